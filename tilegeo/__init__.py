@@ -1,0 +1,71 @@
+"""Tiled least-squares collocation for geoids over whole seas and continents.
+
+The names in `__all__` are the public interface, and keep working in later releases. The subpackages are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tilegeo.errors import InputError, SolverError, StoreError, TilegeoError
+from tilegeo.version import __version__
+
+if TYPE_CHECKING:
+    from tilegeo.collocation.estimator import Collocation
+    from tilegeo.covariance.fitting import fit_spectrum
+    from tilegeo.covariance.spectrum import Spectrum
+    from tilegeo.field.observations import Observations
+    from tilegeo.field.reference import ReferenceField
+    from tilegeo.formats.icgem import read_icgem
+    from tilegeo.formats.tables import read_table
+    from tilegeo.pipeline.planning import Plan, plan
+    from tilegeo.pipeline.running import run
+    from tilegeo.report.maps import plot_map
+    from tilegeo.simulation.closed_loop import compare_with_truth, simulate
+
+__all__ = [
+    "Collocation",
+    "InputError",
+    "Observations",
+    "Plan",
+    "ReferenceField",
+    "SolverError",
+    "Spectrum",
+    "StoreError",
+    "TilegeoError",
+    "__version__",
+    "compare_with_truth",
+    "fit_spectrum",
+    "plan",
+    "plot_map",
+    "read_icgem",
+    "read_table",
+    "run",
+    "simulate",
+]
+
+# Imported on first use, so that `tilegeo --help` need not load the numerical stack.
+_HOMES = {
+    "Collocation": "collocation.estimator",
+    "Observations": "field.observations",
+    "Plan": "pipeline.planning",
+    "ReferenceField": "field.reference",
+    "Spectrum": "covariance.spectrum",
+    "compare_with_truth": "simulation.closed_loop",
+    "fit_spectrum": "covariance.fitting",
+    "plan": "pipeline.planning",
+    "plot_map": "report.maps",
+    "read_icgem": "formats.icgem",
+    "read_table": "formats.tables",
+    "run": "pipeline.running",
+    "simulate": "simulation.closed_loop",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tilegeo' has no attribute {name!r}")
+    return getattr(import_module(f"tilegeo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from tilegeo.cli import main
+
+main()

@@ -1,0 +1,30 @@
+"""Array types and the compiler decorator that every layer shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's threads."""
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no writable cache folder, as in a read-only image
+        return numba.njit(**options)(function)
+
+
+def indices_by_label(labels: NDArray[Any]) -> list[Integers]:
+    """The positions of each distinct label, in ascending order of label and of position."""
+    if labels.size == 0:
+        return []
+    order = np.argsort(labels, kind="stable")
+    ordered = labels[order]
+    return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)

@@ -1,0 +1,116 @@
+"""The commands. The numerical stack loads only when one of them needs it."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import tilegeo
+from tilegeo.cli import display
+
+app = typer.Typer(
+    help="Tiled least-squares collocation for geoids over whole seas and continents.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
+Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"tilegeo {tilegeo.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def plan(workflow: WorkflowFile, workers: Workers = None) -> None:
+    """Check the inputs; print cells, counts, memory and time."""
+    display.show_plan(tilegeo.plan(workflow, workers=workers))
+
+
+@app.command()
+def run(
+    workflow: WorkflowFile,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address. Default: a local cluster.")] = None,
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a workflow, or go on with an unfinished run."""
+    with display.progress() as progress:
+        result = tilegeo.run(workflow, scheduler=scheduler, workers=workers, overwrite=overwrite, progress=progress)
+    print(f"Result: {result.encoding['source']} ({result.sizes['latitude']} by {result.sizes['longitude']} nodes)")
+
+
+@app.command()
+def simulate(
+    folder: Annotated[Path, typer.Argument(help="A new folder for the files.")],
+    bounds: Annotated[tuple[float, float, float, float], typer.Option(help="West, east, south, north.")] = (
+        2,
+        20,
+        35,
+        47,
+    ),
+    spacing: Annotated[str, typer.Option(help="Of the grid: degrees, 2m or 30s.")] = "12m",
+    cell: Annotated[float, typer.Option(help="Degrees.")] = 3.0,
+    observations: Annotated[int, typer.Option(help="On land and at sea; satellite grids come on top.")] = 16_000,
+    max_degree: Annotated[int, typer.Option(help="Where the true field ends.")] = 720,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write simulated data with a known truth, and a workflow for them."""
+    path = tilegeo.simulate(
+        folder,
+        bounds=bounds,
+        spacing=spacing,
+        cell=cell,
+        observations=observations,
+        max_degree=max_degree,
+        seed=seed,
+        overwrite=overwrite,
+    )
+    print(f"Simulated. Next: tilegeo run {path}")
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(help="A new folder for the files.")] = Path("demo"),
+    workers: Workers = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compute a western Mediterranean geoid from simulated data, and compare it with the truth."""
+    import xarray as xr
+
+    print("Simulating gravity, altimetry, T and T_rr for 35-47°N, 2-20°E ...", flush=True)
+    workflow = tilegeo.simulate(folder, overwrite=overwrite)
+    with display.progress() as progress:
+        result = tilegeo.run(workflow, workers=workers, overwrite=overwrite, progress=progress)
+    truth = xr.load_dataset(folder / "truth.nc")
+    comparison = tilegeo.compare_with_truth(result, truth)
+    print()
+    display.show_errors(comparison, {name: result[name].attrs["units"] for name in comparison.index})
+    figure = tilegeo.plot_map(result, truth=truth)
+    figure.suptitle("Simulated data")
+    figure.savefig(folder / "map.png", dpi=110)
+    print(f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}")
+
+
+def main() -> None:
+    try:
+        app(prog_name="tilegeo")
+    except tilegeo.TilegeoError as error:
+        display.messages.print(f"Error: {error}")
+        sys.exit(1)

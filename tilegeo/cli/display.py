@@ -1,0 +1,116 @@
+"""How progress, notes and tables look on a terminal and in a log."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from tilegeo import Plan
+
+_LOG_SECONDS = 10.0
+_MOST_ROWS = 100
+messages = Console(stderr=True, markup=False, highlight=False, soft_wrap=True, emoji=False)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        messages.print(f"Note: {record.getMessage()}")
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Bars on a terminal, plain lines elsewhere; notes appear in between."""
+    logger, handler = logging.getLogger("tilegeo"), _Notes()
+    logger.addHandler(handler)
+    try:
+        if messages.is_terminal:
+            columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+            with Progress(*columns, console=messages) as bars:
+                yield _bars(bars)
+        else:
+            yield _lines()
+    finally:
+        logger.removeHandler(handler)
+
+
+def _bars(bars: Progress) -> Callable[[str, int, int], None]:
+    stages: dict[str, TaskID] = {}
+
+    def show(stage: str, done: int, total: int) -> None:
+        if stage not in stages:
+            stages[stage] = bars.add_task(stage)
+        bars.update(stages[stage], completed=done, total=total)
+
+    return show
+
+
+def _lines() -> Callable[[str, int, int], None]:
+    start = last = time.monotonic()
+
+    def show(stage: str, done: int, total: int) -> None:
+        nonlocal last
+        if done == total or time.monotonic() - last > _LOG_SECONDS:
+            last = time.monotonic()
+            messages.print(f"[{duration(last - start):>7}] {stage}: {done}/{total}")
+
+    return show
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _print_table(headings: list[str], rows: list[list[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for position, heading in enumerate(headings):
+        table.add_column(heading, justify="right" if position else "left")
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, highlight=False, width=400).print(table)
+
+
+def show_plan(plan: "Plan") -> None:
+    cells = plan.cells if len(plan.cells) <= _MOST_ROWS else plan.cells.nlargest(20, "seconds")
+    rows = [
+        [
+            str(name),
+            f"{cell['west']:g} to {cell['east']:g}",
+            f"{cell['south']:g} to {cell['north']:g}",
+            *(f"{count:,}" for count in plan.counts.loc[name]),
+            cell["solver"] if cell["observations"] else "no data",
+            f"{cell['memory'] / 1e9:.2f} GB",
+            duration(cell["seconds"]),
+        ]
+        for name, cell in cells.iterrows()
+    ]
+    _print_table(["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows)
+    if len(cells) < len(plan.cells):
+        print(f"(the {len(cells)} largest cells)")
+    for note in plan.notes:
+        messages.print(f"Note: {note}")
+    counts = plan.cells["observations"]
+    print(
+        f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; the largest has {counts.max():,} observations."
+    )
+    print(
+        f"Estimate for {plan.workers} workers here: time {duration(plan.seconds)}, memory {plan.memory / 1e9:.1f} GB."
+    )
+
+
+def show_errors(comparison: "pd.DataFrame", units: dict[str, str]) -> None:
+    rows = [
+        [str(name), *(f"{value:.3g} {units[str(name)]}" for value in row.iloc[:2]), f"{row.iloc[2]:.2f}"]
+        for name, row in comparison.iterrows()
+    ]
+    _print_table(["rms of", "true error", "predicted error", "error/sigma"], rows)

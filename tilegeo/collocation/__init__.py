@@ -1,0 +1,1 @@
+"""Least-squares collocation with parameters. Arrays in, arrays out."""

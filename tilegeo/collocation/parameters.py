@@ -1,0 +1,44 @@
+"""The design matrix of the tracks' biases and tilts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.field.observations import Observations
+
+_SHORTEST_TILT = 1e-5
+"""In units of the tilt's length: a track shorter than a metre has no direction."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A of y = Ax + s + v, with the prior weight (1/variance, 0 if free) and the meaning of each column."""
+
+    matrix: Floats
+    prior_weight: Floats
+    columns: pd.DataFrame
+
+    @classmethod
+    def of(cls, observations: Observations) -> "Design":
+        entries = []
+        for index in observations.tracks():
+            first = index[0]
+            if observations.bias_sigma[first] > 0:
+                entries.append(("bias", index, np.ones(index.size), observations.bias_sigma[first]))
+            if observations.tilt_sigma[first] > 0 and np.ptp(along := observations.along_track(index)) > _SHORTEST_TILT:
+                entries.append(("tilt", index, along, observations.tilt_sigma[first]))
+        matrix = np.zeros((len(observations), len(entries)))
+        for column, (_, index, values, _) in enumerate(entries):
+            matrix[index, column] = values
+        meaning = [(int(observations.track[index[0]]), kind, index.size) for kind, index, _, _ in entries]
+        return cls(
+            matrix,
+            np.array([prior**-2.0 for *_, prior in entries]),
+            pd.DataFrame(meaning, columns=["track", "parameter", "observations"]),
+        )
+
+    def table(self, estimate: Floats, covariance: Floats) -> pd.DataFrame:
+        """One row per parameter, with its estimate and sigma."""
+        return self.columns.assign(estimate=estimate, sigma=np.sqrt(np.diag(covariance)))

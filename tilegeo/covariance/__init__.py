@@ -1,0 +1,1 @@
+"""Covariances: spectra, tables, empirical estimates and their fit. Arrays in, arrays out."""

@@ -1,0 +1,37 @@
+"""The spectrum that a fit starts from, and stays near where the data say nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegeo.arrays import Floats
+from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Removed:
+    """What is known of the model that was taken out of the data."""
+
+    degree: int | None = None
+    """Its last degree, or None if the data must tell."""
+    error_variances: Floats | None = None
+    """Its error degree variances, if it has any."""
+
+
+def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float = 0.1) -> Spectrum:
+    """The model's error degree variances, then Tscherning-Rapp times `amplitude`.
+
+    Errors that are not stated are taken to grow as those of real models do, roughly with the fourth power of the
+    degree relative to the signal, and to reach `error_level` times the signal at the last degree.
+    """
+    signal = Spectrum.tscherning_rapp()
+    degree = signal.degrees
+    # A sharp end would ring at every distance, and make the tables large.
+    variances = amplitude * signal.variances * np.sin(np.pi / 2 * (2 - 2 * degree / MAX_DEGREE).clip(0, 1)) ** 2
+    if removed.degree:
+        low = slice(2, removed.degree + 1)
+        variances[low] *= error_level * (degree[low] / removed.degree) ** 4
+        if removed.error_variances is not None:
+            stated = removed.error_variances[low]
+            variances[low] = np.where(stated > 0, stated, variances[low])
+    return Spectrum(variances)

@@ -1,0 +1,178 @@
+"""A Legendre series tabulated over distance and height, to a stated absolute error.
+
+The table is a mosaic of cubic patches. Both axes are cut geometrically, into 2**bits intervals per octave, so that
+the leading bits of a floating-point number are the index of its interval: a look-up needs no root and no logarithm.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ive
+
+from tilegeo.arrays import Floats, Integers, kernel
+from tilegeo.covariance.legendre import legendre_series
+from tilegeo.errors import SolverError
+
+_NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+_MANTISSA_BITS = 52
+_MOST_PATCHES = 4_000_000
+_MOST_INTERVALS = 200_000
+_STRIDE = 256
+_TOO_FINE = (
+    "the covariances cannot be tabulated as finely as the noise demands. "
+    "Raise the smallest sigma, or remove a reference model so that the signal is smaller."
+)
+
+
+class Axis(NamedTuple):
+    """Intervals of z = x + offset, from z = `start` on."""
+
+    offset: float
+    start: float
+    shift: int
+    """The number of low bits of z that give the position inside its interval."""
+    count: int
+
+    @classmethod
+    def spanning(cls, low: float, high: float, scale: float, bits: int) -> "Axis":
+        """Intervals over low ≤ x ≤ high, even up to about `scale` beyond `low` and widening from there."""
+        start, shift = 2.0 ** np.round(np.log2(scale)), _MANTISSA_BITS - bits
+        first, last = np.array([start, start + high - low]).view(np.int64) >> shift
+        return cls(start - low, start, shift, int(last - first + 1))
+
+    def at(self, fractions: Floats) -> Floats:
+        """x at the given fractions (columns) of each interval (rows)."""
+        steps = np.arange(self.count + 1, dtype=np.int64) << self.shift
+        edges = (np.array(self.start).view(np.int64) + steps).view(np.float64)
+        return edges[:-1, None] - self.offset + np.diff(edges)[:, None] * fractions
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Σ_n terms[n] exp(−(n+1)(u − lowest)) P_n(ψ) over the squared chord and the pair's elevation u."""
+
+    distance: Axis
+    elevation: Axis
+    coefficients: Floats
+    """[distance interval, elevation interval, power of elevation, power of distance]"""
+
+    @classmethod
+    def build(cls, terms: Floats, chord: float, lowest: float, highest: float, tolerance: float) -> "Table":
+        """Tabulate for chords up to `chord` and elevations from `lowest` to `highest`."""
+        tail = np.cumsum(np.abs(terms[::-1]))[::-1]
+        terms = terms[: max(1, np.count_nonzero(tail > tolerance / 100))]
+        top_degree = 2 + np.count_nonzero(tail > tail[0] / 100)
+        rate = np.arange(1.0, terms.size + 1)
+
+        def over_distance(chord2: Floats) -> Floats:
+            return legendre_series(terms[None], chord2)[0]
+
+        def over_elevation(elevation: Floats) -> Floats:
+            return attenuated_sums(terms, elevation - lowest)
+
+        # All terms are largest at the lowest elevation and in phase at distance 0, so these two cuts are the hardest.
+        distance, values = _refine(over_distance, 0.0, chord**2, 4 / top_degree**2, tolerance / 3)
+        if (highest - lowest) * (np.abs(terms) @ rate) <= tolerance / 3:
+            level = Axis.spanning(lowest, lowest, 1.0, 0)
+            return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4))
+        elevation, _ = _refine(over_elevation, lowest, highest, 4 / top_degree, tolerance / 3)
+        if distance.count * elevation.count > _MOST_PATCHES:
+            raise SolverError(_TOO_FINE)
+        mixing, attenuation = _attenuation_basis(elevation.at(_NODES).ravel() - lowest, rate)
+        series = legendre_series(attenuation * terms, distance.at(_NODES).ravel())
+        by_distance = series.reshape(-1, distance.count, 4) @ _TO_POWERS.T
+        by_elevation = _TO_POWERS @ mixing.reshape(elevation.count, 4, -1)
+        coefficients = np.einsum("kip,jqk->ijqp", by_distance, by_elevation, optimize=True)
+        return cls(distance, elevation, np.ascontiguousarray(coefficients))
+
+    def fill(self, rows: Floats, columns: Floats, out: Floats) -> None:
+        """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor (5, n)."""
+        _fill(self.distance, self.elevation, self.coefficients, rows, columns, out)
+
+
+def _refine(
+    function: Callable[[Floats], Floats], low: float, high: float, scale: float, tolerance: float
+) -> tuple[Axis, Floats]:
+    """The coarsest axis on which cubics follow the function, and the function at their nodes."""
+    bits = 3
+    while (axis := Axis.spanning(low, high, scale, bits)).count <= _MOST_INTERVALS:
+        # Interpolation at Chebyshev nodes errs most at the ends of an interval.
+        values = function(axis.at(np.append(_NODES, 0.0)).ravel()).reshape(-1, 5)
+        error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4]).max()
+        if error <= tolerance:
+            return axis, values[:, :4]
+        bits += int(np.clip(np.ceil(np.log2(error / tolerance) / 4), 1, 3))
+    raise SolverError(_TOO_FINE)
+
+
+def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
+    """Two thin factors of exp(−rise ⊗ rate), so that a few Legendre series serve all elevations."""
+    count, half = 1, rise.max() / 2
+    while ive(count, rate[-1] * half) > 1e-14:
+        count += 1
+    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    vander = np.polynomial.chebyshev.chebvander
+    mixing = vander(rise / half - 1, count - 1) @ np.linalg.inv(vander(nodes, count - 1))
+    return mixing, np.exp(-np.outer((nodes + 1) * half, rate))
+
+
+def attenuated_sums(terms: Floats, rise: Floats) -> Floats:
+    """Σ_n terms[n] exp(−(n+1) rise) for each non-negative rise in elevation."""
+    if not rise.any():
+        return np.full(rise.size, terms.sum())
+    mixing, attenuation = _attenuation_basis(rise, np.arange(1.0, terms.size + 1))
+    return mixing @ (attenuation @ terms)
+
+
+@kernel
+def _locate(axis: Axis, z: Floats, count: int, interval: Integers) -> None:
+    """Replace each z by its fraction of its interval, and note the interval."""
+    bits = z.view(np.int64)
+    start = np.float64(axis.start).view(np.int64)
+    last = (np.int64(axis.count) << axis.shift) - 1
+    unit = 1.0 / (1 << axis.shift)
+    mask = (1 << axis.shift) - 1
+    for j in range(count):
+        position = min(max(bits[j] - start, 0), last)  # rounding may step just outside
+        interval[j] = position >> axis.shift
+        bits[j] = np.float64((position & mask) * unit).view(np.int64)
+
+
+@kernel
+def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
+    flat = coefficients.ravel()
+    t, v = np.empty(_STRIDE), np.empty(_STRIDE)
+    along, up = np.empty(_STRIDE, np.uint64), np.empty(_STRIDE, np.uint64)
+    levels = np.uint64(elevation.count)
+    for start in range(0, columns.shape[1], _STRIDE):
+        count = min(_STRIDE, columns.shape[1] - start)
+        x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]
+        u, factor = columns[3, start:], columns[4, start:]
+        for i in range(rows.shape[1]):
+            xi, yi, zi, ui, fi = rows[0, i], rows[1, i], rows[2, i], rows[3, i] + elevation.offset, rows[4, i]
+            target = out[i, start:]
+            for j in range(count):
+                t[j] = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2 + distance.offset
+            _locate(distance, t, count, along)
+            if coefficients.shape[2] == 1:
+                for j in range(count):
+                    target[j] = fi * factor[j] * _cubic(flat, along[j] * np.uint64(4), t[j])
+                continue
+            for j in range(count):
+                v[j] = u[j] + ui
+            _locate(elevation, v, count, up)
+            for j in range(count):
+                patch = (along[j] * levels + up[j]) * np.uint64(16)
+                value = _cubic(flat, patch + np.uint64(12), t[j])
+                value = value * v[j] + _cubic(flat, patch + np.uint64(8), t[j])
+                value = value * v[j] + _cubic(flat, patch + np.uint64(4), t[j])
+                target[j] = fi * factor[j] * (value * v[j] + _cubic(flat, patch, t[j]))
+
+
+@kernel
+def _cubic(flat: Floats, at: np.uint64, t: float) -> float:
+    # Unsigned indices spare numba's test for negative ones.
+    return flat[at] + t * (flat[at + np.uint64(1)] + t * (flat[at + np.uint64(2)] + t * flat[at + np.uint64(3)]))

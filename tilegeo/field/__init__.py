@@ -1,0 +1,1 @@
+"""Physics: the ellipsoid, the quantities of the gravity field, and harmonic models."""

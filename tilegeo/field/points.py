@@ -1,0 +1,103 @@
+"""Places at which a quantity is observed or predicted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.errors import InputError
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.quantities import QUANTITIES, Quantity, quantity_named
+
+# Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one character.
+LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
+
+
+def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
+    """Directions from the centre of the sphere, shape (3, n), for coordinates in degrees."""
+    lam, phi = np.radians(longitude), np.radians(latitude)
+    return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
+
+
+def principal_axes(vectors: Floats) -> Floats:
+    """Three orthogonal directions as rows, from that of the widest spread of `vectors` to that of the least."""
+    centred = vectors - vectors.mean(axis=1, keepdims=True)
+    return np.linalg.eigh(centred @ centred.T)[1].T[::-1]
+
+
+def largest_chord(first: Floats, second: Floats) -> float:
+    """An upper bound of the chord between two sets of unit vectors."""
+    centre = np.concatenate([first, second], axis=1).mean(axis=1, keepdims=True)
+    reach = sum(float(np.linalg.norm(vectors - centre, axis=0).max()) for vectors in (first, second))
+    return min(2.0, reach)
+
+
+@dataclass(frozen=True)
+class Group:
+    """The points of one quantity in one layer of height."""
+
+    quantity: Quantity
+    layer: int
+    index: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Points in degrees and metres, each with its own quantity (a position in `QUANTITIES`)."""
+
+    longitude: Floats
+    latitude: Floats
+    height: Floats
+    quantity: Integers
+
+    @classmethod
+    def of(cls, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0) -> "Points":
+        """Points of one quantity; the coordinates are broadcast against each other and flattened."""
+        arrays = np.broadcast_arrays(longitude, latitude, height)
+        east, north, up = (np.array(array, dtype=float).ravel() for array in arrays)
+        if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
+            raise InputError("Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude.")
+        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Points"]) -> "Points":
+        names = ("longitude", "latitude", "height", "quantity")
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def __len__(self) -> int:
+        return self.longitude.size
+
+    def __getitem__(self, index: Integers | slice) -> "Points":
+        return Points(self.longitude[index], self.latitude[index], self.height[index], self.quantity[index])
+
+    @cached_property
+    def vectors(self) -> Floats:
+        return unit_vectors(self.longitude, self.latitude)
+
+    @cached_property
+    def elevation(self) -> Floats:
+        """ln(r/R). A pair's factor s = R²/(r r′) is exp(−sum of the two elevations)."""
+        return np.log1p(self.height / EARTH_RADIUS)
+
+    @cached_property
+    def factor(self) -> Floats:
+        """Each point's `Quantity.point_factor`."""
+        factor = np.empty(len(self))
+        for group in self.groups:
+            factor[group.index] = group.quantity.point_factor(self.latitude[group.index], self.height[group.index])
+        return factor
+
+    @cached_property
+    def group_label(self) -> Integers:
+        """A number that is equal for the points of one group, and ascends with the order of `groups`."""
+        return self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return [
+            Group(QUANTITIES[self.quantity[index[0]]], int(np.searchsorted(LAYER_TOPS, self.height[index[0]])), index)
+            for index in indices_by_label(self.group_label)
+        ]

@@ -1,0 +1,1 @@
+"""Satellite altimetry and the sea surface."""

@@ -1,0 +1,1 @@
+"""The tiled job: workflow, cells, Dask tasks and the Zarr store."""

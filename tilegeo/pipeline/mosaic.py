@@ -1,0 +1,124 @@
+"""The tasks that blend the cells, restore the reference model and fill the store; each writes what no other does."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.pipeline import store
+from tilegeo.pipeline.background import stored_background
+from tilegeo.pipeline.cell import STORED_DEGREES, result_name
+from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.partition import folder_of
+from tilegeo.pipeline.tiling import Cell
+from tilegeo.pipeline.workflow import PointSet
+
+Chunk = tuple[slice, slice]
+
+
+def chunks_of(job: Job) -> list[Chunk]:
+    side, tiling = store.CHUNK, job.tiling
+    rows, columns = range(0, tiling.latitude.size, side), range(0, tiling.longitude.size, side)
+    return [(slice(row, row + side), slice(column, column + side)) for row in rows for column in columns]
+
+
+@dataclass
+class _Blend:
+    """Weighted means of residuals and of sigmas.
+
+    Neighbours share most of their data, so their errors are close to fully correlated, and then sigmas average
+    linearly. For any lesser correlation that mean is on the safe side.
+    """
+
+    total: Floats
+    weight: Floats
+
+    @classmethod
+    def empty(cls, *shape: int) -> "_Blend":
+        return cls(np.zeros((2, *shape)), np.zeros(shape))
+
+    def add(self, where: tuple[Any, ...], weight: Floats, values: Floats) -> None:
+        self.total[(slice(None), *where)] += weight * values
+        self.weight[where] += weight
+
+    def result(self) -> Floats:
+        return self.total / np.where(self.weight > 0, self.weight, np.nan)
+
+
+def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
+    tiling, background = job.tiling, stored_background(job)
+    north, east = tiling.latitude[chunk[0]], tiling.longitude[chunk[1]]
+    longitude, latitude = np.meshgrid(east, north)
+    blends = {quantity: _Blend.empty(*longitude.shape) for quantity in job.workflow.output.quantities}
+    no_data = np.zeros(longitude.shape, np.int8)
+    for row in tiling.rows:
+        rows = row[0].north_south.within(north, tiling.overlap)
+        for cell in row if rows.size else []:
+            columns = cell.east_west.within(east, tiling.overlap)
+            if not columns.size:
+                continue
+            result, (own_rows, own_columns) = job.workspace.load(result_name(cell)), tiling.nodes_of(cell)
+            there = np.ix_(
+                own_rows.searchsorted(rows + chunk[0].start), own_columns.searchsorted(columns + chunk[1].start)
+            )
+            here = np.ix_(rows, columns)
+            weight = tiling.weight(cell, longitude[here], latitude[here])
+            for quantity, blend in blends.items():
+                blend.add(here, weight, result[quantity][(slice(None), *there)])
+            if result["summary"]["no_data"]:
+                no_data[np.ix_(cell.north_south.within(north, 0), cell.east_west.within(east, 0))] = 1
+    height = background.height(longitude, latitude)
+    grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
+    for quantity, blend in blends.items():
+        residual, grids[f"{quantity}_sigma"] = blend.result()
+        grids[quantity] = residual + background.reference_values(quantity, longitude, latitude, height, threads)
+    store.write_grids(job.store, chunk, grids)
+
+
+def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int) -> None:
+    source, cells = assignment
+    workspace = job.workspace
+    parts = {name.rpartition("/")[2]: workspace.load(name)["rows"] for name in workspace.names(folder_of(job, source))}
+    blends = {name: _Blend.empty(len(rows)) for name, rows in parts.items()}
+    for cell in cells:
+        result = workspace.load(result_name(cell))
+        for name in parts.keys() & result.keys():
+            position = result[f"{name}-position"]
+            rows = parts[name].iloc[position]
+            weight = job.tiling.weight(cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
+            blends[name].add((position,), weight, result[name])
+    table = pd.concat(parts.values(), ignore_index=True).rename(columns={"value": "observed"})
+    residual, sigma = np.concatenate([blend.result() for blend in blends.values()], axis=1)
+    table = table.assign(predicted=table["reference"] + residual, predicted_sigma=sigma)
+    store.write_points(job.store, source.name, source.quantity, table)
+
+
+def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
+    """Gather what each cell found out. Returns what the user should know of it."""
+    summaries, spectra = [], []
+    tables: dict[str, list[pd.DataFrame]] = {"covariances": [], "parameters": []}
+    for cell in job.tiling.cells:
+        result = job.workspace.load(result_name(cell))
+        summaries.append(
+            {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds, **result["summary"]}
+        )
+        spectra.append(result["degree_variance"])
+        for name, found in tables.items():
+            found += [result[name].assign(cell=cell.name)] if len(result[name]) else []
+    summary = pd.DataFrame(summaries).set_index("cell")
+    store.write_cells(job.store, summary, counts, STORED_DEGREES, np.array(spectra))
+    for name, found in tables.items():
+        store.write_table(job.store, name, found)
+    remarks = {
+        "have no data, and hold the reference model with its prior error": summary["no_data"],
+        "have too few data for a fit, and use the regional spectrum": (summary["spectrum"] == "regional")
+        & ~summary["no_data"],
+        "hold rows that repeat another exactly; each counts once": summary["repeated"] > 0,
+    }
+    return [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
+
+
+def _listed(names: pd.Index) -> str:
+    return f"{len(names)} cell(s) ({', '.join(names[:6])}{', …' if len(names) > 6 else ''})"

@@ -1,0 +1,137 @@
+"""Reading each file once, removing the reference model, and writing each cell's rows to storage."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import fsspec
+import numpy as np
+import pandas as pd
+
+from tilegeo.formats.tables import ROWS_AT_ONCE
+from tilegeo.pipeline.background import Background, stored_background
+from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.sources import read_rows
+from tilegeo.pipeline.workflow import Data, PointSet
+
+_BYTES_PER_BATCH = 64e6
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Files of one [[data]] or [[points]] entry that one task reads."""
+
+    source: Data | PointSet
+    folder: str
+    """Such as data-0; the entry's name might not suit every storage."""
+    number: int
+    files: tuple[str, ...]
+    has_siblings: bool
+    """Whether the entry has more than one file."""
+
+
+@dataclass
+class Tally:
+    """What a batch held; small, however many rows there were."""
+
+    batch: Batch
+    rows: int = 0
+    used: int = 0
+    used_if_swapped: int = 0
+    per_cell: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+
+def folder_of(job: Job, source: Data | PointSet) -> str:
+    if isinstance(source, Data):
+        return f"data-{job.workflow.data.index(source)}"
+    return f"points-{job.workflow.points.index(source)}"
+
+
+def batches_of(job: Job) -> list[Batch]:
+    batches = []
+    for source in (*job.workflow.data, *job.workflow.points):
+        files = job.files(source.path)
+        groups: list[list[str]] = [[]]
+        size = 0.0
+        for path in files:
+            if size > _BYTES_PER_BATCH:
+                groups.append([])
+                size = 0.0
+            groups[-1].append(path)
+            if len(files) > 1:
+                filesystem, inner = fsspec.url_to_fs(path)
+                size += filesystem.size(inner) or _BYTES_PER_BATCH
+        folder = folder_of(job, source)
+        batches += [Batch(source, folder, number, tuple(group), len(files) > 1) for number, group in enumerate(groups)]
+    return batches
+
+
+def partition(job: Job, batch: Batch, threads: int) -> Tally:
+    """The task: write the residuals that each cell needs, and for points their list in file order."""
+    background, tally, workspace = stored_background(job), Tally(batch), job.workspace
+    for number, (table, inside, members) in enumerate(_distributed(job, background, tally)):
+        part = f"{batch.folder}-{batch.number:05}-{number:05}"
+        coordinates = (table[name].to_numpy()[inside] for name in ("longitude", "latitude", "height"))
+        reference = np.full(len(table), np.nan)
+        reference[inside] = background.reference_values(batch.source.quantity, *coordinates, threads=threads)
+        if isinstance(batch.source, Data):
+            table["value"] -= reference
+        else:
+            workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
+            table = table[["longitude", "latitude", "height"]].assign(position=np.arange(len(table)))
+        for cell, index in members.items():
+            workspace.save(f"parts/{cell}/{part}", {"rows": table.iloc[index]})
+    return tally
+
+
+def count(job: Job, batch: Batch, background: Background) -> Tally:
+    """Check and count a batch, and write nothing."""
+    tally = Tally(batch)
+    for _ in _distributed(job, background, tally):
+        pass
+    return tally
+
+
+def _distributed(
+    job: Job, background: Background, tally: Tally
+) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
+    """Each part of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
+    source, tiling = tally.batch.source, job.tiling
+    for table in _parts(job, tally):
+        longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        if isinstance(source, Data):
+            eligible, margin = np.arange(len(table)), job.workflow.margin(source)
+        else:
+            eligible, margin = tiling.contains(longitude, latitude), tiling.overlap
+        found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
+        members = {cell.name: eligible[index] for cell, index in found}
+        inside = np.unique(np.concatenate([eligible[:0], *members.values()]))
+        if source.height == "terrain":
+            height = table["height"].to_numpy(copy=True)
+            height[inside] = background.height(longitude[inside], latitude[inside])
+            table["height"] = height
+        tally.rows += len(table)
+        tally.used += inside.size
+        tally.used_if_swapped += tiling.contains(latitude, longitude).size
+        tally.per_cell.update({cell: index.size for cell, index in members.items()})
+        yield table, inside, members
+
+
+def _parts(job: Job, tally: Tally) -> Iterator[pd.DataFrame]:
+    """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
+    batch, pending, rows = tally.batch, [], 0
+    for path in batch.files:
+        for table in read_rows(job, batch.source, path, tally.notes):
+            if isinstance(batch.source, Data) and batch.source.parameters:
+                # Files number their tracks on their own, so equal numbers in two files are two tracks.
+                name = job.short(path)
+                prefix = f"{name}:" if batch.has_siblings else ""
+                table["track"] = prefix + table["track"].astype(str) if "track" in table else name
+            pending.append(table)
+            rows += len(table)
+            if rows >= ROWS_AT_ONCE:
+                yield pd.concat(pending, ignore_index=True)
+                pending, rows = [], 0
+    if rows:
+        yield pd.concat(pending, ignore_index=True)

@@ -1,0 +1,147 @@
+"""The layout of the Zarr store. docs/store.md describes it; a change to either needs a new `FORMAT_VERSION`.
+
+The root's metadata is written last. Until then no reader can open the store, so none can take it for finished.
+"""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import fsspec
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from tilegeo.arrays import Floats, Integers
+from tilegeo.errors import StoreError
+from tilegeo.field.quantities import quantity_named
+from tilegeo.pipeline.workspace import FOLDER
+
+FORMAT_VERSION = 1
+CHUNK = 512
+_ROOT = "zarr.json"
+_COORDINATES: dict[str, dict[str, Any]] = {
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "height": {"long_name": "height", "units": "m"},
+}
+_TABLES = {
+    "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
+    "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
+}
+
+
+def finished_attributes(url: str) -> dict[str, Any] | None:
+    """The attributes of the finished result at `url`, or None if a run may start or go on there."""
+    filesystem, root = fsspec.url_to_fs(url)
+    try:
+        attributes = json.loads(filesystem.cat_file(f"{root}/{_ROOT}")).get("attributes", {})
+        if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
+            return attributes
+    except (OSError, ValueError):
+        pass
+    if filesystem.isfile(root) or (
+        filesystem.exists(root) and filesystem.ls(root) and not filesystem.exists(f"{root}/{FOLDER}/run.npz")
+    ):
+        raise StoreError(f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path.")
+    return None
+
+
+def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any]) -> None:
+    """Take away any earlier result, and lay out the empty grids."""
+    filesystem, root = fsspec.url_to_fs(url)
+    if filesystem.exists(f"{root}/{_ROOT}"):
+        filesystem.rm(f"{root}/{_ROOT}")
+    for member in filesystem.ls(root, detail=False):
+        if filesystem.exists(f"{member}/{_ROOT}"):
+            filesystem.rm(member, recursive=True)
+    for name, values in (("latitude", latitude), ("longitude", longitude)):
+        attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
+        zarr.create_array(
+            f"{url}/{name}", data=values, dimension_names=[name], attributes=attributes, fill_value=np.nan
+        )
+    grids: dict[str, dict[str, Any]] = {
+        "surface_height": {"long_name": "height of the surface on which the grids are predicted", "units": "m"},
+        "no_data": {"long_name": "cell without data", "flag_values": [0, 1], "flag_meanings": "has_data no_data"},
+    }
+    for quantity in quantities:
+        grids[quantity], grids[f"{quantity}_sigma"] = _described(quantity)
+        grids[quantity]["ancillary_variables"] = f"{quantity}_sigma no_data"
+    shape = (latitude.size, longitude.size)
+    for name, attributes in grids.items():
+        zarr.create_array(
+            f"{url}/{name}",
+            shape=shape,
+            chunks=(min(CHUNK, shape[0]), min(CHUNK, shape[1])),
+            dtype="int8" if name == "no_data" else "float64",
+            fill_value=-1 if name == "no_data" else np.nan,
+            dimension_names=["latitude", "longitude"],
+            attributes=attributes,
+        )
+    zarr.create_group(f"{url}/points")
+
+
+def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """CF attributes of a quantity and of its sigma."""
+    quantity = quantity_named(name)
+    value = {"long_name": quantity.long_name, "units": quantity.unit}
+    sigma = {"long_name": f"standard error of the {quantity.long_name}", "units": quantity.unit}
+    if quantity.standard_name:
+        value["standard_name"], sigma["standard_name"] = (
+            quantity.standard_name,
+            f"{quantity.standard_name} standard_error",
+        )
+    return value, sigma
+
+
+def write_grids(url: str, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
+    for name, values in grids.items():
+        zarr.open_array(f"{url}/{name}", mode="r+")[chunk] = values
+
+
+def write_points(url: str, name: str, quantity: str, table: pd.DataFrame) -> None:
+    value, sigma = _described(quantity)
+    described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
+    variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
+    dataset = xr.Dataset(variables, attrs={"quantity": quantity})
+    _write(dataset.set_coords(list(_COORDINATES)), f"{url}/points/{name}")
+
+
+def write_cells(url: str, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
+    dataset = xr.Dataset(
+        {name: ("cell", _values(column)) for name, column in summary.items()},
+        coords={"cell": _values(summary.index), "data": _values(counts.columns), "degree": degrees},
+    )
+    dataset["count"] = ("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}
+    dataset["degree_variance"] = ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
+    _write(dataset, f"{url}/cells")
+
+
+def write_table(url: str, name: str, parts: list[pd.DataFrame]) -> None:
+    table = pd.concat(parts) if parts else pd.DataFrame({column: np.empty(0) for column in _TABLES[name]})
+    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in _TABLES[name]}), f"{url}/{name}")
+
+
+def _values(column: pd.Series | pd.Index) -> np.ndarray:
+    # Text as objects becomes Zarr's variable-length string; NumPy's fixed-width one has no specification.
+    return column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)
+
+
+def _write(dataset: xr.Dataset, url: str) -> None:
+    dataset.to_zarr(url, mode="w", zarr_format=3, consolidated=False)
+
+
+def finish(url: str, attributes: Mapping[str, Any]) -> None:
+    """Write the root's metadata, which makes the store a result."""
+    zarr.open_group(
+        url,
+        mode="a",
+        zarr_format=3,
+        attributes={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes},
+    )
+    with warnings.catch_warnings():
+        # xarray expects consolidated metadata, which Zarr 3 warns of; and the work folder is no Zarr group.
+        warnings.filterwarnings("ignore", message="Consolidated metadata|Object at .* is not recognized")
+        zarr.consolidate_metadata(url)

@@ -1,0 +1,244 @@
+"""The workflow: every option is declared here once, with its default and its help."""
+
+import re
+from pathlib import PurePosixPath
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+OutputQuantity = Literal[
+    "height_anomaly", "geoid", "gravity_anomaly", "gravity_disturbance", "potential", "potential_rr"
+]
+InputQuantity = Literal[OutputQuantity, "sea_surface_height"]
+_SATELLITE_QUANTITIES = ("potential", "potential_rr")
+
+
+def _angle(value: Any) -> Any:
+    """Degrees from a number, or from text such as "2m" (arc minutes) and "30s" (arc seconds)."""
+    if not isinstance(value, str):
+        return value
+    if not (match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([dms]?)\s*", value)):
+        raise ValueError(f'{value!r} is not an angle. Write degrees (0.5), arc minutes ("2m") or arc seconds ("30s")')
+    return float(match[1]) / {"m": 60, "s": 3600}.get(match[2], 1)
+
+
+Angle = Annotated[float, BeforeValidator(_angle)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Region(Section):
+    """The grid and its cells."""
+
+    bounds: tuple[float, float, float, float] = Field(
+        description="West, east, south, north, in degrees; these are grid nodes. Across 180°, write 170, 190 or 170, -170."
+    )
+    spacing: Angle | None = Field(None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow.")
+    cell: Angle = Field(3.0, gt=0, le=360, description="The side of a cell. Cells start at the north-west corner.")
+    overlap: Angle | None = Field(
+        None,
+        ge=0,
+        description="How far each cell is predicted beyond its border, for blending. Left out: half the smallest "
+        "margin, at most a quarter of the cell.",
+    )
+
+    @field_validator("bounds")
+    @classmethod
+    def _ascending(cls, bounds: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+        west, east, south, north = bounds
+        if east < west:
+            west, east = (west - 360, east) if west >= 180 else (west, east + 360)
+            if east - west > 180:
+                raise ValueError(
+                    f"east is less than west. Swap them, or write {west:g}, {east:g} to go the long way round"
+                )
+        if not (-90 <= south < north <= 90 and -360 <= west < east <= west + 360):
+            raise ValueError("must be west, east, south, north, with south below north and both within ±90°")
+        return west, east, south, north
+
+    @model_validator(mode="after")
+    def _whole_steps(self) -> Self:
+        west, east, south, north = self.bounds
+        if self.spacing is None:
+            return self
+        steps = ((east - west) / self.spacing, (north - south) / self.spacing)
+        if any(abs(count - round(count)) > 0.02 or count < 0.5 for count in steps):
+            raise ValueError(
+                f"the bounds are {steps[0]:.2f} by {steps[1]:.2f} spacings apart. Change `bounds` or `spacing` so that "
+                "both are whole numbers"
+            )
+        if steps[0] * steps[1] > 1e11:
+            raise ValueError(f"`spacing` gives {steps[0] * steps[1]:.1e} nodes. It is in degrees; choose a coarser one")
+        return self
+
+
+class Reference(Section):
+    """The global model that is removed and restored. Left out: the data are residuals already."""
+
+    model: str = Field(description="An ICGEM file, plain or compressed.")
+    max_degree: int | None = Field(None, ge=2, description="Left out: all of the model.")
+    zero_degree: bool = Field(True, description="Include the difference in GM, and W0 where `w0` is given.")
+    w0: float | None = Field(
+        None, gt=62_636_000, lt=62_638_000, description="The geoid's potential in m²/s². Left out: the ellipsoid's."
+    )
+    ellipsoid: Literal["GRS80", "WGS84"] = Field("GRS80", description="The normal field of data and results.")
+    tide_system: Literal["tide_free", "zero_tide"] | None = Field(
+        None, description="The system of data and results; the model is converted to it. Left out: the model's own."
+    )
+
+    @model_validator(mode="after")
+    def _w0_needs_zero_degree(self) -> Self:
+        if self.w0 is not None and not self.zero_degree:
+            raise ValueError("`w0` is part of the zero-degree term. Set `zero_degree` to true, or leave `w0` out")
+        return self
+
+
+class Terrain(Section):
+    """The surface on which grids are predicted. Left out: height 0."""
+
+    dem: str = Field(description="Heights in metres: netCDF, a GRAVSOFT grid, or a table of grid nodes.")
+    columns: list[str] | None = Field(None, description="The columns of a table without a header.")
+    reduction: Literal["none"] = Field("none", description="The terrain's attraction is not removed.")
+    below_zero: Literal["sea", "land"] = Field(
+        "sea", description="Whether negative heights are sea floor, above which the surface is at 0, or dry land."
+    )
+
+
+class Source(Section):
+    name: str = Field(pattern=r"^\w[\w .+-]*$", description="Left out: the file's name.")
+    path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
+    columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
+    height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
+        None,
+        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: 0.',
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _named_after_file(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "name" not in given:
+            stem = PurePosixPath(str(given.get("path", ""))).name.split(".")[0]
+            return given | {"name": re.sub(r"\W+", "_", stem).strip("_") or "data"}
+        return given
+
+
+class Data(Source):
+    """A set of observations."""
+
+    quantity: InputQuantity = Field(description="What the values are.")
+    sigma: float | None = Field(
+        None, gt=0, description="The noise, in the quantity's unit. A `sigma` column goes first."
+    )
+    margin: Angle | None = Field(
+        None,
+        ge=0,
+        le=180,
+        description="Degrees of latitude and longitude around each cell from which data are taken. Left out: 3 for "
+        "`potential` and `potential_rr`; else half the cell, within 0.5 to 1.",
+    )
+    parameters: list[Literal["bias", "tilt"]] = Field(
+        [], description="Unknowns per track and cell. Without a `track` column, each file is one track."
+    )
+    bias_sigma: float | None = Field(None, gt=0, description="A prior for the biases. Left out: they are free.")
+    tilt_sigma: float | None = Field(
+        None, gt=0, description="A prior for the tilts, per 100 km. Left out: they are free."
+    )
+
+    @model_validator(mode="after")
+    def _priors_need_parameters(self) -> Self:
+        for parameter in ("bias", "tilt"):
+            if getattr(self, f"{parameter}_sigma") is not None and parameter not in self.parameters:
+                raise ValueError(
+                    f'`{parameter}_sigma` has no effect. Add "{parameter}" to `parameters`, or leave it out'
+                )
+        return self
+
+
+class PointSet(Source):
+    """Places to predict at; with values, an independent check."""
+
+    quantity: OutputQuantity = Field(description="What is predicted.")
+
+
+class CovarianceOptions(Section):
+    """Where the degree variances come from."""
+
+    fit: Literal["regularised", "fixed"] = Field(
+        "regularised", description='Fit them per cell, or use `degree_variances` as they are ("fixed").'
+    )
+    degree_variances: str | None = Field(
+        None,
+        description="Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. For a fit, its prior.",
+    )
+
+    @model_validator(mode="after")
+    def _fixed_needs_file(self) -> Self:
+        if self.fit == "fixed" and self.degree_variances is None:
+            raise ValueError('fit = "fixed" needs a spectrum. Name its file in `degree_variances`')
+        return self
+
+
+class SolverOptions(Section):
+    """How each cell is solved."""
+
+    method: Literal["auto", "dense", "finite"] = Field("auto", description='"auto" never chooses an approximation.')
+    support: Angle | None = Field(
+        None, gt=0, le=180, description="For `finite`: where the taper ends. Left out: chosen from the spectrum."
+    )
+
+    @model_validator(mode="after")
+    def _support_needs_finite(self) -> Self:
+        if self.support is not None and self.method != "finite":
+            raise ValueError('`support` has no effect. Set method = "finite", or leave it out')
+        return self
+
+
+class Output(Section):
+    """The result."""
+
+    path: str = Field(min_length=1, description="The Zarr store, relative to the workflow file.")
+    quantities: list[OutputQuantity] = Field(["height_anomaly"], min_length=1, description="The grids to predict.")
+
+    @field_validator("quantities")
+    @classmethod
+    def _each_once(cls, quantities: list[OutputQuantity]) -> list[OutputQuantity]:
+        return list(dict.fromkeys(quantities))
+
+
+class Workflow(Section):
+    region: Region
+    reference: Reference | None = None
+    terrain: Terrain | None = None
+    data: list[Data] = Field(min_length=1)
+    points: list[PointSet] = []
+    covariance: CovarianceOptions = CovarianceOptions()  # type: ignore[call-arg]
+    solver: SolverOptions = SolverOptions()  # type: ignore[call-arg]
+    output: Output
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for section, sources in (("data", self.data), ("points", self.points)):
+            names = [source.name.lower() for source in sources]
+            for source in sources:
+                if names.count(source.name.lower()) > 1:
+                    raise ValueError(f"two [[{section}]] are named {source.name!r}. Give each its own `name`")
+                if source.height == "terrain" and self.terrain is None:
+                    raise ValueError(f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`')
+        if self.terrain is not None and "geoid" in self.output.quantities:
+            raise ValueError(
+                'this version has no separation term, so it gives no "geoid" under [terrain]. Ask for "height_anomaly"'
+            )
+        return self
+
+    def margin(self, data: Data) -> float:
+        if data.margin is not None:
+            return data.margin
+        return 3.0 if data.quantity in _SATELLITE_QUANTITIES else min(max(self.region.cell / 2, 0.5), 1.0)
+
+    @property
+    def overlap(self) -> float:
+        if self.region.overlap is not None:
+            return self.region.overlap
+        return min(min(map(self.margin, self.data)) / 2, self.region.cell / 4)

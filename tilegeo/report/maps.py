@@ -1,0 +1,48 @@
+"""Maps of a result."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from tilegeo.errors import InputError
+from tilegeo.formats.coastlines import coastlines
+
+
+def plot_map(result: xr.Dataset, quantity: str = "height_anomaly", *, truth: xr.Dataset | None = None) -> Figure:
+    """A quantity and its sigma, with coastlines; given the `truth`, also the true error and error/sigma."""
+    if f"{quantity}_sigma" not in result:
+        held = [str(name).removesuffix("_sigma") for name in result.data_vars if str(name).endswith("_sigma")]
+        raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
+    value, sigma = result[quantity].load(), result[f"{quantity}_sigma"].load()
+    unit = value.attrs["units"]
+    panels = [(value, f"{value.attrs['long_name'].capitalize()} ({unit})", "viridis", None)]
+    panels.append((sigma, f"Predicted error ({unit})", "magma_r", None))
+    if truth is not None:
+        error = value - truth[quantity].to_numpy()
+        panels.append((error, f"True error ({unit})", "RdBu_r", 3 * float(np.sqrt((error**2).mean()))))
+        panels.append((error / sigma, "True error / predicted error", "RdBu_r", 3.0))
+    longitude, latitude = value["longitude"].to_numpy(), value["latitude"].to_numpy()
+    stretch = 1 / max(np.cos(np.radians(latitude.mean())), 0.2)
+    height = float(np.clip(4.4 * stretch * np.ptp(latitude) / np.ptp(longitude), 1.5, 7)) + 0.6
+    figure = Figure(figsize=(11.5, height * len(panels) / 2), layout="constrained")
+    box = (longitude[0], longitude[-1], latitude[0], latitude[-1])
+    coast = coastlines(*box)
+    for number, (grid, title, colours, limit) in enumerate(panels, 1):
+        axes = figure.add_subplot(len(panels) // 2, 2, number)
+        low, high = (None, None) if limit is None else (-limit, limit)
+        mesh = axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True)
+        figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+        _frame(axes, box, coast)
+        axes.set(title=title, aspect=stretch)
+    return figure
+
+
+def _frame(axes: Axes, box: tuple[float, float, float, float], coast: list[np.ndarray]) -> None:
+    axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5))
+    axes.set(xlim=box[:2], ylim=box[2:])
+    axes.xaxis.set_major_formatter(
+        lambda east, _: f"{abs((east + 180) % 360 - 180):g}°{'W' if east % 360 > 180 else 'E'}"
+    )
+    axes.yaxis.set_major_formatter(lambda north, _: f"{abs(north):g}°{'S' if north < 0 else 'N'}")

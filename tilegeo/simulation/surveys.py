@@ -1,0 +1,84 @@
+"""Where simulated surveys measure: stations on land, ships and an altimeter at sea, and grids at altitude."""
+
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.formats.coastlines import is_sea
+from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY
+
+Bounds = tuple[float, float, float, float]
+_SHIP_STEP = 0.04
+_SHIP_LINE = 60
+_SATELLITE_STEP = 0.5
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def scatter(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
+    """Points spread evenly over the area."""
+    west, east, south, north = bounds
+    sine = random.uniform(*np.sin(np.radians([south, north])), number)
+    return pd.DataFrame({"longitude": random.uniform(west, east, number), "latitude": np.degrees(np.arcsin(sine))})
+
+
+def at_sea(table: pd.DataFrame) -> np.ndarray:
+    return is_sea(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+
+
+def _inside(table: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
+    west, east, south, north = bounds
+    table = table.assign(longitude=west + (table["longitude"] - west) % 360)
+    return table[(table["longitude"] <= east) & table["latitude"].between(south, north)]
+
+
+def _gather(number: int, draw: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+    """Draw until there are `number` rows; give up where draws find nothing, as an altimeter does at the pole."""
+    parts, rows = [], 0
+    for attempt in count():
+        parts.append(draw(attempt))
+        rows += len(parts[-1])
+        if rows >= number or (attempt >= 20 and not rows):
+            break
+    return pd.concat(parts, ignore_index=True).iloc[:number]
+
+
+def land_stations(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
+    return _gather(number, lambda _: scatter(bounds, number + 1000, random).loc[lambda table: ~at_sea(table)])
+
+
+def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
+    """Straight lines of about 270 km, sampled every 4.4 km."""
+
+    def draw(_: int) -> pd.DataFrame:
+        middles = scatter(bounds, number // _SHIP_LINE + 20, random)
+        east, north = (middles[name].to_numpy()[:, None] for name in ("longitude", "latitude"))
+        heading, along = random.uniform(0, np.pi, east.shape), _SHIP_STEP * (np.arange(_SHIP_LINE) - _SHIP_LINE / 2)
+        east, north = east + along * np.sin(heading) / np.cos(np.radians(north)), north + along * np.cos(heading)
+        return _inside(pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel()}), bounds).loc[at_sea]
+
+    return _gather(number, draw)
+
+
+def altimeter_tracks(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
+    """ERS passes at 1 Hz; each further cycle is shifted to fall between the earlier ones, as in a geodetic mission."""
+    period, first_node = ERS.repeat_days * SECONDS_PER_DAY, random.uniform(0, 360)
+    seconds = np.arange(period)
+    longitude, latitude, passes = ERS.ground_track(seconds)
+    band = (latitude >= bounds[2]) & (latitude <= bounds[3])
+    cycle = pd.DataFrame({"longitude": longitude, "latitude": latitude, "track": passes, "time": seconds})[band]
+
+    def draw(index: int) -> pd.DataFrame:
+        node = first_node + (index * _GOLDEN % 1) * 360 / ERS.revolutions
+        shifted = cycle + np.array([node, 0, index * 10_000, index * period])
+        return _inside(shifted, bounds).loc[at_sea].astype({"track": int})
+
+    return _gather(number, draw)
+
+
+def satellite_grid(bounds: Bounds) -> pd.DataFrame:
+    west, east, south, north = bounds
+    longitude = np.arange(west, min(east + 1e-9, west + 360), _SATELLITE_STEP)
+    grid = np.meshgrid(longitude, np.arange(south, north + 1e-9, _SATELLITE_STEP))
+    return pd.DataFrame({"longitude": grid[0].ravel(), "latitude": grid[1].ravel()})

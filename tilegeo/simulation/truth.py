@@ -1,0 +1,71 @@
+"""A random Earth: a reference model, the field that it misses, and hills on the real land."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from tilegeo.arrays import Floats
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_zonals
+from tilegeo.field.harmonics import HarmonicModel, Synthesis
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import quantity_named
+from tilegeo.field.reference import ReferenceField
+from tilegeo.field.surface import Surface
+from tilegeo.formats.coastlines import is_sea
+
+REFERENCE_DEGREE = 180
+_GM = 3.986004415e14
+_TERRAIN_STEP = 1 / 12
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    reference: ReferenceField
+    residual: HarmonicModel
+    spectrum: Spectrum
+    """From which the residual was drawn."""
+
+    @classmethod
+    def draw(cls, max_degree: int, random: np.random.Generator) -> "Truth":
+        standard = Spectrum.tscherning_rapp(max_degree=max_degree)
+        degree, low = standard.degrees, slice(REFERENCE_DEGREE + 1)
+        # The truth departs from what a fit would assume, and the model's sigmas are too hopeful, as real ones are.
+        signal = standard.variances * 0.35 * (1 + 0.8 * np.exp(-(np.log(np.maximum(degree, 1) / 400) ** 2) / 0.3))
+        variances = signal.copy()
+        variances[low] *= 0.2 * (degree[low] / REFERENCE_DEGREE) ** 3
+        cosine, sine = _coefficients(signal[low], random)
+        cosine[:21, 0] += normal_zonals("GRS80", _GM, EARTH_RADIUS)
+        cosine[0, 0] = 1.0
+        stated = variances[low] / 2 * (EARTH_RADIUS / _GM) ** 2
+        reference = HarmonicModel("simulated", _GM, EARTH_RADIUS, cosine, sine, stated, "tide_free")
+        residual = HarmonicModel("residual", _GM, EARTH_RADIUS, *_coefficients(variances, random))
+        return cls(ReferenceField(reference), residual, Spectrum(variances))
+
+    def evaluate(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int) -> Floats:
+        """The residual follows the spherical approximation, so that `spectrum` is exactly its covariance."""
+        points = Points.of(quantity, longitude, latitude, height)
+        synthesis = Synthesis(self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads)
+        residual = synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees)) * points.factor
+        reference = self.reference.evaluate(quantity, longitude, latitude, height, threads=threads)
+        return reference + residual.reshape(reference.shape)
+
+
+def _coefficients(variances: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
+    sigma = np.sqrt(variances / (2 * np.arange(variances.size) + 1)) * EARTH_RADIUS / _GM
+    cosine, sine = np.tril(random.standard_normal((2, variances.size, variances.size)) * sigma[:, None])
+    sine[:, 0] = 0.0
+    return cosine, sine
+
+
+def draw_terrain(bounds: tuple[float, float, float, float], random: np.random.Generator) -> Surface:
+    """Hills of up to about 2,000 m that fall to 0 at the real coast."""
+    west, east, south, north = bounds
+    longitude = np.linspace(west, east, int((east - west) / _TERRAIN_STEP) + 2)
+    latitude = np.linspace(south, north, int((north - south) / _TERRAIN_STEP) + 2)
+    land = ~is_sea(*np.meshgrid(longitude, latitude))
+    hills = gaussian_filter(random.standard_normal(land.shape), 5)
+    inland = (2 * gaussian_filter(land.astype(float), 4) - 1).clip(0)
+    height = 250 * np.logaddexp(0, 1 + 2 * hills / hills.std()) * inland * land
+    return Surface("simulated terrain", longitude, latitude, height.round(1))
