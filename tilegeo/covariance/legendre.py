@@ -12,7 +12,7 @@ _CHORDS_AT_ONCE = 512
 def _advance(chord2: Floats, first_degree: int, value: Floats, step: Floats, out: Floats) -> None:
     """Fill the rows of `out` with P_n from `first_degree` on; `value` = P_n and `step` = P_n − P_(n−1) carry the state.
 
-    The usual recursion in cos ψ loses eight digits at short distances and high degrees; this one in differences does not.
+    The usual recursion in cos ψ loses eight digits at short distances and high degrees; differences do not.
     """
     for row in range(out.shape[0]):
         n = first_degree + row

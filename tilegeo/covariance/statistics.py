@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 
 import numpy as np
 import pandas as pd
@@ -62,7 +62,7 @@ class Statistics:
         }
         self.functions = [one for one in merged if {one.first, one.second} <= self._transfer.keys()]
         edges = np.cumsum([0, *(len(one.sums) for one in self.functions)])
-        self._rows = [slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        self._rows = [slice(start, stop) for start, stop in pairwise(edges)]
         self.size = int(edges[-1])
         self.values, self.design = np.empty(self.size), np.empty((self.size, bands.degree.size))
         self._response = np.empty_like(self.design)
@@ -101,7 +101,7 @@ class Statistics:
                 own = (self.design[rows] @ power + noise) ** 2 * (2 / terms + _AUTO_FLOOR**2)
             else:
                 modelled = (self._gain(one.first, one.first) @ power) * (self._gain(one.second, one.second) @ power)
-                own = max(modelled, one.mean_square**2) * (1 / terms + _CROSS_FLOOR**2)
+                own = max(float(modelled), one.mean_square**2) * (1 / terms + _CROSS_FLOOR**2)
             covariance[rows, rows] += np.diag(own) + _NOISE_DOUBT**2 * np.outer(noise, noise)
         return covariance
 

@@ -34,18 +34,18 @@ class Axis(NamedTuple):
     start: float
     shift: int
     """The number of low bits of z that give the position inside its interval."""
-    count: int
+    size: int
 
     @classmethod
     def spanning(cls, low: float, high: float, scale: float, bits: int) -> "Axis":
         """Intervals over low ≤ x ≤ high, even up to about `scale` beyond `low` and widening from there."""
-        start, shift = 2.0 ** np.round(np.log2(scale)), _MANTISSA_BITS - bits
+        start, shift = 2.0 ** round(float(np.log2(scale))), _MANTISSA_BITS - bits
         first, last = np.array([start, start + high - low]).view(np.int64) >> shift
         return cls(start - low, start, shift, int(last - first + 1))
 
     def at(self, fractions: Floats) -> Floats:
         """x at the given fractions (columns) of each interval (rows)."""
-        steps = np.arange(self.count + 1, dtype=np.int64) << self.shift
+        steps = np.arange(self.size + 1, dtype=np.int64) << self.shift
         edges = (np.array(self.start).view(np.int64) + steps).view(np.float64)
         return edges[:-1, None] - self.offset + np.diff(edges)[:, None] * fractions
 
@@ -79,12 +79,12 @@ class Table:
             level = Axis.spanning(lowest, lowest, 1.0, 0)
             return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4))
         elevation, _ = _refine(over_elevation, lowest, highest, 4 / top_degree, tolerance / 3)
-        if distance.count * elevation.count > _MOST_PATCHES:
+        if distance.size * elevation.size > _MOST_PATCHES:
             raise SolverError(_TOO_FINE)
         mixing, attenuation = _attenuation_basis(elevation.at(_NODES).ravel() - lowest, rate)
         series = legendre_series(attenuation * terms, distance.at(_NODES).ravel())
-        by_distance = series.reshape(-1, distance.count, 4) @ _TO_POWERS.T
-        by_elevation = _TO_POWERS @ mixing.reshape(elevation.count, 4, -1)
+        by_distance = series.reshape(-1, distance.size, 4) @ _TO_POWERS.T
+        by_elevation = _TO_POWERS @ mixing.reshape(elevation.size, 4, -1)
         coefficients = np.einsum("kip,jqk->ijqp", by_distance, by_elevation, optimize=True)
         return cls(distance, elevation, np.ascontiguousarray(coefficients))
 
@@ -98,7 +98,7 @@ def _refine(
 ) -> tuple[Axis, Floats]:
     """The coarsest axis on which cubics follow the function, and the function at their nodes."""
     bits = 3
-    while (axis := Axis.spanning(low, high, scale, bits)).count <= _MOST_INTERVALS:
+    while (axis := Axis.spanning(low, high, scale, bits)).size <= _MOST_INTERVALS:
         # Interpolation at Chebyshev nodes errs most at the ends of an interval.
         values = function(axis.at(np.append(_NODES, 0.0)).ravel()).reshape(-1, 5)
         error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4]).max()
@@ -132,7 +132,7 @@ def _locate(axis: Axis, z: Floats, count: int, interval: Integers) -> None:
     """Replace each z by its fraction of its interval, and note the interval."""
     bits = z.view(np.int64)
     start = np.float64(axis.start).view(np.int64)
-    last = (np.int64(axis.count) << axis.shift) - 1
+    last = (np.int64(axis.size) << axis.shift) - 1
     unit = 1.0 / (1 << axis.shift)
     mask = (1 << axis.shift) - 1
     for j in range(count):
@@ -146,7 +146,7 @@ def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, c
     flat = coefficients.ravel()
     t, v = np.empty(_STRIDE), np.empty(_STRIDE)
     along, up = np.empty(_STRIDE, np.uint64), np.empty(_STRIDE, np.uint64)
-    levels = np.uint64(elevation.count)
+    levels = np.uint64(elevation.size)
     for start in range(0, columns.shape[1], _STRIDE):
         count = min(_STRIDE, columns.shape[1] - start)
         x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]

@@ -49,7 +49,7 @@ def read_icgem(path: str | PathLike[str], max_degree: int | None = None) -> Harm
 
 
 def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> dict[str, str]:
-    header = {}
+    header: dict[str, str] = {}
     for _, line in lines:
         words = line.split()
         if words and words[0].lower().startswith("end_of_head"):

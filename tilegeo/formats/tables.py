@@ -97,7 +97,6 @@ class TableReader:
             dtype={self.positions["track"]: str} if "track" in self.positions else None,
             keep_default_na=False,
             na_values=["", "nan", "NaN"],
-            float_precision="round_trip",
             low_memory=False,
         )
         table = table.rename(columns={position: name for name, position in self.positions.items()})

@@ -28,7 +28,7 @@ _DAMAGE = (EOFError, OSError, UnicodeError, lzma.LZMAError, zipfile.BadZipFile, 
 # Numbers are ASCII in every code page, so a stray byte can only be part of a name or a comment.
 codecs.register_error(
     "tilegeo-legacy",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined,union-attr]
 )
 
 

@@ -75,7 +75,8 @@ class Executor:
         A task that fails does not stop the others; the failures are raised together at the end.
         """
         needs = memory or [0.0] * len(items)
-        waiting, running, stream = deque(range(len(items))), {}, as_completed(loop=self.client.loop)
+        waiting, stream = deque(range(len(items))), as_completed(loop=self.client.loop)
+        running: dict[Any, int] = {}
         results: list[Any] = [None] * len(items)
         resources = self.resources
         self.progress(stage, 0, len(items))
@@ -141,12 +142,12 @@ def executor_for(
             yield Executor(client, Resources.of(client), job, progress, shares_cores=False)
     else:
         resources = Resources.local(workers)
-        with _local_cluster(resources.slots) as cluster, Client(cluster, set_as_default=False) as client:
+        with local_cluster(resources.slots) as cluster, Client(cluster, set_as_default=False) as client:
             yield Executor(client, resources, job, progress, shares_cores=True)
 
 
 @contextmanager
-def _local_cluster(workers: int) -> Iterator[LocalCluster]:
+def local_cluster(workers: int) -> Iterator[LocalCluster]:
     # New processes would run the user's script again, unless it had a main guard. They need nothing from it, and
     # multiprocessing leaves a main module of this name alone.
     main = sys.modules["__main__"]

@@ -8,6 +8,7 @@ import fsspec
 import numpy as np
 import pandas as pd
 
+from tilegeo.arrays import Integers
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.pipeline.background import Background, stored_background
 from tilegeo.pipeline.job import Job
@@ -50,7 +51,7 @@ def folder_of(job: Job, source: Data | PointSet) -> str:
 
 def batches_of(job: Job) -> list[Batch]:
     batches = []
-    for source in (*job.workflow.data, *job.workflow.points):
+    for source in job.workflow.sources:
         files = job.files(source.path)
         groups: list[list[str]] = [[]]
         size = 0.0
@@ -72,9 +73,9 @@ def partition(job: Job, batch: Batch, threads: int) -> Tally:
     background, tally, workspace = stored_background(job), Tally(batch), job.workspace
     for number, (table, inside, members) in enumerate(_distributed(job, background, tally)):
         part = f"{batch.folder}-{batch.number:05}-{number:05}"
-        coordinates = (table[name].to_numpy()[inside] for name in ("longitude", "latitude", "height"))
+        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy()[inside].T
         reference = np.full(len(table), np.nan)
-        reference[inside] = background.reference_values(batch.source.quantity, *coordinates, threads=threads)
+        reference[inside] = background.reference_values(batch.source.quantity, longitude, latitude, height, threads)
         if isinstance(batch.source, Data):
             table["value"] -= reference
         else:
@@ -100,6 +101,7 @@ def _distributed(
     source, tiling = tally.batch.source, job.tiling
     for table in _parts(job, tally):
         longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        eligible: Integers
         if isinstance(source, Data):
             eligible, margin = np.arange(len(table)), job.workflow.margin(source)
         else:

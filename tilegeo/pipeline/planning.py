@@ -83,7 +83,7 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resou
 
 def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
     notes = []
-    for source in (*job.workflow.data, *job.workflow.points):
+    for source in job.workflow.sources:
         own = [tally for tally in tallies if tally.batch.source == source]
         notes += _abridged([note for tally in own for note in tally.notes])
         rows, used = sum(tally.rows for tally in own), sum(tally.used for tally in own)
@@ -122,8 +122,8 @@ def _refuse_oversized(job: Job, cells: pd.DataFrame, resources: Resources) -> No
         )
         raise InputError(
             f"{oversized.sum()} cell(s) are too large. The largest, {job.tiling.cells[position]}, has "
-            f"{worst['observations']:,} observations and needs {worst['memory'] / 1e9:.1f} GB with the {worst['solver']} "
-            f"solver; the limit is {limit}. Use a smaller region.cell or smaller margins."
+            f"{worst['observations']:,} observations and needs {worst['memory'] / 1e9:.1f} GB with the "
+            f"{worst['solver']} solver; the limit is {limit}. Use a smaller region.cell or smaller margins."
         )
 
 

@@ -51,13 +51,13 @@ def fit_regional_spectrum(job: Job, cells: list[Cell], threads: int) -> bool:
 
 
 def cell_spectrum(job: Job, cell: Cell, has_data: bool, lowest: float) -> tuple[Fit, str, list[Empirical]]:
-    """The spectrum for a cell whose lowest point is at `lowest` metres, where it came from, and the cell's empiricals."""
+    """The spectrum for a cell whose lowest point is at `lowest` metres, its origin, and the cell's empiricals."""
     empiricals = _empiricals(job.workspace.load(f"empirical/{cell.name}")) if has_data else []
     if job.workflow.covariance.fit == "fixed":
         given = stored_background(job).spectrum
         assert given is not None
         return Fit(given, split=1), "fixed", empiricals
     record = job.workspace.load(REGIONAL)
-    regional = Fit(**record | {"spectrum": Spectrum(record["spectrum"])})
+    regional = Fit(Spectrum(record.pop("spectrum")), **record)
     fit = refit(empiricals, regional.below(lowest))
     return fit, "cell" if fit.is_fitted else "regional" if regional.is_fitted else "prior", empiricals

@@ -33,7 +33,7 @@ class Region(Section):
     """The grid and its cells."""
 
     bounds: tuple[float, float, float, float] = Field(
-        description="West, east, south, north, in degrees; these are grid nodes. Across 180°, write 170, 190 or 170, -170."
+        description="West, east, south, north, in degrees; these are grid nodes. Across 180°: 170, 190 or 170, -170."
     )
     spacing: Angle | None = Field(None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow.")
     cell: Angle = Field(3.0, gt=0, le=360, description="The side of a cell. Cells start at the north-west corner.")
@@ -231,6 +231,10 @@ class Workflow(Section):
                 'this version has no separation term, so it gives no "geoid" under [terrain]. Ask for "height_anomaly"'
             )
         return self
+
+    @property
+    def sources(self) -> list[Data | PointSet]:
+        return [*self.data, *self.points]
 
     def margin(self, data: Data) -> float:
         if data.margin is not None:

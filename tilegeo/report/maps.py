@@ -17,6 +17,7 @@ def plot_map(result: xr.Dataset, quantity: str = "height_anomaly", *, truth: xr.
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     value, sigma = result[quantity].load(), result[f"{quantity}_sigma"].load()
     unit = value.attrs["units"]
+    panels: list[tuple[xr.DataArray, str, str, float | None]]
     panels = [(value, f"{value.attrs['long_name'].capitalize()} ({unit})", "viridis", None)]
     panels.append((sigma, f"Predicted error ({unit})", "magma_r", None))
     if truth is not None:

@@ -57,7 +57,7 @@ def simulate(
     folder = Path(folder)
     if observations < 10 or not REFERENCE_DEGREE < max_degree <= 5400 or seed < 0:
         raise InputError(
-            f"Simulate 10 or more observations, a max_degree of {REFERENCE_DEGREE + 1} to 5400, and a seed of 0 or more."
+            f"Simulate 10 or more observations, a max_degree of {REFERENCE_DEGREE + 1} to 5400, and a seed from 0."
         )
     workflow: dict[str, Any] = {
         "region": {"bounds": list(bounds), "spacing": spacing, "cell": cell},
@@ -89,7 +89,7 @@ def simulate(
 
 
 def compare_with_truth(result: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
-    """Per quantity, in its unit: the rms of the true error, the rms of the predicted one, and the rms of error/sigma."""
+    """Per quantity, in its unit: the rms of the true error, of the predicted one, and of error/sigma."""
     rows = {}
     for name in truth.data_vars:
         if name in result:
@@ -135,8 +135,8 @@ def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Ge
 
 
 def _observe(truth: Truth, table: pd.DataFrame, data: dict[str, Any], random: np.random.Generator) -> pd.DataFrame:
-    coordinates = (table[name].to_numpy() for name in ("longitude", "latitude", "height"))
-    value = truth.evaluate(data["quantity"], *coordinates, threads=CPU_COUNT)
+    longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
+    value = truth.evaluate(data["quantity"], longitude, latitude, height, CPU_COUNT)
     value += random.normal(0, data["sigma"], len(table))
     if "track" in table:
         labels, track = np.unique(table["track"], return_inverse=True)

@@ -19,7 +19,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 def scatter(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
     """Points spread evenly over the area."""
     west, east, south, north = bounds
-    sine = random.uniform(*np.sin(np.radians([south, north])), number)
+    sine = random.uniform(np.sin(np.radians(south)), np.sin(np.radians(north)), number)
     return pd.DataFrame({"longitude": random.uniform(west, east, number), "latitude": np.degrees(np.arcsin(sine))})
 
 

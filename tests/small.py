@@ -1,0 +1,28 @@
+"""Small workflows for tests of the pipeline."""
+
+import numpy as np
+
+from tests import textbook
+from tilegeo import Spectrum
+
+VARIANCES = Spectrum.tscherning_rapp(max_degree=500).variances * (np.arange(501) > 180) * 0.3
+
+
+def gravity(count=250, box=(9.5, 12.5, 39.5, 42.5), seed=0):
+    """Simulated anomalies: a few smooth waves, which do not depend on where longitude 0 is."""
+    table = textbook.scatter(np.random.default_rng(seed), "gravity_anomaly", count, box=box)
+    east, north = table["longitude"] - box[0], table["latitude"] - box[2]
+    return table.assign(value=20 * np.sin(4 * east) * np.cos(5 * north) + 9 * np.sin(3 * east + 6 * north), sigma=2.0)
+
+
+def workflow(folder, table=None, bounds=(10, 12, 40, 42), **sections):
+    """One data set with a fixed spectrum in four cells."""
+    folder.mkdir(exist_ok=True)
+    (gravity() if table is None else table).drop(columns="quantity").to_csv(folder / "gravity.csv", index=False)
+    np.savetxt(folder / "spectrum.txt", np.column_stack([np.arange(VARIANCES.size), VARIANCES]))
+    return {
+        "region": {"bounds": list(bounds), "spacing": 0.25, "cell": 1},
+        "data": [{"path": str(folder / "gravity.csv"), "quantity": "gravity_anomaly"}],
+        "covariance": {"fit": "fixed", "degree_variances": str(folder / "spectrum.txt")},
+        "output": {"path": str(folder / "result.zarr")},
+    } | sections

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from tilegeo import InputError, Observations, fit_spectrum
+from tilegeo.covariance.empirical import COUNT, NOISE, VALUE, empirical_covariances, pool
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.field.points import Points
+from tilegeo.simulation.truth import Truth
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return Truth.draw(720, np.random.default_rng(1))
+
+
+def observe(truth, quantity, longitude, latitude, sigma, random, offset=0.0, **options):
+    height = np.zeros(longitude.size)
+    value = truth.evaluate(quantity, longitude, latitude, height, 1)
+    value += random.normal(0, sigma, value.size) + offset - truth.reference.evaluate(quantity, longitude, latitude)
+    return Observations.of(quantity, longitude, latitude, value=value, sigma=sigma, **options)
+
+
+def signal(spectrum, quantity):
+    return np.sqrt(SpectralCovariance(spectrum).variance(Points.of(quantity, 0, 40))[0])
+
+
+def test_binned_sums_equal_a_loop_over_all_pairs():
+    random = np.random.default_rng(0)
+    data = Observations.of("geoid", *random.uniform(0, 3, (2, 150)), value=random.normal(size=150), sigma=0.5)
+    variogram, variance = empirical_covariances(data)
+    vectors, value = data.points.vectors, data.value
+    halves = [
+        (value[i] - value[j]) ** 2 / 2
+        for i in range(150)
+        for j in range(i)
+        if ((vectors[:, i] - vectors[:, j]) ** 2).sum() <= 0.3 * variogram.area
+    ]
+    assert variogram.sums[:, COUNT].sum() == len(halves)
+    assert variogram.sums[:, VALUE].sum() == pytest.approx(sum(halves))
+    assert variance.merged().mean(VALUE) - variance.merged().mean(NOISE) == pytest.approx(np.mean(value**2) - 0.25)
+    assert pool([[variogram], [variogram]])[0].sums[:, COUNT].sum() == 2 * len(halves)
+
+
+@pytest.mark.parametrize("removed_degree", [180, None])
+def test_anomalies_give_the_variance_of_a_geoid_that_was_not_observed(truth, removed_degree):
+    random = np.random.default_rng(2)
+    data = observe(truth, "gravity_anomaly", random.uniform(0, 15, 9000), random.uniform(33, 47, 9000), 2, random)
+    spectrum = fit_spectrum(data, removed_degree=removed_degree)
+    for quantity, tolerance in (("gravity_anomaly", 0.06), ("geoid", 0.25)):
+        assert signal(spectrum, quantity) == pytest.approx(signal(truth.spectrum, quantity), rel=tolerance)
+
+
+def test_bias_and_tilt_do_not_enter_the_spectrum(truth):
+    track, along = (a.ravel() for a in np.meshgrid(np.arange(60), np.linspace(0, 1, 200)))
+    spectra = []
+    for size in (0, 5):
+        random = np.random.default_rng(3)
+        offset = size * (random.normal(size=60)[track] + random.normal(size=60)[track] * along)
+        options = {"track": track, "time": along, "parameters": ["bias", "tilt"]}
+        data = observe(truth, "sea_surface_height", track / 4.0, 34 + 12 * along, 0.03, random, offset, **options)
+        spectra.append(signal(fit_spectrum(data, removed_degree=180), "gravity_anomaly"))
+    assert spectra[1] == pytest.approx(spectra[0], rel=1e-3)
+    assert spectra[0] == pytest.approx(signal(truth.spectrum, "gravity_anomaly"), rel=0.1)
+
+
+def test_too_few_observations_are_refused():
+    with pytest.raises(InputError, match="at least 100"):
+        fit_spectrum(Observations.of("geoid", np.arange(9.0), 0, value=1, sigma=1))
