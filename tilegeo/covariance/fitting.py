@@ -14,7 +14,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
-from tilegeo.covariance.prior import Removed, prior_spectrum
+from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import InputError
@@ -27,6 +27,8 @@ _CORRELATION_LENGTH = 1.5
 _SPREADS = np.geomspace(0.1, 3.0, 16)
 """The candidates for β^(−1/2), the standard deviation of the log scales."""
 _MOST_STEPS = 60
+_EVIDENCE_FOR_AN_END = 6.0
+"""In −2 ln likelihood: odds of 20 to 1."""
 _FEWEST_POINTS, _FEWEST_VALUES = 100, 6
 
 
@@ -65,7 +67,10 @@ def fit_region(empiricals: list[Empirical], removed: Removed) -> Fit:
     statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
     if not _enough(statistics):
         return Fit(prior_spectrum(removed), (removed.degree or 0) + 1)
-    return refit(empiricals, _best_prior(statistics, removed))
+    prior = _best_prior(statistics, removed)
+    fit = refit(empiricals, prior)
+    ended = _ended_prior(statistics, prior, fit)
+    return fit if ended is None else refit(empiricals, ended)
 
 
 def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
@@ -84,7 +89,7 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         misfit = float(np.sqrt(np.mean(residual**2)))
         # Real fields misfit more than Gaussian ones; without this the regularisation would give way to them.
         inflation = max(1.0, misfit) if step_count >= _MOST_STEPS // 6 else 1.0
-        solution, spread = _most_probable((residual + slope @ log_scale) / inflation, slope @ knots.root / inflation)
+        solution, spread, _ = _most_probable((residual + slope @ log_scale) / inflation, slope @ knots.root / inflation)
         step = knots.root @ solution - log_scale
         log_scale += step / max(1.0, np.abs(step).max()) * (1.0 if step_count < _MOST_STEPS // 3 else 0.4)
         if np.abs(step).max() < 0.01 and inflation == max(1.0, misfit):
@@ -104,8 +109,11 @@ def _whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
     return solve_triangular(lower, columns / size[:, None], lower=True)
 
 
-def _most_probable(values: Floats, design: Floats) -> tuple[Floats, float]:
-    """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal likelihood."""
+def _most_probable(values: Floats, design: Floats) -> tuple[Floats, float, float]:
+    """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal likelihood.
+
+    Returns z, that spread, and −2 ln of the likelihood.
+    """
     left, singular, right = np.linalg.svd(design, full_matrices=False)
     projected = left.T @ values
     variance = 1 + np.outer(_SPREADS, singular) ** 2
@@ -113,7 +121,8 @@ def _most_probable(values: Floats, design: Floats) -> tuple[Floats, float]:
     # A mean over the candidates, not the best one: it varies smoothly, so the iteration settles.
     weight = np.exp((cost.min() - cost) / 2)
     spread = float(np.exp(weight @ np.log(_SPREADS) / weight.sum()))
-    return right.T @ (spread**2 * singular * projected / (1 + (spread * singular) ** 2)), spread
+    solution = right.T @ (spread**2 * singular * projected / (1 + (spread * singular) ** 2))
+    return solution, spread, float(cost.min() + values @ values - projected @ projected)
 
 
 class _Knots:
@@ -168,3 +177,42 @@ def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
         amplitude = float(amplitudes[best])
     member, level = members[best]
     return Fit(prior_spectrum(member, amplitude, level).lowered(depth), (member.degree or 0) + 1, depth)
+
+
+def _ended_prior(statistics: Statistics, prior: Fit, fit: Fit) -> Fit | None:
+    """The prior cut off at the degree where the data end, if they plainly do; smooth scales cannot follow a cliff.
+
+    Data that were gridded, filtered or taken from a model end so.
+    """
+    degree, knots = statistics.bands.degree, _Knots(prior.split)
+    design = _whiten(
+        statistics, statistics.bands.total(fit.spectrum), np.column_stack([statistics.values, statistics.design])
+    ) / max(1.0, fit.misfit)
+    values, design, basis = design[:, 0], design[:, 1:], knots.basis(degree)
+    uncut, above = statistics.bands.total(prior.spectrum), degree >= prior.split
+
+    def trial(end: float) -> tuple[float, float]:
+        """−2 ln likelihood, and the level of the degrees above the removed model."""
+        power = uncut * ending(degree, end)
+        response = design @ (power * above)
+        level = max(float(response @ (values - design @ (power * ~above)) / (response @ response + 1e-30)), 1e-3)
+        power, log_scale = power * np.where(above, level, 1.0), np.zeros(knots.size)
+        for _ in range(_MOST_STEPS // 3):
+            scaled = design * (power * np.exp(basis @ log_scale))
+            slope = scaled @ basis
+            solution, _, cost = _most_probable(values - scaled.sum(axis=1) + slope @ log_scale, slope @ knots.root)
+            step = knots.root @ solution - log_scale
+            log_scale += step / max(1.0, np.abs(step).max())
+            if np.abs(step).max() < 0.05:
+                return cost, level
+        return np.inf, level
+
+    ends = np.append(np.exp(np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), 0.04)), np.inf)
+    costs, levels = np.array([trial(end) for end in ends]).T
+    if not np.isfinite(costs).any() or costs[-1] < costs.min() + _EVIDENCE_FOR_AN_END:
+        return None
+    # An end that comes too early makes the errors too small, so take the last one that is about as likely as the best.
+    chosen = np.flatnonzero(costs < costs.min() + 1)[-1]
+    degree = prior.spectrum.degrees
+    shape = ending(degree, ends[chosen]) * np.where(degree >= prior.split, levels[chosen], 1.0)
+    return replace(prior, spectrum=Spectrum(prior.spectrum.variances * shape))

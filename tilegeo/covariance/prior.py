@@ -35,3 +35,9 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
             stated = removed.error_variances[low]
             variances[low] = np.where(stated > 0, stated, variances[low])
     return Spectrum(variances)
+
+
+def ending(degree: Floats, end: float) -> Floats:
+    """A factor on degree variances that falls from 1 to almost nothing within a tenth of the degree `end`."""
+    ratio = np.minimum(degree / end, 1e3)
+    return 1 / (1 + ratio**40) + 1e-3 * ratio**8 / (1 + ratio**12)
