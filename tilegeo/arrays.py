@@ -10,11 +10,21 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Selection = slice | Integers
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's threads."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    return _compiled(function, {"contract"})
+
+
+def reducing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel whose sums may be reordered, without which they cannot use vector instructions."""
+    return _compiled(function, {"contract", "reassoc"})
+
+
+def _compiled(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder, as in a read-only image
@@ -28,3 +38,11 @@ def indices_by_label(labels: NDArray[Any]) -> list[Integers]:
     order = np.argsort(labels, kind="stable")
     ordered = labels[order]
     return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
+
+
+@kernel
+def add_rows(total: Floats, index: Integers, rows: Floats) -> None:
+    """total[index] += rows, several times faster and without the GIL."""
+    for i in range(index.size):
+        for j in range(rows.shape[1]):
+            total[index[i], j] += rows[i, j]

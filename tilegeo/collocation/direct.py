@@ -27,7 +27,7 @@ class DirectSolution:
         self._observations, self.factor = _factorise(covariance, observations)
         self.details = {"support": covariance.degrees} if isinstance(covariance, FiniteCovariance) else {}
         design = Design.of(self._observations)
-        whitened = np.column_stack([self._observations.value, design.matrix])
+        whitened = np.column_stack([self._observations.value, design.matrix.toarray()])
         self.factor.whiten(whitened)
         values, columns = whitened[:, 0], whitened[:, 1:]
         normal = cho_factor(columns.T @ columns + np.diag(design.prior_weight), lower=True)

@@ -22,10 +22,7 @@ class Factor(Protocol):
 
 class DenseFactor:
     def __init__(self, signal: Matrix, noise: Floats) -> None:
-        self._upper = np.empty((noise.size, noise.size))
-        for start in range(0, noise.size, _BLOCK):
-            rows, columns = slice(start, start + _BLOCK), slice(start, None)
-            signal.block(rows, columns, self._upper[rows, columns])
+        self._upper = signal.upper_triangle(np.arange(noise.size))
         self._upper[np.diag_indices(noise.size)] += noise**2
         lapack.cholesky(self._upper)
 

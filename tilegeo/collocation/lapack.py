@@ -1,17 +1,20 @@
-"""The LAPACK and BLAS routines that take minutes, called in place and without the GIL.
+"""The LAPACK and BLAS routines that take the time, called in place and without the GIL.
 
 SciPy's Python wrappers hold the GIL, which silences a Dask worker's heartbeat, and copy any array that is a view.
-Matrices here are float64 in row-major order, and may be views with whole rows apart.
+Matrices here are float64 or float32 in row-major order, and may be views with whole rows apart. Fortran sees their
+transposes, so its "lower" is our upper and its "right" our left.
 """
 
 import ctypes
 from collections.abc import Callable
-from types import ModuleType
+from functools import cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
-from tilegeo.arrays import Floats
+Array = NDArray[np.floating[Any]]
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -22,38 +25,68 @@ class NotPositiveDefinite(ArithmeticError):
         self.row = row
 
 
-def _routine(module: ModuleType, name: str) -> Callable[..., None]:
-    capsule = module.__pyx_capi__[name]
+@cache
+def _routine(name: str) -> Callable[..., None]:
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     api = ctypes.pythonapi
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(address(capsule, signature))
 
 
-_potrf, _trsm = _routine(cython_lapack, "dpotrf"), _routine(cython_blas, "dtrsm")
+def _call(name: str, *arguments: Any) -> None:
+    """Each matrix becomes its address and leading dimension; numbers go by reference."""
+    matrices = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+    dtype = matrices[0].dtype
+    prefix, real = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}[dtype.name]
+    if any(m.dtype != dtype or (m.size and m.shape[1] > 1 and m.strides[1] != dtype.itemsize) for m in matrices):
+        raise TypeError("expected matrices of one type with contiguous rows")
+    passed: list[Any] = []
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            leading = max(argument.strides[0] // dtype.itemsize, argument.shape[1], 1)
+            passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(leading))]
+        elif isinstance(argument, int | float):
+            passed.append(ctypes.byref(ctypes.c_int(argument) if isinstance(argument, int) else real(argument)))
+        else:
+            passed.append(argument)
+    _routine(prefix + name)(*passed)
 
 
-def _integer(value: int) -> Any:
-    return ctypes.byref(ctypes.c_int(value))
-
-
-def _matrix(array: Floats) -> tuple[int, Any]:
-    """Address and leading dimension. Fortran sees the transpose."""
-    if array.dtype != float or (array.shape[1] > 1 and array.strides[1] != 8):
-        raise TypeError("expected float64 with contiguous rows")
-    return array.ctypes.data, _integer(max(array.strides[0] // 8, array.shape[1], 1))
-
-
-def cholesky(matrix: Floats) -> None:
+def cholesky(matrix: Array) -> None:
     """Overwrite the upper triangle of a symmetric matrix with U, where UᵀU is the matrix. The rest is not touched."""
     info = ctypes.c_int()
-    _potrf(b"L", _integer(matrix.shape[0]), *_matrix(matrix), ctypes.byref(info))
+    _call("potrf", b"L", matrix.shape[0], matrix, ctypes.byref(info))
     if info.value:
         raise NotPositiveDefinite(info.value - 1)
 
 
-def solve_transposed(upper: Floats, right: Floats) -> None:
+def inverse_of_upper(upper: Array) -> Array:
+    inverse = np.triu(upper)
+    _call("trtri", b"L", b"N", upper.shape[0], inverse, ctypes.byref(ctypes.c_int()))
+    return inverse
+
+
+def solve_transposed(upper: Array, right: Array) -> None:
     """Overwrite `right` with U⁻ᵀ right."""
-    one = ctypes.byref(ctypes.c_double(1.0))
-    rows, columns = right.shape
-    _trsm(b"R", b"L", b"T", b"N", _integer(columns), _integer(rows), one, *_matrix(upper), *_matrix(right))
+    _call("trsm", b"R", b"L", b"T", b"N", *right.shape[::-1], 1.0, upper, right)
+
+
+def solve(upper: Array, right: Array) -> None:
+    """Overwrite `right` with U⁻¹ right."""
+    _call("trsm", b"R", b"L", b"N", b"N", *right.shape[::-1], 1.0, upper, right)
+
+
+def times_upper(left: Array, upper: Array) -> None:
+    """Overwrite `left` with left U."""
+    _call("trmm", b"L", b"L", b"N", b"N", *left.shape[::-1], 1.0, upper, left)
+
+
+def subtract_square(matrix: Array, rows: Array) -> None:
+    """Subtract rows rowsᵀ from the upper triangle of `matrix`."""
+    _call("syrk", b"L", b"T", *rows.shape, -1.0, rows, 1.0, matrix)
+
+
+def add_gram(matrix: Array, rows: Array) -> None:
+    """Add rowsᵀ rows to the upper triangle of `matrix`."""
+    _call("syrk", b"L", b"N", *rows.shape[::-1], 1.0, rows, 1.0, matrix)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csc_array, csr_array
 
 from tilegeo.arrays import Floats
 from tilegeo.field.observations import Observations
@@ -16,7 +17,7 @@ _SHORTEST_TILT = 1e-5
 class Design:
     """A of y = Ax + s + v, with the prior weight (1/variance, 0 if free) and the meaning of each column."""
 
-    matrix: Floats
+    matrix: csr_array
     prior_weight: Floats
     columns: pd.DataFrame
 
@@ -29,9 +30,10 @@ class Design:
                 entries.append(("bias", index, np.ones(index.size), observations.bias_sigma[first]))
             if observations.tilt_sigma[first] > 0 and np.ptp(along := observations.along_track(index)) > _SHORTEST_TILT:
                 entries.append(("tilt", index, along, observations.tilt_sigma[first]))
-        matrix = np.zeros((len(observations), len(entries)))
-        for column, (_, index, values, _) in enumerate(entries):
-            matrix[index, column] = values
+        rows = np.concatenate([np.empty(0, int), *(index for _, index, _, _ in entries)])
+        values = np.concatenate([np.empty(0), *(column for _, _, column, _ in entries)])
+        starts = np.cumsum([0, *(index.size for _, index, _, _ in entries)])
+        matrix = csc_array((values, rows, starts), shape=(len(observations), len(entries))).tocsr()
         meaning = [(int(observations.track[index[0]]), kind, index.size) for kind, index, _, _ in entries]
         return cls(
             matrix,

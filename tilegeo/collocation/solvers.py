@@ -7,13 +7,14 @@ import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.collocation.direct import TARGETS_AT_ONCE, DirectSolution
+from tilegeo.collocation.sparse import SparseSolution
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
-SOLVERS = ("dense", "finite")
+SOLVERS = ("dense", "sparse", "finite")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
 
@@ -36,6 +37,8 @@ def solve(
     if solver == "finite":
         points = Points.concatenate([observations.points, targets])
         return DirectSolution(FiniteCovariance.suited_to(full, points, support), observations)
+    if solver == "sparse":
+        return SparseSolution(full, observations)
     return DirectSolution(full, observations)
 
 

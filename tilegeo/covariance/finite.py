@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, kernel
+from tilegeo.arrays import Floats, Selection, kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.model import Matrix, SpectralCovariance
+from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.field.points import Group, Points
 
 HALF_LENGTH = 0.749424 / 2
@@ -61,6 +62,10 @@ class FiniteCovariance:
         """The support as an angle."""
         return math.degrees(2 * math.asin(min(1.0, self.support / 2)))
 
+    @property
+    def last_degree(self) -> int:
+        return MAX_DEGREE
+
     def variance(self, points: Points) -> Floats:
         return self.full.variance(points)
 
@@ -86,22 +91,22 @@ def _half_length(full: SpectralCovariance, points: Points, group: Group) -> floa
 
 
 @dataclass(frozen=True, eq=False)
-class _Outer:
+class _Outer(Matrix):
     rows: Floats
     columns: Floats
 
-    def block(self, rows: slice, columns: slice, out: Floats | None = None) -> Floats:
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         return np.multiply(self.rows[rows, None], self.columns[columns], out=out)
 
 
 @dataclass(frozen=True, eq=False)
-class _Tapered:
+class _Tapered(Matrix):
     base: Matrix
     rows: Floats
     columns: Floats
     support: float
 
-    def block(self, rows: slice, columns: slice, out: Floats | None = None) -> Floats:
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         out = self.base.block(rows, columns, out)
         _taper(self.rows[:, rows].copy(), self.columns[:, columns].copy(), self.support, out)
         return out

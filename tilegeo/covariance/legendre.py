@@ -3,42 +3,55 @@
 import numpy as np
 
 from tilegeo.arrays import Floats, kernel
+from tilegeo.threads import in_parallel
 
-_DEGREES_AT_ONCE = 128
-_CHORDS_AT_ONCE = 512
+_CHORDS_AT_ONCE = 256
 
 
 @kernel
-def _advance(chord2: Floats, first_degree: int, value: Floats, step: Floats, out: Floats) -> None:
-    """Fill the rows of `out` with P_n from `first_degree` on; `value` = P_n and `step` = P_n − P_(n−1) carry the state.
+def legendre_polynomials(max_degree: int, chord2: Floats) -> Floats:
+    """P_n for n = 0 … max_degree (rows) at each squared chord (columns).
 
-    The usual recursion in cos ψ loses eight digits at short distances and high degrees; differences do not.
+    The usual recursion in cos ψ loses eight digits at short distances and high degrees; one in differences does not.
     """
-    for row in range(out.shape[0]):
-        n = first_degree + row
+    out, step = np.ones((max_degree + 1, chord2.size)), np.zeros(chord2.size)
+    for n in range(max_degree):
         keep, pull = n / (n + 1), (n + 0.5) / (n + 1)
         for i in range(chord2.size):
-            out[row, i] = value[i]
-            step[i] = keep * step[i] - pull * chord2[i] * value[i]
-            value[i] += step[i]
-
-
-def legendre_polynomials(max_degree: int, chord2: Floats) -> Floats:
-    """P_n for n = 0 … max_degree (rows) at each squared chord (columns)."""
-    out = np.empty((max_degree + 1, chord2.size))
-    _advance(chord2, 0, np.ones(chord2.size), np.zeros(chord2.size), out)
+            step[i] = keep * step[i] - pull * chord2[i] * out[n, i]
+            out[n + 1, i] = out[n, i] + step[i]
     return out
 
 
 def legendre_series(weights: Floats, chord2: Floats) -> Floats:
     """Σ_n weights[k, n] P_n for each series k (rows) and squared chord (columns)."""
-    total = np.zeros((weights.shape[0], chord2.size))
-    for start in range(0, chord2.size, _CHORDS_AT_ONCE):
-        columns = slice(start, start + _CHORDS_AT_ONCE)
-        part = np.ascontiguousarray(chord2[columns])
-        value, step, block = np.ones(part.size), np.zeros(part.size), np.empty((_DEGREES_AT_ONCE, part.size))
-        for degree in range(0, weights.shape[1], _DEGREES_AT_ONCE):
-            these = weights[:, degree : degree + _DEGREES_AT_ONCE]
-            _advance(part, degree, value, step, block)
-            total[:, columns] += these @ block[: these.shape[1]]
+    padded = np.pad(weights, ((0, 0), (0, -weights.shape[1] % 4)))
+    parts = [chord2[start : start + _CHORDS_AT_ONCE].copy() for start in range(0, chord2.size, _CHORDS_AT_ONCE)]
+    return np.hstack(in_parallel(lambda part: _series(padded, part), parts))
+
+
+@kernel
+def _series(weights: Floats, chord2: Floats) -> Floats:
+    """The recursion of `legendre_polynomials`, four degrees at a time so that it runs in registers."""
+    size = chord2.size
+    total, value, step = np.zeros((weights.shape[0], size)), np.ones(size), np.zeros(size)
+    p0, p1, p2, p3 = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for n in range(0, weights.shape[1], 4):
+        k0, k1, k2, k3 = n / (n + 1), (n + 1) / (n + 2), (n + 2) / (n + 3), (n + 3) / (n + 4)
+        l0, l1, l2, l3 = (1 + k0) / 2, (1 + k1) / 2, (1 + k2) / 2, (1 + k3) / 2
+        for i in range(size):
+            x, a = chord2[i], value[i]
+            d = k0 * step[i] - l0 * x * a
+            b = a + d
+            d = k1 * d - l1 * x * b
+            c = b + d
+            d = k2 * d - l2 * x * c
+            e = c + d
+            d = k3 * d - l3 * x * e
+            p0[i], p1[i], p2[i], p3[i], step[i], value[i] = a, b, c, e, d, e + d
+        for series in range(weights.shape[0]):
+            w0, w1, w2, w3 = weights[series, n], weights[series, n + 1], weights[series, n + 2], weights[series, n + 3]
+            row = total[series]
+            for i in range(size):
+                row[i] = row[i] + w0 * p0[i] + w1 * p1[i] + w2 * p2[i] + w3 * p3[i]
     return total

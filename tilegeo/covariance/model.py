@@ -1,5 +1,6 @@
 """Covariances between any quantities at any heights, from one spectrum."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,26 +8,44 @@ from typing import Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Floats, Integers, Selection
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.tables import Table, attenuated_sums
 from tilegeo.field.points import Group, Points, largest_chord
+from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-7
 """The error of a tabulated covariance, at most, as a share of its value at distance 0."""
 NOISE_TOLERANCE = 1e-4
 """The same as a share of the noise variance, where that is stricter; a larger error could spoil definiteness."""
 _ROUNDING = 3e-13
+_STRIP = 128
 
 
-class Matrix(Protocol):
+class Matrix(ABC):
     """A covariance matrix whose blocks are computed on demand."""
 
-    def block(self, rows: slice, columns: slice, out: Floats | None = None) -> Floats: ...
+    @abstractmethod
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats: ...
+
+    def upper_triangle(self, index: Integers, dtype: type = float) -> Floats:
+        """Of the square block of `index`; well below the diagonal it is zero."""
+        out = np.zeros((index.size, index.size), dtype)
+
+        def fill(start: int) -> None:
+            self.block(index[start : start + _STRIP], index[start:], out[start : start + _STRIP, start:])
+
+        in_parallel(fill, range(0, index.size, _STRIP))
+        return out
 
 
 class Covariance(Protocol):
     """What a solver needs to know about a signal."""
+
+    @property
+    def last_degree(self) -> int:
+        """Where the signal ends, in effect."""
+        ...
 
     def variance(self, points: Points) -> Floats:
         """The signal's variance at each point, in the square of its unit."""
@@ -42,6 +61,11 @@ class SpectralCovariance:
     """The full covariance of a spectrum, evaluated from tables."""
 
     spectrum: Spectrum
+
+    @property
+    def last_degree(self) -> int:
+        gravity = np.cumsum(self.spectrum.variances * self.spectrum.degrees**2)
+        return int(np.searchsorted(gravity, (1 - 1e-4) * gravity[-1]))
 
     def variance(self, points: Points) -> Floats:
         variance = np.empty(len(points))
@@ -95,7 +119,7 @@ class _Packed:
         group = np.unique(points.group_label, return_inverse=True)[1]
         return cls(np.vstack([points.vectors, points.elevation, points.factor]), group)
 
-    def runs(self, part: slice) -> Iterator[tuple[int, slice, Floats]]:
+    def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
         """Each stretch of one group within `part`: the group, its place in the part, and its points."""
         group, values = self.group[part], self.values[:, part]
         edges = [0, *(np.flatnonzero(group[1:] != group[:-1]) + 1), group.size] if group.size else []
@@ -104,14 +128,14 @@ class _Packed:
 
 
 @dataclass(frozen=True, eq=False)
-class TabulatedMatrix:
+class TabulatedMatrix(Matrix):
     """Blocks are computed fastest where the points of each group lie together."""
 
     rows: _Packed
     columns: _Packed
     tables: dict[tuple[int, int], Table]
 
-    def block(self, rows: slice, columns: slice, out: Floats | None = None) -> Floats:
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         if out is None:
             out = np.empty((self.rows.group[rows].size, self.columns.group[columns].size))
         column_runs = list(self.columns.runs(columns))

@@ -13,6 +13,7 @@ from scipy.special import ive
 
 from tilegeo.arrays import Floats, Integers, kernel
 from tilegeo.covariance.legendre import legendre_series
+from tilegeo.covariance.vectors import blend_patch
 from tilegeo.errors import SolverError
 
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
@@ -82,7 +83,8 @@ class Table:
         if distance.size * elevation.size > _MOST_PATCHES:
             raise SolverError(_TOO_FINE)
         mixing, attenuation = _attenuation_basis(elevation.at(_NODES).ravel() - lowest, rate)
-        series = legendre_series(attenuation * terms, distance.at(_NODES).ravel())
+        mixing, weights = _fewest_series(mixing, attenuation * terms, tolerance / 10)
+        series = legendre_series(weights, distance.at(_NODES).ravel())
         by_distance = series.reshape(-1, distance.size, 4) @ _TO_POWERS.T
         by_elevation = _TO_POWERS @ mixing.reshape(elevation.size, 4, -1)
         coefficients = np.einsum("kip,jqk->ijqp", by_distance, by_elevation, optimize=True)
@@ -119,6 +121,17 @@ def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
     return mixing, np.exp(-np.outer((nodes + 1) * half, rate))
 
 
+def _fewest_series(mixing: Floats, weights: Floats, tolerance: float) -> tuple[Floats, Floats]:
+    """Thinner factors of mixing @ weights, whose rows' absolute errors sum to less than `tolerance`."""
+    orthonormal, triangle = np.linalg.qr(mixing)
+    weights = triangle @ weights
+    directions = np.linalg.svd(np.linalg.qr(weights.T, mode="r").T)[0]
+    mixing, weights = orthonormal @ directions, directions.T @ weights
+    size = np.abs(mixing).max(axis=0) * np.abs(weights).sum(axis=1)
+    keep = max(1, np.count_nonzero(np.cumsum(size[::-1]) > tolerance))
+    return mixing[:, :keep], weights[:keep]
+
+
 def attenuated_sums(terms: Floats, rise: Floats) -> Floats:
     """Σ_n terms[n] exp(−(n+1) rise) for each non-negative rise in elevation."""
     if not rise.any():
@@ -144,7 +157,7 @@ def _locate(axis: Axis, z: Floats, count: int, interval: Integers) -> None:
 @kernel
 def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
     flat = coefficients.ravel()
-    t, v = np.empty(_STRIDE), np.empty(_STRIDE)
+    t, v, cubics = np.empty(_STRIDE), np.empty(_STRIDE), np.empty(4 * _STRIDE)
     along, up = np.empty(_STRIDE, np.uint64), np.empty(_STRIDE, np.uint64)
     levels = np.uint64(elevation.size)
     for start in range(0, columns.shape[1], _STRIDE):
@@ -157,22 +170,18 @@ def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, c
             for j in range(count):
                 t[j] = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2 + distance.offset
             _locate(distance, t, count, along)
+            # Each entry's cubic in distance is fetched whole; then all are evaluated side by side.
             if coefficients.shape[2] == 1:
                 for j in range(count):
-                    target[j] = fi * factor[j] * _cubic(flat, along[j] * np.uint64(4), t[j])
-                continue
+                    blend_patch(flat, along[j], 1, 0.0, cubics, j)
+            else:
+                for j in range(count):
+                    v[j] = u[j] + ui
+                _locate(elevation, v, count, up)
+                for j in range(count):
+                    blend_patch(flat, along[j] * levels + up[j], 4, v[j], cubics, j)
             for j in range(count):
-                v[j] = u[j] + ui
-            _locate(elevation, v, count, up)
+                upper = cubics[4 * j + 2] + t[j] * cubics[4 * j + 3]
+                t[j] = fi * factor[j] * (cubics[4 * j] + t[j] * (cubics[4 * j + 1] + t[j] * upper))
             for j in range(count):
-                patch = (along[j] * levels + up[j]) * np.uint64(16)
-                value = _cubic(flat, patch + np.uint64(12), t[j])
-                value = value * v[j] + _cubic(flat, patch + np.uint64(8), t[j])
-                value = value * v[j] + _cubic(flat, patch + np.uint64(4), t[j])
-                target[j] = fi * factor[j] * (value * v[j] + _cubic(flat, patch, t[j]))
-
-
-@kernel
-def _cubic(flat: Floats, at: np.uint64, t: float) -> float:
-    # Unsigned indices spare numba's test for negative ones.
-    return flat[at] + t * (flat[at + np.uint64(1)] + t * (flat[at + np.uint64(2)] + t * flat[at + np.uint64(3)]))
+                target[j] = t[j]

@@ -1,0 +1,95 @@
+"""Cutting scattered points into compact boxes, and finding what lies near a box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
+
+CROWD = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Points in Cartesian axes that follow their spread, in Earth radii."""
+
+    position: Floats
+    """Shape (3, n)."""
+    layer: Integers
+    axes: Floats
+
+    @classmethod
+    def of(cls, points: Points, axes: Floats | None = None) -> "Cloud":
+        axes = _level_axes(points.vectors) if axes is None else axes
+        position = axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
+        return cls(position, np.searchsorted(LAYER_TOPS, points.height), axes)
+
+    def layers(self) -> list[Integers]:
+        """From the highest down."""
+        return indices_by_label(-self.layer)
+
+    def boxes(self, size: int) -> list[Integers]:
+        """Boxes of at most `size` points of one layer."""
+        return [box for layer in self.layers() for box in split(self.position, layer, -(-layer.size // size))]
+
+    def bounds(self, index: Integers) -> Floats:
+        """The lowest and the highest corner, shape (2, 3)."""
+        position = self.position[:, index]
+        return np.array([position.min(axis=1), position.max(axis=1)])
+
+    def distance(self, bounds: Floats) -> Floats:
+        """Of every point from a box; 0 inside it."""
+        return _distance(self.position, bounds)
+
+    def sparseness(self, points: Points) -> Floats:
+        """For each point, the radius within which it has `CROWD` others of its kind."""
+        radius = np.empty(len(points))
+        for group in points.groups:
+            position = self.position[:, group.index].T
+            # Every fourth point tells the density well enough.
+            tree = cKDTree(position[:: 4 if len(position) > 8 * CROWD else 1])
+            wanted = CROWD * tree.n // len(position)
+            found = tree.query(position, [min(wanted, tree.n)])[0][:, 0]
+            radius[group.index] = found * np.sqrt(max(1, wanted / tree.n))
+        return radius.clip(1e-6)
+
+
+def _level_axes(vectors: Floats) -> Floats:
+    """Along and across the points' spread, and up. A round spread has no direction, so then east and north serve."""
+    axes = principal_axes(vectors)
+    along, across = (axes[:2] @ vectors).std(axis=1)
+    east = np.cross([0, 0, 1.0], axes[2])
+    if along > 2 * across or np.linalg.norm(east) < 0.1:
+        return axes
+    east /= np.linalg.norm(east)
+    return np.array([east, np.cross(axes[2], east), axes[2]])
+
+
+def split(position: Floats, index: Integers, count: int) -> list[Integers]:
+    """Cut the points `index` into `count` boxes of equal numbers, each in ascending order."""
+    if count <= 1 or index.size <= 1:
+        return [np.sort(index)]
+    own = position[:, index]
+    first = count // 2
+    cut = max(1, index.size * first // count)
+    order = index[np.argpartition(own[np.argmax(np.ptp(own, axis=1))], cut)]
+    return split(position, order[:cut], first) + split(position, order[cut:], count - first)
+
+
+def smallest(score: Floats, count: int) -> Integers:
+    """The positions of the `count` smallest finite scores, in ascending order of position."""
+    chosen = np.arange(score.size) if score.size <= count else np.sort(np.argpartition(score, count)[:count])
+    return chosen[np.isfinite(score[chosen])]
+
+
+@kernel
+def _distance(position: Floats, bounds: Floats) -> Floats:
+    square = np.zeros(position.shape[1])
+    for axis in range(3):
+        low, high, coordinate = bounds[0, axis], bounds[1, axis], position[axis]
+        for i in range(square.size):
+            square[i] += max(low - coordinate[i], coordinate[i] - high, 0.0) ** 2
+    return np.sqrt(square)

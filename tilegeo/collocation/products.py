@@ -1,0 +1,161 @@
+"""Products with the full covariance matrix, which is never stored.
+
+Boxes that are near each other keep their exact blocks. Far ones meet through their skeletons, which are gathered into
+larger boxes and treated in the same way, until few points are left. Time and memory grow about linearly.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tilegeo.arrays import Flags, Floats, Integers, add_rows
+from tilegeo.collocation.boxes import Cloud, split
+from tilegeo.collocation.skeletons import find_skeleton
+from tilegeo.covariance.model import Matrix
+from tilegeo.threads import as_they_come, in_parallel
+
+_BOX = 200
+_SEPARATION = 0.35
+"""Boxes are far apart from this share of the larger one's diagonal on."""
+_FEW_POINTS = 2500
+
+
+@dataclass(frozen=True, eq=False)
+class _Box:
+    members: Integers
+    near: Integers
+    """The members of this box and of the near boxes after it."""
+    block: Floats
+    """Members against `near`. What a finer level holds is zero; the box's own part is halved, as it is used twice."""
+    skeleton: Integers
+    weights: Floats
+
+    def spread(self, charge: Floats, above: Floats) -> Floats:
+        """What this box adds at `near`, given the vectors on its level and the product on the level above."""
+        part = self.block.T @ charge[self.members]
+        part[np.searchsorted(self.near, self.members)] += (
+            self.block @ charge[self.near] + self.weights @ above[self.skeleton]
+        )
+        return part
+
+
+class CompressedCovariance:
+    """The observations' signal covariance. In units of the noise, each row errs by a norm of about `tolerance`."""
+
+    def __init__(self, signal: Matrix, cloud: Cloud, noise: Floats, tolerance: float) -> None:
+        self._signal, self._cloud, self._noise, self._tolerance = signal, cloud, noise, tolerance
+        self._levels: list[list[_Box]] = []
+        boxes = cloud.boxes(_BOX)
+        bounds = np.array([cloud.bounds(box) for box in boxes])
+        # Each point's box on the level below, which of those boxes were near, and for how many points each one stands.
+        child, done, reach = np.zeros(noise.size, int), np.zeros((1, 1), bool), 1 / noise
+        inherited = np.zeros((len(boxes), len(boxes)), bool)
+        while True:
+            near = inherited | _are_near(bounds) | (sum(map(len, boxes)) <= _FEW_POINTS)
+            level = self._level(boxes, bounds, near, child, done, reach)
+            self._levels.append(level)
+            if near.all():
+                break
+            for number, box in enumerate(level):
+                child[box.members] = number
+                reach[box.skeleton] = np.linalg.norm(box.weights * reach[box.members, None], axis=0)
+            families = split(bounds.mean(axis=1).T, np.arange(len(boxes)), -(-len(boxes) // 4))
+            boxes = [np.sort(np.concatenate([level[number].skeleton for number in family])) for family in families]
+            bounds = np.array([[bounds[family, 0].min(axis=0), bounds[family, 1].max(axis=0)] for family in families])
+            by_row = np.array([near[family].any(axis=0) for family in families])
+            done, inherited = near, np.array([by_row[:, family].any(axis=1) for family in families])
+
+    def _level(
+        self, boxes: list[Integers], bounds: Floats, near: Flags, child: Integers, done: Flags, reach: Floats
+    ) -> list[_Box]:
+        owner = np.full(self._noise.size, -1)
+        for number, members in enumerate(boxes):
+            owner[members] = number
+        present = np.flatnonzero(owner >= 0)
+        owner, cloud = owner[present], Cloud(self._cloud.position[:, present].copy(), present, self._cloud.axes)
+
+        def build(number: int) -> _Box:
+            members, is_near = boxes[number], near[number][owner]
+            later = is_near & (owner >= number)
+            block = self._signal.block(members, present[later])
+            block[:, owner[later] == number] *= 0.5
+            if done.any():
+                block[done[child[members]][:, child[present[later]]]] = 0.0
+            if is_near.all() or not members.size:
+                return _Box(members, present[later], block, members[:0], np.empty((members.size, 0)))
+
+            def scaled(columns: Integers) -> Floats:
+                return self._signal.block(members, present[columns]) * reach[members, None] * reach[present[columns]]
+
+            importance = _importance(
+                cloud.distance(bounds[number]), bounds[number], reach[present] * self._noise[present]
+            )
+            rows, weights = find_skeleton(scaled, np.where(is_near, 0, importance), self._tolerance, number)
+            return _Box(
+                members, present[later], block, members[rows], weights * reach[members[rows]] / reach[members, None]
+            )
+
+        return in_parallel(build, range(len(boxes)))
+
+    @property
+    def stored(self) -> int:
+        """The number of covariances held."""
+        return sum(box.block.size + box.weights.size for level in self._levels for box in level)
+
+    def __matmul__(self, vectors: Floats) -> Floats:
+        charges = [vectors]
+        for level in self._levels[:-1]:
+            charges.append(np.zeros_like(vectors))
+            for box in level:
+                charges[-1][box.skeleton] = box.weights.T @ charges[-2][box.members]
+        above = np.zeros_like(vectors)
+        for level, charge in zip(self._levels[::-1], charges[::-1], strict=True):
+            below = np.zeros_like(vectors)
+            for box, part in zip(
+                level, as_they_come(partial(_Box.spread, charge=charge, above=above), level), strict=True
+            ):
+                add_rows(below, box.near, part)
+            above = below
+        return above
+
+
+def _diagonal(bounds: Floats) -> Floats:
+    return np.linalg.norm(bounds[..., 1, :] - bounds[..., 0, :], axis=-1)
+
+
+def _are_near(bounds: Floats) -> Flags:
+    gap = np.maximum(bounds[:, None, 0] - bounds[None, :, 1], 0)
+    size = _diagonal(bounds)
+    return np.linalg.norm(gap + gap.transpose(1, 0, 2), axis=2) <= _SEPARATION * np.maximum.outer(size, size)
+
+
+def _importance(distance: Floats, bounds: Floats, weight: Floats | float = 1.0) -> Floats:
+    """The nearest far points show the most detail; but every distance is sampled, since covariances may ring."""
+    closeness = weight / (distance + 0.05 * _diagonal(bounds) + 1e-9) ** 3
+    closeness[distance < _SEPARATION * _diagonal(bounds)] = 0
+    return closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
+
+
+def far_and_near_sum(
+    cross: Matrix, tile: Integers, bounds: Floats, cloud: Cloud, weights: Floats, noise: Floats, tolerance: Floats
+) -> Floats:
+    """cross[:, tile]ᵀ weights for a compact tile of targets, each to about its `tolerance` times the weights' rms."""
+    distance = cloud.distance(bounds)
+    is_near = distance <= _SEPARATION * _diagonal(bounds)
+    if tile.size < 100 or is_near.mean() > 0.7:
+        return _weighted_sum(cross, np.arange(noise.size), tile, weights)
+
+    def scaled(rows: Integers) -> Floats:
+        return np.ascontiguousarray((cross.block(rows, tile) / noise[rows, None] / tolerance).T)
+
+    rows, mixing = find_skeleton(scaled, np.where(is_near, 0, _importance(distance, bounds)), 1.0, tile.size)
+    far = _weighted_sum(cross, np.flatnonzero(~is_near), tile[rows], weights)
+    return _weighted_sum(cross, np.flatnonzero(is_near), tile, weights) + mixing @ (far / tolerance[rows]) * tolerance
+
+
+def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
+    total, step = np.zeros(columns.size), 200_000 // max(columns.size, 1) + 1
+    for start in range(0, rows.size, step):
+        total += weights[rows[start : start + step]] @ cross.block(rows[start : start + step], columns)
+    return total

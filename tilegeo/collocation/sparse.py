@@ -1,0 +1,180 @@
+"""The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked as it goes."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats, Integers
+from tilegeo.collocation.boxes import Cloud
+from tilegeo.collocation.direct import explain_breakdown
+from tilegeo.collocation.lapack import NotPositiveDefinite
+from tilegeo.collocation.parameters import Design
+from tilegeo.collocation.products import CompressedCovariance, far_and_near_sum
+from tilegeo.collocation.two_scales import Sizes, TwoScales
+from tilegeo.covariance.model import Covariance, Matrix
+from tilegeo.errors import SolverError
+from tilegeo.field.observations import Observations
+from tilegeo.field.points import Points
+from tilegeo.threads import in_parallel
+
+TOLERANCE = 1e-6
+"""Of the preconditioned residual, relative to that of the data."""
+SIGMA_TOLERANCE = 0.04
+"""How far sigma may be from exact, as a share, at all probes but one."""
+_COMPRESSION = 1e-3
+_PRODUCT_TOLERANCE = 0.01
+"""The rms error of a compressed product at sampled rows, in sigmas."""
+_MOST_ITERATIONS = 150
+_PROBES = 48
+_FEWEST_TO_CALIBRATE = 12
+_CHECKED_ROWS = 256
+
+
+class NotConverged(SolverError):
+    """The sparse solver cannot vouch for its result."""
+
+
+class SparseSolution:
+    """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters' prior weights P."""
+
+    def __init__(self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE) -> None:
+        self._covariance = covariance
+        self._observations = data = observations[np.argsort(observations.points.group_label, kind="stable")]
+        self._design, self._cloud = Design.of(data), Cloud.of(data.points)
+        self._signal = covariance.between(data.points, data.points, data.sigma)
+        self.details: dict[str, float] = {}
+        self._sparseness, compression = self._cloud.sparseness(data.points), _COMPRESSION
+        ground = self._cloud.layers()[-1]
+        area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
+        self._ladder = iter(Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi)))
+        self._try_harder("")
+        self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
+        while True:
+            values = data.value[:, None]
+            weights, estimate, left, iterations = self._iterate(values, tolerance**2 * self._energy(values))
+            self._weights, self._estimate = weights[:, 0], estimate[:, 0]
+            self.details |= {"iterations": iterations, "residual": float(tolerance * np.sqrt(left[0]))}
+            if not left[0] <= 1:
+                self._try_harder(f"the residual is still {self.details['residual']:.1e} after {iterations} iterations")
+            elif (error := self._product_error()) <= _PRODUCT_TOLERANCE:
+                break
+            elif (compression := compression / 100) > 1e-8:
+                del self._product
+                self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
+            else:
+                raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return self._design.table(self._estimate, self._scales.parameter_covariance)
+
+    def _try_harder(self, reason: str) -> None:
+        """Raise the rank and the support."""
+        data, sizes = self._observations, next(self._ladder, None)
+        if sizes is None:
+            raise NotConverged(reason)
+        self.__dict__.pop("_scales", None)  # not two in memory
+        try:
+            self._scales = TwoScales(
+                self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, sizes
+            )
+        except NotPositiveDefinite as failure:
+            raise NotConverged(explain_breakdown(self._covariance, data, min(failure.row, len(data) - 1))) from None
+        self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
+
+    def _energy(self, values: Floats) -> Floats:
+        return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
+
+    def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, Floats, Floats, int]:
+        """Solve for each column until the error's energy is below its `goal`. Returns w, x, energy/goal and the steps."""
+        noise, design = self._observations.sigma[:, None] ** 2, self._design.matrix
+        residual = values.copy()
+        weights, estimate = np.zeros_like(values), np.zeros((design.shape[1], values.shape[1]))
+        direction, drift, previous = np.zeros_like(weights), np.zeros_like(estimate), np.ones(values.shape[1])
+        free = self._design.prior_weight[:, None] == 0
+        for iteration in range(_MOST_ITERATIONS + 1):
+            step, shift = self._scales.solve(residual)
+            # Free parameters take their share of the residual at once; left in, it would swamp the rest in rounding.
+            estimate += shift * free
+            residual -= design @ (shift * free)
+            energy = _dot(residual, step)
+            active = ~(np.abs(energy) <= goal)
+            if not active.any() or iteration == _MOST_ITERATIONS:
+                break
+            memory = np.where(active, energy / previous, 0.0)
+            direction, drift = step + memory * direction, shift * ~free + memory * drift
+            image = self._product @ direction + noise * direction + design @ drift
+            length = np.divide(energy, _dot(direction, image), out=np.zeros_like(energy), where=active)
+            weights += length * direction
+            estimate += length * drift
+            residual -= length * image
+            previous = np.where(active, energy, 1.0)
+        return weights, estimate, np.abs(energy) / goal, iteration
+
+    def _product_error(self) -> float:
+        sigma = self._observations.sigma
+        rows = np.unique(np.linspace(0, sigma.size - 1, _CHECKED_ROWS).astype(int))
+        parts = in_parallel(
+            lambda part: self._signal.block(part, slice(None)) @ self._weights, np.array_split(rows, 16)
+        )
+        error = (np.concatenate(parts) - (self._product @ self._weights[:, None])[rows, 0]) / sigma[rows]
+        self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
+        return self.details["product_error"]
+
+    def predict(self, targets: Points) -> tuple[Floats, Floats]:
+        """The signal and its error variance, which includes the uncertainty of the parameters."""
+        if not len(targets):
+            return np.empty(0), np.empty(0)
+        order = np.argsort(targets.group_label, kind="stable")
+        targets, data = targets[order], self._observations
+        cross = self._covariance.between(data.points, targets, data.sigma)
+        cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
+        variance = self._checked_variance(targets, cloud, cross, prior)
+        signal = np.empty(len(targets))
+        tolerance = _COMPRESSION * np.sqrt(variance).clip(1e-150) / max(1.0, np.std(self._weights * data.sigma))
+
+        def predict_tile(tile: Integers) -> None:
+            bounds = cloud.bounds(tile)
+            signal[tile] = far_and_near_sum(
+                cross, tile, bounds, self._cloud, self._weights, data.sigma, tolerance[tile]
+            )
+
+        in_parallel(predict_tile, cloud.boxes(500))
+        back = np.argsort(order)
+        return signal[back], variance[back]
+
+    def _checked_variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
+        """From the two scales, which are calibrated and refined until they agree with exact solutions at probes."""
+        random, groups = np.random.default_rng(0), targets.groups
+        share = max(_PROBES // len(groups), _FEWEST_TO_CALIBRATE)
+        probes = np.sort(np.concatenate([random.permutation(group.index)[:share] for group in groups]))
+        variance = self._variance(targets, cloud, cross, prior)
+        columns = cross.block(slice(None), probes)
+        weights, _, left, _ = self._iterate(columns, 4e-3 * variance[probes])
+        if not (left <= 1).all():
+            raise NotConverged("the errors cannot be checked, since their iteration stalls")
+        exact = (prior[probes] - _dot(columns, weights)).clip(1e-12 * prior[probes])
+        while True:
+            for group in groups:
+                own = np.isin(probes, group.index)
+                if own.sum() >= _FEWEST_TO_CALIBRATE:
+                    variance[group.index] *= np.median(exact[own] / variance[probes[own]])
+            deviation = np.sort(np.abs(np.sqrt(variance[probes] / exact) - 1))
+            self.details["sigma_deviation"] = float(deviation[-1])
+            if deviation[-1 - deviation.size // _PROBES] <= SIGMA_TOLERANCE:
+                return variance
+            self._try_harder(f"the errors stay {deviation[-1]:.0%} away from exact ones")
+            variance = self._variance(targets, cloud, cross, prior)
+
+    def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
+        scales, variance = self._scales, prior.copy()
+        anchored = scales.anchored(targets)
+
+        def lower(tile: Integers) -> None:
+            variance[tile] -= scales.explained(cross, anchored, tile, cloud.bounds(tile))
+
+        in_parallel(lower, scales.tiles(cloud))
+        return variance.clip(1e-12 * prior)
+
+
+def _dot(first: Floats, second: Floats) -> Floats:
+    return np.einsum("ij,ij->j", first, second)
