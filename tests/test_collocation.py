@@ -39,12 +39,13 @@ def cell():
     return table.assign(value=values), design
 
 
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
 @pytest.mark.parametrize("quantity", ["height_anomaly", "gravity_anomaly", "potential_rr"])
-def test_cell_of_four_kinds_with_tracks_equals_the_textbook(cell, quantity):
+def test_cell_of_four_kinds_with_tracks_equals_the_textbook(cell, quantity, solver):
     table, design = cell
     targets = textbook.scatter(np.random.default_rng(4), quantity, 60, (0, 1500))
     expected, sigma, parameters, parameter_sigma = textbook.collocate(VARIANCES, table, design, targets)
-    model = Collocation(Spectrum(VARIANCES)).fit(textbook.observations(table))
+    model = Collocation(Spectrum(VARIANCES), solver=solver).fit(textbook.observations(table))
     found, found_sigma = model.predict(quantity, targets["longitude"], targets["latitude"], targets["height"])
     assert np.abs(found - expected).max() < 1e-3 * sigma.min()
     np.testing.assert_allclose(found_sigma, sigma, rtol=1e-3)

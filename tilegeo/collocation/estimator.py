@@ -1,11 +1,15 @@
 """Collocation on arrays: the one core behind every cell and every Python user."""
 
+import logging
+
 import numpy as np
 import pandas as pd
+import psutil
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.solvers import SOLVERS, Solution, solve
+from tilegeo.collocation.solvers import SOLVERS, Solver
+from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
@@ -15,16 +19,17 @@ from tilegeo.field.points import Points
 class Collocation:
     """Least-squares collocation with a bias and a tilt per track, for residual observations.
 
-    `solver` is "dense" (exact) or "finite" (covariances that end at `support` degrees; by default chosen from the
-    spectrum).
+    `solver` is "dense", "sparse" (iterates to the same answer, for many observations), "auto" (whichever of the two is
+    quicker) or "finite" (an approximation whose covariances end at `support` degrees; by default chosen from the
+    spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo".
     """
 
-    def __init__(self, spectrum: Spectrum, *, solver: str = "dense", support: float | None = None) -> None:
+    def __init__(self, spectrum: Spectrum, *, solver: str = "auto", support: float | None = None) -> None:
         if solver not in SOLVERS:
             raise InputError(f"{solver!r} is not a solver. Use one of: {', '.join(SOLVERS)}.")
         self._spectrum, self._solver, self._support = spectrum, solver, support
         self._observations: Observations | None = None
-        self._solution: Solution | None = None
+        self._solution: Solver | None = None
 
     def fit(self, observations: Observations) -> "Collocation":
         """Take the observations. The system is solved when the first result is asked for."""
@@ -39,17 +44,29 @@ class Collocation:
         """The residual quantity and its sigma at degrees and metres, in the broadcast shape of the coordinates."""
         shape = np.broadcast(longitude, latitude, height).shape
         targets = Points.of(quantity, longitude, latitude, height)
-        signal, variance = self._solved(targets).predict(targets)
+        solver = self._solved(targets)
+        signal, variance = solver.predict(targets)
+        if solver.note:
+            logging.getLogger("tilegeo").warning("Collocation: %s.", solver.note)
         return signal.reshape(shape), np.sqrt(variance).reshape(shape)
 
     @property
     def parameters(self) -> pd.DataFrame:
         """Each track's bias (at its middle) and tilt (per 100 km): track, parameter, observations, estimate, sigma."""
-        return (self._solution or self._solved(Points.of("potential", [], []))).parameters
+        return (self._solution or self._solved(Points.of("potential", [], []))).solution.parameters
 
-    def _solved(self, targets: Points) -> Solution:
+    @property
+    def details(self) -> dict[str, str | float]:
+        """The solver that was used; for "sparse" also its rank, neighbours, iterations and final residual."""
+        solver = self._solution or self._solved(Points.of("potential", [], []))
+        return {"solver": solver.name, **solver.solution.details}
+
+    def _solved(self, targets: Points) -> Solver:
         if self._observations is None:
             raise InputError("Call fit with the observations first.")
         if self._solution is None or self._solver == "finite":
-            self._solution = solve(self._solver, self._spectrum, self._observations, targets, self._support)
+            covariance, memory = SpectralCovariance(self._spectrum), 0.8 * psutil.virtual_memory().available
+            self._solution = Solver(
+                self._solver, covariance, self._observations, targets, support=self._support, memory=memory
+            )
         return self._solution

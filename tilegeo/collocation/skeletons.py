@@ -38,7 +38,7 @@ def find_skeleton(
 
 @reducing_kernel
 def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
-    """Gram-Schmidt on the longest remaining row until none exceeds `tolerance`: the pivots, and each row's coordinates."""
+    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all rows' coordinates."""
     count, width = matrix.shape
     most = min(count, width)
     pivots, coordinates, square = np.empty(most, np.int64), np.zeros((most, count)), np.empty(count)

@@ -3,43 +3,37 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.direct import TARGETS_AT_ONCE, DirectSolution
-from tilegeo.collocation.sparse import SparseSolution
+from tilegeo.collocation.direct import DENSE_LIMIT, TARGETS_AT_ONCE, DirectSolution
+from tilegeo.collocation.sparse import NotConverged, SparseSolution
+from tilegeo.collocation.two_scales import Sizes
 from tilegeo.covariance.finite import FiniteCovariance
-from tilegeo.covariance.model import SpectralCovariance
-from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
-SOLVERS = ("dense", "sparse", "finite")
+SOLVERS = ("auto", "dense", "sparse", "finite")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
+_WORTH_ITERATING = 1.5
+"""`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in time."""
 
 
 class Solution(Protocol):
-    parameters: pd.DataFrame
-    details: dict[str, float]
-    """Figures of the solver that a store records per cell."""
+    @property
+    def parameters(self) -> pd.DataFrame: ...
+
+    @property
+    def details(self) -> dict[str, float]:
+        """Figures of the solver that a store records per cell."""
+        ...
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """The signal and its error variance."""
         ...
-
-
-def solve(
-    solver: str, spectrum: Spectrum, observations: Observations, targets: Points, support: float | None = None
-) -> Solution:
-    """Solve for observations. `finite` needs to know the `targets`, since they decide which finite form is valid."""
-    full = SpectralCovariance(spectrum)
-    if solver == "finite":
-        points = Points.concatenate([observations.points, targets])
-        return DirectSolution(FiniteCovariance.suited_to(full, points, support), observations)
-    if solver == "sparse":
-        return SparseSolution(full, observations)
-    return DirectSolution(full, observations)
 
 
 @dataclass(frozen=True)
@@ -53,8 +47,79 @@ class Cost:
 def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Cost:
     """What a solve takes; `reach` is the finite support as a share of the window's length."""
     n, m = float(observations), float(targets)
+    if solver == "sparse":
+        sizes = Sizes.first(observations)
+        work = (sizes.rank + sizes.neighbours) ** 2
+        return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (10 * n + 6 * m))
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2)
     return Cost(
         8 * n * (band + 2 * TARGETS_AT_ONCE), factorisation + n * band * m + _ENTRY_OPERATIONS * n * (band / 2 + m)
     )
+
+
+def dense_fits(observations: int, memory: float) -> bool:
+    return observations <= DENSE_LIMIT and cost("dense", observations, 0).memory <= memory
+
+
+def choose(observations: int, targets: int, memory: float) -> str:
+    """The solver of `auto`, given `memory` bytes."""
+    dense, sparse = (cost(solver, observations, targets) for solver in ("dense", "sparse"))
+    if dense_fits(observations, max(memory, sparse.memory)) and dense.operations < _WORTH_ITERATING * sparse.operations:
+        return "dense"
+    return "sparse"
+
+
+class Solver:
+    """A named solver on one set of observations. Where `sparse` cannot vouch for its result, `dense` takes over."""
+
+    def __init__(
+        self,
+        name: str,
+        covariance: SpectralCovariance,
+        observations: Observations,
+        targets: Points,
+        *,
+        support: float | None = None,
+        memory: float = np.inf,
+    ) -> None:
+        """`finite` must know the `targets`, since they decide which finite form is valid, and `auto` their number."""
+        self.name = choose(len(observations), len(targets), memory) if name == "auto" else name
+        self.note = ""
+        """What the user should be told."""
+        self._covariance: Covariance = covariance
+        self._observations, self._memory = observations, memory
+        self.solution: Solution
+        if self.name == "finite":
+            points = Points.concatenate([observations.points, targets])
+            self._covariance = FiniteCovariance.suited_to(covariance, points, support)
+        if self.name != "sparse":
+            self.solution = DirectSolution(self._covariance, observations)
+            return
+        try:
+            self.solution = SparseSolution(covariance, observations, memory=memory)
+            return
+        except NotConverged as failure:
+            reason = str(failure)
+        self._fall_back(reason)  # outside the handler, whose traceback holds the sparse solver's arrays
+
+    def predict(self, targets: Points) -> tuple[Floats, Floats]:
+        """The signal and its error variance."""
+        result = self.solution.predict(targets)
+        if not (isinstance(self.solution, SparseSolution) and (doubt := self.solution.doubt)):
+            return result
+        if not dense_fits(len(self._observations), self._memory):
+            self.note = f"the values are exact, but {doubt}"
+            return result
+        del self.solution
+        self._fall_back(doubt)
+        return self.solution.predict(targets)
+
+    def _fall_back(self, reason: str) -> None:
+        if not dense_fits(len(self._observations), self._memory):
+            raise NotConverged(
+                f"the sparse solver did not converge ({reason}), and {len(self._observations):,} observations are too "
+                "many for the dense one here. Use smaller cells, or check that no sigma is far too small."
+            )
+        self.name, self.note = "dense", f"the sparse solver did not converge ({reason}), so the dense one was used"
+        self.solution = DirectSolution(self._covariance, self._observations)

@@ -5,7 +5,6 @@ import pandas as pd
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
-from tilegeo.collocation.direct import explain_breakdown
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.products import CompressedCovariance, far_and_near_sum
@@ -13,7 +12,7 @@ from tilegeo.collocation.two_scales import Sizes, TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import Points
+from tilegeo.field.points import Group, Points
 from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-6
@@ -36,7 +35,9 @@ class NotConverged(SolverError):
 class SparseSolution:
     """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters' prior weights P."""
 
-    def __init__(self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE) -> None:
+    def __init__(
+        self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE, memory: float = np.inf
+    ) -> None:
         self._covariance = covariance
         self._observations = data = observations[np.argsort(observations.points.group_label, kind="stable")]
         self._design, self._cloud = Design.of(data), Cloud.of(data.points)
@@ -45,7 +46,12 @@ class SparseSolution:
         self._sparseness, compression = self._cloud.sparseness(data.points), _COMPRESSION
         ground = self._cloud.layers()[-1]
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
-        self._ladder = iter(Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi)))
+        ladder = Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi))
+        self._ladder = iter(
+            [sizes for sizes in ladder if sizes.memory(len(data)) <= memory] or [Sizes.first(len(data))]
+        )
+        self.doubt = ""
+        """Why the last prediction's errors may be further from exact than `SIGMA_TOLERANCE`; empty if they are not."""
         self._try_harder("")
         self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
         while True:
@@ -65,27 +71,30 @@ class SparseSolution:
 
     @property
     def parameters(self) -> pd.DataFrame:
-        return self._design.table(self._estimate, self._scales.parameter_covariance)
+        return self._design.table(self._estimate, self._parameter_covariance)
 
     def _try_harder(self, reason: str) -> None:
         """Raise the rank and the support."""
-        data, sizes = self._observations, next(self._ladder, None)
-        if sizes is None:
-            raise NotConverged(reason)
-        self.__dict__.pop("_scales", None)  # not two in memory
-        try:
-            self._scales = TwoScales(
-                self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, sizes
-            )
-        except NotPositiveDefinite as failure:
-            raise NotConverged(explain_breakdown(self._covariance, data, min(failure.row, len(data) - 1))) from None
-        self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
+        data = self._observations
+        for sizes in self._ladder:
+            self.__dict__.pop("_scales", None)  # not two in memory
+            try:
+                self._scales = TwoScales(
+                    self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, sizes
+                )
+            except NotPositiveDefinite:
+                reason = "its preconditioner does not factor"
+                continue
+            self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
+            self._parameter_covariance = self._scales.parameter_covariance
+            return
+        raise NotConverged(reason)
 
     def _energy(self, values: Floats) -> Floats:
         return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
 
     def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, Floats, Floats, int]:
-        """Solve for each column until the error's energy is below its `goal`. Returns w, x, energy/goal and the steps."""
+        """Solve each column until the error's energy is below its `goal`. Returns w, x, energy/goal and the steps."""
         noise, design = self._observations.sigma[:, None] ** 2, self._design.matrix
         residual = values.copy()
         weights, estimate = np.zeros_like(values), np.zeros((design.shape[1], values.shape[1]))
@@ -128,7 +137,7 @@ class SparseSolution:
         targets, data = targets[order], self._observations
         cross = self._covariance.between(data.points, targets, data.sigma)
         cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
-        variance = self._checked_variance(targets, cloud, cross, prior)
+        variance = np.minimum(self._checked_variance(targets, cloud, cross, prior), prior)
         signal = np.empty(len(targets))
         tolerance = _COMPRESSION * np.sqrt(variance).clip(1e-150) / max(1.0, np.std(self._weights * data.sigma))
 
@@ -147,23 +156,40 @@ class SparseSolution:
         random, groups = np.random.default_rng(0), targets.groups
         share = max(_PROBES // len(groups), _FEWEST_TO_CALIBRATE)
         probes = np.sort(np.concatenate([random.permutation(group.index)[:share] for group in groups]))
-        variance = self._variance(targets, cloud, cross, prior)
-        columns = cross.block(slice(None), probes)
-        weights, _, left, _ = self._iterate(columns, 4e-3 * variance[probes])
-        if not (left <= 1).all():
-            raise NotConverged("the errors cannot be checked, since their iteration stalls")
-        exact = (prior[probes] - _dot(columns, weights)).clip(1e-12 * prior[probes])
+        columns, exact = cross.block(slice(None), probes), None
+        variance = prior
         while True:
-            for group in groups:
-                own = np.isin(probes, group.index)
-                if own.sum() >= _FEWEST_TO_CALIBRATE:
-                    variance[group.index] *= np.median(exact[own] / variance[probes[own]])
-            deviation = np.sort(np.abs(np.sqrt(variance[probes] / exact) - 1))
-            self.details["sigma_deviation"] = float(deviation[-1])
-            if deviation[-1 - deviation.size // _PROBES] <= SIGMA_TOLERANCE:
+            try:
+                variance = self._variance(targets, cloud, cross, prior)
+            except NotPositiveDefinite:
+                self.doubt = "the errors could not be refined, and are on the high side"
+            else:
+                exact = self._exact_variance(columns, prior[probes], variance[probes]) if exact is None else exact
+                self.doubt = self._calibrate(variance, groups, probes, exact)
+            if not self.doubt:
                 return variance
-            self._try_harder(f"the errors stay {deviation[-1]:.0%} away from exact ones")
-            variance = self._variance(targets, cloud, cross, prior)
+            try:
+                self._try_harder(self.doubt)
+            except NotConverged:
+                return variance
+
+    def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
+        weights, _, left, _ = self._iterate(columns, 4e-3 * approximate)
+        return (prior - _dot(columns, weights)).clip(1e-12 * prior) if (left <= 1).all() else None
+
+    def _calibrate(self, variance: Floats, groups: list[Group], probes: Integers, exact: Floats | None) -> str:
+        """Scale each group's variances to its probes. Returns what is still wrong."""
+        if exact is None:
+            return "the errors could not be checked, since their iteration stalls"
+        for group in groups:
+            own = np.isin(probes, group.index)
+            if own.sum() >= _FEWEST_TO_CALIBRATE:
+                variance[group.index] *= np.median(exact[own] / variance[probes[own]])
+        deviation = np.sort(np.abs(np.sqrt(variance[probes] / exact) - 1))
+        self.details["sigma_deviation"] = float(deviation[-1])
+        if deviation[-1 - deviation.size // _PROBES] <= SIGMA_TOLERANCE:
+            return ""
+        return f"the errors are up to {deviation[-1]:.0%} away from exact ones"
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         scales, variance = self._scales, prior.copy()

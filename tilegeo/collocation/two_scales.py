@@ -9,7 +9,7 @@ It preconditions the exact iteration, and it gives the errors.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -29,6 +29,8 @@ _ANCHORS_PER_LAYER = 150
 _ROWS_AT_ONCE = 1024
 _HIGHEST_RANK = 5000
 _TILE = 700
+_PRODUCT_BYTES = 16_000
+"""Per observation, of the compressed covariance and the iteration's vectors."""
 _SINGLE_PRECISION_RATIO = 5e3
 """Up to this ratio of signal to noise variance, single precision serves a first attempt at twice the speed."""
 
@@ -45,21 +47,27 @@ class Sizes:
     """Whether single precision may be used."""
 
     @classmethod
+    def first(cls, observations: int) -> "Sizes":
+        growth = (max(observations, 10_000) / 40_000) ** 0.25
+        return cls(round(650 * growth), round(400 * growth), single=True)
+
+    def memory(self, observations: int) -> float:
+        """Bytes that the whole sparse solver holds with these sizes."""
+        per_observation = (12 if self.single else 16) * self.rank + 8 * (self.neighbours + self.box) + _PRODUCT_BYTES
+        return observations * per_observation + 24 * self.rank**2 + 200 * self.neighbours**2
+
+    @classmethod
     def ladder(cls, observations: int, modes: float) -> list["Sizes"]:
         """What to try, in turn, for a field that has about `modes` degrees of freedom where there are data.
 
         Rough fields gain most from a wider support. A spectrum that ends abruptly rings far beyond any support, but
         then a rank above its number of modes is exact.
         """
-        growth = (max(observations, 10_000) / 40_000) ** 0.25
-        rank, neighbours, complete = round(650 * growth), round(400 * growth), round(1.35 * modes) + 200
-        steps = [
-            cls(round(rank * more), round(neighbours * wider))
-            for more, wider in ((1, 1), (1.6, 1.7), (3.5, 2.5), (6, 4))
-        ]
-        steps[0] = replace(steps[0], single=True)
+        first, complete = cls.first(observations), round(1.35 * modes) + 200
+        growth = ((1.6, 1.7), (3.5, 2.5), (6, 4))
+        steps = [first, *(cls(round(first.rank * more), round(first.neighbours * wider)) for more, wider in growth)]
         if complete <= _HIGHEST_RANK:
-            steps.insert(0 if complete <= 2 * rank else 1, cls(complete, neighbours // 2, evenness=2.0))
+            steps.insert(0 if complete <= 2 * first.rank else 1, cls(complete, first.neighbours // 2, evenness=2.0))
         return steps
 
     @property
@@ -98,7 +106,7 @@ class TwoScales:
         anchored = covariance.between(self._anchors, points, self._anchor_noise)
         parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(points), _ROWS_AT_ONCE)]
         coarse = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
-        self._type = np.float32 if coarse else np.float64
+        self._type: type = np.float32 if coarse else np.float64
         self._long = np.empty((len(points), self.rank), self._type)
 
         def fill(part: slice) -> None:
@@ -143,7 +151,7 @@ class TwoScales:
         score = np.where(earlier, self._score(self._cloud.bounds(box)), np.inf)
         support = np.concatenate([smallest(score, self._sizes.neighbours), box])
         long = self._long[support]
-        transposed = np.eye(support.size, box.size, box.size - support.size, self._type)
+        transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self._type)
         lapack.solve(self._short_factor(support, long), transposed)
         # The normal equations span too many orders of magnitude for single precision.
         whitened = np.hstack([transposed.T @ long, (self._design.matrix[support].T @ transposed).T], dtype=float)
@@ -165,7 +173,7 @@ class TwoScales:
             return rows.transposed @ (white - rows.whitened @ estimate)
 
         whites, projections = zip(*in_parallel(whiten, self._rows), strict=True)
-        estimate, weights = self._root @ (self._root.T @ sum(projections).T), np.zeros_like(values)
+        estimate, weights = self._root @ (self._root.T @ np.sum(projections, axis=0).T), np.zeros_like(values)
         for rows, part in zip(self._rows, as_they_come(spread, zip(self._rows, whites, strict=True)), strict=True):
             add_rows(weights, rows.support, part)
         return weights, estimate[self.rank :]
@@ -229,4 +237,4 @@ def _independent(covariance: Covariance, anchors: Points) -> tuple[Points, Float
     kept = np.sort(pivots[:needed] - 1)
     matrix = matrix[np.ix_(kept, kept)]
     lapack.cholesky(matrix)
-    return anchors[kept], noise[kept], lapack.inverse_of_upper(matrix)
+    return anchors[kept], noise[kept], lapack.inverse_of_upper(matrix).astype(float, copy=False)

@@ -30,7 +30,7 @@ class Matrix(ABC):
 
     def upper_triangle(self, index: Integers, dtype: type = float) -> Floats:
         """Of the square block of `index`; well below the diagonal it is zero."""
-        out = np.zeros((index.size, index.size), dtype)
+        out: Floats = np.zeros((index.size, index.size), dtype)
 
         def fill(start: int) -> None:
             self.block(index[start : start + _STRIP], index[start:], out[start : start + _STRIP, start:])

@@ -125,7 +125,7 @@ def _fewest_series(mixing: Floats, weights: Floats, tolerance: float) -> tuple[F
     """Thinner factors of mixing @ weights, whose rows' absolute errors sum to less than `tolerance`."""
     orthonormal, triangle = np.linalg.qr(mixing)
     weights = triangle @ weights
-    directions = np.linalg.svd(np.linalg.qr(weights.T, mode="r").T)[0]
+    directions = np.linalg.svd(np.transpose(np.linalg.qr(weights.T, mode="r")))[0]
     mixing, weights = orthonormal @ directions, directions.T @ weights
     size = np.abs(mixing).max(axis=0) * np.abs(weights).sum(axis=1)
     keep = max(1, np.count_nonzero(np.cumsum(size[::-1]) > tolerance))
@@ -173,13 +173,13 @@ def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, c
             # Each entry's cubic in distance is fetched whole; then all are evaluated side by side.
             if coefficients.shape[2] == 1:
                 for j in range(count):
-                    blend_patch(flat, along[j], 1, 0.0, cubics, j)
+                    blend_patch(flat, along[j], 1, 0.0, cubics, j)  # type: ignore[call-arg]
             else:
                 for j in range(count):
                     v[j] = u[j] + ui
                 _locate(elevation, v, count, up)
                 for j in range(count):
-                    blend_patch(flat, along[j] * levels + up[j], 4, v[j], cubics, j)
+                    blend_patch(flat, along[j] * levels + up[j], 4, v[j], cubics, j)  # type: ignore[call-arg]
             for j in range(count):
                 upper = cubics[4 * j + 2] + t[j] * cubics[4 * j + 3]
                 t[j] = fi * factor[j] * (cubics[4 * j] + t[j] * (cubics[4 * j + 1] + t[j] * upper))

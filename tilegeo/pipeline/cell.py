@@ -4,9 +4,8 @@ import time
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from tilegeo.collocation.solvers import solve
+from tilegeo.collocation.solvers import Solver
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import SolverError
@@ -17,6 +16,7 @@ from tilegeo.pipeline.spectra import cell_spectrum
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import read_window
 from tilegeo.pipeline.workspace import Record
+from tilegeo.threads import limited
 
 STORED_DEGREES = np.union1d(np.arange(100), np.geomspace(100, 21_600, 400).round().astype(int))
 """The degrees at which a store keeps each cell's spectrum."""
@@ -26,9 +26,9 @@ def result_name(cell: Cell) -> str:
     return f"cells/{cell.name}"
 
 
-def solve_cell(job: Job, assignment: tuple[Cell, str], threads: int) -> None:
+def solve_cell(job: Job, assignment: tuple[Cell, str, float], threads: int) -> None:
     """Fit, solve and predict; store the residuals and their sigmas at the cell's nodes and points."""
-    cell, solver = assignment
+    cell, solver, memory = assignment
     clock = [time.perf_counter()]
     window = read_window(job, cell)
     observations = window.observations
@@ -36,21 +36,25 @@ def solve_cell(job: Job, assignment: tuple[Cell, str], threads: int) -> None:
     wanted = grids | {name: points for name, (points, _) in window.points.items()}
     targets = Points.concatenate(list(wanted.values()))
     lowest = min(targets.height.min(initial=0), 0 if observations is None else observations.points.height.min())
-    with threadpool_limits(1):  # so that the fit's many decisions do not depend on the size of the cluster
+    with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
         fit, origin, empiricals = cell_spectrum(job, cell, observations is not None, float(lowest))
     clock.append(time.perf_counter())
     record: Record = {"parameters": pd.DataFrame(), "covariances": pd.DataFrame()}
+    covariance = SpectralCovariance(fit.spectrum)
     if observations is None:
-        solver, details = "none", {}
+        solver, details, note = "none", {}, ""
         clock.append(time.perf_counter())
-        signal, variance = np.zeros(len(targets)), SpectralCovariance(fit.spectrum).variance(targets)
+        signal, variance = np.zeros(len(targets)), covariance.variance(targets)
     else:
         try:
-            solution = solve(solver, fit.spectrum, observations, targets, job.workflow.solver.support)
+            solved = Solver(
+                solver, covariance, observations, targets, support=job.workflow.solver.support, memory=memory
+            )
             clock.append(time.perf_counter())
-            signal, variance = solution.predict(targets)
+            signal, variance = solved.predict(targets)
         except SolverError as error:
-            raise SolverError(f"{cell}: {error}") from None
+            raise type(error)(f"{cell}: {error}") from None
+        solver, note, solution = solved.name, solved.note, solved.solution
         details = solution.details
         tracks = window.tracks.iloc[solution.parameters["track"]].reset_index(drop=True)
         record["parameters"] = solution.parameters.assign(data=tracks["data"], track=tracks["label"])
@@ -72,6 +76,7 @@ def solve_cell(job: Job, assignment: tuple[Cell, str], threads: int) -> None:
         "regularisation": fit.regularisation,
         "misfit": fit.misfit,
         "solver": solver,
+        "note": note,
         **details,
         **dict(zip(("fit_seconds", "solve_seconds", "predict_seconds"), np.diff(clock).tolist(), strict=True)),
     }

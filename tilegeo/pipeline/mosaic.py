@@ -117,7 +117,8 @@ def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
         & ~summary["no_data"],
         "hold rows that repeat another exactly; each counts once": summary["repeated"] > 0,
     }
-    return [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
+    notes = [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
+    return notes + [f"Cell {name}: {note}." for name, note in summary["note"].items() if note]
 
 
 def _listed(names: pd.Index) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from tilegeo.collocation.direct import DENSE_LIMIT
-from tilegeo.collocation.solvers import cost
+from tilegeo.collocation.solvers import choose, cost
 from tilegeo.errors import InputError
 from tilegeo.pipeline.background import Background
 from tilegeo.pipeline.cluster import Resources
@@ -66,7 +66,11 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resou
     down = [tiling.nodes_of(row[0])[0].size for row in tiling.rows]
     across = [tiling.nodes_of(cell)[1].size for cell in tiling.rows[0]]
     cells["predictions"] = np.outer(down, across).ravel() * len(workflow.output.quantities) + points
-    cells["solver"] = "dense" if workflow.solver.method == "auto" else workflow.solver.method
+    cells["solver"] = workflow.solver.method
+    if workflow.solver.method == "auto":
+        cells["solver"] = [
+            choose(row.observations, row.predictions, resources.task_memory) for row in cells.itertuples()
+        ]
     reach = (workflow.solver.support or _TYPICAL_SUPPORT) / (
         workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))
     )
@@ -120,10 +124,11 @@ def _refuse_oversized(job: Job, cells: pd.DataFrame, resources: Resources) -> No
         limit = (
             f"{DENSE_LIMIT:,} observations" if too_many.iloc[position] else f"{resources.task_memory / 1e9:.1f} GB here"
         )
+        remedy = "" if worst["solver"] == "sparse" else 'solver.method = "sparse", '
         raise InputError(
             f"{oversized.sum()} cell(s) are too large. The largest, {job.tiling.cells[position]}, has "
             f"{worst['observations']:,} observations and needs {worst['memory'] / 1e9:.1f} GB with the "
-            f"{worst['solver']} solver; the limit is {limit}. Use a smaller region.cell or smaller margins."
+            f"{worst['solver']} solver; the limit is {limit}. Use {remedy}a smaller region.cell or smaller margins."
         )
 
 

@@ -119,7 +119,8 @@ def _solve(executor: Executor, plan: Plan) -> list[str]:
     if fitted and not executor.one("Fitting the regional spectrum", fit_regional_spectrum, with_data):
         notes.append("The data are too few to fit a spectrum, so the prior is used and the errors are rough guesses.")
     remaining = largest_first[[result_name(cells[name]) not in done for name in largest_first.index]]
-    assignments = [(cells[name], solver) for name, solver in remaining["solver"].items()]
+    share = executor.resources.memory / executor.resources.slots
+    assignments = [(cells[row.Index], row.solver, max(row.memory, share)) for row in remaining.itertuples()]
     executor.map("Solving cells", solve_cell, assignments, remaining["memory"].tolist())
     return notes
 

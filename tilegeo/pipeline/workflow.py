@@ -183,7 +183,9 @@ class CovarianceOptions(Section):
 class SolverOptions(Section):
     """How each cell is solved."""
 
-    method: Literal["auto", "dense", "finite"] = Field("auto", description='"auto" never chooses an approximation.')
+    method: Literal["auto", "dense", "sparse", "finite"] = Field(
+        "auto", description='"auto" takes "dense" or "sparse" for each cell, by time and memory.'
+    )
     support: Angle | None = Field(
         None, gt=0, le=180, description="For `finite`: where the taper ends. Left out: chosen from the spectrum."
     )

@@ -1,0 +1,127 @@
+"""Ratios of time and memory, side by side in one run: python -m benchmarks.speed [NAME ...]
+
+All input is simulated. `peers` needs the extra of that name: pip install '.[peers]'.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import tilegeo
+from benchmarks import windows
+from benchmarks.measuring import dense_operations, lapack_rate, lapack_seconds, measured
+from tilegeo import Collocation
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.threads import allowed_threads, limited
+
+
+def whole_run(count):
+    """From CSV files to a store, with the start of the cluster and the fit of the spectrum."""
+    data = windows.two_kinds(count)
+    table = pd.DataFrame({"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value})
+    with tempfile.TemporaryDirectory() as name:
+        folder, sets = Path(name), []
+        for group in data.points.groups:
+            table.iloc[group.index].to_csv(path := folder / f"{group.quantity.name}.csv", index=False)
+            sets.append({"path": path, "quantity": group.quantity.name, "sigma": data.sigma[group.index[0]]})
+        region = {"bounds": [11, 14, 39, 42], "spacing": "1m"}
+        with measured() as run:
+            tilegeo.run({"region": region, "data": sets, "output": {"path": folder / "result.zarr"}})
+        run.cell = xr.open_zarr(folder / "result.zarr", group="cells").isel(cell=0).load()
+    return run
+
+
+def large_cell():
+    rate, runs = lapack_rate(), {count: whole_run(count) for count in (10_000, 40_000, 100_000)}
+    print(f"LAPACK on {allowed_threads()} threads: {rate / 1e9:.0f} Gflop/s")
+    for count, run in runs.items():
+        dense, cell = dense_operations(count, 181**2) / rate, run.cell
+        solver = float(cell["solve_seconds"] + cell["predict_seconds"])
+        print(
+            f"{count:,} observations: whole run {run.seconds:.1f} s ({dense / run.seconds:.1f} times faster than dense "
+            f"LAPACK), solver {solver:.1f} s ({dense / solver:.1f} times), {run.memory / 1e9:.1f} GB, "
+            f"{float(cell['iterations']):.0f} iterations"
+        )
+    print(f"Growth from 10,000 to 100,000: {runs[100_000].seconds / runs[10_000].seconds:.1f}-fold")
+
+
+def agreement():
+    ending = windows.band_limited(1500)
+    cases = {
+        "two kinds": (windows.SPECTRUM, windows.two_kinds(12_000, terrain=True)),
+        "gravity alone": (windows.SPECTRUM, windows.gravity_only(12_000)),
+        "coast": (windows.SPECTRUM, windows.coast(12_000)),
+        "coast, to degree 1500": (ending, windows.coast(12_000, ending)),
+    }
+    place = (*windows.grid(41), windows.hills(*windows.grid(41)))
+    for name, (spectrum, data) in cases.items():
+        dense, sparse = (Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse"))
+        figures = []
+        for quantity, unit, scale in (("height_anomaly", "mm", 1e3), ("gravity_anomaly", "mGal", 1)):
+            (exact, exact_sigma), (found, sigma) = dense.predict(quantity, *place), sparse.predict(quantity, *place)
+            rms, close = np.sqrt(np.mean((found - exact) ** 2)), np.mean(np.abs(sigma / exact_sigma - 1) < 0.05)
+            figures.append(f"{rms * scale:.4f} {unit} rms, sigma within 5% at {close:.1%}")
+        print(
+            f"{name}: {'; '.join(figures)}; {sparse.details['solver']}, {sparse.details.get('iterations')} iterations"
+        )
+
+
+def dense_path():
+    """5,400 observations to 8,700 points with errors, on one core."""
+    data = windows.two_kinds(10_800)[:5400]
+    places = np.column_stack(list(windows.scattered(np.random.default_rng(0), 8700)))
+    Collocation(windows.SPECTRUM).fit(data[:50]).predict("gravity_anomaly", 11, 40)  # compile
+    with limited(1):
+        alone = lapack_seconds(5400, 8700)
+        with measured() as ours:
+            Collocation(windows.SPECTRUM, solver="dense").fit(data).predict("gravity_anomaly", *places.T)
+    print(f"dense {ours.seconds:.1f} s, LAPACK alone {alone:.1f} s: ratio {ours.seconds / alone:.2f}")
+    return data, places, ours.seconds
+
+
+def peers():
+    data, places, dense = dense_path()
+    try:
+        from pykrige import OrdinaryKriging
+        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+    except ImportError:
+        print("The peers are not installed: pip install '.[peers]'")
+        return
+    known = np.column_stack([data.points.longitude, data.points.latitude])
+    with limited(1):
+        with measured() as default:
+            Collocation(windows.SPECTRUM).fit(data).predict("gravity_anomaly", *places.T)
+        with measured() as process:
+            model = GaussianProcessRegressor(300 * kernels.Matern(0.1), alpha=9, optimizer=None)
+            model.fit(known, data.value).predict(places, return_std=True)
+        with measured() as kriging:
+            variogram = {"sill": 309, "range": 0.3, "nugget": 9}
+            OrdinaryKriging(*known.T, data.value, "exponential", variogram).execute("points", *places.T)
+    print(f"auto {default.seconds:.1f} s")
+    for name, peer in (("scikit-learn", process), ("PyKrige", kriging)):
+        ratios = f"{peer.seconds / dense:.2f} times dense, {peer.seconds / default.seconds:.2f} times auto"
+        print(f"{name} {peer.seconds:.1f} s: {ratios}")
+
+
+def synthesis():
+    """Degree 2190 at a million points of the Mediterranean, 0 to 3,000 m high."""
+    random, size = np.random.default_rng(0), 2191
+    cosine, sine = np.tril(random.standard_normal((2, size, size)) * 1e-5 / np.arange(1, size + 1)[:, None] ** 2)
+    cosine[0, 0] = 1
+    field = tilegeo.ReferenceField(HarmonicModel("simulated", 3.986004415e14, 6378136.3, cosine, sine))
+    place = [random.uniform(*limits, 1_000_000) for limits in ((-6, 37), (30, 46), (0, 3000))]
+    for quantity in ("height_anomaly", "gravity_anomaly"):
+        with measured() as run:
+            field.evaluate(quantity, *place, threads=allowed_threads())
+        print(f"{quantity}: {run.seconds:.1f} s, {run.memory / 1e9:.1f} GB")
+
+
+if __name__ == "__main__":
+    benchmarks = {one.__name__: one for one in (large_cell, agreement, peers, synthesis)}
+    for name in sys.argv[1:] or benchmarks:
+        print(f"== {name}", flush=True)
+        benchmarks[name]()

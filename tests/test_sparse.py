@@ -1,0 +1,82 @@
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+
+from benchmarks import windows
+from tilegeo import Collocation, SolverError
+from tilegeo.collocation import sparse
+from tilegeo.collocation.boxes import Cloud
+from tilegeo.collocation.products import CompressedCovariance
+from tilegeo.collocation.solvers import Solver, choose
+from tilegeo.covariance import tables
+from tilegeo.covariance.model import SpectralCovariance
+
+CASES = {
+    "two kinds on hills": lambda: (windows.SPECTRUM, windows.two_kinds(5000, terrain=True)),
+    "clusters, a hole, tracks and satellites": lambda: (windows.SPECTRUM, windows.coast(5000)),
+    "a spectrum that ends": lambda: (ending := windows.band_limited(1500), windows.gravity_only(4000, ending)),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_sparse_equals_dense(case):
+    spectrum, data = CASES[case]()
+    dense, iterated = (Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse"))
+    longitude, latitude = windows.grid(31)
+    for quantity, tolerance in (("height_anomaly", 1e-3), ("gravity_anomaly", 0.1)):
+        place = longitude, latitude, windows.hills(longitude, latitude)
+        (exact, exact_sigma), (found, sigma) = dense.predict(quantity, *place), iterated.predict(quantity, *place)
+        assert np.abs(found - exact).max() < tolerance
+        assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
+    assert iterated.details["solver"] == "sparse"
+    assert iterated.details["residual"] <= sparse.TOLERANCE
+    np.testing.assert_allclose(iterated.parameters["estimate"], dense.parameters["estimate"], atol=1e-3)
+    np.testing.assert_allclose(iterated.parameters["sigma"], dense.parameters["sigma"], rtol=0.1)
+
+
+def test_compressed_product_equals_the_full_matrix():
+    data = windows.two_kinds(6000)
+    signal = SpectralCovariance(windows.SPECTRUM).between(data.points, data.points, data.sigma)
+    product = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 1e-3)
+    vector = np.random.default_rng(0).standard_normal((len(data), 1)) / data.sigma[:, None]
+    error = (product @ vector - signal.block(slice(None), slice(None)) @ vector)[:, 0] / data.sigma
+    assert error.std() < 5e-3
+    assert product.stored < len(data) ** 2 / 4
+
+
+def test_stalled_iteration_says_so_and_falls_back(monkeypatch, caplog):
+    monkeypatch.setattr(sparse, "_MOST_ITERATIONS", 0)
+    data = windows.two_kinds(1000)
+    model = Collocation(windows.SPECTRUM, solver="sparse").fit(data)
+    exact = Collocation(windows.SPECTRUM, solver="dense").fit(data).predict("geoid", 12, 40)
+    assert model.predict("geoid", 12, 40) == exact
+    assert model.details["solver"] == "dense"
+    assert "did not converge" in caplog.text
+    with pytest.raises(SolverError, match=r"did not converge.*smaller cells"):
+        Solver("sparse", SpectralCovariance(windows.SPECTRUM), data, data.points, memory=1e6)
+
+
+def test_doubtful_errors_are_reported_where_dense_does_not_fit(monkeypatch):
+    monkeypatch.setattr(sparse, "SIGMA_TOLERANCE", 0.0)
+    data = windows.two_kinds(1500)
+    solver = Solver("sparse", SpectralCovariance(windows.SPECTRUM), data, data.points, memory=1e6)
+    solver.predict(data.points[:100])
+    assert re.search("values are exact, but the errors are up to", solver.note)
+
+
+def test_auto_weighs_time_and_memory():
+    assert choose(2000, 500, 1e10) == "dense"
+    assert choose(8000, 50_000, 1e10) == "sparse"
+    assert choose(60_000, 1, 1e12) == "sparse"
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+def test_table_kernel_uses_vector_instructions():
+    data = windows.two_kinds(20, terrain=True)
+    SpectralCovariance(windows.SPECTRUM).between(data.points, data.points).block(slice(None), slice(None))
+    signature = tables._fill.signatures[0]
+    fresh = numba.njit(signature, error_model="numpy", fastmath={"contract"})(tables._fill.py_func)
+    assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b", fresh.inspect_asm(signature))) > 10
