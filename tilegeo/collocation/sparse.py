@@ -1,5 +1,7 @@
 """The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked as it goes."""
 
+from itertools import takewhile
+
 import numpy as np
 import pandas as pd
 
@@ -20,6 +22,8 @@ TOLERANCE = 1e-6
 SIGMA_TOLERANCE = 0.04
 """How far sigma may be from exact, as a share, at all probes but one."""
 _COMPRESSION = 1e-3
+_PREDICTION = 1e-4
+"""The error that summing the far observations through a skeleton may add, in predicted sigmas."""
 _PRODUCT_TOLERANCE = 0.01
 """The rms error of a compressed product at sampled rows, in sigmas."""
 _MOST_ITERATIONS = 150
@@ -47,9 +51,8 @@ class SparseSolution:
         ground = self._cloud.layers()[-1]
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         ladder = Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi))
-        self._ladder = iter(
-            [sizes for sizes in ladder if sizes.memory(len(data)) <= memory] or [Sizes.first(len(data))]
-        )
+        affordable = list(takewhile(lambda sizes: sizes.memory(len(data)) <= memory, ladder))
+        self._ladder = iter(affordable or [Sizes.first(len(data))])
         self.doubt = ""
         """Why the last prediction's errors may be further from exact than `SIGMA_TOLERANCE`; empty if they are not."""
         self._try_harder("")
@@ -139,7 +142,7 @@ class SparseSolution:
         cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
         variance = np.minimum(self._checked_variance(targets, cloud, cross, prior), prior)
         signal = np.empty(len(targets))
-        tolerance = _COMPRESSION * np.sqrt(variance).clip(1e-150) / max(1.0, np.std(self._weights * data.sigma))
+        tolerance = _PREDICTION * np.sqrt(variance).clip(1e-150) / max(1.0, np.std(self._weights * data.sigma))
 
         def predict_tile(tile: Integers) -> None:
             bounds = cloud.bounds(tile)

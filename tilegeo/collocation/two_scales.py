@@ -205,7 +205,7 @@ class TwoScales:
         explained = np.einsum("ij,ij->i", own, own) + np.einsum("ij,ij->j", weights, weights)
         lapack.solve(factor, weights)
         # What the neighbours leave of u, and bring in of x, adds its own uncertainty.
-        left = np.empty((tile.size, len(self._root)), self._type)
+        left: Floats = np.empty((tile.size, len(self._root)), self._type)
         left[:, : self.rank] = weights.T @ long - own
         left[:, self.rank :] = (self._design.matrix[support].T @ weights).T
         lapack.times_upper(left, self._root.astype(self._type, copy=False))

@@ -40,7 +40,7 @@ class Truth:
         cosine[0, 0] = 1.0
         stated = variances[low] / 2 * (EARTH_RADIUS / _GM) ** 2
         reference = HarmonicModel("simulated", _GM, EARTH_RADIUS, cosine, sine, stated, "tide_free")
-        residual = HarmonicModel("residual", _GM, EARTH_RADIUS, *_coefficients(variances, random))
+        residual = random_model("residual", variances, random)
         return cls(ReferenceField(reference), residual, Spectrum(variances))
 
     def evaluate(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int) -> Floats:
@@ -50,6 +50,11 @@ class Truth:
         residual = synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees)) * points.factor
         reference = self.reference.evaluate(quantity, longitude, latitude, height, threads=threads)
         return reference + residual.reshape(reference.shape)
+
+
+def random_model(name: str, variances: Floats, random: np.random.Generator) -> HarmonicModel:
+    """A field drawn from degree variances of T in m⁴/s⁴."""
+    return HarmonicModel(name, _GM, EARTH_RADIUS, *_coefficients(variances, random))
 
 
 def _coefficients(variances: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
