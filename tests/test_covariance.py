@@ -1,6 +1,7 @@
 from itertools import combinations_with_replacement
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -79,3 +80,14 @@ def test_finite_covariances_are_positive_definite_and_end(kinds):
 def test_impossible_spectra_are_refused(variances):
     with pytest.raises(InputError):
         Spectrum(np.array(variances))
+
+
+def test_tables_reach_the_antipode():
+    variances = Spectrum.tscherning_rapp(max_degree=600).variances * (np.arange(601) > 72)
+    table = textbook.scatter(np.random.default_rng(0), "gravity_anomaly", 40, (0, 3000), (0, 360, -90, 90))
+    opposite = table.assign(longitude=table["longitude"] + 180, latitude=table.index / 200 - table["latitude"])
+    table = pd.concat([table, opposite], ignore_index=True)
+    points = textbook.observations(table.assign(value=0, sigma=1)).points
+    found = SpectralCovariance(Spectrum(variances)).between(points, points).block(slice(None), slice(None))
+    exact = textbook.covariance(variances, table, table)
+    assert np.abs(found - exact).max() < 2e-7 * exact.max()

@@ -6,7 +6,7 @@ The names in `__all__` are the public interface, and keep working in later relea
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from tilegeo.errors import InputError, SolverError, StoreError, TilegeoError
+from tilegeo.errors import ClusterError, InputError, SolverError, StoreError, TilegeoError
 from tilegeo.version import __version__
 
 if TYPE_CHECKING:
@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from tilegeo.field.reference import ReferenceField
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.tables import read_table
+    from tilegeo.pipeline.kubernetes import kubernetes_manifests
     from tilegeo.pipeline.planning import Plan, plan
     from tilegeo.pipeline.running import run
+    from tilegeo.pipeline.status import Status, status
     from tilegeo.report.maps import plot_map
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
 
 __all__ = [
+    "ClusterError",
     "Collocation",
     "InputError",
     "Observations",
@@ -30,17 +33,20 @@ __all__ = [
     "ReferenceField",
     "SolverError",
     "Spectrum",
+    "Status",
     "StoreError",
     "TilegeoError",
     "__version__",
     "compare_with_truth",
     "fit_spectrum",
+    "kubernetes_manifests",
     "plan",
     "plot_map",
     "read_icgem",
     "read_table",
     "run",
     "simulate",
+    "status",
 ]
 
 # Imported on first use, so that `tilegeo --help` need not load the numerical stack.
@@ -50,14 +56,17 @@ _HOMES = {
     "Plan": "pipeline.planning",
     "ReferenceField": "field.reference",
     "Spectrum": "covariance.spectrum",
+    "Status": "pipeline.status",
     "compare_with_truth": "simulation.closed_loop",
     "fit_spectrum": "covariance.fitting",
+    "kubernetes_manifests": "pipeline.kubernetes",
     "plan": "pipeline.planning",
     "plot_map": "report.maps",
     "read_icgem": "formats.icgem",
     "read_table": "formats.tables",
     "run": "pipeline.running",
     "simulate": "simulation.closed_loop",
+    "status": "pipeline.status",
 }
 
 

@@ -1,8 +1,21 @@
 """Errors whose message is meant for the user: it says where, what, and the remedy."""
 
+import re
+
+_USER = re.compile(r"(?<=://)(?:[^/\s\"@:]*:(?!\d+/)[^\s\"@]*|[^/\s\"@]*)@")
+_QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
+
+
+def without_credentials(text: str) -> str:
+    """Take user names, passwords and query strings, which hold tokens and signatures, out of every URL in `text`."""
+    return _QUERY.sub(r"\1", _USER.sub("", text))
+
 
 class TilegeoError(Exception):
     """Base of every error that tilegeo raises on purpose."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_credentials(message))
 
 
 class InputError(TilegeoError, ValueError):
@@ -15,3 +28,7 @@ class SolverError(TilegeoError):
 
 class StoreError(TilegeoError):
     """The output path cannot be read or written as asked."""
+
+
+class ClusterError(TilegeoError):
+    """The Dask cluster cannot do the work."""

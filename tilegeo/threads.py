@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from threading import local
+from threading import Lock, local
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded before it can be limited)
@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_this_thread = local()
+_this_thread, _lock = local(), Lock()
+_limits: list[Any] = []
 
 
 @cache
@@ -21,16 +22,37 @@ def _blas() -> Any:
 
 
 def allowed_threads() -> int:
-    """As many as BLAS may use, so that OMP_NUM_THREADS and threadpoolctl govern everything."""
-    if getattr(_this_thread, "is_helper", False):
-        return 1
-    return min((library.num_threads for library in _blas().lib_controllers), default=1)
+    """What `limited` or `side_by_side` grant; else as many as BLAS may use, so that OMP_NUM_THREADS governs all."""
+    granted = getattr(_this_thread, "granted", None)
+    return granted or min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+
+@contextmanager
+def _granted(threads: int) -> Iterator[None]:
+    earlier, _this_thread.granted = getattr(_this_thread, "granted", None), threads
+    try:
+        yield
+    finally:
+        _this_thread.granted = earlier
 
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    with _blas().limit(limits=threads):
+    with _blas().limit(limits=threads), _granted(threads):
         yield
+
+
+@contextmanager
+def side_by_side(threads: int) -> Iterator[None]:
+    """For one of several tasks in a process. BLAS has one limit for all, so it stays serial until the last ends."""
+    with _lock:
+        _limits.append(_blas().limit(limits=1))
+    try:
+        with _granted(threads):
+            yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -45,6 +67,6 @@ def as_they_come(function: Callable[[Item], Result], items: Iterable[Item]) -> I
     if threads <= 1:
         yield from map(function, items)
         return
-    helper = (_this_thread, "is_helper", True)
+    helper = (_this_thread, "granted", 1)
     with limited(1), ThreadPoolExecutor(threads, initializer=setattr, initargs=helper) as pool:
         yield from pool.map(function, items)

@@ -1,6 +1,9 @@
 """The commands. The numerical stack loads only when one of them needs it."""
 
+import json
+import signal
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +11,7 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
+from tilegeo.errors import without_credentials
 
 app = typer.Typer(
     help="Tiled least-squares collocation for geoids over whole seas and continents.",
@@ -15,7 +19,11 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+deploy = typer.Typer(help="Write what a cluster needs to run a workflow.", no_args_is_help=True)
+app.add_typer(deploy, name="deploy")
 
+Store = Annotated[str, typer.Argument(help="The store, a path or URL.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
@@ -45,14 +53,61 @@ def plan(workflow: WorkflowFile, workers: Workers = None) -> None:
 @app.command()
 def run(
     workflow: WorkflowFile,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address. Default: a local cluster.")] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(
+            "--scheduler",
+            "--scheduler-file",
+            help="A Dask scheduler's address or file. Default: DASK_SCHEDULER_ADDRESS, else a local cluster.",
+        ),
+    ] = None,
     workers: Workers = None,
+    update: Annotated[
+        bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
+    ] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
     with display.progress() as progress:
-        result = tilegeo.run(workflow, scheduler=scheduler, workers=workers, overwrite=overwrite, progress=progress)
-    print(f"Result: {result.encoding['source']} ({result.sizes['latitude']} by {result.sizes['longitude']} nodes)")
+        result = tilegeo.run(
+            workflow, scheduler=scheduler, workers=workers, update=update, overwrite=overwrite, progress=progress
+        )
+    store = without_credentials(result.encoding["source"])
+    print(f"Result: {store} ({result.sizes['latitude']} by {result.sizes['longitude']} nodes)")
+
+
+@app.command()
+def status(store: Store, as_json: Json = False) -> None:
+    """Show done, failed and remaining cells, and the time left."""
+    found = tilegeo.status(store)
+    print(json.dumps(asdict(found), indent=2) if as_json else display.described_status(found))
+
+
+@deploy.command()
+def kubernetes(
+    workflow: WorkflowFile,
+    image: Annotated[str, typer.Option(help="An image built from deploy/Dockerfile.")],
+    name: Annotated[str | None, typer.Option(help="Of the job. Default: from the store's name.")] = None,
+    namespace: Annotated[str | None, typer.Option(help="Default: kubectl's.")] = None,
+    workers: Annotated[int | None, typer.Option(min=1, help="Default: one per cell, at most 16.")] = None,
+    volume_claim: Annotated[str | None, typer.Option(help="Holds the local paths. Default: NAME-data.")] = None,
+    secret: Annotated[str | None, typer.Option(help="A Secret with the object store's environment variables.")] = None,
+    plain: Annotated[bool, typer.Option("--plain", help="For a cluster without Dask's operator.")] = False,
+    operator_namespace: Annotated[str, typer.Option(help="Where Dask's operator runs.")] = "dask-operator",
+) -> None:
+    """Print manifests for `kubectl apply -f -`."""
+    manifests = tilegeo.kubernetes_manifests(
+        workflow,
+        image,
+        name=name,
+        namespace=namespace,
+        workers=workers,
+        volume_claim=volume_claim,
+        secret=secret,
+        operator=not plain,
+        operator_namespace=operator_namespace,
+    )
+    print(manifests, end="")
 
 
 @app.command()
@@ -108,9 +163,24 @@ def demo(
     print(f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}")
 
 
+class _Stopped(BaseException):
+    """Not a KeyboardInterrupt, which typer would swallow."""
+
+
+def _stop(number: int, _frame: object) -> None:
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_DFL)  # a second signal ends the process at once
+    raise _Stopped(number)
+
+
 def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
     try:
         app(prog_name="tilegeo")
     except tilegeo.TilegeoError as error:
         display.messages.print(f"Error: {error}")
         sys.exit(1)
+    except _Stopped as stop:
+        display.messages.print("Stopped. A run keeps its finished cells, and goes on when it is started again.")
+        sys.exit(128 + stop.args[0])

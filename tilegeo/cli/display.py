@@ -14,7 +14,7 @@ from rich.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-    from tilegeo import Plan
+    from tilegeo import Plan, Status
 
 _LOG_SECONDS = 10.0
 _MOST_ROWS = 100
@@ -114,3 +114,14 @@ def show_errors(comparison: "pd.DataFrame", units: dict[str, str]) -> None:
         for name, row in comparison.iterrows()
     ]
     _print_table(["rms of", "true error", "predicted error", "error/sigma"], rows)
+
+
+def described_status(status: "Status") -> str:
+    counts = f"{status.done} of {status.total} cells done, {status.failed} failed, {status.remaining} remaining"
+    lines = [f"{status.state.capitalize()}: {counts}."]
+    if status.state == "running":
+        left = "" if status.seconds_left is None else f"; about {duration(status.seconds_left)} left"
+        lines.append(f"{status.stage or 'Starting'}{left}.")
+    elif status.state != "finished":
+        lines.append("`tilegeo run` goes on from here.")
+    return "\n".join(lines + (list(status.failures.values()) or [status.error or ""])).strip()

@@ -22,6 +22,8 @@ _MANTISSA_BITS = 52
 _MOST_PATCHES = 4_000_000
 _MOST_INTERVALS = 200_000
 _STRIDE = 256
+_WIDE_CHORD = 1.2
+_ANTIPODE = 4 + 1e-8
 _TOO_FINE = (
     "the covariances cannot be tabulated as finely as the noise demands. "
     "Raise the smallest sigma, or remove a reference model so that the signal is smaller."
@@ -59,6 +61,8 @@ class Table:
     elevation: Axis
     coefficients: Floats
     """[distance interval, elevation interval, power of elevation, power of distance]"""
+    is_wide: bool
+    """Waves focus again at the antipode, so a wide table runs over 4c²/(4 − c²), whose intervals narrow there too."""
 
     @classmethod
     def build(cls, terms: Floats, chord: float, lowest: float, highest: float, tolerance: float) -> "Table":
@@ -68,31 +72,37 @@ class Table:
         top_degree = 2 + np.count_nonzero(tail > tail[0] / 100)
         rate = np.arange(1.0, terms.size + 1)
 
-        def over_distance(chord2: Floats) -> Floats:
-            return legendre_series(terms[None], chord2)[0]
+        is_wide = chord > _WIDE_CHORD
+
+        def chord2(position: Floats) -> Floats:
+            return position * _ANTIPODE / (4 + position) if is_wide else position
+
+        def over_distance(position: Floats) -> Floats:
+            return legendre_series(terms[None], chord2(position))[0]
 
         def over_elevation(elevation: Floats) -> Floats:
             return attenuated_sums(terms, elevation - lowest)
 
         # All terms are largest at the lowest elevation and in phase at distance 0, so these two cuts are the hardest.
-        distance, values = _refine(over_distance, 0.0, chord**2, 4 / top_degree**2, tolerance / 3)
+        farthest = 4 * chord**2 / (_ANTIPODE - chord**2) if is_wide else chord**2
+        distance, values = _refine(over_distance, 0.0, farthest, 4 / top_degree**2, tolerance / 3)
         if (highest - lowest) * (np.abs(terms) @ rate) <= tolerance / 3:
             level = Axis.spanning(lowest, lowest, 1.0, 0)
-            return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4))
+            return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4), is_wide)
         elevation, _ = _refine(over_elevation, lowest, highest, 4 / top_degree, tolerance / 3)
         if distance.size * elevation.size > _MOST_PATCHES:
             raise SolverError(_TOO_FINE)
         mixing, attenuation = _attenuation_basis(elevation.at(_NODES).ravel() - lowest, rate)
         mixing, weights = _fewest_series(mixing, attenuation * terms, tolerance / 10)
-        series = legendre_series(weights, distance.at(_NODES).ravel())
+        series = legendre_series(weights, chord2(distance.at(_NODES).ravel()))
         by_distance = series.reshape(-1, distance.size, 4) @ _TO_POWERS.T
         by_elevation = _TO_POWERS @ mixing.reshape(elevation.size, 4, -1)
         coefficients = np.einsum("kip,jqk->ijqp", by_distance, by_elevation, optimize=True)
-        return cls(distance, elevation, np.ascontiguousarray(coefficients))
+        return cls(distance, elevation, np.ascontiguousarray(coefficients), is_wide)
 
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> None:
         """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor (5, n)."""
-        _fill(self.distance, self.elevation, self.coefficients, rows, columns, out)
+        _fill(self.distance, self.elevation, self.coefficients, self.is_wide, rows, columns, out)
 
 
 def _refine(
@@ -155,11 +165,13 @@ def _locate(axis: Axis, z: Floats, count: int, interval: Integers) -> None:
 
 
 @kernel
-def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, columns: Floats, out: Floats) -> None:
+def _fill(
+    distance: Axis, elevation: Axis, coefficients: Floats, is_wide: bool, rows: Floats, columns: Floats, out: Floats
+) -> None:
     flat = coefficients.ravel()
     t, v, cubics = np.empty(_STRIDE), np.empty(_STRIDE), np.empty(4 * _STRIDE)
     along, up = np.empty(_STRIDE, np.uint64), np.empty(_STRIDE, np.uint64)
-    levels = np.uint64(elevation.size)
+    levels, shift = np.uint64(elevation.size), 0.0 if is_wide else distance.offset
     for start in range(0, columns.shape[1], _STRIDE):
         count = min(_STRIDE, columns.shape[1] - start)
         x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]
@@ -168,7 +180,10 @@ def _fill(distance: Axis, elevation: Axis, coefficients: Floats, rows: Floats, c
             xi, yi, zi, ui, fi = rows[0, i], rows[1, i], rows[2, i], rows[3, i] + elevation.offset, rows[4, i]
             target = out[i, start:]
             for j in range(count):
-                t[j] = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2 + distance.offset
+                t[j] = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2 + shift
+            if is_wide:
+                for j in range(count):
+                    t[j] = 4 * t[j] / (_ANTIPODE - t[j]) + distance.offset
             _locate(distance, t, count, along)
             # Each entry's cubic in distance is fetched whole; then all are evaluated side by side.
             if coefficients.shape[2] == 1:

@@ -12,9 +12,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-import fsspec
-
 from tilegeo.errors import InputError
+from tilegeo.formats.storage import filesystem_of, reaching
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _BYTE_ORDER_MARKS = {
@@ -55,18 +54,20 @@ def open_binary(path: str) -> Iterator[IO[bytes]]:
                 if magic.startswith(start):
                     stream = stack.enter_context(opener(stream))
             yield stream
-    except FileNotFoundError:
-        raise InputError(f"{path}: no such file. Check the path.") from None
-    except IsADirectoryError:
-        raise InputError(f"{path}: this is a folder. Name a file in it, or a pattern such as *.csv.") from None
     except _DAMAGE as error:
         raise InputError(f"{path}: cannot be read ({error}). Check that it is whole and readable.") from None
 
 
 def _open(path: str) -> IO[bytes]:
     # Not fsspec.open, which would take brackets in a name for a pattern.
-    filesystem, inner = fsspec.url_to_fs(path)
-    return filesystem.open(inner, "rb")
+    filesystem, inner = filesystem_of(path)
+    with reaching(path, "be opened", InputError):
+        try:
+            return filesystem.open(inner, "rb")
+        except FileNotFoundError:
+            raise InputError(f"{path}: no such file. Check the path.") from None
+        except IsADirectoryError:
+            raise InputError(f"{path}: this is a folder. Name a file in it, or a pattern such as *.csv.") from None
 
 
 @contextmanager
@@ -93,7 +94,7 @@ def parse_number(text: str) -> float | None:
 
 def checksum(path: str) -> str:
     """SHA-256 of the file as stored."""
-    with _open(path) as stream:
+    with reaching(path, "be read", InputError), _open(path) as stream:
         digest = hashlib.sha256()
         while block := stream.read(1 << 22):
             digest.update(block)

@@ -9,6 +9,7 @@ import numpy as np
 from tilegeo.arrays import Floats
 from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.errors import without_credentials
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
@@ -58,7 +59,10 @@ class Background:
         model = None if self.reference is None else self.reference.model
         for name, part in (("model", model), ("surface", self.surface), ("spectrum", self.spectrum)):
             if part is not None:
-                workspace.save(f"background/{name}", asdict(part))
+                record = asdict(part)
+                if "name" in record:
+                    record["name"] = without_credentials(record["name"])
+                workspace.save(f"background/{name}", record)
 
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
         """Of the surface on which grids are predicted, in metres."""

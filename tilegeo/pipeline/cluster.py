@@ -1,149 +1,121 @@
-"""Running tasks on Dask: a local cluster by default, with memory and threads shared out among the tasks."""
+"""Finding or starting a Dask cluster, and checking that its workers can do the job."""
 
 import logging
+import signal
 import sys
+import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from typing import Any, TypeVar
+from os import PathLike, fspath
+from pathlib import Path
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed import Client, LocalCluster, default_client
 from distributed.system import MEMORY_LIMIT
-from threadpoolctl import threadpool_limits
 
-from tilegeo.errors import InputError, TilegeoError
+from tilegeo.errors import ClusterError, InputError, TilegeoError
+from tilegeo.formats.storage import filesystem_of, reaching
+from tilegeo.pipeline.executor import WORKER_MEMORY, Executor, Progress, Resources, joined
 from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.lock import latest_lock
+from tilegeo.version import build
 
-Progress = Callable[[str, int, int], None]
-"""Called with a stage's name, the number of its tasks that are done, and their total."""
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_USABLE_MEMORY = 0.85
-WORKER_MEMORY = 0.6e9
-"""Bytes that a worker holds without a task."""
+Scheduler = str | PathLike[str] | Client | None
+_LOCAL_MEMORY = 0.85
+_FILE_SECONDS = 30
 
 
-@dataclass(frozen=True)
-class Resources:
-    slots: int
-    """Tasks that can run at once."""
-    cores: int
-    memory: float
-    """Bytes for all running tasks together."""
-    task_memory: float
-    """Bytes for the largest single task."""
-
-    @classmethod
-    def local(cls, workers: int | None = None) -> "Resources":
-        workers = workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / (4 * WORKER_MEMORY))))
-        memory = _USABLE_MEMORY * MEMORY_LIMIT - workers * WORKER_MEMORY
-        return cls(workers, max(CPU_COUNT, workers), memory, memory)
-
-    @classmethod
-    def of(cls, client: Client) -> "Resources":
-        client.wait_for_workers(1)
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        memory = [_USABLE_MEMORY * (worker["memory_limit"] or MEMORY_LIMIT) - WORKER_MEMORY for worker in workers]
-        threads = sum(worker["nthreads"] for worker in workers)
-        return cls(threads, threads, sum(memory), max(memory))
-
-
-@dataclass(frozen=True)
-class Executor:
-    client: Client
-    resources: Resources
-    job: Job
-    progress: Progress
-    shares_cores: bool
-    """Whether a task may use the cores of idle workers, as it may on one machine."""
-
-    def map(
-        self,
-        stage: str,
-        task: Callable[[Job, Item, int], Result],
-        items: Sequence[Item],
-        memory: Sequence[float] | None = None,
-    ) -> list[Result]:
-        """Run `task(job, item, threads)` for each item, in their order, within the memory.
-
-        A task that fails does not stop the others; the failures are raised together at the end.
-        """
-        needs = memory or [0.0] * len(items)
-        waiting, stream = deque(range(len(items))), as_completed(loop=self.client.loop)
-        running: dict[Any, int] = {}
-        results: list[Any] = [None] * len(items)
-        resources = self.resources
-        self.progress(stage, 0, len(items))
-        while waiting or running:
-            while waiting and len(running) < resources.slots:
-                need, held = needs[waiting[0]], sum(needs[index] for index in running.values())
-                if running and held + need > resources.memory:
-                    break
-                together = min(resources.slots, len(running) + len(waiting), max(1, int(resources.memory / (need + 1))))
-                threads = resources.cores // together if self.shares_cores else 1
-                index = waiting.popleft()
-                key = f"{task.__name__}-{self.job.run_id[:8]}{index:06}"
-                future = self.client.submit(_guarded, task, self.job, items[index], threads, key=key)
-                running[future] = index
-                stream.add(future)
-            future = next(stream)
-            index = running.pop(future)
-            try:
-                results[index] = future.result()
-            except KilledWorker:
-                results[index] = TilegeoError(f"{stage}: workers died on {_about(items[index])}. {_MEMORY_REMEDY}")
-            self.progress(stage, len(items) - len(waiting) - len(running), len(items))
-        if failures := [result for result in results if isinstance(result, TilegeoError)]:
-            messages = list(dict.fromkeys(map(str, failures)))
-            more = [f"… and {len(messages) - 5} more."] if len(messages) > 5 else []
-            raise type(failures[0])("\n".join(messages[:5] + more))
-        return results
-
-    def one(self, stage: str, task: Callable[[Job, Item, int], Result], item: Item) -> Result:
-        return self.map(stage, task, [item])[0]
-
-
-_MEMORY_REMEDY = "Memory may have run out: use smaller cells or fewer workers."
-
-
-def _about(item: Any) -> str:
-    return str(item[0] if isinstance(item, tuple) else item)[:200]
-
-
-def _guarded(task: Callable[[Job, Any, int], Any], job: Job, item: Any, threads: int) -> Any:
-    """A user's error travels as a result, so that no worker logs a traceback for it."""
-    try:
-        with threadpool_limits(threads):
-            return task(job, item, threads)
-    except TilegeoError as error:
-        return error
-    except MemoryError:
-        return TilegeoError(f"no memory left for {_about(item)}. {_MEMORY_REMEDY}")
+def local_resources(workers: int | None = None) -> Resources:
+    workers = workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / (6 * WORKER_MEMORY))))
+    memory = _LOCAL_MEMORY * MEMORY_LIMIT - workers * WORKER_MEMORY
+    return Resources(workers, workers, memory, memory)
 
 
 @contextmanager
 def executor_for(
-    job: Job, scheduler: str | Client | None, workers: int | None, progress: Progress
+    job: Job, scheduler: Scheduler, workers: int | None, progress: Progress, files: list[str]
 ) -> Iterator[Executor]:
-    if isinstance(scheduler, Client):
-        yield Executor(scheduler, Resources.of(scheduler), job, progress, shares_cores=False)
-    elif scheduler is not None:
+    """On the given scheduler; else on local `workers`; else on the current `Client` or the configured address."""
+    if scheduler is not None and workers is not None:
+        raise InputError("`workers` is for a local cluster. Leave it out, or leave out the scheduler.")
+    if scheduler is None and workers is None:
+        scheduler = dask.config.get("scheduler-address", None)
+        with suppress(ValueError):
+            scheduler = default_client()
+    if scheduler is None:
+        machine = local_resources(workers)
+        with local_cluster(machine.slots) as cluster, Client(cluster, set_as_default=False) as client:
+            # Ctrl-C reaches the whole process group, but stopping is this process's business.
+            client.run(_ignore_interrupts)
+            yield Executor(client, job, progress, machine)
+        return
+    client = scheduler if isinstance(scheduler, Client) else _connect(fspath(scheduler))
+    try:
+        executor = Executor(client, job, progress)
+        executor.wait_for_workers()
+        _check_workers(client, job, files)
+        yield executor
+    finally:
+        if client is not scheduler:
+            client.close()
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _connect(scheduler: str) -> Client:
+    is_file = "://" not in scheduler and (scheduler.endswith(".json") or Path(scheduler).is_file())
+    deadline = time.monotonic() + _FILE_SECONDS
+    while is_file and not Path(scheduler).is_file():  # Dask itself would wait for ever
+        if time.monotonic() > deadline:
+            raise ClusterError(f"{scheduler}: no such scheduler file. Start `dask scheduler --scheduler-file` first.")
+        time.sleep(0.5)
+    try:
+        return Client(**{"scheduler_file" if is_file else "address": scheduler}, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Check the address, and for tls:// the certificates."
+        ) from None
+
+
+def _check_workers(client: Client, job: Job, files: list[str]) -> None:
+    problems: list[TilegeoError] = []
+    for address, answer in client.run(_Inspection(job, files, build()), on_error="return").items():
+        if isinstance(answer, OSError):  # it has just died, which the run can bear
+            continue
+        if isinstance(answer, BaseException):
+            answer = f"cannot load this tilegeo ({answer!r}). Install {build()} there."
+        problems += [ClusterError(f"Worker {address} {answer}")] if answer else []
+    if problems:
+        raise joined(problems)
+
+
+class _Inspection:
+    """Runs on each worker, and says what keeps it from working."""
+
+    def __init__(self, job: Job, files: list[str], expected: str) -> None:
+        self._job, self._files, self._expected = job, files, expected
+
+    def __call__(self) -> str:
+        if build() != self._expected:
+            return f"has tilegeo {build()}, but this run has {self._expected}. Install the same on both."
+        shared = "Use a shared file system, mounted at the same path, or object storage."
         try:
-            client = Client(scheduler, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
-        with client:
-            yield Executor(client, Resources.of(client), job, progress, shares_cores=False)
-    else:
-        resources = Resources.local(workers)
-        with local_cluster(resources.slots) as cluster, Client(cluster, set_as_default=False) as client:
-            yield Executor(client, resources, job, progress, shares_cores=True)
+            if latest_lock(self._job.ledger)[1].get("run_id") != self._job.run_id:
+                return f"does not see the store {self._job.store}. {shared}"
+            self._job.workspace.save("inspection", {})
+            for file in self._files:
+                filesystem, path = filesystem_of(file)
+                with reaching(file, "read"):
+                    if not filesystem.exists(path):
+                        return f"does not see {file}. {shared}"
+        except TilegeoError as error:
+            return f"fails on {error}"
+        return ""
 
 
 @contextmanager

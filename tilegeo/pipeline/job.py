@@ -11,14 +11,14 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, get_args
 
-import fsspec
 from pydantic import BaseModel, ValidationError
 
-from tilegeo.errors import InputError
+from tilegeo.errors import InputError, without_credentials
+from tilegeo.formats.storage import filesystem_of, reaching
 from tilegeo.formats.text import open_text
 from tilegeo.pipeline.tiling import Tiling, tiling_of
 from tilegeo.pipeline.workflow import Workflow
-from tilegeo.pipeline.workspace import Workspace
+from tilegeo.pipeline.workspace import FOLDER, Workspace
 
 WorkflowLike = str | PathLike[str] | Mapping[str, Any]
 Location = tuple[int | str, ...]
@@ -31,6 +31,8 @@ class Job:
     """Absolute, since workers have their own working folders."""
     run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Tells a worker that outlives a run that what it remembers is stale."""
+    key: str = ""
+    """The fingerprint of the settings, the inputs and the code."""
 
     def locate(self, path: str) -> str:
         if "://" in path:
@@ -40,11 +42,19 @@ class Job:
     def files(self, pattern: str) -> list[str]:
         """The files that a `path` names, in a fixed order."""
         url = self.locate(pattern)
-        filesystem, inner = fsspec.url_to_fs(url)
-        if not glob.has_magic(pattern) or filesystem.exists(inner):
+        filesystem, inner = filesystem_of(url)
+        if not glob.has_magic(without_credentials(pattern)) or ("://" not in url and filesystem.exists(inner)):
             return [url]
         if "://" in url:
-            found = [filesystem.unstrip_protocol(name) for name in filesystem.glob(inner) if filesystem.isfile(name)]
+            with reaching(url, "be listed", InputError):
+                listed = filesystem.glob(inner, detail=True)
+            # The pattern's start may hold a host, which the listing leaves out.
+            start = url.removesuffix(inner) if url.endswith(inner) else ""
+            found = [
+                start + name if start else filesystem.unstrip_protocol(name)
+                for name, about in listed.items()
+                if about["type"] == "file"
+            ]
         else:
             names = glob.glob(str(Path(pattern).expanduser()), root_dir=self.folder, recursive=True)  # noqa: PTH207
             found = [name for name in map(self.locate, names) if Path(name).is_file()]
@@ -53,8 +63,8 @@ class Job:
         return sorted(found)
 
     def short(self, text: str) -> str:
-        """Paths in `text` as the workflow gives them."""
-        return text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text
+        """Paths in `text` as the workflow gives them, less any credentials."""
+        return without_credentials(text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text)
 
     @property
     def store(self) -> str:
@@ -62,6 +72,12 @@ class Job:
 
     @property
     def workspace(self) -> Workspace:
+        """For what only this job needs. A task left over from another job cannot write into it."""
+        return Workspace(self.store, f"{FOLDER}/scratch/{self.key}")
+
+    @property
+    def ledger(self) -> Workspace:
+        """For what outlives a job: solved cells, the regional spectrum and locks."""
         return Workspace(self.store)
 
     @property

@@ -9,10 +9,12 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.pipeline import store
 from tilegeo.pipeline.background import stored_background
-from tilegeo.pipeline.cell import STORED_DEGREES, result_name
+from tilegeo.pipeline.cell import STORED_DEGREES, result_of
 from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.lock import require_lock
 from tilegeo.pipeline.partition import folder_of
 from tilegeo.pipeline.tiling import Cell
+from tilegeo.pipeline.window import stored_parts
 from tilegeo.pipeline.workflow import PointSet
 
 Chunk = tuple[slice, slice]
@@ -59,7 +61,7 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
             columns = cell.east_west.within(east, tiling.overlap)
             if not columns.size:
                 continue
-            result, (own_rows, own_columns) = job.workspace.load(result_name(cell)), tiling.nodes_of(cell)
+            result, (own_rows, own_columns) = result_of(job, cell), tiling.nodes_of(cell)
             there = np.ix_(
                 own_rows.searchsorted(rows + chunk[0].start), own_columns.searchsorted(columns + chunk[1].start)
             )
@@ -74,6 +76,7 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
     for quantity, blend in blends.items():
         residual, grids[f"{quantity}_sigma"] = blend.result()
         grids[quantity] = residual + background.reference_values(quantity, longitude, latitude, height, threads)
+    require_lock(job)
     store.write_grids(job.store, chunk, grids)
 
 
@@ -83,15 +86,15 @@ def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int
     parts = {name.rpartition("/")[2]: workspace.load(name)["rows"] for name in workspace.names(folder_of(job, source))}
     blends = {name: _Blend.empty(len(rows)) for name, rows in parts.items()}
     for cell in cells:
-        result = workspace.load(result_name(cell))
-        for name in parts.keys() & result.keys():
-            position = result[f"{name}-position"]
-            rows = parts[name].iloc[position]
+        predicted, start = result_of(job, cell)[folder_of(job, source)], 0
+        for name, rows in stored_parts(job, cell, source, workspace.names(f"parts/{cell.name}")).items():
             weight = job.tiling.weight(cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
-            blends[name].add((position,), weight, result[name])
+            blends[name].add((rows["position"].to_numpy(),), weight, predicted[:, start : start + len(rows)])
+            start += len(rows)
     table = pd.concat(parts.values(), ignore_index=True).rename(columns={"value": "observed"})
     residual, sigma = np.concatenate([blend.result() for blend in blends.values()], axis=1)
     table = table.assign(predicted=table["reference"] + residual, predicted_sigma=sigma)
+    require_lock(job)
     store.write_points(job.store, source.name, source.quantity, table)
 
 
@@ -100,7 +103,7 @@ def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
     summaries, spectra = [], []
     tables: dict[str, list[pd.DataFrame]] = {"covariances": [], "parameters": []}
     for cell in job.tiling.cells:
-        result = job.workspace.load(result_name(cell))
+        result = result_of(job, cell)
         summaries.append(
             {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds, **result["summary"]}
         )
@@ -108,6 +111,7 @@ def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
         for name, found in tables.items():
             found += [result[name].assign(cell=cell.name)] if len(result[name]) else []
     summary = pd.DataFrame(summaries).set_index("cell")
+    require_lock(job)
     store.write_cells(job.store, summary, counts, STORED_DEGREES, np.array(spectra))
     for name, found in tables.items():
         store.write_table(job.store, name, found)

@@ -4,11 +4,11 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-import fsspec
 import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Integers
+from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.pipeline.background import Background, stored_background
 from tilegeo.pipeline.job import Job
@@ -61,7 +61,7 @@ def batches_of(job: Job) -> list[Batch]:
                 size = 0.0
             groups[-1].append(path)
             if len(files) > 1:
-                filesystem, inner = fsspec.url_to_fs(path)
+                filesystem, inner = filesystem_of(path)
                 size += filesystem.size(inner) or _BYTES_PER_BATCH
         folder = folder_of(job, source)
         batches += [Batch(source, folder, number, tuple(group), len(files) > 1) for number, group in enumerate(groups)]
@@ -69,20 +69,25 @@ def batches_of(job: Job) -> list[Batch]:
 
 
 def partition(job: Job, batch: Batch, threads: int) -> Tally:
-    """The task: write the residuals that each cell needs, and for points their list in file order."""
-    background, tally, workspace = stored_background(job), Tally(batch), job.workspace
+    """The task: write each cell's rows with their reference values, and for points their list in file order."""
+    workspace, name = job.workspace, f"tallies/{batch.folder}-{batch.number}"
+    if (earlier := workspace.find(name)) is not None:
+        return Tally(batch, per_cell=Counter(earlier.pop("per_cell")), **earlier)
+    background, tally = stored_background(job), Tally(batch)
     for number, (table, inside, members) in enumerate(_distributed(job, background, tally)):
         part = f"{batch.folder}-{batch.number:05}-{number:05}"
         longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy()[inside].T
         reference = np.full(len(table), np.nan)
         reference[inside] = background.reference_values(batch.source.quantity, longitude, latitude, height, threads)
         if isinstance(batch.source, Data):
-            table["value"] -= reference
+            table["reference"] = reference
         else:
             workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
             table = table[["longitude", "latitude", "height"]].assign(position=np.arange(len(table)))
         for cell, index in members.items():
             workspace.save(f"parts/{cell}/{part}", {"rows": table.iloc[index]})
+    tally.notes = [job.short(note) for note in tally.notes]
+    workspace.save(name, {key: value for key, value in vars(tally).items() if key != "batch"})
     return tally
 
 

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from tilegeo.collocation.direct import DENSE_LIMIT
 from tilegeo.collocation.solvers import choose, cost
 from tilegeo.errors import InputError
 from tilegeo.pipeline.background import Background
-from tilegeo.pipeline.cluster import Resources
+from tilegeo.pipeline.cluster import local_resources
+from tilegeo.pipeline.executor import Resources
 from tilegeo.pipeline.job import Job, WorkflowLike, load_job
 from tilegeo.pipeline.partition import Tally, batches_of, count
 from tilegeo.pipeline.workflow import Data
+from tilegeo.threads import limited
 
 _START_SECONDS, _CELL_SECONDS = 8.0, 1.0
 _TYPICAL_SUPPORT = 2.0
@@ -41,10 +42,13 @@ class Plan:
 
 def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
     """Check a workflow (a TOML file or a mapping) and all its inputs, and size the run. Nothing is written."""
-    job = load_job(workflow)
+    return plan_job(load_job(workflow), local_resources(workers))
+
+
+def plan_job(job: Job, resources: Resources) -> Plan:
     background = Background.read(job)
     tallies = [count(job, batch, background) for batch in batches_of(job)]
-    return plan_from(job, tallies, list(background.notes), Resources.local(workers))
+    return plan_from(job, tallies, list(background.notes), resources)
 
 
 def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resources) -> Plan:
@@ -135,7 +139,7 @@ def _refuse_oversized(job: Job, cells: pd.DataFrame, resources: Resources) -> No
 def _operations_per_second() -> float:
     """The speed of a matrix product on one core of this machine."""
     matrix, seconds = np.ones((600, 600)), []
-    with threadpool_limits(1):
+    with limited(1):
         for _ in range(3):
             start = time.perf_counter()
             matrix @ matrix.copy()

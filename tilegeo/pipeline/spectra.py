@@ -1,6 +1,6 @@
 """The tasks that give each cell its spectrum: empirical covariances per cell, one regional fit, then a fit per cell."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 
 import numpy as np
 
@@ -10,19 +10,32 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.tiling import Cell
-from tilegeo.pipeline.window import read_window
-from tilegeo.pipeline.workspace import Record
+from tilegeo.pipeline.window import grid_of, read_window
+from tilegeo.pipeline.workspace import DamagedRecord, Record, digest
+from tilegeo.threads import limited
 
 REGIONAL = "regional"
+_ALIKE = 0.25
 
 
-def estimate_covariances(job: Job, cell: Cell, threads: int) -> None:
-    observations = read_window(job, cell).observations
-    empiricals = [] if observations is None else empirical_covariances(observations)
-    descriptions = [{name: value for name, value in vars(one).items() if name != "sums"} for one in empiricals]
-    job.workspace.save(
-        f"empirical/{cell.name}", {"about": descriptions, "sums": np.array([e.sums for e in empiricals])}
-    )
+def estimate_covariances(job: Job, assignment: tuple[Cell, int], threads: int) -> str:
+    """For a cell that should have so many rows. Returns the fingerprint of its data and targets."""
+    cell, rows = assignment
+    if (earlier := job.workspace.find(f"empirical/{cell.name}")) is not None:
+        return earlier["fingerprint"]
+    window = read_window(job, cell)
+    if window.rows != rows:
+        raise DamagedRecord(f"{job.store}: {cell} has {window.rows:,} of its {rows:,} rows. Run again.")
+    with limited(1):
+        empiricals = [] if window.observations is None else empirical_covariances(window.observations)
+    fingerprint = digest(window.fingerprint, *grid_of(job, cell))
+    record = {
+        "about": [{name: value for name, value in vars(one).items() if name != "sums"} for one in empiricals],
+        "sums": np.array([one.sums for one in empiricals]),
+        "fingerprint": fingerprint,
+    }
+    job.workspace.save(f"empirical/{cell.name}", record)
+    return fingerprint
 
 
 def _empiricals(record: Record) -> list[Empirical]:
@@ -32,8 +45,48 @@ def _empiricals(record: Record) -> list[Empirical]:
     ]
 
 
-def fit_regional_spectrum(job: Job, cells: list[Cell], threads: int) -> bool:
-    """Returns whether the data were enough for a fit."""
+def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str], threads: int) -> Record:
+    """Returns the fit's `fingerprint`, whether it `is_fitted`, and whether an earlier one was `kept` or `replaced`.
+
+    Every cell's fit starts from the regional one, so any new row would touch them all. Under the same settings an
+    earlier regional spectrum therefore stays for as long as the data support it.
+    """
+    cells, settings = assignment
+    if (record := job.workspace.find(REGIONAL)) is None:
+        with limited(1):
+            fit = _regional_fit(job, cells)
+        record = asdict(fit) | {"spectrum": fit.spectrum.variances, "settings": settings}
+        earlier, fate = job.ledger.find(REGIONAL), "new"
+        if earlier is not None and earlier["settings"] == settings:
+            if not _alike(_fit_of(earlier), fit):
+                fate = "replaced"
+            else:
+                fate = "new" if np.array_equal(earlier["spectrum"], record["spectrum"]) else "kept"
+                record = earlier
+        job.ledger.save(REGIONAL, record, durably=True)
+        job.workspace.save(REGIONAL, record := record | {"fate": fate})
+    return {"fingerprint": digest(record["spectrum"]), "is_fitted": _fit_of(record).is_fitted, "fate": record["fate"]}
+
+
+def _fit_of(record: Record) -> Fit:
+    return Fit(Spectrum(record["spectrum"]), **{field.name: record[field.name] for field in fields(Fit)[1:]})
+
+
+def _alike(first: Fit, second: Fit) -> bool:
+    """Whether the variances of T and of gravity agree, in the sum and roughly octave by octave."""
+    size = max(first.spectrum.variances.size, second.spectrum.variances.size)
+    octave = np.log2(np.arange(size) + 1).astype(int)
+    for power in (0, 2):
+        one, other = (
+            np.bincount(octave[: s.degrees.size], s.variances * s.degrees**power, octave[-1] + 1)
+            for s in (first.spectrum, second.spectrum)
+        )
+        if np.abs(one - other).sum() > _ALIKE * one.sum():
+            return False
+    return first.is_fitted == second.is_fitted
+
+
+def _regional_fit(job: Job, cells: list[Cell]) -> Fit:
     workspace, background = job.workspace, stored_background(job)
     pooled = pool(_empiricals(workspace.load(f"empirical/{cell.name}")) for cell in cells)
     # Windows overlap, so their areas add up to more than the data cover.
@@ -43,21 +96,17 @@ def fit_regional_spectrum(job: Job, cells: list[Cell], threads: int) -> bool:
     share = float(np.clip(share, 1 / len(cells), 1))
     pooled = [replace(one, area=one.area * share, points=int(one.points * share) + 1) for one in pooled]
     if background.spectrum is None:
-        fit = fit_region(pooled, background.removed)
-    else:
-        fit = refit(pooled, Fit(background.spectrum, (background.removed.degree or 0) + 1))
-    workspace.save(REGIONAL, asdict(fit) | {"spectrum": fit.spectrum.variances})
-    return fit.is_fitted
+        return fit_region(pooled, background.removed)
+    return refit(pooled, Fit(background.spectrum, (background.removed.degree or 0) + 1))
 
 
-def cell_spectrum(job: Job, cell: Cell, has_data: bool, lowest: float) -> tuple[Fit, str, list[Empirical]]:
+def cell_spectrum(job: Job, cell: Cell, lowest: float) -> tuple[Fit, str, list[Empirical]]:
     """The spectrum for a cell whose lowest point is at `lowest` metres, its origin, and the cell's empiricals."""
-    empiricals = _empiricals(job.workspace.load(f"empirical/{cell.name}")) if has_data else []
+    empiricals = _empiricals(job.workspace.load(f"empirical/{cell.name}"))
     if job.workflow.covariance.fit == "fixed":
         given = stored_background(job).spectrum
         assert given is not None
         return Fit(given, split=1), "fixed", empiricals
-    record = job.workspace.load(REGIONAL)
-    regional = Fit(Spectrum(record.pop("spectrum")), **record)
+    regional = _fit_of(job.workspace.load(REGIONAL))
     fit = refit(empiricals, regional.below(lowest))
     return fit, "cell" if fit.is_fitted else "regional" if regional.is_fitted else "prior", empiricals

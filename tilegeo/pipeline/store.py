@@ -6,18 +6,20 @@ The root's metadata is written last. Until then no reader can open the store, so
 import json
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-import fsspec
 import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from zarr.buffer.cpu import Buffer
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import StoreError
 from tilegeo.field.quantities import quantity_named
-from tilegeo.pipeline.workspace import FOLDER
+from tilegeo.formats.storage import filesystem_of, put_whole, reaching
+from tilegeo.pipeline.workspace import FOLDER, Workspace
 
 FORMAT_VERSION = 1
 CHUNK = 512
@@ -27,6 +29,7 @@ _COORDINATES: dict[str, dict[str, Any]] = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "height": {"long_name": "height", "units": "m"},
 }
+_MEMBERS = ("latitude", "longitude", "points", "cells")
 _TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
@@ -35,27 +38,36 @@ _TABLES = {
 
 def finished_attributes(url: str) -> dict[str, Any] | None:
     """The attributes of the finished result at `url`, or None if a run may start or go on there."""
-    filesystem, root = fsspec.url_to_fs(url)
-    try:
-        attributes = json.loads(filesystem.cat_file(f"{root}/{_ROOT}")).get("attributes", {})
-        if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
-            return attributes
-    except (OSError, ValueError):
-        pass
-    if filesystem.isfile(root) or (
-        filesystem.exists(root) and filesystem.ls(root) and not filesystem.exists(f"{root}/{FOLDER}/run.npz")
-    ):
+    filesystem, root = filesystem_of(url)
+    with reaching(url, "read"):
+        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+            attributes = json.loads(filesystem.cat_file(f"{root}/{_ROOT}")).get("attributes", {})
+            if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
+                return attributes
+        is_file = filesystem.isfile(root)
+    entries, work = Workspace(url, "").entries("") if not is_file else [], Workspace(url).entries("")
+    if is_file or (entries and "locks" not in work and (entries != [FOLDER] or work)):
         raise StoreError(f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path.")
     return None
 
 
+def open_result(url: str, group: str | None = None) -> xr.Dataset:
+    """A group of a finished store."""
+    if (attributes := finished_attributes(url)) is None:
+        raise StoreError(f"{url} holds no finished result. `tilegeo status` tells how far its run has come.")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise StoreError(f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo.")
+    return xr.open_zarr(url, group=group)
+
+
 def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any]) -> None:
     """Take away any earlier result, and lay out the empty grids."""
-    filesystem, root = fsspec.url_to_fs(url)
+    filesystem, root = filesystem_of(url)
     if filesystem.exists(f"{root}/{_ROOT}"):
         filesystem.rm(f"{root}/{_ROOT}")
     for member in filesystem.ls(root, detail=False):
-        if filesystem.exists(f"{member}/{_ROOT}"):
+        # A killed run may have left one of its own members without metadata.
+        if filesystem.exists(f"{member}/{_ROOT}") or member.rpartition("/")[2] in _MEMBERS:
             filesystem.rm(member, recursive=True)
     for name, values in (("latitude", latitude), ("longitude", longitude)):
         attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
@@ -135,13 +147,20 @@ def _write(dataset: xr.Dataset, url: str) -> None:
 
 def finish(url: str, attributes: Mapping[str, Any]) -> None:
     """Write the root's metadata, which makes the store a result."""
-    zarr.open_group(
-        url,
-        mode="a",
-        zarr_format=3,
-        attributes={"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes},
-    )
+    # The groups are consolidated in memory, so that the root appears whole, in one write.
+    filesystem, root = filesystem_of(url)
+    members: dict[str, Buffer] = {}
+    for name in Workspace(url, "").entries(""):
+        paths = [f"{root}/{name}/{_ROOT}"]
+        if name == FOLDER or not filesystem.exists(paths[0]):
+            continue
+        if json.loads(filesystem.cat_file(paths[0]))["node_type"] == "group":
+            paths = [path for path in filesystem.find(f"{root}/{name}") if path.endswith(f"/{_ROOT}")]
+        members |= {path.removeprefix(f"{root}/"): Buffer.from_bytes(filesystem.cat_file(path)) for path in paths}
+    memory = zarr.storage.MemoryStore(members)  # type: ignore[arg-type]
+    about = {"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes}
+    zarr.open_group(memory, mode="a", zarr_format=3, attributes=about)
     with warnings.catch_warnings():
-        # xarray expects consolidated metadata, which Zarr 3 warns of; and the work folder is no Zarr group.
-        warnings.filterwarnings("ignore", message="Consolidated metadata|Object at .* is not recognized")
-        zarr.consolidate_metadata(url)
+        warnings.filterwarnings("ignore", message="Consolidated metadata")  # xarray expects it; Zarr 3 warns of it
+        zarr.consolidate_metadata(memory)
+    put_whole(filesystem, f"{root}/{_ROOT}", members[_ROOT].to_bytes(), durably=True)

@@ -5,12 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tilegeo.arrays import Floats
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.partition import folder_of
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workflow import Data, PointSet
+from tilegeo.pipeline.workspace import digest
+
+_PLACE = ["longitude", "latitude", "height"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,40 +25,45 @@ class Window:
     """The data set and the user's label of each track number."""
     repeated: int
     """Rows that repeat another in every column, and so count once."""
-    points: dict[str, tuple[Points, np.ndarray]]
-    """Per part of a [[points]] entry, its points here and their positions in the part."""
+    points: dict[str, Points]
+    """By the folder of their [[points]] entry."""
+    rows: int
+    """As stored, before repeats and twins are merged."""
+    fingerprint: str
+    """Of the rows as the user gave them, and of how they are to be treated."""
+
+
+def stored_parts(job: Job, cell: Cell, source: Data | PointSet, names: list[str]) -> dict[str, pd.DataFrame]:
+    """The cell's rows of one entry, by part. `names` lists the cell's records."""
+    prefix = f"parts/{cell.name}/{folder_of(job, source)}-"
+    return {name.rpartition("/")[2]: job.workspace.load(name)["rows"] for name in names if name.startswith(prefix)}
 
 
 def read_window(job: Job, cell: Cell) -> Window:
-    workspace = job.workspace
-    names = workspace.names(f"parts/{cell.name}")
-
-    def parts(source: Data | PointSet) -> dict[str, pd.DataFrame]:
-        prefix = f"parts/{cell.name}/{folder_of(job, source)}-"
-        return {name.rpartition("/")[2]: workspace.load(name)["rows"] for name in names if name.startswith(prefix)}
-
-    sets, tracks, repeated = [], [], 0
-    for data in job.workflow.data:
-        if tables := parts(data):
-            table = pd.concat(tables.values(), ignore_index=True)
-            # The residuals of twins may differ by the rounding of the synthesis.
-            key = table.assign(longitude=table["longitude"].round(9) % 360).round({"value": 7, "longitude": 9})
-            repeats = key.duplicated()
-            repeated += int(repeats.sum())
-            table = table[~repeats]
-            labels, track = np.unique(np.asarray(table.get("track", [""] * len(table)), dtype=str), return_inverse=True)
-            tracks += [(data.name, str(label)) for label in labels]
-            sets.append(_observations(data, _merge_coincident(table.assign(track=track, around=key["longitude"]))))
-    points = {
-        name: (
-            Points.of(source.quantity, rows["longitude"], rows["latitude"], rows["height"]),
-            rows["position"].to_numpy(),
-        )
-        for source in job.workflow.points
-        for name, rows in parts(source).items()
-    }
+    names = job.workspace.names(f"parts/{cell.name}")
+    sets, tracks, points, repeated, rows = [], [], {}, 0, 0
+    content: list[object] = []
+    for source in job.workflow.sources:
+        if not (tables := stored_parts(job, cell, source, names)):
+            continue
+        table = pd.concat(tables.values(), ignore_index=True)
+        given = table.drop(columns=["reference", "position"], errors="ignore")
+        rows += len(table)
+        content += [source.model_dump(exclude={"path", "columns", "margin"}), given]
+        if isinstance(source, PointSet):
+            points[folder_of(job, source)] = Points.of(source.quantity, *table[_PLACE].to_numpy().T)
+            content.append(folder_of(job, source))
+            continue
+        around = (table["longitude"] % 360).round(9) % 360
+        repeats = given.assign(longitude=around).duplicated()
+        repeated += int(repeats.sum())
+        table = table.assign(value=table["value"] - table["reference"], around=around)[~repeats]
+        labels, track = np.unique(np.asarray(table.get("track", [""] * len(table)), dtype=str), return_inverse=True)
+        tracks += [(source.name, str(label)) for label in labels]
+        sets.append(_observations(source, _merge_coincident(table.assign(track=track))))
     observations = Observations.concatenate(sets) if sets else None
-    return Window(observations, pd.DataFrame(tracks, columns=["data", "label"]), repeated, points)
+    labelled = pd.DataFrame(tracks, columns=["data", "label"])
+    return Window(observations, labelled, repeated, points, rows, digest(*content))
 
 
 def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:
@@ -81,3 +91,10 @@ def _observations(data: Data, table: pd.DataFrame) -> Observations:
         bias_sigma=data.bias_sigma or np.inf,
         tilt_sigma=data.tilt_sigma or np.inf,
     )
+
+
+def grid_of(job: Job, cell: Cell) -> tuple[Floats, Floats, Floats]:
+    """Longitude, latitude and height of the nodes that the cell predicts."""
+    rows, columns = job.tiling.nodes_of(cell)
+    longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
+    return longitude, latitude, stored_background(job).height(longitude, latitude)

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
+from tilegeo.errors import without_credentials
+
 OutputQuantity = Literal[
     "height_anomaly", "geoid", "gravity_anomaly", "gravity_disturbance", "potential", "potential_rr"
 ]
@@ -119,7 +121,7 @@ class Source(Section):
     @classmethod
     def _named_after_file(cls, given: Any) -> Any:
         if isinstance(given, dict) and "name" not in given:
-            stem = PurePosixPath(str(given.get("path", ""))).name.split(".")[0]
+            stem = PurePosixPath(without_credentials(str(given.get("path", "")))).name.split(".")[0]
             return given | {"name": re.sub(r"\W+", "_", stem).strip("_") or "data"}
         return given
 
@@ -237,6 +239,16 @@ class Workflow(Section):
     @property
     def sources(self) -> list[Data | PointSet]:
         return [*self.data, *self.points]
+
+    @property
+    def background_files(self) -> dict[str, str]:
+        """The files that belong to no data set, by their key."""
+        files = {
+            "model": self.reference and self.reference.model,
+            "dem": self.terrain and self.terrain.dem,
+            "degree_variances": self.covariance.degree_variances,
+        }
+        return {key: path for key, path in files.items() if path}
 
     def margin(self, data: Data) -> float:
         if data.margin is not None:

@@ -1,0 +1,18 @@
+# From the repository's root: docker build -f deploy/Dockerfile -t tilegeo .
+FROM python:3.12-slim AS build
+COPY pyproject.toml README.md LICENSE /source/
+COPY tilegeo /source/tilegeo
+RUN python -m venv /opt/tilegeo && /opt/tilegeo/bin/pip install --no-cache-dir /source
+
+FROM python:3.12-slim
+COPY --from=build /opt/tilegeo /opt/tilegeo
+RUN useradd --uid 10001 --user-group --home-dir /tmp --no-create-home tilegeo && mkdir /job
+# With a read-only root file system, only /tmp and the store need to be writable.
+ENV PATH=/opt/tilegeo/bin:$PATH \
+    HOME=/tmp \
+    NUMBA_CACHE_DIR=/tmp/numba \
+    MPLCONFIGDIR=/tmp/matplotlib \
+    PYTHONUNBUFFERED=1
+USER 10001:10001
+WORKDIR /job
+CMD ["tilegeo", "--help"]

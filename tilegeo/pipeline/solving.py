@@ -1,0 +1,97 @@
+"""The stages from partitioned rows to solved cells. Each does only what the ledger lacks."""
+
+import logging
+import time
+from dataclasses import replace
+from typing import Any
+
+from tilegeo.errors import TilegeoError
+from tilegeo.pipeline.cell import INDEX, Assignment, solve_cell, whole_results
+from tilegeo.pipeline.executor import Executor, joined
+from tilegeo.pipeline.identity import listed
+from tilegeo.pipeline.lock import Lock
+from tilegeo.pipeline.planning import Plan
+from tilegeo.pipeline.spectra import estimate_covariances, fit_regional_spectrum
+from tilegeo.pipeline.workspace import digest
+
+_CHECKED_AT_ONCE = 50
+_REGIONAL_NOTES = {
+    "kept": "The regional spectrum of the earlier run still fits the data, and was kept.",
+    "replaced": "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells.",
+}
+log = logging.getLogger("tilegeo")
+
+
+def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: str) -> tuple[dict[str, str], list[str]]:
+    """Estimate the covariances. Returns the name of each cell's result, by its fingerprint, and notes."""
+    job, notes = executor.job, []
+    cells, workflow = job.tiling.cells, job.workflow
+    own = executor.map("Estimating covariances", estimate_covariances, [(c, rows.get(c.name, 0)) for c in cells])
+    common = [
+        shared,
+        workflow.model_dump(include={"solver", "screening"}),
+        workflow.output.model_dump(exclude={"path"}),
+    ]
+    if workflow.covariance.fit != "fixed":
+        with_data = [cell for cell, count in zip(cells, plan.cells["observations"], strict=True) if count]
+        regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared))
+        common.append(regional["fingerprint"])
+        if not regional["is_fitted"]:
+            notes.append("The data are too few to fit a spectrum, so the prior is used and errors are rough guesses.")
+        elif regional["fate"] in _REGIONAL_NOTES:
+            notes.append(_REGIONAL_NOTES[regional["fate"]])
+    index = {cell.name: f"cells/{cell.name}-{digest(common, one)}" for cell, one in zip(cells, own, strict=True)}
+    job.workspace.save(INDEX, index)
+    return index, notes
+
+
+def solve_missing(executor: Executor, plan: Plan, index: dict[str, str], lock: Lock) -> None:
+    job, resources = executor.job, executor.resources
+    present = sorted(set(job.ledger.names("cells")) & set(index.values()))
+    done: set[str] = set()
+    if present:
+        batches = [present[start : start + _CHECKED_AT_ONCE] for start in range(0, len(present), _CHECKED_AT_ONCE)]
+        done = done.union(*executor.map("Checking finished cells", whole_results, batches))
+        log.warning("%d of %d cells are solved already, and are kept.", len(done), len(index))
+    cells, share = {cell.name: cell for cell in job.tiling.cells}, resources.memory / resources.slots
+    assignments = []
+    for row in plan.cells.sort_values("seconds", ascending=False, kind="stable").itertuples():
+        if index[row.Index] not in done:
+            memory = row.memory if row.solver != "sparse" else max(row.memory, min(share, 3 * row.memory))
+            more = memory < 0.99 * resources.task_memory
+            assignments.append(Assignment(cells[row.Index], index[row.Index], row.solver, memory, more))
+    clock, failures = _Clock(plan, assignments, resources.cores), {}
+    lock.news["finish"] = clock.finish()
+
+    def note(assignment: Assignment, result: Any) -> None:
+        if isinstance(result, TilegeoError):
+            failures[assignment.cell.name] = result
+            lock.news["failed"] = {name: job.short(str(error)) for name, error in failures.items()}
+        clock.left.pop(assignment.cell.name, None)
+        lock.news["finish"] = clock.finish()
+
+    solved = executor.map("Solving cells", solve_cell, assignments, [one.memory for one in assignments], note)
+    if cramped := [one for one, result in zip(assignments, solved, strict=True) if result is False]:
+        memory = executor.resources.task_memory
+        alone = [replace(one, memory=memory, more_memory=False) for one in cramped]
+        executor.map("Solving hard cells alone", solve_cell, alone, [memory] * len(alone), note)
+    if failures:
+        heading = (
+            f"{len(failures)} of {len(index)} cells failed: {listed(sorted(failures))}. The others are kept. Mend the "
+            "cause and run again; with --update if that changes the workflow or an input."
+        )
+        raise joined(list(failures.values()), heading)
+
+
+class _Clock:
+    """The plan's estimates, scaled by how long the cells solved so far really took."""
+
+    def __init__(self, plan: Plan, assignments: list[Assignment], cores: int) -> None:
+        seconds = plan.cells["seconds"].to_dict()
+        self.left = {one.cell.name: seconds[one.cell.name] for one in assignments}
+        self._total, self._cores, self._start = sum(self.left.values()), cores, time.time()
+
+    def finish(self) -> float:
+        left, now = sum(self.left.values()), time.time()
+        done = self._total - left
+        return now + left * ((now - self._start) / done if done > 1e-6 else 1 / self._cores)
