@@ -1,5 +1,7 @@
 """Simulate the input of workflows/mediterranean.toml, run it and check it: python -m benchmarks.mediterranean"""
 
+import os
+
 import xarray as xr
 
 import tilegeo
@@ -16,5 +18,6 @@ if __name__ == "__main__":
         result = tilegeo.run(ROOT / "workflows" / "mediterranean.toml", overwrite=True, progress=progress)
     cells = xr.open_zarr(result.encoding["source"], group="cells").drop_dims(["data", "degree"]).to_dataframe()
     print(f"{run.seconds / 60:.1f} min, {run.memory / 1e9:.1f} GB at the peak, solvers {set(cells['solver'])}")
+    print(f"{sum(os.times()[2:4]) / 60:.1f} min of processor time in the workers")
     print(cells.filter(regex="observations|iterations|rank|seconds").describe().round(1).to_string())
     print(tilegeo.compare_with_truth(result, xr.load_dataset(folder / "truth.nc")))

@@ -50,7 +50,7 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
     if solver == "sparse":
         sizes = Sizes.first(observations)
         work = (sizes.rank + sizes.neighbours) ** 2
-        return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (10 * n + 6 * m))
+        return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2)
     return Cost(

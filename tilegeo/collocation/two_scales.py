@@ -9,16 +9,18 @@ It preconditions the exact iteration, and it gives the errors.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
+from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats, Integers, add_rows
 from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, smallest, split
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.model import Covariance, Matrix
+from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel
@@ -45,6 +47,8 @@ class Sizes:
     """0 spreads the anchors like the data, 2 evenly over the area that these cover."""
     single: bool = False
     """Whether single precision may be used."""
+    lift: float = 0.0
+    """The anchors' height above the data, in their own spacings. Up there they alias no short waves."""
 
     @classmethod
     def first(cls, observations: int) -> "Sizes":
@@ -60,14 +64,16 @@ class Sizes:
     def ladder(cls, observations: int, modes: float) -> list["Sizes"]:
         """What to try, in turn, for a field that has about `modes` degrees of freedom where there are data.
 
-        Rough fields gain most from a wider support. A spectrum that ends abruptly rings far beyond any support, but
-        then a rank above its number of modes is exact.
+        The geoid from dense, precise gravity gains most from more and higher anchors, and rough fields from a wider
+        support. A spectrum that ends abruptly rings far beyond any support, but then a rank above its number of modes
+        is exact.
         """
         first, complete = cls.first(observations), round(1.35 * modes) + 200
-        growth = ((1.6, 1.7), (3.5, 2.5), (6, 4))
-        steps = [first, *(cls(round(first.rank * more), round(first.neighbours * wider)) for more, wider in growth)]
+        steps = [first, replace(first, rank=round(2.4 * first.rank), lift=1.8)]
+        for more, wider, lift in ((3.5, 1.8, 1.8), (6, 3.5, 1.5)):
+            steps.append(cls(round(first.rank * more), round(first.neighbours * wider), lift=lift))
         if complete <= _HIGHEST_RANK:
-            steps.insert(0 if complete <= 2 * first.rank else 1, cls(complete, first.neighbours // 2, evenness=2.0))
+            steps.insert(0 if complete <= 2 * first.rank else 2, cls(complete, first.neighbours // 2, evenness=2.0))
         return steps
 
     @property
@@ -99,7 +105,7 @@ class TwoScales:
         self._covariance, self._signal, self._noise = covariance, signal, observations.sigma
         self._design, self._cloud, self._sizes = design, cloud, sizes
         points = observations.points
-        anchors = _place_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank)
+        anchors = _place_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
         self._anchors, self._anchor_noise, self._whitening = _independent(covariance, anchors)
         self.rank = len(self._anchors)
         self._reach = np.sqrt(sparseness)
@@ -212,7 +218,7 @@ class TwoScales:
         return explained - np.einsum("ij,ij->i", left, left)
 
 
-def _place_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) -> Points:
+def _place_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, lift: float) -> Points:
     """The potential in the middle of boxes of equal total `weight`."""
     boxes = []
     for layer in cloud.layers():
@@ -225,6 +231,9 @@ def _place_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) -> P
     layer = cloud.layer[[box[0] for box in boxes]]
     # One height per layer keeps the anchors' tables one-dimensional.
     height = np.bincount(cloud.layer, points.height)[layer] / np.bincount(cloud.layer)[layer]
+    if lift and (ground := layer == layer.min()).sum() > 4:
+        directions = np.column_stack([x, y, z])[ground]
+        height[ground] += lift * EARTH_RADIUS * np.median(cKDTree(directions).query(directions, [3])[0])
     return Points.of("potential", *place, height)
 
 

@@ -30,6 +30,7 @@ INDEX = "index"
 @dataclass(frozen=True)
 class Assignment:
     cell: Cell
+    rows: int
     record: str
     """The result's name in the ledger. It holds the fingerprint of all that decides the result."""
     solver: str
@@ -69,7 +70,7 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
     if job.ledger.find(assignment.record) is not None:  # its worker died after writing
         return True
     clock = [time.perf_counter()]
-    window = read_window(job, cell)
+    window = read_window(job, cell, assignment.rows)
     observations = window.observations
     nodes = grid_of(job, cell)
     grids, shape = {name: Points.of(name, *nodes) for name in job.workflow.output.quantities}, nodes[0].shape

@@ -16,6 +16,7 @@ from tilegeo.pipeline.partition import folder_of
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import stored_parts
 from tilegeo.pipeline.workflow import PointSet
+from tilegeo.pipeline.workspace import DamagedRecord
 
 Chunk = tuple[slice, slice]
 
@@ -91,6 +92,8 @@ def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int
             weight = job.tiling.weight(cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
             blends[name].add((rows["position"].to_numpy(),), weight, predicted[:, start : start + len(rows)])
             start += len(rows)
+        if start != predicted.shape[1]:
+            raise DamagedRecord(f"{job.store}: {cell} has lost points of {source.name}. Run again.")
     table = pd.concat(parts.values(), ignore_index=True).rename(columns={"value": "observed"})
     residual, sigma = np.concatenate([blend.result() for blend in blends.values()], axis=1)
     table = table.assign(predicted=table["reference"] + residual, predicted_sigma=sigma)

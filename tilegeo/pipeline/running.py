@@ -90,7 +90,7 @@ def _compute(executor: Executor, batches: list[Batch], identity: Identity, lock:
         log.warning(note)
     rows = sum((tally.per_cell for tally in tallies), Counter[str]())
     index, notes = name_results(executor, plan, rows, shared_fingerprint(job, identity))
-    solve_missing(executor, plan, index, lock)
+    solve_missing(executor, plan, rows, index, lock)
     notes += _assemble(executor, plan, tallies)
     for note in notes:
         log.warning(note)

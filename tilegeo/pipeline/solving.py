@@ -45,7 +45,7 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     return index, notes
 
 
-def solve_missing(executor: Executor, plan: Plan, index: dict[str, str], lock: Lock) -> None:
+def solve_missing(executor: Executor, plan: Plan, rows: dict[str, int], index: dict[str, str], lock: Lock) -> None:
     job, resources = executor.job, executor.resources
     present = sorted(set(job.ledger.names("cells")) & set(index.values()))
     done: set[str] = set()
@@ -59,7 +59,8 @@ def solve_missing(executor: Executor, plan: Plan, index: dict[str, str], lock: L
         if index[row.Index] not in done:
             memory = row.memory if row.solver != "sparse" else max(row.memory, min(share, 3 * row.memory))
             more = memory < 0.99 * resources.task_memory
-            assignments.append(Assignment(cells[row.Index], index[row.Index], row.solver, memory, more))
+            name = row.Index
+            assignments.append(Assignment(cells[name], rows.get(name, 0), index[name], row.solver, memory, more))
     clock, failures = _Clock(plan, assignments, resources.cores), {}
     lock.news["finish"] = clock.finish()
 

@@ -11,7 +11,7 @@ from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import grid_of, read_window
-from tilegeo.pipeline.workspace import DamagedRecord, Record, digest
+from tilegeo.pipeline.workspace import Record, digest
 from tilegeo.threads import limited
 
 REGIONAL = "regional"
@@ -23,9 +23,7 @@ def estimate_covariances(job: Job, assignment: tuple[Cell, int], threads: int) -
     cell, rows = assignment
     if (earlier := job.workspace.find(f"empirical/{cell.name}")) is not None:
         return earlier["fingerprint"]
-    window = read_window(job, cell)
-    if window.rows != rows:
-        raise DamagedRecord(f"{job.store}: {cell} has {window.rows:,} of its {rows:,} rows. Run again.")
+    window = read_window(job, cell, rows)
     with limited(1):
         empiricals = [] if window.observations is None else empirical_covariances(window.observations)
     fingerprint = digest(window.fingerprint, *grid_of(job, cell))

@@ -13,7 +13,7 @@ from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.partition import folder_of
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workflow import Data, PointSet
-from tilegeo.pipeline.workspace import digest
+from tilegeo.pipeline.workspace import DamagedRecord, digest
 
 _PLACE = ["longitude", "latitude", "height"]
 
@@ -27,8 +27,6 @@ class Window:
     """Rows that repeat another in every column, and so count once."""
     points: dict[str, Points]
     """By the folder of their [[points]] entry."""
-    rows: int
-    """As stored, before repeats and twins are merged."""
     fingerprint: str
     """Of the rows as the user gave them, and of how they are to be treated."""
 
@@ -39,7 +37,8 @@ def stored_parts(job: Job, cell: Cell, source: Data | PointSet, names: list[str]
     return {name.rpartition("/")[2]: job.workspace.load(name)["rows"] for name in names if name.startswith(prefix)}
 
 
-def read_window(job: Job, cell: Cell) -> Window:
+def read_window(job: Job, cell: Cell, expected: int) -> Window:
+    """`expected` is the number of rows that were stored for the cell."""
     names = job.workspace.names(f"parts/{cell.name}")
     sets, tracks, points, repeated, rows = [], [], {}, 0, 0
     content: list[object] = []
@@ -61,9 +60,11 @@ def read_window(job: Job, cell: Cell) -> Window:
         labels, track = np.unique(np.asarray(table.get("track", [""] * len(table)), dtype=str), return_inverse=True)
         tracks += [(source.name, str(label)) for label in labels]
         sets.append(_observations(source, _merge_coincident(table.assign(track=track))))
+    if rows != expected:
+        raise DamagedRecord(f"{job.store}: {cell} has {rows:,} of its {expected:,} rows. Run again.")
     observations = Observations.concatenate(sets) if sets else None
     labelled = pd.DataFrame(tracks, columns=["data", "label"])
-    return Window(observations, labelled, repeated, points, rows, digest(*content))
+    return Window(observations, labelled, repeated, points, digest(*content))
 
 
 def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:

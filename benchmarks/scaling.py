@@ -1,0 +1,65 @@
+"""How a run scales with workers, cells and observations: python -m benchmarks.scaling. All input is simulated."""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import tilegeo
+from benchmarks.measuring import measured
+
+
+def two_workers(folder):
+    workflow, seconds = tilegeo.simulate(folder / "loop", observations=60_000, spacing="3m"), {}
+    for workers in (1, 2):
+        with measured() as run:
+            tilegeo.run(workflow, workers=workers, overwrite=True)
+        seconds[workers] = run.seconds
+    print(f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: {seconds[1] / seconds[2]:.2f} times")
+
+
+def global_job(path):
+    """Up to the first cell's task, in a process of its own so that its peak memory is the client's."""
+    workflow = {
+        "region": {"bounds": [-180, 180, -90, 90], "spacing": "5m"},
+        "data": [{"path": path, "quantity": "gravity_anomaly", "sigma": 2}],
+        "output": {"path": f"{path}.zarr"},
+    }
+    clock = {}
+
+    def progress(stage, done, total):
+        if stage == "Estimating covariances":
+            print(
+                f"{total:,} cells planned and ready {time.perf_counter() - clock['read']:.1f} s after reading", end=""
+            )
+            raise KeyboardInterrupt
+        clock["read"] = time.perf_counter()
+
+    try:
+        tilegeo.run(workflow, progress=progress)
+    except KeyboardInterrupt:
+        print(f", client memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+
+
+def planning(folder):
+    for count in (300_000, 3_000_000):
+        random = np.random.default_rng(0)
+        columns = {"longitude": (-180, 180), "latitude": (-90, 90), "value": (-50, 50)}
+        table = pd.DataFrame({name: random.uniform(*limits, count).round(4) for name, limits in columns.items()})
+        table.to_csv(path := folder / f"{count}.csv", index=False)
+        print(f"{count:,} observations: ", end="", flush=True)
+        subprocess.run([sys.executable, "-m", "benchmarks.scaling", "global_job", path], check=True)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["global_job"]:
+        global_job(sys.argv[2])
+    else:
+        with tempfile.TemporaryDirectory() as name:
+            for chosen in sys.argv[1:] or ["two_workers", "planning"]:
+                {"two_workers": two_workers, "planning": planning}[chosen](Path(name))
