@@ -1,4 +1,4 @@
-"""Run the workflows on real input and check them: python -m benchmarks.real_data [auvergne] [mediterranean]"""
+"""Run the workflows on real input and check them: python -m benchmarks.real_data [NAME ...]"""
 
 import os
 import sys
@@ -25,29 +25,20 @@ def load(name, folder):
     return workflow
 
 
-def after_datum_fit(difference, longitude, latitude):
-    """What a constant and a shift of the origin leave."""
-    lam, phi = np.radians(longitude), np.radians(latitude)
-    design = np.column_stack([np.ones(lam.size), np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
-    return difference - design @ np.linalg.lstsq(design, difference)[0]
+def checks(workflow, name="benchmarks"):
+    """The statistics of observed less predicted values."""
+    statistics = xr.open_zarr(workflow["output"]["path"], group=f"points/{name}").attrs
+    return {key: value for key, value in statistics.items() if key != "quantity"}
 
 
-def benchmark_misfits(store):
-    points = xr.open_zarr(store, group="points/benchmarks").load()
-    difference = (points["observed"] - points["predicted"]).to_numpy()
-    fitted = after_datum_fit(difference, points["longitude"], points["latitude"])
-    return {
-        "model alone, sd (m)": float((points["observed"] - points["reference"]).std(ddof=1)),
-        "sd (m)": difference.std(ddof=1),
-        "sd after the datum fit (m)": fitted.std(ddof=1),
-        "predicted sigma (m)": float(points["predicted_sigma"].mean()),
-    }
-
-
-def auvergne(folder):
-    workflow = load("auvergne", folder)
+def auvergne(folder, name="auvergne", **sections):
+    workflow = load(name, folder) | sections
     tilegeo.run(workflow, overwrite=True)
-    return benchmark_misfits(workflow["output"]["path"])
+    return checks(workflow)
+
+
+def auvergne_terrain(folder, **sections):
+    return auvergne(folder, "auvergne_terrain", **sections)
 
 
 def global_grid(name, longitude, latitude):
@@ -79,7 +70,7 @@ def mediterranean(folder, bounds=None):
 
 
 if __name__ == "__main__":
-    cases = {"auvergne": auvergne, "mediterranean": mediterranean}
+    cases = {"auvergne": auvergne, "auvergne_terrain": auvergne_terrain, "mediterranean": mediterranean}
     for case in sys.argv[1:] or cases:
         start = time.perf_counter()
         figures = cases[case](ROOT / "workflows")

@@ -11,10 +11,14 @@ from tilegeo.version import __version__
 
 if TYPE_CHECKING:
     from tilegeo.collocation.estimator import Collocation
-    from tilegeo.covariance.fitting import fit_spectrum
+    from tilegeo.covariance.methods import covariance_table, fit_spectrum
+    from tilegeo.covariance.nugget import estimate_sigma
+    from tilegeo.covariance.sea_surface import SeaSurface
     from tilegeo.covariance.spectrum import Spectrum
     from tilegeo.field.observations import Observations
     from tilegeo.field.reference import ReferenceField
+    from tilegeo.field.terrain import ResidualTerrain
+    from tilegeo.formats.grids import read_dem
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.tables import read_table
     from tilegeo.pipeline.kubernetes import kubernetes_manifests
@@ -31,6 +35,8 @@ __all__ = [
     "Observations",
     "Plan",
     "ReferenceField",
+    "ResidualTerrain",
+    "SeaSurface",
     "SolverError",
     "Spectrum",
     "Status",
@@ -38,10 +44,13 @@ __all__ = [
     "TilegeoError",
     "__version__",
     "compare_with_truth",
+    "covariance_table",
+    "estimate_sigma",
     "fit_spectrum",
     "kubernetes_manifests",
     "plan",
     "plot_map",
+    "read_dem",
     "read_icgem",
     "read_table",
     "run",
@@ -55,13 +64,18 @@ _HOMES = {
     "Observations": "field.observations",
     "Plan": "pipeline.planning",
     "ReferenceField": "field.reference",
+    "ResidualTerrain": "field.terrain",
+    "SeaSurface": "covariance.sea_surface",
     "Spectrum": "covariance.spectrum",
     "Status": "pipeline.status",
     "compare_with_truth": "simulation.closed_loop",
-    "fit_spectrum": "covariance.fitting",
+    "covariance_table": "covariance.methods",
+    "estimate_sigma": "covariance.nugget",
+    "fit_spectrum": "covariance.methods",
     "kubernetes_manifests": "pipeline.kubernetes",
     "plan": "pipeline.planning",
     "plot_map": "report.maps",
+    "read_dem": "formats.grids",
     "read_icgem": "formats.icgem",
     "read_table": "formats.tables",
     "run": "pipeline.running",

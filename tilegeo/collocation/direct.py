@@ -3,18 +3,20 @@
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.factors import BandedFactor, DenseFactor, Factor, strips
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES
 
 TARGETS_AT_ONCE = 2048
+_UNITS_AT_ONCE = 512
 DENSE_LIMIT = 40_000
 """Observations; LAPACK's 32-bit indices overflow not far above this."""
 
@@ -24,7 +26,8 @@ class DirectSolution:
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         self._covariance = covariance
-        self._observations, self.factor = _factorise(covariance, observations)
+        order, self.factor = _factorise(covariance, observations)
+        self._observations, self._place = observations[order], np.argsort(order)
         self.details = {"support": covariance.degrees} if isinstance(covariance, FiniteCovariance) else {}
         design = Design.of(self._observations)
         whitened = np.column_stack([self._observations.value, design.matrix.toarray()])
@@ -35,6 +38,28 @@ class DirectSolution:
         self.parameters = design.table(estimate, cho_solve(normal, np.eye(estimate.size)))
         self._residual = values - columns @ estimate
         self._lost_to_parameters = solve_triangular(normal[0], columns.T, lower=True)
+
+    def weights(self) -> Floats:
+        weights = self._residual[:, None].copy()
+        self.factor.unwhiten(weights)
+        return weights[self._place, 0]
+
+    def precision_diagonal(self) -> Floats:
+        size = len(self._observations)
+        diagonal = np.empty(size)
+        for start in range(0, size, _UNITS_AT_ONCE):
+            units = np.eye(size - start, min(_UNITS_AT_ONCE, size - start))
+            self.factor.whiten(units, start)
+            lost = self._lost_to_parameters[:, start:] @ units
+            diagonal[start : start + _UNITS_AT_ONCE] = _column_squares(units) - _column_squares(lost)
+        return diagonal[self._place]
+
+    def precision(self, index: Integers) -> Floats:
+        units = np.zeros((len(self._observations), index.size))
+        units[self._place[index], np.arange(index.size)] = 1
+        self.factor.whiten(units)
+        lost = self._lost_to_parameters @ units
+        return units.T @ units - lost.T @ lost
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """The signal and its error variance, which includes the uncertainty of the parameters."""
@@ -64,8 +89,8 @@ def _column_squares(matrix: Floats) -> Floats:
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
-def _factorise(covariance: Covariance, observations: Observations) -> tuple[Observations, Factor]:
-    """The observations in the order of their factor, and the factor."""
+def _factorise(covariance: Covariance, observations: Observations) -> tuple[Integers, Factor]:
+    """The order of the observations in their factor, and the factor."""
     if isinstance(covariance, FiniteCovariance):
         order, ends = strips(observations.points, covariance.support)
     elif len(observations) > DENSE_LIMIT:
@@ -73,10 +98,9 @@ def _factorise(covariance: Covariance, observations: Observations) -> tuple[Obse
     else:
         order, ends = np.argsort(observations.points.group_label, kind="stable"), None
     observations = observations[order]
-    points, noise = observations.points, observations.sigma
-    signal = covariance.between(points, points, noise)
+    signal, noise = coloured_covariance(covariance, observations), observations.sigma
     try:
-        return observations, DenseFactor(signal, noise) if ends is None else BandedFactor(signal, noise, ends)
+        return order, DenseFactor(signal, noise) if ends is None else BandedFactor(signal, noise, ends)
     except NotPositiveDefinite as failure:
         raise SolverError(explain_breakdown(covariance, observations, failure.row)) from None
 

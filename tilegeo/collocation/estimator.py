@@ -8,8 +8,10 @@ import psutil
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.screening import leave_one_out
 from tilegeo.collocation.solvers import SOLVERS, Solver
 from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
@@ -21,13 +23,16 @@ class Collocation:
 
     `solver` is "dense", "sparse" (iterates to the same answer, for many observations), "auto" (whichever of the two is
     quicker) or "finite" (an approximation whose covariances end at `support` degrees; by default chosen from the
-    spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo".
+    spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo". Without `sea`, sea surface
+    heights are taken for geoid heights.
     """
 
-    def __init__(self, spectrum: Spectrum, *, solver: str = "auto", support: float | None = None) -> None:
+    def __init__(
+        self, spectrum: Spectrum, *, solver: str = "auto", support: float | None = None, sea: SeaSurface | None = None
+    ) -> None:
         if solver not in SOLVERS:
             raise InputError(f"{solver!r} is not a solver. Use one of: {', '.join(SOLVERS)}.")
-        self._spectrum, self._solver, self._support = spectrum, solver, support
+        self._covariance, self._solver, self._support = SpectralCovariance(spectrum, sea), solver, support
         self._observations: Observations | None = None
         self._solution: Solver | None = None
 
@@ -35,20 +40,39 @@ class Collocation:
         """Take the observations. The system is solved when the first result is asked for."""
         if not len(observations):
             raise InputError("Collocation needs at least one observation.")
+        self._check(observations.points)
         self._observations, self._solution = observations, None
         return self
 
     def predict(
-        self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0
+        self,
+        quantity: str,
+        longitude: ArrayLike,
+        latitude: ArrayLike,
+        height: ArrayLike = 0.0,
+        time: ArrayLike = np.nan,
     ) -> tuple[Floats, Floats]:
-        """The residual quantity and its sigma at degrees and metres, in the broadcast shape of the coordinates."""
-        shape = np.broadcast(longitude, latitude, height).shape
-        targets = Points.of(quantity, longitude, latitude, height)
+        """The residual quantity and its sigma at degrees, metres and days, in the broadcast shape of the coordinates."""
+        shape = np.broadcast(longitude, latitude, height, time).shape
+        targets = Points.of(quantity, longitude, latitude, height, time)
+        self._check(targets)
         solver = self._solved(targets)
         signal, variance = solver.predict(targets)
         if solver.note:
             logging.getLogger("tilegeo").warning("Collocation: %s.", solver.note)
         return signal.reshape(shape), np.sqrt(variance).reshape(shape)
+
+    def leave_one_out(self, threshold: float = 4.0) -> pd.DataFrame:
+        """Each observation against all the others: `residual`, its `sigma`, and whether it is an `outlier`."""
+        solution = (self._solution or self._solved(Points.of("potential", [], []))).solution
+        assert self._observations is not None
+        found = leave_one_out(solution, self._observations, self._observations.points.group_label, threshold)
+        return pd.DataFrame({"residual": found.residual, "sigma": found.sigma, "outlier": found.is_outlier})
+
+    def _check(self, points: Points) -> None:
+        for quantity in (group.quantity for group in points.groups):
+            if "gravity" not in quantity.fields and self._covariance.sea is None:
+                raise InputError(f"{quantity.name} needs the sea's covariance. Give sea=SeaSurface(...).")
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -65,8 +89,8 @@ class Collocation:
         if self._observations is None:
             raise InputError("Call fit with the observations first.")
         if self._solution is None or self._solver == "finite":
-            covariance, memory = SpectralCovariance(self._spectrum), 0.8 * psutil.virtual_memory().available
+            memory = 0.8 * psutil.virtual_memory().available
             self._solution = Solver(
-                self._solver, covariance, self._observations, targets, support=self._support, memory=memory
+                self._solver, self._covariance, self._observations, targets, support=self._support, memory=memory
             )
         return self._solution

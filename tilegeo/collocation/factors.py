@@ -15,8 +15,12 @@ _BLOCK = 256
 class Factor(Protocol):
     """U of C = UᵀU."""
 
-    def whiten(self, right: Floats) -> None:
-        """Overwrite `right`, one row per observation, with U⁻ᵀ right."""
+    def whiten(self, right: Floats, first: int = 0) -> None:
+        """Overwrite `right` with U⁻ᵀ right. Its rows are those from `first`, a whole block, on; earlier ones are 0."""
+        ...
+
+    def unwhiten(self, right: Floats) -> None:
+        """Overwrite `right` with U⁻¹ right."""
         ...
 
 
@@ -26,8 +30,11 @@ class DenseFactor:
         self._upper[np.diag_indices(noise.size)] += noise**2
         lapack.cholesky(self._upper)
 
-    def whiten(self, right: Floats) -> None:
-        lapack.solve_transposed(self._upper, right)
+    def whiten(self, right: Floats, first: int = 0) -> None:
+        lapack.solve_transposed(self._upper[first:, first:], right)
+
+    def unwhiten(self, right: Floats) -> None:
+        lapack.solve(self._upper, right)
 
 
 def strips(points: Points, support: float) -> tuple[Integers, Integers]:
@@ -64,8 +71,14 @@ class BandedFactor:
             lapack.solve_transposed(panel[:, :size], panel[:, size:])
             self.panels.append(panel)
 
-    def whiten(self, right: Floats) -> None:
-        for block, panel in enumerate(self.panels):
+    def unwhiten(self, right: Floats) -> None:
+        for block, panel in reversed(list(enumerate(self.panels))):
+            start, size = block * _BLOCK, panel.shape[0]
+            right[start : start + size] -= panel[:, size:] @ right[start + size : start + panel.shape[1]]
+            lapack.solve(panel[:, :size], right[start : start + size])
+
+    def whiten(self, right: Floats, first: int = 0) -> None:
+        for block, panel in enumerate(self.panels[first // _BLOCK :]):
             start, size = block * _BLOCK, panel.shape[0]
             rows = right[start : start + size]
             if rows.any():

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.collocation.direct import DENSE_LIMIT, TARGETS_AT_ONCE, DirectSolution
+from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse import NotConverged, SparseSolution
 from tilegeo.collocation.two_scales import Sizes
 from tilegeo.covariance.finite import FiniteCovariance
@@ -22,7 +23,7 @@ _WORTH_ITERATING = 1.5
 """`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in time."""
 
 
-class Solution(Protocol):
+class Solution(Precision, Protocol):
     @property
     def parameters(self) -> pd.DataFrame: ...
 
@@ -52,7 +53,7 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
         work = (sizes.rank + sizes.neighbours) ** 2
         return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
     band = n * min(1.0, reach) if solver == "finite" else n
-    factorisation = min(n**3 / 3, n * band**2)
+    factorisation = min(n**3 / 3, n * band**2) + n**2 * band / 3  # with the leave-one-out residuals
     return Cost(
         8 * n * (band + 2 * TARGETS_AT_ONCE), factorisation + n * band * m + _ENTRY_OPERATIONS * n * (band / 2 + m)
     )

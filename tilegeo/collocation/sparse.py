@@ -12,6 +12,7 @@ from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.products import CompressedCovariance, far_and_near_sum
 from tilegeo.collocation.two_scales import Sizes, TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
+from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Group, Points
@@ -43,9 +44,11 @@ class SparseSolution:
         self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE, memory: float = np.inf
     ) -> None:
         self._covariance = covariance
-        self._observations = data = observations[np.argsort(observations.points.group_label, kind="stable")]
+        order = np.argsort(observations.points.group_label, kind="stable")
+        self._observations = data = observations[order]
+        self._place = np.argsort(order)
         self._design, self._cloud = Design.of(data), Cloud.of(data.points)
-        self._signal = covariance.between(data.points, data.points, data.sigma)
+        self._signal = coloured_covariance(covariance, data)
         self.details: dict[str, float] = {}
         self._sparseness, compression = self._cloud.sparseness(data.points), _COMPRESSION
         ground = self._cloud.layers()[-1]
@@ -76,17 +79,31 @@ class SparseSolution:
     def parameters(self) -> pd.DataFrame:
         return self._design.table(self._estimate, self._parameter_covariance)
 
+    def weights(self) -> Floats:
+        return self._weights[self._place]
+
+    def precision_diagonal(self) -> Floats:
+        """That of the two scales, and so approximate."""
+        return self._scales.precision_diagonal()[self._place]
+
+    def precision(self, index: Integers) -> Floats:
+        return self._scales.precision(self._place[index])
+
     def _try_harder(self, reason: str) -> None:
         """Raise the rank and the support."""
         data = self._observations
         for sizes in self._ladder:
-            self.__dict__.pop("_scales", None)  # not two in memory
+            earlier = getattr(self.__dict__.pop("_scales", None), "sizes", None)  # not two in memory
             try:
                 self._scales = TwoScales(
                     self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, sizes
                 )
             except NotPositiveDefinite:
                 reason = "its preconditioner does not factor"
+                if earlier is not None:
+                    self._scales = TwoScales(
+                        self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, earlier
+                    )
                 continue
             self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
             self._parameter_covariance = self._scales.parameter_covariance

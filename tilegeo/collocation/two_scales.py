@@ -57,7 +57,7 @@ class Sizes:
 
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""
-        per_observation = (12 if self.single else 16) * self.rank + 8 * (self.neighbours + self.box) + _PRODUCT_BYTES
+        per_observation = (20 if self.single else 24) * self.rank + 8 * (self.neighbours + self.box) + _PRODUCT_BYTES
         return observations * per_observation + 24 * self.rank**2 + 200 * self.neighbours**2
 
     @classmethod
@@ -103,7 +103,7 @@ class TwoScales:
         sizes: Sizes,
     ) -> None:
         self._covariance, self._signal, self._noise = covariance, signal, observations.sigma
-        self._design, self._cloud, self._sizes = design, cloud, sizes
+        self._design, self._cloud, self.sizes = design, cloud, sizes
         points = observations.points
         anchors = _place_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
         self._anchors, self._anchor_noise, self._whitening = _independent(covariance, anchors)
@@ -155,7 +155,7 @@ class TwoScales:
 
     def _condition(self, box: Integers, earlier: np.ndarray) -> _Rows:
         score = np.where(earlier, self._score(self._cloud.bounds(box)), np.inf)
-        support = np.concatenate([smallest(score, self._sizes.neighbours), box])
+        support = np.concatenate([smallest(score, self.sizes.neighbours), box])
         long = self._long[support]
         transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self._type)
         lapack.solve(self._short_factor(support, long), transposed)
@@ -184,13 +184,42 @@ class TwoScales:
             add_rows(weights, rows.support, part)
         return weights, estimate[self.rank :]
 
+    def precision_diagonal(self) -> Floats:
+        """Of the matrix that `solve` applies: Bᵀ B, less what u and x take."""
+        diagonal, taken = np.zeros(self._noise.size), np.zeros((self._noise.size, len(self._root)))
+
+        def take(rows: _Rows) -> Floats:
+            rotated = rows.whitened.copy()
+            lapack.times_upper(rotated, self._root)
+            return rows.transposed @ rotated
+
+        for start in range(0, len(self._rows), 8):
+            batch = self._rows[start : start + 8]
+            for rows, part in zip(batch, in_parallel(take, batch), strict=True):
+                diagonal[rows.support] += np.einsum("ij,ij->i", rows.transposed, rows.transposed)
+                add_rows(taken, rows.support, part)
+        return diagonal - np.einsum("ij,ij->i", taken, taken)
+
+    def precision(self, index: Integers) -> Floats:
+        """A block of that matrix."""
+        position = np.full(self._noise.size, -1)
+        position[index] = np.arange(index.size)
+        block, taken = np.zeros((index.size, index.size)), np.zeros((index.size, len(self._root)))
+        for rows in self._rows:
+            here = position[rows.support]
+            part, here = rows.transposed[here >= 0], here[here >= 0]
+            block[np.ix_(here, here)] += part @ part.T
+            taken[here] += part @ rows.whitened
+        lapack.times_upper(taken, self._root)
+        return block - taken @ taken.T
+
     def tiles(self, targets: Cloud) -> list[Integers]:
         """Boxes of targets, each small enough for its support to reach well beyond it."""
 
         def fitting(tile: Integers) -> Iterator[Integers]:
             bounds = targets.bounds(tile)
             bounds[:, 2] += [-1e-3, 1e-3]  # data may lie some kilometres above or below
-            if tile.size == 1 or np.count_nonzero(self._cloud.distance(bounds) == 0) <= 0.7 * self._sizes.neighbours:
+            if tile.size == 1 or np.count_nonzero(self._cloud.distance(bounds) == 0) <= 0.7 * self.sizes.neighbours:
                 yield tile
             else:
                 yield from (part for half in split(targets.position, tile, 2) for part in fitting(half))
@@ -202,7 +231,7 @@ class TwoScales:
 
     def explained(self, cross: Matrix, anchored: Matrix, tile: Integers, bounds: Floats) -> Floats:
         """By how much the data lower the variance of a tile of targets."""
-        support = smallest(self._score(bounds), 2 * self._sizes.neighbours)
+        support = smallest(self._score(bounds), 2 * self.sizes.neighbours)
         long, own = self._long[support], self._long_waves(anchored, tile)
         factor = self._short_factor(support, long)
         weights = cross.block(support, tile, np.empty((support.size, tile.size), self._type))

@@ -17,6 +17,7 @@ from scipy.spatial import cKDTree
 from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
+from tilegeo.field.quantities import quantity_named
 
 _LAG_SCALE, _LAG_STEP, _LAGS_PER_BIN = 5e-4, 0.03, 7
 LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2
@@ -74,6 +75,14 @@ class Empirical:
         return replace(self, sums=np.array(rows).reshape(-1, pending.size))
 
 
+def weighted(empiricals: list[Empirical], weight: float) -> list[Empirical]:
+    """As if they came from that share of their data."""
+    return [
+        replace(one, sums=weight * one.sums, area=weight * one.area, points=math.ceil(weight * one.points))
+        for one in empiricals
+    ]
+
+
 def pool(sets: Iterable[list[Empirical]]) -> list[Empirical]:
     """Add up the empirical covariances of several areas."""
     pooled: dict[tuple[str, Channel, Channel], Empirical] = {}
@@ -95,7 +104,9 @@ def empirical_covariances(observations: Observations) -> list[Empirical]:
     """
     samples = _samples(observations)
     found = [empirical for sample in samples for empirical in _auto(sample)]
-    return found + [_cross(first, second) for first, second in combinations(samples, 2)]
+    # Averaged over all azimuths, a horizontal derivative is correlated with nothing else.
+    scalars = [sample for sample in samples if quantity_named(sample.channel.quantity).direction is None]
+    return found + [_cross(first, second) for first, second in combinations(scalars, 2)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +114,8 @@ class _Sample:
     channel: Channel
     observations: Observations
     packed: Floats
-    """One row per point: x, y, z, elevation, factor, value, noise variance, weight."""
+    """One row per point: x, y, z, elevation, factor, value, noise variance, weight, track, and the
+    correlated error's sigma and chord."""
     area: float
 
     @classmethod
@@ -112,7 +124,9 @@ class _Sample:
         if channel.parameters:
             value = value - value.mean()
         weight = np.minimum(1.0, (np.median(sigma) / sigma) ** 2)
-        packed = np.column_stack([*points.vectors, points.elevation, points.factor, value, sigma**2, weight])
+        correlated = observations.correlated_sigma
+        errors = [sigma**2 + correlated**2, weight, observations.track, correlated, observations.correlation_chord]
+        packed = np.column_stack([*points.vectors, points.elevation, points.factor, value, *errors])
         # The sides of a rectangle with the same spread; a single line still samples a strip of the field.
         length, width = np.sqrt(12) * (principal_axes(points.vectors)[:2] @ points.vectors).std(axis=1)
         return cls(channel, observations, packed, float(max(length * max(width, length / 20), 1e-12)))
@@ -126,6 +140,8 @@ def _samples(observations: Observations) -> list[_Sample]:
     samples = []
     kind = np.where(observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", ""))
     for group in observations.points.groups:
+        if "gravity" not in group.quantity.fields:
+            continue
         for index in indices_by_label(kind[group.index]):
             members = group.index[index]
             channel = Channel(group.quantity.name, group.layer, kind[members[0]].item())
@@ -202,6 +218,13 @@ def _chord2(first: Floats, i: int, second: Floats, j: int) -> float:
 
 
 @kernel
+def _shared_noise(sample: Floats, i: int, j: int, chord2: float) -> float:
+    if sample[i, 10] == 0 or sample[i, 8] != sample[j, 8]:
+        return 0.0
+    return sample[i, 9] * sample[j, 9] * math.exp(-math.sqrt(chord2) / sample[i, 10])
+
+
+@kernel
 def _lag(chord2: float) -> int:
     return min(int(math.asinh(math.sqrt(chord2) / _LAG_SCALE) / _LAG_STEP), LAG_CHORD2.size - 2)
 
@@ -241,6 +264,7 @@ def _add_pairs(
         row, weight = lag // _LAGS_PER_BIN, first[i, 7] * second[j, 7]
         if differences:
             value, noise = (first[i, 5] - second[j, 5]) ** 2 / 2, (first[i, 6] + second[j, 6]) / 2
+            noise -= _shared_noise(first, i, j, chord2)
             sums[row, WINDOW] += weight
             _add_to_window(sums, row, lag, chord2, -weight)
         else:
@@ -274,5 +298,7 @@ def _add_second_differences(track: Floats, along: Floats, reach: float, sums: Fl
             _add_to_window(sums, row, _lag(span), span, 4 * weight * a * b)
             value = 2 * (track[j, 5] - a * track[i, 5] - b * track[k, 5]) ** 2
             noise = 2 * (track[j, 6] + a * a * track[i, 6] + b * b * track[k, 6])
+            noise -= 4 * (a * _shared_noise(track, i, j, before) + b * _shared_noise(track, j, k, after))
+            noise += 4 * a * b * _shared_noise(track, i, k, span)
             _add_term(sums, row, weight, value, noise, span / 4, 2 * track[j, 3], track[j, 4] ** 2)
         step += 1 + step // 5

@@ -53,7 +53,7 @@ class FiniteCovariance:
         if support is not None:
             return cls(full, 2 * math.sin(math.radians(support) / 2), substitute=False)
         lengths = [_half_length(full, points, group) for group in points.groups]
-        if len(lengths) == 1:
+        if len(lengths) == 1 and points.groups[0].quantity.direction is None and full.sea is None:
             return cls(full, lengths[0] / HALF_LENGTH, substitute=True)
         return cls(full, min(2.0, _TAPER_HALF_LENGTHS * max(lengths)), substitute=False)
 
@@ -81,7 +81,9 @@ class FiniteCovariance:
 def _half_length(full: SpectralCovariance, points: Points, group: Group) -> float:
     """The chord at which the group's covariance, at its mean height, first falls to half the variance."""
     chords = np.append(0.0, np.geomspace(1e-5, 2.0, 1000))
-    terms = full.spectrum.terms(group.quantity, group.quantity, 2 * points.elevation[group.index].mean())
+    terms = full.terms(group.quantity, group.quantity, 2 * points.elevation[group.index].mean())
+    if not terms.any():
+        terms = full.terms(group.quantity, group.quantity, 0.0, varying=True)
     correlation = legendre_series(terms[None], chords**2)[0] / terms.sum()
     below = np.flatnonzero(correlation < 0.5)
     if not below.size:

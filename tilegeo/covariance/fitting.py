@@ -6,20 +6,18 @@ the prior. x is the logarithm of the scale: degree variances stay positive, and 
 β is the value under which the empirical covariances are most probable.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from tilegeo.arrays import Floats
-from tilegeo.covariance.empirical import Empirical, empirical_covariances
+from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
-from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.observations import Observations
 
 _KNOT_SPACING = 0.26
 _CORRELATION_LENGTH = 1.5
@@ -29,7 +27,11 @@ _SPREADS = np.geomspace(0.1, 3.0, 16)
 _MOST_STEPS = 60
 _EVIDENCE_FOR_AN_END = 6.0
 """In −2 ln likelihood: odds of 20 to 1."""
-_FEWEST_POINTS, _FEWEST_VALUES = 100, 6
+FEWEST_POINTS, _FEWEST_VALUES = 100, 6
+
+
+class FitFailed(ArithmeticError):
+    """The method has no usable solution for these covariances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +41,18 @@ class Fit:
     """The first degree above the removed model. The scales below and above it are only loosely tied."""
     depth: float = 0.0
     """Metres by which the sources were lowered, to stay below every point."""
-    regularisation: float = np.nan
-    """β; NaN if the data were too few and the spectrum is the prior."""
     misfit: float = np.nan
-    """The root mean square of the misfits over their expected errors."""
+    """The root mean square of the misfits over their expected errors; NaN if the spectrum is the prior."""
+    parameters: dict[str, float] = field(default_factory=dict)
+    """What the method estimated or chose."""
+    note: str = ""
 
     @property
     def is_fitted(self) -> bool:
-        return not np.isnan(self.regularisation)
+        return not np.isnan(self.misfit)
+
+    def unfitted(self) -> "Fit":
+        return Fit(self.spectrum, self.split, self.depth)
 
     def below(self, height: float) -> "Fit":
         """With the sources deep enough for points at `height`; under the sphere the series would otherwise diverge."""
@@ -54,37 +60,27 @@ class Fit:
         return replace(self, spectrum=self.spectrum.lowered(extra), depth=self.depth + extra)
 
 
-def fit_spectrum(observations: Observations, *, removed_degree: int | None = None) -> Spectrum:
-    """Fit degree variances to residual observations; `removed_degree` is the reference model's last, if known."""
-    fit = fit_region(empirical_covariances(observations), Removed(removed_degree))
-    if not fit.is_fitted:
-        raise InputError(f"A spectrum needs at least {_FEWEST_POINTS} observations of one kind, spread over an area.")
-    return fit.below(observations.points.height.min()).spectrum
-
-
-def fit_region(empiricals: list[Empirical], removed: Removed) -> Fit:
-    """Fit from scratch: first the level of the prior, and the removed degree if unknown; then the scales."""
+def starting_point(empiricals: list[Empirical], removed: Removed) -> Fit:
+    """The prior for any fit: its level, the removed degree if that is unknown, and the degree where the data end."""
     statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
-    if not _enough(statistics):
+    if not is_enough(statistics):
         return Fit(prior_spectrum(removed), (removed.degree or 0) + 1)
     prior = _best_prior(statistics, removed)
-    fit = refit(empiricals, prior)
-    ended = _ended_prior(statistics, prior, fit)
-    return fit if ended is None else refit(empiricals, ended)
+    return _ended_prior(statistics, prior, refit(empiricals, prior)) or prior
 
 
 def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     """Fit scales on a prior. With too few data, return the prior, marked as not fitted."""
     statistics = Statistics(empiricals, bands(prior.split))
-    if not _enough(statistics):
-        return Fit(prior.spectrum, prior.split, prior.depth)
+    if not is_enough(statistics):
+        return prior.unfitted()
     knots = _Knots(prior.split)
     basis, prior_power = knots.basis(statistics.bands.degree), statistics.bands.total(prior.spectrum)
     log_scale, spread, misfit = np.zeros(knots.size), 1.0, 1.0
     for step_count in range(_MOST_STEPS):
         power = prior_power * np.exp(basis @ log_scale)
         slope = (statistics.design * power) @ basis
-        whitened = _whiten(statistics, power, np.column_stack([statistics.values - statistics.design @ power, slope]))
+        whitened = whiten(statistics, power, np.column_stack([statistics.values - statistics.design @ power, slope]))
         residual, slope = whitened[:, 0], whitened[:, 1:]
         misfit = float(np.sqrt(np.mean(residual**2)))
         # Real fields misfit more than Gaussian ones; without this the regularisation would give way to them.
@@ -95,14 +91,15 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         if np.abs(step).max() < 0.01 and inflation == max(1.0, misfit):
             break
     scale = np.exp(knots.interpolate(prior.spectrum.degrees, log_scale))
-    return replace(prior, spectrum=Spectrum(prior.spectrum.variances * scale), regularisation=spread**-2, misfit=misfit)
+    spectrum = Spectrum(prior.spectrum.variances * scale)
+    return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})
 
 
-def _enough(statistics: Statistics) -> bool:
-    return statistics.size >= _FEWEST_VALUES and max(one.points for one in statistics.functions) >= _FEWEST_POINTS
+def is_enough(statistics: Statistics) -> bool:
+    return statistics.size >= _FEWEST_VALUES and max(one.points for one in statistics.functions) >= FEWEST_POINTS
 
 
-def _whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
+def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
     covariance = statistics.error_covariance(power)
     size = np.sqrt(np.diag(covariance))
     lower = cholesky(covariance / np.outer(size, size) + 1e-10 * np.eye(size.size), lower=True)
@@ -167,7 +164,7 @@ def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
     best, amplitude = len(members) // 2, 1.0
     for _ in range(12):
         current = fixed[:, best] + amplitude * scaled[:, best]
-        whitened = _whiten(statistics, current, np.column_stack([statistics.values, expected]))
+        whitened = whiten(statistics, current, np.column_stack([statistics.values, expected]))
         target, slope = whitened[:, :1] - whitened[:, 1 : 1 + len(members)], whitened[:, 1 + len(members) :]
         # One unit of weight on the present amplitude keeps it where only satellite data see the field.
         pull = amplitude**-2.0
@@ -185,7 +182,7 @@ def _ended_prior(statistics: Statistics, prior: Fit, fit: Fit) -> Fit | None:
     Data that were gridded, filtered or taken from a model end so.
     """
     degree, knots = statistics.bands.degree, _Knots(prior.split)
-    design = _whiten(
+    design = whiten(
         statistics, statistics.bands.total(fit.spectrum), np.column_stack([statistics.values, statistics.design])
     ) / max(1.0, fit.misfit)
     values, design, basis = design[:, 0], design[:, 1:], knots.basis(degree)

@@ -4,14 +4,17 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from tilegeo.arrays import Floats, Integers, Selection
-from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance import slopes
+from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
+from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.tables import Table, attenuated_sums
 from tilegeo.field.points import Group, Points, largest_chord
+from tilegeo.field.quantities import Quantity
 from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-7
@@ -58,53 +61,97 @@ class Covariance(Protocol):
 
 @dataclass(frozen=True)
 class SpectralCovariance:
-    """The full covariance of a spectrum, evaluated from tables."""
+    """The full covariance of a spectrum, and of the sea's own if given, evaluated from tables."""
 
     spectrum: Spectrum
+    sea: SeaSurface | None = None
 
     @property
     def last_degree(self) -> int:
+        if self.sea is not None:
+            return MAX_DEGREE
         gravity = np.cumsum(self.spectrum.variances * self.spectrum.degrees**2)
         return int(np.searchsorted(gravity, (1 - 1e-4) * gravity[-1]))
+
+    def terms(self, first: Quantity, second: Quantity, elevation: float, varying: bool = False) -> Floats:
+        """Coefficients of P_n of the steady or of the time-varying fields that two quantities share."""
+        spectra = {"gravity": self.spectrum} | ({} if self.sea is None else self.sea.spectra)
+        shared = [name for name in first.fields if name in second.fields and (name == "varying") == varying]
+        parts = [spectra[name].terms(first, second, elevation) for name in shared if name in spectra]
+        total = np.zeros(max((part.size for part in parts), default=1))
+        for part in parts:
+            total[: part.size] += part
+        return total
 
     def variance(self, points: Points) -> Floats:
         variance = np.empty(len(points))
         for group in points.groups:
-            elevation = 2 * points.elevation[group.index]
-            terms = self.spectrum.terms(group.quantity, group.quantity, elevation.min())
-            variance[group.index] = attenuated_sums(terms, elevation - elevation.min())
+            elevation, quantity = 2 * points.elevation[group.index], group.quantity
+            steady, varying = (self.terms(quantity, quantity, elevation.min(), which) for which in (False, True))
+            variance[group.index] = attenuated_sums(steady, elevation - elevation.min())
+            variance[group.index] += varying.sum() * np.isfinite(points.time[group.index])
         return variance.clip(0) * points.factor**2
 
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> "TabulatedMatrix":
         symmetric = rows is columns
-        tables: dict[tuple[int, int], Table] = {}
+        pairs: dict[tuple[int, int], list[_Part]] = {}
         for i, first in enumerate(rows.groups):
             for j, second in enumerate(columns.groups):
                 if symmetric and j < i:
-                    tables[i, j] = tables[j, i]
+                    pairs[i, j] = pairs[j, i]
                     continue
                 resolution = self._resolution(rows, first, noise)
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
-                row_elevation, column_elevation = rows.elevation[first.index], columns.elevation[second.index]
-                lowest = row_elevation.min() + column_elevation.min()
-                terms = self.spectrum.terms(first.quantity, second.quantity, lowest)
-                size = np.abs(terms).sum()
-                tables[i, j] = Table.build(
-                    terms,
-                    largest_chord(rows.vectors[:, first.index], columns.vectors[:, second.index]),
-                    lowest,
-                    row_elevation.max() + column_elevation.max(),
-                    tolerance=max(min(TOLERANCE * size, resolution), _ROUNDING * size),
-                )
-        return TabulatedMatrix(_Packed.of(rows), _Packed.of(columns), tables)
+                pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
+        return TabulatedMatrix(_Packed.of(rows), _Packed.of(columns), pairs)
+
+    def _parts(
+        self, rows: Points, first: Group, columns: Points, second: Group, resolution: float
+    ) -> Iterator["_Part"]:
+        row_elevation, column_elevation = rows.elevation[first.index], columns.elevation[second.index]
+        lowest, highest = row_elevation.min() + column_elevation.min(), row_elevation.max() + column_elevation.max()
+        chord = largest_chord(rows.vectors[:, first.index], columns.vectors[:, second.index])
+        derivatives = bool(first.quantity.direction) + bool(second.quantity.direction)
+        series: Any = [[np.asarray], [slopes.one_slope], [slopes.two_slopes, slopes.curvature]][derivatives]
+        are_timed = np.isfinite(rows.time[first.index]).any() and np.isfinite(columns.time[second.index]).any()
+        for varying in (False, True) if are_timed else (False,):
+            terms = self.terms(first.quantity, second.quantity, lowest, varying)
+            if size := np.abs(terms).sum():
+                tolerance = max(min(TOLERANCE * size, resolution), _ROUNDING * size * 100**derivatives)
+                tables = [
+                    Table.build(terms, chord, lowest, highest, tolerance, one, derivatives == 1) for one in series
+                ]
+                yield _Part(tables, derivatives, self.sea.correlation_days if varying and self.sea else None)
 
     def _resolution(self, points: Points, group: Group, noise: Floats | None) -> float:
         """The root of the error that the group's own table may have, without the points' factors."""
-        signal = self.spectrum.terms(group.quantity, group.quantity, 2 * points.elevation[group.index].min()).sum()
-        allowed = TOLERANCE * signal
+        lowest = 2 * points.elevation[group.index].min()
+        allowed = TOLERANCE * sum(
+            self.terms(group.quantity, group.quantity, lowest, one).sum() for one in (False, True)
+        )
         if noise is not None:
-            allowed = min(allowed, NOISE_TOLERANCE * (noise[group.index] / points.factor[group.index]).min() ** 2)
+            allowed = min(allowed, NOISE_TOLERANCE * np.min((noise[group.index] / points.factor[group.index]) ** 2))
         return float(np.sqrt(allowed))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """The steady or the time-varying covariance of two groups."""
+
+    tables: list[Table]
+    derivatives: int
+    correlation_days: float | None
+
+    def fill(self, rows: Floats, columns: Floats, out: Floats) -> Floats:
+        self.tables[0].fill(rows, columns, out)
+        if self.derivatives == 1:
+            slopes.turn_one(rows, columns, out)
+        elif self.derivatives == 2:
+            self.tables[1].fill(rows, columns, curved := np.empty(out.shape))
+            slopes.turn_two(rows, columns, curved, out)
+        if self.correlation_days is not None:
+            fade_in_time(rows[8], columns[8], self.correlation_days, out)
+        return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +164,7 @@ class _Packed:
     @classmethod
     def of(cls, points: Points) -> "_Packed":
         group = np.unique(points.group_label, return_inverse=True)[1]
-        return cls(np.vstack([points.vectors, points.elevation, points.factor]), group)
+        return cls(np.vstack([points.vectors, points.elevation, points.factor, points.directions, points.time]), group)
 
     def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
         """Each stretch of one group within `part`: the group, its place in the part, and its points."""
@@ -133,7 +180,7 @@ class TabulatedMatrix(Matrix):
 
     rows: _Packed
     columns: _Packed
-    tables: dict[tuple[int, int], Table]
+    pairs: dict[tuple[int, int], list[_Part]]
 
     def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         if out is None:
@@ -141,5 +188,11 @@ class TabulatedMatrix(Matrix):
         column_runs = list(self.columns.runs(columns))
         for i, row_place, row_points in self.rows.runs(rows):
             for j, column_place, column_points in column_runs:
-                self.tables[i, j].fill(row_points, column_points, out[row_place, column_place])
+                parts, target = self.pairs[i, j], out[row_place, column_place]
+                if parts:
+                    parts[0].fill(row_points, column_points, target)
+                else:
+                    target[:] = 0
+                for part in parts[1:]:
+                    target += part.fill(row_points, column_points, np.empty(target.shape))
         return out

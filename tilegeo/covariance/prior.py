@@ -26,8 +26,7 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
     """
     signal = Spectrum.tscherning_rapp()
     degree = signal.degrees
-    # A sharp end would ring at every distance, and make the tables large.
-    variances = amplitude * signal.variances * np.sin(np.pi / 2 * (2 - 2 * degree / MAX_DEGREE).clip(0, 1)) ** 2
+    variances = amplitude * signal.variances * fading(degree)
     if removed.degree:
         low = slice(2, removed.degree + 1)
         variances[low] *= error_level * (degree[low] / removed.degree) ** 4
@@ -35,6 +34,11 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
             stated = removed.error_variances[low]
             variances[low] = np.where(stated > 0, stated, variances[low])
     return Spectrum(variances)
+
+
+def fading(degree: Floats) -> Floats:
+    """A factor that takes a model to zero at `MAX_DEGREE`. A sharp end would ring, and make the tables large."""
+    return np.sin(np.pi / 2 * (2 - 2 * degree / MAX_DEGREE).clip(0, 1)) ** 2
 
 
 def ending(degree: Floats, end: float) -> Floats:

@@ -33,9 +33,12 @@ class Bands:
     """The mean P_n of each band (columns) at each lag (rows)."""
 
     def total(self, spectrum: Spectrum) -> Floats:
-        variances = np.zeros(MAX_DEGREE + 1)
-        variances[: spectrum.variances.size] = spectrum.variances[: MAX_DEGREE + 1]
-        return np.add.reduceat(variances, self.starts)
+        return self.sums(spectrum.variances)
+
+    def sums(self, variances: Floats) -> Floats:
+        padded = np.zeros(MAX_DEGREE + 1)
+        padded[: variances.size] = variances[: MAX_DEGREE + 1]
+        return np.add.reduceat(padded, self.starts)
 
 
 @lru_cache(maxsize=8)

@@ -65,8 +65,21 @@ class Table:
     """Waves focus again at the antipode, so a wide table runs over 4c²/(4 − c²), whose intervals narrow there too."""
 
     @classmethod
-    def build(cls, terms: Floats, chord: float, lowest: float, highest: float, tolerance: float) -> "Table":
-        """Tabulate for chords up to `chord` and elevations from `lowest` to `highest`."""
+    def build(
+        cls,
+        terms: Floats,
+        chord: float,
+        lowest: float,
+        highest: float,
+        tolerance: float,
+        derived: Callable[[Floats], Floats] = np.asarray,
+        times_chord: bool = False,
+    ) -> "Table":
+        """Tabulate for chords up to `chord` and elevations from `lowest` to `highest`.
+
+        `derived` turns the terms into those of the series to be held. With `times_chord`, that will be multiplied by
+        the chord at most, so it may err more near distance 0.
+        """
         tail = np.cumsum(np.abs(terms[::-1]))[::-1]
         terms = terms[: max(1, np.count_nonzero(tail > tolerance / 100))]
         top_degree = 2 + np.count_nonzero(tail > tail[0] / 100)
@@ -78,14 +91,14 @@ class Table:
             return position * _ANTIPODE / (4 + position) if is_wide else position
 
         def over_distance(position: Floats) -> Floats:
-            return legendre_series(terms[None], chord2(position))[0]
+            return legendre_series(derived(terms)[None], chord2(position))[0]
 
         def over_elevation(elevation: Floats) -> Floats:
             return attenuated_sums(terms, elevation - lowest)
 
         # All terms are largest at the lowest elevation and in phase at distance 0, so these two cuts are the hardest.
         farthest = 4 * chord**2 / (_ANTIPODE - chord**2) if is_wide else chord**2
-        distance, values = _refine(over_distance, 0.0, farthest, 4 / top_degree**2, tolerance / 3)
+        distance, values = _refine(over_distance, 0.0, farthest, 4 / top_degree**2, tolerance / 3, times_chord)
         if (highest - lowest) * (np.abs(terms) @ rate) <= tolerance / 3:
             level = Axis.spanning(lowest, lowest, 1.0, 0)
             return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4), is_wide)
@@ -94,7 +107,7 @@ class Table:
             raise SolverError(_TOO_FINE)
         mixing, attenuation = _attenuation_basis(elevation.at(_NODES).ravel() - lowest, rate)
         mixing, weights = _fewest_series(mixing, attenuation * terms, tolerance / 10)
-        series = legendre_series(weights, chord2(distance.at(_NODES).ravel()))
+        series = legendre_series(derived(weights), chord2(distance.at(_NODES).ravel()))
         by_distance = series.reshape(-1, distance.size, 4) @ _TO_POWERS.T
         by_elevation = _TO_POWERS @ mixing.reshape(elevation.size, 4, -1)
         coefficients = np.einsum("kip,jqk->ijqp", by_distance, by_elevation, optimize=True)
@@ -106,14 +119,20 @@ class Table:
 
 
 def _refine(
-    function: Callable[[Floats], Floats], low: float, high: float, scale: float, tolerance: float
+    function: Callable[[Floats], Floats],
+    low: float,
+    high: float,
+    scale: float,
+    tolerance: float,
+    times_root: bool = False,
 ) -> tuple[Axis, Floats]:
     """The coarsest axis on which cubics follow the function, and the function at their nodes."""
     bits = 3
     while (axis := Axis.spanning(low, high, scale, bits)).size <= _MOST_INTERVALS:
         # Interpolation at Chebyshev nodes errs most at the ends of an interval.
         values = function(axis.at(np.append(_NODES, 0.0)).ravel()).reshape(-1, 5)
-        error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4]).max()
+        error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4])
+        error = (error * np.sqrt(axis.at(np.ones(1))[:, 0].clip(max=1.0)) if times_root else error).max()
         if error <= tolerance:
             return axis, values[:, :4]
         bits += int(np.clip(np.ceil(np.log2(error / tolerance) / 4), 1, 3))

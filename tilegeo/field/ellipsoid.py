@@ -11,7 +11,11 @@ from tilegeo.arrays import Floats
 EARTH_RADIUS = 6_371_000.0
 """Radius in metres of the sphere on which residuals and degree variances live."""
 
-ELLIPSOIDS = {"GRS80": boule.GRS80, "WGS84": boule.WGS84}
+ELLIPSOIDS = {
+    "GRS80": boule.GRS80,
+    "WGS84": boule.WGS84,
+    "GRS67": boule.Ellipsoid("GRS67", 6_378_160.0, 1 / 298.247167427, 3.98603e14, 7.2921151467e-5),
+}
 
 
 def normal_gravity(latitude: ArrayLike, height: ArrayLike, ellipsoid: str = "GRS80") -> Floats:

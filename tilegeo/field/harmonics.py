@@ -1,5 +1,6 @@
 """Spherical harmonic models and their synthesis at scattered points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import ducc0
@@ -30,6 +31,8 @@ class HarmonicModel:
     error_power: Floats | None = None
     """Per degree, the sum over the orders of the coefficients' variances."""
     tide_system: str = "unknown"
+    notes: Sequence[str] = ()
+    """What its reader assumed."""
 
     @property
     def max_degree(self) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
@@ -23,11 +24,17 @@ class Observations:
     value: Floats
     sigma: Floats
     track: Integers
-    time: Floats
-    """Any linear measure of time, or NaN."""
     bias_sigma: Floats
     """The prior of the track's bias: 0 for no bias, infinite for a free one."""
     tilt_sigma: Floats
+    correlated_sigma: Floats
+    """Of a further error, which is correlated along the track or by `error_matrix`."""
+    correlation_chord: Floats
+    """Where the correlation along the track has fallen to 1/e; 0 for none."""
+    error_row: Integers
+    """The observation's row in `error_matrix`, or −1."""
+    error_matrix: Floats
+    """Shared by all: the covariances of errors beyond `sigma`."""
 
     @classmethod
     def of(
@@ -38,22 +45,42 @@ class Observations:
         height: ArrayLike = 0.0,
         *,
         value: ArrayLike,
-        sigma: ArrayLike,
+        sigma: ArrayLike | None = None,
         track: ArrayLike = 0,
         time: ArrayLike = np.nan,
         parameters: Sequence[str] = (),
         bias_sigma: float = np.inf,
         tilt_sigma: float = np.inf,
+        correlated_sigma: ArrayLike = 0.0,
+        correlation_length: float = 100.0,
+        error_covariance: ArrayLike | None = None,
     ) -> "Observations":
         """Observations of one quantity, in its unit, at degrees and metres.
 
         `parameters` names what each track carries: "bias", "tilt" or both. They are free unless `bias_sigma`, or
         `tilt_sigma` per 100 km, gives a prior. A tilt runs with `time` if given, else with distance. Tracks are
-        numbered from 0 in the sorted order of their labels.
+        numbered from 0 in the sorted order of their labels. For the sea's time-varying part, `time` is in days.
+
+        The noise is white with `sigma`. `correlated_sigma` adds an error whose correlation along each track falls to
+        1/e in `correlation_length` kilometres. Or give the whole `error_covariance`, in place of both.
         """
-        points = Points.of(quantity, longitude, latitude, height)
-        shape = np.broadcast(longitude, latitude, height).shape
-        values, sigmas, times = (np.broadcast_to(a, shape).astype(float).ravel() for a in (value, sigma, time))
+        points = Points.of(quantity, longitude, latitude, height, time)
+        shape = np.broadcast(longitude, latitude, height, time).shape
+        values, correlated = (np.broadcast_to(a, shape).astype(float).ravel() for a in (value, correlated_sigma))
+        if (sigma is None) == (error_covariance is None) or (sigma is None and correlated.any()):
+            raise InputError("Give either sigma, with or without correlated_sigma, or error_covariance.")
+        if not ((correlated >= 0).all() and correlation_length > 0):
+            raise InputError("correlated_sigma must not be negative, and correlation_length must be positive.")
+        chord, rows, matrix = (
+            (correlated > 0) * correlation_length * 1e3 / EARTH_RADIUS,
+            np.full(len(points), -1),
+            np.empty((0, 0)),
+        )
+        if sigma is None:
+            sigmas, matrix = _split_white(np.asarray(error_covariance, dtype=float), len(points))
+            rows, correlated = np.arange(len(points)), np.sqrt(np.diag(matrix))
+        else:
+            sigmas = np.broadcast_to(sigma, shape).astype(float).ravel()
         if not (np.isfinite(values).all() and np.isfinite(sigmas).all() and (sigmas > 0).all()):
             raise InputError("Every value must be finite and every sigma positive. Leave out the rows that are not.")
         if not set(parameters) <= {"bias", "tilt"}:
@@ -63,24 +90,32 @@ class Observations:
             values,
             sigmas,
             np.unique(np.broadcast_to(track, shape).ravel(), return_inverse=True)[1],
-            times,
             np.full(len(points), bias_sigma if "bias" in parameters else 0.0),
             np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
+            correlated,
+            chord,
+            rows,
+            matrix,
         )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
         """Join sets of observations. Their tracks stay apart: each set's numbers go on from those before it."""
         starts = np.cumsum([0, *(part.track.max(initial=-1) + 1 for part in parts)])
-        parts = [replace(part, track=part.track + start) for part, start in zip(parts, starts, strict=False)]
-        arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:])
-        return cls(Points.concatenate([part.points for part in parts]), *arrays)
+        rows = np.cumsum([0, *(len(part.error_matrix) for part in parts)])
+        parts = [
+            replace(part, track=part.track + start, error_row=part.error_row + row * (part.error_row >= 0))
+            for part, start, row in zip(parts, starts, rows, strict=False)
+        ]
+        matrix = block_diag(*(part.error_matrix for part in parts))
+        arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:-1])
+        return cls(Points.concatenate([part.points for part in parts]), *[*arrays, matrix])
 
     def __len__(self) -> int:
         return self.value.size
 
     def __getitem__(self, index: Integers | slice) -> "Observations":
-        return Observations(*(getattr(self, field.name)[index] for field in fields(self)))
+        return Observations(*(getattr(self, field.name)[index] for field in fields(self)[:-1]), self.error_matrix)  # type: ignore[call-arg]
 
     def tracks(self) -> list[Integers]:
         """The positions of the observations of each track that has a parameter."""
@@ -89,10 +124,23 @@ class Observations:
 
     def along_track(self, index: Integers) -> Floats:
         """The tilt's coordinate on one track: `TILT_LENGTH`s from its middle, rising with time, or else northward."""
-        vectors, time = self.points.vectors[:, index], self.time[index]
+        vectors, time = self.points.vectors[:, index], self.points.time[index]
         direction = principal_axes(vectors)[0]
         direction = direction * np.sign(direction[2] if abs(direction[2]) > 1e-6 else direction.sum())
         distance = np.arcsin((direction @ vectors).clip(-1, 1)) * EARTH_RADIUS / TILT_LENGTH
         if np.isfinite(time).all() and np.ptp(time) > 0:
             return (time - time.mean()) / time.std() * distance.std()
         return distance - distance.mean()
+
+
+def _split_white(covariance: Floats, count: int) -> tuple[Floats, Floats]:
+    """The sigmas of a white part, which the solvers scale by, and the rest of an error covariance."""
+    if covariance.shape != (count, count) or not np.isfinite(covariance).all() or (np.diag(covariance) <= 0).any():
+        raise InputError(f"The error covariance must be {count} by {count}, finite, and positive on its diagonal.")
+    size = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(size, size)
+    lowest = np.linalg.eigvalsh(correlation)[0]
+    if np.abs(correlation - correlation.T).max() > 1e-5 or lowest < -1e-5:
+        raise InputError("The error covariance must be symmetric and positive semi-definite. Check its row order.")
+    # A singular matrix gets a white part of 1% of its sigmas on top.
+    return size * np.sqrt(max(0.9 * lowest, 1e-4)), covariance - np.diag(size**2 * max(0.9 * lowest, 0.0))

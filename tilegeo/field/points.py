@@ -1,7 +1,7 @@
 """Places at which a quantity is observed or predicted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,30 +52,51 @@ class Points:
     latitude: Floats
     height: Floats
     quantity: Integers
+    time: Floats
+    """In days for the sea's time-varying part, which a point of time NaN does not have."""
 
     @classmethod
-    def of(cls, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0) -> "Points":
+    def of(
+        cls, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0, time: ArrayLike = np.nan
+    ) -> "Points":
         """Points of one quantity; the coordinates are broadcast against each other and flattened."""
-        arrays = np.broadcast_arrays(longitude, latitude, height)
-        east, north, up = (np.array(array, dtype=float).ravel() for array in arrays)
+        arrays = np.broadcast_arrays(longitude, latitude, height, time)
+        east, north, up, when = (np.array(array, dtype=float).ravel() for array in arrays)
         if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
             raise InputError("Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude.")
-        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))))
+        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))), when)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
-        names = ("longitude", "latitude", "height", "quantity")
+        names = ("longitude", "latitude", "height", "quantity", "time")
         return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def __len__(self) -> int:
         return self.longitude.size
 
     def __getitem__(self, index: Integers | slice) -> "Points":
-        return Points(self.longitude[index], self.latitude[index], self.height[index], self.quantity[index])
+        return Points(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def as_gravity_field(self) -> "Points":
+        """With the sea's heights taken for geoid heights."""
+        oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[self.quantity]
+        return replace(self, quantity=np.where(oceanic, QUANTITIES.index(quantity_named("geoid")), self.quantity))
 
     @cached_property
     def vectors(self) -> Floats:
         return unit_vectors(self.longitude, self.latitude)
+
+    @cached_property
+    def directions(self) -> Floats:
+        """The unit vector towards which each point's quantity is a derivative, else zero; shape (3, n)."""
+        directions = np.zeros((3, len(self)))
+        for group in self.groups:
+            longitude, latitude = self.longitude[group.index], self.latitude[group.index]
+            if group.quantity.direction == "north":
+                directions[:, group.index] = unit_vectors(longitude, latitude + 90)
+            elif group.quantity.direction == "east":
+                directions[:, group.index] = unit_vectors(longitude + 90, 0 * latitude)
+        return directions
 
     @cached_property
     def elevation(self) -> Floats:

@@ -56,15 +56,22 @@ class ReferenceField:
         def height_anomaly() -> Floats:
             return (synthesis.potential() - self._potential_offset) / gamma
 
-        def disturbance() -> Floats:
+        def gradient() -> tuple[Floats, Floats, Floats]:
+            """Of T, towards up, north and east."""
             outward = -synthesis.potential(degree + 1) / radius
             north, east = synthesis.horizontal_gradient()
             tilt = np.radians(points.latitude - latitude)  # of the ellipsoid's normal against the radius
-            up = outward * np.cos(tilt) + north * np.sin(tilt)
-            level = north * np.cos(tilt) - outward * np.sin(tilt)
-            return np.sqrt((gamma - up) ** 2 + level**2 + east**2) - gamma
+            return outward * np.cos(tilt) + north * np.sin(tilt), north * np.cos(tilt) - outward * np.sin(tilt), east
 
-        if quantity_named(quantity).is_height:
+        def disturbance() -> Floats:
+            up, north, east = gradient()
+            return np.sqrt((gamma - up) ** 2 + north**2 + east**2) - gamma
+
+        if "gravity" not in (about := quantity_named(quantity)).fields:
+            return np.zeros(len(points))
+        if about.direction:
+            return -gradient()[1 if about.direction == "north" else 2] / gamma
+        if about.is_height:
             return height_anomaly()
         match quantity:
             case "potential":

@@ -1,6 +1,9 @@
 """ICGEM gravity field models (.gfc)."""
 
+import re
 from collections.abc import Iterator
+from datetime import date
+from itertools import chain
 from os import PathLike, fspath
 from pathlib import PurePosixPath
 
@@ -8,19 +11,35 @@ import numpy as np
 
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.formats.layout import is_content
 from tilegeo.formats.text import open_text, parse_number
 
+USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3
 _HIGHEST_DEGREE = 10_800
+_BARE_RECORD = re.compile(r"\s*(\d+)[\s,]+\d+([\s,]+[-+]?[\d.]+([de][-+]?\d+)?){2,6}\s*$", re.IGNORECASE)
 _STATIC, _VARYING = ("gfc", "gfct"), ("trnd", "dot", "acos", "asin")
 _TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
 
 
-def read_icgem(path: str | PathLike[str], max_degree: int | None = None) -> HarmonicModel:
-    """Read a model, plain or compressed, up to `max_degree`. Time-variable coefficients keep their reference value."""
-    path = fspath(path)
+def read_icgem(
+    path: str | PathLike[str], max_degree: int | None = None, *, epoch: date | float | None = None
+) -> HarmonicModel:
+    """Read a model, plain or compressed, up to `max_degree`.
+
+    Time-variable coefficients are taken at `epoch`, a date or a decimal year; without it they keep their reference
+    value. A file of bare rows `n m C S [sigmas]` gets `USUAL_GM` and `USUAL_RADIUS`, which the model's `notes` say.
+    """
+    path, notes = fspath(path), []
     with open_text(path) as stream:
-        lines = enumerate(stream, 1)
-        header = _read_header(path, lines)
+        lines: Iterator[tuple[int, str]] = enumerate(stream, 1)
+        header, first = _read_header(path, lines)
+        if first is not None:
+            header = _assumed_header(path)
+            lines = (
+                (number, "gfc " + line.replace(",", " ") if is_content(line) else "")
+                for number, line in chain([first], lines)
+            )
+            notes.append(f"{path}: no header, so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed.")
         gm = _header_number(path, header, "earth_gravity_constant", "gravity_constant")
         radius = _header_number(path, header, "radius")
         stated = int(_header_number(path, header, "max_degree"))
@@ -35,7 +54,12 @@ def read_icgem(path: str | PathLike[str], max_degree: int | None = None) -> Harm
             )
         if header.get("norm", "fully_normalized").lower() != "fully_normalized":
             raise InputError(f"{path}: the coefficients are {header['norm']}. Give a fully normalised model.")
-        cosine, sine, variance = _read_records(path, lines, last, header.get("errors", "").lower() != "no")
+        has_errors = header.get("errors", "").lower() != "no"
+        sigmas = 4 if "_and_" in header.get("errors", "") else 2 * has_errors
+        changes = _Changes(path, epoch, sigmas, header.get("format", "").lower() == "icgem2.0")
+        cosine, sine, variance = _read_records(path, lines, last, has_errors, changes)
+    if changes.found and epoch is None:
+        notes.append(f"{path}: the model varies in time, and is taken at its reference epoch. See reference.epoch.")
     tide_system = header.get("tide_system", "").lower().replace("-", "_")
     return HarmonicModel(
         header.get("modelname", PurePosixPath(path).name),
@@ -45,18 +69,67 @@ def read_icgem(path: str | PathLike[str], max_degree: int | None = None) -> Harm
         sine,
         variance if variance.any() else None,
         tide_system if tide_system in _TIDE_SYSTEMS else "unknown",
+        tuple(notes),
     )
 
 
-def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> dict[str, str]:
+def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> tuple[dict[str, str], tuple[int, str] | None]:
+    """The keywords; or, for a file without them, its first record."""
     header: dict[str, str] = {}
-    for _, line in lines:
+    for number, line in lines:
         words = line.split()
         if words and words[0].lower().startswith("end_of_head"):
-            return header
+            return header, None
+        if _BARE_RECORD.match(line) and "radius" not in header and number < 20:
+            return {}, (number, line)
         if len(words) > 1:  # the keywords follow the free text, so they win
             header[words[0].lower()] = words[1]
-    raise InputError(f"{path}: no end_of_head line, so this is not an ICGEM model. Give a .gfc file with its header.")
+    raise InputError(f"{path}: neither an end_of_head line nor rows `n m C S`, so this is no model. Give a .gfc file.")
+
+
+def _assumed_header(path: str) -> dict[str, str]:
+    with open_text(path) as stream:
+        last = max(int(match[1]) for line in stream if (match := _BARE_RECORD.match(line)))
+    return {"gravity_constant": str(USUAL_GM), "radius": str(USUAL_RADIUS), "max_degree": str(last)}
+
+
+def _year(moment: date | float) -> float:
+    """Years of 365.25 days, in which trends and periods are given."""
+    return 2000 + (moment.toordinal() - date(2000, 1, 1).toordinal()) / 365.25 if isinstance(moment, date) else moment
+
+
+class _Changes:
+    """What the time-variable records add at an epoch."""
+
+    def __init__(self, path: str, epoch: date | float | None, sigmas: int, has_intervals: bool) -> None:
+        self._path, self._epoch = path, None if epoch is None else _year(epoch)
+        self._first, self._has_intervals = 5 + sigmas, has_intervals
+        self._reference: dict[tuple[str, str], float] = {}
+        self.found = False
+
+    def factor(self, words: list[str]) -> float | None:
+        """On the record's C and S; None if the record does not apply."""
+        self.found, key, times = True, words[0], words[self._first :]
+        if self._epoch is None:
+            if self._has_intervals:
+                raise InputError(f"{self._path}: the model has intervals of time. Give an epoch, such as 2010.5.")
+            return 1.0 if key == "gfct" else None
+        if self._has_intervals and not self._stamp(times[0]) <= self._epoch < self._stamp(times[1]):
+            return None
+        if self._has_intervals or key == "gfct":
+            self._reference[words[1], words[2]] = self._stamp(times[0])
+        elapsed = self._epoch - self._reference[words[1], words[2]]
+        if key in ("acos", "asin"):
+            return float((np.cos if key == "acos" else np.sin)(2 * np.pi * elapsed / float(times[-1])))
+        return 1.0 if key == "gfct" else elapsed
+
+    @staticmethod
+    def _stamp(text: str) -> float:
+        """From yyyymmdd.hhmm."""
+        day, _, clock = text.partition(".")
+        clock = clock.ljust(4, "0")
+        hours = int(clock[:2]) + int(clock[2:4]) / 60
+        return _year(date(int(day[:4]), int(day[4:6]), 1)) + (int(day[6:]) - 1 + hours / 24) / 365.25
 
 
 def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
@@ -67,13 +140,14 @@ def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
 
 
 def _read_records(
-    path: str, lines: Iterator[tuple[int, str]], last: int, has_errors: bool
+    path: str, lines: Iterator[tuple[int, str]], last: int, has_errors: bool, changes: _Changes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     cosine, sine, variance = np.full((last + 1, last + 1), np.nan), np.zeros((last + 1, last + 1)), [0.0] * (last + 1)
+    added = []
     for number, line in lines:
         line = line.lower()
         words = line.split()
-        if not words or words[0] in _VARYING or words[0].startswith("#"):
+        if not words or words[0].startswith("#"):
             continue
         try:
             n, m = int(words[1]), int(words[2])
@@ -81,21 +155,30 @@ def _read_records(
                 continue
             with_errors = has_errors and len(words) >= 7
             values = [float(word.replace("d", "e")) for word in words[3 : 7 if with_errors else 5]]
-            if words[0] not in _STATIC or not 0 <= m <= n or not abs(values[0]) + abs(values[1]) < 2:
+            if words[0] not in _STATIC + _VARYING or not 0 <= m <= n or not abs(values[0]) + abs(values[1]) < 2:
                 raise ValueError
-        except (ValueError, IndexError):
+            if (factor := 1.0 if words[0] == "gfc" else changes.factor(words)) is None:
+                continue
+        except InputError:
+            raise
+        except (ValueError, LookupError):
             raise InputError(
                 f"{path}, line {number}: expected a record `gfc degree order C S`. Mend the line."
             ) from None
+        if words[0] in _VARYING:
+            added.append((n, m, factor * values[0], factor * values[1]))
+            continue
         if cosine[n, m] == cosine[n, m]:
-            raise InputError(
-                f"{path}, line {number}: degree {n}, order {m} appears again. A model with several time intervals "
-                "needs an epoch, which this version cannot apply; give a static model."
-            )
+            raise InputError(f"{path}, line {number}: degree {n}, order {m} appears again. Keep one of the records.")
         cosine[n, m], sine[n, m] = values[:2]
         if with_errors:
             variance[n] += values[2] ** 2 + values[3] ** 2
+    if changes.found and np.isnan(cosine[2, 0]):
+        raise InputError(f"{path}: the epoch lies outside the model's intervals of time. Choose one within them.")
     _refuse_cut_short(path, np.isfinite(cosine))
+    for n, m, more_cosine, more_sine in added:
+        cosine[n, m] += more_cosine
+        sine[n, m] += more_sine
     if np.isnan(cosine[0, 0]):
         cosine[0, 0] = 1.0
     return np.nan_to_num(cosine), sine, np.array(variance)

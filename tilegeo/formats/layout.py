@@ -19,7 +19,7 @@ _ALIASES = {
     "latitude": ("lat", "phi"),
     "height": ("h", "elevation", "elev", "altitude", "alt"),
     "sigma": ("sd", "std", "stdev", "error", "uncertainty"),
-    "track": ("pass", "track_id"),
+    "track": ("pass", "track_id", "survey", "survey_id", "cruise"),
 }
 _CANONICAL = {name: name for name in COLUMNS} | {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
 _UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")

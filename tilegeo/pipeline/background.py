@@ -1,7 +1,8 @@
 """The reference model, the terrain and a given spectrum: read once, then shared with the tasks through storage."""
 
-from dataclasses import asdict, dataclass, replace
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,69 +12,109 @@ from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import without_credentials
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
+from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation
 from tilegeo.formats.grids import read_dem
 from tilegeo.formats.icgem import read_icgem
+from tilegeo.formats.matrices import read_matrix
 from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.pipeline.job import Job
-from tilegeo.pipeline.workflow import Reference
+from tilegeo.pipeline.workflow import Workflow
 from tilegeo.pipeline.workspace import Workspace
+from tilegeo.threads import allowed_threads
 
 _ROWS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    reference: ReferenceField | None = None
-    surface: Surface | None = None
+    workflow: Workflow
+    model: HarmonicModel | None = None
+    dem: Surface | None = None
     spectrum: Spectrum | None = None
+    error_covariances: dict[str, Floats] = field(default_factory=dict)
+    """By the name of their data set."""
     notes: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, job: Job) -> "Background":
         """From the user's files, which are checked on the way."""
-        workflow, notes = job.workflow, []
-        reference = surface = spectrum = None
+        workflow, notes = job.workflow, list[str]()
+        model = dem = spectrum = None
         if (options := workflow.reference) is not None:
-            model = read_icgem(job.locate(options.model), options.max_degree)
+            model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
+            notes += model.notes
+            model = replace(model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=())
             if options.tide_system is not None:
                 model = model.in_tide_system(options.tide_system)
             if model.tide_system == "unknown":
                 notes.append(f"{options.model}: the model names no tide system. State it with reference.tide_system.")
-            reference = _field(model, options)
         if (terrain := workflow.terrain) is not None:
-            surface = read_dem(job.locate(terrain.dem), terrain.columns)
+            dem = read_dem(job.locate(terrain.dem), terrain.columns)
             latitude, longitude = job.tiling.latitude, job.tiling.longitude
             rows = np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE))
-            lowest = min(surface.at(*np.meshgrid(longitude, part)).min() for part in rows)
-            if terrain.below_zero == "sea":
-                surface = replace(surface, height=surface.height.clip(0))
-                if lowest < 0:
-                    notes.append(f"{terrain.dem}: heights below 0 are taken as sea floor, and predicted at height 0.")
+            if min(dem.at(*np.meshgrid(longitude, part)).min() for part in rows) < 0 and terrain.below_zero == "sea":
+                notes.append(f"{terrain.dem}: heights below 0 are taken as sea floor, and predicted at height 0.")
         if workflow.covariance.degree_variances is not None:
             spectrum = read_degree_variances(job.locate(workflow.covariance.degree_variances))
-        return cls(reference, surface, spectrum, tuple(notes))
+        matrices = {
+            one.name: read_matrix(job.locate(one.error_covariance)) for one in workflow.data if one.error_covariance
+        }
+        return cls(workflow, model, dem, spectrum, matrices, tuple(notes))
 
     def save(self, workspace: Workspace) -> None:
-        model = None if self.reference is None else self.reference.model
-        for name, part in (("model", model), ("surface", self.surface), ("spectrum", self.spectrum)):
-            if part is not None:
-                record = asdict(part)
-                if "name" in record:
-                    record["name"] = without_credentials(record["name"])
-                workspace.save(f"background/{name}", record)
+        parts = {name: asdict(part) for name in _PARTS if (part := getattr(self, name)) is not None}
+        for name, record in parts.items():
+            record |= {"name": without_credentials(record["name"])} if "name" in record else {}
+            workspace.save(f"background/{name}", record)
+        workspace.save("background/index", {"_parts": list(parts), **self.error_covariances})
+
+    @cached_property
+    def reference(self) -> ReferenceField | None:
+        if self.model is None or (options := self.workflow.reference) is None:
+            return None
+        return ReferenceField(self.model, options.ellipsoid, options.zero_degree, options.w0)
+
+    @cached_property
+    def _ground(self) -> Surface | None:
+        if self.dem is None or self.workflow.terrain is None or self.workflow.terrain.below_zero == "land":
+            return self.dem
+        return replace(self.dem, height=self.dem.height.clip(0))
+
+    @cached_property
+    def _terrain(self) -> ResidualTerrain | None:
+        if self.dem is None or (options := self.workflow.terrain) is None or options.reduction == "none":
+            return None
+        water = options.water_density if options.below_zero == "sea" else 0.0
+        degree = options.degree or self.removed.degree or 0
+        return ResidualTerrain(self.dem, degree, rock_density=options.rock_density, water_density=water)
 
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
         """Of the surface on which grids are predicted, in metres."""
-        return np.zeros(longitude.shape) if self.surface is None else self.surface.at(longitude, latitude)
-
-    def reference_values(
-        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int
-    ) -> Floats:
-        if self.reference is None:
+        if self._ground is None or not longitude.size:
             return np.zeros(longitude.shape)
-        return self.reference.evaluate(quantity, longitude, latitude, height, threads=threads)
+        return self._ground.at(longitude, latitude)
+
+    def values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+        """All that is removed and restored."""
+        place = longitude, latitude, height
+        return self.model_values(quantity, *place) + self.terrain_values(quantity, *place)
+
+    def model_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+        def evaluate(name: str, *place: Floats) -> Floats:
+            if self.reference is None:
+                return np.zeros(place[0].shape)
+            return self.reference.evaluate(name, *place, threads=allowed_threads())
+
+        density = ROCK_DENSITY if self.workflow.terrain is None else self.workflow.terrain.rock_density
+        return _on_surface(evaluate, density, quantity, longitude, latitude, height)
+
+    def terrain_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+        if self._terrain is None:
+            return np.zeros(longitude.shape)
+        return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, height)
 
     @property
     def removed(self) -> Removed:
@@ -84,33 +125,40 @@ class Background:
     @property
     def conventions(self) -> dict[str, Any]:
         """What a user needs to know to compare the result with any other; they become attributes of the store."""
-        if (field := self.reference) is None:
+        if (reference := self.reference) is None:
             return {"reference_model": "none", "ellipsoid": "GRS80", "tide_system": "unknown", "zero_degree": False}
         return {
-            "reference_model": field.model.name,
-            "reference_max_degree": field.model.max_degree,
-            "ellipsoid": field.ellipsoid,
-            "tide_system": field.model.tide_system,
-            "zero_degree": field.zero_degree,
-            "zero_degree_term": round(field.zero_degree_height, 6),
-        } | ({} if field.w0 is None else {"w0": field.w0})
+            "reference_model": reference.model.name,
+            "reference_max_degree": reference.model.max_degree,
+            "ellipsoid": reference.ellipsoid,
+            "tide_system": reference.model.tide_system,
+            "zero_degree": reference.zero_degree,
+            "zero_degree_term": round(reference.zero_degree_height, 6),
+        } | ({} if reference.w0 is None else {"w0": reference.w0})
 
 
-def _field(model: HarmonicModel, options: Reference) -> ReferenceField:
-    return ReferenceField(model, options.ellipsoid, options.zero_degree, options.w0)
+def _on_surface(
+    evaluate: Callable[..., Floats], density: float, quantity: str, longitude: Floats, latitude: Floats, height: Floats
+) -> Floats:
+    """A quantity at points of the surface; for the geoid, under them. One of its parts brings the Bouguer plate."""
+    if quantity != "geoid":
+        return evaluate(quantity, longitude, latitude, height * (not quantity_named(quantity).at_sea_level))
+    geoid, land = evaluate("height_anomaly", longitude, latitude, height), height != 0
+    if land.any():
+        anomaly = evaluate("gravity_anomaly", longitude[land], latitude[land], height[land])
+        geoid[land] += geoid_separation(anomaly, latitude[land], height[land], density)
+    return geoid
+
+
+_PARTS = {"model": HarmonicModel, "dem": Surface, "spectrum": Spectrum}
+_remembered: dict[str, Background] = {}
 
 
 def stored_background(job: Job) -> Background:
     """What `Background.save` wrote, kept in memory for the next task of the same run."""
-    options = job.workflow
-    has_spectrum = options.covariance.degree_variances is not None
-    return _load(job.run_id, job.workspace, options.reference, options.terrain is not None, has_spectrum)
-
-
-@lru_cache(maxsize=1)
-def _load(_run_id: str, workspace: Workspace, reference: Reference | None, surface: bool, spectrum: bool) -> Background:
-    return Background(
-        None if reference is None else _field(HarmonicModel(**workspace.load("background/model")), reference),
-        Surface(**workspace.load("background/surface")) if surface else None,
-        Spectrum(**workspace.load("background/spectrum")) if spectrum else None,
-    )
+    if (background := _remembered.get(job.run_id)) is None:
+        index = job.workspace.load("background/index")
+        parts = {name: _PARTS[name](**job.workspace.load(f"background/{name}")) for name in index.pop("_parts")}
+        _remembered.clear()
+        background = _remembered[job.run_id] = Background(job.workflow, **parts, error_covariances=index)
+    return background

@@ -3,22 +3,27 @@
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from tilegeo.collocation.screening import LeftOut, calibration, leave_one_out
 from tilegeo.collocation.solvers import Solver
 from tilegeo.collocation.sparse import NotConverged
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import SolverError
+from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.parts import shared_record
 from tilegeo.pipeline.spectra import cell_spectrum
+from tilegeo.pipeline.store import TABLES
+from tilegeo.pipeline.targets import Targets
 from tilegeo.pipeline.tiling import Cell
-from tilegeo.pipeline.window import grid_of, read_window
-from tilegeo.pipeline.workspace import Record, Workspace
+from tilegeo.pipeline.validation import validation_of
+from tilegeo.pipeline.window import Window, read_window
+from tilegeo.pipeline.workspace import Record
 from tilegeo.threads import limited
 
 STORED_DEGREES = np.union1d(np.arange(100), np.geomspace(100, 21_600, 400).round().astype(int))
@@ -44,12 +49,7 @@ class Assignment:
 
 
 def result_of(job: Job, cell: Cell) -> Record:
-    return job.ledger.load(_index(job.run_id, job.workspace)[cell.name])
-
-
-@lru_cache(maxsize=1)
-def _index(_run_id: str, workspace: Workspace) -> Record:
-    return workspace.load(INDEX)
+    return job.ledger.load(shared_record(job, INDEX)[cell.name])
 
 
 def whole_results(job: Job, names: list[str], threads: int) -> list[str]:
@@ -66,64 +66,74 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
     Returns False where the solver could do better with more memory. Settling for less would make the result depend on
     how many cells run together.
     """
-    cell, solver, memory = assignment.cell, assignment.solver, assignment.memory
+    cell = assignment.cell
     if job.ledger.find(assignment.record) is not None:  # its worker died after writing
         return True
     clock = [time.perf_counter()]
-    window = read_window(job, cell, assignment.rows)
-    observations = window.observations
-    nodes = grid_of(job, cell)
-    grids, shape = {name: Points.of(name, *nodes) for name in job.workflow.output.quantities}, nodes[0].shape
-    wanted = grids | window.points
-    targets = Points.concatenate(list(wanted.values()))
-    lowest = min(targets.height.min(initial=0), 0 if observations is None else observations.points.height.min())
+    window = read_window(job, (cell, assignment.rows))
+    targets, observations = Targets(job, cell, window), window.observations
+    lowest = min(targets.points.height.min(initial=0), 0 if observations is None else observations.points.height.min())
     with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
         fit, origin, empiricals = cell_spectrum(job, cell, float(lowest))
-    clock.append(time.perf_counter())
-    record: Record = {"parameters": pd.DataFrame(), "covariances": pd.DataFrame()}
     covariance = SpectralCovariance(fit.spectrum)
+    clock.append(time.perf_counter())
+    record: Record = {name: pd.DataFrame() for name in TABLES}
+    summary: Record = {"solver": "none", "calibration": 1.0, "note": fit.note}
     if observations is None:
-        solver, details, note = "none", {}, ""
         clock.append(time.perf_counter())
-        signal, variance = np.zeros(len(targets)), covariance.variance(targets)
+        signal, variance = np.zeros(len(targets.points)), covariance.variance(targets.points)
     else:
         try:
-            solved = Solver(
-                solver, covariance, observations, targets, support=job.workflow.solver.support, memory=memory
-            )
+            solver, left_out = _screened(job, assignment, covariance, window, targets.points)
             clock.append(time.perf_counter())
-            signal, variance = solved.predict(targets)
+            signal, variance = solver.predict(targets.points)
         except SolverError as error:
             if isinstance(error, NotConverged) and assignment.more_memory:
                 return False
             raise type(error)(f"{cell}: {error}") from None
-        if solved.note and assignment.more_memory:
+        if solver.note and assignment.more_memory:
             return False
-        solver, note, solution = solved.name, solved.note, solved.solution
-        details = solution.details
-        tracks = window.tracks.iloc[solution.parameters["track"]].reset_index(drop=True)
-        record["parameters"] = solution.parameters.assign(data=tracks["data"], track=tracks["label"])
+        factor = calibration(left_out) if job.workflow.calibrates else 1.0
+        variance *= factor**2
+        notes = "; ".join(filter(None, [fit.note, solver.note]))
+        summary = {"solver": solver.name, "calibration": factor, "note": notes, **solver.solution.details}
+        parameters = solver.solution.parameters
+        tracks = window.tracks.iloc[parameters["track"]].reset_index(drop=True)
+        record["parameters"] = parameters.assign(data=tracks["data"], track=tracks["label"])
         record["covariances"] = Statistics(empiricals, bands(fit.split)).table(fit.spectrum)
+        record |= validation_of(job, cell, window, left_out)
     clock.append(time.perf_counter())
-    pieces = np.split(np.stack([signal, np.sqrt(variance)]), np.cumsum([len(p) for p in wanted.values()])[:-1], axis=1)
-    for name, piece in zip(wanted, pieces, strict=True):
-        record[name] = piece.reshape(2, *shape) if name in grids else piece
     variances = fit.spectrum.variances
-    record["degree_variance"] = np.where(
-        variances.size > STORED_DEGREES, variances.take(STORED_DEGREES, mode="clip"), 0
-    )
+    record["degree_variance"] = variances.take(STORED_DEGREES, mode="clip") * (variances.size > STORED_DEGREES)
     record["summary"] = {
         "no_data": observations is None,
         "observations": 0 if observations is None else len(observations),
         "repeated": window.repeated,
         "spectrum": origin,
-        "regularisation": fit.regularisation,
         "misfit": fit.misfit,
-        "solver": solver,
-        "note": note,
+        **fit.parameters,
+        **summary,
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
-        **details,
         **dict(zip(("fit_seconds", "solve_seconds", "predict_seconds"), np.diff(clock).tolist(), strict=True)),
     }
-    job.ledger.save(assignment.record, record, durably=True)
+    job.ledger.save(assignment.record, record | targets.results(signal, variance), durably=True)
     return True
+
+
+def _screened(
+    job: Job, assignment: Assignment, covariance: SpectralCovariance, window: Window, targets: Points
+) -> tuple[Solver, LeftOut]:
+    """Solve and cross-validate; where outliers are to be removed, solve again without them."""
+    observations, options = window.observations, job.workflow.screening
+    assert observations is not None
+
+    def solved(data: Observations) -> Solver:
+        support = job.workflow.solver.support
+        return Solver(assignment.solver, covariance, data, targets, support=support, memory=assignment.memory)
+
+    solver = solved(observations)
+    left_out = leave_one_out(solver.solution, observations, window.rows["data"].to_numpy(), options.threshold)
+    if options.remove and left_out.is_outlier.any() and not left_out.is_outlier.all():
+        del solver  # not two in memory
+        solver = solved(observations[np.flatnonzero(~left_out.is_outlier)])
+    return solver, left_out

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
+from tilegeo.field.quantities import quantity_named
 from tilegeo.pipeline import store
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.cell import STORED_DEGREES, result_of
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.lock import require_lock
 from tilegeo.pipeline.partition import folder_of
+from tilegeo.pipeline.parts import stored_parts
 from tilegeo.pipeline.tiling import Cell
-from tilegeo.pipeline.window import stored_parts
+from tilegeo.pipeline.validation import check_statistics, described_check, located
 from tilegeo.pipeline.workflow import PointSet
 from tilegeo.pipeline.workspace import DamagedRecord
 
@@ -76,12 +78,13 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         residual, grids[f"{quantity}_sigma"] = blend.result()
-        grids[quantity] = residual + background.reference_values(quantity, longitude, latitude, height, threads)
+        grids[quantity] = residual + background.values(quantity, longitude, latitude, height)
     require_lock(job)
     store.write_grids(job.store, chunk, grids)
 
 
-def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int) -> None:
+def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int) -> list[str]:
+    """Returns how the predictions compare with the given values."""
     source, cells = assignment
     workspace = job.workspace
     parts = {name.rpartition("/")[2]: workspace.load(name)["rows"] for name in workspace.names(folder_of(job, source))}
@@ -98,18 +101,25 @@ def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int
     residual, sigma = np.concatenate([blend.result() for blend in blends.values()], axis=1)
     table = table.assign(predicted=table["reference"] + residual, predicted_sigma=sigma)
     require_lock(job)
-    store.write_points(job.store, source.name, source.quantity, table)
+    statistics = check_statistics(source.quantity, table)
+    store.write_points(job.store, source.name, source.quantity, table, statistics)
+    return [described_check(source.name, quantity_named(source.quantity).unit, statistics)] if statistics else []
 
 
-def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
+def write_cells(
+    job: Job, assignment: tuple[pd.DataFrame, dict[str, int], dict[str, list[str]]], threads: int
+) -> list[str]:
     """Gather what each cell found out. Returns what the user should know of it."""
     summaries, spectra = [], []
-    tables: dict[str, list[pd.DataFrame]] = {"covariances": [], "parameters": []}
+    counts, rows, files = assignment
+    tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
     for cell in job.tiling.cells:
         result = result_of(job, cell)
         summaries.append(
             {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds, **result["summary"]}
         )
+        if len(result["outliers"]):
+            result["outliers"] = located(job, cell, rows[cell.name], result["outliers"], files)
         spectra.append(result["degree_variance"])
         for name, found in tables.items():
             found += [result[name].assign(cell=cell.name)] if len(result[name]) else []
@@ -125,7 +135,16 @@ def write_cells(job: Job, counts: pd.DataFrame, threads: int) -> list[str]:
         "hold rows that repeat another exactly; each counts once": summary["repeated"] > 0,
     }
     notes = [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
-    return notes + [f"Cell {name}: {note}." for name, note in summary["note"].items() if note]
+    notes += [f"In {_listed(own.index)}, {note}." for note, own in summary.groupby("note") if note]
+    if tables["outliers"]:
+        fate = "removed" if job.workflow.screening.remove else "flagged, but used"
+        for name, own in pd.concat(tables["outliers"]).groupby("data"):
+            worst = own.sort_values("ratio", key=abs, ascending=False).head(3)
+            shown = "; ".join(f"{row.file}, line {row.line}" for row in worst.itertuples())
+            notes.append(
+                f"{name}: {len(own):,} outlier(s) {fate}. The worst: {shown}. All are in the group `outliers`."
+            )
+    return notes
 
 
 def _listed(names: pd.Index) -> str:

@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Integers
+from tilegeo.field.conventions import gravity_above_normal
+from tilegeo.field.quantities import quantity_named
+from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.pipeline.background import Background, stored_background
@@ -27,6 +30,8 @@ class Batch:
     """Such as data-0; the entry's name might not suit every storage."""
     number: int
     files: tuple[str, ...]
+    first_file: int
+    """The number of its first file among the entry's."""
     has_siblings: bool
     """Whether the entry has more than one file."""
 
@@ -64,7 +69,8 @@ def batches_of(job: Job) -> list[Batch]:
                 filesystem, inner = filesystem_of(path)
                 size += filesystem.size(inner) or _BYTES_PER_BATCH
         folder = folder_of(job, source)
-        batches += [Batch(source, folder, number, tuple(group), len(files) > 1) for number, group in enumerate(groups)]
+        for number, group in enumerate(groups):
+            batches.append(Batch(source, folder, number, tuple(group), files.index(group[0]), len(files) > 1))
     return batches
 
 
@@ -78,12 +84,13 @@ def partition(job: Job, batch: Batch, threads: int) -> Tally:
         part = f"{batch.folder}-{batch.number:05}-{number:05}"
         longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy()[inside].T
         reference = np.full(len(table), np.nan)
-        reference[inside] = background.reference_values(batch.source.quantity, longitude, latitude, height, threads)
-        if isinstance(batch.source, Data):
+        if isinstance(batch.source, Data):  # the terrain's part takes longer, and is left to the cells
+            reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
             table["reference"] = reference
         else:
+            reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
             workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
-            table = table[["longitude", "latitude", "height"]].assign(position=np.arange(len(table)))
+            table = table.filter(["longitude", "latitude", "height", "time"]).assign(position=np.arange(len(table)))
         for cell, index in members.items():
             workspace.save(f"parts/{cell}/{part}", {"rows": table.iloc[index]})
     tally.notes = [job.short(note) for note in tally.notes]
@@ -104,7 +111,7 @@ def _distributed(
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
     """Each part of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
     source, tiling = tally.batch.source, job.tiling
-    for table in _parts(job, tally):
+    for table in _parts(job, background, tally):
         longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
         eligible: Integers
         if isinstance(source, Data):
@@ -114,10 +121,21 @@ def _distributed(
         found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
         members = {cell.name: eligible[index] for cell, index in found}
         inside = np.unique(np.concatenate([eligible[:0], *members.values()]))
-        if source.height == "terrain":
-            height = table["height"].to_numpy(copy=True)
-            height[inside] = background.height(longitude[inside], latitude[inside])
-            table["height"] = height
+        height = table["height"].to_numpy(copy=True)
+        unknown = inside[np.isnan(height[inside])]
+        height[unknown] = background.height(longitude[unknown], latitude[unknown])
+        table["height"] = height
+        if job.workflow.removes_terrain and "gravity" in quantity_named(source.signal).fields:
+            low = inside[height[inside] < ABOVE_ALL_TERRAIN]
+            background.height(longitude[low], latitude[low])  # refuses a DEM that is too small, already in the plan
+        if source.quantity == "gravity":
+            table["value"] = gravity_above_normal(
+                table["value"].to_numpy(),
+                latitude,
+                np.nan_to_num(height),
+                background.conventions["ellipsoid"],
+                source.atmosphere,  # type: ignore[union-attr]
+            )
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
@@ -125,12 +143,13 @@ def _distributed(
         yield table, inside, members
 
 
-def _parts(job: Job, tally: Tally) -> Iterator[pd.DataFrame]:
+def _parts(job: Job, background: Background, tally: Tally) -> Iterator[pd.DataFrame]:
     """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
     batch, pending, rows = tally.batch, [], 0
-    for path in batch.files:
-        for table in read_rows(job, batch.source, path, tally.notes):
-            if isinstance(batch.source, Data) and batch.source.parameters:
+    for number, path in enumerate(batch.files, batch.first_file):
+        for table in read_rows(job, batch.source, path, background, tally.notes):
+            table = table.assign(file=np.int32(number), line=table.index)
+            if isinstance(batch.source, Data) and batch.source.has_tracks:
                 # Files number their tracks on their own, so equal numbers in two files are two tracks.
                 name = job.short(path)
                 prefix = f"{name}:" if batch.has_siblings else ""

@@ -91,7 +91,7 @@ def _compute(executor: Executor, batches: list[Batch], identity: Identity, lock:
     rows = sum((tally.per_cell for tally in tallies), Counter[str]())
     index, notes = name_results(executor, plan, rows, shared_fingerprint(job, identity))
     solve_missing(executor, plan, rows, index, lock)
-    notes += _assemble(executor, plan, tallies)
+    notes += _assemble(executor, plan, tallies, rows)
     for note in notes:
         log.warning(note)
     history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} tilegeo run"
@@ -114,7 +114,7 @@ def _prepare(job: Job, _: None, threads: int) -> tuple[dict[str, Any], list[str]
     return record["conventions"], record["notes"]
 
 
-def _assemble(executor: Executor, plan: Plan, tallies: list[Tally]) -> list[str]:
+def _assemble(executor: Executor, plan: Plan, tallies: list[Tally], rows: dict[str, int]) -> list[str]:
     job = executor.job
     require_lock(job)
     with reaching(job.store, "write"):
@@ -124,6 +124,9 @@ def _assemble(executor: Executor, plan: Plan, tallies: list[Tally]) -> list[str]
     for source in job.workflow.points:
         names = {name for tally in tallies if tally.batch.source == source for name in tally.per_cell}
         assignments.append((source, [cell for cell in job.tiling.cells if cell.name in names]))
-    if assignments:
-        executor.map("Blending points", mosaic.write_points, assignments)
-    return executor.one("Recording the cells", mosaic.write_cells, plan.counts)
+    checks = executor.map("Blending points", mosaic.write_points, assignments) if assignments else []
+    files: dict[str, list[str]] = {data.name: [] for data in job.workflow.data}
+    for batch in (tally.batch for tally in tallies if tally.batch.source in job.workflow.data):
+        files[batch.source.name] += map(job.short, batch.files)
+    notes = executor.one("Recording the cells", mosaic.write_cells, (plan.counts, dict(rows), files))
+    return notes + [note for check in checks for note in check]

@@ -6,15 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from tilegeo.errors import TilegeoError
+from tilegeo.field.quantities import quantity_named
 from tilegeo.pipeline.cell import INDEX, Assignment, solve_cell, whole_results
 from tilegeo.pipeline.executor import Executor, joined
 from tilegeo.pipeline.identity import listed
 from tilegeo.pipeline.lock import Lock
+from tilegeo.pipeline.parts import estimate_noise, model_terrain
 from tilegeo.pipeline.planning import Plan
 from tilegeo.pipeline.spectra import estimate_covariances, fit_regional_spectrum
 from tilegeo.pipeline.workspace import digest
 
 _CHECKED_AT_ONCE = 50
+_NOISE_CELLS = 8
 _REGIONAL_NOTES = {
     "kept": "The regional spectrum of the earlier run still fits the data, and was kept.",
     "replaced": "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells.",
@@ -22,25 +25,49 @@ _REGIONAL_NOTES = {
 log = logging.getLogger("tilegeo")
 
 
+def complete_rows(executor: Executor, plan: Plan, rows: dict[str, int]) -> list[str]:
+    """Remove the terrain, and estimate the noise where none is given. Returns notes."""
+    job = executor.job
+    stocked = {cell.name: (cell, rows[cell.name]) for cell in job.tiling.cells if plan.cells["observations"][cell.name]}
+    if job.workflow.removes_terrain:
+        executor.map("Removing the terrain", model_terrain, list(stocked.values()))
+    unknown = [
+        (data, [stocked[name] for name in counts[counts > 0].nlargest(_NOISE_CELLS).index])
+        for data in job.workflow.data
+        if data.sigma is None and data.error_covariance is None and (counts := plan.counts[data.name]).any()
+    ]
+    sigmas = executor.one("Checking the noise", estimate_noise, unknown)
+    return [
+        f"{data.name}: no sigma is given; the data show {sigmas[data.name]:g} {quantity_named(data.signal).unit}."
+        for data in job.workflow.data
+        if data.name in sigmas
+    ]
+
+
 def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: str) -> tuple[dict[str, str], list[str]]:
     """Estimate the covariances. Returns the name of each cell's result, by its fingerprint, and notes."""
-    job, notes = executor.job, []
+    job, notes = executor.job, complete_rows(executor, plan, rows)
     cells, workflow = job.tiling.cells, job.workflow
-    own = executor.map("Estimating covariances", estimate_covariances, [(c, rows.get(c.name, 0)) for c in cells])
+    found = executor.map("Estimating covariances", estimate_covariances, [(c, rows.get(c.name, 0)) for c in cells])
+    own = dict(zip(cells, found, strict=True))
+    if workflow.covariance.smoothing:
+        own = {cell: digest([own[one] for one in (cell, *job.tiling.around(cell))]) for cell in cells}
     common = [
         shared,
         workflow.model_dump(include={"solver", "screening"}),
-        workflow.output.model_dump(exclude={"path"}),
+        workflow.output.model_dump(exclude={"path"}, mode="json"),
     ]
     if workflow.covariance.fit != "fixed":
         with_data = [cell for cell, count in zip(cells, plan.cells["observations"], strict=True) if count]
         regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared))
         common.append(regional["fingerprint"])
-        if not regional["is_fitted"]:
+        if regional["note"]:
+            notes.append(f"For the regional spectrum, {regional['note']}.")
+        elif not regional["is_fitted"]:
             notes.append("The data are too few to fit a spectrum, so the prior is used and errors are rough guesses.")
         elif regional["fate"] in _REGIONAL_NOTES:
             notes.append(_REGIONAL_NOTES[regional["fate"]])
-    index = {cell.name: f"cells/{cell.name}-{digest(common, one)}" for cell, one in zip(cells, own, strict=True)}
+    index = {cell.name: f"cells/{cell.name}-{digest(common, own[cell])}" for cell in cells}
     job.workspace.save(INDEX, index)
     return index, notes
 

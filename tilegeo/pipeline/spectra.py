@@ -4,11 +4,14 @@ from dataclasses import asdict, fields, replace
 
 import numpy as np
 
-from tilegeo.covariance.empirical import Channel, Empirical, empirical_covariances, pool
-from tilegeo.covariance.fitting import Fit, fit_region, refit
+from tilegeo.collocation.screening import plainly_wrong
+from tilegeo.covariance.empirical import Channel, Empirical, empirical_covariances, pool, weighted
+from tilegeo.covariance.fitting import Fit
+from tilegeo.covariance.methods import fit_region, fit_with
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.parts import Stocked
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import grid_of, read_window
 from tilegeo.pipeline.workspace import Record, digest
@@ -18,14 +21,16 @@ REGIONAL = "regional"
 _ALIKE = 0.25
 
 
-def estimate_covariances(job: Job, assignment: tuple[Cell, int], threads: int) -> str:
-    """For a cell that should have so many rows. Returns the fingerprint of its data and targets."""
-    cell, rows = assignment
+def estimate_covariances(job: Job, stocked: Stocked, threads: int) -> str:
+    """Returns the fingerprint of the cell's data and targets."""
+    cell = stocked[0]
     if (earlier := job.workspace.find(f"empirical/{cell.name}")) is not None:
         return earlier["fingerprint"]
-    window = read_window(job, cell, rows)
-    with limited(1):
-        empiricals = [] if window.observations is None else empirical_covariances(window.observations)
+    window = read_window(job, stocked)
+    empiricals = []
+    if (observations := window.observations) is not None:
+        with limited(1):  # a few gross errors would pass for a rough field
+            empiricals = empirical_covariances(observations[np.flatnonzero(~plainly_wrong(observations))])
     fingerprint = digest(window.fingerprint, *grid_of(job, cell))
     record = {
         "about": [{name: value for name, value in vars(one).items() if name != "sums"} for one in empiricals],
@@ -63,7 +68,8 @@ def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str], threads:
                 record = earlier
         job.ledger.save(REGIONAL, record, durably=True)
         job.workspace.save(REGIONAL, record := record | {"fate": fate})
-    return {"fingerprint": digest(record["spectrum"]), "is_fitted": _fit_of(record).is_fitted, "fate": record["fate"]}
+    about = {name: record[name] for name in ("fate", "note")}
+    return about | {"fingerprint": digest(record["spectrum"]), "is_fitted": _fit_of(record).is_fitted}
 
 
 def _fit_of(record: Record) -> Fit:
@@ -93,9 +99,7 @@ def _regional_fit(job: Job, cells: list[Cell]) -> Fit:
     share = (east - west + margins) * (north - south + margins) / (len(job.tiling.cells) * (side + margins) ** 2)
     share = float(np.clip(share, 1 / len(cells), 1))
     pooled = [replace(one, area=one.area * share, points=int(one.points * share) + 1) for one in pooled]
-    if background.spectrum is None:
-        return fit_region(pooled, background.removed)
-    return refit(pooled, Fit(background.spectrum, (background.removed.degree or 0) + 1))
+    return fit_region(job.workflow.covariance.fit, pooled, background.removed, background.spectrum)
 
 
 def cell_spectrum(job: Job, cell: Cell, lowest: float) -> tuple[Fit, str, list[Empirical]]:
@@ -106,5 +110,9 @@ def cell_spectrum(job: Job, cell: Cell, lowest: float) -> tuple[Fit, str, list[E
         assert given is not None
         return Fit(given, split=1), "fixed", empiricals
     regional = _fit_of(job.workspace.load(REGIONAL))
-    fit = refit(empiricals, regional.below(lowest))
+    options, pooled = job.workflow.covariance, empiricals
+    if options.smoothing:
+        neighbours = (_empiricals(job.workspace.load(f"empirical/{one.name}")) for one in job.tiling.around(cell))
+        pooled = pool([empiricals, *(weighted(one, options.smoothing) for one in neighbours)])
+    fit = fit_with(options.fit, pooled, regional.below(lowest))
     return fit, "cell" if fit.is_fitted else "regional" if regional.is_fitted else "prior", empiricals

@@ -30,9 +30,11 @@ _COORDINATES: dict[str, dict[str, Any]] = {
     "height": {"long_name": "height", "units": "m"},
 }
 _MEMBERS = ("latitude", "longitude", "points", "cells")
-_TABLES = {
+TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
+    "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
+    "outliers": ("cell", "data", "file", "line", "longitude", "latitude", "observed", "residual", "sigma", "ratio"),
 }
 
 
@@ -113,11 +115,11 @@ def write_grids(url: str, chunk: tuple[slice, slice], grids: Mapping[str, np.nda
         zarr.open_array(f"{url}/{name}", mode="r+")[chunk] = values
 
 
-def write_points(url: str, name: str, quantity: str, table: pd.DataFrame) -> None:
+def write_points(url: str, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
     value, sigma = _described(quantity)
     described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
     variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
-    dataset = xr.Dataset(variables, attrs={"quantity": quantity})
+    dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
     _write(dataset.set_coords(list(_COORDINATES)), f"{url}/points/{name}")
 
 
@@ -132,8 +134,8 @@ def write_cells(url: str, summary: pd.DataFrame, counts: pd.DataFrame, degrees: 
 
 
 def write_table(url: str, name: str, parts: list[pd.DataFrame]) -> None:
-    table = pd.concat(parts) if parts else pd.DataFrame({column: np.empty(0) for column in _TABLES[name]})
-    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in _TABLES[name]}), f"{url}/{name}")
+    table = pd.concat(parts) if parts else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
+    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in TABLES[name]}), f"{url}/{name}")
 
 
 def _values(column: pd.Series | pd.Index) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.pipeline.workflow import Region
 
@@ -106,6 +106,19 @@ class Tiling:
         west, east, south, north = self.region.bounds
         beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
         return np.flatnonzero(beyond <= _EDGE)
+
+    def owns(self, cell: Cell, longitude: Floats, latitude: Floats) -> Flags:
+        """Whether this is the one cell that each point lies in, or else lies nearest to."""
+        west, east, _, north = self.region.bounds
+        eastward = (longitude - (west + east) / 2 + 180) % 360 - 180 + (east - west) / 2
+        row = np.clip((north - latitude) // self.region.cell, 0, len(self.rows) - 1)
+        column = np.clip(eastward // self.region.cell, 0, len(self.rows[0]) - 1)
+        return (row == cell.row - 1) & (column == cell.column - 1)
+
+    def around(self, cell: Cell) -> list[Cell]:
+        """The up to eight neighbours."""
+        rows = self.rows[max(cell.row - 2, 0) : cell.row + 1]
+        return [one for row in rows for one in row[max(cell.column - 2, 0) : cell.column + 1] if one != cell]
 
     def distribute(self, longitude: Floats, latitude: Floats, margin: float) -> Iterator[tuple[Cell, Integers]]:
         """Each cell that has points within `margin` of it, with their positions."""

@@ -1,4 +1,4 @@
-"""What one cell reads back from storage: its observations, and the points that it must predict."""
+"""What one cell works on: its residual observations, and the points that it must predict."""
 
 from dataclasses import dataclass
 
@@ -7,90 +7,107 @@ import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import Points
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.partition import folder_of
+from tilegeo.pipeline.parts import NOISE, PLACE, Stocked, as_given, residuals, shared_record, stored_tables
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workflow import Data, PointSet
-from tilegeo.pipeline.workspace import DamagedRecord, digest
-
-_PLACE = ["longitude", "latitude", "height"]
+from tilegeo.pipeline.workspace import digest
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
     observations: Observations | None
+    rows: pd.DataFrame
+    """For each observation: the number of its data set, its file and line, and the value as observed."""
     tracks: pd.DataFrame
     """The data set and the user's label of each track number."""
     repeated: int
     """Rows that repeat another in every column, and so count once."""
-    points: dict[str, Points]
+    points: dict[str, tuple[PointSet, pd.DataFrame]]
     """By the folder of their [[points]] entry."""
     fingerprint: str
     """Of the rows as the user gave them, and of how they are to be treated."""
 
 
-def stored_parts(job: Job, cell: Cell, source: Data | PointSet, names: list[str]) -> dict[str, pd.DataFrame]:
-    """The cell's rows of one entry, by part. `names` lists the cell's records."""
-    prefix = f"parts/{cell.name}/{folder_of(job, source)}-"
-    return {name.rpartition("/")[2]: job.workspace.load(name)["rows"] for name in names if name.startswith(prefix)}
-
-
-def read_window(job: Job, cell: Cell, expected: int) -> Window:
-    """`expected` is the number of rows that were stored for the cell."""
-    names = job.workspace.names(f"parts/{cell.name}")
-    sets, tracks, points, repeated, rows = [], [], {}, 0, 0
+def read_window(job: Job, stocked: Stocked) -> Window:
+    tables = stored_tables(job, stocked)
+    sets, rows, tracks, points, repeated = [], [], [], {}, 0
     content: list[object] = []
-    for source in job.workflow.sources:
-        if not (tables := stored_parts(job, cell, source, names)):
+    for number, source in enumerate(job.workflow.sources):
+        if (stored := tables.get(folder := folder_of(job, source))) is None:
             continue
-        table = pd.concat(tables.values(), ignore_index=True)
-        given = table.drop(columns=["reference", "position"], errors="ignore")
-        rows += len(table)
-        content += [source.model_dump(exclude={"path", "columns", "margin"}), given]
+        content += [source.model_dump(exclude={"path", "columns", "margin"}, mode="json"), as_given(stored)]
         if isinstance(source, PointSet):
-            points[folder_of(job, source)] = Points.of(source.quantity, *table[_PLACE].to_numpy().T)
-            content.append(folder_of(job, source))
+            points[folder] = source, stored
+            content.append(folder)
             continue
-        around = (table["longitude"] % 360).round(9) % 360
-        repeats = given.assign(longitude=around).duplicated()
-        repeated += int(repeats.sum())
-        table = table.assign(value=table["value"] - table["reference"], around=around)[~repeats]
-        labels, track = np.unique(np.asarray(table.get("track", [""] * len(table)), dtype=str), return_inverse=True)
+        table = residuals(job, stocked[0], source, stored)
+        repeated += len(stored) - len(table)
+        if (estimated := shared_record(job, NOISE).get(source.name)) is not None:
+            table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
+            content.append(estimated)
+        labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
         tracks += [(source.name, str(label)) for label in labels]
-        sets.append(_observations(source, _merge_coincident(table.assign(track=track))))
-    if rows != expected:
-        raise DamagedRecord(f"{job.store}: {cell} has {rows:,} of its {expected:,} rows. Run again.")
-    observations = Observations.concatenate(sets) if sets else None
-    labelled = pd.DataFrame(tracks, columns=["data", "label"])
-    return Window(observations, labelled, repeated, points, digest(*content))
+        if source.error_covariance is None:
+            table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
+        sets.append(_observations(job, source, table))
+        rows.append(table[["file", "line", "observed"]].assign(data=number))
+    return Window(
+        Observations.concatenate(sets) if sets else None,
+        pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
+        pd.DataFrame(tracks, columns=["data", "label"]),
+        repeated,
+        points,
+        digest(*content),
+    )
 
 
 def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:
     """Replace measurements of one thing at one place by their weighted mean, which leaves the solution as it is."""
     place = [name for name in ("around", "latitude", "height", "track", "time") if name in table]
-    if not table.duplicated(place).any():
-        return table
-    weight = table["sigma"] ** -2
-    groups = table.assign(weight=weight, value=table["value"] * weight).groupby(place, sort=False, dropna=False)
-    merged = groups.agg({"longitude": "first", "value": "sum", "weight": "sum"}).reset_index()
-    return merged.assign(value=merged["value"] / merged["weight"], sigma=merged["weight"] ** -0.5)
+    return _means(table, place, ["value"]) if table.duplicated(place).any() else table
 
 
-def _observations(data: Data, table: pd.DataFrame) -> Observations:
+def _block_means(table: pd.DataFrame, side: float) -> pd.DataFrame:
+    """Mean residuals at mean positions, in blocks that are the same in every cell. Tracks are kept apart."""
+    blocks = {name: np.floor(table[axis] / side + 1e-9) for name, axis in (("column", "around"), ("row", "latitude"))}
+    averaged = [name for name in ("value", "around", "latitude", "height", "time") if name in table]
+    means = _means(table.assign(**blocks), ["column", "row", "track"], averaged)
+    return means.assign(longitude=means["around"])
+
+
+def _means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> pd.DataFrame:
+    """One row per group: weighted means of some columns, their sigma, and the first row's other columns."""
+    group = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
+    weight = table["sigma"].to_numpy() ** -2.0
+    total = np.bincount(group, weight)
+    means = {name: np.bincount(group, weight * table[name]) / total for name in averaged}
+    return table.iloc[np.unique(group, return_index=True)[1]].assign(sigma=total**-0.5, **means)
+
+
+def _observations(job: Job, data: Data, table: pd.DataFrame) -> Observations:
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    matrix = None
+    if data.error_covariance is not None:
+        matrix = stored_background(job).error_covariances[data.name][np.ix_(table["row"], table["row"])]
     return Observations.of(
-        data.quantity,
-        table["longitude"],
-        table["latitude"],
-        table["height"],
+        data.signal,
+        longitude,
+        latitude,
+        # A geoid height is, to first order, the residual potential continued down to sea level.
+        0.0 if data.signal == "geoid" else height,
         value=table["value"],
-        sigma=table["sigma"],
+        sigma=table["sigma"] if matrix is None else None,
         track=table["track"],
         time=table.get("time", np.nan),
         parameters=data.parameters,
         bias_sigma=data.bias_sigma or np.inf,
         tilt_sigma=data.tilt_sigma or np.inf,
+        correlated_sigma=table.get("correlated_sigma", data.correlated_sigma or 0.0),
+        correlation_length=data.correlation_length,
+        error_covariance=matrix,
     )
 
 

@@ -1,6 +1,7 @@
 """The workflow: every option is declared here once, with its default and its help."""
 
 import re
+from datetime import date
 from pathlib import PurePosixPath
 from typing import Annotated, Any, Literal, Self
 
@@ -9,9 +10,16 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 from tilegeo.errors import without_credentials
 
 OutputQuantity = Literal[
-    "height_anomaly", "geoid", "gravity_anomaly", "gravity_disturbance", "potential", "potential_rr"
+    "height_anomaly",
+    "geoid",
+    "gravity_anomaly",
+    "gravity_disturbance",
+    "potential",
+    "potential_rr",
+    "deflection_north",
+    "deflection_east",
 ]
-InputQuantity = Literal[OutputQuantity, "sea_surface_height"]
+InputQuantity = Literal[OutputQuantity, "gravity", "sea_surface_height"]
 _SATELLITE_QUANTITIES = ("potential", "potential_rr")
 
 
@@ -79,7 +87,7 @@ class Region(Section):
 class Reference(Section):
     """The global model that is removed and restored. Left out: the data are residuals already."""
 
-    model: str = Field(description="An ICGEM file, plain or compressed.")
+    model: str = Field(description="An ICGEM file or bare rows `n m C S`, plain or compressed.")
     max_degree: int | None = Field(None, ge=2, description="Left out: all of the model.")
     zero_degree: bool = Field(True, description="Include the difference in GM, and W0 where `w0` is given.")
     w0: float | None = Field(
@@ -89,6 +97,11 @@ class Reference(Section):
     tide_system: Literal["tide_free", "zero_tide"] | None = Field(
         None, description="The system of data and results; the model is converted to it. Left out: the model's own."
     )
+    epoch: Annotated[float, Field(gt=1900, lt=2200)] | date | None = Field(
+        None, description="For a time-variable model: a date or a decimal year. Left out: its reference epoch."
+    )
+    gm: float | None = Field(None, gt=3.9e14, lt=4.1e14, description="For a model without a header, in m³/s².")
+    radius: float | None = Field(None, gt=6.3e6, lt=6.4e6, description="For a model without a header, in metres.")
 
     @model_validator(mode="after")
     def _w0_needs_zero_degree(self) -> Self:
@@ -102,7 +115,10 @@ class Terrain(Section):
 
     dem: str = Field(description="Heights in metres: netCDF, a GRAVSOFT grid, or a table of grid nodes.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
-    reduction: Literal["none"] = Field("none", description="The terrain's attraction is not removed.")
+    reduction: Literal["none", "rtm"] = Field("none", description='"rtm" removes and restores the residual terrain.')
+    degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
+    rock_density: float = Field(2670.0, gt=1500, lt=4000, description="In kg/m³.")
+    water_density: float = Field(1030.0, gt=900, lt=1300, description="Of the sea, in kg/m³.")
     below_zero: Literal["sea", "land"] = Field(
         "sea", description="Whether negative heights are sea floor, above which the surface is at 0, or dry land."
     )
@@ -114,7 +130,14 @@ class Source(Section):
     columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
     height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
         None,
-        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: 0.',
+        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: 0, '
+        'but "terrain" for a geoid, and for ground data where the terrain is removed.',
+    )
+    tide_system: Literal["tide_free", "zero_tide", "mean_tide"] | None = Field(
+        None, description="Of the values, which are then converted. Left out: what the file says, else the model's."
+    )
+    ellipsoid: Literal["GRS80", "WGS84", "GRS67", "TOPEX"] | None = Field(
+        None, description="Of the values, which are then converted. Left out: what the file says, else the result's."
     )
 
     @model_validator(mode="before")
@@ -131,7 +154,9 @@ class Data(Source):
 
     quantity: InputQuantity = Field(description="What the values are.")
     sigma: float | None = Field(
-        None, gt=0, description="The noise, in the quantity's unit. A `sigma` column goes first."
+        None,
+        gt=0,
+        description="The noise, in the quantity's unit. A `sigma` column goes first. With neither, it is estimated.",
     )
     margin: Angle | None = Field(
         None,
@@ -147,6 +172,35 @@ class Data(Source):
     tilt_sigma: float | None = Field(
         None, gt=0, description="A prior for the tilts, per 100 km. Left out: they are free."
     )
+    correlated_sigma: float | None = Field(None, gt=0, description="A further error, correlated along each track.")
+    correlation_length: float = Field(100.0, gt=0, description="Kilometres in which that correlation falls to 1/e.")
+    error_covariance: str | None = Field(
+        None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
+    )
+    block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
+    ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
+    atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
+
+    @property
+    def signal(self) -> str:
+        """The quantity once normal gravity is taken off."""
+        if self.quantity != "gravity":
+            return self.quantity
+        return "gravity_disturbance" if self.ellipsoidal_heights else "gravity_anomaly"
+
+    @property
+    def has_tracks(self) -> bool:
+        return bool(self.parameters or self.correlated_sigma)
+
+    @model_validator(mode="after")
+    def _one_noise(self) -> Self:
+        if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block):
+            raise ValueError(
+                "`error_covariance` holds all the noise. Leave out `sigma`, `correlated_sigma` and `block`"
+            )
+        if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
+            raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
+        return self
 
     @model_validator(mode="after")
     def _priors_need_parameters(self) -> Self:
@@ -163,16 +217,26 @@ class PointSet(Source):
 
     quantity: OutputQuantity = Field(description="What is predicted.")
 
+    @property
+    def signal(self) -> str:
+        return self.quantity
+
 
 class CovarianceOptions(Section):
     """Where the degree variances come from."""
 
-    fit: Literal["regularised", "fixed"] = Field(
+    fit: Literal["regularised", "simplex", "tscherning-rapp", "fixed"] = Field(
         "regularised", description='Fit them per cell, or use `degree_variances` as they are ("fixed").'
     )
     degree_variances: str | None = Field(
         None,
         description="Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. For a fit, its prior.",
+    )
+    smoothing: float = Field(
+        0.0, ge=0, le=1, description="The weight of each neighbouring cell's covariances in a cell's fit."
+    )
+    calibrate: bool | None = Field(
+        None, description='Scale each cell\'s errors to its cross-validation. Left out: true, unless fit = "fixed".'
     )
 
     @model_validator(mode="after")
@@ -180,6 +244,13 @@ class CovarianceOptions(Section):
         if self.fit == "fixed" and self.degree_variances is None:
             raise ValueError('fit = "fixed" needs a spectrum. Name its file in `degree_variances`')
         return self
+
+
+class Screening(Section):
+    """Each observation is compared with its prediction from all the others."""
+
+    threshold: float = Field(4.0, ge=2, description="A misfit of so many sigmas marks an outlier.")
+    remove: bool = Field(False, description="Solve without the outliers. They are listed either way.")
 
 
 class SolverOptions(Section):
@@ -219,6 +290,7 @@ class Workflow(Section):
     points: list[PointSet] = []
     covariance: CovarianceOptions = CovarianceOptions()  # type: ignore[call-arg]
     solver: SolverOptions = SolverOptions()  # type: ignore[call-arg]
+    screening: Screening = Screening()  # type: ignore[call-arg]
     output: Output
 
     @model_validator(mode="after")
@@ -230,10 +302,8 @@ class Workflow(Section):
                     raise ValueError(f"two [[{section}]] are named {source.name!r}. Give each its own `name`")
                 if source.height == "terrain" and self.terrain is None:
                     raise ValueError(f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`')
-        if self.terrain is not None and "geoid" in self.output.quantities:
-            raise ValueError(
-                'this version has no separation term, so it gives no "geoid" under [terrain]. Ask for "height_anomaly"'
-            )
+        if self.terrain and self.removes_terrain and self.reference is None and self.terrain.degree is None:
+            raise ValueError('reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree')
         return self
 
     @property
@@ -247,8 +317,16 @@ class Workflow(Section):
             "model": self.reference and self.reference.model,
             "dem": self.terrain and self.terrain.dem,
             "degree_variances": self.covariance.degree_variances,
-        }
+        } | {f"errors of {data.name}": data.error_covariance for data in self.data}
         return {key: path for key, path in files.items() if path}
+
+    @property
+    def removes_terrain(self) -> bool:
+        return self.terrain is not None and self.terrain.reduction == "rtm"
+
+    @property
+    def calibrates(self) -> bool:
+        return self.covariance.fit != "fixed" if self.covariance.calibrate is None else self.covariance.calibrate
 
     def margin(self, data: Data) -> float:
         if data.margin is not None:

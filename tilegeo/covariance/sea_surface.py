@@ -1,0 +1,69 @@
+"""The covariance of the dynamic topography: Butterworth degree variances after Knudsen (1991)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tilegeo.arrays import Floats, kernel
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.errors import InputError
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+
+GRAVITY = 9.806
+"""Turns the topography's heights into a potential. The points' own γ turns it back, to within 0.3%."""
+_SPLIT_DEGREE = 10.0
+_DEPTH = 5e3
+_LAST_DEGREE = 12_000
+
+
+@dataclass(frozen=True)
+class SeaSurface:
+    """The statistics of the mean dynamic topography and of the sea level's variation about it.
+
+    Each part has a standard deviation in metres and the degree beyond which its degree variances fall as n⁻³. The
+    varying part's covariance is that in space times exp(−|Δt| / `correlation_days`).
+    """
+
+    mean_sigma: float = 0.1
+    mean_degree: float = 80.0
+    varying_sigma: float = 0.0
+    varying_degree: float = 120.0
+    correlation_days: float = 15.0
+
+    def __post_init__(self) -> None:
+        sizes = (self.mean_degree, self.varying_degree, self.correlation_days)
+        if not (min(sizes) > 0 and min(self.mean_sigma, self.varying_sigma) >= 0):
+            raise InputError("The sea surface's degrees and days must be positive, and its sigmas not negative.")
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectrum]:
+        """Of γ times each part, by the name of its field."""
+        parts = {
+            "mean": self.mean_sigma**2 * butterworth(self.mean_degree, varying=False),
+            "varying": self.varying_sigma**2 * butterworth(self.varying_degree, varying=True),
+        }
+        return {name: Spectrum(GRAVITY**2 * variances) for name, variances in parts.items() if variances.any()}
+
+
+def butterworth(corner: float, varying: bool) -> Floats:
+    """Degree variances that sum to 1: a band-pass of third order from degree 1 to `corner`, on a sphere 5 km down.
+
+    Without that depth the currents would have no finite variance. The varying part also lacks the waves below degree
+    10.
+    """
+    degree = np.arange(_LAST_DEGREE + 1.0)
+    low, split = 1 / (1 + (degree / min(1.0, corner / 2)) ** 3), 1 / (1 + (degree / _SPLIT_DEGREE) ** 3)
+    variances = (1 / (1 + (degree / corner) ** 3) - low) * (1 - _DEPTH / EARTH_RADIUS) ** (2 * degree + 2)
+    variances *= 1 - split if varying else 1.0
+    return variances / variances.sum()
+
+
+@kernel
+def fade_in_time(rows: Floats, columns: Floats, days: float, out: Floats) -> None:
+    """Multiply by the correlation in time, which is 0 for a time of NaN."""
+    for i in range(rows.size):
+        for j in range(columns.size):
+            apart = abs(rows[i] - columns[j]) / days
+            out[i, j] *= math.exp(-apart) if apart < 40 else 0.0

@@ -1,0 +1,65 @@
+"""Covariances of horizontal derivatives: deflections of the vertical, and currents.
+
+For K(t) with t = x·y, the derivative towards e at x is K′ (e·y). A second one, towards f at y, gives
+K″ (e·y)(f·x) + K′ (e·f). K″ is huge at short distances, so the table holds (1 − t²) K″, which is of the size of K′.
+The series come as terms that hold each derivative's root mean square, √(n(n + 1)/2), and so bound their effect.
+"""
+
+import numpy as np
+
+from tilegeo.arrays import Floats, kernel
+
+
+def _differentiated(weights: Floats) -> Floats:
+    """The Legendre coefficients of a series' derivative in t, along the last axis."""
+    out = np.zeros_like(weights)
+    for parity in (0, 1):
+        later = weights[..., parity + 1 :: 2]
+        out[..., parity : parity + 2 * later.shape[-1] : 2] = np.cumsum(later[..., ::-1], axis=-1)[..., ::-1]
+    return out * (2 * np.arange(weights.shape[-1]) + 1)
+
+
+def _mean_square(terms: Floats) -> Floats:
+    degree = np.arange(terms.shape[-1])
+    return np.maximum(degree * (degree + 1) / 2, 1)
+
+
+def one_slope(terms: Floats) -> Floats:
+    """K′, from the terms of a derivative and a scalar."""
+    return _differentiated(terms / np.sqrt(_mean_square(terms)))
+
+
+def two_slopes(terms: Floats) -> Floats:
+    """K′, from the terms of two derivatives."""
+    return _differentiated(terms / _mean_square(terms))
+
+
+def curvature(terms: Floats) -> Floats:
+    """(1 − t²) K″, from the terms of two derivatives, by (1 − t²) P″_n = 2 P′_(n−1) − n(n − 1) P_n."""
+    weights, degree = terms / _mean_square(terms), np.arange(terms.shape[-1])
+    lowered = np.zeros_like(weights)
+    lowered[..., :-1] = weights[..., 1:]
+    return 2 * _differentiated(lowered) - degree * (degree - 1) * weights
+
+
+@kernel
+def turn_one(rows: Floats, columns: Floats, out: Floats) -> None:
+    """From K′ to the covariance. Rows 5 to 7 of the packed points hold the direction, which is 0 for a scalar."""
+    for i in range(rows.shape[1]):
+        x, y, z, a, b, c = rows[0, i], rows[1, i], rows[2, i], rows[5, i], rows[6, i], rows[7, i]
+        for j in range(columns.shape[1]):
+            dx, dy, dz = columns[0, j] - x, columns[1, j] - y, columns[2, j] - z
+            out[i, j] *= (a - columns[5, j]) * dx + (b - columns[6, j]) * dy + (c - columns[7, j]) * dz
+
+
+@kernel
+def turn_two(rows: Floats, columns: Floats, curved: Floats, out: Floats) -> None:
+    """From K′ in `out` and (1 − t²) K″ in `curved` to the covariance."""
+    for i in range(rows.shape[1]):
+        x, y, z, a, b, c = rows[0, i], rows[1, i], rows[2, i], rows[5, i], rows[6, i], rows[7, i]
+        for j in range(columns.shape[1]):
+            dx, dy, dz = columns[0, j] - x, columns[1, j] - y, columns[2, j] - z
+            p, q, r = columns[5, j], columns[6, j], columns[7, j]
+            chord2 = dx * dx + dy * dy + dz * dz
+            along = (a * dx + b * dy + c * dz) * (p * dx + q * dy + r * dz) / (abs(chord2 * (1 - chord2 / 4)) + 1e-24)
+            out[i, j] = out[i, j] * (a * p + b * q + c * r) - curved[i, j] * along

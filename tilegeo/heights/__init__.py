@@ -1,0 +1,1 @@
+"""Orthometric heights from GNSS and benchmarks."""

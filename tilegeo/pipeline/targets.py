@@ -1,0 +1,62 @@
+"""What a cell predicts: grids and points, each from the solver's own quantities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegeo.arrays import Floats, Integers
+from tilegeo.field.ellipsoid import normal_gravity
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import MILLIGAL, quantity_named
+from tilegeo.pipeline.job import Job
+from tilegeo.pipeline.parts import PLACE
+from tilegeo.pipeline.tiling import Cell
+from tilegeo.pipeline.window import Window, grid_of
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """Points whose predictions, times a factor, add to the elements `index` of a result."""
+
+    name: str
+    index: Integers
+    factor: Floats | float
+    points: Points
+
+
+class Targets:
+    def __init__(self, job: Job, cell: Cell, window: Window) -> None:
+        self._terms: list[_Term] = []
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        longitude, latitude, height = grid_of(job, cell)
+        for quantity in job.workflow.output.quantities:
+            self._add(quantity, quantity, longitude, latitude, height, np.array(np.nan))
+        for folder, (source, table) in window.points.items():
+            longitude, latitude, height = table[PLACE].to_numpy().T
+            self._add(folder, source.quantity, longitude, latitude, height, np.asarray(table.get("time", np.nan)))
+        self.points = Points.concatenate([term.points for term in self._terms])
+
+    def _add(self, name: str, quantity: str, *place: Floats) -> None:
+        self._shapes[name] = np.broadcast(*place).shape
+        longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
+        index = np.arange(longitude.size)
+        if quantity == "geoid" and (land := np.flatnonzero(height)).size:
+            # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
+            factor = MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)
+            anomalies = Points.of("gravity_anomaly", longitude[land], latitude[land], height[land])
+            self._terms.append(_Term(name, land, factor, anomalies))
+            quantity = "height_anomaly"
+        level = 0.0 if quantity_named(quantity).at_sea_level else height[index]
+        self._terms.append(
+            _Term(name, index, 1.0, Points.of(quantity, longitude[index], latitude[index], level, time[index]))
+        )
+
+    def results(self, signal: Floats, variance: Floats) -> dict[str, Floats]:
+        """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
+        totals, start = {name: np.zeros((2, int(np.prod(shape)))) for name, shape in self._shapes.items()}, 0
+        for term in self._terms:
+            part = slice(start, start := start + term.index.size)
+            totals[term.name][:, term.index] += term.factor * signal[part], term.factor**2 * variance[part]
+        return {
+            name: np.array([one[0], np.sqrt(one[1])]).reshape(2, *self._shapes[name]) for name, one in totals.items()
+        }
