@@ -52,7 +52,7 @@ class Collocation:
         height: ArrayLike = 0.0,
         time: ArrayLike = np.nan,
     ) -> tuple[Floats, Floats]:
-        """The residual quantity and its sigma at degrees, metres and days, in the broadcast shape of the coordinates."""
+        """The residual quantity and its sigma at degrees, metres and days, in the coordinates' broadcast shape."""
         shape = np.broadcast(longitude, latitude, height, time).shape
         targets = Points.of(quantity, longitude, latitude, height, time)
         self._check(targets)

@@ -11,6 +11,8 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 
 _PATCH, _MOST_PATCHES, _FEWEST = 200, 16, 30
+_GROSS, _MOST_DROPPED = 4.0, 10
+_AMPLITUDES = np.geomspace(1e-2, 1e2, 30)
 _DEPTHS = (0.0, 1e3, 2.5e3, 6e3, 15e3)
 _NOISE = np.geomspace(0.003, 1.2, 80)
 """The candidates, as shares of the data's spread. Gridded data have no white noise, but the solver needs some."""
@@ -32,11 +34,7 @@ def estimate_sigma(observations: Observations) -> float:
     spread = np.sqrt(np.mean([np.mean((patch.value @ basis) ** 2) for patch, basis in patches]))
     if not spread > 1e-9:
         raise InputError("The values do not vary, so their noise cannot be told. Give a `sigma`.")
-    costs = np.array([_costs(patch, basis, spread) for patch, basis in patches])
-    # Each patch has its own roughness; the noise is common to all. The median patch keeps gross errors out of it.
-    own = _NOISE[costs.argmin(axis=1)]
-    sound = own <= 3 * max(np.median(own), _NOISE[costs.sum(axis=0).argmin()] / 2)
-    cost = costs[sound].sum(axis=0)
+    cost = np.sum([_cleaned_costs(patch, spread) for patch, _ in patches], axis=0)
     likely = np.exp((cost.min() - cost) / 2) * _NOISE  # a flat prior on sigma: unseen noise is not taken for none
     return float(f"{spread * (likely @ _NOISE) / likely.sum():.2g}")
 
@@ -51,16 +49,31 @@ def _contrasts(patch: Observations) -> Floats:
     return null_space(np.array(columns))
 
 
-def _costs(patch: Observations, basis: Floats, spread: float) -> Floats:
-    """−2 ln likelihood for each candidate noise, at the best amplitude and depth of the signal."""
-    points, best = patch.points.as_gravity_field(), np.full(_NOISE.size, np.inf)
-    amplitudes, lowest = np.geomspace(1e-2, 1e2, 40)[:, None, None], max(0.0, -points.height.min())
-    for depth in _DEPTHS:
-        covariance = SpectralCovariance(prior_spectrum(Removed(180)).lowered(depth + lowest))
-        signal, axes = np.linalg.eigh(
-            basis.T @ covariance.between(points, points).block(slice(None), slice(None)) @ basis
-        )
-        variance = amplitudes * signal.clip(0) / signal.mean() + _NOISE[:, None] ** 2
-        cost = ((patch.value @ basis @ axes / spread) ** 2 / variance + np.log(variance)).sum(axis=2)
+def _cleaned_costs(patch: Observations, spread: float) -> Floats:
+    """`_costs` without the patch's gross errors, which would pass for noise."""
+    points, lowest = patch.points.as_gravity_field(), max(0.0, -patch.points.height.min())
+    spectra = (prior_spectrum(Removed(180)).lowered(depth + lowest) for depth in _DEPTHS)
+    signals = [SpectralCovariance(one).between(points, points).block(slice(None), slice(None)) for one in spectra]
+    kept = np.arange(len(patch))
+    for _ in range(_MOST_DROPPED):
+        own = patch[kept]
+        costs, ratio = _costs(own.value / spread, _contrasts(own), [one[np.ix_(kept, kept)] for one in signals])
+        if ratio.max() < _GROSS:
+            break
+        kept = np.delete(kept, ratio.argmax())
+    return costs
+
+
+def _costs(values: Floats, basis: Floats, signals: list[Floats]) -> tuple[Floats, Floats]:
+    """−2 ln likelihood for each candidate noise, at the signal's best amplitude and depth; and leave-one-out ratios."""
+    best, ratio = np.full(_NOISE.size, np.inf), np.zeros(values.size)
+    for signal in signals:
+        power, axes = np.linalg.eigh(basis.T @ signal @ basis)
+        axes = basis @ axes
+        variance = _AMPLITUDES[:, None, None] * power.clip(0) / power.mean() + _NOISE[:, None] ** 2
+        cost = ((values @ axes) ** 2 / variance + np.log(variance)).sum(axis=2)
+        if cost.min() < best.min():
+            precision = axes / variance[np.unravel_index(cost.argmin(), cost.shape)] @ axes.T
+            ratio = np.abs(precision @ values) / np.sqrt(np.diag(precision).clip(1e-9))
         best = np.minimum(best, cost.min(axis=0))
-    return best
+    return best, ratio

@@ -63,8 +63,9 @@ def check_statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
 
 def described_check(name: str, unit: str, statistics: dict[str, float]) -> str:
     fitted = statistics.get("sd_after_datum_fit")
+    after = "" if fitted is None else f" ({fitted:.3g} after a four-parameter datum fit)"
     return (
         f"{name}: observed − predicted at {statistics['count']:,} points has mean {statistics['mean']:.3g} and sd "
-        f"{statistics['sd']:.3g} {unit}{'' if fitted is None else f' ({fitted:.3g} after a four-parameter datum fit)'}; "
+        f"{statistics['sd']:.3g} {unit}{after}; "
         f"the reference alone leaves {statistics['sd_of_reference']:.3g}."
     )
