@@ -68,7 +68,7 @@ def test_levels_equal_a_direct_sum_over_rough_terrain():
 def test_long_waves_stay_with_the_model_and_a_small_dem_is_refused():
     terrain = waves(4.02, 500)
     assert abs(terrain.evaluate("gravity_anomaly", 0.3, 0.0, 3000)) < 0.01
-    with pytest.raises(InputError, match=r"longitudes 1\.5 to 2.*the DEM spans -1 to 1"):
+    with pytest.raises(InputError, match=r"longitudes 1\.5 to 2.*the grid spans -1 to 1"):
         terrain.evaluate("gravity_anomaly", [0, 1.5, 2], 0.0, 1500)
 
 

@@ -18,14 +18,17 @@ if TYPE_CHECKING:
     from tilegeo.field.observations import Observations
     from tilegeo.field.reference import ReferenceField
     from tilegeo.field.terrain import ResidualTerrain
-    from tilegeo.formats.grids import read_dem
+    from tilegeo.formats.grids import read_dem, read_grid
     from tilegeo.formats.icgem import read_icgem
-    from tilegeo.formats.tables import read_table
+    from tilegeo.formats.opening import read_table
+    from tilegeo.ocean.passes import split_passes, stack_cycles
+    from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
     from tilegeo.pipeline.kubernetes import kubernetes_manifests
     from tilegeo.pipeline.planning import Plan, plan
     from tilegeo.pipeline.running import run
     from tilegeo.pipeline.status import Status, status
     from tilegeo.report.maps import plot_map
+    from tilegeo.report.tracks import plot_tracks
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
 
 __all__ = [
@@ -42,19 +45,27 @@ __all__ = [
     "Status",
     "StoreError",
     "TilegeoError",
+    "TrackFit",
     "__version__",
     "compare_with_truth",
     "covariance_table",
     "estimate_sigma",
     "fit_spectrum",
+    "fit_track",
+    "fit_tracks",
     "kubernetes_manifests",
     "plan",
     "plot_map",
+    "plot_tracks",
     "read_dem",
+    "read_grid",
     "read_icgem",
     "read_table",
     "run",
+    "second_order_variogram",
     "simulate",
+    "split_passes",
+    "stack_cycles",
     "status",
 ]
 
@@ -68,18 +79,26 @@ _HOMES = {
     "SeaSurface": "covariance.sea_surface",
     "Spectrum": "covariance.spectrum",
     "Status": "pipeline.status",
+    "TrackFit": "ocean.variograms",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "covariance.methods",
     "estimate_sigma": "covariance.nugget",
     "fit_spectrum": "covariance.methods",
+    "fit_track": "ocean.variograms",
+    "fit_tracks": "ocean.variograms",
     "kubernetes_manifests": "pipeline.kubernetes",
     "plan": "pipeline.planning",
     "plot_map": "report.maps",
+    "plot_tracks": "report.tracks",
     "read_dem": "formats.grids",
+    "read_grid": "formats.grids",
     "read_icgem": "formats.icgem",
-    "read_table": "formats.tables",
+    "read_table": "formats.opening",
     "run": "pipeline.running",
+    "second_order_variogram": "ocean.variograms",
     "simulate": "simulation.closed_loop",
+    "split_passes": "ocean.passes",
+    "stack_cycles": "ocean.passes",
     "status": "pipeline.status",
 }
 

@@ -1,14 +1,14 @@
 """Collocation with parameters through a Cholesky factor: the solvers `dense` and `finite`."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from tilegeo.arrays import Floats, Integers
+from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.factors import BandedFactor, DenseFactor, Factor, strips
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.finite import FiniteCovariance
-from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
@@ -16,13 +16,12 @@ from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES
 
 TARGETS_AT_ONCE = 2048
-_UNITS_AT_ONCE = 512
 DENSE_LIMIT = 40_000
 """Observations; LAPACK's 32-bit indices overflow not far above this."""
 
 
 class DirectSolution:
-    """Solves y = Ax + s + v. With C = UᵀU the covariance of s + v, everything is kept multiplied by U⁻ᵀ."""
+    """The adjustment of residual observations, in the order that suits its factor."""
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         self._covariance = covariance
@@ -30,36 +29,31 @@ class DirectSolution:
         self._observations, self._place = observations[order], np.argsort(order)
         self.details = {"support": covariance.degrees} if isinstance(covariance, FiniteCovariance) else {}
         design = Design.of(self._observations)
-        whitened = np.column_stack([self._observations.value, design.matrix.toarray()])
-        self.factor.whiten(whitened)
-        values, columns = whitened[:, 0], whitened[:, 1:]
-        normal = cho_factor(columns.T @ columns + np.diag(design.prior_weight), lower=True)
-        estimate = cho_solve(normal, columns.T @ values)
-        self.parameters = design.table(estimate, cho_solve(normal, np.eye(estimate.size)))
-        self._residual = values - columns @ estimate
-        self._lost_to_parameters = solve_triangular(normal[0], columns.T, lower=True)
+        self._adjustment = Adjustment(
+            self.factor, self._observations.value, design.matrix.toarray(), design.prior_weight
+        )
+        self.parameters = design.table(self._adjustment.estimate, self._adjustment.parameter_covariance)
 
     def weights(self) -> Floats:
-        weights = self._residual[:, None].copy()
-        self.factor.unwhiten(weights)
-        return weights[self._place, 0]
+        return self._adjustment.weights()[self._place]
 
     def precision_diagonal(self) -> Floats:
-        size = len(self._observations)
-        diagonal = np.empty(size)
-        for start in range(0, size, _UNITS_AT_ONCE):
-            units = np.eye(size - start, min(_UNITS_AT_ONCE, size - start))
-            self.factor.whiten(units, start)
-            lost = self._lost_to_parameters[:, start:] @ units
-            diagonal[start : start + _UNITS_AT_ONCE] = _column_squares(units) - _column_squares(lost)
-        return diagonal[self._place]
+        return self._adjustment.precision_diagonal()[self._place]
 
     def precision(self, index: Integers) -> Floats:
-        units = np.zeros((len(self._observations), index.size))
-        units[self._place[index], np.arange(index.size)] = 1
-        self.factor.whiten(units)
-        lost = self._lost_to_parameters @ units
-        return units.T @ units - lost.T @ lost
+        return self._adjustment.precision(self._place[index])
+
+    def _cross(self, targets: Points) -> Matrix:
+        return self._covariance.between(self._observations.points, targets, self._observations.sigma)
+
+    def predict_jointly(self, targets: Points) -> tuple[Floats, Floats]:
+        """The signal and the covariance matrix of its errors."""
+        signal, explained = self._adjustment.predict_jointly(self._cross(targets).block(slice(None), slice(None)))
+        return signal, self._covariance.between(targets, targets).block(slice(None), slice(None)) - explained
+
+    def gains(self, targets: Points) -> Floats:
+        """The weight of each observation (rows) in the prediction at each target."""
+        return self._adjustment.gains(self._cross(targets).block(slice(None), slice(None)))[self._place]
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """The signal and its error variance, which includes the uncertainty of the parameters."""
@@ -67,15 +61,12 @@ class DirectSolution:
             return np.empty(0), np.empty(0)
         order = np.argsort(targets.group_label, kind="stable")
         targets = targets[order]
-        cross = self._covariance.between(self._observations.points, targets, self._observations.sigma)
+        cross = self._cross(targets)
         prior = self._covariance.variance(targets)
         signal, variance = np.empty(len(targets)), np.empty(len(targets))
         for start in range(0, len(targets), TARGETS_AT_ONCE):
             part = slice(start, start + TARGETS_AT_ONCE)
-            weights = cross.block(slice(None), part)
-            self.factor.whiten(weights)
-            signal[order[part]] = self._residual @ weights
-            explained = _column_squares(weights) - _column_squares(self._lost_to_parameters @ weights)
+            signal[order[part]], explained = self._adjustment.predict(cross.block(slice(None), part))
             if (explained > 1.0001 * prior[part]).any():
                 raise SolverError(
                     "an error variance came out negative: the noise is too small beside the signal for double "
@@ -83,10 +74,6 @@ class DirectSolution:
                 )
             variance[order[part]] = (prior[part] - explained).clip(0)
         return signal, variance
-
-
-def _column_squares(matrix: Floats) -> Floats:
-    return np.einsum("ij,ij->j", matrix, matrix)
 
 
 def _factorise(covariance: Covariance, observations: Observations) -> tuple[Integers, Factor]:

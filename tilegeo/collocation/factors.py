@@ -15,6 +15,9 @@ _BLOCK = 256
 class Factor(Protocol):
     """U of C = UᵀU."""
 
+    log_determinant: float
+    """Of C."""
+
     def whiten(self, right: Floats, first: int = 0) -> None:
         """Overwrite `right` with U⁻ᵀ right. Its rows are those from `first`, a whole block, on; earlier ones are 0."""
         ...
@@ -29,6 +32,7 @@ class DenseFactor:
         self._upper = signal.upper_triangle(np.arange(noise.size))
         self._upper[np.diag_indices(noise.size)] += noise**2
         lapack.cholesky(self._upper)
+        self.log_determinant = 2 * float(np.log(np.diag(self._upper)).sum())
 
     def whiten(self, right: Floats, first: int = 0) -> None:
         lapack.solve_transposed(self._upper[first:, first:], right)
@@ -70,6 +74,7 @@ class BandedFactor:
                 raise lapack.NotPositiveDefinite(start + failure.row) from None
             lapack.solve_transposed(panel[:, :size], panel[:, size:])
             self.panels.append(panel)
+        self.log_determinant = 2 * sum(float(np.log(np.diag(panel)).sum()) for panel in self.panels)
 
     def unwhiten(self, right: Floats) -> None:
         for block, panel in reversed(list(enumerate(self.panels))):

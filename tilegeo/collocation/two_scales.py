@@ -106,6 +106,7 @@ class TwoScales:
         self._design, self._cloud, self.sizes = design, cloud, sizes
         points = observations.points
         anchors = _place_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
+        anchors = Points.concatenate([anchors, *_sea_anchors(covariance, points, cloud, sizes.rank // 3)])
         self._anchors, self._anchor_noise, self._whitening = _independent(covariance, anchors)
         self.rank = len(self._anchors)
         self._reach = np.sqrt(sparseness)
@@ -264,6 +265,17 @@ def _place_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, lift
         directions = np.column_stack([x, y, z])[ground]
         height[ground] += lift * EARTH_RADIUS * np.median(cKDTree(directions).query(directions, [3])[0])
     return Points.of("potential", *place, height)
+
+
+def _sea_anchors(covariance: Covariance, points: Points, cloud: Cloud, count: int) -> list[Points]:
+    """The mean topography at some of the points that see it, if it has a covariance."""
+    seeing = [group.index for group in points.groups if "mean" in group.quantity.fields]
+    if not seeing:
+        return []
+    index = np.concatenate(seeing)
+    chosen = points[np.array([box[box.size // 2] for box in split(cloud.position, index, min(count, index.size))])]
+    anchors = Points.of("mean_dynamic_topography", chosen.longitude, chosen.latitude)
+    return [anchors] if covariance.variance(anchors).all() else []
 
 
 def _independent(covariance: Covariance, anchors: Points) -> tuple[Points, Floats, Floats]:

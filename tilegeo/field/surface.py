@@ -1,9 +1,10 @@
 """A digital elevation model, as the surface on which data lie and grids are predicted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
+from scipy.ndimage import distance_transform_edt
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
@@ -18,8 +19,16 @@ class Surface:
     latitude: Floats
     height: Floats
 
-    def at(self, longitude: Floats, latitude: Floats) -> Floats:
-        """Bilinear heights. The edge nodes serve one spacing beyond the grid, since many grids list cell centres."""
+    def filled(self) -> "Surface":
+        """With each gap taking the nearest known height."""
+        nearest = distance_transform_edt(np.isnan(self.height), return_distances=False, return_indices=True)
+        return replace(self, height=self.height[tuple(nearest)])
+
+    def at(self, longitude: Floats, latitude: Floats, *, extended: bool = False) -> Floats:
+        """Bilinear heights. The edge nodes serve one spacing beyond the grid, since many grids list cell centres.
+
+        Points further out, or at a gap, are refused unless the grid is to be `extended`.
+        """
         west, east, south, north = self.longitude[0], self.longitude[-1], self.latitude[0], self.latitude[-1]
         middle = (west + east) / 2
         longitude = middle + (longitude - middle + 180) % 360 - 180
@@ -32,10 +41,10 @@ class Surface:
             | (np.abs(longitude - inside_east) > 1.001 * (self.longitude[1] - west))
             | (np.abs(latitude - inside_north) > 1.001 * (self.latitude[1] - south))
         )
-        if missing.any():
+        if missing.any() and not extended:
             raise InputError(
                 f"{self.name}: no height at {missing.sum():,} points within longitudes {longitude[missing].min():g} to "
                 f"{longitude[missing].max():g}, latitudes {latitude[missing].min():g} to {latitude[missing].max():g}; "
-                f"the DEM spans {west:g} to {east:g}, {south:g} to {north:g}. Give a DEM that covers them without gaps."
+                f"the grid spans {west:g} to {east:g}, {south:g} to {north:g}. Give one that covers them without gaps."
             )
         return height

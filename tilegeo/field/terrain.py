@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.fft import dct, idct
-from scipy.ndimage import distance_transform_edt, map_coordinates
+from scipy.ndimage import map_coordinates
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
@@ -39,8 +39,7 @@ class ResidualTerrain:
         for axis in (dem.latitude, dem.longitude):
             if np.abs(axis - np.linspace(axis[0], axis[-1], axis.size)).max() > 0.1 * np.diff(axis).mean():
                 raise InputError(f"{dem.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it.")
-        unknown = np.isnan(dem.height)
-        height = dem.height[tuple(distance_transform_edt(unknown, return_distances=False, return_indices=True))]
+        unknown, height = np.isnan(dem.height), dem.filled().height
         # What the model holds is mass, so the filter works on rock-equivalent heights.
         lightness = self._densities[1] / rock_density
         smooth = _long_waves(np.where(height < 0, lightness * height, height), dem.latitude, self._steps, degree)

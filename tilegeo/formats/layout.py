@@ -1,28 +1,19 @@
 """Working out how a text table is laid out: separator, header, and what each column holds."""
 
 import csv
-import difflib
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tilegeo.errors import InputError
+from tilegeo.formats.dialects import Dialect, dialect_of
 from tilegeo.formats.text import parse_number
+from tilegeo.formats.vocabulary import UNIT, Vocabulary
 
-COLUMNS = ("longitude", "latitude", "height", "value", "sigma", "track", "time")
 GRAVSOFT_COLUMNS = ("id", "latitude", "longitude", "height", "value")
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"})
 COMMENT_MARKS = ("#", "%", "!", "//")
-_ALIASES = {
-    "longitude": ("lon", "long", "lng", "lambda"),
-    "latitude": ("lat", "phi"),
-    "height": ("h", "elevation", "elev", "altitude", "alt"),
-    "sigma": ("sd", "std", "stdev", "error", "uncertainty"),
-    "track": ("pass", "track_id", "survey", "survey_id", "cruise"),
-}
-_CANONICAL = {name: name for name in COLUMNS} | {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
-_UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
 
 
 @dataclass(frozen=True)
@@ -38,7 +29,8 @@ class Layout:
     header: str | None
     decimal_comma: bool
     notes: tuple[str, ...]
-    is_gravsoft: bool = False
+    is_gravsoft: bool
+    dialect: Dialect | None
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -52,60 +44,66 @@ def is_content(line: str) -> bool:
     return bool(line.strip(' \t\n\r,;"\x1a\xa0')) and not line.lstrip().startswith(COMMENT_MARKS)
 
 
-def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None, value_names: Sequence[str]) -> Layout:
-    """Find the layout from a file's first lines. `value_names` are further names for the value column."""
-    content = [(number, line) for number, line in enumerate(head, 1) if is_content(line)]
-    separator = _separator([line for _, line in content])
+def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None, vocabulary: Vocabulary) -> Layout:
+    """Find the layout from a file's first lines."""
+    dialect = dialect_of(head)
+    start = 1 if dialect is None else dialect.first_line
+    content = [(number, line) for number, line in enumerate(head, 1) if number >= start and is_content(line)]
+    separator = _separator([line for _, line in content]) if dialect is None else dialect.separator
     rows = [(number, fields) for number, line in content if _is_data(fields := split(line, separator))]
     if not rows:
         raise InputError(f"{path}: no rows of numbers found. It should be a table with one point per line.")
     decimal_comma = separator != "," and any(re.fullmatch(r"[-+−]?\d*,\d+\S*", f) for _, row in rows for f in row)
-    names = _CANONICAL | dict.fromkeys(value_names, "value")
-    header = _find_header(head[: rows[0][0] - 1], separator, names)
     width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
-    notes, units, is_gravsoft = [], {}, False
-    first_line = header[0] + 1 if header else _first_row(content, rows[0][0], separator, width)
-    if columns is not None:
+    header = None if dialect else _find_header(head[: rows[0][0] - 1], separator, vocabulary, width)
+    notes, is_gravsoft = [], False
+    first_line = start if dialect else header[0] + 1 if header else _first_row(content, rows[0][0], separator, width)
+    if columns is not None and not (dialect and dialect.is_ragged):
         labels = list(columns)
         if len(labels) > width:
             raise InputError(
                 f"{path}, line {rows[0][0]}: {width} columns, but `columns` names {len(labels)}. Correct `columns`."
             )
-    elif header:
-        labels, width = header[1], len(header[1])
+    elif dialect or header:
+        labels = dialect.labels if dialect else header[1]  # type: ignore[index]
+        width = len(labels)
     elif separator is None and width >= 4 and _looks_like_gravsoft([row for _, row in rows]):
         labels, is_gravsoft = list(GRAVSOFT_COLUMNS[:width]), True
         notes.append(f"{path}: read as GRAVSOFT points ({', '.join(labels)}).")
     else:
+        wanted = " and the ".join(vocabulary.required[:2])
+        example = ", ".join(f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))])
         raise InputError(
-            f"{path}, line {rows[0][0]}: no header above this line names the longitude and the latitude. Add one, or "
-            'name the columns in the workflow, such as columns = ["longitude", "latitude", "value"].'
+            f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
+            f"Add one, or name the columns, such as columns = [{example}]."
         )
-    positions: dict[str, int] = {}
-    unused = [f"column {position + 1}" for position in range(len(labels), width)]
-    # A proper name beats an alias, so that a file may hold both `height` and `h`.
-    for position, label in sorted(enumerate(labels), key=lambda item: _plain(item[1]) not in COLUMNS):
-        name = names.get(_plain(label))
-        if name is None or (name in positions and _plain(labels[positions[name]]) == name != _plain(label)):
-            unused += [] if columns is not None or is_gravsoft or not label else [label]
-            continue
-        if name in positions:
-            raise InputError(
-                f"{path}: both {labels[positions[name]]!r} and {label!r} could be the {name}. Say which with `columns`."
-            )
-        positions[name] = position
-        if unit := _UNIT.search(label):
-            units[name] = unit.group(1).strip().lower()
-    _refuse_misspelt(path, [label for label in labels if _plain(label) not in names], positions)
-    if unused:
+    if (
+        dialect
+        and dialect.is_ragged
+        and not vocabulary.variable
+        and "gravity_anomaly" in vocabulary.aliases.get("value", ())
+    ):
+        labels = ["observed" if label == "GRA_OBS" else label for label in labels]
+    positions = vocabulary.positions(path, labels)
+    others = [position for position, label in enumerate(labels) if position not in positions.values() and label]
+    if columns is None and header and "value" in vocabulary.aliases.keys() - positions.keys():
+        # The one other column of fractional numbers can only be the values.
+        fractional = [
+            at
+            for at in others
+            if any(re.fullmatch(r"[-+−]?\d*[.,]\d+\S*", "".join(row[at : at + 1])) for _, row in rows)
+        ]
+        if len(fractional) == 1 and vocabulary.takes_any_value:
+            positions["value"] = others.pop(others.index(fractional[0]))
+            notes.append(f"{path}: the column {labels[fractional[0]]!r} is taken for the values.")
+    unused = [] if columns is not None or is_gravsoft or dialect else [labels[position] for position in others]
+    if unused := unused + [f"column {position + 1}" for position in range(len(labels), width)]:
         notes.append(f"{path}: not used: {', '.join(unused)}.")
+    units = {name: unit.group(1).strip().lower() for name, at in positions.items() if (unit := UNIT.search(labels[at]))}
     header_text = head[header[0] - 1].strip() if header else None
-    return Layout(separator, first_line, width, positions, units, header_text, decimal_comma, tuple(notes), is_gravsoft)
-
-
-def _plain(label: str) -> str:
-    plain = re.sub(r"[\s-]+", "_", _UNIT.sub("", label).strip().lower())
-    return re.sub(r"_(deg|degrees?|dd|m)$", "", plain)
+    return Layout(
+        separator, first_line, width, positions, units, header_text, decimal_comma, tuple(notes), is_gravsoft, dialect
+    )
 
 
 def _is_data(fields: list[str]) -> bool:
@@ -124,17 +122,21 @@ def _separator(lines: list[str]) -> str | None:
     return best
 
 
-def _find_header(lines: Sequence[str], separator: str | None, names: dict[str, str]) -> tuple[int, list[str]] | None:
+def _find_header(
+    lines: Sequence[str], separator: str | None, vocabulary: Vocabulary, width: int
+) -> tuple[int, list[str]] | None:
     """The last line, commented out or not, that names both coordinates."""
     for number in range(len(lines), 0, -1):
         line = lines[number - 1].strip("\r\n").lstrip("#%!/ ")
         if not line.strip():
             continue
         if separator is None:  # keep "lat (deg)" in one piece
-            line = _UNIT.sub(lambda unit: f"({unit.group(1).replace(' ', '')})", line)
-        for labels in (split(line, separator), line.split()):
-            if {"longitude", "latitude"} <= {names.get(_plain(label)) for label in labels}:
-                return number, labels
+            line = UNIT.sub(lambda unit: f"({unit.group(1).replace(' ', '')})", line)
+        # Names with a space in them are set apart by more; and a remark may follow a colon.
+        readings = [split(line, separator), re.split(r"\s{2,}|\t", line.strip()), line.partition(": ")[0].split()]
+        named = [one for one in readings if set(vocabulary.required[:2]) <= {*map(vocabulary.meaning, one)}]
+        if named:
+            return number, next((one for one in named if len(one) == width), named[0])
     return None
 
 
@@ -152,12 +154,3 @@ def _looks_like_gravsoft(rows: list[list[str]]) -> bool:
     stations = [row[0] for row in rows]
     numbered = all(station.isdigit() for station in stations) and 2 * len(set(stations)) > len(stations)
     return numbered and all("." in row[1] for row in rows)
-
-
-def _refuse_misspelt(path: str, unknown: list[str], positions: dict[str, int]) -> None:
-    """An ignored "hieght" would put every point at height 0."""
-    absent = [name for name in COLUMNS if name not in positions]
-    for label in unknown:
-        close = difflib.get_close_matches(_plain(label), absent, n=1, cutoff=0.8)
-        if close and _plain(label) != "weight":
-            raise InputError(f"{path}: is the column {label!r} meant to be {close[0]!r}? Rename it, or set `columns`.")

@@ -15,6 +15,8 @@ from typing import IO, Any
 from tilegeo.errors import InputError
 from tilegeo.formats.storage import filesystem_of, reaching
 
+LARGEST_FILE = 4e9
+"""Bytes of a file that must be held whole. Text and Parquet stream, and have no limit."""
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -38,8 +40,11 @@ def _peek(stream: IO[bytes], size: int) -> bytes:
 
 
 @contextmanager
-def open_binary(path: str) -> Iterator[IO[bytes]]:
-    """The file's content, unpacked if it is gzip, bzip2, xz or a zip of one file."""
+def open_binary(path: str, several: bool = False) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked if it is gzip, bzip2, xz or a zip of one file.
+
+    A zip of `several` is given as it is, if asked.
+    """
     try:
         with ExitStack() as stack:
             stream = stack.enter_context(_open(path))
@@ -47,15 +52,24 @@ def open_binary(path: str) -> Iterator[IO[bytes]]:
             if magic.startswith(b"PK\x03\x04"):
                 archive = stack.enter_context(zipfile.ZipFile(stream))
                 members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
-                if len(members) != 1:
-                    raise InputError(f"{path}: an archive of {len(members)} files. Unpack it, or save it as CSV.")
-                stream = stack.enter_context(archive.open(members[0]))
+                if len(members) == 1:
+                    stream = stack.enter_context(archive.open(members[0]))
+                elif several and not any(member.filename == "[Content_Types].xml" for member in members):
+                    stream.seek(0)
+                else:
+                    raise InputError(f"{path}: a workbook, or an archive of {len(members)} files. Save it as CSV.")
             for start, opener in _OPENERS.items():
                 if magic.startswith(start):
                     stream = stack.enter_context(opener(stream))
             yield stream
     except _DAMAGE as error:
         raise InputError(f"{path}: cannot be read ({error}). Check that it is whole and readable.") from None
+
+
+def first_bytes(path: str) -> bytes:
+    """Enough of the unpacked content to tell its format."""
+    with open_binary(path, several=True) as stream:
+        return stream.read(512)
 
 
 def _open(path: str) -> IO[bytes]:

@@ -10,16 +10,18 @@ import numpy as np
 from tilegeo.arrays import Floats
 from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.spectrum import Spectrum
-from tilegeo.errors import without_credentials
+from tilegeo.errors import InputError, without_credentials
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation
-from tilegeo.formats.grids import read_dem
+from tilegeo.formats.grids import grid_in, read_dem, surface_of
 from tilegeo.formats.icgem import read_icgem
 from tilegeo.formats.matrices import read_matrix
 from tilegeo.formats.spectra import read_degree_variances
+from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.ocean.topography import prior_values
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.workflow import Workflow
 from tilegeo.pipeline.workspace import Workspace
@@ -34,6 +36,7 @@ class Background:
     model: HarmonicModel | None = None
     dem: Surface | None = None
     spectrum: Spectrum | None = None
+    topography: Surface | None = None
     error_covariances: dict[str, Floats] = field(default_factory=dict)
     """By the name of their data set."""
     notes: tuple[str, ...] = ()
@@ -42,7 +45,7 @@ class Background:
     def read(cls, job: Job) -> "Background":
         """From the user's files, which are checked on the way."""
         workflow, notes = job.workflow, list[str]()
-        model = dem = spectrum = None
+        model = dem = spectrum = topography = None
         if (options := workflow.reference) is not None:
             model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
             notes += model.notes
@@ -52,17 +55,24 @@ class Background:
             if model.tide_system == "unknown":
                 notes.append(f"{options.model}: the model names no tide system. State it with reference.tide_system.")
         if (terrain := workflow.terrain) is not None:
-            dem = read_dem(job.locate(terrain.dem), terrain.columns)
+            dem = read_dem(job.locate(terrain.dem), terrain.columns, terrain.variable)
             latitude, longitude = job.tiling.latitude, job.tiling.longitude
             rows = np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE))
             if min(dem.at(*np.meshgrid(longitude, part)).min() for part in rows) < 0 and terrain.below_zero == "sea":
                 notes.append(f"{terrain.dem}: heights below 0 are taken as sea floor, and predicted at height 0.")
         if workflow.covariance.degree_variances is not None:
             spectrum = read_degree_variances(job.locate(workflow.covariance.degree_variances))
+        if (ocean := workflow.ocean) is not None and ocean.prior is not None:
+            path = job.locate(ocean.prior)
+            topography = surface_of(path, grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable)))
+            if not 0 <= np.nanmax(np.abs(topography.height), initial=-1) < 10:
+                raise InputError(f"{path}: these values are no dynamic topography in metres. Check the unit.")
+            topography = topography.filled()
+            topography.at(*np.meshgrid(job.tiling.longitude[[0, -1]], job.tiling.latitude[[0, -1]]))
         matrices = {
             one.name: read_matrix(job.locate(one.error_covariance)) for one in workflow.data if one.error_covariance
         }
-        return cls(workflow, model, dem, spectrum, matrices, tuple(notes))
+        return cls(workflow, model, dem, spectrum, topography, matrices, tuple(notes))
 
     def save(self, workspace: Workspace) -> None:
         parts = {name: asdict(part) for name in _PARTS if (part := getattr(self, name)) is not None}
@@ -109,7 +119,10 @@ class Background:
             return self.reference.evaluate(name, *place, threads=allowed_threads())
 
         density = ROCK_DENSITY if self.workflow.terrain is None else self.workflow.terrain.rock_density
-        return _on_surface(evaluate, density, quantity, longitude, latitude, height)
+        values = _on_surface(evaluate, density, quantity, longitude, latitude, height)
+        if self.topography is not None and "mean" in quantity_named(quantity).fields:
+            values = values + prior_values(self.topography, quantity, longitude, latitude)
+        return values
 
     def terrain_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
         if self._terrain is None:
@@ -150,7 +163,7 @@ def _on_surface(
     return geoid
 
 
-_PARTS = {"model": HarmonicModel, "dem": Surface, "spectrum": Spectrum}
+_PARTS = {"model": HarmonicModel, "dem": Surface, "spectrum": Spectrum, "topography": Surface}
 _remembered: dict[str, Background] = {}
 
 

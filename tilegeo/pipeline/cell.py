@@ -1,7 +1,7 @@
 """The task that solves one cell."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,8 +15,10 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.ocean.likelihood import less_sea
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.parts import shared_record
+from tilegeo.pipeline.sea import corrected, restored, stored_sea, whole_parameters
 from tilegeo.pipeline.spectra import cell_spectrum
 from tilegeo.pipeline.store import TABLES
 from tilegeo.pipeline.targets import Targets
@@ -71,11 +73,15 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
         return True
     clock = [time.perf_counter()]
     window = read_window(job, (cell, assignment.rows))
+    sea_fit = stored_sea(job) if job.workflow.models_sea else None
+    sea = None if sea_fit is None else sea_fit.sea
+    if sea_fit is not None and window.observations is not None:
+        window = replace(window, observations=corrected(job, window, sea_fit))
     targets, observations = Targets(job, cell, window), window.observations
     lowest = min(targets.points.height.min(initial=0), 0 if observations is None else observations.points.height.min())
     with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
-        fit, origin, empiricals = cell_spectrum(job, cell, float(lowest))
-    covariance = SpectralCovariance(fit.spectrum)
+        fit, origin, empiricals = cell_spectrum(job, cell, float(lowest), sea)
+    covariance = SpectralCovariance(fit.spectrum, sea)
     clock.append(time.perf_counter())
     record: Record = {name: pd.DataFrame() for name in TABLES}
     summary: Record = {"solver": "none", "calibration": 1.0, "note": fit.note}
@@ -98,9 +104,11 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
         notes = "; ".join(filter(None, [fit.note, solver.note]))
         summary = {"solver": solver.name, "calibration": factor, "note": notes, **solver.solution.details}
         parameters = solver.solution.parameters
+        if sea is not None:
+            parameters = parameters.assign(estimate=whole_parameters(job, window, parameters))
         tracks = window.tracks.iloc[parameters["track"]].reset_index(drop=True)
         record["parameters"] = parameters.assign(data=tracks["data"], track=tracks["label"])
-        record["covariances"] = Statistics(empiricals, bands(fit.split)).table(fit.spectrum)
+        record["covariances"] = Statistics(less_sea(empiricals, sea), bands(fit.split)).table(fit.spectrum)
         record |= validation_of(job, cell, window, left_out)
     clock.append(time.perf_counter())
     variances = fit.spectrum.variances
@@ -116,7 +124,9 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         **dict(zip(("fit_seconds", "solve_seconds", "predict_seconds"), np.diff(clock).tolist(), strict=True)),
     }
-    job.ledger.save(assignment.record, record | targets.results(signal, variance), durably=True)
+    for name, result in targets.results(signal, variance).items():
+        record[name] = result if sea_fit is None else restored(job, sea_fit, targets.quantities[name], result)
+    job.ledger.save(assignment.record, record, durably=True)
     return True
 
 

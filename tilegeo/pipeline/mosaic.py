@@ -15,11 +15,13 @@ from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.lock import require_lock
 from tilegeo.pipeline.partition import folder_of
 from tilegeo.pipeline.parts import stored_parts
+from tilegeo.pipeline.targets import is_defined
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.validation import check_statistics, described_check, located
 from tilegeo.pipeline.workflow import PointSet
 from tilegeo.pipeline.workspace import DamagedRecord
 
+_SHORT_TRACK = 3
 Chunk = tuple[slice, slice]
 
 
@@ -41,11 +43,11 @@ class _Blend:
     weight: Floats
 
     @classmethod
-    def empty(cls, *shape: int) -> "_Blend":
-        return cls(np.zeros((2, *shape)), np.zeros(shape))
+    def empty(cls, *shape: int, dates: tuple[int, ...] = ()) -> "_Blend":
+        return cls(np.zeros((2, *dates, *shape)), np.zeros(shape))
 
     def add(self, where: tuple[Any, ...], weight: Floats, values: Floats) -> None:
-        self.total[(slice(None), *where)] += weight * values
+        self.total[(..., *where)] += weight * values
         self.weight[where] += weight
 
     def result(self) -> Floats:
@@ -56,7 +58,11 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
     tiling, background = job.tiling, stored_background(job)
     north, east = tiling.latitude[chunk[0]], tiling.longitude[chunk[1]]
     longitude, latitude = np.meshgrid(east, north)
-    blends = {quantity: _Blend.empty(*longitude.shape) for quantity in job.workflow.output.quantities}
+    output = job.workflow.output
+    blends = {
+        quantity: _Blend.empty(*longitude.shape, dates=(len(output.dates),) if quantity == "sea_level_anomaly" else ())
+        for quantity in output.quantities
+    }
     no_data = np.zeros(longitude.shape, np.int8)
     for row in tiling.rows:
         rows = row[0].north_south.within(north, tiling.overlap)
@@ -71,13 +77,14 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
             here = np.ix_(rows, columns)
             weight = tiling.weight(cell, longitude[here], latitude[here])
             for quantity, blend in blends.items():
-                blend.add(here, weight, result[quantity][(slice(None), *there)])
+                blend.add(here, weight, result[quantity][(..., *there)])
             if result["summary"]["no_data"]:
                 no_data[np.ix_(cell.north_south.within(north, 0), cell.east_west.within(east, 0))] = 1
     height = background.height(longitude, latitude)
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
-        residual, grids[f"{quantity}_sigma"] = blend.result()
+        defined = is_defined(quantity, longitude, latitude, on_grid=True)
+        residual, grids[f"{quantity}_sigma"] = np.where(defined, blend.result(), np.nan)
         grids[quantity] = residual + background.values(quantity, longitude, latitude, height)
     require_lock(job)
     store.write_grids(job.store, chunk, grids)
@@ -99,6 +106,8 @@ def write_points(job: Job, assignment: tuple[PointSet, list[Cell]], threads: int
             raise DamagedRecord(f"{job.store}: {cell} has lost points of {source.name}. Run again.")
     table = pd.concat(parts.values(), ignore_index=True).rename(columns={"value": "observed"})
     residual, sigma = np.concatenate([blend.result() for blend in blends.values()], axis=1)
+    defined = is_defined(source.quantity, table["longitude"].to_numpy(), table["latitude"].to_numpy(), on_grid=False)
+    residual, sigma = np.where(defined, [residual, sigma], np.nan)
     table = table.assign(predicted=table["reference"] + residual, predicted_sigma=sigma)
     require_lock(job)
     statistics = check_statistics(source.quantity, table)
@@ -136,6 +145,13 @@ def write_cells(
     }
     notes = [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
     notes += [f"In {_listed(own.index)}, {note}." for note, own in summary.groupby("note") if note]
+    if tables["parameters"]:
+        longest = pd.concat(tables["parameters"]).groupby(["data", "track"])["observations"].max()
+        for name, short in longest[longest < _SHORT_TRACK].groupby("data"):
+            notes.append(
+                f"{name}: {len(short):,} track(s) have fewer than {_SHORT_TRACK} points, such as {short.index[0][1]}. "
+                "Their bias and tilt take up most of what they say."
+            )
     if tables["outliers"]:
         fate = "removed" if job.workflow.screening.remove else "flagged, but used"
         for name, own in pd.concat(tables["outliers"]).groupby("data"):

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Integers
+from tilegeo.errors import InputError
 from tilegeo.field.conventions import gravity_above_normal
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
+from tilegeo.ocean.passes import pass_labels
 from tilegeo.pipeline.background import Background, stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.sources import read_rows
@@ -87,6 +89,7 @@ def partition(job: Job, batch: Batch, threads: int) -> Tally:
         if isinstance(batch.source, Data):  # the terrain's part takes longer, and is left to the cells
             reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
             table["reference"] = reference
+            _refuse_other_unit(job, batch, table)
         else:
             reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
             workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
@@ -150,10 +153,7 @@ def _parts(job: Job, background: Background, tally: Tally) -> Iterator[pd.DataFr
         for table in read_rows(job, batch.source, path, background, tally.notes):
             table = table.assign(file=np.int32(number), line=table.index)
             if isinstance(batch.source, Data) and batch.source.has_tracks:
-                # Files number their tracks on their own, so equal numbers in two files are two tracks.
-                name = job.short(path)
-                prefix = f"{name}:" if batch.has_siblings else ""
-                table["track"] = prefix + table["track"].astype(str) if "track" in table else name
+                table = _with_labels(table, batch, job.short(path))
             pending.append(table)
             rows += len(table)
             if rows >= ROWS_AT_ONCE:
@@ -161,3 +161,28 @@ def _parts(job: Job, background: Background, tally: Tally) -> Iterator[pd.DataFr
                 pending, rows = [], 0
     if rows:
         yield pd.concat(pending, ignore_index=True)
+
+
+def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
+    """With a `track` that is the same only for one flight along one pass; for stacking, along one pass."""
+    if "track" not in table:
+        return table.assign(track=file)
+    if "cycle" in table:
+        return (
+            table
+            if getattr(batch.source, "stack", False)
+            else table.assign(track=pass_labels(table)).drop(columns="cycle")
+        )
+    # Without cycles, files number their tracks on their own, so equal numbers in two files are two tracks.
+    return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
+
+
+def _refuse_other_unit(job: Job, batch: Batch, table: pd.DataFrame) -> None:
+    """Values in Gal or m/s² pass every range, but are far smaller than the model's."""
+    known = table.dropna(subset="reference")
+    ours, model = (np.sqrt(np.mean(known[name] ** 2)) if len(known) >= 20 else 0.0 for name in ("value", "reference"))
+    if 0 < ours < model / 200 and (unit := quantity_named(batch.source.signal).unit) != "m":
+        raise InputError(
+            f"{job.short(batch.files[0])}, line {known['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "
+            f"where the reference model has {model:.3g} {unit}. Convert them to {unit}."
+        )

@@ -8,6 +8,8 @@ import pandas as pd
 from tilegeo.covariance.nugget import estimate_sigma
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import quantity_named
+from tilegeo.ocean.passes import pass_labels
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.partition import folder_of
@@ -77,12 +79,16 @@ def estimate_noise(job: Job, assignment: list[tuple[Data, list[Stocked]]], threa
         if "sigma" in table and table["sigma"].notna().all():
             continue
         options: Record = {name: np.asarray(table[name]) for name in ("track", "time") if name in table}
+        if "cycle" in table:
+            options["track"] = np.asarray(pass_labels(table))
+        # From one flight to the next the sea has moved, which is no noise.
+        parameters = data.parameters or ["bias"] * quantity_named(data.signal).is_oceanic
         place = table[PLACE].to_numpy().T
         try:
             with limited(1):
                 sigmas[data.name] = estimate_sigma(
                     Observations.of(
-                        data.signal, *place, value=table["value"], sigma=1, parameters=data.parameters, **options
+                        data.signal, *place, value=table["value"], sigma=1, parameters=parameters, **options
                     )  # type: ignore[arg-type]
                 )
         except InputError as error:

@@ -28,7 +28,9 @@ from tilegeo.pipeline.job import Job, WorkflowLike, load_job
 from tilegeo.pipeline.lock import Lock, locked, require_lock
 from tilegeo.pipeline.partition import Batch, Tally, batches_of, partition
 from tilegeo.pipeline.planning import Plan, plan_from
+from tilegeo.pipeline.sea import described_sea
 from tilegeo.pipeline.solving import name_results, solve_missing
+from tilegeo.pipeline.sources import days_of
 from tilegeo.pipeline.workspace import DamagedRecord
 
 log = logging.getLogger("tilegeo")
@@ -92,6 +94,9 @@ def _compute(executor: Executor, batches: list[Batch], identity: Identity, lock:
     index, notes = name_results(executor, plan, rows, shared_fingerprint(job, identity))
     solve_missing(executor, plan, rows, index, lock)
     notes += _assemble(executor, plan, tallies, rows)
+    if job.workflow.models_sea:
+        attributes, remarks = described_sea(job)
+        conventions, notes = conventions | attributes, notes + remarks
     for note in notes:
         log.warning(note)
     history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} tilegeo run"
@@ -115,10 +120,10 @@ def _prepare(job: Job, _: None, threads: int) -> tuple[dict[str, Any], list[str]
 
 
 def _assemble(executor: Executor, plan: Plan, tallies: list[Tally], rows: dict[str, int]) -> list[str]:
-    job = executor.job
+    job, output = executor.job, executor.job.workflow.output
     require_lock(job)
     with reaching(job.store, "write"):
-        store.create(job.store, job.tiling.longitude, job.tiling.latitude, job.workflow.output.quantities)
+        store.create(job.store, job.tiling.longitude, job.tiling.latitude, output.quantities, days_of(output.dates))
     executor.map("Blending and restoring", mosaic.write_chunk, mosaic.chunks_of(job))
     assignments = []
     for source in job.workflow.points:

@@ -5,7 +5,10 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from tilegeo.errors import TilegeoError
+import numpy as np
+
+from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.errors import InputError, TilegeoError
 from tilegeo.field.quantities import quantity_named
 from tilegeo.pipeline.cell import INDEX, Assignment, solve_cell, whole_results
 from tilegeo.pipeline.executor import Executor, joined
@@ -13,11 +16,13 @@ from tilegeo.pipeline.identity import listed
 from tilegeo.pipeline.lock import Lock
 from tilegeo.pipeline.parts import estimate_noise, model_terrain
 from tilegeo.pipeline.planning import Plan
-from tilegeo.pipeline.spectra import estimate_covariances, fit_regional_spectrum
+from tilegeo.pipeline.sea import adjust_region, cut_patch, find_crossovers, fit_region_sea
+from tilegeo.pipeline.spectra import estimate_covariances, fit_first_spectrum, fit_regional_spectrum
+from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workspace import digest
 
 _CHECKED_AT_ONCE = 50
-_NOISE_CELLS = 8
+_NOISE_CELLS = _SEA_PATCHES = 8
 _REGIONAL_NOTES = {
     "kept": "The regional spectrum of the earlier run still fits the data, and was kept.",
     "replaced": "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells.",
@@ -57,9 +62,12 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
         workflow.model_dump(include={"solver", "screening"}),
         workflow.output.model_dump(exclude={"path"}, mode="json"),
     ]
+    with_data, sea = [cell for cell, count in zip(cells, plan.cells["observations"], strict=True) if count], None
+    if workflow.models_sea:
+        sea, fingerprint = _fit_sea(executor, plan, rows, with_data)
+        common.append(fingerprint)
     if workflow.covariance.fit != "fixed":
-        with_data = [cell for cell, count in zip(cells, plan.cells["observations"], strict=True) if count]
-        regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared))
+        regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared, sea))
         common.append(regional["fingerprint"])
         if regional["note"]:
             notes.append(f"For the regional spectrum, {regional['note']}.")
@@ -70,6 +78,27 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     index = {cell.name: f"cells/{cell.name}-{digest(common, own[cell])}" for cell in cells}
     job.workspace.save(INDEX, index)
     return index, notes
+
+
+def _fit_sea(executor: Executor, plan: Plan, rows: dict[str, int], with_data: list[Cell]) -> tuple[SeaSurface, str]:
+    """The sea's covariance, and the fingerprint of all that the cells share of the sea."""
+    job = executor.job
+    counts = plan.counts[[data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]].sum(
+        axis=1
+    )
+    stocked = {cell.name: (cell, rows[cell.name]) for cell in with_data if counts[cell.name]}
+    if not stocked:
+        raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
+    executor.map("Finding crossovers", find_crossovers, list(stocked.values()))
+    tracks = executor.one("Adjusting the tracks", adjust_region, [cell for cell, _ in stocked.values()])
+    if job.workflow.covariance.fit != "fixed":
+        executor.one("Fitting a first spectrum", fit_first_spectrum, with_data)
+    ample = counts.index[counts >= counts.max() / 4]
+    chosen = ample[np.unique(np.linspace(0, ample.size - 1, _SEA_PATCHES).round().astype(int))]
+    patches = [(stocked[name], False) for name in chosen] + [(stocked[name], True) for name in chosen[::2]]
+    executor.map("Taking the geoid from the sea", cut_patch, patches)
+    record = executor.one("Fitting the sea", fit_region_sea, None)
+    return SeaSurface(**record["sea"]), digest(tracks, record)
 
 
 def solve_missing(executor: Executor, plan: Plan, rows: dict[str, int], index: dict[str, str], lock: Lock) -> None:

@@ -8,7 +8,10 @@ from tilegeo.collocation.screening import plainly_wrong
 from tilegeo.covariance.empirical import Channel, Empirical, empirical_covariances, pool, weighted
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.methods import fit_region, fit_with
+from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.quantities import QUANTITY_NAMES
+from tilegeo.ocean.likelihood import less_sea
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.parts import Stocked
@@ -17,7 +20,7 @@ from tilegeo.pipeline.window import grid_of, read_window
 from tilegeo.pipeline.workspace import Record, digest
 from tilegeo.threads import limited
 
-REGIONAL = "regional"
+REGIONAL, FIRST = "regional", "first"
 _ALIKE = 0.25
 
 
@@ -29,6 +32,9 @@ def estimate_covariances(job: Job, stocked: Stocked, threads: int) -> str:
     window = read_window(job, stocked)
     empiricals = []
     if (observations := window.observations) is not None:
+        if job.workflow.models_sea:  # the sea's level and its change between passes drop out as a bias does
+            at_sea = observations.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
+            observations = replace(observations, bias_sigma=np.where(at_sea, np.inf, observations.bias_sigma))
         with limited(1):  # a few gross errors would pass for a rough field
             empiricals = empirical_covariances(observations[np.flatnonzero(~plainly_wrong(observations))])
     fingerprint = digest(window.fingerprint, *grid_of(job, cell))
@@ -48,16 +54,16 @@ def _empiricals(record: Record) -> list[Empirical]:
     ]
 
 
-def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str], threads: int) -> Record:
+def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str, SeaSurface | None], threads: int) -> Record:
     """Returns the fit's `fingerprint`, whether it `is_fitted`, and whether an earlier one was `kept` or `replaced`.
 
     Every cell's fit starts from the regional one, so any new row would touch them all. Under the same settings an
     earlier regional spectrum therefore stays for as long as the data support it.
     """
-    cells, settings = assignment
+    cells, settings, sea = assignment
     if (record := job.workspace.find(REGIONAL)) is None:
         with limited(1):
-            fit = _regional_fit(job, cells)
+            fit = _regional_fit(job, cells, sea)
         record = asdict(fit) | {"spectrum": fit.spectrum.variances, "settings": settings}
         earlier, fate = job.ledger.find(REGIONAL), "new"
         if earlier is not None and earlier["settings"] == settings:
@@ -70,6 +76,14 @@ def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str], threads:
         job.workspace.save(REGIONAL, record := record | {"fate": fate})
     about = {name: record[name] for name in ("fate", "note")}
     return about | {"fingerprint": digest(record["spectrum"]), "is_fitted": _fit_of(record).is_fitted}
+
+
+def fit_first_spectrum(job: Job, cells: list[Cell], threads: int) -> None:
+    """The regional spectrum under a usual sea, from which the fit of the real one starts."""
+    if job.workspace.find(FIRST) is None:
+        with limited(1):
+            fit = _regional_fit(job, cells, SeaSurface())
+        job.workspace.save(FIRST, asdict(fit) | {"spectrum": fit.spectrum.variances})
 
 
 def _fit_of(record: Record) -> Fit:
@@ -90,7 +104,7 @@ def _alike(first: Fit, second: Fit) -> bool:
     return first.is_fitted == second.is_fitted
 
 
-def _regional_fit(job: Job, cells: list[Cell]) -> Fit:
+def _regional_fit(job: Job, cells: list[Cell], sea: SeaSurface | None) -> Fit:
     workspace, background = job.workspace, stored_background(job)
     pooled = pool(_empiricals(workspace.load(f"empirical/{cell.name}")) for cell in cells)
     # Windows overlap, so their areas add up to more than the data cover.
@@ -99,20 +113,22 @@ def _regional_fit(job: Job, cells: list[Cell]) -> Fit:
     share = (east - west + margins) * (north - south + margins) / (len(job.tiling.cells) * (side + margins) ** 2)
     share = float(np.clip(share, 1 / len(cells), 1))
     pooled = [replace(one, area=one.area * share, points=int(one.points * share) + 1) for one in pooled]
-    return fit_region(job.workflow.covariance.fit, pooled, background.removed, background.spectrum)
+    return fit_region(job.workflow.covariance.fit, less_sea(pooled, sea), background.removed, background.spectrum)
 
 
-def cell_spectrum(job: Job, cell: Cell, lowest: float) -> tuple[Fit, str, list[Empirical]]:
+def cell_spectrum(
+    job: Job, cell: Cell, lowest: float, sea: SeaSurface | None, regional_name: str = REGIONAL
+) -> tuple[Fit, str, list[Empirical]]:
     """The spectrum for a cell whose lowest point is at `lowest` metres, its origin, and the cell's empiricals."""
     empiricals = _empiricals(job.workspace.load(f"empirical/{cell.name}"))
     if job.workflow.covariance.fit == "fixed":
         given = stored_background(job).spectrum
         assert given is not None
         return Fit(given, split=1), "fixed", empiricals
-    regional = _fit_of(job.workspace.load(REGIONAL))
+    regional = _fit_of(job.workspace.load(regional_name))
     options, pooled = job.workflow.covariance, empiricals
     if options.smoothing:
         neighbours = (_empiricals(job.workspace.load(f"empirical/{one.name}")) for one in job.tiling.around(cell))
         pooled = pool([empiricals, *(weighted(one, options.smoothing) for one in neighbours)])
-    fit = fit_with(options.fit, pooled, regional.below(lowest))
+    fit = fit_with(options.fit, less_sea(pooled, sea), regional.below(lowest))
     return fit, "cell" if fit.is_fitted else "regional" if regional.is_fitted else "prior", empiricals

@@ -17,19 +17,21 @@ from zarr.buffer.cpu import Buffer
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import StoreError
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
+from tilegeo.pipeline.sources import DAYS
 from tilegeo.pipeline.workspace import FOLDER, Workspace
 
 FORMAT_VERSION = 1
 CHUNK = 512
+EQUATOR_NOTE = f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, where they are not geostrophic."
 _ROOT = "zarr.json"
 _COORDINATES: dict[str, dict[str, Any]] = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "height": {"long_name": "height", "units": "m"},
 }
-_MEMBERS = ("latitude", "longitude", "points", "cells")
+_MEMBERS = ("latitude", "longitude", "time", "points", "cells")
 TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
@@ -62,7 +64,7 @@ def open_result(url: str, group: str | None = None) -> xr.Dataset:
     return xr.open_zarr(url, group=group)
 
 
-def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any]) -> None:
+def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:
     """Take away any earlier result, and lay out the empty grids."""
     filesystem, root = filesystem_of(url)
     if filesystem.exists(f"{root}/{_ROOT}"):
@@ -83,15 +85,21 @@ def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any])
     for quantity in quantities:
         grids[quantity], grids[f"{quantity}_sigma"] = _described(quantity)
         grids[quantity]["ancillary_variables"] = f"{quantity}_sigma no_data"
+        if quantity.startswith("current_"):
+            grids[quantity]["comment"] = EQUATOR_NOTE
+    if days.size:
+        about: dict[str, Any] = {"standard_name": "time", "units": DAYS, "calendar": "standard", "axis": "T"}
+        zarr.create_array(f"{url}/time", data=days, dimension_names=["time"], attributes=about, fill_value=np.nan)
     shape = (latitude.size, longitude.size)
     for name, attributes in grids.items():
+        dated = int(name.startswith("sea_level_anomaly"))
         zarr.create_array(
             f"{url}/{name}",
-            shape=shape,
-            chunks=(min(CHUNK, shape[0]), min(CHUNK, shape[1])),
+            shape=(days.size,) * dated + shape,
+            chunks=(1,) * dated + (min(CHUNK, shape[0]), min(CHUNK, shape[1])),
             dtype="int8" if name == "no_data" else "float64",
             fill_value=-1 if name == "no_data" else np.nan,
-            dimension_names=["latitude", "longitude"],
+            dimension_names=["time"] * dated + ["latitude", "longitude"],
             attributes=attributes,
         )
     zarr.create_group(f"{url}/points")
@@ -112,12 +120,13 @@ def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def write_grids(url: str, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
     for name, values in grids.items():
-        zarr.open_array(f"{url}/{name}", mode="r+")[chunk] = values
+        zarr.open_array(f"{url}/{name}", mode="r+")[(..., *chunk)] = values
 
 
 def write_points(url: str, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
     value, sigma = _described(quantity)
     described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
+    described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
     variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
     dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
     _write(dataset.set_coords(list(_COORDINATES)), f"{url}/points/{name}")

@@ -4,14 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
-from tilegeo.field.quantities import MILLIGAL, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
+from tilegeo.formats.coastlines import is_sea
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.parts import PLACE
+from tilegeo.pipeline.sources import days_of
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import Window, grid_of
+
+
+def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
+    """Currents are not near the equator, nor the sea's grids on land. The user's own points may lie on the coast."""
+    about, defined = quantity_named(quantity), np.ones(latitude.shape, bool)
+    if about.is_oceanic and about.direction:
+        defined &= np.abs(latitude) >= EQUATORIAL_BAND
+    return defined & is_sea(longitude, latitude) if about.is_oceanic and on_grid else defined
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +38,24 @@ class Targets:
     def __init__(self, job: Job, cell: Cell, window: Window) -> None:
         self._terms: list[_Term] = []
         self._shapes: dict[str, tuple[int, ...]] = {}
+        self.quantities: dict[str, str] = {}
         longitude, latitude, height = grid_of(job, cell)
         for quantity in job.workflow.output.quantities:
-            self._add(quantity, quantity, longitude, latitude, height, np.array(np.nan))
+            time = (
+                days_of(job.workflow.output.dates)[:, None, None]
+                if quantity == "sea_level_anomaly"
+                else np.array(np.nan)
+            )
+            self._add(quantity, quantity, longitude, latitude, height, time)
         for folder, (source, table) in window.points.items():
             longitude, latitude, height = table[PLACE].to_numpy().T
             self._add(folder, source.quantity, longitude, latitude, height, np.asarray(table.get("time", np.nan)))
         self.points = Points.concatenate([term.points for term in self._terms])
 
     def _add(self, name: str, quantity: str, *place: Floats) -> None:
-        self._shapes[name] = np.broadcast(*place).shape
+        self._shapes[name], self.quantities[name] = np.broadcast(*place).shape, quantity
         longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
-        index = np.arange(longitude.size)
+        index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid=name == quantity))
         if quantity == "geoid" and (land := np.flatnonzero(height)).size:
             # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
             factor = MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.field.observations import Observations
+from tilegeo.ocean.passes import stack_cycles
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.partition import folder_of
@@ -50,6 +51,8 @@ def read_window(job: Job, stocked: Stocked) -> Window:
             content.append(estimated)
         labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
         tracks += [(source.name, str(label)) for label in labels]
+        if source.stack:
+            table = _stacked(table, source)
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
         sets.append(_observations(job, source, table))
@@ -61,6 +64,17 @@ def read_window(job: Job, stocked: Stocked) -> Window:
         repeated,
         points,
         digest(*content),
+    )
+
+
+def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """The noise averages down. What the cycles scatter beyond it is the moving sea, which is smooth along the pass."""
+    profiles = stack_cycles(table.assign(noise=table["sigma"]))
+    white = profiles["noise"] / np.sqrt(profiles["count"])
+    beyond = (profiles["sigma"] ** 2 - white**2).clip(lower=0) * profiles["count"]
+    beyond = beyond.fillna(beyond.median()).fillna(0) + (data.correlated_sigma or 0) ** 2
+    return profiles.assign(
+        sigma=white, correlated_sigma=np.sqrt(beyond / profiles["count"]), around=profiles["longitude"] % 360
     )
 
 

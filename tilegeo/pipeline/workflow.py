@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from tilegeo.errors import without_credentials
+from tilegeo.field.quantities import quantity_named
 
-OutputQuantity = Literal[
+_Both = Literal[
     "height_anomaly",
     "geoid",
     "gravity_anomaly",
@@ -18,8 +19,13 @@ OutputQuantity = Literal[
     "potential_rr",
     "deflection_north",
     "deflection_east",
+    "sea_surface_height",
+    "mean_dynamic_topography",
+    "sea_level_anomaly",
 ]
-InputQuantity = Literal[OutputQuantity, "gravity", "sea_surface_height"]
+OutputQuantity = Literal[_Both, "current_east", "current_north"]
+InputQuantity = Literal[_Both, "gravity", "absolute_dynamic_topography"]
+PointQuantity = Literal[OutputQuantity, "absolute_dynamic_topography"]
 _SATELLITE_QUANTITIES = ("potential", "potential_rr")
 
 
@@ -113,7 +119,8 @@ class Reference(Section):
 class Terrain(Section):
     """The surface on which grids are predicted. Left out: height 0."""
 
-    dem: str = Field(description="Heights in metres: netCDF, a GRAVSOFT grid, or a table of grid nodes.")
+    dem: str = Field(description="Heights in metres, in any grid format.")
+    variable: str | None = Field(None, description="The variable of the heights, where there are several.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
     reduction: Literal["none", "rtm"] = Field("none", description='"rtm" removes and restores the residual terrain.')
     degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
@@ -128,6 +135,12 @@ class Source(Section):
     name: str = Field(pattern=r"^\w[\w .+-]*$", description="Left out: the file's name.")
     path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
     columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
+    variable: str | None = Field(None, description="The column or variable of the values, where there are several.")
+    time_units: str | None = Field(
+        None,
+        description='Of times that are numbers, such as "days since 1950-01-01". Left out: days since 1950 or seconds '
+        "since 1970, whichever gives a satellite's speed.",
+    )
     height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
         None,
         description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: 0, '
@@ -166,7 +179,9 @@ class Data(Source):
         "`potential` and `potential_rr`; else half the cell, within 0.5 to 1.",
     )
     parameters: list[Literal["bias", "tilt"]] = Field(
-        [], description="Unknowns per track and cell. Without a `track` column, each file is one track."
+        [],
+        description="Unknowns per track and cell. Without a `track` column, altimetry is split into passes, "
+        "and other files are one track each.",
     )
     bias_sigma: float | None = Field(None, gt=0, description="A prior for the biases. Left out: they are free.")
     tilt_sigma: float | None = Field(
@@ -178,6 +193,7 @@ class Data(Source):
         None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
     )
     block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
+    stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
     ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
     atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
 
@@ -190,14 +206,12 @@ class Data(Source):
 
     @property
     def has_tracks(self) -> bool:
-        return bool(self.parameters or self.correlated_sigma)
+        return bool(self.parameters or self.correlated_sigma or quantity_named(self.signal).is_oceanic)
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
-        if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block):
-            raise ValueError(
-                "`error_covariance` holds all the noise. Leave out `sigma`, `correlated_sigma` and `block`"
-            )
+        if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
+            raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
             raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
         return self
@@ -215,7 +229,9 @@ class Data(Source):
 class PointSet(Source):
     """Places to predict at; with values, an independent check."""
 
-    quantity: OutputQuantity = Field(description="What is predicted.")
+    quantity: PointQuantity = Field(
+        description="What is predicted. With a time column, the sea is taken at those times."
+    )
 
     @property
     def signal(self) -> str:
@@ -246,6 +262,19 @@ class CovarianceOptions(Section):
         return self
 
 
+class Ocean(Section):
+    """The dynamic topography. Any of the sea's quantities as output turns it on too. What is left out is fitted."""
+
+    prior: str | None = Field(None, description="A grid of mean dynamic topography in metres, to remove and restore.")
+    prior_variable: str | None = Field(None, description="Its variable, where there are several.")
+    mean_sigma: float | None = Field(None, gt=0, description="Of the mean topography, less the prior, in metres.")
+    mean_degree: float | None = Field(None, ge=2, description="Where its degree variances start to fall.")
+    varying_sigma: float | None = Field(None, ge=0, description="Of the time-varying part, in metres; 0 for none.")
+    varying_degree: float | None = Field(None, ge=2, description="Where its degree variances start to fall.")
+    correlation_days: float | None = Field(None, gt=0, description="In which its correlation falls to 1/e.")
+    depth: float | None = Field(None, ge=1e3, le=2e5, description="Of both parts' Bjerhammar sphere, in metres.")
+
+
 class Screening(Section):
     """Each observation is compared with its prediction from all the others."""
 
@@ -256,7 +285,7 @@ class Screening(Section):
 class SolverOptions(Section):
     """How each cell is solved."""
 
-    method: Literal["auto", "dense", "sparse", "finite"] = Field(
+    method: Literal["auto", "dense", "sparse", "finite", "spectral"] = Field(
         "auto", description='"auto" takes "dense" or "sparse" for each cell, by time and memory.'
     )
     support: Angle | None = Field(
@@ -275,6 +304,17 @@ class Output(Section):
 
     path: str = Field(min_length=1, description="The Zarr store, relative to the workflow file.")
     quantities: list[OutputQuantity] = Field(["height_anomaly"], min_length=1, description="The grids to predict.")
+    dates: list[date] = Field([], description="At which `sea_level_anomaly` is mapped, at midnight UTC.")
+
+    @model_validator(mode="after")
+    def _anomalies_need_dates(self) -> Self:
+        if ("sea_level_anomaly" in self.quantities) != bool(self.dates):
+            raise ValueError(
+                '"sea_level_anomaly" and `dates` go together. Give both, as in dates = [2014-05-25], or neither'
+            )
+        if sorted(set(self.dates)) != self.dates:
+            raise ValueError("`dates` must ascend, each once")
+        return self
 
     @field_validator("quantities")
     @classmethod
@@ -290,6 +330,7 @@ class Workflow(Section):
     points: list[PointSet] = []
     covariance: CovarianceOptions = CovarianceOptions()  # type: ignore[call-arg]
     solver: SolverOptions = SolverOptions()  # type: ignore[call-arg]
+    ocean: Ocean | None = None
     screening: Screening = Screening()  # type: ignore[call-arg]
     output: Output
 
@@ -302,6 +343,10 @@ class Workflow(Section):
                     raise ValueError(f"two [[{section}]] are named {source.name!r}. Give each its own `name`")
                 if source.height == "terrain" and self.terrain is None:
                     raise ValueError(f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`')
+        if self.models_sea and not any(quantity_named(data.signal).is_oceanic for data in self.data):
+            raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
+        if self.models_sea and self.solver.method == "spectral":
+            raise ValueError('the spectral solver has no dynamic topography. Use method = "auto"')
         if self.terrain and self.removes_terrain and self.reference is None and self.terrain.degree is None:
             raise ValueError('reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree')
         return self
@@ -316,9 +361,17 @@ class Workflow(Section):
         files = {
             "model": self.reference and self.reference.model,
             "dem": self.terrain and self.terrain.dem,
+            "prior": self.ocean and self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
         } | {f"errors of {data.name}": data.error_covariance for data in self.data}
         return {key: path for key, path in files.items() if path}
+
+    @property
+    def models_sea(self) -> bool:
+        """Otherwise sea surface heights are taken for geoid heights."""
+        named: list[str] = [*self.output.quantities, *(one.quantity for one in self.points)]
+        named += [data.signal for data in self.data if data.signal != "sea_surface_height"]
+        return self.ocean is not None or any(quantity_named(name).is_oceanic for name in named)
 
     @property
     def removes_terrain(self) -> bool:

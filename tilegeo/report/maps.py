@@ -11,14 +11,19 @@ from tilegeo.formats.coastlines import coastlines
 
 
 def plot_map(result: xr.Dataset, quantity: str = "height_anomaly", *, truth: xr.Dataset | None = None) -> Figure:
-    """A quantity and its sigma, with coastlines; given the `truth`, also the true error and error/sigma."""
+    """A quantity and its sigma, with coastlines; given the `truth`, also the true error and error/sigma.
+
+    Currents are drawn on their topography. Of several dates, the first is shown.
+    """
     if f"{quantity}_sigma" not in result:
         held = [str(name).removesuffix("_sigma") for name in result.data_vars if str(name).endswith("_sigma")]
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     value, sigma = result[quantity].load(), result[f"{quantity}_sigma"].load()
+    if "time" in value.dims:
+        value, sigma = value.isel(time=0), sigma.isel(time=0)
     unit = value.attrs["units"]
     panels: list[tuple[xr.DataArray, str, str, float | None]]
-    panels = [(value, f"{value.attrs['long_name'].capitalize()} ({unit})", "viridis", None)]
+    panels = [(value, f"{value.attrs['long_name'][0].upper()}{value.attrs['long_name'][1:]} ({unit})", "viridis", None)]
     panels.append((sigma, f"Predicted error ({unit})", "magma_r", None))
     if truth is not None:
         error = value - truth[quantity].to_numpy()
@@ -35,12 +40,16 @@ def plot_map(result: xr.Dataset, quantity: str = "height_anomaly", *, truth: xr.
         low, high = (None, None) if limit is None else (-limit, limit)
         mesh = axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True)
         figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-        _frame(axes, box, coast)
+        if number == 1 and quantity == "mean_dynamic_topography" and {"current_east", "current_north"} <= set(result):
+            every = slice(None, None, 1 + max(value.shape) // 50)
+            east, north = (result[f"current_{name}"][every, every] for name in ("east", "north"))
+            axes.quiver(longitude[every], latitude[every], east, north, color="white", width=0.002)
+        frame(axes, box, coast)
         axes.set(title=title, aspect=stretch)
     return figure
 
 
-def _frame(axes: Axes, box: tuple[float, float, float, float], coast: list[np.ndarray]) -> None:
+def frame(axes: Axes, box: tuple[float, float, float, float], coast: list[np.ndarray]) -> None:
     axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5))
     axes.set(xlim=box[:2], ylim=box[2:])
     axes.xaxis.set_major_formatter(

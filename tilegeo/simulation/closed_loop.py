@@ -20,7 +20,7 @@ from tilegeo.simulation.truth import REFERENCE_DEGREE, Truth, draw_terrain
 
 _GROUND_MARGIN, _SATELLITE_MARGIN = 1.0, 3.0
 _ALTITUDE = 250e3
-_BIAS, _TILT_PER_SECOND = 0.2, 1e-3
+_TILT_SECONDS = 200
 _QUANTITIES = ["height_anomaly", "gravity_anomaly"]
 _HEADING = "# Simulated by `tilegeo simulate`"
 # The noise at altitude is that of Sansò and others' simulation of GOCE.
@@ -47,12 +47,14 @@ def simulate(
     observations: int = 16_000,
     max_degree: int = 720,
     seed: int = 0,
+    track_bias: float = 0.2,
     overwrite: bool = False,
 ) -> Path:
     """Write simulated data, a reference model, a DEM, the truth and a workflow into `folder`; return the workflow.
 
     `observations` are shared among land gravity, ship gravity and altimetry by the real land and sea; grids of T and
-    T_rr at 250 km come on top. The true field ends at `max_degree`. The same arguments give the same files.
+    T_rr at 250 km come on top. The true field ends at `max_degree`. The altimeter's biases have a standard
+    deviation of `track_bias` metres, and its tilts change that much in 200 s. The same arguments give the same files.
     """
     folder = Path(folder)
     if observations < 10 or not REFERENCE_DEGREE < max_degree <= 5400 or seed < 0:
@@ -76,7 +78,9 @@ def simulate(
     path = folder / "workflow.toml"
     path.write_text(f"{_HEADING} with seed {seed}.\n{_toml(workflow)}", encoding="utf-8")
     for data in workflow["data"]:
-        _observe(truth, tables[data["name"]], data, survey_random).to_csv(folder / data["path"], index=False)
+        _observe(truth, tables[data["name"]], data, track_bias, survey_random).to_csv(
+            folder / data["path"], index=False
+        )
     write_icgem(truth.reference.model, folder / "reference.gfc")
     spectrum = np.column_stack([truth.spectrum.degrees, truth.spectrum.variances])
     np.savetxt(folder / "true_degree_variances.txt", spectrum, fmt=("%d", "%.10e"))
@@ -134,7 +138,9 @@ def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Ge
     }
 
 
-def _observe(truth: Truth, table: pd.DataFrame, data: dict[str, Any], random: np.random.Generator) -> pd.DataFrame:
+def _observe(
+    truth: Truth, table: pd.DataFrame, data: dict[str, Any], bias: float, random: np.random.Generator
+) -> pd.DataFrame:
     longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
     value = truth.evaluate(data["quantity"], longitude, latitude, height, CPU_COUNT)
     value += random.normal(0, data["sigma"], len(table))
@@ -142,8 +148,8 @@ def _observe(truth: Truth, table: pd.DataFrame, data: dict[str, Any], random: np
         labels, track = np.unique(table["track"], return_inverse=True)
         elapsed = (table["time"] - table.groupby("track")["time"].transform("mean")).to_numpy()
         value += (
-            random.normal(0, _BIAS, labels.size)[track]
-            + random.normal(0, _TILT_PER_SECOND, labels.size)[track] * elapsed
+            random.normal(0, bias, labels.size)[track]
+            + random.normal(0, bias / _TILT_SECONDS, labels.size)[track] * elapsed
         )
     return table.assign(value=value.round(7))
 

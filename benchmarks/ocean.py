@@ -1,0 +1,177 @@
+"""The sea surface in closed loop and on real input: python -m benchmarks.ocean [NAME ...]
+
+Stores and maps go into workflows/.
+"""
+
+import sys
+import tomllib
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import tilegeo
+from benchmarks.real_data import DATA, ROOT, checks, load
+from tilegeo.field.surface import Surface
+from tilegeo.formats.coastlines import is_sea
+
+CURRENTS = ["current_east", "current_north"]
+
+
+def real_topography():
+    """The Mediterranean's, and where it is known."""
+    (path,) = (DATA / "med_altimetry/gridded").glob("*20160515*.nc")
+    grid = tilegeo.read_grid(path, "adt") - tilegeo.read_grid(path, "sla")
+    surface = Surface("topography", grid["longitude"].to_numpy(), grid["latitude"].to_numpy(), grid.to_numpy())
+    return surface.filled(), grid
+
+
+def add_topography(folder, topography):
+    table = pd.read_csv(folder / "altimetry.csv")
+    table["value"] += topography.at(table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True)
+    table.to_csv(folder / "altimetry.csv", index=False)
+
+
+def true_sea(grid, result):
+    """The topography and its geostrophic currents at the result's nodes."""
+    factor = 9.8 / (2 * 7.292115e-5 * np.sin(np.radians(grid["latitude"])) * 111_195)
+    truth = {
+        "mean_dynamic_topography": grid,
+        "current_east": -factor * grid.differentiate("latitude"),
+        "current_north": factor * grid.differentiate("longitude") / np.cos(np.radians(grid["latitude"])),
+    }
+    return xr.Dataset(truth).interp(longitude=result["longitude"], latitude=result["latitude"])
+
+
+def sea_errors(result, truth):
+    figures = {}
+    for name in truth.data_vars:
+        error = (result[name] - truth[name]).load()
+        figures[f"{name}: sd"] = float(error.std())
+        figures[f"{name}: correlation"] = float(xr.corr(result[name].load(), truth[name]))
+        figures[f"{name}: error/sigma"] = float(np.sqrt(((error / result[f"{name}_sigma"]) ** 2).mean()))
+    return figures
+
+
+def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=40_000, seed=0, **sections):
+    """Simulated gravity every 5 km or so, altimetry with biases and tilts, and satellite grids."""
+    filled, grid = topography or real_topography()
+    folder = folder / "input" / "sea"
+    path = tilegeo.simulate(folder, bounds=bounds, spacing="7.5m", observations=observations, seed=seed, overwrite=True)
+    add_topography(folder, filled)
+    workflow = tomllib.loads(path.read_text()) | sections
+    del workflow["terrain"]
+    for section, key in [(workflow["reference"], "model"), *((data, "path") for data in workflow["data"])]:
+        section[key] = folder / section[key]
+    workflow["output"] = {"path": folder / "result.zarr", "quantities": ["mean_dynamic_topography", *CURRENTS]}
+    result = tilegeo.run(workflow, overwrite=True)
+    truth = true_sea(grid, result)
+    tilegeo.plot_map(result, "mean_dynamic_topography", truth=truth).savefig(folder / "map.png")
+    return sea_errors(result, truth)
+
+
+def combination(folder):
+    """The geoid's error at sea. As in the paper, the topography is not modelled, except in the last row."""
+    place, figures = folder / "input" / "combination", {}
+    tilegeo.simulate(place, bounds=(2, 20, 35, 44), observations=30_000, track_bias=0.0, overwrite=True)
+    truth = xr.load_dataset(place / "truth.nc")["height_anomaly"]
+    sea = is_sea(*np.meshgrid(truth["longitude"], truth["latitude"]))
+    steps = {"altimetry alone": 1, "with the topography left in": 1, "T and T_rr added": 3, "gravity added": 5}
+    for step, count in (steps | {"the topography modelled": 5}).items():
+        if step == "with the topography left in":
+            add_topography(place, real_topography()[0])
+        workflow = load("combination", folder) | ({} if step in steps else {"ocean": {}})
+        workflow["data"] = workflow["data"][:count]
+        error = (tilegeo.run(workflow, overwrite=True)["geoid"].to_numpy() - truth.to_numpy())[sea]
+        figures |= {f"{step}: rms": np.sqrt(np.mean(error**2)), f"{step}: sd": error.std()}
+    return figures
+
+
+def estimators(_folder=None, tracks=500, sizes=(100, 400)):
+    """The paper's simulation: a = 0.2, b = 0.001, C₀ = 0.02, T = 25, σ² = 0.0009."""
+    random, tables = np.random.default_rng(0), {}
+    for size in sizes:
+        time = np.arange(1.0, size + 1)
+        signals = random.multivariate_normal(
+            0 * time, 0.02 * np.exp(-np.abs(time[:, None] - time) / 25), tracks, method="cholesky"
+        )
+        values = 0.2 + 0.001 * time + signals + random.normal(0, 0.03, signals.shape)
+        for estimator in ("cov1", "cov2", "var1", "var2"):
+            fits = [tilegeo.fit_track(time, one, estimator) for one in values]
+            errors = np.array([fit.signal for fit in fits]) - signals
+            tables[size, estimator] = {
+                "a": np.mean([fit.bias for fit in fits]) - 0.2,
+                "b": np.mean([fit.tilt for fit in fits]) - 0.001,
+                "noise": np.mean([fit.noise_variance for fit in fits]) - 0.0009,
+                "C0": np.mean([fit.signal_variance for fit in fits]) - 0.02,
+                "T": np.mean([fit.correlation_length for fit in fits]) - 25,
+                "error": np.sqrt(np.mean(errors**2)),
+                "predicted": np.sqrt(np.mean([fit.signal_sigma**2 for fit in fits])),
+            }
+    return pd.DataFrame(tables).T
+
+
+def south_atlantic(folder):
+    workflow = load("south_atlantic", folder)
+    result = tilegeo.run(workflow, overwrite=True)
+    tilegeo.plot_map(result, "mean_dynamic_topography").savefig(folder / "input" / "south_atlantic.png")
+    theirs = tilegeo.read_table(DATA / "south_atlantic/openadb_saral_DOT.tar.xz").dropna()
+    place = {
+        "longitude": xr.DataArray((theirs["longitude"] + 180) % 360 - 180),
+        "latitude": xr.DataArray(theirs["latitude"]),
+    }
+    ours = result["mean_dynamic_topography"].load().interp(place).to_series()
+    heights = tilegeo.read_table(workflow["data"][0]["path"]).query("cycle == '20'")
+    model = tilegeo.ReferenceField(tilegeo.read_icgem(workflow["reference"]["model"]))
+    alone = heights.assign(value=heights["value"] - model.evaluate("geoid", heights["longitude"], heights["latitude"]))
+    alone = pd.merge_asof(
+        theirs.sort_values("time"),
+        alone.sort_values("time"),
+        on="time",
+        direction="nearest",
+        tolerance=pd.Timedelta("0.5s"),
+    )
+    ship = checks(workflow, "ship")
+    return {
+        "topography less OpenADB's: mean": (ours - theirs["value"]).mean(),
+        "topography less OpenADB's: sd": (ours - theirs["value"]).std(),
+        "correlation": ours.corr(theirs["value"]),
+        "heights less the model, less OpenADB's: sd": (alone["value_y"] - alone["value_x"]).std(),
+        "ship less predicted: sd": ship["sd"],
+        "ship less the model: sd": ship["sd_of_reference"],
+        "predicted error of gravity": ship["predicted_error"],
+    }
+
+
+def held_out_tracks(folder):
+    """Every fifth pass of the Mediterranean file is set aside. Returns the files of the others and of these."""
+    data = load("mediterranean_tracks", folder)["data"][0]
+    table = tilegeo.read_table(data["path"], data["columns"])
+    track = tilegeo.split_passes(table["longitude"], table["latitude"], table["time"] * 86_400)
+    (folder / "input").mkdir(exist_ok=True)
+    paths = folder / "input" / "known.csv", folder / "input" / "left_out.csv"
+    for path, rows in zip(paths, (track % 5 != 0, track % 5 == 0), strict=True):
+        table.assign(track=track)[rows].to_csv(path, index=False)
+    return paths
+
+
+def mediterranean_tracks(folder):
+    workflow, (known, left_out) = load("mediterranean_tracks", folder), held_out_tracks(folder)
+    workflow["data"][0] |= {"path": known, "columns": None}
+    workflow["points"] = [{"path": left_out, "quantity": "absolute_dynamic_topography"}]
+    result = tilegeo.run(workflow, overwrite=True)
+    tilegeo.plot_map(result, "mean_dynamic_topography").savefig(folder / "input" / "mediterranean_tracks.png")
+    ours = checks(workflow, "left_out")
+    return {
+        "sd of the passes left out": ours["sd_of_reference"],
+        "their misfit": ours["sd"],
+        "predicted": ours["predicted_error"],
+    }
+
+
+if __name__ == "__main__":
+    cases = {one.__name__: one for one in (closed_loop, combination, estimators, south_atlantic, mediterranean_tracks)}
+    for case in sys.argv[1:] or cases:
+        (ROOT / "workflows" / "input").mkdir(exist_ok=True)
+        figures = cases[case](ROOT / "workflows")
+        print(case, (pd.Series(figures) if isinstance(figures, dict) else figures).round(5).to_string(), sep="\n")

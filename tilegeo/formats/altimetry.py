@@ -1,0 +1,110 @@
+"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB passes and Sentinel-3 level 2."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.errors import InputError
+from tilegeo.field.conventions import ELLIPSOID_NAMES, shape_of
+from tilegeo.formats.netcdf import seconds_since_1970, unpacked
+
+_LEVEL_3 = {
+    "absolute_dynamic_topography": ("adt_unfiltered", "adt_filtered", "adt"),
+    "sea_level_anomaly": ("sla_unfiltered", "sla_filtered", "sla"),
+    "mean_dynamic_topography": ("mdt",),
+}
+_OPENADB = {"sea_surface_height": "ssh", "absolute_dynamic_topography": "dot", "sea_level_anomaly": "sla"}
+_OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
+
+
+def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str | None) -> pd.DataFrame | None:
+    """The rows of an open netCDF file, or None if it is none of these products. Rejected values are NaN.
+
+    The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which `tide_system`.
+    """
+    names = {name.lower(): name for name in dataset.variables}
+    if any(name.startswith("glon") for name in names):
+        reader = _openadb
+    elif "ssha_01_ku" in names:
+        reader = _sentinel_3
+    elif {"cycle", "track", "time"} <= names.keys() and any(one in names for own in _LEVEL_3.values() for one in own):
+        reader = _level_3
+    else:
+        return None
+    columns, choices = reader(dataset, names)
+    if variable is not None:
+        if variable not in dataset.variables:
+            raise InputError(f"{path}: no variable {variable!r}. It has: {', '.join(list(dataset.variables)[:40])}.")
+        choices = {quantity or "": unpacked(dataset[variable])}
+    if (quantity := next(iter(choices), "") if quantity is None else quantity) not in choices:
+        raise InputError(f"{path} holds no {quantity}, but: {', '.join(choices)}. Set `quantity` to one of these.")
+    good = columns.pop("good", True)
+    frame = pd.DataFrame(columns | {"value": np.where(good, choices[quantity], np.nan)})
+    frame.attrs = {"quantity": quantity, "is_dated": True}
+    if quantity == "sea_surface_height":
+        frame.attrs |= {"ellipsoid": _ellipsoid(path, dataset), "tide_system": "mean_tide"}
+    return frame
+
+
+def _ellipsoid(path: str, dataset: Any) -> str:
+    axis = float(getattr(dataset, "ellipsoid_axis", getattr(dataset, "semi_major_ellipsoid_axis", np.nan)))
+    for name in ("WGS84", *ELLIPSOID_NAMES):
+        if abs(shape_of(name)[0] - axis) < 0.01:
+            return name
+    raise InputError(f"{path}: its ellipsoid, with an axis of {axis} m, is not known. Convert the heights to WGS84.")
+
+
+def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    columns: dict[str, Any] = {
+        name: unpacked(dataset[names[name]]) for name in ("longitude", "latitude", "cycle", "track")
+    }
+    columns["time"] = seconds_since_1970(unpacked(time := dataset[names["time"]]), time.units)
+    choices = {}
+    for quantity, candidates in _LEVEL_3.items():
+        if found := next((names[name] for name in candidates if name in names), None):
+            choices[quantity] = unpacked(dataset[found])
+    if "sea_level_anomaly" in choices and "mean_dynamic_topography" in choices:
+        choices.setdefault(
+            "absolute_dynamic_topography", choices["sea_level_anomaly"] + choices["mean_dynamic_topography"]
+        )
+    return columns, choices
+
+
+def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    # Its valid_range is only the range of the values, rounded, so it must not mask them.
+    stems = {name.partition(".")[0]: dataset[own] for name, own in names.items()}
+
+    def values(stem: str) -> np.ndarray:
+        return unpacked(stems[stem], within_range=False)
+
+    columns = {
+        "longitude": values("glon"),
+        "latitude": values("glat"),
+        "time": seconds_since_1970(values("jday"), _OPENADB_EPOCH),
+        "cycle": int(dataset.cycle),
+        "track": int(dataset.pass_number),
+        # The orbit and instrument flags describe; only the corrections' flag rejects.
+        "good": np.all([values(stem) == 0 for stem in ("sflag", "gflags") if stem in stems], axis=0),
+    }
+    return columns, {quantity: values(stem) for quantity, stem in _OPENADB.items() if stem in stems}
+
+
+def _sentinel_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    anomaly = unpacked(dataset["ssha_01_ku"])
+    flags = [name for name in ("range_ocean_qual_01_ku", "quality_ssha_01_ku") if name in names]
+    good = np.all([~(unpacked(dataset[name]) > 0) for name in flags], axis=0)
+    columns = {
+        "longitude": unpacked(dataset["lon_01"]),
+        "latitude": unpacked(dataset["lat_01"]),
+        "time": seconds_since_1970(unpacked(dataset["time_01"]), dataset["time_01"].units),
+        "cycle": int(dataset.cycle_number),
+        "track": int(dataset.pass_number),
+        "good": good & (unpacked(dataset["surf_type_01"]) <= 1) if "surf_type_01" in names else good,
+    }
+    # The anomaly's comment names which of the two mean sea surfaces it refers to.
+    surface = re.search(r"mean_sea_surf_sol\d_01", getattr(dataset["ssha_01_ku"], "comment", ""))
+    sums = {"sea_surface_height": surface and surface[0], "absolute_dynamic_topography": "mean_dyn_topo_01"}
+    choices = {quantity: anomaly + unpacked(dataset[name]) for quantity, name in sums.items() if name in names}
+    return columns, choices | {"sea_level_anomaly": anomaly}

@@ -1,0 +1,41 @@
+"""NOAA's GTX: big-endian south, west and the two steps; rows and columns; then float32 rows from the south."""
+
+import struct
+from typing import IO
+
+import numpy as np
+
+from tilegeo.errors import InputError
+from tilegeo.formats.lattice import Lattice, check_size
+from tilegeo.formats.text import open_binary
+
+_HEADER = struct.Struct(">4d2i")
+_UNKNOWN = -88.8888
+
+
+def is_gtx(start: bytes) -> bool:
+    """The format has no mark, but few other files start with six such numbers."""
+    if len(start) < _HEADER.size:
+        return False
+    south, west, north_step, east_step, rows, columns = _HEADER.unpack_from(start)
+    fits = (rows - 1) * north_step <= 181 and (columns - 1) * east_step <= 361
+    return (
+        abs(south) <= 90 and abs(west) <= 360 and min(north_step, east_step) > 1e-7 and min(rows, columns) > 0 and fits
+    )
+
+
+def read_gtx(path: str) -> Lattice:
+    with open_binary(path) as stream:
+        south, west, north_step, east_step, rows, columns = _HEADER.unpack(stream.read(_HEADER.size))
+        check_size(path, (rows, columns))
+        content = stream.read(4 * rows * columns)
+    if len(content) < 4 * rows * columns:
+        raise InputError(f"{path}: a GTX grid of {rows} by {columns} nodes that ends early. Fetch it again.")
+    values = np.frombuffer(content, ">f4").reshape(rows, columns)
+    values = np.where((values == np.float32(_UNKNOWN)) | (np.abs(values) > 1e9), np.nan, values.astype(float))
+    return Lattice(west + east_step * np.arange(columns), south + north_step * np.arange(rows), values, {"units": "m"})
+
+
+def write_gtx(grid: Lattice, stream: IO[bytes]) -> None:
+    stream.write(_HEADER.pack(grid.latitude[0], grid.longitude[0], *grid.steps[::-1], *grid.values.shape))
+    stream.write(np.nan_to_num(grid.values, nan=_UNKNOWN).astype(">f4").tobytes())

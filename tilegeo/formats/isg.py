@@ -1,0 +1,109 @@
+"""The International Service for the Geoid's format, ISG 2.0. Sparse files are tables, and are read as such."""
+
+import re
+from datetime import UTC, datetime
+from itertools import islice
+from typing import IO
+
+import numpy as np
+
+from tilegeo.arrays import Floats
+from tilegeo.errors import InputError
+from tilegeo.formats.gravsoft import grid_values
+from tilegeo.formats.lattice import Lattice, check_size
+from tilegeo.formats.text import open_text, parse_number
+
+_UNKNOWN = -9999.0
+
+
+def read_isg(path: str) -> Lattice | None:
+    """The grid, or None if the file is not an ISG grid."""
+    with open_text(path) as stream:
+        lines, header = enumerate(iter(lambda: stream.readline(1 << 28), ""), 1), {}
+        for _, line in islice(lines, 500):
+            if line.lstrip().startswith("end_of_head"):
+                break
+            if match := re.match(r"\s*([A-Za-z ]+?)\s*[:=]\s*(.*?)\s*$", line):
+                header[match[1].lower()] = match[2]
+        if "isg format" not in header or header.get("data format") == "sparse":
+            return None
+        if header.get("coord type", "geodetic") != "geodetic" or header.get("data units", "meters") != "meters":
+            raise InputError(f"{path}: only geodetic coordinates and metres can be read. Convert the grid.")
+        rows, columns = (int(_number(path, header, key)) for key in ("nrows", "ncols"))
+        check_size(path, (rows, columns))
+        values = np.fromiter(islice(grid_values(path, lines), rows * columns + 1), float)
+    if values.size != rows * columns:
+        raise InputError(
+            f"{path}: the header gives {rows} by {columns} nodes, but the values differ in number. Mend it."
+        )
+    values[values == parse_number(header.get("nodata", ""))] = np.nan
+    about = {
+        "units": "m",
+        "tide_system": header.get("tide system", "---").replace("-", "_"),
+        "ellipsoid": header.get("ref ellipsoid", "---"),
+    }
+    axes = _axis(path, header, "lon", columns), _axis(path, header, "lat", rows)[::-1]
+    return Lattice(
+        *axes, values.reshape(rows, columns), {key: value for key, value in about.items() if value.strip("-_")}
+    )
+
+
+def _number(path: str, header: dict[str, str], key: str) -> float:
+    text = header.get(key, "")
+    if match := re.fullmatch(r"(-?)(\d+)\D+(\d+)'([\d.]+)\"", text):
+        return (-1 if match[1] else 1) * (int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600)
+    if (number := parse_number(text)) is None or not np.isfinite(number):
+        raise InputError(f"{path}: the header gives no number for `{key}`. Mend it.")
+    return number
+
+
+def _axis(path: str, header: dict[str, str], name: str, count: int) -> Floats:
+    """Files give their bounds as the cells' edges or as nodes; the count tells which."""
+    low, high, step = (_number(path, header, key) for key in (f"{name} min", f"{name} max", f"delta {name}"))
+    if step > 0 and round((high - low) / step) == count:
+        return low + (np.arange(count) + 0.5) * (high - low) / count
+    if step > 0 and round((high - low) / step) == count - 1:
+        return np.linspace(low, high, count)
+    raise InputError(f"{path}: the header's bounds and step in {name} do not give {count} nodes. Mend it.")
+
+
+def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
+    (east_step, north_step), today, about = grid.steps, datetime.now(UTC), grid.about
+    tide_system = about.get("tide_system", "unknown").replace("_", "-")
+    words = {
+        "model name": "tilegeo",
+        "model year": str(today.year),
+        "model type": about.get("model_type", "gravimetric"),
+        "data type": "quasi-geoid" if about.get("name") == "height_anomaly" else "geoid",
+        "data units": "meters",
+        "data format": "grid",
+        "data ordering": "N-to-S, W-to-E",
+        "ref ellipsoid": about.get("ellipsoid", "---"),
+        "ref frame": "---",
+        "height datum": "---",
+        "tide system": "---" if tide_system == "unknown" else tide_system,
+        "coord type": "geodetic",
+        "coord units": "deg",
+        "map projection": "---",
+        "EPSG code": "---",
+    }
+    angles = {
+        "lat min": grid.latitude[0] - north_step / 2,
+        "lat max": grid.latitude[-1] + north_step / 2,
+        "lon min": grid.longitude[0] - east_step / 2,
+        "lon max": grid.longitude[-1] + east_step / 2,
+        "delta lat": north_step,
+        "delta lon": east_step,
+    }
+    numbers = {key: f"{value:.9f}" for key, value in angles.items()} | {
+        "nrows": str(grid.latitude.size),
+        "ncols": str(grid.longitude.size),
+        "nodata": f"{_UNKNOWN:.4f}",
+        "creation date": f"{today:%d/%m/%Y}",
+        "ISG format": "2.0",
+    }
+    lines = [f"{key:<15}: {value}" for key, value in words.items()] + [
+        f"{key:<15}= {value:>11}" for key, value in numbers.items()
+    ]
+    stream.write("\n".join(["begin_of_head " + "=" * 48, *lines, "end_of_head " + "=" * 50, ""]).encode())
+    np.savetxt(stream, np.nan_to_num(grid.values[::-1], nan=_UNKNOWN), fmt="%10.4f")

@@ -1,0 +1,33 @@
+"""Values on the nodes of a grid, as the grid formats read and write them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tilegeo.arrays import Floats
+from tilegeo.errors import InputError
+
+MOST_NODES = 1_000_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Rows by latitude and columns by longitude, in degrees; NaN is unknown. Writers expect both to ascend."""
+
+    longitude: Floats
+    latitude: Floats
+    values: Floats
+    about: dict[str, str] = field(default_factory=dict)
+    """Any of name, units, ellipsoid and tide_system."""
+
+    @property
+    def steps(self) -> tuple[float, float]:
+        """In longitude and in latitude."""
+        return float(np.diff(self.longitude).mean()), float(np.diff(self.latitude).mean())
+
+
+def check_size(path: str, shape: tuple[int, ...]) -> None:
+    if min(shape) < 1 or np.prod(shape, dtype=float) > MOST_NODES:
+        raise InputError(
+            f"{path}: a grid of {' by '.join(map(str, shape))} nodes; the limit is {MOST_NODES:,}. Cut it."
+        )

@@ -1,0 +1,91 @@
+"""Opening netCDF files, alone or in an archive, and CF's packing and times."""
+
+import re
+import tarfile
+import threading
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.errors import InputError
+from tilegeo.formats.text import LARGEST_FILE, open_binary
+
+MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_SECONDS = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "mil": 1e-3, "mic": 1e-6, "nan": 1e-9}
+_library = threading.RLock()
+"""The netCDF library is not safe under threads."""
+
+
+def whole(path: str, stream: IO[bytes]) -> bytes:
+    pieces, size = [], 0
+    while piece := stream.read(1 << 26):
+        pieces.append(piece)
+        if (size := size + len(piece)) > LARGEST_FILE:
+            raise InputError(f"{path}: over {LARGEST_FILE / 1e9:.0f} GB, too large to read in one piece. Split it.")
+    return b"".join(pieces)
+
+
+def members(path: str) -> Iterator[bytes]:
+    """The content of a netCDF file, or of each one in a tar or zip archive."""
+    found = False
+    with open_binary(path, several=True) as stream:
+        start = stream.read(4)
+        stream.seek(0)
+        if start in MAGIC:
+            yield whole(path, stream)
+            return
+        try:
+            for member in _zipped(stream) if start == b"PK\x03\x04" else _tarred(stream):
+                if (content := whole(path, member))[:4] in MAGIC:
+                    found = True
+                    yield content
+        except tarfile.TarError as error:
+            raise InputError(f"{path}: cannot be read ({error}). Check that it is whole.") from None
+    if not found:
+        raise InputError(f"{path}: an archive without netCDF files. Unpack it, and name the files with a pattern.")
+
+
+def _zipped(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(stream) as archive:
+        yield from (archive.open(name) for name in sorted(archive.namelist()))
+
+
+def _tarred(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    with tarfile.open(fileobj=stream, mode="r|") as archive:
+        yield from (file for member in archive if member.isfile() and (file := archive.extractfile(member)))
+
+
+@contextmanager
+def opened(path: str, content: bytes) -> Iterator[Any]:
+    import netCDF4
+
+    with _library:
+        try:
+            with netCDF4.Dataset("memory.nc", memory=content) as dataset:
+                yield dataset
+        except (OSError, RuntimeError, IndexError, AttributeError) as error:
+            raise InputError(f"{path}: cannot be read as netCDF ({error}). Check that it is whole.") from None
+
+
+def unpacked(variable: Any, within_range: bool = True) -> Floats:
+    """Scaled, with NaN for fill values and, if asked, for those outside the valid range."""
+    variable.set_auto_mask(within_range)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="WARNING: valid_")
+        values: Floats = np.ma.filled(np.ma.asarray(variable[:], dtype=float), np.nan)
+    return np.where(np.abs(values) > 1e30, np.nan, values)
+
+
+def seconds_since_1970(values: Floats, units: str) -> Floats:
+    """From CF's "days since 1950-01-01" and the like."""
+    match = re.fullmatch(r"\s*(d|h|min|mil|mic|nan|s)\w*\s+since\s+(.+)", units, re.IGNORECASE)
+    epoch = pd.to_datetime(match[2], utc=True, errors="coerce") if match else pd.NaT
+    if match is None or epoch is pd.NaT:
+        raise InputError(f'{units!r} is not a unit of time. Write it like "days since 1950-01-01".')
+    return values * _SECONDS[match[1].lower()] + epoch.timestamp()

@@ -1,0 +1,208 @@
+"""The covariance of one track that carries a bias and a tilt, by the four estimators of Sansò and others.
+
+The model is y = a + b t + s + v, with C_ss = C₀ exp(−|τ|/T) and white noise v. cov1 takes the covariance of the
+residuals of a straight line, and cov2 repeats that with the line of a collocation. var1 and var2 start from the
+second-order variogram Γ = 3 C(0) − 4 C(τ) + C(2τ) + 3σ², from which a and b drop out.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from tilegeo.arrays import Floats
+from tilegeo.collocation.adjustment import Adjustment
+from tilegeo.errors import InputError
+from tilegeo.ocean.passes import distance_along, pass_labels
+
+ESTIMATORS = ("cov1", "cov2", "var1", "var2")
+FEWEST_POINTS = 20
+_MOST_POINTS, _MOST_STEPS = 10_000, 100_000
+_FEWEST_TERMS = 3
+_NOISE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class TrackFit:
+    """Lengths and the tilt are in the unit of the track's coordinate, the bias at its 0."""
+
+    bias: float
+    tilt: float
+    signal_variance: float
+    correlation_length: float
+    noise_variance: float
+    signal: Floats
+    signal_sigma: Floats
+    """With the uncertainty of the bias and the tilt."""
+
+
+def _evenly(coordinate: Floats, values: Floats) -> tuple[float, Floats]:
+    """The usual step, and the values on it with NaN in the gaps."""
+    steps = np.diff(ordered := np.sort(coordinate))
+    if not (steps > 0).any() or np.ptp(coordinate) > _MOST_STEPS * (step := float(np.median(steps[steps > 0]))):
+        raise InputError("The track's points are not spread in steps along it. Give one pass at a time.")
+    position = np.empty(coordinate.size, int)
+    position[np.argsort(coordinate)] = np.append(0, np.cumsum(np.round(steps / step)))  # rounding does not pile up
+    count = np.bincount(position)
+    return float(np.ptp(ordered) / max(position.max(), 1)), np.bincount(position, values) / np.where(
+        count, count, np.nan
+    )
+
+
+def _by_lag(lags: range, terms: Callable[[int], Floats]) -> tuple[Floats, Floats]:
+    found = [one[np.isfinite(one)] for one in map(terms, lags)]
+    return np.array([one.mean() if one.size >= _FEWEST_TERMS else np.nan for one in found]), np.array(
+        [*map(len, found)]
+    )
+
+
+def _lags(series: Floats) -> range:
+    """Beyond a quarter of the track, second differences no longer use its middle."""
+    return range(1, min(series.size // 4, 500) + 1)
+
+
+def _variogram(series: Floats) -> tuple[Floats, Floats]:
+    return _by_lag(_lags(series), lambda k: (series[2 * k :] - 2 * series[k:-k] + series[: -2 * k]) ** 2 / 2)
+
+
+def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, np.ndarray]:
+    along, value = np.asarray(coordinate, dtype=float), np.asarray(values, dtype=float)
+    if along.ndim != 1 or along.shape != value.shape:
+        raise InputError("Give one coordinate for each value.")
+    known = np.isfinite(along) & np.isfinite(value)
+    if not FEWEST_POINTS <= known.sum() <= _MOST_POINTS:
+        raise InputError(
+            f"A track of {known.sum()} points cannot be fitted; it needs {FEWEST_POINTS} to {_MOST_POINTS:,}."
+        )
+    return along[known], value[known], known
+
+
+def second_order_variogram(coordinate: ArrayLike, values: ArrayLike) -> pd.DataFrame:
+    """Half the mean squared second difference, by `lag`, with the number of `triples`. Gaps and NaN are skipped."""
+    step, series = _evenly(*_checked(coordinate, values)[:2])
+    variogram, triples = _variogram(series)
+    return pd.DataFrame({"lag": step * np.array(_lags(series)), "variogram": variogram, "triples": triples}).dropna()
+
+
+def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2") -> TrackFit:
+    """Estimate a track's covariance by "cov1", "cov2", "var1" or "var2", and filter its signal with it.
+
+    `coordinate` is time or distance, in about even steps; there may be gaps. A NaN value gets a NaN signal.
+    """
+    if estimator not in ESTIMATORS:
+        raise InputError(f"{estimator!r} is not an estimator. Use one of: {', '.join(ESTIMATORS)}.")
+    along, value, known = _checked(coordinate, values)
+    design = np.column_stack([np.ones(along.size), along - along.mean()])
+    line = np.linalg.lstsq(design, value)[0]
+    step, residual = _evenly(along, value - design @ line)
+    if not np.nanmean(residual**2) > 1e-20:
+        raise InputError("The track is a straight line, so it has no covariance.")
+
+    def adjusted(variance: float, steps: float, noise: float) -> tuple[Adjustment, Floats]:
+        signal = variance * np.exp(-np.abs(along[:, None] - along) / (steps * step))
+        sigma = np.full(along.size, np.sqrt(max(noise, _NOISE_FLOOR * variance)))
+        return Adjustment.of(signal, sigma, value, design), signal
+
+    model = {"var1": _by_recursion, "var2": _by_variogram}.get(estimator, _by_products)(residual)
+    if estimator == "cov2":
+        model = _by_products(_evenly(along, value - design @ adjusted(*model)[0].estimate)[1])
+    adjustment, covariance = adjusted(*model)
+    filtered, explained = adjustment.predict(covariance.copy())
+    if estimator == "cov1":  # it keeps the straight line, and filters what that leaves
+        filtered = covariance @ np.linalg.solve(
+            covariance + max(model[2], _NOISE_FLOOR * model[0]) * np.eye(along.size), value - design @ line
+        )
+    else:
+        line = adjustment.estimate
+    signal = np.full((2, known.size), np.nan)
+    signal[:, known] = filtered, np.sqrt((model[0] - explained).clip(0))
+    return TrackFit(
+        float(line[0] - line[1] * along.mean()), float(line[1]), model[0], model[1] * step, model[2], *signal
+    )
+
+
+def _lengths(series: Floats) -> Floats:
+    """The candidates for T, in steps. One beyond half the track cannot be told from a tilt."""
+    return np.geomspace(0.5, series.size / 2, 120)
+
+
+def _exponential(covariance: Floats, series: Floats) -> tuple[float, float, float]:
+    """C₀, T and σ² from the covariances at lags from 1, up to their first zero, and the series' mean square."""
+    lag, total = np.arange(1.0, covariance.size + 1), float(np.nanmean(series**2))
+    used = np.isfinite(covariance) & ((np.cumsum(covariance <= 0) == 0) | (lag <= 3))
+    shapes = np.exp(-lag[used] / (lengths := _lengths(series))[:, None])
+    variances = (shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)).clip(1e-6 * total, total)
+    best = np.argmin(((variances[:, None] * shapes - covariance[used]) ** 2).sum(axis=1))
+    return float(variances[best]), float(lengths[best]), total - float(variances[best])
+
+
+def _by_products(series: Floats) -> tuple[float, float, float]:
+    return _exponential(_by_lag(_lags(series), lambda k: series[k:] * series[:-k])[0], series)
+
+
+def _by_recursion(series: Floats) -> tuple[float, float, float]:
+    """C(τ) = (3 C_yy(0) + C(2τ) − Γ(τ)) / 4, from the longest lag down."""
+    variogram, total = _variogram(series)[0], np.nanmean(series**2)
+    covariance = np.zeros(2 * variogram.size + 1)
+    for lag in range(variogram.size, 0, -1):
+        covariance[lag] = (3 * total + np.nan_to_num(covariance[2 * lag]) - variogram[lag - 1]) / 4
+    return _exponential(covariance[1 : variogram.size + 1], series)
+
+
+def _by_variogram(series: Floats) -> tuple[float, float, float]:
+    """Γ(τ) = 3σ² + C₀ (3 − 4 exp(−τ/T) + exp(−2τ/T)) by least squares, with C₀ and σ² not negative."""
+    variogram = _variogram(series)[0]
+    if (used := np.isfinite(variogram)).sum() < 3:
+        raise InputError("The track has too many gaps for a variogram.")
+    decay = np.exp(-(np.flatnonzero(used) + 1.0) / (lengths := _lengths(series))[:, None])
+    shapes, variogram = 3 - 4 * decay + decay**2, variogram[used]
+    centred = shapes - shapes.mean(axis=1, keepdims=True)
+    variances = (centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)).clip(1e-6 * variogram.mean())
+    nuggets = (variogram - variances[:, None] * shapes).mean(axis=1)
+    variances = np.where(nuggets < 0, shapes @ variogram / (shapes**2).sum(axis=1), variances)
+    best = np.argmin(((nuggets.clip(0)[:, None] + variances[:, None] * shapes - variogram) ** 2).sum(axis=1))
+    return float(variances[best]), float(lengths[best]), max(float(nuggets[best]), 0.0) / 3
+
+
+def fit_tracks(table: pd.DataFrame, estimator: str = "var2") -> pd.DataFrame:
+    """`fit_track` for each pass of a table with longitude, latitude, value and track (and cycle, if it has one).
+
+    One row per pass: points, bias at its middle, tilt per 100 km, signal_sigma, correlation_length in km,
+    noise_sigma, and a note where it could not be fitted.
+    """
+    if estimator not in ESTIMATORS:
+        raise InputError(f"{estimator!r} is not an estimator. Use one of: {', '.join(ESTIMATORS)}.")
+    records = []
+    for label, (distance, values) in profiles(table).items():
+        record: dict[str, object] = {"track": label, "points": values.size, "note": ""}
+        try:
+            fit = fit_track(distance - distance.mean(), values, estimator)
+        except InputError as error:
+            records.append(record | {"note": str(error)})
+        else:
+            figures = (
+                fit.bias,
+                100 * fit.tilt,
+                fit.signal_variance**0.5,
+                fit.correlation_length,
+                fit.noise_variance**0.5,
+            )
+            records.append(record | dict(zip(_FIGURES, figures, strict=True)))
+    return pd.DataFrame(records, columns=["track", "points", *_FIGURES, "note"]).set_index("track")
+
+
+_FIGURES = ("bias", "tilt", "signal_sigma", "correlation_length", "noise_sigma")
+
+
+def profiles(table: pd.DataFrame) -> dict[str, tuple[Floats, Floats]]:
+    """The distances in km and the values of each pass."""
+    table = table.dropna(subset=["longitude", "latitude", "value"])
+    return {
+        str(label): (
+            distance_along(rows["longitude"].to_numpy(), rows["latitude"].to_numpy()),
+            rows["value"].to_numpy(),
+        )
+        for label, rows in table.groupby(pass_labels(table).to_numpy(), sort=False)
+    }
