@@ -45,11 +45,11 @@ def reduction(_folder=None):
     }
 
 
-def run_on(folder, table, left_out=None, **sections):
+def run_on(folder, table, left_out=None, spacing=0.1, **sections):
     workflow = load("new_mexico", folder) | sections
     table.to_csv(folder / "known.csv", index=False)
     workflow["data"][0]["path"] = folder / "known.csv"
-    workflow["region"]["spacing"] = 0.1
+    workflow["region"]["spacing"] = spacing
     if left_out is not None:
         left_out.to_csv(folder / "left_out.csv", index=False)
         workflow["points"].append({"path": folder / "left_out.csv", "quantity": "gravity_anomaly"})

@@ -10,6 +10,7 @@ from tilegeo.errors import ClusterError, InputError, SolverError, StoreError, Ti
 from tilegeo.version import __version__
 
 if TYPE_CHECKING:
+    from tilegeo.collocation.combination import GridInput, combine_grids, noise_spectrum
     from tilegeo.collocation.estimator import Collocation
     from tilegeo.covariance.methods import covariance_table, fit_spectrum
     from tilegeo.covariance.nugget import estimate_sigma
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from tilegeo.formats.grids import read_dem, read_grid
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.opening import read_table
+    from tilegeo.heights.solution import Heights, orthometric_heights
     from tilegeo.ocean.passes import split_passes, stack_cycles
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
     from tilegeo.pipeline.kubernetes import kubernetes_manifests
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
 __all__ = [
     "ClusterError",
     "Collocation",
+    "GridInput",
+    "Heights",
     "InputError",
     "Observations",
     "Plan",
@@ -47,6 +51,7 @@ __all__ = [
     "TilegeoError",
     "TrackFit",
     "__version__",
+    "combine_grids",
     "compare_with_truth",
     "covariance_table",
     "estimate_sigma",
@@ -54,6 +59,8 @@ __all__ = [
     "fit_track",
     "fit_tracks",
     "kubernetes_manifests",
+    "noise_spectrum",
+    "orthometric_heights",
     "plan",
     "plot_map",
     "plot_tracks",
@@ -72,6 +79,8 @@ __all__ = [
 # Imported on first use, so that `tilegeo --help` need not load the numerical stack.
 _HOMES = {
     "Collocation": "collocation.estimator",
+    "GridInput": "collocation.combination",
+    "Heights": "heights.solution",
     "Observations": "field.observations",
     "Plan": "pipeline.planning",
     "ReferenceField": "field.reference",
@@ -80,6 +89,7 @@ _HOMES = {
     "Spectrum": "covariance.spectrum",
     "Status": "pipeline.status",
     "TrackFit": "ocean.variograms",
+    "combine_grids": "collocation.combination",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "covariance.methods",
     "estimate_sigma": "covariance.nugget",
@@ -87,6 +97,8 @@ _HOMES = {
     "fit_track": "ocean.variograms",
     "fit_tracks": "ocean.variograms",
     "kubernetes_manifests": "pipeline.kubernetes",
+    "noise_spectrum": "collocation.combination",
+    "orthometric_heights": "heights.solution",
     "plan": "pipeline.planning",
     "plot_map": "report.maps",
     "plot_tracks": "report.tracks",

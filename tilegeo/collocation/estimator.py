@@ -8,6 +8,7 @@ import psutil
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.direct import DirectSolution
 from tilegeo.collocation.screening import leave_one_out
 from tilegeo.collocation.solvers import SOLVERS, Solver
 from tilegeo.covariance.model import SpectralCovariance
@@ -22,8 +23,9 @@ class Collocation:
     """Least-squares collocation with a bias and a tilt per track, for residual observations.
 
     `solver` is "dense", "sparse" (iterates to the same answer, for many observations), "auto" (whichever of the two is
-    quicker) or "finite" (an approximation whose covariances end at `support` degrees; by default chosen from the
-    spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo". Without `sea`, sea surface
+    quicker), "spectral" (for grids) or "finite" (an approximation whose covariances end at `support` degrees; by
+    default chosen from the spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo". Without
+    `sea`, sea surface
     heights are taken for geoid heights.
     """
 
@@ -68,6 +70,17 @@ class Collocation:
         assert self._observations is not None
         found = leave_one_out(solution, self._observations, self._observations.points.group_label, threshold)
         return pd.DataFrame({"residual": found.residual, "sigma": found.sigma, "outlier": found.is_outlier})
+
+    def weights(
+        self, quantity: str, longitude: float, latitude: float, height: float = 0.0, time: float = np.nan
+    ) -> Floats:
+        """The weight of each observation in one prediction, by the dense solver."""
+        if self._observations is None:
+            raise InputError("Call fit with the observations first.")
+        solution = self._solution and self._solution.solution
+        if not isinstance(solution, DirectSolution):
+            solution = DirectSolution(self._covariance, self._observations)
+        return solution.gains(Points.of(quantity, longitude, latitude, height, time))[:, 0]
 
     def _check(self, points: Points) -> None:
         for quantity in (group.quantity for group in points.groups):

@@ -13,12 +13,14 @@ from tilegeo.arrays import Flags, Floats, Integers, add_rows
 from tilegeo.collocation.boxes import Cloud, split
 from tilegeo.collocation.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
+from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel
 
 _BOX = 200
 _SEPARATION = 0.35
 """Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
+_PREDICTION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +139,21 @@ def _importance(distance: Floats, bounds: Floats, weight: Floats | float = 1.0) 
     return closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
 
 
-def far_and_near_sum(
+def sum_at_targets(
+    cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, noise: Floats, sigma: Floats
+) -> Floats:
+    """crossᵀ weights, to a small share of each target's `sigma`."""
+    places, total = Cloud.of(targets, cloud.axes), np.empty(len(targets))
+    tolerance = _PREDICTION * sigma.clip(1e-150) / max(1.0, np.std(weights * noise))
+
+    def add(tile: Integers) -> None:
+        total[tile] = _far_and_near_sum(cross, tile, places.bounds(tile), cloud, weights, noise, tolerance[tile])
+
+    in_parallel(add, places.boxes(500))
+    return total
+
+
+def _far_and_near_sum(
     cross: Matrix, tile: Integers, bounds: Floats, cloud: Cloud, weights: Floats, noise: Floats, tolerance: Floats
 ) -> Floats:
     """cross[:, tile]ᵀ weights for a compact tile of targets, each to about its `tolerance` times the weights' rms."""

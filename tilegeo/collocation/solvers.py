@@ -1,5 +1,6 @@
 """The solvers behind one interface, with what each costs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,13 +11,15 @@ from tilegeo.arrays import Floats
 from tilegeo.collocation.direct import DENSE_LIMIT, TARGETS_AT_ONCE, DirectSolution
 from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse import NotConverged, SparseSolution
+from tilegeo.collocation.spectral import SpectralSolution
 from tilegeo.collocation.two_scales import Sizes
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance, SpectralCovariance
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
-SOLVERS = ("auto", "dense", "sparse", "finite")
+SOLVERS = ("auto", "dense", "sparse", "finite", "spectral")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
 _WORTH_ITERATING = 1.5
@@ -52,6 +55,8 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
         sizes = Sizes.first(observations)
         work = (sizes.rank + sizes.neighbours) ** 2
         return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
+    if solver == "spectral":
+        return Cost(30 * n**1.5 + 6000 * n + 200 * m, 1e10 + 2e4 * n**1.5 + 1e6 * m)
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2) + n**2 * band / 3  # with the leave-one-out residuals
     return Cost(
@@ -83,6 +88,7 @@ class Solver:
         *,
         support: float | None = None,
         memory: float = np.inf,
+        noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
         """`finite` must know the `targets`, since they decide which finite form is valid, and `auto` their number."""
         self.name = choose(len(observations), len(targets), memory) if name == "auto" else name
@@ -94,6 +100,9 @@ class Solver:
         if self.name == "finite":
             points = Points.concatenate([observations.points, targets])
             self._covariance = FiniteCovariance.suited_to(covariance, points, support)
+        if self.name == "spectral":
+            self.solution = SpectralSolution(covariance, observations, noise)
+            return
         if self.name != "sparse":
             self.solution = DirectSolution(self._covariance, observations)
             return

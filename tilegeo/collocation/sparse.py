@@ -9,7 +9,7 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.products import CompressedCovariance, far_and_near_sum
+from tilegeo.collocation.products import CompressedCovariance, sum_at_targets
 from tilegeo.collocation.two_scales import Sizes, TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
@@ -24,8 +24,6 @@ SIGMA_TOLERANCE = 0.04
 """How far sigma may be from exact, as a share, at all probes but one."""
 _COMPRESSION = 7e-3
 """Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
-_PREDICTION = 1e-4
-"""The error that summing the far observations through a skeleton may add, in predicted sigmas."""
 _PRODUCT_TOLERANCE = 0.01
 """The rms error of a compressed product at sampled rows, in sigmas."""
 _MOST_ITERATIONS = 150
@@ -160,16 +158,7 @@ class SparseSolution:
         cross = self._covariance.between(data.points, targets, data.sigma)
         cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
         variance = np.minimum(self._checked_variance(targets, cloud, cross, prior), prior)
-        signal = np.empty(len(targets))
-        tolerance = _PREDICTION * np.sqrt(variance).clip(1e-150) / max(1.0, np.std(self._weights * data.sigma))
-
-        def predict_tile(tile: Integers) -> None:
-            bounds = cloud.bounds(tile)
-            signal[tile] = far_and_near_sum(
-                cross, tile, bounds, self._cloud, self._weights, data.sigma, tolerance[tile]
-            )
-
-        in_parallel(predict_tile, cloud.boxes(500))
+        signal = sum_at_targets(cross, self._cloud, targets, self._weights, data.sigma, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
 

@@ -1,12 +1,12 @@
 """A digital elevation model, as the surface on which data lie and grids are predicted."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, map_coordinates
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 
 
@@ -29,22 +29,31 @@ class Surface:
 
         Points further out, or at a gap, are refused unless the grid is to be `extended`.
         """
-        west, east, south, north = self.longitude[0], self.longitude[-1], self.latitude[0], self.latitude[-1]
-        middle = (west + east) / 2
-        longitude = middle + (longitude - middle + 180) % 360 - 180
-        inside_east, inside_north = longitude.clip(west, east), latitude.clip(south, north)
-        axes, where = (self.latitude, self.longitude), (inside_north, inside_east)
-        known = np.isfinite(self.height)
-        height = RegularGridInterpolator(axes, np.where(known, self.height, 0.0))(where)
-        missing = (
-            (RegularGridInterpolator(axes, known.astype(float))(where) < 1 - 1e-6)
-            | (np.abs(longitude - inside_east) > 1.001 * (self.longitude[1] - west))
-            | (np.abs(latitude - inside_north) > 1.001 * (self.latitude[1] - south))
-        )
-        if missing.any() and not extended:
+        if not extended and (missing := ~self.covers(longitude, latitude)).any():
+            east, north = self._around(longitude)[missing], latitude[missing]
             raise InputError(
-                f"{self.name}: no height at {missing.sum():,} points within longitudes {longitude[missing].min():g} to "
-                f"{longitude[missing].max():g}, latitudes {latitude[missing].min():g} to {latitude[missing].max():g}; "
-                f"the grid spans {west:g} to {east:g}, {south:g} to {north:g}. Give one that covers them without gaps."
+                f"{self.name}: no height at {missing.sum():,} points within longitudes {east.min():g} to "
+                f"{east.max():g}, latitudes {north.min():g} to {north.max():g}; the grid spans {self.longitude[0]:g} "
+                f"to {self.longitude[-1]:g}, {self.latitude[0]:g} to {self.latitude[-1]:g}. Give one that covers them."
             )
-        return height
+        return self._interpolated(self._plain[0], longitude, latitude)
+
+    def covers(self, longitude: Floats, latitude: Floats) -> Flags:
+        covered = self._interpolated(self._plain[1], longitude, latitude) > 1 - 1e-6
+        for axis, coordinate in ((self.longitude, self._around(longitude)), (self.latitude, latitude)):
+            covered &= np.abs(coordinate - coordinate.clip(axis[0], axis[-1])) <= 1.001 * (axis[1] - axis[0])
+        return covered
+
+    @cached_property
+    def _plain(self) -> tuple[Floats, Floats]:
+        """The heights with 0 in the gaps, and 1 where they are known."""
+        return np.nan_to_num(self.height), np.isfinite(self.height).astype(np.float32)  # type: ignore[return-value]
+
+    def _around(self, longitude: Floats) -> Floats:
+        middle = (self.longitude[0] + self.longitude[-1]) / 2
+        return middle + (longitude - middle + 180) % 360 - 180
+
+    def _interpolated(self, grid: Floats, longitude: Floats, latitude: Floats) -> Floats:
+        axes = ((self.latitude, latitude), (self.longitude, self._around(longitude)))
+        place = [np.interp(coordinate, axis, np.arange(axis.size)) for axis, coordinate in axes]
+        return map_coordinates(grid, place, order=1, mode="nearest", output=float)

@@ -73,6 +73,18 @@ def read_icgem(
     )
 
 
+def is_model(path: str) -> bool:
+    """Whether the file starts as a harmonic model does."""
+    try:
+        with open_text(path) as stream:
+            head = [stream.readline(10_000) for _ in range(500)]
+    except InputError:
+        return False
+    bare = [match for line in head if (match := _BARE_RECORD.match(line))]
+    small = [abs(parse_number(match[0].replace(",", " ").split()[3]) or 0) < 1e-4 for match in bare]
+    return any(line.split()[:1] in (["gfc"], ["gfct"]) for line in head) or (len(bare) > 5 and all(small))
+
+
 def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> tuple[dict[str, str], tuple[int, str] | None]:
     """The keywords; or, for a file without them, its first record."""
     header: dict[str, str] = {}

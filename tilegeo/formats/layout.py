@@ -49,8 +49,9 @@ def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None,
     dialect = dialect_of(head)
     start = 1 if dialect is None else dialect.first_line
     content = [(number, line) for number, line in enumerate(head, 1) if number >= start and is_content(line)]
-    separator = _separator([line for _, line in content]) if dialect is None else dialect.separator
-    rows = [(number, fields) for number, line in content if _is_data(fields := split(line, separator))]
+    fewest = 2 if "latitude" in vocabulary.required else 1
+    separator = _separator([line for _, line in content], fewest) if dialect is None else dialect.separator
+    rows = [(number, fields) for number, line in content if _is_data(fields := split(line, separator), fewest)]
     if not rows:
         raise InputError(f"{path}: no rows of numbers found. It should be a table with one point per line.")
     decimal_comma = separator != "," and any(re.fullmatch(r"[-+−]?\d*,\d+\S*", f) for _, row in rows for f in row)
@@ -106,14 +107,14 @@ def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None,
     )
 
 
-def _is_data(fields: list[str]) -> bool:
+def _is_data(fields: list[str], fewest: int = 2) -> bool:
     numbers = sum(parse_number(field.replace(",", ".")) is not None for field in fields)
-    return numbers >= 2 and 3 * numbers >= sum(field != "" for field in fields)
+    return numbers >= fewest and (fewest == 1 or 3 * numbers >= sum(field != "" for field in fields))
 
 
-def _separator(lines: list[str]) -> str | None:
+def _separator(lines: list[str], fewest: int) -> str | None:
     """The separator under which most lines are rows of numbers."""
-    counts = {mark: sum(_is_data(split(line, mark)) for line in lines) for mark in (";", "|", "\t", ",", None)}
+    counts = {mark: sum(_is_data(split(line, mark), fewest) for line in lines) for mark in (";", "|", "\t", ",", None)}
     best = next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
     if best == "\t" and any(" " in field and _is_data(field.split()) for line in lines for field in split(line, "\t")):
         return None  # tabs and spaces mixed

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.direct import DirectSolution
+from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.empirical import LAG_CHORD2, NOISE, WINDOW, Empirical
 from tilegeo.covariance.model import SpectralCovariance
@@ -145,7 +145,7 @@ def fit_sea(patches: list[Patch], first_sigma: float, fixed: Mapping[str, float]
         factor = values.pop("track_factor")
         parts = _at_lags(sea := SeaSurface(**values))
         # Two levels are common to all patches, and have a prior of a few metres.
-        cost, normal, right = float(scaled @ scaled), np.eye(2) / 9, np.zeros(2)
+        cost, normal, right = 0.0, np.eye(2) / 9, np.zeros(2)
         for patch, (lag, share) in zip(patches, geometry, strict=True):
             matrix = patch.known + factor**2 * patch.tracks
             _add_sea(
@@ -163,9 +163,7 @@ def fit_sea(patches: list[Patch], first_sigma: float, fixed: Mapping[str, float]
         return cost - right @ level + np.linalg.slogdet(normal)[1], SeaFit(sea, factor, *level.tolist())
 
     start = np.array([np.log(first_sigma / _PRIORS[name][0]) if name == "mean_sigma" else 0.0 for name in free])
-    options = {"maxfun": 250, "eps": 1e-4, "ftol": 1e-5}
-    bounds = [(-4, 4)] * len(free)
-    return trial(minimize(lambda x: trial(x)[0], start, method="L-BFGS-B", bounds=bounds, options=options).x)[1]
+    return trial(most_probable(lambda x: trial(x)[0], start, sum(patch.values.size for patch in patches)))[1]
 
 
 def _lags(patch: Patch) -> tuple[Integers, Floats]:
@@ -190,5 +188,6 @@ def _add_sea(
         for j in range(i, time.size):
             k, upper = lag[i, j], share[i, j]
             out[i, j] += has_mean[i] * has_mean[j] * (mean[k] + upper * (mean[k + 1] - mean[k]))
-            if (apart := abs(time[i] - time[j]) / days) < 20:
+            apart = abs(time[i] - time[j]) / days
+            if apart < 20:
                 out[i, j] += np.exp(-apart) * (varying[k] + upper * (varying[k + 1] - varying[k]))

@@ -37,8 +37,8 @@ class Background:
     dem: Surface | None = None
     spectrum: Spectrum | None = None
     topography: Surface | None = None
-    error_covariances: dict[str, Floats] = field(default_factory=dict)
-    """By the name of their data set."""
+    errors: dict[str, Floats] = field(default_factory=dict)
+    """By the name of their data set: its error covariance, or its noise degree variances."""
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -72,6 +72,9 @@ class Background:
         matrices = {
             one.name: read_matrix(job.locate(one.error_covariance)) for one in workflow.data if one.error_covariance
         }
+        for data in workflow.data:
+            if data.noise_spectrum is not None:
+                matrices[data.name] = read_degree_variances(job.locate(data.noise_spectrum)).variances
         return cls(workflow, model, dem, spectrum, topography, matrices, tuple(notes))
 
     def save(self, workspace: Workspace) -> None:
@@ -79,7 +82,7 @@ class Background:
         for name, record in parts.items():
             record |= {"name": without_credentials(record["name"])} if "name" in record else {}
             workspace.save(f"background/{name}", record)
-        workspace.save("background/index", {"_parts": list(parts), **self.error_covariances})
+        workspace.save("background/index", {"_parts": list(parts), **self.errors})
 
     @cached_property
     def reference(self) -> ReferenceField | None:
@@ -173,5 +176,5 @@ def stored_background(job: Job) -> Background:
         index = job.workspace.load("background/index")
         parts = {name: _PARTS[name](**job.workspace.load(f"background/{name}")) for name in index.pop("_parts")}
         _remembered.clear()
-        background = _remembered[job.run_id] = Background(job.workflow, **parts, error_covariances=index)
+        background = _remembered[job.run_id] = Background(job.workflow, **parts, errors=index)
     return background

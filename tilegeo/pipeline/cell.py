@@ -7,15 +7,17 @@ from datetime import UTC, datetime
 import numpy as np
 import pandas as pd
 
+from tilegeo.collocation.combination import split_noise
 from tilegeo.collocation.screening import LeftOut, calibration, leave_one_out
 from tilegeo.collocation.solvers import Solver
 from tilegeo.collocation.sparse import NotConverged
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.statistics import Statistics, bands
-from tilegeo.errors import SolverError
+from tilegeo.errors import InputError, SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.ocean.likelihood import less_sea
+from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.parts import shared_record
 from tilegeo.pipeline.sea import corrected, restored, stored_sea, whole_parameters
@@ -93,7 +95,7 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
             solver, left_out = _screened(job, assignment, covariance, window, targets.points)
             clock.append(time.perf_counter())
             signal, variance = solver.predict(targets.points)
-        except SolverError as error:
+        except (SolverError, InputError) as error:
             if isinstance(error, NotConverged) and assignment.more_memory:
                 return False
             raise type(error)(f"{cell}: {error}") from None
@@ -137,9 +139,15 @@ def _screened(
     observations, options = window.observations, job.workflow.screening
     assert observations is not None
 
+    errors = stored_background(job).errors
+    coloured = {one.name: split_noise(errors[one.name])[1] for one in job.workflow.data if one.noise_spectrum}
+    noise = {track: spectrum for track, name in enumerate(window.tracks["data"]) if (spectrum := coloured.get(name))}
+
     def solved(data: Observations) -> Solver:
         support = job.workflow.solver.support
-        return Solver(assignment.solver, covariance, data, targets, support=support, memory=assignment.memory)
+        return Solver(
+            assignment.solver, covariance, data, targets, support=support, memory=assignment.memory, noise=noise
+        )
 
     solver = solved(observations)
     left_out = leave_one_out(solver.solution, observations, window.rows["data"].to_numpy(), options.threshold)

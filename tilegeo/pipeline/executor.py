@@ -231,7 +231,10 @@ def joined(failures: list[TilegeoError], heading: str = "") -> TilegeoError:
 
 
 def _about(item: Any) -> str:
-    return str(item[0] if isinstance(item, tuple) else item)[:200]
+    """The cell, where the task has one."""
+    while isinstance(item, tuple):
+        item = item[0]
+    return text if (text := str(item)).startswith("cell ") else "a task for the whole region"
 
 
 @dataclass(frozen=True, repr=False)

@@ -71,7 +71,7 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
         common.append(regional["fingerprint"])
         if regional["note"]:
             notes.append(f"For the regional spectrum, {regional['note']}.")
-        elif not regional["is_fitted"]:
+        elif not regional["is_fitted"] and any("gravity" in quantity_named(one.signal).fields for one in workflow.data):
             notes.append("The data are too few to fit a spectrum, so the prior is used and errors are rough guesses.")
         elif regional["fate"] in _REGIONAL_NOTES:
             notes.append(_REGIONAL_NOTES[regional["fate"]])

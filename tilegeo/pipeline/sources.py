@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.combination import split_noise
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, tide_shift
 from tilegeo.field.quantities import quantity_named
@@ -64,6 +65,8 @@ def read_rows(
         if data is not None:
             if data.sigma is not None:
                 table["sigma"] = table["sigma"].fillna(data.sigma) if "sigma" in table else data.sigma
+            if data.noise_spectrum is not None:
+                table["sigma"] = split_noise(background.errors[data.name])[0]
             if data.error_covariance is not None:
                 table["row"] = total + np.arange(len(table))
             total += len(table)
@@ -104,7 +107,7 @@ def read_rows(
     if omitted:
         shown = ", ".join(map(str, incomplete)) + (", …" if omitted > 5 else "")
         notes.append(f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {shown}.")
-    if data and data.error_covariance and (size := len(background.error_covariances[data.name])) != total:
+    if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
         raise InputError(
             f"{path} has {total:,} rows, but {data.error_covariance} has {size:,}. Give one file and its matrix."
         )

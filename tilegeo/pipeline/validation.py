@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.collocation.screening import LeftOut
-from tilegeo.field.quantities import quantity_named
 from tilegeo.heights.correctors import after_datum_fit
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.tiling import Cell
@@ -54,7 +53,7 @@ def check_statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
         "sd_of_reference": (table["observed"] - table["reference"]).std(),
         "predicted_error": np.sqrt(np.mean(table["predicted_sigma"] ** 2)),
     }
-    if quantity_named(quantity).is_height and len(table) >= 8:
+    if quantity in ("height_anomaly", "geoid") and len(table) >= 8:
         statistics["sd_after_datum_fit"] = after_datum_fit(difference, table["longitude"], table["latitude"]).std(
             ddof=1
         )

@@ -105,7 +105,7 @@ def _observations(job: Job, data: Data, table: pd.DataFrame) -> Observations:
     longitude, latitude, height = table[PLACE].to_numpy().T
     matrix = None
     if data.error_covariance is not None:
-        matrix = stored_background(job).error_covariances[data.name][np.ix_(table["row"], table["row"])]
+        matrix = stored_background(job).errors[data.name][np.ix_(table["row"], table["row"])]
     return Observations.of(
         data.signal,
         longitude,

@@ -192,6 +192,10 @@ class Data(Source):
     error_covariance: str | None = Field(
         None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
     )
+    noise_spectrum: str | None = Field(
+        None,
+        description="For `spectral`, in place of sigmas: rows of degree and noise variance, up to the grid's last.",
+    )
     block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
     ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
@@ -212,6 +216,8 @@ class Data(Source):
     def _one_noise(self) -> Self:
         if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
             raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
+        if self.noise_spectrum is not None and (self.sigma or self.error_covariance):
+            raise ValueError("`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`")
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
             raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
         return self
@@ -347,6 +353,10 @@ class Workflow(Section):
             raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError('the spectral solver has no dynamic topography. Use method = "auto"')
+        if self.solver.method != "spectral" and any(data.noise_spectrum for data in self.data):
+            raise ValueError(
+                '`noise_spectrum` is for the spectral solver. Set solver.method = "spectral", or give `sigma`'
+            )
         if self.terrain and self.removes_terrain and self.reference is None and self.terrain.degree is None:
             raise ValueError('reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree')
         return self
@@ -364,6 +374,7 @@ class Workflow(Section):
             "prior": self.ocean and self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
         } | {f"errors of {data.name}": data.error_covariance for data in self.data}
+        files |= {f"noise of {data.name}": data.noise_spectrum for data in self.data}
         return {key: path for key, path in files.items() if path}
 
     @property

@@ -1,0 +1,83 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import tilegeo
+from benchmarks import heights, windows
+from tests import small, textbook
+from tilegeo import Collocation, GridInput, InputError, Spectrum
+
+CASES = {
+    "two inputs": lambda: heights.gridded(40),
+    "gravity with coarser satellite grids": lambda: heights.gridded(50, satellites=True),
+    "a few nodes missing": lambda: heights.gridded(45)[np.flatnonzero(np.arange(45**2) % 97)],
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_spectral_agrees_with_dense_inside_the_cell(case):
+    dense, spectral = (Collocation(windows.SPECTRUM, solver=one).fit(CASES[case]()) for one in ("dense", "spectral"))
+    for quantity, height in (("height_anomaly", 0), ("gravity_anomaly", 2000)):
+        (exact, exact_sigma), (value, sigma) = (
+            one.predict(quantity, *windows.grid(23), height) for one in (dense, spectral)
+        )
+        assert np.abs((value - exact) / exact_sigma).max() < 0.05
+        assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.9) < 0.12
+
+
+def test_scattered_input_and_gaps_name_the_solver_to_use():
+    data = heights.gridded(30)
+    hole = np.hypot(data.points.longitude - 12, data.points.latitude - 40) < 0.6
+    for bad, cause in ((windows.two_kinds(200), "scattered"), (data[np.flatnonzero(~hole)], "large gaps")):
+        with pytest.raises(InputError, match=f'{cause}.*"sparse"'):
+            Collocation(windows.SPECTRUM, solver="spectral").fit(bad).predict("geoid", 12, 40)
+
+
+def nodes(step=0.125):
+    axes = {"latitude": np.arange(39.5, 42.51, step), "longitude": np.arange(9.5, 12.51, step)}
+    table = pd.DataFrame(
+        {name: one.ravel() for name, one in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
+    )
+    return axes, table.assign(
+        quantity="gravity_anomaly",
+        height=0.0,
+        value=20 * np.sin(4 * table["longitude"]) * np.cos(5 * table["latitude"]),
+    )
+
+
+def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
+    (axes, table), random = nodes(), np.random.default_rng(0)
+    level = table.assign(quantity="potential")
+    noise = 4 * np.eye(625) + textbook.covariance(np.where(np.arange(700) > 400, 25 / 299, 0), level, level)
+    cycles = xr.DataArray(
+        random.multivariate_normal(np.zeros(625), 40 * noise, 40).reshape(40, 25, 25), {"cycle": range(40)} | axes
+    )
+    estimated = tilegeo.noise_spectrum(cycles)
+    assert estimated.sum() == pytest.approx(29, rel=0.1)
+    grid = xr.DataArray(table["value"].to_numpy().reshape(25, 25), axes)
+    result = tilegeo.combine_grids(
+        [GridInput("gravity_anomaly", grid, noise_spectrum=estimated)],
+        ["gravity_anomaly"],
+        spectrum=Spectrum(small.VARIANCES),
+    )
+    signal = textbook.covariance(small.VARIANCES, table, table)
+    gain = np.linalg.solve(signal + noise, signal)
+    sigma = np.sqrt(np.diag(signal - signal @ gain)).reshape(25, 25)
+    inner = np.s_[6:-6, 6:-6]
+    assert (
+        np.abs((result["gravity_anomaly"].to_numpy() - (table["value"] @ gain).reshape(25, 25)) / sigma)[inner].max()
+        < 0.5
+    )
+    np.testing.assert_allclose(result["gravity_anomaly_sigma"][inner], sigma[inner], rtol=0.2)
+    assert result["gravity_anomaly_error_spectrum"].sum() ** 0.5 == pytest.approx(sigma[12, 12], rel=0.2)
+
+
+def test_spectral_in_the_pipeline(run, tmp_path):
+    table = nodes()[1].assign(sigma=2.0)
+    dense = run(small.workflow(tmp_path / "dense", table))
+    workflow = small.workflow(tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"})
+    degree = np.arange(1800)
+    np.savetxt(tmp_path / "noise.txt", np.column_stack([degree, 4 * (2 * degree + 1) / 1800**2]))
+    workflow["data"][0]["noise_spectrum"] = tmp_path / "noise.txt"
+    assert (abs(run(workflow)["height_anomaly"] - dense["height_anomaly"]) < 0.05 * dense["height_anomaly_sigma"]).all()

@@ -1,0 +1,153 @@
+"""Observations on regular grids: recognising them, and exact products with their covariance by FFT."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import binary_erosion
+
+from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.covariance.model import Covariance, SpectralCovariance
+from tilegeo.errors import InputError
+from tilegeo.field.observations import Observations
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import QUANTITIES, Quantity
+from tilegeo.threads import allowed_threads, in_parallel
+
+_LEAST_FILLED = 0.9
+_OFF_NODE = 0.02
+"""In steps: coordinates in files are rounded."""
+OTHER_SOLVER = 'Use the solver "sparse", or "auto".'
+
+
+@dataclass(frozen=True)
+class Axis:
+    start: float
+    step: float
+    size: int
+
+    @classmethod
+    def through(cls, coordinate: Floats) -> "Axis | None":
+        distinct = np.unique(coordinate.round(7))
+        if distinct.size < 2:
+            return None
+        size = round(np.ptp(distinct) / np.median(np.diff(distinct))) + 1
+        axis = cls(float(distinct[0]), float(np.ptp(distinct)) / max(size - 1, 1), size)
+        return axis if axis.holds(distinct) else None
+
+    @property
+    def nodes(self) -> Floats:
+        return self.start + self.step * np.arange(self.size)
+
+    def position(self, coordinate: Floats) -> Floats:
+        return (coordinate - self.start) / self.step
+
+    def holds(self, coordinate: Floats) -> bool:
+        return bool(np.abs((position := self.position(coordinate)) - position.round()).max() < _OFF_NODE)
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """One quantity at one height, on a grid of its own."""
+
+    quantity: Quantity
+    height: float
+    index: Integers
+    track: int
+    east: Axis
+    north: Axis
+    sigma: float
+
+    @property
+    def node_area(self) -> float:
+        """In steradians, at the middle latitude."""
+        return float(
+            np.radians(self.east.step) * np.radians(self.north.step) * np.cos(np.radians(self.north.nodes.mean()))
+        )
+
+    @property
+    def last_degree(self) -> float:
+        """Of the disc of wavenumbers that has as many waves as the grid has nodes."""
+        return float(np.sqrt(4 * np.pi / self.node_area))
+
+
+def unwrapped(longitude: Floats, near: float) -> Floats:
+    return near + (longitude - near + 180) % 360 - 180
+
+
+def inputs_of(observations: Observations, middle: float) -> list[Input]:
+    """Or an error that says why the observations are no grids. `middle` is a longitude among them."""
+    points, inputs = observations.points, []
+    if observations.tracks() or observations.correlated_sigma.any():
+        raise InputError(f"The spectral solver takes no track parameters or correlated errors. {OTHER_SOLVER}")
+    for index in indices_by_label(observations.track * len(QUANTITIES) + points.quantity):
+        quantity, longitude, latitude = (
+            QUANTITIES[points.quantity[index[0]]],
+            unwrapped(points.longitude[index], middle),
+            points.latitude[index],
+        )
+        east, north = Axis.through(longitude), Axis.through(latitude)
+        if east is None or north is None or east.size * north.size > 4 * index.size:
+            raise InputError(f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}")
+        if quantity.direction or "gravity" not in quantity.fields or np.ptp(points.height[index]) > 1:
+            raise InputError(
+                f"The spectral solver needs scalars at one height, which the {quantity.name} is not. {OTHER_SOLVER}"
+            )
+        missing = np.ones((north.size, east.size), bool)
+        missing[north.position(latitude).round().astype(int), east.position(longitude).round().astype(int)] = False
+        if missing.mean() > 1 - _LEAST_FILLED or binary_erosion(missing, np.ones((3, 3))).any():
+            raise InputError(
+                f"The grid of the {quantity.name} has large gaps ({missing.mean():.0%} of its nodes). {OTHER_SOLVER}"
+            )
+        sigma = float(np.mean(observations.sigma[index] ** -2) ** -0.5)
+        inputs.append(
+            Input(
+                quantity,
+                float(points.height[index].mean()),
+                index,
+                int(observations.track[index[0]]),
+                east,
+                north,
+                sigma,
+            )
+        )
+    return inputs
+
+
+class ParallelsProduct:
+    """The covariance of inputs that share a grid. Between two parallels it is a convolution in longitude, exactly."""
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        inputs: list[Input],
+        east: Axis,
+        north: Axis,
+        coloured: list[SpectralCovariance | None],
+    ) -> None:
+        self._columns, self._length = east.size, 2 * fft.next_fast_len(east.size, real=True)
+        lags, size = np.arange(east.size) * east.step, north.size
+
+        def parallels(name: str, height: float) -> tuple[Points, Points]:
+            return Points.of(name, 0.0, north.nodes, height), Points.of(name, lags, north.nodes[:, None], height)
+
+        rows, columns = (
+            Points.concatenate(one) for one in zip(*(parallels(i.quantity.name, i.height) for i in inputs), strict=True)
+        )
+        signal = covariance.between(rows, columns, np.repeat([one.sigma / 30 for one in inputs], size))
+        noises = [None if one is None else one.between(*parallels("potential", 0.0)) for one in coloured]
+        self._kernel = np.empty((self._length // 2 + 1, len(rows), len(rows)))
+
+        def fill(row: int) -> None:
+            block = signal.block(slice(row, row + 1), slice(None)).reshape(len(inputs), size, -1)
+            if (noise := noises[row // size]) is not None:
+                block[row // size] += noise.block(slice(row % size, row % size + 1), slice(None)).reshape(size, -1)
+            self._kernel[:, row] = fft.dct(block.reshape(len(rows), -1), 1, len(self._kernel)).T
+
+        in_parallel(fill, range(len(rows)))
+
+    def __matmul__(self, grids: Floats) -> Floats:
+        """For shape (columns, inputs × rows, vectors)."""
+        waves = fft.rfft(grids, self._length, axis=0, workers=allowed_threads())
+        product = (self._kernel @ waves.view(float)).view(complex)
+        return fft.irfft(product, self._length, axis=0, workers=allowed_threads())[: self._columns]

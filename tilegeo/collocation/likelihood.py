@@ -1,0 +1,25 @@
+"""Finding a covariance's few parameters by maximum likelihood."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from tilegeo.arrays import Floats
+from tilegeo.collocation.lapack import NotPositiveDefinite
+
+_FARTHEST = 4.0
+
+
+def most_probable(cost: Callable[[Floats], float], start: Floats, observations: int) -> Floats:
+    """Minimise −2 ln likelihood, over parameters that are scaled so that their prior is the standard normal."""
+
+    def scaled(parameters: Floats) -> float:
+        # Per ten observations the curvature is near 1, which the search's first step assumes.
+        try:
+            return (cost(parameters) + float(parameters @ parameters)) / (1 + observations / 10)
+        except (NotPositiveDefinite, np.linalg.LinAlgError):
+            return 1e3
+
+    options = {"maxfun": 40 * (start.size + 1), "eps": 1e-4, "ftol": 0.0, "gtol": 0.7 / (1 + observations / 10)}
+    return minimize(scaled, start, method="L-BFGS-B", bounds=[(-_FARTHEST, _FARTHEST)] * start.size, options=options).x

@@ -1,0 +1,106 @@
+"""Multiple-input multiple-output system theory (MIMOST) on an endless plane grid.
+
+With the inputs' cross-spectra P_yy, noise included, and their cross-spectra P_xy with an output, the best estimate is
+P_xy P_yy⁻¹ Y and its error spectrum P_xx − P_xy P_yy⁻¹ P_yx. Waves too short for the grid fold onto those it holds.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import map_coordinates, uniform_filter1d
+
+from tilegeo.arrays import Floats
+from tilegeo.collocation.lattices import Axis, Input
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import Quantity
+from tilegeo.threads import allowed_threads
+
+_FOLDS = np.array(list(product(range(-2, 3), repeat=2)))
+_PADDING = 1.3
+_PHASES = 4
+
+
+def transfer(quantity: Quantity, latitude: float, height: float, degree: Floats) -> Floats:
+    """From T on the sphere to the quantity."""
+    point = Points.of(quantity.name, 0.0, latitude, height)
+    return quantity.degree_factor(degree) * np.exp(-(degree + 1) * point.elevation[0]) * point.factor[0]
+
+
+def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None]) -> Floats:
+    """The degree variances of T that remain unknown after inputs that cover the sphere, folding aside."""
+    degree = np.arange(float(variances.size))
+    weight = np.zeros(degree.size)
+    for one, coloured in zip(inputs, noises, strict=True):
+        noise = one.sigma**2 * one.node_area * (2 * degree + 1) / (4 * np.pi)
+        noise += 0 if coloured is None else np.interp(degree, coloured.degrees, coloured.variances, right=0)
+        weight += (
+            transfer(one.quantity, one.north.nodes.mean(), one.height, degree) ** 2 / noise * (degree < one.last_degree)
+        )
+    return variances / (1 + variances * weight)
+
+
+class System:
+    """Of inputs that share a grid, which is padded with zeros."""
+
+    def __init__(self, variances: Floats, inputs: list[Input], noises: list[Spectrum | None], east: Axis, north: Axis):
+        self._shape = tuple(
+            2 * fft.next_fast_len(int(_PADDING * axis.size / 2) + 2, real=True) for axis in (east, north)
+        )
+        self._variances, self._latitude, self._axes = variances, float(north.nodes.mean()), (east, north)
+        steps = np.radians([east.step * np.cos(np.radians(self._latitude)), north.step])
+        cycles = np.meshgrid(fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij")
+        # [fold, eastward wave, northward wave]
+        self._degree = 2 * np.pi * np.hypot(*((cycles[i] + _FOLDS[:, i, None, None]) / steps[i] for i in (0, 1)))
+        self._resolution = 2 * np.pi / (np.array(self._shape) * steps).min()
+        self._count = np.where((cycles[0] == 0) | (cycles[0] == 0.5), 1, 2) / np.prod(self._shape)
+        self._area = float(steps.prod())
+        self._power = self._per_node(variances)
+        self._gains = np.array([self._gain(one.quantity, one.height) for one in inputs])
+        spectra = np.einsum("afxy,bfxy->xyab", self._gains * self._power, self._gains)
+        for number, (one, coloured) in enumerate(zip(inputs, noises, strict=True)):
+            spectra[..., number, number] += one.sigma**2 + (
+                0 if coloured is None else self._per_node(coloured.variances).sum(axis=0)
+            )
+        size = np.sqrt(np.einsum("xyaa->xya", spectra))
+        scale = size[..., None] * size[..., None, :]
+        self._inverse = np.linalg.inv(spectra / scale) / scale
+
+    def _gain(self, quantity: Quantity, height: float) -> Floats:
+        return transfer(quantity, self._latitude, height, np.hypot(self._degree, self._resolution / 3))
+
+    def _per_node(self, variances: Floats) -> Floats:
+        """The variance that a white field of each wave's power would have at the nodes."""
+        degree = np.arange(variances.size + 1.0)
+        density = uniform_filter1d(
+            np.append(variances, 0) * 4 * np.pi / (2 * degree + 1), 1 + 2 * int(self._resolution / 2)
+        )
+        return np.interp(self._degree, degree, density.clip(0), right=0) / self._area
+
+    def solve(self, grids: Floats) -> Floats:
+        """P_yy⁻¹ Y, for shape (columns, inputs, rows, vectors)."""
+        options = {"s": self._shape[::-1], "axes": (2, 0), "workers": allowed_threads()}
+        waves = np.ascontiguousarray(fft.rfftn(grids, **options).transpose(0, 2, 1, 3))
+        solved = (self._inverse @ waves.view(float)).view(complex).transpose(0, 2, 1, 3)
+        return fft.irfftn(solved, **options)[: grids.shape[0], :, : grids.shape[2]]
+
+    def precision(self) -> Floats:
+        """P_yy⁻¹ in space: [columns apart, rows apart, input, input]."""
+        return fft.irfftn(self._inverse, s=self._shape[::-1], axes=(1, 0))
+
+    def error_variance(self, quantity: Quantity, height: float, longitude: Floats, latitude: Floats) -> Floats:
+        """The sum of the error spectrum, which depends on where a point lies between the nodes."""
+        gain, degree = self._gain(quantity, height), np.arange(float(self._variances.size))
+        cross, phases = self._gains * gain * self._power, np.arange(_PHASES) / _PHASES
+        beyond = self._variances * transfer(quantity, self._latitude, height, degree) ** 2
+        total = (self._count * gain**2 * self._power).sum() + beyond[degree > self._degree.max() / np.sqrt(2)].sum()
+        table = np.empty((_PHASES, _PHASES))
+        for i, j in np.ndindex(table.shape):
+            seen = np.einsum("afxy,f->xya", cross, np.exp(2j * np.pi * _FOLDS @ phases[[i, j]]))
+            table[i, j] = (
+                total
+                - np.einsum("xy,xya,xyab,xyb->", self._count, seen, self._inverse, seen.conj(), optimize=True).real
+            )
+        place = [_PHASES * axis.position(one) for axis, one in zip(self._axes, (longitude, latitude), strict=True)]
+        return map_coordinates(table, place, order=3, mode="grid-wrap").clip(1e-12 * total)

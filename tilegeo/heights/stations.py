@@ -1,0 +1,67 @@
+"""Tables of benchmarks, points and a network's observations, from files or DataFrames."""
+
+from os import PathLike, fspath
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.errors import InputError
+from tilegeo.formats.opening import open_table
+from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
+
+TableLike: TypeAlias = str | PathLike[str] | pd.DataFrame
+_STATIONS = COORDINATES | {
+    "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
+    "ellipsoidal_height": ("h", "h_ell", "h_gps", "h_gnss", "ellipsoid_height", "ell_height", "hae"),
+    "orthometric_height": ("H", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
+    "ellipsoidal_height_sigma": ("sigma_h", "sigma"),
+    "orthometric_height_sigma": ("sigma_H",),
+}
+OBSERVATIONS = Vocabulary(
+    {
+        "kind": ("type",),
+        "from": ("station", "name"),
+        "to": (),
+        "value": (),
+        "x": ("dx",),
+        "y": ("dy",),
+        "z": ("dz",),
+        "sigma": (),
+    },
+    ("kind", "from"),
+    takes_any_value=False,
+)
+ANOMALIES = Vocabulary.of("gravity_anomaly")
+
+
+def stations_with(*heights: str) -> Vocabulary:
+    return Vocabulary(_STATIONS, ("longitude", "latitude", *heights))
+
+
+def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str]) -> pd.DataFrame:
+    """With the vocabulary's columns, and `attrs["path"]` for messages."""
+    if isinstance(source, pd.DataFrame):
+        positions = vocabulary.positions(what, [str(label) for label in source.columns])
+        if missing := [name for name in vocabulary.required if name not in positions]:
+            raise InputError(f"The {what} have no column {missing[0]}. Add it.")
+        table, path = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), what
+    else:
+        reader = open_table(path := fspath(source), None, vocabulary)
+        table = pd.concat(reader)
+        notes += reader.notes
+    table.attrs = {"path": path}
+    for name in (name for name in vocabulary.required if name in COORDINATES):
+        refuse(table, ~np.isfinite(table[name].astype(float)), f"the {name} is missing")
+    if "latitude" in table:
+        refuse(table, table["latitude"].abs() > 90, "the latitude is beyond ±90°")
+    for name in table.filter(like="sigma"):
+        refuse(table, table[name] <= 0, f"the {name} is not positive")
+    return table
+
+
+def refuse(table: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str, remedy: str = "Mend it.") -> None:
+    if (count := int(bad.sum())) > 0:
+        name = f" ({table['name'][bad].iloc[0]})" if "name" in table else ""
+        more = f", as for {count - 1:,} more" if count > 1 else ""
+        raise InputError(f"{table.attrs['path']}, line {table.index[bad][0]}{name}: {problem}{more}. {remedy}")
