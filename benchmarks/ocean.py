@@ -53,8 +53,8 @@ def sea_errors(result, truth):
     return figures
 
 
-def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=40_000, seed=0, **sections):
-    """Simulated gravity every 5 km or so, altimetry with biases and tilts, and satellite grids."""
+def closed_loop(folder, topography=None, bounds=(2, 8, 37, 43), observations=70_000, seed=0, **sections):
+    """Simulated land and ship gravity, altimetry with biases and tilts, and satellite grids: one row per 9 km²."""
     filled, grid = topography or real_topography()
     folder = folder / "input" / "sea"
     path = tilegeo.simulate(folder, bounds=bounds, spacing="7.5m", observations=observations, seed=seed, overwrite=True)

@@ -23,13 +23,18 @@ if TYPE_CHECKING:
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.opening import read_table
     from tilegeo.heights.solution import Heights, orthometric_heights
+    from tilegeo.ocean.loess import loess_weights
+    from tilegeo.ocean.orbits import Orbit, ground_tracks
     from tilegeo.ocean.passes import split_passes, stack_cycles
+    from tilegeo.ocean.resolution import bias_map, resolution, zonal_transfer
+    from tilegeo.ocean.sampling import SignalScales, noise_variance, relative_bias, transfer_function
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
     from tilegeo.pipeline.kubernetes import kubernetes_manifests
     from tilegeo.pipeline.planning import Plan, plan
     from tilegeo.pipeline.running import run
     from tilegeo.pipeline.status import Status, status
     from tilegeo.report.maps import plot_map
+    from tilegeo.report.resolution import plot_resolution
     from tilegeo.report.tracks import plot_tracks
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
 
@@ -40,10 +45,12 @@ __all__ = [
     "Heights",
     "InputError",
     "Observations",
+    "Orbit",
     "Plan",
     "ReferenceField",
     "ResidualTerrain",
     "SeaSurface",
+    "SignalScales",
     "SolverError",
     "Spectrum",
     "Status",
@@ -51,6 +58,7 @@ __all__ = [
     "TilegeoError",
     "TrackFit",
     "__version__",
+    "bias_map",
     "combine_grids",
     "compare_with_truth",
     "covariance_table",
@@ -58,22 +66,30 @@ __all__ = [
     "fit_spectrum",
     "fit_track",
     "fit_tracks",
+    "ground_tracks",
     "kubernetes_manifests",
+    "loess_weights",
     "noise_spectrum",
+    "noise_variance",
     "orthometric_heights",
     "plan",
     "plot_map",
+    "plot_resolution",
     "plot_tracks",
     "read_dem",
     "read_grid",
     "read_icgem",
     "read_table",
+    "relative_bias",
+    "resolution",
     "run",
     "second_order_variogram",
     "simulate",
     "split_passes",
     "stack_cycles",
     "status",
+    "transfer_function",
+    "zonal_transfer",
 ]
 
 # Imported on first use, so that `tilegeo --help` need not load the numerical stack.
@@ -82,13 +98,16 @@ _HOMES = {
     "GridInput": "collocation.combination",
     "Heights": "heights.solution",
     "Observations": "field.observations",
+    "Orbit": "ocean.orbits",
     "Plan": "pipeline.planning",
     "ReferenceField": "field.reference",
     "ResidualTerrain": "field.terrain",
     "SeaSurface": "covariance.sea_surface",
+    "SignalScales": "ocean.sampling",
     "Spectrum": "covariance.spectrum",
     "Status": "pipeline.status",
     "TrackFit": "ocean.variograms",
+    "bias_map": "ocean.resolution",
     "combine_grids": "collocation.combination",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "covariance.methods",
@@ -96,22 +115,30 @@ _HOMES = {
     "fit_spectrum": "covariance.methods",
     "fit_track": "ocean.variograms",
     "fit_tracks": "ocean.variograms",
+    "ground_tracks": "ocean.orbits",
     "kubernetes_manifests": "pipeline.kubernetes",
+    "loess_weights": "ocean.loess",
     "noise_spectrum": "collocation.combination",
+    "noise_variance": "ocean.sampling",
     "orthometric_heights": "heights.solution",
     "plan": "pipeline.planning",
     "plot_map": "report.maps",
+    "plot_resolution": "report.resolution",
     "plot_tracks": "report.tracks",
     "read_dem": "formats.grids",
     "read_grid": "formats.grids",
     "read_icgem": "formats.icgem",
     "read_table": "formats.opening",
+    "relative_bias": "ocean.sampling",
+    "resolution": "ocean.resolution",
     "run": "pipeline.running",
     "second_order_variogram": "ocean.variograms",
     "simulate": "simulation.closed_loop",
     "split_passes": "ocean.passes",
     "stack_cycles": "ocean.passes",
     "status": "pipeline.status",
+    "transfer_function": "ocean.sampling",
+    "zonal_transfer": "ocean.resolution",
 }
 
 

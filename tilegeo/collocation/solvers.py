@@ -55,6 +55,8 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
         sizes = Sizes.first(observations)
         work = (sizes.rank + sizes.neighbours) ** 2
         return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
+    if solver == "loess":
+        return Cost(400 * n + 200 * m, 2e3 * n * m)
     if solver == "spectral":
         return Cost(30 * n**1.5 + 6000 * n + 200 * m, 1e10 + 2e4 * n**1.5 + 1e6 * m)
     band = n * min(1.0, reach) if solver == "finite" else n

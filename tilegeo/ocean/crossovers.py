@@ -65,7 +65,7 @@ class TrackCorrections:
 
 
 def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[TrackCorrections, float]:
-    """The corrections, and the variance of the common level and slopes that the datum leaves in the sea.
+    """The corrections, and the variance of the common level that the datum leaves in the sea.
 
     `sums` are the tracks' `moments`, and `priors` the sigmas of their bias and tilt: 0 for none, infinite for one
     whose spread is to be estimated. `pairs` has the tracks `first` and `second`, their `difference`, and x, y, z.
@@ -107,5 +107,5 @@ def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[Tr
             scatter = max(1.4826 * np.median(np.abs(residual)) * np.sqrt(first.size / freedom), 1e-3)
             weight = scatter**-2 / np.maximum(np.abs(residual) / (_HUBER * scatter), 1)
     biased = size[:, 0] > 0
-    datum = (1 + 2 * size[:, 1].any()) / (size[biased, 0] ** -2).sum() if biased.all() else 0.0
+    datum = 1 / (size[biased, 0] ** -2).sum() if biased.all() else 0.0
     return TrackCorrections(direction, estimate, size * np.sqrt(left)), float(datum)

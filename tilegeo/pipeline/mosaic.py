@@ -18,7 +18,7 @@ from tilegeo.pipeline.parts import stored_parts
 from tilegeo.pipeline.targets import is_defined
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.validation import check_statistics, described_check, located
-from tilegeo.pipeline.workflow import PointSet
+from tilegeo.pipeline.workflow import DATED, PointSet
 from tilegeo.pipeline.workspace import DamagedRecord
 
 _SHORT_TRACK = 3
@@ -60,7 +60,7 @@ def write_chunk(job: Job, chunk: Chunk, threads: int) -> None:
     longitude, latitude = np.meshgrid(east, north)
     output = job.workflow.output
     blends = {
-        quantity: _Blend.empty(*longitude.shape, dates=(len(output.dates),) if quantity == "sea_level_anomaly" else ())
+        quantity: _Blend.empty(*longitude.shape, dates=(len(output.dates),) if quantity in DATED else ())
         for quantity in output.quantities
     }
     no_data = np.zeros(longitude.shape, np.int8)
@@ -138,7 +138,8 @@ def write_cells(
     for name, found in tables.items():
         store.write_table(job.store, name, found)
     remarks = {
-        "have no data, and hold the reference model with its prior error": summary["no_data"],
+        "have no data, and hold the reference model with its prior error": summary["no_data"]
+        & (summary["solver"] != "loess"),
         "have too few data for a fit, and use the regional spectrum": (summary["spectrum"] == "regional")
         & ~summary["no_data"],
         "hold rows that repeat another exactly; each counts once": summary["repeated"] > 0,

@@ -14,6 +14,7 @@ from tilegeo.field.quantities import quantity_named
 from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
+from tilegeo.ocean.coverage import visited_boxes
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.pipeline.background import Background, stored_background
 from tilegeo.pipeline.job import Job
@@ -48,6 +49,8 @@ class Tally:
     used_if_swapped: int = 0
     per_cell: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
+    boxes: list[int] = field(default_factory=list)
+    """Those that altimetry visits, around the region's centre."""
 
 
 def folder_of(job: Job, source: Data | PointSet) -> str:
@@ -139,6 +142,8 @@ def _distributed(
                 background.conventions["ellipsoid"],
                 source.atmosphere,  # type: ignore[union-attr]
             )
+        if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
+            tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size

@@ -11,6 +11,8 @@ import pandas as pd
 from tilegeo.collocation.direct import DENSE_LIMIT
 from tilegeo.collocation.solvers import choose, cost
 from tilegeo.errors import InputError
+from tilegeo.field.quantities import quantity_named
+from tilegeo.ocean.coverage import track_spacing
 from tilegeo.pipeline.background import Background
 from tilegeo.pipeline.cluster import local_resources
 from tilegeo.pipeline.executor import Resources
@@ -62,7 +64,7 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resou
             counts[tally.batch.source.name] += found
         else:
             points += found
-    notes = [job.short(note) for note in notes + _reading_notes(job, tallies)]
+    notes = [job.short(note) for note in notes + _reading_notes(job, tallies) + _resolution_notes(job, tallies)]
     if not counts.to_numpy().any():
         raise InputError("\n".join([*notes, "No observation lies in the region. Check region.bounds and the columns."]))
     cells = pd.DataFrame([cell.bounds for cell in tiling.cells], names)
@@ -103,6 +105,24 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
             hint = " Are longitude and latitude swapped?" if swapped else ""
             notes.append(f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {fate}.{hint}")
     return notes
+
+
+def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
+    """No map holds waves shorter than two spacings of its tracks."""
+    workflow, is_loess = job.workflow, job.workflow.solver.method == "loess"
+    only_altimetry = all(quantity_named(data.signal).is_oceanic for data in workflow.data)
+    if not (only_altimetry or any(quantity_named(name).is_oceanic for name in workflow.output.quantities)):
+        return []
+    spacing = track_spacing([box for tally in tallies for box in tally.boxes], job.tiling.centre)
+    asked = workflow.solver.spans[0] if is_loess else 2 * float(np.diff(job.tiling.latitude[:2])[0])
+    if asked >= 2 * spacing:
+        return []
+    return [
+        f"The {'span' if is_loess else 'grid'} asks for a finer resolution ({asked:.2g}°) than the tracks support: "
+        f"they "
+        f"lie about {spacing:.2g}° apart, so detail under {2 * spacing:.2g}° shows the tracks, not the sea. "
+        "`tilegeo resolution` finds the spans that they do support."
+    ]
 
 
 def _abridged(notes: list[str]) -> list[str]:

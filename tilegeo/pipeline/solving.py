@@ -17,6 +17,7 @@ from tilegeo.pipeline.lock import Lock
 from tilegeo.pipeline.parts import estimate_noise, model_terrain
 from tilegeo.pipeline.planning import Plan
 from tilegeo.pipeline.sea import adjust_region, cut_patch, find_crossovers, fit_region_sea
+from tilegeo.pipeline.smoothing import smooth_cell
 from tilegeo.pipeline.spectra import estimate_covariances, fit_first_spectrum, fit_regional_spectrum
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workspace import digest
@@ -66,7 +67,7 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     if workflow.models_sea:
         sea, fingerprint = _fit_sea(executor, plan, rows, with_data)
         common.append(fingerprint)
-    if workflow.covariance.fit != "fixed":
+    if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
         regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared, sea))
         common.append(regional["fingerprint"])
         if regional["note"]:
@@ -127,7 +128,8 @@ def solve_missing(executor: Executor, plan: Plan, rows: dict[str, int], index: d
         clock.left.pop(assignment.cell.name, None)
         lock.news["finish"] = clock.finish()
 
-    solved = executor.map("Solving cells", solve_cell, assignments, [one.memory for one in assignments], note)
+    task = smooth_cell if job.workflow.solver.method == "loess" else solve_cell
+    solved = executor.map("Solving cells", task, assignments, [one.memory for one in assignments], note)
     if cramped := [one for one, result in zip(assignments, solved, strict=True) if result is False]:
         memory = executor.resources.task_memory
         alone = [replace(one, memory=memory, more_memory=False) for one in cramped]

@@ -121,7 +121,7 @@ def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[str]) -
     unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
     units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
-    if job.workflow.models_sea:
+    if job.workflow.models_sea or job.workflow.solver.method == "loess":
         notes.append(f"{path}: times are taken as {units}. If they are not, set `time_units`.")
     return units
 
@@ -169,6 +169,8 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
             notes.append(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
         elif job.workflow.terrain is not None:
             notes.append(f'{path}: no heights, so the points lie at 0. If they lie on the DEM, set height = "terrain".')
+    if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
+        reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
         return
     reader.require("value")

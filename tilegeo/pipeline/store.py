@@ -20,6 +20,7 @@ from tilegeo.errors import StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.pipeline.sources import DAYS
+from tilegeo.pipeline.workflow import DATED
 from tilegeo.pipeline.workspace import FOLDER, Workspace
 
 FORMAT_VERSION = 1
@@ -92,7 +93,7 @@ def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any],
         zarr.create_array(f"{url}/time", data=days, dimension_names=["time"], attributes=about, fill_value=np.nan)
     shape = (latitude.size, longitude.size)
     for name, attributes in grids.items():
-        dated = int(name.startswith("sea_level_anomaly"))
+        dated = int(name.startswith(DATED))
         zarr.create_array(
             f"{url}/{name}",
             shape=(days.size,) * dated + shape,

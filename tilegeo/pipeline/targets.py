@@ -14,6 +14,7 @@ from tilegeo.pipeline.parts import PLACE
 from tilegeo.pipeline.sources import days_of
 from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import Window, grid_of
+from tilegeo.pipeline.workflow import DATED
 
 
 def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
@@ -41,11 +42,7 @@ class Targets:
         self.quantities: dict[str, str] = {}
         longitude, latitude, height = grid_of(job, cell)
         for quantity in job.workflow.output.quantities:
-            time = (
-                days_of(job.workflow.output.dates)[:, None, None]
-                if quantity == "sea_level_anomaly"
-                else np.array(np.nan)
-            )
+            time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
             self._add(quantity, quantity, longitude, latitude, height, time)
         for folder, (source, table) in window.points.items():
             longitude, latitude, height = table[PLACE].to_numpy().T

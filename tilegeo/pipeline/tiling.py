@@ -93,6 +93,11 @@ class Tiling:
     def cells(self) -> list[Cell]:
         return [cell for row in self.rows for cell in row]
 
+    @property
+    def centre(self) -> tuple[float, float]:
+        west, east, south, north = self.region.bounds
+        return (west + east) / 2, (south + north) / 2
+
     def nodes_of(self, cell: Cell) -> tuple[Integers, Integers]:
         """The rows and columns of the grid that a cell predicts."""
         return cell.north_south.within(self.latitude, self.overlap), cell.east_west.within(self.longitude, self.overlap)

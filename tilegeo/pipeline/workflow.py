@@ -22,10 +22,12 @@ _Both = Literal[
     "sea_surface_height",
     "mean_dynamic_topography",
     "sea_level_anomaly",
+    "absolute_dynamic_topography",
 ]
 OutputQuantity = Literal[_Both, "current_east", "current_north"]
-InputQuantity = Literal[_Both, "gravity", "absolute_dynamic_topography"]
-PointQuantity = Literal[OutputQuantity, "absolute_dynamic_topography"]
+InputQuantity = Literal[_Both, "gravity"]
+DATED = ("sea_level_anomaly", "absolute_dynamic_topography")
+"""Their grids have a dimension of time."""
 _SATELLITE_QUANTITIES = ("potential", "potential_rr")
 
 
@@ -235,7 +237,7 @@ class Data(Source):
 class PointSet(Source):
     """Places to predict at; with values, an independent check."""
 
-    quantity: PointQuantity = Field(
+    quantity: OutputQuantity = Field(
         description="What is predicted. With a time column, the sea is taken at those times."
     )
 
@@ -291,17 +293,27 @@ class Screening(Section):
 class SolverOptions(Section):
     """How each cell is solved."""
 
-    method: Literal["auto", "dense", "sparse", "finite", "spectral"] = Field(
-        "auto", description='"auto" takes "dense" or "sparse" for each cell, by time and memory.'
+    method: Literal["auto", "dense", "sparse", "finite", "spectral", "loess"] = Field(
+        "auto",
+        description='"auto" takes "dense" or "sparse" for each cell, by time and memory. "spectral" is for '
+        'grids, and "loess" smooths sea level in place of collocation.',
     )
+    span: Angle | None = Field(None, gt=0, le=30, description="For `loess`: the half-span in degrees. Left out: 3.")
+    days: float | None = Field(None, gt=0, le=730, description="For `loess`: the half-span in time. Left out: 30.")
     support: Angle | None = Field(
         None, gt=0, le=180, description="For `finite`: where the taper ends. Left out: chosen from the spectrum."
     )
+
+    @property
+    def spans(self) -> tuple[float, float]:
+        return self.span or 3.0, self.days or 30.0
 
     @model_validator(mode="after")
     def _support_needs_finite(self) -> Self:
         if self.support is not None and self.method != "finite":
             raise ValueError('`support` has no effect. Set method = "finite", or leave it out')
+        if (self.span or self.days) and self.method != "loess":
+            raise ValueError('`span` and `days` have no effect. Set method = "loess", or leave them out')
         return self
 
 
@@ -310,13 +322,16 @@ class Output(Section):
 
     path: str = Field(min_length=1, description="The Zarr store, relative to the workflow file.")
     quantities: list[OutputQuantity] = Field(["height_anomaly"], min_length=1, description="The grids to predict.")
-    dates: list[date] = Field([], description="At which `sea_level_anomaly` is mapped, at midnight UTC.")
+    dates: list[date] = Field(
+        [], description="For `sea_level_anomaly` and `absolute_dynamic_topography`, at midnight UTC."
+    )
 
     @model_validator(mode="after")
     def _anomalies_need_dates(self) -> Self:
-        if ("sea_level_anomaly" in self.quantities) != bool(self.dates):
+        if any(name in self.quantities for name in DATED) != bool(self.dates):
             raise ValueError(
-                '"sea_level_anomaly" and `dates` go together. Give both, as in dates = [2014-05-25], or neither'
+                "sea level at dates needs both its quantity and `dates`. Give both, as in dates = [2014-05-25], or "
+                "neither"
             )
         if sorted(set(self.dates)) != self.dates:
             raise ValueError("`dates` must ascend, each once")
@@ -349,6 +364,11 @@ class Workflow(Section):
                     raise ValueError(f"two [[{section}]] are named {source.name!r}. Give each its own `name`")
                 if source.height == "terrain" and self.terrain is None:
                     raise ValueError(f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`')
+        kinds = {*self.output.quantities, *(source.quantity for source in self.sources)}
+        if self.solver.method == "loess" and (len(kinds) > 1 or not kinds <= set(DATED) or self.ocean):
+            raise ValueError(f"loess maps one quantity, {' or '.join(DATED)}, from data of the same. Give only that")
+        if self.solver.method == "loess" and any(data.parameters or data.stack for data in self.data):
+            raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
         if self.models_sea and not any(quantity_named(data.signal).is_oceanic for data in self.data):
             raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
         if self.models_sea and self.solver.method == "spectral":
@@ -380,6 +400,8 @@ class Workflow(Section):
     @property
     def models_sea(self) -> bool:
         """Otherwise sea surface heights are taken for geoid heights."""
+        if self.solver.method == "loess":
+            return False
         named: list[str] = [*self.output.quantities, *(one.quantity for one in self.points)]
         named += [data.signal for data in self.data if data.signal != "sea_surface_height"]
         return self.ocean is not None or any(quantity_named(name).is_oceanic for name in named)
@@ -393,12 +415,16 @@ class Workflow(Section):
         return self.covariance.fit != "fixed" if self.covariance.calibrate is None else self.covariance.calibrate
 
     def margin(self, data: Data) -> float:
+        if self.solver.method == "loess":
+            return self.solver.spans[0]
         if data.margin is not None:
             return data.margin
         return 3.0 if data.quantity in _SATELLITE_QUANTITIES else min(max(self.region.cell / 2, 0.5), 1.0)
 
     @property
     def overlap(self) -> float:
+        if self.solver.method == "loess":  # a node's value does not depend on its cell
+            return 0.0
         if self.region.overlap is not None:
             return self.region.overlap
         return min(min(map(self.margin, self.data)) / 2, self.region.cell / 4)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.formats.coastlines import is_sea
-from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY
+from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY, ground_tracks
 
 Bounds = tuple[float, float, float, float]
 _SHIP_STEP = 0.04
@@ -64,10 +64,8 @@ def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.D
 def altimeter_tracks(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
     """ERS passes at 1 Hz; each further cycle is shifted to fall between the earlier ones, as in a geodetic mission."""
     period, first_node = ERS.repeat_days * SECONDS_PER_DAY, random.uniform(0, 360)
-    seconds = np.arange(period)
-    longitude, latitude, passes = ERS.ground_track(seconds)
-    band = (latitude >= bounds[2]) & (latitude <= bounds[3])
-    cycle = pd.DataFrame({"longitude": longitude, "latitude": latitude, "track": passes, "time": seconds})[band]
+    cycle = ground_tracks(ERS, (-180, 180, *bounds[2:])).filter(["longitude", "latitude", "track", "time"])
+    cycle["time"] *= SECONDS_PER_DAY
 
     def draw(index: int) -> pd.DataFrame:
         node = first_node + (index * _GOLDEN % 1) * 360 / ERS.revolutions

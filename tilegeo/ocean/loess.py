@@ -1,0 +1,74 @@
+"""The quadratic loess smoother in longitude, latitude and time, after Schlax and Chelton.
+
+Ten coefficients are fitted around each node with the weights (1 − ρ³)⁶, ρ being the distance in half-spans.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tilegeo.arrays import Floats, reducing_kernel
+from tilegeo.errors import InputError
+
+_FEWEST = 20
+LARGEST_GAIN = 4.5
+"""Of the sum of the weights' magnitudes, which is 1.5 to 3 amid tracks. A larger one means extrapolation."""
+
+
+def check_spans(span: float, days: float) -> None:
+    if not (0 < span <= 30 and 0 < days <= 730):
+        raise InputError(
+            f"The span must be above 0 and at most 30°, and the days at most 730; not {span:g} and {days:g}."
+        )
+
+
+def loess_weights(east: ArrayLike, north: ArrayLike, time: ArrayLike, span: float, days: float) -> Floats:
+    """The weight of each observation, given its degrees east and north of the estimate and its days after it.
+
+    All are NaN where the data are too few, or lie to one side.
+    """
+    check_spans(span, days)
+    x, y, t = (np.array(one, dtype=float).ravel() for one in np.broadcast_arrays(east, north, time))
+    weights = np.empty(x.size)
+    return weights if fill_weights(x / span, y / span, t / days, LARGEST_GAIN, weights) else weights * np.nan
+
+
+@reducing_kernel
+def fill_weights(x: Floats, y: Floats, t: Floats, largest_gain: float, out: Floats) -> bool:
+    """For coordinates in half-spans. Returns whether there is an estimate."""
+    near = np.flatnonzero(x * x + y * y + t * t < 1)
+    out[:] = 0.0
+    if near.size < _FEWEST:
+        return False
+    basis, normal = np.empty((10, near.size)), np.empty((10, 10))
+    for k in range(near.size):
+        a, b, c = x[near[k]], y[near[k]], t[near[k]]
+        square = a * a + b * b + c * c
+        w = (1 - square * math.sqrt(square)) ** 3
+        basis[0, k], basis[1, k], basis[2, k], basis[3, k], basis[4, k] = (
+            w * a * a,
+            w * b * b,
+            w * c * c,
+            w * a * b,
+            w * a * c,
+        )
+        basis[5, k], basis[6, k], basis[7, k], basis[8, k], basis[9, k] = w * b * c, w * a, w * b, w * c, w
+    # Cholesky, with the constant last: its row of the inverse is then one back-substitution.
+    for i in range(10):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(near.size):
+                total += basis[i, k] * basis[j, k]
+            left = total - (normal[i, :j] * normal[j, :j]).sum()
+            if i == j and not left > 1e-9 * total:
+                return False
+            normal[i, j] = math.sqrt(left) if i == j else left / normal[j, j]
+    row, weights = np.zeros(10), np.zeros(near.size)
+    row[9] = 1 / normal[9, 9]
+    for i in range(9, -1, -1):
+        row[i] = (row[i] - (normal[i + 1 :, i] * row[i + 1 :]).sum()) / normal[i, i]
+        for k in range(near.size):
+            weights[k] += row[i] * basis[i, k] * basis[9, k]
+    out[near] = weights
+    return np.abs(weights).sum() <= largest_gain

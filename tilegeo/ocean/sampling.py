@@ -1,0 +1,204 @@
+"""What a linear estimate's weights say of it: its transfer function, its sampling error and its noise.
+
+The relative expected squared bias is the mean square by which the estimate misses an ideally low-passed signal, over
+the signal's variance. The signal's correlation is a Gaussian, and so the self-convolution of a narrower one, g. With
+g_L the low-passed g, the bias is ∫(Σ α_j g_j − g_L)², which a lattice sums in time proportional to the observations.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import roots_legendre
+
+from tilegeo.arrays import Floats, kernel
+from tilegeo.errors import InputError
+from tilegeo.ocean.loess import LARGEST_GAIN, check_spans, fill_weights
+
+KILOMETRES_PER_DEGREE = 111.195
+_STEP = 0.7
+"""Of the lattice, in the correlation's standard deviations; its sums then err by less than 1e-4."""
+_REACH = 3
+_MOST_NODES = 50_000_000
+
+
+@dataclass(frozen=True)
+class SignalScales:
+    """Where the signal's Gaussian correlation has fallen to one half."""
+
+    kilometres: float = 50.0
+    days: float = 30.0
+
+    def __post_init__(self) -> None:
+        if not (5 <= self.kilometres < np.inf and 0.5 <= self.days < np.inf):
+            raise InputError("The signal's scales must be at least 5 km and half a day.")
+
+    def steps(self, latitude: float) -> Floats:
+        """Of the lattice, in degrees of longitude and latitude and in days."""
+        degrees = self.kilometres / KILOMETRES_PER_DEGREE
+        return (
+            _STEP
+            / math.sqrt(2 * math.log(2))
+            * np.array([degrees / max(math.cos(math.radians(latitude)), 0.02), degrees, self.days])
+        )
+
+
+def transfer_function(
+    weights: ArrayLike,
+    east: ArrayLike,
+    north: ArrayLike,
+    time: ArrayLike,
+    zonal: ArrayLike,
+    meridional: ArrayLike,
+    frequency: ArrayLike,
+) -> np.ndarray:
+    """Σ α exp(−2πi(kx + ly − ft)) at the broadcast wavenumbers, in cycles per degree and per day.
+
+    The observations lie so many degrees `east` and `north` of the estimate, and `time` days after it.
+    """
+    waves = np.stack(np.broadcast_arrays(zonal, meridional, np.negative(frequency)), axis=-1)
+    used = np.asarray(weights) != 0
+    places, alpha = np.array(np.broadcast_arrays(east, north, time))[:, used], np.asarray(weights)[used]
+    parts = np.array_split(waves.reshape(-1, 3), 1 + waves.size * alpha.size // 6_000_000)
+    return np.concatenate([np.exp(-2j * np.pi * part @ places) @ alpha for part in parts]).reshape(waves.shape[:-1])
+
+
+def noise_variance(weights: ArrayLike, sigma: ArrayLike) -> float:
+    """Of the estimate, from white measurement noise."""
+    return float(np.sum((np.asarray(weights) * np.asarray(sigma)) ** 2))
+
+
+def relative_bias(
+    weights: ArrayLike,
+    east: ArrayLike,
+    north: ArrayLike,
+    time: ArrayLike,
+    *,
+    latitude: float,
+    span: float,
+    days: float,
+    scales: SignalScales | None = None,
+) -> float:
+    """The relative expected squared bias, against a filter that passes waves longer than `span` degrees and `days`."""
+    check_spans(span, days)
+    alpha, steps = np.asarray(weights, dtype=float), (scales or SignalScales()).steps(latitude)
+    if not np.isfinite(alpha).all():
+        return math.nan
+    places = np.array(np.broadcast_arrays(east, north, time), dtype=float)[:, alpha != 0] / steps[:, None]
+    ideal, variance = _low_passed(tuple(steps / (span, span, days)), tuple(np.abs(places).max(axis=1, initial=0)))
+    return _bias(alpha[alpha != 0], *places, ideal, np.empty(ideal.shape)) + variance
+
+
+@lru_cache(maxsize=64)
+def _low_passed(cutoffs: tuple[float, ...], extents: tuple[float, ...]) -> tuple[Floats, float]:
+    """g_L on a lattice that holds the `extents`, and the low-passed variance; all in steps and cycles per step."""
+    axes = [np.arange(-int(extent) - _REACH - 1.0, int(extent) + _REACH + 2) for extent in extents]
+    if math.prod(axis.size for axis in axes) > _MOST_NODES:
+        raise InputError("The observations reach too many signal scales from the estimate. Use smaller spans.")
+    nodes, weights = roots_legendre(
+        14 + int(8 * max(cutoff * axis[-1] for cutoff, axis in zip(cutoffs, axes, strict=True)))
+    )
+    angle = np.pi / 4 * (nodes + 1)
+    sine, cosine, slope = np.sin(angle), np.cos(angle), np.pi / 4 * weights * np.cos(angle)
+    # An octant of the passband's ellipsoid, in nested chords: each axis with its quadrature weight.
+    shrink = [np.ones(1), cosine[:, None], np.outer(cosine, cosine)[..., None]]
+    waves = [cutoff * one * sine for cutoff, one in zip(cutoffs, shrink, strict=True)]
+    root = [np.sqrt(np.sqrt(2 * np.pi) / _STEP) * np.exp(-((np.pi * wave / _STEP) ** 2)) for wave in waves]
+    parts = [2 * cutoff * one * slope * own for cutoff, one, own in zip(cutoffs, shrink, root, strict=True)]
+    first, second, third = (
+        part[..., None] * np.cos(2 * np.pi * wave[..., None] * axis)
+        for part, wave, axis in zip(parts, waves, axes, strict=True)
+    )
+    ideal = np.tensordot(first, second.transpose(0, 2, 1) @ third.sum(axis=2), (0, 0))
+    return ideal, float(np.einsum("k,kl,klf->", *(part * own for part, own in zip(parts, root, strict=True))))
+
+
+@kernel
+def _bias(alpha: Floats, x: Floats, y: Floats, t: Floats, ideal: Floats, spread: Floats) -> float:
+    """∫(Σαg)² − 2∫(Σαg) g_L; `spread` is scratch of the lattice's shape."""
+    width, decay = 2 * _REACH + 1, _STEP * _STEP
+    offsets, bells, corner = np.arange(-_REACH, _REACH + 1.0), np.empty((3, width)), np.empty(3, np.int64)
+    usual = np.exp(-decay * offsets**2) * (2 * decay / np.pi) ** 0.25
+    spread[:] = 0.0
+    for j in range(alpha.size):
+        if alpha[j] == 0:
+            continue
+        for axis, place in enumerate((x[j], y[j], t[j])):
+            node = math.floor(place + 0.5)
+            corner[axis], off = node + spread.shape[axis] // 2 - _REACH, place - node
+            factor, ratio = math.exp(-decay * off * (off + 2 * _REACH)), math.exp(2 * decay * off)
+            for i in range(width):
+                bells[axis, i] = usual[i] * factor
+                factor *= ratio
+        for a in range(width):
+            for b in range(width):
+                share, line = alpha[j] * bells[0, a] * bells[1, b], spread[corner[0] + a, corner[1] + b, corner[2] :]
+                for c in range(width):
+                    line[c] += share * bells[2, c]
+    return (spread * (spread - 2 * ideal)).sum()
+
+
+class Smoother:
+    """Loess on one set of samples, with each estimate's sampling error."""
+
+    def __init__(self, longitude: Floats, latitude: Floats, time: Floats, scales: SignalScales | None = None) -> None:
+        self._order = np.argsort(time, kind="stable")
+        self._places, self._scales = np.array([longitude, latitude, time])[:, self._order], scales or SignalScales()
+
+    def at(
+        self,
+        longitude: float,
+        latitude: float,
+        times: Floats,
+        span: float,
+        days: float,
+        data: tuple[Floats, Floats] | None = None,
+    ) -> Floats:
+        """The relative bias at each time; and for `data`, values and sigmas, the estimate and its noise variance.
+
+        Shape (3, times). Without `data`, the estimate is judged even where it extrapolates.
+        """
+        east, north = (self._places[0] - longitude + 180) % 360 - 180, self._places[1] - latitude
+        near = np.flatnonzero(east**2 + north**2 < span**2)
+        steps = self._scales.steps(round(2 * latitude) / 2)
+        spans = np.array([span, span, days]) / steps
+        ideal, variance = _low_passed(tuple(1 / spans), tuple(spans))
+        values, sigmas = np.zeros((2, near.size)) if data is None else (one[self._order[near]] for one in data)
+        gain = np.inf if data is None else LARGEST_GAIN
+        found = _series(
+            east[near] / span,
+            north[near] / span,
+            self._places[2, near] / days,
+            values,
+            sigmas,
+            times / days,
+            spans,
+            gain,
+            ideal,
+        )
+        found[0] += variance
+        return found
+
+
+@kernel
+def _series(
+    x: Floats,
+    y: Floats,
+    t: Floats,
+    values: Floats,
+    sigmas: Floats,
+    times: Floats,
+    spans: Floats,
+    gain: float,
+    ideal: Floats,
+) -> Floats:
+    out, spread = np.full((3, times.size), np.nan), np.empty(ideal.shape)
+    for k in range(times.size):
+        first, last = np.searchsorted(t, times[k] - 1), np.searchsorted(t, times[k] + 1)
+        a, b, c, alpha = x[first:last], y[first:last], t[first:last] - times[k], np.empty(last - first)
+        if fill_weights(a, b, c, gain, alpha):
+            out[0, k] = _bias(alpha, a * spans[0], b * spans[1], c * spans[2], ideal, spread)
+            out[1, k], out[2, k] = (alpha * values[first:last]).sum(), ((alpha * sigmas[first:last]) ** 2).sum()
+    return out
