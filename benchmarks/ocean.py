@@ -14,6 +14,7 @@ import tilegeo
 from benchmarks.real_data import DATA, ROOT, checks, load
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.simulation.truth import Truth
 
 CURRENTS = ["current_east", "current_north"]
 
@@ -53,14 +54,29 @@ def sea_errors(result, truth):
     return figures
 
 
-def closed_loop(folder, topography=None, bounds=(2, 8, 37, 43), observations=70_000, seed=0, **sections):
-    """Simulated land and ship gravity, altimetry with biases and tilts, and satellite grids: one row per 9 km²."""
+def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=30_000, dense=True, **sections):
+    """Simulated altimetry with biases and tilts, satellite grids, and gravity.
+
+    `dense` gravity is a 5′ grid good to 1 mGal; else it is land stations and ship lines good to 2 and 5 mGal.
+    """
     filled, grid = topography or real_topography()
     folder = folder / "input" / "sea"
-    path = tilegeo.simulate(folder, bounds=bounds, spacing="7.5m", observations=observations, seed=seed, overwrite=True)
+    path = tilegeo.simulate(folder, bounds=bounds, spacing="7.5m", observations=observations, overwrite=True)
     add_topography(folder, filled)
     workflow = tomllib.loads(path.read_text()) | sections
     del workflow["terrain"]
+    if dense:
+        field, noise = np.random.default_rng(0).spawn(2)  # as `simulate` draws its truth
+        east, north = (
+            one.ravel()
+            for one in np.meshgrid(*(np.arange(low - 1, high + 1, 1 / 12) for low, high in (bounds[:2], bounds[2:])))
+        )
+        value = Truth.draw(720, field).evaluate("gravity_anomaly", east, north, 0 * east, 1) + noise.standard_normal(
+            east.size
+        )
+        pd.DataFrame({"longitude": east, "latitude": north, "value": value}).to_csv(folder / "grid.csv", index=False)
+        workflow["data"] = [data for data in workflow["data"] if data["quantity"] != "gravity_anomaly"]
+        workflow["data"].append({"path": "grid.csv", "quantity": "gravity_anomaly", "sigma": 1})
     for section, key in [(workflow["reference"], "model"), *((data, "path") for data in workflow["data"])]:
         section[key] = folder / section[key]
     workflow["output"] = {"path": folder / "result.zarr", "quantities": ["mean_dynamic_topography", *CURRENTS]}
@@ -68,6 +84,10 @@ def closed_loop(folder, topography=None, bounds=(2, 8, 37, 43), observations=70_
     truth = true_sea(grid, result)
     tilegeo.plot_map(result, "mean_dynamic_topography", truth=truth).savefig(folder / "map.png")
     return sea_errors(result, truth)
+
+
+def ship_lines(folder):
+    return closed_loop(folder, observations=40_000, dense=False)
 
 
 def combination(folder):
@@ -170,7 +190,10 @@ def mediterranean_tracks(folder):
 
 
 if __name__ == "__main__":
-    cases = {one.__name__: one for one in (closed_loop, combination, estimators, south_atlantic, mediterranean_tracks)}
+    cases = {
+        one.__name__: one
+        for one in (closed_loop, ship_lines, combination, estimators, south_atlantic, mediterranean_tracks)
+    }
     for case in sys.argv[1:] or cases:
         (ROOT / "workflows" / "input").mkdir(exist_ok=True)
         figures = cases[case](ROOT / "workflows")

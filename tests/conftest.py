@@ -26,4 +26,4 @@ def client():
 
 @pytest.fixture
 def run(client):
-    return lambda workflow, **options: tilegeo.run(workflow, scheduler=client, **options)
+    return lambda workflow, **options: tilegeo.run(workflow, scheduler=client, **{"report": False} | options)

@@ -140,7 +140,7 @@ def test_grid_equals_the_points_and_bad_geometry_is_named():
 
 def test_norway(data):
     found = heights.norway()
-    assert found["rms"] <= 0.046
+    assert found["rms"] <= 0.043
     assert 0.8 <= found["error/sigma"] <= 1.25
     file = data / "norway_gnss_levelling/gps_levelling_data.txt"
     assert len(tilegeo.orthometric_heights(file, file, method="polynomial").points) == 2329

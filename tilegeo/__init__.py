@@ -29,12 +29,16 @@ if TYPE_CHECKING:
     from tilegeo.ocean.resolution import bias_map, resolution, zonal_transfer
     from tilegeo.ocean.sampling import SignalScales, noise_variance, relative_bias, transfer_function
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
+    from tilegeo.pipeline.exporting import export
     from tilegeo.pipeline.kubernetes import kubernetes_manifests
     from tilegeo.pipeline.planning import Plan, plan
-    from tilegeo.pipeline.running import run
+    from tilegeo.pipeline.starter import starter_workflow
     from tilegeo.pipeline.status import Status, status
-    from tilegeo.report.maps import plot_map
+    from tilegeo.report.charts import plot_cell
+    from tilegeo.report.maps import plot_coverage, plot_map
+    from tilegeo.report.page import write_report
     from tilegeo.report.resolution import plot_resolution
+    from tilegeo.report.running import run
     from tilegeo.report.tracks import plot_tracks
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
 
@@ -63,6 +67,7 @@ __all__ = [
     "compare_with_truth",
     "covariance_table",
     "estimate_sigma",
+    "export",
     "fit_spectrum",
     "fit_track",
     "fit_tracks",
@@ -73,6 +78,8 @@ __all__ = [
     "noise_variance",
     "orthometric_heights",
     "plan",
+    "plot_cell",
+    "plot_coverage",
     "plot_map",
     "plot_resolution",
     "plot_tracks",
@@ -87,8 +94,10 @@ __all__ = [
     "simulate",
     "split_passes",
     "stack_cycles",
+    "starter_workflow",
     "status",
     "transfer_function",
+    "write_report",
     "zonal_transfer",
 ]
 
@@ -112,6 +121,7 @@ _HOMES = {
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "covariance.methods",
     "estimate_sigma": "covariance.nugget",
+    "export": "pipeline.exporting",
     "fit_spectrum": "covariance.methods",
     "fit_track": "ocean.variograms",
     "fit_tracks": "ocean.variograms",
@@ -122,6 +132,8 @@ _HOMES = {
     "noise_variance": "ocean.sampling",
     "orthometric_heights": "heights.solution",
     "plan": "pipeline.planning",
+    "plot_cell": "report.charts",
+    "plot_coverage": "report.maps",
     "plot_map": "report.maps",
     "plot_resolution": "report.resolution",
     "plot_tracks": "report.tracks",
@@ -131,13 +143,15 @@ _HOMES = {
     "read_table": "formats.opening",
     "relative_bias": "ocean.sampling",
     "resolution": "ocean.resolution",
-    "run": "pipeline.running",
+    "run": "report.running",
     "second_order_variogram": "ocean.variograms",
     "simulate": "simulation.closed_loop",
     "split_passes": "ocean.passes",
     "stack_cycles": "ocean.passes",
+    "starter_workflow": "pipeline.starter",
     "status": "pipeline.status",
     "transfer_function": "ocean.sampling",
+    "write_report": "report.page",
     "zonal_transfer": "ocean.resolution",
 }
 

@@ -1,8 +1,6 @@
-"""The commands. The numerical stack loads only when one of them needs it."""
+"""The commands that write, check and run workflows."""
 
 import json
-import signal
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -11,22 +9,14 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
+from tilegeo.cli.app import Json, Overwrite, Store, app
 from tilegeo.errors import without_credentials
 
-app = typer.Typer(
-    help="Tiled least-squares collocation for geoids over whole seas and continents.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
 deploy = typer.Typer(help="Write what a cluster needs to run a workflow.", no_args_is_help=True)
 app.add_typer(deploy, name="deploy")
 
-Store = Annotated[str, typer.Argument(help="The store, a path or URL.", show_default=False)]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 
 
 def _version(asked: bool) -> None:
@@ -42,6 +32,20 @@ def _options(
     ] = False,
 ) -> None:
     pass
+
+
+@app.command()
+def init(
+    files: Annotated[list[str], typer.Argument(help="Observations, a global model and a DEM.", show_default=False)],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")] = Path("workflow.toml"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Look at data files, and write a workflow for them."""
+    from tilegeo.formats.writing import new_file
+
+    with new_file(str(out), overwrite) as file:
+        file.write_text(text := tilegeo.starter_workflow(files, out.parent), encoding="utf-8")
+    print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 
 
 @app.command()
@@ -66,14 +70,23 @@ def run(
         bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
     ] = False,
     overwrite: Overwrite = False,
+    report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
     with display.progress() as progress:
         result = tilegeo.run(
-            workflow, scheduler=scheduler, workers=workers, update=update, overwrite=overwrite, progress=progress
+            workflow,
+            scheduler=scheduler,
+            workers=workers,
+            update=update,
+            overwrite=overwrite,
+            report=report,
+            progress=progress,
         )
     store = without_credentials(result.encoding["source"])
     print(f"Result: {store} ({result.sizes['latitude']} by {result.sizes['longitude']} nodes)")
+    if report:
+        print(f"Report: {store}/report.html")
 
 
 @app.command()
@@ -161,26 +174,4 @@ def demo(
     figure.suptitle("Simulated data")
     figure.savefig(folder / "map.png", dpi=110)
     print(f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}")
-
-
-class _Stopped(BaseException):
-    """Not a KeyboardInterrupt, which typer would swallow."""
-
-
-def _stop(number: int, _frame: object) -> None:
-    for each in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(each, signal.SIG_DFL)  # a second signal ends the process at once
-    raise _Stopped(number)
-
-
-def main() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
-    try:
-        app(prog_name="tilegeo")
-    except tilegeo.TilegeoError as error:
-        display.messages.print(f"Error: {error}")
-        sys.exit(1)
-    except _Stopped as stop:
-        display.messages.print("Stopped. A run keeps its finished cells, and goes on when it is started again.")
-        sys.exit(128 + stop.args[0])
+    print(f"Report:   {folder / 'result.zarr' / 'report.html'}")

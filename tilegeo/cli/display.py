@@ -1,18 +1,22 @@
 """How progress, notes and tables look on a terminal and in a log."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from tilegeo.errors import InputError, without_credentials
+
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from tilegeo import Plan, Status
 
@@ -97,8 +101,7 @@ def show_plan(plan: "Plan") -> None:
     _print_table(["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows)
     if len(cells) < len(plan.cells):
         print(f"(the {len(cells)} largest cells)")
-    for note in plan.notes:
-        messages.print(f"Note: {note}")
+    show_notes(plan.notes)
     counts = plan.cells["observations"]
     print(
         f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; the largest has {counts.max():,} observations."
@@ -125,3 +128,45 @@ def described_status(status: "Status") -> str:
     elif status.state != "finished":
         lines.append("`tilegeo run` goes on from here.")
     return "\n".join(lines + (list(status.failures.values()) or [status.error or ""])).strip()
+
+
+def show_notes(notes: list[str]) -> None:
+    for note in notes:
+        messages.print(f"Note: {without_credentials(note)}")
+
+
+def show_json(content: Any) -> None:
+    """With null for NaN, which JSON lacks."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None), indent=2))
+
+
+def save_figure(figure: "Figure", path: str, overwrite: bool) -> None:
+    from tilegeo.formats.writing import new_file
+
+    if (ending := path.rpartition(".")[2].lower()) not in ("png", "pdf", "svg"):
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg.")
+    with new_file(path, overwrite) as file:
+        figure.savefig(file, format=ending, dpi=110)
+
+
+def show_tracks(tracks: "pd.DataFrame") -> None:
+    fitted = tracks[tracks["note"] == ""].drop(columns="note").set_index("track")
+    shown = fitted.nlargest(20, "points").sort_index(key=lambda names: fitted.index.get_indexer(names))
+    rows = [
+        [str(name), *(f"{value:.4g}" for value in row)]
+        for name, row in [*shown.iterrows(), ("median", fitted.median())]
+    ]
+    _print_table(["pass", "points", "bias (m)", "tilt (m/100 km)", "signal (m)", "length (km)", "noise (m)"], rows)
+    if len(shown) < len(fitted):
+        print(f"(the {len(shown)} longest of {len(fitted)} passes; --out writes them all)")
+
+
+def described_resolution(figures: dict[str, Any], searched: bool) -> str:
+    spans = "{span:g}° by {days:g} days: mean relative bias {mean:.4f}, variability {variability:.0%}".format(**figures)
+    if searched:
+        return (
+            f"Best resolution: {spans}."
+            if figures["acceptable"]
+            else f"No spans meet the criteria. The most even are {spans}."
+        )
+    return f"{spans}. The tracks {'support' if figures['acceptable'] else 'do not support'} this resolution."

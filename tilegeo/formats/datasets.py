@@ -106,4 +106,5 @@ def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterato
         frame.attrs["units"] = {
             label: str(dataset[name].attrs.get("units", "")).lower() for name, label in names.items()
         }
+        frame.attrs["labels"] = {label: name for name, label in names.items()}
         yield frame

@@ -31,6 +31,7 @@ class Layout:
     notes: tuple[str, ...]
     is_gravsoft: bool
     dialect: Dialect | None
+    labels: list[str]
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -103,7 +104,17 @@ def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None,
     units = {name: unit.group(1).strip().lower() for name, at in positions.items() if (unit := UNIT.search(labels[at]))}
     header_text = head[header[0] - 1].strip() if header else None
     return Layout(
-        separator, first_line, width, positions, units, header_text, decimal_comma, tuple(notes), is_gravsoft, dialect
+        separator,
+        first_line,
+        width,
+        positions,
+        units,
+        header_text,
+        decimal_comma,
+        tuple(notes),
+        is_gravsoft,
+        dialect,
+        labels,
     )
 
 

@@ -82,6 +82,9 @@ class _FrameReader(Reader):
             path, positions, units, [f"{path}: not used: {', '.join(unused)}."] * bool(unused), vocabulary, skip
         )
         self.about = {key: first.attrs[key] for key in ("quantity", "ellipsoid", "tide_system") if key in first.attrs}
+        self.labels = {name: self._labels[position] for name, position in positions.items()} | first.attrs.get(
+            "labels", {}
+        )
         self.is_dated = first.attrs.get("is_dated", False)
 
     def __iter__(self) -> Iterator[pd.DataFrame]:

@@ -47,6 +47,8 @@ class Reader(ABC):
         self.positions = {name: position for name, position in positions.items() if name not in skip}
         self.about: dict[str, str] = {}
         """What the file says of its quantity, ellipsoid and tide_system."""
+        self.labels: dict[str, str] = {}
+        """What the file calls each column."""
         self.is_dated = False
         """Whether the times read so far were dates."""
         for name in vocabulary.required:
@@ -117,6 +119,7 @@ class TableReader(Reader):
         self._gravsoft = layout.is_gravsoft or tuple(columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
         self.decimal_comma = layout.decimal_comma
         super().__init__(path, layout.positions, layout.units, list(layout.notes), vocabulary, skip)
+        self.labels = {name: layout.labels[position] for name, position in layout.positions.items()}
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         with open_text(self.path) as stream:

@@ -25,6 +25,7 @@ _HEIGHTS = ("ellipsoidal_height", "orthometric_height")
 _GEOID_SIGMA = 0.015
 _MOST_BENCHMARKS = 15_000
 _FEWEST_FOR_A_PLANE = 8
+_GRID_NODES = 400
 _Fitted = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
@@ -41,16 +42,32 @@ class Heights:
     notes: list[str]
     _fitted: _Fitted | None = field(repr=False)
 
-    def grid(self, longitude: ArrayLike, latitude: ArrayLike) -> xr.Dataset:
-        """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it started from."""
+    def grid(self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None) -> xr.Dataset:
+        """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it started from.
+
+        By default the axes span the benchmarks and the points, in whole arc minutes.
+        """
         if self._fitted is None:
             raise InputError("The integrated method gives heights at its stations only. Use the hybrid one for a grid.")
-        axes = {"latitude": np.asarray(latitude, float), "longitude": np.asarray(longitude, float)}
+        axes = {
+            name: self._axis(name) if given is None else np.asarray(given, float)
+            for name, given in (("latitude", latitude), ("longitude", longitude))
+        }
         east, north = np.meshgrid(axes["longitude"], axes["latitude"])
         value, variance = (one.reshape(east.shape) for one in self._fitted(east.ravel(), north.ravel()))
         about = {"units": "m", "long_name": "hybrid geoid height"}
-        grids = {"geoid": (list(axes), value, about), "geoid_sigma": (list(axes), np.sqrt(variance), {"units": "m"})}
+        grids = {
+            "geoid": (list(axes), value, about),
+            "geoid_sigma": (list(axes), np.sqrt(variance), {"units": "m", "long_name": "its standard error"}),
+        }
         return xr.Dataset(grids, axes, {"model_type": "hybrid"})
+
+    def _axis(self, name: str) -> Floats:
+        minutes = 60 * np.concatenate([self.points[name], self.benchmarks[name]])
+        if name == "longitude":
+            minutes = minutes[0] + (minutes - minutes[0] + 10_800) % 21_600 - 10_800
+        step = np.ceil((np.ptp(minutes) + 1) / _GRID_NODES)
+        return np.arange(minutes.min() // step - 1, minutes.max() // step + 3) * step / 60
 
 
 def orthometric_heights(

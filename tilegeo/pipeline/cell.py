@@ -25,7 +25,7 @@ from tilegeo.pipeline.spectra import cell_spectrum
 from tilegeo.pipeline.store import TABLES
 from tilegeo.pipeline.targets import Targets
 from tilegeo.pipeline.tiling import Cell
-from tilegeo.pipeline.validation import validation_of
+from tilegeo.pipeline.validation import coverage_of, validation_of
 from tilegeo.pipeline.window import Window, read_window
 from tilegeo.pipeline.workspace import Record
 from tilegeo.threads import limited
@@ -85,7 +85,7 @@ def solve_cell(job: Job, assignment: Assignment, threads: int) -> bool:
         fit, origin, empiricals = cell_spectrum(job, cell, float(lowest), sea)
     covariance = SpectralCovariance(fit.spectrum, sea)
     clock.append(time.perf_counter())
-    record: Record = {name: pd.DataFrame() for name in TABLES}
+    record: Record = {name: pd.DataFrame() for name in TABLES} | {"coverage": coverage_of(job, cell, window)}
     summary: Record = {"solver": "none", "calibration": 1.0, "note": fit.note}
     if observations is None:
         clock.append(time.perf_counter())

@@ -24,7 +24,7 @@ from tilegeo.pipeline.identity import (
     listed,
     shared_fingerprint,
 )
-from tilegeo.pipeline.job import Job, WorkflowLike, load_job
+from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.lock import Lock, locked, require_lock
 from tilegeo.pipeline.partition import Batch, Tally, batches_of, partition
 from tilegeo.pipeline.planning import Plan, plan_from
@@ -36,26 +36,11 @@ from tilegeo.pipeline.workspace import DamagedRecord
 log = logging.getLogger("tilegeo")
 
 
-def run(
-    workflow: WorkflowLike,
-    *,
-    scheduler: Scheduler = None,
-    workers: int | None = None,
-    update: bool = False,
-    overwrite: bool = False,
-    progress: Progress | None = None,
+def run_job(
+    job: Job, scheduler: Scheduler, workers: int | None, update: bool, overwrite: bool, progress: Progress | None
 ) -> xr.Dataset:
-    """Run a workflow (a TOML file, or a mapping of the same shape) and open its store.
-
-    `scheduler` is a Dask scheduler's address, its scheduler file or a `Client`. Without it, the current `Client` or
-    DASK_SCHEDULER_ADDRESS serves; with neither, or with `workers`, local processes are started, by default one per
-    core. An unfinished run goes on where it stopped. Where inputs or settings have changed, `update` redoes the cells
-    that they touch and `overwrite` all; the earlier result stays until all cells are solved.
-    `progress(stage, done, total)` is called as tasks end. Notes go to the logger "tilegeo" and into the store.
-    """
     if update and overwrite:
         raise InputError("--update keeps the untouched cells, and --overwrite keeps none. Choose one.")
-    job = load_job(workflow)
     batches = batches_of(job)
     identity = identity_of(job, batches)
     job = replace(job, key=key_of(identity))

@@ -12,6 +12,7 @@ from tilegeo.pipeline.cell import STORED_DEGREES, Assignment
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.store import TABLES
 from tilegeo.pipeline.targets import Targets
+from tilegeo.pipeline.validation import coverage_of
 from tilegeo.pipeline.window import read_window
 from tilegeo.pipeline.workspace import Record
 from tilegeo.threads import in_parallel
@@ -38,6 +39,7 @@ def smooth_cell(job: Job, assignment: Assignment, threads: int) -> bool:
     record: Record = {name: pd.DataFrame() for name in TABLES} | {
         "degree_variance": np.full(STORED_DEGREES.size, np.nan)
     }
+    record["coverage"] = coverage_of(job, assignment.cell, window)
     record["summary"] = {
         "no_data": data is None,
         "observations": 0 if data is None else len(data),

@@ -116,8 +116,9 @@ def solve_missing(executor: Executor, plan: Plan, rows: dict[str, int], index: d
         if index[row.Index] not in done:
             memory = row.memory if row.solver != "sparse" else max(row.memory, min(share, 3 * row.memory))
             more = memory < 0.99 * resources.task_memory
-            name = row.Index
-            assignments.append(Assignment(cells[name], rows.get(name, 0), index[name], row.solver, memory, more))
+            # Stacking and block means leave fewer observations than the plan counts, so such a cell chooses again.
+            name, solver = row.Index, job.workflow.solver.method if row.solver == "sparse" else row.solver
+            assignments.append(Assignment(cells[name], rows.get(name, 0), index[name], solver, memory, more))
     clock, failures = _Clock(plan, assignments, resources.cores), {}
     lock.news["finish"] = clock.finish()
 

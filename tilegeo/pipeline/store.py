@@ -16,7 +16,7 @@ import zarr
 from zarr.buffer.cpu import Buffer
 
 from tilegeo.arrays import Floats, Integers
-from tilegeo.errors import StoreError
+from tilegeo.errors import InputError, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.pipeline.sources import DAYS
@@ -26,17 +26,19 @@ from tilegeo.pipeline.workspace import FOLDER, Workspace
 FORMAT_VERSION = 1
 CHUNK = 512
 EQUATOR_NOTE = f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, where they are not geostrophic."
+REPORT = "report.html"
 _ROOT = "zarr.json"
 _COORDINATES: dict[str, dict[str, Any]] = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "height": {"long_name": "height", "units": "m"},
 }
-_MEMBERS = ("latitude", "longitude", "time", "points", "cells")
+_MEMBERS = ("latitude", "longitude", "time", "points", "cells", REPORT)
 TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
     "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
+    "coverage": ("cell", "data", "longitude", "latitude"),
     "outliers": ("cell", "data", "file", "line", "longitude", "latitude", "observed", "residual", "sigma", "ratio"),
 }
 
@@ -63,6 +65,17 @@ def open_result(url: str, group: str | None = None) -> xr.Dataset:
     if attributes["format_version"] > FORMAT_VERSION:
         raise StoreError(f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo.")
     return xr.open_zarr(url, group=group)
+
+
+def open_table(url: str, group: str) -> pd.DataFrame:
+    """A group that is a table; of `cells`, what has one value per cell."""
+    points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
+    if group not in (known := ["cells", *TABLES, *points]):
+        raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
+    table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
+    table = table.reset_index(drop=group != "cells")
+    first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
+    return table[[*first, *table.columns.drop(first)]]
 
 
 def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:

@@ -10,6 +10,9 @@ from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.window import Window, read_window
 from tilegeo.pipeline.workspace import Record
 
+_PLACES = 40_000
+"""Of each data set, in the whole region."""
+
 
 def validation_of(job: Job, cell: Cell, window: Window, left_out: LeftOut) -> Record:
     """A cell's tables `validation` and `outliers`. Each row is reported by the one cell that is nearest to it."""
@@ -32,6 +35,18 @@ def validation_of(job: Job, cell: Cell, window: Window, left_out: LeftOut) -> Re
     # Lines shift when a file is edited elsewhere, so they are looked up when the store is written.
     outliers = table.assign(observation=table.index)[left_out.is_outlier & own]
     return {"validation": validation.assign(observations=groups.size()).reset_index(), "outliers": outliers}
+
+
+def coverage_of(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
+    """A sample of the places of the cell's own observations, for maps."""
+    if window.observations is None:
+        return pd.DataFrame()
+    points, names = window.observations.points, np.array([data.name for data in job.workflow.data])
+    table = pd.DataFrame(
+        {"data": names[window.rows["data"]], "longitude": points.longitude, "latitude": points.latitude}
+    )
+    own = table[job.tiling.owns(cell, points.longitude, points.latitude)].sample(frac=1, random_state=0)
+    return own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).sort_index()
 
 
 def located(job: Job, cell: Cell, rows: int, outliers: pd.DataFrame, files: dict[str, list[str]]) -> pd.DataFrame:

@@ -1,57 +1,133 @@
 """Maps of a result."""
 
+from os import PathLike, fspath
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from tilegeo.errors import InputError
 from tilegeo.formats.coastlines import coastlines
+from tilegeo.pipeline import store
+
+Box = tuple[float, float, float, float]
+_MOST_NODES = 900
+"""Along a side; more would not show."""
+_MOST_NAMED_CELLS = 150
+_UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "″"}
 
 
-def plot_map(result: xr.Dataset, quantity: str = "height_anomaly", *, truth: xr.Dataset | None = None) -> Figure:
+def quantities_of(result: xr.Dataset) -> list[str]:
+    return [str(name) for name in result.data_vars if f"{name}_sigma" in result]
+
+
+def plot_map(
+    result: xr.Dataset,
+    quantity: str | None = None,
+    *,
+    truth: xr.Dataset | None = None,
+    cells: pd.DataFrame | None = None,
+) -> Figure:
     """A quantity and its sigma, with coastlines; given the `truth`, also the true error and error/sigma.
 
-    Currents are drawn on their topography. Of several dates, the first is shown.
+    By default the height anomaly, else the first quantity. Currents are drawn on their topography. Of several dates,
+    the first is shown. `cells`, with west, east, south and north, adds their borders.
     """
-    if f"{quantity}_sigma" not in result:
-        held = [str(name).removesuffix("_sigma") for name in result.data_vars if str(name).endswith("_sigma")]
+    held = quantities_of(result)
+    if (quantity := quantity or ("height_anomaly" if "height_anomaly" in held else next(iter(held), ""))) not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
+    box = _box(result)
+    thinned = {axis: slice(None, None, 1 + result.sizes[axis] // _MOST_NODES) for axis in ("latitude", "longitude")}
+    day = f", {str(result['time'].to_numpy()[0])[:10]}" if "time" in result[quantity].dims else ""
+    result = result.isel(thinned).isel(time=0, missing_dims="ignore")
     value, sigma = result[quantity].load(), result[f"{quantity}_sigma"].load()
-    if "time" in value.dims:
-        value, sigma = value.isel(time=0), sigma.isel(time=0)
-    unit = value.attrs["units"]
+    unit, name = _UNITS.get(value.attrs["units"], value.attrs["units"]), value.attrs["long_name"]
     panels: list[tuple[xr.DataArray, str, str, float | None]]
-    panels = [(value, f"{value.attrs['long_name'][0].upper()}{value.attrs['long_name'][1:]} ({unit})", "viridis", None)]
-    panels.append((sigma, f"Predicted error ({unit})", "magma_r", None))
+    panels = [
+        (value, f"{name[0].upper()}{name[1:]} ({unit}){day}", "viridis", None),
+        (sigma, f"Predicted error ({unit})", "magma_r", None),
+    ]
     if truth is not None:
-        error = value - truth[quantity].to_numpy()
+        error = value - truth[quantity].isel(thinned).to_numpy()
         panels.append((error, f"True error ({unit})", "RdBu_r", 3 * float(np.sqrt((error**2).mean()))))
         panels.append((error / sigma, "True error / predicted error", "RdBu_r", 3.0))
-    longitude, latitude = value["longitude"].to_numpy(), value["latitude"].to_numpy()
-    stretch = 1 / max(np.cos(np.radians(latitude.mean())), 0.2)
-    height = float(np.clip(4.4 * stretch * np.ptp(latitude) / np.ptp(longitude), 1.5, 7)) + 0.6
-    figure = Figure(figsize=(11.5, height * len(panels) / 2), layout="constrained")
-    box = (longitude[0], longitude[-1], latitude[0], latitude[-1])
-    coast = coastlines(*box)
-    for number, (grid, title, colours, limit) in enumerate(panels, 1):
-        axes = figure.add_subplot(len(panels) // 2, 2, number)
+    longitude, latitude, coast = value["longitude"].to_numpy(), value["latitude"].to_numpy(), coastlines(*box)
+    figure = Figure(figsize=(12, (_height(box, 4.7) + 0.7) * len(panels) / 2), layout="compressed")
+    for axes, (grid, title, colours, limit) in zip(figure.subplots(len(panels) // 2, 2).ravel(), panels, strict=True):
         low, high = (None, None) if limit is None else (-limit, limit)
-        mesh = axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True)
-        figure.colorbar(mesh, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-        if number == 1 and quantity == "mean_dynamic_topography" and {"current_east", "current_north"} <= set(result):
+        figure.colorbar(axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True))
+        if grid is value and quantity == "mean_dynamic_topography" and {"current_east", "current_north"} <= set(held):
             every = slice(None, None, 1 + max(value.shape) // 50)
             east, north = (result[f"current_{name}"][every, every] for name in ("east", "north"))
             axes.quiver(longitude[every], latitude[every], east, north, color="white", width=0.002)
-        frame(axes, box, coast)
-        axes.set(title=title, aspect=stretch)
+        frame(axes, box, coast, cells)
+        axes.set_title(title, fontsize="medium")
     return figure
 
 
-def frame(axes: Axes, box: tuple[float, float, float, float], coast: list[np.ndarray]) -> None:
-    axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5))
-    axes.set(xlim=box[:2], ylim=box[2:])
+def plot_coverage(path: str | PathLike[str]) -> Figure:
+    """A sample of each data set's places, the outliers and the cells, from a store."""
+    url = fspath(path)
+    box, (cells, places, outliers) = (
+        _box(store.open_result(url)),
+        (store.open_table(url, name) for name in ("cells", "coverage", "outliers")),
+    )
+    figure = Figure(figsize=(12, _height(box, 9) + 0.8), layout="compressed")
+    axes, middle, marks = figure.add_subplot(), (box[0] + box[1]) / 2, {}
+
+    def draw(rows: pd.DataFrame, **style: Any) -> Line2D:
+        return axes.plot(
+            middle + (rows["longitude"] - middle + 180) % 360 - 180, rows["latitude"], linestyle="", **style
+        )[0]  # type: ignore[arg-type]
+
+    for name, rows in places.groupby("data", sort=False):
+        marks[str(name)] = draw(rows, marker=".", markersize=float(np.clip(250 / np.sqrt(len(rows)), 1.2, 4)))
+    if len(outliers):
+        marks["(outliers)"] = draw(outliers, marker="x", markersize=4, color="black")
+    frame(axes, box, coastlines(*box), cells)
+    for cell in cells.itertuples() if len(cells) <= _MOST_NAMED_CELLS else ():
+        axes.annotate(
+            cell.cell,
+            (cell.west, cell.north),
+            (2, -2),
+            textcoords="offset points",
+            va="top",
+            fontsize=7,
+            backgroundcolor="#ffffffa0",
+        )
+    for text in axes.legend(
+        marks.values(), marks.keys(), loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=3
+    ).get_texts():  # type: ignore[arg-type]
+        text.set_parse_math(False)
+    axes.set_title("Data (a sample) and cells", fontsize="medium")
+    return figure
+
+
+def _box(result: xr.Dataset) -> Box:
+    (west, east), (south, north) = (result[axis].to_numpy()[[0, -1]] for axis in ("longitude", "latitude"))
+    return west, east, south, north
+
+
+def _stretch(box: Box) -> float:
+    return 1 / max(np.cos(np.radians((box[2] + box[3]) / 2)), 0.2)
+
+
+def _height(box: Box, width: float) -> float:
+    return float(np.clip(width * _stretch(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 6.5))
+
+
+def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:
+    axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5, zorder=3))
+    if cells is not None and len(cells) <= 2000:
+        axes.vlines(cells["west"].unique(), *box[2:], colors="0.5", linewidths=0.5, zorder=3)
+        axes.hlines(cells["north"].unique(), *box[:2], colors="0.5", linewidths=0.5, zorder=3)
+    axes.set(xlim=box[:2], ylim=box[2:], aspect=_stretch(box))
+    axes.locator_params(nbins=6)
     axes.xaxis.set_major_formatter(
         lambda east, _: f"{abs((east + 180) % 360 - 180):g}°{'W' if east % 360 > 180 else 'E'}"
     )

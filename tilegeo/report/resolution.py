@@ -66,7 +66,6 @@ def plot_resolution(
         frame(axes, box := (east[0], east[-1], north[0], north[-1]), coastlines(*box))
         axes.set(
             title="Relative bias for {span:g}° and {days:g} days".format(**bias.attrs),
-            aspect=1 / max(np.cos(np.radians(north.mean())), 0.2),
         )
     return figure
 

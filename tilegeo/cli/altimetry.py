@@ -1,0 +1,126 @@
+"""The commands that look at altimeter tracks."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import tilegeo
+from tilegeo.cli import display
+from tilegeo.cli.app import Columns, Json, Overwrite, Plot, app
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _read(files: list[str], columns: str | None, quantity: str | None = None) -> "pd.DataFrame":
+    import pandas as pd
+
+    names = None if columns is None else [name.strip() for name in columns.split(",")]
+    tables = [tilegeo.read_table(file, names, quantity=quantity) for file in files]
+    for file, table in zip(files, tables, strict=True):
+        gaps = int(table.isna().any(axis=1).sum())
+        display.show_notes(
+            table.attrs["notes"] + [f"{file}: {gaps:,} row(s) with a missing value are not used."] * bool(gaps)
+        )
+        if len(files) > 1 and "track" in table and "cycle" not in table:
+            table["track"] = f"{file}:" + table["track"]
+    return pd.concat(tables, ignore_index=True)
+
+
+@app.command()
+def tracks(
+    files: Annotated[list[str], typer.Argument(help="Along-track altimetry.", show_default=False)],
+    estimator: Annotated[str, typer.Option("--estimator", "--method", help="cov1, cov2, var1 or var2.")] = "var2",
+    quantity: Annotated[str | None, typer.Option(help="Where a file holds several.")] = None,
+    columns: Columns = None,
+    model: Annotated[str | None, typer.Option(help="A global model, whose geoid is taken off first.")] = None,
+    out: Annotated[str | None, typer.Option("--out", "-o", help="Write the table as CSV.")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Each pass's bias, tilt, signal and noise, from its second-order variogram."""
+    from tilegeo.formats.writing import write_table
+
+    if "value" not in (table := _read(files, columns, quantity)):
+        raise tilegeo.InputError(f"{files[0]}: no column of values. Name it in the header, or with --columns.")
+    table = table.dropna(subset=["longitude", "latitude", "value"])
+    if model is not None:
+        table["value"] -= tilegeo.ReferenceField(tilegeo.read_icgem(model)).evaluate(
+            "geoid", table["longitude"], table["latitude"]
+        )
+    elif table["value"].abs().max() > 5:
+        display.show_notes(["These heights hold the geoid, which will pass for signal. Take it off with --model."])
+    found = tilegeo.fit_tracks(table, estimator).reset_index()
+    if unfitted := int((found["note"] != "").sum()):
+        display.show_notes([f"{unfitted} of {len(found)} passes are too short or broken to fit."])
+    if out:
+        write_table(found, out, overwrite)
+    if plot:
+        display.save_figure(tilegeo.plot_tracks(table, estimator), plot, overwrite)
+    if as_json:
+        display.show_json(found.to_dict("records"))
+    else:
+        display.show_tracks(found)
+
+
+@app.command()
+def resolution(
+    files: Annotated[list[str] | None, typer.Argument(help="Your own tracks, in place of missions.")] = None,
+    mission: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="topex, geosat, ers, sentinel-3 …, or inclination,revolutions,nodal days,days. "
+            "Repeat it or join with +; add :days=5 or :longitude=1.4 for offsets."
+        ),
+    ] = None,
+    span: Annotated[float | None, typer.Option(help="The half-span in degrees. Default: search 2 to 8.")] = None,
+    days: Annotated[float | None, typer.Option(help="The half-span in days. Default: search 10 to 50.")] = None,
+    latitude: Annotated[float, typer.Option(help="Where missions are judged.")] = 30.0,
+    bounds: Annotated[
+        tuple[float, float, float, float] | None,
+        typer.Option(help="Judge a region's sea instead: west, east, south, north."),
+    ] = None,
+    variability: Annotated[float, typer.Option(min=0, help="The largest share by which the bias may vary.")] = 0.1,
+    threshold: Annotated[float, typer.Option(min=0, help="A mean bias so small that it may vary.")] = 0.01,
+    scales: Annotated[tuple[float, float], typer.Option(help="Where the signal's correlation halves: km, days.")] = (
+        50,
+        30,
+    ),
+    columns: Columns = None,
+    plot: Plot = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """The sampling error of loess maps from given tracks, and the finest resolution that they support."""
+    from tilegeo.ocean.resolution import DAYS, SPANS
+
+    if bool(files) == bool(mission):
+        raise tilegeo.InputError("Give either --mission, such as --mission topex, or files of tracks.")
+    source: Any = _read(files, columns) if files else mission
+    is_region, signal = bool(files or bounds), tilegeo.SignalScales(*scales)
+    every = 4 if is_region else 1  # a region has many more places to judge
+    spans = (SPANS[::every] if span is None else span, DAYS[::every] if days is None else days)
+    found = tilegeo.resolution(
+        source, *spans, latitude=latitude, bounds=bounds, variability=variability, threshold=threshold, scales=signal
+    )
+    # Without an acceptable pair of spans, the figures are those of the least variable.
+    score = found["variability"].fillna(float("inf"))
+    least = found.isel(score.argmin(...)) if "best_span" not in found.attrs else None  # type: ignore[arg-type]
+    chosen = least or found.sel(span=found.attrs["best_span"], days=found.attrs["best_days"])
+    figures = {name: chosen[name].item() for name in ("span", "days", "mean", "variability", "acceptable")}
+    if chosen["mean"].isnull():
+        raise tilegeo.InputError(
+            "The tracks are too sparse for loess with such spans. Choose a larger --span or --days."
+        )
+    if plot:
+        pair = figures["span"], figures["days"]
+        bias = tilegeo.bias_map(source, *pair, bounds=bounds, scales=signal) if is_region else None
+        transfer = tilegeo.zonal_transfer(
+            source, *pair, latitude=latitude if bounds is None else (bounds[2] + bounds[3]) / 2
+        )
+        display.save_figure(tilegeo.plot_resolution(found, transfer=transfer, bias=bias), plot, overwrite)
+    if as_json:
+        display.show_json(figures | found.attrs)
+    else:
+        print(display.described_resolution(figures, found["mean"].size > 1))

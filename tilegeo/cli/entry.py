@@ -1,0 +1,31 @@
+"""The program's start and its ways to end."""
+
+import signal
+import sys
+
+import tilegeo
+from tilegeo.cli import display
+from tilegeo.cli.app import app
+
+
+class _Stopped(BaseException):
+    """Not a KeyboardInterrupt, which typer would swallow."""
+
+
+def _stop(number: int, _frame: object) -> None:
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_DFL)  # a second signal ends the process at once
+    raise _Stopped(number)
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    try:
+        app(prog_name="tilegeo")
+    except tilegeo.TilegeoError as error:
+        display.messages.print(f"Error: {error}")
+        sys.exit(1)
+    except _Stopped as stop:
+        display.messages.print("Stopped. A run keeps its finished cells, and goes on when it is started again.")
+        sys.exit(128 + stop.args[0])

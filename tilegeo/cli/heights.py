@@ -1,0 +1,74 @@
+"""The surveyor's command."""
+
+from typing import Annotated
+
+import typer
+
+import tilegeo
+from tilegeo.cli import display
+from tilegeo.cli.app import Json, Overwrite, app
+
+
+@app.command()
+def heights(
+    benchmarks: Annotated[
+        str, typer.Argument(help="With longitude, latitude, ellipsoidal_height, orthometric_height.")
+    ],
+    points: Annotated[str, typer.Option(help="With longitude, latitude and ellipsoidal_height.")],
+    geoid: Annotated[str | None, typer.Option(help="A store, a grid file or a global model.")] = None,
+    method: Annotated[str, typer.Option(help="hybrid, integrated, polynomial or spectral.")] = "hybrid",
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="The points, as CSV. Default: standard output.")
+    ] = None,
+    residuals: Annotated[str | None, typer.Option(help="The benchmarks' leave-one-out residuals, as CSV.")] = None,
+    grid: Annotated[str | None, typer.Option(help="The fitted geoid, in a format of `export`.")] = None,
+    corrector: Annotated[
+        str | None, typer.Option(help="bias, plane, four or five. Default: plane if it is fixed.")
+    ] = None,
+    order: Annotated[int | None, typer.Option(help="Of the polynomial. Default: by cross-validation.")] = None,
+    exact: Annotated[bool, typer.Option("--exact", help="Fit the polynomial without weights.")] = False,
+    observations: Annotated[
+        str | None, typer.Option(help="For integrated: kind, from, to, value or x, y, z, sigma.")
+    ] = None,
+    gravity: Annotated[str | None, typer.Option(help="For integrated: a table of gravity anomalies.")] = None,
+    covariance: Annotated[
+        str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
+    ] = None,
+    as_json: Json = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Orthometric heights for GNSS points, from levelled benchmarks."""
+    from tilegeo.formats import writing
+
+    for path in filter(None, (out, residuals, grid)):
+        writing.refuse_existing(path, overwrite)
+    found = tilegeo.orthometric_heights(
+        benchmarks,
+        points,
+        geoid=geoid,
+        method=method,
+        corrector=corrector,
+        order=order,
+        smoothing=not exact,
+        observations=observations,
+        gravity=gravity,
+        covariance=covariance,
+    )
+    display.show_notes(found.notes)
+    if grid:
+        tilegeo.export(found.grid(), grid, overwrite=overwrite)
+    if residuals:
+        writing.write_table(found.benchmarks.round({"residual": 5, "sigma": 5}), residuals, overwrite)
+    table = found.points.round({"orthometric_height": 5, "orthometric_height_sigma": 5})
+    if out:
+        writing.write_table(table, out, overwrite)
+    if as_json:
+        display.show_json(found.statistics | ({} if out else {"points": table.to_dict("records")}))
+        return
+    if not out:
+        print(writing.csv_text(table), end="")
+    figures = (
+        f"{name.replace('_', ' ')} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in found.statistics.items()
+    )
+    (print if out else display.messages.print)(f"Leave-one-out check (m): {', '.join(figures)}.")

@@ -1,0 +1,90 @@
+"""A cell's covariances and spectrum, as small charts: drawn by matplotlib, or as SVG where a page needs hundreds."""
+
+from dataclasses import dataclass
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tilegeo.arrays import Floats
+from tilegeo.errors import InputError
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.quantities import MILLIGAL
+from tilegeo.pipeline import store
+
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 292, 8, 150
+_DECADES = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    title: str
+    x_label: str
+    x: Floats
+    line: Floats
+    dots: Floats | None = None
+    is_logarithmic: bool = False
+
+    def in_pixels(self) -> dict[str, Any]:
+        """For the template: the line, the dots and the ticks in a box of 300 by 185."""
+        x, ys = self.x, np.array([self.line] + ([] if self.dots is None else [self.dots]))
+        x, ys = (np.log10(x), np.log10(ys)) if self.is_logarithmic else (x, ys)
+        (across, x_ticks), (up, y_ticks) = self._scaled(x, _LEFT, _RIGHT), self._scaled(ys, _BOTTOM, _TOP)
+        paths = [
+            "".join(
+                f"{'M' if row or not i else 'L'}{a:.0f} {b:.0f}{'h0' * row}"
+                for i, (a, b) in enumerate(zip(across, y, strict=True))
+            )
+            for row, y in enumerate(up)
+        ]
+        return {"line": paths[0], "dots": "".join(paths[1:]), "x_ticks": x_ticks, "y_ticks": y_ticks}
+
+    def _scaled(self, values: Floats, start: float, end: float) -> tuple[Floats, list[tuple[int, str]]]:
+        low, high = (
+            (values.min(), values.max()) if self.is_logarithmic else (min(values.min(), 0), max(values.max(), 0))
+        )
+        slope = (end - start) / max(high - low, 1e-30)
+        ticks = [
+            one for one in MaxNLocator(4, integer=self.is_logarithmic).tick_values(low, high) if low <= one <= high
+        ]
+        return start + (values - low) * slope, [
+            (round(start + (one - low) * slope), f"{10**one if self.is_logarithmic else one:g}") for one in ticks
+        ]
+
+
+def charts_of(covariances: pd.DataFrame, spectrum: xr.DataArray) -> list[Chart]:
+    charts = []
+    for (first, second, estimator), rows in covariances.groupby(["first", "second", "estimator"], sort=False):
+        title = f"{first if first == second else f'{first} × {second}'}: {estimator}".replace("_", " ")
+        charts.append(Chart(title, "distance (degrees)", *rows[["distance", "modelled", "empirical"]].to_numpy().T))
+    degree = spectrum["degree"].to_numpy()
+    anomaly = np.nan_to_num(spectrum.to_numpy()) * ((degree - 1) / EARTH_RADIUS / MILLIGAL) ** 2
+    if (shown := np.flatnonzero((degree > 1) & (anomaly > anomaly.max() / 10**_DECADES))[::3]).size > 1:
+        charts.append(
+            Chart("anomaly degree variances (mGal²)", "degree", degree[shown], anomaly[shown], is_logarithmic=True)
+        )
+    return charts
+
+
+def plot_cell(path: str | PathLike[str], cell: str) -> Figure:
+    """A cell's empirical (dots) and fitted (lines) covariances and its spectrum; `cell` is like "r1c2"."""
+    cells, covariances = store.open_result(fspath(path), "cells"), store.open_table(fspath(path), "covariances")
+    if cell not in cells["cell"].to_numpy():
+        raise InputError(
+            f"The store has no cell {cell!r}. Cells are named by row and column, from r1c1 in the north-west."
+        )
+    charts = charts_of(covariances[covariances["cell"] == cell], cells["degree_variance"].sel(cell=cell))
+    columns = max(1, min(3, len(charts)))
+    figure = Figure(figsize=(4.3 * columns, 3 * max(1, -(-len(charts) // 3))), layout="constrained")
+    for number, chart in enumerate(charts, 1):
+        axes = figure.add_subplot(-(-len(charts) // 3), columns, number)
+        (axes.loglog if chart.is_logarithmic else axes.plot)(chart.x, chart.line)
+        if chart.dots is not None:
+            axes.plot(chart.x, chart.dots, "k.")
+        axes.set_title(chart.title, fontsize="small")
+        axes.set_xlabel(chart.x_label)
+    return figure

@@ -1,0 +1,107 @@
+"""One self-contained HTML page about a store."""
+
+import base64
+import io
+import json
+from os import PathLike, fspath
+from pathlib import PurePosixPath
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import tomli_w
+from matplotlib.figure import Figure
+
+from tilegeo.errors import without_credentials
+from tilegeo.formats.writing import new_file
+from tilegeo.pipeline import store
+from tilegeo.report.charts import charts_of
+from tilegeo.report.maps import plot_coverage, plot_map, quantities_of
+
+_MOST_CELLS, _MOST_ROWS = 200, 200
+_CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]
+_SPECIAL = ("workflow", "input_checksums", "notes")
+
+
+def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = None, *, overwrite: bool = False) -> str:
+    """Write the report of the store at `path`, by default as report.html in the store. Returns where it is."""
+    url = fspath(path).rstrip("/")
+    target = f"{url}/{store.REPORT}" if out is None else fspath(out)
+    content = _content(url)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("tilegeo.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    templates.filters["shown"] = _shown
+    with new_file(target, overwrite or out is None) as file:
+        file.write_text(templates.get_template("page.html").render(content), encoding="utf-8")
+    return without_credentials(target)
+
+
+def _content(url: str) -> dict[str, Any]:
+    result = store.open_result(url)
+    cells, covariances, parameters, validation, outliers = (
+        store.open_table(url, name) for name in ("cells", "covariances", "parameters", "validation", "outliers")
+    )
+    workflow, spectra = json.loads(result.attrs["workflow"]), store.open_result(url, "cells")["degree_variance"].load()
+    timings = cells.filter(like="_seconds")
+    cells = cells.assign(seconds=timings.sum(axis=1))
+    shown = (
+        cells
+        if len(cells) <= _MOST_CELLS
+        else cells.sort_values(["misfit" if "misfit" in cells else "seconds"], ascending=False)
+    )
+    by_cell = dict(list(covariances.groupby("cell")))
+    checks = [
+        {"points": one["name"], **store.open_result(url, f"points/{one['name']}").attrs} for one in workflow["points"]
+    ]
+    return {
+        "title": PurePosixPath(without_credentials(url)).name,
+        "result": result,
+        "notes": [note for note in result.attrs["notes"].split("\n") if note],
+        "maps": {name: _image(plot_map(result, name, cells=cells)) for name in quantities_of(result)},
+        "coverage": _image(plot_coverage(url)),
+        "checks": pd.DataFrame(checks),
+        "validation": _pooled(validation),
+        "outliers": outliers.sort_values("ratio", key=abs, ascending=False),
+        "spread": parameters.groupby(["data", "parameter"])
+        .agg(
+            estimates=("estimate", "size"),
+            mean=("estimate", "mean"),
+            sd=("estimate", "std"),
+            median_sigma=("sigma", "median"),
+        )
+        .reset_index(),
+        "parameters": parameters.sort_values("estimate", key=abs, ascending=False),
+        "cells": shown.filter(_CELL_COLUMNS),
+        "charts": {
+            name: charts_of(by_cell.get(name, covariances[:0]), spectra.sel(cell=name))
+            for name in shown["cell"][:_MOST_CELLS]
+        },
+        "timings": timings.agg(["sum", "median", "max"])
+        .T.rename(index=lambda name: name.removesuffix("_seconds"))
+        .rename_axis("stage")
+        .reset_index(),
+        "attributes": {key: value for key, value in result.attrs.items() if key not in _SPECIAL},
+        "checksums": pd.DataFrame(json.loads(result.attrs["input_checksums"]).items(), columns=["file", "checksum"]),
+        "workflow": tomli_w.dumps(workflow),
+        "most_rows": _MOST_ROWS,
+    }
+
+
+def _pooled(validation: pd.DataFrame) -> pd.DataFrame:
+    """Root mean squares over all cells."""
+    squares = (validation[["misfit", "predicted_misfit", "ratio"]] ** 2).mul(validation["observations"], axis=0)
+    sums = squares.groupby(validation["data"]).sum().div(validation.groupby("data")["observations"].sum(), axis=0)
+    return np.sqrt(sums).reset_index()
+
+
+def _image(figure: Figure) -> str:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=95, bbox_inches="tight")
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else f"{value:,.0f}" if abs(float(value)) >= 1e4 else f"{value:.4g}"
+    return str(value)
