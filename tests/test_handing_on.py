@@ -45,7 +45,7 @@ def test_proj_applies_our_grid(store, tmp_path, name):
     geoid = xr.open_zarr(store)["geoid"].load()
     for east, north in ((10.25, 41.5), (11.9, 40.1)):
         assert shift.transform(east, north, 100)[2] == pytest.approx(
-            100 - geoid.interp(longitude=east, latitude=north), abs=1e-5
+            100 - geoid.interp(longitude=east, latitude=north).item(), abs=1e-5
         )
 
 
@@ -124,9 +124,11 @@ def test_report_in_a_browser(store, tmp_path):
         document.title = JSON.stringify([[...page.images].map(one => one.naturalWidth > 500),
         [...page.querySelectorAll('svg .line')].filter(one => one.getBBox().width > 100).length,
         page.querySelectorAll('[onerror]').length, page.body.innerText.includes('=1+' + String.fromCharCode(60) +
-        'img')])"></iframe>"""(tmp_path / "probe.html").write_text(probe)
+        'img')])"></iframe>"""
+    (tmp_path / "probe.html").write_text(probe)
     shutil.copy(store / "report.html", tmp_path)
-    quiet = "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    quiet = "--headless --no-sandbox --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    quiet += " --disable-component-update --disable-sync"
     options = [
         *quiet.split(),
         "--allow-file-access-from-files",

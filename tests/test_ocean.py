@@ -105,7 +105,8 @@ def test_prior_dates_land_and_the_equator(run, tmp_path):
         return 0.5 + 0.02 * north + 0.01 * east
 
     tracks = tilegeo.ground_tracks("ers", (-7, 2, -1, 8), (23_376, 23_411), seconds=3)
-    wave = 0.05 * np.sin(tracks["longitude"]) * np.cos((tracks["time"] - 23_390) / 8)
+    wave = 0.05 * np.sin(tracks["longitude"]) * np.cos(tracks["latitude"]) * np.cos((tracks["time"] - 23_390) / 8)
+    wave += np.random.default_rng(0).normal(0, 0.005, len(tracks))
     table = tracks.assign(value=mean(tracks["longitude"], tracks["latitude"]) + wave).drop(
         columns=["satellite", "track"]
     )
@@ -123,7 +124,9 @@ def test_prior_dates_land_and_the_equator(run, tmp_path):
     ).load()
     assert abs(result[quantities[0]] - mean(result["longitude"], result["latitude"])).max() < 0.015
     anomaly = result["sea_level_anomaly"].sel(time="2014-01-15", latitude=slice(0, 4))
-    assert float((anomaly - 0.05 * np.sin(result["longitude"])).std()) < 0.01
+    truth = 0.05 * np.sin(anomaly["longitude"]) * np.cos(anomaly["latitude"])
+    assert xr.corr(anomaly, truth) > 0.85
+    assert 0.5 < ((anomaly - truth) / result["sea_level_anomaly_sigma"]).std() < 1.5
     assert result[quantities[0]].sel(longitude=-2, latitude=7).isnull()
     assert result["current_east"].sel(latitude=slice(0, 4.9)).isnull().all()
     expected = -9.78 * 0.02 / 111_195 / (2 * 7.292e-5 * np.sin(np.radians(5.25)))

@@ -92,7 +92,7 @@ def test_sentinel_3_gives_full_heights(data):
     table = tilegeo.read_table(data / TRACKS / "ref03_standard_measurement_S3.nc")
     sea = table.dropna().query("30 < latitude < 46 and longitude < 37")
     geoid = tilegeo.ReferenceField(tilegeo.read_icgem(data / "ggm/EGM2008_to360.gfc.gz"), "WGS84", zero_degree=False)
-    assert len(sea) == 139
+    assert len(sea) == 139 - 8  # the product's quality flag rejects eight
     assert (sea["value"] - geoid.evaluate("geoid", sea["longitude"], sea["latitude"])).std() < 0.4
     assert (table.attrs["ellipsoid"], table.attrs["tide_system"]) == ("WGS84", "mean_tide")
 

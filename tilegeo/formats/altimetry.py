@@ -20,7 +20,7 @@ _OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
 
 
 def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str | None) -> pd.DataFrame | None:
-    """The rows of an open netCDF file, or None if it is none of these products. Rejected values are NaN.
+    """The rows of an open netCDF file, or None if it is none of these products. Values that flags reject are NaN.
 
     The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which `tide_system`.
     """

@@ -92,7 +92,6 @@ def partition(job: Job, batch: Batch, threads: int) -> Tally:
         if isinstance(batch.source, Data):  # the terrain's part takes longer, and is left to the cells
             reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
             table["reference"] = reference
-            _refuse_other_unit(job, batch, table)
         else:
             reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
             workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
@@ -144,6 +143,8 @@ def _distributed(
             )
         if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
+        if isinstance(source, Data) and not tally.used:
+            _refuse_other_unit(job, tally.batch, table.iloc[inside[:: 1 + inside.size // 500]], background)
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
@@ -182,12 +183,14 @@ def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
     return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
 
 
-def _refuse_other_unit(job: Job, batch: Batch, table: pd.DataFrame) -> None:
+def _refuse_other_unit(job: Job, batch: Batch, sample: pd.DataFrame, background: Background) -> None:
     """Values in Gal or m/s² pass every range, but are far smaller than the model's."""
-    known = table.dropna(subset="reference")
-    ours, model = (np.sqrt(np.mean(known[name] ** 2)) if len(known) >= 20 else 0.0 for name in ("value", "reference"))
-    if 0 < ours < model / 200 and (unit := quantity_named(batch.source.signal).unit) != "m":
+    unit = quantity_named(batch.source.signal).unit
+    if unit == "m" or len(sample) < 20 or (ours := np.sqrt(np.mean(sample["value"] ** 2))) > 1:
+        return
+    place = sample[["longitude", "latitude", "height"]].to_numpy().T
+    if 0 < 200 * ours < (model := np.sqrt(np.mean(background.model_values(batch.source.signal, *place) ** 2))):
         raise InputError(
-            f"{job.short(batch.files[0])}, line {known['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "
+            f"{job.short(batch.files[0])}, line {sample['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "
             f"where the reference model has {model:.3g} {unit}. Convert them to {unit}."
         )
