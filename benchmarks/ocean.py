@@ -54,7 +54,7 @@ def sea_errors(result, truth):
     return figures
 
 
-def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=30_000, dense=True, **sections):
+def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=80_000, dense=True, **sections):
     """Simulated altimetry with biases and tilts, satellite grids, and gravity.
 
     `dense` gravity is a 5′ grid good to 1 mGal; else it is land stations and ship lines good to 2 and 5 mGal.

@@ -102,3 +102,14 @@ def test_degree_variances_are_zero_where_not_listed(tmp_path):
     ]
     with pytest.raises(InputError, match="line 2"):
         read_degree_variances(written(tmp_path, "2 1\n3 -1\n"))
+
+
+def test_units_row_is_read_and_a_spreadsheet_error_is_no_comment(tmp_path):
+    (path := tmp_path / "table.csv").write_text("lat,lon,height,value\ndeg,deg,m,mGal\n40.5,10.5,3,1.5\n")
+    assert read_table(path).to_numpy().tolist() == [[10.5, 40.5, 3, 1.5]]
+    path.write_text("lat,lon,height,value\ndeg,deg,ft,mGal\n40.5,10.5,3,1.5\n")
+    with pytest.raises(InputError, match="height is in ft"):
+        read_table(path)
+    path.write_text("lat,lon,value\n#DIV/0!,10.5,1.5\n40.5,10.5,1.5\n")
+    with pytest.raises(InputError, match="line 2: latitude '#DIV/0!'"):
+        read_table(path)

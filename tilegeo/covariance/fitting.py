@@ -25,6 +25,8 @@ _CORRELATION_LENGTH = 1.5
 _SPREADS = np.geomspace(0.1, 3.0, 16)
 """The candidates for β^(−1/2), the standard deviation of the log scales."""
 _MOST_STEPS = 60
+_STRAY = 2.5
+"""In expected errors: beyond this, an empirical value loses weight."""
 _EVIDENCE_FOR_AN_END = 6.0
 """In −2 ln likelihood: odds of 20 to 1."""
 FEWEST_POINTS, _FEWEST_VALUES = 100, 6
@@ -81,6 +83,10 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         power = prior_power * np.exp(basis @ log_scale)
         slope = (statistics.design * power) @ basis
         whitened = whiten(statistics, power, np.column_stack([statistics.values - statistics.design @ power, slope]))
+        if step_count >= _MOST_STEPS // 12:
+            # A thin bin with one bad pair must not make the whole fit give up on its data.
+            usual = max(1.0, 1.5 * np.median(np.abs(whitened[:, 0])))
+            whitened /= np.maximum(1.0, np.abs(whitened[:, :1]) / (_STRAY * usual)) ** 1.5
         residual, slope = whitened[:, 0], whitened[:, 1:]
         misfit = float(np.sqrt(np.mean(residual**2)))
         # Real fields misfit more than Gaussian ones; without this the regularisation would give way to them.

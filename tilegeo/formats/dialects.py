@@ -19,7 +19,9 @@ class Dialect:
 
 
 def dialect_of(head: Sequence[str]) -> Dialect | None:
-    if head and {"LAT", "LON", "SURVEY_ID"} <= set(labels := head[0].strip().upper().split("\t")):
+    if head and {"LAT", "LON", "SURVEY_ID"} <= set(
+        labels := [one.strip(' "\n') for one in head[0].upper().split("\t")]
+    ):
         return Dialect(["clock" if label == "TIME" else label for label in labels], 2, "\t", is_ragged=True)
     end = next((number for number, line in enumerate(head, 1) if line.lstrip().lower().startswith("end_of_head")), None)
     if end is None:

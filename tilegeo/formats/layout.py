@@ -13,7 +13,12 @@ from tilegeo.formats.vocabulary import UNIT, Vocabulary
 
 GRAVSOFT_COLUMNS = ("id", "latitude", "longitude", "height", "value")
 MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"})
+_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")
 COMMENT_MARKS = ("#", "%", "!", "//")
+
+
+class MissingHeader(InputError):
+    """Nothing names the columns."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,9 @@ def split(line: str, separator: str | None) -> list[str]:
 
 def is_content(line: str) -> bool:
     """Neither blank, nor an empty spreadsheet row, nor a comment."""
-    return bool(line.strip(' \t\n\r,;"\x1a\xa0')) and not line.lstrip().startswith(COMMENT_MARKS)
+    return bool(line.strip(' \t\n\r,;"\x1a\xa0')) and (
+        not line.lstrip().startswith(COMMENT_MARKS) or bool(_SPREADSHEET_ERROR.match(line))
+    )
 
 
 def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None, vocabulary: Vocabulary) -> Layout:
@@ -75,7 +82,7 @@ def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None,
     else:
         wanted = " and the ".join(vocabulary.required[:2])
         example = ", ".join(f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))])
-        raise InputError(
+        raise MissingHeader(
             f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
             f"Add one, or name the columns, such as columns = [{example}]."
         )
@@ -102,6 +109,9 @@ def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None,
     if unused := unused + [f"column {position + 1}" for position in range(len(labels), width)]:
         notes.append(f"{path}: not used: {', '.join(unused)}.")
     units = {name: unit.group(1).strip().lower() for name, at in positions.items() if (unit := UNIT.search(labels[at]))}
+    if header and (below := _units_row(head[header[0] : rows[0][0] - 1], separator, width)):
+        units |= {name: below[position] for name, position in positions.items() if below[position]}
+        first_line += 1
     header_text = head[header[0] - 1].strip() if header else None
     return Layout(
         separator,
@@ -150,6 +160,13 @@ def _find_header(
         if named:
             return number, next((one for one in named if len(one) == width), named[0])
     return None
+
+
+def _units_row(lines: Sequence[str], separator: str | None, width: int) -> list[str]:
+    """The line under the header, if it has the table's width and no number."""
+    fields = split(lines[0], separator) if lines and is_content(lines[0]) else []
+    is_units = len(fields) == width and all(parse_number(field.replace(",", ".")) is None for field in fields)
+    return [field.strip("()[] ").lower() for field in fields] if is_units else []
 
 
 def _first_row(content: list[tuple[int, str]], first_data: int, separator: str | None, width: int) -> int:

@@ -1,36 +1,29 @@
 """Files of degree variances: rows of degree and variance of T in m⁴/s⁴."""
 
-import re
-
 import numpy as np
+import pandas as pd
 
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
-from tilegeo.formats.layout import is_content
-from tilegeo.formats.text import open_text, parse_number
+from tilegeo.formats.layout import MissingHeader
+from tilegeo.formats.tables import TableReader
+from tilegeo.formats.vocabulary import Vocabulary
 
 _HIGHEST_DEGREE = 200_000
+_COLUMNS = Vocabulary({"degree": ("n", "l"), "variance": ("degree_variance", "value")}, ("degree", "variance"))
 
 
 def read_degree_variances(path: str) -> Spectrum:
     """Degrees that the file does not list get zero."""
-    found: dict[int, float] = {}
-    with open_text(path) as stream:
-        for number, line in enumerate(stream, 1):
-            fields = re.split(r"[;\s]+", line.replace('"', "").strip(" ;\t\n"))
-            if len(fields) == 1 or fields[0].endswith(","):
-                fields = "".join(fields).strip(",").split(",")
-            values = [parse_number(field.replace(",", ".")) for field in fields]
-            if not is_content(line) or (not found and values[0] is None):
-                continue
-            degree, variance = values if len(values) == 2 else (None, None)
-            if degree is None or variance is None or not (0 <= degree <= _HIGHEST_DEGREE and degree.is_integer()):
-                raise InputError(f"{path}, line {number}: expected a whole degree and a variance. Mend the line.")
-            if not 0 <= variance < np.inf or int(degree) in found:
-                raise InputError(f"{path}, line {number}: give each degree once, with a variance of zero or more.")
-            found[int(degree)] = variance
-    if not any(found.values()):
-        raise InputError(f"{path}: no variance above zero. Give rows of degree and variance of T in m⁴/s⁴.")
-    variances = np.zeros(max(found) + 1)
-    variances[list(found)] = list(found.values())
-    return Spectrum(variances)
+    try:
+        reader = TableReader(path, None, _COLUMNS)
+    except MissingHeader:
+        reader = TableReader(path, ["degree", "variance"], _COLUMNS)
+    table = pd.concat(reader)
+    degree = table["degree"]
+    is_bad = ~degree.between(0, _HIGHEST_DEGREE) | (degree % 1 != 0) | degree.duplicated()
+    reader.refuse(table, "degree", is_bad, "is not a whole degree, or comes again. Mend the line.")
+    reader.refuse(table, "variance", ~(table["variance"] >= 0), "is not zero or more. Mend the line.")
+    if not table["variance"].any():
+        raise InputError(f"{path}: no variance above zero. Give rows of degree and variance.")
+    return Spectrum(np.bincount(degree.astype(int), table["variance"]).astype(float))

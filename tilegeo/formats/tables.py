@@ -13,7 +13,7 @@ import pandas as pd
 from tilegeo.arrays import Flags, Integers
 from tilegeo.errors import InputError
 from tilegeo.formats.layout import GRAVSOFT_COLUMNS, MISSING, detect_layout, is_content, split
-from tilegeo.formats.text import open_text, parse_number
+from tilegeo.formats.text import is_legacy, open_text, parse_number
 from tilegeo.formats.vocabulary import TEXT_COLUMNS, Vocabulary
 
 ROWS_AT_ONCE = 500_000
@@ -44,7 +44,9 @@ class Reader(ABC):
         skip: Sequence[str],
     ) -> None:
         self.path, self.units, self.notes = path, units, notes
-        self.positions = {name: position for name, position in positions.items() if name not in skip}
+        self.positions = {
+            name: positions[name] for name in vocabulary.aliases if name in positions and name not in skip
+        }
         self.about: dict[str, str] = {}
         """What the file says of its quantity, ellipsoid and tide_system."""
         self.labels: dict[str, str] = {}
@@ -119,6 +121,10 @@ class TableReader(Reader):
         self._gravsoft = layout.is_gravsoft or tuple(columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
         self.decimal_comma = layout.decimal_comma
         super().__init__(path, layout.positions, layout.units, list(layout.notes), vocabulary, skip)
+        if self.positions.keys() & TEXT_COLUMNS and is_legacy(path):
+            self.notes.append(
+                f"{path}: not UTF-8, so names are read as Windows-1252. If they look wrong, save it as UTF-8."
+            )
         self.labels = {name: layout.labels[position] for name, position in layout.positions.items()}
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
@@ -157,7 +163,7 @@ class TableReader(Reader):
             low_memory=False,
         )
         table = table.rename(columns={position: name for name, position in self.positions.items()})
-        return table.set_axis(pd.Index(numbers, name="line"))
+        return table[list(self.positions)].set_axis(pd.Index(numbers, name="line"))
 
     def _check_widths(self, numbers: Integers, lines: Sequence[str]) -> None:
         """A field too many or too few shifts the others, which would be read as the wrong thing."""

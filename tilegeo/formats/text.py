@@ -98,6 +98,18 @@ def open_text(path: str) -> Iterator[IO[str]]:
         yield io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy")  # type: ignore[type-var]
 
 
+def is_legacy(path: str) -> bool:
+    """Whether the text's first megabyte needs a code page, which no file names."""
+    with open_text(path) as stream:
+        if stream.encoding != "utf-8-sig":  # type: ignore[attr-defined]
+            return False
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(stream.buffer.read(1 << 20))  # type: ignore[attr-defined]
+        except UnicodeDecodeError:
+            return True
+    return False
+
+
 def parse_number(text: str) -> float | None:
     """A number as Fortran or a spreadsheet may write it, or None."""
     try:

@@ -11,8 +11,9 @@ from tilegeo.formats.opening import open_table
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 
 TableLike: TypeAlias = str | PathLike[str] | pd.DataFrame
-_STATIONS = COORDINATES | {
+_STATIONS = {
     "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
+    **COORDINATES,
     "ellipsoidal_height": ("h", "h_ell", "h_gps", "h_gnss", "ellipsoid_height", "ell_height", "hae"),
     "orthometric_height": ("H", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
     "ellipsoidal_height_sigma": ("sigma_h", "sigma"),

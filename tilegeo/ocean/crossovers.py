@@ -107,5 +107,6 @@ def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[Tr
             scatter = max(1.4826 * np.median(np.abs(residual)) * np.sqrt(first.size / freedom), 1e-3)
             weight = scatter**-2 / np.maximum(np.abs(residual) / (_HUBER * scatter), 1)
     biased = size[:, 0] > 0
-    datum = 1 / (size[biased, 0] ** -2).sum() if biased.all() else 0.0
+    # With tilts, a slope across the tracks shows in no crossover either, and is about as uncertain as the level.
+    datum = (1 + size[:, 1].any()) / (size[biased, 0] ** -2).sum() if biased.all() else 0.0
     return TrackCorrections(direction, estimate, size * np.sqrt(left)), float(datum)

@@ -13,6 +13,7 @@ from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.formats.grids import read_dem
+from tilegeo.formats.layout import MissingHeader
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.tables import Reader, TableReader
 from tilegeo.formats.vocabulary import VALUE_NAMES, Vocabulary, plain
@@ -51,7 +52,7 @@ class Guess:
 
 def guess(path: str, model: ReferenceField | None) -> Guess:
     name = PurePosixPath(path).name
-    found = _by_header(path, name) or _by_numbers(path)
+    found = _by_header(path) or _by_numbers(path)
     if _TERRAIN.search(name) and not found.quantity:
         found.quantity = "terrain"
         found.reasons.append("It is taken for a DEM, by its name.")
@@ -80,15 +81,15 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
     return found
 
 
-def _by_header(path: str, name: str) -> Guess | None:
+def _by_header(path: str) -> Guess | None:
     """None for a text file without one."""
     failure = None
     for quantity in (None, *VALUE_NAMES):  # a file with several kinds of values opens only for one of them
         try:
             reader = open_table(path, None, Vocabulary.of(quantity), quantity=quantity)
+        except MissingHeader:
+            return None
         except InputError as error:
-            if "no header above" in str(error):
-                return None
             if not re.search("`variable`|holds no", str(error)):
                 raise
             failure = failure or error

@@ -118,7 +118,7 @@ def _stretch(box: Box) -> float:
 
 
 def _height(box: Box, width: float) -> float:
-    return float(np.clip(width * _stretch(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 6.5))
+    return float(np.clip(width * _stretch(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 5.5))
 
 
 def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:

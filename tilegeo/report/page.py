@@ -55,6 +55,7 @@ def _content(url: str) -> dict[str, Any]:
     checks = [
         {"points": one["name"], **store.open_result(url, f"points/{one['name']}").attrs} for one in workflow["points"]
     ]
+    places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
     return {
         "title": PurePosixPath(without_credentials(url)).name,
         "result": result,
@@ -63,7 +64,7 @@ def _content(url: str) -> dict[str, Any]:
         "coverage": _image(plot_coverage(url)),
         "checks": pd.DataFrame(checks),
         "validation": _pooled(validation),
-        "outliers": outliers.sort_values("ratio", key=abs, ascending=False),
+        "outliers": outliers.sort_values("ratio", key=abs, ascending=False).assign(**places),
         "spread": parameters.groupby(["data", "parameter"])
         .agg(
             estimates=("estimate", "size"),
