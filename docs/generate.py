@@ -103,7 +103,8 @@ def entry(name, thing, level):
 
 def api_page():
     text = f"{HEADING}# Python API\n\nThese names of `tilegeo` are its public interface; its subpackages are not. "
-    text += "Coordinates are longitude, latitude (degrees) and height (metres), in that order. [python.md](python.md) has examples.\n"
+    text += "Coordinates are longitude, latitude (degrees) and height (metres), in that order. "
+    text += "[python.md](python.md) has examples.\n"
     for title, names in GROUPS.items():
         text += f"\n## {title}\n"
         for name in names.split():
