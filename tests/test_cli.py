@@ -35,7 +35,7 @@ def test_simulate_plan_run_and_map(tmp_path):
     assert "Solving cells: 2/2" in done.stderr
     result, truth = xr.open_zarr(tmp_path / "loop/result.zarr"), xr.load_dataset(tmp_path / "loop/truth.nc")
     assert tilegeo.compare_with_truth(result, truth).loc["height_anomaly", "true_error"] < 0.1
-    assert len(tilegeo.plot_map(result, truth=truth).axes) == 4
+    assert sum(bool(axes.get_title()) for axes in tilegeo.plot_map(result, truth=truth).axes) == 4
 
 
 def test_bad_row_gives_one_message_and_no_traceback(tmp_path):

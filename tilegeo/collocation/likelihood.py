@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 from tilegeo.arrays import Floats
 from tilegeo.collocation.lapack import NotPositiveDefinite
+from tilegeo.threads import limited
 
 _FARTHEST = 4.0
 
@@ -22,4 +23,7 @@ def most_probable(cost: Callable[[Floats], float], start: Floats, observations: 
             return 1e3
 
     options = {"maxfun": 40 * (start.size + 1), "eps": 1e-4, "ftol": 0.0, "gtol": 0.7 / (1 + observations / 10)}
-    return minimize(scaled, start, method="L-BFGS-B", bounds=[(-_FARTHEST, _FARTHEST)] * start.size, options=options).x
+    with limited(1):  # the matrices are too small to share out
+        return minimize(
+            scaled, start, method="L-BFGS-B", bounds=[(-_FARTHEST, _FARTHEST)] * start.size, options=options
+        ).x

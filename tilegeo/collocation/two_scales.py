@@ -30,7 +30,7 @@ _ANCHOR_NOISE = 1e-6
 _ANCHORS_PER_LAYER = 150
 _ROWS_AT_ONCE = 1024
 _HIGHEST_RANK = 5000
-_TILE = 700
+_TILE, _FEW = 700, 600
 _PRODUCT_BYTES = 16_000
 """Per observation, of the compressed covariance and the iteration's vectors."""
 _SINGLE_PRECISION_RATIO = 5e3
@@ -52,6 +52,8 @@ class Sizes:
 
     @classmethod
     def first(cls, observations: int) -> "Sizes":
+        if observations <= _FEW:  # the support holds them all, which is exact
+            return cls(_FEW // 2, _FEW)
         growth = (max(observations, 10_000) / 40_000) ** 0.25
         return cls(round(650 * growth), round(400 * growth), single=True)
 

@@ -17,6 +17,7 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.covariance.tscherning_rapp import fit_tscherning_rapp
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
+from tilegeo.threads import limited
 
 FITS: dict[str, Callable[[list[Empirical], Fit], Fit]] = {
     "regularised": refit,
@@ -63,7 +64,8 @@ def fit_spectrum(
     if errors is not None and (removed_degree is None or errors.size <= removed_degree):
         raise InputError("error_variances needs removed_degree, and one value for each degree from 0 to it.")
     empiricals = [one for one in empirical_covariances(observations) if cross_covariances or one.first == one.second]
-    fit = fit_region(method, empiricals, Removed(removed_degree, errors), prior)
+    with limited(1):  # its matrices are small, and its many decisions should not hang on the number of threads
+        fit = fit_region(method, empiricals, Removed(removed_degree, errors), prior)
     if fit.note:
         logging.getLogger("tilegeo").warning("fit_spectrum: %s.", fit.note)
     elif not fit.is_fitted:
