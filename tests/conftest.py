@@ -27,3 +27,9 @@ def client():
 @pytest.fixture
 def run(client):
     return lambda workflow, **options: tilegeo.run(workflow, scheduler=client, **{"report": False} | options)
+
+
+@pytest.fixture(autouse=True)
+def _hear_notes(caplog):
+    """A local cluster silences the handlers of Dask's logger, and pytest's is one of them."""
+    caplog.set_level("WARNING")

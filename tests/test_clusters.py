@@ -75,7 +75,7 @@ def test_credentials_in_a_url_reach_neither_store_nor_log(tmp_path, run, caplog)
     assert f"http://127.0.0.1:{port}/gravity.csv" in result.attrs["notes"]
     stored = b"".join(path.read_bytes() for path in (tmp_path / "result.zarr").rglob("*") if path.is_file())
     assert SECRET.encode() not in stored and SECRET.encode("utf-32-le") not in stored
-    assert SECRET not in caplog.text
+    assert "gravity.csv" in caplog.text and SECRET not in caplog.text
     with pytest.raises(InputError, match="--secret") as refusal:
         tilegeo.kubernetes_manifests(workflow, "tilegeo")
     assert SECRET not in str(refusal.value)

@@ -128,7 +128,7 @@ def test_store_that_refuses_writes(tmp_path, undisturbed, run):
     assert solved(tmp_path).items() > kept.items()
 
 
-def test_update_names_the_change_and_redoes_only_the_cells_that_it_touches(tmp_path, run, caplog):
+def test_update_names_the_change_and_redoes_only_the_cells_that_it_touches(tmp_path, run):
     table = small.gravity(6000, (9.5, 14.5, 39.5, 43.5))
     run(twelve_cells(tmp_path, table))
     before = solved(tmp_path)
