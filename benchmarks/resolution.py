@@ -39,7 +39,7 @@ def scenarios():
 
 def mediterranean():
     data = load("mediterranean_loess", ROOT)["data"][0]
-    for missions in ("topex", "ers", "topex+ers+gfo"):
+    for missions in ("topex", "ers"):
         print(f"{missions}, at 38°N in open sea: {best(tilegeo.resolution(missions, latitude=38))}")
     found = tilegeo.resolution(tilegeo.read_table(data["path"], data["columns"]), np.arange(2, 8.1), [20, 30, 50])
     print(f"The real tracks: {best(found)}\n{found[['mean', 'variability']].to_dataframe().unstack().round(3)}")

@@ -4,6 +4,7 @@ import pytest
 
 from tests import textbook
 from tilegeo import Collocation, InputError, Observations, SolverError, Spectrum
+from tilegeo.collocation import lapack
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
@@ -113,3 +114,14 @@ def test_matrix_that_does_not_factor_names_place_and_cause():
 def test_bad_observations_are_refused(bad):
     with pytest.raises(InputError):
         Observations.of(**{"quantity": "geoid", "longitude": 0, "latitude": 0, "value": 1, "sigma": 1} | bad)
+
+
+def test_cholesky_in_panels_equals_numpys(monkeypatch):
+    monkeypatch.setattr(lapack, "_LARGEST_AT_ONCE", 10)
+    monkeypatch.setattr(lapack, "_PANEL", 16)
+    matrix = np.cov(np.random.default_rng(0).standard_normal((70, 200)))
+    lapack.cholesky(found := np.triu(matrix))
+    np.testing.assert_allclose(np.triu(found), np.linalg.cholesky(matrix).T, atol=1e-12)
+    matrix[40, 40] = -1
+    with pytest.raises(lapack.NotPositiveDefinite, match="40"):
+        lapack.cholesky(matrix)

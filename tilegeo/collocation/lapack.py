@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
+_LARGEST_AT_ONCE, _PANEL = 8192, 512
 Array = NDArray[np.floating[Any]]
 
 
@@ -54,11 +55,37 @@ def _call(name: str, *arguments: Any) -> None:
 
 
 def cholesky(matrix: Array) -> None:
-    """Overwrite the upper triangle of a symmetric matrix with U, where UᵀU is the matrix. The rest is not touched."""
+    """Overwrite the upper triangle of a symmetric matrix with U, where UᵀU is the matrix. The rest is junk."""
+    if matrix.shape[0] <= _LARGEST_AT_ONCE:
+        _factor_block(matrix, 0)
+        return
+    # OpenBLAS's threaded factorisation has crashed at 20,000 rows. Its matrix products do not.
+    for start in range(0, matrix.shape[0], _PANEL):
+        panel = matrix[start : start + _PANEL, start:]
+        size = panel.shape[0]
+        if start:
+            _call(
+                "gemm",
+                b"N",
+                b"T",
+                *panel.shape[::-1],
+                start,
+                -1.0,
+                matrix[:start, start:],
+                matrix[:start, start : start + size],
+                1.0,
+                panel,
+            )
+        _factor_block(panel[:, :size], start)
+        if panel.shape[1] > size:
+            solve_transposed(panel[:, :size], panel[:, size:])
+
+
+def _factor_block(matrix: Array, first_row: int) -> None:
     info = ctypes.c_int()
     _call("potrf", b"L", matrix.shape[0], matrix, ctypes.byref(info))
     if info.value:
-        raise NotPositiveDefinite(info.value - 1)
+        raise NotPositiveDefinite(first_row + info.value - 1)
 
 
 def inverse_of_upper(upper: Array) -> Array:
