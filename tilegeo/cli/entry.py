@@ -18,7 +18,11 @@ def _stop(number: int, _frame: object) -> None:
     raise _Stopped(number)
 
 
+_ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights", "tracks", "resolution", "simulate")
+
+
 def main() -> None:
+    app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
