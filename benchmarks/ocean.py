@@ -33,15 +33,21 @@ def add_topography(folder, topography):
     table.to_csv(folder / "altimetry.csv", index=False)
 
 
-def true_sea(grid, result):
-    """The topography and its geostrophic currents at the result's nodes."""
-    factor = 9.8 / (2 * 7.292115e-5 * np.sin(np.radians(grid["latitude"])) * 111_195)
-    truth = {
-        "mean_dynamic_topography": grid,
-        "current_east": -factor * grid.differentiate("latitude"),
-        "current_north": factor * grid.differentiate("longitude") / np.cos(np.radians(grid["latitude"])),
-    }
-    return xr.Dataset(truth).interp(longitude=result["longitude"], latitude=result["latitude"])
+def true_sea(topography, grid, result):
+    """At the result's nodes, where the `grid` is known: the surface that the altimeter saw, and that surface's currents.
+
+    Centred differences on the grid would not do. They lack short waves that are in the data.
+    """
+    known = grid.interp(longitude=result["longitude"], latitude=result["latitude"])
+    (east, north), step = np.meshgrid(result["longitude"], result["latitude"]), 1e-3
+    factor = 9.8 / (2 * 7.292115e-5 * np.sin(np.radians(north)) * 111_195 * 2 * step)
+
+    def rise(eastward, northward):
+        ahead, behind = (topography.at(east + s * eastward, north + s * northward, extended=True) for s in (1, -1))
+        return known.copy(data=ahead - behind).where(known.notnull())
+
+    currents = -factor * rise(0, step), factor * rise(step, 0) / np.cos(np.radians(north))
+    return xr.Dataset({"mean_dynamic_topography": known, **dict(zip(CURRENTS, currents, strict=True))})
 
 
 def sea_errors(result, truth):
@@ -81,7 +87,7 @@ def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=80
         section[key] = folder / section[key]
     workflow["output"] = {"path": folder / "result.zarr", "quantities": ["mean_dynamic_topography", *CURRENTS]}
     result = tilegeo.run(workflow, overwrite=True)
-    truth = true_sea(grid, result)
+    truth = true_sea(filled, grid, result)
     tilegeo.plot_map(result, "mean_dynamic_topography", truth=truth).savefig(folder / "map.png")
     return sea_errors(result, truth)
 
