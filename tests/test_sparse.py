@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from benchmarks import windows
-from tilegeo import Collocation, SolverError
+from tilegeo import Collocation, Observations, SolverError
 from tilegeo.collocation import sparse
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.products import CompressedCovariance
 from tilegeo.collocation.solvers import Solver, choose
 from tilegeo.covariance import tables
 from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.prior import Removed, prior_spectrum
 
 CASES = {
     "two kinds on hills": lambda: (windows.SPECTRUM, windows.two_kinds(5000, terrain=True)),
@@ -45,6 +46,21 @@ def test_compressed_product_equals_the_full_matrix():
     error = (product @ vector - signal.block(slice(None), slice(None)) @ vector)[:, 0] / data.sigma
     assert error.std() < 5e-3
     assert product.stored < len(data) ** 2 / 4
+
+
+def test_compressed_product_holds_at_every_row_under_satellite_grids():
+    random = np.random.default_rng(0)
+    nodes = [axis.ravel() for axis in np.meshgrid(np.arange(8, 17.1, 0.5), np.arange(36, 45.1, 0.5))]
+    aloft = [
+        Observations.of(quantity, *nodes, 250e3, value=0, sigma=sigma)
+        for quantity, sigma in (("potential", 0.02), ("potential_rr", 5e-4))
+    ]
+    data = Observations.concatenate([windows.gravity_only(12_000), *aloft])
+    covariance = SpectralCovariance(prior_spectrum(Removed(180), amplitude=0.4))
+    signal = covariance.between(data.points, data.points, data.sigma)
+    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], np.arange(12_000, len(data))
+    found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 7e-3) @ vector
+    assert np.abs((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]).max() < 0.04
 
 
 def test_stalled_iteration_says_so_and_falls_back(monkeypatch, caplog):

@@ -21,6 +21,7 @@ _SEPARATION = 0.35
 """Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
 _PREDICTION = 1e-4
+_MOST_CARE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,8 @@ class CompressedCovariance:
     def __init__(self, signal: Matrix, cloud: Cloud, noise: Floats, tolerance: float) -> None:
         self._signal, self._cloud, self._noise, self._tolerance = signal, cloud, noise, tolerance
         self._levels: list[list[_Box]] = []
+        # A few wide boxes at altitude see the whole ground, whose corners a usual sample would miss.
+        self._care = (noise.size / np.bincount(cloud.layer)[cloud.layer] / 2).clip(1, _MOST_CARE)
         boxes = cloud.boxes(_BOX)
         bounds = np.array([cloud.bounds(box) for box in boxes])
         # Each point's box on the level below, which of those boxes were near, and for how many points each one stands.
@@ -93,7 +96,8 @@ class CompressedCovariance:
             importance = _importance(
                 cloud.distance(bounds[number]), bounds[number], reach[present] * self._noise[present]
             )
-            rows, weights = find_skeleton(scaled, np.where(is_near, 0, importance), self._tolerance, number)
+            importance[is_near] = 0
+            rows, weights = find_skeleton(scaled, importance, self._tolerance, number, self._care[members].mean())
             return _Box(
                 members, present[later], block, members[rows], weights * reach[members[rows]] / reach[members, None]
             )

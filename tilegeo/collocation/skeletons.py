@@ -12,15 +12,16 @@ _SAMPLES_PER_RANK = 3
 
 
 def find_skeleton(
-    rows_against: Callable[[Integers], Floats], importance: Floats, tolerance: float, seed: int
+    rows_against: Callable[[Integers], Floats], importance: Floats, tolerance: float, seed: int, care: float = 1.0
 ) -> tuple[Integers, Floats]:
     """Rows s of a wide matrix A, in ascending order, and weights P such that A ≈ P A[s].
 
     `rows_against(columns)` computes columns of A. Only a sample is computed, drawn by `importance` and weighted so that
-    each row's error has a norm of about `tolerance` over all columns of positive importance.
+    each row's error has a norm of about `tolerance` over all columns of positive importance. `care` is a factor on
+    the sample's size.
     """
     candidates = np.flatnonzero(importance > 0)
-    share, size = importance[candidates] / importance[candidates].sum(), _FIRST_SAMPLE
+    share, size = importance[candidates] / importance[candidates].sum(), round(care * _FIRST_SAMPLE)
     offset = np.random.default_rng(seed).random()
     while True:
         chance = (share * size).clip(max=1.0) if size < candidates.size else np.ones(candidates.size)

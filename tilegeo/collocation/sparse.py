@@ -29,7 +29,7 @@ _PRODUCT_TOLERANCE = 0.01
 _MOST_ITERATIONS = 150
 _PROBES = 48
 _FEWEST_TO_CALIBRATE = 12
-_CHECKED_ROWS = 256
+_CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
 
 
 class NotConverged(SolverError):
@@ -141,7 +141,12 @@ class SparseSolution:
 
     def _product_error(self) -> float:
         sigma = self._observations.sigma
-        rows = np.unique(np.linspace(0, sigma.size - 1, _CHECKED_ROWS).astype(int))
+        rows = np.concatenate(
+            [
+                group.index[:: max(1, min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND))]
+                for group in self._observations.points.groups
+            ]
+        )
         parts = in_parallel(
             lambda part: self._signal.block(part, slice(None)) @ self._weights, np.array_split(rows, 16)
         )
