@@ -34,7 +34,7 @@ def add_topography(folder, topography):
 
 
 def true_sea(topography, grid, result):
-    """At the result's nodes, where the `grid` is known: the surface that the altimeter saw, and that surface's currents.
+    """The surface that the altimeter saw and its currents, at the result's nodes where the `grid` is known.
 
     Centred differences on the grid would not do. They lack short waves that are in the data.
     """

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from tilegeo import InputError, Observations, fit_spectrum
+from benchmarks import windows
+from tilegeo import Collocation, InputError, Observations, fit_spectrum
 from tilegeo.covariance.empirical import COUNT, NOISE, VALUE, empirical_covariances, pool
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
@@ -66,3 +67,18 @@ def test_bias_and_tilt_do_not_enter_the_spectrum(truth):
 def test_too_few_observations_are_refused():
     with pytest.raises(InputError, match="at least 100"):
         fit_spectrum(Observations.of("geoid", np.arange(9.0), 0, value=1, sigma=1))
+
+
+@pytest.mark.parametrize("quantity, sigma", [("gravity_anomaly", 1.0), ("geoid", 0.02)])
+@pytest.mark.parametrize("true", [windows.SPECTRUM.lowered(6e3), windows.band_limited(720)], ids=["fading", "cliff"])
+def test_a_fading_spectrum_is_told_from_one_that_ends(true, quantity, sigma):
+    random = np.random.default_rng(0)
+    data = windows.observed(true, random, quantity, *windows.scattered(random, 2500), 0, sigma)
+    place = tuple(windows.scattered(random, 500, -1))
+    truth = windows.field(true, Points.of("gravity_anomaly", *place))
+    (best, _), (found, predicted) = (
+        Collocation(spectrum).fit(data).predict("gravity_anomaly", *place)
+        for spectrum in (true, fit_spectrum(data, removed_degree=360))
+    )
+    assert np.std(found - truth) < 1.3 * np.std(best - truth)
+    assert 0.6 < np.std((found - truth) / predicted) < 1.4

@@ -123,3 +123,8 @@ def test_every_node_has_a_cell_and_weights_add_to_one_inside(west, width, south,
         total[np.ix_(rows, columns)] += tiling.weight(cell, tiling.longitude[columns], tiling.latitude[rows, None])
     assert total.min() > 0
     assert total.max() < 1.001
+
+
+def test_data_that_no_covariance_explains_are_pointed_out(run, tmp_path):
+    result = run(small.workflow(tmp_path, small.gravity(600).assign(value=30.0), covariance={}))
+    assert "misfit their own data" in result.attrs["notes"]

@@ -7,17 +7,14 @@ the prior. x is the logarithm of the scale: degree variances stay positive, and 
 """
 
 from dataclasses import dataclass, field, replace
-from itertools import product
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
-from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
-from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 _KNOT_SPACING = 0.26
 _CORRELATION_LENGTH = 1.5
@@ -27,8 +24,6 @@ _SPREADS = np.geomspace(0.1, 3.0, 16)
 _MOST_STEPS = 60
 _STRAY = 2.5
 """In expected errors: beyond this, an empirical value loses weight."""
-_EVIDENCE_FOR_AN_END = 6.0
-"""In −2 ln likelihood: odds of 20 to 1."""
 FEWEST_POINTS, _FEWEST_VALUES = 100, 6
 
 
@@ -62,21 +57,12 @@ class Fit:
         return replace(self, spectrum=self.spectrum.lowered(extra), depth=self.depth + extra)
 
 
-def starting_point(empiricals: list[Empirical], removed: Removed) -> Fit:
-    """The prior for any fit: its level, the removed degree if that is unknown, and the degree where the data end."""
-    statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
-    if not is_enough(statistics):
-        return Fit(prior_spectrum(removed), (removed.degree or 0) + 1)
-    prior = _best_prior(statistics, removed)
-    return _ended_prior(statistics, prior, refit(empiricals, prior)) or prior
-
-
 def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     """Fit scales on a prior. With too few data, return the prior, marked as not fitted."""
     statistics = Statistics(empiricals, bands(prior.split))
     if not is_enough(statistics):
         return prior.unfitted()
-    knots = _Knots(prior.split)
+    knots = Knots(prior.split)
     basis, prior_power = knots.basis(statistics.bands.degree), statistics.bands.total(prior.spectrum)
     log_scale, spread, misfit = np.zeros(knots.size), 1.0, 1.0
     for step_count in range(_MOST_STEPS):
@@ -91,7 +77,9 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         misfit = float(np.sqrt(np.mean(residual**2)))
         # Real fields misfit more than Gaussian ones; without this the regularisation would give way to them.
         inflation = max(1.0, misfit) if step_count >= _MOST_STEPS // 6 else 1.0
-        solution, spread, _ = _most_probable((residual + slope @ log_scale) / inflation, slope @ knots.root / inflation)
+        solution, spread, _ = most_probable_scales(
+            (residual + slope @ log_scale) / inflation, slope @ knots.root / inflation
+        )
         step = knots.root @ solution - log_scale
         log_scale += step / max(1.0, np.abs(step).max()) * (1.0 if step_count < _MOST_STEPS // 3 else 0.4)
         if np.abs(step).max() < 0.01 and inflation == max(1.0, misfit):
@@ -112,7 +100,7 @@ def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
     return solve_triangular(lower, columns / size[:, None], lower=True)
 
 
-def _most_probable(values: Floats, design: Floats) -> tuple[Floats, float, float]:
+def most_probable_scales(values: Floats, design: Floats) -> tuple[Floats, float, float]:
     """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal likelihood.
 
     Returns z, that spread, and −2 ln of the likelihood.
@@ -128,7 +116,7 @@ def _most_probable(values: Floats, design: Floats) -> tuple[Floats, float, float
     return solution, spread, float(cost.min() + values @ values - projected @ projected)
 
 
-class _Knots:
+class Knots:
     """Knots on an axis of log degree that has a gap at the end of the removed model."""
 
     def __init__(self, split: int) -> None:
@@ -149,73 +137,3 @@ class _Knots:
 
     def basis(self, degree: Floats) -> Floats:
         return np.column_stack([self.interpolate(degree, unit) for unit in np.eye(self.size)])
-
-
-def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
-    """The member of the family of priors that suits the data best."""
-    depth = max(0.0, -statistics.lowest_elevation * EARTH_RADIUS)
-    degrees = [0, *np.geomspace(8, 3000, 70).astype(int)] if removed.degree is None else [removed.degree]
-    levels = (1.0, 0.1, 0.01) if removed.degree is None else (0.1,)
-    members = [(replace(removed, degree=int(degree)), level) for degree, level in product(degrees, levels)]
-
-    def power(amplitude: float) -> Floats:
-        spectra = (prior_spectrum(member, amplitude, level).lowered(depth) for member, level in members)
-        return np.column_stack([statistics.bands.total(spectrum) for spectrum in spectra])
-
-    # The power is linear in the amplitude; stated errors do not scale with it.
-    unit = power(1.0)
-    scaled = power(2.0) - unit
-    fixed = unit - scaled
-    expected = statistics.design @ np.column_stack([fixed, scaled])
-    best, amplitude = len(members) // 2, 1.0
-    for _ in range(12):
-        current = fixed[:, best] + amplitude * scaled[:, best]
-        whitened = whiten(statistics, current, np.column_stack([statistics.values, expected]))
-        target, slope = whitened[:, :1] - whitened[:, 1 : 1 + len(members)], whitened[:, 1 + len(members) :]
-        # One unit of weight on the present amplitude keeps it where only satellite data see the field.
-        pull = amplitude**-2.0
-        amplitudes = ((target * slope).sum(axis=0) + pull * amplitude) / ((slope**2).sum(axis=0) + pull)
-        amplitudes = amplitudes.clip(max(amplitude / 30, 1e-6), min(amplitude * 30, 1e3))
-        best = int(np.argmin(((target - slope * amplitudes) ** 2).sum(axis=0)))
-        amplitude = float(amplitudes[best])
-    member, level = members[best]
-    return Fit(prior_spectrum(member, amplitude, level).lowered(depth), (member.degree or 0) + 1, depth)
-
-
-def _ended_prior(statistics: Statistics, prior: Fit, fit: Fit) -> Fit | None:
-    """The prior cut off at the degree where the data end, if they plainly do; smooth scales cannot follow a cliff.
-
-    Data that were gridded, filtered or taken from a model end so.
-    """
-    degree, knots = statistics.bands.degree, _Knots(prior.split)
-    design = whiten(
-        statistics, statistics.bands.total(fit.spectrum), np.column_stack([statistics.values, statistics.design])
-    ) / max(1.0, fit.misfit)
-    values, design, basis = design[:, 0], design[:, 1:], knots.basis(degree)
-    uncut, above = statistics.bands.total(prior.spectrum), degree >= prior.split
-
-    def trial(end: float) -> tuple[float, float]:
-        """−2 ln likelihood, and the level of the degrees above the removed model."""
-        power = uncut * ending(degree, end)
-        response = design @ (power * above)
-        level = max(float(response @ (values - design @ (power * ~above)) / (response @ response + 1e-30)), 1e-3)
-        power, log_scale = power * np.where(above, level, 1.0), np.zeros(knots.size)
-        for _ in range(_MOST_STEPS // 3):
-            scaled = design * (power * np.exp(basis @ log_scale))
-            slope = scaled @ basis
-            solution, _, cost = _most_probable(values - scaled.sum(axis=1) + slope @ log_scale, slope @ knots.root)
-            step = knots.root @ solution - log_scale
-            log_scale += step / max(1.0, np.abs(step).max())
-            if np.abs(step).max() < 0.05:
-                return cost, level
-        return np.inf, level
-
-    ends = np.append(np.exp(np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), 0.04)), np.inf)
-    costs, levels = np.array([trial(end) for end in ends]).T
-    if not np.isfinite(costs).any() or costs[-1] < costs.min() + _EVIDENCE_FOR_AN_END:
-        return None
-    # An end that comes too early makes the errors too small, so take the last one that is about as likely as the best.
-    chosen = np.flatnonzero(costs < costs.min() + 1)[-1]
-    degree = prior.spectrum.degrees
-    shape = ending(degree, ends[chosen]) * np.where(degree >= prior.split, levels[chosen], 1.0)
-    return replace(prior, spectrum=Spectrum(prior.spectrum.variances * shape))

@@ -9,10 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
-from tilegeo.covariance.fitting import FEWEST_POINTS, Fit, FitFailed, refit, starting_point
+from tilegeo.covariance.fitting import FEWEST_POINTS, Fit, FitFailed, refit
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.patches import Patches
 from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.simplex import fit_simplex
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.starting import Judge, starting_point
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.covariance.tscherning_rapp import fit_tscherning_rapp
 from tilegeo.errors import InputError
@@ -38,9 +41,9 @@ def fit_with(method: str, empiricals: list[Empirical], prior: Fit) -> Fit:
         return replace(fallback, note=fallback.note or f"the {method} fit failed ({failure}), so regularised was used")
 
 
-def fit_region(method: str, empiricals: list[Empirical], removed: Removed, given: Spectrum | None) -> Fit:
+def fit_region(method: str, empiricals: list[Empirical], removed: Removed, given: Spectrum | None, judge: Judge) -> Fit:
     """From a given spectrum, or from scratch."""
-    prior = starting_point(empiricals, removed) if given is None else Fit(given, (removed.degree or 0) + 1)
+    prior = starting_point(empiricals, removed, judge) if given is None else Fit(given, (removed.degree or 0) + 1)
     return fit_with(method, empiricals, prior)
 
 
@@ -64,13 +67,18 @@ def fit_spectrum(
     if errors is not None and (removed_degree is None or errors.size <= removed_degree):
         raise InputError("error_variances needs removed_degree, and one value for each degree from 0 to it.")
     empiricals = [one for one in empirical_covariances(observations) if cross_covariances or one.first == one.second]
+    patches, lowest = Patches([observations]), observations.points.height.min()
+
+    def judge(fit: Fit) -> float:
+        return patches.cost(SpectralCovariance(fit.below(lowest).spectrum))
+
     with limited(1):  # its matrices are small, and its many decisions should not hang on the number of threads
-        fit = fit_region(method, empiricals, Removed(removed_degree, errors), prior)
+        fit = fit_region(method, empiricals, Removed(removed_degree, errors), prior, judge)
     if fit.note:
         logging.getLogger("tilegeo").warning("fit_spectrum: %s.", fit.note)
     elif not fit.is_fitted:
         raise InputError(f"A spectrum needs at least {FEWEST_POINTS} observations of one kind, spread over an area.")
-    return fit.below(observations.points.height.min()).spectrum
+    return fit.below(lowest).spectrum
 
 
 def covariance_table(observations: Observations, spectrum: Spectrum | None = None) -> pd.DataFrame:

@@ -1,11 +1,11 @@
 """A data set's white noise, by maximum likelihood on small patches, where signal and noise part most clearly."""
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.patches import contrasts
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
@@ -28,7 +28,7 @@ def estimate_sigma(observations: Observations) -> float:
     vectors = observations.points.vectors.T
     centres = np.random.default_rng(0).permutation(len(vectors))[: min(_MOST_PATCHES, -(-len(vectors) // _PATCH))]
     nearest = cKDTree(vectors).query(vectors[centres], min(_PATCH, len(vectors)))[1]
-    patches = [(patch, _contrasts(patch)) for patch in (observations[np.sort(index)] for index in nearest)]
+    patches = [(patch, contrasts(patch)) for patch in (observations[np.sort(index)] for index in nearest)]
     if not (patches := [(patch, basis) for patch, basis in patches if basis.shape[1] >= _FEWEST // 3]):
         raise InputError("The tracks are too short to tell the noise from. Give a `sigma`.")
     spread = np.sqrt(np.mean([np.mean((patch.value @ basis) ** 2) for patch, basis in patches]))
@@ -39,16 +39,6 @@ def estimate_sigma(observations: Observations) -> float:
     return float(f"{spread * (likely @ _NOISE) / likely.sum():.2g}")
 
 
-def _contrasts(patch: Observations) -> Floats:
-    """Orthonormal combinations of the values from which their mean, biases and tilts drop out."""
-    columns = [np.ones(len(patch))]
-    for index in patch.tracks():
-        for values in (1.0, patch.along_track(index)) if patch.tilt_sigma[index[0]] > 0 else (1.0,):
-            columns.append(np.zeros(len(patch)))
-            columns[-1][index] = values
-    return null_space(np.array(columns))
-
-
 def _cleaned_costs(patch: Observations, spread: float) -> Floats:
     """`_costs` without the patch's gross errors, which would pass for noise."""
     points, lowest = patch.points.as_gravity_field(), max(0.0, -patch.points.height.min())
@@ -57,7 +47,7 @@ def _cleaned_costs(patch: Observations, spread: float) -> Floats:
     kept = np.arange(len(patch))
     for _ in range(_MOST_DROPPED):
         own = patch[kept]
-        costs, ratio = _costs(own.value / spread, _contrasts(own), [one[np.ix_(kept, kept)] for one in signals])
+        costs, ratio = _costs(own.value / spread, contrasts(own), [one[np.ix_(kept, kept)] for one in signals])
         if ratio.max() < _GROSS:
             break
         kept = np.delete(kept, ratio.argmax())

@@ -22,6 +22,7 @@ from tilegeo.pipeline.workflow import DATED, PointSet
 from tilegeo.pipeline.workspace import DamagedRecord
 
 _SHORT_TRACK = 3
+_POOR_CALIBRATION = 2.0
 Chunk = tuple[slice, slice]
 
 
@@ -143,6 +144,9 @@ def write_cells(
         "have too few data for a fit, and use the regional spectrum": (summary["spectrum"] == "regional")
         & ~summary["no_data"],
         "hold rows that repeat another exactly; each counts once": summary["repeated"] > 0,
+        f"misfit their own data over {_POOR_CALIBRATION:g} times more than predicted, and their errors are scaled up. "
+        'Check the sigmas and units; for an offset, give its data set parameters = ["bias"]': summary["calibration"]
+        > _POOR_CALIBRATION,
     }
     notes = [f"{_listed(summary.index[which])} {remark}." for remark, which in remarks.items() if which.any()]
     notes += [f"In {_listed(own.index)}, {note}." for note, own in summary.groupby("note") if note]

@@ -14,12 +14,11 @@ from tilegeo.pipeline.cell import INDEX, Assignment, solve_cell, whole_results
 from tilegeo.pipeline.executor import Executor, joined
 from tilegeo.pipeline.identity import listed
 from tilegeo.pipeline.lock import Lock
-from tilegeo.pipeline.parts import estimate_noise, model_terrain
+from tilegeo.pipeline.parts import Stocked, estimate_noise, model_terrain
 from tilegeo.pipeline.planning import Plan
 from tilegeo.pipeline.sea import adjust_region, cut_patch, find_crossovers, fit_region_sea
 from tilegeo.pipeline.smoothing import smooth_cell
 from tilegeo.pipeline.spectra import estimate_covariances, fit_first_spectrum, fit_regional_spectrum
-from tilegeo.pipeline.tiling import Cell
 from tilegeo.pipeline.workspace import digest
 
 _CHECKED_AT_ONCE = 50
@@ -63,9 +62,9 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
         workflow.model_dump(include={"solver", "screening"}),
         workflow.output.model_dump(exclude={"path"}, mode="json"),
     ]
-    with_data, sea = [cell for cell, count in zip(cells, plan.cells["observations"], strict=True) if count], None
+    with_data, sea = [(cell, rows[cell.name]) for cell in cells if plan.cells["observations"][cell.name]], None
     if workflow.models_sea:
-        sea, fingerprint = _fit_sea(executor, plan, rows, with_data)
+        sea, fingerprint = _fit_sea(executor, plan, with_data)
         common.append(fingerprint)
     if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
         regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared, sea))
@@ -81,13 +80,13 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     return index, notes
 
 
-def _fit_sea(executor: Executor, plan: Plan, rows: dict[str, int], with_data: list[Cell]) -> tuple[SeaSurface, str]:
+def _fit_sea(executor: Executor, plan: Plan, with_data: list[Stocked]) -> tuple[SeaSurface, str]:
     """The sea's covariance, and the fingerprint of all that the cells share of the sea."""
     job = executor.job
     counts = plan.counts[[data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]].sum(
         axis=1
     )
-    stocked = {cell.name: (cell, rows[cell.name]) for cell in with_data if counts[cell.name]}
+    stocked = {cell.name: (cell, rows) for cell, rows in with_data if counts[cell.name]}
     if not stocked:
         raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
     executor.map("Finding crossovers", find_crossovers, list(stocked.values()))

@@ -1,6 +1,7 @@
 """The tasks that give each cell its spectrum: empirical covariances per cell, one regional fit, then a fit per cell."""
 
 from dataclasses import asdict, fields, replace
+from functools import cache
 
 import numpy as np
 
@@ -8,20 +9,24 @@ from tilegeo.collocation.screening import plainly_wrong
 from tilegeo.covariance.empirical import Channel, Empirical, empirical_covariances, pool, weighted
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.methods import fit_region, fit_with
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.patches import Patches
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.ocean.likelihood import less_sea
 from tilegeo.pipeline.background import stored_background
 from tilegeo.pipeline.job import Job
 from tilegeo.pipeline.parts import Stocked
 from tilegeo.pipeline.tiling import Cell
-from tilegeo.pipeline.window import grid_of, read_window
+from tilegeo.pipeline.window import Window, grid_of, read_window
 from tilegeo.pipeline.workspace import Record, digest
 from tilegeo.threads import limited
 
 REGIONAL, FIRST = "regional", "first"
 _ALIKE = 0.25
+_JUDGING_CELLS = 4
 
 
 def estimate_covariances(job: Job, stocked: Stocked, threads: int) -> str:
@@ -30,13 +35,8 @@ def estimate_covariances(job: Job, stocked: Stocked, threads: int) -> str:
     if (earlier := job.workspace.find(f"empirical/{cell.name}")) is not None:
         return earlier["fingerprint"]
     window = read_window(job, stocked)
-    empiricals = []
-    if (observations := window.observations) is not None:
-        if job.workflow.models_sea:  # the sea's level and its change between passes drop out as a bias does
-            at_sea = observations.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
-            observations = replace(observations, bias_sigma=np.where(at_sea, np.inf, observations.bias_sigma))
-        with limited(1):  # a few gross errors would pass for a rough field
-            empiricals = empirical_covariances(observations[np.flatnonzero(~plainly_wrong(observations))])
+    with limited(1):
+        empiricals = [] if window.observations is None else empirical_covariances(_for_fitting(job, window))
     fingerprint = digest(window.fingerprint, *grid_of(job, cell))
     record = {
         "about": [{name: value for name, value in vars(one).items() if name != "sums"} for one in empiricals],
@@ -47,6 +47,16 @@ def estimate_covariances(job: Job, stocked: Stocked, threads: int) -> str:
     return fingerprint
 
 
+def _for_fitting(job: Job, window: Window) -> Observations:
+    """Without plain gross errors, which would pass for a rough field."""
+    observations = window.observations
+    assert observations is not None
+    if job.workflow.models_sea:  # the sea's level and its change between passes drop out as a bias does
+        at_sea = observations.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
+        observations = replace(observations, bias_sigma=np.where(at_sea, np.inf, observations.bias_sigma))
+    return observations[np.flatnonzero(~plainly_wrong(observations))]
+
+
 def _empiricals(record: Record) -> list[Empirical]:
     return [
         Empirical(**about | {"first": Channel(*about["first"]), "second": Channel(*about["second"])}, sums=sums)
@@ -54,7 +64,7 @@ def _empiricals(record: Record) -> list[Empirical]:
     ]
 
 
-def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str, SeaSurface | None], threads: int) -> Record:
+def fit_regional_spectrum(job: Job, assignment: tuple[list[Stocked], str, SeaSurface | None], threads: int) -> Record:
     """Returns the fit's `fingerprint`, whether it `is_fitted`, and whether an earlier one was `kept` or `replaced`.
 
     Every cell's fit starts from the regional one, so any new row would touch them all. Under the same settings an
@@ -78,7 +88,7 @@ def fit_regional_spectrum(job: Job, assignment: tuple[list[Cell], str, SeaSurfac
     return about | {"fingerprint": digest(record["spectrum"]), "is_fitted": _fit_of(record).is_fitted}
 
 
-def fit_first_spectrum(job: Job, cells: list[Cell], threads: int) -> None:
+def fit_first_spectrum(job: Job, cells: list[Stocked], threads: int) -> None:
     """The regional spectrum under a usual sea, from which the fit of the real one starts."""
     if job.workspace.find(FIRST) is None:
         with limited(1):
@@ -104,16 +114,28 @@ def _alike(first: Fit, second: Fit) -> bool:
     return first.is_fitted == second.is_fitted
 
 
-def _regional_fit(job: Job, cells: list[Cell], sea: SeaSurface | None) -> Fit:
+def _regional_fit(job: Job, cells: list[Stocked], sea: SeaSurface | None) -> Fit:
     workspace, background = job.workspace, stored_background(job)
-    pooled = pool(_empiricals(workspace.load(f"empirical/{cell.name}")) for cell in cells)
+    pooled = pool(_empiricals(workspace.load(f"empirical/{cell.name}")) for cell, _ in cells)
     # Windows overlap, so their areas add up to more than the data cover.
     west, east, south, north = job.workflow.region.bounds
     side, margins = job.workflow.region.cell, 2 * min(map(job.workflow.margin, job.workflow.data))
     share = (east - west + margins) * (north - south + margins) / (len(job.tiling.cells) * (side + margins) ** 2)
     share = float(np.clip(share, 1 / len(cells), 1))
     pooled = [replace(one, area=one.area * share, points=int(one.points * share) + 1) for one in pooled]
-    return fit_region(job.workflow.covariance.fit, less_sea(pooled, sea), background.removed, background.spectrum)
+
+    @cache
+    def patches() -> Patches:
+        most = max(rows for _, rows in cells)
+        ample = [one for one in cells if one[1] >= most / 4]
+        chosen = np.unique(np.linspace(0, len(ample) - 1, _JUDGING_CELLS).round().astype(int))
+        return Patches([_for_fitting(job, read_window(job, ample[number])) for number in chosen])
+
+    def judge(fit: Fit) -> float:
+        return patches().cost(SpectralCovariance(fit.below(patches().lowest).spectrum, sea))
+
+    method = job.workflow.covariance.fit
+    return fit_region(method, less_sea(pooled, sea), background.removed, background.spectrum, judge)
 
 
 def cell_spectrum(

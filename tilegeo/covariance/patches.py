@@ -1,0 +1,57 @@
+"""The exact likelihood on small patches of data, which tells short waves apart far better than binned covariances."""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, null_space
+
+from tilegeo.arrays import Floats
+from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.noise import coloured_covariance
+from tilegeo.field.observations import Observations
+
+_SIZE = 400
+_WIDENINGS = (1, 4)
+"""Every other patch is thinned from a wider area, so that dense data show more than their noise."""
+
+
+def contrasts(patch: Observations) -> Floats:
+    """Orthonormal combinations of the values from which each quantity's mean, the biases and the tilts drop out."""
+    columns = [1.0 * (patch.points.quantity == quantity) for quantity in np.unique(patch.points.quantity)]
+    for index in patch.tracks():
+        for values in (1.0, patch.along_track(index)) if patch.tilt_sigma[index[0]] > 0 else (1.0,):
+            columns.append(np.zeros(len(patch)))
+            columns[-1][index] = values
+    return null_space(np.array(columns))
+
+
+class Patches:
+    """`count` patches, taken in turn from several sets of observations: of their lowest that see the gravity field."""
+
+    def __init__(self, sets: list[Observations], count: int = 4) -> None:
+        random, self._patches = np.random.default_rng(0), []
+        seeing = [[group for group in one.points.groups if "gravity" in group.quantity.fields] for one in sets]
+        layer = min((group.layer for groups in seeing for group in groups), default=0)
+        pools = [
+            one[np.concatenate(indices)]
+            for one, groups in zip(sets, seeing, strict=True)
+            if (indices := [group.index for group in groups if group.layer == layer])
+        ]
+        for number in range(count if pools else 0):
+            pool = pools[number % len(pools)]
+            closeness = pool.points.vectors[:, random.integers(len(pool))] @ pool.points.vectors
+            near = np.argsort(-closeness, kind="stable")[: _SIZE * _WIDENINGS[number % 2]]
+            patch = pool[np.sort(random.permutation(near)[:_SIZE])]
+            self._patches.append((patch, contrasts(patch)))
+        self.lowest = min((float(patch.points.height.min()) for patch, _ in self._patches), default=0.0)
+
+    def cost(self, covariance: Covariance) -> float:
+        """−2 ln likelihood, up to a constant."""
+        total = 0.0
+        for patch, basis in self._patches:
+            matrix = coloured_covariance(covariance, patch).block(slice(None), slice(None)) + np.diag(patch.sigma**2)
+            try:
+                factor = cho_factor(basis.T @ matrix @ basis)
+            except np.linalg.LinAlgError:
+                return np.inf
+            values = patch.value @ basis
+            total += values @ cho_solve(factor, values) + 2 * np.log(np.diag(factor[0])).sum()
+        return total
