@@ -46,6 +46,7 @@ def smooth_cell(job: Job, assignment: Assignment, threads: int) -> bool:
         "repeated": window.repeated,
         "spectrum": "none",
         "solver": "loess",
+        "calibration": 1.0,
         "note": "nodes with too few data around them are missing" if np.isnan(found).any() else "",
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "predict_seconds": time.perf_counter() - start,
