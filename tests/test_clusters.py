@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import yaml
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 import tilegeo
 from tests import small
@@ -40,21 +40,34 @@ def s3(tmp_path, monkeypatch):
         filesystem.clear_instance_cache()
 
 
-def test_separate_processes_with_the_store_on_s3_equal_the_local_result(tmp_path, run, s3):
+@pytest.fixture
+def tls(tmp_path):
+    """Dask's configuration for TLS with a self-signed certificate, as environment variables."""
+    security, pem = Security.temporary(), tmp_path / "tls.pem"
+    pem.write_text(security.tls_client_cert + security.tls_client_key)
+    keys = ("CA_FILE", "SCHEDULER__CERT", "WORKER__CERT", "CLIENT__CERT")
+    settings = {"REQUIRE_ENCRYPTION": "True", "DEFAULT_SCHEME": "tls"} | {f"TLS__{key}": str(pem) for key in keys}
+    return {f"DASK_DISTRIBUTED__COMM__{key}": value for key, value in settings.items()}
+
+
+def test_separate_processes_over_tls_with_the_store_on_s3_equal_the_local_result(tmp_path, run, s3, tls):
     workflow = small.workflow(tmp_path, small.gravity(600), covariance={})
     workflow["points"] = [{"path": workflow["data"][0]["path"], "quantity": "gravity_anomaly"}]
     local, file = run(workflow), tmp_path / "scheduler.json"
     s3.put(workflow["data"][0]["path"], "bucket/input/gravity.csv")
     workflow["data"][0]["path"], workflow["output"]["path"] = "s3://bucket/input/*.csv", "s3://bucket/result.zarr"
     with ExitStack() as stack:
-        stack.enter_context(started(scheduler_command("--scheduler-file", file), tmp_path / "scheduler"))
+        stack.enter_context(started(scheduler_command("--scheduler-file", file), tmp_path / "scheduler", tls))
         for name, threads in (("one", 1), ("two", 2)):
             stack.enter_context(
-                started(worker_command("--scheduler-file", file, "--nthreads", threads), tmp_path / name)
+                started(worker_command("--scheduler-file", file, "--nthreads", threads), tmp_path / name, tls)
             )
         command = ["tilegeo", "run", written(workflow, tmp_path), "--scheduler", file]
-        runner = stack.enter_context(started(command, tmp_path / "runner"))
+        runner = stack.enter_context(started(command, tmp_path / "runner", tls))
         assert runner.wait(240) == 0, runner.log.read_text()
+        assert "tls://127.0.0.1" in file.read_text()
+        with pytest.raises(ClusterError, match="certificates"):
+            tilegeo.run(workflow, scheduler=file, overwrite=True)
     s3.invalidate_cache()
     xr.testing.assert_allclose(xr.open_zarr("s3://bucket/result.zarr"), local, atol=1e-9)
     assert xr.open_zarr("s3://bucket/result.zarr", group="points/gravity").sizes["point"] == 600

@@ -35,32 +35,40 @@ def local_resources(workers: int | None = None) -> Resources:
 
 
 @contextmanager
-def executor_for(
-    job: Job, scheduler: Scheduler, workers: int | None, progress: Progress, files: list[str]
-) -> Iterator[Executor]:
-    """On the given scheduler; else on local `workers`; else on the current `Client` or the configured address."""
+def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | None]:
+    """To the given scheduler; else none for local `workers`; else to the current `Client` or Dask's address."""
     if scheduler is not None and workers is not None:
         raise InputError("`workers` is for a local cluster. Leave it out, or leave out the scheduler.")
     if scheduler is None and workers is None:
         scheduler = dask.config.get("scheduler-address", None)
         with suppress(ValueError):
             scheduler = default_client()
-    if scheduler is None:
+    if scheduler is None or isinstance(scheduler, Client):
+        yield scheduler
+        return
+    client = _connect(fspath(scheduler))
+    try:
+        yield client
+    finally:
+        client.close()
+
+
+@contextmanager
+def executor_for(
+    job: Job, client: Client | None, workers: int | None, progress: Progress, files: list[str]
+) -> Iterator[Executor]:
+    """On the client's workers once they are checked, or else on a local cluster."""
+    if client is None:
         machine = local_resources(workers)
         with local_cluster(machine.slots) as cluster, Client(cluster, set_as_default=False) as client:
             # Ctrl-C reaches the whole process group, but stopping is this process's business.
             client.run(_ignore_interrupts)
             yield Executor(client, job, progress, machine)
         return
-    client = scheduler if isinstance(scheduler, Client) else _connect(fspath(scheduler))
-    try:
-        executor = Executor(client, job, progress)
-        executor.wait_for_workers()
-        _check_workers(client, job, files)
-        yield executor
-    finally:
-        if client is not scheduler:
-            client.close()
+    executor = Executor(client, job, progress)
+    executor.wait_for_workers()
+    _check_workers(client, job, files)
+    yield executor
 
 
 def _ignore_interrupts() -> None:

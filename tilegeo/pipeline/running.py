@@ -12,7 +12,7 @@ from tilegeo.errors import InputError, without_credentials
 from tilegeo.formats.storage import reaching
 from tilegeo.pipeline import mosaic, store
 from tilegeo.pipeline.background import Background
-from tilegeo.pipeline.cluster import Scheduler, executor_for
+from tilegeo.pipeline.cluster import Scheduler, connection, executor_for
 from tilegeo.pipeline.executor import Executor, Progress
 from tilegeo.pipeline.identity import (
     UNFINISHED,
@@ -47,7 +47,8 @@ def run_job(
     if is_finished(job, identity) and not overwrite:
         log.warning("%s is finished, from these same inputs and settings.", without_credentials(job.store))
         return store.open_result(job.store)
-    with locked(job) as lock:
+    # Connect first: a mistyped address must not cost the store its solved cells.
+    with connection(scheduler, workers) as client, locked(job) as lock:
 
         def report(stage: str, done: int, total: int) -> None:
             lock.news["stage"] = stage
@@ -57,7 +58,7 @@ def run_job(
         if changed := claim(job, identity, update=update, overwrite=overwrite):
             log.warning("Changed since the last run: %s.", listed(changed))
         samples = [batch.files[0] for batch in batches if batch.number == 0]
-        with executor_for(job, scheduler, workers, report, samples) as executor:
+        with executor_for(job, client, workers, report, samples) as executor:
             executor.watch = lock.check
             try:
                 _compute(executor, batches, identity, lock)
