@@ -38,6 +38,7 @@ def test_cells_that_see_all_data_blend_to_the_textbook_solution(run, tmp_path):
     np.testing.assert_allclose(points["predicted"], [value[-3], np.nan, value[-1]], atol=1e-4)
     assert points["observed"].to_numpy().tolist() == [1, 2, 3]
     assert "1 of 3 rows lie outside" in result.attrs["notes"]
+    assert "long waves" not in result.attrs["notes"]
     assert result.attrs["format_version"] == 1
     assert len(json.loads(result.attrs["input_checksums"])) == 3
 
@@ -128,3 +129,4 @@ def test_every_node_has_a_cell_and_weights_add_to_one_inside(west, width, south,
 def test_data_that_no_covariance_explains_are_pointed_out(run, tmp_path):
     result = run(small.workflow(tmp_path, small.gravity(600).assign(value=30.0), covariance={}))
     assert "misfit their own data" in result.attrs["notes"]
+    assert "must guess the long waves" in result.attrs["notes"]

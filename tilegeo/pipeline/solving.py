@@ -19,6 +19,7 @@ from tilegeo.pipeline.planning import Plan
 from tilegeo.pipeline.sea import adjust_region, cut_patch, find_crossovers, fit_region_sea
 from tilegeo.pipeline.smoothing import smooth_cell
 from tilegeo.pipeline.spectra import estimate_covariances, fit_first_spectrum, fit_regional_spectrum
+from tilegeo.pipeline.workflow import Workflow
 from tilegeo.pipeline.workspace import digest
 
 _CHECKED_AT_ONCE = 50
@@ -27,6 +28,10 @@ _REGIONAL_NOTES = {
     "kept": "The regional spectrum of the earlier run still fits the data, and was kept.",
     "replaced": "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells.",
 }
+_NO_MODEL = (
+    "Without [reference], the fit must guess the long waves, which a small region does not show. The geoid's level and "
+    "tilt may then be off by far more than its errors say. Name a model, or give covariance.degree_variances."
+)
 log = logging.getLogger("tilegeo")
 
 
@@ -69,6 +74,8 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
         regional = executor.one("Fitting the regional spectrum", fit_regional_spectrum, (with_data, shared, sea))
         common.append(regional["fingerprint"])
+        if _guesses_long_waves(workflow):
+            notes.append(_NO_MODEL)
         if regional["note"]:
             notes.append(f"For the regional spectrum, {regional['note']}.")
         elif not regional["is_fitted"] and any("gravity" in quantity_named(one.signal).fields for one in workflow.data):
@@ -78,6 +85,16 @@ def name_results(executor: Executor, plan: Plan, rows: dict[str, int], shared: s
     index = {cell.name: f"cells/{cell.name}-{digest(common, own[cell])}" for cell in cells}
     job.workspace.save(INDEX, index)
     return index, notes
+
+
+def _guesses_long_waves(workflow: Workflow) -> bool:
+    """Whether a geoid is asked of data that lack its long waves, with no word on how large those are."""
+    geoids = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
+    unbiased = {one.signal for one in workflow.data if not one.parameters}
+    if workflow.models_sea:
+        unbiased.discard("sea_surface_height")
+    is_stated = workflow.reference is not None or workflow.covariance.degree_variances is not None
+    return bool(geoids.intersection(workflow.output.quantities)) and not is_stated and not geoids & unbiased
 
 
 def _fit_sea(executor: Executor, plan: Plan, with_data: list[Stocked]) -> tuple[SeaSurface, str]:
