@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from benchmarks import windows
-from tilegeo import Collocation, Observations, SolverError
+from tilegeo import Collocation, Observations, SolverError, Spectrum
 from tilegeo.collocation import sparse
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.products import CompressedCovariance
 from tilegeo.collocation.solvers import Solver, choose
 from tilegeo.covariance import tables
 from tilegeo.covariance.model import SpectralCovariance
-from tilegeo.covariance.prior import Removed, prior_spectrum
+from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 
 CASES = {
     "two kinds on hills": lambda: (windows.SPECTRUM, windows.two_kinds(5000, terrain=True)),
@@ -50,15 +50,17 @@ def test_compressed_product_equals_the_full_matrix():
 
 def test_compressed_product_holds_at_every_row_under_satellite_grids():
     random = np.random.default_rng(0)
-    nodes = [axis.ravel() for axis in np.meshgrid(np.arange(8, 17.1, 0.5), np.arange(36, 45.1, 0.5))]
+    nodes = [axis.ravel() for axis in np.meshgrid(np.arange(-3, 6.1, 0.5), np.arange(40, 49.1, 0.5))]
+    places = [random.uniform(*limits, 27_000) for limits in ((-1, 4), (42, 47), (0, 1000))]
+    ground = Observations.of("gravity_anomaly", *places, value=0, sigma=2)
     aloft = [
         Observations.of(quantity, *nodes, 250e3, value=0, sigma=sigma)
-        for quantity, sigma in (("potential", 0.02), ("potential_rr", 5e-4))
+        for quantity, sigma in (("potential", 0.02), ("potential_rr", 6e-4))
     ]
-    data = Observations.concatenate([windows.gravity_only(12_000), *aloft])
-    covariance = SpectralCovariance(prior_spectrum(Removed(180), amplitude=0.4))
+    data, prior = Observations.concatenate([ground, *aloft]), prior_spectrum(Removed(180), 0.4, 0.01)
+    covariance = SpectralCovariance(Spectrum(prior.variances * ending(prior.degrees, 2160)))
     signal = covariance.between(data.points, data.points, data.sigma)
-    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], np.arange(12_000, len(data))
+    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], np.arange(len(ground), len(data))
     found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 7e-3) @ vector
     assert np.abs((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]).max() < 0.04
 
