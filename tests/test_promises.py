@@ -1,0 +1,36 @@
+"""Programs written against a release keep working, and its stores keep opening."""
+
+import tarfile
+
+import numpy as np
+import pytest
+
+import tilegeo
+from tests import promises
+from tilegeo.pipeline.store import FORMAT_VERSION, TABLES, open_result, open_table
+
+
+def test_nothing_released_has_gone_and_nothing_new_is_unrecorded():
+    recorded, present = promises.recorded_surface(), promises.surface()
+    assert recorded - present == set(), "programs that use these would break"
+    unrecorded = {line for line in present - recorded if f"{line}, optional" not in recorded}
+    assert unrecorded == set(), "if these are meant to be public for good, run: python -m tests.promises"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_store_of_each_format_opens_whole(version, tmp_path):
+    with tarfile.open(promises.RELEASED / f"format_{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    store = str(tmp_path / "result.zarr")
+    assert tilegeo.status(store).state == "finished"
+    grids, tables = open_result(store), {name: open_table(store, name) for name in ("cells", "points/check", *TABLES)}
+    assert all(len(table) for table in tables.values())
+    assert tables["outliers"]["line"].tolist() == [9]
+    # The waves of `small.gravity`, which the store was made from.
+    east, north = grids["longitude"] - 9.5, grids["latitude"] - 39.5
+    truth = 20 * np.sin(4 * east) * np.cos(5 * north) + 9 * np.sin(3 * east + 6 * north)
+    assert abs(grids["gravity_anomaly"] - truth).max() < 3
+    tilegeo.export(store, tmp_path / "geoid.nc", quantity="geoid")
+    np.testing.assert_allclose(tilegeo.read_grid(tmp_path / "geoid.nc", variable="geoid"), grids["geoid"], atol=1e-6)
+    tilegeo.write_report(store, tmp_path / "report.html")
+    assert "r1c2" in (tmp_path / "report.html").read_text(encoding="utf-8")
