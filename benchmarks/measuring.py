@@ -12,14 +12,14 @@ from tilegeo.collocation import lapack
 
 
 @contextmanager
-def measured():
-    """Yields an object that gets `seconds`, and `memory`: the peak of resident bytes with all child processes."""
+def measured(children=True):
+    """Yields an object that gets `seconds`, and `memory`: peak resident bytes, with child processes or without."""
     result, done, process = SimpleNamespace(memory=0), threading.Event(), psutil.Process()
 
     def watch():
         while not done.wait(0.25):
             with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
+                family = [process, *(process.children(recursive=True) if children else ())]
                 result.memory = max(result.memory, sum(one.memory_info().rss for one in family))
 
     watcher = threading.Thread(target=watch, daemon=True)

@@ -1,10 +1,10 @@
 """How a run scales with workers, cells and observations: python -m benchmarks.scaling. All input is simulated."""
 
-import resource
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -40,14 +40,13 @@ def global_job(path):
             raise KeyboardInterrupt
         clock["read"] = time.perf_counter()
 
-    try:
+    with measured() as run, measured(children=False) as client, suppress(KeyboardInterrupt):
         tilegeo.run(workflow, progress=progress)
-    except KeyboardInterrupt:
-        print(f", client memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3:.0f} MB")
+    print(f"; {client.memory / 1e6:.0f} MB on the client, {run.memory / 1e6:.0f} MB with the workers")
 
 
 def planning(folder):
-    for count in (300_000, 3_000_000):
+    for count in (300_000, 3_000_000, 10_000_000):
         random = np.random.default_rng(0)
         columns = {"longitude": (-180, 180), "latitude": (-90, 90), "value": (-50, 50)}
         table = pd.DataFrame({name: random.uniform(*limits, count).round(4) for name, limits in columns.items()})

@@ -36,7 +36,7 @@ def whole_run(count):
 
 
 def large_cell():
-    rate, runs = lapack_rate(), {count: whole_run(count) for count in (10_000, 40_000, 100_000)}
+    rate, runs = lapack_rate(), {count: whole_run(count) for count in (10_000, 40_000, 100_000, 200_000)}
     print(f"LAPACK on {allowed_threads()} threads: {rate / 1e9:.0f} Gflop/s")
     for count, run in runs.items():
         dense, cell = dense_operations(count, 181**2) / rate, run.cell
