@@ -50,13 +50,14 @@ def large_cell():
 
 
 def agreement():
-    ending = windows.band_limited(1500)
     cases = {
         "two kinds": (windows.SPECTRUM, windows.two_kinds(12_000, terrain=True)),
         "gravity alone": (windows.SPECTRUM, windows.gravity_only(12_000)),
         "coast": (windows.SPECTRUM, windows.coast(12_000)),
-        "coast, to degree 1500": (ending, windows.coast(12_000, ending)),
     }
+    for degree in (1000, 1500, 2160):
+        ending = windows.band_limited(degree)
+        cases[f"coast, to degree {degree}"] = ending, windows.coast(12_000, ending)
     place = (*windows.grid(41), windows.hills(*windows.grid(41)))
     for name, (spectrum, data) in cases.items():
         dense, sparse = (Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse"))

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import windows
 from tilegeo import Collocation, Observations, SolverError, Spectrum
-from tilegeo.collocation import sparse
+from tilegeo.collocation import probes, sparse
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.products import CompressedCovariance
 from tilegeo.collocation.solvers import Solver, choose
@@ -78,11 +78,23 @@ def test_stalled_iteration_says_so_and_falls_back(monkeypatch, caplog):
 
 
 def test_doubtful_errors_are_reported_where_dense_does_not_fit(monkeypatch):
-    monkeypatch.setattr(sparse, "SIGMA_TOLERANCE", 0.0)
+    monkeypatch.setattr(probes, "SIGMA_TOLERANCE", 0.0)
     data = windows.two_kinds(1500)
     solver = Solver("sparse", SpectralCovariance(windows.SPECTRUM), data, data.points, memory=1e6)
     solver.predict(data.points[:100])
     assert re.search("values are exact, but the errors are up to", solver.note)
+
+
+@pytest.mark.parametrize(("share_off", "fewest", "most"), [(0.0, 200, 200), (0.01, 190, 200), (0.09, 0, 8)])
+def test_probes_pass_good_errors_and_catch_a_few_percent_of_bad_ones(share_off, fewest, most):
+    groups = Observations.of("geoid", np.linspace(0, 1, 5000), 40, value=0, sigma=1).points.groups
+    random, passed = np.random.default_rng(0), 0
+    for _ in range(200):
+        exact = random.uniform(1, 2, 5000)
+        variance = 1.5 * exact * np.where(random.random(5000) < share_off, 1.07**2, 1)
+        passed += not probes.Probes(groups, lambda index, _, exact=exact: exact[index]).calibrate(variance)
+        assert np.median(variance / exact) == pytest.approx(1)
+    assert fewest <= passed <= most
 
 
 def test_auto_weighs_time_and_memory():

@@ -9,26 +9,23 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
+from tilegeo.collocation.probes import Probes
 from tilegeo.collocation.products import CompressedCovariance, sum_at_targets
 from tilegeo.collocation.two_scales import Sizes, TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import Group, Points
+from tilegeo.field.points import Points
 from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-6
 """Of the preconditioned residual, relative to that of the data."""
-SIGMA_TOLERANCE = 0.04
-"""How far sigma may be from exact, as a share, at all probes but one."""
 _COMPRESSION = 7e-3
 """Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
 _PRODUCT_TOLERANCE = 0.01
 """The rms error of a compressed product at sampled rows, in sigmas."""
 _MOST_ITERATIONS = 150
-_PROBES = 48
-_FEWEST_TO_CALIBRATE = 12
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
 
 
@@ -55,8 +52,8 @@ class SparseSolution:
         ladder = Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi))
         affordable = list(takewhile(lambda sizes: sizes.memory(len(data)) <= memory, ladder))
         self._ladder = iter(affordable or [Sizes.first(len(data))])
-        self._attempts, self.doubt = 0, ""
-        """Why the last prediction's errors may be further from exact than `SIGMA_TOLERANCE`; empty if they are not."""
+        self.doubt = ""
+        """Why the last prediction's errors may be further from exact than the probes allow; empty if they are not."""
         self._try_harder("")
         self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
         while True:
@@ -104,7 +101,6 @@ class SparseSolution:
                         self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, earlier
                     )
                 continue
-            self._attempts += 1
             self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
             self._parameter_covariance = self._scales.parameter_covariance
             return
@@ -169,10 +165,11 @@ class SparseSolution:
 
     def _checked_variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         """From the two scales, which are calibrated and refined until they agree with exact solutions at probes."""
-        random, groups = np.random.default_rng(0), targets.groups
-        share = max(_PROBES // len(groups), _FEWEST_TO_CALIBRATE)
-        probes = np.sort(np.concatenate([random.permutation(group.index)[:share] for group in groups]))
-        columns, exact = cross.block(slice(None), probes), None
+
+        def exact_variance(index: Integers, approximate: Floats) -> Floats | None:
+            return self._exact_variance(cross.block(slice(None), index), prior[index], approximate)
+
+        probes = Probes(targets.groups, exact_variance)
         variance = prior
         while True:
             try:
@@ -180,8 +177,9 @@ class SparseSolution:
             except NotPositiveDefinite:
                 self.doubt = "the errors could not be refined, and are on the high side"
             else:
-                exact = self._exact_variance(columns, prior[probes], variance[probes]) if exact is None else exact
-                self.doubt = self._calibrate(variance, groups, probes, exact)
+                self.doubt = probes.calibrate(variance)
+                if np.isfinite(probes.deviation):
+                    self.details["sigma_deviation"] = probes.deviation
             if not self.doubt:
                 return variance
             try:
@@ -192,22 +190,6 @@ class SparseSolution:
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
         weights, _, left, _ = self._iterate(columns, 4e-3 * approximate)
         return (prior - _dot(columns, weights)).clip(1e-12 * prior) if (left <= 1).all() else None
-
-    def _calibrate(self, variance: Floats, groups: list[Group], probes: Integers, exact: Floats | None) -> str:
-        """Scale each group's variances to its probes. Returns what is still wrong."""
-        if exact is None:
-            return "the errors could not be checked, since their iteration stalls"
-        for group in groups:
-            own = np.isin(probes, group.index)
-            if own.sum() >= _FEWEST_TO_CALIBRATE:
-                variance[group.index] *= np.median(exact[own] / variance[probes[own]])
-        deviation = np.sort(np.abs(np.sqrt(variance[probes] / exact) - 1))
-        self.details["sigma_deviation"] = float(deviation[-1])
-        # The first attempt must pass with room to spare. Later ones are dear, and need only meet the promise.
-        spared, slack = (2, 1.25) if self._attempts > 1 else (1, 1.0)
-        if deviation[-1 - spared * (deviation.size // _PROBES)] <= slack * SIGMA_TOLERANCE:
-            return ""
-        return f"the errors are up to {deviation[-1]:.0%} away from exact ones"
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         scales, variance = self._scales, prior.copy()
