@@ -24,7 +24,7 @@ def two_workers(folder):
 
 
 def global_job(path):
-    """Up to the first cell's task, in a process of its own so that its peak memory is the client's."""
+    """Up to the end of the first cell's task, in a process of its own so that its peak memory is the client's."""
     workflow = {
         "region": {"bounds": [-180, 180, -90, 90], "spacing": "5m"},
         "data": [{"path": path, "quantity": "gravity_anomaly", "sigma": 2}],
@@ -33,12 +33,12 @@ def global_job(path):
     clock = {}
 
     def progress(stage, done, total):
-        if stage == "Estimating covariances":
-            print(
-                f"{total:,} cells planned and ready {time.perf_counter() - clock['read']:.1f} s after reading", end=""
-            )
+        if stage.startswith("Reading"):
+            clock["read"] = time.perf_counter()
+        elif stage == "Estimating covariances" and done:
+            seconds = time.perf_counter() - clock["read"]
+            print(f"{total:,} cells planned, and the first done, {seconds:.1f} s after reading", end="")
             raise KeyboardInterrupt
-        clock["read"] = time.perf_counter()
 
     with measured() as run, measured(children=False) as client, suppress(KeyboardInterrupt):
         tilegeo.run(workflow, progress=progress)
