@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 import tilegeo
 from tilegeo.field.quantities import QUANTITIES
-from tilegeo.pipeline.workflow import Workflow
+from tilegeo.workflow.schema import Workflow
 
 GROUPS = {
     "Workflows": "starter_workflow plan Plan run status Status kubernetes_manifests simulate compare_with_truth",

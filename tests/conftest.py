@@ -4,7 +4,7 @@ from hypothesis import settings
 
 import tilegeo
 from benchmarks.real_data import DATA
-from tilegeo.pipeline.cluster import local_cluster
+from tilegeo.cluster.connection import local_cluster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

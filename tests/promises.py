@@ -17,8 +17,8 @@ import tilegeo
 from docs.generate import MEMBERS, choices
 from tests import small
 from tilegeo.cli.app import app
-from tilegeo.pipeline.store import FORMAT_VERSION
-from tilegeo.pipeline.workflow import Workflow
+from tilegeo.store.result import FORMAT_VERSION
+from tilegeo.workflow.schema import Workflow
 
 RELEASED = Path(__file__).with_name("released")
 SURFACE = RELEASED / "surface.txt"

@@ -11,7 +11,7 @@ import pytest
 import tilegeo
 from docs import generate
 from tests.processes import BIN
-from tilegeo.pipeline.job import load_job
+from tilegeo.workflow.job import load_job
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

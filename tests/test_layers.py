@@ -11,11 +11,11 @@ LAYERS = [
     ("covariance",),
     ("collocation",),
     ("formats", "ocean", "heights"),
-    ("pipeline", "simulation"),
+    ("workflow", "store", "stages", "cluster", "runs", "simulation"),
     ("report", "cli", "__init__", "__main__"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-OUTSIDE = dict.fromkeys(("dask", "distributed", "zarr"), LEVEL["pipeline"])
+OUTSIDE = dict.fromkeys(("dask", "distributed", "zarr"), LEVEL["runs"])
 OUTSIDE |= dict.fromkeys(("matplotlib", "typer", "rich", "jinja2"), LEVEL["cli"])
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import tilegeo
 from tests import promises
-from tilegeo.pipeline.store import FORMAT_VERSION, TABLES, open_result, open_table
+from tilegeo.store.result import FORMAT_VERSION, TABLES, open_result, open_table
 
 
 def test_nothing_released_has_gone_and_nothing_new_is_unrecorded():

@@ -29,17 +29,17 @@ if TYPE_CHECKING:
     from tilegeo.ocean.resolution import bias_map, resolution, zonal_transfer
     from tilegeo.ocean.sampling import SignalScales, noise_variance, relative_bias, transfer_function
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
-    from tilegeo.pipeline.exporting import export
-    from tilegeo.pipeline.kubernetes import kubernetes_manifests
-    from tilegeo.pipeline.planning import Plan, plan
-    from tilegeo.pipeline.starter import starter_workflow
-    from tilegeo.pipeline.status import Status, status
     from tilegeo.report.charts import plot_cell
     from tilegeo.report.maps import plot_coverage, plot_map
     from tilegeo.report.page import write_report
     from tilegeo.report.resolution import plot_resolution
     from tilegeo.report.running import run
     from tilegeo.report.tracks import plot_tracks
+    from tilegeo.runs.deploying import kubernetes_manifests
+    from tilegeo.runs.exporting import export
+    from tilegeo.runs.planning import Plan, plan
+    from tilegeo.runs.starter import starter_workflow
+    from tilegeo.runs.status import Status, status
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
 
 __all__ = [
@@ -108,30 +108,30 @@ _HOMES = {
     "Heights": "heights.solution",
     "Observations": "field.observations",
     "Orbit": "ocean.orbits",
-    "Plan": "pipeline.planning",
+    "Plan": "runs.planning",
     "ReferenceField": "field.reference",
     "ResidualTerrain": "field.terrain",
     "SeaSurface": "covariance.sea_surface",
     "SignalScales": "ocean.sampling",
     "Spectrum": "covariance.spectrum",
-    "Status": "pipeline.status",
+    "Status": "runs.status",
     "TrackFit": "ocean.variograms",
     "bias_map": "ocean.resolution",
     "combine_grids": "collocation.combination",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "covariance.methods",
     "estimate_sigma": "covariance.nugget",
-    "export": "pipeline.exporting",
+    "export": "runs.exporting",
     "fit_spectrum": "covariance.methods",
     "fit_track": "ocean.variograms",
     "fit_tracks": "ocean.variograms",
     "ground_tracks": "ocean.orbits",
-    "kubernetes_manifests": "pipeline.kubernetes",
+    "kubernetes_manifests": "runs.deploying",
     "loess_weights": "ocean.loess",
     "noise_spectrum": "collocation.combination",
     "noise_variance": "ocean.sampling",
     "orthometric_heights": "heights.solution",
-    "plan": "pipeline.planning",
+    "plan": "runs.planning",
     "plot_cell": "report.charts",
     "plot_coverage": "report.maps",
     "plot_map": "report.maps",
@@ -148,8 +148,8 @@ _HOMES = {
     "simulate": "simulation.closed_loop",
     "split_passes": "ocean.passes",
     "stack_cycles": "ocean.passes",
-    "starter_workflow": "pipeline.starter",
-    "status": "pipeline.status",
+    "starter_workflow": "runs.starter",
+    "status": "runs.status",
     "transfer_function": "ocean.sampling",
     "write_report": "report.page",
     "zonal_transfer": "ocean.resolution",

@@ -19,3 +19,4 @@ Columns = Annotated[
     str | None, typer.Option(help="For a file without a header, such as longitude,latitude,time,value.")
 ]
 Plot = Annotated[str | None, typer.Option(help="Draw into this PNG, PDF or SVG file.")]
+WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]

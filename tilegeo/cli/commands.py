@@ -9,13 +9,9 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Json, Overwrite, Store, app
+from tilegeo.cli.app import Json, Overwrite, Store, WorkflowFile, app
 from tilegeo.errors import without_credentials
 
-deploy = typer.Typer(help="Write what a cluster needs to run a workflow.", no_args_is_help=True)
-app.add_typer(deploy, name="deploy")
-
-WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
 Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")]
 
 
@@ -94,33 +90,6 @@ def status(store: Store, as_json: Json = False) -> None:
     """Show done, failed and remaining cells, and the time left."""
     found = tilegeo.status(store)
     print(json.dumps(asdict(found), indent=2) if as_json else display.described_status(found))
-
-
-@deploy.command()
-def kubernetes(
-    workflow: WorkflowFile,
-    image: Annotated[str, typer.Option(help="An image built from deploy/Dockerfile.")],
-    name: Annotated[str | None, typer.Option(help="Of the job. Default: from the store's name.")] = None,
-    namespace: Annotated[str | None, typer.Option(help="Default: kubectl's.")] = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Default: one per cell, at most 16.")] = None,
-    volume_claim: Annotated[str | None, typer.Option(help="Holds the local paths. Default: NAME-data.")] = None,
-    secret: Annotated[str | None, typer.Option(help="A Secret with the object store's environment variables.")] = None,
-    plain: Annotated[bool, typer.Option("--plain", help="For a cluster without Dask's operator.")] = False,
-    operator_namespace: Annotated[str, typer.Option(help="Where Dask's operator runs.")] = "dask-operator",
-) -> None:
-    """Print manifests for `kubectl apply -f -`."""
-    manifests = tilegeo.kubernetes_manifests(
-        workflow,
-        image,
-        name=name,
-        namespace=namespace,
-        workers=workers,
-        volume_claim=volume_claim,
-        secret=secret,
-        operator=not plain,
-        operator_namespace=operator_namespace,
-    )
-    print(manifests, end="")
 
 
 @app.command()

@@ -14,7 +14,7 @@ from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL
-from tilegeo.pipeline import store
+from tilegeo.store import result as store
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 292, 8, 150
 _DECADES = 7

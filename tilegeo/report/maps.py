@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from tilegeo.errors import InputError
 from tilegeo.formats.coastlines import coastlines
-from tilegeo.pipeline import store
+from tilegeo.store import result as store
 
 Box = tuple[float, float, float, float]
 _MOST_NODES = 900

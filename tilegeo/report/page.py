@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 
 from tilegeo.errors import without_credentials
 from tilegeo.formats.writing import new_file
-from tilegeo.pipeline import store
 from tilegeo.report.charts import charts_of
 from tilegeo.report.maps import plot_coverage, plot_map, quantities_of
+from tilegeo.store import result as store
 
 _MOST_CELLS, _MOST_ROWS = 200, 200
 _CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]

@@ -4,13 +4,13 @@ import logging
 
 import xarray as xr
 
+from tilegeo.cluster.connection import Scheduler
+from tilegeo.cluster.executor import Progress
 from tilegeo.errors import TilegeoError
 from tilegeo.formats.storage import filesystem_of
-from tilegeo.pipeline.cluster import Scheduler
-from tilegeo.pipeline.executor import Progress
-from tilegeo.pipeline.job import WorkflowLike, load_job
-from tilegeo.pipeline.running import run_job
-from tilegeo.pipeline.store import REPORT
+from tilegeo.runs.running import run_job
+from tilegeo.store.result import REPORT
+from tilegeo.workflow.job import WorkflowLike, load_job
 
 
 def run(

@@ -13,10 +13,10 @@ from dask.system import CPU_COUNT
 from tilegeo.errors import InputError, StoreError
 from tilegeo.field.surface import Surface
 from tilegeo.formats.icgem import write_icgem
-from tilegeo.pipeline.job import load_job
 from tilegeo.simulation import surveys
 from tilegeo.simulation.surveys import Bounds
 from tilegeo.simulation.truth import REFERENCE_DEGREE, Truth, draw_terrain
+from tilegeo.workflow.job import load_job
 
 _GROUND_MARGIN, _SATELLITE_MARGIN = 1.0, 3.0
 _ALTITUDE = 250e3

@@ -1,1 +1,0 @@
-"""The tiled job: workflow, cells, Dask tasks and the Zarr store."""

@@ -1,0 +1,1 @@
+"""What the commands call: `run`, `plan`, `status`, `export`, `init` and `deploy`."""

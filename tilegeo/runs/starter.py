@@ -1,0 +1,183 @@
+"""A commented workflow, written from a look at the user's files."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Sequence
+from os import PathLike, fspath
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from tilegeo.errors import InputError
+from tilegeo.field.quantities import quantity_named
+from tilegeo.field.reference import ReferenceField
+from tilegeo.formats.icgem import is_model, read_icgem
+from tilegeo.runs.guessing import Guess, guess
+
+Bounds = tuple[float, float, float, float]
+_SPACINGS = (1, 2, 3, 5, 10, 15, 30)
+"""Arc minutes."""
+_MOST_CHECKS = 3000
+
+
+def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".") -> str:
+    """A workflow's text for data files, a model and a DEM, to be saved in `folder`. Comments say what is guessed."""
+    paths = list(dict.fromkeys(fspath(file) for file in files))
+    models = [path for path in paths if is_model(path)]
+    if len(models) > 1:
+        raise InputError(f"{models[0]} and {models[1]} are both global models. Give one.")
+    model = ReferenceField(read_icgem(models[0])) if models else None
+    guesses = [guess(path, model) for path in paths if path not in models]
+    dems, sets = ([one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False))
+    if not sets or len(dems) > 1:
+        raise InputError("Give at least one file of observations, and at most one DEM.")
+    _align(guesses)
+    has_gravity = any(one.quantity.startswith("gravity") for one in sets)
+    checks = [
+        one for one in sets if has_gravity and one.quantity in ("height_anomaly", "geoid") and one.rows <= _MOST_CHECKS
+    ]
+    data = [one for one in sets if all(one is not check for check in checks)]
+    bounds, minutes = _region(data, dems)
+
+    def shown(path: str) -> str:
+        return path if "://" in path else os.path.relpath(path, folder).replace(os.sep, "/")
+
+    text = (
+        "# Written by `tilegeo init`. Check what the comments call a guess; then `tilegeo plan` and `tilegeo run` it.\n"
+    )
+    text += _section(
+        "[region]",
+        ["West, east, south, north: where the data are. The spacing follows their density."],
+        bounds=list(bounds),
+        spacing=f"{minutes}m",
+    )
+    if models:
+        text += _section("[reference]", ["The global model, which is removed and restored."], model=shown(models[0]))
+    else:
+        text += "\n# No global model was given, so the values are taken as residuals. "
+        text += 'For a full geoid, add:\n# [reference]\n# model = "EGM2008.gfc"\n'
+    ground = [one for one in sets if not one.quantity.startswith("potential") and not _is_oceanic(one)]
+    for dem in dems:
+        covers = all(_contains(_extent(dem), _extent(one), 1e-6) for one in ground) and not any(map(_is_oceanic, sets))
+        why = (
+            "The terrain's attraction is removed and restored."
+            if covers and models
+            else 'For reduction = "rtm", a model is needed, and a DEM that covers all the data.'
+        )
+        text += _section(
+            "[terrain]",
+            [*dem.reasons, why],
+            dem=shown(dem.path),
+            **dem.keys,
+            reduction="rtm" if covers and models else "none",
+        )
+    names = set[str]()
+    for one in sets:
+        name = re.sub(r"\W+", "_", PurePosixPath(one.path).name.split(".")[0]).strip("_") or "data"
+        names.add((name := name + f"_{len(names)}" * (name.lower() in names)).lower())
+        is_check = any(one is check for check in checks)
+        reasons = [f"{one.rows:,} rows.", *one.reasons, *_advice(one, is_check)]
+        text += _section(
+            "[[points]]" if is_check else "[[data]]",
+            reasons,
+            name=name,
+            path=shown(one.path),
+            quantity=one.quantity,
+            **one.keys,
+        )
+    return text + _section("[output]", [], path="result.zarr", quantities=_outputs(data, bool(dems)))
+
+
+def _is_oceanic(one: Guess) -> bool:
+    return one.quantity != "gravity" and quantity_named(one.quantity).is_oceanic
+
+
+def _advice(one: Guess, is_check: bool) -> list[str]:
+    advice = (
+        [] if one.is_sure_of_order else ["Nothing tells longitude from latitude here: swap them if they are wrong."]
+    )
+    if is_check:
+        return [*advice, "These few heights are kept as an independent check."]
+    if "sigma" not in one.sample:
+        advice.append("Its noise will be estimated. If you know it, add: sigma = …")
+    if one.quantity == "sea_surface_height":
+        advice.append('If its tracks have orbit errors, add: parameters = ["bias", "tilt"]')
+        if "cycle" in one.sample and one.sample["cycle"].nunique() > 3:
+            one.keys["stack"] = True
+    if one.quantity.startswith("potential") and "height" not in one.sample:
+        advice.append("It has no heights. For a satellite's grid, add its altitude in metres: height = …")
+    return advice
+
+
+def _outputs(data: list[Guess], has_terrain: bool) -> list[str]:
+    with_geoid = [one for one in data if one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields]
+    if not with_geoid:
+        return ["mean_dynamic_topography", "current_east", "current_north"]
+    return ["height_anomaly", *["geoid"] * has_terrain, "gravity_anomaly"]
+
+
+def _section(heading: str, comments: list[str], **keys: object) -> str:
+    lines = [
+        heading,
+        *(f"# {comment}" for comment in comments),
+        *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()),
+    ]
+    return "\n" + "\n".join(lines) + "\n"
+
+
+def _extent(one: Guess) -> Bounds:
+    """West is where the longitudes start after their widest gap."""
+    around, latitude = np.unique(one.sample["longitude"].dropna() % 360), one.sample["latitude"]
+    gaps = np.diff(around, prepend=around[-1] - 360)
+    west = (around[gaps.argmax()] + 180) % 360 - 180
+    west, east = (-180, 180) if gaps.max() < 5 else (west, west + 360 - gaps.max())
+    return float(west), float(east), float(latitude.min()), float(latitude.max())
+
+
+def _contains(outer: Bounds, inner: Bounds, slack: float) -> bool:
+    return all(sign * (inner[side] - outer[side]) >= -slack for side, sign in enumerate((1, -1, 1, -1)))
+
+
+def _shared(first: Bounds, second: Bounds) -> Bounds:
+    return max(first[0], second[0]), min(first[1], second[1]), max(first[2], second[2]), min(first[3], second[3])
+
+
+def _align(guesses: list[Guess]) -> None:
+    """Files of one job lie in one place, which settles the order of coordinates where one file's is known."""
+    anchor = min(guesses, key=lambda one: not one.is_sure_of_order)
+    for one in guesses:
+        if not one.is_sure_of_order and one is not anchor:
+            for _ in range(2):
+                west, east, south, north = _shared(_extent(one), _extent(anchor))
+                if west <= east and south <= north:
+                    one.is_sure_of_order = anchor.is_sure_of_order
+                    break
+                one.swap()
+
+
+def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int]:
+    """That of the data on the ground, within the DEM, on whole nodes."""
+    main = [one for one in data if not one.quantity.startswith("potential")] or data
+    extents = np.array([_extent(one) for one in main])
+    west, east, south, north = extents[:, 0].min(), extents[:, 1].max(), extents[:, 2].min(), extents[:, 3].max()
+    for dem in dems:
+        west, east, south, north = _shared((west, min(east, west + 360), south, north), _extent(dem))
+    if not (west < east and south < north):
+        raise InputError("The data span no area, or none within the DEM. Check the files' coordinates.")
+    area = (east - west) * (north - south)
+    wanted = 60 * math.sqrt(area / min(max(2 * sum(one.rows for one in main), 2500), 1e6))
+    minutes = min(_SPACINGS, key=lambda one: abs(math.log(one / wanted)))
+    step = math.lcm(minutes, 6 if min(east - west, north - south) > 1 else 3) / 60
+    low, high = (
+        step * rounded(np.array(pair) / step + slack)
+        for rounded, pair, slack in ((np.ceil, (west, south), -1e-6), (np.floor, (east, north), 1e-6))
+    )
+    high = np.maximum(high, low + step)
+    return (
+        round(low[0], 6) + 0.0,
+        round(min(high[0], low[0] + 360), 6),
+        round(low[1], 6) + 0.0,
+        round(high[1], 6),
+    ), minutes

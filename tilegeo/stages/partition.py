@@ -1,0 +1,196 @@
+"""Reading each file once, removing the reference model, and writing each cell's rows to storage."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Integers
+from tilegeo.errors import InputError
+from tilegeo.field.conventions import gravity_above_normal
+from tilegeo.field.quantities import quantity_named
+from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
+from tilegeo.formats.storage import filesystem_of
+from tilegeo.formats.tables import ROWS_AT_ONCE
+from tilegeo.ocean.coverage import visited_boxes
+from tilegeo.ocean.passes import pass_labels
+from tilegeo.stages.background import Background, stored_background
+from tilegeo.stages.sources import read_rows
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Data, PointSet
+
+_BYTES_PER_BATCH = 64e6
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Files of one [[data]] or [[points]] entry that one task reads."""
+
+    source: Data | PointSet
+    folder: str
+    """Such as data-0; the entry's name might not suit every storage."""
+    number: int
+    files: tuple[str, ...]
+    first_file: int
+    """The number of its first file among the entry's."""
+    has_siblings: bool
+    """Whether the entry has more than one file."""
+
+
+@dataclass
+class Tally:
+    """What a batch held; small, however many rows there were."""
+
+    batch: Batch
+    rows: int = 0
+    used: int = 0
+    used_if_swapped: int = 0
+    per_cell: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    boxes: list[int] = field(default_factory=list)
+    """Those that altimetry visits, around the region's centre."""
+
+
+def folder_of(job: Job, source: Data | PointSet) -> str:
+    if isinstance(source, Data):
+        return f"data-{job.workflow.data.index(source)}"
+    return f"points-{job.workflow.points.index(source)}"
+
+
+def batches_of(job: Job) -> list[Batch]:
+    batches = []
+    for source in job.workflow.sources:
+        files = job.files(source.path)
+        groups: list[list[str]] = [[]]
+        size = 0.0
+        for path in files:
+            if size > _BYTES_PER_BATCH:
+                groups.append([])
+                size = 0.0
+            groups[-1].append(path)
+            if len(files) > 1:
+                filesystem, inner = filesystem_of(path)
+                size += filesystem.size(inner) or _BYTES_PER_BATCH
+        folder = folder_of(job, source)
+        for number, group in enumerate(groups):
+            batches.append(Batch(source, folder, number, tuple(group), files.index(group[0]), len(files) > 1))
+    return batches
+
+
+def partition(job: Job, batch: Batch, threads: int) -> Tally:
+    """The task: write each cell's rows with their reference values, and for points their list in file order."""
+    workspace, name = job.workspace, f"tallies/{batch.folder}-{batch.number}"
+    if (earlier := workspace.find(name)) is not None:
+        return Tally(batch, per_cell=Counter(earlier.pop("per_cell")), **earlier)
+    background, tally = stored_background(job), Tally(batch)
+    for number, (table, inside, members) in enumerate(_distributed(job, background, tally)):
+        part = f"{batch.folder}-{batch.number:05}-{number:05}"
+        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy()[inside].T
+        reference = np.full(len(table), np.nan)
+        if isinstance(batch.source, Data):  # the terrain's part takes longer, and is left to the cells
+            reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
+            table["reference"] = reference
+        else:
+            reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
+            workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
+            table = table.filter(["longitude", "latitude", "height", "time"]).assign(position=np.arange(len(table)))
+        for cell, index in members.items():
+            workspace.save(f"parts/{cell}/{part}", {"rows": table.iloc[index]})
+    tally.notes = [job.short(note) for note in tally.notes]
+    workspace.save(name, {key: value for key, value in vars(tally).items() if key != "batch"})
+    return tally
+
+
+def count(job: Job, batch: Batch, background: Background) -> Tally:
+    """Check and count a batch, and write nothing."""
+    tally = Tally(batch)
+    for _ in _distributed(job, background, tally):
+        pass
+    return tally
+
+
+def _distributed(
+    job: Job, background: Background, tally: Tally
+) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
+    """Each part of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
+    source, tiling = tally.batch.source, job.tiling
+    for table in _parts(job, background, tally):
+        longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        eligible: Integers
+        if isinstance(source, Data):
+            eligible, margin = np.arange(len(table)), job.workflow.margin(source)
+        else:
+            eligible, margin = tiling.contains(longitude, latitude), tiling.overlap
+        found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
+        members = {cell.name: eligible[index] for cell, index in found}
+        inside = np.unique(np.concatenate([eligible[:0], *members.values()]))
+        height = table["height"].to_numpy(copy=True)
+        unknown = inside[np.isnan(height[inside])]
+        height[unknown] = background.height(longitude[unknown], latitude[unknown])
+        table["height"] = height
+        if job.workflow.removes_terrain and "gravity" in quantity_named(source.signal).fields:
+            low = inside[height[inside] < ABOVE_ALL_TERRAIN]
+            background.height(longitude[low], latitude[low])  # refuses a DEM that is too small, already in the plan
+        if source.quantity == "gravity":
+            table["value"] = gravity_above_normal(
+                table["value"].to_numpy(),
+                latitude,
+                np.nan_to_num(height),
+                background.conventions["ellipsoid"],
+                source.atmosphere,  # type: ignore[union-attr]
+            )
+        if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
+            tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
+        if isinstance(source, Data) and not tally.used:
+            _refuse_other_unit(job, tally.batch, table.iloc[inside[:: 1 + inside.size // 500]], background)
+        tally.rows += len(table)
+        tally.used += inside.size
+        tally.used_if_swapped += tiling.contains(latitude, longitude).size
+        tally.per_cell.update({cell: index.size for cell, index in members.items()})
+        yield table, inside, members
+
+
+def _parts(job: Job, background: Background, tally: Tally) -> Iterator[pd.DataFrame]:
+    """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
+    batch, pending, rows = tally.batch, [], 0
+    for number, path in enumerate(batch.files, batch.first_file):
+        for table in read_rows(job, batch.source, path, background, tally.notes):
+            table = table.assign(file=np.int32(number), line=table.index)
+            if isinstance(batch.source, Data) and batch.source.has_tracks:
+                table = _with_labels(table, batch, job.short(path))
+            pending.append(table)
+            rows += len(table)
+            if rows >= ROWS_AT_ONCE:
+                yield pd.concat(pending, ignore_index=True)
+                pending, rows = [], 0
+    if rows:
+        yield pd.concat(pending, ignore_index=True)
+
+
+def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
+    """With a `track` that is the same only for one flight along one pass; for stacking, along one pass."""
+    if "track" not in table:
+        return table.assign(track=file)
+    if "cycle" in table:
+        return (
+            table
+            if getattr(batch.source, "stack", False)
+            else table.assign(track=pass_labels(table)).drop(columns="cycle")
+        )
+    # Without cycles, files number their tracks on their own, so equal numbers in two files are two tracks.
+    return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
+
+
+def _refuse_other_unit(job: Job, batch: Batch, sample: pd.DataFrame, background: Background) -> None:
+    """Values in Gal or m/s² pass every range, but are far smaller than the model's."""
+    unit = quantity_named(batch.source.signal).unit
+    if unit == "m" or len(sample) < 20 or (ours := np.sqrt(np.mean(sample["value"] ** 2))) > 1:
+        return
+    place = sample[["longitude", "latitude", "height"]].to_numpy().T
+    if 0 < 200 * ours < (model := np.sqrt(np.mean(background.model_values(batch.source.signal, *place) ** 2))):
+        raise InputError(
+            f"{job.short(batch.files[0])}, line {sample['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "
+            f"where the reference model has {model:.3g} {unit}. Convert them to {unit}."
+        )

@@ -1,0 +1,183 @@
+"""From a workflow's files to checked rows, with every default filled in and every omission noted."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.collocation.combination import split_noise
+from tilegeo.errors import InputError
+from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, tide_shift
+from tilegeo.field.quantities import quantity_named
+from tilegeo.formats.netcdf import seconds_since_1970
+from tilegeo.formats.opening import open_table
+from tilegeo.formats.tables import Reader
+from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.ocean.passes import pass_labels, time_unit
+from tilegeo.stages.background import Background
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Data, PointSet
+
+DAYS = "days since 1950-01-01"
+"""Of all times where the sea is modelled."""
+_EPOCH = date(1950, 1, 1)
+_SHORTEST_PASS = 5
+# Units that a header may state and that are plainly not the quantity's own.
+_FOREIGN_UNITS = {
+    "m": r"[cmk]m|ft|feet|m?gal",
+    "mGal": r"[uµμ]?gal|micro.*|g\.?u\.?|[nuµμ]?m ?/? ?s.*|m",
+    "arc_second": r"rad.*|[uµμm]rad|deg.*",
+    "m s-1": r"[cm]m.*|kn.*",
+    "1e-9 s-2": r"me|meotvos|mgal.*|1?/?s.*",
+}
+
+
+def read_rows(
+    job: Job, source: Data | PointSet, path: str, background: Background, notes: list[str]
+) -> Iterator[pd.DataFrame]:
+    """The rows of one file in parts, indexed by line. Heights that come from the terrain are NaN."""
+    quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
+    needs_time = quantity.is_oceanic or (data is not None and "tilt" in data.parameters)
+    tracked = data is not None and data.has_tracks
+    wanted = {"sigma": data and data.error_covariance is None, "track": tracked, "cycle": tracked, "time": needs_time}
+    skip = [name for name, needed in wanted.items() if not needed]
+    vocabulary = replace(Vocabulary.of(source.quantity, source.variable), takes_any_value=data is not None)
+    reader = open_table(path, source.columns, vocabulary, skip, source.quantity)
+    notes.extend(reader.notes)
+    _check_columns(job, source, reader, notes)
+    ellipsoid, tide_system = (getattr(source, key) or reader.about.get(key) for key in ("ellipsoid", "tide_system"))
+    if "ellipsoid" in reader.about:
+        notes.append(f"{path}: converted from {ellipsoid} and {tide_system} to the result's ellipsoid and tide system.")
+    time_units, passes = source.time_units, 0
+    incomplete: list[int] = []
+    omitted = total = 0
+    for table in reader:
+        if source.quantity == "gravity":
+            problem = "is not gravity in mGal, which is near 980,000. Check the unit and the column."
+            reader.refuse(table, "value", (table["value"] < 8e5) | (table["value"] > 9.9e5), problem)
+        elif "value" in table:
+            problem = f"is impossible for a {quantity.long_name} in {quantity.unit}. Check the unit and the column."
+            reader.refuse(table, "value", table["value"].abs() > quantity.limit, problem)
+        if data is not None:
+            if data.sigma is not None:
+                table["sigma"] = table["sigma"].fillna(data.sigma) if "sigma" in table else data.sigma
+            if data.noise_spectrum is not None:
+                table["sigma"] = split_noise(background.errors[data.name])[0]
+            if data.error_covariance is not None:
+                table["row"] = total + np.arange(len(table))
+            total += len(table)
+            missing = table.isna().any(axis=1)
+            incomplete, omitted = [*incomplete, *table.index[missing][:5]][:5], omitted + int(missing.sum())
+            table = table[~missing].copy()
+            if "sigma" in table:
+                reader.refuse(table, "sigma", table["sigma"] <= 0, "is not positive. Give the row's true noise.")
+        else:
+            for name in table.columns.drop("value", errors="ignore"):
+                reader.refuse(
+                    table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
+                )
+        if "height" not in table:
+            table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
+        if quantity.is_oceanic:
+            problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
+            reader.refuse(table, "height", table["height"] != 0, problem)
+        if "value" in table:
+            table["value"] += _conversion(source, table, background, ellipsoid, tide_system)
+        if quantity.is_oceanic and "time" in table and len(table):
+            time_units = (
+                "seconds since 1970-01-01" if reader.is_dated else time_units or _guessed_units(job, path, table, notes)
+            )
+            table["time"] = (
+                seconds_since_1970(table["time"].to_numpy(), time_units) - seconds_since_1970(np.zeros(1), DAYS)
+            ) / 86_400
+        if quantity.is_oceanic and data is not None and "track" not in table and len(table):
+            number = pass_labels(table).astype(int)
+            if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
+                table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
+        yield table
+    if data is not None and "track" not in reader.positions and (passes or "tilt" in data.parameters):
+        notes.append(
+            f"{path}: no track column, so "
+            + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
+        )
+    if omitted:
+        shown = ", ".join(map(str, incomplete)) + (", …" if omitted > 5 else "")
+        notes.append(f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {shown}.")
+    if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
+        raise InputError(
+            f"{path} has {total:,} rows, but {data.error_covariance} has {size:,}. Give one file and its matrix."
+        )
+
+
+def days_of(dates: list[date]) -> Floats:
+    return np.array([(one - _EPOCH).days for one in dates], float)
+
+
+def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[str]) -> str:
+    unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
+    unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
+    units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
+    if job.workflow.models_sea or job.workflow.solver.method == "loess":
+        notes.append(f"{path}: times are taken as {units}. If they are not, set `time_units`.")
+    return units
+
+
+def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
+    """For rows without a height."""
+    if source.height is not None or job.workflow.terrain is None:
+        return source.height == "terrain"
+    is_ground = not quantity_named(source.signal).is_oceanic and not source.signal.startswith("potential")
+    return source.signal == "geoid" or (job.workflow.removes_terrain and is_ground)
+
+
+def _conversion(
+    source: Data | PointSet, table: pd.DataFrame, background: Background, ellipsoid: str | None, tide_system: str | None
+) -> Floats:
+    """What brings the values to the result's ellipsoid and tide system."""
+    quantity, target = quantity_named(source.signal), background.conventions
+    latitude, height = table["latitude"].to_numpy(), table["height"].fillna(0).to_numpy()
+    shift = np.zeros(len(table))
+    if ellipsoid in ELLIPSOID_NAMES and ellipsoid and source.quantity != "gravity":
+        shift += ellipsoid_shift(quantity, latitude, height, ellipsoid, target["ellipsoid"])
+    if tide_system is not None and target["tide_system"] != "unknown":
+        shift += tide_shift(quantity, latitude, tide_system, target["tide_system"])
+    elif source.tide_system is not None:
+        raise InputError(f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system.")
+    return shift
+
+
+def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[str]) -> None:
+    path, columns, quantity = reader.path, reader.positions, quantity_named(source.signal)
+    for name in ("value", "sigma"):
+        unit = reader.units.get(name, "")
+        if name in columns and unit and re.fullmatch(_FOREIGN_UNITS.get(quantity.unit, ""), unit):
+            raise InputError(
+                f"{path}: the {name} is in {unit}, but a {quantity.name} is in {quantity.unit}. Convert it."
+            )
+    if "height" in columns and source.height is not None:
+        raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
+    if "height" not in columns and source.height is None and not quantity.is_oceanic:
+        if _lies_on_terrain(job, source):
+            notes.append(f"{path}: no heights, so the points are taken to lie on the DEM.")
+        elif source.quantity == "gravity":
+            notes.append(f"{path}: no heights, so gravity is taken as observed at sea level.")
+        elif quantity.name == "potential_rr":
+            notes.append(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
+        elif job.workflow.terrain is not None:
+            notes.append(f'{path}: no heights, so the points lie at 0. If they lie on the DEM, set height = "terrain".')
+    if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
+        reader.require("time", "Sea level is mapped in time, so each row needs one.")
+    if not isinstance(source, Data):
+        return
+    reader.require("value")
+    if source.sigma is not None and "sigma" in columns:
+        notes.append(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps.")
+    if source.stack:
+        for name in ("track", "cycle"):
+            reader.require(name, "Stacking needs each row's pass and cycle.")
+    if quantity.name == "sea_surface_height" and not job.workflow.models_sea:
+        notes.append(f"{source.name}: without [ocean], the dynamic topography that no `parameters` take is geoid.")

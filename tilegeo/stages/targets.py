@@ -1,0 +1,75 @@
+"""What a cell predicts: grids and points, each from the solver's own quantities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.field.ellipsoid import normal_gravity
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
+from tilegeo.formats.coastlines import is_sea
+from tilegeo.stages.parts import PLACE
+from tilegeo.stages.sources import days_of
+from tilegeo.stages.window import Window, grid_of
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.tiling import Cell
+
+
+def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
+    """Currents are not near the equator, nor the sea's grids on land. The user's own points may lie on the coast."""
+    about, defined = quantity_named(quantity), np.ones(latitude.shape, bool)
+    if about.is_oceanic and about.direction:
+        defined &= np.abs(latitude) >= EQUATORIAL_BAND
+    return defined & is_sea(longitude, latitude) if about.is_oceanic and on_grid else defined
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """Points whose predictions, times a factor, add to the elements `index` of a result."""
+
+    name: str
+    index: Integers
+    factor: Floats | float
+    points: Points
+
+
+class Targets:
+    def __init__(self, job: Job, cell: Cell, window: Window) -> None:
+        self._terms: list[_Term] = []
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self.quantities: dict[str, str] = {}
+        longitude, latitude, height = grid_of(job, cell)
+        for quantity in job.workflow.output.quantities:
+            time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
+            self._add(quantity, quantity, longitude, latitude, height, time)
+        for folder, (source, table) in window.points.items():
+            longitude, latitude, height = table[PLACE].to_numpy().T
+            self._add(folder, source.quantity, longitude, latitude, height, np.asarray(table.get("time", np.nan)))
+        self.points = Points.concatenate([term.points for term in self._terms])
+
+    def _add(self, name: str, quantity: str, *place: Floats) -> None:
+        self._shapes[name], self.quantities[name] = np.broadcast(*place).shape, quantity
+        longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
+        index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid=name == quantity))
+        if quantity == "geoid" and (land := np.flatnonzero(height)).size:
+            # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
+            factor = MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)
+            anomalies = Points.of("gravity_anomaly", longitude[land], latitude[land], height[land])
+            self._terms.append(_Term(name, land, factor, anomalies))
+            quantity = "height_anomaly"
+        level = 0.0 if quantity_named(quantity).at_sea_level else height[index]
+        self._terms.append(
+            _Term(name, index, 1.0, Points.of(quantity, longitude[index], latitude[index], level, time[index]))
+        )
+
+    def results(self, signal: Floats, variance: Floats) -> dict[str, Floats]:
+        """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
+        totals, start = {name: np.zeros((2, int(np.prod(shape)))) for name, shape in self._shapes.items()}, 0
+        for term in self._terms:
+            part = slice(start, start := start + term.index.size)
+            totals[term.name][:, term.index] += term.factor * signal[part], term.factor**2 * variance[part]
+        return {
+            name: np.array([one[0], np.sqrt(one[1])]).reshape(2, *self._shapes[name]) for name, one in totals.items()
+        }

@@ -1,0 +1,132 @@
+"""What one cell works on: its residual observations, and the points that it must predict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.field.observations import Observations
+from tilegeo.ocean.passes import stack_cycles
+from tilegeo.stages.background import stored_background
+from tilegeo.stages.partition import folder_of
+from tilegeo.stages.parts import NOISE, PLACE, Stocked, as_given, residuals, shared_record, stored_tables
+from tilegeo.store.records import digest
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Data, PointSet
+from tilegeo.workflow.tiling import Cell
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    observations: Observations | None
+    rows: pd.DataFrame
+    """For each observation: the number of its data set, its file and line, and the value as observed."""
+    tracks: pd.DataFrame
+    """The data set and the user's label of each track number."""
+    repeated: int
+    """Rows that repeat another in every column, and so count once."""
+    points: dict[str, tuple[PointSet, pd.DataFrame]]
+    """By the folder of their [[points]] entry."""
+    fingerprint: str
+    """Of the rows as the user gave them, and of how they are to be treated."""
+
+
+def read_window(job: Job, stocked: Stocked) -> Window:
+    tables = stored_tables(job, stocked)
+    sets, rows, tracks, points, repeated = [], [], [], {}, 0
+    content: list[object] = []
+    for number, source in enumerate(job.workflow.sources):
+        if (stored := tables.get(folder := folder_of(job, source))) is None:
+            continue
+        content += [source.model_dump(exclude={"path", "columns", "margin"}, mode="json"), as_given(stored)]
+        if isinstance(source, PointSet):
+            points[folder] = source, stored
+            content.append(folder)
+            continue
+        table = residuals(job, stocked[0], source, stored)
+        repeated += len(stored) - len(table)
+        if (estimated := shared_record(job, NOISE).get(source.name)) is not None:
+            table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
+            content.append(estimated)
+        labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
+        tracks += [(source.name, str(label)) for label in labels]
+        if source.stack:
+            table = _stacked(table, source)
+        if source.error_covariance is None:
+            table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
+        sets.append(_observations(job, source, table))
+        rows.append(table[["file", "line", "observed"]].assign(data=number))
+    return Window(
+        Observations.concatenate(sets) if sets else None,
+        pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
+        pd.DataFrame(tracks, columns=["data", "label"]),
+        repeated,
+        points,
+        digest(*content),
+    )
+
+
+def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """The noise averages down. What the cycles scatter beyond it is the moving sea, which is smooth along the pass."""
+    profiles = stack_cycles(table.assign(noise=table["sigma"]))
+    white = profiles["noise"] / np.sqrt(profiles["count"])
+    beyond = (profiles["sigma"] ** 2 - white**2).clip(lower=0) * profiles["count"]
+    beyond = beyond.fillna(beyond.median()).fillna(0) + (data.correlated_sigma or 0) ** 2
+    return profiles.assign(
+        sigma=white, correlated_sigma=np.sqrt(beyond / profiles["count"]), around=profiles["longitude"] % 360
+    )
+
+
+def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:
+    """Replace measurements of one thing at one place by their weighted mean, which leaves the solution as it is."""
+    place = [name for name in ("around", "latitude", "height", "track", "time") if name in table]
+    return _means(table, place, ["value"]) if table.duplicated(place).any() else table
+
+
+def _block_means(table: pd.DataFrame, side: float) -> pd.DataFrame:
+    """Mean residuals at mean positions, in blocks that are the same in every cell. Tracks are kept apart."""
+    blocks = {name: np.floor(table[axis] / side + 1e-9) for name, axis in (("column", "around"), ("row", "latitude"))}
+    averaged = [name for name in ("value", "around", "latitude", "height", "time") if name in table]
+    means = _means(table.assign(**blocks), ["column", "row", "track"], averaged)
+    return means.assign(longitude=means["around"])
+
+
+def _means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> pd.DataFrame:
+    """One row per group: weighted means of some columns, their sigma, and the first row's other columns."""
+    group = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
+    weight = table["sigma"].to_numpy() ** -2.0
+    total = np.bincount(group, weight)
+    means = {name: np.bincount(group, weight * table[name]) / total for name in averaged}
+    return table.iloc[np.unique(group, return_index=True)[1]].assign(sigma=total**-0.5, **means)
+
+
+def _observations(job: Job, data: Data, table: pd.DataFrame) -> Observations:
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    matrix = None
+    if data.error_covariance is not None:
+        matrix = stored_background(job).errors[data.name][np.ix_(table["row"], table["row"])]
+    return Observations.of(
+        data.signal,
+        longitude,
+        latitude,
+        # A geoid height is, to first order, the residual potential continued down to sea level.
+        0.0 if data.signal == "geoid" else height,
+        value=table["value"],
+        sigma=table["sigma"] if matrix is None else None,
+        track=table["track"],
+        time=table.get("time", np.nan),
+        parameters=data.parameters,
+        bias_sigma=data.bias_sigma or np.inf,
+        tilt_sigma=data.tilt_sigma or np.inf,
+        correlated_sigma=table.get("correlated_sigma", data.correlated_sigma or 0.0),
+        correlation_length=data.correlation_length,
+        error_covariance=matrix,
+    )
+
+
+def grid_of(job: Job, cell: Cell) -> tuple[Floats, Floats, Floats]:
+    """Longitude, latitude and height of the nodes that the cell predicts."""
+    rows, columns = job.tiling.nodes_of(cell)
+    longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
+    return longitude, latitude, stored_background(job).height(longitude, latitude)

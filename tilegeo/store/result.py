@@ -1,0 +1,191 @@
+"""The layout of the Zarr store. docs/store.md describes it; a change to either needs a new `FORMAT_VERSION`.
+
+The root's metadata is written last. Until then no reader can open the store, so none can take it for finished.
+"""
+
+import json
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from zarr.buffer.cpu import Buffer
+
+from tilegeo.arrays import Floats, Integers
+from tilegeo.errors import InputError, StoreError
+from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
+from tilegeo.formats.storage import filesystem_of, put_whole, reaching
+from tilegeo.stages.sources import DAYS
+from tilegeo.store.records import FOLDER, Workspace
+from tilegeo.workflow.schema import DATED
+
+FORMAT_VERSION = 1
+CHUNK = 512
+EQUATOR_NOTE = f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, where they are not geostrophic."
+REPORT = "report.html"
+_ROOT = "zarr.json"
+_COORDINATES: dict[str, dict[str, Any]] = {
+    "latitude": {"standard_name": "latitude", "units": "degrees_north"},
+    "longitude": {"standard_name": "longitude", "units": "degrees_east"},
+    "height": {"long_name": "height", "units": "m"},
+}
+_MEMBERS = ("latitude", "longitude", "time", "points", "cells", REPORT)
+TABLES = {
+    "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
+    "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
+    "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
+    "coverage": ("cell", "data", "longitude", "latitude"),
+    "outliers": ("cell", "data", "file", "line", "longitude", "latitude", "observed", "residual", "sigma", "ratio"),
+}
+
+
+def finished_attributes(url: str) -> dict[str, Any] | None:
+    """The attributes of the finished result at `url`, or None if a run may start or go on there."""
+    filesystem, root = filesystem_of(url)
+    with reaching(url, "read"):
+        with suppress(FileNotFoundError, NotADirectoryError, ValueError):
+            attributes = json.loads(filesystem.cat_file(f"{root}/{_ROOT}")).get("attributes", {})
+            if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
+                return attributes
+        is_file = filesystem.isfile(root)
+    entries, work = Workspace(url, "").entries("") if not is_file else [], Workspace(url).entries("")
+    if is_file or (entries and "locks" not in work and (entries != [FOLDER] or work)):
+        raise StoreError(f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path.")
+    return None
+
+
+def open_result(url: str, group: str | None = None) -> xr.Dataset:
+    """A group of a finished store."""
+    if (attributes := finished_attributes(url)) is None:
+        raise StoreError(f"{url} holds no finished result. `tilegeo status` tells how far its run has come.")
+    if attributes["format_version"] > FORMAT_VERSION:
+        raise StoreError(f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo.")
+    return xr.open_zarr(url, group=group)
+
+
+def open_table(url: str, group: str) -> pd.DataFrame:
+    """A group that is a table; of `cells`, what has one value per cell."""
+    points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
+    if group not in (known := ["cells", *TABLES, *points]):
+        raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
+    table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
+    table = table.reset_index(drop=group != "cells")
+    first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
+    return table[[*first, *table.columns.drop(first)]]
+
+
+def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:
+    """Take away any earlier result, and lay out the empty grids."""
+    filesystem, root = filesystem_of(url)
+    if filesystem.exists(f"{root}/{_ROOT}"):
+        filesystem.rm(f"{root}/{_ROOT}")
+    for member in filesystem.ls(root, detail=False):
+        # A killed run may have left one of its own members without metadata.
+        if filesystem.exists(f"{member}/{_ROOT}") or member.rpartition("/")[2] in _MEMBERS:
+            filesystem.rm(member, recursive=True)
+    for name, values in (("latitude", latitude), ("longitude", longitude)):
+        attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
+        zarr.create_array(
+            f"{url}/{name}", data=values, dimension_names=[name], attributes=attributes, fill_value=np.nan
+        )
+    grids: dict[str, dict[str, Any]] = {
+        "surface_height": {"long_name": "height of the surface on which the grids are predicted", "units": "m"},
+        "no_data": {"long_name": "cell without data", "flag_values": [0, 1], "flag_meanings": "has_data no_data"},
+    }
+    for quantity in quantities:
+        grids[quantity], grids[f"{quantity}_sigma"] = _described(quantity)
+        grids[quantity]["ancillary_variables"] = f"{quantity}_sigma no_data"
+        if quantity.startswith("current_"):
+            grids[quantity]["comment"] = EQUATOR_NOTE
+    if days.size:
+        about: dict[str, Any] = {"standard_name": "time", "units": DAYS, "calendar": "standard", "axis": "T"}
+        zarr.create_array(f"{url}/time", data=days, dimension_names=["time"], attributes=about, fill_value=np.nan)
+    shape = (latitude.size, longitude.size)
+    for name, attributes in grids.items():
+        dated = int(name.startswith(DATED))
+        zarr.create_array(
+            f"{url}/{name}",
+            shape=(days.size,) * dated + shape,
+            chunks=(1,) * dated + (min(CHUNK, shape[0]), min(CHUNK, shape[1])),
+            dtype="int8" if name == "no_data" else "float64",
+            fill_value=-1 if name == "no_data" else np.nan,
+            dimension_names=["time"] * dated + ["latitude", "longitude"],
+            attributes=attributes,
+        )
+    zarr.create_group(f"{url}/points")
+
+
+def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """CF attributes of a quantity and of its sigma."""
+    quantity = quantity_named(name)
+    value = {"long_name": quantity.long_name, "units": quantity.unit}
+    sigma = {"long_name": f"standard error of the {quantity.long_name}", "units": quantity.unit}
+    if quantity.standard_name:
+        value["standard_name"], sigma["standard_name"] = (
+            quantity.standard_name,
+            f"{quantity.standard_name} standard_error",
+        )
+    return value, sigma
+
+
+def write_grids(url: str, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
+    for name, values in grids.items():
+        zarr.open_array(f"{url}/{name}", mode="r+")[(..., *chunk)] = values
+
+
+def write_points(url: str, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
+    value, sigma = _described(quantity)
+    described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
+    described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
+    variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
+    dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
+    _write(dataset.set_coords(list(_COORDINATES)), f"{url}/points/{name}")
+
+
+def write_cells(url: str, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
+    dataset = xr.Dataset(
+        {name: ("cell", _values(column)) for name, column in summary.items()},
+        coords={"cell": _values(summary.index), "data": _values(counts.columns), "degree": degrees},
+    )
+    dataset["count"] = ("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}
+    dataset["degree_variance"] = ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
+    _write(dataset, f"{url}/cells")
+
+
+def write_table(url: str, name: str, parts: list[pd.DataFrame]) -> None:
+    table = pd.concat(parts) if parts else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
+    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in TABLES[name]}), f"{url}/{name}")
+
+
+def _values(column: pd.Series | pd.Index) -> np.ndarray:
+    # Text as objects becomes Zarr's variable-length string; NumPy's fixed-width one has no specification.
+    return column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)
+
+
+def _write(dataset: xr.Dataset, url: str) -> None:
+    dataset.to_zarr(url, mode="w", zarr_format=3, consolidated=False)
+
+
+def finish(url: str, attributes: Mapping[str, Any]) -> None:
+    """Write the root's metadata, which makes the store a result."""
+    # The groups are consolidated in memory, so that the root appears whole, in one write.
+    filesystem, root = filesystem_of(url)
+    members: dict[str, Buffer] = {}
+    for name in Workspace(url, "").entries(""):
+        paths = [f"{root}/{name}/{_ROOT}"]
+        if name == FOLDER or not filesystem.exists(paths[0]):
+            continue
+        if json.loads(filesystem.cat_file(paths[0]))["node_type"] == "group":
+            paths = [path for path in filesystem.find(f"{root}/{name}") if path.endswith(f"/{_ROOT}")]
+        members |= {path.removeprefix(f"{root}/"): Buffer.from_bytes(filesystem.cat_file(path)) for path in paths}
+    memory = zarr.storage.MemoryStore(members)  # type: ignore[arg-type]
+    about = {"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes}
+    zarr.open_group(memory, mode="a", zarr_format=3, attributes=about)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Consolidated metadata")  # xarray expects it; Zarr 3 warns of it
+        zarr.consolidate_metadata(memory)
+    put_whole(filesystem, f"{root}/{_ROOT}", members[_ROOT].to_bytes(), durably=True)

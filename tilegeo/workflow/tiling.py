@@ -1,0 +1,144 @@
+"""The grid, its cells, and the weights with which overlapping cells are blended."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.errors import InputError
+from tilegeo.workflow.schema import Region
+
+_DEFAULT_SPACING = 5 / 60
+_MOST_CELLS = 1_000_000
+_EDGE = 1e-9
+"""Degrees by which a point may miss a border and still lie on it."""
+
+
+@dataclass(frozen=True)
+class Span:
+    """An interval of latitude, or of longitude, which is periodic."""
+
+    low: float
+    high: float
+    periodic: bool
+
+    def beyond(self, coordinate: Floats) -> Floats:
+        """Degrees outside the interval; negative inside."""
+        offset = coordinate - (self.low + self.high) / 2
+        return np.abs((offset + 180) % 360 - 180 if self.periodic else offset) - (self.high - self.low) / 2
+
+    def within(self, coordinate: Floats, margin: float) -> Integers:
+        return np.flatnonzero(self.beyond(coordinate) <= margin + _EDGE)
+
+    def weight(self, coordinate: Floats, overlap: float) -> Floats:
+        """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous derivatives."""
+        x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * _EDGE)).clip(0, 1)
+        return x**3 * (10 - 15 * x + 6 * x**2)
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Rows count from the north and columns from the west, both from 1."""
+
+    row: int
+    column: int
+    east_west: Span
+    north_south: Span
+
+    @property
+    def name(self) -> str:
+        return f"r{self.row}c{self.column}"
+
+    @property
+    def bounds(self) -> dict[str, float]:
+        east_west, north_south = self.east_west, self.north_south
+        return {"west": east_west.low, "east": east_west.high, "south": north_south.low, "north": north_south.high}
+
+    def __str__(self) -> str:
+        return "cell {} (longitude {west:g} to {east:g}, latitude {south:g} to {north:g})".format(
+            self.name, **self.bounds
+        )
+
+
+@dataclass(frozen=True)
+class Tiling:
+    region: Region
+    overlap: float
+
+    @cached_property
+    def longitude(self) -> Floats:
+        return self._nodes(*self.region.bounds[:2])
+
+    @cached_property
+    def latitude(self) -> Floats:
+        return self._nodes(*self.region.bounds[2:])
+
+    @cached_property
+    def rows(self) -> list[list[Cell]]:
+        west, east, south, north = self.region.bounds
+        side = self.region.cell
+        across, down = (max(1, math.ceil(extent / side - 1e-6)) for extent in (east - west, north - south))
+        if across * down > _MOST_CELLS:
+            raise InputError(f"region.cell: {side:g}° gives {across * down:,} cells. Choose larger ones.")
+        eastward = [*(west + side * np.arange(across)).tolist(), east]
+        southward = [*(north - side * np.arange(down)).tolist(), south]
+        columns = [Span(eastward[j], eastward[j + 1], periodic=True) for j in range(across)]
+        rows = [Span(southward[i + 1], southward[i], periodic=False) for i in range(down)]
+        return [[Cell(i, j, column, row) for j, column in enumerate(columns, 1)] for i, row in enumerate(rows, 1)]
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return [cell for row in self.rows for cell in row]
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        west, east, south, north = self.region.bounds
+        return (west + east) / 2, (south + north) / 2
+
+    def nodes_of(self, cell: Cell) -> tuple[Integers, Integers]:
+        """The rows and columns of the grid that a cell predicts."""
+        return cell.north_south.within(self.latitude, self.overlap), cell.east_west.within(self.longitude, self.overlap)
+
+    def weight(self, cell: Cell, longitude: Floats, latitude: Floats) -> Floats:
+        """The cell's blending weight, before division by the sum over all cells."""
+        return cell.east_west.weight(longitude, self.overlap) * cell.north_south.weight(latitude, self.overlap)
+
+    def contains(self, longitude: Floats, latitude: Floats) -> Integers:
+        """The positions of the points that lie in the region."""
+        west, east, south, north = self.region.bounds
+        beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
+        return np.flatnonzero(beyond <= _EDGE)
+
+    def owns(self, cell: Cell, longitude: Floats, latitude: Floats) -> Flags:
+        """Whether this is the one cell that each point lies in, or else lies nearest to."""
+        west, east, _, north = self.region.bounds
+        eastward = (longitude - (west + east) / 2 + 180) % 360 - 180 + (east - west) / 2
+        row = np.clip((north - latitude) // self.region.cell, 0, len(self.rows) - 1)
+        column = np.clip(eastward // self.region.cell, 0, len(self.rows[0]) - 1)
+        return (row == cell.row - 1) & (column == cell.column - 1)
+
+    def around(self, cell: Cell) -> list[Cell]:
+        """The up to eight neighbours."""
+        rows = self.rows[max(cell.row - 2, 0) : cell.row + 1]
+        return [one for row in rows for one in row[max(cell.column - 2, 0) : cell.column + 1] if one != cell]
+
+    def distribute(self, longitude: Floats, latitude: Floats, margin: float) -> Iterator[tuple[Cell, Integers]]:
+        """Each cell that has points within `margin` of it, with their positions."""
+        for row in self.rows:
+            band = row[0].north_south.within(latitude, margin)
+            if band.size:
+                along = longitude[band]
+                yield from ((cell, band[i]) for cell in row if (i := cell.east_west.within(along, margin)).size)
+
+    def _nodes(self, low: float, high: float) -> Floats:
+        steps = max(1, round((high - low) / (self.region.spacing or _DEFAULT_SPACING)))
+        return np.linspace(low, high, steps + 1).round(12)
+
+
+@lru_cache(maxsize=4)
+def tiling_of(region: Region, overlap: float) -> Tiling:
+    """Shared by the tasks of one process."""
+    return Tiling(region, overlap)
