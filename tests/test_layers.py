@@ -1,9 +1,11 @@
-"""No package imports from a layer above its own, and only the pipeline knows Dask and Zarr."""
+"""No package imports from a layer above its own, only `cluster` knows Dask, and only `store` Zarr."""
 
 import ast
+import re
 from pathlib import Path
 
 import tilegeo
+from tilegeo.cluster.graph import TITLES
 
 LAYERS = [
     ("arrays", "errors", "threads", "version"),
@@ -11,12 +13,17 @@ LAYERS = [
     ("covariance",),
     ("collocation",),
     ("formats", "ocean", "heights"),
-    ("workflow", "store", "stages", "cluster", "runs", "simulation"),
-    ("report", "cli", "__init__", "__main__"),
+    ("workflow",),
+    ("store",),
+    ("stages",),
+    ("cluster", "report"),
+    ("runs", "simulation"),
+    ("cli", "__init__", "__main__"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-OUTSIDE = dict.fromkeys(("dask", "distributed", "zarr"), LEVEL["runs"])
-OUTSIDE |= dict.fromkeys(("matplotlib", "typer", "rich", "jinja2"), LEVEL["cli"])
+USERS = {"dask": {"cluster"}, "distributed": {"cluster"}, "zarr": {"store"}, "typer": {"cli"}, "rich": {"cli"}}
+USERS |= {"matplotlib": {"report", "cli"}, "jinja2": {"report"}}
+PACKAGE = Path(tilegeo.__file__).parent
 
 
 def imports(path):
@@ -27,16 +34,23 @@ def imports(path):
             yield node.module
 
 
-def level_of(module):
+def is_allowed(package, module):
     first, second, *_ = [*module.split("."), "__init__"]
-    return LEVEL[second] if first == "tilegeo" else OUTSIDE.get(first, 0)
+    return LEVEL[second] <= LEVEL[package] if first == "tilegeo" else package in USERS.get(first, {package})
 
 
 def test_imports_point_downwards():
-    package = Path(tilegeo.__file__).parent
-    own = {path: LEVEL[path.relative_to(package).parts[0].removesuffix(".py")] for path in package.rglob("*.py")}
+    own = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
     assert len(own) > 50
-    assert [(path.name, name) for path, level in own.items() for name in imports(path) if level_of(name) > level] == []
+    assert [(path, name) for path, one in own.items() for name in imports(path) if not is_allowed(one, name)] == []
+
+
+def test_each_node_of_the_drawn_graph_is_a_stage_of_that_name():
+    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    drawing = page.partition("```mermaid")[2].partition("```")[0]
+    drawn = {name for line in drawing.splitlines() if "-->" in line for name in re.findall(r"[a-z_]+", line)}
+    assert drawn == {path.stem for path in (PACKAGE / "stages").glob("[a-z]*.py")}
+    assert drawn == {*TITLES, "plan", "finish"}
 
 
 def test_every_public_name_resolves_and_is_documented():

@@ -33,14 +33,15 @@ if TYPE_CHECKING:
     from tilegeo.report.maps import plot_coverage, plot_map
     from tilegeo.report.page import write_report
     from tilegeo.report.resolution import plot_resolution
-    from tilegeo.report.running import run
     from tilegeo.report.tracks import plot_tracks
     from tilegeo.runs.deploying import kubernetes_manifests
     from tilegeo.runs.exporting import export
-    from tilegeo.runs.planning import Plan, plan
+    from tilegeo.runs.planning import plan
+    from tilegeo.runs.running import run
     from tilegeo.runs.starter import starter_workflow
     from tilegeo.runs.status import Status, status
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
+    from tilegeo.stages.plan import Plan
 
 __all__ = [
     "ClusterError",
@@ -108,7 +109,7 @@ _HOMES = {
     "Heights": "heights.solution",
     "Observations": "field.observations",
     "Orbit": "ocean.orbits",
-    "Plan": "runs.planning",
+    "Plan": "stages.plan",
     "ReferenceField": "field.reference",
     "ResidualTerrain": "field.terrain",
     "SeaSurface": "covariance.sea_surface",
@@ -143,7 +144,7 @@ _HOMES = {
     "read_table": "formats.opening",
     "relative_bias": "ocean.sampling",
     "resolution": "ocean.resolution",
-    "run": "report.running",
+    "run": "runs.running",
     "second_order_variogram": "ocean.variograms",
     "simulate": "simulation.closed_loop",
     "split_passes": "ocean.passes",

@@ -1,6 +1,7 @@
 """Errors whose message is meant for the user: it says where, what, and the remedy."""
 
 import re
+from collections.abc import Sequence
 
 _USER = re.compile(r"(?<=://)(?:[^/\s\"@:]*:(?!\d+/)[^\s\"@]*|[^/\s\"@]*)@")
 _QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
@@ -9,6 +10,11 @@ _QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
 def without_credentials(text: str) -> str:
     """Take user names, passwords and query strings, which hold tokens and signatures, out of every URL in `text`."""
     return _QUERY.sub(r"\1", _USER.sub("", text))
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Names for a message."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 class TilegeoError(Exception):
@@ -32,3 +38,10 @@ class StoreError(TilegeoError):
 
 class ClusterError(TilegeoError):
     """The Dask cluster cannot do the work."""
+
+
+def joined(failures: Sequence[TilegeoError], heading: str = "", most: int = 5) -> TilegeoError:
+    """One error for many, of the first one's kind."""
+    messages = list(dict.fromkeys(map(str, failures)))
+    more = [f"… and {len(messages) - most} more."] if len(messages) > most else []
+    return type(failures[0])("\n".join(filter(None, [heading, *messages[:most], *more])))

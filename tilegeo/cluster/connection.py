@@ -1,4 +1,4 @@
-"""Finding or starting a Dask cluster, and checking that its workers can do the job."""
+"""Finding a Dask cluster, or starting one on this machine."""
 
 import logging
 import signal
@@ -6,32 +6,30 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from os import PathLike, fspath
 from pathlib import Path
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, default_client
-from distributed.system import MEMORY_LIMIT
+from distributed.deploy import Cluster
 
-from tilegeo.cluster.executor import WORKER_MEMORY, Executor, Progress, Resources, joined
-from tilegeo.errors import ClusterError, InputError, TilegeoError
-from tilegeo.formats.storage import filesystem_of, reaching
-from tilegeo.store.lock import latest_lock
-from tilegeo.version import build
+from tilegeo.cluster.memory import local_resources
+from tilegeo.cluster.workers import Workers, admitted
+from tilegeo.errors import ClusterError, InputError, without_credentials
 from tilegeo.workflow.job import Job
 
-Scheduler = str | PathLike[str] | Client | None
-_LOCAL_MEMORY = 0.85
+Scheduler = str | PathLike[str] | Client | Cluster | None
 _FILE_SECONDS = 30
-
-
-def local_resources(workers: int | None = None) -> Resources:
-    workers = workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / (6 * WORKER_MEMORY))))
-    memory = _LOCAL_MEMORY * MEMORY_LIMIT - workers * WORKER_MEMORY
-    return Resources(workers, workers, memory, memory)
+"""A scheduler that was started along with the run has written its file by then."""
+_LOOPBACK = "127.0.0.1"
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
+    "distributed.scheduler.work-stealing-interval": "100ms",  # at Dask's 1 s, a small job's workers idle
+}
+log = logging.getLogger("tilegeo")
 
 
 @contextmanager
@@ -46,7 +44,7 @@ def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | N
     if scheduler is None or isinstance(scheduler, Client):
         yield scheduler
         return
-    client = _connect(fspath(scheduler))
+    client = Client(scheduler, set_as_default=False) if isinstance(scheduler, Cluster) else _connect(fspath(scheduler))
     try:
         yield client
     finally:
@@ -54,21 +52,19 @@ def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | N
 
 
 @contextmanager
-def executor_for(
-    job: Job, client: Client | None, workers: int | None, progress: Progress, files: list[str]
-) -> Iterator[Executor]:
-    """On the client's workers once they are checked, or else on a local cluster."""
-    if client is None:
-        machine = local_resources(workers)
-        with local_cluster(machine.slots) as cluster, Client(cluster, set_as_default=False) as client:
+def workers_for(job: Job, client: Client | None, local_workers: int | None, files: list[str]) -> Iterator[Workers]:
+    """The client's workers, or else those of a local cluster, once they are checked to see the store and `files`."""
+    with ExitStack() as stack:
+        machine = None
+        if client is None:
+            machine = local_resources(local_workers)
+            cluster = stack.enter_context(local_cluster(machine.slots))
+            client = stack.enter_context(Client(cluster, set_as_default=False))
             # Ctrl-C reaches the whole process group, but stopping is this process's business.
             client.run(_ignore_interrupts)
-            yield Executor(client, job, progress, machine)
-        return
-    executor = Executor(client, job, progress)
-    executor.wait_for_workers()
-    _check_workers(client, job, files)
-    yield executor
+        with suppress(KeyError):  # a scheduler that serves no pages
+            log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
+        yield stack.enter_context(admitted(client, job, files, machine))
 
 
 def _ignore_interrupts() -> None:
@@ -90,59 +86,21 @@ def _connect(scheduler: str) -> Client:
         ) from None
 
 
-def _check_workers(client: Client, job: Job, files: list[str]) -> None:
-    problems: list[TilegeoError] = []
-    for address, answer in client.run(_Inspection(job, files, build()), on_error="return").items():
-        if isinstance(answer, OSError):  # it has just died, which the run can bear
-            continue
-        if isinstance(answer, BaseException):
-            answer = f"cannot load this tilegeo ({answer!r}). Install {build()} there."
-        problems += [ClusterError(f"Worker {address} {answer}")] if answer else []
-    if problems:
-        raise joined(problems)
-
-
-class _Inspection:
-    """Runs on each worker, and says what keeps it from working."""
-
-    def __init__(self, job: Job, files: list[str], expected: str) -> None:
-        self._job, self._files, self._expected = job, files, expected
-
-    def __call__(self) -> str:
-        if build() != self._expected:
-            return f"has tilegeo {build()}, but this run has {self._expected}. Install the same on both."
-        shared = "Use a shared file system, mounted at the same path, or object storage."
-        try:
-            if latest_lock(self._job.ledger)[1].get("run_id") != self._job.run_id:
-                return f"does not see the store {self._job.store}. {shared}"
-            self._job.workspace.save("inspection", {})
-            for file in self._files:
-                filesystem, path = filesystem_of(file)
-                with reaching(file, "read"):
-                    if not filesystem.exists(path):
-                        return f"does not see {file}. {shared}"
-        except TilegeoError as error:
-            return f"fails on {error}"
-        return ""
-
-
 @contextmanager
 def local_cluster(workers: int) -> Iterator[LocalCluster]:
     # New processes would run the user's script again, unless it had a main guard. They need nothing from it, and
     # multiprocessing leaves a main module of this name alone.
     main = sys.modules["__main__"]
     spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
-    settings = {"distributed.worker.profile.enabled": False, "distributed.scheduler.worker-ttl": None}
     try:
-        with dask.config.set(settings), warnings.catch_warnings():
+        with dask.config.set(_LOCAL_SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Port .* is already in use")
             with LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,  # the workers share the machine, and `Executor.map` keeps their sum within it
+                host=_LOOPBACK,
+                dashboard_address=f"{_LOOPBACK}:8787",
+                memory_limit=0,  # the workers share the machine, and their offers add up to no more than it has
                 silence_logs=logging.CRITICAL,
             ) as cluster:
                 yield cluster

@@ -10,9 +10,10 @@ from typing import Any
 import tomli_w
 import yaml
 
-from tilegeo.cluster.executor import USABLE_MEMORY, WORKER_MEMORY, Resources
+from tilegeo.cluster.memory import USABLE_MEMORY, WORKER_MEMORY
 from tilegeo.errors import InputError, without_credentials
-from tilegeo.runs.planning import Plan, plan_job
+from tilegeo.runs.planning import plan_job
+from tilegeo.stages.plan import Plan, Resources
 from tilegeo.workflow.job import Job, WorkflowLike, load_job
 
 Manifest = dict[str, Any]

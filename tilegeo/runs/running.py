@@ -1,124 +1,124 @@
-"""The run: read → reduce → partition → per cell (covariances → fit → solve → predict) → blend → restore → Zarr."""
+"""A run from its workflow to its report: take the store, read, plan, solve and finish."""
 
 import logging
-from collections import Counter
 from dataclasses import replace
-from datetime import UTC, datetime
-from typing import Any
 
 import xarray as xr
 
-from tilegeo.cluster.connection import Scheduler, connection, executor_for
-from tilegeo.cluster.executor import Executor, Progress
-from tilegeo.errors import InputError, without_credentials
-from tilegeo.formats.storage import reaching
-from tilegeo.runs.planning import Plan, plan_from
-from tilegeo.runs.solving import name_results, solve_missing
-from tilegeo.stages import mosaic
-from tilegeo.stages.background import Background
-from tilegeo.stages.partition import Batch, Tally, batches_of, partition
-from tilegeo.stages.sea import described_sea
-from tilegeo.stages.sources import days_of
-from tilegeo.store import result as store
-from tilegeo.store.identity import (
-    UNFINISHED,
-    Identity,
-    claim,
-    identity_of,
-    is_finished,
-    key_of,
-    listed,
-    shared_fingerprint,
-)
-from tilegeo.store.lock import Lock, locked, require_lock
-from tilegeo.store.records import DamagedRecord
-from tilegeo.workflow.job import Job
+from tilegeo.cluster.connection import Scheduler, connection, workers_for
+from tilegeo.cluster.graph import Inputs, reading_graph
+from tilegeo.cluster.submission import submitted
+from tilegeo.cluster.workers import Workers
+from tilegeo.errors import InputError, TilegeoError, without_credentials
+from tilegeo.formats.storage import filesystem_of
+from tilegeo.runs.progress import Follower, Progress
+from tilegeo.runs.solving import solve_region, summary_of
+from tilegeo.stages.finish import finish
+from tilegeo.stages.partition import Batch, batches_of
+from tilegeo.stages.plan import Plan, Resources, plan_from
+from tilegeo.store.identity import Identity, identity_of, with_fingerprints
+from tilegeo.store.lock import locked
+from tilegeo.store.result import REPORT, create_draft, open_result
+from tilegeo.store.unfinished import claim, is_finished, memory_limit, refuse_other_job, set_aside
+from tilegeo.store.work import DamagedWork, scratch
+from tilegeo.workflow.job import Job, WorkflowLike, load_job
 
 log = logging.getLogger("tilegeo")
 
 
-def run_job(
-    job: Job, scheduler: Scheduler, workers: int | None, update: bool, overwrite: bool, progress: Progress | None
+def run(
+    workflow: WorkflowLike,
+    *,
+    scheduler: Scheduler = None,
+    workers: int | None = None,
+    update: bool = False,
+    overwrite: bool = False,
+    report: bool = True,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
+    """Run a workflow (a TOML file, or a mapping of the same shape) and open its store.
+
+    `scheduler` is a Dask scheduler's address, its scheduler file, a `Cluster` or a `Client`. Without it, the current
+    `Client` or DASK_SCHEDULER_ADDRESS serves; with neither, or with `workers`, local processes are started, by default
+    one per core. An unfinished run goes on where it stopped. Where inputs or settings have changed, `update` redoes the
+    cells that they touch and `overwrite` all; the earlier result stays until the new one is whole. `report` writes
+    report.html into the store. `progress(stage, done, total)` is called as tasks end. Notes go to the logger "tilegeo"
+    and into the store.
+    """
+    job = load_job(workflow)
     if update and overwrite:
         raise InputError("--update keeps the untouched cells, and --overwrite keeps none. Choose one.")
     batches = batches_of(job)
-    identity = identity_of(job, batches)
-    job = replace(job, key=key_of(identity))
+    identity = identity_of(job, [file for batch in batches for file in batch.files])
+    job = with_fingerprints(job, identity)
     if is_finished(job, identity) and not overwrite:
         log.warning("%s is finished, from these same inputs and settings.", without_credentials(job.store))
-        return store.open_result(job.store)
-    # Connect first: a mistyped address must not cost the store its solved cells.
-    with connection(scheduler, workers) as client, locked(job) as lock:
-
-        def report(stage: str, done: int, total: int) -> None:
-            lock.news["stage"] = stage
-            if progress is not None:
-                progress(stage, done, total)
-
-        if changed := claim(job, identity, update=update, overwrite=overwrite):
-            log.warning("Changed since the last run: %s.", listed(changed))
-        samples = [batch.files[0] for batch in batches if batch.number == 0]
-        with executor_for(job, client, workers, report, samples) as executor:
-            executor.watch = lock.check
-            try:
-                _compute(executor, batches, identity, lock)
-            except DamagedRecord:
-                log.warning("An intermediate result is damaged, so the inputs are read again. Solved cells are kept.")
-                job.workspace.remove()
-                _compute(executor, batches, identity, lock)
-    return store.open_result(job.store)
+        set_aside(job.store)
+    else:
+        with connection(scheduler, workers) as client, locked(job) as lock:
+            if not (update or overwrite):
+                refuse_other_job(job, identity)
+            # The workers come first: a mistyped address or a missing mount must not cost the store its solved cells.
+            with workers_for(job, client, workers, _sample_files(job, batches)) as cluster:
+                claim(job, identity, update=update)
+                _compute_and_mend(job, batches, identity, cluster, Follower(job, lock, progress))
+    if report:
+        _write_report(job.store)
+    return open_result(job.store)
 
 
-def _compute(executor: Executor, batches: list[Batch], identity: Identity, lock: Lock) -> None:
-    job = executor.job
-    conventions, notes = executor.one("Reading the model and terrain", _prepare, None)
-    tallies = executor.map("Reading and reducing the data", partition, batches)
-    plan = plan_from(job, tallies, notes, executor.resources)
+def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
+    """A worker that sees these will see all inputs."""
+    background = [job.locate(path) for path in job.workflow.background_files.values()]
+    return background + [batch.files[0] for batch in batches if batch.number == 0]
+
+
+def _compute_and_mend(job: Job, batches: list[Batch], identity: Identity, workers: Workers, follower: Follower) -> None:
+    try:
+        _compute(job, batches, identity, workers, follower)
+    except DamagedWork:
+        log.warning("An intermediate result is damaged, so the inputs are read again. Solved cells are kept.")
+        scratch(job).remove()
+        _compute(job, batches, identity, workers, follower)
+
+
+def _compute(job: Job, batches: list[Batch], identity: Identity, workers: Workers, follower: Follower) -> None:
+    graph, inputs = reading_graph(job, batches)
+    follower.begin(graph)
+    # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink to nothing.
+    with submitted(graph, workers) as reading:
+        if failures := reading.wait(follower.ended, follower.check):
+            raise summary_of(job, failures)
+        inputs = reading.results(inputs)
+        plan, resources = _plan(job, inputs, workers.resources())
+        draft = create_draft(job)
+        findings = solve_region(job, batches, inputs, plan, resources, draft, workers, follower)
+    finish(job, identity, plan.notes, findings, draft)
+
+
+def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resources]:
+    """A run that splits cells records at what size. Resumed on larger workers, it then gives the same result."""
+    recorded = memory_limit(job.store)
+    if (earlier := recorded.find()) is not None:
+        if resources.task_memory < earlier:
+            log.warning(
+                "The workers are smaller than when this run began, so the remaining cells may be split further."
+            )
+        resources = replace(resources, task_memory=min(earlier, resources.task_memory))
+    plan = plan_from(job, inputs.tallies, inputs.background.notes, resources)
+    if earlier is None and plan.cells["too_large"].any():
+        recorded.save(resources.task_memory, durably=True)
     for note in plan.notes:
         log.warning(note)
-    rows = sum((tally.per_cell for tally in tallies), Counter[str]())
-    index, notes = name_results(executor, plan, rows, shared_fingerprint(job, identity))
-    solve_missing(executor, plan, rows, index, lock)
-    notes += _assemble(executor, plan, tallies, rows)
-    if job.workflow.models_sea:
-        attributes, remarks = described_sea(job)
-        conventions, notes = conventions | attributes, notes + remarks
-    for note in notes:
-        log.warning(note)
-    history = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} tilegeo run"
-    about = {"title": "Gravity field by least-squares collocation", "history": history}
-    require_lock(job)
-    with reaching(job.store, "write"):
-        store.finish(job.store, about | identity | conventions | {"notes": "\n".join(plan.notes + notes)})
-    job.ledger.remove(f"{UNFINISHED}.npz")
-    current = {f"{name}.npz" for name in index.values()}
-    for entry in ["scratch", *({f"cells/{name}" for name in job.ledger.entries("cells")} - current)]:
-        job.ledger.remove(entry)
+    return plan, resources
 
 
-def _prepare(job: Job, _: None, threads: int) -> tuple[dict[str, Any], list[str]]:
-    if (record := job.workspace.find("prepared")) is None:
-        background = Background.read(job)
-        background.save(job.workspace)
-        record = {"conventions": background.conventions, "notes": [job.short(note) for note in background.notes]}
-        job.workspace.save("prepared", record)
-    return record["conventions"], record["notes"]
+def _write_report(store: str) -> None:
+    filesystem, root = filesystem_of(store)
+    if not filesystem.exists(f"{root}/{REPORT}"):
+        from tilegeo.report.page import write_report  # matplotlib takes a second to load
 
-
-def _assemble(executor: Executor, plan: Plan, tallies: list[Tally], rows: dict[str, int]) -> list[str]:
-    job, output = executor.job, executor.job.workflow.output
-    require_lock(job)
-    with reaching(job.store, "write"):
-        store.create(job.store, job.tiling.longitude, job.tiling.latitude, output.quantities, days_of(output.dates))
-    executor.map("Blending and restoring", mosaic.write_chunk, mosaic.chunks_of(job))
-    assignments = []
-    for source in job.workflow.points:
-        names = {name for tally in tallies if tally.batch.source == source for name in tally.per_cell}
-        assignments.append((source, [cell for cell in job.tiling.cells if cell.name in names]))
-    checks = executor.map("Blending points", mosaic.write_points, assignments) if assignments else []
-    files: dict[str, list[str]] = {data.name: [] for data in job.workflow.data}
-    for batch in (tally.batch for tally in tallies if tally.batch.source in job.workflow.data):
-        files[batch.source.name] += map(job.short, batch.files)
-    notes = executor.one("Recording the cells", mosaic.write_cells, (plan.counts, dict(rows), files))
-    return notes + [note for check in checks for note in check]
+        try:
+            write_report(store)
+        except TilegeoError as error:
+            log.warning("The result is finished, but its report was not written: %s", error)

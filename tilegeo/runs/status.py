@@ -6,11 +6,13 @@ from os import PathLike, fspath
 from typing import Literal
 
 from tilegeo.errors import StoreError
-from tilegeo.stages.solve import INDEX
-from tilegeo.store import result as store
-from tilegeo.store.identity import UNFINISHED
+from tilegeo.store.cells import begun_cells
 from tilegeo.store.lock import SILENCE_SECONDS, is_alive, latest_lock
-from tilegeo.store.records import FOLDER, Workspace
+from tilegeo.store.result import finished_attributes, open_result
+from tilegeo.store.unfinished import is_set_aside, unfinished_run
+
+_STALE_SECONDS = 3 * SILENCE_SECONDS
+"""Longer than a run waits for a beat, since this is judged across two machines' clocks."""
 
 
 @dataclass(frozen=True)
@@ -34,29 +36,26 @@ class Status:
 def status(path: str | PathLike[str]) -> Status:
     """The status of the store at a path or URL, from any machine that can read it."""
     url = fspath(path).rstrip("/")
-    ledger = Workspace(url)
-    result, run = store.finished_attributes(url), ledger.find(UNFINISHED)
-    if run is None and result is not None:
-        total = store.open_result(url, "cells").sizes["cell"]
+    result, run = finished_attributes(url), unfinished_run(url).find()
+    if result is not None and (run is None or is_set_aside(url)):
+        total = open_result(url, "cells").sizes["cell"]
         return Status("finished", total, total, seconds_left=0.0)
-    number, lock = latest_lock(ledger)
+    number, lock = latest_lock(url)
     if run is None and not number:
         raise StoreError(f"{url}: no tilegeo store. Give the output.path of a workflow that has been run.")
-    run = run or {"key": "none", "cells": 0}
-    index = Workspace(url, f"{FOLDER}/scratch/{run['key']}").find(INDEX) or {}
-    present = set(ledger.names("cells"))
-    done = sum(name in present for name in index.values())
-    failures = {cell: cause for cell, cause in lock.get("failed", {}).items() if index.get(cell) not in present}
+    total, is_solved = (0, {}) if run is None else (run.cells, begun_cells(url, run.key))
+    done = sum(is_solved.values())
+    failures = {cell: cause for cell, cause in lock.failed.items() if not is_solved.get(cell)}
     if (running := is_alive(lock)) is None:
-        running = time.time() - lock.get("time", 0) < 3 * SILENCE_SECONDS
+        running = time.time() - lock.time < _STALE_SECONDS
     return Status(
-        "running" if running else "failed" if "error" in lock else "stopped",
-        run["cells"],
-        done,
-        len(failures),
-        run["cells"] - done - len(failures),
-        round(max(lock["finish"] - time.time(), 0.0), 1) if running and "finish" in lock else None,
-        lock.get("stage"),
-        failures,
-        lock.get("error"),
+        state="running" if running else "failed" if lock.error else "stopped",
+        total=total,
+        done=done,
+        failed=len(failures),
+        remaining=total - done - len(failures),
+        seconds_left=round(max(lock.finish - time.time(), 0.0), 1) if running and lock.finish else None,
+        stage=lock.stage,
+        failures=failures,
+        error=lock.error,
     )

@@ -1,6 +1,5 @@
 """Reading each file once, removing the reference model, and writing each cell's rows to storage."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -16,8 +15,10 @@ from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.ocean.coverage import visited_boxes
 from tilegeo.ocean.passes import pass_labels
-from tilegeo.stages.background import Background, stored_background
-from tilegeo.stages.sources import read_rows
+from tilegeo.stages.common.background import Background, StoredBackground
+from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
+from tilegeo.stages.common.sources import read_rows
+from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
@@ -28,35 +29,34 @@ _BYTES_PER_BATCH = 64e6
 class Batch:
     """Files of one [[data]] or [[points]] entry that one task reads."""
 
-    source: Data | PointSet
+    source: Data | PointSet = field(repr=False)  # paths may hold passwords, and Dask logs a task's arguments
     folder: str
     """Such as data-0; the entry's name might not suit every storage."""
     number: int
-    files: tuple[str, ...]
+    files: tuple[str, ...] = field(repr=False)
     first_file: int
     """The number of its first file among the entry's."""
     has_siblings: bool
     """Whether the entry has more than one file."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.folder}-{self.number}"
 
 
 @dataclass
 class Tally:
     """What a batch held; small, however many rows there were."""
 
-    batch: Batch
+    folder: str
+    """Of the batch's [[data]] or [[points]] entry."""
     rows: int = 0
     used: int = 0
     used_if_swapped: int = 0
-    per_cell: Counter[str] = field(default_factory=Counter)
+    per_cell: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     boxes: list[int] = field(default_factory=list)
     """Those that altimetry visits, around the region's centre."""
-
-
-def folder_of(job: Job, source: Data | PointSet) -> str:
-    if isinstance(source, Data):
-        return f"data-{job.workflow.data.index(source)}"
-    return f"points-{job.workflow.points.index(source)}"
 
 
 def batches_of(job: Job) -> list[Batch]:
@@ -79,44 +79,45 @@ def batches_of(job: Job) -> list[Batch]:
     return batches
 
 
-def partition(job: Job, batch: Batch, threads: int) -> Tally:
-    """The task: write each cell's rows with their reference values, and for points their list in file order."""
-    workspace, name = job.workspace, f"tallies/{batch.folder}-{batch.number}"
-    if (earlier := workspace.find(name)) is not None:
-        return Tally(batch, per_cell=Counter(earlier.pop("per_cell")), **earlier)
-    background, tally = stored_background(job), Tally(batch)
-    for number, (table, inside, members) in enumerate(_distributed(job, background, tally)):
-        part = f"{batch.folder}-{batch.number:05}-{number:05}"
-        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy()[inside].T
+def partition(job: Job, batch: Batch, background: StoredBackground) -> Tally:
+    """Write each cell's rows with their reference values, and for points their list in file order."""
+    stored = (scratch(job) / "tallies").file(batch.name, Tally)
+    return stored.find_or_compute(lambda: _write_rows(job, batch, background.load(job)))
+
+
+def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
+    tally = Tally(batch.folder)
+    for number, (table, inside, members) in enumerate(_distributed(job, batch, background, tally)):
+        name = f"{batch.folder}-{batch.number:05}-{number:05}"
+        longitude, latitude, height = table[PLACE].to_numpy()[inside].T
         reference = np.full(len(table), np.nan)
-        if isinstance(batch.source, Data):  # the terrain's part takes longer, and is left to the cells
+        if isinstance(batch.source, Data):  # the terrain's effect takes longer, and is left to the cells
             reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
             table["reference"] = reference
         else:
             reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
-            workspace.save(f"{batch.folder}/{part}", {"rows": table.assign(reference=reference)})
-            table = table.filter(["longitude", "latitude", "height", "time"]).assign(position=np.arange(len(table)))
+            points_folder(job, batch.source).file(name, pd.DataFrame).save(table.assign(reference=reference))
+            table = table.filter([*PLACE, "time"]).assign(position=np.arange(len(table)))
         for cell, index in members.items():
-            workspace.save(f"parts/{cell}/{part}", {"rows": table.iloc[index]})
+            rows_folder(job, cell).file(name, pd.DataFrame).save(table.iloc[index])
     tally.notes = [job.short(note) for note in tally.notes]
-    workspace.save(name, {key: value for key, value in vars(tally).items() if key != "batch"})
     return tally
 
 
 def count(job: Job, batch: Batch, background: Background) -> Tally:
     """Check and count a batch, and write nothing."""
-    tally = Tally(batch)
-    for _ in _distributed(job, background, tally):
+    tally = Tally(batch.folder)
+    for _ in _distributed(job, batch, background, tally):
         pass
     return tally
 
 
 def _distributed(
-    job: Job, background: Background, tally: Tally
+    job: Job, batch: Batch, background: Background, tally: Tally
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
-    """Each part of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
-    source, tiling = tally.batch.source, job.tiling
-    for table in _parts(job, background, tally):
+    """Each table of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
+    source, tiling = batch.source, job.tiling
+    for table in _tables(job, batch, background, tally.notes):
         longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
         eligible: Integers
         if isinstance(source, Data):
@@ -144,19 +145,20 @@ def _distributed(
         if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
         if isinstance(source, Data) and not tally.used:
-            _refuse_other_unit(job, tally.batch, table.iloc[inside[:: 1 + inside.size // 500]], background)
+            _refuse_other_unit(job, batch, table.iloc[inside[:: 1 + inside.size // 500]], background)
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
-        tally.per_cell.update({cell: index.size for cell, index in members.items()})
+        for cell, index in members.items():
+            tally.per_cell[cell] = tally.per_cell.get(cell, 0) + index.size
         yield table, inside, members
 
 
-def _parts(job: Job, background: Background, tally: Tally) -> Iterator[pd.DataFrame]:
+def _tables(job: Job, batch: Batch, background: Background, notes: list[str]) -> Iterator[pd.DataFrame]:
     """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
-    batch, pending, rows = tally.batch, [], 0
+    pending, rows = [], 0
     for number, path in enumerate(batch.files, batch.first_file):
-        for table in read_rows(job, batch.source, path, background, tally.notes):
+        for table in read_rows(job, batch.source, path, background, notes):
             table = table.assign(file=np.int32(number), line=table.index)
             if isinstance(batch.source, Data) and batch.source.has_tracks:
                 table = _with_labels(table, batch, job.short(path))
@@ -188,7 +190,7 @@ def _refuse_other_unit(job: Job, batch: Batch, sample: pd.DataFrame, background:
     unit = quantity_named(batch.source.signal).unit
     if unit == "m" or len(sample) < 20 or (ours := np.sqrt(np.mean(sample["value"] ** 2))) > 1:
         return
-    place = sample[["longitude", "latitude", "height"]].to_numpy().T
+    place = sample[PLACE].to_numpy().T
     if 0 < 200 * ours < (model := np.sqrt(np.mean(background.model_values(batch.source.signal, *place) ** 2))):
         raise InputError(
             f"{job.short(batch.files[0])}, line {sample['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "

@@ -11,76 +11,92 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 
 import psutil
 
 from tilegeo.errors import StoreError
-from tilegeo.store.records import Record, Workspace
+from tilegeo.store.work import Stored, work_folder
 from tilegeo.workflow.job import Job
 
 BEAT_SECONDS = 2.0
 SILENCE_SECONDS = 20.0
-"""A run on another machine counts as dead after so long without a beat."""
-_FOLDER = "locks"
+"""A run counts as dead after so long without a beat."""
+_CLOCK_SLACK = 2.0
+"""Seconds by which two readings of one process's start time may differ."""
+_running_here: set[str] = set()
+"""The runs of this process. On a full disk, one that has ended cannot say so in its lock."""
 
 
-def latest_lock(ledger: Workspace) -> tuple[int, Record]:
+@dataclass
+class Heartbeat:
+    """The content of a lock: who holds it, and how far that run has come."""
+
+    run_id: str = ""
+    host: str = ""
+    process: int = 0
+    born: float = 0.0
+    """When the process started; a later one may have the same number."""
+    time: float = 0.0
+    released: bool = False
+    stage: str | None = None
+    finish: float | None = None
+    """When the cells are expected to be solved."""
+    failed: dict[str, str] = field(default_factory=dict)
+    """The cause, by cell."""
+    error: str | None = None
+
+
+def _lock_file(store: str, number: int) -> Stored[Heartbeat]:
+    return (work_folder(store) / "locks").file(f"{number:06}", Heartbeat)
+
+
+def latest_lock(store: str) -> tuple[int, Heartbeat]:
     """Its number, 0 if there is none, and its content, which is empty while it is being written."""
-    names = ledger.names(_FOLDER)
-    return (int(names[-1].rpartition("/")[2]), ledger.find(names[-1]) or {}) if names else (0, {})
+    if not (names := (work_folder(store) / "locks").names()):
+        return 0, Heartbeat()
+    number = int(names[-1])
+    return number, _lock_file(store, number).find() or Heartbeat()
 
 
-def is_alive(lock: Record) -> bool | None:
-    """Whether the lock's run still works; None where only its beats can tell."""
-    if lock.get("released"):
+def holds_lock(job: Job) -> bool:
+    return latest_lock(job.store)[1].run_id == job.run_id
+
+
+def is_alive(lock: Heartbeat) -> bool | None:
+    """Whether the lock's run still works; None where only further beats can tell."""
+    if lock.released:
         return False
-    if lock.get("host") != socket.gethostname():
+    if lock.host != socket.gethostname():
         return None
     try:
-        process = psutil.Process(lock["process"])
-        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - lock["born"]) < 2
+        process = psutil.Process(lock.process)
+        if process.status() == psutil.STATUS_ZOMBIE or abs(process.create_time() - lock.born) > _CLOCK_SLACK:
+            return False
     except psutil.Error:
         return False
-
-
-def require_lock(job: Job) -> None:
-    """For those who write the result itself: their run may have died or been replaced since they were sent."""
-    if latest_lock(job.ledger)[1].get("run_id") != job.run_id:
-        raise _replaced(job)
-
-
-def _replaced(job: Job) -> StoreError:
-    return StoreError(f"{job.store}: another run has taken over, so this one stops. See `tilegeo status`.")
+    if lock.process == os.getpid():
+        return lock.run_id in _running_here
+    # A Python process may outlive its run.
+    return True if time.time() - lock.time < SILENCE_SECONDS else None
 
 
 class Lock:
     def __init__(self, job: Job) -> None:
         self._job, self._lost = job, False
-        self.news: Record = {}
-        """What the next beat tells of the run's progress."""
-        self._owner = {
-            "run_id": job.run_id,
-            "host": socket.gethostname(),
-            "process": os.getpid(),
-            "born": psutil.Process().create_time(),
-        }
         self._number = self._wait_for_the_holder() + 1
-        if not job.ledger.create(self._name, self._content()):
-            raise self._busy(latest_lock(job.ledger)[1])
+        born = psutil.Process().create_time()
+        self.heartbeat = Heartbeat(job.run_id, socket.gethostname(), os.getpid(), born, time.time())
+        """What the next beat tells of the run."""
+        if not _lock_file(job.store, self._number).create(self.heartbeat):
+            raise self._busy(latest_lock(job.store)[1])
 
-    @property
-    def _name(self) -> str:
-        return f"{_FOLDER}/{self._number:06}"
-
-    def _content(self) -> Record:
-        return self._owner | self.news | {"time": time.time()}
-
-    def _busy(self, lock: Record) -> StoreError:
-        who = f" (process {lock['process']} on {lock['host']})" if lock else ""
+    def _busy(self, lock: Heartbeat) -> StoreError:
+        who = f" (process {lock.process} on {lock.host})" if lock.host else ""
         return StoreError(f"{self._job.store}: another run{who} is working on it. Wait for that run, or stop it.")
 
     def _wait_for_the_holder(self) -> int:
-        number, lock = latest_lock(self._job.ledger)
+        number, lock = latest_lock(self._job.store)
         alive = bool(number) and is_alive(lock)
         if alive is None:
             # Watching for a beat needs no agreement between two machines' clocks.
@@ -88,26 +104,48 @@ class Lock:
             deadline = time.monotonic() + SILENCE_SECONDS
             while alive is None and time.monotonic() < deadline:
                 time.sleep(BEAT_SECONDS / 4)
-                later_number, later = latest_lock(self._job.ledger)
-                if (later_number, later.get("time")) != (number, lock.get("time")):
-                    number, lock, alive = later_number, later, not later.get("released")
+                later_number, later = latest_lock(self._job.store)
+                if (later_number, later.time) != (number, lock.time):
+                    number, lock, alive = later_number, later, not later.released
         if alive:
             raise self._busy(lock)
         return number
 
     def beat(self) -> None:
+        self.heartbeat.time = time.time()
         with suppress(StoreError):  # the tasks report a store that fails, and a hiccup need not end the run
-            self._job.ledger.save(self._name, self._content())
-            self._lost = latest_lock(self._job.ledger)[0] > self._number
+            _lock_file(self._job.store, self._number).save(self.heartbeat)
+            self._lost = latest_lock(self._job.store)[0] > self._number
 
     def check(self) -> None:
+        """Raise if the last beat found that another run has taken over."""
         if self._lost:
             raise _replaced(self._job)
 
 
+def require_lock(job: Job) -> None:
+    """Ask the store itself, before a step that cannot be undone."""
+    if not holds_lock(job):
+        raise _replaced(job)
+
+
+def _replaced(job: Job) -> StoreError:
+    return StoreError(f"{job.store}: another run has taken over, so this one stops. See `tilegeo status`.")
+
+
 @contextmanager
 def locked(job: Job) -> Iterator[Lock]:
-    lock, done = Lock(job), threading.Event()
+    _running_here.add(job.run_id)
+    try:
+        with _beating(Lock(job), job) as lock:
+            yield lock
+    finally:
+        _running_here.discard(job.run_id)
+
+
+@contextmanager
+def _beating(lock: Lock, job: Job) -> Iterator[Lock]:
+    done = threading.Event()
 
     def keep_beating() -> None:
         while not done.wait(BEAT_SECONDS):
@@ -118,10 +156,10 @@ def locked(job: Job) -> Iterator[Lock]:
     try:
         yield lock
     except Exception as error:
-        lock.news["error"] = job.short(str(error))
+        lock.heartbeat.error = job.short(str(error))
         raise
     finally:
         done.set()
         heart.join()
-        lock.news["released"] = True
+        lock.heartbeat.released = True
         lock.beat()

@@ -1,6 +1,7 @@
 """The layout of the Zarr store. docs/store.md describes it; a change to either needs a new `FORMAT_VERSION`.
 
-The root's metadata is written last. Until then no reader can open the store, so none can take it for finished.
+A run fills a draft in the `work` folder, so that an earlier result stays until the new one is whole. `publish` moves
+the draft into place and writes the root's metadata last. Until then no reader can take the store for finished.
 """
 
 import json
@@ -13,14 +14,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from fsspec.implementations.local import LocalFileSystem
 from zarr.buffer.cpu import Buffer
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError, StoreError
-from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
-from tilegeo.stages.sources import DAYS
-from tilegeo.store.records import FOLDER, Workspace
+from tilegeo.store.work import WORK, Folder, scratch, work_folder
+from tilegeo.workflow.dates import DAYS, days_of
+from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED
 
 FORMAT_VERSION = 1
@@ -33,7 +36,7 @@ _COORDINATES: dict[str, dict[str, Any]] = {
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "height": {"long_name": "height", "units": "m"},
 }
-_MEMBERS = ("latitude", "longitude", "time", "points", "cells", REPORT)
+_MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
 TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
@@ -52,8 +55,8 @@ def finished_attributes(url: str) -> dict[str, Any] | None:
             if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
                 return attributes
         is_file = filesystem.isfile(root)
-    entries, work = Workspace(url, "").entries("") if not is_file else [], Workspace(url).entries("")
-    if is_file or (entries and "locks" not in work and (entries != [FOLDER] or work)):
+    entries, work = Folder(url).entries() if not is_file else [], work_folder(url).entries()
+    if is_file or (entries and "locks" not in work and (entries != [WORK] or work)):
         raise StoreError(f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path.")
     return None
 
@@ -78,15 +81,15 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     return table[[*first, *table.columns.drop(first)]]
 
 
-def create(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:
-    """Take away any earlier result, and lay out the empty grids."""
-    filesystem, root = filesystem_of(url)
-    if filesystem.exists(f"{root}/{_ROOT}"):
-        filesystem.rm(f"{root}/{_ROOT}")
-    for member in filesystem.ls(root, detail=False):
-        # A killed run may have left one of its own members without metadata.
-        if filesystem.exists(f"{member}/{_ROOT}") or member.rpartition("/")[2] in _MEMBERS:
-            filesystem.rm(member, recursive=True)
+def create_draft(job: Job) -> Folder:
+    """Lay out the empty grids. Each run has its own draft, which no task left over from another can write into."""
+    draft, output = scratch(job) / f"draft-{job.run_id}", job.workflow.output
+    with reaching(job.store, "write"):
+        _lay_out(draft.url, job.tiling.longitude, job.tiling.latitude, output.quantities, days_of(output.dates))
+    return draft
+
+
+def _lay_out(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:
     for name, values in (("latitude", latitude), ("longitude", longitude)):
         attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
         zarr.create_array(
@@ -132,33 +135,33 @@ def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     return value, sigma
 
 
-def write_grids(url: str, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
+def write_grids(draft: Folder, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
     for name, values in grids.items():
-        zarr.open_array(f"{url}/{name}", mode="r+")[(..., *chunk)] = values
+        zarr.open_array(f"{draft.url}/{name}", mode="r+")[(..., *chunk)] = values
 
 
-def write_points(url: str, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
+def write_points(draft: Folder, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
     value, sigma = _described(quantity)
     described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
     described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
     variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
     dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
-    _write(dataset.set_coords(list(_COORDINATES)), f"{url}/points/{name}")
+    _write(dataset.set_coords(list(_COORDINATES)), f"{draft.url}/points/{name}")
 
 
-def write_cells(url: str, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
+def write_cells(draft: Folder, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
     dataset = xr.Dataset(
         {name: ("cell", _values(column)) for name, column in summary.items()},
         coords={"cell": _values(summary.index), "data": _values(counts.columns), "degree": degrees},
     )
     dataset["count"] = ("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}
     dataset["degree_variance"] = ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
-    _write(dataset, f"{url}/cells")
+    _write(dataset, f"{draft.url}/cells")
 
 
-def write_table(url: str, name: str, parts: list[pd.DataFrame]) -> None:
-    table = pd.concat(parts) if parts else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
-    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in TABLES[name]}), f"{url}/{name}")
+def write_table(draft: Folder, name: str, of_cells: list[pd.DataFrame]) -> None:
+    table = pd.concat(of_cells) if of_cells else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
+    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in TABLES[name]}), f"{draft.url}/{name}")
 
 
 def _values(column: pd.Series | pd.Index) -> np.ndarray:
@@ -170,22 +173,40 @@ def _write(dataset: xr.Dataset, url: str) -> None:
     dataset.to_zarr(url, mode="w", zarr_format=3, consolidated=False)
 
 
-def finish(url: str, attributes: Mapping[str, Any]) -> None:
-    """Write the root's metadata, which makes the store a result."""
-    # The groups are consolidated in memory, so that the root appears whole, in one write.
-    filesystem, root = filesystem_of(url)
-    members: dict[str, Buffer] = {}
-    for name in Workspace(url, "").entries(""):
-        paths = [f"{root}/{name}/{_ROOT}"]
-        if name == FOLDER or not filesystem.exists(paths[0]):
-            continue
-        if json.loads(filesystem.cat_file(paths[0]))["node_type"] == "group":
-            paths = [path for path in filesystem.find(f"{root}/{name}") if path.endswith(f"/{_ROOT}")]
-        members |= {path.removeprefix(f"{root}/"): Buffer.from_bytes(filesystem.cat_file(path)) for path in paths}
+def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
+    """Put the draft in the place of any earlier result."""
+    filesystem, root = filesystem_of(draft.store)
+    _, source = draft.locate()
+    with reaching(draft.store, "write"):
+        files = [path.rpartition(f"{draft.path}/")[2] for path in filesystem.find(source)]
+        metadata = {name: filesystem.cat_file(f"{source}/{name}") for name in files if name.endswith(f"/{_ROOT}")}
+        _remove_result(filesystem, root)
+        if isinstance(filesystem, LocalFileSystem):
+            for member in draft.entries():
+                filesystem.mv(f"{source}/{member}", f"{root}/{member}")
+        else:  # object stores cannot rename
+            filesystem.copy([f"{source}/{name}" for name in files], [f"{root}/{name}" for name in files])
+        put_whole(filesystem, f"{root}/{_ROOT}", _root_metadata(metadata, attributes), durably=True)
+
+
+def _remove_result(filesystem: Any, root: str) -> None:
+    """What the user has put into the store stays."""
+    if filesystem.exists(f"{root}/{_ROOT}"):
+        filesystem.rm(f"{root}/{_ROOT}")
+    for member in filesystem.ls(root, detail=False):
+        # A killed run may have left one of its own members without metadata.
+        name = member.rpartition("/")[2].removesuffix("_sigma")
+        if filesystem.exists(f"{member}/{_ROOT}") or name in (*_MEMBERS, *TABLES, *QUANTITY_NAMES):
+            filesystem.rm(member, recursive=True)
+
+
+def _root_metadata(metadata: dict[str, bytes], attributes: Mapping[str, Any]) -> bytes:
+    """Consolidated in memory from the members' `metadata`, so that the root appears whole, in one write."""
+    members = {name: Buffer.from_bytes(content) for name, content in metadata.items()}
     memory = zarr.storage.MemoryStore(members)  # type: ignore[arg-type]
     about = {"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes}
     zarr.open_group(memory, mode="a", zarr_format=3, attributes=about)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata")  # xarray expects it; Zarr 3 warns of it
         zarr.consolidate_metadata(memory)
-    put_whole(filesystem, f"{root}/{_ROOT}", members[_ROOT].to_bytes(), durably=True)
+    return members[_ROOT].to_bytes()

@@ -16,7 +16,6 @@ from pydantic import BaseModel, ValidationError
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.formats.storage import filesystem_of, reaching
 from tilegeo.formats.text import open_text
-from tilegeo.store.records import FOLDER, Workspace
 from tilegeo.workflow.schema import Workflow
 from tilegeo.workflow.tiling import Tiling, tiling_of
 
@@ -26,13 +25,17 @@ Location = tuple[int | str, ...]
 
 @dataclass(frozen=True)
 class Job:
-    workflow: Workflow
-    folder: str
+    """What every task gets. Its paths may hold passwords, so its repr, which Dask logs, leaves them out."""
+
+    workflow: Workflow = field(repr=False)
+    folder: str = field(repr=False)
     """Absolute, since workers have their own working folders."""
     run_id: str = field(default_factory=lambda: uuid.uuid4().hex)
     """Tells a worker that outlives a run that what it remembers is stale."""
     key: str = ""
     """The fingerprint of the settings, the inputs and the code."""
+    model_key: str = ""
+    """The fingerprint of that part of them which touches every cell's spectrum and residuals."""
 
     def locate(self, path: str) -> str:
         if "://" in path:
@@ -69,16 +72,6 @@ class Job:
     @property
     def store(self) -> str:
         return self.locate(self.workflow.output.path).rstrip("/")
-
-    @property
-    def workspace(self) -> Workspace:
-        """For what only this job needs. A task left over from another job cannot write into it."""
-        return Workspace(self.store, f"{FOLDER}/scratch/{self.key}")
-
-    @property
-    def ledger(self) -> Workspace:
-        """For what outlives a job: solved cells, the regional spectrum and locks."""
-        return Workspace(self.store)
 
     @property
     def tiling(self) -> Tiling:

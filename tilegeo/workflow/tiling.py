@@ -33,6 +33,13 @@ class Span:
     def within(self, coordinate: Floats, margin: float) -> Integers:
         return np.flatnonzero(self.beyond(coordinate) <= margin + _EDGE)
 
+    def widened(self, margin: float) -> "Span":
+        return Span(self.low - margin, self.high + margin, self.periodic)
+
+    def halves(self) -> tuple["Span", "Span"]:
+        middle = (self.low + self.high) / 2
+        return Span(self.low, middle, self.periodic), Span(middle, self.high, self.periodic)
+
     def weight(self, coordinate: Floats, overlap: float) -> Floats:
         """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous derivatives."""
         x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * _EDGE)).clip(0, 1)

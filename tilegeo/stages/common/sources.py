@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -18,13 +17,11 @@ from tilegeo.formats.opening import open_table
 from tilegeo.formats.tables import Reader
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.passes import pass_labels, time_unit
-from tilegeo.stages.background import Background
+from tilegeo.stages.common.background import Background
+from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
-DAYS = "days since 1950-01-01"
-"""Of all times where the sea is modelled."""
-_EPOCH = date(1950, 1, 1)
 _SHORTEST_PASS = 5
 # Units that a header may state and that are plainly not the quantity's own.
 _FOREIGN_UNITS = {
@@ -113,10 +110,6 @@ def read_rows(
         )
 
 
-def days_of(dates: list[date]) -> Floats:
-    return np.array([(one - _EPOCH).days for one in dates], float)
-
-
 def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[str]) -> str:
     unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
@@ -180,4 +173,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")
     if quantity.name == "sea_surface_height" and not job.workflow.models_sea:
-        notes.append(f"{source.name}: without [ocean], the dynamic topography that no `parameters` take is geoid.")
+        notes.append(
+            f"{source.name}: sea-surface topography (typically 0.1 to 1 m) is not modelled, so all of it that the "
+            "tracks' `parameters` do not absorb ends up in the geoid. Add an [ocean] section to separate it."
+        )

@@ -8,10 +8,9 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.field.observations import Observations
 from tilegeo.ocean.passes import stack_cycles
-from tilegeo.stages.background import stored_background
-from tilegeo.stages.partition import folder_of
-from tilegeo.stages.parts import NOISE, PLACE, Stocked, as_given, residuals, shared_record, stored_tables
-from tilegeo.store.records import digest
+from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.rows import PLACE, CellRows, Noise, as_given, folder_of, residuals, stored_tables
+from tilegeo.store.encoding import digest
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 from tilegeo.workflow.tiling import Cell
@@ -19,6 +18,8 @@ from tilegeo.workflow.tiling import Cell
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    cell: Cell
+    background: Background
     observations: Observations | None
     rows: pd.DataFrame
     """For each observation: the number of its data set, its file and line, and the value as observed."""
@@ -32,8 +33,8 @@ class Window:
     """Of the rows as the user gave them, and of how they are to be treated."""
 
 
-def read_window(job: Job, stocked: Stocked) -> Window:
-    tables = stored_tables(job, stocked)
+def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
+    tables, background = stored_tables(job, cell_rows), cell_rows.background.load(job)
     sets, rows, tracks, points, repeated = [], [], [], {}, 0
     content: list[object] = []
     for number, source in enumerate(job.workflow.sources):
@@ -44,9 +45,9 @@ def read_window(job: Job, stocked: Stocked) -> Window:
             points[folder] = source, stored
             content.append(folder)
             continue
-        table = residuals(job, stocked[0], source, stored)
+        table = residuals(job, cell_rows, source, stored)
         repeated += len(stored) - len(table)
-        if (estimated := shared_record(job, NOISE).get(source.name)) is not None:
+        if (estimated := noise.sigmas.get(source.name)) is not None:
             table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
             content.append(estimated)
         labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
@@ -55,9 +56,11 @@ def read_window(job: Job, stocked: Stocked) -> Window:
             table = _stacked(table, source)
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
-        sets.append(_observations(job, source, table))
+        sets.append(_observations(background, source, table))
         rows.append(table[["file", "line", "observed"]].assign(data=number))
     return Window(
+        cell_rows.cell,
+        background,
         Observations.concatenate(sets) if sets else None,
         pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
         pd.DataFrame(tracks, columns=["data", "label"]),
@@ -101,11 +104,11 @@ def _means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> pd.Data
     return table.iloc[np.unique(group, return_index=True)[1]].assign(sigma=total**-0.5, **means)
 
 
-def _observations(job: Job, data: Data, table: pd.DataFrame) -> Observations:
+def _observations(background: Background, data: Data, table: pd.DataFrame) -> Observations:
     longitude, latitude, height = table[PLACE].to_numpy().T
     matrix = None
     if data.error_covariance is not None:
-        matrix = stored_background(job).errors[data.name][np.ix_(table["row"], table["row"])]
+        matrix = background.errors[data.name][np.ix_(table["row"], table["row"])]
     return Observations.of(
         data.signal,
         longitude,
@@ -125,8 +128,8 @@ def _observations(job: Job, data: Data, table: pd.DataFrame) -> Observations:
     )
 
 
-def grid_of(job: Job, cell: Cell) -> tuple[Floats, Floats, Floats]:
+def grid_of(job: Job, window: Window) -> tuple[Floats, Floats, Floats]:
     """Longitude, latitude and height of the nodes that the cell predicts."""
-    rows, columns = job.tiling.nodes_of(cell)
+    rows, columns = job.tiling.nodes_of(window.cell)
     longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
-    return longitude, latitude, stored_background(job).height(longitude, latitude)
+    return longitude, latitude, window.background.height(longitude, latitude)

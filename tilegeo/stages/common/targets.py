@@ -9,12 +9,11 @@ from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
 from tilegeo.formats.coastlines import is_sea
-from tilegeo.stages.parts import PLACE
-from tilegeo.stages.sources import days_of
-from tilegeo.stages.window import Window, grid_of
+from tilegeo.stages.common.rows import PLACE
+from tilegeo.stages.common.window import Window, grid_of
+from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED
-from tilegeo.workflow.tiling import Cell
 
 
 def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
@@ -36,11 +35,11 @@ class _Term:
 
 
 class Targets:
-    def __init__(self, job: Job, cell: Cell, window: Window) -> None:
+    def __init__(self, job: Job, window: Window) -> None:
         self._terms: list[_Term] = []
         self._shapes: dict[str, tuple[int, ...]] = {}
         self.quantities: dict[str, str] = {}
-        longitude, latitude, height = grid_of(job, cell)
+        longitude, latitude, height = grid_of(job, window)
         for quantity in job.workflow.output.quantities:
             time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
             self._add(quantity, quantity, longitude, latitude, height, time)

@@ -1,0 +1,73 @@
+"""The plugin that checks each worker as it joins, and only then lets it offer memory to the run's tasks.
+
+This module travels to the workers by value and imports nothing of tilegeo at its top. So it also runs on a worker that
+has another version of tilegeo, or none, and can say so.
+"""
+
+import asyncio
+import pickle
+import time
+from contextlib import suppress
+from typing import Any
+
+from distributed import Status, Worker, WorkerPlugin
+
+_RECHECK_SECONDS = 5.0
+"""A mount may come up after its worker."""
+_WATCH_SECONDS = 0.5
+
+
+class Admission(WorkerPlugin):
+    def __init__(self, build: str, inspection: bytes, resource: str, topic: str) -> None:
+        """`inspection` is pickled, since only the same `build` of tilegeo can load it. Verdicts go to the `topic`."""
+        self.build, self.inspection, self.resource, self.topic = build, inspection, resource, topic
+
+    def setup(self, worker: Worker) -> None:
+        self._watcher = asyncio.ensure_future(self._admit(worker))
+
+    async def teardown(self, worker: Worker) -> None:
+        self._watcher.cancel()
+        if worker.status in (Status.running, Status.paused):
+            with suppress(OSError):
+                await worker.set_resources(**{self.resource: 0})
+
+    async def _admit(self, worker: Worker) -> None:
+        while worker.status not in (Status.running, Status.paused):
+            await asyncio.sleep(0.01)
+        told = None
+        while True:
+            problem, memory = await asyncio.to_thread(self._inspect, worker)
+            if problem != told:
+                verdict = {"problem": problem, "memory": memory, "threads": worker.state.nthreads}
+                worker.log_event(self.topic, verdict | {"worker": worker.address})
+                told = problem
+            if not problem:
+                break
+            await asyncio.sleep(_RECHECK_SECONDS)
+        await worker.set_resources(**{self.resource: memory})
+        if worker.status == Status.running:
+            # The scheduler looks at tasks that fitted nowhere only when a worker starts or resumes.
+            worker.status = Status.paused
+            worker.status = Status.running
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            if worker.status == Status.paused:
+                self._hand_back(worker)
+
+    def _inspect(self, worker: Worker) -> tuple[str, int]:
+        """What keeps the worker from working, if anything, and the bytes that it offers."""
+        try:
+            from tilegeo.version import build
+
+            if build() != self.build:
+                return f"has tilegeo {build()}, but this run has {self.build}. Install the same on both.", 0
+            inspection: Any = pickle.loads(self.inspection)
+            return inspection.of(worker.name, worker.memory_manager.memory_limit)
+        except Exception as error:
+            return f"cannot load tilegeo ({error!r}). Install {self.build} there.", 0
+
+    def _hand_back(self, worker: Worker) -> None:
+        """Have Dask place anew the tasks that wait on a paused worker. Its work stealing leaves the last one there."""
+        for task in list(worker.state.tasks.values()):
+            if task.state in ("waiting", "ready", "constrained") and self.resource in task.resource_restrictions:
+                worker.batched_send({"op": "reschedule", "key": task.key, "stimulus_id": f"paused-{time.time()}"})

@@ -1,0 +1,79 @@
+"""Blending the cells that overlap one chunk of the grids, and restoring the reference model and the terrain there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegeo.stages.common.solved import Blend, SolvedCell
+from tilegeo.stages.common.targets import is_defined
+from tilegeo.store.result import CHUNK, write_grids
+from tilegeo.store.work import Folder
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.tiling import Cell
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The nodes of one file of the store, which only one task may write."""
+
+    first_row: int
+    first_column: int
+
+    @property
+    def name(self) -> str:
+        return f"y{self.first_row // CHUNK}x{self.first_column // CHUNK}"
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first_row, self.first_row + CHUNK)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.first_column, self.first_column + CHUNK)
+
+
+def chunks_of(job: Job) -> list[Chunk]:
+    rows, columns = range(0, job.tiling.latitude.size, CHUNK), range(0, job.tiling.longitude.size, CHUNK)
+    return [Chunk(row, column) for row in rows for column in columns]
+
+
+def cells_under(job: Job, chunk: Chunk) -> list[Cell]:
+    """Those that predict any of the chunk's nodes."""
+    tiling = job.tiling
+    north, east = tiling.latitude[chunk.rows], tiling.longitude[chunk.columns]
+    rows = [row for row in tiling.rows if row[0].north_south.within(north, tiling.overlap).size]
+    columns = [cell.column for cell in rows[0] if cell.east_west.within(east, tiling.overlap).size]
+    return [row[column - 1] for row in rows for column in columns]
+
+
+def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> None:
+    tiling, output = job.tiling, job.workflow.output
+    north, east = tiling.latitude[chunk.rows], tiling.longitude[chunk.columns]
+    longitude, latitude = np.meshgrid(east, north)
+    blends = {
+        quantity: Blend.empty(*longitude.shape, dates=(len(output.dates),) if quantity in DATED else ())
+        for quantity in output.quantities
+    }
+    no_data = np.zeros(longitude.shape, np.int8)
+    for solved in cells:
+        cell, predictions = solved.rows.cell, solved.result.load().predictions
+        rows, columns = cell.north_south.within(north, tiling.overlap), cell.east_west.within(east, tiling.overlap)
+        own_rows, own_columns = tiling.nodes_of(cell)
+        in_cell = np.ix_(
+            own_rows.searchsorted(rows + chunk.first_row), own_columns.searchsorted(columns + chunk.first_column)
+        )
+        in_chunk = np.ix_(rows, columns)
+        weight = tiling.weight(cell, longitude[in_chunk], latitude[in_chunk])
+        for quantity, blend in blends.items():
+            blend.add(in_chunk, weight, predictions[quantity][..., in_cell[0], in_cell[1]])
+        if not solved.rows.has_data:
+            no_data[np.ix_(cell.north_south.within(north, 0), cell.east_west.within(east, 0))] = 1
+    background = cells[0].rows.background.load(job)
+    height = background.height(longitude, latitude)
+    grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
+    for quantity, blend in blends.items():
+        defined = is_defined(quantity, longitude, latitude, on_grid=True)
+        residual, grids[f"{quantity}_sigma"] = np.where(defined, blend.result(), np.nan)
+        grids[quantity] = residual + background.values(quantity, longitude, latitude, height)
+    write_grids(draft, (chunk.rows, chunk.columns), grids)

@@ -1,0 +1,23 @@
+"""A cell's empirical covariances, and the fingerprint of its data."""
+
+from tilegeo.covariance.empirical import Empirical, empirical_covariances
+from tilegeo.stages.common.rows import CellRows, Noise
+from tilegeo.stages.common.spectra import CellCovariances, for_fitting
+from tilegeo.stages.common.window import grid_of, read_window
+from tilegeo.store.encoding import digest
+from tilegeo.store.work import scratch
+from tilegeo.threads import limited
+from tilegeo.workflow.job import Job
+
+
+def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> CellCovariances:
+    empiricals = (scratch(job) / "empirical").file(rows.cell.name, list[Empirical])
+
+    def estimate() -> str:
+        window = read_window(job, rows, noise)
+        with limited(1):
+            empiricals.save([] if window.observations is None else empirical_covariances(for_fitting(job, window)))
+        return digest(window.fingerprint, *grid_of(job, window))
+
+    fingerprint = (scratch(job) / "fingerprints").file(rows.cell.name, str).find_or_compute(estimate)
+    return CellCovariances(rows, noise, empiricals, fingerprint)

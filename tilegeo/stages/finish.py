@@ -1,0 +1,56 @@
+"""Making the draft the store's result. The process that holds the lock does this itself."""
+
+import logging
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+
+from tilegeo.stages.common.ocean import Sea
+from tilegeo.stages.common.rows import Noise
+from tilegeo.stages.common.solved import SolvedCell
+from tilegeo.stages.common.spectra import RegionalSpectrum
+from tilegeo.stages.sea import sea_attributes, sea_notes
+from tilegeo.store.cells import keep_only
+from tilegeo.store.identity import Identity
+from tilegeo.store.lock import require_lock
+from tilegeo.store.result import publish
+from tilegeo.store.unfinished import end_run
+from tilegeo.store.work import Folder
+from tilegeo.workflow.job import Job
+
+log = logging.getLogger("tilegeo")
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the graph has found, beside what it has written into the draft."""
+
+    noise: Noise
+    regional: RegionalSpectrum | None
+    sea: Sea | None
+    cells: list[SolvedCell]
+    notes: list[list[str]]
+    """Of the tables, and of each set of points."""
+
+
+def finish(job: Job, identity: Identity, plan_notes: list[str], found: Findings, draft: Folder) -> None:
+    if kept := sum(cell.was_kept for cell in found.cells):
+        log.warning("%d of %d cells were solved already, and were kept.", kept, len(found.cells))
+    attributes = {
+        "title": "Gravity field by least-squares collocation",
+        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} tilegeo run",
+        **asdict(identity),
+        **found.cells[0].rows.background.conventions,
+    }
+    notes = list(found.noise.notes)
+    if found.regional is not None:
+        notes += found.regional.notes
+    notes += [note for own in found.notes for note in own]
+    if found.sea is not None:
+        attributes |= sea_attributes(found.sea.fit)
+        notes += sea_notes(job, found.sea.fit)
+    for note in notes:
+        log.warning(note)
+    require_lock(job)
+    publish(draft, attributes | {"notes": "\n".join(plan_notes + notes)})
+    end_run(job.store)
+    keep_only(job.store, [cell.result for cell in found.cells])

@@ -1,0 +1,207 @@
+"""What a run will do and take, known before any cell is solved."""
+
+import re
+import time
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
+from tilegeo.errors import InputError, listed
+from tilegeo.field.quantities import quantity_named
+from tilegeo.ocean.coverage import track_spacing
+from tilegeo.stages.common.background import StoredBackground
+from tilegeo.stages.common.budget import Budget
+from tilegeo.stages.common.rows import CellRows, folder_of
+from tilegeo.stages.partition import Tally
+from tilegeo.threads import limited
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Data
+
+_START_SECONDS, _CELL_SECONDS = 8.0, 1.0
+"""What a run and a cell take beside their arithmetic."""
+_TYPICAL_SUPPORT = 2.0
+"""In degrees, of a finite covariance that is yet to be chosen."""
+_SPARSE_HEADROOM = 3
+"""Times its first attempt's memory, in which the sparse solver may build a stronger preconditioner."""
+_LIKE_NOTES = 3
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the workers offer."""
+
+    slots: int
+    """Tasks that can run at once."""
+    cores: int
+    memory: float
+    """Bytes for all running tasks together."""
+    task_memory: float
+    """Bytes for the largest single task."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The cells of a workflow, and estimates for a run on this machine."""
+
+    cells: pd.DataFrame
+    """By cell name: west, east, south, north, observations, predictions, solver, memory (bytes), seconds (one core),
+    and whether it is `too_large` for any worker, and may be split."""
+    counts: pd.DataFrame
+    """The rows of each data set (columns) in each cell with its margin."""
+    notes: list[str]
+    """What was guessed or left out while reading."""
+    workers: int
+    memory: float
+    """Bytes that the cells which run together need at the peak."""
+    seconds: float
+
+
+def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resources) -> Plan:
+    names = pd.Index([cell.name for cell in job.tiling.cells], name="cell")
+    by_folder = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
+    for tally in tallies:
+        by_folder[tally.folder] += pd.Series(tally.per_cell, dtype=int).reindex(names, fill_value=0)
+    counts = pd.DataFrame({data.name: by_folder[folder_of(job, data)] for data in job.workflow.data})
+    points = by_folder.sum(axis=1) - counts.sum(axis=1)
+    notes = [job.short(note) for note in notes + _reading_notes(job, tallies) + _resolution_notes(job, tallies)]
+    _refuse_emptiness(job, counts, notes)
+    cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], names)
+    cells["observations"] = counts.sum(axis=1)
+    cells["predictions"] = _node_counts(job) * len(job.workflow.output.quantities) + points
+    cells = _with_costs(job, cells, resources.task_memory)
+    memory = min(cells["memory"].nlargest(resources.slots).sum(), resources.memory)
+    seconds = _START_SECONDS + cells["seconds"].sum() / resources.cores
+    return Plan(cells, counts, notes + _splitting_notes(cells, resources), resources.slots, memory, seconds)
+
+
+def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) -> list[CellRows]:
+    counts = {cell.name: Counter[str]() for cell in job.tiling.cells}
+    for tally in tallies:
+        for name, count in tally.per_cell.items():
+            counts[name][tally.folder] += count
+    return [CellRows(cell, dict(counts[cell.name]), background) for cell in job.tiling.cells]
+
+
+def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
+    """By the name of each cell."""
+    budgets, share = {}, resources.memory / resources.slots
+    for row in plan.cells.itertuples():
+        memory, solver = row.memory, row.solver
+        if row.solver == "sparse":
+            # Stacking and block means leave fewer observations than the plan counts, so such a cell chooses again.
+            solver = job.workflow.solver.method
+            memory = max(memory, min(share, resources.task_memory, _SPARSE_HEADROOM * memory))
+        could_get_more = memory < resources.task_memory and not row.too_large
+        budgets[row.Index] = Budget(solver, memory, could_get_more, may_split=row.too_large)
+    return budgets
+
+
+def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[str]) -> None:
+    if not counts.to_numpy().any():
+        raise InputError("\n".join([*notes, "No observation lies in the region. Check region.bounds and the columns."]))
+    altimetry = [data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]
+    if job.workflow.models_sea and not counts[altimetry].to_numpy().any():
+        raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
+
+
+def _node_counts(job: Job) -> np.ndarray:
+    """How many nodes each cell predicts."""
+    tiling = job.tiling
+    down = [tiling.nodes_of(row[0])[0].size for row in tiling.rows]
+    across = [tiling.nodes_of(cell)[1].size for cell in tiling.rows[0]]
+    return np.outer(down, across).ravel()
+
+
+def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
+    """With each cell's solver, memory and time, where one task may take `limit` bytes."""
+    workflow, sizes = job.workflow, list(zip(cells["observations"], cells["predictions"], strict=True))
+    method = workflow.solver.method
+    solvers = [choose(*size, limit) if method == "auto" else method for size in sizes]
+    window_side = workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))
+    reach = (workflow.solver.support or _TYPICAL_SUPPORT) / window_side
+    costs = [cost(solver, *size, reach) for solver, size in zip(solvers, sizes, strict=True)]
+    needed = np.array([one.memory for one in costs])
+    if method == "dense":
+        limit = min(limit, cost("dense", DENSE_LIMIT, 0).memory)
+    return cells.assign(
+        solver=solvers,
+        memory=needed.clip(max=limit),
+        seconds=np.array([one.operations for one in costs]) / _operations_per_second() + _CELL_SECONDS,
+        too_large=(needed > limit) & (method != "loess"),  # loess takes one node at a time, and has nothing to split
+    )
+
+
+def _splitting_notes(cells: pd.DataFrame, resources: Resources) -> list[str]:
+    if not len(large := cells[cells["too_large"]]):
+        return []
+    worst = large.loc[large["observations"].idxmax()]
+    limit = f"{resources.task_memory / 1e9:.2g} GB on the largest worker"
+    if worst["solver"] == "dense" and worst["memory"] < resources.task_memory:
+        limit = f"the dense solver, which takes {DENSE_LIMIT:,}"
+    return [
+        f"{len(large):,} cell(s) ({listed(list(large.index))}) have up to {worst['observations']:,} observations, too "
+        f"many for {limit}. They are split into pieces as far as needed, which leaves out some distant data."
+    ]
+
+
+def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
+    notes = []
+    for source in job.workflow.sources:
+        own = [tally for tally in tallies if tally.folder == folder_of(job, source)]
+        notes += _abridged([note for tally in own for note in tally.notes])
+        rows, used = sum(tally.rows for tally in own), sum(tally.used for tally in own)
+        if not rows:
+            raise InputError(f"{job.locate(source.path)}: no row is complete. Check the columns for missing values.")
+        if used < rows:
+            consequence = (
+                "and its margin, and are not needed" if isinstance(source, Data) else "and are predicted as NaN"
+            )
+            swapped = not used and any(tally.used_if_swapped for tally in own)
+            hint = " Are longitude and latitude swapped?" if swapped else ""
+            notes.append(f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {consequence}.{hint}")
+    return notes
+
+
+def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
+    """No map holds waves shorter than two spacings of its tracks."""
+    workflow, is_loess = job.workflow, job.workflow.solver.method == "loess"
+    only_altimetry = all(quantity_named(data.signal).is_oceanic for data in workflow.data)
+    if not (only_altimetry or any(quantity_named(name).is_oceanic for name in workflow.output.quantities)):
+        return []
+    spacing = track_spacing([box for tally in tallies for box in tally.boxes], job.tiling.centre)
+    asked = workflow.solver.spans[0] if is_loess else 2 * float(np.diff(job.tiling.latitude[:2])[0])
+    if asked >= 2 * spacing:
+        return []
+    return [
+        f"The {'span' if is_loess else 'grid'} asks for a finer resolution ({asked:.2g}°) than the tracks support: "
+        f"they lie about {spacing:.2g}° apart, so detail under {2 * spacing:.2g}° shows the tracks, not the sea. "
+        "`tilegeo resolution` finds the spans that they do support."
+    ]
+
+
+def _abridged(notes: list[str]) -> list[str]:
+    """A thousand files of one kind give the same note a thousand times."""
+    notes = list(dict.fromkeys(notes))
+    kinds = [re.sub(r"^.*?: ", "", note) for note in notes]
+    total, seen, kept = Counter(kinds), Counter[str](), []
+    for note, kind in zip(notes, kinds, strict=True):
+        seen[kind] += 1
+        if total[kind] <= _LIKE_NOTES:
+            kept.append(note)
+        elif seen[kind] == 1:
+            kept.append(f"{note} The same holds for {total[kind] - 1:,} more files.")
+    return kept
+
+
+def _operations_per_second() -> float:
+    """The speed of a matrix product on one core of this machine."""
+    matrix, seconds = np.ones((600, 600)), []
+    with limited(1):
+        for _ in range(3):
+            start = time.perf_counter()
+            matrix @ matrix.copy()
+            seconds.append(time.perf_counter() - start)
+    return 2 * 600**3 / min(seconds)

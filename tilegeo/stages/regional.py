@@ -1,0 +1,87 @@
+"""The regional spectrum, from which every cell's fit starts.
+
+Any new row moves it a little, and so would touch all cells. Under the same settings an earlier regional spectrum
+therefore stays for as long as the data support it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilegeo.covariance.fitting import Fit
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.quantities import quantity_named
+from tilegeo.stages.common.ocean import Sea
+from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, pooled_fit
+from tilegeo.store.encoding import digest
+from tilegeo.store.work import scratch, work_folder
+from tilegeo.threads import limited
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Workflow
+
+_ALIKE = 0.25
+"""The share of the variance by which an earlier spectrum may differ from a fresh fit, and still be kept."""
+_KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
+_REPLACED = "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells."
+_TOO_FEW = "The data are too few to fit a spectrum, so the prior is used and errors are rough guesses."
+_NO_MODEL = (
+    "Without [reference], the fit must guess the long waves, which a small region does not show. The geoid's level and "
+    "tilt may then be off by far more than its errors say. Name a model, or give covariance.degree_variances."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _EarlierFit:
+    fit: Fit
+    model_key: str
+
+
+def fit_regional_spectrum(job: Job, cells: list[CellCovariances], sea: Sea | None) -> RegionalSpectrum:
+    return scratch(job).file("regional", RegionalSpectrum).find_or_compute(lambda: _fitted(job, cells, sea))
+
+
+def _fitted(job: Job, cells: list[CellCovariances], sea: Sea | None) -> RegionalSpectrum:
+    with limited(1):
+        fit = pooled_fit(job, cells, None if sea is None else sea.fit.sea)
+    lasting, history = work_folder(job.store).file("regional", _EarlierFit), []
+    if (earlier := lasting.find()) is not None and earlier.model_key == job.model_key:
+        if not _alike(earlier.fit, fit):
+            history = [_REPLACED]
+        elif not np.array_equal(earlier.fit.spectrum.variances, fit.spectrum.variances):
+            fit, history = earlier.fit, [_KEPT]
+    lasting.save(_EarlierFit(fit, job.model_key), durably=True)
+    notes = [_NO_MODEL] if _guesses_long_waves(job.workflow) else []
+    return RegionalSpectrum(fit, digest(fit.spectrum), notes + (_doubts(job.workflow, fit) or history))
+
+
+def _doubts(workflow: Workflow, fit: Fit) -> list[str]:
+    if fit.note:
+        return [f"For the regional spectrum, {fit.note}."]
+    senses_gravity = any("gravity" in quantity_named(data.signal).fields for data in workflow.data)
+    return [_TOO_FEW] if senses_gravity and not fit.is_fitted else []
+
+
+def _alike(first: Fit, second: Fit) -> bool:
+    """Whether the variances of T and of gravity agree, in the sum and roughly octave by octave."""
+    size = max(first.spectrum.variances.size, second.spectrum.variances.size)
+    octave = np.log2(np.arange(size) + 1).astype(int)
+
+    def by_octave(spectrum: Spectrum, power: int) -> np.ndarray:
+        variances = spectrum.variances * spectrum.degrees**power
+        return np.bincount(octave[: variances.size], variances, octave[-1] + 1)
+
+    for power in (0, 2):
+        one, other = by_octave(first.spectrum, power), by_octave(second.spectrum, power)
+        if np.abs(one - other).sum() > _ALIKE * one.sum():
+            return False
+    return first.is_fitted == second.is_fitted
+
+
+def _guesses_long_waves(workflow: Workflow) -> bool:
+    """Whether a geoid is asked of data that lack its long waves, with no word on how large those are."""
+    geoids = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
+    unbiased = {one.signal for one in workflow.data if not one.parameters}
+    if workflow.models_sea:
+        unbiased.discard("sea_surface_height")
+    is_stated = workflow.reference is not None or workflow.covariance.degree_variances is not None
+    return bool(geoids.intersection(workflow.output.quantities)) and not is_stated and not geoids & unbiased

@@ -1,0 +1,88 @@
+"""Gathering what each cell found out into the store's tables, and into notes for the user."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.stages.common.solved import SolvedCell
+from tilegeo.stages.common.window import read_window
+from tilegeo.store import result as store
+from tilegeo.store.cells import STORED_DEGREES
+from tilegeo.store.work import Folder
+from tilegeo.workflow.job import Job
+
+_SHORT_TRACK = 3
+"""A bias and a tilt leave nothing of fewer points."""
+_POOR_CALIBRATION = 2.0
+_CELLS_NAMED = 6
+
+
+def write_tables(job: Job, cells: list[SolvedCell], files: dict[str, list[str]], draft: Folder) -> list[str]:
+    """`files` names those of each data set. Returns notes."""
+    summaries, spectra = [], []
+    tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
+    for solved in cells:
+        cell, result = solved.rows.cell, solved.result.load()
+        summaries.append({"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds, **result.summary})
+        spectra.append(result.degree_variance)
+        for name, table in result.tables.items():
+            if len(table):
+                table = _located(job, solved, table, files) if name == "outliers" else table
+                tables[name].append(table.assign(cell=cell.name))
+    summary = pd.DataFrame(summaries).set_index("cell")
+    counts = pd.DataFrame({data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data})
+    store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
+    for name, found in tables.items():
+        store.write_table(draft, name, found)
+    return _cell_notes(summary) + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"])
+
+
+def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]) -> pd.DataFrame:
+    """The outliers with their file, line and observed value."""
+    found = read_window(job, solved.rows, solved.noise).rows.iloc[outliers["observation"]].reset_index(drop=True)
+    names = [files[data][number] for data, number in zip(outliers["data"], found["file"], strict=True)]
+    return outliers.assign(file=names, line=found["line"], observed=found["observed"])
+
+
+def _cell_notes(summary: pd.DataFrame) -> list[str]:
+    is_empty = summary["no_data"]
+    remarks = [
+        (is_empty & (summary["solver"] != "loess"), "have no data, and hold the reference model with its prior error"),
+        (~is_empty & (summary["spectrum"] == "regional"), "have too few data for a fit, and use the regional spectrum"),
+        (summary["repeated"] > 0, "hold rows that repeat another exactly; each counts once"),
+        (
+            summary["calibration"] > _POOR_CALIBRATION,
+            f"misfit their own data over {_POOR_CALIBRATION:g} times more than predicted, and their errors are scaled "
+            'up. Check the sigmas and units; for an offset, give its data set parameters = ["bias"]',
+        ),
+    ]
+    notes = [f"{_listed(summary.index[which])} {remark}." for which, remark in remarks if which.any()]
+    return notes + [f"In {_listed(own.index)}, {note}." for note, own in summary.groupby("note") if note]
+
+
+def _track_notes(parameters: list[pd.DataFrame]) -> list[str]:
+    if not parameters:
+        return []
+    longest = pd.concat(parameters).groupby(["data", "track"])["observations"].max()
+    return [
+        f"{name}: {len(short):,} track(s) have fewer than {_SHORT_TRACK} points, such as {short.index[0][1]}. "
+        "Their bias and tilt take up most of what they say."
+        for name, short in longest[longest < _SHORT_TRACK].groupby("data")
+    ]
+
+
+def _outlier_notes(job: Job, outliers: list[pd.DataFrame]) -> list[str]:
+    if not outliers:
+        return []
+    treatment, notes = "removed" if job.workflow.screening.remove else "flagged, but used", []
+    for name, own in pd.concat(outliers).groupby("data"):
+        worst = own.sort_values("ratio", key=abs, ascending=False).head(3)
+        shown = "; ".join(f"{row.file}, line {row.line}" for row in worst.itertuples())
+        notes.append(
+            f"{name}: {len(own):,} outlier(s) {treatment}. The worst: {shown}. All are in the group `outliers`."
+        )
+    return notes
+
+
+def _listed(names: pd.Index) -> str:
+    more = ", …" if len(names) > _CELLS_NAMED else ""
+    return f"{len(names)} cell(s) ({', '.join(names[:_CELLS_NAMED])}{more})"

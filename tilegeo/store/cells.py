@@ -1,0 +1,54 @@
+"""Solved cells. Each is one file, named by the cell and by a fingerprint of all that decides its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.store.work import Folder, Stored, scratch, scratch_of, work_folder
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Cell
+
+STORED_DEGREES = np.union1d(np.arange(100), np.geomspace(100, 21_600, 400).round().astype(int))
+"""The degrees at which a store keeps each cell's spectrum."""
+_BEGUN = "begun"
+
+
+@dataclass(frozen=True, eq=False)
+class CellResult:
+    run_id: str
+    """Of the run that solved the cell."""
+    predictions: dict[str, Floats]
+    """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
+    summary: dict[str, Any]
+    """The cell's row of the store's group `cells`."""
+    degree_variance: Floats
+    """Of T, at `STORED_DEGREES`."""
+    tables: dict[str, pd.DataFrame]
+    """The cell's rows of the store's other tables, by their name."""
+
+
+def cells_folder(store: str) -> Folder:
+    return work_folder(store) / "cells"
+
+
+def begin_cell(job: Job, cell: Cell, fingerprint: str) -> Stored[CellResult]:
+    """The handle of a cell's result. A mark in the scratch folder tells `status` that this file is the current one."""
+    name = f"{cell.name}-{fingerprint}"
+    (scratch(job) / _BEGUN).file(name, bool).save(True)
+    return cells_folder(job.store).file(name, CellResult)
+
+
+def begun_cells(store: str, key: str) -> dict[str, bool]:
+    """For the name of each cell that the job of this key has begun: whether it is solved."""
+    solved = set(cells_folder(store).names())
+    return {name.partition("-")[0]: name in solved for name in (scratch_of(store, key) / _BEGUN).names()}
+
+
+def keep_only(store: str, current: list[Stored[CellResult]]) -> None:
+    """Remove the results of earlier settings and inputs."""
+    folder = cells_folder(store)
+    for entry in set(folder.entries()) - {f"{result.name}.npz" for result in current}:
+        (folder / entry).remove()

@@ -1,0 +1,90 @@
+"""Typed values as bytes: dataclasses of arrays, tables and plain values, in one NumPy archive.
+
+Nothing is pickled, so reading a file runs no code. The reader says which type it expects.
+"""
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+import pandas as pd
+
+_ARRAY, _TABLE = "/array", "/table"
+"""Keys that stand for an array or a table in the archive's JSON."""
+
+
+def encode(value: Any) -> bytes:
+    arrays: list[np.ndarray] = []
+    # Every release reads the others' locks, so this envelope stays: JSON under `_index`, as the first of a pair.
+    index = json.dumps([_as_json(value, arrays), {}])
+    buffer = io.BytesIO()
+    np.savez(buffer, *arrays, _index=np.array(index))
+    return buffer.getvalue()
+
+
+def decode(content: bytes, kind: Any) -> Any:
+    """The value of type `kind`. Fields that the type does not know are passed over."""
+    with np.load(io.BytesIO(content)) as archive:
+        arrays = dict(archive)
+    return _as_type(json.loads(arrays["_index"].item())[0], kind, arrays)
+
+
+def digest(*values: Any) -> str:
+    """A fingerprint of anything that `encode` takes."""
+    arrays: list[np.ndarray] = []
+    total = hashlib.sha256(json.dumps(_as_json(values, arrays), sort_keys=True).encode())
+    for array in arrays:
+        total.update(str(array.shape).encode() + array.tobytes())
+    return total.hexdigest()[:16]
+
+
+def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
+    """What JSON can hold. Arrays are appended to `arrays`, and leave their name there behind."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {_ARRAY: f"arr_{len(arrays) - 1}"}
+    if isinstance(value, pd.DataFrame):
+        return {_TABLE: {name: _as_json(_values_of(column), arrays) for name, column in value.items()}}
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, Mapping):
+        return {key: _as_json(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _values_of(column: pd.Series) -> np.ndarray:
+    return column.to_numpy() if column.dtype.kind in "biuf" else np.array(column.tolist(), dtype=str)
+
+
+def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if not isinstance(value, dict | list):
+        return value
+    if get_origin(kind) in (Union, UnionType):  # of one type and None
+        kind = next(member for member in get_args(kind) if member is not NoneType)
+    inner = get_args(kind) or (Any,)
+    if isinstance(value, list):
+        if hasattr(kind, "_fields"):  # a named tuple of plain values
+            return kind(*value)
+        items = [_as_type(item, inner[0], arrays) for item in value]
+        return tuple(items) if get_origin(kind) is tuple else items
+    if _ARRAY in value:
+        return arrays[value[_ARRAY]]
+    if _TABLE in value:
+        return pd.DataFrame({name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()})
+    if isinstance(kind, type) and is_dataclass(kind):
+        types = _field_types(kind)
+        return kind(**{name: _as_type(item, types[name], arrays) for name, item in value.items() if name in types})
+    return {key: _as_type(item, inner[-1], arrays) for key, item in value.items()}
+
+
+@cache
+def _field_types(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
