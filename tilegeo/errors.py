@@ -36,6 +36,10 @@ class StoreError(TilegeoError):
     """The output path cannot be read or written as asked."""
 
 
+class StoreConflict(StoreError):
+    """The output path holds something else, and will until the user decides what becomes of it."""
+
+
 class ClusterError(TilegeoError):
     """The Dask cluster cannot do the work."""
 

@@ -5,7 +5,7 @@ import uuid
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 
-from tilegeo.errors import StoreError, listed
+from tilegeo.errors import StoreConflict, StoreError, listed
 from tilegeo.store.cells import cells_folder
 from tilegeo.store.identity import Identity, changes
 from tilegeo.store.lock import latest_lock
@@ -64,7 +64,7 @@ def refuse_other_job(job: Job, identity: Identity) -> None:
     earlier = unfinished or result
     changed = changes(earlier, identity) if earlier else []
     if changed and (result is not None or cells_folder(job.store).names()):
-        raise StoreError(
+        raise StoreConflict(
             f"{job.store} holds {'an unfinished run' if unfinished else 'a result'} of other settings or inputs "
             f"({listed(changed)}). Redo the cells that this touches with --update, or all with --overwrite, or choose "
             "another output.path."
