@@ -1,14 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= .venv-lowest
+SERVERS ?= .servers
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint install
+.PHONY: demo test test-servers test-lowest lint install
 
 demo: $(VENV)/installed
 	$(BIN)/tilegeo demo demo --overwrite
 
 test: $(VENV)/installed-dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile
+
+# On real Kubernetes, MinIO, SLURM and Chromium. This needs root on Linux, and micromamba.
+test-servers: $(VENV)/installed-dev
+	bash tests/servers/install.sh $(SERVERS)
+	$(ONE_THREAD) bash tests/servers/isolated.sh $(SERVERS) $(BIN)/python -m pytest tests/servers
+
+# With every dependency at the floor that pyproject.toml declares.
+test-lowest: $(LOWEST)/installed
+	$(ONE_THREAD) $(LOWEST)/bin/python -m pytest tests/test_dependencies.py
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -29,3 +41,10 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	@touch $@ $(VENV)/installed
+
+$(LOWEST)/installed: pyproject.toml .ci/lowest.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/floors.txt
+	$(LOWEST)/bin/python -m pip install --quiet --only-binary :all: --constraint $(LOWEST)/floors.txt \
+		--editable . pytest hypothesis
+	@touch $@

@@ -1,9 +1,11 @@
+import numpy as np
 import pytest
 from distributed import Client
 from hypothesis import settings
 
 import tilegeo
 from benchmarks.real_data import DATA
+from tests import small
 from tilegeo.cluster.connection import local_cluster
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -33,3 +35,16 @@ def run(client):
 def _hear_notes(caplog):
     """A local cluster silences the handlers of Dask's logger, and pytest's is one of them."""
     caplog.set_level("WARNING")
+
+
+@pytest.fixture(scope="session")
+def store(client, tmp_path_factory):
+    """A finished store with an outlier, tracks and points, for tests that only read it."""
+    folder, table = tmp_path_factory.mktemp("finished"), small.gravity(700)
+    table.loc[table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0], "value"] += 80
+    workflow = small.workflow(folder, table.assign(track=np.where(table.index % 2, small.HOSTILE, "b")), covariance={})
+    workflow["data"][0]["parameters"] = ["bias"]
+    workflow["points"] = [{"name": "check", "path": folder / "gravity.csv", "quantity": "gravity_anomaly"}]
+    workflow["output"]["quantities"] = ["gravity_anomaly", "geoid", "deflection_east"]
+    tilegeo.run(workflow, scheduler=client)
+    return folder / "result.zarr"

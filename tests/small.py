@@ -6,6 +6,8 @@ from tests import textbook
 from tilegeo import Spectrum
 
 VARIANCES = Spectrum.tscherning_rapp(max_degree=500).variances * (np.arange(501) > 180) * 0.3
+HOSTILE = "=1+<img src=x onerror=alert(1)>$\\b$"
+"""A track's name that a spreadsheet, a browser or matplotlib would take for code."""
 
 
 def gravity(count=250, box=(9.5, 12.5, 39.5, 42.5), seed=0):

@@ -1,21 +1,20 @@
-"""The manifests for Kubernetes."""
+"""The manifests for Kubernetes, as far as they can be judged without a server. tests/servers applies them."""
 
-import copy
-import re
-import sys
-from contextlib import ExitStack
+import json
 from importlib.metadata import distribution
+from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
-import numpy as np
 import pytest
-import xarray as xr
 import yaml
 
 import tilegeo
 from tests import small
-from tests.processes import started
+from tilegeo import InputError
+
+DEFINITIONS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
+EXAMPLE = Path(__file__).parents[2] / "deploy" / "mediterranean.yaml"
 
 
 def closed(schema):
@@ -27,55 +26,97 @@ def closed(schema):
 
 
 def validate(manifest):
-    if manifest["kind"] != "DaskJob":
+    if not manifest["kind"].startswith("Dask"):
         return kubernetes_validate.validate(manifest, kubernetes_validate.utils.latest_version(), strict=True)
-    crds = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
-    definition = yaml.safe_load(distribution("dask-kubernetes").locate_file(f"{crds}/daskjob.yaml").read_text())
-    schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    file = distribution("dask-kubernetes").locate_file(f"{DEFINITIONS}/{manifest['kind'].lower()}.yaml")
+    schema = yaml.safe_load(file.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
     return jsonschema.Draft7Validator(closed(schema)).validate(manifest["spec"])
 
 
+@pytest.fixture
+def deploy(tmp_path):
+    workflow = small.workflow(tmp_path)
+    return lambda **options: list(yaml.safe_load_all(tilegeo.kubernetes_manifests(workflow, "tilegeo:1", **options)))
+
+
+def of_kind(kind, manifests):
+    return [manifest for manifest in manifests if manifest["kind"] == kind]
+
+
 def pods_of(manifests):
-    if job := next((one["spec"] for one in manifests if one["kind"] == "DaskJob"), None):
-        return [
-            job["cluster"]["spec"]["scheduler"]["spec"],
-            job["cluster"]["spec"]["worker"]["spec"],
-            job["job"]["spec"],
-        ]
-    return [one["spec"]["template"]["spec"] for one in manifests if "template" in one.get("spec", {})]
+    """By the name of their container."""
+    pods = [one["spec"]["template"]["spec"] for one in of_kind("Job", manifests) + of_kind("Deployment", manifests)]
+    for cluster in of_kind("DaskCluster", manifests):
+        pods += [cluster["spec"]["scheduler"]["spec"], cluster["spec"]["worker"]["spec"]]
+    return {pod["containers"][0]["name"]: pod for pod in pods}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs a second loopback address for the fixed ports")
-@pytest.mark.parametrize("operator", [True, False])
-def test_manifests_are_valid_and_their_commands_complete_a_run(tmp_path, run, operator):
-    workflow = small.workflow(tmp_path / "volume")
-    manifests = list(yaml.safe_load_all(tilegeo.kubernetes_manifests(workflow, "tilegeo:1", operator=operator)))
+@pytest.mark.parametrize("options", [{"min_workers": 0, "secret": "keys", "namespace": "geo"}, {"operator": False}])
+def test_manifests_fit_the_schemas_and_a_misspelt_key_would_not(deploy, options):
+    manifests = deploy(**options)
     for manifest in manifests:
         validate(manifest)
-    misspelt = copy.deepcopy(manifests)
-    pods_of(misspelt)[-1]["containers"][0]["comand"] = []
+    pods_of(manifests)["worker"]["containers"][0]["comand"] = []
     with pytest.raises(Exception, match="comand"):
-        validate(misspelt[-1])
-    address = "127.{}.{}.1".format(*np.random.default_rng().integers(1, 250, 2))
-    with ExitStack() as stack:
-        for pod in pods_of(manifests):
-            (container,), root = pod["containers"], tmp_path / pod["containers"][0]["name"]
-            (home := root / container["workingDir"][1:]).mkdir(parents=True)
-            for mount in container["volumeMounts"]:
-                if mount["name"] == "data":
-                    (root / mount["mountPath"][1:]).symlink_to(tmp_path / "volume")
-                elif mount["name"] == "workflow":
-                    (root / mount["mountPath"][1:]).write_text(manifests[0]["data"][mount["subPath"]])
-            # What Kubernetes and the operator supply: the pod's address, its /tmp, the service's name, a worker's name.
-            environment = {"DASK_WORKER_NAME": "first", "DASK_SCHEDULER_ADDRESS": "tcp://any-scheduler:8786"}
-            environment = environment if operator and container["name"] != "scheduler" else {}
-            environment |= {one["name"]: one.get("value", address) for one in container["env"]}
-            environment = {
-                name: re.sub(r"[\w-]+-scheduler", address, value).replace("/tmp/", f"{tmp_path.parent}/")
-                for name, value in environment.items()
-            }
-            command = [re.sub(r"\$\((\w+)\)", lambda m, e=environment: e[m[1]], word) for word in container["command"]]
-            process = stack.enter_context(started(command, home, environment))
-        assert process.wait(240) == 0, process.log.read_text()
-    expected = run(small.workflow(tmp_path / "local"))
-    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "volume/result.zarr"), expected, atol=1e-9)
+        for manifest in manifests:
+            validate(manifest)
+
+
+def test_example_has_the_objects_and_commands_of_today(deploy):
+    example, fresh = list(yaml.safe_load_all(EXAMPLE.read_text())), deploy()
+    assert [one["kind"] for one in example] == [one["kind"] for one in fresh]
+    for name, pod in pods_of(fresh).items():
+        assert flags_of(pods_of(example)[name]) == flags_of(pod)
+
+
+def flags_of(pod):
+    return [word for word in pod["containers"][0]["command"] if word.startswith("--")]
+
+
+@pytest.mark.parametrize("operator", [True, False])
+def test_runner_alone_has_a_token_and_may_only_delete_its_own_cluster(deploy, operator):
+    manifests = deploy(operator=operator)
+    assert [name for name, pod in pods_of(manifests).items() if pod["automountServiceAccountToken"]] == ["runner"]
+    (role,) = of_kind("Role", manifests)
+    cluster = [one for one in manifests if one["kind"] in ("DaskCluster", "Service", "Deployment")]
+    assert [(rule["verbs"], rule["resourceNames"]) for rule in role["rules"]] == [
+        (["delete"], [one["metadata"]["name"]]) for one in cluster
+    ]
+
+
+def test_users_account_is_used_where_the_store_is_reached_and_is_not_replaced(deploy):
+    manifests = deploy(service_account="geodesist")
+    accounts = {name: pod.get("serviceAccountName") for name, pod in pods_of(manifests).items()}
+    assert accounts == {"runner": "geodesist", "worker": "geodesist", "scheduler": None}
+    assert of_kind("ServiceAccount", manifests) == []
+
+
+def test_launches_of_the_longest_name_share_a_label_but_no_name(deploy):
+    first, second = deploy(name="n" * 53), deploy(name="n" * 53)
+    assert {one["metadata"]["name"] for one in first}.isdisjoint(one["metadata"]["name"] for one in second)
+    assert len({json.dumps(one["metadata"]["labels"]) for one in first + second}) == 1
+    assert len(of_kind("DaskCluster", first)[0]["metadata"]["name"]) == 53
+
+
+def test_default_number_of_workers_gives_way_to_the_minimum(deploy):
+    for least, most in ((0, 4), (6, 6)):
+        manifests = deploy(min_workers=least)
+        scaling = of_kind("DaskAutoscaler", manifests)[0]["spec"]
+        assert (scaling["minimum"], scaling["maximum"]) == (least, most)
+        assert of_kind("DaskCluster", manifests)[0]["spec"]["worker"]["replicas"] == least
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"update": True, "overwrite": True}, "Choose one"),
+        ({"min_workers": 1, "operator": False}, "leave out --plain"),
+        ({"min_workers": 3, "workers": 2}, "from 0 to --workers, which is 2"),
+        ({"workers": -1}, "Give 1 or more"),
+        ({"service_account": "geo/desist"}, "kubectl get serviceaccounts"),
+        ({"name": "Geoid"}, "lower-case"),
+    ],
+)
+def test_bad_options_are_refused_with_a_remedy(deploy, options, remedy):
+    with pytest.raises(InputError, match=remedy):
+        deploy(**options)

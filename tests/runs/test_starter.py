@@ -1,0 +1,34 @@
+"""From a user's files to a workflow whose inputs are checked."""
+
+import tomllib
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tilegeo
+from tests.cli.test_commands import command
+from tilegeo import InputError
+
+
+def test_init_writes_a_workflow_that_runs(tmp_path, run):
+    folder = tilegeo.simulate(tmp_path / "loop", bounds=(8, 11, 39, 41), observations=1500, max_degree=360).parent
+    pd.read_csv(folder / "ship_gravity.csv")[["latitude", "longitude", "value"]].to_csv(
+        folder / "cruise.txt", sep=" ", header=False, index=False
+    )
+    files = ["reference.gfc", "terrain.nc", "land_gravity.csv", "cruise.txt", "potential.csv"]
+    done = command("init", *files, "--out", "mine.toml", cwd=folder)
+    assert "the columns are guessed" in done.stdout, done.stderr
+    workflow = tomllib.loads((folder / "mine.toml").read_text())
+    assert [data["quantity"] for data in workflow["data"]] == ["gravity_anomaly", "gravity_anomaly", "potential"]
+    assert workflow["data"][1]["columns"] == ["latitude", "longitude", "value"]
+    assert np.isfinite(run(folder / "mine.toml")["geoid"]).all()
+    assert "--overwrite" in command("init", *files, "--out", "mine.toml", cwd=folder).stderr
+
+
+def test_values_in_another_unit_are_refused(tmp_path):
+    path = tilegeo.simulate(tmp_path, bounds=(8, 10, 39, 41), observations=300, max_degree=200)
+    table = pd.read_csv(tmp_path / "land_gravity.csv")
+    table.assign(value=table["value"] * 1e-5).to_csv(tmp_path / "land_gravity.csv", index=False)
+    with pytest.raises(InputError, match=r"land_gravity\.csv, line 2.*Convert them to mGal"):
+        tilegeo.plan(path)
