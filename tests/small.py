@@ -1,6 +1,7 @@
 """Small workflows for tests of the pipeline."""
 
 import numpy as np
+import pandas as pd
 
 from tests import textbook
 from tilegeo import Spectrum
@@ -15,6 +16,19 @@ def gravity(count=250, box=(9.5, 12.5, 39.5, 42.5), seed=0):
     table = textbook.scatter(np.random.default_rng(seed), "gravity_anomaly", count, box=box)
     east, north = table["longitude"] - box[0], table["latitude"] - box[2]
     return table.assign(value=20 * np.sin(4 * east) * np.cos(5 * north) + 9 * np.sin(3 * east + 6 * north), sigma=2.0)
+
+
+def gridded_gravity(step=0.125):
+    """The axes of a grid, and a table of simulated anomalies on its nodes."""
+    axes = {"latitude": np.arange(39.5, 42.51, step), "longitude": np.arange(9.5, 12.51, step)}
+    table = pd.DataFrame(
+        {name: one.ravel() for name, one in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
+    )
+    return axes, table.assign(
+        quantity="gravity_anomaly",
+        height=0.0,
+        value=20 * np.sin(4 * table["longitude"]) * np.cos(5 * table["latitude"]),
+    )
 
 
 def workflow(folder, table=None, bounds=(10, 12, 40, 42), **sections):

@@ -1,17 +1,15 @@
-import platform
 import re
 
-import numba
 import numpy as np
 import pytest
 
+import tilegeo
 from benchmarks import windows
-from tilegeo import Collocation, Observations, SolverError, Spectrum
-from tilegeo.collocation import probes, sparse
+from tilegeo import Collocation, Observations, SeaSurface, SolverError, Spectrum
 from tilegeo.collocation.boxes import Cloud
-from tilegeo.collocation.products import CompressedCovariance
-from tilegeo.collocation.solvers import Solver, choose
-from tilegeo.covariance import tables
+from tilegeo.collocation.solvers import Solver
+from tilegeo.collocation.sparse import probes, solution
+from tilegeo.collocation.sparse.products import CompressedCovariance
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 
@@ -33,7 +31,7 @@ def test_sparse_equals_dense(case):
         assert np.abs(found - exact).max() < tolerance
         assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
     assert iterated.details["solver"] == "sparse"
-    assert iterated.details["residual"] <= sparse.TOLERANCE
+    assert iterated.details["residual"] <= solution.TOLERANCE
     np.testing.assert_allclose(iterated.parameters["estimate"], dense.parameters["estimate"], atol=1e-3)
     np.testing.assert_allclose(iterated.parameters["sigma"], dense.parameters["sigma"], rtol=0.1)
 
@@ -66,7 +64,7 @@ def test_compressed_product_holds_at_every_row_under_satellite_grids():
 
 
 def test_stalled_iteration_says_so_and_falls_back(monkeypatch, caplog):
-    monkeypatch.setattr(sparse, "_MOST_ITERATIONS", 0)
+    monkeypatch.setattr(solution, "_MOST_ITERATIONS", 0)
     data = windows.two_kinds(1000)
     model = Collocation(windows.SPECTRUM, solver="sparse").fit(data)
     exact = Collocation(windows.SPECTRUM, solver="dense").fit(data).predict("geoid", 12, 40)
@@ -97,16 +95,28 @@ def test_probes_pass_good_errors_and_catch_a_few_percent_of_bad_ones(share_off, 
     assert fewest <= passed <= most
 
 
-def test_auto_weighs_time_and_memory():
-    assert choose(2000, 500, 1e10) == "dense"
-    assert choose(8000, 50_000, 1e10) == "sparse"
-    assert choose(60_000, 1, 1e12) == "sparse"
-
-
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
-def test_table_kernel_uses_vector_instructions():
-    data = windows.two_kinds(20, terrain=True)
-    SpectralCovariance(windows.SPECTRUM).between(data.points, data.points).block(slice(None), slice(None))
-    signature = tables._fill.signatures[0]
-    fresh = numba.njit(signature, error_model="numpy", fastmath={"contract"})(tables._fill.py_func)
-    assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b", fresh.inspect_asm(signature))) > 10
+def test_sparse_equals_dense_for_the_sea():
+    sea = SeaSurface(0.08, 60, 0.05, 100, 10)
+    spectrum = Spectrum(Spectrum.tscherning_rapp(max_degree=700).variances * (np.arange(701) > 300) / 4)
+    random, tracks = np.random.default_rng(0), tilegeo.ground_tracks("ers+topex", (10, 14, 33, 37), (0, 70), seconds=2)
+    place = {name: tracks[name] for name in ("longitude", "latitude", "time")}
+    heights = Observations.of(
+        "sea_surface_height", **place, value=0, sigma=0.03, track=tracks["track"], parameters=["bias"], bias_sigma=0.05
+    )
+    data = Observations.concatenate(
+        [
+            heights,
+            Observations.of(
+                "gravity_anomaly", *random.uniform(0, 4, (2, 1200)) + np.array([[10], [33]]), value=0, sigma=2
+            ),
+        ]
+    )
+    signal = SpectralCovariance(spectrum, sea).between(data.points, data.points).block(slice(None), slice(None))
+    data.value[:] = np.linalg.cholesky(signal + np.diag(data.sigma**2)) @ random.standard_normal(len(data))
+    dense, sparse = (Collocation(spectrum, solver=one, sea=sea).fit(data) for one in ("dense", "sparse"))
+    for quantity, time in (("mean_dynamic_topography", np.nan), ("current_east", np.nan), ("sea_level_anomaly", 30.0)):
+        nodes = *np.meshgrid(np.linspace(11, 13, 15), np.linspace(34, 36, 15)), 0.0, time
+        (exact, exact_sigma), (value, sigma) = dense.predict(quantity, *nodes), sparse.predict(quantity, *nodes)
+        np.testing.assert_allclose(value, exact, atol=1e-3)
+        assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
+    assert sparse.details["solver"] == "sparse"

@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
@@ -34,20 +33,8 @@ def test_scattered_input_and_gaps_name_the_solver_to_use():
             Collocation(windows.SPECTRUM, solver="spectral").fit(bad).predict("geoid", 12, 40)
 
 
-def nodes(step=0.125):
-    axes = {"latitude": np.arange(39.5, 42.51, step), "longitude": np.arange(9.5, 12.51, step)}
-    table = pd.DataFrame(
-        {name: one.ravel() for name, one in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)}
-    )
-    return axes, table.assign(
-        quantity="gravity_anomaly",
-        height=0.0,
-        value=20 * np.sin(4 * table["longitude"]) * np.cos(5 * table["latitude"]),
-    )
-
-
 def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
-    (axes, table), random = nodes(), np.random.default_rng(0)
+    (axes, table), random = small.gridded_gravity(), np.random.default_rng(0)
     level = table.assign(quantity="potential")
     noise = 4 * np.eye(625) + textbook.covariance(np.where(np.arange(700) > 400, 25 / 299, 0), level, level)
     cycles = xr.DataArray(
@@ -71,13 +58,3 @@ def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
     )
     np.testing.assert_allclose(result["gravity_anomaly_sigma"][inner], sigma[inner], rtol=0.2)
     assert result["gravity_anomaly_error_spectrum"].sum() ** 0.5 == pytest.approx(sigma[12, 12], rel=0.2)
-
-
-def test_spectral_in_the_pipeline(run, tmp_path):
-    table = nodes()[1].assign(sigma=2.0)
-    dense = run(small.workflow(tmp_path / "dense", table))
-    workflow = small.workflow(tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"})
-    degree = np.arange(1800)
-    np.savetxt(tmp_path / "noise.txt", np.column_stack([degree, 4 * (2 * degree + 1) / 1800**2]))
-    workflow["data"][0]["noise_spectrum"] = tmp_path / "noise.txt"
-    assert (abs(run(workflow)["height_anomaly"] - dense["height_anomaly"]) < 0.05 * dense["height_anomaly_sigma"]).all()

@@ -1,5 +1,8 @@
+import platform
+import re
 from itertools import combinations_with_replacement
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +11,10 @@ from hypothesis import strategies as st
 from scipy.integrate import dblquad
 from scipy.special import eval_legendre
 
+from benchmarks import windows
 from tests import textbook
 from tilegeo import InputError, Spectrum
+from tilegeo.covariance import tables
 from tilegeo.covariance.finite import HALF_LENGTH, FiniteCovariance, sanso_schuh
 from tilegeo.covariance.legendre import legendre_polynomials
 from tilegeo.covariance.model import SpectralCovariance
@@ -91,3 +96,12 @@ def test_tables_reach_the_antipode():
     found = SpectralCovariance(Spectrum(variances)).between(points, points).block(slice(None), slice(None))
     exact = textbook.covariance(variances, table, table)
     assert np.abs(found - exact).max() < 2e-7 * exact.max()
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
+def test_table_kernel_uses_vector_instructions():
+    data = windows.two_kinds(20, terrain=True)
+    SpectralCovariance(windows.SPECTRUM).between(data.points, data.points).block(slice(None), slice(None))
+    signature = tables._fill.signatures[0]
+    fresh = numba.njit(signature, error_model="numpy", fastmath={"contract"})(tables._fill.py_func)
+    assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b", fresh.inspect_asm(signature))) > 10

@@ -82,3 +82,11 @@ def test_residuals_match_gravsoft(data):
         "gravity_anomaly", table["longitude"], table["latitude"], table["height"]
     )
     assert (residual - np.loadtxt(data / "new_mexico/gravsoft_outputs/nmfa-egm96.dat")[:, 5]).std() < 0.05
+
+
+def test_reference_deflections_are_the_slopes_of_its_geoid():
+    field, step = Truth.draw(181, np.random.default_rng(0)).reference, 1e-3
+    north = np.diff(field.evaluate("geoid", 10, [-step, step]))[0] / (np.radians(2 * step) * 6_335_439)
+    east = np.diff(field.evaluate("geoid", [10 - step, 10 + step], 0))[0] / (np.radians(2 * step) * 6_378_137)
+    assert field.evaluate("deflection_north", 10, 0) == pytest.approx(-206_265 * north, abs=1e-3)
+    assert field.evaluate("deflection_east", 10, 0) == pytest.approx(-206_265 * east, abs=1e-3)

@@ -1,13 +1,10 @@
-from datetime import date
-
 import numpy as np
 import pytest
 from scipy.integrate import tplquad
 
-import tilegeo
+from benchmarks import land
 from tilegeo import InputError, ResidualTerrain
-from tilegeo.field import conventions, prisms
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field import prisms
 from tilegeo.field.surface import Surface
 
 G, R, GAMMA = 6.6743e-11, 6_371_000.0, 9.7803
@@ -72,46 +69,7 @@ def test_long_waves_stay_with_the_model_and_a_small_dem_is_refused():
         terrain.evaluate("gravity_anomaly", [0, 1.5, 2], 0.0, 1500)
 
 
-def test_conventions_meet_published_values():
-    latitude, zero = np.array([0.0, 90.0]), np.zeros(2)
-    geoid, anomaly = quantity_named("geoid"), quantity_named("gravity_anomaly")
-    # Ekman (1989): −30.4 + 91.2 sin²φ µGal. The IERS: zero-tide less tide-free is 0.0296 − 0.0888 sin²φ m.
-    np.testing.assert_allclose(
-        conventions.tide_shift(anomaly, latitude, "zero_tide", "mean_tide"), [-0.0304, 0.0608], atol=2e-4
-    )
-    np.testing.assert_allclose(
-        conventions.tide_shift(geoid, latitude, "tide_free", "zero_tide"), [0.0296, -0.0592], atol=2e-4
-    )
-    np.testing.assert_allclose(
-        conventions.ellipsoid_shift(geoid, latitude, zero, "TOPEX", "WGS84"), [-0.7, -0.7137], atol=1e-4
-    )
-    # Moritz (1980): γ of 1980 less that of 1967 is 0.8316 + 0.0782 sin²φ − 0.0007 sin⁴φ mGal.
-    np.testing.assert_allclose(
-        conventions.ellipsoid_shift(anomaly, latitude, zero, "GRS80", "GRS67"), [0.8316, 0.9091], atol=1e-3
-    )
-    observed = np.array([978_032.67715, 983_218.63685])
-    np.testing.assert_allclose(
-        conventions.gravity_above_normal(observed, latitude, zero, "GRS80", True), 0.874, atol=1e-4
-    )
-
-
-@pytest.mark.parametrize("intervals", [False, True])
-def test_model_at_an_epoch(tmp_path, intervals):
-    head = "earth_gravity_constant 3.986e14\nradius 6378136\nmax_degree 2\nerrors formal\n"
-    span = "20000101.0000 20100101.0000" if intervals else ""
-    rows = [
-        f"gfct 2 0 -4D-4 0 0 0 {span or 20000101}",
-        f"trnd 2 0 1e-6 0 0 0 {span}",
-        f"asin 2 0 2e-7 0 0 0 {span} 1.0",
-    ]
-    rows += ["gfct 2 0 -5e-4 0 0 0 20100101.0000 20200101.0000"] * intervals + ["gfc 2 1 0 0 0 0", "gfc 2 2 0 0 0 0"]
-    (path := tmp_path / "model.gfc").write_text(
-        head + "format icgem2.0\n" * intervals + "end_of_head\n" + "\n".join(rows)
-    )
-    assert tilegeo.read_icgem(path, epoch=2003.25).cosine[2, 0] == pytest.approx(-4e-4 + 3.25e-6 + 2e-7, abs=1e-12)
-    if intervals:
-        assert tilegeo.read_icgem(path, epoch=date(2015, 6, 1)).cosine[2, 0] == -5e-4
-        with pytest.raises(InputError, match="outside the model's intervals"):
-            tilegeo.read_icgem(path, epoch=1990)
-    else:
-        assert tilegeo.read_icgem(path).cosine[2, 0] == -4e-4
+def test_new_mexico_reduction_and_covariance_against_gravsoft(data):
+    ours, theirs, covariance = land.reduction().values()
+    assert ours <= theirs
+    assert covariance < 0.05

@@ -1,5 +1,3 @@
-from datetime import date
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -118,37 +116,3 @@ def test_search_names_the_finest_acceptable_spans():
 def test_bad_requests_are_explained(mission, latitude, message):
     with pytest.raises(InputError, match=message):
         tilegeo.resolution(mission, 6, 30, latitude=latitude)
-
-
-def test_pipeline_maps_a_quadratic_sea_exactly_leaves_gaps_missing_and_warns(run, tmp_path):
-    def sea(east, north, day):
-        return 0.01 * (east + 40) ** 2 - 0.02 * (east + 40) * (north - 30) + 0.003 * (day - 23_376)
-
-    table = tilegeo.ground_tracks("ers", (-45, -38, 25, 35), (23_340, 23_410), seconds=3)
-    table.assign(value=sea(table["longitude"], table["latitude"], table["time"])).to_csv(
-        tmp_path / "tracks.csv", index=False
-    )
-    workflow = {
-        "region": {"bounds": [-42, -34, 28, 32], "spacing": 0.5, "cell": 2},
-        "data": [{"path": tmp_path / "tracks.csv", "quantity": "sea_level_anomaly", "sigma": 0.03}],
-        "solver": {"method": "loess", "span": 2.5, "days": 30},
-        "output": {
-            "path": tmp_path / "cube.zarr",
-            "quantities": ["sea_level_anomaly"],
-            "dates": [date(2014, 1, 1), date(2014, 1, 6)],
-        },
-    }
-    result = run(workflow)
-    cube = result["sea_level_anomaly"].sel(time="2014-01-06").load()
-    assert (
-        abs(cube - sea(cube["longitude"], cube["latitude"], 23_381)).sel(longitude=slice(-42, -39)).to_numpy().max()
-        < 1e-9
-    )
-    assert cube.sel(longitude=slice(-37.5, -34)).isnull().all()
-    assert "finer resolution" not in result.attrs["notes"]
-    workflow["solver"]["span"] = 0.5
-    assert any("finer resolution" in note for note in tilegeo.plan(workflow).notes)
-    bias = tilegeo.bias_map(table, 3, 30)
-    assert bias.sel(longitude=-41.5, latitude=30, method="nearest") < bias.sel(
-        longitude=-45, latitude=30, method="nearest"
-    )

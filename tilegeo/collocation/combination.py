@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.spectral import SpectralSolution
+from tilegeo.collocation.spectral.solution import SpectralSolution
 from tilegeo.covariance.methods import fit_spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum

@@ -8,7 +8,7 @@ import psutil
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.direct import DirectSolution
+from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.screening import leave_one_out
 from tilegeo.collocation.solvers import SOLVERS, Solver
 from tilegeo.covariance.model import SpectralCovariance
@@ -78,8 +78,8 @@ class Collocation:
         if self._observations is None:
             raise InputError("Call fit with the observations first.")
         solution = self._solution and self._solution.solution
-        if not isinstance(solution, DirectSolution):
-            solution = DirectSolution(self._covariance, self._observations)
+        if not isinstance(solution, DenseSolution):
+            solution = DenseSolution(self._covariance, self._observations)
         return solution.gains(Points.of(quantity, longitude, latitude, height, time))[:, 0]
 
     def _check(self, points: Points) -> None:

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.direct import DENSE_LIMIT, TARGETS_AT_ONCE, DirectSolution
+from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
 from tilegeo.collocation.screening import Precision
-from tilegeo.collocation.sparse import NotConverged, SparseSolution
-from tilegeo.collocation.spectral import SpectralSolution
-from tilegeo.collocation.two_scales import Sizes
+from tilegeo.collocation.sparse.solution import NotConverged, SparseSolution
+from tilegeo.collocation.sparse.two_scales import Sizes
+from tilegeo.collocation.spectral.solution import SpectralSolution
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+
+__all__ = ["DENSE_LIMIT", "SOLVERS", "Cost", "NotConverged", "Solution", "Solver", "choose", "cost", "dense_fits"]
 
 SOLVERS = ("auto", "dense", "sparse", "finite", "spectral")
 _ENTRY_OPERATIONS = 200
@@ -106,7 +108,7 @@ class Solver:
             self.solution = SpectralSolution(covariance, observations, noise)
             return
         if self.name != "sparse":
-            self.solution = DirectSolution(self._covariance, observations)
+            self.solution = DenseSolution(self._covariance, observations)
             return
         try:
             self.solution = SparseSolution(covariance, observations, memory=memory)
@@ -134,4 +136,4 @@ class Solver:
                 "many for the dense one here. Use smaller cells, or check that no sigma is far too small."
             )
         self.name, self.note = "dense", f"the sparse solver did not converge ({reason}), so the dense one was used"
-        self.solution = DirectSolution(self._covariance, self._observations)
+        self.solution = DenseSolution(self._covariance, self._observations)

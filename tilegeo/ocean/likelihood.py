@@ -12,7 +12,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.adjustment import Adjustment
-from tilegeo.collocation.direct import DirectSolution
+from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.empirical import LAG_CHORD2, NOISE, WINDOW, Empirical
@@ -112,7 +112,7 @@ def patch_of(observations: Observations, spectrum: Spectrum, compact: bool) -> P
     if others.size and has_geoid.any():
         aloft = points.height[others] > 25e3
         kept = np.concatenate([others[aloft][: _OTHER_POINTS // 4], others[~aloft]])[:_OTHER_POINTS]
-        geoid, error = DirectSolution(covariance, observations[np.sort(kept)]).predict_jointly(chosen.points)
+        geoid, error = DenseSolution(covariance, observations[np.sort(kept)]).predict_jointly(chosen.points)
         prior = covariance.between(chosen.points, chosen.points).block(slice(None), slice(None))
         values, known = values - geoid, known - prior + error
     design = Design.of(chosen)

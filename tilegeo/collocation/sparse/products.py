@@ -11,7 +11,7 @@ import numpy as np
 
 from tilegeo.arrays import Flags, Floats, Integers, add_rows
 from tilegeo.collocation.boxes import Cloud, split
-from tilegeo.collocation.skeletons import find_skeleton
+from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
 from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel

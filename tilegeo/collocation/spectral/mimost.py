@@ -11,7 +11,7 @@ from scipy import fft
 from scipy.ndimage import map_coordinates, uniform_filter1d
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.lattices import Axis, Input
+from tilegeo.collocation.spectral.lattices import Axis, Input
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import Quantity

@@ -20,7 +20,7 @@ DENSE_LIMIT = 40_000
 """Observations; LAPACK's 32-bit indices overflow not far above this."""
 
 
-class DirectSolution:
+class DenseSolution:
     """The adjustment of residual observations, in the order that suits its factor."""
 
     def __init__(self, covariance: Covariance, observations: Observations) -> None:

@@ -14,10 +14,10 @@ from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
-from tilegeo.collocation.lattices import OTHER_SOLVER, Axis, ParallelsProduct, inputs_of, unwrapped
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.products import sum_at_targets
-from tilegeo.collocation.system import System, left_by, transfer
+from tilegeo.collocation.sparse.products import sum_at_targets
+from tilegeo.collocation.spectral.lattices import OTHER_SOLVER, Axis, ParallelsProduct, inputs_of, unwrapped
+from tilegeo.collocation.spectral.mimost import System, left_by, transfer
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, SolverError

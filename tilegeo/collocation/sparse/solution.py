@@ -9,9 +9,9 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.probes import Probes
-from tilegeo.collocation.products import CompressedCovariance, sum_at_targets
-from tilegeo.collocation.two_scales import Sizes, TwoScales
+from tilegeo.collocation.sparse.probes import Probes
+from tilegeo.collocation.sparse.products import CompressedCovariance, sum_at_targets
+from tilegeo.collocation.sparse.two_scales import Sizes, TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
