@@ -1,5 +1,7 @@
 """Bringing observations into one tide system and onto one ellipsoid, and observed gravity to an anomaly."""
 
+import math
+
 import numpy as np
 
 from tilegeo.arrays import Floats
@@ -7,7 +9,10 @@ from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 from tilegeo.field.quantities import MILLIGAL, Quantity
 
-_LOVE_K, _GRAVIMETRIC_FACTOR = 0.3, 1.16
+_LOVE_K = 0.3
+"""The potential of the Earth's tidal deformation, as a share of the tide's own."""
+_GRAVIMETRIC_FACTOR = 1.16
+"""Tidal gravity on the deformed Earth, over that on a rigid one."""
 _GEOMETRIC = {"TOPEX": (6_378_136.3, 1 / 298.257)}
 """Ellipsoids of altimetry, which have no normal field: semi-major axis and flattening."""
 ELLIPSOID_NAMES = (*ELLIPSOIDS, *_GEOMETRIC)
@@ -25,12 +30,13 @@ def gravity_above_normal(gravity: Floats, latitude: Floats, height: Floats, elli
 
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
     """What to add to values in the `source` tide system, after Ekman (1989). Gradients change by less than 0.001 E."""
-    if source == target or "gravity" not in quantity.fields or quantity.name == "potential_rr":
+    if source == target or "gravity" not in quantity.fields or len(quantity.shifts) > 1:
         return np.zeros(latitude.shape)
     sine = np.sin(np.radians(latitude))
     tide = 0.099 - 0.296 * sine**2  # the permanent tide's potential over gravity, in metres
 
     def share(deformation: float) -> float:
+        """How many times the tide's direct effect the target system holds more than the source."""
         held = {"tide_free": 0.0, "zero_tide": deformation, "mean_tide": 1 + deformation}
         return held[target] - held[source]
 
@@ -62,6 +68,6 @@ def ellipsoid_shift(quantity: Quantity, latitude: Floats, height: Floats, source
     if source not in ELLIPSOIDS:
         raise InputError(f"The {source} ellipsoid has no normal field, so no {quantity.name} can refer to it.")
     change = normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target)
-    # Normal fields differ chiefly in GM, whose potential is r times its attraction, and its gradient 2/r times.
-    radius = EARTH_RADIUS + height
-    return change * {"potential": radius, "potential_rr": 2 / radius}.get(quantity.name, 1.0) / quantity.unit_in_si
+    # Normal fields differ chiefly in GM. The k-th radial derivative of GM/r is k! r^(1 − k) times its attraction.
+    order = len(quantity.shifts)
+    return change * (math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order)) / quantity.unit_in_si

@@ -1,141 +1,240 @@
 """The potential and attraction of residual terrain: prisms near a point, vertical lines of mass further out.
 
-Results are per unit of the gravitational constant, in the order potential, east, north, up; the last three are the
-potential's gradient.
+Every function adds to a `total` of four numbers: the potential and its derivatives towards east, north and up, each
+divided by the gravitational constant. x, y and z are metres east, north and up from the point.
+
+The residual masses lie between the reference surface (their base) and the terrain (their top), and are negative where
+the top is the lower. They form two layers: rock above sea level, and rock in place of water below it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tilegeo.arrays import Floats, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 
-PRISM_REACH, LINE_REACH = 2, 4
-"""In cells: prisms fill so many around the point's own, and each level of lines so many of the next level's."""
-_EDGES = np.array([-9, -1.9, -1.3, -0.7, -0.3, -0.08, 0.08, 0.3, 0.7, 1.3, 1.9, 9])
-"""Of the prisms, in cells from the point."""
+POTENTIAL, EAST, NORTH, UP = range(4)
+
+PRISM_REACH = 2
+"""Prisms fill so many cells of the DEM around the point's own."""
+LINE_REACH = 4
+"""Each level of lines fills so many cells of the next coarser level around the point's own."""
+_EDGES = np.array([-np.inf, -1.9, -1.3, -0.7, -0.3, -0.08, 0.08, 0.3, 0.7, 1.3, 1.9, np.inf])
+"""Of the prisms, in cells from the point. They are finest where the attraction changes fastest."""
+_GROUND_TOLERANCE = 30.0
+"""A point lies on the ground if it is above the DEM by less than these metres plus the relief around it."""
+_BEND_REACH = 1.5
+"""The terrain is bent towards a point on the ground within so many cells of it."""
+
+CELL = np.dtype(
+    [
+        # The mean heights of the two layers, in metres.
+        ("land_base", np.float32),
+        ("land_top", np.float32),
+        ("sea_base", np.float32),
+        ("sea_top", np.float32),
+        # The first moment of the mass that these means misplace, per area of the cell, in kg/m.
+        ("dipole_east", np.float32),
+        ("dipole_north", np.float32),
+        ("dipole_up", np.float32),
+    ]
+)
+Cells = NDArray[np.void]
+"""A grid of `CELL`s, with rows from south to north."""
+
+
+class Steps(NamedTuple):
+    """The spacing of the DEM, in radians."""
+
+    latitude: float
+    longitude: float
+
+
+class Densities(NamedTuple):
+    """Of the two layers, in kg/m³."""
+
+    land: float
+    sea: float
+    """That of rock less that of water."""
 
 
 @kernel
 def _log_sum(a: float, others: float, r: float) -> float:
-    """ln(a + r), also for a near −r."""
+    """ln(a + r), where r² = a² + others. For a near −r the sum cancels, so it is taken as others/(r − a)."""
     return math.log(a + r + 1e-300) if a >= 0 else math.log(others / (r - a) + 1e-300)
 
 
 @kernel
-def add_prism(x: Floats, y: Floats, bottom: float, top: float, density: float, total: Floats) -> None:
-    """A prism with the edges x[0:2], y[0:2], bottom and top, in metres from the point (Nagy and others, 2000)."""
-    for corner in range(8):
-        a, b, c = x[corner & 1], y[corner >> 1 & 1], top if corner >> 2 else bottom
-        sign = density if (corner ^ corner >> 1 ^ corner >> 2) & 1 else -density
-        r = math.sqrt(a * a + b * b + c * c)
-        la, lb, lc = _log_sum(a, b * b + c * c, r), _log_sum(b, a * a + c * c, r), _log_sum(c, a * a + b * b, r)
-        ta = math.atan(b * c / (a * r)) if a else 0.0
-        tb = math.atan(a * c / (b * r)) if b else 0.0
-        tc = math.atan(a * b / (c * r)) if c else 0.0
-        total[0] += sign * (a * b * lc + b * c * la + c * a * lb - (a * a * ta + b * b * tb + c * c * tc) / 2)
-        total[1] -= sign * (b * lc + c * lb - a * ta)
-        total[2] -= sign * (c * la + a * lc - b * tb)
-        total[3] -= sign * (a * lb + b * la - c * tc)
+def add_prism(
+    west: float, east: float, south: float, north: float, bottom: float, top: float, density: float, total: Floats
+) -> None:
+    """A rectangular prism, whose faces are given in metres from the point (Nagy and others, 2000).
+
+    With r the distance of a corner, these are summed over the corners with alternating signs:
+
+        V/ρ = xy ln(z + r) − (z²/2) arctan(xy/zr), and the same with x, y and z in turn
+        (∂V/∂up)/ρ = −[x ln(y + r) + y ln(x + r) − z arctan(xy/zr)], and likewise for east and north
+    """
+    for z, z_sign in ((bottom, -1), (top, 1)):
+        for y, y_sign in ((south, -1), (north, 1)):
+            for x, x_sign in ((west, -1), (east, 1)):
+                _add_corner(x, y, z, x_sign * y_sign * z_sign * density, total)
+
+
+@kernel
+def _add_corner(x: float, y: float, z: float, signed_density: float, total: Floats) -> None:
+    r = math.sqrt(x * x + y * y + z * z)
+    log_x = _log_sum(x, y * y + z * z, r)
+    log_y = _log_sum(y, x * x + z * z, r)
+    log_z = _log_sum(z, x * x + y * y, r)
+    angle_x = math.atan(y * z / (x * r)) if x else 0.0
+    angle_y = math.atan(x * z / (y * r)) if y else 0.0
+    angle_z = math.atan(x * y / (z * r)) if z else 0.0
+    logarithms = x * y * log_z + y * z * log_x + z * x * log_y
+    angles = x * x * angle_x + y * y * angle_y + z * z * angle_z
+    total[POTENTIAL] += signed_density * (logarithms - angles / 2)
+    total[EAST] -= signed_density * (y * log_z + z * log_y - x * angle_x)
+    total[NORTH] -= signed_density * (z * log_x + x * log_z - y * angle_y)
+    total[UP] -= signed_density * (x * log_y + y * log_x - z * angle_z)
 
 
 @kernel
 def _add_line(x: float, y: float, bottom: float, top: float, mass_per_metre: float, total: Floats) -> None:
-    level2 = x * x + y * y
-    low, high = math.sqrt(level2 + bottom * bottom), math.sqrt(level2 + top * top)
-    sideways = mass_per_metre * (top / high - bottom / low) / level2
-    total[0] += mass_per_metre * math.log((top + high) / (bottom + low))
-    total[1] += sideways * x
-    total[2] += sideways * y
-    total[3] += mass_per_metre * (1 / low - 1 / high)
+    """A vertical line of λ kg/m: V = λ ln(z + r), taken between its ends."""
+    horizontal2 = x * x + y * y
+    to_bottom = math.sqrt(horizontal2 + bottom * bottom)
+    to_top = math.sqrt(horizontal2 + top * top)
+    sideways = mass_per_metre * (top / to_top - bottom / to_bottom) / horizontal2
+    total[POTENTIAL] += mass_per_metre * math.log((top + to_top) / (bottom + to_bottom))
+    total[EAST] += sideways * x
+    total[NORTH] += sideways * y
+    total[UP] += mass_per_metre * (1 / to_bottom - 1 / to_top)
 
 
 @kernel
-def bilinear(grid: Floats, row: float, column: float) -> float:
-    row, column = min(max(row, 0.0), grid.shape[0] - 1.0), min(max(column, 0.0), grid.shape[1] - 1.0)
-    i, j = min(int(row), grid.shape[0] - 2), min(int(column), grid.shape[1] - 2)
+def _add_dipole(x: float, y: float, z: float, moment: tuple[float, float, float], area: float, total: Floats) -> None:
+    """A dipole of moment p = `area` × `moment`, at d = (x, y, z): V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³."""
+    east, north, up = moment
+    distance2 = x * x + y * y + z * z
+    scale = area / (distance2 * math.sqrt(distance2))
+    along = east * x + north * y + up * z
+    total[POTENTIAL] -= scale * along
+    total[EAST] += scale * (east - 3 * along * x / distance2)
+    total[NORTH] += scale * (north - 3 * along * y / distance2)
+    total[UP] += scale * (up - 3 * along * z / distance2)
+
+
+@kernel
+def _bilinear(grid: Floats, row: float, column: float) -> float:
+    """A grid's value between its nodes. Beyond them, that at the edge."""
+    row = min(max(row, 0.0), grid.shape[0] - 1.0)
+    column = min(max(column, 0.0), grid.shape[1] - 1.0)
+    i = min(int(row), grid.shape[0] - 2)
+    j = min(int(column), grid.shape[1] - 2)
     v, u = row - i, column - j
-    return (1 - v) * ((1 - u) * grid[i, j] + u * grid[i, j + 1]) + v * (
-        (1 - u) * grid[i + 1, j] + u * grid[i + 1, j + 1]
-    )
+    southern = (1 - u) * grid[i, j] + u * grid[i, j + 1]
+    northern = (1 - u) * grid[i + 1, j] + u * grid[i + 1, j + 1]
+    return (1 - v) * southern + v * northern
 
 
 @kernel
 def add_near(
-    terrain: Floats, smooth: Floats, places: Floats, steps: Floats, densities: Floats, is_dry: bool, out: Floats
+    terrain: Floats, smooth: Floats, places: Floats, steps: Steps, densities: Densities, is_dry: bool, totals: Floats
 ) -> None:
-    """Prisms, centred on each point and finer near it. `places` holds row, column, latitude (radians) and height.
+    """The masses within `PRISM_REACH` of each point, as prisms that are centred on it.
+
+    `places` holds each point's row and column in the DEM, its latitude in radians and its height in metres.
 
     A DEM misses the station's own height by tens of metres, which would bury or lift it. So near a point that lies on
     the ground, the terrain is bent to pass through it.
     """
-    for k in range(places.shape[0]):
-        row, column, latitude, height = places[k]
-        i, j = math.floor(row + 0.5), math.floor(column + 0.5)
-        south, north = max(i - PRISM_REACH, 0), min(i + PRISM_REACH, terrain.shape[0] - 1)
-        west, east = max(j - PRISM_REACH, 0), min(j + PRISM_REACH, terrain.shape[1] - 1)
+    for point in range(places.shape[0]):
+        row, column, latitude, height = places[point]
+        own_row, own_column = math.floor(row + 0.5), math.floor(column + 0.5)
+        south, north = max(own_row - PRISM_REACH, 0), min(own_row + PRISM_REACH, terrain.shape[0] - 1)
+        west, east = max(own_column - PRISM_REACH, 0), min(own_column + PRISM_REACH, terrain.shape[1] - 1)
         if south > north or west > east:
             continue
-        ground, around = bilinear(terrain, row, column), terrain[south : north + 1, west : east + 1]
-        on_ground = (is_dry or (ground > 0 and height > 0)) and height - ground < 30 + around.max() - around.min()
-        misfit = height - ground if on_ground else 0.0
-        down = np.minimum(np.maximum(_EDGES, south - 0.5 - row), north + 0.5 - row)
-        across = np.minimum(np.maximum(_EDGES, west - 0.5 - column), east + 0.5 - column)
-        y, x = down * (EARTH_RADIUS * steps[0]), across * (EARTH_RADIUS * steps[1] * math.cos(latitude))
-        for p in range(_EDGES.size - 1):
-            for q in range(_EDGES.size - 1):
-                if y[p] == y[p + 1] or x[q] == x[q + 1]:
+
+        ground = _bilinear(terrain, row, column)
+        around = terrain[south : north + 1, west : east + 1]
+        is_over_land = is_dry or (ground > 0 and height > 0)
+        is_low = height - ground < _GROUND_TOLERANCE + around.max() - around.min()
+        misfit = height - ground if is_over_land and is_low else 0.0
+
+        # The prisms' edges in cells from the point, and then in metres.
+        row_edges = np.minimum(np.maximum(_EDGES, south - 0.5 - row), north + 0.5 - row)
+        column_edges = np.minimum(np.maximum(_EDGES, west - 0.5 - column), east + 0.5 - column)
+        y = row_edges * (EARTH_RADIUS * steps.latitude)
+        x = column_edges * (EARTH_RADIUS * steps.longitude * math.cos(latitude))
+        total = totals[point]
+        for i in range(_EDGES.size - 1):
+            for j in range(_EDGES.size - 1):
+                if y[i] == y[i + 1] or x[j] == x[j + 1]:
                     continue
-                v, u = (down[p] + down[p + 1]) / 2, (across[q] + across[q + 1]) / 2
-                top = bilinear(terrain, row + v, column + u) + misfit * max(0.0, 1 - math.hypot(u, v) / 1.5)
-                base = bilinear(smooth, row + v, column + u)
-                level = height + ((x[q] + x[q + 1]) ** 2 + (y[p] + y[p + 1]) ** 2) / (8 * EARTH_RADIUS)
+                rows_away = (row_edges[i] + row_edges[i + 1]) / 2
+                columns_away = (column_edges[j] + column_edges[j + 1]) / 2
+                bend = misfit * max(0.0, 1 - math.hypot(columns_away, rows_away) / _BEND_REACH)
+                top = _bilinear(terrain, row + rows_away, column + columns_away) + bend
+                base = _bilinear(smooth, row + rows_away, column + columns_away)
+                # At a distance s, the sphere lies s²/2R below the point's horizon.
+                horizon = height + ((x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2) / (8 * EARTH_RADIUS)
+                sides = x[j], x[j + 1], y[i], y[i + 1]
                 if max(top, base) > 0:
-                    add_prism(x[q:], y[p:], max(base, 0.0) - level, max(top, 0.0) - level, densities[0], out[k])
+                    add_prism(*sides, max(base, 0.0) - horizon, max(top, 0.0) - horizon, densities.land, total)
                 if min(top, base) < 0:
-                    add_prism(x[q:], y[p:], min(base, 0.0) - level, min(top, 0.0) - level, densities[1], out[k])
+                    add_prism(*sides, min(base, 0.0) - horizon, min(top, 0.0) - horizon, densities.sea, total)
+
+
+@kernel
+def _ring(own: int, count: int, is_coarsest: bool) -> tuple[int, int]:
+    """Where a level starts and stops along an axis of `count` cells: at edges of the next level's cells."""
+    if is_coarsest:
+        return 0, count
+    return max(0, 2 * (own // 2 - LINE_REACH)), min(count, 2 * (own // 2 + LINE_REACH + 1))
 
 
 @kernel
 def add_far(
-    cells: Floats, size: int, is_last: bool, places: Floats, steps: Floats, densities: Floats, out: Floats
+    cells: Cells, size: int, is_coarsest: bool, places: Floats, steps: Steps, densities: Densities, totals: Floats
 ) -> None:
-    """One level, whose cells are `size` of the DEM's wide, in the ring that no finer level covers.
+    """One level, whose cells are `size` of the DEM's wide, in the ring around each point that no finer level covers.
 
-    A cell holds the mean base and top above 0, the same below 0, and the moments per area (east, north, up) of what
-    these means miss.
+    Each cell acts as a line of mass for each layer, plus a dipole. `places` is as for `add_near`.
     """
-    inner = PRISM_REACH if size == 1 else LINE_REACH
-    for k in range(places.shape[0]):
-        row, column, latitude, height = places[k]
-        i, j, total = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size), out[k]
-        south, north, west, east = 0, cells.shape[0], 0, cells.shape[1]
-        if not is_last:
-            south, north = max(south, 2 * (i // 2 - LINE_REACH)), min(north, 2 * (i // 2 + LINE_REACH + 1))
-            west, east = max(west, 2 * (j // 2 - LINE_REACH)), min(east, 2 * (j // 2 + LINE_REACH + 1))
-        turn = ((np.arange(west, east) + 0.5) * size - 0.5 - column) * steps[1]
-        sine, cosine = np.sin(turn), np.cos(turn)
-        for p in range(south, north):
-            there = latitude + ((p + 0.5) * size - 0.5 - row) * steps[0]
-            parallel, rise = EARTH_RADIUS * math.cos(there), EARTH_RADIUS * math.sin(there)
-            area = abs(parallel) * EARTH_RADIUS * steps[0] * steps[1] * size * size
-            own_sine, own_cosine = math.sin(latitude), math.cos(latitude)
-            for q in range(west, east):
-                if abs(p - i) <= inner and abs(q - j) <= inner:
+    covered = PRISM_REACH if size == 1 else LINE_REACH
+    for point in range(places.shape[0]):
+        row, column, latitude, height = places[point]
+        own_row, own_column = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size)
+        south, north = _ring(own_row, cells.shape[0], is_coarsest)
+        west, east = _ring(own_column, cells.shape[1], is_coarsest)
+        sin_latitude, cos_latitude = math.sin(latitude), math.cos(latitude)
+        longitude_away = ((np.arange(west, east) + 0.5) * size - 0.5 - column) * steps.longitude
+        sin_away, cos_away = np.sin(longitude_away), np.cos(longitude_away)
+        total = totals[point]
+        for i in range(south, north):
+            cell_latitude = latitude + ((i + 0.5) * size - 0.5 - row) * steps.latitude
+            from_axis = EARTH_RADIUS * math.cos(cell_latitude)
+            from_equator = EARTH_RADIUS * math.sin(cell_latitude)
+            area = abs(from_axis) * EARTH_RADIUS * steps.latitude * steps.longitude * size * size
+            for j in range(west, east):
+                if abs(i - own_row) <= covered and abs(j - own_column) <= covered:
                     continue
-                x, y = parallel * sine[q - west], own_cosine * rise - own_sine * parallel * cosine[q - west]
-                level = height + EARTH_RADIUS - own_sine * rise - own_cosine * parallel * cosine[q - west]
-                cell = cells[p, q]
-                for layer in range(2):
-                    base, top = cell[2 * layer], cell[2 * layer + 1]
-                    if base != top:
-                        _add_line(x, y, base - level, top - level, densities[layer] * area, total)
+                # The cell's foot on the sphere, in the point's axes: it lies `horizon` metres below the point.
+                x = from_axis * sin_away[j - west]
+                y = cos_latitude * from_equator - sin_latitude * from_axis * cos_away[j - west]
+                horizon = height + EARTH_RADIUS - sin_latitude * from_equator
+                horizon -= cos_latitude * from_axis * cos_away[j - west]
+
+                cell = cells[i, j]
+                if cell.land_base != cell.land_top:
+                    _add_line(x, y, cell.land_base - horizon, cell.land_top - horizon, densities.land * area, total)
+                if cell.sea_base != cell.sea_top:
+                    _add_line(x, y, cell.sea_base - horizon, cell.sea_top - horizon, densities.sea * area, total)
                 if size > 1:
-                    z = (cell[0] + cell[1] + cell[2] + cell[3]) / 2 - level
-                    square = x * x + y * y + z * z
-                    scale, along = area / (square * math.sqrt(square)), cell[4] * x + cell[5] * y + cell[6] * z
-                    total[0] -= scale * along
-                    total[1] += scale * (cell[4] - 3 * along * x / square)
-                    total[2] += scale * (cell[5] - 3 * along * y / square)
-                    total[3] += scale * (cell[6] - 3 * along * z / square)
+                    middle = (cell.land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
+                    moment = cell.dipole_east, cell.dipole_north, cell.dipole_up
+                    _add_dipole(x, y, middle - horizon, moment, area, total)

@@ -1,5 +1,9 @@
-"""The quantities, each as a factor on the degrees of one or more potentials."""
+"""The quantities that are observed and predicted. To add one, append one object to `QUANTITIES`.
 
+Its covariances, its reductions and its place in a workflow all follow from that object.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,6 +11,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
+from tilegeo.field import functionals
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 
 MILLIGAL = 1e-5
@@ -19,7 +24,7 @@ Field = Literal["gravity", "mean", "varying"]
 """Independent potentials: T, and γ times the mean and the time-varying dynamic topography."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Quantity:
     """A linear functional of the sum of its `fields`, in spherical approximation.
 
@@ -34,17 +39,31 @@ class Quantity:
     unit_in_si: float
     limit: float
     """No true value on Earth is larger than this in magnitude."""
+    reference_value: Callable[[functionals.ModelField], Floats]
+    """Its value in a global model, in SI units."""
+    terrain_effect: Callable[[functionals.KnownField], Floats]
+    """What the residual terrain adds to it, in SI units."""
     shifts: tuple[int, ...] = ()
+    """One for each radial derivative."""
     is_height: bool = False
     at_sea_level: bool = False
     """Its residual lies at height 0."""
     standard_name: str | None = None
     direction: Literal["north", "east"] | None = None
     fields: tuple[Field, ...] = ("gravity",)
+    is_observable: bool = True
+    """Whether a workflow takes it as data. Every quantity can be predicted."""
+    is_from_satellites: bool = False
+    """Its data usually lie at the height of an orbit, from where they see a wide area."""
 
     @property
     def is_oceanic(self) -> bool:
         return self.fields != ("gravity",)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether its grids have a dimension of time. Those of the sea surface height show the mean surface."""
+        return "varying" in self.fields and "gravity" not in self.fields
 
     def degree_factor(self, degree: Floats) -> Floats:
         """The part of the factor that depends on the degree; for a horizontal derivative, its root mean square."""
@@ -57,6 +76,7 @@ class Quantity:
         """The part of the factor that depends on the point, with the conversion to `unit`."""
         factor = (EARTH_RADIUS + height) ** -float(len(self.shifts) + bool(self.direction)) / self.unit_in_si
         if self.direction and self.is_oceanic:
+            # Geostrophy: u = −(γ/f) ∂ζ/∂north and v = (γ/f) ∂ζ/∂east.
             return factor / coriolis(latitude) * (-1 if self.direction == "north" else 1)
         if self.direction:
             return -factor / normal_gravity(latitude, height)
@@ -69,45 +89,146 @@ def coriolis(latitude: Floats) -> Floats:
     return 2 * ELLIPSOIDS["GRS80"].angular_velocity * np.sin(np.radians(away))
 
 
-def _level(name: str, long_name: str, limit: float, standard_name: str, *fields: Field) -> Quantity:
-    return Quantity(name, long_name, "m", 1.0, limit, (), True, True, standard_name, None, fields)
+def _topography(name: str, *, above: str, fields: tuple[Field, ...]) -> Quantity:
+    """A height of the sea from which the geoid has been taken."""
+    return Quantity(
+        name=name,
+        long_name=name.replace("_", " "),
+        standard_name=f"sea_surface_height_above_{above}",
+        unit="m",
+        unit_in_si=1.0,
+        limit=10,
+        is_height=True,
+        at_sea_level=True,
+        fields=fields,
+        reference_value=functionals.nothing,
+        terrain_effect=functionals.nothing,
+    )
 
 
-def _current(towards: str, slope: Literal["north", "east"]) -> Quantity:
-    standard_name = f"surface_geostrophic_{towards}ward_sea_water_velocity"
-    about = (f"current_{towards}", f"mean {towards}ward geostrophic current", "m s-1", 1.0, 10)
-    return Quantity(*about, at_sea_level=True, standard_name=standard_name, direction=slope, fields=("mean",))
+def _current(towards: str, *, slope: Literal["north", "east"]) -> Quantity:
+    """A geostrophic current, which flows across the slope of the mean topography."""
+    return Quantity(
+        name=f"current_{towards}",
+        long_name=f"mean {towards}ward geostrophic current",
+        standard_name=f"surface_geostrophic_{towards}ward_sea_water_velocity",
+        unit="m s-1",
+        unit_in_si=1.0,
+        limit=10,
+        at_sea_level=True,
+        direction=slope,
+        fields=("mean",),
+        is_observable=False,
+        reference_value=functionals.nothing,
+        terrain_effect=functionals.nothing,
+    )
 
 
-def _deflection(towards: Literal["north", "east"]) -> Quantity:
-    long_name = f"deflection of the vertical, {towards} component"
-    return Quantity(f"deflection_{towards}", long_name, "arc_second", ARC_SECOND, 300, direction=towards)
+def _deflection(towards: Literal["north", "east"], functional: Callable[[functionals.KnownField], Floats]) -> Quantity:
+    return Quantity(
+        name=f"deflection_{towards}",
+        long_name=f"deflection of the vertical, {towards} component",
+        unit="arc_second",
+        unit_in_si=ARC_SECOND,
+        limit=300,
+        direction=towards,
+        reference_value=functional,
+        terrain_effect=functional,
+    )
 
 
-_ABOVE = "sea_surface_height_above_"
-QUANTITIES = (
-    Quantity("height_anomaly", "height anomaly", "m", 1.0, 200, is_height=True),
-    _level("geoid", "geoid height", 200, "geoid_height_above_reference_ellipsoid", "gravity"),
-    _level(
-        "sea_surface_height", "sea surface height", 200, f"{_ABOVE}reference_ellipsoid", "gravity", "mean", "varying"
+# Points name their quantity by its position here, also in stores. So the order stays, and new ones go at the end.
+QUANTITIES = [
+    Quantity(
+        name="height_anomaly",
+        long_name="height anomaly",
+        unit="m",
+        unit_in_si=1.0,
+        limit=200,
+        is_height=True,
+        reference_value=functionals.height_above_datum,
+        terrain_effect=functionals.bruns_height,
     ),
-    Quantity("gravity_anomaly", "gravity anomaly", "mGal", MILLIGAL, 3000, shifts=(-1,)),
-    Quantity("gravity_disturbance", "gravity disturbance", "mGal", MILLIGAL, 3000, shifts=(1,)),
-    Quantity("potential", "disturbing potential", "m2 s-2", 1.0, 2000),
-    Quantity("potential_rr", "second radial derivative of the disturbing potential", "1e-9 s-2", EOTVOS, 5000, (1, 2)),
-    _deflection("north"),
-    _deflection("east"),
-    _level("absolute_dynamic_topography", "absolute dynamic topography", 10, f"{_ABOVE}geoid", "mean", "varying"),
-    _level("mean_dynamic_topography", "mean dynamic topography", 10, f"{_ABOVE}geoid", "mean"),
-    _level("sea_level_anomaly", "sea level anomaly", 10, f"{_ABOVE}mean_sea_level", "varying"),
-    _current("east", "north"),
-    _current("north", "east"),
-)
+    Quantity(
+        name="geoid",
+        long_name="geoid height",
+        standard_name="geoid_height_above_reference_ellipsoid",
+        unit="m",
+        unit_in_si=1.0,
+        limit=200,
+        is_height=True,
+        at_sea_level=True,
+        reference_value=functionals.height_above_datum,
+        terrain_effect=functionals.bruns_height,
+    ),
+    Quantity(
+        name="sea_surface_height",
+        long_name="sea surface height",
+        standard_name="sea_surface_height_above_reference_ellipsoid",
+        unit="m",
+        unit_in_si=1.0,
+        limit=200,
+        is_height=True,
+        at_sea_level=True,
+        fields=("gravity", "mean", "varying"),
+        reference_value=functionals.height_above_datum,
+        terrain_effect=functionals.bruns_height,
+    ),
+    Quantity(
+        name="gravity_anomaly",
+        long_name="gravity anomaly",
+        unit="mGal",
+        unit_in_si=MILLIGAL,
+        limit=3000,
+        shifts=(-1,),
+        reference_value=functionals.exact_anomaly,
+        terrain_effect=functionals.spherical_anomaly,
+    ),
+    Quantity(
+        name="gravity_disturbance",
+        long_name="gravity disturbance",
+        unit="mGal",
+        unit_in_si=MILLIGAL,
+        limit=3000,
+        shifts=(1,),
+        reference_value=functionals.exact_disturbance,
+        terrain_effect=functionals.linear_disturbance,
+    ),
+    Quantity(
+        name="potential",
+        long_name="disturbing potential",
+        unit="m2 s-2",
+        unit_in_si=1.0,
+        limit=2000,
+        is_from_satellites=True,
+        reference_value=functionals.potential,
+        terrain_effect=functionals.potential,
+    ),
+    Quantity(
+        name="potential_rr",
+        long_name="second radial derivative of the disturbing potential",
+        unit="1e-9 s-2",
+        unit_in_si=EOTVOS,
+        limit=5000,
+        shifts=(1, 2),
+        is_from_satellites=True,
+        reference_value=functionals.second_radial_derivative,
+        terrain_effect=functionals.second_radial_derivative,
+    ),
+    _deflection("north", functionals.deflection_north),
+    _deflection("east", functionals.deflection_east),
+    _topography("absolute_dynamic_topography", above="geoid", fields=("mean", "varying")),
+    _topography("mean_dynamic_topography", above="geoid", fields=("mean",)),
+    _topography("sea_level_anomaly", above="mean_sea_level", fields=("varying",)),
+    _current("east", slope="north"),
+    _current("north", slope="east"),
+]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
 
 
 def quantity_named(name: str) -> Quantity:
     """Look a quantity up by the name that workflows and stores use."""
-    if name not in QUANTITY_NAMES:
-        raise InputError(f"{name!r} is not a quantity. Use one of: {', '.join(QUANTITY_NAMES)}.")
-    return QUANTITIES[QUANTITY_NAMES.index(name)]
+    for quantity in QUANTITIES:
+        if quantity.name == name:
+            return quantity
+    raise InputError(f"{name!r} is not a quantity. Use one of: {', '.join(QUANTITY_NAMES)}.")

@@ -45,45 +45,9 @@ class ReferenceField:
         """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m)."""
         shape = np.broadcast(longitude, latitude, height).shape
         points = Points.of(quantity, longitude, latitude, height)
-        return (self._in_si(quantity, points, threads) / quantity_named(quantity).unit_in_si).reshape(shape)
-
-    def _in_si(self, quantity: str, points: Points, threads: int) -> Floats:
-        latitude, radius = geocentric(points.latitude, points.height, self.ellipsoid)
-        synthesis = Synthesis(self._disturbing, points.longitude, latitude, radius, threads)
-        degree = np.arange(self._disturbing.max_degree + 1.0)
-        gamma = normal_gravity(points.latitude, points.height, self.ellipsoid)
-
-        def height_anomaly() -> Floats:
-            return (synthesis.potential() - self._potential_offset) / gamma
-
-        def gradient() -> tuple[Floats, Floats, Floats]:
-            """Of T, towards up, north and east."""
-            outward = -synthesis.potential(degree + 1) / radius
-            north, east = synthesis.horizontal_gradient()
-            tilt = np.radians(points.latitude - latitude)  # of the ellipsoid's normal against the radius
-            return outward * np.cos(tilt) + north * np.sin(tilt), north * np.cos(tilt) - outward * np.sin(tilt), east
-
-        def disturbance() -> Floats:
-            up, north, east = gradient()
-            return np.sqrt((gamma - up) ** 2 + north**2 + east**2) - gamma
-
-        if "gravity" not in (about := quantity_named(quantity)).fields:
-            return np.zeros(len(points))
-        if about.direction:
-            return -gradient()[1 if about.direction == "north" else 2] / gamma
-        if about.is_height:
-            return height_anomaly()
-        match quantity:
-            case "potential":
-                return synthesis.potential()
-            case "potential_rr":
-                return synthesis.potential((degree + 1) * (degree + 2)) / radius**2
-            case "gravity_disturbance":
-                return disturbance()
-            case "gravity_anomaly":
-                on_telluroid = normal_gravity(points.latitude, points.height - height_anomaly(), self.ellipsoid)
-                return disturbance() + gamma - on_telluroid
-        raise NotImplementedError(quantity)
+        field = _ModelAtPoints(self._disturbing, self.ellipsoid, self._potential_offset, points, threads)
+        wanted = quantity_named(quantity)
+        return (wanted.reference_value(field) / wanted.unit_in_si).reshape(shape)
 
     @property
     def _potential_offset(self) -> float:
@@ -92,6 +56,7 @@ class ReferenceField:
 
     @cached_property
     def _disturbing(self) -> HarmonicModel:
+        """The coefficients of T: the model's, less those of the normal field."""
         cosine = self.model.cosine.copy()
         # Zonals above the model's last degree stay out, like everything else up there.
         zonals = normal_zonals(self.ellipsoid, self.model.gm, self.model.radius)[: cosine.shape[0]]
@@ -99,3 +64,44 @@ class ReferenceField:
         if not self.zero_degree:
             cosine[0, 0] = 0.0
         return replace(self.model, cosine=cosine)
+
+
+class _ModelAtPoints:
+    """A model of T as a `functionals.ModelField`."""
+
+    def __init__(
+        self, model: HarmonicModel, ellipsoid: str, potential_offset: float, points: Points, threads: int
+    ) -> None:
+        self._model = model
+        self._ellipsoid = ellipsoid
+        self._points = points
+        self._threads = threads
+        self._degree = np.arange(model.max_degree + 1.0)
+        self._geocentric_latitude, self.radius = geocentric(points.latitude, points.height, ellipsoid)
+        self.gamma = normal_gravity(points.latitude, points.height, ellipsoid)
+        self.potential_offset = potential_offset
+
+    @cached_property
+    def _synthesis(self) -> Synthesis:
+        return Synthesis(self._model, self._points.longitude, self._geocentric_latitude, self.radius, self._threads)
+
+    @cached_property
+    def potential(self) -> Floats:
+        return self._synthesis.potential()
+
+    @cached_property
+    def gradient(self) -> tuple[Floats, Floats, Floats]:
+        """The series gives it in geocentric axes, which are then turned to the ellipsoid's normal."""
+        outward = -self._synthesis.potential(self._degree + 1) / self.radius
+        northward, east = self._synthesis.horizontal_gradient()
+        tilt = np.radians(self._points.latitude - self._geocentric_latitude)
+        north = northward * np.cos(tilt) - outward * np.sin(tilt)
+        up = outward * np.cos(tilt) + northward * np.sin(tilt)
+        return east, north, up
+
+    @cached_property
+    def second_radial_derivative(self) -> Floats:
+        return self._synthesis.potential((self._degree + 1) * (self._degree + 2)) / self.radius**2
+
+    def gamma_below(self, depth: Floats) -> Floats:
+        return normal_gravity(self._points.latitude, self._points.height - depth, self._ellipsoid)

@@ -30,7 +30,7 @@ class Surface:
         Points further out, or at a gap, are refused unless the grid is to be `extended`.
         """
         if not extended and (missing := ~self.covers(longitude, latitude)).any():
-            east, north = self._around(longitude)[missing], latitude[missing]
+            east, north = self.unwrapped(longitude)[missing], latitude[missing]
             raise InputError(
                 f"{self.name}: no height at {missing.sum():,} points within longitudes {east.min():g} to "
                 f"{east.max():g}, latitudes {north.min():g} to {north.max():g}; the grid spans {self.longitude[0]:g} "
@@ -40,7 +40,7 @@ class Surface:
 
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
         covered = self._interpolated(self._plain[1], longitude, latitude) > 1 - 1e-6
-        for axis, coordinate in ((self.longitude, self._around(longitude)), (self.latitude, latitude)):
+        for axis, coordinate in ((self.longitude, self.unwrapped(longitude)), (self.latitude, latitude)):
             covered &= np.abs(coordinate - coordinate.clip(axis[0], axis[-1])) <= 1.001 * (axis[1] - axis[0])
         return covered
 
@@ -49,11 +49,12 @@ class Surface:
         """The heights with 0 in the gaps, and 1 where they are known."""
         return np.nan_to_num(self.height), np.isfinite(self.height).astype(np.float32)  # type: ignore[return-value]
 
-    def _around(self, longitude: Floats) -> Floats:
+    def unwrapped(self, longitude: Floats) -> Floats:
+        """The same longitudes, within 180° of the grid's middle."""
         middle = (self.longitude[0] + self.longitude[-1]) / 2
         return middle + (longitude - middle + 180) % 360 - 180
 
     def _interpolated(self, grid: Floats, longitude: Floats, latitude: Floats) -> Floats:
-        axes = ((self.latitude, latitude), (self.longitude, self._around(longitude)))
+        axes = ((self.latitude, latitude), (self.longitude, self.unwrapped(longitude)))
         place = [np.interp(coordinate, axis, np.arange(axis.size)) for axis, coordinate in axes]
         return map_coordinates(grid, place, order=1, mode="nearest", output=float)

@@ -3,32 +3,21 @@
 import re
 from datetime import date
 from pathlib import PurePosixPath
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from tilegeo.errors import without_credentials
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import QUANTITIES, quantity_named
 
-_Both = Literal[
-    "height_anomaly",
-    "geoid",
-    "gravity_anomaly",
-    "gravity_disturbance",
-    "potential",
-    "potential_rr",
-    "deflection_north",
-    "deflection_east",
-    "sea_surface_height",
-    "mean_dynamic_topography",
-    "sea_level_anomaly",
-    "absolute_dynamic_topography",
-]
-OutputQuantity = Literal[_Both, "current_east", "current_north"]
-InputQuantity = Literal[_Both, "gravity"]
-DATED = ("sea_level_anomaly", "absolute_dynamic_topography")
+if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
+    OutputQuantity = str
+    InputQuantity = str
+else:
+    OutputQuantity = Literal[*(one.name for one in QUANTITIES)]
+    InputQuantity = Literal[*(one.name for one in QUANTITIES if one.is_observable), "gravity"]
+DATED = tuple(one.name for one in QUANTITIES if one.is_dated)
 """Their grids have a dimension of time."""
-_SATELLITE_QUANTITIES = ("potential", "potential_rr")
 
 
 def _angle(value: Any) -> Any:
@@ -419,7 +408,9 @@ class Workflow(Section):
             return self.solver.spans[0]
         if data.margin is not None:
             return data.margin
-        return 3.0 if data.quantity in _SATELLITE_QUANTITIES else min(max(self.region.cell / 2, 0.5), 1.0)
+        if quantity_named(data.signal).is_from_satellites:
+            return 3.0
+        return min(max(self.region.cell / 2, 0.5), 1.0)
 
     @property
     def overlap(self) -> float:
