@@ -3,7 +3,8 @@ import pytest
 
 from benchmarks import windows
 from tilegeo import Collocation, InputError, Observations, fit_spectrum
-from tilegeo.covariance.empirical import COUNT, NOISE, VALUE, empirical_covariances, pool
+from tilegeo.covariance.binning import COUNT, NOISE, VALUE
+from tilegeo.covariance.empirical import empirical_covariances, pool
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
 from tilegeo.simulation.truth import Truth

@@ -10,8 +10,8 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
 from tilegeo.collocation.screening import Precision
+from tilegeo.collocation.sparse.sizes import first_sizes
 from tilegeo.collocation.sparse.solution import NotConverged, SparseSolution
-from tilegeo.collocation.sparse.two_scales import Sizes
 from tilegeo.collocation.spectral.solution import SpectralSolution
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance, SpectralCovariance
@@ -54,7 +54,7 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
     """What a solve takes; `reach` is the finite support as a share of the window's length."""
     n, m = float(observations), float(targets)
     if solver == "sparse":
-        sizes = Sizes.first(observations)
+        sizes = first_sizes(observations)
         work = (sizes.rank + sizes.neighbours) ** 2
         return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
     if solver == "loess":

@@ -14,22 +14,27 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
+from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.covariance import binning
+from tilegeo.covariance.binning import COUNT, NOISE, WEIGHT, WINDOW, PointRecords
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
 from tilegeo.field.quantities import quantity_named
 
-_LAG_SCALE, _LAG_STEP, _LAGS_PER_BIN = 5e-4, 0.03, 7
-LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2
-"""Squared chords of the lags: 100 m apart at first, then 3% apart, up to the antipode."""
-_BINS = LAG_CHORD2.size // _LAGS_PER_BIN + 1
 _ALL_PAIRS = 3000
-_MOST_CENTRES = 30_000
-_NEIGHBOURS = 12
+"""Of so many points, every pair is binned: some millions, which take a fraction of a second."""
+_MOST_CENTRES, _NEIGHBOURS = 30_000, 12
+"""Larger sets add the pairs of so many points with their nearest neighbours, which the short lags need."""
+_THINNING = 4
+"""Each further round of neighbours takes this many times fewer points, which lie twice as far apart."""
 _FEWEST_TERMS = 30
-
-# The columns of `Empirical.sums`. All but the first are weighted sums; the window follows them.
-COUNT, WEIGHT, VALUE, NOISE, CHORD, ELEVATION, FACTOR, WINDOW = range(8)
+"""A bin of fewer terms is joined to the next, since its mean is far from Gaussian."""
+_REACH_PER_AREA = 0.3
+"""The longest squared chord that is binned, over the data's area. Beyond it, few independent pairs fit in."""
+_LONGEST_REACH = 3.9
+"""A squared chord just short of the antipode's 4."""
+_NARROWEST_STRIP = 20
+"""A single line still samples a strip of the field, whose width is taken as its length over this."""
 
 Estimator = Literal["variance", "variogram", "second_order_variogram", "cross_covariance"]
 
@@ -50,6 +55,7 @@ class Empirical:
     first: Channel
     second: Channel
     sums: Floats
+    """One row per bin, in the columns that `binning` names."""
     area: float
     """Steradians that the data cover."""
     points: int
@@ -58,10 +64,12 @@ class Empirical:
     """The root of the product of the two channels' mean squares, parameters included."""
 
     def mean(self, column: int) -> Floats:
+        """Each bin's weighted mean of one column of the sums."""
         return self.sums[:, column] / self.sums[:, WEIGHT]
 
     @property
     def window(self) -> Floats:
+        """The weight of the true covariance at each lag (columns) in the expectation of each bin (rows)."""
         return self.sums[:, WINDOW:] / self.sums[:, [WEIGHT]]
 
     def merged(self) -> "Empirical":
@@ -85,15 +93,18 @@ def weighted(empiricals: list[Empirical], weight: float) -> list[Empirical]:
 
 def pool(sets: Iterable[list[Empirical]]) -> list[Empirical]:
     """Add up the empirical covariances of several areas."""
-    pooled: dict[tuple[str, Channel, Channel], Empirical] = {}
-    for one in (one for empiricals in sets for one in empiricals):
-        key = (one.estimator, one.first, one.second)
-        if (other := pooled.get(key)) is not None:
-            points = one.points + other.points
-            square = (one.mean_square * one.points + other.mean_square * other.points) / points
-            one = Empirical(*key, one.sums + other.sums, one.area + other.area, points, square)  # type: ignore[arg-type]
-        pooled[key] = one
+    pooled: dict[tuple[Estimator, Channel, Channel], Empirical] = {}
+    for empiricals in sets:
+        for one in empiricals:
+            key = (one.estimator, one.first, one.second)
+            pooled[key] = _added(one, pooled[key]) if key in pooled else one
     return [pooled[key] for key in sorted(pooled)]
+
+
+def _added(one: Empirical, other: Empirical) -> Empirical:
+    points = one.points + other.points
+    mean_square = (one.mean_square * one.points + other.mean_square * other.points) / points
+    return replace(one, sums=one.sums + other.sums, area=one.area + other.area, points=points, mean_square=mean_square)
 
 
 def empirical_covariances(observations: Observations) -> list[Empirical]:
@@ -103,40 +114,51 @@ def empirical_covariances(observations: Observations) -> list[Empirical]:
     Where tracks carry a bias, only pairs on one track count; where a tilt, second differences along the track.
     """
     samples = _samples(observations)
-    found = [empirical for sample in samples for empirical in _auto(sample)]
+    found = [empirical for sample in samples for empirical in _autocovariances(sample)]
     # Averaged over all azimuths, a horizontal derivative is correlated with nothing else.
     scalars = [sample for sample in samples if quantity_named(sample.channel.quantity).direction is None]
-    return found + [_cross(first, second) for first, second in combinations(scalars, 2)]
+    return found + [_cross_covariance(first, second) for first, second in combinations(scalars, 2)]
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
+    """The observations of one channel."""
+
     channel: Channel
     observations: Observations
-    packed: Floats
-    """One row per point: x, y, z, elevation, factor, value, noise variance, weight, track, and the
-    correlated error's sigma and chord."""
+    records: PointRecords
     area: float
+    """In steradians."""
 
     @classmethod
     def of(cls, channel: Channel, observations: Observations) -> "_Sample":
-        points, sigma, value = observations.points, observations.sigma, observations.value
-        if channel.parameters:
-            value = value - value.mean()
-        weight = np.minimum(1.0, (np.median(sigma) / sigma) ** 2)
-        correlated = observations.correlated_sigma
-        errors = [sigma**2 + correlated**2, weight, observations.track, correlated, observations.correlation_chord]
-        packed = np.column_stack([*points.vectors, points.elevation, points.factor, value, *errors])
-        # The sides of a rectangle with the same spread; a single line still samples a strip of the field.
-        length, width = np.sqrt(12) * (principal_axes(points.vectors)[:2] @ points.vectors).std(axis=1)
-        return cls(channel, observations, packed, float(max(length * max(width, length / 20), 1e-12)))
+        points, sigma = observations.points, observations.sigma
+        records = np.empty(len(observations), binning.POINT)
+        records["x"], records["y"], records["z"] = points.vectors
+        records["elevation"] = points.elevation
+        records["factor"] = points.factor
+        records["value"] = observations.value - (observations.value.mean() if channel.parameters else 0.0)
+        # Noisy points count less. Precise ones count no more than usual, since the signal's own scatter then rules.
+        records["weight"] = np.minimum(1.0, (np.median(sigma) / sigma) ** 2)
+        records["noise_variance"] = sigma**2 + observations.correlated_sigma**2
+        records["track"] = observations.track
+        records["correlated_sigma"] = observations.correlated_sigma
+        records["correlation_chord"] = observations.correlation_chord
+        return cls(channel, observations, records, _area_covered(points.vectors))
 
     @property
     def mean_square(self) -> float:
-        return float(np.mean(self.packed[:, 5] ** 2))
+        return float(np.mean(self.records["value"] ** 2))
+
+
+def _area_covered(vectors: Floats) -> float:
+    """The steradians of a rectangle with the points' spread. A side is √12 standard deviations long."""
+    length, width = np.sqrt(12) * (principal_axes(vectors)[:2] @ vectors).std(axis=1)
+    return float(max(length * max(width, length / _NARROWEST_STRIP), 1e-12))
 
 
 def _samples(observations: Observations) -> list[_Sample]:
+    """The channels that see the gravity field."""
     samples = []
     kind = np.where(observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", ""))
     for group in observations.points.groups:
@@ -149,156 +171,94 @@ def _samples(observations: Observations) -> list[_Sample]:
     return samples
 
 
-def _new_sums() -> Floats:
-    return np.zeros((_BINS, WINDOW + LAG_CHORD2.size))
-
-
 def _reach(area: float) -> float:
-    """The longest squared chord worth binning: beyond it, few independent pairs fit in the area."""
-    return min(0.3 * area, 3.9)
+    """The longest squared chord worth binning."""
+    return min(_REACH_PER_AREA * area, _LONGEST_REACH)
 
 
-def _auto(sample: _Sample) -> Iterator[Empirical]:
-    def result(estimator: Estimator, sums: Floats) -> Empirical:
-        channel, count = sample.channel, len(sample.packed)
-        return Empirical(estimator, channel, channel, sums, sample.area, count, sample.mean_square)
-
-    sums, observations = _new_sums(), sample.observations
+def _autocovariances(sample: _Sample) -> list[Empirical]:
+    """By the estimators from which the tracks' parameters drop out."""
+    sums: dict[Estimator, Floats]
     if sample.channel.parameters == "tilt":
-        for index in observations.tracks():
-            along = observations.along_track(index)
-            order = np.argsort(along, kind="stable")
-            _add_second_differences(sample.packed[index[order]], along[order], _reach(sample.area) / 4, sums)
-        yield result("second_order_variogram", sums)
-        return
-    for index in observations.tracks() or [np.arange(len(observations))]:
-        packed = sample.packed[index]
-        for i, j in _pairs(packed, packed):
-            _add_pairs(packed, packed, i, j, True, _reach(sample.area), sums)
-    yield result("variogram", sums)
-    if not sample.channel.parameters:
-        sums, everyone = _new_sums(), np.arange(len(observations), dtype=np.int32)
-        _add_pairs(sample.packed, sample.packed, everyone, everyone, False, 1.0, sums)
-        sums[0, NOISE] = sample.packed[:, 6] @ sample.packed[:, 7] ** 2
-        yield result("variance", sums)
+        sums = {"second_order_variogram": _second_order_variogram(sample)}
+    elif sample.channel.parameters == "bias":
+        sums = {"variogram": _variogram(sample)}
+    else:
+        sums = {"variogram": _variogram(sample), "variance": _variance(sample)}
+    channel, count = sample.channel, len(sample.records)
+    return [Empirical(name, channel, channel, sums[name], sample.area, count, sample.mean_square) for name in sums]
 
 
-def _cross(first: _Sample, second: _Sample) -> Empirical:
-    sums, area = _new_sums(), min(first.area, second.area)
-    for i, j in _pairs(first.packed, second.packed, all_pairs=_ALL_PAIRS // 2):
-        _add_pairs(first.packed, second.packed, i, j, False, _reach(area), sums)
-    points, square = min(len(first.packed), len(second.packed)), math.sqrt(first.mean_square * second.mean_square)
-    return Empirical("cross_covariance", first.channel, second.channel, sums, area, points, square)
+def _variance(sample: _Sample) -> Floats:
+    """Each point's product with itself, whose expectation is C(0) + σ²."""
+    sums, records = binning.new_sums(), sample.records
+    everyone = np.arange(len(records), dtype=np.int32)
+    binning.add_products(records, records, everyone, everyone, _LONGEST_REACH, sums)
+    sums[0, NOISE] = records["noise_variance"] @ records["weight"] ** 2
+    return sums
 
 
-def _pairs(first: Floats, second: Floats, all_pairs: int = _ALL_PAIRS) -> Iterator[tuple[Integers, Integers]]:
-    """Every pair of small sets. Of large ones, near neighbours at several densities and every pair of a subset."""
+def _variogram(sample: _Sample) -> Floats:
+    """Within each track if the tracks carry a bias, else over all points."""
+    sums = binning.new_sums()
+    for index in sample.observations.tracks() or [np.arange(len(sample.records))]:
+        records = sample.records[index]
+        for left, right in _pairs(records, records, _ALL_PAIRS):
+            binning.add_differences(records, left, right, _reach(sample.area), sums)
+    return sums
+
+
+def _second_order_variogram(sample: _Sample) -> Floats:
+    sums = binning.new_sums()
+    reach = _reach(sample.area) / 4  # a triple is twice as long as its lag
+    for index in sample.observations.tracks():
+        along = sample.observations.along_track(index)
+        order = np.argsort(along, kind="stable")
+        binning.add_second_differences(sample.records[index[order]], along[order], reach, sums)
+    return sums
+
+
+def _cross_covariance(first: _Sample, second: _Sample) -> Empirical:
+    sums = binning.new_sums()
+    area = min(first.area, second.area)
+    for left, right in _pairs(first.records, second.records, _ALL_PAIRS // 2):
+        binning.add_products(first.records, second.records, left, right, _reach(area), sums)
+    points = min(len(first.records), len(second.records))
+    mean_square = math.sqrt(first.mean_square * second.mean_square)
+    return Empirical("cross_covariance", first.channel, second.channel, sums, area, points, mean_square)
+
+
+def _pairs(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterator[tuple[Integers, Integers]]:
+    """Batches of pairs, as positions in `first` and in `second`.
+
+    Sets of up to `all_pairs` points give every pair. Larger ones give near neighbours in ever thinner random subsets,
+    and then every pair of a subset of that size.
+    """
+    is_one_set = second is first
     random = np.random.default_rng(0)
-    left = random.permutation(len(first)).astype(np.int32)
-    right = left if second is first else random.permutation(len(second)).astype(np.int32)
-    size = max(left.size, right.size)
+    shuffled_first = random.permutation(len(first)).astype(np.int32)
+    shuffled_second = shuffled_first if is_one_set else random.permutation(len(second)).astype(np.int32)
+
+    size = max(len(first), len(second))
     while size > all_pairs:
-        centres, candidates = left[: min(size, _MOST_CENTRES)], right[:size]
+        centres = shuffled_first[: min(size, _MOST_CENTRES)]
+        candidates = shuffled_second[:size]
         ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
-        nearest = cKDTree(second[candidates, :3]).query(first[centres, :3], ranks)[1]
-        i, j = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
-        yield (i[i != j], j[i != j]) if second is first else (i, j)
-        size //= 4
-    left, right = left[:all_pairs], right[:all_pairs]
-    if second is first:
+        _, nearest = cKDTree(_vectors(second[candidates])).query(_vectors(first[centres]), ranks)
+        left, right = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
+        if is_one_set:
+            distinct = left != right
+            left, right = left[distinct], right[distinct]
+        yield left, right
+        size //= _THINNING
+
+    left, right = shuffled_first[:all_pairs], shuffled_second[:all_pairs]
+    if is_one_set:
         rows, columns = np.triu_indices(left.size, 1)
         yield left[rows], left[columns]
     else:
         yield np.repeat(left, right.size), np.tile(right, left.size)
 
 
-@kernel
-def _chord2(first: Floats, i: int, second: Floats, j: int) -> float:
-    return (first[i, 0] - second[j, 0]) ** 2 + (first[i, 1] - second[j, 1]) ** 2 + (first[i, 2] - second[j, 2]) ** 2
-
-
-@kernel
-def _shared_noise(sample: Floats, i: int, j: int, chord2: float) -> float:
-    if sample[i, 10] == 0 or sample[i, 8] != sample[j, 8]:
-        return 0.0
-    return sample[i, 9] * sample[j, 9] * math.exp(-math.sqrt(chord2) / sample[i, 10])
-
-
-@kernel
-def _lag(chord2: float) -> int:
-    return min(int(math.asinh(math.sqrt(chord2) / _LAG_SCALE) / _LAG_STEP), LAG_CHORD2.size - 2)
-
-
-@kernel
-def _add_to_window(sums: Floats, row: int, lag: int, chord2: float, weight: float) -> None:
-    """Share a weight between the two lags around a squared chord."""
-    upper = (chord2 - LAG_CHORD2[lag]) / (LAG_CHORD2[lag + 1] - LAG_CHORD2[lag])
-    sums[row, WINDOW + lag] += weight * (1.0 - upper)
-    sums[row, WINDOW + lag + 1] += weight * upper
-
-
-@kernel
-def _add_term(
-    sums: Floats, row: int, weight: float, value: float, noise: float, chord2: float, elevation: float, factor: float
-) -> None:
-    sums[row, COUNT] += 1.0
-    sums[row, WEIGHT] += weight
-    sums[row, VALUE] += weight * value
-    sums[row, NOISE] += weight * noise
-    sums[row, CHORD] += weight * math.sqrt(chord2)
-    sums[row, ELEVATION] += weight * elevation
-    sums[row, FACTOR] += weight * factor
-
-
-@kernel
-def _add_pairs(
-    first: Floats, second: Floats, left: Integers, right: Integers, differences: bool, reach: float, sums: Floats
-) -> None:
-    """Bin the pairs' products, or half their squared differences."""
-    for pair in range(left.size):
-        i, j = left[pair], right[pair]
-        chord2 = _chord2(first, i, second, j)
-        if chord2 > reach:
-            continue
-        lag = _lag(chord2)
-        row, weight = lag // _LAGS_PER_BIN, first[i, 7] * second[j, 7]
-        if differences:
-            value, noise = (first[i, 5] - second[j, 5]) ** 2 / 2, (first[i, 6] + second[j, 6]) / 2
-            noise -= _shared_noise(first, i, j, chord2)
-            sums[row, WINDOW] += weight
-            _add_to_window(sums, row, lag, chord2, -weight)
-        else:
-            value, noise = first[i, 5] * second[j, 5], 0.0
-            _add_to_window(sums, row, lag, chord2, weight)
-        _add_term(sums, row, weight, value, noise, chord2, first[i, 3] + second[j, 3], first[i, 4] * second[j, 4])
-
-
-@kernel
-def _add_second_differences(track: Floats, along: Floats, reach: float, sums: Floats) -> None:
-    """Bin 2(y_j − a y_i − b y_k)², with a and b such that a bias and a tilt cancel even across gaps.
-
-    For evenly spaced points this is the second-order variogram, with expectation 3C(0) − 4C(τ) + C(2τ) + 3σ².
-    """
-    step = 1
-    while 2 * step < along.size:
-        for j in range(step, along.size - step):
-            i, k = j - step, j + step
-            if not along[i] < along[k]:
-                continue
-            a = (along[k] - along[j]) / (along[k] - along[i])
-            b = 1.0 - a
-            span = _chord2(track, i, track, k)
-            if span / 4 > reach or not 0.25 < a < 0.75:
-                continue
-            row, weight = _lag(span / 4) // _LAGS_PER_BIN, track[i, 7] * track[j, 7] * track[k, 7]
-            sums[row, WINDOW] += 2 * weight * (1 + a * a + b * b)
-            before, after = _chord2(track, i, track, j), _chord2(track, j, track, k)
-            _add_to_window(sums, row, _lag(before), before, -4 * weight * a)
-            _add_to_window(sums, row, _lag(after), after, -4 * weight * b)
-            _add_to_window(sums, row, _lag(span), span, 4 * weight * a * b)
-            value = 2 * (track[j, 5] - a * track[i, 5] - b * track[k, 5]) ** 2
-            noise = 2 * (track[j, 6] + a * a * track[i, 6] + b * b * track[k, 6])
-            noise -= 4 * (a * _shared_noise(track, i, j, before) + b * _shared_noise(track, j, k, after))
-            noise += 4 * a * b * _shared_noise(track, i, k, span)
-            _add_term(sums, row, weight, value, noise, span / 4, 2 * track[j, 3], track[j, 4] ** 2)
-        step += 1 + step // 5
+def _vectors(records: PointRecords) -> Floats:
+    return np.column_stack([records["x"], records["y"], records["z"]])

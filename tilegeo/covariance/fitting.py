@@ -17,14 +17,46 @@ from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 
 _KNOT_SPACING = 0.26
+"""In log degree: knots are 30% apart."""
 _CORRELATION_LENGTH = 1.5
 """In log degree: how far a scale that the data demand carries on to degrees that they do not see."""
 _SPREADS = np.geomspace(0.1, 3.0, 16)
 """The candidates for β^(−1/2), the standard deviation of the log scales."""
-_MOST_STEPS = 60
+_SETTLED = 0.01
+"""The fit ends when no scale would change by more than this share."""
 _STRAY = 2.5
-"""In expected errors: beyond this, an empirical value loses weight."""
+"""In usual misfits: beyond this, an empirical value loses weight."""
+_MEDIAN_TO_USUAL = 1.5
+"""The standard deviation of Gaussian misfits is about this many times their median size."""
+_STRAY_POWER = 1.5
+"""Above 1, so that a value pulls less the further it strays."""
 FEWEST_POINTS, _FEWEST_VALUES = 100, 6
+"""With fewer observations or fewer bins, a fit would only follow their noise."""
+
+
+@dataclass(frozen=True)
+class _Phase:
+    """A run of Gauss-Newton steps under one set of rules."""
+
+    steps: int
+    """At most."""
+    discounts_strays: bool = False
+    """Whether values that misfit far more than the others lose weight."""
+    inflates_errors: bool = False
+    """Whether the expected errors are scaled up to the misfit that is left."""
+    step_share: float = 1.0
+
+
+_PHASES = (
+    # Far from the solution every value misfits, so the misfits say nothing yet about the values or their errors.
+    _Phase(steps=5),
+    # A thin bin with one bad pair must not make the whole fit give up on its data.
+    _Phase(steps=5, discounts_strays=True),
+    # Real fields misfit more than Gaussian ones. Without larger errors, the regularisation would give way to them.
+    _Phase(steps=10, discounts_strays=True, inflates_errors=True),
+    # The weights follow the solution, so a fit that has not settled by now may swing. Shorter steps damp that.
+    _Phase(steps=40, discounts_strays=True, inflates_errors=True, step_share=0.4),
+)
 
 
 class FitFailed(ArithmeticError):
@@ -33,6 +65,8 @@ class FitFailed(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A spectrum, with how it was found."""
+
     spectrum: Spectrum
     split: int
     """The first degree above the removed model. The scales below and above it are only loosely tied."""
@@ -63,39 +97,60 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     if not is_enough(statistics):
         return prior.unfitted()
     knots = Knots(prior.split)
-    basis, prior_power = knots.basis(statistics.bands.degree), statistics.bands.total(prior.spectrum)
-    log_scale, spread, misfit = np.zeros(knots.size), 1.0, 1.0
-    for step_count in range(_MOST_STEPS):
-        power = prior_power * np.exp(basis @ log_scale)
-        slope = (statistics.design * power) @ basis
-        whitened = whiten(statistics, power, np.column_stack([statistics.values - statistics.design @ power, slope]))
-        if step_count >= _MOST_STEPS // 12:
-            # A thin bin with one bad pair must not make the whole fit give up on its data.
-            usual = max(1.0, 1.5 * np.median(np.abs(whitened[:, 0])))
-            whitened /= np.maximum(1.0, np.abs(whitened[:, :1]) / (_STRAY * usual)) ** 1.5
-        residual, slope = whitened[:, 0], whitened[:, 1:]
+    basis = knots.basis(statistics.bands.degree)
+    prior_power = statistics.bands.total(prior.spectrum)
+    log_scale = np.zeros(knots.size)
+    phase_of_each_step = [phase for phase in _PHASES for _ in range(phase.steps)]
+    for phase in phase_of_each_step:
+        residual, slope = _linearised(statistics, prior_power * np.exp(basis @ log_scale), basis)
+        if phase.discounts_strays:
+            discount = _stray_discount(residual)
+            residual, slope = residual / discount, slope / discount[:, None]
         misfit = float(np.sqrt(np.mean(residual**2)))
-        # Real fields misfit more than Gaussian ones; without this the regularisation would give way to them.
-        inflation = max(1.0, misfit) if step_count >= _MOST_STEPS // 6 else 1.0
-        solution, spread, _ = most_probable_scales(
-            (residual + slope @ log_scale) / inflation, slope @ knots.root / inflation
-        )
+        inflation = max(1.0, misfit) if phase.inflates_errors else 1.0
+
+        # The prior acts on the whole of x, so the equations are for x itself and not for its change.
+        values = (residual + slope @ log_scale) / inflation
+        solution, spread, _ = most_probable_scales(values, slope @ knots.root / inflation)
         step = knots.root @ solution - log_scale
-        log_scale += step / max(1.0, np.abs(step).max()) * (1.0 if step_count < _MOST_STEPS // 3 else 0.4)
-        if np.abs(step).max() < 0.01 and inflation == max(1.0, misfit):
+        log_scale += within_trust(step) * phase.step_share
+        errors_are_final = phase.inflates_errors or misfit <= 1
+        if np.abs(step).max() < _SETTLED and errors_are_final:
             break
     scale = np.exp(knots.interpolate(prior.spectrum.degrees, log_scale))
     spectrum = Spectrum(prior.spectrum.variances * scale)
     return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})
 
 
+def _linearised(statistics: Statistics, power: Floats, basis: Floats) -> tuple[Floats, Floats]:
+    """The misfits at this power per band, and the model's derivatives by the log scales; both in expected errors."""
+    residual = statistics.values - statistics.design @ power
+    slope = (statistics.design * power) @ basis
+    whitened = whiten(statistics, power, np.column_stack([residual, slope]))
+    return whitened[:, 0], whitened[:, 1:]
+
+
+def _stray_discount(residual: Floats) -> Floats:
+    """The factor on each value's expected error: 1 up to `_STRAY` usual misfits, and growing beyond."""
+    usual = max(1.0, _MEDIAN_TO_USUAL * np.median(np.abs(residual)))
+    return np.maximum(1.0, np.abs(residual) / (_STRAY * usual)) ** _STRAY_POWER
+
+
+def within_trust(step: Floats) -> Floats:
+    """A step in log scales, shortened so that none changes by more than a factor e; the linearisation ends there."""
+    return step / max(1.0, np.abs(step).max())
+
+
 def is_enough(statistics: Statistics) -> bool:
+    """Whether there are data enough for any fit."""
     return statistics.size >= _FEWEST_VALUES and max(one.points for one in statistics.functions) >= FEWEST_POINTS
 
 
 def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
+    """L⁻¹ `columns`, where L Lᵀ is the covariance of the binned values. This makes their errors white."""
     covariance = statistics.error_covariance(power)
     size = np.sqrt(np.diag(covariance))
+    # The correlations are factored, since the quantities' units lie many orders of magnitude apart.
     lower = cholesky(covariance / np.outer(size, size) + 1e-10 * np.eye(size.size), lower=True)
     return solve_triangular(lower, columns / size[:, None], lower=True)
 
@@ -103,6 +158,7 @@ def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
 def most_probable_scales(values: Floats, design: Floats) -> tuple[Floats, float, float]:
     """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal likelihood.
 
+    Along a singular vector of the design with singular value s, the values have the variance 1 + (spread × s)².
     Returns z, that spread, and −2 ln of the likelihood.
     """
     left, singular, right = np.linalg.svd(design, full_matrices=False)
@@ -128,6 +184,7 @@ class Knots:
         # The inverse of this correlation is tridiagonal: it is K.
         correlation = np.exp(-np.abs(self._position[:, None] - self._position) / _CORRELATION_LENGTH)
         self.root = np.linalg.cholesky(correlation)
+        """x = root @ z turns independent unknowns z into log scales with that correlation."""
 
     def _axis(self, degree: Floats) -> Floats:
         return np.log(np.maximum(degree, 1.0)) + _CORRELATION_LENGTH * (degree > self._split - 0.5)
@@ -136,4 +193,5 @@ class Knots:
         return np.interp(self._axis(degree), self._position, values)
 
     def basis(self, degree: Floats) -> Floats:
+        """The matrix that interpolates from the knots (columns) to these degrees (rows)."""
         return np.column_stack([self.interpolate(degree, unit) for unit in np.eye(self.size)])

@@ -27,44 +27,64 @@ _LOOSEST, _TIGHTENING = 30.0, 0.95
 
 
 def fit_simplex(empiricals: list[Empirical], prior: Fit) -> Fit:
+    """Fit α and β on the best pair of shifts. With too few data, return the prior, marked as not fitted."""
     statistics = Statistics(empiricals, bands(prior.split))
     if not is_enough(statistics):
         return prior.unfitted()
-    variances, degree = prior.spectrum.variances, prior.spectrum.degrees
-    below = degree < prior.split
-    errors = [
-        below * variances[(degree + shift * prior.split).round().astype(int).clip(0, min(prior.split, degree.size) - 1)]
-        for shift in _SHIFTS
-    ]
-    guesses = [~below * variances * np.exp(-2 * (degree - prior.split) * down / EARTH_RADIUS) for down in _DEEPENINGS]
+    errors, guesses = _shifted_errors(prior), _deepened_guesses(prior)
     size = np.sqrt(np.diag(statistics.error_covariance(statistics.bands.total(prior.spectrum))))
     values = statistics.values / size
-    low, high = (
-        [statistics.design @ statistics.bands.sums(one) / size for one in parts] for parts in (errors, guesses)
-    )
+    of_errors = [statistics.design @ statistics.bands.sums(one) / size for one in errors]
+    of_guesses = [statistics.design @ statistics.bands.sums(one) / size for one in guesses]
+
     tolerance, best = _LOOSEST, None
     for i, j in product(range(len(errors)), range(len(guesses))):
-        design = np.column_stack([low[i], high[j]])
-        loose, tight = tolerance, 0.0
-        trial = _TIGHTENING * loose  # most shifts cannot beat the best so far, which one programme shows
-        while tight < _TIGHTENING * loose and loose > 1e-6:
-            if (scales := _feasible(design, values, trial)) is None:
-                tight = trial
-            else:
-                loose = tolerance = trial
-                best = i, j, scales, design
-            trial = (loose + tight) / 2
+        design = np.column_stack([of_errors[i], of_guesses[j]])
+        if (tighter := _tightened(design, values, tolerance)) is not None:
+            tolerance, scales = tighter
+            best = errors[i], guesses[j], scales, design
     if best is None:
         raise FitFailed(f"no scales meet the empirical covariances within {_LOOSEST:g} times their expected errors")
-    i, j, (alpha, beta), design = best
-    if not (fitted := alpha * errors[i] + beta * guesses[j])[~below].any():
+
+    error, guess, (alpha, beta), design = best
+    if not (beta * guess).any():
         raise FitFailed("the linear programme leaves no signal above the removed degree")
     misfit = float(np.sqrt(np.mean((design @ (alpha, beta) - values) ** 2)))
     parameters = {"error_scale": float(alpha), "signal_scale": float(beta), "tolerance": tolerance}
-    return replace(prior, spectrum=Spectrum(fitted), misfit=misfit, parameters=parameters)
+    return replace(prior, spectrum=Spectrum(alpha * error + beta * guess), misfit=misfit, parameters=parameters)
+
+
+def _shifted_errors(prior: Fit) -> list[Floats]:
+    """The prior's degree variances up to the removed degree, moved along the degrees by each of `_SHIFTS`."""
+    variances, degree = prior.spectrum.variances, prior.spectrum.degrees
+    last = min(prior.split, degree.size) - 1
+    sources = [(degree + shift * prior.split).round().astype(int).clip(0, last) for shift in _SHIFTS]
+    return [(degree < prior.split) * variances[source] for source in sources]
+
+
+def _deepened_guesses(prior: Fit) -> list[Floats]:
+    """Those above the removed degree n₀, times exp(−2(n − n₀)d/R) for each depth d of `_DEEPENINGS`."""
+    degree = prior.spectrum.degrees
+    above = (degree >= prior.split) * prior.spectrum.variances
+    return [above * np.exp(-2 * (degree - prior.split) * depth / EARTH_RADIUS) for depth in _DEEPENINGS]
+
+
+def _tightened(design: Floats, values: Floats, to_beat: float) -> tuple[float, Floats] | None:
+    """By bisection, the tightest tolerance that has a solution, and its scales; None if that is no improvement."""
+    loose, tight, found = to_beat, 0.0, None
+    trial = _TIGHTENING * loose  # most shifts cannot beat the best so far, which one programme shows
+    while tight < _TIGHTENING * loose and loose > 1e-6:
+        scales = _feasible(design, values, trial)
+        if scales is None:
+            tight = trial
+        else:
+            loose, found = trial, (trial, scales)
+        trial = (loose + tight) / 2
+    return found
 
 
 def _feasible(design: Floats, values: Floats, tolerance: float) -> Floats | None:
+    """The scales of least sum, none negative, with |design @ scales − values| ≤ tolerance; None if there are none."""
     limits = np.concatenate([values + tolerance, tolerance - values])
     result = linprog([1.0, 1.0], A_ub=np.vstack([design, -design]), b_ub=limits, method="highs-ds")
     return result.x.clip(0) if result.status == 0 else None

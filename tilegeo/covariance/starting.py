@@ -8,7 +8,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
-from tilegeo.covariance.fitting import Fit, Knots, is_enough, most_probable_scales, refit, whiten
+from tilegeo.covariance.fitting import Fit, Knots, is_enough, most_probable_scales, refit, whiten, within_trust
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
@@ -20,8 +20,24 @@ Judge = Callable[[Fit], float]
 
 _WORTH_JUDGING, _CONVINCING = 2.0, 6.0
 """In −2 ln likelihood: odds of 3 to 1, and of 20 to 1."""
+_REMOVED_DEGREES = (0, *np.geomspace(8, 3000, 70).astype(int))
+"""The candidates, 9% apart, where it is not known what was removed from the data."""
+_ERROR_LEVELS, _USUAL_ERROR_LEVEL = (1.0, 0.1, 0.01), 0.1
+"""The candidates for the size of the removed model's errors in `prior_spectrum`, and the one for a known degree."""
+_AMPLITUDE_ROUNDS, _AMPLITUDE_STEP = 12, 30
+"""The weights depend on the amplitude, so it is found in rounds, each of which moves it by at most this factor."""
+_LEAST_AMPLITUDE, _MOST_AMPLITUDE = 1e-6, 1e3
 _DEPTHS = np.geomspace(60e3, 500, 25)
-_MOST_STEPS = 20
+"""The candidates in metres for sources that lie deeper than the prior's."""
+_END_SPACING = 0.04
+"""In log degree, of the candidates for the end of a spectrum."""
+_DEPTH_VARIATIONS, _END_VARIATIONS = (0.5, 1.0, 2.0), (0.9, 1.0, 1.15)
+"""The covariances fix a depth or an end only roughly, so the judge gets these multiples of the best one."""
+_MOST_STEPS, _SETTLED = 20, 0.05
+"""Of the rough fit under each candidate shape, which only has to rank them."""
+
+Shape = Callable[[Floats, float], Floats]
+"""From degrees and a size, such as a depth, to a factor on the prior's degree variances."""
 
 
 def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) -> Fit:
@@ -50,8 +66,8 @@ def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) 
 def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
     """The member of the family of priors that suits the data best."""
     depth = max(0.0, -statistics.lowest_elevation * EARTH_RADIUS)
-    degrees = [0, *np.geomspace(8, 3000, 70).astype(int)] if removed.degree is None else [removed.degree]
-    levels = (1.0, 0.1, 0.01) if removed.degree is None else (0.1,)
+    degrees = _REMOVED_DEGREES if removed.degree is None else (removed.degree,)
+    levels = _ERROR_LEVELS if removed.degree is None else (_USUAL_ERROR_LEVEL,)
     members = [(replace(removed, degree=int(degree)), level) for degree, level in product(degrees, levels)]
 
     def power(amplitude: float) -> Floats:
@@ -64,14 +80,18 @@ def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
     fixed = unit - scaled
     expected = statistics.design @ np.column_stack([fixed, scaled])
     best, amplitude = len(members) // 2, 1.0
-    for _ in range(12):
+    for _ in range(_AMPLITUDE_ROUNDS):
         current = fixed[:, best] + amplitude * scaled[:, best]
         whitened = whiten(statistics, current, np.column_stack([statistics.values, expected]))
-        target, slope = whitened[:, :1] - whitened[:, 1 : 1 + len(members)], whitened[:, 1 + len(members) :]
+        # One column per member, for the regression of what its fixed part leaves on its scaled part.
+        values, of_fixed, slope = np.split(whitened, [1, 1 + len(members)], axis=1)
+        target = values - of_fixed
         # One unit of weight on the present amplitude keeps it where only satellite data see the field.
         pull = amplitude**-2.0
         amplitudes = ((target * slope).sum(axis=0) + pull * amplitude) / ((slope**2).sum(axis=0) + pull)
-        amplitudes = amplitudes.clip(max(amplitude / 30, 1e-6), min(amplitude * 30, 1e3))
+        lowest = max(amplitude / _AMPLITUDE_STEP, _LEAST_AMPLITUDE)
+        highest = min(amplitude * _AMPLITUDE_STEP, _MOST_AMPLITUDE)
+        amplitudes = amplitudes.clip(lowest, highest)
         best = int(np.argmin(((target - slope * amplitudes) ** 2).sum(axis=0)))
         amplitude = float(amplitudes[best])
     member, level = members[best]
@@ -84,18 +104,24 @@ def _shaped_priors(statistics: Statistics, prior: Fit, fit: Fit) -> list[Fit]:
     Data that were gridded, filtered or taken from a model end in a cliff. Deep sources, as under the sea, fade
     steadily.
     """
-    evidence, degree, shaped = _Evidence(statistics, prior, fit), prior.spectrum.degrees, []
+    evidence = _Evidence(statistics, prior, fit)
+    degree = prior.spectrum.degrees
 
     def damping(degree: Floats, depth: float) -> Floats:
         return np.exp(-2 * (degree - prior.split).clip(0) * depth / EARTH_RADIUS)
 
-    ends = np.exp(np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), 0.04))
+    ends = np.exp(np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), _END_SPACING))
     plain, _ = evidence.of(np.ones(1))
-    shapes: list[tuple[Callable[[Floats, float], Floats], Floats, tuple[float, ...]]]
-    shapes = [(damping, _DEPTHS, (0.5, 1.0, 2.0)), (ending, ends, (0.9, 1.0, 1.15))]
+    shapes: list[tuple[Shape, Floats, tuple[float, ...]]] = [
+        (damping, _DEPTHS, _DEPTH_VARIATIONS),
+        (ending, ends, _END_VARIATIONS),
+    ]
+    shaped = []
     for shape, sizes, variations in shapes:
         cost, size = evidence.best(shape, sizes)
-        for varied in size * np.array(variations) if cost < plain - _WORTH_JUDGING else ():
+        if not cost < plain - _WORTH_JUDGING:
+            continue
+        for varied in size * np.array(variations):
             _, level = evidence.of(shape(statistics.bands.degree, varied))
             factor = shape(degree, varied) * np.where(degree >= prior.split, level, 1.0)
             shaped.append(replace(prior, spectrum=Spectrum(prior.spectrum.variances * factor)))
@@ -113,7 +139,7 @@ class _Evidence:
         self._basis, self._root = knots.basis(self._degree), knots.root
         self._power, self._above = statistics.bands.total(prior.spectrum), self._degree >= prior.split
 
-    def best(self, shape: Callable[[Floats, float], Floats], sizes: Floats) -> tuple[float, float]:
+    def best(self, shape: Shape, sizes: Floats) -> tuple[float, float]:
         """The least cost among `sizes`, which leave ever more short waves, and the last that is about as likely.
 
         Too few short waves would make the errors too small.
@@ -137,7 +163,7 @@ class _Evidence:
                 values - scaled.sum(axis=1) + slope @ log_scale, slope @ self._root
             )
             step = self._root @ solution - log_scale
-            log_scale += step / max(1.0, np.abs(step).max())
-            if np.abs(step).max() < 0.05:
+            log_scale += within_trust(step)
+            if np.abs(step).max() < _SETTLED:
                 return cost, level
         return np.inf, level

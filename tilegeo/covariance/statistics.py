@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats, Integers
-from tilegeo.covariance.empirical import CHORD, COUNT, ELEVATION, FACTOR, LAG_CHORD2, NOISE, VALUE, Channel, Empirical
+from tilegeo.covariance.binning import CHORD, COUNT, ELEVATION, FACTOR, LAG_CHORD2, NOISE, VALUE
+from tilegeo.covariance.empirical import Channel, Empirical
 from tilegeo.covariance.legendre import legendre_polynomials
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.field.quantities import quantity_named

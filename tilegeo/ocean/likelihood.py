@@ -15,7 +15,8 @@ from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.parameters import Design
-from tilegeo.covariance.empirical import LAG_CHORD2, NOISE, WINDOW, Empirical
+from tilegeo.covariance.binning import LAG_CHORD2, NOISE, WINDOW
+from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.covariance.sea_surface import GRAVITY, SeaSurface

@@ -11,7 +11,8 @@ from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.probes import Probes
 from tilegeo.collocation.sparse.products import CompressedCovariance, sum_at_targets
-from tilegeo.collocation.sparse.two_scales import Sizes, TwoScales
+from tilegeo.collocation.sparse.sizes import Sizes, first_sizes, ladder
+from tilegeo.collocation.sparse.two_scales import TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
@@ -23,10 +24,16 @@ TOLERANCE = 1e-6
 """Of the preconditioned residual, relative to that of the data."""
 _COMPRESSION = 7e-3
 """Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
+_REFINEMENT, _FINEST_COMPRESSION = 20, 1e-8
+"""A product that fails its check is made so many times finer, down to about the accuracy of the tables."""
 _PRODUCT_TOLERANCE = 0.01
 """The rms error of a compressed product at sampled rows, in sigmas."""
 _MOST_ITERATIONS = 150
+"""A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
+"""The rows at which the product is checked: about so many in all, and at least so many of each quantity."""
+_PROBE_TOLERANCE = 4e-3
+"""The error of a probe's exact variance, as a share of it: small beside the 10% that it is to detect."""
 
 
 class NotConverged(SolverError):
@@ -35,6 +42,8 @@ class NotConverged(SolverError):
 
 class SparseSolution:
     """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters' prior weights P."""
+
+    _scales: TwoScales
 
     def __init__(
         self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE, memory: float = np.inf
@@ -46,30 +55,44 @@ class SparseSolution:
         self._design, self._cloud = Design.of(data), Cloud.of(data.points)
         self._signal = coloured_covariance(covariance, data)
         self.details: dict[str, float] = {}
-        self._sparseness, compression = self._cloud.sparseness(data.points), _COMPRESSION
-        ground = self._cloud.layers()[-1]
-        area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
-        ladder = Sizes.ladder(len(data), area * covariance.last_degree**2 / (4 * np.pi))
-        affordable = list(takewhile(lambda sizes: sizes.memory(len(data)) <= memory, ladder))
-        self._ladder = iter(affordable or [Sizes.first(len(data))])
+        self._sparseness = self._cloud.sparseness(data.points)
+        self._ladder = iter(self._affordable_sizes(memory))
         self.doubt = ""
         """Why the last prediction's errors may be further from exact than the probes allow; empty if they are not."""
         self._try_harder("")
-        self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
+        self._solve(tolerance)
+
+    def _affordable_sizes(self, memory: float) -> list[Sizes]:
+        """The ladder as far as it fits in `memory` bytes, and at least the first attempt."""
+        count = len(self._observations)
+        ground = self._cloud.layers()[-1]
+        area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
+        # The whole sphere has about n² harmonics up to degree n.
+        modes = area * self._covariance.last_degree**2 / (4 * np.pi)
+        affordable = takewhile(lambda sizes: sizes.memory(count) <= memory, ladder(count, modes).values())
+        return list(affordable) or [first_sizes(count)]
+
+    def _solve(self, tolerance: float) -> None:
+        """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
+        values, sigma = self._observations.value[:, None], self._observations.sigma
+        compression = _COMPRESSION
+        self._product = CompressedCovariance(self._signal, self._cloud, sigma, compression)
         while True:
-            values = data.value[:, None]
             weights, estimate, left, iterations = self._iterate(values, tolerance**2 * self._energy(values))
             self._weights, self._estimate = weights[:, 0], estimate[:, 0]
-            self.details |= {"iterations": iterations, "residual": float(tolerance * np.sqrt(left[0]))}
+            residual = float(tolerance * np.sqrt(left[0]))
+            self.details |= {"iterations": iterations, "residual": residual}
             if not left[0] <= 1:
-                self._try_harder(f"the residual is still {self.details['residual']:.1e} after {iterations} iterations")
-            elif (error := self._product_error()) <= _PRODUCT_TOLERANCE:
-                break
-            elif (compression := compression / 20) > 1e-8:
-                del self._product
-                self._product = CompressedCovariance(self._signal, self._cloud, data.sigma, compression)
-            else:
+                self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
+                continue
+            error = self._product_error()
+            if error <= _PRODUCT_TOLERANCE:
+                return
+            compression /= _REFINEMENT
+            if compression <= _FINEST_COMPRESSION:
                 raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
+            del self._product  # not two in memory
+            self._product = CompressedCovariance(self._signal, self._cloud, sigma, compression)
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -86,36 +109,47 @@ class SparseSolution:
         return self._scales.precision(self._place[index])
 
     def _try_harder(self, reason: str) -> None:
-        """Raise the rank and the support."""
-        data = self._observations
+        """Climb to the next rung of the ladder that factors. If there is none, give up for this `reason`."""
         for sizes in self._ladder:
-            earlier = getattr(self.__dict__.pop("_scales", None), "sizes", None)  # not two in memory
+            earlier = None
+            if hasattr(self, "_scales"):
+                earlier = self._scales.sizes
+                del self._scales  # not two in memory
             try:
-                self._scales = TwoScales(
-                    self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, sizes
-                )
+                self._scales = self._two_scales(sizes)
             except NotPositiveDefinite:
                 reason = "its preconditioner does not factor"
                 if earlier is not None:
-                    self._scales = TwoScales(
-                        self._covariance, self._signal, data, self._design, self._cloud, self._sparseness, earlier
-                    )
+                    self._scales = self._two_scales(earlier)
                 continue
             self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
             self._parameter_covariance = self._scales.parameter_covariance
             return
         raise NotConverged(reason)
 
+    def _two_scales(self, sizes: Sizes) -> TwoScales:
+        return TwoScales(
+            self._covariance, self._signal, self._observations, self._design, self._cloud, self._sparseness, sizes
+        )
+
     def _energy(self, values: Floats) -> Floats:
+        """yᵀC⁻¹y of each column, with the two scales for C."""
         return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
 
     def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, Floats, Floats, int]:
-        """Solve each column until the error's energy is below its `goal`. Returns w, x, energy/goal and the steps."""
-        noise, design = self._observations.sigma[:, None] ** 2, self._design.matrix
-        residual = values.copy()
-        weights, estimate = np.zeros_like(values), np.zeros((design.shape[1], values.shape[1]))
-        direction, drift, previous = np.zeros_like(weights), np.zeros_like(estimate), np.ones(values.shape[1])
+        """Preconditioned conjugate gradients on each column, until the error's energy is below its `goal`.
+
+        Returns w, x, the energy over the goal, and the number of steps.
+        """
+        noise = self._observations.sigma[:, None] ** 2
+        design = self._design.matrix
         free = self._design.prior_weight[:, None] == 0
+        residual = values.copy()
+        weights = np.zeros_like(values)
+        estimate = np.zeros((design.shape[1], values.shape[1]))
+        # The search direction has a part in w and a part in x.
+        direction, drift = np.zeros_like(weights), np.zeros_like(estimate)
+        previous = np.ones(values.shape[1])
         for iteration in range(_MOST_ITERATIONS + 1):
             step, shift = self._scales.solve(residual)
             # Free parameters take their share of the residual at once; left in, it would swamp the rest in rounding.
@@ -125,8 +159,9 @@ class SparseSolution:
             active = ~(np.abs(energy) <= goal)
             if not active.any() or iteration == _MOST_ITERATIONS:
                 break
-            memory = np.where(active, energy / previous, 0.0)
-            direction, drift = step + memory * direction, shift * ~free + memory * drift
+            carried = np.where(active, energy / previous, 0.0)
+            direction = step + carried * direction
+            drift = shift * ~free + carried * drift
             image = self._product @ direction + noise * direction + design @ drift
             length = np.divide(energy, _dot(direction, image), out=np.zeros_like(energy), where=active)
             weights += length * direction
@@ -136,17 +171,17 @@ class SparseSolution:
         return weights, estimate, np.abs(energy) / goal, iteration
 
     def _product_error(self) -> float:
+        """The rms difference in sigmas between the compressed and the exact C w, at a sample of the rows."""
         sigma = self._observations.sigma
-        rows = np.concatenate(
-            [
-                group.index[:: max(1, min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND))]
-                for group in self._observations.points.groups
-            ]
-        )
-        parts = in_parallel(
-            lambda part: self._signal.block(part, slice(None)) @ self._weights, np.array_split(rows, 16)
-        )
-        error = (np.concatenate(parts) - (self._product @ self._weights[:, None])[rows, 0]) / sigma[rows]
+        samples = []
+        for group in self._observations.points.groups:
+            stride = min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND)
+            samples.append(group.index[:: max(1, stride)])
+        rows = np.concatenate(samples)
+        batches = np.array_split(rows, 16)
+        exact = np.concatenate(in_parallel(lambda own: self._signal.block(own, slice(None)) @ self._weights, batches))
+        compressed = (self._product @ self._weights[:, None])[rows, 0]
+        error = (exact - compressed) / sigma[rows]
         self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
         return self.details["product_error"]
 
@@ -188,7 +223,8 @@ class SparseSolution:
                 return variance
 
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
-        weights, _, left, _ = self._iterate(columns, 4e-3 * approximate)
+        """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls."""
+        weights, _, left, _ = self._iterate(columns, _PROBE_TOLERANCE * approximate)
         return (prior - _dot(columns, weights)).clip(1e-12 * prior) if (left <= 1).all() else None
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:

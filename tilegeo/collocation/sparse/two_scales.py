@@ -9,78 +9,32 @@ It preconditions the exact iteration, and it gives the errors.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
-from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, add_rows
+from tilegeo.arrays import Flags, Floats, Integers, add_rows
 from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, smallest, split
 from tilegeo.collocation.parameters import Design
+from tilegeo.collocation.sparse.anchors import choose_anchors
+from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
-from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel
 
-_ANCHOR_NOISE = 1e-6
-"""As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
-_ANCHORS_PER_LAYER = 150
 _ROWS_AT_ONCE = 1024
-_HIGHEST_RANK = 5000
-_TILE, _FEW = 700, 600
-_PRODUCT_BYTES = 16_000
-"""Per observation, of the compressed covariance and the iteration's vectors."""
+_BOXES_AT_ONCE = 8
+"""Enough rows for an efficient matrix product, and few enough to need little memory."""
+_TILE = 700
+"""The most targets that share one support."""
+_MOST_WITHIN_TILE = 0.7
+"""The data within a tile, as a share of `Sizes.neighbours`. The rest of its support lies around it."""
+_TILE_THICKNESS = 1e-3
+"""In Earth radii: data some kilometres above or below a tile count as within it."""
 _SINGLE_PRECISION_RATIO = 5e3
 """Up to this ratio of signal to noise variance, single precision serves a first attempt at twice the speed."""
-
-
-@dataclass(frozen=True)
-class Sizes:
-    rank: int
-    neighbours: int
-    """The support, as the number of observations on which a box is conditioned. A tile of targets gets twice this."""
-
-    evenness: float = 1.0
-    """0 spreads the anchors like the data, 2 evenly over the area that these cover."""
-    single: bool = False
-    """Whether single precision may be used."""
-    lift: float = 0.0
-    """The anchors' height above the data, in their own spacings. Up there they alias no short waves."""
-
-    @classmethod
-    def first(cls, observations: int) -> "Sizes":
-        if observations <= _FEW:  # the support holds them all, which is exact
-            return cls(_FEW // 2, _FEW)
-        growth = (max(observations, 10_000) / 40_000) ** 0.25
-        return cls(round(650 * growth), round(400 * growth), single=True)
-
-    def memory(self, observations: int) -> float:
-        """Bytes that the whole sparse solver holds with these sizes."""
-        per_observation = (20 if self.single else 24) * self.rank + 8 * (self.neighbours + self.box) + _PRODUCT_BYTES
-        return observations * per_observation + 24 * self.rank**2 + 200 * self.neighbours**2
-
-    @classmethod
-    def ladder(cls, observations: int, modes: float) -> list["Sizes"]:
-        """What to try, in turn, for a field that has about `modes` degrees of freedom where there are data.
-
-        The geoid from dense, precise gravity gains most from more and higher anchors, and rough fields from a wider
-        support. A spectrum that ends abruptly rings far beyond any support, but then a rank above its number of modes
-        is exact.
-        """
-        first, complete = cls.first(observations), round(1.35 * modes) + 200
-        steps = [first, replace(first, rank=round(2.4 * first.rank), lift=1.8)]
-        for more, wider, lift in ((3.5, 1.8, 1.8), (6, 3.5, 1.5)):
-            steps.append(cls(round(first.rank * more), round(first.neighbours * wider), lift=lift))
-        if complete <= _HIGHEST_RANK:
-            steps.insert(0 if complete <= 2 * first.rank else 2, cls(complete, first.neighbours // 2, evenness=2.0))
-        return steps
-
-    @property
-    def box(self) -> int:
-        return self.neighbours * 2 // 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +42,16 @@ class _Rows:
     """The rows of B that belong to one box."""
 
     support: Integers
+    """The observations at which these rows are not zero: the box's neighbours, then the box."""
     transposed: Floats
+    """Their entries there, with one column for each row of B."""
     whitened: Floats
     """The same rows of B [V A]."""
 
 
 class TwoScales:
+    """V and B for one set of observations, with the normal equations of u and x solved."""
+
     def __init__(
         self,
         covariance: Covariance,
@@ -104,41 +62,58 @@ class TwoScales:
         sparseness: Floats,
         sizes: Sizes,
     ) -> None:
-        self._covariance, self._signal, self._noise = covariance, signal, observations.sigma
-        self._design, self._cloud, self.sizes = design, cloud, sizes
-        points = observations.points
-        anchors = _place_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
-        anchors = Points.concatenate([anchors, *_sea_anchors(covariance, points, cloud, sizes.rank // 3)])
-        self._anchors, self._anchor_noise, self._whitening = _independent(covariance, anchors)
-        self.rank = len(self._anchors)
+        self.sizes = sizes
+        self._covariance = covariance
+        self._signal = signal
+        self._noise = observations.sigma
+        self._design = design
+        self._cloud = cloud
         self._reach = np.sqrt(sparseness)
-        anchored = covariance.between(self._anchors, points, self._anchor_noise)
-        parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(points), _ROWS_AT_ONCE)]
-        coarse = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
-        self._type: type = np.float32 if coarse else np.float64
-        self._long = np.empty((len(points), self.rank), self._type)
-
-        def fill(part: slice) -> None:
-            self._long[part] = self._long_waves(anchored, part)
-
-        in_parallel(fill, parts)
-        boxes = cloud.boxes(sizes.box)
-        turn = np.empty(len(points), int)
-        for number, box in enumerate(boxes):
-            turn[box] = number
-        self._rows = in_parallel(lambda box: self._condition(box, turn < turn[box[0]]), boxes)
-        normal = np.zeros((self.rank + design.matrix.shape[1],) * 2)
-        for start in range(0, len(boxes), 8):
-            lapack.add_gram(normal, np.vstack([rows.whitened for rows in self._rows[start : start + 8]]))
-        normal[np.diag_indices_from(normal)] += np.append(np.ones(self.rank), design.prior_weight)
-        lapack.cholesky(normal)
-        self._root = lapack.inverse_of_upper(normal)
+        points = observations.points
+        self._anchors = choose_anchors(covariance, points, cloud, sparseness, sizes)
+        self.rank = len(self._anchors.points)
+        is_single = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
+        self._type: type = np.float32 if is_single else np.float64
+        self._long = self._all_long_waves(points)
+        """V."""
+        self._rows = self._condition_boxes()
+        """B."""
+        self._root = self._solve_normal_equations()
         """R with R Rᵀ the posterior covariance of u and x."""
 
+    def _all_long_waves(self, points: Points) -> Floats:
+        anchored = self.anchored(points)
+        long: Floats = np.empty((len(points), self.rank), self._type)
+
+        def fill(start: int) -> None:
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            long[rows] = self._long_waves(anchored, rows)
+
+        in_parallel(fill, range(0, len(points), _ROWS_AT_ONCE))
+        return long
+
+    def _condition_boxes(self) -> list[_Rows]:
+        """Each box is conditioned on its neighbours among the boxes before it."""
+        boxes = self._cloud.boxes(self.sizes.box)
+        turn = np.empty(self._noise.size, int)
+        for number, box in enumerate(boxes):
+            turn[box] = number
+        return in_parallel(lambda box: self._condition(box, earlier=turn < turn[box[0]]), boxes)
+
+    def _solve_normal_equations(self) -> Floats:
+        """U⁻¹ of the normal matrix UᵀU = (B [V A])ᵀ (B [V A]) + the prior weights of u and x."""
+        unknowns = self.rank + self._design.matrix.shape[1]
+        normal = np.zeros((unknowns, unknowns))
+        for start in range(0, len(self._rows), _BOXES_AT_ONCE):
+            lapack.add_gram(normal, np.vstack([rows.whitened for rows in self._rows[start : start + _BOXES_AT_ONCE]]))
+        normal[np.diag_indices_from(normal)] += np.append(np.ones(self.rank), self._design.prior_weight)
+        lapack.cholesky(normal)
+        return lapack.inverse_of_upper(normal).astype(float, copy=False)
+
     def _long_waves(self, anchored: Matrix, which: Integers | slice) -> Floats:
-        """Rows of V."""
+        """Rows of V: the covariances with the anchors, whitened."""
         rows = np.ascontiguousarray(anchored.block(slice(None), which).T)
-        lapack.times_upper(rows, self._whitening)
+        lapack.times_upper(rows, self._anchors.whitening)
         return rows
 
     def _short_factor(self, support: Integers, long: Floats) -> Floats:
@@ -156,7 +131,8 @@ class TwoScales:
         """Distance, shortened for sparse data: these have no closer point of their kind to speak for them."""
         return self._cloud.distance(bounds) / self._reach
 
-    def _condition(self, box: Integers, earlier: np.ndarray) -> _Rows:
+    def _condition(self, box: Integers, earlier: Flags) -> _Rows:
+        """With UᵀU the covariance of e on the support, the box's rows of B are the last rows of U⁻ᵀ."""
         score = np.where(earlier, self._score(self._cloud.bounds(box)), np.inf)
         support = np.concatenate([smallest(score, self.sizes.neighbours), box])
         long = self._long[support]
@@ -182,7 +158,8 @@ class TwoScales:
             return rows.transposed @ (white - rows.whitened @ estimate)
 
         whites, projections = zip(*in_parallel(whiten, self._rows), strict=True)
-        estimate, weights = self._root @ (self._root.T @ np.sum(projections, axis=0).T), np.zeros_like(values)
+        estimate = self._root @ (self._root.T @ np.sum(projections, axis=0).T)
+        weights = np.zeros_like(values)
         for rows, part in zip(self._rows, as_they_come(spread, zip(self._rows, whites, strict=True)), strict=True):
             add_rows(weights, rows.support, part)
         return weights, estimate[self.rank :]
@@ -196,8 +173,8 @@ class TwoScales:
             lapack.times_upper(rotated, self._root)
             return rows.transposed @ rotated
 
-        for start in range(0, len(self._rows), 8):
-            batch = self._rows[start : start + 8]
+        for start in range(0, len(self._rows), _BOXES_AT_ONCE):
+            batch = self._rows[start : start + _BOXES_AT_ONCE]
             for rows, part in zip(batch, in_parallel(take, batch), strict=True):
                 diagonal[rows.support] += np.einsum("ij,ij->i", rows.transposed, rows.transposed)
                 add_rows(taken, rows.support, part)
@@ -221,8 +198,9 @@ class TwoScales:
 
         def fitting(tile: Integers) -> Iterator[Integers]:
             bounds = targets.bounds(tile)
-            bounds[:, 2] += [-1e-3, 1e-3]  # data may lie some kilometres above or below
-            if tile.size == 1 or np.count_nonzero(self._cloud.distance(bounds) == 0) <= 0.7 * self.sizes.neighbours:
+            bounds[:, 2] += [-_TILE_THICKNESS, _TILE_THICKNESS]
+            within = np.count_nonzero(self._cloud.distance(bounds) == 0)
+            if tile.size == 1 or within <= _MOST_WITHIN_TILE * self.sizes.neighbours:
                 yield tile
             else:
                 yield from (part for half in split(targets.position, tile, 2) for part in fitting(half))
@@ -230,10 +208,16 @@ class TwoScales:
         return [part for tile in targets.boxes(_TILE) for part in fitting(tile)]
 
     def anchored(self, targets: Points) -> Matrix:
-        return self._covariance.between(self._anchors, targets, self._anchor_noise)
+        """The covariances of the anchors (rows) with some points."""
+        return self._covariance.between(self._anchors.points, targets, self._anchors.noise)
 
     def explained(self, cross: Matrix, anchored: Matrix, tile: Integers, bounds: Floats) -> Floats:
-        """By how much the data lower the variance of a tile of targets."""
+        """By how much the data lower the variance of a tile of targets.
+
+        For a target with long waves v, whose short part has the covariances c with the support, and w = C_e⁻¹ c:
+
+            vᵀv + cᵀw − |Rᵀ [Vᵀw − v, Aᵀw]|²
+        """
         support = smallest(self._score(bounds), 2 * self.sizes.neighbours)
         long, own = self._long[support], self._long_waves(anchored, tile)
         factor = self._short_factor(support, long)
@@ -248,45 +232,3 @@ class TwoScales:
         left[:, self.rank :] = (self._design.matrix[support].T @ weights).T
         lapack.times_upper(left, self._root.astype(self._type, copy=False))
         return explained - np.einsum("ij,ij->i", left, left)
-
-
-def _place_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, lift: float) -> Points:
-    """The potential in the middle of boxes of equal total `weight`."""
-    boxes = []
-    for layer in cloud.layers():
-        total = np.cumsum(weight[layer])
-        drawn = layer[np.searchsorted(total, (np.arange(2 * layer.size) + 0.5) / (2 * layer.size) * total[-1])]
-        count = max(_ANCHORS_PER_LAYER, rank * layer.size // len(points))
-        boxes += split(cloud.position, drawn, min(count, layer.size))
-    x, y, z = np.array([points.vectors[:, box].mean(axis=1) for box in boxes]).T
-    place = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
-    layer = cloud.layer[[box[0] for box in boxes]]
-    # One height per layer keeps the anchors' tables one-dimensional.
-    height = np.bincount(cloud.layer, points.height)[layer] / np.bincount(cloud.layer)[layer]
-    if lift and (ground := layer == layer.min()).sum() > 4:
-        directions = np.column_stack([x, y, z])[ground]
-        height[ground] += lift * EARTH_RADIUS * np.median(cKDTree(directions).query(directions, [3])[0])
-    return Points.of("potential", *place, height)
-
-
-def _sea_anchors(covariance: Covariance, points: Points, cloud: Cloud, count: int) -> list[Points]:
-    """The mean topography at some of the points that see it, if it has a covariance."""
-    seeing = [group.index for group in points.groups if "mean" in group.quantity.fields]
-    if not seeing:
-        return []
-    index = np.concatenate(seeing)
-    chosen = points[np.array([box[box.size // 2] for box in split(cloud.position, index, min(count, index.size))])]
-    anchors = Points.of("mean_dynamic_topography", chosen.longitude, chosen.latitude)
-    return [anchors] if covariance.variance(anchors).all() else []
-
-
-def _independent(covariance: Covariance, anchors: Points) -> tuple[Points, Floats, Floats]:
-    """The anchors that the others do not determine, their noise, and U⁻¹ of their covariance UᵀU."""
-    size = np.sqrt(covariance.variance(anchors)).clip(1e-150)
-    noise = size * _ANCHOR_NOISE**0.5
-    matrix = covariance.between(anchors, anchors, noise).block(slice(None), slice(None)) + np.diag(noise**2)
-    _, pivots, needed, _ = dpstrf(matrix / np.outer(size, size), tol=3 * _ANCHOR_NOISE)
-    kept = np.sort(pivots[:needed] - 1)
-    matrix = matrix[np.ix_(kept, kept)]
-    lapack.cholesky(matrix)
-    return anchors[kept], noise[kept], lapack.inverse_of_upper(matrix).astype(float, copy=False)
