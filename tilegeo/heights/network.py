@@ -1,70 +1,48 @@
-"""The integrated adjustment: every kind of observation at once, for the heights H and the disturbing potential T.
+"""The integrated adjustment: every kind of observation at once, by collocation with parameters.
 
-Each observation is linear in the stations' H, T and gravity anomalies. Stations keep their longitude and latitude.
+In y = A x + s + v, the parameters x are the stations' heights and the offsets. The signal s is what the disturbing
+potential and the gravity anomalies add to each observation, under a planar covariance that is fitted to the data.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
-from scipy.sparse import coo_array, csr_array
 from scipy.spatial.distance import cdist
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS, geocentric, normal_gravity
+from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import MILLIGAL
+from tilegeo.heights.equations import DIFFERENCES, Equations, Stations
 from tilegeo.heights.planar import MODELS, PlanarCovariance
 
-DEFAULT_SIGMAS = {
-    "ellipsoidal_height": 0.02,
-    "coordinates": 0.02,
-    "baseline": 0.01,
-    "orthometric_height": 0.01,
-    "height_difference": 0.003,
-    "geoid_height": 0.03,
-    "potential_difference": 0.03,
-    "gravity": 1.0,
-    "gravity_anomaly": 1.0,
-}
-"""By kind, in metres, m²/s² and mGal."""
-_BETWEEN = ("baseline", "height_difference", "potential_difference")
-_MOST_OBSERVATIONS, _FITTED_AT_ONCE, _FEWEST_ANOMALIES = 12_000, 400, 15
+_MOST_OBSERVATIONS = 12_000
+"""Their covariance matrix is dense, and takes a gigabyte."""
+_SETTLED = 1.0
+"""The equations are set up once more if a height has moved by these metres from its approximate value."""
 _LEVEL, _TILT = 100.0, 1e-4
 """Priors in metres and radians for the geoid's plane, which the local models lack."""
+_ROUGH_GRAVITY = 9.8
+"""In m/s². It only turns those priors into potential."""
 
-
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """values = heights @ H + potential @ T + anomaly @ Δg + offsets @ x."""
-
-    values: Floats
-    sigma: Floats
-    heights: csr_array
-    potential: csr_array
-    anomaly: csr_array
-    offsets: Floats
-
-    def __getitem__(self, rows: Integers) -> "_Equations":
-        return _Equations(*(part[rows] for part in vars(self).values()))
-
-    def design(self) -> tuple[Floats, Integers]:
-        """Of the heights that occur and the offsets; and those heights' stations."""
-        stations = np.unique(self.heights.indices)
-        return np.column_stack(
-            [self.heights[:, stations].toarray(), self.offsets[:, self.offsets.any(axis=0)]]
-        ), stations
+_FITTED_AT_ONCE = 400
+"""Each trial of a covariance factors a matrix of about so many observations."""
+_FEWEST_ANOMALIES = 15
+"""Fewer say too little about the covariance, which is then fitted to the heights."""
+_PRIOR_SIGMA, _PRIOR_LENGTH = 15 * MILLIGAL, 15e3
+"""The anomalies' usual standard deviation, and the usual length in metres. Each is good to a factor of e."""
+_SEARCH = {"xatol": 0.05, "fatol": 0.2, "maxfev": 60, "initial_simplex": [[0, 0], [0.6, 0], [0, -0.6]]}
+"""The search for those two ends within 5% of them, which is well within what the data can tell."""
 
 
 class Network:
-    """`stations` has longitude, latitude, a rough `height`, and the reference model's `geoid` and `anomaly`.
+    """`stations` has name, longitude, latitude, a rough `height`, and the reference model's `geoid` and `anomaly`.
 
-    `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma.
+    `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma. `model` names the planar
+    covariance; with None the likeliest is taken.
     """
 
     def __init__(self, stations: pd.DataFrame, observations: pd.DataFrame, model: str | None) -> None:
@@ -73,196 +51,144 @@ class Network:
                 f"{len(observations):,} observations are more than {_MOST_OBSERVATIONS:,}. Compute a geoid with "
                 f"`tilegeo run`, and use the hybrid method."
             )
-        self._stations, self._observations = stations, observations
+        self._stations = stations
+        self._observations = observations
         self._vectors = unit_vectors(stations["longitude"].to_numpy(), stations["latitude"].to_numpy())
-        self._height = stations["height"].to_numpy(copy=True)
-        self._require_datum(self._equations())
-        covariance = None
-        for _ in range(2):  # normal gravity and the heights of the covariances follow the adjusted heights
+        self._approximate = stations["height"].to_numpy(copy=True)
+
+        equations = self._equations()
+        unknown = equations.unknown_heights
+        self._require_datum(unknown)
+        self.covariance = self._fitted_covariance(equations, model)
+        self.adjustment = self._adjusted(equations)
+        if self._update_heights(unknown) >= _SETTLED:
+            # Normal gravity and the heights of the covariances follow the adjusted heights.
             equations = self._equations()
-            design, unknown = equations.design()
-            if covariance is None or observations["kind"].eq("gravity").any():
-                covariance = self._fitted(equations, model if covariance is None else covariance.model)
-            self.adjustment = Adjustment.of(
-                self._signal(covariance, equations), equations.sigma, equations.values, design
-            )
-            moved, self._height[unknown] = (
-                np.abs(self._height[unknown] - self.adjustment.estimate[: unknown.size]),
-                self.adjustment.estimate[: unknown.size],
-            )
-            if moved.max() < 1:
-                break
-        assert covariance is not None
-        self.covariance, self.noise = covariance, equations.sigma
-        self.height, self.sigma = np.full((2, len(stations)), np.nan)
-        self.height[unknown], self.sigma[unknown] = (
-            self._height[unknown],
-            np.sqrt(np.diag(self.adjustment.parameter_covariance))[: unknown.size],
-        )
+            if observations["kind"].eq("gravity").any():  # so do the anomalies that observed gravity gives
+                self.covariance = self._fitted_covariance(equations, self.covariance.model)
+            self.adjustment = self._adjusted(equations)
 
-    def _equations(self) -> _Equations:
-        table, latitude, height = self._observations, self._stations["latitude"].to_numpy(), self._height
-        geoid, anomaly = self._stations["geoid"].to_numpy(), self._stations["anomaly"].to_numpy()
-        gamma, mean_gamma = normal_gravity(latitude, height), normal_gravity(latitude, height / 2)
-        slope = (normal_gravity(latitude, height + 1) - gamma) / MILLIGAL
-        centric, radius = geocentric(latitude, 0 * latitude)
-        foot = radius * unit_vectors(self._stations["longitude"].to_numpy(), centric)
-        values, entries = np.empty(len(table)), dict[str, list[tuple[Integers, Integers, Floats]]](H=[], T=[], g=[])
-        for kind, rows in table.groupby("kind").indices.items():
-            i, j, value = (table[name].to_numpy()[rows] for name in ("from", "to", "value"))
-            ones, terms = np.ones(rows.size), list[tuple[str, Integers, Floats]]()
-            if kind in ("coordinates", "baseline"):
-                # Only the part along the normal says something of heights; the rest fixes longitude and latitude.
-                vector, normal = table[["x", "y", "z"]].to_numpy()[rows].T, self._vectors[:, i] + self._vectors[:, j]
-                normal /= np.linalg.norm(normal, axis=0)
-                value = (normal * (vector - foot[:, j] + foot[:, i] * (kind == "baseline"))).sum(axis=0)
-                ones = (normal * self._vectors[:, j]).sum(axis=0)
-            if kind in ("ellipsoidal_height", "coordinates", "baseline"):
-                ends = [(j, ones), *[(i, -ones)] * (kind == "baseline")]
-                terms = [term for at, sign in ends for term in (("H", at, sign), ("T", at, sign / gamma[at]))]
-                value = value - sum(sign * geoid[at] for at, sign in ends)
-            elif kind in ("orthometric_height", "height_difference"):
-                terms = [("H", j, ones), *[("H", i, -ones)] * (kind == "height_difference")]
-            elif kind == "potential_difference":  # W = W₀ − γ̄ H: with H as the unknown, T drops out
-                terms = [("H", j, -mean_gamma[j]), ("H", i, mean_gamma[i])]
-            elif kind == "geoid_height":
-                terms, value = [("T", j, 1 / gamma[j])], value - geoid[j]
-            else:
-                terms, value = [("g", j, ones / MILLIGAL)], value - anomaly[j]
-                if kind == "gravity":
-                    terms.append(("H", j, slope[j]))
-                    value = value - gamma[j] / MILLIGAL + slope[j] * height[j]
-            values[rows] = value
-            for name, at, factor in terms:
-                entries[name].append((rows, at, factor))
-        offsets = np.column_stack([table["kind"] == "geoid_height", table["kind"].str.startswith("gravity")]).astype(
-            float
-        )
-        matrices = (_assembled(own, (len(table), latitude.size)) for own in entries.values())
-        return _Equations(values, table["sigma"].to_numpy(), *[*matrices, offsets])
+        self.noise = equations.sigma
+        self.height = np.full(len(stations), np.nan)
+        """In metres, like `sigma`; NaN where no observation gives it."""
+        self.sigma = np.full(len(stations), np.nan)
+        self.height[unknown] = self.adjustment.estimate[: unknown.size]
+        self.sigma[unknown] = np.sqrt(np.diag(self.adjustment.parameter_covariance))[: unknown.size]
 
-    def _require_datum(self, equations: _Equations) -> None:
-        """Every height must hang, by some chain of observations, on a levelled one."""
-        table = self._observations
-        known = np.zeros(len(self._stations), bool)
-        known[table["to"][table["kind"] == "orthometric_height"]] = True
-        by_gnss, links = (
-            table["to"][table["kind"].isin(["ellipsoidal_height", "coordinates"])].to_numpy(),
-            table[table["kind"].isin(_BETWEEN)],
-        )
-        first, second, before = links["from"].to_numpy(), links["to"].to_numpy(), -1
-        while known.sum() > before:
-            before = known.sum()
-            known[by_gnss] |= known[by_gnss].any()
-            known[first[known[second]]] = known[second[known[first]]] = True
-        if (loose := np.setdiff1d(equations.design()[1], np.flatnonzero(known))).size:
+    def _equations(self) -> Equations:
+        return Equations.of(self._observations, Stations(self._stations, self._approximate))
+
+    def _adjusted(self, equations: Equations) -> Adjustment:
+        signal = self._signal(self.covariance, equations)
+        return Adjustment.of(signal, equations.sigma, equations.values, equations.design)
+
+    def _update_heights(self, unknown: Integers) -> float:
+        """Take the adjusted heights as the approximate ones. Returns the largest change in metres."""
+        adjusted = self.adjustment.estimate[: unknown.size]
+        change = np.abs(adjusted - self._approximate[unknown]).max()
+        self._approximate[unknown] = adjusted
+        return float(change)
+
+    def _stations_of(self, *kinds: str) -> Integers:
+        """The station of each observation of these kinds."""
+        return self._observations["to"][self._observations["kind"].isin(kinds)].to_numpy()
+
+    def _require_datum(self, unknown: Integers) -> None:
+        """Every unknown height must hang, by some chain of observations, on a levelled one."""
+        differences = self._observations[self._observations["kind"].isin(DIFFERENCES)]
+        start, end = differences["from"].to_numpy(), differences["to"].to_numpy()
+        by_gnss = self._stations_of("ellipsoidal_height", "coordinates")
+        is_tied = np.zeros(len(self._stations), bool)
+        is_tied[self._stations_of("orthometric_height")] = True
+        tied_before = -1
+        while is_tied.sum() > tied_before:
+            tied_before = is_tied.sum()
+            # One GNSS station of known height fixes the geoid's level, and so ties all the others.
+            is_tied[by_gnss] |= is_tied[by_gnss].any()
+            is_tied[start[is_tied[end]]] = True
+            is_tied[end[is_tied[start]]] = True
+        loose = unknown[~is_tied[unknown]]
+        if loose.size:
             names = ", ".join(self._stations["name"].iloc[loose[:5]])
             raise InputError(
                 f"The network has no datum: no chain of observations ties {loose.size} station(s), such as {names}, "
                 f"to a levelled height. Add one."
             )
 
-    def _signal(self, covariance: PlanarCovariance, equations: _Equations) -> Floats:
-        level, total = self._height - self._height.min(), np.zeros((equations.values.size,) * 2)
-        parts = [
-            (matrix[:, used], used)
-            for matrix in (equations.potential, equations.anomaly)
-            for used in [np.unique(matrix.indices)]
-        ]
-        for first, second in ((0, 0), (0, 1), (1, 1)):
-            (left, i), (right, j) = parts[first], parts[second]
-            chord = EARTH_RADIUS * cdist(self._vectors.T[i], self._vectors.T[j])
-            block = covariance(chord, level[i, None] + level[j], first + second)
-            if first + second == 0 and i.size:
-                away = EARTH_RADIUS * (self._vectors[:, i] - self._vectors[:, i].mean(axis=1, keepdims=True))
-                block += 9.8**2 * (_LEVEL**2 + _TILT**2 * away.T @ away)
-            block = left @ (right @ block.T).T
-            total += block if first == second else block + block.T
+    def _signal(self, covariance: PlanarCovariance, equations: Equations) -> Floats:
+        """The covariance of the observations' signal P T + G Δg, for the equations' coefficients P and G:
+
+        P C_TT Pᵀ + P C_Tg Gᵀ + G C_gT Pᵀ + G C_gg Gᵀ
+        """
+        with_potential = np.unique(equations.potential.indices)
+        with_anomaly = np.unique(equations.anomaly.indices)
+        p = equations.potential[:, with_potential]
+        g = equations.anomaly[:, with_anomaly]
+        above_plane = self._approximate - self._approximate.min()
+
+        def between(first: Integers, second: Integers, anomalies: int) -> Floats:
+            distance = EARTH_RADIUS * cdist(self._vectors.T[first], self._vectors.T[second])
+            return covariance(distance, above_plane[first, None] + above_plane[second], anomalies)
+
+        c_tt = between(with_potential, with_potential, anomalies=0) + self._plane_covariance(with_potential)
+        total = p @ (p @ c_tt.T).T
+        mixed = p @ (g @ between(with_potential, with_anomaly, anomalies=1).T).T
+        total += mixed + mixed.T
+        total += g @ (g @ between(with_anomaly, with_anomaly, anomalies=2).T).T
         return total
 
-    def _fitted(self, equations: _Equations, model: str | None) -> PlanarCovariance:
+    def _plane_covariance(self, stations: Integers) -> Floats:
+        """Of T in m⁴/s⁴, for a geoid that is a plane of random level and tilt."""
+        if not stations.size:
+            return np.empty((0, 0))
+        vectors = self._vectors[:, stations]
+        from_centre = EARTH_RADIUS * (vectors - vectors.mean(axis=1, keepdims=True))
+        return _ROUGH_GRAVITY**2 * (_LEVEL**2 + _TILT**2 * from_centre.T @ from_centre)
+
+    def _fitted_covariance(self, equations: Equations, model: str | None) -> PlanarCovariance:
         """By restricted maximum likelihood: on the anomalies, or where they are few on the heights."""
-        table = self._observations
-        rows = np.flatnonzero(table["kind"].str.startswith("gravity"))
-        if rows.size >= _FEWEST_ANOMALIES:
-            centre = self._vectors[:, table["to"].iloc[rows]]
-            part = equations[rows[np.argsort(-centre.mean(axis=1) @ centre, kind="stable")[:_FITTED_AT_ONCE]]]
-            values, design = part.values - part.heights @ self._height, np.ones((part.values.size, 1))
+        gravity = np.flatnonzero(self._observations["kind"].isin(["gravity", "gravity_anomaly"]))
+        if gravity.size >= _FEWEST_ANOMALIES:
+            sample = equations[self._most_central(gravity)]
+            values = sample.values - sample.height @ self._approximate
+            design = np.ones((values.size, 1))
         else:
-            levelled = table["to"][table["kind"] == "orthometric_height"].to_numpy()
-            chosen = levelled[:: 1 + 2 * levelled.size // _FITTED_AT_ONCE]
-            part = (
-                equations
-                if len(table) <= _FITTED_AT_ONCE
-                else equations[np.flatnonzero(table["to"].isin(chosen) & table["from"].isin(chosen))]
-            )
-            values, design = part.values, part.design()[0]
+            sample = equations[self._among_some_benchmarks()]
+            values, design = sample.values, sample.design
 
-        def cost(name: str) -> Callable[[Floats], float]:
-            def of(scaled: Floats) -> float:
-                try:
-                    adjustment = Adjustment.of(self._signal(_scaled(name, scaled), part), part.sigma, values, design)
-                except (NotPositiveDefinite, np.linalg.LinAlgError):
-                    return 1e30
-                return adjustment.misfit + adjustment.log_determinant + float(scaled @ scaled)
+        def cost(log_factors: Floats, name: str) -> float:
+            """−2 ln of the likelihood times the prior."""
+            try:
+                signal = self._signal(_about_prior(name, log_factors), sample)
+                adjustment = Adjustment.of(signal, sample.sigma, values, design)
+            except (NotPositiveDefinite, np.linalg.LinAlgError):
+                return 1e30
+            return adjustment.misfit + adjustment.log_determinant + float(log_factors @ log_factors)
 
-            return of
-
-        options = {"xatol": 0.05, "fatol": 0.2, "maxfev": 60, "initial_simplex": [[0, 0], [0.6, 0], [0, -0.6]]}
-        fits = {
-            name: minimize(cost(name), [0, 0], method="Nelder-Mead", options=options)
-            for name in ([model] if model else MODELS)
-        }
+        names = [model] if model else MODELS
+        fits = {name: minimize(cost, [0, 0], (name,), method="Nelder-Mead", options=_SEARCH) for name in names}
         best = min(fits, key=lambda name: fits[name].fun)
-        return _scaled(best, fits[best].x)
+        return _about_prior(best, fits[best].x)
+
+    def _most_central(self, rows: Integers) -> Integers:
+        """Those of the observations `rows` that lie nearest their centre. This keeps their density."""
+        vectors = self._vectors[:, self._observations["to"].iloc[rows]]
+        closeness = vectors.mean(axis=1) @ vectors
+        return rows[np.argsort(-closeness, kind="stable")[:_FITTED_AT_ONCE]]
+
+    def _among_some_benchmarks(self) -> Integers:
+        """All observations if they are few, else those among every so many of the levelled stations."""
+        table = self._observations
+        if len(table) <= _FITTED_AT_ONCE:
+            return np.arange(len(table))
+        levelled = self._stations_of("orthometric_height")
+        # A benchmark has two observations, h and H.
+        chosen = levelled[:: 1 + 2 * levelled.size // _FITTED_AT_ONCE]
+        return np.flatnonzero(table["to"].isin(chosen) & table["from"].isin(chosen))
 
 
-def _scaled(model: str, scaled: Floats) -> PlanarCovariance:
-    """About a prior of 15 mGal and 15 km, each good to a factor of e."""
-    return PlanarCovariance(model, float(15 * MILLIGAL * np.exp(scaled[0])) ** 2, float(15e3 * np.exp(scaled[1])))
-
-
-def _assembled(entries: list[tuple[Integers, Integers, Floats]], shape: tuple[int, int]) -> csr_array:
-    if not entries:
-        return csr_array(shape)
-    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return coo_array((values, (rows, columns)), shape).tocsr()
-
-
-def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
-    """A user's table of observations, checked, with the stations' numbers and the default sigmas."""
-    table = observations.reindex(columns=["kind", "from", "to", "value", "x", "y", "z", "sigma"])
-    kind = table["kind"].astype(str).str.strip().str.lower()
-    start, end = (
-        table[name].astype(object).where(table[name].notna(), table[other]).astype(str)
-        for name, other in (("from", "to"), ("to", "from"))
-    )
-    number = pd.Series(np.arange(len(names)), names.astype(str))
-    number = number[~number.index.duplicated()]
-    table = table.assign(
-        **{
-            "kind": kind,
-            "from": start.map(number),
-            "to": end.map(number),
-            "sigma": table["sigma"].fillna(kind.map(DEFAULT_SIGMAS)),
-        }
-    )
-    by_vector = kind.isin(["coordinates", "baseline"])
-    problems = {
-        f"its kind is none of {', '.join(DEFAULT_SIGMAS)}": ~kind.isin(list(DEFAULT_SIGMAS)),
-        "it names a station that is neither a benchmark nor a point": table[["from", "to"]].isna().any(axis=1),
-        "a difference needs two stations, in `from` and `to`, and other kinds one": kind.isin(_BETWEEN)
-        == (start == end),
-        "its value, or its x, y or z, is missing": table[["x", "y", "z"]]
-        .isna()
-        .any(axis=1)
-        .where(by_vector, table["value"].isna()),
-        "its sigma is not positive": table["sigma"] <= 0,
-    }
-    for problem, bad in problems.items():
-        if bad.any():
-            raise InputError(
-                f"{observations.attrs.get('path', 'observations')}, line {table.index[bad.astype(bool)][0]}: "
-                f"{problem}. Mend it."
-            )
-    return table.astype({"from": int, "to": int})
+def _about_prior(model: str, log_factors: Floats) -> PlanarCovariance:
+    """The covariance whose sigma and length are the prior's, times e to these two powers."""
+    sigma = float(_PRIOR_SIGMA * np.exp(log_factors[0]))
+    length = float(_PRIOR_LENGTH * np.exp(log_factors[1]))
+    return PlanarCovariance(model, sigma**2, length)

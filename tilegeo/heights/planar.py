@@ -35,34 +35,39 @@ class PlanarCovariance:
         """The covariance of two points of which 0, 1 or 2 are `anomalies` and the others T, in SI units."""
         s, z = np.broadcast_arrays(np.asarray(distance) / self.length, np.asarray(height) / self.length)
         if self.model in ("moritz", "poisson"):
-            # Both are derivatives of the reciprocal distance from a point one length down.
-            base, radius = int(self.model == "poisson"), np.hypot(s, z + 1)
-            order = base + anomalies
-            unit = (
-                math.factorial(order)
-                * eval_legendre(order, (z + 1) / radius)
-                / radius ** (order + 1)
-                / math.factorial(base + 2)
-            )
+            unit = self._closed_form(s, z, anomalies)
         else:
             unit = self._transformed(s, z, anomalies) if s.size else s
         return self.variance * self.length ** (2 - anomalies) * unit
 
+    def _closed_form(self, s: Floats, z: Floats, anomalies: int) -> Floats:
+        """Moritz's K is the reciprocal distance 1/r from a point one length down, and Poisson's is its derivative.
+
+        The n-th downward derivative of 1/r is n! P_n((z + 1)/r)/r^(n + 1). s and z are in lengths.
+        """
+        order_of_k = 1 if self.model == "poisson" else 0
+        order = order_of_k + anomalies
+        r = np.hypot(s, z + 1)
+        derivative = math.factorial(order) * eval_legendre(order, (z + 1) / r) / r ** (order + 1)
+        anomaly_variance = math.factorial(order_of_k + 2)
+        return derivative / anomaly_variance
+
     def _transformed(self, s: Floats, z: Floats, anomalies: int) -> Floats:
-        """The Hankel transform of a Gaussian spectrum, through a table."""
+        """∫ f(k) kⁿ J₀(ks) exp(−kz) dk for n anomalies, through a table. s and z are in lengths.
+
+        f(k) is exp(−k²/2) times k/2 for Reilly's model, and times 1/k for the exponential one.
+        """
         farthest = float(s.max()) + 1
+        # Gauss-Legendre from 0 to 8, where f has died away. J₀ swings faster with distance, and needs more nodes.
         nodes, weights = roots_legendre(min(3000, 80 + int(3 * farthest)))
-        number = 4 * (nodes + 1)
-        spectrum = 4 * weights * np.exp(-(number**2) / 2) * (number / 2 if self.model == "reilly" else 1 / number)
-        distances, heights = (
-            np.sinh(np.linspace(0, np.arcsinh(farthest / 4), 200)) * 4,
-            np.linspace(z.min(), z.max() + 0.05, 12 + int(min(12 * np.ptp(z), 200))),
-        )
-        table = j0(np.outer(distances, number)) * (spectrum * number**anomalies) @ np.exp(-np.outer(number, heights))
+        k = 4 * (nodes + 1)
+        spectrum = 4 * weights * np.exp(-(k**2) / 2) * (k / 2 if self.model == "reilly" else 1 / k)
+        # The table's distances are even within four lengths, and grow apart beyond.
+        distances = 4 * np.sinh(np.linspace(0, np.arcsinh(farthest / 4), 200))
+        heights = np.linspace(z.min(), z.max() + 0.05, 12 + int(min(12 * np.ptp(z), 200)))
+        table = j0(np.outer(distances, k)) * (spectrum * k**anomalies) @ np.exp(-np.outer(k, heights))
         if self.model == "exponential" and not anomalies:
-            table -= spectrum @ np.exp(-number * _FAR)
+            table -= spectrum @ np.exp(-k * _FAR)
         # Mirrored, so that the spline is level at distance 0.
-        spline = RectBivariateSpline(
-            np.append(-distances[:0:-1], distances), heights, np.vstack([table[:0:-1], table]), kx=5, ky=5
-        )
-        return spline.ev(s, z)
+        distances, table = np.append(-distances[:0:-1], distances), np.vstack([table[:0:-1], table])
+        return RectBivariateSpline(distances, heights, table, kx=5, ky=5).ev(s, z)

@@ -1,7 +1,7 @@
 """Orthometric heights for GNSS points, by any of four schemes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -9,23 +9,37 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
-from tilegeo.collocation.screening import LeftOut, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
-from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.geoids import Geoid, GeoidLike
-from tilegeo.heights.network import DEFAULT_SIGMAS, Network, numbered
-from tilegeo.heights.stations import ANOMALIES, OBSERVATIONS, TableLike, loaded, refuse, stations_with
-from tilegeo.heights.surfaces import SUSPECT, Differences, Hybrid, Polynomial, Spectral, Surface
+from tilegeo.heights.integrated import integrated_heights
+from tilegeo.heights.stations import (
+    ANOMALIES,
+    HEIGHTS,
+    OBSERVATIONS,
+    Estimate,
+    TableLike,
+    loaded,
+    place_of,
+    refuse,
+    sigmas_of,
+    stations_with,
+)
+from tilegeo.heights.surfaces import KINDS, Differences, Hybrid, Polynomial, Spectral, Surface
 
 METHODS = ("hybrid", "integrated", "polynomial", "spectral")
-_HEIGHTS = ("ellipsoidal_height", "orthometric_height")
 _GEOID_SIGMA = 0.015
+"""In metres: the uncorrelated error of a geoid that states none."""
+_LARGEST_GEOID = 200.0
+"""In metres; no h − H on Earth comes near it."""
 _MOST_BENCHMARKS = 15_000
+"""Their covariance matrix is dense, and takes two gigabytes."""
 _FEWEST_FOR_A_PLANE = 8
+"""On fewer benchmarks, a plane's three parameters would follow their errors."""
 _GRID_NODES = 400
+"""About the most along an axis of the default grid."""
 _Fitted = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
@@ -93,88 +107,98 @@ def orthometric_heights(
     - "integrated" takes more `observations` (kind, from, to, value or x, y, z, and sigma), a table of `gravity`
       anomalies, and a planar `covariance`: "exponential", "reilly", "moritz" or "poisson".
     """
-    options = {"integrated": (observations, gravity, covariance), "polynomial": (order, None if smoothing else False)}
     if method not in METHODS:
         raise InputError(f"{method!r} is not a method. Use one of: {', '.join(METHODS)}.")
-    for owner, given in options.items():
-        if owner != method and any(one is not None for one in given):
+    has_options = {
+        "integrated": any(option is not None for option in (observations, gravity, covariance)),
+        "polynomial": order is not None or not smoothing,
+    }
+    for owner, is_given in has_options.items():
+        if is_given and owner != method:
             raise InputError(f'Some of these options are for the method "{owner}", not "{method}". Leave them out.')
-    if corrector is not None and method in options:
+    if corrector is not None and method in ("integrated", "polynomial"):
         raise InputError(f'The method "{method}" has no corrector. Leave it out.')
-    start, is_network = Geoid(geoid), observations is not None
+
+    start = Geoid(geoid)
     notes = start.notes
-    known = loaded(benchmarks, stations_with(*_HEIGHTS[is_network:]), "benchmarks", notes)
-    wanted = loaded(points, stations_with(*_HEIGHTS[: 1 - is_network]), "points", notes)
-    if not is_network:
+    known, wanted = _checked_tables(benchmarks, points, start, notes, is_network=observations is not None)
+    plane = Plane.among(unit_vectors(*place_of(known)))
+    if method == "integrated":
+        others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
+        anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
+        fitted = None
+        estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, notes)
+    else:
+        surface = _surface(method, _differences(known, start), plane, start, corrector, order, smoothing, notes)
+        fitted = _on_geoid(surface, start)
+        estimate = _from_surface(surface, fitted, known, wanted)
+
+    left_out = estimate.left_out
+    checked = known.assign(residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier)
+    if left_out.is_outlier.any():
+        names = checked["name"] if "name" in checked else "line " + checked.index.astype(str)
+        suspects = names[left_out.is_outlier]
+        notes.append(f"{len(suspects)} suspect benchmark(s), still used: {', '.join(map(str, suspects[:10]))}.")
+    outside = plane.is_outside(unit_vectors(*place_of(wanted)))
+    if outside.any():
+        notes.append(f"{outside.sum():,} point(s) lie beyond the benchmarks, and are flagged as extrapolated.")
+    result = wanted.assign(
+        orthometric_height=estimate.height, orthometric_height_sigma=estimate.sigma, extrapolated=outside
+    )
+    return Heights(result, checked, _statistics(method, estimate), notes, fitted)
+
+
+def _checked_tables(
+    benchmarks: TableLike, points: TableLike, geoid: Geoid, notes: list[str], *, is_network: bool
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The usable benchmarks and the points. In a network, other observations may stand in for their heights."""
+    if is_network:
+        known = loaded(benchmarks, stations_with("orthometric_height"), "benchmarks", notes)
+        wanted = loaded(points, stations_with(), "points", notes)
+    else:
+        known = loaded(benchmarks, stations_with(*HEIGHTS), "benchmarks", notes)
+        wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes)
         refuse(wanted, wanted["ellipsoidal_height"].isna(), "the ellipsoidal height is missing")
-        if (incomplete := known[list(_HEIGHTS)].isna().any(axis=1)).any():
-            notes.append(
-                f"{incomplete.sum()} benchmark(s) lack a height and are not used: line "
-                f"{', '.join(map(str, known.index[incomplete][:5]))}."
-            )
+        if (incomplete := known[list(HEIGHTS)].isna().any(axis=1)).any():
+            lines = ", ".join(map(str, known.index[incomplete][:5]))
+            notes.append(f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}.")
             known = known[~incomplete]
-        refuse(
-            known,
-            (known[_HEIGHTS[0]] - known[_HEIGHTS[1]]).abs() > 200,
-            "h − H is no geoid height",
-            "Check the columns and units.",
-        )
+        is_absurd = np.abs(_observed_geoid(known)) > _LARGEST_GEOID
+        refuse(known, is_absurd, "h − H is no geoid height", "Check the columns and units.")
     if not 1 <= len(known) <= _MOST_BENCHMARKS:
         raise InputError(
             f"There must be 1 to {_MOST_BENCHMARKS:,} benchmarks, not {len(known):,}. Without one, there is no datum."
         )
     for table in (known, wanted):
-        refuse(
-            table,
-            np.isnan(start.at(*_place(table))[0]),
-            f"it lies outside the grid of {start.name}",
-            "Give a geoid that covers it.",
-        )
-    plane, fitted = Plane.among(unit_vectors(*_place(known))), None
-    if method == "integrated":
-        others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
-        anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
-        height, sigma, left_out, details = _integrated(known, wanted, start, others, anomalies, covariance, notes)
-    else:
-        surface = _surface(method, _differences(known, start), plane, start, corrector, order, smoothing, notes)
-        fitted = _on_geoid(surface, start)
-        separation, variance = fitted(*_place(wanted))
-        height = wanted["ellipsoidal_height"].to_numpy() - separation
-        own = _sigmas(wanted, "ellipsoidal_height", np.nan) ** 2
-        sigma = np.sqrt(
-            variance + np.where(np.isnan(own), surface.factors[0] * np.mean(_sigmas(known, _HEIGHTS[0]) ** 2), own)
-        )
-        left_out, details = (
-            LeftOut(-surface.left_out.residual, surface.left_out.sigma, surface.left_out.is_outlier),
-            surface.details,
-        )
-    outside = plane.is_outside(unit_vectors(*_place(wanted)))
-    checked = known.assign(residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier)
-    statistics: dict[str, float | str] = {"method": method, "benchmarks": len(known)}
+        value, _ = geoid.at(*place_of(table))
+        refuse(table, np.isnan(value), f"it lies outside the grid of {geoid.name}", "Give a geoid that covers it.")
+    return known, wanted
+
+
+def _from_surface(surface: Surface, fitted: _Fitted, known: pd.DataFrame, wanted: pd.DataFrame) -> Estimate:
+    """H = h − the fitted geoid. A point that states no sigma for h gets the one that was found for the benchmarks."""
+    geoid, geoid_variance = fitted(*place_of(wanted))
+    stated = sigmas_of(wanted, "ellipsoidal_height", np.nan) ** 2
+    usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(sigmas_of(known, "ellipsoidal_height") ** 2)
+    height = wanted["ellipsoidal_height"].to_numpy() - geoid
+    sigma = np.sqrt(geoid_variance + np.where(np.isnan(stated), usual, stated))
+    # The surface's residuals are of h − H, so those of H have the other sign.
+    left_out = replace(surface.left_out, residual=-surface.left_out.residual)
+    return Estimate(height, sigma, left_out, surface.details)
+
+
+def _statistics(method: str, estimate: Estimate) -> dict[str, float | str]:
+    left_out = estimate.left_out
+    statistics: dict[str, float | str] = {"method": method, "benchmarks": left_out.residual.size}
     if np.isfinite(left_out.ratio).any():
-        statistics |= {
-            name: float(np.sqrt(np.nanmean(one**2)))
-            for name, one in (("rms", left_out.residual), ("error_over_sigma", left_out.ratio))
-        }
-    if left_out.is_outlier.any():
-        names = checked["name"] if "name" in checked else "line " + checked.index.astype(str)
-        notes.append(
-            f"{left_out.is_outlier.sum()} suspect benchmark(s), still used: "
-            f"{', '.join(map(str, names[left_out.is_outlier][:10]))}."
-        )
-    if outside.any():
-        notes.append(f"{outside.sum():,} point(s) lie beyond the benchmarks, and are flagged as extrapolated.")
-    result = wanted.assign(orthometric_height=height, orthometric_height_sigma=sigma, extrapolated=outside)
-    return Heights(result, checked, statistics | details, notes, fitted)
+        statistics["rms"] = float(np.sqrt(np.nanmean(left_out.residual**2)))
+        statistics["error_over_sigma"] = float(np.sqrt(np.nanmean(left_out.ratio**2)))
+    return statistics | estimate.details
 
 
-def _place(table: pd.DataFrame) -> tuple[Floats, Floats]:
-    return table["longitude"].to_numpy(float), table["latitude"].to_numpy(float)
-
-
-def _sigmas(table: pd.DataFrame, height: str, default: float | None = None) -> Floats:
-    given = table.get(f"{height}_sigma", pd.Series(np.nan, table.index))
-    return given.fillna(DEFAULT_SIGMAS[height] if default is None else default).to_numpy(float)
+def _observed_geoid(known: pd.DataFrame) -> Floats:
+    """h − H."""
+    return (known["ellipsoidal_height"] - known["orthometric_height"]).to_numpy(float)
 
 
 def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
@@ -183,12 +207,12 @@ def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats) -> tuple[Floats
 
 
 def _differences(known: pd.DataFrame, geoid: Geoid) -> Differences:
-    value, sigma = _geoid_at(geoid, *_place(known))
-    variances = np.array([*(_sigmas(known, name) for name in _HEIGHTS), sigma]) ** 2
-    difference = (known[_HEIGHTS[0]] - known[_HEIGHTS[1]]).to_numpy(float) - value
-    return Differences(
-        Observations.of("geoid", *_place(known), value=difference, sigma=np.sqrt(variances.sum(axis=0))), variances
-    )
+    """h − H − N at the benchmarks, with the variances of all three."""
+    value, sigma = _geoid_at(geoid, *place_of(known))
+    variances = np.array([sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]) ** 2
+    difference = _observed_geoid(known) - value
+    observations = Observations.of("geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0)))
+    return Differences(observations, variances)
 
 
 def _surface(
@@ -216,98 +240,12 @@ def _surface(
 
 
 def _on_geoid(surface: Surface, geoid: Geoid) -> _Fitted:
+    """The geoid plus the surface, and the variance of that sum; both NaN beyond the geoid."""
+
     def fitted(longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        (start, sigma), (correction, variance) = (
-            _geoid_at(geoid, longitude, latitude),
-            surface.at(unit_vectors(longitude, latitude)),
-        )
-        return start + correction, variance + surface.factors[2] * sigma**2 + 0 * start
+        start, sigma = _geoid_at(geoid, longitude, latitude)
+        correction, variance = surface.at(unit_vectors(longitude, latitude))
+        variance = variance + surface.factors[KINDS.index("geoid")] * sigma**2
+        return start + correction, np.where(np.isnan(start), np.nan, variance)
 
     return fitted
-
-
-def _integrated(
-    known: pd.DataFrame,
-    wanted: pd.DataFrame,
-    geoid: Geoid,
-    others: pd.DataFrame | None,
-    anomalies: pd.DataFrame | None,
-    model: str | None,
-    notes: list[str],
-) -> tuple[Floats, Floats, LeftOut, dict[str, float | str]]:
-    """A global model is removed and restored; a grid counts as observed geoid heights."""
-    parts = [known, wanted.drop(columns=["orthometric_height"], errors="ignore")]
-    if anomalies is not None:
-        if "value" not in anomalies:
-            raise InputError(f"{anomalies.attrs['path']}: no column of anomalies. Name it `value`.")
-        if (missing := anomalies["value"].isna()).any():
-            notes.append(f"{missing.sum():,} gravity row(s) with a missing value are not used.")
-        parts.append(anomalies[~missing])
-    stations = pd.concat([part.assign(line=part.index) for part in parts], ignore_index=True).reindex(
-        columns=[
-            "name",
-            "line",
-            "longitude",
-            "latitude",
-            "height",
-            "value",
-            "sigma",
-            *_HEIGHTS,
-            *(f"{name}_sigma" for name in _HEIGHTS),
-        ]
-    )
-    stations["name"] = stations["name"].astype(object).fillna("line " + stations["line"].astype(str)).astype(str)
-    number, place, count = pd.Series(np.arange(len(stations))), _place(stations), len(known) + len(wanted)
-
-    def rows(kind: str, value: ArrayLike, sigma: ArrayLike) -> pd.DataFrame:
-        table = pd.DataFrame({"kind": kind, "from": number, "to": number, "value": value, "sigma": sigma})
-        return table.dropna(subset="value").fillna({"sigma": DEFAULT_SIGMAS[kind]})
-
-    tables = [rows(name, stations[name], _sigmas(stations, name)) for name in _HEIGHTS[::-1]]
-    tables.append(rows("gravity_anomaly", stations["value"], stations["sigma"]))
-    if geoid.grid is not None:
-        value, sigma = geoid.at(*place)
-        tables.append(rows("geoid_height", np.where(number < count, value, np.nan), np.nan if sigma is None else sigma))
-    if others is not None:
-        names = stations["name"][:count]
-        refuse(
-            known,
-            names.duplicated(keep=False).to_numpy()[: len(known)],
-            "another station has this name",
-            "Give each its own.",
-        )
-        tables.append(numbered(others, names))
-    offset = np.nan_to_num((stations[_HEIGHTS[0]] - stations[_HEIGHTS[1]]).median())
-    rough = stations[_HEIGHTS[1]].fillna(stations[_HEIGHTS[0]] - offset).fillna(stations["height"])
-    stations = stations.assign(height=rough.fillna(rough.median()).fillna(0.0), geoid=0.0, anomaly=0.0)
-    if geoid.model is not None:
-        for column, quantity in (("geoid", "height_anomaly"), ("anomaly", "gravity_anomaly")):
-            stations[column] = geoid.model.evaluate(quantity, *place, stations["height"].to_numpy())
-    table = pd.concat(tables, ignore_index=True).reindex(
-        columns=["kind", "from", "to", "value", "x", "y", "z", "sigma"]
-    )
-    network = Network(stations, table, model)
-    own = slice(len(known), count)
-    refuse(wanted, np.isnan(network.height[own]), "no observation gives its height", "Add one.")
-    everything = Observations.of("geoid", *(axis[table["to"]] for axis in place), value=0, sigma=network.noise)
-    found = leave_one_out(network.adjustment, everything, pd.factorize(table["kind"])[0], SUSPECT)
-    residual, sigma, suspect = np.full(len(known), np.nan), np.full(len(known), np.nan), np.zeros(len(known), bool)
-    levelled = tables[0]["to"].to_numpy()
-    # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first comparison stands.
-    first = leave_one_out(network.adjustment, everything, np.zeros(len(table), int), np.inf)
-    residual[levelled], sigma[levelled] = np.where(
-        np.isnan(found.residual), [first.residual, first.sigma], [found.residual, found.sigma]
-    )[:, : levelled.size]
-    flagged = table[found.is_outlier]
-    suspect[flagged["to"][flagged["kind"].isin(_HEIGHTS) & (flagged["to"] < len(known))]] = True
-    for kind, group in flagged[~flagged["kind"].isin(_HEIGHTS)].groupby("kind"):
-        notes.append(
-            f"{len(group)} suspect {kind} observation(s), at: {', '.join(stations['name'].iloc[group['to'][:5]])}."
-        )
-    fit = network.covariance
-    details: dict[str, float | str] = {
-        "covariance": fit.model,
-        "anomaly_sigma": fit.variance**0.5 / MILLIGAL,
-        "length": fit.length,
-    }
-    return network.height[own], network.sigma[own], LeftOut(residual, sigma, suspect), details

@@ -1,16 +1,20 @@
 """Tables of benchmarks, points and a network's observations, from files or DataFrames."""
 
 from os import PathLike, fspath
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from tilegeo.arrays import Floats
+from tilegeo.collocation.screening import LeftOut
 from tilegeo.errors import InputError
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
+from tilegeo.heights.equations import DEFAULT_SIGMAS
 
 TableLike: TypeAlias = str | PathLike[str] | pd.DataFrame
+HEIGHTS = ("ellipsoidal_height", "orthometric_height")
 _STATIONS = {
     "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
     **COORDINATES,
@@ -36,7 +40,19 @@ OBSERVATIONS = Vocabulary(
 ANOMALIES = Vocabulary.of("gravity_anomaly")
 
 
+class Estimate(NamedTuple):
+    """What a method adds to the tables, in metres."""
+
+    height: Floats
+    """At each point, like `sigma`."""
+    sigma: Floats
+    left_out: LeftOut
+    """At each benchmark, the levelled height less that from the others."""
+    details: dict[str, float | str]
+
+
 def stations_with(*heights: str) -> Vocabulary:
+    """The columns of a table of stations, which must have these `heights`."""
     return Vocabulary(_STATIONS, ("longitude", "latitude", *heights))
 
 
@@ -62,7 +78,19 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
 
 
 def refuse(table: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str, remedy: str = "Mend it.") -> None:
+    """If any row is `bad`, raise an error that names the first."""
     if (count := int(bad.sum())) > 0:
         name = f" ({table['name'][bad].iloc[0]})" if "name" in table else ""
         more = f", as for {count - 1:,} more" if count > 1 else ""
         raise InputError(f"{table.attrs['path']}, line {table.index[bad][0]}{name}: {problem}{more}. {remedy}")
+
+
+def place_of(table: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Longitude and latitude in degrees."""
+    return table["longitude"].to_numpy(float), table["latitude"].to_numpy(float)
+
+
+def sigmas_of(table: pd.DataFrame, height: str, default: float | None = None) -> Floats:
+    """The stated sigmas of one of `HEIGHTS`. Where there is none, the `default`, or else the usual one."""
+    stated = table.get(f"{height}_sigma", pd.Series(np.nan, table.index))
+    return stated.fillna(DEFAULT_SIGMAS[height] if default is None else default).to_numpy(float)

@@ -1,7 +1,9 @@
 """Three ways to carry h − H − N from benchmarks to other places: hybrid, polynomial and spectral."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dctn, idctn
@@ -22,9 +24,22 @@ from tilegeo.heights.correctors import Plane, corrector_design, require_enough
 SUSPECT = 3.5
 """In sigmas of a leave-one-out residual."""
 KINDS = ("ellipsoidal", "orthometric", "geoid")
-_BLOCK, _MOST_BLOCKS = 300, 10
-_HIGHEST_ORDER = 8
 _AT_ONCE = 4000
+_BLOCK, _MOST_BLOCKS = 300, 10
+"""The likelihood is summed over at most so many compact blocks of so many benchmarks, which bounds its cost."""
+_LEAST_SPREAD, _LEAST_SPACING = 0.005, 100.0
+"""In metres. They keep the priors sensible for benchmarks that fit the corrector exactly, or lie together."""
+_SIGMA_DOUBT, _LENGTH_DOUBT, _NOISE_DOUBT, _KIND_DOUBT = 1.2, 1.0, 1.0, 0.4
+"""The priors' standard deviations in the logarithm: of the signal, of all noise, and of one kind against the rest."""
+
+_HIGHEST_ORDER = 8
+_WORST_CONDITION = 1e7
+"""Of a polynomial's design matrix. Its normal equations have the square of that, which double precision just holds."""
+
+_NODES_PER_SPACING, _MOST_NODES = 5, 500
+"""The spectral method's grid resolves the benchmarks' spacing, unless that takes too many nodes across the area."""
+_MOST_LEFT_OUT_SINGLY, _FOLDS = 100, 30
+"""Each cross-validation grids the benchmarks anew, so more than the first number are left out in so many folds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +59,8 @@ class Differences:
 
 
 class Surface(ABC):
+    """h − H − N as a function of place."""
+
     left_out: LeftOut
     details: dict[str, float | str]
     factors = np.ones(3)
@@ -54,130 +71,185 @@ class Surface(ABC):
         """The difference, and its error variance."""
 
 
+class Signal(NamedTuple):
+    """The sum of two Markov models, in metres: a smooth one of the third order, and a rough one of the first."""
+
+    smooth_sigma: float
+    smooth_length: float
+    rough_sigma: float
+    rough_length: float
+
+    def covariance(self, distance: Floats) -> Floats:
+        """σ_s² (1 + x + x²/3) exp(−x) + σ_r² exp(−distance/L_r), where x = distance/L_s."""
+        x = distance / self.smooth_length
+        smooth = self.smooth_sigma**2 * (1 + x + x * x / 3) * np.exp(-x)
+        return smooth + self.rough_sigma**2 * np.exp(-distance / self.rough_length)
+
+    def power(self, wavenumber: Floats) -> Floats:
+        """The plane Fourier transform of the covariance, in m⁴, at radians per metre."""
+        smooth_sigma, smooth_length, rough_sigma, rough_length = self
+        smooth = 10 * np.pi * (smooth_sigma * smooth_length) ** 2 / (1 + (wavenumber * smooth_length) ** 2) ** 3.5
+        rough = 2 * np.pi * (rough_sigma * rough_length) ** 2 / (1 + (wavenumber * rough_length) ** 2) ** 1.5
+        return smooth + rough
+
+
 class Hybrid(Surface):
     """A corrector and a collocated signal: a smooth part for the waves that the geoid lacks, and a rough, long one."""
 
     def __init__(self, differences: Differences, plane: Plane, corrector: str) -> None:
-        self._plane, self._corrector, self._vectors = plane, corrector, differences.vectors
-        design, values = corrector_design(corrector, plane, self._vectors), differences.observations.value
+        self._plane = plane
+        self._corrector = corrector
+        self._vectors = differences.vectors
+        design = corrector_design(corrector, plane, self._vectors)
         require_enough(plane, design, f'the corrector "{corrector}"')
-        self.signal, self.factors = _variance_components(differences, design, plane.size)
-        self._adjustment = Adjustment.of(
-            self._between(self._vectors), np.sqrt(self.factors @ differences.variances), values, design
-        )
-        found = differences.left_out(self._adjustment)
-        self._scale = calibration(found) ** 2
-        self.factors, self.left_out = (
-            self.factors * self._scale,
-            LeftOut(found.residual, found.sigma * self._scale**0.5, found.is_outlier),
-        )
-        names = ("smooth_sigma", "smooth_length", "rough_sigma", "rough_length")
-        self.details = {"corrector": corrector, **dict(zip(names, self.signal.tolist(), strict=True))}
+        self.signal, factors = _variance_components(differences, design, plane.size)
+        noise = np.sqrt(factors @ differences.variances)
+        self._adjustment = Adjustment.of(self._between(self._vectors), noise, differences.observations.value, design)
+
+        # All variances are scaled to what the cross-validation shows.
+        left_out = differences.left_out(self._adjustment)
+        self._scale = calibration(left_out) ** 2
+        self.factors = factors * self._scale
+        self.left_out = replace(left_out, sigma=left_out.sigma * self._scale**0.5)
+        self.details = {"corrector": corrector, **self.signal._asdict()}
         for kind, factor, variance in zip(KINDS, self.factors, differences.variances, strict=True):
             self.details[f"{kind}_sigma"] = float(np.sqrt(factor * variance.mean()))
 
     def _between(self, vectors: Floats) -> Floats:
-        return _signal(EARTH_RADIUS * cdist(self._vectors.T, vectors.T), self.signal)
+        """The signal's covariances of the benchmarks (rows) with other places."""
+        return self.signal.covariance(EARTH_RADIUS * cdist(self._vectors.T, vectors.T))
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        parts = np.array_split(vectors, 1 + vectors.shape[1] // _AT_ONCE, axis=1)
+        batches = np.array_split(vectors, 1 + vectors.shape[1] // _AT_ONCE, axis=1)
         found = [
-            self._adjustment.predict(self._between(one), corrector_design(self._corrector, self._plane, one))
-            for one in parts
+            self._adjustment.predict(self._between(batch), corrector_design(self._corrector, self._plane, batch))
+            for batch in batches
         ]
         value, explained = np.concatenate(found, axis=1)
-        return value, self._scale * (_signal(np.zeros(1), self.signal) - explained).clip(0)
+        return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained).clip(0)
 
 
-def _signal(chord: Floats, parameters: Floats) -> Floats:
-    """Markov models of the third and the first order."""
-    smooth_sigma, smooth_length, rough_sigma, rough_length = parameters
-    x = chord / smooth_length
-    return smooth_sigma**2 * (1 + x + x * x / 3) * np.exp(-x) + rough_sigma**2 * np.exp(-chord / rough_length)
-
-
-def _variance_components(differences: Differences, design: Floats, size: float) -> tuple[Floats, Floats]:
-    """The signal's parameters and the factors on the three kinds of variance, by restricted maximum likelihood.
+def _variance_components(differences: Differences, design: Floats, size: float) -> tuple[Signal, Floats]:
+    """The signal and the factors on the three kinds of variance, by restricted maximum likelihood.
 
     The kinds can be told apart only as far as their sigmas differ between benchmarks; beyond that, a prior keeps
-    their proportions.
+    their proportions. `size` is that of the area, in metres.
     """
     values, vectors = differences.observations.value, differences.vectors
     residual = values - design @ np.linalg.lstsq(design, values)[0]
-    blocks = split(vectors, np.arange(values.size), -(-values.size // _BLOCK))
-    pieces = [
-        (
-            index,
-            EARTH_RADIUS * cdist(vectors.T[index], vectors.T[index]),
-            design[index, : None if len(blocks) == 1 else 1],
-        )
-        for index in blocks[:: -(-len(blocks) // _MOST_BLOCKS)]
-    ]
-    spread = max(float(np.sqrt(residual @ residual / (values.size - design.shape[1]))), 0.005)
-    spacing = max(size / np.sqrt(values.size), 100.0)
-    centre = np.log([spread / 1.5, spacing / 2, spread / 2, max(size / 4, 5 * spacing), 1, 1, 1, 1])
-    doubt = np.array([1.2, 1.0, 1.2, 1.0, 1.0, 0.4, 0.4, 0.4])
+    blocks = split(vectors, np.arange(values.size), math.ceil(values.size / _BLOCK))
+    # One block of several is too small to tell the corrector's tilt, and gets only a bias.
+    block_design = design if len(blocks) == 1 else design[:, :1]
+    blocks = blocks[:: math.ceil(len(blocks) / _MOST_BLOCKS)]
+    distances = [EARTH_RADIUS * cdist(vectors.T[block], vectors.T[block]) for block in blocks]
 
-    def unpacked(scaled: Floats) -> tuple[Floats, Floats]:
-        all_of = np.exp(centre + doubt * scaled)
-        return all_of[:4], (all_of[4] * all_of[5:]) ** 2
+    # The prior shares the residuals' spread between a part shorter than the spacing and one that spans several.
+    spread = max(float(np.sqrt(residual @ residual / (values.size - design.shape[1]))), _LEAST_SPREAD)
+    spacing = max(size / np.sqrt(values.size), _LEAST_SPACING)
+    usual = Signal(
+        smooth_sigma=spread / 1.5,
+        smooth_length=spacing / 2,
+        rough_sigma=spread / 2,
+        rough_length=max(size / 4, 5 * spacing),
+    )
+    # The unknowns are the signal's four, a factor on all sigmas, and one on those of each kind.
+    centre = np.log([*usual, 1, 1, 1, 1])
+    doubt = np.array([_SIGMA_DOUBT, _LENGTH_DOUBT] * 2 + [_NOISE_DOUBT] + [_KIND_DOUBT] * len(KINDS))
+
+    def unpacked(scaled: Floats) -> tuple[Signal, Floats]:
+        signal, on_all, on_each = np.split(np.exp(centre + doubt * scaled), [4, 5])
+        return Signal(*signal.tolist()), (on_all * on_each) ** 2
 
     def cost(scaled: Floats) -> float:
-        (signal, factors), total = unpacked(scaled), 0.0
-        for index, chord, columns in pieces:
-            noise = np.sqrt(factors @ differences.variances[:, index])
-            adjustment = Adjustment.of(_signal(chord, signal), noise, residual[index], columns)
+        signal, factors = unpacked(scaled)
+        total = 0.0
+        for block, distance in zip(blocks, distances, strict=True):
+            noise = np.sqrt(factors @ differences.variances[:, block])
+            adjustment = Adjustment.of(signal.covariance(distance), noise, residual[block], block_design[block])
             total += adjustment.misfit + adjustment.log_determinant
-        return float(total)
+        return total
 
-    return unpacked(most_probable(cost, np.zeros(8), sum(index.size for index, *_ in pieces)))
+    return unpacked(most_probable(cost, np.zeros(centre.size), sum(block.size for block in blocks)))
+
+
+class _Terms(NamedTuple):
+    """The first so many `coefficients` of the products of two Legendre polynomials up to an `order`."""
+
+    order: int
+    coefficients: int
+
+    @classmethod
+    def full(cls, order: int) -> "_Terms":
+        return cls(order, (order + 1) ** 2)
+
+
+_PLANE = _Terms(order=1, coefficients=3)
 
 
 class Polynomial(Surface):
     """Σ a_kl x^k y^l for k, l up to an order; order 1 is tried without xy too. `smoothing` weights by the sigmas."""
 
     def __init__(self, differences: Differences, plane: Plane, order: int | None, smoothing: bool) -> None:
-        self._plane, values = plane, differences.observations.value
-        noise = np.sqrt(differences.variances.sum(axis=0)) if smoothing else np.ones(values.size)
         if order is not None and not 0 <= order <= _HIGHEST_ORDER:
             raise InputError(f"The polynomial's order must be 0 to {_HIGHEST_ORDER}.")
-        candidates = [(0, 1), (1, 3), *((m, (m + 1) ** 2) for m in range(1, _HIGHEST_ORDER + 1))]
-        require_enough(
-            plane,
-            self._design(differences.vectors, (1, 3) if order is None else (order, (order + 1) ** 2)),
-            "the polynomial",
-        )
-        scores = {}
-        for candidate in candidates if order is None else [(order, (order + 1) ** 2)]:
-            if (
-                candidate[1] + 2 <= values.size
-                and np.linalg.cond(design := self._design(differences.vectors, candidate)) < 1e7
-            ):
-                basis = np.linalg.qr(design / noise[:, None])[0]
-                residual = (values / noise - basis @ (values / noise @ basis)) / (1 - (basis**2).sum(axis=1)).clip(
-                    1e-12
-                )
-                scores[candidate] = np.mean((residual * noise) ** 2)
-        self._shape = min(scores, key=lambda one: scores[one])
-        design, nothing = self._design(differences.vectors, self._shape), np.zeros((values.size, values.size))
-        # What the polynomial cannot follow is as much an error between the benchmarks as at them.
-        noise = noise * np.sqrt(
-            max(Adjustment.of(nothing, noise, values, design).misfit / (values.size - design.shape[1]), 1e-12)
-        )
-        self._unfitted = max(float(np.mean(noise**2) - differences.variances.sum(axis=0).mean()), 0.0)
-        self._adjustment = Adjustment.of(nothing, noise, values, design)
-        self.left_out = differences.left_out(self._adjustment)
-        self.details = {"order": self._shape[0], "coefficients": self._shape[1]}
+        self._plane = plane
+        values, stated_variance = differences.observations.value, differences.variances.sum(axis=0)
+        noise = np.sqrt(stated_variance) if smoothing else np.ones(values.size)
+        self._terms = self._best_terms(differences, noise, order)
+        design = self._design(differences.vectors, self._terms)
 
-    def _design(self, vectors: Floats, shape: tuple[int, int]) -> Floats:
-        low, high = self._plane.benchmarks.min(axis=1, keepdims=True), self._plane.benchmarks.max(axis=1, keepdims=True)
+        # What the polynomial cannot follow is as much an error between the benchmarks as at them.
+        no_signal = np.zeros((values.size, values.size))
+        variance_factor = Adjustment.of(no_signal, noise, values, design).misfit / (values.size - design.shape[1])
+        noise = noise * np.sqrt(max(variance_factor, 1e-12))
+        self._unfitted = max(float(np.mean(noise**2) - stated_variance.mean()), 0.0)
+        self._adjustment = Adjustment.of(no_signal, noise, values, design)
+        self.left_out = differences.left_out(self._adjustment)
+        self.details = self._terms._asdict()
+
+    def _best_terms(self, differences: Differences, noise: Floats, order: int | None) -> _Terms:
+        """Those of the given `order`, or else those that predict the benchmarks left out best."""
+        vectors, values = differences.vectors, differences.observations.value
+        if order is None:
+            least = _PLANE
+            candidates = [_Terms.full(0), _PLANE, *map(_Terms.full, range(1, _HIGHEST_ORDER + 1))]
+        else:
+            least = _Terms.full(order)
+            candidates = [least]
+        require_enough(self._plane, self._design(vectors, least), "the polynomial")
+        scores = {}
+        for terms in candidates:
+            design = self._design(vectors, terms)
+            if terms.coefficients + 2 <= values.size and np.linalg.cond(design) < _WORST_CONDITION:
+                scores[terms] = np.mean(_left_out_residuals(design, values, noise) ** 2)
+        return min(scores, key=lambda terms: scores[terms])
+
+    def _design(self, vectors: Floats, terms: _Terms) -> Floats:
+        """In coordinates that run from −1 to 1 across the benchmarks."""
+        low = self._plane.benchmarks.min(axis=1, keepdims=True)
+        high = self._plane.benchmarks.max(axis=1, keepdims=True)
         x, y = (2 * self._plane.axes @ vectors - low - high) / (high - low).clip(1.0)
-        return np.polynomial.legendre.legvander2d(x, y, [shape[0]] * 2)[:, : shape[1]]
+        return np.polynomial.legendre.legvander2d(x, y, [terms.order] * 2)[:, : terms.coefficients]
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        design = self._design(vectors, self._shape)
+        design = self._design(vectors, self._terms)
         variance = ((design @ self._adjustment.parameter_covariance) * design).sum(axis=1)
         return np.dot(design, self._adjustment.estimate), variance + self._unfitted
+
+
+def _left_out_residuals(design: Floats, values: Floats, noise: Floats) -> Floats:
+    """Each value less the weighted fit to all others: its ordinary residual over 1 − its leverage."""
+    basis, _ = np.linalg.qr(design / noise[:, None])
+    whitened = values / noise
+    leverage = (basis**2).sum(axis=1)
+    return (whitened - basis @ (whitened @ basis)) / (1 - leverage).clip(1e-12) * noise
+
+
+class _Gridded(NamedTuple):
+    """A corrector's parameters, and the filtered grid of what it leaves."""
+
+    trend: Floats
+    grid: Floats
 
 
 class Spectral(Surface):
@@ -188,54 +260,57 @@ class Spectral(Surface):
     """
 
     def __init__(self, differences: Differences, plane: Plane, corrector: str) -> None:
-        self._plane, self._corrector, vectors = plane, corrector, differences.vectors
+        vectors, values = differences.vectors, differences.observations.value
         require_enough(plane, corrector_design("plane", plane, vectors), "a grid")
+        self._plane = plane
+        self._corrector = corrector
         self._hybrid = Hybrid(differences, plane, corrector)
-        self.factors, values, places = self._hybrid.factors, differences.observations.value, plane.benchmarks.T
-        spacing = float(np.median(cKDTree(places).query(places, [4])[0])) or plane.size
-        step = max(spacing / 5, plane.size / 500)
-        self._axes = [np.arange(one.min() - 2 * spacing, one.max() + 2 * spacing, step) for one in plane.benchmarks]
-        number = np.hypot(
-            *np.meshgrid(*(np.pi * np.arange(one.size) / (one.size * step) for one in self._axes), indexing="ij")
-        )
-        smooth, short, rough, long = self._hybrid.signal
-        power = (
-            10 * np.pi * (smooth * short) ** 2 / (1 + (number * short) ** 2) ** 3.5
-            + 2 * np.pi * (rough * long) ** 2 / (1 + (number * long) ** 2) ** 1.5
-        )
-        # Three neighbours lie within the spacing, so that each benchmark stands for about its square.
-        self._filter = power / (power + (self.factors @ differences.variances).mean() * spacing**2)
-        self._combined = self._fitted(vectors, values)
-        fold, residual = np.arange(values.size) % (values.size if values.size <= 100 else 30), np.empty(values.size)
-        for aside in (fold == one for one in np.unique(fold)):
-            residual[aside] = values[aside] - self._evaluate(
-                self._fitted(vectors[:, ~aside], values[~aside]), vectors[:, aside]
-            )
-        theirs = self._hybrid.left_out
-        self._scale = max(
-            1.0,
-            float(np.sum(residual[~theirs.is_outlier] ** 2) / np.sum(theirs.residual[~theirs.is_outlier] ** 2 + 1e-18)),
-        )
-        self.left_out, self.details = (
-            LeftOut(residual, theirs.sigma * self._scale**0.5, theirs.is_outlier),
-            self._hybrid.details,
-        )
+        self.factors = self._hybrid.factors
+        self.details = self._hybrid.details
 
-    def _fitted(self, vectors: Floats, values: Floats) -> tuple[Floats, Floats]:
-        design, places = corrector_design(self._corrector, self._plane, vectors), (self._plane.axes @ vectors).T
-        rest, nodes = (
-            values - design @ (trend := np.linalg.lstsq(design, values)[0]),
-            np.meshgrid(*self._axes, indexing="ij"),
-        )
+        # Three neighbours lie within the spacing, so that each benchmark stands for about its square.
+        places = plane.benchmarks.T
+        to_third_neighbour, _ = cKDTree(places).query(places, [4])
+        spacing = float(np.median(to_third_neighbour)) or plane.size
+        step = max(spacing / _NODES_PER_SPACING, plane.size / _MOST_NODES)
+        self._axes = [np.arange(one.min() - 2 * spacing, one.max() + 2 * spacing, step) for one in plane.benchmarks]
+        along_x, along_y = (np.pi * np.arange(axis.size) / (axis.size * step) for axis in self._axes)
+        geoid_error = self._hybrid.signal.power(np.hypot(along_x[:, None], along_y))
+        benchmark_error = (self.factors @ differences.variances).mean() * spacing**2
+        self._filter = geoid_error / (geoid_error + benchmark_error)
+        self._combined = self._gridded(vectors, values)
+
+        residual = self._cross_validated(vectors, values)
+        of_hybrid = self._hybrid.left_out
+        sound = ~of_hybrid.is_outlier
+        self._scale = max(1.0, float(np.sum(residual[sound] ** 2) / np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)))
+        self.left_out = LeftOut(residual, of_hybrid.sigma * self._scale**0.5, of_hybrid.is_outlier)
+
+    def _cross_validated(self, vectors: Floats, values: Floats) -> Floats:
+        """Each benchmark's value less the surface through the others."""
+        folds = values.size if values.size <= _MOST_LEFT_OUT_SINGLY else _FOLDS
+        residual = np.empty(values.size)
+        for fold in range(folds):
+            aside = np.arange(values.size) % folds == fold
+            without = self._gridded(vectors[:, ~aside], values[~aside])
+            residual[aside] = values[aside] - self._evaluate(without, vectors[:, aside])
+        return residual
+
+    def _gridded(self, vectors: Floats, values: Floats) -> _Gridded:
+        """Linear in triangles between the benchmarks, and like the nearest one beyond them; then filtered."""
+        design = corrector_design(self._corrector, self._plane, vectors)
+        trend = np.linalg.lstsq(design, values)[0]
+        rest = values - design @ trend
+        places = (self._plane.axes @ vectors).T
+        nodes = np.meshgrid(*self._axes, indexing="ij")
         grid = LinearNDInterpolator(Delaunay(places, qhull_options="QJ"), rest)(*nodes)
         grid = np.where(np.isnan(grid), NearestNDInterpolator(places, rest)(*nodes), grid)
-        return trend.astype(float), idctn(dctn(grid) * self._filter)
+        return _Gridded(trend.astype(float), idctn(dctn(grid) * self._filter))
 
-    def _evaluate(self, fitted: tuple[Floats, Floats], vectors: Floats) -> Floats:
+    def _evaluate(self, gridded: _Gridded, vectors: Floats) -> Floats:
         place = [one.clip(axis[0], axis[-1]) for one, axis in zip(self._plane.axes @ vectors, self._axes, strict=True)]
-        return np.dot(corrector_design(self._corrector, self._plane, vectors), fitted[0]) + RegularGridInterpolator(
-            self._axes, fitted[1]
-        )(tuple(place))
+        trend = np.dot(corrector_design(self._corrector, self._plane, vectors), gridded.trend)
+        return trend + RegularGridInterpolator(self._axes, gridded.grid)(tuple(place))
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
         """The errors are the hybrid's, scaled by how much worse the benchmarks left out come back."""

@@ -1,0 +1,129 @@
+"""The integrated method: the user's tables become one network, whose adjustment gives heights and residuals."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from tilegeo.collocation.screening import LeftOut, leave_one_out
+from tilegeo.errors import InputError
+from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import MILLIGAL
+from tilegeo.heights.equations import COLUMNS, DEFAULT_SIGMAS, numbered
+from tilegeo.heights.geoids import Geoid
+from tilegeo.heights.network import Network
+from tilegeo.heights.stations import HEIGHTS, Estimate, place_of, refuse, sigmas_of
+from tilegeo.heights.surfaces import SUSPECT
+
+_STATION_COLUMNS = ["name", "line", "longitude", "latitude", *HEIGHTS, *(f"{name}_sigma" for name in HEIGHTS)]
+_GRAVITY_COLUMNS = ["height", "value", "sigma"]
+
+
+def integrated_heights(
+    known: pd.DataFrame,
+    wanted: pd.DataFrame,
+    geoid: Geoid,
+    others: pd.DataFrame | None,
+    anomalies: pd.DataFrame | None,
+    model: str | None,
+    notes: list[str],
+) -> Estimate:
+    """Adjust the benchmarks `known` and the points `wanted`, with `others` observations and gravity `anomalies`.
+
+    A global model is removed and restored; a grid counts as observed geoid heights.
+    """
+    stations = _all_stations(known, wanted, anomalies, notes)
+    named = len(known) + len(wanted)
+    tables = _implied_observations(stations, named, geoid)
+    if others is not None:
+        names = stations["name"][:named]
+        is_shared = names.duplicated(keep=False).to_numpy()[: len(known)]
+        refuse(known, is_shared, "another station has this name", "Give each its own.")
+        tables.append(numbered(others, names))
+    observations = pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
+
+    network = Network(_with_approximate_values(stations, geoid), observations, model)
+    points = slice(len(known), named)
+    refuse(wanted, np.isnan(network.height[points]), "no observation gives its height", "Add one.")
+    left_out = _screened(network, stations, observations, len(known), notes)
+    details: dict[str, float | str] = {
+        "covariance": network.covariance.model,
+        "anomaly_sigma": network.covariance.variance**0.5 / MILLIGAL,
+        "length": network.covariance.length,
+    }
+    return Estimate(network.height[points], network.sigma[points], left_out, details)
+
+
+def _all_stations(
+    known: pd.DataFrame, wanted: pd.DataFrame, anomalies: pd.DataFrame | None, notes: list[str]
+) -> pd.DataFrame:
+    """The benchmarks, then the points, then the gravity stations. Those without a name are named by their line."""
+    tables = [known, wanted.drop(columns=["orthometric_height"], errors="ignore")]
+    if anomalies is not None:
+        if "value" not in anomalies:
+            raise InputError(f"{anomalies.attrs['path']}: no column of anomalies. Name it `value`.")
+        if (missing := anomalies["value"].isna()).any():
+            notes.append(f"{missing.sum():,} gravity row(s) with a missing value are not used.")
+        tables.append(anomalies[~missing])
+    stations = pd.concat([table.assign(line=table.index) for table in tables], ignore_index=True)
+    stations = stations.reindex(columns=_STATION_COLUMNS + _GRAVITY_COLUMNS)
+    stations["name"] = stations["name"].astype(object).fillna("line " + stations["line"].astype(str)).astype(str)
+    return stations
+
+
+def _implied_observations(stations: pd.DataFrame, named: int, geoid: Geoid) -> list[pd.DataFrame]:
+    """What the stations' own columns hold, and a geoid grid at the first `named`. The levelled heights come first."""
+    number = pd.Series(np.arange(len(stations)))
+
+    def observed(kind: str, value: ArrayLike, sigma: ArrayLike) -> pd.DataFrame:
+        table = pd.DataFrame({"kind": kind, "from": number, "to": number, "value": value, "sigma": sigma})
+        return table.dropna(subset="value").fillna({"sigma": DEFAULT_SIGMAS[kind]})
+
+    tables = [
+        observed("orthometric_height", stations["orthometric_height"], sigmas_of(stations, "orthometric_height")),
+        observed("ellipsoidal_height", stations["ellipsoidal_height"], sigmas_of(stations, "ellipsoidal_height")),
+        observed("gravity_anomaly", stations["value"], stations["sigma"]),
+    ]
+    if geoid.grid is not None:
+        value, sigma = geoid.at(*place_of(stations))
+        value = np.where(number < named, value, np.nan)
+        tables.append(observed("geoid_height", value, np.nan if sigma is None else sigma))
+    return tables
+
+
+def _with_approximate_values(stations: pd.DataFrame, geoid: Geoid) -> pd.DataFrame:
+    """With a rough `height` for every station, and the global model's `geoid` and `anomaly` there (else 0)."""
+    levelled, by_gnss = stations["orthometric_height"], stations["ellipsoidal_height"]
+    usual_geoid = np.nan_to_num((by_gnss - levelled).median())
+    rough = levelled.fillna(by_gnss - usual_geoid).fillna(stations["height"])
+    stations = stations.assign(height=rough.fillna(rough.median()).fillna(0.0), geoid=0.0, anomaly=0.0)
+    if geoid.model is not None:
+        place = *place_of(stations), stations["height"].to_numpy()
+        stations["geoid"] = geoid.model.evaluate("height_anomaly", *place)
+        stations["anomaly"] = geoid.model.evaluate("gravity_anomaly", *place)
+    return stations
+
+
+def _screened(
+    network: Network, stations: pd.DataFrame, observations: pd.DataFrame, benchmarks: int, notes: list[str]
+) -> LeftOut:
+    """Each benchmark's levelled height against all other observations. Suspects of other kinds go to the `notes`."""
+    kind, station = observations["kind"], observations["to"].to_numpy()
+    longitude, latitude = place_of(stations)
+    # The screening reads only their places and their noise.
+    places = Observations.of("geoid", longitude[station], latitude[station], value=0, sigma=network.noise)
+    found = leave_one_out(network.adjustment, places, pd.factorize(kind)[0], SUSPECT)
+    # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first comparison stands.
+    first = leave_one_out(network.adjustment, places, np.zeros(len(observations), int), np.inf)
+    is_unchecked = np.isnan(found.residual)
+
+    levelled = np.flatnonzero(stations["orthometric_height"].notna())
+    residual, sigma = np.full(benchmarks, np.nan), np.full(benchmarks, np.nan)
+    residual[levelled] = np.where(is_unchecked, first.residual, found.residual)[: levelled.size]
+    sigma[levelled] = np.where(is_unchecked, first.sigma, found.sigma)[: levelled.size]
+
+    is_height = kind.isin(HEIGHTS).to_numpy()
+    is_suspect = np.isin(np.arange(benchmarks), station[found.is_outlier & is_height])
+    for name, suspects in observations[found.is_outlier & ~is_height].groupby("kind"):
+        where = ", ".join(stations["name"].iloc[suspects["to"][:5]])
+        notes.append(f"{len(suspects)} suspect {name} observation(s), at: {where}.")
+    return LeftOut(residual, sigma, is_suspect)
