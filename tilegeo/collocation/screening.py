@@ -13,11 +13,26 @@ from scipy.spatial import cKDTree
 from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.field.observations import Observations
 
-_MEDIAN_TO_SIGMA = 1.4826
-_NEIGHBOURS = 100
-_MOST_SUSPECTS = 2500
+MEDIAN_TO_SIGMA = 1.4826
+"""The standard deviation of Gaussian errors over their median size."""
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 100, 20
+"""The residuals whose median size tells how rough the field is around a point, to about a tenth."""
+_MOST_CENTRES = 2000
+"""That roughness is found at about so many points, each of which serves those around it."""
+_SUSPICIOUS, _MOST_SUSPECTS = 1.5, 2500
+"""Residuals beyond so many sigmas are followed as outliers are taken out. Their number bounds a block of Q."""
 _UNTESTABLE = 1e-7
 """Of Q_ii times the noise variance. Below it, free parameters take the observation up whole."""
+
+_FEWEST_TO_COMPARE = 50
+"""Of one quantity. Fewer have no neighbourhoods to be judged by."""
+_COMPARED_WITH, _NEIGHBOURHOOD = 6, 25
+"""A value is compared with the median of its nearest few, and that difference with those in its neighbourhood."""
+_PLAINLY_WRONG = 6
+"""In the usual size of those differences. It is high, since a rough field is no error."""
+
+_FEWEST_TO_CALIBRATE = 30
+_LEAST_CALIBRATION = 0.8
 
 
 class Precision(Protocol):
@@ -47,17 +62,25 @@ class LeftOut:
 
 def leave_one_out(solution: Precision, observations: Observations, sets: Integers, threshold: float) -> LeftOut:
     """An outlier lies `threshold` sigmas out; where its neighbours of the same set misfit too, that much further."""
-    weights, diagonal = solution.weights(), solution.precision_diagonal()
-    diagonal = np.where(diagonal * observations.sigma**2 > _UNTESTABLE, diagonal, np.nan)
-    ratio, is_outlier = weights / np.sqrt(diagonal), np.zeros(weights.size, bool)
+
+    def where_testable(diagonal: Floats) -> Floats:
+        return np.where(diagonal * observations.sigma**2 > _UNTESTABLE, diagonal, np.nan)
+
+    weights = solution.weights()
+    diagonal = where_testable(solution.precision_diagonal())
+    is_outlier = np.zeros(weights.size, bool)
+    ratio = weights / np.sqrt(diagonal)
     scale = _local_scale(observations, ratio, sets)
     excess = np.nan_to_num(np.abs(ratio) / scale)
     if excess.max() <= threshold:
         return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
+
     # A gross error spoils its neighbours' residuals. So the worst goes first, and the others are judged without it.
-    suspects = np.argsort(-excess, kind="stable")[: min(_MOST_SUSPECTS, np.count_nonzero(excess > 1.5))]
-    block, removed = solution.precision(suspects), np.empty((suspects.size, suspects.size))
-    for count in range(suspects.size):
+    count = min(_MOST_SUSPECTS, np.count_nonzero(excess > _SUSPICIOUS))
+    suspects = np.argsort(-excess, kind="stable")[:count]
+    block = solution.precision(suspects)
+    removed = np.empty((count, count))
+    for turn in range(count):
         with np.errstate(invalid="ignore", divide="ignore"):
             score = np.nan_to_num(np.abs(weights[suspects]) / np.sqrt(diagonal[suspects])) * ~is_outlier[suspects]
         score[score <= threshold * scale[suspects]] = 0
@@ -65,23 +88,26 @@ def leave_one_out(solution: Precision, observations: Observations, sets: Integer
             break
         worst = int(np.argmax(score))
         row = suspects[worst]
-        is_outlier[row], root = True, np.sqrt(diagonal[row])
-        removed[count] = (block[worst] - removed[:count, worst] @ removed[:count]) / root * ~is_outlier[suspects]
-        weights[suspects] -= removed[count] * weights[row] / root
-        diagonal[suspects] -= removed[count] ** 2
-        diagonal[~(diagonal * observations.sigma**2 > _UNTESTABLE)] = np.nan
+        is_outlier[row] = True
+        # Without observation k, Q becomes Q − q qᵀ and w becomes w − q w_k/√Q_kk, where q = Q[k]/√Q_kk.
+        root = np.sqrt(diagonal[row])
+        current_row = block[worst] - removed[:turn, worst] @ removed[:turn]
+        removed[turn] = current_row / root * ~is_outlier[suspects]
+        weights[suspects] -= removed[turn] * weights[row] / root
+        diagonal[suspects] -= removed[turn] ** 2
+        diagonal = where_testable(diagonal)
     return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
 
 
 def _local_scale(observations: Observations, ratio: Floats, sets: Integers) -> Floats:
-    """Real fields are rougher in places than their cell's covariance says."""
+    """The usual `ratio` around each point, and at least 1. Real fields are rougher in places than their cell."""
     scale, known = np.ones(ratio.size), np.flatnonzero(np.isfinite(ratio))
     for index in (known[members] for members in indices_by_label(sets[known])):
-        if index.size >= _NEIGHBOURS // 5:
+        if index.size >= _FEWEST_NEIGHBOURS:
             vectors = observations.points.vectors[:, index].T
-            centres = vectors[:: 1 + index.size // 2000]
+            centres = vectors[:: 1 + index.size // _MOST_CENTRES]
             nearest = cKDTree(vectors).query(centres, np.arange(1, min(_NEIGHBOURS, index.size) + 1))[1]
-            spread = _MEDIAN_TO_SIGMA * np.median(np.abs(ratio[index][nearest]), axis=1)
+            spread = MEDIAN_TO_SIGMA * np.median(np.abs(ratio[index][nearest]), axis=1)
             scale[index] = spread[cKDTree(centres).query(vectors)[1]].clip(1.0)
     return scale
 
@@ -91,15 +117,17 @@ def plainly_wrong(observations: Observations) -> Flags:
     wrong = np.zeros(len(observations), bool)
     has_parameters = (observations.bias_sigma > 0) | (observations.tilt_sigma > 0)
     for group in observations.points.groups:
-        if (index := group.index).size < 50:
+        if (index := group.index).size < _FEWEST_TO_COMPARE:
             continue
         # Tracks with a bias are set far apart, so that each is judged along itself.
         places = np.column_stack([*observations.points.vectors[:, index], (observations.track * has_parameters)[index]])
-        distance, nearest = cKDTree(places).query(places, 25)
+        distance, nearest = cKDTree(places).query(places, _NEIGHBOURHOOD)
         value = observations.value[index]
-        deviation = np.abs(value - np.median(value[nearest[:, 1:7]], axis=1)) * (distance[:, 6] < 1)
+        expected = np.median(value[nearest[:, 1 : _COMPARED_WITH + 1]], axis=1)  # the nearest is the point itself
+        is_on_own_track = distance[:, _COMPARED_WITH] < 1
+        deviation = np.abs(value - expected) * is_on_own_track
         usual = np.maximum(np.median(deviation[nearest], axis=1), np.median(deviation))
-        wrong[index] = deviation > 6 * np.maximum(_MEDIAN_TO_SIGMA * usual, observations.sigma[index])
+        wrong[index] = deviation > _PLAINLY_WRONG * np.maximum(MEDIAN_TO_SIGMA * usual, observations.sigma[index])
     return wrong
 
 
@@ -109,7 +137,10 @@ def calibration(left_out: LeftOut) -> float:
     It tests the short waves only, so it may lower the errors by a fifth at most.
     """
     ratio = left_out.ratio[~left_out.is_outlier]
-    if (ratio := ratio[np.isfinite(ratio)]).size < 30:
+    if (ratio := ratio[np.isfinite(ratio)]).size < _FEWEST_TO_CALIBRATE:
         return 1.0
-    logarithm, doubt = np.log(np.mean(ratio**2) + 1e-12) / 2, 1 / np.sqrt(ratio.size)
-    return max(0.8, float(np.exp(logarithm * logarithm**2 / (logarithm**2 + doubt**2))))
+    log_rms = np.log(np.mean(ratio**2) + 1e-12) / 2
+    doubt = 1 / np.sqrt(ratio.size)
+    # A logarithm within its own sampling error is shrunk towards 0.
+    shrunk = log_rms * log_rms**2 / (log_rms**2 + doubt**2)
+    return max(_LEAST_CALIBRATION, float(np.exp(shrunk)))

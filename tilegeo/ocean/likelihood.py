@@ -5,8 +5,10 @@ and its sampling error swamps that difference. So the fit goes on, by maximum li
 which the geoid that the other data predict has been taken, with the covariance of that geoid's error.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,18 +25,38 @@ from tilegeo.covariance.sea_surface import GRAVITY, SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.field.observations import Observations
-from tilegeo.field.quantities import QUANTITIES
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import QUANTITIES, Field
 
-_SEA_POINTS, _PER_TRACK, _OTHER_POINTS = 450, 18, 3500
+_SEA_POINTS = 450
+"""In a patch. Each trial of the fit factors a matrix of this size for every patch."""
+_PER_TRACK = 18
+"""In a patch of whole tracks: enough to tell a track's bias and tilt from the sea."""
+_OTHER_POINTS = 3500
+"""Of the data that predict a patch's geoid. Up to a quarter of them are from satellites."""
+_ALOFT = 25e3
+"""Metres above which data are taken to be from satellites."""
+_LEVEL_SIGMA = 3.0
+"""The prior in metres of the two levels that all patches share."""
+_UNCORRELATED = 20
+"""After so many correlation times, the varying part's correlation is below 10⁻⁸, and is not computed."""
+
+
+class _Prior(NamedTuple):
+    """A log-normal prior."""
+
+    centre: float
+    log_sigma: float
+
+
 _PRIORS = {
-    # The centre and the standard deviation of the logarithm.
-    "mean_sigma": (0.1, 1.0),
-    "mean_degree": (80.0, 0.7),
-    "depth": (10e3, 0.8),
-    "varying_sigma": (0.04, 1.5),
-    "varying_degree": (120.0, 0.6),
-    "correlation_days": (15.0, 0.8),
-    "track_factor": (1.5, 0.6),
+    "mean_sigma": _Prior(0.1, 1.0),
+    "mean_degree": _Prior(80.0, 0.7),
+    "depth": _Prior(10e3, 0.8),
+    "varying_sigma": _Prior(0.04, 1.5),
+    "varying_degree": _Prior(120.0, 0.6),
+    "correlation_days": _Prior(15.0, 0.8),
+    "track_factor": _Prior(1.5, 0.6),
 }
 _VARYING = ("varying_sigma", "varying_degree", "correlation_days")
 
@@ -64,13 +86,17 @@ def less_sea(empiricals: list[Empirical], sea: SeaSurface | None) -> list[Empiri
 
 def sigma_from_variograms(empiricals: list[Empirical], spectrum: Spectrum) -> float:
     """C_ζζ = C_ss − C_NN: the topography's sigma, for the usual shape of its covariance."""
-    tracks, usual = [one for one in empiricals if _is_sea(one) and one.first == one.second], SeaSurface()
-    plain, reduced = Statistics(tracks, bands()), Statistics(less_sea(tracks, usual), bands())
+    usual = SeaSurface()
+    tracks = [one for one in empiricals if _is_sea(one) and one.first == one.second]
+    plain = Statistics(tracks, bands())
     if not plain.size:
         return usual.mean_sigma
-    geoid, unit = plain.design @ bands().total(spectrum), plain.values - reduced.values
-    weight = unit / (np.abs(geoid) + np.abs(unit) + 1e-12) ** 2
-    return usual.mean_sigma * float(np.sqrt(np.clip(weight @ (plain.values - geoid) / (weight @ unit), 0.1, 100)))
+    of_geoid = plain.design @ bands().total(spectrum)
+    of_usual_sea = plain.values - Statistics(less_sea(tracks, usual), bands()).values
+    # A regression of what the geoid leaves on the usual sea. Each bin's error is in proportion to its size.
+    weight = of_usual_sea / (np.abs(of_geoid) + np.abs(of_usual_sea) + 1e-12) ** 2
+    variance_factor = weight @ (plain.values - of_geoid) / (weight @ of_usual_sea)
+    return usual.mean_sigma * float(np.sqrt(np.clip(variance_factor, 0.1, 100)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,34 +118,56 @@ class Patch:
 
 def patch_of(observations: Observations, spectrum: Spectrum, compact: bool) -> Patch:
     """A `compact` patch keeps the data's density, and shows short waves; else whole tracks show the long ones."""
+    sea, others = _chosen_for_patch(observations, compact)
+    chosen = observations[sea]
+    covariance = SpectralCovariance(spectrum)
+    values = chosen.value
+    known = coloured_covariance(covariance, chosen).block(slice(None), slice(None))
+    has_geoid = _sees(chosen.points, "gravity")
+    if others.size and has_geoid.any():
+        geoid, error = DenseSolution(covariance, observations[others]).predict_jointly(chosen.points)
+        prior = covariance.between(chosen.points, chosen.points).block(slice(None), slice(None))
+        values = values - geoid
+        known = known - prior + error
+    design = Design.of(chosen)
+    columns = design.matrix.toarray() / np.sqrt(design.prior_weight)
+    return Patch(
+        values=values,
+        known=known,
+        sigma=chosen.sigma,
+        tracks=columns @ columns.T,
+        vectors=chosen.points.vectors,
+        time=np.where(_sees(chosen.points, "varying"), chosen.points.time, np.nan),
+        has_mean=_sees(chosen.points, "mean"),
+        has_geoid=has_geoid,
+    )
+
+
+def _sees(points: Points, field: Field) -> Floats:
+    """1 for the points whose quantity holds this field, else 0."""
+    return np.array([float(field in quantity.fields) for quantity in QUANTITIES])[points.quantity]
+
+
+def _chosen_for_patch(observations: Observations, compact: bool) -> tuple[Integers, Integers]:
+    """The positions of a patch's altimetry, and of the other data that predict its geoid."""
     random, points = np.random.default_rng(0), observations.points
-    oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[points.quantity]
-    sea, others = np.flatnonzero(oceanic), random.permutation(np.flatnonzero(~oceanic))
+    is_oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[points.quantity]
+    sea = np.flatnonzero(is_oceanic)
+    others = random.permutation(np.flatnonzero(~is_oceanic))
     if compact:
-        centre = points.vectors[:, sea].mean(axis=1)
-        closeness = points.vectors[:, sea[np.argmax(centre @ points.vectors[:, sea])]] @ points.vectors
+        # The mean of the altimetry may lie on land, so the patch is centred on the point nearest to it.
+        mean = points.vectors[:, sea].mean(axis=1)
+        centre = points.vectors[:, sea[np.argmax(mean @ points.vectors[:, sea])]]
+        closeness = centre @ points.vectors
         sea = random.permutation(sea[np.argsort(-closeness[sea], kind="stable")[: 2 * _SEA_POINTS]])
         others = others[np.argsort(-closeness[others], kind="stable")]
     else:
         tracks = [sea[index] for index in indices_by_label(observations.track[sea])]
-        each = max(_PER_TRACK, -(-_SEA_POINTS // len(tracks)))
+        each = max(_PER_TRACK, math.ceil(_SEA_POINTS / len(tracks)))
         sea = np.concatenate([random.permutation(tracks[number])[:each] for number in random.permutation(len(tracks))])
-    chosen, covariance = observations[np.sort(sea[:_SEA_POINTS])], SpectralCovariance(spectrum)
-    values, known = chosen.value, coloured_covariance(covariance, chosen).block(slice(None), slice(None))
-    has_mean, has_geoid, has_varying = (
-        np.array([float(name in quantity.fields) for quantity in QUANTITIES])[chosen.points.quantity]
-        for name in ("mean", "gravity", "varying")
-    )
-    if others.size and has_geoid.any():
-        aloft = points.height[others] > 25e3
-        kept = np.concatenate([others[aloft][: _OTHER_POINTS // 4], others[~aloft]])[:_OTHER_POINTS]
-        geoid, error = DenseSolution(covariance, observations[np.sort(kept)]).predict_jointly(chosen.points)
-        prior = covariance.between(chosen.points, chosen.points).block(slice(None), slice(None))
-        values, known = values - geoid, known - prior + error
-    design = Design.of(chosen)
-    columns = design.matrix.toarray() / np.sqrt(design.prior_weight)
-    time = np.where(has_varying, chosen.points.time, np.nan)
-    return Patch(values, known, chosen.sigma, columns @ columns.T, chosen.points.vectors, time, has_mean, has_geoid)
+    is_aloft = points.height[others] > _ALOFT
+    others = np.concatenate([others[is_aloft][: _OTHER_POINTS // 4], others[~is_aloft]])
+    return np.sort(sea[:_SEA_POINTS]), np.sort(others[:_OTHER_POINTS])
 
 
 @dataclass(frozen=True)
@@ -136,38 +184,52 @@ def fit_sea(patches: list[Patch], first_sigma: float, fixed: Mapping[str, float]
     """The most probable statistics under weak priors. Those that `fixed` names are taken as given."""
     fixed = dict(fixed)
     if not any(np.isfinite(patch.time).any() for patch in patches):
-        fixed = {name: _PRIORS[name][0] for name in _VARYING} | {"varying_sigma": 0.0} | fixed
+        fixed = {name: _PRIORS[name].centre for name in _VARYING} | {"varying_sigma": 0.0} | fixed
     free = [name for name in _PRIORS if name not in fixed]
-    centre, spread = np.log([_PRIORS[name][0] for name in free]), np.array([_PRIORS[name][1] for name in free])
-    geometry = [_lags(patch) for patch in patches]
+    centre = np.log([_PRIORS[name].centre for name in free])
+    spread = np.array([_PRIORS[name].log_sigma for name in free])
+    lags = [_lags(patch) for patch in patches]
 
     def trial(scaled: Floats) -> tuple[float, SeaFit]:
         values = dict(zip(free, np.exp(centre + spread * scaled).tolist(), strict=True)) | fixed
-        factor = values.pop("track_factor")
-        parts = _at_lags(sea := SeaSurface(**values))
-        # Two levels are common to all patches, and have a prior of a few metres.
-        cost, normal, right = 0.0, np.eye(2) / 9, np.zeros(2)
-        for patch, (lag, share) in zip(patches, geometry, strict=True):
-            matrix = patch.known + factor**2 * patch.tracks
-            _add_sea(
-                lag, share, patch.has_mean, patch.time, parts["mean"], parts["varying"], sea.correlation_days, matrix
-            )
-            adjustment = Adjustment.of(matrix, patch.sigma, patch.values, np.empty((patch.values.size, 0)))
-            levels = np.column_stack([patch.has_geoid, patch.has_mean - patch.has_geoid])
-            projected, weight = adjustment.predict_jointly(levels)
-            cost, normal, right = (
-                cost + adjustment.misfit + adjustment.log_determinant,
-                normal + weight,
-                right + projected,
-            )
-        level = np.linalg.solve(normal, right)
-        return cost - right @ level + np.linalg.slogdet(normal)[1], SeaFit(sea, factor, *level.tolist())
+        track_factor = values.pop("track_factor")
+        sea = SeaSurface(**values)
+        cost, levels = _cost_and_levels(patches, lags, sea, track_factor)
+        return cost, SeaFit(sea, track_factor, *levels.tolist())
 
-    start = np.array([np.log(first_sigma / _PRIORS[name][0]) if name == "mean_sigma" else 0.0 for name in free])
-    return trial(most_probable(lambda x: trial(x)[0], start, sum(patch.values.size for patch in patches)))[1]
+    start = np.array([np.log(first_sigma / _PRIORS[name].centre) if name == "mean_sigma" else 0.0 for name in free])
+    best = most_probable(lambda scaled: trial(scaled)[0], start, sum(patch.values.size for patch in patches))
+    return trial(best)[1]
+
+
+def _cost_and_levels(
+    patches: list[Patch], lags: list[tuple[Integers, Floats]], sea: SeaSurface, track_factor: float
+) -> tuple[float, Floats]:
+    """−2 ln likelihood of all patches, and the sea's level in the data with the geoid and in those without.
+
+    The patches are independent but for the two levels x. With N x = b their normal equations, summed over the patches,
+    the cost is Σ (yᵀC⁻¹y + ln |C|) − bᵀx + ln |N|.
+    """
+    at_lags = _at_lags(sea)
+    mean, varying = at_lags["mean"], at_lags["varying"]
+    cost = 0.0
+    normal, right = np.eye(2) / _LEVEL_SIGMA**2, np.zeros(2)
+    for patch, (lag, share) in zip(patches, lags, strict=True):
+        matrix = patch.known + track_factor**2 * patch.tracks
+        _add_sea(lag, share, patch.has_mean, patch.time, mean, varying, sea.correlation_days, matrix)
+        adjustment = Adjustment.of(matrix, patch.sigma, patch.values, np.empty((patch.values.size, 0)))
+        cost = cost + adjustment.misfit + adjustment.log_determinant
+        # Given the levels' design A in place of covariances, a prediction returns AᵀC⁻¹y and AᵀC⁻¹A.
+        design = np.column_stack([patch.has_geoid, patch.has_mean - patch.has_geoid])
+        own_right, own_normal = adjustment.predict_jointly(design)
+        normal += own_normal
+        right += own_right
+    levels = np.linalg.solve(normal, right).astype(float)
+    return cost - right @ levels + np.linalg.slogdet(normal).logabsdet, levels
 
 
 def _lags(patch: Patch) -> tuple[Integers, Floats]:
+    """For each pair of points, the lag below their distance, and the share of the way to the next lag."""
     chord2 = ((patch.vectors[:, :, None] - patch.vectors[:, None]) ** 2).sum(axis=0)
     lag = (np.searchsorted(LAG_CHORD2, chord2, side="right") - 1).clip(0, LAG_CHORD2.size - 2)
     return lag, (chord2 - LAG_CHORD2[lag]) / np.diff(LAG_CHORD2).clip(1e-30)[lag]
@@ -184,11 +246,11 @@ def _add_sea(
     days: float,
     out: Floats,
 ) -> None:
-    """To the upper triangle."""
+    """Add C_mean(ψ) + C_varying(ψ) exp(−|Δt|/days) to the upper triangle, from their values at the lags."""
     for i in range(time.size):
         for j in range(i, time.size):
             k, upper = lag[i, j], share[i, j]
             out[i, j] += has_mean[i] * has_mean[j] * (mean[k] + upper * (mean[k + 1] - mean[k]))
             apart = abs(time[i] - time[j]) / days
-            if apart < 20:
+            if apart < _UNCORRELATED:
                 out[i, j] += np.exp(-apart) * (varying[k] + upper * (varying[k + 1] - varying[k]))

@@ -7,12 +7,13 @@ second-order variogram Γ = 3 C(0) − 4 C(τ) + C(2τ) + 3σ², from which a an
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.errors import InputError
 from tilegeo.ocean.passes import distance_along, pass_labels
@@ -20,8 +21,15 @@ from tilegeo.ocean.passes import distance_along, pass_labels
 ESTIMATORS = ("cov1", "cov2", "var1", "var2")
 FEWEST_POINTS = 20
 _MOST_POINTS, _MOST_STEPS = 10_000, 100_000
+"""A track's covariance matrix is dense, and its gaps are filled step by step; these bound the memory."""
+_MOST_LAGS = 500
 _FEWEST_TERMS = 3
+"""A lag with fewer pairs or triples has no value."""
+_FEWEST_LAGS = 3
+"""The model has three parameters."""
 _NOISE_FLOOR = 1e-6
+"""The least noise variance, as a share of the signal's. It keeps the matrix positive definite."""
+_FIGURES = ("bias", "tilt", "signal_sigma", "correlation_length", "noise_sigma")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,36 +46,52 @@ class TrackFit:
     """With the uncertainty of the bias and the tilt."""
 
 
+class _Model(NamedTuple):
+    """C₀, T and σ²."""
+
+    variance: float
+    length: float
+    """In steps along the track."""
+    noise: float
+
+    @property
+    def usable_noise(self) -> float:
+        return max(self.noise, _NOISE_FLOOR * self.variance)
+
+
 def _evenly(coordinate: Floats, values: Floats) -> tuple[float, Floats]:
     """The usual step, and the values on it with NaN in the gaps."""
-    steps = np.diff(ordered := np.sort(coordinate))
-    if not (steps > 0).any() or np.ptp(coordinate) > _MOST_STEPS * (step := float(np.median(steps[steps > 0]))):
+    order = np.argsort(coordinate)
+    steps, extent = np.diff(coordinate[order]), np.ptp(coordinate)
+    usual = float(np.median(steps[steps > 0])) if extent > 0 else 0.0
+    if not 0 < extent <= _MOST_STEPS * usual:
         raise InputError("The track's points are not spread in steps along it. Give one pass at a time.")
     position = np.empty(coordinate.size, int)
-    position[np.argsort(coordinate)] = np.append(0, np.cumsum(np.round(steps / step)))  # rounding does not pile up
+    position[order] = np.append(0, np.cumsum(np.round(steps / usual)))  # rounding does not pile up
     count = np.bincount(position)
-    return float(np.ptp(ordered) / max(position.max(), 1)), np.bincount(position, values) / np.where(
-        count, count, np.nan
-    )
+    series = np.bincount(position, values) / np.where(count, count, np.nan)
+    return float(extent / max(position.max(), 1)), series
 
 
 def _by_lag(lags: range, terms: Callable[[int], Floats]) -> tuple[Floats, Floats]:
+    """The mean and the number of the finite `terms` at each lag."""
     found = [one[np.isfinite(one)] for one in map(terms, lags)]
-    return np.array([one.mean() if one.size >= _FEWEST_TERMS else np.nan for one in found]), np.array(
-        [*map(len, found)]
-    )
+    means = [one.mean() if one.size >= _FEWEST_TERMS else np.nan for one in found]
+    return np.array(means), np.array([one.size for one in found])
 
 
 def _lags(series: Floats) -> range:
     """Beyond a quarter of the track, second differences no longer use its middle."""
-    return range(1, min(series.size // 4, 500) + 1)
+    return range(1, min(series.size // 4, _MOST_LAGS) + 1)
 
 
 def _variogram(series: Floats) -> tuple[Floats, Floats]:
+    """Γ(k) = ½ mean (y[i + k] − 2 y[i] + y[i − k])², and the number of its triples."""
     return _by_lag(_lags(series), lambda k: (series[2 * k :] - 2 * series[k:-k] + series[: -2 * k]) ** 2 / 2)
 
 
-def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, np.ndarray]:
+def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, Flags]:
+    """The coordinates and the values where both are known, and where that is."""
     along, value = np.asarray(coordinate, dtype=float), np.asarray(values, dtype=float)
     if along.ndim != 1 or along.shape != value.shape:
         raise InputError("Give one coordinate for each value.")
@@ -100,26 +124,37 @@ def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2")
     if not np.nanmean(residual**2) > 1e-20:
         raise InputError("The track is a straight line, so it has no covariance.")
 
-    def adjusted(variance: float, steps: float, noise: float) -> tuple[Adjustment, Floats]:
-        signal = variance * np.exp(-np.abs(along[:, None] - along) / (steps * step))
-        sigma = np.full(along.size, np.sqrt(max(noise, _NOISE_FLOOR * variance)))
-        return Adjustment.of(signal, sigma, value, design), signal
+    def adjusted(model: _Model) -> tuple[Adjustment, Floats]:
+        covariance = model.variance * np.exp(-np.abs(along[:, None] - along) / (model.length * step))
+        sigma = np.full(along.size, np.sqrt(model.usable_noise))
+        return Adjustment.of(covariance, sigma, value, design), covariance
 
-    model = {"var1": _by_recursion, "var2": _by_variogram}.get(estimator, _by_products)(residual)
+    first_model = {"cov1": _by_products, "cov2": _by_products, "var1": _by_recursion, "var2": _by_variogram}
+    model = first_model[estimator](residual)
     if estimator == "cov2":
-        model = _by_products(_evenly(along, value - design @ adjusted(*model)[0].estimate)[1])
-    adjustment, covariance = adjusted(*model)
+        adjustment, _ = adjusted(model)
+        _, residual = _evenly(along, value - design @ adjustment.estimate)
+        model = _by_products(residual)
+
+    adjustment, covariance = adjusted(model)
     filtered, explained = adjustment.predict(covariance.copy())
     if estimator == "cov1":  # it keeps the straight line, and filters what that leaves
-        filtered = covariance @ np.linalg.solve(
-            covariance + max(model[2], _NOISE_FLOOR * model[0]) * np.eye(along.size), value - design @ line
-        )
+        with_noise = covariance + model.usable_noise * np.eye(along.size)
+        filtered = covariance @ np.linalg.solve(with_noise, value - design @ line)
     else:
         line = adjustment.estimate
-    signal = np.full((2, known.size), np.nan)
-    signal[:, known] = filtered, np.sqrt((model[0] - explained).clip(0))
+    at_middle, tilt = line
+    signal, signal_sigma = np.full((2, known.size), np.nan)
+    signal[known] = filtered
+    signal_sigma[known] = np.sqrt((model.variance - explained).clip(0))
     return TrackFit(
-        float(line[0] - line[1] * along.mean()), float(line[1]), model[0], model[1] * step, model[2], *signal
+        bias=float(at_middle - tilt * along.mean()),
+        tilt=float(tilt),
+        signal_variance=model.variance,
+        correlation_length=model.length * step,
+        noise_variance=model.noise,
+        signal=signal,
+        signal_sigma=signal_sigma,
     )
 
 
@@ -128,21 +163,27 @@ def _lengths(series: Floats) -> Floats:
     return np.geomspace(0.5, series.size / 2, 120)
 
 
-def _exponential(covariance: Floats, series: Floats) -> tuple[float, float, float]:
+def _exponential(covariance: Floats, series: Floats) -> _Model:
     """C₀, T and σ² from the covariances at lags from 1, up to their first zero, and the series' mean square."""
-    lag, total = np.arange(1.0, covariance.size + 1), float(np.nanmean(series**2))
-    used = np.isfinite(covariance) & ((np.cumsum(covariance <= 0) == 0) | (lag <= 3))
-    shapes = np.exp(-lag[used] / (lengths := _lengths(series))[:, None])
+    lag = np.arange(1.0, covariance.size + 1)
+    total = float(np.nanmean(series**2))
+    is_before_zero = np.cumsum(covariance <= 0) == 0
+    used = np.isfinite(covariance) & (is_before_zero | (lag <= _FEWEST_LAGS))
+    # One row for each candidate T, under which C₀ follows by least squares.
+    lengths = _lengths(series)
+    shapes = np.exp(-lag[used] / lengths[:, None])
     variances = (shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)).clip(1e-6 * total, total)
     best = np.argmin(((variances[:, None] * shapes - covariance[used]) ** 2).sum(axis=1))
-    return float(variances[best]), float(lengths[best]), total - float(variances[best])
+    return _Model(float(variances[best]), float(lengths[best]), total - float(variances[best]))
 
 
-def _by_products(series: Floats) -> tuple[float, float, float]:
-    return _exponential(_by_lag(_lags(series), lambda k: series[k:] * series[:-k])[0], series)
+def _by_products(series: Floats) -> _Model:
+    """From C(k) = mean y[i] y[i + k]."""
+    covariance, _ = _by_lag(_lags(series), lambda k: series[k:] * series[:-k])
+    return _exponential(covariance, series)
 
 
-def _by_recursion(series: Floats) -> tuple[float, float, float]:
+def _by_recursion(series: Floats) -> _Model:
     """C(τ) = (3 C_yy(0) + C(2τ) − Γ(τ)) / 4, from the longest lag down."""
     variogram, total = _variogram(series)[0], np.nanmean(series**2)
     covariance = np.zeros(2 * variogram.size + 1)
@@ -151,19 +192,23 @@ def _by_recursion(series: Floats) -> tuple[float, float, float]:
     return _exponential(covariance[1 : variogram.size + 1], series)
 
 
-def _by_variogram(series: Floats) -> tuple[float, float, float]:
+def _by_variogram(series: Floats) -> _Model:
     """Γ(τ) = 3σ² + C₀ (3 − 4 exp(−τ/T) + exp(−2τ/T)) by least squares, with C₀ and σ² not negative."""
     variogram = _variogram(series)[0]
-    if (used := np.isfinite(variogram)).sum() < 3:
+    if (used := np.isfinite(variogram)).sum() < _FEWEST_LAGS:
         raise InputError("The track has too many gaps for a variogram.")
-    decay = np.exp(-(np.flatnonzero(used) + 1.0) / (lengths := _lengths(series))[:, None])
-    shapes, variogram = 3 - 4 * decay + decay**2, variogram[used]
+    variogram, lag = variogram[used], np.flatnonzero(used) + 1.0
+    # One row for each candidate T, under which C₀ and the nugget 3σ² follow by linear regression.
+    lengths = _lengths(series)
+    decay = np.exp(-lag / lengths[:, None])
+    shapes = 3 - 4 * decay + decay**2
     centred = shapes - shapes.mean(axis=1, keepdims=True)
     variances = (centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)).clip(1e-6 * variogram.mean())
     nuggets = (variogram - variances[:, None] * shapes).mean(axis=1)
+    # Where the nugget comes out negative, the regression goes through the origin.
     variances = np.where(nuggets < 0, shapes @ variogram / (shapes**2).sum(axis=1), variances)
     best = np.argmin(((nuggets.clip(0)[:, None] + variances[:, None] * shapes - variogram) ** 2).sum(axis=1))
-    return float(variances[best]), float(lengths[best]), max(float(nuggets[best]), 0.0) / 3
+    return _Model(float(variances[best]), float(lengths[best]), max(float(nuggets[best]), 0.0) / 3)
 
 
 def fit_tracks(table: pd.DataFrame, estimator: str = "var2") -> pd.DataFrame:
@@ -191,9 +236,6 @@ def fit_tracks(table: pd.DataFrame, estimator: str = "var2") -> pd.DataFrame:
             )
             records.append(record | dict(zip(_FIGURES, figures, strict=True)))
     return pd.DataFrame(records, columns=["track", "points", *_FIGURES, "note"]).set_index("track")
-
-
-_FIGURES = ("bias", "tilt", "signal_sigma", "correlation_length", "noise_sigma")
 
 
 def profiles(table: pd.DataFrame) -> dict[str, tuple[Floats, Floats]]:

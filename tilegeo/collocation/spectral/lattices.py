@@ -15,6 +15,9 @@ from tilegeo.field.quantities import QUANTITIES, Quantity
 from tilegeo.threads import allowed_threads, in_parallel
 
 _LEAST_FILLED = 0.9
+"""The share of a grid's nodes that must have values. MIMOST knows no gaps, and the iteration must mend each."""
+TABLE_CARE = 30
+"""Covariance tables are made for sigmas so many times smaller, since on a grid their errors repeat and add up."""
 _OFF_NODE = 0.02
 """In steps: coordinates in files are rounded."""
 OTHER_SOLVER = 'Use the solver "sparse", or "auto".'
@@ -22,12 +25,15 @@ OTHER_SOLVER = 'Use the solver "sparse", or "auto".'
 
 @dataclass(frozen=True)
 class Axis:
+    """Evenly spaced longitudes or latitudes, in degrees."""
+
     start: float
     step: float
     size: int
 
     @classmethod
     def through(cls, coordinate: Floats) -> "Axis | None":
+        """The axis on whose nodes all these coordinates lie, if there is one."""
         distinct = np.unique(coordinate.round(7))
         if distinct.size < 2:
             return None
@@ -42,8 +48,13 @@ class Axis:
     def position(self, coordinate: Floats) -> Floats:
         return (coordinate - self.start) / self.step
 
+    def nearest(self, coordinate: Floats) -> Integers:
+        """The number of each coordinate's node."""
+        return self.position(coordinate).round().astype(int)
+
     def holds(self, coordinate: Floats) -> bool:
-        return bool(np.abs((position := self.position(coordinate)) - position.round()).max() < _OFF_NODE)
+        """Whether all these coordinates lie on nodes, were the axis endless."""
+        return bool(np.abs(self.position(coordinate) - self.nearest(coordinate)).max() < _OFF_NODE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +92,8 @@ def inputs_of(observations: Observations, middle: float) -> list[Input]:
     if observations.tracks() or observations.correlated_sigma.any():
         raise InputError(f"The spectral solver takes no track parameters or correlated errors. {OTHER_SOLVER}")
     for index in indices_by_label(observations.track * len(QUANTITIES) + points.quantity):
-        quantity, longitude, latitude = (
-            QUANTITIES[points.quantity[index[0]]],
-            unwrapped(points.longitude[index], middle),
-            points.latitude[index],
-        )
+        quantity = QUANTITIES[points.quantity[index[0]]]
+        longitude, latitude = unwrapped(points.longitude[index], middle), points.latitude[index]
         east, north = Axis.through(longitude), Axis.through(latitude)
         if east is None or north is None or east.size * north.size > 4 * index.size:
             raise InputError(f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}")
@@ -94,23 +102,14 @@ def inputs_of(observations: Observations, middle: float) -> list[Input]:
                 f"The spectral solver needs scalars at one height, which the {quantity.name} is not. {OTHER_SOLVER}"
             )
         missing = np.ones((north.size, east.size), bool)
-        missing[north.position(latitude).round().astype(int), east.position(longitude).round().astype(int)] = False
+        missing[north.nearest(latitude), east.nearest(longitude)] = False
         if missing.mean() > 1 - _LEAST_FILLED or binary_erosion(missing, np.ones((3, 3))).any():
             raise InputError(
                 f"The grid of the {quantity.name} has large gaps ({missing.mean():.0%} of its nodes). {OTHER_SOLVER}"
             )
         sigma = float(np.mean(observations.sigma[index] ** -2) ** -0.5)
-        inputs.append(
-            Input(
-                quantity,
-                float(points.height[index].mean()),
-                index,
-                int(observations.track[index[0]]),
-                east,
-                north,
-                sigma,
-            )
-        )
+        height, track = float(points.height[index].mean()), int(observations.track[index[0]])
+        inputs.append(Input(quantity, height, index, track, east, north, sigma))
     return inputs
 
 
@@ -134,7 +133,7 @@ class ParallelsProduct:
         rows, columns = (
             Points.concatenate(one) for one in zip(*(parallels(i.quantity.name, i.height) for i in inputs), strict=True)
         )
-        signal = covariance.between(rows, columns, np.repeat([one.sigma / 30 for one in inputs], size))
+        signal = covariance.between(rows, columns, np.repeat([one.sigma / TABLE_CARE for one in inputs], size))
         noises = [None if one is None else one.between(*parallels("potential", 0.0)) for one in coloured]
         self._kernel = np.empty((self._length // 2 + 1, len(rows), len(rows)))
 

@@ -18,8 +18,11 @@ from tilegeo.field.quantities import Quantity
 from tilegeo.threads import allowed_threads
 
 _FOLDS = np.array(list(product(range(-2, 3), repeat=2)))
+"""The waves that fold onto one of the grid's, in cycles per node east and north of it."""
 _PADDING = 1.3
+"""The transform is so many times longer than the grid, which keeps opposite edges from seeing each other."""
 _PHASES = 4
+"""The error variance is found at so many places between two nodes, and interpolated."""
 
 
 def transfer(quantity: Quantity, latitude: float, height: float, degree: Floats) -> Floats:
@@ -33,50 +36,60 @@ def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None
     degree = np.arange(float(variances.size))
     weight = np.zeros(degree.size)
     for one, coloured in zip(inputs, noises, strict=True):
+        # White noise at the nodes has the same power in each of a degree's 2n + 1 harmonics.
         noise = one.sigma**2 * one.node_area * (2 * degree + 1) / (4 * np.pi)
-        noise += 0 if coloured is None else np.interp(degree, coloured.degrees, coloured.variances, right=0)
-        weight += (
-            transfer(one.quantity, one.north.nodes.mean(), one.height, degree) ** 2 / noise * (degree < one.last_degree)
-        )
+        if coloured is not None:
+            noise += np.interp(degree, coloured.degrees, coloured.variances, right=0)
+        gain = transfer(one.quantity, one.north.nodes.mean(), one.height, degree)
+        weight += gain**2 / noise * (degree < one.last_degree)
     return variances / (1 + variances * weight)
 
 
 class System:
-    """Of inputs that share a grid, which is padded with zeros."""
+    """P_yy⁻¹ of inputs that share a grid, which is padded with zeros.
+
+    In the subscripts, a and b are inputs, f is the fold, and x and y are the eastward and the northward wave.
+    """
 
     def __init__(self, variances: Floats, inputs: list[Input], noises: list[Spectrum | None], east: Axis, north: Axis):
-        self._shape = tuple(
-            2 * fft.next_fast_len(int(_PADDING * axis.size / 2) + 2, real=True) for axis in (east, north)
-        )
-        self._variances, self._latitude, self._axes = variances, float(north.nodes.mean()), (east, north)
+        self._variances = variances
+        self._axes = east, north
+        self._latitude = float(north.nodes.mean())
+        self._shape = _padded(east), _padded(north)
         steps = np.radians([east.step * np.cos(np.radians(self._latitude)), north.step])
-        cycles = np.meshgrid(fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij")
-        # [fold, eastward wave, northward wave]
-        self._degree = 2 * np.pi * np.hypot(*((cycles[i] + _FOLDS[:, i, None, None]) / steps[i] for i in (0, 1)))
+        self._node_area = float(steps.prod())
         self._resolution = 2 * np.pi / (np.array(self._shape) * steps).min()
-        self._count = np.where((cycles[0] == 0) | (cycles[0] == 0.5), 1, 2) / np.prod(self._shape)
-        self._area = float(steps.prod())
+        """Degrees between neighbouring waves."""
+
+        eastward, northward = np.meshgrid(fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij")
+        east_fold, north_fold = _FOLDS.T[:, :, None, None]
+        self._degree = 2 * np.pi * np.hypot((eastward + east_fold) / steps[0], (northward + north_fold) / steps[1])
+        """[f, x, y]."""
+        # The real transform leaves out the westward waves, so all but the first and the last column count twice.
+        self._share = np.where((eastward == 0) | (eastward == 0.5), 1, 2) / np.prod(self._shape)
+
         self._power = self._per_node(variances)
         self._gains = np.array([self._gain(one.quantity, one.height) for one in inputs])
         spectra = np.einsum("afxy,bfxy->xyab", self._gains * self._power, self._gains)
         for number, (one, coloured) in enumerate(zip(inputs, noises, strict=True)):
-            spectra[..., number, number] += one.sigma**2 + (
-                0 if coloured is None else self._per_node(coloured.variances).sum(axis=0)
-            )
+            of_coloured = 0 if coloured is None else self._per_node(coloured.variances).sum(axis=0)
+            spectra[..., number, number] += one.sigma**2 + of_coloured
+        # The coherences are inverted, since the inputs' units lie many orders of magnitude apart.
         size = np.sqrt(np.einsum("xyaa->xya", spectra))
         scale = size[..., None] * size[..., None, :]
         self._inverse = np.linalg.inv(spectra / scale) / scale
 
     def _gain(self, quantity: Quantity, height: float) -> Floats:
+        """`transfer` at each wave. The constant one stands for all that are longer than the grid, not for degree 0."""
         return transfer(quantity, self._latitude, height, np.hypot(self._degree, self._resolution / 3))
 
     def _per_node(self, variances: Floats) -> Floats:
         """The variance that a white field of each wave's power would have at the nodes."""
         degree = np.arange(variances.size + 1.0)
-        density = uniform_filter1d(
-            np.append(variances, 0) * 4 * np.pi / (2 * degree + 1), 1 + 2 * int(self._resolution / 2)
-        )
-        return np.interp(self._degree, degree, density.clip(0), right=0) / self._area
+        density = np.append(variances, 0) * 4 * np.pi / (2 * degree + 1)
+        # A wave stands for all degrees within the grid's resolution.
+        density = uniform_filter1d(density, 1 + 2 * int(self._resolution / 2))
+        return np.interp(self._degree, degree, density.clip(0), right=0) / self._node_area
 
     def solve(self, grids: Floats) -> Floats:
         """P_yy⁻¹ Y, for shape (columns, inputs, rows, vectors)."""
@@ -91,16 +104,24 @@ class System:
 
     def error_variance(self, quantity: Quantity, height: float, longitude: Floats, latitude: Floats) -> Floats:
         """The sum of the error spectrum, which depends on where a point lies between the nodes."""
-        gain, degree = self._gain(quantity, height), np.arange(float(self._variances.size))
-        cross, phases = self._gains * gain * self._power, np.arange(_PHASES) / _PHASES
-        beyond = self._variances * transfer(quantity, self._latitude, height, degree) ** 2
-        total = (self._count * gain**2 * self._power).sum() + beyond[degree > self._degree.max() / np.sqrt(2)].sum()
+        gain = self._gain(quantity, height)
+        degree = np.arange(float(self._variances.size))
+        by_degree = self._variances * transfer(quantity, self._latitude, height, degree) ** 2
+        beyond_folds = by_degree[degree > self._degree.max() / np.sqrt(2)].sum()
+        total = (self._share * gain**2 * self._power).sum() + beyond_folds
+
+        # P_xx − P_xy P_yy⁻¹ P_yx. Between the nodes, each fold enters P_xy with a phase of its own.
+        cross = self._gains * gain * self._power
+        phases = np.arange(_PHASES) / _PHASES
         table = np.empty((_PHASES, _PHASES))
         for i, j in np.ndindex(table.shape):
             seen = np.einsum("afxy,f->xya", cross, np.exp(2j * np.pi * _FOLDS @ phases[[i, j]]))
-            table[i, j] = (
-                total
-                - np.einsum("xy,xya,xyab,xyb->", self._count, seen, self._inverse, seen.conj(), optimize=True).real
-            )
+            explained = np.einsum("xy,xya,xyab,xyb->", self._share, seen, self._inverse, seen.conj(), optimize=True)
+            table[i, j] = total - explained.real
         place = [_PHASES * axis.position(one) for axis, one in zip(self._axes, (longitude, latitude), strict=True)]
         return map_coordinates(table, place, order=3, mode="grid-wrap").clip(1e-12 * total)
+
+
+def _padded(axis: Axis) -> int:
+    """An even length for the transform along an axis, with small prime factors."""
+    return 2 * fft.next_fast_len(int(_PADDING * axis.size / 2) + 2, real=True)

@@ -16,87 +16,108 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.products import sum_at_targets
-from tilegeo.collocation.spectral.lattices import OTHER_SOLVER, Axis, ParallelsProduct, inputs_of, unwrapped
+from tilegeo.collocation.spectral.lattices import (
+    OTHER_SOLVER,
+    TABLE_CARE,
+    Axis,
+    Input,
+    ParallelsProduct,
+    inputs_of,
+    unwrapped,
+)
 from tilegeo.collocation.spectral.mimost import System, left_by, transfer
-from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, SolverError
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import Points
+from tilegeo.field.points import Group, Points
 from tilegeo.field.quantities import Quantity
 
 _MOST_ASIDE = 3000
+"""Nodes of the coarser inputs. Their covariances with the main ones are held in full."""
+_LEAST_MAIN_SHARE = 0.25
+"""An input with less than this share of the largest one's nodes would leave the shared grid mostly empty."""
 _MOST_ITERATIONS = 1500
 _TOLERANCE = 1e-2
 """The iteration's error, in sigmas of any prediction."""
 _PROBE_TOLERANCE = 0.03
+"""The error of a probe's variance, as a share of it."""
 _PROBES = np.array([0, 0.12, 0.5, 0.88, 1])
+"""The probes' places along each side of the targets. They crowd at the edges, where the error rises fastest."""
+_PROBE_LATTICE = np.stack(np.meshgrid(_PROBES, _PROBES, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 class SpectralSolution:
+    """Solves (C + D) w = y. The main inputs share one grid; the others are set aside, and eliminated first."""
+
     def __init__(
         self, covariance: SpectralCovariance, observations: Observations, noise: Mapping[int, Spectrum] | None = None
     ) -> None:
         """`noise` has the degree variances of errors beyond the white ones, by the track number of their input."""
-        self._covariance, self._observations, points = covariance, observations, observations.points
-        self._middle = float(np.degrees(np.arctan2(*points.vectors[1::-1].mean(axis=1))))
-        self._inputs = inputs = inputs_of(observations, self._middle)
-        self._noises = [(noise or {}).get(one.track) for one in inputs]
-        first, longitude = max(inputs, key=lambda one: one.index.size), unwrapped(points.longitude, self._middle)
-        shares = [
-            one.index.size > first.index.size / 4
-            and first.east.holds(one.east.nodes)
-            and first.north.holds(one.north.nodes)
-            for one in inputs
-        ]
-        main, aside = ([one for one, own in zip(inputs, shares, strict=True) if own == kind] for kind in (True, False))
-        main_noise, aside_noise = (
-            [one for one, own in zip(self._noises, shares, strict=True) if own == kind] for kind in (True, False)
-        )
-        self._main, self._aside = (
-            np.concatenate([np.empty(0, int), *(one.index for one in own)]) for own in (main, aside)
-        )
-        east, north = Axis.through(longitude[self._main]), Axis.through(points.latitude[self._main])
+        self._covariance = covariance
+        self._observations = observations
+        x, y, _ = observations.points.vectors.mean(axis=1)
+        self._middle = float(np.degrees(np.arctan2(y, x)))
+        self._inputs = inputs_of(observations, self._middle)
+        self._noise_by_track = noise or {}
+        main, aside = _main_and_aside(self._inputs)
+        self._main, self._aside = _positions(main), _positions(aside)
+        east, north = self._lay_out_grid(main)
+
+        main_noise = self._noises(main)
+        coloured = [None if one is None else SpectralCovariance(one) for one in main_noise]
+        self._product = ParallelsProduct(covariance, main, east, north, coloured)
+        left_by_aside = left_by(covariance.spectrum.variances, aside, self._noises(aside))
+        self._system = System(left_by_aside, main, main_noise, east, north)
+        self._factor = None
+        """Of the covariance of the inputs aside."""
+        self._link = np.empty((0, self._main.size))
+        """Their covariances (rows) with the main ones."""
+        if aside:
+            self._factor_aside(aside)
+
+        weights, iterations = self._iterate(observations.value[:, None], np.array([_TOLERANCE**2]))
+        self._weights = weights[:, 0]
+        self.details = {"iterations": float(iterations)}
+        self.parameters: pd.DataFrame = Design.of(observations).table(np.empty(0), np.empty((0, 0)))
+
+    def _noises(self, inputs: list[Input]) -> list[Spectrum | None]:
+        return [self._noise_by_track.get(one.track) for one in inputs]
+
+    def _lay_out_grid(self, main: list[Input]) -> tuple[Axis, Axis]:
+        """Find each main observation's column, input and row on the shared grid. Returns the grid's axes."""
+        points = self._observations.points[self._main]
+        longitude = unwrapped(points.longitude, self._middle)
+        east, north = Axis.through(longitude), Axis.through(points.latitude)
         if self._aside.size > _MOST_ASIDE or east is None or north is None:
             raise InputError(f"The spectral solver needs all large inputs on the same nodes. {OTHER_SOLVER}")
         self._shape = (east.size, len(main), north.size)
-        self._nodes = (
-            east.position(longitude[self._main]).round().astype(int),
-            np.repeat(np.arange(len(main)), [one.index.size for one in main]),
-            north.position(points.latitude[self._main]).round().astype(int),
-        )
+        number = np.repeat(np.arange(len(main)), [one.index.size for one in main])
+        self._nodes = (east.nearest(longitude), number, north.nearest(points.latitude))
         if np.unique(np.ravel_multi_index(self._nodes, self._shape)).size < self._main.size:
             raise InputError(f"The spectral solver needs one value per node, but some have several. {OTHER_SOLVER}")
-        self._product = ParallelsProduct(
-            covariance, main, east, north, [None if one is None else SpectralCovariance(one) for one in main_noise]
-        )
-        self._system = System(left_by(covariance.spectrum.variances, aside, aside_noise), main, main_noise, east, north)
-        self._factor, self._link = None, np.empty((0, self._main.size))
-        if aside:
-            self._solve_aside(aside, aside_noise)
-        weights, iterations = self._iterate(observations.value[:, None], np.array([_TOLERANCE**2]))
-        self._weights, self.details = weights[:, 0], {"iterations": float(iterations)}
-        self.parameters: pd.DataFrame = Design.of(observations).table(np.empty(0), np.empty((0, 0)))
+        return east, north
 
-    def _solve_aside(self, inputs: list, noises: list[Spectrum | None]) -> None:
-        own = self._observations[self._aside]
-        matrix = self._covariance.between(own.points, own.points, own.sigma).block(slice(None), slice(None))
-        for one, noise in zip(inputs, noises, strict=True):
+    def _factor_aside(self, inputs: list[Input]) -> None:
+        own, everything = self._observations[self._aside], slice(None)
+        matrix = self._covariance.between(own.points, own.points, own.sigma).block(everything, everything)
+        for one, noise in zip(inputs, self._noises(inputs), strict=True):
             if noise is not None:
                 there = np.flatnonzero(np.isin(self._aside, one.index))
+                # The potential at height 0 has the factor 1, so its covariance is that of the noise's own spectrum.
                 level = Points.of("potential", own.points.longitude[there], own.points.latitude[there])
-                matrix[np.ix_(there, there)] += (
-                    SpectralCovariance(noise).between(level, level).block(slice(None), slice(None))
-                )
+                coloured = SpectralCovariance(noise).between(level, level)
+                matrix[np.ix_(there, there)] += coloured.block(everything, everything)
         self._factor = cho_factor(matrix + np.diag(own.sigma**2))
-        self._link = self._covariance.between(own.points, self._observations.points[self._main], own.sigma / 30).block(
-            slice(None), slice(None)
-        )
+        link = self._covariance.between(own.points, self._observations.points[self._main], own.sigma / TABLE_CARE)
+        self._link = link.block(everything, everything)
 
     def _through_aside(self, values: Floats) -> Floats:
+        """The inverse covariance of the inputs aside, times `values`."""
         return values if self._factor is None else cho_solve(self._factor, values)
 
     def _gridded(self, values: Floats) -> Floats:
+        """Columns of main observations on the shared grid, with 0 at missing nodes."""
         grids = np.zeros((*self._shape, values.shape[1]))
         grids[self._nodes] = values
         return grids
@@ -127,10 +148,8 @@ class SpectralSolution:
         else:
             raise SolverError(f"the spectral solver did not converge; a sigma may be far too small. {OTHER_SOLVER}")
         weights = np.empty(values.shape)
-        weights[self._main], weights[self._aside] = (
-            solution,
-            self._through_aside(values[self._aside] - self._link @ solution),
-        )
+        weights[self._main] = solution
+        weights[self._aside] = self._through_aside(values[self._aside] - self._link @ solution)
         return weights, iteration
 
     def weights(self) -> Floats:
@@ -151,35 +170,54 @@ class SpectralSolution:
     def error_degree_variances(self, quantity: Quantity, latitude: float, height: float) -> Floats:
         """The error spectrum of an endless grid, in the square of the quantity's unit."""
         spectrum = self._covariance.spectrum
-        return (
-            left_by(spectrum.variances, self._inputs, self._noises)
-            * transfer(quantity, latitude, height, spectrum.degrees) ** 2
-        )
+        unknown = left_by(spectrum.variances, self._inputs, self._noises(self._inputs))
+        return unknown * transfer(quantity, latitude, height, spectrum.degrees) ** 2
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
-        """The variance is that of the error spectrum, plus what the edges add, which is found exactly at probes."""
-        data, prior, variance = self._observations, self._covariance.variance(targets), np.empty(len(targets))
-        cross, longitude = (
-            self._covariance.between(data.points, targets, data.sigma),
-            unwrapped(targets.longitude, self._middle),
-        )
+        """The signal and its error variance."""
+        data = self._observations
+        prior = self._covariance.variance(targets)
+        cross = self._covariance.between(data.points, targets, data.sigma)
+        variance = np.empty(len(targets))
         for group in targets.groups:
             if group.quantity.direction:
                 raise InputError(f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}")
-            index, place = group.index, np.column_stack([longitude, targets.latitude])[group.index]
-            base = self._system.error_variance(group.quantity, float(targets.height[index].mean()), *place.T)
-            scaled = (place - place.min(axis=0)) / np.ptp(place, axis=0).clip(1e-9)
-            lattice = np.stack(np.meshgrid(_PROBES, _PROBES, indexing="ij"), axis=-1).reshape(-1, 2)
-            probes = np.arange(index.size) if index.size <= len(lattice) else cKDTree(scaled).query(lattice)[1]
-            columns = cross.block(slice(None), index[probes])
-            weights = self._iterate(columns, _PROBE_TOLERANCE * np.maximum(base[probes], 1e-6 * prior[index[probes]]))[
-                0
-            ]
-            exact = (prior[index[probes]] - np.einsum("ij,ij->j", columns, weights)).clip(1e-3 * base[probes])
-            if index.size > len(lattice):
-                ratio = np.log(exact / base[probes]).reshape(_PROBES.size, -1)
-                exact = base * np.exp(RegularGridInterpolator((_PROBES, _PROBES), ratio)(scaled))
-            variance[index] = np.minimum(exact, prior[index])
-        return sum_at_targets(
-            cross, Cloud.of(data.points), targets, self._weights, data.sigma, np.sqrt(variance)
-        ), variance
+            variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
+        signal = sum_at_targets(cross, Cloud.of(data.points), targets, self._weights, data.sigma, np.sqrt(variance))
+        return signal, variance
+
+    def _error_variance(self, targets: Points, group: Group, cross: Matrix, prior: Floats) -> Floats:
+        """That of an endless grid, times a factor for the edges, which is found exactly at probes and interpolated."""
+        own = targets[group.index]
+        place = np.column_stack([unwrapped(own.longitude, self._middle), own.latitude])
+        endless = self._system.error_variance(group.quantity, float(own.height.mean()), *place.T)
+        in_unit_square = (place - place.min(axis=0)) / np.ptp(place, axis=0).clip(1e-9)
+        are_all_probes = len(own) <= len(_PROBE_LATTICE)
+        probes = np.arange(len(own)) if are_all_probes else cKDTree(in_unit_square).query(_PROBE_LATTICE)[1]
+
+        columns = cross.block(slice(None), group.index[probes])
+        weights, _ = self._iterate(columns, _PROBE_TOLERANCE * np.maximum(endless[probes], 1e-6 * prior[probes]))
+        exact = (prior[probes] - np.einsum("ij,ij->j", columns, weights)).clip(1e-3 * endless[probes])
+        if are_all_probes:
+            return np.minimum(exact, prior)
+        log_factor = np.log(exact / endless[probes]).reshape(_PROBES.size, -1)
+        factor = np.exp(RegularGridInterpolator((_PROBES, _PROBES), log_factor)(in_unit_square))
+        return np.minimum(endless * factor, prior)
+
+
+def _main_and_aside(inputs: list[Input]) -> tuple[list[Input], list[Input]]:
+    """The large inputs that lie on the largest one's nodes, and the others."""
+    largest = max(inputs, key=lambda one: one.index.size)
+    main, aside = [], []
+    for one in inputs:
+        is_large = one.index.size > _LEAST_MAIN_SHARE * largest.index.size
+        if is_large and largest.east.holds(one.east.nodes) and largest.north.holds(one.north.nodes):
+            main.append(one)
+        else:
+            aside.append(one)
+    return main, aside
+
+
+def _positions(inputs: list[Input]) -> Integers:
+    """Of these inputs' values among all observations."""
+    return np.concatenate([np.empty(0, int), *(one.index for one in inputs)])
