@@ -76,7 +76,7 @@ def leave_one_out(solution: Precision, observations: Observations, sets: Integer
         return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
 
     # A gross error spoils its neighbours' residuals. So the worst goes first, and the others are judged without it.
-    count = min(_MOST_SUSPECTS, np.count_nonzero(excess > _SUSPICIOUS))
+    count = min(_MOST_SUSPECTS, int(np.count_nonzero(excess > _SUSPICIOUS)))
     suspects = np.argsort(-excess, kind="stable")[:count]
     block = solution.precision(suspects)
     removed = np.empty((count, count))
