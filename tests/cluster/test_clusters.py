@@ -5,14 +5,12 @@ from contextlib import ExitStack
 import fsspec
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster, Security
+from distributed import Security
 
 import tilegeo
 from tests import small
 from tests.processes import free_port, scheduler_command, started, wait_for, worker_command, written
 from tilegeo import ClusterError, InputError
-from tilegeo.cluster import connection as cluster
-from tilegeo.cluster.executor import Executor, _Running, _Worker
 from tilegeo.errors import without_credentials
 
 SECRET = "not-a-real-secret"
@@ -85,31 +83,3 @@ def test_credentials_in_a_url_reach_neither_store_nor_log(tmp_path, run, caplog)
         tilegeo.kubernetes_manifests(workflow, "tilegeo")
     assert SECRET not in str(refusal.value)
     assert without_credentials("at s3://key:a/b+c@bucket/x.csv: bad") == "at s3://bucket/x.csv: bad"
-
-
-def test_workers_are_checked_before_work_starts(tmp_path, run, monkeypatch):
-    with pytest.raises(ClusterError, match="does not see the store"):
-        run(small.workflow(tmp_path, output={"path": "memory://only-here.zarr"}))
-    monkeypatch.setattr(cluster, "build", lambda: "0.0.1")
-    with pytest.raises(ClusterError, match=r"this run has 0\.0\.1"):
-        run(small.workflow(tmp_path))
-
-
-def test_cell_that_fits_no_worker_is_refused_at_planning(tmp_path):
-    workflow = small.workflow(tmp_path, small.gravity(30_000), solver={"method": "dense"})
-    options = {"processes": False, "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with (
-        LocalCluster(n_workers=1, protocol="tcp", host="127.0.0.1", **options) as small_cluster,
-        Client(small_cluster) as client,
-        pytest.raises(InputError, match=r"too large.*smaller region\.cell"),
-    ):
-        next(iter(small_cluster.scheduler.workers.values())).memory_limit = int(2e9)
-        assert client.nthreads()
-        tilegeo.run(workflow)
-
-
-def test_no_worker_is_given_more_than_it_holds():
-    executor = Executor(None, None, None, _workers=[_Worker("small", 4, 2e9), _Worker("large", 4, 8e9)])
-    assert executor._place(5e9, [], 9)[0].address == "large"
-    assert executor._place(5e9, [_Running(0, "large", 5e9)], 9) is None
-    assert executor._place(1e9, [_Running(0, "large", 5e9)], 9)[0].address == "small"

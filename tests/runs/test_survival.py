@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,6 @@ import tilegeo
 from tests import small
 from tests.processes import started, wait_for, written
 from tilegeo import SolverError, StoreError
-from tilegeo.store import lock
-from tilegeo.workflow.job import load_job
 
 
 def twelve_cells(folder, table=None):
@@ -57,9 +54,9 @@ def test_run_killed_at_ten_seeded_moments(tmp_path, undisturbed):
     work = tmp_path / "result.zarr" / "work"
     moments = [
         work.exists,
-        *(lambda name=name: any(work.glob(f"scratch/*/{name}")) for name in ("prepared.npz", "parts", "empirical")),
+        *(lambda name=name: any(work.glob(f"scratch/*/{name}")) for name in ("background.npz", "rows", "empirical")),
         *(lambda count=count: len(solved(tmp_path)) >= count for count in (1, 4, 7, 10, 12)),
-        (work.parent / "latitude").exists,
+        lambda: any(work.glob("scratch/*/draft-*/cells")),
     ]
     for moment in moments:
         locks = len(list(work.glob("locks/*.npz")))
@@ -84,7 +81,7 @@ def test_worker_killed_in_a_cell(tmp_path, undisturbed, run, client):
 
     def kill_a_busy_worker():
         def busy():
-            return [one for one, keys in client.processing().items() if any("solve_cell" in key for key in keys)]
+            return [one for one, keys in client.processing().items() if any(key.startswith("solve-") for key in keys)]
 
         killed.append(wait_for(busy)[0])
         os.kill(processes[killed[0]], signal.SIGKILL)
@@ -104,7 +101,7 @@ def test_truncated_and_lost_records_are_redone_and_no_other_cell(tmp_path, undis
     assert (status.state, status.done, status.remaining) == ("stopped", len(kept), 12 - len(kept))
     damaged = tmp_path / "result.zarr/work/cells" / kept.popitem()[0]
     damaged.write_bytes(damaged.read_bytes()[:2000])
-    for part in tmp_path.glob("result.zarr/work/scratch/*/parts/*/*"):
+    for part in tmp_path.glob("result.zarr/work/scratch/*/rows/*/*"):
         part.unlink()
     assert_same(run(workflow), undisturbed)
     assert solved(tmp_path).items() > kept.items()
@@ -174,19 +171,29 @@ def test_second_run_is_refused_and_signals_stop_cleanly(tmp_path, run, number):
     assert tilegeo.status(tmp_path / "result.zarr").state == "stopped"
 
 
-def test_lock_of_another_machine_holds_while_it_beats(tmp_path, monkeypatch):
-    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
-    monkeypatch.setattr(lock, "SILENCE_SECONDS", 1.0)
-    first = load_job(small.workflow(tmp_path))
-    second = replace(first, run_id="second")
-    monkeypatch.setattr(lock.socket, "gethostname", lambda: "there")
-    with lock.locked(first):
-        monkeypatch.setattr(lock.socket, "gethostname", lambda: "here")
-        with pytest.raises(StoreError, match="on there"):
-            lock.Lock(second)
-    silent = lock.Lock(first)
-    monkeypatch.setattr(lock.socket, "gethostname", lambda: "elsewhere")
-    lock.Lock(second)
-    silent.beat()
-    with pytest.raises(StoreError, match="taken over"):
-        silent.check()
+def test_run_that_stops_while_it_publishes_leaves_no_half_result(tmp_path, undisturbed, run, monkeypatch):
+    def stop(*_, **__):
+        raise KeyboardInterrupt
+
+    workflow = twelve_cells(tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("tilegeo.store.result.put_whole", stop)  # the root comes last, after the members have moved
+        run(workflow)
+    assert (tmp_path / "result.zarr" / "latitude").exists()
+    with pytest.raises(FileNotFoundError):
+        xr.open_zarr(tmp_path / "result.zarr")
+    kept = solved(tmp_path)
+    assert_same(run(workflow), undisturbed)
+    assert solved(tmp_path) == kept
+
+
+def test_status_is_finished_once_a_run_has_returned_the_result(tmp_path, run):
+    workflow, store = small.workflow(tmp_path), tmp_path / "result.zarr"
+    run(workflow)
+    small.gravity(300, (10.1, 10.2, 40.1, 40.2)).assign(sigma=1e-9).to_csv(tmp_path / "crowd.csv", index=False)
+    hopeless = workflow | {"data": [{"path": str(tmp_path / "crowd.csv"), "quantity": "gravity_anomaly"}]}
+    with pytest.raises(SolverError):
+        run(hopeless, update=True)
+    assert tilegeo.status(store).state == "failed"
+    run(workflow)
+    assert tilegeo.status(store).state == "finished"

@@ -62,7 +62,7 @@ def slurm(servers, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{servers / 'bin'}")
     with ExitStack() as stack:
         for daemon in ("slurmctld", "slurmd"):
-            stack.enter_context(started([servers / "sbin" / daemon, "-D"], folder))
+            stack.enter_context(started([servers / "bin" / daemon, "-D"], folder))
         wait_for(lambda: output_of("sinfo", "--noheader", "--format=%T") == "idle")
         yield folder / "ended.txt"
         output_of("scancel", "--user=root")

@@ -1,0 +1,37 @@
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.store.encoding import decode, digest, encode
+
+
+@dataclass
+class Inner:
+    values: np.ndarray
+    names: tuple[str, ...]
+
+
+@dataclass
+class Outer:
+    parts: list[Inner]
+    maybe: Inner | None
+    tables: dict[str, pd.DataFrame]
+    count: int = 0
+
+
+def test_nested_values_come_back_with_their_types():
+    inner, table = Inner(np.arange(6.0).reshape(2, 3), ("a", "é")), pd.DataFrame({"n": [1, 2], "name": ["x", "yz"]})
+    back = decode(encode(Outer([inner], inner, {"one": table}, np.int64(3))), Outer)
+    for one in (back.parts[0], back.maybe):
+        np.testing.assert_array_equal(one.values, inner.values)
+        assert one.names == inner.names
+    assert back.tables["one"].to_dict("list") == table.to_dict("list")
+    assert back.count == 3
+    assert decode(encode(Outer([], None, {})), Outer) == Outer([], None, {})
+
+
+def test_digest_tells_values_and_shapes_apart():
+    values = np.arange(6.0)
+    assert digest(values) == digest(values.copy())
+    assert len({digest(values), digest(values.reshape(2, 3)), digest(values + 1e-12), digest(values, "x")}) == 4
