@@ -1,4 +1,4 @@
-"""Small workflows for tests of the pipeline."""
+"""Small workflows for tests of whole runs."""
 
 import numpy as np
 import pandas as pd

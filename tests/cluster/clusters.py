@@ -3,7 +3,6 @@
 import threading
 from contextlib import contextmanager
 
-import dask
 import xarray as xr
 from distributed import LocalCluster, SchedulerPlugin
 
@@ -24,22 +23,37 @@ def assert_same(result, expected):
 def loopback_cluster(workers, **options):
     """With Dask's own settings, as a user's cluster has them. Its scheduler runs in the test's process."""
     defaults = {"threads_per_worker": 1, "memory_limit": "4GB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with dask.config.set({"distributed.worker.profile.enabled": False}):
-        with LocalCluster(n_workers=workers, **defaults | options) as cluster:
-            cluster.witness = Witness()
-            cluster.scheduler.add_plugin(cluster.witness)
-            yield cluster
+    with LocalCluster(n_workers=workers, **defaults | options) as cluster:
+        cluster.witness = Witness(cluster.scheduler)
+        cluster.scheduler.add_plugin(cluster.witness)
+        yield cluster
+
+
+def before_each_solve(folder, statement):
+    """A `preload` for workers, which runs a statement that may look at the `cell`."""
+    script = f"""
+import os, time
+from tilegeo.stages import solve
+from tilegeo.stages.common import collocating
+
+def changed(job, window, *rest):
+    cell = window.cell.name
+    {statement}
+    return collocating.collocate(job, window, *rest)
+
+solve.collocate = changed
+"""
+    (folder / "preload.py").write_text(script)
+    return [str(folder / "preload.py")]
 
 
 class Witness(SchedulerPlugin):
     """Notes what the scheduler sees. Tasks go by their name without the graph's token."""
 
-    def __init__(self):
+    def __init__(self, scheduler):
+        self.scheduler = scheduler
         self.graphs, self.most_workers = 0, 0
         self.edges, self.ran_on, self.pinned, self.erred, self.order = {}, {}, set(), set(), []
-
-    def start(self, scheduler):
-        self.scheduler = scheduler
 
     def update_graph(self, scheduler, **_):
         self.graphs += 1

@@ -1,5 +1,7 @@
 """What Dask's scheduler sees of a run."""
 
+import io
+import logging
 import re
 from urllib.request import ProxyHandler, build_opener
 
@@ -8,7 +10,14 @@ import pytest
 
 import tilegeo
 from tests import small
-from tests.cluster.clusters import CELLS, assert_same, loopback_cluster, many_cells, when_cells_are_solved
+from tests.cluster.clusters import (
+    CELLS,
+    assert_same,
+    before_each_solve,
+    loopback_cluster,
+    many_cells,
+    when_cells_are_solved,
+)
 from tilegeo.cluster.graph import CellWork, solving_graph
 from tilegeo.stages.common.budget import Budget
 from tilegeo.stages.common.rows import CellRows
@@ -17,7 +26,8 @@ from tilegeo.workflow.job import load_job
 
 
 def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_no_pinned_task(tmp_path):
-    with loopback_cluster(0) as cluster:
+    # Real cells take longer than a worker needs to start.
+    with loopback_cluster(0, preload=before_each_solve(tmp_path, "time.sleep(1)")) as cluster:
         cluster.adapt(minimum=0, maximum=3, interval="200ms")
         assert not cluster.workers
         tilegeo.run(many_cells(tmp_path) | {"covariance": {}}, scheduler=cluster, report=False)
@@ -53,11 +63,12 @@ def test_failed_cell_is_a_failed_task_for_dask_and_the_others_are_solved(tmp_pat
     assert {"solve-r1c2", "solve-r2c1", "solve-r2c2"} <= cluster.witness.ran_on.keys()
 
 
-def test_local_run_tells_where_its_dashboard_is(tmp_path, caplog, undisturbed):
-    pages = []
+def test_local_run_tells_where_its_dashboard_is(tmp_path, monkeypatch, undisturbed):
+    pages, notes = [], io.StringIO()
+    monkeypatch.setattr(logging.getLogger("tilegeo"), "handlers", [logging.StreamHandler(notes)])
 
     def visit():
-        address = re.search(r"dashboard is at (http://127\.0\.0\.1:\S+)", caplog.text)[1]
+        address = re.search(r"dashboard is at (http://127\.0\.0\.1:\S+)", notes.getvalue())[1]
         pages.append(build_opener(ProxyHandler({})).open(address, timeout=60).read().decode())
 
     result = tilegeo.run(many_cells(tmp_path), workers=1, report=False, progress=when_cells_are_solved(1, visit))

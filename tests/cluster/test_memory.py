@@ -5,13 +5,14 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client
 from hypothesis import given
 from hypothesis import strategies as st
 
 import tilegeo
 from tests import small
-from tests.cluster.clusters import assert_same, loopback_cluster, when_cells_are_solved
+from tests.cluster.clusters import assert_same, before_each_solve, loopback_cluster, when_cells_are_solved
 from tests.processes import started, worker_command
 from tilegeo.cluster.memory import shared_out
 
@@ -40,7 +41,7 @@ def test_cell_too_large_for_any_worker_is_split_and_a_larger_cluster_resumes_it_
         with pytest.raises(KeyboardInterrupt):
             tilegeo.run(crowded(tmp_path, "resumed.zarr"), scheduler=cluster, progress=when_cells_are_solved(1, stop))
     assert "split into pieces" in split.attrs["notes"]
-    assert (tilegeo.open_result(tmp_path / "result.zarr", "cells")["pieces"] >= 4).all()
+    assert (xr.open_zarr(tmp_path / "result.zarr", group="cells")["pieces"] >= 4).all()
     difference = split["height_anomaly"] - unsplit["height_anomaly"]
     assert 0 < np.abs(difference / split["height_anomaly_sigma"]).max() < 2
     assert tilegeo.status(tmp_path / "resumed.zarr").done < 4
@@ -70,24 +71,15 @@ def test_large_cells_wait_for_the_only_large_worker_while_it_is_away(tmp_path, u
 
 
 def test_cell_that_kills_its_workers_is_named_and_the_others_are_solved(tmp_path):
-    (tmp_path / "fatal.py").write_text(FATAL_CELL)
+    fatal = before_each_solve(tmp_path, "if cell == 'r2c1': os._exit(9)")
     with (
-        loopback_cluster(1, preload=[str(tmp_path / "fatal.py")]) as cluster,
+        loopback_cluster(1, preload=fatal) as cluster,
         pytest.raises(tilegeo.ClusterError, match=r"(?s)1 of 4 cells failed: r2c1.*workers died"),
     ):
         cluster.scheduler.allowed_failures = 0  # each death costs the start of a process
         tilegeo.run(small.workflow(tmp_path), scheduler=cluster)
     status = tilegeo.status(tmp_path / "result.zarr")
     assert (status.done, list(status.failures)) == (3, ["r2c1"])
-
-
-FATAL_CELL = """
-import os
-from tilegeo.stages import solve
-
-collocate = solve.collocate
-solve.collocate = lambda job, window, *rest: os._exit(9) if window.cell.name == "r2c1" else collocate(job, window, *rest)
-"""
 
 
 @given(st.integers(1, 6), st.lists(st.integers(1, 1000), max_size=8))

@@ -19,8 +19,8 @@ NO_PAUSING = {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
 """Or the worker's own watch on its memory would end a pause that the test has begun."""
 
 
-def pause(dask_worker):
-    dask_worker.status = Status.paused
+def set_status(client, worker, status):
+    client.run(lambda dask_worker: setattr(dask_worker, "status", status), workers=[worker])
 
 
 def test_paused_worker_does_not_hold_up_the_run(tmp_path, undisturbed):
@@ -29,7 +29,7 @@ def test_paused_worker_does_not_hold_up_the_run(tmp_path, undisturbed):
         with started(worker_command(cluster.scheduler_address, "--nthreads", 1), tmp_path, NO_PAUSING):
             client.wait_for_workers(2)
             (other,) = client.nthreads().keys() - {free}
-            progress = when_cells_are_solved(2, lambda: client.run(pause, workers=[other]))
+            progress = when_cells_are_solved(2, lambda: set_status(client, other, Status.paused))
             assert_same(tilegeo.run(many_cells(tmp_path), scheduler=client, progress=progress), undisturbed)
             assert cluster.scheduler.workers[other].status == Status.paused
 
@@ -87,11 +87,11 @@ def test_unfit_worker_that_joins_late_is_named_and_costs_no_work(tmp_path, undis
     shared = tmp_path / "shared"
 
     def join():
-        client.run(pause, workers=[fit])  # so that work is left when the other arrives
+        set_status(client, fit, Status.paused)  # so that work is left when the other arrives
         stack.enter_context(start(cluster.scheduler_address, tmp_path / "late", shared))
         wait_for(lambda: any(complaint in str(events) for events in client.get_events().values()))
         time.sleep(1)  # for the run to hear of it
-        client.run(lambda dask_worker: setattr(dask_worker, "status", Status.running), workers=[fit])
+        set_status(client, fit, Status.running)
 
     with ExitStack() as stack:
         cluster = stack.enter_context(loopback_cluster(1, memory_limit=0))

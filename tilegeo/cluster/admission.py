@@ -28,8 +28,11 @@ class Admission(WorkerPlugin):
     async def teardown(self, worker: Worker) -> None:
         self._watcher.cancel()
         if worker.status in (Status.running, Status.paused):
-            with suppress(OSError):
-                await worker.set_resources(**{self.resource: 0})
+            await self._offer(worker, 0)
+
+    async def _offer(self, worker: Worker, memory: int) -> None:
+        with suppress(OSError, KeyError):  # the scheduler is gone, or has just retired this worker
+            await worker.set_resources(**{self.resource: memory})
 
     async def _admit(self, worker: Worker) -> None:
         while worker.status not in (Status.running, Status.paused):
@@ -44,7 +47,7 @@ class Admission(WorkerPlugin):
             if not problem:
                 break
             await asyncio.sleep(_RECHECK_SECONDS)
-        await worker.set_resources(**{self.resource: memory})
+        await self._offer(worker, memory)
         if worker.status == Status.running:
             # The scheduler looks at tasks that fitted nowhere only when a worker starts or resumes.
             worker.status = Status.paused

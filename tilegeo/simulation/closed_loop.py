@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.system import CPU_COUNT
 
 from tilegeo.errors import InputError, StoreError
 from tilegeo.field.surface import Surface
@@ -16,6 +15,7 @@ from tilegeo.formats.icgem import write_icgem
 from tilegeo.simulation import surveys
 from tilegeo.simulation.surveys import Bounds
 from tilegeo.simulation.truth import REFERENCE_DEGREE, Truth, draw_terrain
+from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import load_job
 
 _GROUND_MARGIN, _SATELLITE_MARGIN = 1.0, 3.0
@@ -87,7 +87,7 @@ def simulate(
     _write_grids(folder / "terrain.nc", terrain.longitude, terrain.latitude, {"height": terrain.height})
     longitude, latitude = np.meshgrid(tiling.longitude, tiling.latitude)
     height = terrain.at(longitude, latitude)
-    grids = {name: truth.evaluate(name, longitude, latitude, height, CPU_COUNT) for name in _QUANTITIES}
+    grids = {name: truth.evaluate(name, longitude, latitude, height, allowed_threads()) for name in _QUANTITIES}
     _write_grids(folder / "truth.nc", tiling.longitude, tiling.latitude, grids)
     return path
 
@@ -142,7 +142,7 @@ def _observe(
     truth: Truth, table: pd.DataFrame, data: dict[str, Any], bias: float, random: np.random.Generator
 ) -> pd.DataFrame:
     longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
-    value = truth.evaluate(data["quantity"], longitude, latitude, height, CPU_COUNT)
+    value = truth.evaluate(data["quantity"], longitude, latitude, height, allowed_threads())
     value += random.normal(0, data["sigma"], len(table))
     if "track" in table:
         labels, track = np.unique(table["track"], return_inverse=True)

@@ -18,7 +18,7 @@ from fsspec.implementations.local import LocalFileSystem
 from zarr.buffer.cpu import Buffer
 
 from tilegeo.arrays import Floats, Integers
-from tilegeo.errors import InputError, StoreError
+from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
@@ -57,7 +57,9 @@ def finished_attributes(url: str) -> dict[str, Any] | None:
         is_file = filesystem.isfile(root)
     entries, work = Folder(url).entries() if not is_file else [], work_folder(url).entries()
     if is_file or (entries and "locks" not in work and (entries != [WORK] or work)):
-        raise StoreError(f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path.")
+        raise StoreConflict(
+            f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path."
+        )
     return None
 
 
