@@ -17,11 +17,28 @@ def test_nothing_released_has_gone_and_nothing_new_is_unrecorded():
     assert unrecorded == set(), "if these are meant to be public for good, run: python -m tests.promises"
 
 
+def unpacked(name, folder):
+    with tarfile.open(promises.RELEASED / f"{name}.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    return str(folder / "result.zarr")
+
+
+def test_released_result_is_returned_for_its_own_workflow_and_not_computed_again(tmp_path, run):
+    before = open_result(unpacked("format_1", tmp_path)).attrs["history"]
+    assert run(tmp_path / "workflow.toml").attrs["history"] == before
+
+
+def test_run_that_a_release_left_unfinished_starts_again_and_says_so(tmp_path, run, caplog):
+    store = unpacked("unfinished", tmp_path)
+    assert tilegeo.status(store).state == "stopped"
+    run(tmp_path / "workflow.toml")
+    assert "starts again from the beginning" in caplog.text
+    assert (tilegeo.status(store).state, tilegeo.status(store).done) == ("finished", 2)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_store_of_each_format_opens_whole(version, tmp_path):
-    with tarfile.open(promises.RELEASED / f"format_{version}.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    store = str(tmp_path / "result.zarr")
+    store = unpacked(f"format_{version}", tmp_path)
     assert tilegeo.status(store).state == "finished"
     grids, tables = open_result(store), {name: open_table(store, name) for name in ("cells", "points/check", *TABLES)}
     assert all(len(table) for table in tables.values())

@@ -30,7 +30,7 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     with loopback_cluster(0, preload=before_each_solve(tmp_path, "time.sleep(1)")) as cluster:
         cluster.adapt(minimum=0, maximum=3, interval="200ms")
         assert not cluster.workers
-        tilegeo.run(many_cells(tmp_path) | {"covariance": {}}, scheduler=cluster, report=False)
+        tilegeo.run(many_cells(tmp_path) | {"covariance": {"smoothing": 0.5}}, scheduler=cluster, report=False)
     seen = cluster.witness
     assert seen.graphs == 2
     assert seen.most_workers >= 2

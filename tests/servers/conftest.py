@@ -5,6 +5,9 @@ import socket
 from pathlib import Path
 
 import pytest
+from distributed import Client
+
+from tests.cluster.clusters import loopback_cluster
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,3 +22,10 @@ def servers():
             if name.lower().endswith("_proxy") or name.startswith("AWS_"):
                 patch.delenv(name)
         yield folder
+
+
+@pytest.fixture(scope="session")
+def client():
+    """For the local runs that results are compared with. It leaves the dashboard's usual port to the pods."""
+    with loopback_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client

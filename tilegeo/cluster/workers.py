@@ -25,6 +25,8 @@ QUIET_SECONDS = 10.0
 """A wait for workers is told to the user after so long."""
 PATIENCE_SECONDS = 60.0
 """How long a run waits for a worker's verdict, and for a good worker to return when only refused ones are left."""
+_FAREWELL_SECONDS = 5.0
+"""A worker that hangs must not keep a run from ending."""
 SCHEDULER_GONE = "The Dask scheduler is gone. Run again; the finished cells are kept."
 log = logging.getLogger("tilegeo")
 
@@ -62,7 +64,8 @@ class Workers:
     def dismiss(self) -> None:
         with suppress(Exception):  # the scheduler may be what went wrong
             if self.client.status == "running":
-                self.client.unregister_worker_plugin(self._name)
+                unregister = self.client.scheduler.unregister_worker_plugin
+                self.client.sync(unregister, name=self._name, callback_timeout=_FAREWELL_SECONDS)
 
     def make_room(self, needs: list[int]) -> None:
         """Share a local machine's memory among its workers so that each of these needs fits one."""
