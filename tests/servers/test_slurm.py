@@ -23,6 +23,7 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
 JobCompType=jobcomp/filetxt
 JobCompLoc={folder}/ended.txt
+PlugStackConfig=/dev/null
 MailProg=/bin/true
 # Jobs are plain processes, since the machine's control groups are not ours to use.
 ProctrackType=proctrack/linuxproc
@@ -53,16 +54,18 @@ def output_of(*command):
 @pytest.fixture
 def slurm(servers, tmp_path, monkeypatch):
     """Gives the file in which SLURM lists the jobs that have ended."""
-    folder = tmp_path / "slurm"
+    folder, programs = tmp_path / "slurm", servers / "slurm" / "usr"
     for name in ("state", "spool"):
         (folder / name).mkdir(parents=True)
     (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
     (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # the only one that this build has
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
-    monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{servers / 'bin'}")
+    monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{programs / 'bin'}")
     with ExitStack() as stack:
-        for daemon in ("slurmctld", "slurmd"):
-            stack.enter_context(started([servers / "bin" / daemon, "-D"], folder))
+        stack.enter_context(started([programs / "sbin/slurmctld-wlm", "-D"], folder))
+        stack.enter_context(
+            started([programs / "sbin/slurmd-wlm", "-D", "-d", programs / "sbin/slurmstepd-wlm"], folder)
+        )
         wait_for(lambda: output_of("sinfo", "--noheader", "--format=%T") == "idle")
         yield folder / "ended.txt"
         output_of("scancel", "--user=root")
