@@ -24,7 +24,7 @@ def two_workers(folder):
 
 
 def global_job(path):
-    """Up to the end of the first cell's task, in a process of its own so that its peak memory is the client's."""
+    """Up to the end of the second graph's first task, in a process of its own so that its peak memory is the client's."""
     workflow = {
         "region": {"bounds": [-180, 180, -90, 90], "spacing": "5m"},
         "data": [{"path": path, "quantity": "gravity_anomaly", "sigma": 2}],
@@ -35,9 +35,11 @@ def global_job(path):
     def progress(stage, done, total):
         if stage.startswith("Reading"):
             clock["read"] = time.perf_counter()
-        elif stage == "Estimating covariances" and done:
+        elif not done:
+            clock["cells"] = max(total, clock.get("cells", 0))
+        else:
             seconds = time.perf_counter() - clock["read"]
-            print(f"{total:,} cells planned, and the first done, {seconds:.1f} s after reading", end="")
+            print(f"{clock['cells']:,} cells submitted, and a first task done, {seconds:.1f} s after reading", end="")
             raise KeyboardInterrupt
 
     with measured() as run, measured(children=False) as client, suppress(KeyboardInterrupt):

@@ -1,4 +1,4 @@
-# 90 cells; the largest has 33,819 observations.
+# 90 cells; the largest has 33,853 observations.
 # The volume claim geodata must be ReadWriteMany, and is where these paths lie:
 #   input/mediterranean/reference.gfc
 #   input/mediterranean/terrain.nc
@@ -8,11 +8,16 @@
 #   input/mediterranean/potential.csv
 #   input/mediterranean/gradients.csv
 #   mediterranean.zarr
+# Apply these objects once. For another run, write new ones with `tilegeo deploy kubernetes`.
+# Progress:  kubectl logs --follow job/tilegeo-mediterranean-2b5e78-runner
+# Dashboard: kubectl port-forward service/tilegeo-mediterranean-2b5e78-scheduler 8787
 ---
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: tilegeo-mediterranean
+  name: tilegeo-mediterranean-2b5e78
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
 data:
   workflow.toml: |
     [region]
@@ -70,18 +75,20 @@ data:
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  name: tilegeo-mediterranean
+  name: tilegeo-mediterranean-2b5e78
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
 spec:
   podSelector:
     matchLabels:
-      dask.org/cluster-name: tilegeo-mediterranean
+      dask.org/cluster-name: tilegeo-mediterranean-2b5e78
   policyTypes:
   - Ingress
   ingress:
   - from:
     - podSelector:
         matchLabels:
-          dask.org/cluster-name: tilegeo-mediterranean
+          dask.org/cluster-name: tilegeo-mediterranean-2b5e78
     - namespaceSelector:
         matchLabels:
           kubernetes.io/metadata.name: dask-operator
@@ -89,20 +96,64 @@ spec:
         matchLabels:
           app.kubernetes.io/name: dask-kubernetes-operator
 ---
-apiVersion: kubernetes.dask.org/v1
-kind: DaskJob
+apiVersion: v1
+kind: ServiceAccount
 metadata:
-  name: tilegeo-mediterranean
+  name: tilegeo-mediterranean-2b5e78-runner
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: tilegeo-mediterranean-2b5e78-runner
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
+rules:
+- apiGroups:
+  - kubernetes.dask.org
+  resources:
+  - daskclusters
+  resourceNames:
+  - tilegeo-mediterranean-2b5e78
+  verbs:
+  - delete
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: tilegeo-mediterranean-2b5e78-runner
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: tilegeo-mediterranean-2b5e78-runner
+subjects:
+- kind: ServiceAccount
+  name: tilegeo-mediterranean-2b5e78-runner
+---
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: tilegeo-mediterranean-2b5e78
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
 spec:
-  job:
+  scheduler:
     spec:
       containers:
-      - name: runner
-        image: registry.example/tilegeo:latest
+      - name: scheduler
+        image: registry.example/tilegeo:1
         command:
-        - tilegeo
-        - run
-        - workflow.toml
+        - dask
+        - scheduler
+        - --host
+        - '[$(POD_IP)]'
+        - --port
+        - '8786'
+        - --dashboard-address
+        - 127.0.0.1:8787,scheduler:8787
         workingDir: /job
         env:
         - name: POD_IP
@@ -115,6 +166,185 @@ spec:
           value: /tmp/matplotlib
         - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
           value: 120s
+        - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+          value: '["distributed.http.health", "distributed.http.statics", "distributed.http.scheduler.info",
+            "distributed.http.scheduler.json", "distributed.http.scheduler.prometheus",
+            "distributed.http.scheduler.api"]'
+        resources:
+          requests:
+            cpu: '1'
+            memory: 1024Mi
+          limits:
+            memory: 1024Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp
+        ports:
+        - name: tcp-comm
+          containerPort: 8786
+          protocol: TCP
+        - name: http-dashboard
+          containerPort: 8787
+          protocol: TCP
+        readinessProbe:
+          httpGet:
+            port: http-dashboard
+            path: /health
+          periodSeconds: 5
+      volumes:
+      - name: scratch
+        emptyDir: {}
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile:
+          type: RuntimeDefault
+      hostname: scheduler
+    service:
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+        dask.org/component: scheduler
+      ports:
+      - name: tcp-comm
+        protocol: TCP
+        port: 8786
+        targetPort: tcp-comm
+      - name: http-dashboard
+        protocol: TCP
+        port: 8787
+        targetPort: http-dashboard
+  worker:
+    replicas: 16
+    spec:
+      containers:
+      - name: worker
+        image: registry.example/tilegeo:1
+        command:
+        - dask
+        - worker
+        - --host
+        - '[$(POD_IP)]'
+        - --no-dashboard
+        - --dashboard-address
+        - 127.0.0.1:0
+        - --nthreads
+        - '1'
+        - --memory-limit
+        - 3584MiB
+        - --name
+        - $(DASK_WORKER_NAME)
+        workingDir: /job
+        env:
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        - name: NUMBA_CACHE_DIR
+          value: /tmp/numba
+        - name: MPLCONFIGDIR
+          value: /tmp/matplotlib
+        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
+          value: 120s
+        - name: DASK_SCHEDULER_ADDRESS
+          value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
+        resources:
+          requests:
+            cpu: '1'
+            memory: 3584Mi
+          limits:
+            memory: 3584Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp
+        - name: data
+          mountPath: /job/data
+      volumes:
+      - name: scratch
+        emptyDir: {}
+      - name: data
+        persistentVolumeClaim:
+          claimName: geodata
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile:
+          type: RuntimeDefault
+---
+apiVersion: batch/v1
+kind: Job
+metadata:
+  name: tilegeo-mediterranean-2b5e78-runner
+  labels:
+    app.kubernetes.io/instance: tilegeo-mediterranean
+spec:
+  backoffLimit: 10
+  podFailurePolicy:
+    rules:
+    - action: FailJob
+      onExitCodes:
+        operator: In
+        values:
+        - 3
+    - action: Ignore
+      onPodConditions:
+      - type: DisruptionTarget
+        status: 'True'
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: tilegeo-mediterranean
+        dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+        dask.org/component: runner
+    spec:
+      containers:
+      - name: runner
+        image: registry.example/tilegeo:1
+        command:
+        - tilegeo
+        - deploy
+        - runner
+        - workflow.toml
+        - --delete
+        - /apis/kubernetes.dask.org/v1/namespaces/$(POD_NAMESPACE)/daskclusters/tilegeo-mediterranean-2b5e78
+        workingDir: /job
+        env:
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        - name: NUMBA_CACHE_DIR
+          value: /tmp/numba
+        - name: MPLCONFIGDIR
+          value: /tmp/matplotlib
+        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
+          value: 120s
+        - name: POD_NAMESPACE
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.namespace
+        - name: DASK_SCHEDULER_ADDRESS
+          value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
         resources:
           requests:
             cpu: '1'
@@ -130,21 +360,21 @@ spec:
         volumeMounts:
         - name: scratch
           mountPath: /tmp
+        - name: data
+          mountPath: /job/data
         - name: workflow
           mountPath: /job/workflow.toml
           subPath: workflow.toml
-        - name: data
-          mountPath: /job/data
       volumes:
       - name: scratch
         emptyDir: {}
-      - name: workflow
-        configMap:
-          name: tilegeo-mediterranean
       - name: data
         persistentVolumeClaim:
           claimName: geodata
-      automountServiceAccountToken: false
+      - name: workflow
+        configMap:
+          name: tilegeo-mediterranean-2b5e78
+      automountServiceAccountToken: true
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
@@ -153,150 +383,5 @@ spec:
         fsGroup: 10001
         seccompProfile:
           type: RuntimeDefault
-      restartPolicy: OnFailure
-  cluster:
-    spec:
-      scheduler:
-        spec:
-          containers:
-          - name: scheduler
-            image: registry.example/tilegeo:latest
-            command:
-            - dask
-            - scheduler
-            - --host
-            - $(POD_IP)
-            - --no-dashboard
-            - --dashboard-address
-            - $(POD_IP):8787
-            - --port
-            - '8786'
-            workingDir: /job
-            env:
-            - name: POD_IP
-              valueFrom:
-                fieldRef:
-                  fieldPath: status.podIP
-            - name: NUMBA_CACHE_DIR
-              value: /tmp/numba
-            - name: MPLCONFIGDIR
-              value: /tmp/matplotlib
-            - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
-              value: 120s
-            resources:
-              requests:
-                cpu: '1'
-                memory: 1024Mi
-              limits:
-                memory: 1024Mi
-            securityContext:
-              allowPrivilegeEscalation: false
-              readOnlyRootFilesystem: true
-              capabilities:
-                drop:
-                - ALL
-            volumeMounts:
-            - name: scratch
-              mountPath: /tmp
-            ports:
-            - name: tcp-comm
-              containerPort: 8786
-              protocol: TCP
-            - name: http-dashboard
-              containerPort: 8787
-              protocol: TCP
-            readinessProbe:
-              httpGet:
-                port: http-dashboard
-                path: /health
-              periodSeconds: 5
-          volumes:
-          - name: scratch
-            emptyDir: {}
-          automountServiceAccountToken: false
-          enableServiceLinks: false
-          securityContext:
-            runAsNonRoot: true
-            runAsUser: 10001
-            runAsGroup: 10001
-            fsGroup: 10001
-            seccompProfile:
-              type: RuntimeDefault
-        service:
-          type: ClusterIP
-          selector:
-            dask.org/cluster-name: tilegeo-mediterranean
-            dask.org/component: scheduler
-          ports:
-          - name: tcp-comm
-            protocol: TCP
-            port: 8786
-            targetPort: tcp-comm
-          - name: http-dashboard
-            protocol: TCP
-            port: 8787
-            targetPort: http-dashboard
-      worker:
-        replicas: 16
-        spec:
-          containers:
-          - name: worker
-            image: registry.example/tilegeo:latest
-            command:
-            - dask
-            - worker
-            - --host
-            - $(POD_IP)
-            - --no-dashboard
-            - --dashboard-address
-            - $(POD_IP):0
-            - --nthreads
-            - '1'
-            - --memory-limit
-            - 3584MiB
-            - --name
-            - $(DASK_WORKER_NAME)
-            workingDir: /job
-            env:
-            - name: POD_IP
-              valueFrom:
-                fieldRef:
-                  fieldPath: status.podIP
-            - name: NUMBA_CACHE_DIR
-              value: /tmp/numba
-            - name: MPLCONFIGDIR
-              value: /tmp/matplotlib
-            - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
-              value: 120s
-            resources:
-              requests:
-                cpu: '1'
-                memory: 3584Mi
-              limits:
-                memory: 3584Mi
-            securityContext:
-              allowPrivilegeEscalation: false
-              readOnlyRootFilesystem: true
-              capabilities:
-                drop:
-                - ALL
-            volumeMounts:
-            - name: scratch
-              mountPath: /tmp
-            - name: data
-              mountPath: /job/data
-          volumes:
-          - name: scratch
-            emptyDir: {}
-          - name: data
-            persistentVolumeClaim:
-              claimName: geodata
-          automountServiceAccountToken: false
-          enableServiceLinks: false
-          securityContext:
-            runAsNonRoot: true
-            runAsUser: 10001
-            runAsGroup: 10001
-            fsGroup: 10001
-            seccompProfile:
-              type: RuntimeDefault
+      serviceAccountName: tilegeo-mediterranean-2b5e78-runner
+      restartPolicy: Never
