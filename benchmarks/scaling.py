@@ -24,7 +24,7 @@ def two_workers(folder):
 
 
 def global_job(path):
-    """Up to the end of the second graph's first task, in a process of its own so that its peak memory is the client's."""
+    """Up to the second graph's first result, in a process of its own so that its peak memory is the client's."""
     workflow = {
         "region": {"bounds": [-180, 180, -90, 90], "spacing": "5m"},
         "data": [{"path": path, "quantity": "gravity_anomaly", "sigma": 2}],
