@@ -15,10 +15,12 @@ from tilegeo.stages.common.ocean import Sea
 from tilegeo.stages.common.rows import CellRows, Noise
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum
+from tilegeo.stages.common.stations import StationFit
 from tilegeo.stages.crossovers import altimetry_count, find_crossovers
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.finish import Findings
 from tilegeo.stages.first_spectrum import fit_first_spectrum
+from tilegeo.stages.ground import find_ground
 from tilegeo.stages.loess import map_by_loess
 from tilegeo.stages.noise import estimate_noise, telling_cells
 from tilegeo.stages.partition import Batch, Tally, partition
@@ -27,6 +29,7 @@ from tilegeo.stages.regional import fit_regional_spectrum
 from tilegeo.stages.sea import fit_region_sea
 from tilegeo.stages.sea_patch import cut_patch, patches_to_cut
 from tilegeo.stages.solve import solve_cell
+from tilegeo.stages.stations import fit_stations, station_cells
 from tilegeo.stages.tables import write_tables
 from tilegeo.stages.terrain import model_terrain
 from tilegeo.stages.tracks import adjust_region
@@ -38,6 +41,7 @@ SOLVING = "Solving cells"
 TITLES = {
     "background": "Reading the model and terrain",
     "partition": "Reading and reducing the data",
+    "ground": "Finding the ground",
     "terrain": "Removing the terrain",
     "noise": "Checking the noise",
     "empirical": "Estimating covariances",
@@ -47,6 +51,7 @@ TITLES = {
     "sea_patch": "Taking the geoid from the sea",
     "sea": "Fitting the sea",
     "regional": "Fitting the regional spectrum",
+    "stations": "Fitting the stations and their surveys",
     "solve": SOLVING,
     "loess": SOLVING,
     "chunk": "Blending and restoring",
@@ -85,8 +90,9 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
     graph, workflow = Graph(job), job.workflow
     planned = [one.rows for one in work]
     rows = {one.cell: one for one in planned}
-    if workflow.removes_terrain:
-        rows |= {one.cell: graph.add(model_terrain, one.cell)(one) for one in planned if one.has_data}
+    ground = graph.add(find_ground)(planned) if workflow.uses_heights else None
+    if workflow.uses_heights or workflow.removes_terrain:
+        rows = {one.cell: graph.add(model_terrain, one.cell)(one, ground or one.background) for one in planned}
     noise = graph.add(estimate_noise)([rows[one.cell] for one in telling_cells(job, planned)])
 
     covariances = {}
@@ -95,24 +101,26 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
         covariances[cell] = graph.add(estimate_covariances, cell, priority=one.priority)(rows[cell], noise)
     with_data = [covariances[one.cell] for one in planned if one.has_data]
 
-    sea = regional = None
+    sea = regional = stations = None
     if workflow.models_sea:
         first = None if workflow.covariance.fit == "fixed" else graph.add(fit_first_spectrum)(with_data)
         sea = _add_sea(graph, planned, rows, noise, covariances, first)
     if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
         regional = graph.add(fit_regional_spectrum)(with_data, sea)
+    if regional is not None and workflow.fits_stations:
+        stations = graph.add(fit_stations)([covariances[one.cell] for one in station_cells(job, planned)], regional)
 
-    solved = {one.rows.cell: _add_cell(graph, one, covariances, regional, sea) for one in work}
+    solved = {one.rows.cell: _add_cell(graph, one, covariances, regional, stations, sea) for one in work}
 
     urgent = len(work) + 1  # above all cells, so that the store fills while they are being solved
     for chunk in chunks_of(job):
         under = [solved[cell] for cell in cells_under(job, chunk)]
         graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft)
-    notes = [graph.add(write_tables)(list(solved.values()), files, draft)]
+    notes = [graph.add(write_tables)(list(solved.values()), stations, files, draft)]
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
-    return graph, Findings(noise, regional, sea, list(solved.values()), notes)
+    return graph, Findings(ground, regional, sea, list(solved.values()), notes)
 
 
 def _add_sea(
@@ -139,13 +147,14 @@ def _add_cell(
     work: CellWork,
     covariances: dict[Cell, CellCovariances],
     regional: RegionalSpectrum | None,
+    stations: StationFit | None,
     sea: Sea | None,
 ) -> SolvedCell:
     cell, memory = work.rows.cell, work.budget.memory
     if graph.job.workflow.solver.method == "loess":
         return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(covariances[cell])
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
-    return solve(covariances[cell], _neighbours(graph.job, cell, covariances), regional, sea, work.budget)
+    return solve(covariances[cell], _neighbours(graph.job, cell, covariances), regional, stations, sea, work.budget)
 
 
 def _neighbours(job: Job, cell: Cell, covariances: dict[Cell, CellCovariances]) -> list[CellCovariances]:

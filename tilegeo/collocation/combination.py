@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
 from tilegeo.collocation.spectral.solution import SpectralSolution
-from tilegeo.covariance.methods import fit_spectrum
+from tilegeo.covariance.methods import fitted_spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
@@ -97,7 +97,8 @@ def combine_grids(
             )
         )
     observations, first = Observations.concatenate(parts), _planar(inputs[0].grid, 2)[0]
-    solution = SpectralSolution(SpectralCovariance(spectrum or fit_spectrum(observations)), observations, noises)
+    spectrum = spectrum or fitted_spectrum(observations, noises)
+    solution = SpectralSolution(SpectralCovariance(spectrum), observations, noises)
     result = xr.Dataset(coords={axis: first[axis].to_numpy() for axis in first.dims})
     for name in quantities:
         quantity = quantity_named(name)

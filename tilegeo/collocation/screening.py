@@ -131,12 +131,30 @@ def plainly_wrong(observations: Observations) -> Flags:
     return wrong
 
 
-def calibration(left_out: LeftOut) -> float:
-    """The factor on predicted errors that the cross-validation asks for, beyond its own sampling error.
+def leave_tracks_out(solution: Precision, observations: Observations, members: Integers) -> Floats:
+    """Residual/sigma for a sample of the tracks of the observations `members`, each track against all other data.
+
+    Along a filtered track, each value follows from its neighbours, and leaving out single ones tests nothing. For a set
+    B of observations, the residuals are Q_BB⁻¹ w_B, and their covariance is Q_BB⁻¹.
+    """
+    tracks = [members[index] for index in indices_by_label(observations.track[members])]
+    tracks = [tracks[number] for number in np.random.default_rng(0).permutation(len(tracks))]
+    tracks = [one for one, total in zip(tracks, np.cumsum([*map(len, tracks)]), strict=True) if total <= _MOST_SUSPECTS]
+    if not tracks:
+        return np.empty(0)
+    weights, block, ratios, start = solution.weights(), solution.precision(np.concatenate(tracks)), [], 0
+    for index in tracks:
+        own = slice(start, start := start + index.size)
+        covariance = np.linalg.pinv(block[own, own], rcond=_UNTESTABLE, hermitian=True)  # a free bias has no weight
+        ratios.append(covariance @ weights[index] / np.sqrt(np.diag(covariance).clip(1e-30)))
+    return np.concatenate(ratios)
+
+
+def calibration(ratio: Floats) -> float:
+    """The factor on predicted errors that residual/sigma of a cross-validation asks for, beyond its own sampling error.
 
     It tests the short waves only, so it may lower the errors by a fifth at most.
     """
-    ratio = left_out.ratio[~left_out.is_outlier]
     if (ratio := ratio[np.isfinite(ratio)]).size < _FEWEST_TO_CALIBRATE:
         return 1.0
     log_rms = np.log(np.mean(ratio**2) + 1e-12) / 2

@@ -86,7 +86,7 @@ class Solver:
     def __init__(
         self,
         name: str,
-        covariance: SpectralCovariance,
+        covariance: Covariance,
         observations: Observations,
         targets: Points,
         *,
@@ -102,9 +102,11 @@ class Solver:
         self._observations, self._memory = observations, memory
         self.solution: Solution
         if self.name == "finite":
+            assert isinstance(covariance, SpectralCovariance)
             points = Points.concatenate([observations.points, targets])
             self._covariance = FiniteCovariance.suited_to(covariance, points, support)
         if self.name == "spectral":
+            assert isinstance(covariance, SpectralCovariance)
             self.solution = SpectralSolution(covariance, observations, noise)
             return
         if self.name != "sparse":

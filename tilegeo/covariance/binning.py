@@ -6,6 +6,7 @@ Distances are chords of the unit sphere.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,11 +44,23 @@ POINT = np.dtype(
         ("track", np.int64),
         ("correlated_sigma", float),
         ("correlation_chord", float),
+        ("error_row", np.int64),
+        # Its row in `Errors.by_lag`, or −1.
+        ("spectrum_row", np.int64),
     ]
 )
 PointRecords = NDArray[np.void]
 """One `POINT` for each observation."""
 _Point = np.record
+
+
+class Errors(NamedTuple):
+    """The covariances of errors that the points' own records do not describe."""
+
+    matrix: Floats
+    """`Observations.error_matrix`."""
+    by_lag: Floats
+    """One row for each noise spectrum, with its covariance at each of `LAG_CHORD2`."""
 
 
 def new_sums() -> Floats:
@@ -61,17 +74,25 @@ def _chord2(p: _Point, q: _Point) -> float:
 
 
 @kernel
-def _noise_covariance(p: _Point, q: _Point, chord2: float) -> float:
-    """σ_p σ_q exp(−distance/length) for two points of one track, else 0."""
-    if p.correlation_chord == 0 or p.track != q.track:
-        return 0.0
-    return p.correlated_sigma * q.correlated_sigma * math.exp(-math.sqrt(chord2) / p.correlation_chord)
-
-
-@kernel
 def _lag_below(chord2: float) -> int:
     """The position of the last of `LAG_CHORD2` that does not exceed a squared chord."""
     return min(int(math.asinh(math.sqrt(chord2) / _LAG_SCALE) / _LAG_STEP), LAG_CHORD2.size - 2)
+
+
+@kernel
+def _noise_covariance(p: _Point, q: _Point, chord2: float, errors: Errors) -> float:
+    """From an error matrix, from a noise spectrum, or σ_p σ_q exp(−distance/length) along a track."""
+    if p.error_row >= 0 and q.error_row >= 0:
+        return errors.matrix[p.error_row, q.error_row]
+    if p.track != q.track:
+        return 0.0
+    if p.spectrum_row >= 0:
+        lag, values = _lag_below(chord2), errors.by_lag[p.spectrum_row]
+        upper = (chord2 - LAG_CHORD2[lag]) / (LAG_CHORD2[lag + 1] - LAG_CHORD2[lag])
+        return values[lag] + upper * (values[lag + 1] - values[lag])
+    if p.correlation_chord == 0:
+        return 0.0
+    return p.correlated_sigma * q.correlated_sigma * math.exp(-math.sqrt(chord2) / p.correlation_chord)
 
 
 @kernel
@@ -117,7 +138,9 @@ def add_products(
 
 
 @kernel
-def add_differences(points: PointRecords, left: Integers, right: Integers, reach: float, sums: Floats) -> None:
+def add_differences(
+    points: PointRecords, left: Integers, right: Integers, reach: float, errors: Errors, sums: Floats
+) -> None:
     """Bin the variogram ½(y_p − y_q)² for the pairs p = points[left], q = points[right].
 
     The expectation is C(0) − C(pq) + ½(σ_p² + σ_q²) − D(pq), where D is the covariance of the errors.
@@ -131,14 +154,14 @@ def add_differences(points: PointRecords, left: Integers, right: Integers, reach
         row = lag // _LAGS_PER_BIN
         weight = p.weight * q.weight
         value = (p.value - q.value) ** 2 / 2
-        noise = (p.noise_variance + q.noise_variance) / 2 - _noise_covariance(p, q, chord2)
+        noise = (p.noise_variance + q.noise_variance) / 2 - _noise_covariance(p, q, chord2, errors)
         _add_term(sums, row, weight, value, noise, chord2, p, q)
         sums[row, WINDOW] += weight  # C(0)
         _add_to_window(sums, row, lag, chord2, -weight)
 
 
 @kernel
-def add_second_differences(track: PointRecords, along: Floats, reach: float, sums: Floats) -> None:
+def add_second_differences(track: PointRecords, along: Floats, reach: float, errors: Errors, sums: Floats) -> None:
     """Bin 2(y_q − a y_p − b y_r)² for triples p, q, r of a track that is sorted by its coordinate `along`.
 
     a and b interpolate linearly from p and r to q, so a bias and a tilt cancel even across gaps. The expectation is
@@ -166,8 +189,8 @@ def add_second_differences(track: PointRecords, along: Floats, reach: float, sum
 
             value = 2 * (q.value - a * p.value - b * r.value) ** 2
             noise = 2 * (q.noise_variance + a * a * p.noise_variance + b * b * r.noise_variance)
-            noise -= 4 * (a * _noise_covariance(p, q, pq) + b * _noise_covariance(q, r, qr))
-            noise += 4 * a * b * _noise_covariance(p, r, pr)
+            noise -= 4 * (a * _noise_covariance(p, q, pq, errors) + b * _noise_covariance(q, r, qr, errors))
+            noise += 4 * a * b * _noise_covariance(p, r, pr, errors)
             _add_term(sums, row, weight, value, noise, half_length2, q, q)
 
             sums[row, WINDOW] += 2 * weight * (1 + a * a + b * b)  # C(0)

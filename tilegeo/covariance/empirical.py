@@ -6,7 +6,7 @@ sums add up, so that cells pool into a region.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Literal, NamedTuple
@@ -17,6 +17,8 @@ from scipy.spatial import cKDTree
 from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.covariance import binning
 from tilegeo.covariance.binning import COUNT, NOISE, WEIGHT, WINDOW, PointRecords
+from tilegeo.covariance.legendre import legendre_series
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
 from tilegeo.field.quantities import quantity_named
@@ -107,13 +109,14 @@ def _added(one: Empirical, other: Empirical) -> Empirical:
     return replace(one, sums=one.sums + other.sums, area=one.area + other.area, points=points, mean_square=mean_square)
 
 
-def empirical_covariances(observations: Observations) -> list[Empirical]:
+def empirical_covariances(observations: Observations, noise: Mapping[int, Spectrum] | None = None) -> list[Empirical]:
     """Auto- and cross-covariances, at a cost that is bounded however many observations there are.
 
     Autocovariances are taken as variance and variogram, which at short lags are far less noisy than mean products.
     Where tracks carry a bias, only pairs on one track count; where a tilt, second differences along the track.
+    `noise` has the degree variances of further errors, by the number of their track.
     """
-    samples = _samples(observations)
+    samples = _samples(observations, noise or {})
     found = [empirical for sample in samples for empirical in _autocovariances(sample)]
     # Averaged over all azimuths, a horizontal derivative is correlated with nothing else.
     scalars = [sample for sample in samples if quantity_named(sample.channel.quantity).direction is None]
@@ -127,11 +130,12 @@ class _Sample:
     channel: Channel
     observations: Observations
     records: PointRecords
+    errors: binning.Errors
     area: float
     """In steradians."""
 
     @classmethod
-    def of(cls, channel: Channel, observations: Observations) -> "_Sample":
+    def of(cls, channel: Channel, observations: Observations, noise: Mapping[int, Spectrum]) -> "_Sample":
         points, sigma = observations.points, observations.sigma
         records = np.empty(len(observations), binning.POINT)
         records["x"], records["y"], records["z"] = points.vectors
@@ -144,7 +148,14 @@ class _Sample:
         records["track"] = observations.track
         records["correlated_sigma"] = observations.correlated_sigma
         records["correlation_chord"] = observations.correlation_chord
-        return cls(channel, observations, records, _area_covered(points.vectors))
+        records["error_row"], records["spectrum_row"] = observations.error_row, -1
+        by_lag = np.zeros((len(noise), binning.LAG_CHORD2.size))
+        for row, (track, spectrum) in enumerate(noise.items()):
+            by_lag[row] = legendre_series(spectrum.variances[None], binning.LAG_CHORD2)[0]
+            records["spectrum_row"][observations.track == track] = row
+            records["noise_variance"][observations.track == track] += by_lag[row, 0]
+        errors = binning.Errors(np.ascontiguousarray(observations.error_matrix, float), by_lag)
+        return cls(channel, observations, records, errors, _area_covered(points.vectors))
 
     @property
     def mean_square(self) -> float:
@@ -157,7 +168,7 @@ def _area_covered(vectors: Floats) -> float:
     return float(max(length * max(width, length / _NARROWEST_STRIP), 1e-12))
 
 
-def _samples(observations: Observations) -> list[_Sample]:
+def _samples(observations: Observations, noise: Mapping[int, Spectrum]) -> list[_Sample]:
     """The channels that see the gravity field."""
     samples = []
     kind = np.where(observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", ""))
@@ -167,7 +178,7 @@ def _samples(observations: Observations) -> list[_Sample]:
         for index in indices_by_label(kind[group.index]):
             members = group.index[index]
             channel = Channel(group.quantity.name, group.layer, kind[members[0]].item())
-            samples.append(_Sample.of(channel, observations[members]))
+            samples.append(_Sample.of(channel, observations[members], noise))
     return samples
 
 
@@ -204,7 +215,7 @@ def _variogram(sample: _Sample) -> Floats:
     for index in sample.observations.tracks() or [np.arange(len(sample.records))]:
         records = sample.records[index]
         for left, right in _pairs(records, records, _ALL_PAIRS):
-            binning.add_differences(records, left, right, _reach(sample.area), sums)
+            binning.add_differences(records, left, right, _reach(sample.area), sample.errors, sums)
     return sums
 
 
@@ -214,7 +225,7 @@ def _second_order_variogram(sample: _Sample) -> Floats:
     for index in sample.observations.tracks():
         along = sample.observations.along_track(index)
         order = np.argsort(along, kind="stable")
-        binning.add_second_differences(sample.records[index[order]], along[order], reach, sums)
+        binning.add_second_differences(sample.records[index[order]], along[order], reach, sample.errors, sums)
     return sums
 
 

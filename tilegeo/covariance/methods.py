@@ -1,7 +1,7 @@
 """The covariance fits behind one interface."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -66,14 +66,27 @@ def fit_spectrum(
     errors = None if error_variances is None else np.asarray(error_variances, dtype=float)
     if errors is not None and (removed_degree is None or errors.size <= removed_degree):
         raise InputError("error_variances needs removed_degree, and one value for each degree from 0 to it.")
-    empiricals = [one for one in empirical_covariances(observations) if cross_covariances or one.first == one.second]
-    patches, lowest = Patches([observations]), observations.points.height.min()
+    return fitted_spectrum(observations, {}, method, Removed(removed_degree, errors), prior, cross_covariances)
+
+
+def fitted_spectrum(
+    observations: Observations,
+    noise: Mapping[int, Spectrum],
+    method: str = "regularised",
+    removed: Removed | None = None,
+    prior: Spectrum | None = None,
+    cross_covariances: bool = True,
+) -> Spectrum:
+    """As `fit_spectrum`. `noise` has the degree variances of further errors, by the number of their track."""
+    empiricals = empirical_covariances(observations, noise)
+    empiricals = [one for one in empiricals if cross_covariances or one.first == one.second]
+    patches, lowest = Patches([observations], [noise]), observations.points.height.min()
 
     def judge(fit: Fit) -> float:
         return patches.cost(SpectralCovariance(fit.below(lowest).spectrum))
 
     with limited(1):  # its matrices are small, and its many decisions should not hang on the number of threads
-        fit = fit_region(method, empiricals, Removed(removed_degree, errors), prior, judge)
+        fit = fit_region(method, empiricals, removed or Removed(), prior, judge)
     if fit.note:
         logging.getLogger("tilegeo").warning("fit_spectrum: %s.", fit.note)
     elif not fit.is_fitted:

@@ -12,26 +12,35 @@ from tilegeo.field.observations import Observations
 def coloured_covariance(covariance: Covariance, observations: Observations) -> Matrix:
     points = observations.points
     signal = covariance.between(points, points, observations.sigma)
-    if not observations.correlated_sigma.any():
-        return signal
-    packed = [*points.vectors, observations.track, observations.correlated_sigma, observations.correlation_chord]
-    return _WithErrors(signal, observations, np.array(packed))
+    return _WithErrors(signal, CorrelatedErrors(observations)) if observations.correlated_sigma.any() else signal
+
+
+class CorrelatedErrors(Matrix):
+    def __init__(self, observations: Observations) -> None:
+        self._observations = observations
+        along = observations.track, observations.correlated_sigma, observations.correlation_chord
+        self._packed = np.array([*observations.points.vectors, *along])
+
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
+        zeros = np.zeros((self._packed[0, rows].size, self._packed[0, columns].size))
+        return np.positive(self.added_to(zeros, rows, columns), out=out)
+
+    def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
+        _add_along_track(self._packed[:, rows].copy(), self._packed[:, columns].copy(), out)
+        first, second = self._observations.error_row[rows], self._observations.error_row[columns]
+        down, across = np.flatnonzero(first >= 0), np.flatnonzero(second >= 0)
+        if down.size and across.size:
+            out[np.ix_(down, across)] += self._observations.error_matrix[np.ix_(first[down], second[across])]
+        return out
 
 
 @dataclass(frozen=True, eq=False)
 class _WithErrors(Matrix):
     signal: Matrix
-    observations: Observations
-    packed: Floats
+    errors: CorrelatedErrors
 
     def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
-        out = self.signal.block(rows, columns, out)
-        _add_along_track(self.packed[:, rows].copy(), self.packed[:, columns].copy(), out)
-        first, second = self.observations.error_row[rows], self.observations.error_row[columns]
-        down, across = np.flatnonzero(first >= 0), np.flatnonzero(second >= 0)
-        if down.size and across.size:
-            out[np.ix_(down, across)] += self.observations.error_matrix[np.ix_(first[down], second[across])]
-        return out
+        return self.errors.added_to(self.signal.block(rows, columns, out), rows, columns)
 
 
 @kernel

@@ -1,14 +1,18 @@
 """The exact likelihood on small patches of data, which tells short waves apart far better than binned covariances."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
 from tilegeo.arrays import Floats
-from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.noise import coloured_covariance
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
+from tilegeo.field.points import Points
 
-_SIZE = 400
+_COUNT, _SIZE = 4, 400
 _WIDENINGS = (1, 4)
 """Every other patch is thinned from a wider area, so that dense data show more than their noise."""
 
@@ -23,31 +27,45 @@ def contrasts(patch: Observations) -> Floats:
     return null_space(np.array(columns))
 
 
-class Patches:
-    """`count` patches, taken in turn from several sets of observations: of their lowest that see the gravity field."""
+def _further_errors(patch: Observations, spectra: Mapping[int, Spectrum]) -> Floats:
+    """What `coloured_covariance` leaves out: the white noise, and that of the noise spectra."""
+    errors = np.diag(patch.sigma**2)
+    for track, spectrum in spectra.items():
+        if (index := np.flatnonzero(patch.track == track)).size:
+            # The potential at height 0 has the factor 1, so its covariance is that of the spectrum itself.
+            level = Points.of("potential", patch.points.longitude[index], patch.points.latitude[index])
+            errors[np.ix_(index, index)] += (
+                SpectralCovariance(spectrum).between(level, level).block(slice(None), slice(None))
+            )
+    return errors
 
-    def __init__(self, sets: list[Observations], count: int = 4) -> None:
+
+class Patches:
+    """A few patches, taken in turn from several sets of observations: of their lowest that see the gravity field."""
+
+    def __init__(self, sets: list[Observations], noise: list[Mapping[int, Spectrum]] | None = None) -> None:
+        """`noise` has, for each set, the degree variances of further errors by the number of their track."""
         random, self._patches = np.random.default_rng(0), []
         seeing = [[group for group in one.points.groups if "gravity" in group.quantity.fields] for one in sets]
         layer = min((group.layer for groups in seeing for group in groups), default=0)
         pools = [
-            one[np.concatenate(indices)]
-            for one, groups in zip(sets, seeing, strict=True)
+            (one[np.concatenate(indices)], spectra)
+            for one, groups, spectra in zip(sets, seeing, noise or [{}] * len(sets), strict=True)
             if (indices := [group.index for group in groups if group.layer == layer])
         ]
-        for number in range(count if pools else 0):
-            pool = pools[number % len(pools)]
+        for number in range(_COUNT if pools else 0):
+            pool, spectra = pools[number % len(pools)]
             closeness = pool.points.vectors[:, random.integers(len(pool))] @ pool.points.vectors
             near = np.argsort(-closeness, kind="stable")[: _SIZE * _WIDENINGS[number % 2]]
             patch = pool[np.sort(random.permutation(near)[:_SIZE])]
-            self._patches.append((patch, contrasts(patch)))
-        self.lowest = min((float(patch.points.height.min()) for patch, _ in self._patches), default=0.0)
+            self._patches.append((patch, contrasts(patch), _further_errors(patch, spectra)))
+        self.lowest = min((float(patch.points.height.min()) for patch, *_ in self._patches), default=0.0)
 
     def cost(self, covariance: Covariance) -> float:
         """−2 ln likelihood, up to a constant."""
         total = 0.0
-        for patch, basis in self._patches:
-            matrix = coloured_covariance(covariance, patch).block(slice(None), slice(None)) + np.diag(patch.sigma**2)
+        for patch, basis, errors in self._patches:
+            matrix = coloured_covariance(covariance, patch).block(slice(None), slice(None)) + errors
             try:
                 factor = cho_factor(basis.T @ matrix @ basis)
             except np.linalg.LinAlgError:

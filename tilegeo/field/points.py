@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.quantities import QUANTITIES, Quantity, quantity_named
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, Quantity, quantity_named
 
 # Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one character.
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
@@ -54,6 +54,11 @@ class Points:
     quantity: Integers
     time: Floats
     """In days for the sea's time-varying part, which a point of time NaN does not have."""
+    ground: Floats
+    """Metres above sea level from which `height` counts: 0, unless the terrain's attraction has been removed.
+
+    What is left of the field then has its sources below the ground, and not below the sphere.
+    """
 
     @classmethod
     def of(
@@ -64,12 +69,11 @@ class Points:
         east, north, up, when = (np.array(array, dtype=float).ravel() for array in arrays)
         if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
             raise InputError("Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude.")
-        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))), when)
+        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))), when, 0 * up)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
-        names = ("longitude", "latitude", "height", "quantity", "time")
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
     def __len__(self) -> int:
         return self.longitude.size
@@ -81,6 +85,11 @@ class Points:
         """With the sea's heights taken for geoid heights."""
         oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[self.quantity]
         return replace(self, quantity=np.where(oceanic, QUANTITIES.index(quantity_named("geoid")), self.quantity))
+
+    @cached_property
+    def is_surface_gravity(self) -> Flags:
+        is_gravity = np.array([quantity.name in GRAVITY for quantity in QUANTITIES])
+        return is_gravity[self.quantity] & (self.height <= LAYER_TOPS[0])
 
     @cached_property
     def vectors(self) -> Floats:

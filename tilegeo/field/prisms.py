@@ -142,14 +142,21 @@ def _bilinear(grid: Floats, row: float, column: float) -> float:
 
 @kernel
 def add_near(
-    terrain: Floats, smooth: Floats, places: Floats, steps: Steps, densities: Densities, is_dry: bool, totals: Floats
+    terrain: Floats,
+    smooth: Floats,
+    places: Floats,
+    steps: Steps,
+    densities: Densities,
+    is_dry: bool,
+    bends: bool,
+    totals: Floats,
 ) -> None:
     """The masses within `PRISM_REACH` of each point, as prisms that are centred on it.
 
     `places` holds each point's row and column in the DEM, its latitude in radians and its height in metres.
 
     A DEM misses the station's own height by tens of metres, which would bury or lift it. So near a point that lies on
-    the ground, the terrain is bent to pass through it.
+    the ground, the terrain is bent to pass through it, if it `bends`.
     """
     for point in range(places.shape[0]):
         row, column, latitude, height = places[point]
@@ -163,7 +170,7 @@ def add_near(
         around = terrain[south : north + 1, west : east + 1]
         is_over_land = is_dry or (ground > 0 and height > 0)
         is_low = height - ground < _GROUND_TOLERANCE + around.max() - around.min()
-        misfit = height - ground if is_over_land and is_low else 0.0
+        misfit = height - ground if bends and is_over_land and is_low else 0.0
 
         # The prisms' edges in cells from the point, and then in metres.
         row_edges = np.minimum(np.maximum(_EDGES, south - 0.5 - row), north + 0.5 - row)

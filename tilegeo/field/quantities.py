@@ -224,6 +224,8 @@ QUANTITIES = [
     _current("north", slope="east"),
 ]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
+GRAVITY = ("gravity_anomaly", "gravity_disturbance")
+"""What a gravimeter measures. The two differ only in their longest waves."""
 
 
 def quantity_named(name: str) -> Quantity:

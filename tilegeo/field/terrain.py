@@ -1,5 +1,6 @@
 """Residual terrain modelling: the effect of the masses between a DEM and its own long waves."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +46,7 @@ class ResidualTerrain:
         self, dem: Surface, degree: int, *, rock_density: float = ROCK_DENSITY, water_density: float = WATER_DENSITY
     ) -> None:
         self._dem = dem
-        self._is_dry = water_density == 0
+        self._is_dry, self._bends = water_density == 0, True
         self._densities = Densities(land=float(rock_density), sea=float(rock_density - water_density))
         self._steps = Steps(*(float(np.radians(np.diff(axis).mean())) for axis in (dem.latitude, dem.longitude)))
         for axis in (dem.latitude, dem.longitude):
@@ -59,6 +60,12 @@ class ResidualTerrain:
         self.smooth: Floats = np.where(smooth < 0, smooth / lightness, smooth)
         """The reference surface in metres, on the DEM's nodes."""
         self._terrain = np.where(np.isnan(dem.height), self.smooth, height)
+
+    def rigid(self) -> "ResidualTerrain":
+        """The same masses, which are not bent to pass through a low point. So they suit points in the air."""
+        other = copy(self)
+        other._bends = False
+        return other
 
     def evaluate(self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Floats:
         """The effect on a quantity, in its unit, at degrees and metres; harmonic also below the reference surface."""
@@ -81,7 +88,8 @@ class ResidualTerrain:
 
         def add_batch(start: int) -> None:
             batch = slice(start, start + _POINTS_AT_ONCE)
-            prisms.add_near(self._terrain, self.smooth, places[batch], steps, densities, self._is_dry, totals[batch])
+            near = self._terrain, self.smooth, places[batch], steps, densities, self._is_dry, self._bends
+            prisms.add_near(*near, totals[batch])
             for level, cells in enumerate(levels):
                 is_coarsest = level == len(levels) - 1
                 prisms.add_far(cells, 2**level, is_coarsest, places[batch], steps, densities, totals[batch])
@@ -213,10 +221,15 @@ def _long_waves(height: Floats, latitude: Floats, steps: Steps, degree: int) -> 
     return smooth
 
 
+def plate_gradient(density: float) -> float:
+    """2πGρ: the attraction of a Bouguer plate, in mGal for each metre of its thickness."""
+    return 2 * np.pi * GRAVITATIONAL_CONSTANT * density / MILLIGAL
+
+
 def geoid_separation(anomaly: Floats, latitude: Floats, height: Floats, density: float = ROCK_DENSITY) -> Floats:
     """Geoid less height anomaly in metres: the Bouguer anomaly times the height over mean normal gravity.
 
     `anomaly` is the free-air anomaly in mGal on the surface, at `height` metres.
     """
-    bouguer = MILLIGAL * anomaly - 2 * np.pi * GRAVITATIONAL_CONSTANT * density * height
+    bouguer = MILLIGAL * (anomaly - plate_gradient(density) * height)
     return bouguer * height / normal_gravity(latitude, height / 2)

@@ -21,6 +21,8 @@ _USUAL = COORDINATES | {
     "cycle": (),
     "time": ("datetime", "timestamp"),
 }
+SURVEY_NAMES = ("agency", "campaign", "source", "layer")
+"""Of a column that tells surveys apart. A GIS writes "layer" when it merges files."""
 VALUE_NAMES = {
     "gravity_anomaly": ("anomaly", "faa", "free_air", "free_air_anomaly", "freeair", "dg", "gravity_anomaly_sa"),
     "gravity_disturbance": ("disturbance",),
@@ -56,6 +58,10 @@ class Vocabulary:
     """The label of the value column, where the user has named it."""
     takes_any_value: bool = True
     """Whether a column of unknown name may be taken for the values, if there is just one."""
+    survey: str | None = None
+    """The label of the column that is to be read as `track`, where the user has named it."""
+    finds_survey: bool = False
+    """Whether one of `SURVEY_NAMES` is read as `track`, if nothing else is."""
 
     @classmethod
     def of(cls, quantity: str | None = None, variable: str | None = None) -> "Vocabulary":
@@ -87,6 +93,7 @@ class Vocabulary:
                     f"Say which with {remedy}."
                 )
             positions[name] = position
+        positions |= self._survey_position(path, labels, has_track="track" in positions)
         if self.variable is not None and "value" not in positions:
             raise InputError(f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}.")
         # An ignored "hieght" would put every point at height 0.
@@ -99,3 +106,12 @@ class Vocabulary:
                     f"{path}: is the column {label!r} meant to be {close[0]!r}? Rename it, or set `columns`."
                 )
         return positions
+
+    def _survey_position(self, path: str, labels: Sequence[str], has_track: bool) -> dict[str, int]:
+        names = [plain(label) for label in labels]
+        if self.survey is not None:
+            if plain(self.survey) not in names:
+                raise InputError(f"{path}: no column {self.survey!r} for `survey`. It has: {', '.join(labels[:40])}.")
+            return {"track": names.index(plain(self.survey))}
+        found = [name for name in SURVEY_NAMES if name in names and self.finds_survey and not has_track]
+        return {"track": names.index(found[0])} if found else {}

@@ -75,5 +75,5 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
         residual, grids[f"{quantity}_sigma"] = np.where(defined, blend.result(), np.nan)
-        grids[quantity] = residual + background.values(quantity, longitude, latitude, height)
+        grids[quantity] = residual + background.values(quantity, longitude, latitude, height, on_ground=True)
     write_grids(draft, (chunk.rows, chunk.columns), grids)

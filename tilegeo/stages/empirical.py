@@ -3,7 +3,7 @@
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
 from tilegeo.stages.common.rows import CellRows, Noise
 from tilegeo.stages.common.spectra import CellCovariances, for_fitting
-from tilegeo.stages.common.window import grid_of, read_window
+from tilegeo.stages.common.window import coloured_noise, grid_of, read_window
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch
 from tilegeo.threads import limited
@@ -15,8 +15,11 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> CellCovarian
 
     def estimate() -> str:
         window = read_window(job, rows, noise)
-        with limited(1):
-            empiricals.save([] if window.observations is None else empirical_covariances(for_fitting(job, window)))
+        found = []
+        if window.observations is not None:
+            with limited(1):
+                found = empirical_covariances(for_fitting(job, window), coloured_noise(job, window))
+        empiricals.save(found)
         return digest(window.fingerprint, *grid_of(job, window))
 
     fingerprint = (scratch(job) / "fingerprints").file(rows.cell.name, str).find_or_compute(estimate)

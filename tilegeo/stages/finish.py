@@ -4,8 +4,8 @@ import logging
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
+from tilegeo.stages.common.background import StoredBackground
 from tilegeo.stages.common.ocean import Sea
-from tilegeo.stages.common.rows import Noise
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.spectra import RegionalSpectrum
 from tilegeo.stages.sea import sea_attributes, sea_notes
@@ -24,7 +24,7 @@ log = logging.getLogger("tilegeo")
 class Findings:
     """What the graph has found, beside what it has written into the draft."""
 
-    noise: Noise
+    ground: StoredBackground | None
     regional: RegionalSpectrum | None
     sea: Sea | None
     cells: list[SolvedCell]
@@ -41,7 +41,7 @@ def finish(job: Job, identity: Identity, plan_notes: list[str], found: Findings,
         **asdict(identity),
         **found.cells[0].rows.background.conventions,
     }
-    notes = list(found.noise.notes)
+    notes = [] if found.ground is None else list(found.ground.notes)
     if found.regional is not None:
         notes += found.regional.notes
     notes += [note for own in found.notes for note in own]

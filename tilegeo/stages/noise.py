@@ -10,19 +10,16 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import quantity_named
 from tilegeo.ocean.passes import pass_labels
-from tilegeo.stages.common.rows import PLACE, CellRows, Noise, residuals, stored_table
+from tilegeo.stages.common.rows import PLACE, CellRows, Noise, fullest_cells, residuals, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.threads import limited
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 
-_CELLS = 8
-"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest."""
-
 
 def telling_cells(job: Job, cells: list[CellRows]) -> list[CellRows]:
     """Those that `estimate_noise` reads."""
-    chosen = {rows.cell for data in _without_sigma(job) for rows in _fullest(job, data, cells)}
+    chosen = {rows.cell for data in _without_sigma(job) for rows in fullest_cells(job, data, cells)}
     return [rows for rows in cells if rows.cell in chosen]
 
 
@@ -34,15 +31,10 @@ def _without_sigma(job: Job) -> list[Data]:
     return [data for data in job.workflow.data if data.sigma is None and data.error_covariance is None]
 
 
-def _fullest(job: Job, data: Data, cells: list[CellRows]) -> list[CellRows]:
-    ranked = sorted(cells, key=lambda rows: -rows.count(job, data))
-    return [rows for rows in ranked[:_CELLS] if rows.count(job, data)]
-
-
 def _noise(job: Job, cells: list[CellRows]) -> Noise:
-    sigmas, notes = {}, []
+    sigmas, notes = {}, {}
     for data in _without_sigma(job):
-        tables = [residuals(job, rows, data, stored_table(job, rows, data)) for rows in _fullest(job, data, cells)]
+        tables = [residuals(job, rows, data, stored_table(job, rows, data)) for rows in fullest_cells(job, data, cells)]
         if not tables:
             continue
         table = pd.concat(tables).drop_duplicates(["file", "line"])
@@ -50,7 +42,7 @@ def _noise(job: Job, cells: list[CellRows]) -> Noise:
             continue
         sigmas[data.name] = _sigma_of(data, table)
         unit = quantity_named(data.signal).unit
-        notes.append(f"{data.name}: no sigma is given; the data show {sigmas[data.name]:g} {unit}.")
+        notes[data.name] = f"{data.name}: no sigma is given; the data show {sigmas[data.name]:g} {unit}."
     return Noise(sigmas, notes)
 
 

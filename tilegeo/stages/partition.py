@@ -89,15 +89,13 @@ def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
     tally = Tally(batch.folder)
     for number, (table, inside, members) in enumerate(_distributed(job, batch, background, tally)):
         name = f"{batch.folder}-{batch.number:05}-{number:05}"
-        longitude, latitude, height = table[PLACE].to_numpy()[inside].T
-        reference = np.full(len(table), np.nan)
         if isinstance(batch.source, Data):  # the terrain's effect takes longer, and is left to the cells
-            reference[inside] = background.model_values(batch.source.signal, longitude, latitude, height)
+            reference = np.full(len(table), np.nan)
+            reference[inside] = background.model_values(batch.source.signal, *table[PLACE].to_numpy()[inside].T)
             table["reference"] = reference
         else:
-            reference[inside] = background.values(batch.source.quantity, longitude, latitude, height)
-            points_folder(job, batch.source).file(name, pd.DataFrame).save(table.assign(reference=reference))
-            table = table.filter([*PLACE, "time"]).assign(position=np.arange(len(table)))
+            points_folder(job, batch.source).file(name, pd.DataFrame).save(table)
+            table = table.filter([*PLACE, "lacks_height", "time"]).assign(position=np.arange(len(table)))
         for cell, index in members.items():
             rows_folder(job, cell).file(name, pd.DataFrame).save(table.iloc[index])
     tally.notes = [job.short(note) for note in tally.notes]

@@ -9,18 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.covariance.fitting import Fit
-from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.quantities import quantity_named
 from tilegeo.stages.common.ocean import Sea
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, pooled_fit
+from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike, pooled_fit
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
 from tilegeo.threads import limited
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
-_ALIKE = 0.25
-"""The share of the variance by which an earlier spectrum may differ from a fresh fit, and still be kept."""
 _KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
 _REPLACED = "The change moves the regional spectrum, from which every cell's fit starts, so it touches all cells."
 _TOO_FEW = "The data are too few to fit a spectrum, so the prior is used and errors are rough guesses."
@@ -45,7 +42,7 @@ def _fitted(job: Job, cells: list[CellCovariances], sea: Sea | None) -> Regional
         fit = pooled_fit(job, cells, None if sea is None else sea.fit.sea)
     lasting, history = work_folder(job.store).file("regional", _EarlierFit), []
     if (earlier := lasting.find()) is not None and earlier.model_key == job.model_key:
-        if not _alike(earlier.fit, fit):
+        if earlier.fit.is_fitted != fit.is_fitted or not are_alike(earlier.fit.spectrum, fit.spectrum):
             history = [_REPLACED]
         elif not np.array_equal(earlier.fit.spectrum.variances, fit.spectrum.variances):
             fit, history = earlier.fit, [_KEPT]
@@ -59,22 +56,6 @@ def _doubts(workflow: Workflow, fit: Fit) -> list[str]:
         return [f"For the regional spectrum, {fit.note}."]
     senses_gravity = any("gravity" in quantity_named(data.signal).fields for data in workflow.data)
     return [_TOO_FEW] if senses_gravity and not fit.is_fitted else []
-
-
-def _alike(first: Fit, second: Fit) -> bool:
-    """Whether the variances of T and of gravity agree, in the sum and roughly octave by octave."""
-    size = max(first.spectrum.variances.size, second.spectrum.variances.size)
-    octave = np.log2(np.arange(size) + 1).astype(int)
-
-    def by_octave(spectrum: Spectrum, power: int) -> np.ndarray:
-        variances = spectrum.variances * spectrum.degrees**power
-        return np.bincount(octave[: variances.size], variances, octave[-1] + 1)
-
-    for power in (0, 2):
-        one, other = by_octave(first.spectrum, power), by_octave(second.spectrum, power)
-        if np.abs(one - other).sum() > _ALIKE * one.sum():
-            return False
-    return first.is_fitted == second.is_fitted
 
 
 def _guesses_long_waves(workflow: Workflow) -> bool:

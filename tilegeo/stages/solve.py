@@ -10,7 +10,7 @@ import pandas as pd
 
 from tilegeo.collocation.screening import calibration
 from tilegeo.collocation.solvers import NotConverged
-from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import InputError, SolverError
 from tilegeo.field.points import Points
@@ -19,9 +19,10 @@ from tilegeo.stages.common.budget import Budget, NeedsMoreMemory
 from tilegeo.stages.common.collocating import Collocated, collocate
 from tilegeo.stages.common.ocean import Sea, corrected, restored, whole_parameters
 from tilegeo.stages.common.solved import SolvedCell, solved_once
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum
+from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
+from tilegeo.stages.common.stations import StationFit, cell_stations
 from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import coverage_of, validation_of
+from tilegeo.stages.common.validation import coverage_of, surroundings_at, validation_of
 from tilegeo.stages.common.window import Window
 from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.threads import limited
@@ -33,12 +34,13 @@ def solve_cell(
     cell: CellCovariances,
     neighbours: list[CellCovariances],
     regional: RegionalSpectrum | None,
+    stations: StationFit | None,
     sea: Sea | None,
     budget: Budget,
 ) -> SolvedCell:
     """`neighbours` are those whose covariances join the cell's own. With a fixed spectrum there is no `regional`."""
-    inputs = [one.fingerprint for one in (*neighbours, regional, sea) if one is not None]
-    return solved_once(job, cell, inputs, lambda: _solve(job, cell, neighbours, regional, sea, budget))
+    inputs = [one.fingerprint for one in (*neighbours, regional, stations, sea) if one is not None]
+    return solved_once(job, cell, inputs, lambda: _solve(job, cell, neighbours, regional, stations, sea, budget))
 
 
 def _solve(
@@ -46,6 +48,7 @@ def _solve(
     cell: CellCovariances,
     neighbours: list[CellCovariances],
     regional: RegionalSpectrum | None,
+    stations: StationFit | None,
     sea: Sea | None,
     budget: Budget,
 ) -> CellResult:
@@ -55,28 +58,42 @@ def _solve(
     targets, surface = Targets(job, window), None if sea is None else sea.fit.sea
     with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
         first_fit = None if regional is None else regional.fit
+        if first_fit is not None and stations is not None:
+            first_fit = replace(first_fit, spectrum=stations.model.spectrum)
         spectrum = cell_spectrum(job, cell, neighbours, first_fit, surface, _lowest(window, targets.points))
-    fit, fitted = spectrum.fit, time.perf_counter()
-    covariance = SpectralCovariance(fit.spectrum, surface)
+        fit, own = spectrum.fit, None
+        if stations is not None:
+            own = cell_stations(job, window, stations, fit)
+            window, fit = own.window, replace(fit, spectrum=own.model.spectrum)
+    fit = with_floor(window.background, fit)
+    covariance = SpectralCovariance(fit.spectrum, surface) if own is None else own.covariance(fit, surface)
+    fitted = time.perf_counter()
 
-    tables = {"coverage": coverage_of(job, window)}
+    tables, blunder = {}, np.empty(0)
     outcome: dict[str, Any] = {"solver": "none", "calibration": 1.0, "note": fit.note, "pieces": 1}
     if window.observations is None:
         signal, variance, predict_seconds = np.zeros(len(targets.points)), covariance.variance(targets.points), 0.0
     else:
         found = _collocated(job, window, covariance, targets.points, budget)
-        factor = calibration(found.left_out) if job.workflow.calibrates else 1.0
+        factor = calibration(found.ratios * (1.0 if own is None else own.optimism)) if job.workflow.calibrates else 1.0
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
         note = "; ".join(filter(None, [fit.note, *found.notes]))
         outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))
         tables["covariances"] = statistics.table(fit.spectrum)
         tables["parameters"] = _labelled(window, found.parameters, sea)
-        tables |= validation_of(job, window, found.left_out)
+        tables["coverage"] = coverage_of(job, window, found.left_out.ratio / factor)
+        tables |= validation_of(job, window, found.left_out, found.weight)
+        blunder = np.where(found.left_out.is_outlier, np.nan_to_num(found.left_out.residual) ** 2, 0.0)
 
     predictions = targets.results(signal, variance)
     if sea is not None:
         predictions = {name: restored(sea, targets.quantities[name], one) for name, one in predictions.items()}
+    for folder, (source, table) in window.points.items():
+        places = Points.of(source.quantity, table["longitude"], table["latitude"])
+        predictions[folder] = np.vstack(
+            [predictions[folder], surroundings_at(window, source.quantity, places, blunder)]
+        )
     summary = {
         "no_data": window.observations is None,
         "observations": len(window.rows),
@@ -101,9 +118,7 @@ def _lowest(window: Window, targets: Points) -> float:
     return float(min(targets.height.min(initial=0), of_data))
 
 
-def _collocated(
-    job: Job, window: Window, covariance: SpectralCovariance, targets: Points, budget: Budget
-) -> Collocated:
+def _collocated(job: Job, window: Window, covariance: Covariance, targets: Points, budget: Budget) -> Collocated:
     cramped = NeedsMoreMemory(f"{window.cell} needs more memory, and will get a worker to itself.")
     try:
         found = collocate(job, window, covariance, targets, budget)

@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.errors import listed
+from tilegeo.stages.common.rows import Noise
 from tilegeo.stages.common.solved import SolvedCell
+from tilegeo.stages.common.stations import StationFit
 from tilegeo.stages.common.window import read_window
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES
@@ -16,7 +19,9 @@ _POOR_CALIBRATION = 2.0
 _CELLS_NAMED = 6
 
 
-def write_tables(job: Job, cells: list[SolvedCell], files: dict[str, list[str]], draft: Folder) -> list[str]:
+def write_tables(
+    job: Job, cells: list[SolvedCell], stations: StationFit | None, files: dict[str, list[str]], draft: Folder
+) -> list[str]:
     """`files` names those of each data set. Returns notes."""
     summaries, spectra = [], []
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
@@ -28,12 +33,15 @@ def write_tables(job: Job, cells: list[SolvedCell], files: dict[str, list[str]],
             if len(table):
                 table = _located(job, solved, table, files) if name == "outliers" else table
                 tables[name].append(table.assign(cell=cell.name))
+    if stations is not None and len(surveys := stations.surveys.query("stations > 0")):
+        tables["surveys"].append(surveys)
     summary = pd.DataFrame(summaries).set_index("cell")
     counts = pd.DataFrame({data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data})
     store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
     for name, found in tables.items():
         store.write_table(draft, name, found)
-    return _cell_notes(summary) + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"])
+    notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary)
+    return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"])
 
 
 def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]) -> pd.DataFrame:
@@ -41,6 +49,23 @@ def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[s
     found = read_window(job, solved.rows, solved.noise).rows.iloc[outliers["observation"]].reset_index(drop=True)
     names = [files[data][number] for data, number in zip(outliers["data"], found["file"], strict=True)]
     return outliers.assign(file=names, line=found["line"], observed=found["observed"])
+
+
+def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[str]:
+    """What the stations' likelihood has found replaces the first estimate of their noise."""
+    notes, offsets = dict(noise.notes), []
+    for name, own in surveys[0].groupby("data") if surveys else []:
+        least, most = own["sigma"].min(), own["sigma"].max()
+        if name in notes:
+            found = f"{most:.2g} mGal" if len(own) == 1 else f"{least:.2g} to {most:.2g} mGal in {len(own)} surveys"
+            notes[str(name)] = f"{name}: no sigma is given; the data show {found}."
+        if len(off := own[own["offset"] != 0]):
+            amounts = [f"{row.offset:+.2g} mGal" + f" in {row.survey}" * bool(row.survey) for row in off.itertuples()]
+            offsets.append(
+                f"{name}: the values are offset against those of other surveys, by {listed(amounts)}. That was taken "
+                "off. The group `surveys` has the figures."
+            )
+    return [*notes.values(), *offsets]
 
 
 def _cell_notes(summary: pd.DataFrame) -> list[str]:
@@ -73,10 +98,13 @@ def _track_notes(parameters: list[pd.DataFrame]) -> list[str]:
 def _outlier_notes(job: Job, outliers: list[pd.DataFrame]) -> list[str]:
     if not outliers:
         return []
-    treatment, notes = "removed" if job.workflow.screening.remove else "flagged, but used", []
+    notes = []
     for name, own in pd.concat(outliers).groupby("data"):
         worst = own.sort_values("ratio", key=abs, ascending=False).head(3)
         shown = "; ".join(f"{row.file}, line {row.line}" for row in worst.itertuples())
+        treatment = "removed" if job.workflow.screening.remove else "flagged, but used"
+        if not job.workflow.screening.remove and (lighter := int((own["weight"] < 1).sum())):
+            treatment = f"flagged, of which {lighter:,} got less weight"
         notes.append(
             f"{name}: {len(own):,} outlier(s) {treatment}. The worst: {shown}. All are in the group `outliers`."
         )

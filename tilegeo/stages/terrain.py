@@ -1,14 +1,21 @@
-"""The residual terrain's effect on each of a cell's observations."""
+"""The residual terrain's effect on each of a cell's observations, and their heights above the ground."""
 
 from dataclasses import replace
 
+import numpy as np
+
 from tilegeo.arrays import Floats
+from tilegeo.stages.common.background import StoredBackground
 from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 
 
-def model_terrain(job: Job, rows: CellRows) -> CellRows:
+def model_terrain(job: Job, rows: CellRows, background: StoredBackground) -> CellRows:
+    """`background` is that of the rows, with the ground if one has been found since."""
+    rows = replace(rows, background=background)
+    if not rows.has_data or (background.ground is None and not job.workflow.removes_terrain):
+        return rows
     stored = (scratch(job) / "terrain").file(rows.cell.name, dict[str, Floats])
     stored.find_or_compute(lambda: _effects(job, rows))
     return replace(rows, terrain=stored)
@@ -17,7 +24,14 @@ def model_terrain(job: Job, rows: CellRows) -> CellRows:
 def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
     background, effects = rows.background.load(job), {}
     for data in job.workflow.data:
-        if rows.count(job, data):
-            longitude, latitude, height = stored_table(job, rows, data)[PLACE].to_numpy().T
-            effects[folder_of(job, data)] = background.terrain_values(data.signal, longitude, latitude, height)
+        if not rows.count(job, data):
+            continue
+        table, folder = stored_table(job, rows, data), folder_of(job, data)
+        longitude, latitude, given = table[PLACE].to_numpy().T
+        on_ground = background.is_on_ground(folder)
+        height = background.true_heights(table, on_ground)
+        effect = background.terrain_values(data.signal, longitude, latitude, height, on_ground)
+        if (height != given).any():  # the model was removed before the ground was known
+            effect += background.model_values(data.signal, longitude, latitude, height) - table["reference"].to_numpy()
+        effects[folder] = np.array([effect, *background.draped(longitude, latitude, height, on_ground)])
     return effects

@@ -51,7 +51,7 @@ def _model_key(job: Job, identity: Identity) -> str:
     files = workflow.background_files
     if workflow.terrain is not None and workflow.terrain.reduction == "none":
         del files["dem"]  # it then gives heights only, which each cell's own fingerprint holds
-    settings = workflow.model_dump(include={"reference", "terrain", "covariance", "ocean"}, mode="json")
+    settings = workflow.model_dump(include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json")
     for section in filter(None, settings.values()):
         for key in ("dem", *files):
             section.pop(key, None)

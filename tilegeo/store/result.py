@@ -41,8 +41,21 @@ TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
     "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
-    "coverage": ("cell", "data", "longitude", "latitude"),
-    "outliers": ("cell", "data", "file", "line", "longitude", "latitude", "observed", "residual", "sigma", "ratio"),
+    "coverage": ("cell", "data", "longitude", "latitude", "ratio", "relief", "distance"),
+    "surveys": ("data", "survey", "stations", "sigma", "correlated_sigma", "offset", "offset_sigma"),
+    "outliers": (
+        "cell",
+        "data",
+        "file",
+        "line",
+        "longitude",
+        "latitude",
+        "observed",
+        "residual",
+        "sigma",
+        "ratio",
+        "weight",
+    ),
 }
 
 
@@ -77,6 +90,8 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
     if group not in (known := ["cells", *TABLES, *points]):
         raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
+    if group == "surveys" and group not in Folder(url).entries():  # a store from before there were any
+        return pd.DataFrame(columns=list(TABLES[group]))
     table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
     table = table.reset_index(drop=group != "cells")
     first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
@@ -145,6 +160,9 @@ def write_grids(draft: Folder, chunk: tuple[slice, slice], grids: Mapping[str, n
 def write_points(draft: Folder, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
     value, sigma = _described(quantity)
     described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
+    described["misfit_sigma"] = {"long_name": "expected size of observed less predicted", "units": value["units"]}
+    described["relief"] = {"long_name": "standard deviation of the heights of the nearest like data", "units": "m"}
+    described["distance"] = {"long_name": "distance to the nearest like data", "units": "km"}
     described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
     variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
     dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})

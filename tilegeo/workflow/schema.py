@@ -5,10 +5,11 @@ from datetime import date
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from tilegeo.errors import without_credentials
-from tilegeo.field.quantities import QUANTITIES, quantity_named
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.workflow.options import Angle, CovarianceOptions, Ocean, Screening, Section, SolverOptions, StationOptions
 
 if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
     OutputQuantity = str
@@ -18,22 +19,6 @@ else:
     InputQuantity = Literal[*(one.name for one in QUANTITIES if one.is_observable), "gravity"]
 DATED = tuple(one.name for one in QUANTITIES if one.is_dated)
 """Their grids have a dimension of time."""
-
-
-def _angle(value: Any) -> Any:
-    """Degrees from a number, or from text such as "2m" (arc minutes) and "30s" (arc seconds)."""
-    if not isinstance(value, str):
-        return value
-    if not (match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([dms]?)\s*", value)):
-        raise ValueError(f'{value!r} is not an angle. Write degrees (0.5), arc minutes ("2m") or arc seconds ("30s")')
-    return float(match[1]) / {"m": 60, "s": 3600}.get(match[2], 1)
-
-
-Angle = Annotated[float, BeforeValidator(_angle)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class Region(Section):
@@ -113,7 +98,11 @@ class Terrain(Section):
     dem: str = Field(description="Heights in metres, in any grid format.")
     variable: str | None = Field(None, description="The variable of the heights, where there are several.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
-    reduction: Literal["none", "rtm"] = Field("none", description='"rtm" removes and restores the residual terrain.')
+    reduction: Literal["none", "rtm"] = Field(
+        "none",
+        description='"rtm" removes and restores the residual terrain, the sea floor too. With "none" that happens only '
+        "on land, and only if the stations' heights call for it.",
+    )
     degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
     rock_density: float = Field(2670.0, gt=1500, lt=4000, description="In kg/m³.")
     water_density: float = Field(1030.0, gt=900, lt=1300, description="Of the sea, in kg/m³.")
@@ -174,6 +163,11 @@ class Data(Source):
         description="Unknowns per track and cell. Without a `track` column, altimetry is split into passes, "
         "and other files are one track each.",
     )
+    survey: str | None = Field(
+        None,
+        description="For gravity stations: the column that names each one's survey. Left out: a column named survey, "
+        "agency, campaign, source or layer, if there is one.",
+    )
     bias_sigma: float | None = Field(None, gt=0, description="A prior for the biases. Left out: they are free.")
     tilt_sigma: float | None = Field(
         None, gt=0, description="A prior for the tilts, per 100 km. Left out: they are free."
@@ -203,6 +197,18 @@ class Data(Source):
     def has_tracks(self) -> bool:
         return bool(self.parameters or self.correlated_sigma or quantity_named(self.signal).is_oceanic)
 
+    @property
+    def are_stations(self) -> bool:
+        """Whether this is gravity whose errors the user has described by no more than a sigma."""
+        is_described = self.has_tracks or self.error_covariance or self.noise_spectrum or self.stack
+        return self.signal in GRAVITY and not is_described
+
+    @model_validator(mode="after")
+    def _survey_needs_stations(self) -> Self:
+        if self.survey is not None and not self.are_stations:
+            raise ValueError("`survey` is for gravity without `parameters` and without correlated errors. Leave it out")
+        return self
+
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
         if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
@@ -229,81 +235,15 @@ class PointSet(Source):
     quantity: OutputQuantity = Field(
         description="What is predicted. With a time column, the sea is taken at those times."
     )
+    sigma: float | None = Field(
+        None,
+        ge=0,
+        description="The noise of the values. A `sigma` column goes first. With neither, that of like data nearby.",
+    )
 
     @property
     def signal(self) -> str:
         return self.quantity
-
-
-class CovarianceOptions(Section):
-    """Where the degree variances come from."""
-
-    fit: Literal["regularised", "simplex", "tscherning-rapp", "fixed"] = Field(
-        "regularised", description='Fit them per cell, or use `degree_variances` as they are ("fixed").'
-    )
-    degree_variances: str | None = Field(
-        None,
-        description="Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. For a fit, its prior.",
-    )
-    smoothing: float = Field(
-        0.0, ge=0, le=1, description="The weight of each neighbouring cell's covariances in a cell's fit."
-    )
-    calibrate: bool | None = Field(
-        None, description='Scale each cell\'s errors to its cross-validation. Left out: true, unless fit = "fixed".'
-    )
-
-    @model_validator(mode="after")
-    def _fixed_needs_file(self) -> Self:
-        if self.fit == "fixed" and self.degree_variances is None:
-            raise ValueError('fit = "fixed" needs a spectrum. Name its file in `degree_variances`')
-        return self
-
-
-class Ocean(Section):
-    """The dynamic topography. Any of the sea's quantities as output turns it on too. What is left out is fitted."""
-
-    prior: str | None = Field(None, description="A grid of mean dynamic topography in metres, to remove and restore.")
-    prior_variable: str | None = Field(None, description="Its variable, where there are several.")
-    mean_sigma: float | None = Field(None, gt=0, description="Of the mean topography, less the prior, in metres.")
-    mean_degree: float | None = Field(None, ge=2, description="Where its degree variances start to fall.")
-    varying_sigma: float | None = Field(None, ge=0, description="Of the time-varying part, in metres; 0 for none.")
-    varying_degree: float | None = Field(None, ge=2, description="Where its degree variances start to fall.")
-    correlation_days: float | None = Field(None, gt=0, description="In which its correlation falls to 1/e.")
-    depth: float | None = Field(None, ge=1e3, le=2e5, description="Of both parts' Bjerhammar sphere, in metres.")
-
-
-class Screening(Section):
-    """Each observation is compared with its prediction from all the others."""
-
-    threshold: float = Field(4.0, ge=2, description="A misfit of so many sigmas marks an outlier.")
-    remove: bool = Field(False, description="Solve without the outliers. They are listed either way.")
-
-
-class SolverOptions(Section):
-    """How each cell is solved."""
-
-    method: Literal["auto", "dense", "sparse", "finite", "spectral", "loess"] = Field(
-        "auto",
-        description='"auto" takes "dense" or "sparse" for each cell, by time and memory. "spectral" is for '
-        'grids, and "loess" smooths sea level in place of collocation.',
-    )
-    span: Angle | None = Field(None, gt=0, le=30, description="For `loess`: the half-span in degrees. Left out: 3.")
-    days: float | None = Field(None, gt=0, le=730, description="For `loess`: the half-span in time. Left out: 30.")
-    support: Angle | None = Field(
-        None, gt=0, le=180, description="For `finite`: where the taper ends. Left out: chosen from the spectrum."
-    )
-
-    @property
-    def spans(self) -> tuple[float, float]:
-        return self.span or 3.0, self.days or 30.0
-
-    @model_validator(mode="after")
-    def _support_needs_finite(self) -> Self:
-        if self.support is not None and self.method != "finite":
-            raise ValueError('`support` has no effect. Set method = "finite", or leave it out')
-        if (self.span or self.days) and self.method != "loess":
-            raise ValueError('`span` and `days` have no effect. Set method = "loess", or leave them out')
-        return self
 
 
 class Output(Section):
@@ -339,6 +279,7 @@ class Workflow(Section):
     data: list[Data] = Field(min_length=1)
     points: list[PointSet] = []
     covariance: CovarianceOptions = CovarianceOptions()  # type: ignore[call-arg]
+    stations: StationOptions = StationOptions()  # type: ignore[call-arg]
     solver: SolverOptions = SolverOptions()  # type: ignore[call-arg]
     ocean: Ocean | None = None
     screening: Screening = Screening()  # type: ignore[call-arg]
@@ -402,6 +343,22 @@ class Workflow(Section):
     @property
     def calibrates(self) -> bool:
         return self.covariance.fit != "fixed" if self.covariance.calibrate is None else self.covariance.calibrate
+
+    @property
+    def fits_stations(self) -> bool:
+        """The other solvers need one covariance for the whole cell, and white noise."""
+        is_general = self.covariance.fit != "fixed" and self.solver.method in ("auto", "dense", "sparse")
+        return is_general and any(data.are_stations for data in self.data)
+
+    @property
+    def uses_heights(self) -> bool:
+        is_possible = self.covariance.fit != "fixed" and self.solver.method != "spectral"
+        return is_possible and self.stations.heights and any(data.signal in GRAVITY for data in self.data)
+
+    @property
+    def downweights(self) -> bool:
+        is_asked = self.covariance.fit != "fixed" if self.screening.downweight is None else self.screening.downweight
+        return is_asked and self.solver.method != "spectral"
 
     def margin(self, data: Data) -> float:
         if self.solver.method == "loess":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 from scipy.spatial import cKDTree
 
@@ -11,7 +12,9 @@ from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, split
 from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
 _NOISE = 1e-6
@@ -22,6 +25,8 @@ _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
 _RANK_PER_SEA_ANCHOR = 3
 """The mean topography is smoother than the geoid, and gets so many times fewer anchors."""
+_ERROR_SPACING, _MOST_WIDENINGS = 0.5, 8
+"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if they are too many."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,27 @@ def choose_anchors(covariance: Covariance, points: Points, cloud: Cloud, sparsen
     of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
     of_sea = _sea_anchors(covariance, points, cloud, sizes.rank // _RANK_PER_SEA_ANCHOR)
     return _independent(covariance, Points.concatenate([of_potential, *of_sea]))
+
+
+def long_errors(observations: Observations, most: int) -> Floats:
+    """At most so many columns V such that V Vᵀ holds the long waves of the errors that are correlated along tracks.
+
+    They are what the errors at a few of the observations explain. Like the signal's, they reach beyond any support.
+    """
+    members = np.flatnonzero(observations.correlation_chord > 0)
+    if not members.size:
+        return np.empty((len(observations), 0))
+    side = _ERROR_SPACING * observations.correlation_chord[members]
+    for _ in range(_MOST_WIDENINGS):
+        boxes = np.vstack([np.floor(observations.points.vectors[:, members] / side), observations.track[members]])
+        _, first, counts = np.unique(boxes, axis=1, return_index=True, return_counts=True)
+        if first.size <= most:
+            break
+        side = side * 1.25
+    chosen = members[first[np.argsort(-counts, kind="stable")[:most]]]
+    columns = CorrelatedErrors(observations).block(slice(None), chosen)
+    among = columns[chosen] + _NOISE * np.diag(observations.correlated_sigma[chosen] ** 2)
+    return solve_triangular(np.linalg.cholesky(among), columns.T, lower=True).T
 
 
 def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, lift: float) -> Points:

@@ -45,10 +45,15 @@ class Sizes:
         """The number of observations that are conditioned together."""
         return self.neighbours * 2 // 3
 
+    @property
+    def error_rank(self) -> int:
+        """The most anchors that correlated errors get, on top of `rank`."""
+        return self.rank // 2
+
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""
         # V is held in the working precision, and B V and the leave-one-out's copy of it in double.
-        long_waves = ((4 if self.single else 8) + 8 + 8) * self.rank
+        long_waves = ((4 if self.single else 8) + 8 + 8) * (self.rank + self.error_rank)
         short_waves = 8 * (self.neighbours + self.box)
         square_matrices = 24 * self.rank**2 + 200 * self.neighbours**2
         return observations * (long_waves + short_waves + _PRODUCT_BYTES) + square_matrices

@@ -17,7 +17,7 @@ from tilegeo.arrays import Flags, Floats, Integers, add_rows
 from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, smallest, split
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.sparse.anchors import choose_anchors
+from tilegeo.collocation.sparse.anchors import choose_anchors, long_errors
 from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.field.observations import Observations
@@ -71,23 +71,25 @@ class TwoScales:
         self._reach = np.sqrt(sparseness)
         points = observations.points
         self._anchors = choose_anchors(covariance, points, cloud, sparseness, sizes)
-        self.rank = len(self._anchors.points)
+        errors = long_errors(observations, sizes.error_rank)
+        self._signal_rank = len(self._anchors.points)
+        self.rank = self._signal_rank + errors.shape[1]
         is_single = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
         self._type: type = np.float32 if is_single else np.float64
-        self._long = self._all_long_waves(points)
+        self._long = self._all_long_waves(points, errors)
         """V."""
         self._rows = self._condition_boxes()
         """B."""
         self._root = self._solve_normal_equations()
         """R with R Rᵀ the posterior covariance of u and x."""
 
-    def _all_long_waves(self, points: Points) -> Floats:
+    def _all_long_waves(self, points: Points, errors: Floats) -> Floats:
         anchored = self.anchored(points)
         long: Floats = np.empty((len(points), self.rank), self._type)
 
         def fill(start: int) -> None:
             rows = slice(start, start + _ROWS_AT_ONCE)
-            long[rows] = self._long_waves(anchored, rows)
+            long[rows] = np.hstack([self._long_waves(anchored, rows), errors[rows]])
 
         in_parallel(fill, range(0, len(points), _ROWS_AT_ONCE))
         return long
@@ -219,7 +221,9 @@ class TwoScales:
             vᵀv + cᵀw − |Rᵀ [Vᵀw − v, Aᵀw]|²
         """
         support = smallest(self._score(bounds), 2 * self.sizes.neighbours)
-        long, own = self._long[support], self._long_waves(anchored, tile)
+        # A target has no share in the errors' long waves.
+        own = np.pad(self._long_waves(anchored, tile), ((0, 0), (0, self.rank - self._signal_rank)))
+        long = self._long[support]
         factor = self._short_factor(support, long)
         weights = cross.block(support, tile, np.empty((support.size, tile.size), self._type))
         weights -= long @ own.T.astype(self._type)

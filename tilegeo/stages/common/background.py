@@ -6,16 +6,17 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
-from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation
+from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation, plate_gradient
 from tilegeo.formats.grids import grid_in, read_dem, surface_of
 from tilegeo.formats.icgem import read_icgem
 from tilegeo.formats.matrices import read_matrix
@@ -28,6 +29,24 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
 _ROWS_AT_ONCE = 64
+_USUAL_DEGREE = 360
+"""Where the residual terrain begins if no model is named. It is restored as it was removed, so any degree is valid."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """The terrain that the stations' gravity has been found to depend on."""
+
+    surface: Surface | None
+    """Of the masses that are removed. None where that is the DEM as it was given."""
+    density: float
+    in_the_air: list[str]
+    """The folders of the [[data]] and [[points]] entries that do not lie on it."""
+    relief: Surface
+    """Its roughness: by how many metres it changes over a kilometre."""
+    height_sigma: Surface
+    potential_sigma: Surface
+    """The error of the heights in metres, and what that does to T, in m²/s²."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +59,7 @@ class Background:
     errors: dict[str, Floats] = field(default_factory=dict)
     """By the name of their data set: its error covariance, or its noise degree variances."""
     notes: tuple[str, ...] = ()
+    ground: Ground | None = None
 
     @classmethod
     def read(cls, job: Job) -> "Background":
@@ -84,29 +104,68 @@ class Background:
         return ReferenceField(self.model, options.ellipsoid, options.zero_degree, options.w0)
 
     @cached_property
-    def _ground(self) -> Surface | None:
+    def dry_dem(self) -> Surface | None:
+        """With the sea at 0."""
         if self.dem is None or self.workflow.terrain is None or self.workflow.terrain.below_zero == "land":
             return self.dem
         return replace(self.dem, height=self.dem.height.clip(0))
 
+    @property
+    def rock_density(self) -> float:
+        """As stated. That of the masses which are removed may have been estimated."""
+        return ROCK_DENSITY if self.workflow.terrain is None else self.workflow.terrain.rock_density
+
+    @property
+    def terrain_degree(self) -> int:
+        """Beyond which the terrain is residual."""
+        options = self.workflow.terrain
+        return (options and options.degree) or (self.model and self.model.max_degree) or _USUAL_DEGREE
+
     @cached_property
     def _terrain(self) -> ResidualTerrain | None:
-        if self.dem is None or (options := self.workflow.terrain) is None or options.reduction == "none":
+        options, ground, degree = self.workflow.terrain, self.ground, self.terrain_degree
+        density = self.rock_density if ground is None else ground.density
+        if ground is not None and ground.surface is not None:
+            return ResidualTerrain(ground.surface, degree, rock_density=density, water_density=0.0).rigid()
+        if self.dem is None or options is None or options.reduction == "none":
             return None
         water = options.water_density if options.below_zero == "sea" else 0.0
-        degree = options.degree or self.removed.degree or 0
-        return ResidualTerrain(self.dem, degree, rock_density=options.rock_density, water_density=water)
+        terrain = ResidualTerrain(self.dem, degree, rock_density=density, water_density=water)
+        return terrain if ground is None else terrain.rigid()
 
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
         """Of the surface on which grids are predicted, in metres."""
-        if self._ground is None or not longitude.size:
-            return np.zeros(longitude.shape)
-        return self._ground.at(longitude, latitude)
+        if self.dry_dem is not None and longitude.size:
+            return self.dry_dem.at(longitude, latitude)
+        return self._top_of_masses(longitude, latitude)
 
-    def values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+    def _top_of_masses(self, longitude: Floats, latitude: Floats) -> Floats:
+        surface = None if self.ground is None else self.ground.surface or self.dry_dem
+        if surface is None or not longitude.size:
+            return np.zeros(longitude.shape)
+        return surface.at(longitude, latitude, extended=True)
+
+    def is_on_ground(self, folder: str) -> bool:
+        return self.ground is not None and folder not in self.ground.in_the_air
+
+    def true_heights(self, table: pd.DataFrame, on_ground: bool) -> Floats:
+        """Rows without a height lie on the ground, once that is known."""
+        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
+        if not on_ground or not table["lacks_height"].any():
+            return height
+        return np.where(table["lacks_height"], self._top_of_masses(longitude, latitude), height)
+
+    def draped(self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> tuple[Floats, Floats]:
+        """`height` and `ground`, as `Points` has them."""
+        if self.ground is None:
+            return height, np.zeros(height.shape)
+        ground = height if on_ground else np.minimum(height, self._top_of_masses(longitude, latitude))
+        return height - ground, ground
+
+    def values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> Floats:
         """All that is removed and restored."""
         place = longitude, latitude, height
-        return self.model_values(quantity, *place) + self.terrain_values(quantity, *place)
+        return self.model_values(quantity, *place) + self.terrain_values(quantity, *place, on_ground)
 
     def model_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
         def evaluate(name: str, *place: Floats) -> Floats:
@@ -114,16 +173,22 @@ class Background:
                 return np.zeros(place[0].shape)
             return self.reference.evaluate(name, *place, threads=allowed_threads())
 
-        density = ROCK_DENSITY if self.workflow.terrain is None else self.workflow.terrain.rock_density
-        values = _on_surface(evaluate, density, quantity, longitude, latitude, height)
+        values = _on_surface(evaluate, self.rock_density, quantity, longitude, latitude, height)
         if self.topography is not None and "mean" in quantity_named(quantity).fields:
             values = values + prior_values(self.topography, quantity, longitude, latitude)
         return values
 
-    def terrain_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+    def terrain_values(
+        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
+    ) -> Floats:
+        """No grid passes through every station. So gravity is taken on the grid, plus a plate up or down to the station."""
         if self._terrain is None:
             return np.zeros(longitude.shape)
-        return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, height)
+        if self.ground is None or not on_ground:
+            return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, height)
+        top = self._top_of_masses(longitude, latitude)
+        plate = plate_gradient(self.ground.density) * (height - top) * (quantity in GRAVITY)
+        return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, top) + plate
 
     @property
     def removed(self) -> Removed:
@@ -175,19 +240,23 @@ class StoredBackground:
     arrays: Stored[BackgroundArrays]
     conventions: dict[str, Any]
     notes: list[str]
+    ground: Stored[Ground] | None = None
+    ground_fingerprint: str = ""
 
     def load(self, job: Job) -> Background:
-        return _loaded(_Request(job.run_id, self.arrays, job.workflow))
+        return _loaded(_Request(job.run_id, self.arrays, self.ground, job.workflow))
 
 
 @dataclass(frozen=True)
 class _Request:
     run_id: str
     arrays: Stored[BackgroundArrays]
+    ground: Stored[Ground] | None
     workflow: Workflow = field(compare=False)
 
 
 @lru_cache(maxsize=1)
 def _loaded(request: _Request) -> Background:
     """Kept in memory for the worker's next task of the same run."""
-    return Background(request.workflow, **vars(request.arrays.load()))
+    ground = None if request.ground is None else request.ground.load()
+    return Background(request.workflow, **vars(request.arrays.load()), ground=ground)

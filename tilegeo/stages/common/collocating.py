@@ -7,18 +7,20 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats, Integers
-from tilegeo.collocation.combination import split_noise
-from tilegeo.collocation.screening import LeftOut, leave_one_out
+from tilegeo.collocation.screening import LeftOut, leave_one_out, leave_tracks_out
 from tilegeo.collocation.solvers import Solver
-from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.model import Covariance
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.stages.common.budget import Budget
+from tilegeo.stages.common.ocean import at_sea
 from tilegeo.stages.common.solved import Blend
 from tilegeo.stages.common.splitting import Piece, split_cell
-from tilegeo.stages.common.window import Window
+from tilegeo.stages.common.window import Window, coloured_noise
 from tilegeo.workflow.job import Job
 
+_GROSS = 1.5
+"""In thresholds. An outlier within this pulls its neighbours by a few sigmas at most, which is not worth a second solve."""
 _SPLIT = (
     "the observations were too many for one solve here, so the cell was split into pieces that were blended. "
     'A larger worker, smaller cells or solver.method = "auto" may avoid that'
@@ -31,6 +33,10 @@ class Collocated:
     variance: Floats
     """Of the signal's error."""
     left_out: LeftOut
+    blunder: Floats
+    """The variance that each observation got as a gross error; infinite if it was removed."""
+    ratios: Floats
+    """Residual/sigma of the sound observations, for calibration. At sea, whole passes are left out."""
     parameters: pd.DataFrame
     solver: str
     details: dict[str, float]
@@ -40,23 +46,27 @@ class Collocated:
     pieces: int = 1
 
     @property
+    def weight(self) -> Floats:
+        """The share of its pull that each observation has kept."""
+        return np.where(self.blunder > 0, 1 / (1 + self.blunder / self.left_out.sigma**2), 1.0)
+
+    @property
     def notes(self) -> list[str]:
         return [note for note in (self.doubt, _SPLIT * (self.pieces > 1)) if note]
 
 
-def collocate(job: Job, window: Window, covariance: SpectralCovariance, targets: Points, budget: Budget) -> Collocated:
+def collocate(job: Job, window: Window, covariance: Covariance, targets: Points, budget: Budget) -> Collocated:
     observations = window.observations
     assert observations is not None
-    sets = window.rows["data"].to_numpy()
+    sets, everything = window.rows["data"].to_numpy(), np.arange(len(observations))
     if not budget.may_split or budget.fits(len(observations), len(targets)):
-        return _at_once(job, window, covariance, observations, sets, targets, budget)
+        return _at_once(job, window, covariance, everything, targets, budget)
     blend, solved = Blend.empty(len(targets)), []
     pieces = split_cell(job, window.cell, observations.points, sets, targets, budget)
     for piece in pieces:
         own = targets[piece.targets]
         if piece.observations.size:
-            data = observations[piece.observations]
-            found = _at_once(job, window, covariance, data, sets[piece.observations], own, budget)
+            found = _at_once(job, window, covariance, piece.observations, own, budget)
             signal, variance = found.signal, found.variance
             solved.append((piece, found))
         else:
@@ -65,11 +75,14 @@ def collocate(job: Job, window: Window, covariance: SpectralCovariance, targets:
     signal, sigma = blend.result()
     parameters = pd.concat([found.parameters for _, found in solved]).sort_values("observations", kind="stable")
     _, fullest = max(solved, key=lambda pair: pair[0].observations.size)
+    left_out, blunder = _joined_screening(observations, solved)
     return replace(
         fullest,
         signal=signal,
         variance=sigma**2,
-        left_out=_joined_left_out(observations, solved),
+        left_out=left_out,
+        blunder=blunder,
+        ratios=np.concatenate([found.ratios for _, found in solved]),
         # Each track's parameters come from the piece that sees most of it.
         parameters=parameters.groupby(["track", "parameter"]).tail(1).sort_values("track").reset_index(drop=True),
         doubt=next((found.doubt for _, found in solved if found.doubt), ""),
@@ -79,41 +92,62 @@ def collocate(job: Job, window: Window, covariance: SpectralCovariance, targets:
 
 
 def _at_once(
-    job: Job,
-    window: Window,
-    covariance: SpectralCovariance,
-    observations: Observations,
-    sets: Integers,
-    targets: Points,
-    budget: Budget,
+    job: Job, window: Window, covariance: Covariance, index: Integers, targets: Points, budget: Budget
 ) -> Collocated:
-    """Solve, cross-validate and predict. Where outliers are to be removed, solve again without them."""
-    errors, screening = window.background.errors, job.workflow.screening
-    coloured = {one.name: split_noise(errors[one.name])[1] for one in job.workflow.data if one.noise_spectrum}
-    noise = {track: spectrum for track, name in enumerate(window.tracks["data"]) if (spectrum := coloured.get(name))}
+    """Solve with the observations `index`, cross-validate and predict. Where outliers call for it, solve again."""
+    assert window.observations is not None
+    observations, rows = window.observations[index], window.rows.iloc[index]
+    noise, screening = coloured_noise(job, window), job.workflow.screening
 
-    def solved(data: Observations) -> Solver:
+    def solved(blunder: Floats) -> Solver:
+        data = replace(observations, sigma=np.sqrt(observations.sigma**2 + blunder))[np.flatnonzero(blunder < np.inf)]
         support = job.workflow.solver.support
         return Solver(budget.solver, covariance, data, targets, support=support, memory=budget.memory, noise=noise)
 
-    solver = solved(observations)
-    left_out = leave_one_out(solver.solution, observations, sets, screening.threshold)
-    if screening.remove and left_out.is_outlier.any() and not left_out.is_outlier.all():
+    blunder = rows["blunder"].to_numpy()
+    solver = solved(blunder)
+    found = leave_one_out(solver.solution, observations, rows["data"].to_numpy(), screening.threshold)
+    # A known blunder is listed with the sigma that it would have had if it were sound.
+    sound_sigma = np.sqrt(np.maximum(found.sigma**2 - blunder, observations.sigma**2 * (blunder > 0)))
+    left_out = LeftOut(found.residual, sound_sigma, found.is_outlier | (blunder > 0))
+    is_pass = at_sea(observations) & job.workflow.models_sea & job.workflow.calibrates
+    of_passes = leave_tracks_out(solver.solution, observations, np.flatnonzero(is_pass & ~left_out.is_outlier))
+    ratios = np.concatenate([left_out.ratio[~left_out.is_outlier & ~is_pass], of_passes])
+    if (further := _further_blunders(job, found, left_out)) is not None:
         del solver  # not two in memory
-        solver = solved(observations[np.flatnonzero(~left_out.is_outlier)])
+        solver = solved(blunder := blunder + further)
     start = time.perf_counter()
     signal, variance = solver.predict(targets)
     seconds, solution = time.perf_counter() - start, solver.solution
     return Collocated(
-        signal, variance, left_out, solution.parameters, solver.name, solution.details, solver.note, seconds
+        signal,
+        variance,
+        left_out,
+        blunder,
+        ratios,
+        solution.parameters,
+        solver.name,
+        solution.details,
+        solver.note,
+        seconds,
     )
 
 
-def _joined_left_out(observations: Observations, solved: list[tuple[Piece, Collocated]]) -> LeftOut:
+def _further_blunders(job: Job, new: LeftOut, known: LeftOut) -> Floats | None:
+    """The variances for a second solve, or None if none is needed. `new` holds what the first solve has found."""
+    threshold = job.workflow.screening.threshold
+    if job.workflow.screening.remove:
+        return np.where(known.is_outlier, np.inf, 0.0) if 0 < known.is_outlier.mean() < 1 else None
+    if not job.workflow.downweights or not (np.abs(new.ratio[new.is_outlier]) > _GROSS * threshold).any():
+        return None
+    return np.where(new.is_outlier, new.residual**2 - (threshold * new.sigma) ** 2, 0.0).clip(0)
+
+
+def _joined_screening(observations: Observations, solved: list[tuple[Piece, Collocated]]) -> tuple[LeftOut, Floats]:
     """Each observation as judged by the piece in which it lies deepest."""
     count = len(observations)
     joined = LeftOut(np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, bool))
-    nearest = np.full(count, np.inf)
+    nearest, blunder = np.full(count, np.inf), np.zeros(count)
     for piece, found in solved:
         beyond = piece.box.beyond(observations.points[piece.observations])
         is_deeper = beyond < nearest[piece.observations]
@@ -122,4 +156,5 @@ def _joined_left_out(observations: Observations, solved: list[tuple[Piece, Collo
         joined.residual[rows] = found.left_out.residual[is_deeper]
         joined.sigma[rows] = found.left_out.sigma[is_deeper]
         joined.is_outlier[rows] = found.left_out.is_outlier[is_deeper]
-    return joined
+        blunder[rows] = found.blunder[is_deeper]
+    return joined, blunder

@@ -15,6 +15,8 @@ from tilegeo.workflow.schema import Data, PointSet
 from tilegeo.workflow.tiling import Cell
 
 PLACE = ["longitude", "latitude", "height"]
+_TELLING_CELLS = 8
+"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest."""
 Item = TypeVar("Item")
 
 
@@ -27,7 +29,7 @@ class CellRows:
     """By the folder of each [[data]] or [[points]] entry that has rows here."""
     background: StoredBackground
     terrain: Stored[dict[str, Floats]] | None = None
-    """The residual terrain's effect on each observation, by folder."""
+    """By folder, three rows: the terrain's effect on each observation, and `height` and `ground` as in `Points`."""
 
     @property
     def total(self) -> int:
@@ -45,7 +47,7 @@ class CellRows:
 class Noise:
     sigmas: dict[str, float]
     """By the name of each data set that states none."""
-    notes: list[str]
+    notes: dict[str, str]
 
 
 def folder_of(job: Job, source: Data | PointSet) -> str:
@@ -88,18 +90,30 @@ def stored_tables(job: Job, rows: CellRows) -> dict[str, pd.DataFrame]:
 
 
 def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
-    """With the reference model and the terrain removed, and rows that repeat another exactly left out."""
-    value = table["value"] - table["reference"]
+    """With the reference model and the terrain removed, and rows that repeat another exactly left out.
+
+    `height` then counts from `ground`.
+    """
+    effect, height, ground = 0.0, table["height"], 0.0
     if rows.terrain is not None:
-        value = value - rows.terrain.load()[folder_of(job, data)]
+        effect, height, ground = rows.terrain.load()[folder_of(job, data)]
     around = (table["longitude"] % 360).round(9) % 360
-    repeats = as_given(table).assign(longitude=around).duplicated()
-    return table.assign(value=value, observed=table["value"], around=around)[~repeats]
+    compared = as_given(table).assign(longitude=around)
+    if not data.has_tracks:  # a station that two agencies list is still one measurement
+        compared = compared.drop(columns="track", errors="ignore")
+    value = table["value"] - table["reference"] - effect
+    table = table.assign(value=value, observed=table["value"], around=around, height=height, ground=ground)
+    return table[~compared.duplicated()]
 
 
 def as_given(table: pd.DataFrame) -> pd.DataFrame:
     """Without the columns that change when another row does."""
     return table.drop(columns=["reference", "position", "file", "line"], errors="ignore")
+
+
+def fullest_cells(job: Job, source: Data | PointSet, cells: list[CellRows]) -> list[CellRows]:
+    ranked = sorted(cells, key=lambda rows: -rows.count(job, source))
+    return [rows for rows in ranked[:_TELLING_CELLS] if rows.count(job, source)]
 
 
 def ample_sample(cells: Sequence[Item], counts: Sequence[int], size: int) -> list[Item]:

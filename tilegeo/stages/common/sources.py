@@ -40,9 +40,16 @@ def read_rows(
     quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
     needs_time = quantity.is_oceanic or (data is not None and "tilt" in data.parameters)
     tracked = data is not None and data.has_tracks
-    wanted = {"sigma": data and data.error_covariance is None, "track": tracked, "cycle": tracked, "time": needs_time}
+    surveyed = data is not None and data.are_stations and job.workflow.fits_stations and job.workflow.stations.surveys
+    has_sigmas = data is None or data.error_covariance is None
+    wanted = {"sigma": has_sigmas, "track": tracked or surveyed, "cycle": tracked, "time": needs_time}
     skip = [name for name, needed in wanted.items() if not needed]
-    vocabulary = replace(Vocabulary.of(source.quantity, source.variable), takes_any_value=data is not None)
+    vocabulary = replace(
+        Vocabulary.of(source.quantity, source.variable),
+        takes_any_value=data is not None,
+        survey=None if data is None else data.survey,
+        finds_survey=surveyed,
+    )
     reader = open_table(path, source.columns, vocabulary, skip, source.quantity)
     notes.extend(reader.notes)
     _check_columns(job, source, reader, notes)
@@ -59,9 +66,11 @@ def read_rows(
         elif "value" in table:
             problem = f"is impossible for a {quantity.long_name} in {quantity.unit}. Check the unit and the column."
             reader.refuse(table, "value", table["value"].abs() > quantity.limit, problem)
+        if source.sigma is not None:
+            table["sigma"] = table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
+        if surveyed:
+            table["track"] = table["track"].fillna("") if "track" in table else ""
         if data is not None:
-            if data.sigma is not None:
-                table["sigma"] = table["sigma"].fillna(data.sigma) if "sigma" in table else data.sigma
             if data.noise_spectrum is not None:
                 table["sigma"] = split_noise(background.errors[data.name])[0]
             if data.error_covariance is not None:
@@ -73,10 +82,13 @@ def read_rows(
             if "sigma" in table:
                 reader.refuse(table, "sigma", table["sigma"] <= 0, "is not positive. Give the row's true noise.")
         else:
-            for name in table.columns.drop("value", errors="ignore"):
+            if "sigma" in table:
+                reader.refuse(table, "sigma", table["sigma"] < 0, "is negative. Give the point's true noise, or NaN.")
+            for name in table.columns.drop(["value", "sigma"], errors="ignore"):
                 reader.refuse(
                     table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
                 )
+        table["lacks_height"] = "height" not in table and source.height is None
         if "height" not in table:
             table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
         if quantity.is_oceanic:

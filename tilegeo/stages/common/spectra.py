@@ -13,14 +13,18 @@ from tilegeo.covariance.methods import fit_region, fit_with
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.patches import Patches
 from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.ocean.likelihood import less_sea
+from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.rows import CellRows, Noise, ample_sample
-from tilegeo.stages.common.window import Window, read_window
+from tilegeo.stages.common.window import Window, coloured_noise, read_window
 from tilegeo.store.work import Stored
 from tilegeo.workflow.job import Job
 
+_ALIKE = 0.25
+"""The share of the variance by which an earlier spectrum may differ from a fresh fit, and still be kept."""
 _JUDGING_CELLS = 4
 """The likelihood of patches from so many cells chooses among the region's candidate fits."""
 
@@ -73,13 +77,41 @@ def pooled_fit(job: Job, cells: list[CellCovariances], sea: SeaSurface | None) -
     @cache
     def patches() -> Patches:
         chosen = ample_sample(cells, [cell.rows.total for cell in cells], _JUDGING_CELLS)
-        return Patches([for_fitting(job, cell.window(job)) for cell in chosen])
+        windows = [cell.window(job) for cell in chosen]
+        return Patches([for_fitting(job, one) for one in windows], [coloured_noise(job, one) for one in windows])
 
     def judge(fit: Fit) -> float:
         return patches().cost(SpectralCovariance(fit.below(patches().lowest).spectrum, sea))
 
     method = job.workflow.covariance.fit
-    return fit_region(method, less_sea(pooled, sea), background.removed, background.spectrum, judge)
+    fit = fit_region(method, less_sea(pooled, sea), background.removed, background.spectrum, judge)
+    return with_floor(background, fit)
+
+
+def are_alike(first: Spectrum, second: Spectrum) -> bool:
+    """Whether the variances of T and of gravity agree, in the sum and roughly octave by octave."""
+    size = max(first.variances.size, second.variances.size)
+    octave = np.log2(np.arange(size) + 1).astype(int)
+
+    def by_octave(spectrum: Spectrum, power: int) -> np.ndarray:
+        variances = spectrum.variances * spectrum.degrees**power
+        return np.bincount(octave[: variances.size], variances, octave[-1] + 1)
+
+    for power in (0, 2):
+        one, other = by_octave(first, power), by_octave(second, power)
+        if np.abs(one - other).sum() > _ALIKE * one.sum():
+            return False
+    return True
+
+
+def with_floor(background: Background, fit: Fit) -> Fit:
+    """A window hardly sees the model's long waves, so it has no ground to call them better than their makers do."""
+    options, stated = background.workflow.covariance, background.removed.error_variances
+    if stated is None or not options.floor or options.degree_variances is not None:
+        return fit
+    variances, low = fit.spectrum.variances.copy(), slice(2, stated.size)
+    variances[low] = np.maximum(variances[low], stated[low])
+    return replace(fit, spectrum=Spectrum(variances))
 
 
 def _unshared_area(job: Job, cells_with_data: int) -> float:

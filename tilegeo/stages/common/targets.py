@@ -1,6 +1,6 @@
 """What a cell predicts: grids and points, each from the solver's own quantities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from tilegeo.field.points import Points
 from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.stages.common.rows import PLACE
+from tilegeo.stages.common.terrain_errors import terrain_variance
 from tilegeo.stages.common.window import Window, grid_of
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
@@ -37,38 +38,56 @@ class _Term:
 class Targets:
     def __init__(self, job: Job, window: Window) -> None:
         self._terms: list[_Term] = []
-        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._background = background = window.background
+        self._further_variance: dict[str, Floats] = {}
         self.quantities: dict[str, str] = {}
         longitude, latitude, height = grid_of(job, window)
         for quantity in job.workflow.output.quantities:
             time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
-            self._add(quantity, quantity, longitude, latitude, height, time)
+            self._add(quantity, quantity, (longitude, latitude, height, time), on_ground=True, lacks_height=True)
         for folder, (source, table) in window.points.items():
-            longitude, latitude, height = table[PLACE].to_numpy().T
-            self._add(folder, source.quantity, longitude, latitude, height, np.asarray(table.get("time", np.nan)))
+            on_ground = background.is_on_ground(folder)
+            longitude, latitude, _ = table[PLACE].to_numpy().T
+            place = (
+                longitude,
+                latitude,
+                background.true_heights(table, on_ground),
+                np.asarray(table.get("time", np.nan)),
+            )
+            self._add(folder, source.quantity, place, on_ground, table["lacks_height"].to_numpy())
         self.points = Points.concatenate([term.points for term in self._terms])
 
-    def _add(self, name: str, quantity: str, *place: Floats) -> None:
-        self._shapes[name], self.quantities[name] = np.broadcast(*place).shape, quantity
+    def _add(
+        self, name: str, quantity: str, place: tuple[Floats, ...], on_ground: bool, lacks_height: Flags | bool
+    ) -> None:
+        self.quantities[name] = quantity
         longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
+        variance = terrain_variance(self._background, quantity, longitude, latitude, height, lacks_height)
+        self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
+        above, ground = self._background.draped(longitude, latitude, height, on_ground)
+
+        def add_term(quantity: str, index: Integers, factor: Floats | float) -> None:
+            level = 0.0 if quantity_named(quantity).at_sea_level else above[index]
+            points = Points.of(quantity, longitude[index], latitude[index], level, time[index])
+            self._terms.append(_Term(name, index, factor, replace(points, ground=ground[index])))
+
         index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid=name == quantity))
         if quantity == "geoid" and (land := np.flatnonzero(height)).size:
             # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
-            factor = MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)
-            anomalies = Points.of("gravity_anomaly", longitude[land], latitude[land], height[land])
-            self._terms.append(_Term(name, land, factor, anomalies))
+            add_term(
+                "gravity_anomaly", land, MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)
+            )
             quantity = "height_anomaly"
-        level = 0.0 if quantity_named(quantity).at_sea_level else height[index]
-        self._terms.append(
-            _Term(name, index, 1.0, Points.of(quantity, longitude[index], latitude[index], level, time[index]))
-        )
+        add_term(quantity, index, 1.0)
 
     def results(self, signal: Floats, variance: Floats) -> dict[str, Floats]:
         """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
-        totals, start = {name: np.zeros((2, int(np.prod(shape)))) for name, shape in self._shapes.items()}, 0
+        totals = {name: np.array([0 * one.ravel(), one.ravel()]) for name, one in self._further_variance.items()}
+        start = 0
         for term in self._terms:
             part = slice(start, start := start + term.index.size)
             totals[term.name][:, term.index] += term.factor * signal[part], term.factor**2 * variance[part]
         return {
-            name: np.array([one[0], np.sqrt(one[1])]).reshape(2, *self._shapes[name]) for name, one in totals.items()
+            name: np.array([value, np.sqrt(square)]).reshape(2, *self._further_variance[name].shape)
+            for name, (value, square) in totals.items()
         }

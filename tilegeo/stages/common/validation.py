@@ -1,46 +1,99 @@
-"""How well a cell agrees with its own data left out, and where those data lie."""
+"""How well a cell agrees with its own data left out, where those data lie, and what they say of new measurements."""
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.screening import LeftOut
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
 from tilegeo.stages.common.window import Window
 from tilegeo.workflow.job import Job
 
 _PLACES = 40_000
 """Of each data set, in the whole region."""
+_FOR_RELIEF, _FOR_NOISE, _FOR_BLUNDERS = 12, 12, 400
+"""So many of the nearest observations tell each. Blunders are rare, so it takes many to tell their rate."""
+SURROUNDINGS = ("noise", "relief", "distance")
 
 
-def validation_of(job: Job, window: Window, left_out: LeftOut) -> dict[str, pd.DataFrame]:
+def validation_of(job: Job, window: Window, left_out: LeftOut, weight: Floats) -> dict[str, pd.DataFrame]:
     """A cell's tables `validation` and `outliers`. Each row is reported by the one cell that is nearest to it."""
     assert window.observations is not None
     points = window.observations.points
-    table = pd.DataFrame(
-        {
-            "data": [job.workflow.data[number].name for number in window.rows["data"]],
-            "longitude": points.longitude,
-            "latitude": points.latitude,
-            "residual": left_out.residual,
-            "sigma": left_out.sigma,
-            "ratio": left_out.ratio,
-        }
-    )
+    table = _placed(job, window).assign(residual=left_out.residual, sigma=left_out.sigma, ratio=left_out.ratio)
     own = job.tiling.owns(window.cell, points.longitude, points.latitude)
     squares = (table[["residual", "sigma", "ratio"]] ** 2).assign(data=table["data"])[~left_out.is_outlier].dropna()
     groups = squares.groupby("data", sort=False)
     validation = np.sqrt(groups.mean()).rename(columns={"residual": "misfit", "sigma": "predicted_misfit"})
     # Lines shift when a file is edited elsewhere, so they are looked up when the store is written.
-    outliers = table.assign(observation=table.index)[left_out.is_outlier & own]
+    outliers = table.assign(observation=table.index, weight=weight)[left_out.is_outlier & own]
     return {"validation": validation.assign(observations=groups.size()).reset_index(), "outliers": outliers}
 
 
-def coverage_of(job: Job, window: Window) -> pd.DataFrame:
-    """A sample of the places of the cell's own observations, for maps."""
-    if window.observations is None:
-        return pd.DataFrame()
+def _placed(job: Job, window: Window) -> pd.DataFrame:
+    assert window.observations is not None
     points, names = window.observations.points, np.array([data.name for data in job.workflow.data])
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {"data": names[window.rows["data"]], "longitude": points.longitude, "latitude": points.latitude}
     )
+
+
+def coverage_of(job: Job, window: Window, ratio: Floats | float = np.nan) -> pd.DataFrame:
+    """A sample of the cell's own observations, with their leave-one-out `ratio` and their surroundings."""
+    if window.observations is None:
+        return pd.DataFrame()
+    points, table = window.observations.points, _placed(job, window).assign(ratio=ratio, relief=np.nan, distance=np.nan)
     own = table[job.tiling.owns(window.cell, points.longitude, points.latitude)].sample(frac=1, random_state=0)
-    return own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).sort_index()
+    sample = own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).sort_index()
+    for group in points.groups:
+        if (index := np.intersect1d(group.index, sample.index)).size and group.index.size > 1:
+            distance, nearest = _nearest(points, group.index, points[index], _FOR_RELIEF + 1)
+            sample.loc[index, "relief"], sample.loc[index, "distance"] = _relief(points, nearest[:, 1:]), distance[:, 1]
+    return sample
+
+
+def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Floats) -> Floats:
+    """The rows `SURROUNDINGS` for some points, from the observations of like kind; NaN where there are none.
+
+    The noise is what a new measurement would have: that of the nearest ones, with its share of their blunders.
+    """
+    found = np.full((len(SURROUNDINGS), len(targets)), np.nan)
+    if window.observations is None:
+        return found
+    points, kinds = window.observations.points, _like(quantity)
+    like = np.flatnonzero(np.array([one.name in kinds for one in QUANTITIES])[points.quantity])
+    if not like.size:
+        found[2] = _nearest(points, np.arange(len(points)), targets, 1)[0][:, 0]
+        return found
+    observations = window.observations
+    # An error matrix has no single sigma, but its diagonal serves.
+    noise = (
+        window.rows["noise"].fillna(pd.Series(np.hypot(observations.sigma, observations.correlated_sigma))).to_numpy()
+    )
+    for part in np.array_split(np.arange(len(targets)), 1 + len(targets) // 10_000):
+        distance, nearest = _nearest(points, like, targets[part], _FOR_BLUNDERS)
+        variance = (noise[nearest[:, :_FOR_NOISE]] ** 2).mean(axis=1) + blunder[nearest].mean(axis=1)
+        found[:, part] = np.sqrt(variance), _relief(points, nearest[:, :_FOR_RELIEF]), distance[:, 0]
+    return found
+
+
+def _like(quantity: str) -> list[str]:
+    """The quantities that the same instruments measure."""
+    if quantity_named(quantity).is_oceanic and not quantity_named(quantity).direction:
+        return [one.name for one in QUANTITIES if one.is_oceanic and not one.direction]
+    families = (GRAVITY, ("height_anomaly", "geoid"), ("deflection_north", "deflection_east"))
+    return list(next((family for family in families if quantity in family), (quantity,)))
+
+
+def _nearest(points: Points, among: Integers, targets: Points, count: int) -> tuple[Floats, Integers]:
+    """Kilometres to the nearest few of some points, and their positions."""
+    ranks = np.arange(1, min(count, among.size) + 1)
+    chord, nearest = cKDTree(points.vectors[:, among].T).query(targets.vectors.T, ranks)
+    return chord * EARTH_RADIUS / 1e3, among[nearest]
+
+
+def _relief(points: Points, nearest: Integers) -> Floats:
+    return (points.ground + points.height)[nearest].std(axis=1)

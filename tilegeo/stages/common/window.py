@@ -1,11 +1,13 @@
 """What one cell works on: its residual observations, and the points that it must predict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.combination import split_noise
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.stages.common.background import Background
@@ -22,7 +24,11 @@ class Window:
     background: Background
     observations: Observations | None
     rows: pd.DataFrame
-    """For each observation: the number of its data set, its file and line, and the value as observed."""
+    """For each observation: the number of its data set, its file and line, and the value as observed.
+
+    `noise` is the sigma of one measurement, before any averaging, and `is_estimated` says that the user gave none.
+    `blunder` is a further variance for a gross error that is known before the solve.
+    """
     tracks: pd.DataFrame
     """The data set and the user's label of each track number."""
     repeated: int
@@ -36,7 +42,7 @@ class Window:
 def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
     tables, background = stored_tables(job, cell_rows), cell_rows.background.load(job)
     sets, rows, tracks, points, repeated = [], [], [], {}, 0
-    content: list[object] = []
+    content: list[object] = [cell_rows.background.ground_fingerprint]
     for number, source in enumerate(job.workflow.sources):
         if (stored := tables.get(folder := folder_of(job, source))) is None:
             continue
@@ -47,9 +53,11 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
             continue
         table = residuals(job, cell_rows, source, stored)
         repeated += len(stored) - len(table)
+        table["is_estimated"] = "sigma" not in table and source.name in noise.sigmas
         if (estimated := noise.sigmas.get(source.name)) is not None:
             table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
             content.append(estimated)
+        table["noise"] = table.get("sigma", np.nan)
         labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
         tracks += [(source.name, str(label)) for label in labels]
         if source.stack:
@@ -57,7 +65,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
         sets.append(_observations(background, source, table))
-        rows.append(table[["file", "line", "observed"]].assign(data=number))
+        rows.append(table[["file", "line", "observed", "noise", "is_estimated"]].assign(data=number, blunder=0.0))
     return Window(
         cell_rows.cell,
         background,
@@ -83,14 +91,14 @@ def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
 
 def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:
     """Replace measurements of one thing at one place by their weighted mean, which leaves the solution as it is."""
-    place = [name for name in ("around", "latitude", "height", "track", "time") if name in table]
+    place = [name for name in ("around", "latitude", "height", "ground", "track", "time") if name in table]
     return _means(table, place, ["value"]) if table.duplicated(place).any() else table
 
 
 def _block_means(table: pd.DataFrame, side: float) -> pd.DataFrame:
     """Mean residuals at mean positions, in blocks that are the same in every cell. Tracks are kept apart."""
     blocks = {name: np.floor(table[axis] / side + 1e-9) for name, axis in (("column", "around"), ("row", "latitude"))}
-    averaged = [name for name in ("value", "around", "latitude", "height", "time") if name in table]
+    averaged = [name for name in ("value", "around", "latitude", "height", "ground", "time") if name in table]
     means = _means(table.assign(**blocks), ["column", "row", "track"], averaged)
     return means.assign(longitude=means["around"])
 
@@ -109,7 +117,7 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
     matrix = None
     if data.error_covariance is not None:
         matrix = background.errors[data.name][np.ix_(table["row"], table["row"])]
-    return Observations.of(
+    observations = Observations.of(
         data.signal,
         longitude,
         latitude,
@@ -126,6 +134,14 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
         correlation_length=data.correlation_length,
         error_covariance=matrix,
     )
+    return replace(observations, points=replace(observations.points, ground=table["ground"].to_numpy()))
+
+
+def coloured_noise(job: Job, window: Window) -> dict[int, Spectrum]:
+    """What each `noise_spectrum` holds beyond its white part, by the track number of its data set."""
+    errors = window.background.errors
+    spectra = {data.name: split_noise(errors[data.name])[1] for data in job.workflow.data if data.noise_spectrum}
+    return {track: spectrum for track, name in enumerate(window.tracks["data"]) if (spectrum := spectra.get(name))}
 
 
 def grid_of(job: Job, window: Window) -> tuple[Floats, Floats, Floats]:

@@ -1,0 +1,120 @@
+"""A covariance whose short waves are stronger in some places than in others.
+
+    C(p, q) = C_long(p, q) + D(p) D(q) [C_short(p, q) / (1 + rise(H_p − H_q) / H₀) + f² exp(−distance / 300 m)]
+
+D is the local strength, H the height of the ground, and `rise` about the size of its argument. Stations on a ridge and
+in a valley differ by more than their distance explains, which the scale H₀ allows for. f is the gravity that is too
+short for the spectrum. Each factor is positive definite, so C is too, for any mixture of quantities.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tilegeo.arrays import Floats, Selection, kernel
+from tilegeo.covariance.model import Matrix, SpectralCovariance
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import Points
+from tilegeo.field.surface import Surface
+
+_LAST_LONG, _FIRST_SHORT = 400, 1200
+"""The degrees between which waves turn from long to short.
+
+D times a harmonic field is harmonic only where D is smooth beside its waves. D varies over some tens of kilometres, so
+the waves that carry the geoid must be left alone.
+"""
+_ROUNDING = 150.0
+FINE_CHORD = 300.0 / EARTH_RADIUS
+"""The correlation length of the signal beyond the spectrum, whose shortest half wave is 900 m."""
+_FINE_REACH = 20 * FINE_CHORD
+"""Beyond this, its correlation is below the error of the tables."""
+
+
+@kernel
+def rise(difference: Any) -> Any:
+    """√(ΔH² + a²) − a in metres, which is a valid variogram. A corner at 0 would keep far blocks from compressing."""
+    return np.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
+
+
+def short_share(degree: Floats) -> Floats:
+    """The share of each degree's variance that counts as short. It is never quite 0 or 1, so neither part is empty."""
+    position = np.log(np.maximum(degree, 1) / _LAST_LONG) / np.log(_FIRST_SHORT / _LAST_LONG)
+    return (np.sin(np.pi / 2 * position.clip(0, 1)) ** 2).clip(1e-12, 1 - 1e-12)
+
+
+@dataclass(frozen=True, eq=False)
+class VaryingCovariance:
+    even: SpectralCovariance
+    """What holds where the strength is 1, on level ground."""
+    strength: Surface | None = None
+    """D."""
+    height_scale: float = math.inf
+    """H₀, in metres."""
+    fine_sigma: float = 0.0
+    """f, in mGal."""
+
+    @property
+    def last_degree(self) -> int:
+        return self.even.last_degree
+
+    @cached_property
+    def _parts(self) -> tuple[SpectralCovariance, SpectralCovariance]:
+        variances, share = self.even.spectrum.variances, short_share(self.even.spectrum.degrees)
+        long = SpectralCovariance(Spectrum(variances * (1 - share)), self.even.sea)
+        return long, SpectralCovariance(Spectrum(variances * share))
+
+    def variance(self, points: Points) -> Floats:
+        long, short = self._parts
+        return long.variance(points) + self._strength(points) ** 2 * (short.variance(points) + self._fine(points) ** 2)
+
+    def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
+        long, short = self._parts
+        short_noise = None if noise is None else noise / self._strength(rows)
+        matrices = long.between(rows, columns, noise), short.between(rows, columns, short_noise)
+        return _VaryingMatrix(*matrices, self._packed(rows), self._packed(columns), self.height_scale)
+
+    def _strength(self, points: Points) -> Floats:
+        if self.strength is None:
+            return np.ones(len(points))
+        return self.strength.at(points.longitude, points.latitude, extended=True)
+
+    def _fine(self, points: Points) -> Floats:
+        return np.where(points.is_surface_gravity, self.fine_sigma, 0.0)
+
+    def _packed(self, points: Points) -> Floats:
+        return np.vstack([points.vectors, self._strength(points), points.ground, self._fine(points)])
+
+
+@dataclass(frozen=True, eq=False)
+class _VaryingMatrix(Matrix):
+    long: Matrix
+    short: Matrix
+    rows: Floats
+    columns: Floats
+    height_scale: float
+
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
+        out = self.long.block(rows, columns, out)
+        short = self.short.block(rows, columns)
+        _add_short(self.rows[:, rows].copy(), self.columns[:, columns].copy(), short, 1 / self.height_scale, out)
+        return out
+
+
+@kernel
+def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, out: Floats) -> None:
+    x, y, z, strength, ground, fine = columns[0], columns[1], columns[2], columns[3], columns[4], columns[5]
+    for i in range(rows.shape[1]):
+        own_x, own_y, own_z, own_strength = rows[0, i], rows[1, i], rows[2, i], rows[3, i]
+        own_ground, own_fine = rows[4, i], rows[5, i]
+        for j in range(x.size):
+            out[i, j] += own_strength * strength[j] * short[i, j] / (1.0 + per_metre * rise(own_ground - ground[j]))
+        if own_fine == 0:
+            continue
+        for j in range(x.size):
+            chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
+            if chord2 < _FINE_REACH**2:
+                out[i, j] += own_strength * strength[j] * own_fine * fine[j] * math.exp(-math.sqrt(chord2) / FINE_CHORD)

@@ -1,0 +1,130 @@
+"""Applying what the region's stations have shown to one cell: its offsets, noise, blunders and covariance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats, Integers
+from tilegeo.covariance.fitting import Fit
+from tilegeo.covariance.model import Covariance, SpectralCovariance
+from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.covariance.varying import VaryingCovariance
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.surface import Surface
+from tilegeo.stages.common.rows import folder_of
+from tilegeo.stages.common.window import Window
+from tilegeo.stations.likelihood import FEWEST_STATIONS, Freedom, Likelihood
+from tilegeo.stations.model import ERROR_LENGTH, StationModel, Stations
+from tilegeo.stations.surroundings import Surroundings, Variation, surroundings_of
+from tilegeo.workflow.job import Job
+
+OTHERS = ""
+"""The label of the stations that belong to no large survey."""
+LEAST_NOISE = 0.15
+"""In mGal. Half a metre of height makes as much. Gridded data have no white noise, but the solver needs some."""
+_FEWEST_TO_SCREEN = 30
+_PER_SCALE = 300
+
+
+@dataclass(frozen=True, eq=False)
+class StationFit:
+    model: StationModel
+    is_refined: bool
+    """Whether its signal is the likelihood's, and not the regional fit's."""
+    surveys: pd.DataFrame
+    """The store's table of that name, in the order of the model's arrays."""
+    fingerprint: str
+
+
+@dataclass(frozen=True, eq=False)
+class CellStations:
+    window: Window
+    """With the offsets taken off, each station's own errors, and the column `blunder` in its rows."""
+    model: StationModel
+    strength: Surface | None = None
+    optimism: float = 1.0
+
+    def covariance(self, fit: Fit, sea: SeaSurface | None) -> Covariance:
+        even = SpectralCovariance(fit.spectrum, sea)
+        if self.strength is None and self.model.fine_sigma == 0:
+            return even
+        return VaryingCovariance(even, self.strength, self.model.height_scale, self.model.fine_sigma)
+
+
+def station_rows(job: Job, window: Window) -> tuple[Integers, pd.DataFrame]:
+    """The positions of the window's stations, and their rows with the name of their data set and their label."""
+    observations, ground = window.observations, window.background.ground
+    assert observations is not None
+    flying = [] if ground is None else ground.in_the_air
+    # A set that the user has put at height 0 is at sea, and still one of stations.
+    eligible = [
+        data.are_stations and (folder_of(job, data) not in flying or data.height == 0) for data in job.workflow.data
+    ]
+    index = np.flatnonzero(np.array(eligible)[window.rows["data"]] & observations.points.is_surface_gravity)
+    labels = window.tracks.iloc[observations.track[index]]
+    return index, window.rows.iloc[index].assign(data=labels["data"].to_numpy(), label=labels["label"].to_numpy())
+
+
+def survey_numbers(surveys: pd.DataFrame, rows: pd.DataFrame) -> Integers:
+    known = pd.MultiIndex.from_frame(surveys[["data", "survey"]])
+    own = known.get_indexer(pd.MultiIndex.from_arrays([rows["data"], rows["label"]]))
+    rest = known.get_indexer(pd.MultiIndex.from_arrays([rows["data"], np.full(len(rows), OTHERS)]))
+    return np.where(own >= 0, own, rest)
+
+
+def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) -> CellStations:
+    """`start` is the cell's fit to its empirical covariances, which the likelihood refines."""
+    model = regional.model.with_spectrum(start.spectrum)
+    if window.observations is None:
+        return CellStations(window, model)
+    index, rows = station_rows(job, window)
+    survey, data = survey_numbers(regional.surveys, rows), window.observations[index]
+    value = data.value - regional.surveys["offset"].to_numpy()[survey]
+    stations = Stations.plain(data.points, value, survey, data.sigma**2)
+    found = Surroundings(stations, None)
+    is_estimated = rows["is_estimated"].to_numpy()
+    if len(stations) >= _FEWEST_TO_SCREEN:
+        ground = window.background.ground
+        variation = Variation(is_estimated, None if ground is None else ground.relief)
+        threshold = job.workflow.screening.threshold
+        found = surroundings_of(
+            stations, regional.model, threshold, variation if job.workflow.stations.varying else None
+        )
+        stations = found.stations
+    if regional.is_refined and len(stations) >= FEWEST_STATIONS:
+        fixed = np.zeros(len(regional.surveys), bool)
+        freedom = Freedom(
+            spectrum=True, height_scale=bool(np.isfinite(model.height_scale)), noise=fixed, correlated=fixed
+        )
+        model = Likelihood(stations, model, start.split, _PER_SCALE).fit(stations, freedom).model
+    sigma = np.sqrt(stations.noise * model.noise_factor[survey])
+    sigma = np.maximum(sigma, np.minimum(data.sigma, LEAST_NOISE))
+    return CellStations(_with_errors(job, window, index, stations, sigma, model), model, found.strength, found.optimism)
+
+
+def _with_errors(
+    job: Job, window: Window, index: Integers, stations: Stations, sigma: Floats, model: StationModel
+) -> Window:
+    observations = window.observations
+    assert observations is not None
+
+    def changed(values: np.ndarray, of_stations: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        values[index] = of_stations
+        return values
+
+    # The stations of a survey share their error, which the solvers know by their sharing a track.
+    _, first, member = np.unique(stations.survey, return_index=True, return_inverse=True)
+    correlated = model.correlated_sigma[stations.survey]
+    blunder = changed(np.zeros(len(observations)), stations.blunder * job.workflow.downweights)
+    treated = replace(
+        observations,
+        value=changed(observations.value, stations.value),
+        sigma=changed(observations.sigma, sigma),
+        track=changed(observations.track, observations.track[index][first][member]),
+        correlated_sigma=changed(observations.correlated_sigma, correlated),
+        correlation_chord=changed(observations.correlation_chord, (correlated > 0) * 1e3 * ERROR_LENGTH / EARTH_RADIUS),
+    )
+    rows = window.rows.assign(noise=window.rows["noise"] * treated.sigma / observations.sigma, blunder=blunder)
+    return replace(window, observations=treated, rows=rows)

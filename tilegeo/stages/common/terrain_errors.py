@@ -1,0 +1,45 @@
+"""The errors that collocation cannot know of: those of the ground's height, and of its density."""
+
+import numpy as np
+
+from tilegeo.arrays import Flags, Floats
+from tilegeo.field.ellipsoid import normal_gravity
+from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
+from tilegeo.field.terrain import plate_gradient
+from tilegeo.stages.common.background import Background
+
+_DENSITY_DOUBT = 0.1
+"""Common rocks, from sediments to basalt, lie within about this share of 2,670 kg/m³."""
+
+
+def terrain_variance(
+    background: Background,
+    quantity: str,
+    longitude: Floats,
+    latitude: Floats,
+    height: Floats,
+    lacks_height: Flags | bool,
+) -> Floats:
+    """In the square of the quantity's unit. `lacks_height` marks the points that take their height from the ground.
+
+    Geoid less height anomaly is (Δg − 2πGρH) H/γ, so an error of the density gives 2πG δρ H²/γ, and one of the height
+    about 2πGρH δH/γ.
+    """
+    options, ground = background.workflow.covariance, background.ground
+    variance, gamma = np.zeros(longitude.shape), normal_gravity(latitude, 0.0)
+    if options.fit == "fixed" or not options.terrain_errors:
+        return variance
+    plate = MILLIGAL * plate_gradient(background.rock_density) * height
+    if quantity == "geoid":
+        variance += (_DENSITY_DOUBT * plate * height / gamma) ** 2
+    if ground is None or quantity_named(quantity).is_oceanic:
+        return variance
+    if quantity in ("height_anomaly", "geoid"):
+        variance += (ground.potential_sigma.at(longitude, latitude, extended=True) / gamma) ** 2
+    if background.dem is None:  # otherwise the results hold for the DEM's heights, right or wrong
+        height_sigma = ground.height_sigma.at(longitude, latitude, extended=True) * lacks_height
+        if quantity in GRAVITY:
+            variance += (plate_gradient(ground.density) * height_sigma) ** 2
+        if quantity == "geoid":
+            variance += (plate * height_sigma / gamma) ** 2
+    return variance

@@ -1,0 +1,192 @@
+"""How gravity depends on the stations' heights, and the ground that those heights outline."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.fft import dctn, idctn
+from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+from scipy.signal import fftconvolve
+from scipy.sparse.linalg import LinearOperator, cg
+
+from tilegeo.arrays import Flags, Floats
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import unit_vectors
+from tilegeo.field.surface import Surface
+from tilegeo.stations.neighbours import kriging_residuals, thinned
+
+_METRES_PER_DEGREE = np.radians(EARTH_RADIUS)
+_THINNING = 0.015
+"""In degrees. Between closer stations, the error of a height matters as much as the terrain, at thrice its slope."""
+_FEWEST, _MOST = 50, 20_000
+_HUBER, _HUBER_ROUNDS = 2.0, 8
+"""Misfits beyond so many robust sigmas count by their size and not by its square."""
+_NUGGET = 0.15
+"""The variance of a station's height about its node's, as a share of the variogram at one node's distance."""
+_COARSEST, _ITERATIONS = 8, 80
+"""The side of the coarsest grid, and the steps on each grid. They leave errors far below the kriging's own."""
+_ROUGHNESS_REACH = 0.15
+"""In degrees: the standard deviation of the bell within which the ground counts as equally rough."""
+_FLATTEST = 3.0
+"""Metres of relief that even a plain has, so that its logarithm exists."""
+_STOKES_REACH = 100e3
+"""Metres within which errors of the ground add to the geoid's. The reference model holds what lies beyond."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    estimate: float
+    sigma: float
+
+
+def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Floats) -> Slope:
+    """By how much the values rise with the regressor, from one station to its neighbours.
+
+    Both are first kriged from the neighbours. What that leaves is free of the long waves, in which isostasy hides the
+    terrain's attraction.
+    """
+    index = thinned(longitude, latitude, _THINNING)
+    index = index[:: 1 + index.size // _MOST]
+    if index.size < _FEWEST:
+        return Slope(0.0, np.inf)
+    vectors = unit_vectors(longitude[index], latitude[index])
+    residuals, variance = kriging_residuals(vectors, np.column_stack([values, regressor])[index])
+    y, x = residuals.T / np.sqrt(variance)
+    if not np.abs(x).max() > 1e-9:
+        return Slope(0.0, np.inf)
+    weight = np.ones(x.size)
+    for _ in range(_HUBER_ROUNDS):
+        slope = (weight * x) @ y / ((weight * x) @ x)
+        misfit = np.abs(y - slope * x) + 1e-30
+        weight = np.minimum(1.0, _HUBER * 1.4826 * np.median(misfit) / misfit)
+    return Slope(float(slope), float(np.linalg.norm(weight * x * misfit) / ((weight * x) @ x)))
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """How well a surface is known, under a linear variogram: half the mean square of a difference in height is b d."""
+
+    slope: Surface
+    """b, in metres."""
+    distance: Floats
+    """Metres from each node to the nearest known height."""
+
+    @property
+    def relief(self) -> Surface:
+        """The root of the variogram at one kilometre, in metres."""
+        return replace(self.slope, height=np.sqrt(1e3 * self.slope.height) + _FLATTEST)
+
+    def height_sigma(self, degree: int) -> Surface:
+        """In metres. The kriging variance is about b d, and a model to `degree` leaves at most b R/degree."""
+        return replace(self.slope, height=np.sqrt(self.slope.height * self.distance.clip(max=EARTH_RADIUS / degree)))
+
+    def potential_sigma(self, degree: int, plate: float) -> Surface:
+        """What that error does to T, in m²/s². `plate` is the attraction of one metre of rock, in m/s².
+
+        In the plane, Stokes's formula is T = ∫ Δg / (2π r) dA. The error of Δg holds over an area A = π d², so the
+        variance of T is ∫ σ² A / (2π r)² dA. A patch is no point, so r² gains A/4π, which gives it a disc's own share.
+        That cannot exceed all the terrain that the model lacks, whose variance is plate² b (R/degree)³/3.
+        """
+        north, east = _node_spacings(self.slope)
+        offsets = [np.arange(-(reach := int(_STOKES_REACH / step)), reach + 1) * step for step in (north, east)]
+        distance2 = offsets[0][:, None] ** 2 + offsets[1] ** 2
+        area = np.pi * self.distance.clip(1.0, EARTH_RADIUS / degree) ** 2
+        source, size_class = (plate * self.height_sigma(degree).height) ** 2 * area, np.log2(area).astype(int)
+        variance = np.zeros(area.shape)
+        for number in np.unique(size_class):
+            is_member = size_class == number
+            kernel = (distance2 <= _STOKES_REACH**2) / (distance2 + area[is_member].mean() / (4 * np.pi))
+            variance += fftconvolve(source * is_member, kernel, mode="same") * north * east / (2 * np.pi) ** 2
+        most = plate**2 * self.slope.height * (EARTH_RADIUS / degree) ** 3 / 3
+        return replace(self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30)))
+
+
+class Outline:
+    """The ground between the stations, on the nodes of given axes. Heights are added in parts, and averaged by node."""
+
+    def __init__(self, longitude: Floats, latitude: Floats) -> None:
+        self._grid = Surface("the stations' heights", longitude, latitude, np.zeros((latitude.size, longitude.size)))
+        self._count, self._total = np.zeros((2, *self._grid.height.shape))
+
+    def add(self, longitude: Floats, latitude: Floats, height: Floats) -> None:
+        grid = self._grid
+        axes = (grid.latitude, latitude), (grid.longitude, grid.unwrapped(longitude))
+        node = tuple(np.rint(np.interp(along, axis, np.arange(axis.size))).astype(int) for axis, along in axes)
+        np.add.at(self._count, node, 1)
+        np.add.at(self._total, node, height)
+
+    @property
+    def _mean(self) -> Floats:
+        return self._total / np.maximum(self._count, 1)
+
+    def surface(self, is_sea: Flags) -> Surface:
+        """Kriged from the stations. The sea lies at 0."""
+        mean = self._mean
+        height = _kriged(mean, (self._count > 0) | is_sea, _node_spacings(self._grid))
+        height = height.clip(min(0.0, mean.min()), mean.max())
+        return replace(self._grid, height=np.where(is_sea & (self._count == 0), 0.0, height))
+
+    def uncertainty(self, is_sea: Flags) -> Uncertainty:
+        has_station = self._count > 0
+        longitude, latitude = (axis[has_station] for axis in np.meshgrid(self._grid.longitude, self._grid.latitude))
+        slopes = np.zeros(has_station.shape)
+        for part in np.array_split(np.arange(longitude.size), 1 + longitude.size // (5 * _MOST)):
+            vectors = unit_vectors(longitude[part], latitude[part])
+            residuals, variance = kriging_residuals(vectors, self._mean[has_station][part, None])
+            slopes.flat[np.flatnonzero(has_station)[part]] = residuals[:, 0] ** 2 / variance
+        slope = _local_mean(self._grid, slopes, has_station)
+        spacings = _node_spacings(self._grid)
+        distance = distance_transform_edt(~(has_station | is_sea), sampling=spacings)
+        # A station lies anywhere within half a spacing of its node.
+        distance = np.hypot(distance, np.sqrt(np.prod(spacings)) / 2)
+        return Uncertainty(replace(self._grid, height=slope), distance * (has_station | ~is_sea))
+
+
+def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> Floats:
+    """A grid filled in under a linear variogram, as suits real terrain. `heights` is 0 where it is not known.
+
+    That variogram has the spectrum k⁻³, so the surface S minimises Σ (S − h)²/nugget + Sᵀ k³ S. Cosine transforms apply
+    k³, and conjugate gradients solve for all nodes at once, which leaves no seams between neighbourhoods. They are slow
+    to fill wide gaps, so they start from the same problem on every second node.
+    """
+    shape = heights.shape
+    start = np.full(shape, heights[is_known].mean())
+    if max(shape) > _COARSEST:
+        total, count = (
+            np.add.reduceat(np.add.reduceat(one, range(0, shape[0], 2)), range(0, shape[1], 2), axis=1)
+            for one in (heights, 1.0 * is_known)
+        )
+        coarse = _kriged(total / np.maximum(count, 1), count > 0, spacings)
+        start = map_coordinates(coarse, (np.indices(shape) - 0.5) / 2, order=3, mode="reflect")
+    rows, columns = (np.pi * np.arange(size) / size / step for size, step in zip(shape, spacings, strict=True))
+    stiffness = _NUGGET * (np.hypot(rows[:, None], columns) * np.sqrt(np.prod(spacings))) ** 3 / (2 * np.pi)
+
+    def normal(values: Floats) -> Floats:
+        return is_known.ravel() * values + idctn(stiffness * dctn(values.reshape(shape))).ravel()
+
+    operator = LinearOperator((heights.size, heights.size), normal)
+    return cg(operator, heights.ravel(), start.ravel(), rtol=1e-9, maxiter=_ITERATIONS)[0].reshape(shape)
+
+
+def uncertainty_of_dem(dem: Surface, spacing: float) -> Uncertainty:
+    """A DEM misses what lies between its nodes. `spacing` is theirs in degrees, before they were thinned to `dem`."""
+    spacings = _node_spacings(dem)
+    steps = [np.diff(dem.height, axis=axis, append=dem.height.take([-1], axis)) for axis in (0, 1)]
+    slopes = (steps[0] ** 2 / spacings[0] + steps[1] ** 2 / spacings[1]) / 4
+    slope = _local_mean(dem, slopes, np.ones(dem.height.shape, bool))
+    return Uncertainty(replace(dem, height=slope), np.full(slope.shape, _METRES_PER_DEGREE * spacing / 2))
+
+
+def _node_spacings(grid: Surface) -> tuple[float, float]:
+    """In metres, northward and eastward, at the grid's middle latitude."""
+    north, east = (_METRES_PER_DEGREE * np.diff(axis).mean() for axis in (grid.latitude, grid.longitude))
+    return float(north), float(east * np.cos(np.radians(grid.latitude.mean())))
+
+
+def _local_mean(grid: Surface, values: Floats, is_known: Flags) -> Floats:
+    """Of the known values under a bell. Where that holds few, the mean under a wider bell comes in, and then of all."""
+    widths = _ROUGHNESS_REACH * _METRES_PER_DEGREE / np.array(_node_spacings(grid))
+    mean = np.full(values.shape, values[is_known].mean())
+    for bell in (3 * widths, widths):
+        total, count = (gaussian_filter(one, bell) * 2 * np.pi * bell.prod() for one in (values, 1.0 * is_known))
+        mean = (total + 3 * mean) / (count + 3)
+    return mean

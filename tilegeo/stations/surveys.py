@@ -1,0 +1,58 @@
+"""Offsets between surveys. Where two meet, the stations tell their difference; the reference model tells which is off."""
+
+import numpy as np
+
+from tilegeo.arrays import Floats
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.stations.model import Stations
+from tilegeo.stations.neighbours import thinned
+
+_OFFSET_SPREAD = 10.0
+"""The prior of an offset, in mGal. The old Potsdam datum, the largest common one, is 14 mGal off."""
+_PLAIN, _LEAST_OFFSET = 3.0, 0.2
+"""An offset is believed beyond so many sigmas, and matters beyond so many mGal."""
+_BLOCK = 0.1
+"""In degrees. A survey's area is the number of such blocks in which it has stations."""
+_MOST_BLOCKS = 1000
+
+
+def areas_of(stations: Stations, surveys: int) -> Floats:
+    points, own = stations.points, [stations.survey == survey for survey in range(surveys)]
+    return np.array([thinned(points.longitude[one], points.latitude[one], _BLOCK).size for one in own], float)
+
+
+def offsets_from(normal: Floats, right: Floats, datum: int) -> tuple[Floats, Floats]:
+    """Each survey's offset from the `datum` survey, and its sigma, from the normal equations of all."""
+    others = np.arange(right.size) != datum
+    covariance = np.linalg.inv(normal[np.ix_(others, others)] + np.eye(right.size - 1) / _OFFSET_SPREAD**2)
+    offset, sigma = np.zeros((2, right.size))
+    offset[others], sigma[others] = covariance @ right[others], np.sqrt(np.diag(covariance))
+    return offset, sigma
+
+
+def plain_offsets(stations: Stations, spectrum: Spectrum, offset: Floats, sigma: Floats, areas: Floats) -> Floats:
+    """The offsets that the data show, from the survey that is most probably right; 0 for the others.
+
+    A survey is the more probably right, the larger it is, and the nearer to 0 it puts the region's mean residual.
+    """
+    offset = np.where(np.abs(offset) > np.maximum(_PLAIN * sigma, _LEAST_OFFSET), offset, 0.0)
+    if not offset.any():
+        return offset
+    level, variance = _mean_residual(stations, stations.value - offset[stations.survey], spectrum)
+    candidates = np.unique(offset)
+    shares = np.array([areas[offset == one].sum() for one in candidates])
+    cost = (level + candidates) ** 2 / variance - 2 * np.log(shares + 1e-9)
+    return offset - candidates[cost.argmin()]
+
+
+def _mean_residual(stations: Stations, values: Floats, spectrum: Spectrum) -> tuple[float, float]:
+    """The best estimate of a constant in the values, from one station in each block, and its variance."""
+    points, side = stations.points, _BLOCK
+    while (index := thinned(points.longitude, points.latitude, side)).size > _MOST_BLOCKS:
+        side *= 1.3
+    index = index[stations.blunder[index] == 0]
+    sample = points[index]
+    matrix = SpectralCovariance(spectrum).between(sample, sample).block(slice(None), slice(None))
+    weights = np.linalg.solve(matrix + np.diag(stations.noise[index] + 0.01 * np.diag(matrix)), np.ones(index.size))
+    return float(weights @ values[index] / weights.sum()), float(1 / weights.sum())
