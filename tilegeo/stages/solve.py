@@ -81,7 +81,7 @@ def _solve(
         outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))
         tables["covariances"] = statistics.table(fit.spectrum)
-        tables["parameters"] = _labelled(window, found.parameters, sea)
+        tables["parameters"] = _labelled(job, window, found.parameters, sea)
         tables["coverage"] = coverage_of(job, window, found.left_out.ratio / factor)
         tables |= validation_of(job, window, found.left_out, found.weight)
         blunder = np.where(found.left_out.is_outlier, np.nan_to_num(found.left_out.residual) ** 2, 0.0)
@@ -131,9 +131,11 @@ def _collocated(job: Job, window: Window, covariance: Covariance, targets: Point
     return found
 
 
-def _labelled(window: Window, parameters: pd.DataFrame, sea: Sea | None) -> pd.DataFrame:
+def _labelled(job: Job, window: Window, parameters: pd.DataFrame, sea: Sea | None) -> pd.DataFrame:
     """The tracks' parameters as the store keeps them: whole, and under the user's names."""
     if sea is not None:
         parameters = parameters.assign(estimate=whole_parameters(window, sea.tracks, parameters))
     tracks = window.tracks.iloc[parameters["track"]].reset_index(drop=True)
-    return parameters.assign(data=tracks["data"], track=tracks["label"])
+    # A survey's level in one cell only carries its doubt into the errors. The offsets that count are the region's.
+    is_asked_for = tracks["data"].isin([data.name for data in job.workflow.data if data.parameters])
+    return parameters.assign(data=tracks["data"], track=tracks["label"])[is_asked_for]

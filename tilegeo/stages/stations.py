@@ -16,7 +16,7 @@ from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
 from tilegeo.stages.common.rows import CellRows, ample_sample
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike
-from tilegeo.stages.common.stations import LEAST_NOISE, OTHERS, StationFit, station_rows, survey_numbers
+from tilegeo.stages.common.stations import LEAST_NOISE, OTHERS, StationFit, assumed_error, station_rows, survey_numbers
 from tilegeo.stations.likelihood import FEWEST_STATIONS, Freedom, Likelihood
 from tilegeo.stations.model import StationModel, Stations
 from tilegeo.stations.surroundings import surroundings_of
@@ -31,8 +31,6 @@ _CELLS, _STATIONS = 64, 40_000
 _PER_SCALE = 600
 _FEWEST_IN_SURVEY, _MOST_SURVEYS = 30, 30
 """Smaller surveys, and those beyond the largest so many, are taken together."""
-_CORRELATED_SIGMA = 0.3
-"""In mGal, where nothing tells better: a base station's tie, or a metre's error in a survey's heights."""
 _HEIGHT_SCALE, _LEAST_FINE = 1500.0, 0.2
 """Where the fit starts, in metres and mGal."""
 _CONVINCING = 40.0
@@ -72,7 +70,7 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
     options = job.workflow.stations
     points, rows = _sample(job, cells)
     surveys = _surveys(job, rows)
-    given = _CORRELATED_SIGMA if options.correlated_sigma is None else options.correlated_sigma
+    given = assumed_error(job)
     textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(len(surveys)), np.full(len(surveys), given))
     offset = sigma = np.zeros(len(surveys))
     if len(rows) < FEWEST_STATIONS:

@@ -64,8 +64,8 @@ class StationOptions(Section):
     correlated_sigma: float | None = Field(
         None,
         ge=0,
-        description="Each survey's error that is correlated over 50 km, in mGal; 0 for none. Left out: estimated "
-        "where surveys meet, and else 0.3.",
+        description="In mGal: each survey's error that is correlated over 50 km, and that of its level; 0 for neither. "
+        "Left out: 0.3, but the first is estimated where surveys meet.",
     )
 
 

@@ -23,6 +23,8 @@ OTHERS = ""
 """The label of the stations that belong to no large survey."""
 LEAST_NOISE = 0.15
 """In mGal. Half a metre of height makes as much. Gridded data have no white noise, but the solver needs some."""
+_CORRELATED_SIGMA = 0.3
+"""In mGal, where nothing tells better: a base station's tie, or a metre's error in a survey's heights."""
 _FEWEST_TO_SCREEN = 30
 _PER_SCALE = 300
 
@@ -50,6 +52,12 @@ class CellStations:
         if self.strength is None and self.model.fine_sigma == 0:
             return even
         return VaryingCovariance(even, self.strength, self.model.height_scale, self.model.fine_sigma)
+
+
+def assumed_error(job: Job) -> float:
+    """The sigma in mGal of a survey's correlated error, until the data tell better, and of its level in a cell."""
+    given = job.workflow.stations.correlated_sigma
+    return _CORRELATED_SIGMA if given is None else given
 
 
 def station_rows(job: Job, window: Window) -> tuple[Integers, pd.DataFrame]:
@@ -109,7 +117,7 @@ def _with_errors(
     observations = window.observations
     assert observations is not None
 
-    def changed(values: np.ndarray, of_stations: np.ndarray) -> np.ndarray:
+    def changed(values: np.ndarray, of_stations: np.ndarray | float) -> np.ndarray:
         values = values.copy()
         values[index] = of_stations
         return values
@@ -123,6 +131,7 @@ def _with_errors(
         value=changed(observations.value, stations.value),
         sigma=changed(observations.sigma, sigma),
         track=changed(observations.track, observations.track[index][first][member]),
+        bias_sigma=changed(observations.bias_sigma, assumed_error(job)),
         correlated_sigma=changed(observations.correlated_sigma, correlated),
         correlation_chord=changed(observations.correlation_chord, (correlated > 0) * 1e3 * ERROR_LENGTH / EARTH_RADIUS),
     )
