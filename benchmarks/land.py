@@ -70,13 +70,9 @@ def left_out(folder, fit="regularised"):
         xr.open_zarr(workflow["output"]["path"], group=name).load() for name in ("points/left_out", "cells")
     )
     error = (points["predicted"] - points["observed"]).to_numpy()
-    noise = float(xr.open_zarr(workflow["output"]["path"]).attrs["notes"].split("the data show ")[1].split()[0])
     return {
         "rms (mGal)": np.sqrt(np.mean(error**2)),
-        "error/sigma": np.sqrt(np.mean(error**2 / (points["predicted_sigma"].to_numpy() ** 2 + noise**2))),
-        "error/sigma without the stations' noise": np.sqrt(
-            np.mean((error / points["predicted_sigma"].to_numpy()) ** 2)
-        ),
+        "error/sigma": points.attrs["error_over_sigma"],
         "covariance misfit": float(cells["misfit"].mean()),
         **{f"{name}, sd": checks(workflow, name)["sd"] for name in ("xi", "eta", "benchmarks")},
     }
@@ -118,7 +114,7 @@ def gross_errors(folder):
     table, random = stations(), np.random.default_rng(1)
     planted = random.permutation(len(table))[: len(table) // 100]
     table.loc[planted, "value"] += random.uniform(20, 100, planted.size) * random.choice([-1, 1], planted.size)
-    workflow = run_on(folder, table, screening={"remove": True})
+    workflow = run_on(folder, table)
     flagged = xr.open_zarr(workflow["output"]["path"], group="outliers")["line"].to_numpy() - 2
     found = np.isin(planted, flagged).sum()
     return {"found": found / planted.size, "good rows flagged": (flagged.size - found) / (len(table) - planted.size)}

@@ -192,6 +192,7 @@ def mediterranean_tracks(folder):
         "sd of the passes left out": ours["sd_of_reference"],
         "their misfit": ours["sd"],
         "predicted": ours["predicted_error"],
+        "error/sigma, with their noise": ours["error_over_sigma"],
     }
 
 

@@ -12,7 +12,7 @@ LAYERS = [
     ("field",),
     ("covariance",),
     ("collocation",),
-    ("formats", "ocean", "heights"),
+    ("formats", "ocean", "heights", "stations"),
     ("workflow",),
     ("store",),
     ("stages",),

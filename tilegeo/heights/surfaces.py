@@ -108,7 +108,7 @@ class Hybrid(Surface):
 
         # All variances are scaled to what the cross-validation shows.
         left_out = differences.left_out(self._adjustment)
-        self._scale = calibration(left_out) ** 2
+        self._scale = calibration(left_out.ratio[~left_out.is_outlier]) ** 2
         self.factors = factors * self._scale
         self.left_out = replace(left_out, sigma=left_out.sigma * self._scale**0.5)
         self.details = {"corrector": corrector, **self.signal._asdict()}

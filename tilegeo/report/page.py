@@ -3,6 +3,7 @@
 import base64
 import io
 import json
+from itertools import product
 from os import PathLike, fspath
 from pathlib import PurePosixPath
 from typing import Any
@@ -21,6 +22,7 @@ from tilegeo.store import result as store
 
 _MOST_CELLS, _MOST_ROWS = 200, 200
 _CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]
+_THIRDS, _FEWEST_FOR_THIRDS = ("lowest_third", "middle_third", "highest_third"), 30
 _SPECIAL = ("workflow", "input_checksums", "notes")
 
 
@@ -64,6 +66,8 @@ def _content(url: str) -> dict[str, Any]:
         "coverage": _image(plot_coverage(url)),
         "checks": pd.DataFrame(checks),
         "validation": _pooled(validation),
+        "honesty": _by_surroundings(url, [one["name"] for one in workflow["points"]]),
+        "surveys": store.open_table(url, "surveys"),
         "outliers": outliers.sort_values("ratio", key=abs, ascending=False).assign(**places),
         "spread": parameters.groupby(["data", "parameter"])
         .agg(
@@ -88,6 +92,25 @@ def _content(url: str) -> dict[str, Any]:
         "workflow": tomli_w.dumps(workflow),
         "most_rows": _MOST_ROWS,
     }
+
+
+def _by_surroundings(url: str, point_sets: list[str]) -> pd.DataFrame:
+    """Error/sigma in thirds of the relief and of the distance from the data. Earlier stores lack what that takes."""
+    left_out = store.open_table(url, "coverage")
+    tables = {f"{name}, each left out": table for name, table in left_out.groupby("data") if "ratio" in table}
+    for name in point_sets:
+        if {"observed", "misfit_sigma"} <= set(table := store.open_table(url, f"points/{name}")):
+            tables[name] = table.assign(ratio=(table["observed"] - table["predicted"]) / table["misfit_sigma"])
+    rows = []
+    for (name, table), (column, unit) in product(tables.items(), (("relief", "m"), ("distance", "km"))):
+        known = table.dropna(subset=["ratio", column]).sort_values(column)
+        if len(known) >= _FEWEST_FOR_THIRDS and known[column].nunique() > 1:
+            row = {"points": name, "by": f"{column} ({unit})"}
+            for label, index in zip(_THIRDS, np.array_split(np.arange(len(known)), 3), strict=True):
+                own = known.iloc[index]
+                row[label] = f"{np.sqrt(np.mean(own['ratio'] ** 2)):.2f} (to {own[column].max():.3g})"
+            rows.append(row | {"beyond_three_sigmas": f"{(known['ratio'].abs() > 3).mean():.1%}"})
+    return pd.DataFrame(rows)
 
 
 def _pooled(validation: pd.DataFrame) -> pd.DataFrame:

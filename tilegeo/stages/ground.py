@@ -52,11 +52,8 @@ def find_ground(job: Job, cells: list[CellRows]) -> StoredBackground:
 
 
 def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Ground | None, list[str]]:
-    samples = {
-        source.name + folder_of(job, source): (source, _sample(job, source, cells))
-        for source in job.workflow.sources
-        if any(rows.count(job, source) for rows in cells)
-    }.values()
+    present = [source for source in job.workflow.sources if any(rows.count(job, source) for rows in cells)]
+    samples = [(source, _sample(job, source, cells)) for source in present]
     rising = [(source, table) for source, table in samples if isinstance(source, Data) and _rises(source, table)]
     if not rising:
         return None, []
@@ -71,7 +68,11 @@ def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Gr
     density = _density(job, replace(background, ground=ground), rising)
     potential_sigma = uncertainty.potential_sigma(background.terrain_degree, MILLIGAL * plate_gradient(density))
     ground = replace(ground, density=density, potential_sigma=potential_sigma)
-    return ground, _notes(background, ground, [source.name for source, _ in rising])
+    notes = _notes(background, ground, [source.name for source, _ in rising])
+    for source, table in samples if not job.workflow.removes_terrain else []:
+        if folder_of(job, source) not in flying and table["lacks_height"].any():
+            notes.append(f"{source.name}: the rows without a height are put on that ground, and not at height 0.")
+    return ground, notes
 
 
 def _sample(job: Job, source: Data | PointSet, cells: list[CellRows]) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Flags, Integers, indices_by_label
+from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.field.observations import Observations
@@ -17,7 +17,7 @@ from tilegeo.field.quantities import quantity_named
 from tilegeo.stages.common.rows import CellRows, ample_sample
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike
 from tilegeo.stages.common.stations import LEAST_NOISE, OTHERS, StationFit, assumed_error, station_rows, survey_numbers
-from tilegeo.stations.likelihood import FEWEST_STATIONS, Freedom, Likelihood
+from tilegeo.stations.likelihood import FEWEST_STATIONS, Fitted, Freedom, Likelihood
 from tilegeo.stations.model import StationModel, Stations
 from tilegeo.stations.surroundings import surroundings_of
 from tilegeo.stations.surveys import areas_of, offsets_from, plain_offsets
@@ -67,41 +67,46 @@ def fit_stations(job: Job, cells: list[CellCovariances], regional: RegionalSpect
 
 
 def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit:
-    options = job.workflow.stations
     points, rows = _sample(job, cells)
     surveys = _surveys(job, rows)
-    given = assumed_error(job)
-    textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(len(surveys)), np.full(len(surveys), given))
-    offset = sigma = np.zeros(len(surveys))
+    count = len(surveys)
+    textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(count), np.full(count, assumed_error(job)))
     if len(rows) < FEWEST_STATIONS:
-        return _result(textbook, False, surveys.assign(offset=offset, offset_sigma=np.nan))
+        return _result(textbook, False, surveys.assign(offset=0.0, offset_sigma=np.nan))
 
     survey = survey_numbers(surveys, rows)
-    observed = Stations.plain(points, rows["value"].to_numpy(), survey, rows["sigma"].to_numpy() ** 2)
-    areas, has_ground = areas_of(observed, len(surveys)), cells[0].rows.background.ground is not None
-    is_estimated = np.bincount(survey, rows["is_estimated"], len(surveys)) > 0
-    may_differ = np.full(len(surveys), options.surveys and np.count_nonzero(areas) > 1)
-    refines = options.refine and job.workflow.covariance.fit == "regularised"
-    for refining in (True, False)[not refines :]:
-        start = _start(textbook, has_ground) if refining else textbook
-        likelihood = Likelihood(observed, start, regional.split, _PER_SCALE)
-        freedom = Freedom(refining, refining and has_ground, is_estimated & options.surveys, 0 * may_differ > 0)
-        stations, offset = observed, np.zeros(len(surveys))
-        for is_last in (False, True):
-            fitted = likelihood.fit(stations, freedom)
-            change, sigma = offsets_from(fitted.offset_normal, fitted.offset_right, int(areas.argmax()))
-            offset = offset + change * may_differ
-            if not is_last:
-                # Offsets and blunders would pass for correlated errors and for noise, so they go first.
-                stations = replace(observed, value=observed.value - offset[survey])
-                stations = surroundings_of(stations, fitted.model, job.workflow.screening.threshold).stations
-                freedom = replace(freedom, correlated=may_differ & (options.correlated_sigma is None))
+    stations = Stations.plain(points, rows["value"].to_numpy(), survey, rows["sigma"].to_numpy() ** 2)
+    is_estimated = np.bincount(survey, rows["is_estimated"], count) > 0
+    has_ground = cells[0].rows.background.ground is not None
+    only_errors = Freedom(False, False, is_estimated & job.workflow.stations.surveys, np.zeros(count, bool))
+    if job.workflow.stations.refine and job.workflow.covariance.fit == "regularised":
+        freedom = replace(only_errors, spectrum=True, height_scale=has_ground)
+        fitted, offsets = _with_offsets(job, stations, _start(textbook, has_ground), regional.split, freedom)
+        # Where the textbook's model suits the data, more unknowns would only add their noise to it.
         if has_ground or fitted.gain > _CONVINCING:
-            break
-    offset = plain_offsets(replace(stations, value=observed.value), fitted.model.spectrum, offset, sigma, areas)
-    return _result(
-        fitted.model, refining, surveys.assign(offset=offset, offset_sigma=np.where(may_differ, sigma, np.nan))
-    )
+            return _result(fitted.model, True, surveys.assign(**offsets))
+    fitted, offsets = _with_offsets(job, stations, textbook, regional.split, only_errors)
+    return _result(fitted.model, False, surveys.assign(**offsets))
+
+
+def _with_offsets(
+    job: Job, observed: Stations, start: StationModel, split: int, freedom: Freedom
+) -> tuple[Fitted, dict[str, Floats]]:
+    """Offsets and blunders would pass for correlated errors and for noise. So a first fit finds them for a second."""
+    options, areas = job.workflow.stations, areas_of(observed, start.noise_factor.size)
+    may_differ = np.full(areas.size, options.surveys and np.count_nonzero(areas) > 1)
+    likelihood, largest = Likelihood(observed, start, split, _PER_SCALE), int(areas.argmax())
+
+    first = likelihood.fit(observed, freedom)
+    offset = offsets_from(first.offset_normal, first.offset_right, largest)[0] * may_differ
+    stations = replace(observed, value=observed.value - offset[observed.survey])
+    stations = surroundings_of(stations, first.model, job.workflow.screening.threshold).stations
+
+    second = likelihood.fit(stations, replace(freedom, correlated=may_differ & (options.correlated_sigma is None)))
+    change, sigma = offsets_from(second.offset_normal, second.offset_right, largest)
+    screened = replace(stations, value=observed.value)
+    offset = plain_offsets(screened, second.model.spectrum, (offset + change) * may_differ, sigma, areas)
+    return second, {"offset": offset, "offset_sigma": np.where(may_differ, sigma, np.nan)}
 
 
 def _start(textbook: StationModel, has_ground: bool) -> StationModel:
@@ -115,22 +120,22 @@ def _start(textbook: StationModel, has_ground: bool) -> StationModel:
 def _sample(job: Job, cells: list[CellCovariances]) -> tuple[Points, pd.DataFrame]:
     """The stations of all the cells, each once."""
     points, tables = [Points.of("gravity_anomaly", [], [])], [pd.DataFrame(columns=["data", "label", "noise"])]
+    is_crowded = sum(cell.rows.total for cell in cells) > 2 * _STATIONS  # the windows hold a station about twice
+    quota = _STATIONS // len(cells) if is_crowded else 2 * _STATIONS
     for cell in cells:
         window = cell.window(job)
         index, rows = station_rows(job, window)
         assert window.observations is not None
         stations = window.observations[index]
         own = job.tiling.owns(window.cell, stations.points.longitude, stations.points.latitude)
-        kept = _kept(
-            stations, own, _STATIONS // len(cells) if sum(one.rows.total for one in cells) > 2 * _STATIONS else 10**9
-        )
+        kept = _kept(stations, own, quota)
         points.append(stations.points[kept])
         tables.append(rows.assign(value=stations.value, sigma=stations.sigma).iloc[kept])
     return Points.concatenate(points), pd.concat(tables[1:] or tables, ignore_index=True)
 
 
 def _kept(stations: Observations, own: Flags, quota: int) -> Integers:
-    """Of a crowded cell: a patch at full density for the noise, a thinned rest for the gaps, and some of each survey."""
+    """Of a crowded cell: a full patch for the noise, a thinned rest for the gaps, and some of each survey."""
     index = np.random.default_rng(0).permutation(np.flatnonzero(own))
     if index.size <= quota:
         return np.sort(index)
@@ -167,4 +172,4 @@ def _alike(earlier: StationFit, fresh: StationFit) -> bool:
     sigmas = [table[["sigma", "correlated_sigma"]].fillna(0).to_numpy() for table in (old, new)]
     offsets_agree = (np.abs(old["offset"] - new["offset"]) <= new["offset_sigma"].fillna(0)).all()
     spectra_agree = are_alike(earlier.model.spectrum, fresh.model.spectrum)
-    return bool(offsets_agree) and spectra_agree and np.allclose(*sigmas, rtol=_ALIKE)
+    return bool(offsets_agree) and spectra_agree and np.allclose(sigmas[0], sigmas[1], rtol=_ALIKE)

@@ -26,6 +26,8 @@ _COARSEST, _ITERATIONS = 8, 80
 """The side of the coarsest grid, and the steps on each grid. They leave errors far below the kriging's own."""
 _ROUGHNESS_REACH = 0.15
 """In degrees: the standard deviation of the bell within which the ground counts as equally rough."""
+_FEWEST_NODES, _USUAL_SLOPE = 20, 1.0
+"""Fewer nodes with stations show no variogram. That of hill country is then taken: 30 m over a kilometre."""
 _FLATTEST = 3.0
 """Metres of relief that even a plain has, so that its logarithm exists."""
 _STOKES_REACH = 100e3
@@ -129,7 +131,9 @@ class Outline:
         has_station = self._count > 0
         longitude, latitude = (axis[has_station] for axis in np.meshgrid(self._grid.longitude, self._grid.latitude))
         slopes = np.zeros(has_station.shape)
-        for part in np.array_split(np.arange(longitude.size), 1 + longitude.size // (5 * _MOST)):
+        slopes[has_station] = _USUAL_SLOPE
+        parts = np.array_split(np.arange(longitude.size), 1 + longitude.size // (5 * _MOST))
+        for part in parts if longitude.size >= _FEWEST_NODES else []:
             vectors = unit_vectors(longitude[part], latitude[part])
             residuals, variance = kriging_residuals(vectors, self._mean[has_station][part, None])
             slopes.flat[np.flatnonzero(has_station)[part]] = residuals[:, 0] ** 2 / variance

@@ -58,7 +58,7 @@ class Freedom:
 class Fitted:
     model: StationModel
     gain: float
-    """By how much the change of the signal has lowered −2 ln L. By chance that is about one for each of its unknowns."""
+    """By how much the change of the signal has lowered −2 ln L. Chance gives about 1 for each of its unknowns."""
     offset_normal: Floats
     offset_right: Floats
     """The normal equations of one offset for each survey."""
@@ -90,7 +90,9 @@ class Likelihood:
         prior_weight = np.linalg.inv(self._prior()[free])
         for _ in range(_MOST_STEPS):
             sums = [self._sums(near, stations) for near in self._batches]
-            gradient, information, offset_normal, offset_right = (sum(parts) for parts in zip(*sums, strict=True))
+            gradient, information, offset_normal, offset_right = (
+                np.sum(one, axis=0) for one in zip(*sums, strict=True)
+            )
             slope = gradient[is_free] - prior_weight @ self._unknowns[is_free]
             step = np.linalg.solve(information[free] + prior_weight, slope)
             self._unknowns[is_free] += step / max(1.0, np.abs(step).max(initial=0) / _LONGEST_STEP)
@@ -128,7 +130,7 @@ class Likelihood:
     def _sums(self, near: Neighbourhoods, stations: Stations) -> tuple[Floats, Floats, Floats, Floats]:
         """The gradient of ln L and its information, and the normal equations of the surveys' offsets."""
         bands, model = self._bands, self._model(with_spectrum=False)
-        scales = np.exp(self._unknowns[bands.band]).astype(np.float32)
+        scales: Floats = np.exp(self._unknowns[bands.band]).astype(near.long.dtype)
         long, short = near.long @ scales[~bands.is_short], near.short @ scales[bands.is_short]
         found = Prediction(near, stations, model, long, short)
         residual, variance = found.residual, found.variance
@@ -143,7 +145,7 @@ class Likelihood:
         weight = np.minimum(1.0, _CLIP**2 * variance / (residual**2 + 1e-30)) / variance
         gradient = (weight * residual**2 - 1) @ variance_slope / 2 - (weight * residual) @ residual_slope
         information = variance_slope.T @ variance_slope / 2
-        information += np.tensordot(pulls / variance[:, None, None], images[:, :-1], axes=[(0, 1), (0, 1)])
+        information += np.tensordot(pulls / variance[:, None, None], images[:, :-1], axes=((0, 1), (0, 1)))
         design = np.einsum("ci,cis->cs", found.contrast, member)
         return gradient, information, design.T @ (weight[:, None] * design), design.T @ (weight * residual)
 

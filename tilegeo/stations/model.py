@@ -69,7 +69,7 @@ def _table_chords() -> Floats:
 
 
 class Bands:
-    """The covariance of gravity over distance, for some shares of a spectrum, each cut into its long and short waves."""
+    """The covariance of gravity over distance, for some shares of a spectrum, each cut into long and short waves."""
 
     def __init__(self, spectrum: Spectrum, shares: Floats, points: Points) -> None:
         """`shares` has one row for each band and one column for each degree.

@@ -61,7 +61,7 @@ def chords_within(vectors: Floats, rows: Integers) -> Floats:
 def kriging_residuals(vectors: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Each station's `values` (columns) less those kriged from its neighbours, under a linear variogram.
 
-    Also returns each residual's variance, for a variogram that rises by 1 over a metre. This needs no fitted covariance.
+    Also returns each residual's variance, for a variogram that rises by 1 over a metre. This needs no fit.
     """
     rows = with_nearest(vectors, _KRIGED_FROM)
     variogram = chords_within(vectors, rows) + _KRIGING_NUGGET * (1 - np.eye(_KRIGED_FROM + 1))

@@ -27,7 +27,7 @@ _CLIP = 4.0
 _MOST_CHANGE = 4.0
 """The factor by which one round may change a variance."""
 _DEPENDENCE = 2.0
-"""Neighbouring residuals share their stations, so a sum of them varies about so many times more than if they did not."""
+"""Neighbouring residuals share their stations, so a sum of them varies about so many times more."""
 _LEAST_SPREAD = 0.2
 """Variances that differ from place to place by less than this share are taken as even."""
 _PLAIN = 3.0
@@ -148,9 +148,9 @@ def _local_factors(
 ) -> tuple[Floats, Floats, Floats]:
     """The factors 1 + z on the variances of short waves and of noise, from the misfits around each node.
 
-    The excess of a misfit is about (signal share) × z_signal + (noise share) × z_noise. This is solved by least squares,
-    with a prior on z whose spread is what the misfits show beyond chance. Also returns each misfit's leverage: the
-    share by which its own variance changes with its excess.
+    The excess of a misfit is about (signal share) × z_signal + (noise share) × z_noise. This is solved by least
+    squares, with a prior on z whose spread is what the misfits show beyond chance. Also returns each misfit's leverage:
+    the share by which its own variance changes with its excess.
     """
     excess, shares = misfits.excess, (misfits.signal_share, noise_share)
     scatter = _DEPENDENCE * max(2.0, float(excess.var()))

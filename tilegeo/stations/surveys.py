@@ -1,4 +1,4 @@
-"""Offsets between surveys. Where two meet, the stations tell their difference; the reference model tells which is off."""
+"""Offsets between surveys. Where two meet, the stations tell their difference. The model tells which is off."""
 
 import numpy as np
 

@@ -277,7 +277,7 @@ class Workflow(Section):
     reference: Reference | None = None
     terrain: Terrain | None = None
     data: list[Data] = Field(min_length=1)
-    points: list[PointSet] = []
+    points: list[PointSet] = Field([])
     covariance: CovarianceOptions = CovarianceOptions()  # type: ignore[call-arg]
     stations: StationOptions = StationOptions()  # type: ignore[call-arg]
     solver: SolverOptions = SolverOptions()  # type: ignore[call-arg]

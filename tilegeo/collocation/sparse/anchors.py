@@ -26,7 +26,7 @@ _FEWEST_PER_LAYER = 150
 _RANK_PER_SEA_ANCHOR = 3
 """The mean topography is smoother than the geoid, and gets so many times fewer anchors."""
 _ERROR_SPACING, _MOST_WIDENINGS = 0.5, 8
-"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if they are too many."""
+"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if there are many."""
 
 
 @dataclass(frozen=True, eq=False)

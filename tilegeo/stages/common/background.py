@@ -181,7 +181,7 @@ class Background:
     def terrain_values(
         self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
     ) -> Floats:
-        """No grid passes through every station. So gravity is taken on the grid, plus a plate up or down to the station."""
+        """No grid passes through every station. So gravity is taken on the grid, plus a plate from there."""
         if self._terrain is None:
             return np.zeros(longitude.shape)
         if self.ground is None or not on_ground:

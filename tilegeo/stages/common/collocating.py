@@ -20,7 +20,7 @@ from tilegeo.stages.common.window import Window, coloured_noise
 from tilegeo.workflow.job import Job
 
 _GROSS = 1.5
-"""In thresholds. An outlier within this pulls its neighbours by a few sigmas at most, which is not worth a second solve."""
+"""In thresholds. An outlier within this pulls its neighbours too little to be worth a second solve."""
 _SPLIT = (
     "the observations were too many for one solve here, so the cell was split into pieces that were blended. "
     'A larger worker, smaller cells or solver.method = "auto" may avoid that'

@@ -42,9 +42,8 @@ def masses_of(
         found = Outline(longitude, latitude)
         for rows in cells:
             for data in (data for data, _ in stations if rows.count(job, data)):
-                table = stored_table(job, rows, data)
-                east, north, height = table[PLACE].to_numpy().T
-                own = job.tiling.owns(rows.cell, east, north) & ~table["lacks_height"].to_numpy() | (dem is not None)
+                east, north, height = stored_table(job, rows, data)[PLACE].to_numpy().T
+                own = job.tiling.owns(rows.cell, east, north)
                 found.add(east[own], north[own], height[own])
         return found
 
