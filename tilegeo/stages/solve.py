@@ -20,7 +20,7 @@ from tilegeo.stages.common.collocating import Collocated, collocate
 from tilegeo.stages.common.ocean import Sea, corrected, restored, whole_parameters
 from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
-from tilegeo.stages.common.stations import StationFit, cell_stations
+from tilegeo.stages.common.stations import StationFit, cell_stations, level_of_stations
 from tilegeo.stages.common.targets import Targets
 from tilegeo.stages.common.validation import coverage_of, surroundings_at, validation_of
 from tilegeo.stages.common.window import Window
@@ -77,6 +77,8 @@ def _solve(
         found = _collocated(job, window, covariance, targets.points, budget)
         factor = calibration(found.ratios * (1.0 if own is None else own.optimism)) if job.workflow.calibrates else 1.0
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
+        if own is not None:
+            signal = signal + level_of_stations(job, window, found.parameters) * targets.points.is_surface_gravity
         note = "; ".join(filter(None, [fit.note, *found.notes]))
         outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))

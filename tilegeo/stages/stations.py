@@ -105,7 +105,8 @@ def _with_offsets(
     second = likelihood.fit(stations, replace(freedom, correlated=may_differ & (options.correlated_sigma is None)))
     change, sigma = offsets_from(second.offset_normal, second.offset_right, largest)
     screened = replace(stations, value=observed.value)
-    offset = plain_offsets(screened, second.model.spectrum, (offset + change) * may_differ, sigma, areas)
+    spectrum = None if job.workflow.reference is None else second.model.spectrum
+    offset = plain_offsets(screened, spectrum, (offset + change) * may_differ, sigma, areas)
     return second, {"offset": offset, "offset_sigma": np.where(may_differ, sigma, np.nan)}
 
 

@@ -5,6 +5,7 @@ is a blunder. All this depends only on the stations nearby, so neighbouring cell
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -24,6 +25,8 @@ _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells within which misfits are pooled, one in each round."""
 _CLIP = 4.0
 """In sigmas: the most that one station can add to the roughness around it."""
+_GROSS = 1.5
+"""In thresholds. A station that lies further out, and alone, says nothing of the field."""
 _MOST_CHANGE = 4.0
 """The factor by which one round may change a variance."""
 _DEPENDENCE = 2.0
@@ -56,8 +59,7 @@ class Surroundings:
     """The factor by which new stations will misfit more than these, whose own misfits have shaped the strength."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Misfits:
+class _Misfits(NamedTuple):
     residual: Floats
     variance: Floats
     signal_share: Floats
@@ -68,6 +70,11 @@ class _Misfits:
     def excess(self) -> Floats:
         """e²/v − 1, which is 0 on average where the variances are right."""
         return np.minimum(self.residual**2 / self.variance, _CLIP**2) - 1
+
+    def without(self, is_left_out: Flags) -> "_Misfits":
+        """These then say nothing: they are as large as expected, and have no share in anything."""
+        residual = np.where(is_left_out, np.sqrt(self.variance), self.residual)
+        return _Misfits(residual, self.variance, self.signal_share * ~is_left_out, self.noise_share * ~is_left_out)
 
 
 class _CrossValidation:
@@ -84,6 +91,24 @@ class _CrossValidation:
             parts.append([found.residual, found.variance, found.share_of(found.short + found.fine), noise_share])
         return _Misfits(*np.hstack(parts))
 
+    def screened(self, stations: Stations, threshold: float) -> tuple[Stations, _Misfits]:
+        """Each blunder gets the variance that brings it back to `threshold` sigmas: the worse, the less it counts.
+
+        A blunder makes its neighbours misfit too, so only the worst of a neighbourhood is taken in each round. A real
+        peak has neighbours that agree with it, and stays.
+        """
+        misfits, count = self.misfits(stations), len(stations)  # the first rows are the stations, in their order
+        for _ in range(_BLUNDER_ROUNDS):
+            squares, variance = misfits.residual[:count] ** 2, misfits.variance[:count]
+            ratio = np.where(stations.blunder > 0, 0.0, np.sqrt(squares / variance))
+            is_new = (ratio > threshold) & (ratio >= ratio[self.rows[:count]].max(axis=1))
+            stations = replace(stations, blunder=np.where(is_new, squares - threshold**2 * variance, stations.blunder))
+            if not (touched := np.flatnonzero(is_new[self.rows[:, :-1]].any(axis=1))).size:
+                break
+            for values, again in zip(misfits, self.misfits(stations, touched), strict=True):
+                values[touched] = again
+        return stations, misfits
+
 
 def surroundings_of(
     stations: Stations, model: StationModel, threshold: float, variation: Variation | None = None
@@ -95,39 +120,40 @@ def surroundings_of(
     if variation is not None and _NEIGHBOURS < sparse.size < len(stations) / 1.5:
         rows = np.vstack([rows, sparse[with_nearest(points.vectors[:, sparse], _NEIGHBOURS)]])
     validation = _CrossValidation(stations, model, rows)
-    found, misfits = Surroundings(stations, None), validation.misfits(stations)
-    if variation is not None:
-        found, misfits = _varied(stations, validation, misfits, variation)
-    return replace(found, stations=_with_blunders(found.stations, validation, misfits, threshold))
+    found = Surroundings(stations, None) if variation is None else _varied(stations, validation, threshold, variation)
+    return replace(found, stations=validation.screened(found.stations, threshold)[0])
 
 
-def _varied(
-    even: Stations, validation: _CrossValidation, misfits: _Misfits, variation: Variation
-) -> tuple[Surroundings, _Misfits]:
+def _varied(even: Stations, validation: _CrossValidation, threshold: float, variation: Variation) -> Surroundings:
     """First with the relief, then with the misfits in a wide area, and then with those nearby."""
     lattice, judged = _Lattice(even.points), validation.rows[:, -1]
-    stations, signal, noise = even, np.ones(lattice.shape), np.ones(lattice.shape)
+    signal, noise, own_effect = np.ones(lattice.shape), np.ones(lattice.shape), np.zeros(judged.size)
 
-    def changed() -> Stations:
+    def current() -> Stations:
         local_noise = even.noise * np.where(variation.of_noise, lattice.at_points(noise), 1.0)
         return replace(even, strength=lattice.at_points(np.sqrt(signal)), noise=local_noise)
 
+    def evidence() -> _Misfits:
+        """A gross error would make its whole neighbourhood look rough. Each round looks for them afresh."""
+        stations, misfits = validation.screened(current(), _GROSS * threshold)
+        return misfits.without(stations.blunder[judged] > 0)
+
+    misfits = evidence()
     if variation.relief is not None and (factor := _by_relief(lattice, judged, misfits, variation.relief)) is not None:
         signal = factor
-        misfits = validation.misfits(stations := changed())
-    own_effect = np.zeros(judged.size)
+        misfits = evidence()
     for reach in _REACHES:
         noise_share = misfits.noise_share * variation.of_noise[judged]
         of_signal, of_noise, leverage = _local_factors(lattice, judged, misfits, noise_share, reach)
         own_effect += leverage * misfits.excess
-        if (of_signal != 1).any() or (of_noise != 1).any():
-            signal, noise = signal * of_signal, noise * of_noise
-            misfits = validation.misfits(stations := changed())
+        signal, noise = signal * of_signal, noise * of_noise
+        if leverage.any() and reach != _REACHES[-1]:
+            misfits = evidence()
     # Without its own effect on its variance, each station is judged as a new one would be.
     squares = misfits.excess + 1
-    optimism = np.sqrt(np.sum(squares * np.exp(own_effect.clip(max=1.0))) / (squares.sum() + 1e-30))
+    optimism = np.sqrt(squares.sum() / (squares @ np.exp(-own_effect.clip(max=1.0)) + 1e-30))
     strength = lattice.surface(np.sqrt(signal)) if (signal != 1).any() else None
-    return Surroundings(stations, strength, max(1.0, float(optimism))), misfits
+    return Surroundings(current(), strength, max(1.0, float(optimism)))
 
 
 def _by_relief(lattice: "_Lattice", judged: Integers, misfits: _Misfits, relief: Surface) -> Floats | None:
@@ -171,27 +197,6 @@ def _local_factors(
         [share**2 / lattice.at_nodes(own)[judged] for share, own in zip(shares, normal, strict=True)], axis=0
     )
     return solved(0, 1), solved(1, 0), leverage
-
-
-def _with_blunders(stations: Stations, validation: _CrossValidation, misfits: _Misfits, threshold: float) -> Stations:
-    """Each blunder gets the variance that brings it back to `threshold` sigmas. So the worse it is, the less it counts.
-
-    A blunder makes its neighbours misfit too, so only the worst of a neighbourhood is taken in each round. A real peak
-    has neighbours that agree with it, and stays.
-    """
-    rows = validation.rows[: len(stations)]
-    residual, variance = misfits.residual[: len(stations)].copy(), misfits.variance[: len(stations)].copy()
-    for _ in range(_BLUNDER_ROUNDS):
-        ratio = np.where(stations.blunder > 0, 0.0, np.abs(residual) / np.sqrt(variance))
-        is_new = (ratio > threshold) & (ratio >= ratio[rows].max(axis=1))
-        if not is_new.any():
-            break
-        stations = replace(stations, blunder=np.where(is_new, residual**2 - threshold**2 * variance, stations.blunder))
-        touched = np.flatnonzero(is_new[rows[:, :-1]].any(axis=1))
-        if touched.size:
-            again = validation.misfits(stations, touched)
-            residual[touched], variance[touched] = again.residual, again.variance
-    return stations
 
 
 class _Lattice:

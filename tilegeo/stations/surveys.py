@@ -12,6 +12,8 @@ _OFFSET_SPREAD = 10.0
 """The prior of an offset, in mGal. The old Potsdam datum, the largest common one, is 14 mGal off."""
 _PLAIN, _LEAST_OFFSET = 3.0, 0.2
 """An offset is believed beyond so many sigmas, and matters beyond so many mGal."""
+_LEVEL_DOUBT = 1.0
+"""In mGal. Even a sound survey misses the model by about that, as by a forgotten atmospheric correction."""
 _BLOCK = 0.1
 """In degrees. A survey's area is the number of such blocks in which it has stations."""
 _MOST_BLOCKS = 1000
@@ -31,18 +33,22 @@ def offsets_from(normal: Floats, right: Floats, datum: int) -> tuple[Floats, Flo
     return offset, sigma
 
 
-def plain_offsets(stations: Stations, spectrum: Spectrum, offset: Floats, sigma: Floats, areas: Floats) -> Floats:
+def plain_offsets(
+    stations: Stations, spectrum: Spectrum | None, offset: Floats, sigma: Floats, areas: Floats
+) -> Floats:
     """The offsets that the data show, from the survey that is most probably right; 0 for the others.
 
     A survey is the more probably right, the larger it is, and the nearer to 0 it puts the region's mean residual.
+    Without a reference model that mean says nothing, and there is no `spectrum`.
     """
     offset = np.where(np.abs(offset) > np.maximum(_PLAIN * sigma, _LEAST_OFFSET), offset, 0.0)
     if not offset.any():
         return offset
-    level, variance = _mean_residual(stations, stations.value - offset[stations.survey], spectrum)
     candidates = np.unique(offset)
-    shares = np.array([areas[offset == one].sum() for one in candidates])
-    cost = (level + candidates) ** 2 / variance - 2 * np.log(shares + 1e-9)
+    cost = -2 * np.log([areas[offset == one].sum() + 1e-9 for one in candidates])
+    if spectrum is not None:
+        level, variance = _mean_residual(stations, stations.value - offset[stations.survey], spectrum)
+        cost += (level + candidates) ** 2 / (variance + _LEVEL_DOUBT**2)
     return offset - candidates[cost.argmin()]
 
 

@@ -111,6 +111,17 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
     return CellStations(_with_errors(job, window, index, stations, sigma, model), model, found.strength, found.optimism)
 
 
+def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame) -> float:
+    """What the solve has taken off the stations as a whole, in mGal.
+
+    It must not reach the geoid, where one mGal makes a decimetre. But gravity gets it back, so that a map of gravity
+    keeps the datum of its stations.
+    """
+    names = window.tracks["data"].iloc[parameters["track"]]
+    own = parameters[names.isin([data.name for data in job.workflow.data if data.are_stations]).to_numpy()]
+    return float(np.average(own["estimate"], weights=own["observations"])) if len(own) else 0.0
+
+
 def _with_errors(
     job: Job, window: Window, index: Integers, stations: Stations, sigma: Floats, model: StationModel
 ) -> Window:

@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests import textbook
+from tilegeo import Observations, Spectrum
+from tilegeo.collocation.dense import DenseSolution
+from tilegeo.collocation.sparse.solution import SparseSolution
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.varying import VaryingCovariance, short_share
+from tilegeo.field.points import Points
+from tilegeo.field.surface import Surface
+
+VARIANCES = 0.2 * Spectrum.tscherning_rapp(max_degree=2500).variances * (np.arange(2501) > 180)
+STRENGTH = Surface("strength", np.array([10.0, 12.0]), np.array([40.0, 42.0]), np.array([[0.4, 1.0], [1.5, 3.0]]))
+COVARIANCE = VaryingCovariance(SpectralCovariance(Spectrum(VARIANCES)), STRENGTH, height_scale=300.0, fine_sigma=1.5)
+
+
+def on_hills(points):
+    return replace(points, ground=600 + 500 * np.sin(9 * points.longitude) * np.cos(11 * points.latitude))
+
+
+def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
+    random = np.random.default_rng(0)
+    table = pd.concat([textbook.scatter(random, name, 40) for name in ("height_anomaly", "gravity_anomaly")])
+    table.iloc[-1, :] = table.iloc[-2, :]
+    table.iloc[-1, table.columns.get_loc("latitude")] += 0.002
+    parts = [Points.of(name, own["longitude"], own["latitude"]) for name, own in table.groupby("quantity", sort=False)]
+    points, share = on_hills(Points.concatenate(parts)), short_share(np.arange(2501.0))
+    long, short = (textbook.covariance(VARIANCES * part, table, table) for part in (1 - share, share))
+    rise = np.hypot(points.ground[:, None] - points.ground, 150) - 150
+    metres = textbook.R * np.linalg.norm(points.vectors[:, :, None] - points.vectors[:, None], axis=0)
+    fine, strength = 1.5 * (table["quantity"] == "gravity_anomaly"), STRENGTH.at(points.longitude, points.latitude)
+    short = short / (1 + rise / 300) + np.outer(fine, fine) * np.exp(-metres / 300)
+    expected = long + np.outer(strength, strength) * short
+
+    found, size = COVARIANCE.between(points, points).block(slice(None), slice(None)), np.sqrt(np.diag(expected))
+    np.testing.assert_allclose((found - expected) / np.outer(size, size), 0, atol=1e-6)
+    np.testing.assert_allclose(COVARIANCE.variance(points), size**2, rtol=1e-6)
+    assert np.linalg.eigvalsh(found / np.outer(size, size))[0] > 0
+
+
+@pytest.mark.parametrize("quantity", ["height_anomaly", "gravity_anomaly"])
+def test_sparse_solver_stays_exact_with_it_and_with_the_errors_of_surveys(quantity):
+    random = np.random.default_rng(1)
+    east, north = random.uniform([10, 40], [12, 42], (3500, 2)).T
+    errors = {"correlated_sigma": 0.5, "correlation_length": 50, "parameters": ["bias"], "bias_sigma": 0.3}
+    value = 15 * np.sin(7 * east) * np.cos(9 * north) + random.normal(0, 1, east.size)
+    data = Observations.of("gravity_anomaly", east, north, value=value, sigma=1, track=east + north > 52, **errors)
+    data = replace(data, points=on_hills(data.points))
+    targets = on_hills(Points.of(quantity, *np.meshgrid(np.linspace(10.3, 11.7, 20), np.linspace(40.3, 41.7, 20))))
+    (exact, exact_variance), (found, variance) = (
+        solver(COVARIANCE, data).predict(targets) for solver in (DenseSolution, SparseSolution)
+    )
+    assert np.abs((found - exact) / np.sqrt(exact_variance)).max() < 0.02
+    np.testing.assert_allclose(np.sqrt(variance / exact_variance), 1, atol=0.05)
