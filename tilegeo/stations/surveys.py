@@ -26,11 +26,10 @@ def areas_of(stations: Stations, surveys: int) -> Floats:
 
 def offsets_from(normal: Floats, right: Floats, datum: int) -> tuple[Floats, Floats]:
     """Each survey's offset from the `datum` survey, and its sigma, from the normal equations of all."""
-    others = np.arange(right.size) != datum
-    covariance = np.linalg.inv(normal[np.ix_(others, others)] + np.eye(right.size - 1) / _OFFSET_SPREAD**2)
-    offset, sigma = np.zeros((2, right.size))
-    offset[others], sigma[others] = covariance @ right[others], np.sqrt(np.diag(covariance))
-    return offset, sigma
+    # The datum survey's own offset is solved for too. Held at 0, it would drag the others if it is the one that is off.
+    covariance = np.linalg.inv(normal + np.eye(right.size) / _OFFSET_SPREAD**2)
+    less_datum = np.eye(right.size) - np.eye(right.size)[datum]
+    return less_datum @ covariance @ right, np.sqrt(np.diag(less_datum @ covariance @ less_datum.T).clip(0))
 
 
 def plain_offsets(

@@ -9,6 +9,7 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import VaryingCovariance
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.surface import Surface
@@ -106,9 +107,16 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
             spectrum=True, height_scale=bool(np.isfinite(model.height_scale)), noise=fixed, correlated=fixed
         )
         model = Likelihood(stations, model, start.split, _PER_SCALE).fit(stations, freedom).model
+    if regional.is_refined:
+        model = model.with_spectrum(_with_long_waves(model.spectrum, regional.model.spectrum, start.split))
     sigma = np.sqrt(stations.noise * model.noise_factor[survey])
     sigma = np.maximum(sigma, np.minimum(data.sigma, LEAST_NOISE))
     return CellStations(_with_errors(job, window, index, stations, sigma, model), model, found.strength, found.optimism)
+
+
+def _with_long_waves(own: Spectrum, regional: Spectrum, split: int) -> Spectrum:
+    """Below the `split`, the region's. A window holds too few of these waves, and cells that differ in them tilt."""
+    return Spectrum(np.where(own.degrees < split, regional.variances, own.variances))
 
 
 def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame) -> float:
