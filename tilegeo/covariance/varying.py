@@ -16,7 +16,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats, Selection, kernel
 from tilegeo.covariance.model import Matrix, SpectralCovariance
-from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
@@ -59,7 +59,8 @@ class VaryingCovariance:
 
     @property
     def last_degree(self) -> int:
-        return self.even.last_degree
+        """The ground has waves of all lengths, and passes them on."""
+        return self.even.last_degree if math.isinf(self.height_scale) else MAX_DEGREE
 
     @cached_property
     def _parts(self) -> tuple[SpectralCovariance, SpectralCovariance]:

@@ -52,7 +52,7 @@ def long_errors(observations: Observations, most: int) -> Floats:
 
     They are what the errors at a few of the observations explain. Like the signal's, they reach beyond any support.
     """
-    members = np.flatnonzero(observations.correlation_chord > 0)
+    members = np.flatnonzero(observations.correlation_chord * observations.correlated_sigma > 0)
     if not members.size:
         return np.empty((len(observations), 0))
     side = _ERROR_SPACING * observations.correlation_chord[members]

@@ -75,8 +75,11 @@ class SparseSolution:
     def _solve(self, tolerance: float) -> None:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
         values, sigma = self._observations.value[:, None], self._observations.sigma
-        compression = _COMPRESSION
-        self._product = CompressedCovariance(self._signal, self._cloud, sigma, compression)
+        self._compression = _COMPRESSION
+        self._product = CompressedCovariance(self._signal, self._cloud, sigma, self._compression)
+        # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
+        while not self._product_holds(self._scales.solve(values)[0][:, 0]):
+            pass
         while True:
             weights, estimate, left, iterations = self._iterate(values, tolerance**2 * self._energy(values))
             self._weights, self._estimate = weights[:, 0], estimate[:, 0]
@@ -84,15 +87,19 @@ class SparseSolution:
             self.details |= {"iterations": iterations, "residual": residual}
             if not left[0] <= 1:
                 self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
-                continue
-            error = self._product_error()
-            if error <= _PRODUCT_TOLERANCE:
+            elif self._product_holds(self._weights):
                 return
-            compression /= _REFINEMENT
-            if compression <= _FINEST_COMPRESSION:
-                raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
-            del self._product  # not two in memory
-            self._product = CompressedCovariance(self._signal, self._cloud, sigma, compression)
+
+    def _product_holds(self, weights: Floats) -> bool:
+        """If not, it is made finer."""
+        if (error := self._product_error(weights)) <= _PRODUCT_TOLERANCE:
+            return True
+        self._compression /= _REFINEMENT
+        if self._compression <= _FINEST_COMPRESSION:
+            raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
+        del self._product  # not two in memory
+        self._product = CompressedCovariance(self._signal, self._cloud, self._observations.sigma, self._compression)
+        return False
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -170,7 +177,7 @@ class SparseSolution:
             previous = np.where(active, energy, 1.0)
         return weights, estimate, np.abs(energy) / goal, iteration
 
-    def _product_error(self) -> float:
+    def _product_error(self, weights: Floats) -> float:
         """The rms difference in sigmas between the compressed and the exact C w, at a sample of the rows."""
         sigma = self._observations.sigma
         samples = []
@@ -179,8 +186,8 @@ class SparseSolution:
             samples.append(group.index[:: max(1, stride)])
         rows = np.concatenate(samples)
         batches = np.array_split(rows, 16)
-        exact = np.concatenate(in_parallel(lambda own: self._signal.block(own, slice(None)) @ self._weights, batches))
-        compressed = (self._product @ self._weights[:, None])[rows, 0]
+        exact = np.concatenate(in_parallel(lambda own: self._signal.block(own, slice(None)) @ weights, batches))
+        compressed = (self._product @ weights[:, None])[rows, 0]
         error = (exact - compressed) / sigma[rows]
         self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
         return self.details["product_error"]
