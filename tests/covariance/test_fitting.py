@@ -6,6 +6,7 @@ from tilegeo import Collocation, InputError, Observations, fit_spectrum
 from tilegeo.covariance.binning import COUNT, NOISE, VALUE
 from tilegeo.covariance.empirical import empirical_covariances, pool
 from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.field.points import Points
 from tilegeo.simulation.truth import Truth
 
@@ -83,3 +84,10 @@ def test_a_fading_spectrum_is_told_from_one_that_ends(true, quantity, sigma):
     )
     assert np.std(found - truth) < 1.3 * np.std(best - truth)
     assert 0.6 < np.std((found - truth) / predicted) < 1.4
+
+
+def test_stated_errors_of_a_high_degree_model_do_not_pass_the_signal():
+    signal = Spectrum.tscherning_rapp().variances[:2191]
+    prior = prior_spectrum(Removed(2190, 100 * signal)).variances
+    np.testing.assert_allclose(prior[2:361], 100 * signal[2:361])
+    np.testing.assert_allclose(prior[361:2191], signal[361:])

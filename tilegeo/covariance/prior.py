@@ -7,6 +7,13 @@ import numpy as np
 from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 
+TRUSTED_DEGREE = 360
+"""Up to here, a model's stated errors are taken at their word.
+
+They hold on the model's own sphere. Brought down to ours they grow 135 times at degree 2190, and may pass the signal.
+Such short waves are also those that the data measure well.
+"""
+
 
 @dataclass(frozen=True, eq=False)
 class Removed:
@@ -32,6 +39,7 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
         variances[low] *= error_level * (degree[low] / removed.degree) ** 4
         if removed.error_variances is not None:
             stated = removed.error_variances[low]
+            stated = np.where(degree[low] <= TRUSTED_DEGREE, stated, np.minimum(stated, signal.variances[low]))
             variances[low] = np.where(stated > 0, stated, variances[low])
     return Spectrum(variances)
 

@@ -12,6 +12,7 @@ from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.methods import fit_region, fit_with
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.patches import Patches
+from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
@@ -109,7 +110,7 @@ def with_floor(background: Background, fit: Fit) -> Fit:
     options, stated = background.workflow.covariance, background.removed.error_variances
     if stated is None or not options.floor or options.degree_variances is not None:
         return fit
-    variances, low = fit.spectrum.variances.copy(), slice(2, stated.size)
+    variances, low = fit.spectrum.variances.copy(), slice(2, min(stated.size, TRUSTED_DEGREE + 1))
     variances[low] = np.maximum(variances[low], stated[low])
     return replace(fit, spectrum=Spectrum(variances))
 
