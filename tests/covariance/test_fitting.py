@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks import windows
-from tilegeo import Collocation, InputError, Observations, fit_spectrum
+from tilegeo import Collocation, InputError, Observations, Spectrum, fit_spectrum
 from tilegeo.covariance.binning import COUNT, NOISE, VALUE
 from tilegeo.covariance.empirical import empirical_covariances, pool
 from tilegeo.covariance.model import SpectralCovariance
