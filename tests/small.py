@@ -9,6 +9,8 @@ from tilegeo import Spectrum
 VARIANCES = Spectrum.tscherning_rapp(max_degree=500).variances * (np.arange(501) > 180) * 0.3
 HOSTILE = "=1+<img src=x onerror=alert(1)>$\\b$"
 """A track's name that a spreadsheet, a browser or matplotlib would take for code."""
+QUICK = {"refine": False, "varying": False}
+"""The [stations] of tests whose subject is not the numbers."""
 
 
 def gravity(count=250, box=(9.5, 12.5, 39.5, 42.5), seed=0):

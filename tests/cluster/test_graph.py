@@ -30,7 +30,11 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     with loopback_cluster(0, preload=before_each_solve(tmp_path, "time.sleep(1)")) as cluster:
         cluster.adapt(minimum=0, maximum=3, interval="200ms")
         assert not cluster.workers
-        tilegeo.run(many_cells(tmp_path) | {"covariance": {"smoothing": 0.5}}, scheduler=cluster, report=False)
+        tilegeo.run(
+            many_cells(tmp_path) | {"covariance": {"smoothing": 0.5}, "stations": small.QUICK},
+            scheduler=cluster,
+            report=False,
+        )
     seen = cluster.witness
     assert seen.graphs == 2
     assert seen.most_workers >= 2
@@ -38,7 +42,7 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     assert not seen.pinned
     assert len(seen.edges["regional"]) == CELLS
     around = {f"empirical-r{row}c{column}" for row in (1, 2) for column in (1, 2)}
-    assert seen.edges["solve-r1c1"] == {"regional", *around}
+    assert seen.edges["solve-r1c1"] == {"regional", "stations", *around}
     assert all(name.startswith("solve-") for key in seen.edges if key.startswith("chunk-") for name in seen.edges[key])
 
 

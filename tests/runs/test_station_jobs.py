@@ -146,12 +146,16 @@ def test_geoid_carries_the_doubt_of_the_density_and_the_models_errors_are_a_floo
     assert (fitted >= stated[fitted["degree"]]).all()
 
 
-def thinned_parana():
+def test_thinned_parana_beats_bouguer_kriging_despite_its_blunders(run, tmp_path, data):
     table, bounds, sections = real.parana()
-    return table.iloc[::6], bounds, sections
+    figures = real.left_out(tmp_path, table.iloc[::6], bounds, sections, run=run)
+    assert figures["tilegeo single"] < figures["bouguer single"]
+    assert figures["tilegeo holes"] < figures["bouguer holes"]
+    assert 0.7 < figures["ratio holes"] < 1.35
+    assert figures["% beyond 3"] < 2
 
 
-@pytest.mark.parametrize("case", [real.new_mexico, real.auvergne, thinned_parana])
+@pytest.mark.parametrize("case", [real.new_mexico, real.auvergne])
 def test_real_stations_left_out_beat_bouguer_kriging_with_honest_errors(run, tmp_path, data, case):
     figures = pd.Series(real.left_out(tmp_path, *case(), run=run))
     assert figures["tilegeo single"] < figures["bouguer single"]

@@ -19,7 +19,7 @@ from tilegeo import SolverError, StoreError
 
 def twelve_cells(folder, table=None):
     table = small.gravity(6000, (9.5, 14.5, 39.5, 43.5)) if table is None else table
-    workflow = small.workflow(folder, table, (10, 14, 40, 43), covariance={})
+    workflow = small.workflow(folder, table, (10, 14, 40, 43), covariance={}, stations=small.QUICK)
     workflow["region"]["spacing"] = 0.05
     return workflow
 

@@ -71,8 +71,9 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
     surveys = _surveys(job, rows)
     count = len(surveys)
     textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(count), np.full(count, assumed_error(job)))
+    unfitted = _result(textbook, False, surveys.assign(offset=0.0, offset_sigma=np.nan))
     if len(rows) < FEWEST_STATIONS:
-        return _result(textbook, False, surveys.assign(offset=0.0, offset_sigma=np.nan))
+        return unfitted
 
     survey = survey_numbers(surveys, rows)
     stations = Stations.plain(points, rows["value"].to_numpy(), survey, rows["sigma"].to_numpy() ** 2)
@@ -85,6 +86,8 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
         # Where the textbook's model suits the data, more unknowns would only add their noise to it.
         if has_ground or fitted.gain > _CONVINCING:
             return _result(fitted.model, True, surveys.assign(**offsets))
+    if not job.workflow.stations.surveys or not (is_estimated.any() or np.ptp(survey)):
+        return unfitted
     fitted, offsets = _with_offsets(job, stations, textbook, regional.split, only_errors)
     return _result(fitted.model, False, surveys.assign(**offsets))
 
