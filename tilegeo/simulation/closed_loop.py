@@ -17,6 +17,7 @@ from tilegeo.simulation.surveys import Bounds
 from tilegeo.simulation.truth import REFERENCE_DEGREE, Truth, draw_terrain
 from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import load_job
+from tilegeo.workflow.tiling import widened
 
 _GROUND_MARGIN, _SATELLITE_MARGIN = 1.0, 3.0
 _ALTITUDE = 250e3
@@ -72,7 +73,7 @@ def simulate(
     _prepare_folder(folder, overwrite)
     field_random, survey_random = np.random.default_rng(seed).spawn(2)
     truth = Truth.draw(max_degree, field_random)
-    terrain = draw_terrain(_widened(tiling.region.bounds, _GROUND_MARGIN), field_random)
+    terrain = draw_terrain(widened(tiling.region.bounds, _GROUND_MARGIN), field_random)
     tables = _surveys(tiling.region.bounds, observations, terrain, survey_random)
     workflow["data"] = [data for data in workflow["data"] if len(tables[data["name"]])]
     path = folder / "workflow.toml"
@@ -115,18 +116,12 @@ def _prepare_folder(folder: Path, overwrite: bool) -> None:
         raise StoreError(f"{folder}: cannot write ({error}). Choose another folder.") from None
 
 
-def _widened(bounds: Bounds, margin: float) -> Bounds:
-    west, east, south, north = bounds
-    sideways = min(margin, (360 - (east - west)) / 2)
-    return west - sideways, east + sideways, max(south - margin, -90), min(north + margin, 90)
-
-
 def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Generator) -> dict[str, pd.DataFrame]:
-    ground = _widened(bounds, _GROUND_MARGIN)
+    ground = widened(bounds, _GROUND_MARGIN)
     marine = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean())
     land = surveys.land_stations(ground, number - marine, random).round(6)
     altimetry = surveys.altimeter_tracks(ground, marine * 2 // 3, random)
-    grid = surveys.satellite_grid(_widened(bounds, _SATELLITE_MARGIN)).assign(height=_ALTITUDE)
+    grid = surveys.satellite_grid(widened(bounds, _SATELLITE_MARGIN)).assign(height=_ALTITUDE)
     return {
         "land_gravity": land.assign(
             height=terrain.at(land["longitude"].to_numpy(), land["latitude"].to_numpy()).round(1)

@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tilegeo.arrays import Flags, Floats
+from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
@@ -59,7 +60,7 @@ def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Flo
     for _ in range(_HUBER_ROUNDS):
         slope = (weight * x) @ y / ((weight * x) @ x)
         misfit = np.abs(y - slope * x) + 1e-30
-        weight = np.minimum(1.0, _HUBER * 1.4826 * np.median(misfit) / misfit)
+        weight = np.minimum(1.0, _HUBER * MEDIAN_TO_SIGMA * np.median(misfit) / misfit)
     return Slope(float(slope), float(np.linalg.norm(weight * x * misfit) / ((weight * x) @ x)))
 
 

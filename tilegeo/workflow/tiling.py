@@ -13,7 +13,7 @@ from tilegeo.workflow.schema import Region
 
 _DEFAULT_SPACING = 5 / 60
 _MOST_CELLS = 1_000_000
-_EDGE = 1e-9
+EDGE = 1e-9
 """Degrees by which a point may miss a border and still lie on it."""
 
 
@@ -31,7 +31,7 @@ class Span:
         return np.abs((offset + 180) % 360 - 180 if self.periodic else offset) - (self.high - self.low) / 2
 
     def within(self, coordinate: Floats, margin: float) -> Integers:
-        return np.flatnonzero(self.beyond(coordinate) <= margin + _EDGE)
+        return np.flatnonzero(self.beyond(coordinate) <= margin + EDGE)
 
     def widened(self, margin: float) -> "Span":
         return Span(self.low - margin, self.high + margin, self.periodic)
@@ -42,7 +42,7 @@ class Span:
 
     def weight(self, coordinate: Floats, overlap: float) -> Floats:
         """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous derivatives."""
-        x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * _EDGE)).clip(0, 1)
+        x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * EDGE)).clip(0, 1)
         return x**3 * (10 - 15 * x + 6 * x**2)
 
 
@@ -117,7 +117,7 @@ class Tiling:
         """The positions of the points that lie in the region."""
         west, east, south, north = self.region.bounds
         beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
-        return np.flatnonzero(beyond <= _EDGE)
+        return np.flatnonzero(beyond <= EDGE)
 
     def owns(self, cell: Cell, longitude: Floats, latitude: Floats) -> Flags:
         """Whether this is the one cell that each point lies in, or else lies nearest to."""
@@ -143,6 +143,13 @@ class Tiling:
     def _nodes(self, low: float, high: float) -> Floats:
         steps = max(1, round((high - low) / (self.region.spacing or _DEFAULT_SPACING)))
         return np.linspace(low, high, steps + 1).round(12)
+
+
+def widened(bounds: tuple[float, float, float, float], margin: float) -> tuple[float, float, float, float]:
+    """West, east, south and north with a margin, within one turn and the poles."""
+    west, east, south, north = bounds
+    sideways = min(margin, (360 - (east - west)) / 2)
+    return west - sideways, east + sideways, max(south - margin, -90.0), min(north + margin, 90.0)
 
 
 @lru_cache(maxsize=4)

@@ -16,6 +16,7 @@ from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
 from tilegeo.stations.ground import Outline, Uncertainty, uncertainty_of_dem
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
+from tilegeo.workflow.tiling import widened
 
 _BEYOND = 0.5
 """Degrees by which the masses reach beyond the data, so that these do not feel their edge."""
@@ -33,7 +34,7 @@ def masses_of(
 
     `stations` holds a sample of each data set that lies on the ground. Data reach `margin` degrees beyond the region.
     """
-    extent, dem = _extent(job, margin + _BEYOND), background.dry_dem
+    extent, dem = widened(job.workflow.region.bounds, margin + _BEYOND), background.dry_dem
     spacing = _spacing(extent, pd.concat([table for _, table in stations]))
     longitude, latitude = _axes(extent, spacing, spacing)
     sea = is_sea(*np.meshgrid(longitude, latitude))
@@ -59,12 +60,6 @@ def masses_of(
     own_spacing = float(np.diff((dem if job.workflow.removes_terrain else whole).latitude).mean())
     coarsest = thinned if spacing > own_spacing else whole
     return None if job.workflow.removes_terrain else whole, uncertainty_of_dem(coarsest, own_spacing)
-
-
-def _extent(job: Job, beyond: float) -> Extent:
-    west, east, south, north = job.workflow.region.bounds
-    sideways = min(beyond, (360 - (east - west)) / 2)
-    return west - sideways, east + sideways, max(south - beyond, -90.0), min(north + beyond, 90.0)
 
 
 def _axes(extent: Extent, across: float, down: float, origin: tuple[float, float] = (0.0, 0.0)) -> list[Floats]:

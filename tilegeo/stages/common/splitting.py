@@ -13,11 +13,10 @@ from tilegeo.errors import SolverError
 from tilegeo.field.points import Points
 from tilegeo.stages.common.budget import Budget
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.tiling import Cell, Span
+from tilegeo.workflow.tiling import EDGE, Cell, Span
 
 _MOST_HALVINGS = 6
 """Pieces of a 64th of a cell are too small for their margins to carry a geoid."""
-_EDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def split_cell(job: Job, cell: Cell, data: Points, sets: Integers, targets: Poin
 
     def pieces_of(box: Box, halvings: int) -> Iterator[Piece]:
         overlap = min(job.tiling.overlap, box.side / 4)
-        predicted = np.flatnonzero(box.beyond(targets) <= overlap + _EDGE)
+        predicted = np.flatnonzero(box.beyond(targets) <= overlap + EDGE)
         if not predicted.size:
             return
         used = _within_margins(box.beyond(data), sets, margins, box.side, budget, predicted.size)
@@ -82,10 +81,10 @@ def _within_margins(
     Halving gains little once the margin is wider than the piece. So where they do not fit, the data sets that take
     more than an equal share of the memory reach no further than the piece's side. Sparse ones keep their margin.
     """
-    is_near = beyond <= margins[sets] + _EDGE
+    is_near = beyond <= margins[sets] + EDGE
     if budget.fits(int(is_near.sum()), targets):
         return np.flatnonzero(is_near)
     counts = np.bincount(sets[is_near], minlength=margins.size)
     is_crowded = np.array([not budget.fits(count * np.count_nonzero(counts), targets) for count in counts])
     narrowed = np.where(is_crowded, np.minimum(margins, side), margins)
-    return np.flatnonzero(beyond <= narrowed[sets] + _EDGE)
+    return np.flatnonzero(beyond <= narrowed[sets] + EDGE)
