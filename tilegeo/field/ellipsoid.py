@@ -14,7 +14,13 @@ EARTH_RADIUS = 6_371_000.0
 ELLIPSOIDS = {
     "GRS80": boule.GRS80,
     "WGS84": boule.WGS84,
-    "GRS67": boule.Ellipsoid("GRS67", 6_378_160.0, 1 / 298.247167427, 3.98603e14, 7.2921151467e-5),
+    "GRS67": boule.Ellipsoid(
+        name="GRS67",
+        semimajor_axis=6_378_160.0,
+        flattening=1 / 298.247167427,
+        geocentric_grav_const=3.98603e14,
+        angular_velocity=7.2921151467e-5,
+    ),
 }
 
 
