@@ -37,3 +37,17 @@ def test_blunders_lose_their_weight_and_a_real_peak_keeps_it():
     assert (blunder[planted] > 100).all()
     assert np.count_nonzero(blunder[errors == 0]) <= 3
     assert not blunder[(peak > 20) & (errors == 0)].any()
+
+
+def test_steep_peaks_are_not_taken_away_station_by_station():
+    """Nine point masses at a depth of 4 km, far too steep for the spectrum."""
+    distances = [np.hypot(PLACE[0] - east, PLACE[1] - north) for east in (22.2, 23, 23.8) for north in (-0.8, 0, 0.8)]
+    peaks = sum(100 / (1 + (one / 0.04) ** 2) ** 1.5 for one in distances)
+    assert np.mean(surroundings(LONG + SHORT + peaks).stations.blunder[peaks > 10] > 0) < 0.03
+
+
+def test_two_blunders_side_by_side_do_not_shield_each_other():
+    pairs = np.argsort(np.hypot(PLACE[0] - PLACE[0][:10, None], PLACE[1] - PLACE[1][:10, None]))[:, [0, 3]]
+    errors = np.zeros(len(TABLE))
+    errors[pairs] = 90, -80
+    assert (surroundings(LONG + SHORT + errors).stations.blunder[pairs] > 1000).all()

@@ -60,7 +60,9 @@ class LeftOut:
         return self.residual / self.sigma
 
 
-def leave_one_out(solution: Precision, observations: Observations, sets: Integers, threshold: float) -> LeftOut:
+def leave_one_out(
+    solution: Precision, observations: Observations, sets: Integers, threshold: Floats | float
+) -> LeftOut:
     """An outlier lies `threshold` sigmas out; where its neighbours of the same set misfit too, that much further."""
 
     def where_testable(diagonal: Floats) -> Floats:
@@ -71,8 +73,8 @@ def leave_one_out(solution: Precision, observations: Observations, sets: Integer
     is_outlier = np.zeros(weights.size, bool)
     ratio = weights / np.sqrt(diagonal)
     scale = _local_scale(observations, ratio, sets)
-    excess = np.nan_to_num(np.abs(ratio) / scale)
-    if excess.max() <= threshold:
+    excess, limit = np.nan_to_num(np.abs(ratio) / scale), threshold * scale
+    if (excess <= threshold).all():
         return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
 
     # A gross error spoils its neighbours' residuals. So the worst goes first, and the others are judged without it.
@@ -83,7 +85,7 @@ def leave_one_out(solution: Precision, observations: Observations, sets: Integer
     for turn in range(count):
         with np.errstate(invalid="ignore", divide="ignore"):
             score = np.nan_to_num(np.abs(weights[suspects]) / np.sqrt(diagonal[suspects])) * ~is_outlier[suspects]
-        score[score <= threshold * scale[suspects]] = 0
+        score[score <= limit[suspects]] = 0
         if not score.any():
             break
         worst = int(np.argmax(score))

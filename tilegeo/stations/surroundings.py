@@ -5,7 +5,6 @@ is a blunder. All this depends only on the stations nearby, so neighbouring cell
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -13,18 +12,16 @@ from scipy.ndimage import gaussian_filter
 from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
-from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
+from tilegeo.stations.misfits import CrossValidation, Misfits
+from tilegeo.stations.model import StationModel, Stations
 from tilegeo.stations.neighbours import thinned, with_nearest
 
 _NEIGHBOURS = 12
-_ROWS_AT_ONCE = 2048
 _THINNING = 0.05
 """In degrees. Along a dense line, only stations so far apart tell of the waves that fill the gaps between lines."""
 _NODE_SPACING = 0.05
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells within which misfits are pooled, one in each round."""
-_CLIP = 4.0
-"""In sigmas: the most that one station can add to the roughness around it."""
 _GROSS = 1.5
 """In thresholds. A station that lies further out, and alone, says nothing of the field."""
 _MOST_CHANGE = 4.0
@@ -35,8 +32,6 @@ _LEAST_SPREAD = 0.2
 """Variances that differ from place to place by less than this share are taken as even."""
 _PLAIN = 3.0
 """In sigmas, of the dependence on relief. Less is taken for chance."""
-_BLUNDER_ROUNDS = 4
-"""Each round finds the worst station of each neighbourhood."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,57 +52,8 @@ class Surroundings:
     """None where the field is even."""
     optimism: float = 1.0
     """The factor by which new stations will misfit more than these, whose own misfits have shaped the strength."""
-
-
-class _Misfits(NamedTuple):
-    residual: Floats
-    variance: Floats
-    signal_share: Floats
-    """Of the short waves in that variance."""
-    noise_share: Floats
-
-    @property
-    def excess(self) -> Floats:
-        """e²/v − 1, which is 0 on average where the variances are right."""
-        return np.minimum(self.residual**2 / self.variance, _CLIP**2) - 1
-
-    def without(self, is_left_out: Flags) -> "_Misfits":
-        """These then say nothing: they are as large as expected, and have no share in anything."""
-        residual = np.where(is_left_out, np.sqrt(self.variance), self.residual)
-        return _Misfits(residual, self.variance, self.signal_share * ~is_left_out, self.noise_share * ~is_left_out)
-
-
-class _CrossValidation:
-    def __init__(self, stations: Stations, model: StationModel, rows: Integers) -> None:
-        self.rows, self._model = rows, model
-        self._bands = Bands(model.spectrum, np.ones((1, model.spectrum.variances.size)), stations.points)
-
-    def misfits(self, stations: Stations, which: Integers | slice = slice(None)) -> _Misfits:
-        rows, parts = self.rows[which], []
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            near = Neighbourhoods.of(stations, rows[start : start + _ROWS_AT_ONCE], self._bands)
-            found = Prediction(near, stations, self._model, near.long.sum(axis=3), near.short.sum(axis=3))
-            noise_share = (found.noise * found.contrast**2).sum(axis=1) / found.variance
-            parts.append([found.residual, found.variance, found.share_of(found.short + found.fine), noise_share])
-        return _Misfits(*np.hstack(parts))
-
-    def screened(self, stations: Stations, threshold: float) -> tuple[Stations, _Misfits]:
-        """Each blunder gets the variance that brings it back to `threshold` sigmas: the worse, the less it counts.
-
-        A blunder makes its neighbours misfit too, so only the worst of a neighbourhood is taken in each round. A real
-        peak has neighbours that agree with it, and stays.
-        """
-        misfits, count = self.misfits(stations), len(stations)  # the first rows are the stations, in their order
-        for _ in range(_BLUNDER_ROUNDS):
-            squares, variance = misfits.residual[:count] ** 2, misfits.variance[:count]
-            ratio = np.where(stations.blunder > 0, 0.0, np.sqrt(squares / variance))
-            is_new = (ratio > threshold) & (ratio >= ratio[self.rows[:count]].max(axis=1))
-            stations = replace(stations, blunder=np.where(is_new, squares - threshold**2 * variance, stations.blunder))
-            if not (touched := np.flatnonzero(is_new[self.rows[:, :-1]].any(axis=1))).size:
-                break
-            for values, again in zip(misfits, self.misfits(stations, touched), strict=True):
-                values[touched] = again
-        return stations, misfits
+    tolerance: Floats | float = 1.0
+    """As in `Screened`."""
 
 
 def surroundings_of(
@@ -119,12 +65,13 @@ def surroundings_of(
     sparse = thinned(points.longitude, points.latitude, _THINNING)
     if variation is not None and _NEIGHBOURS < sparse.size < len(stations) / 1.5:
         rows = np.vstack([rows, sparse[with_nearest(points.vectors[:, sparse], _NEIGHBOURS)]])
-    validation = _CrossValidation(stations, model, rows)
+    validation = CrossValidation(stations, model, rows)
     found = Surroundings(stations, None) if variation is None else _varied(stations, validation, threshold, variation)
-    return replace(found, stations=validation.screened(found.stations, threshold)[0])
+    screened = validation.screened(found.stations, threshold)
+    return replace(found, stations=screened.stations, tolerance=screened.tolerance)
 
 
-def _varied(even: Stations, validation: _CrossValidation, threshold: float, variation: Variation) -> Surroundings:
+def _varied(even: Stations, validation: CrossValidation, threshold: float, variation: Variation) -> Surroundings:
     """First with the relief, then with the misfits in a wide area, and then with those nearby."""
     lattice, judged = _Lattice(even.points), validation.rows[:, -1]
     signal, noise, own_effect = np.ones(lattice.shape), np.ones(lattice.shape), np.zeros(judged.size)
@@ -133,9 +80,9 @@ def _varied(even: Stations, validation: _CrossValidation, threshold: float, vari
         local_noise = even.noise * np.where(variation.of_noise, lattice.at_points(noise), 1.0)
         return replace(even, strength=lattice.at_points(np.sqrt(signal)), noise=local_noise)
 
-    def evidence() -> _Misfits:
+    def evidence() -> Misfits:
         """A gross error would make its whole neighbourhood look rough. Each round looks for them afresh."""
-        stations, misfits = validation.screened(current(), _GROSS * threshold)
+        stations, misfits, _ = validation.screened(current(), _GROSS * threshold)
         return misfits.without(stations.blunder[judged] > 0)
 
     misfits = evidence()
@@ -156,7 +103,7 @@ def _varied(even: Stations, validation: _CrossValidation, threshold: float, vari
     return Surroundings(current(), strength, max(1.0, float(optimism)))
 
 
-def _by_relief(lattice: "_Lattice", judged: Integers, misfits: _Misfits, relief: Surface) -> Floats | None:
+def _by_relief(lattice: "_Lattice", judged: Integers, misfits: Misfits, relief: Surface) -> Floats | None:
     """A factor on the short waves' variance that is a power of the relief, if the misfits plainly grow with it."""
     log_relief = np.log(relief.at(*np.meshgrid(lattice.longitude, lattice.latitude), extended=True))
     at_stations = lattice.at_points(log_relief)[judged]
@@ -170,7 +117,7 @@ def _by_relief(lattice: "_Lattice", judged: Integers, misfits: _Misfits, relief:
 
 
 def _local_factors(
-    lattice: "_Lattice", judged: Integers, misfits: _Misfits, noise_share: Floats, reach: float
+    lattice: "_Lattice", judged: Integers, misfits: Misfits, noise_share: Floats, reach: float
 ) -> tuple[Floats, Floats, Floats]:
     """The factors 1 + z on the variances of short waves and of noise, from the misfits around each node.
 

@@ -97,7 +97,7 @@ def _at_once(
     """Solve with the observations `index`, cross-validate and predict. Where outliers call for it, solve again."""
     assert window.observations is not None
     observations, rows = window.observations[index], window.rows.iloc[index]
-    noise, screening = coloured_noise(job, window), job.workflow.screening
+    noise, threshold = coloured_noise(job, window), job.workflow.screening.threshold * rows["tolerance"].to_numpy()
 
     def solved(blunder: Floats) -> Solver:
         data = replace(observations, sigma=np.sqrt(observations.sigma**2 + blunder))[np.flatnonzero(blunder < np.inf)]
@@ -106,14 +106,14 @@ def _at_once(
 
     blunder = rows["blunder"].to_numpy()
     solver = solved(blunder)
-    found = leave_one_out(solver.solution, observations, rows["data"].to_numpy(), screening.threshold)
+    found = leave_one_out(solver.solution, observations, rows["data"].to_numpy(), threshold)
     # A known blunder is listed with the sigma that it would have had if it were sound.
     sound_sigma = np.sqrt(np.maximum(found.sigma**2 - blunder, observations.sigma**2 * (blunder > 0)))
     left_out = LeftOut(found.residual, sound_sigma, found.is_outlier | (blunder > 0))
     is_pass = at_sea(observations) & job.workflow.models_sea & job.workflow.calibrates
     of_passes = leave_tracks_out(solver.solution, observations, np.flatnonzero(is_pass & ~left_out.is_outlier))
     ratios = np.concatenate([left_out.ratio[~left_out.is_outlier & ~is_pass], of_passes])
-    if (further := _further_blunders(job, found, left_out)) is not None:
+    if (further := _further_blunders(job, found, left_out, threshold)) is not None:
         del solver  # not two in memory
         solver = solved(blunder := blunder + further)
     start = time.perf_counter()
@@ -133,12 +133,11 @@ def _at_once(
     )
 
 
-def _further_blunders(job: Job, new: LeftOut, known: LeftOut) -> Floats | None:
+def _further_blunders(job: Job, new: LeftOut, known: LeftOut, threshold: Floats) -> Floats | None:
     """The variances for a second solve, or None if none is needed. `new` holds what the first solve has found."""
-    threshold = job.workflow.screening.threshold
     if job.workflow.screening.remove:
         return np.where(known.is_outlier, np.inf, 0.0) if 0 < known.is_outlier.mean() < 1 else None
-    if not job.workflow.downweights or not (np.abs(new.ratio[new.is_outlier]) > _GROSS * threshold).any():
+    if not job.workflow.downweights or not (new.is_outlier & (np.abs(new.ratio) > _GROSS * threshold)).any():
         return None
     return np.where(new.is_outlier, new.residual**2 - (threshold * new.sigma) ** 2, 0.0).clip(0)
 

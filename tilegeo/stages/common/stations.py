@@ -43,7 +43,7 @@ class StationFit:
 @dataclass(frozen=True, eq=False)
 class CellStations:
     window: Window
-    """With the offsets taken off, each station's own errors, and the column `blunder` in its rows."""
+    """With the offsets taken off, each station's own errors, and `blunder` and `tolerance` in its rows."""
     model: StationModel
     strength: Surface | None = None
     optimism: float = 1.0
@@ -111,7 +111,7 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
         model = model.with_spectrum(_with_long_waves(model.spectrum, regional.model.spectrum, start.split))
     sigma = np.sqrt(stations.noise * model.noise_factor[survey])
     sigma = np.maximum(sigma, np.minimum(data.sigma, LEAST_NOISE))
-    return CellStations(_with_errors(job, window, index, stations, sigma, model), model, found.strength, found.optimism)
+    return CellStations(_with_errors(job, window, index, found, sigma, model), model, found.strength, found.optimism)
 
 
 def _with_long_waves(own: Spectrum, regional: Spectrum, split: int) -> Spectrum:
@@ -131,9 +131,9 @@ def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame) -> flo
 
 
 def _with_errors(
-    job: Job, window: Window, index: Integers, stations: Stations, sigma: Floats, model: StationModel
+    job: Job, window: Window, index: Integers, found: Surroundings, sigma: Floats, model: StationModel
 ) -> Window:
-    observations = window.observations
+    observations, stations = window.observations, found.stations
     assert observations is not None
 
     def changed(values: np.ndarray, of_stations: np.ndarray | float) -> np.ndarray:
@@ -154,5 +154,9 @@ def _with_errors(
         correlated_sigma=changed(observations.correlated_sigma, correlated),
         correlation_chord=changed(observations.correlation_chord, (correlated > 0) * 1e3 * ERROR_LENGTH / EARTH_RADIUS),
     )
-    rows = window.rows.assign(noise=window.rows["noise"] * treated.sigma / observations.sigma, blunder=blunder)
+    rows = window.rows.assign(
+        noise=window.rows["noise"] * treated.sigma / observations.sigma,
+        blunder=blunder,
+        tolerance=changed(np.ones(len(observations)), found.tolerance),
+    )
     return replace(window, observations=treated, rows=rows)

@@ -65,7 +65,8 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
         sets.append(_observations(background, source, table))
-        rows.append(table[["file", "line", "observed", "noise", "is_estimated"]].assign(data=number, blunder=0.0))
+        kept = table[["file", "line", "observed", "noise", "is_estimated"]]
+        rows.append(kept.assign(data=number, blunder=0.0, tolerance=1.0))
     return Window(
         cell_rows.cell,
         background,
