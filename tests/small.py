@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tests import textbook
-from tilegeo import Spectrum
+from tilegeo import Spectrum, read_icgem
 
 VARIANCES = Spectrum.tscherning_rapp(max_degree=500).variances * (np.arange(501) > 180) * 0.3
 HOSTILE = "=1+<img src=x onerror=alert(1)>$\\b$"
@@ -31,6 +31,17 @@ def gridded_gravity(step=0.125):
         height=0.0,
         value=20 * np.sin(4 * table["longitude"]) * np.cos(5 * table["latitude"]),
     )
+
+
+def model(folder):
+    """A global model of degree 8 in the tide-free system, with the Earth's flattening and nothing else."""
+    zonals = {0: 1.0, 2: -4.84165e-4, 4: 7.9e-7, 6: -1.7e-9, 8: 3.5e-12}
+    header = (
+        "earth_gravity_constant 3.986004415e14\nradius 6378136.3\nmax_degree 8\ntide_system tide_free\nend_of_head\n"
+    )
+    rows = [f"gfc {n} {m} {zonals.get(n, 0.0) * (m == 0)} 0.0\n" for n in range(9) for m in range(n + 1)]
+    (folder / "model.gfc").write_text(header + "".join(rows))
+    return read_icgem(folder / "model.gfc")
 
 
 def workflow(folder, table=None, bounds=(10, 12, 40, 42), **sections):

@@ -1,7 +1,10 @@
 """Tide systems, ellipsoids and the atmosphere."""
 
 import numpy as np
+import pytest
 
+from tests import small
+from tilegeo import ReferenceField
 from tilegeo.field import conventions
 from tilegeo.field.quantities import quantity_named
 
@@ -27,3 +30,27 @@ def test_conventions_meet_published_values():
     np.testing.assert_allclose(
         conventions.gravity_above_normal(observed, latitude, zero, "GRS80", True), 0.874, atol=1e-4
     )
+
+
+def test_old_gravity_gets_its_published_corrections():
+    latitude, zero = np.array([0.0, 45.0, 90.0]), np.zeros(3)
+    # Moritz (1980): γ of 1980 less that of 1930 is −16.3 + 13.7 sin²φ mGal.
+    from_1930 = conventions.gravity_corrections(["1930"], latitude, zero, "GRS80")
+    np.testing.assert_allclose(from_1930, [16.3, 9.45, 2.6], atol=0.1)
+    # His table of the atmosphere has 0.87, 0.77 and 0.47 mGal at 0, 1 and 5 km.
+    both = conventions.gravity_corrections(["atmosphere", "potsdam"], latitude, np.array([0, 1e3, 5e3]), "GRS80")
+    np.testing.assert_allclose(both + 14, [0.87, 0.77, 0.47], atol=0.01)
+
+
+@pytest.mark.parametrize("source", ["WGS84", "GRS67"])
+@pytest.mark.parametrize("options", [{}, {"w0": 62_636_856.0}, {"zero_degree": False}])
+def test_converted_heights_are_those_of_the_field_on_the_other_ellipsoid(tmp_path, source, options):
+    model, latitude, level = small.model(tmp_path), np.array([0.0, 38.0, -80.0]), conventions.ZeroLevel(**options)
+    given, wanted = (ReferenceField(model, one, **options).evaluate("geoid", 5, latitude) for one in (source, "GRS80"))
+    shift = conventions.ellipsoid_shift(quantity_named("geoid"), latitude, np.zeros(3), source, "GRS80", level)
+    np.testing.assert_allclose(given + shift, wanted, atol=0.001)
+
+
+def test_sea_surface_changes_only_with_the_ellipsoids_shape():
+    shift = conventions.ellipsoid_shift(quantity_named("sea_surface_height"), *np.zeros((2, 1)), "WGS84", "GRS80")
+    assert shift == pytest.approx(0, abs=1e-4)

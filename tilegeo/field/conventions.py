@@ -1,12 +1,14 @@
 """Bringing observations into one tide system and onto one ellipsoid, and observed gravity to an anomaly."""
 
 import math
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
+from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity
 from tilegeo.field.quantities import MILLIGAL, Quantity
 
 _LOVE_K = 0.3
@@ -16,16 +18,53 @@ _GRAVIMETRIC_FACTOR = 1.16
 _GEOMETRIC = {"TOPEX": (6_378_136.3, 1 / 298.257)}
 """Ellipsoids of altimetry, which have no normal field: semi-major axis and flattening."""
 ELLIPSOID_NAMES = (*ELLIPSOIDS, *_GEOMETRIC)
+_POTSDAM = -14.0
+"""In mGal: from the Potsdam datum to IGSN71."""
+_USUAL_GM = 3.986004415e14
+"""In m³/s². Global models agree on it to a few millimetres of height."""
+
+
+@dataclass(frozen=True)
+class ZeroLevel:
+    """Which level surface is the geoid, as in `ReferenceField`."""
+
+    zero_degree: bool = True
+    w0: float | None = None
+
+    def potential(self, ellipsoid: str, latitude: Floats) -> Floats:
+        """In m²/s². To leave out the zero-degree term is to add the difference in GM, over the radius."""
+        body, (_, radius) = ELLIPSOIDS[ellipsoid], geocentric(latitude, 0 * latitude, ellipsoid)
+        surplus = (not self.zero_degree) * (_USUAL_GM - body.geocentric_grav_const) / radius
+        return (self.w0 or body.reference_normal_gravity_potential) + surplus
+
+    def above_ihrs(self, ellipsoid: str) -> float:
+        """In metres, at 45° latitude."""
+        return float((IHRS_POTENTIAL - self.potential(ellipsoid, np.array(45.0))) / normal_gravity(45.0, 0.0))
 
 
 def gravity_above_normal(gravity: Floats, latitude: Floats, height: Floats, ellipsoid: str, atmosphere: bool) -> Floats:
-    """Observed less normal gravity in mGal: an anomaly for a height above sea level, else a disturbance.
+    """Observed less normal gravity in mGal: an anomaly for a height above sea level, else a disturbance."""
+    return gravity + atmosphere * _atmosphere(height) - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
 
-    The normal field counts the atmosphere as mass below, but it lies above; the correction is Wenzel's (1985).
-    """
+
+def gravity_corrections(names: Collection[str], latitude: Floats, height: Floats, ellipsoid: str) -> Floats:
+    """What to add to gravity that lacks the named corrections, in mGal."""
+    total = _atmosphere(height) * ("atmosphere" in names) + _POTSDAM * ("potsdam" in names)
+    if "1930" in names:
+        total += _normal_gravity_of_1930(latitude) - normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
+    return total
+
+
+def _atmosphere(height: Floats) -> Floats:
+    """The normal field counts the atmosphere as mass below, but it lies above. In mGal, after Wenzel (1985)."""
     level = height.clip(max=13_900.0)  # where the polynomial has its minimum
-    correction = (0.874 - 9.9e-5 * level + 3.56e-9 * level**2) * atmosphere
-    return gravity + correction - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
+    return 0.874 - 9.9e-5 * level + 3.56e-9 * level**2
+
+
+def _normal_gravity_of_1930(latitude: Floats) -> Floats:
+    """The international gravity formula, in mGal."""
+    angle = np.radians(latitude)
+    return 978_049.0 * (1 + 0.0052884 * np.sin(angle) ** 2 - 0.0000059 * np.sin(2 * angle) ** 2)
 
 
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
@@ -54,14 +93,28 @@ def shape_of(ellipsoid: str) -> tuple[float, float]:
     return _GEOMETRIC.get(ellipsoid) or (ELLIPSOIDS[ellipsoid].semimajor_axis, ELLIPSOIDS[ellipsoid].flattening)
 
 
-def ellipsoid_shift(quantity: Quantity, latitude: Floats, height: Floats, source: str, target: str) -> Floats:
-    """What to add to values that refer to the `source` ellipsoid, which is taken to have the same centre."""
+def level_shift(quantity: Quantity, latitude: Floats, source: str, target: str, level: ZeroLevel) -> Floats:
+    """What a geoid gains in metres, because each ellipsoid brings its own W₀. The sea's surface is no level surface."""
+    if not quantity.is_height or quantity.is_oceanic or not {source, target} <= ELLIPSOIDS.keys():
+        return np.zeros(latitude.shape)
+    fall = level.potential(source, latitude) - level.potential(target, latitude)
+    return fall / normal_gravity(latitude, 0 * latitude)
+
+
+def ellipsoid_shift(
+    quantity: Quantity, latitude: Floats, height: Floats, source: str, target: str, level: ZeroLevel | None = None
+) -> Floats:
+    """What to add to values that refer to the `source` ellipsoid, which is taken to have the same centre.
+
+    The zero `level` is taken to be chosen in the same way on both.
+    """
     if source == target or "gravity" not in quantity.fields:
         return np.zeros(latitude.shape)
     (axis, flattening), (new_axis, new_flattening) = shape_of(source), shape_of(target)
     sine = np.sin(np.radians(latitude))
     if quantity.is_height:
-        return axis - new_axis - (axis * flattening - new_axis * new_flattening) * sine**2
+        geometric = axis - new_axis - (axis * flattening - new_axis * new_flattening) * sine**2
+        return geometric + level_shift(quantity, latitude, source, target, level or ZeroLevel())
     if quantity.direction:
         turn = (flattening - new_flattening) * np.sin(np.radians(2 * latitude))
         return turn * (quantity.direction == "north") / quantity.unit_in_si

@@ -10,6 +10,8 @@ from tilegeo.arrays import Floats
 
 EARTH_RADIUS = 6_371_000.0
 """Radius in metres of the sphere on which residuals and degree variances live."""
+IHRS_POTENTIAL = 62_636_853.4
+"""W₀ of the International Height Reference System, in m²/s² (IAG resolution 1 of 2015)."""
 
 ELLIPSOIDS = {
     "GRS80": boule.GRS80,

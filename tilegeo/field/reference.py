@@ -8,10 +8,17 @@ from numpy.typing import ArrayLike
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, geocentric, normal_gravity, normal_zonals
+from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel, Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+
+_NAMED_LEVELS = {"IHRS": IHRS_POTENTIAL, "ellipsoid": None}
+
+
+def potential_named(w0: float | str | None) -> float | None:
+    """W₀ in m²/s², or None for the ellipsoid's own."""
+    return _NAMED_LEVELS[w0] if isinstance(w0, str) else w0
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,18 +26,20 @@ class ReferenceField:
     """A harmonic model less the normal field of an ellipsoid, evaluated with exact ellipsoidal geometry.
 
     With `zero_degree`, T includes the difference between the model's GM and the ellipsoid's, and heights refer to the
-    level surface of potential `w0` (m²/s²; by default the ellipsoid's own).
+    level surface of potential `w0` (m²/s², or "IHRS"; by default the "ellipsoid"'s own).
     """
 
     model: HarmonicModel
     ellipsoid: str = "GRS80"
     zero_degree: bool = True
-    w0: float | None = None
+    w0: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.ellipsoid not in ELLIPSOIDS:
             raise InputError(f"{self.ellipsoid!r} is not a known ellipsoid. Use one of: {', '.join(ELLIPSOIDS)}.")
-        if self.w0 is not None and not self.zero_degree:
+        if isinstance(self.w0, str) and self.w0 not in _NAMED_LEVELS:
+            raise InputError(f'{self.w0!r} is no zero level. Give w0 in m²/s², or as "IHRS" or "ellipsoid".')
+        if self._given_potential is not None and not self.zero_degree:
             raise InputError("w0 is part of the zero-degree term. Set zero_degree to true, or leave w0 out.")
 
     @property
@@ -50,9 +59,14 @@ class ReferenceField:
         return (wanted.reference_value(field) / wanted.unit_in_si).reshape(shape)
 
     @property
+    def _given_potential(self) -> float | None:
+        return potential_named(self.w0)
+
+    @property
     def _potential_offset(self) -> float:
         """W0 − U0 in m²/s²."""
-        return 0.0 if self.w0 is None else self.w0 - ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
+        own = ELLIPSOIDS[self.ellipsoid].reference_normal_gravity_potential
+        return (self._given_potential or own) - own
 
     @cached_property
     def _disturbing(self) -> HarmonicModel:

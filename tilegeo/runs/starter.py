@@ -11,7 +11,7 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from tilegeo.errors import InputError
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.runs.guessing import Guess, guess
@@ -20,6 +20,11 @@ Bounds = tuple[float, float, float, float]
 _SPACINGS = (1, 2, 3, 5, 10, 15, 30)
 """Arc minutes."""
 _MOST_CHECKS = 3000
+_ABOUT_REFERENCE = [
+    "The global model, which is removed and restored.",
+    "w0 is the geoid's potential. That of the ellipsoid puts it 0.76 m below the international zero level.",
+    'For that level, write w0 = "IHRS".',
+]
 
 
 def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".") -> str:
@@ -54,7 +59,7 @@ def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLik
         spacing=f"{minutes}m",
     )
     if models:
-        text += _section("[reference]", ["The global model, which is removed and restored."], model=shown(models[0]))
+        text += _section("[reference]", _ABOUT_REFERENCE, model=shown(models[0]), w0="ellipsoid")
     else:
         text += "\n# No global model was given, so the values are taken as residuals. "
         text += 'For a full geoid, add:\n# [reference]\n# model = "EGM2008.gfc"\n'
@@ -102,6 +107,8 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
         return [*advice, "These few heights are kept as an independent check."]
     if "sigma" not in one.sample:
         advice.append("Its noise will be estimated. If you know it, add: sigma = …")
+    if one.quantity in GRAVITY:
+        advice.append('If the values lack the atmospheric correction, add: corrections = ["atmosphere"]')
     if one.quantity == "sea_surface_height":
         advice.append('If its tracks have orbit errors, add: parameters = ["bias", "tilt"]')
         if "cycle" in one.sample and one.sample["cycle"].nunique() > 3:

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Integers
+from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
-from tilegeo.field.conventions import gravity_above_normal
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
@@ -132,14 +132,8 @@ def _distributed(
         if job.workflow.removes_terrain and "gravity" in quantity_named(source.signal).fields:
             low = inside[height[inside] < ABOVE_ALL_TERRAIN]
             background.height(longitude[low], latitude[low])  # refuses a DEM that is too small, already in the plan
-        if source.quantity == "gravity":
-            table["value"] = gravity_above_normal(
-                table["value"].to_numpy(),
-                latitude,
-                np.nan_to_num(height),
-                background.conventions["ellipsoid"],
-                source.atmosphere,  # type: ignore[union-attr]
-            )
+        if isinstance(source, Data) and source.signal in GRAVITY:
+            table["value"] = _corrected_gravity(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
         if isinstance(source, Data) and not tally.used:
@@ -150,6 +144,14 @@ def _distributed(
         for cell, index in members.items():
             tally.per_cell[cell] = tally.per_cell.get(cell, 0) + index.size
         yield table, inside, members
+
+
+def _corrected_gravity(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:
+    """As anomalies or disturbances, with the corrections that the workflow asks for."""
+    value, latitude, height = np.nan_to_num(table[["value", "latitude", "height"]].to_numpy().T)
+    if data.quantity == "gravity":
+        value = gravity_above_normal(value, latitude, height, ellipsoid, data.atmosphere)
+    return value + gravity_corrections(data.corrections, latitude, height, ellipsoid)
 
 
 def _tables(job: Job, batch: Batch, background: Background, notes: list[str]) -> Iterator[pd.DataFrame]:

@@ -72,8 +72,10 @@ class Reference(Section):
     model: str = Field(description="An ICGEM file or bare rows `n m C S`, plain or compressed.")
     max_degree: int | None = Field(None, ge=2, description="Left out: all of the model.")
     zero_degree: bool = Field(True, description="Include the difference in GM, and W0 where `w0` is given.")
-    w0: float | None = Field(
-        None, gt=62_636_000, lt=62_638_000, description="The geoid's potential in m²/s². Left out: the ellipsoid's."
+    w0: Annotated[float, Field(gt=62_636_000, lt=62_638_000)] | Literal["IHRS", "ellipsoid"] | None = Field(
+        None,
+        description='The geoid\'s potential: a number in m²/s², "IHRS" for the international one, or "ellipsoid". Left '
+        "out: the ellipsoid's, which on GRS80 puts the geoid 0.76 m below that of the IHRS.",
     )
     ellipsoid: Literal["GRS80", "WGS84"] = Field("GRS80", description="The normal field of data and results.")
     tide_system: Literal["tide_free", "zero_tide"] | None = Field(
@@ -87,7 +89,7 @@ class Reference(Section):
 
     @model_validator(mode="after")
     def _w0_needs_zero_degree(self) -> Self:
-        if self.w0 is not None and not self.zero_degree:
+        if self.w0 not in (None, "ellipsoid") and not self.zero_degree:
             raise ValueError("`w0` is part of the zero-degree term. Set `zero_degree` to true, or leave `w0` out")
         return self
 
@@ -185,6 +187,11 @@ class Data(Source):
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
     ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
     atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
+    corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
+        [],
+        description='For gravity and its anomalies, what the values still lack: the "atmosphere" (+0.87 mGal at sea '
+        'level), the change from the "potsdam" datum (−14 mGal), or that from the normal gravity of "1930".',
+    )
 
     @property
     def signal(self) -> str:
@@ -217,6 +224,16 @@ class Data(Source):
             raise ValueError("`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`")
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
             raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
+        return self
+
+    @model_validator(mode="after")
+    def _corrections_need_gravity(self) -> Self:
+        if self.corrections and self.signal not in GRAVITY:
+            raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
+        if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
+            raise ValueError('observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"')
+        if "1930" in self.corrections and self.ellipsoid is not None:
+            raise ValueError('the correction "1930" already names the normal field. Leave out `ellipsoid`')
         return self
 
     @model_validator(mode="after")

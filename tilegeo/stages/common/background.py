@@ -12,9 +12,10 @@ from tilegeo.arrays import Floats
 from tilegeo.covariance.prior import Removed
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
+from tilegeo.field.conventions import ZeroLevel
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.quantities import GRAVITY, quantity_named
-from tilegeo.field.reference import ReferenceField
+from tilegeo.field.reference import ReferenceField, potential_named
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation, plate_gradient
 from tilegeo.formats.grids import grid_in, read_dem, surface_of
@@ -197,6 +198,12 @@ class Background:
         return Removed(self.reference.model.max_degree, self.reference.model.error_degree_variances())
 
     @property
+    def zero_level(self) -> ZeroLevel:
+        """Without a model, the data are residuals, which have no zero-degree term."""
+        options = self.workflow.reference
+        return ZeroLevel(False) if options is None else ZeroLevel(options.zero_degree, potential_named(options.w0))
+
+    @property
     def conventions(self) -> dict[str, Any]:
         """What a user needs to know to compare the result with any other; they become attributes of the store."""
         if (reference := self.reference) is None:
@@ -208,7 +215,8 @@ class Background:
             "tide_system": reference.model.tide_system,
             "zero_degree": reference.zero_degree,
             "zero_degree_term": round(reference.zero_degree_height, 6),
-        } | ({} if reference.w0 is None else {"w0": reference.w0})
+            "above_ihrs": round(self.zero_level.above_ihrs(reference.ellipsoid), 3),
+        } | ({} if self.zero_level.w0 is None else {"w0": self.zero_level.w0})
 
 
 def _on_surface(

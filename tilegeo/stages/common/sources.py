@@ -10,8 +10,8 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.collocation.combination import split_noise
 from tilegeo.errors import InputError
-from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, tide_shift
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, level_shift, tide_shift
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.tables import Reader
@@ -23,6 +23,8 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
 _SHORTEST_PASS = 5
+_NOTABLE_SHIFT = 0.005
+"""In metres."""
 # Units that a header may state and that are plainly not the quantity's own.
 _FOREIGN_UNITS = {
     "m": r"[cmk]m|ft|feet|m?gal",
@@ -56,6 +58,7 @@ def read_rows(
     ellipsoid, tide_system = (getattr(source, key) or reader.about.get(key) for key in ("ellipsoid", "tide_system"))
     if "ellipsoid" in reader.about:
         notes.append(f"{path}: converted from {ellipsoid} and {tide_system} to the result's ellipsoid and tide system.")
+    notes.extend(_convention_notes(source, background, ellipsoid))
     time_units, passes = source.time_units, 0
     incomplete: list[int] = []
     omitted = total = 0
@@ -147,12 +150,25 @@ def _conversion(
     latitude, height = table["latitude"].to_numpy(), table["height"].fillna(0).to_numpy()
     shift = np.zeros(len(table))
     if ellipsoid in ELLIPSOID_NAMES and ellipsoid and source.quantity != "gravity":
-        shift += ellipsoid_shift(quantity, latitude, height, ellipsoid, target["ellipsoid"])
+        shift += ellipsoid_shift(quantity, latitude, height, ellipsoid, target["ellipsoid"], background.zero_level)
     if tide_system is not None and target["tide_system"] != "unknown":
         shift += tide_shift(quantity, latitude, tide_system, target["tide_system"])
     elif source.tide_system is not None:
         raise InputError(f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system.")
     return shift
+
+
+def _convention_notes(source: Data | PointSet, background: Background, ellipsoid: str | None) -> Iterator[str]:
+    quantity, target = quantity_named(source.signal), background.conventions["ellipsoid"]
+    (shift,) = level_shift(quantity, np.array([45.0]), ellipsoid or target, target, background.zero_level)
+    if abs(shift) > _NOTABLE_SHIFT:
+        yield (
+            f"{source.name}: the heights change by {shift:+.2f} m, from the zero level of {ellipsoid} to that of "
+            f"{target}. To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
+        )
+    is_asked = isinstance(source, Data) and "atmosphere" in source.model_fields_set and not source.corrections
+    if is_asked and source.signal in GRAVITY and source.quantity != "gravity":
+        yield f'{source.name}: `atmosphere` does nothing to anomalies. For those, write corrections = ["atmosphere"].'
 
 
 def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[str]) -> None:
