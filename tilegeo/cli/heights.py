@@ -14,7 +14,7 @@ def heights(
     benchmarks: Annotated[
         str, typer.Argument(help="With longitude, latitude, ellipsoidal_height, orthometric_height.")
     ],
-    points: Annotated[str, typer.Option(help="With longitude, latitude and ellipsoidal_height.")],
+    points: Annotated[str | None, typer.Option(help="With longitude, latitude and ellipsoidal_height.")] = None,
     geoid: Annotated[str | None, typer.Option(help="A store, a grid file or a global model.")] = None,
     method: Annotated[str, typer.Option(help="hybrid, integrated, polynomial or spectral.")] = "hybrid",
     out: Annotated[
@@ -34,10 +34,14 @@ def heights(
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
+    kind: Annotated[str | None, typer.Option(help="Of the levelled heights: orthometric or normal.")] = None,
+    datum: Annotated[str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")] = None,
+    gnss_tide: Annotated[str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")] = None,
+    levelling_tide: Annotated[str | None, typer.Option(help="The same, for the levelled heights.")] = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Orthometric heights for GNSS points, from levelled benchmarks."""
+    """Heights for GNSS points, or a hybrid geoid, from levelled benchmarks."""
     from tilegeo.formats import writing
 
     for path in filter(None, (out, residuals, grid)):
@@ -53,6 +57,10 @@ def heights(
         observations=observations,
         gravity=gravity,
         covariance=covariance,
+        kind=kind,
+        datum=datum,
+        gnss_tide=gnss_tide,
+        levelling_tide=levelling_tide,
     )
     display.show_notes(found.notes)
     if grid:
@@ -65,10 +73,10 @@ def heights(
     if as_json:
         display.show_json(found.statistics | ({} if out else {"points": table.to_dict("records")}))
         return
-    if not out:
+    if points and not out:
         print(writing.csv_text(table), end="")
     figures = (
         f"{name.replace('_', ' ')} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
         for name, value in found.statistics.items()
     )
-    (print if out else display.messages.print)(f"Leave-one-out check (m): {', '.join(figures)}.")
+    (print if out or not points else display.messages.print)(f"Leave-one-out check (m): {', '.join(figures)}.")

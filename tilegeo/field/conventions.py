@@ -11,8 +11,11 @@ from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity
 from tilegeo.field.quantities import MILLIGAL, Quantity
 
+TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
 _LOVE_K = 0.3
 """The potential of the Earth's tidal deformation, as a share of the tide's own."""
+_LOVE_H = 0.61
+"""The height of that deformation, as a share of the tide's potential over gravity."""
 _GRAVIMETRIC_FACTOR = 1.16
 """Tidal gravity on the deformed Earth, over that on a rigid one."""
 _GEOMETRIC = {"TOPEX": (6_378_136.3, 1 / 298.257)}
@@ -67,12 +70,22 @@ def _normal_gravity_of_1930(latitude: Floats) -> Floats:
     return 978_049.0 * (1 + 0.0052884 * np.sin(angle) ** 2 - 0.0000059 * np.sin(2 * angle) ** 2)
 
 
+def _permanent_tide(latitude: Floats) -> Floats:
+    """Its potential over gravity, in metres."""
+    return 0.099 - 0.296 * np.sin(np.radians(latitude)) ** 2
+
+
+def crust_shift(latitude: Floats, source: str, target: str) -> Floats:
+    """What to add to ellipsoidal heights in the `source` tide system. Only the tide-free crust is not the real one."""
+    return _LOVE_H * _permanent_tide(latitude) * ((target != "tide_free") - (source != "tide_free"))
+
+
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
     """What to add to values in the `source` tide system, after Ekman (1989). Gradients change by less than 0.001 E."""
     if source == target or "gravity" not in quantity.fields or len(quantity.shifts) > 1:
         return np.zeros(latitude.shape)
     sine = np.sin(np.radians(latitude))
-    tide = 0.099 - 0.296 * sine**2  # the permanent tide's potential over gravity, in metres
+    tide = _permanent_tide(latitude)
 
     def share(deformation: float) -> float:
         """How many times the tide's direct effect the target system holds more than the source."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from tilegeo.errors import InputError
 
 UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
-TEXT_COLUMNS = frozenset({"track", "cycle", "name", "kind", "from", "to"})
+TEXT_COLUMNS = frozenset({"track", "cycle", "name", "kind", "from", "to", "height_datum"})
 COORDINATES = {
     "longitude": ("lon", "long", "lng", "lambda", "glon", "lon_e"),
     "latitude": ("lat", "phi", "glat", "lat_n"),

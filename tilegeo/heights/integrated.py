@@ -98,7 +98,9 @@ def _with_approximate_values(stations: pd.DataFrame, geoid: Geoid) -> pd.DataFra
     stations = stations.assign(height=rough.fillna(rough.median()).fillna(0.0), geoid=0.0, anomaly=0.0)
     if geoid.model is not None:
         place = *place_of(stations), stations["height"].to_numpy()
-        stations["geoid"] = geoid.model.evaluate("height_anomaly", *place)
+        stations["geoid"] = geoid.model.evaluate("height_anomaly", *place) + geoid.tide_correction(
+            place_of(stations)[1]
+        )
         stations["anomaly"] = geoid.model.evaluate("gravity_anomaly", *place)
     return stations
 

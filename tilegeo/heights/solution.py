@@ -1,6 +1,5 @@
 """Orthometric heights for GNSS points, by any of four schemes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,10 +12,12 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
 from tilegeo.heights.correctors import Plane
-from tilegeo.heights.geoids import Geoid, GeoidLike
+from tilegeo.heights.datums import Datums
+from tilegeo.heights.geoids import ZERO_SURFACES, Geoid, GeoidLike, Tides
 from tilegeo.heights.integrated import integrated_heights
 from tilegeo.heights.stations import (
     ANOMALIES,
+    DATUM,
     HEIGHTS,
     OBSERVATIONS,
     Estimate,
@@ -39,8 +40,25 @@ _MOST_BENCHMARKS = 15_000
 _FEWEST_FOR_A_PLANE = 8
 """On fewer benchmarks, a plane's three parameters would follow their errors."""
 _GRID_NODES = 400
-"""About the most along an axis of the default grid."""
-_Fitted = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""About the most along an axis of the default grid, unless the geoid comes from a store."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """The geoid plus the surface."""
+
+    surface: Surface
+    geoid: Geoid
+    quantity: str
+    conventions: dict[str, str]
+
+    def at(self, longitude: Floats, latitude: Floats, in_datum: Floats | None = None) -> tuple[Floats, Floats]:
+        """h − H and its variance, by default in the main datum; both NaN beyond the geoid."""
+        start, sigma = _geoid_at(self.geoid, longitude, latitude)
+        vectors, surface = unit_vectors(longitude, latitude), self.surface
+        correction, variance = surface.at(vectors) if in_datum is None else surface.in_datums(vectors, in_datum)
+        variance = variance + surface.factors[KINDS.index("geoid")] * sigma**2
+        return start + correction, np.where(np.isnan(start), np.nan, variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +77,8 @@ class Heights:
     def grid(self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None) -> xr.Dataset:
         """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it started from.
 
-        By default the axes span the benchmarks and the points, in whole arc minutes.
+        By default the axes are those of the store that it started from. Otherwise they span the benchmarks and the
+        points, in whole arc minutes. For normal heights, the grid is named `height_anomaly`.
         """
         if self._fitted is None:
             raise InputError("The integrated method gives heights at its stations only. Use the hybrid one for a grid.")
@@ -68,15 +87,17 @@ class Heights:
             for name, given in (("latitude", latitude), ("longitude", longitude))
         }
         east, north = np.meshgrid(axes["longitude"], axes["latitude"])
-        value, variance = (one.reshape(east.shape) for one in self._fitted(east.ravel(), north.ravel()))
-        about = {"units": "m", "long_name": "hybrid geoid height"}
+        value, variance = (one.reshape(east.shape) for one in self._fitted.at(east.ravel(), north.ravel()))
+        name = self._fitted.quantity
         grids = {
-            "geoid": (list(axes), value, about),
-            "geoid_sigma": (list(axes), np.sqrt(variance), {"units": "m", "long_name": "its standard error"}),
+            name: (list(axes), value, {"units": "m", "long_name": f"hybrid {name.replace('_', ' ')}"}),
+            f"{name}_sigma": (list(axes), np.sqrt(variance), {"units": "m", "long_name": "its standard error"}),
         }
-        return xr.Dataset(grids, axes, {"model_type": "hybrid"})
+        return xr.Dataset(grids, axes, {"model_type": "hybrid"} | self._fitted.conventions)
 
     def _axis(self, name: str) -> Floats:
+        if self._fitted is not None and self._fitted.geoid.is_store:
+            return getattr(self._fitted.geoid.grid, name)
         minutes = 60 * np.concatenate([self.points[name], self.benchmarks[name]])
         if name == "longitude":
             minutes = minutes[0] + (minutes - minutes[0] + 10_800) % 21_600 - 10_800
@@ -86,7 +107,7 @@ class Heights:
 
 def orthometric_heights(
     benchmarks: TableLike,
-    points: TableLike,
+    points: TableLike | None = None,
     *,
     geoid: GeoidLike = None,
     method: str = "hybrid",
@@ -96,11 +117,20 @@ def orthometric_heights(
     observations: TableLike | None = None,
     gravity: TableLike | None = None,
     covariance: str | None = None,
+    kind: str | None = None,
+    datum: str | None = None,
+    gnss_tide: str | None = None,
+    levelling_tide: str | None = None,
 ) -> Heights:
     """Orthometric heights at GNSS points, from levelled benchmarks. Tables are files or DataFrames.
 
     `benchmarks` have longitude, latitude, ellipsoidal_height and orthometric_height, and `points` the first three; both
-    may have a name and each height's `_sigma`. `geoid` is a store, a grid or a global model.
+    may have a name and each height's `_sigma`. `geoid` is a store, a grid or a global model. Without `points`, the
+    result serves for its grid.
+
+    `kind` says whether the levelled heights are "orthometric" or "normal", which chooses a store's geoid or height
+    anomaly. `gnss_tide` and `levelling_tide` name their tide systems. With a column height_datum, "hybrid" estimates an
+    offset for each datum; `datum` names that of the grid, and of the points that name none.
 
     - "hybrid" and "spectral" take a `corrector`: "bias", "plane", "four" or "five".
     - "polynomial" takes an `order`, else cross-validation chooses it; without `smoothing` all benchmarks weigh alike.
@@ -112,6 +142,7 @@ def orthometric_heights(
     has_options = {
         "integrated": any(option is not None for option in (observations, gravity, covariance)),
         "polynomial": order is not None or not smoothing,
+        "hybrid": datum is not None,
     }
     for owner, is_given in has_options.items():
         if is_given and owner != method:
@@ -119,19 +150,23 @@ def orthometric_heights(
     if corrector is not None and method in ("integrated", "polynomial"):
         raise InputError(f'The method "{method}" has no corrector. Leave it out.')
 
-    start = Geoid(geoid)
+    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide))
     notes = start.notes
     known, wanted = _checked_tables(benchmarks, points, start, notes, is_network=observations is not None)
-    plane = Plane.among(unit_vectors(*place_of(known)))
+    plane, datums = Plane.among(unit_vectors(*place_of(known))), Datums.among(known, datum)
+    if datums.others and method != "hybrid":
+        notes.append(f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.')
+        datums = Datums()
     if method == "integrated":
         others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
         anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
         fitted = None
         estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, notes)
     else:
-        surface = _surface(method, _differences(known, start), plane, start, corrector, order, smoothing, notes)
-        fitted = _on_geoid(surface, start)
-        estimate = _from_surface(surface, fitted, known, wanted)
+        surface = _surface(method, _differences(known, start, datums), plane, start, corrector, order, smoothing, notes)
+        conventions = start.conventions | ({DATUM: datums.main} if datums.main else {})
+        fitted = _Fitted(surface, start, ZERO_SURFACES[kind or "orthometric"], conventions)
+        estimate = _from_surface(fitted, datums, known, wanted)
 
     left_out = estimate.left_out
     checked = known.assign(residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier)
@@ -149,9 +184,11 @@ def orthometric_heights(
 
 
 def _checked_tables(
-    benchmarks: TableLike, points: TableLike, geoid: Geoid, notes: list[str], *, is_network: bool
+    benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The usable benchmarks and the points. In a network, other observations may stand in for their heights."""
+    if points is None:
+        points = pd.DataFrame(columns=["longitude", "latitude", "ellipsoidal_height"], dtype=float)
     if is_network:
         known = loaded(benchmarks, stations_with("orthometric_height"), "benchmarks", notes)
         wanted = loaded(points, stations_with(), "points", notes)
@@ -175,16 +212,22 @@ def _checked_tables(
     return known, wanted
 
 
-def _from_surface(surface: Surface, fitted: _Fitted, known: pd.DataFrame, wanted: pd.DataFrame) -> Estimate:
+def _from_surface(fitted: _Fitted, datums: Datums, known: pd.DataFrame, wanted: pd.DataFrame) -> Estimate:
     """H = h − the fitted geoid. A point that states no sigma for h gets the one that was found for the benchmarks."""
-    geoid, geoid_variance = fitted(*place_of(wanted))
+    surface = fitted.surface
+    geoid, geoid_variance = fitted.at(*place_of(wanted), datums.design(wanted))
     stated = sigmas_of(wanted, "ellipsoidal_height", np.nan) ** 2
     usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(sigmas_of(known, "ellipsoidal_height") ** 2)
     height = wanted["ellipsoidal_height"].to_numpy() - geoid
     sigma = np.sqrt(geoid_variance + np.where(np.isnan(stated), usual, stated))
     # The surface's residuals are of h − H, so those of H have the other sign.
     left_out = replace(surface.left_out, residual=-surface.left_out.residual)
-    return Estimate(height, sigma, left_out, surface.details)
+    details = dict(surface.details)
+    if datums.others and isinstance(surface, Hybrid):
+        details["datum"] = str(datums.main)
+        for name, offset, error in zip(datums.others, *surface.offsets, strict=True):
+            details |= {f"offset_{name}": float(offset), f"offset_{name}_sigma": float(error)}
+    return Estimate(height, sigma, left_out, details)
 
 
 def _statistics(method: str, estimate: Estimate) -> dict[str, float | str]:
@@ -206,13 +249,13 @@ def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats) -> tuple[Floats
     return value, np.full(value.size, _GEOID_SIGMA * geoid.is_given) if sigma is None else sigma
 
 
-def _differences(known: pd.DataFrame, geoid: Geoid) -> Differences:
+def _differences(known: pd.DataFrame, geoid: Geoid, datums: Datums) -> Differences:
     """h − H − N at the benchmarks, with the variances of all three."""
     value, sigma = _geoid_at(geoid, *place_of(known))
     variances = np.array([sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]) ** 2
     difference = _observed_geoid(known) - value
     observations = Observations.of("geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0)))
-    return Differences(observations, variances)
+    return Differences(observations, variances, datums.design(known))
 
 
 def _surface(
@@ -237,15 +280,3 @@ def _surface(
         )
         corrector = "bias"
     return (Hybrid if method == "hybrid" else Spectral)(differences, plane, corrector or "plane")
-
-
-def _on_geoid(surface: Surface, geoid: Geoid) -> _Fitted:
-    """The geoid plus the surface, and the variance of that sum; both NaN beyond the geoid."""
-
-    def fitted(longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        start, sigma = _geoid_at(geoid, longitude, latitude)
-        correction, variance = surface.at(unit_vectors(longitude, latitude))
-        variance = variance + surface.factors[KINDS.index("geoid")] * sigma**2
-        return start + correction, np.where(np.isnan(start), np.nan, variance)
-
-    return fitted

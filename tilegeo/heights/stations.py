@@ -15,6 +15,8 @@ from tilegeo.heights.equations import DEFAULT_SIGMAS
 
 TableLike: TypeAlias = str | PathLike[str] | pd.DataFrame
 HEIGHTS = ("ellipsoidal_height", "orthometric_height")
+DATUM = "height_datum"
+"""Not plain "datum", which may be the horizontal one, or a German date."""
 _STATIONS = {
     "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
     **COORDINATES,
@@ -22,6 +24,7 @@ _STATIONS = {
     "orthometric_height": ("H", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
     "ellipsoidal_height_sigma": ("sigma_h", "sigma"),
     "orthometric_height_sigma": ("sigma_H",),
+    DATUM: ("vertical_datum",),
 }
 OBSERVATIONS = Vocabulary(
     {

@@ -49,6 +49,8 @@ class Differences:
     observations: Observations
     variances: Floats
     """As stated or assumed, one row for each of `KINDS`."""
+    in_datum: Floats
+    """As `Datums.design` gives it."""
 
     @property
     def vectors(self) -> Floats:
@@ -69,6 +71,10 @@ class Surface(ABC):
     @abstractmethod
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
         """The difference, and its error variance."""
+
+    def in_datums(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
+        """The same, where `in_datum` is as `Datums.design` gives it. Only `Hybrid` tells datums apart."""
+        return self.at(vectors)
 
 
 class Signal(NamedTuple):
@@ -102,6 +108,10 @@ class Hybrid(Surface):
         self._vectors = differences.vectors
         design = corrector_design(corrector, plane, self._vectors)
         require_enough(plane, design, f'the corrector "{corrector}"')
+        self._offsets = slice(design.shape[1], None)
+        design = np.hstack([design, differences.in_datum])
+        if len(design) < design.shape[1] + 2 or np.linalg.matrix_rank(design) < design.shape[1]:
+            raise InputError("The benchmarks are too few for an offset in each height datum. Add some, or join datums.")
         self.signal, factors = _variance_components(differences, design, plane.size)
         noise = np.sqrt(factors @ differences.variances)
         self._adjustment = Adjustment.of(self._between(self._vectors), noise, differences.observations.value, design)
@@ -119,12 +129,20 @@ class Hybrid(Surface):
         """The signal's covariances of the benchmarks (rows) with other places."""
         return self.signal.covariance(EARTH_RADIUS * cdist(self._vectors.T, vectors.T))
 
+    @property
+    def offsets(self) -> tuple[Floats, Floats]:
+        """By how much each other datum's heights exceed those in the main one, and the sigmas of that."""
+        variances = self._scale * np.diag(self._adjustment.parameter_covariance)
+        return -self._adjustment.estimate[self._offsets], np.sqrt(variances[self._offsets])
+
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        batches = np.array_split(vectors, 1 + vectors.shape[1] // _AT_ONCE, axis=1)
-        found = [
-            self._adjustment.predict(self._between(batch), corrector_design(self._corrector, self._plane, batch))
-            for batch in batches
-        ]
+        return self.in_datums(vectors, np.zeros((vectors.shape[1], self.offsets[0].size)))
+
+    def in_datums(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
+        found = []
+        for batch in np.array_split(np.arange(len(in_datum)), 1 + len(in_datum) // _AT_ONCE):
+            design = np.hstack([corrector_design(self._corrector, self._plane, vectors[:, batch]), in_datum[batch]])
+            found.append(self._adjustment.predict(self._between(vectors[:, batch]), design))
         value, explained = np.concatenate(found, axis=1)
         return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained).clip(0)
 
@@ -138,9 +156,10 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
     values, vectors = differences.observations.value, differences.vectors
     residual = values - design @ np.linalg.lstsq(design, values)[0]
     blocks = split(vectors, np.arange(values.size), math.ceil(values.size / _BLOCK))
-    # One block of several is too small to tell the corrector's tilt, and gets only a bias.
-    block_design = design if len(blocks) == 1 else design[:, :1]
     blocks = blocks[:: math.ceil(len(blocks) / _MOST_BLOCKS)]
+    # One block of several is too small to tell the corrector's tilt, and gets only a bias for each of its datums.
+    biases = np.column_stack([1 - differences.in_datum.sum(axis=1), differences.in_datum])
+    designs = [design[block] if len(blocks) == 1 else biases[block][:, biases[block].any(axis=0)] for block in blocks]
     distances = [EARTH_RADIUS * cdist(vectors.T[block], vectors.T[block]) for block in blocks]
 
     # The prior shares the residuals' spread between a part shorter than the spacing and one that spans several.
@@ -163,9 +182,9 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
     def cost(scaled: Floats) -> float:
         signal, factors = unpacked(scaled)
         total = 0.0
-        for block, distance in zip(blocks, distances, strict=True):
+        for block, distance, own_design in zip(blocks, distances, designs, strict=True):
             noise = np.sqrt(factors @ differences.variances[:, block])
-            adjustment = Adjustment.of(signal.covariance(distance), noise, residual[block], block_design[block])
+            adjustment = Adjustment.of(signal.covariance(distance), noise, residual[block], own_design)
             total += adjustment.misfit + adjustment.log_determinant
         return total
 
