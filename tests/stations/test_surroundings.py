@@ -43,7 +43,7 @@ def test_steep_peaks_are_not_taken_away_station_by_station():
     """Nine point masses at a depth of 4 km, far too steep for the spectrum."""
     distances = [np.hypot(PLACE[0] - east, PLACE[1] - north) for east in (22.2, 23, 23.8) for north in (-0.8, 0, 0.8)]
     peaks = sum(100 / (1 + (one / 0.04) ** 2) ** 1.5 for one in distances)
-    assert np.mean(surroundings(LONG + SHORT + peaks).stations.blunder[peaks > 10] > 0) < 0.03
+    assert np.mean(surroundings(LONG + SHORT + peaks).stations.blunder[peaks > 10] > 100) < 0.02
 
 
 def test_two_blunders_side_by_side_do_not_shield_each_other():

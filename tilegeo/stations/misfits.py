@@ -13,6 +13,8 @@ _CLIP = 4.0
 """In sigmas: the most that one station can add to the roughness around it. So two blunders cannot shield each other."""
 _WITNESSES = 6
 """The ring of stations around a suspect."""
+_MOST_PULL = 2.0
+"""In sigmas. A suspect may move the field by no more, even if it is confirmed: it would overshoot in a gap."""
 _NO_WEIGHT = 1e6
 """In mGal². A station with this error has no say."""
 _BLUNDER_ROUNDS = 4
@@ -57,7 +59,7 @@ class CrossValidation:
 
         A blunder makes its neighbours misfit too, so only the worst of a neighbourhood is judged in each round. Once it
         is gone, they fit. If they still misfit, the field is rough there, and the threshold grows with their misfits.
-        Otherwise a steep peak would be taken away station by station.
+        Such a station loses only part of its weight. Otherwise a steep peak would be taken away station by station.
         """
         misfits, count = self._misfits(stations, self.rows), len(stations)
         around = self.rows[:count]
@@ -74,7 +76,7 @@ class CrossValidation:
             excess = self._updated(misfits, without, is_suspect).excess
             tolerance[is_suspect] = np.sqrt(1 + excess[around[is_suspect, :_WITNESSES]].mean(axis=1).clip(0))
 
-            beyond = (squares - (threshold * tolerance) ** 2 * variance).clip(0)
+            beyond = np.maximum(squares - (threshold * tolerance) ** 2 * variance, (ratio / _MOST_PULL - 1) * variance)
             stations = replace(stations, blunder=np.where(is_suspect, beyond, stations.blunder))
             misfits = self._updated(misfits, stations, is_suspect)
         return Screened(stations, misfits, tolerance)
