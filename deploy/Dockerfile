@@ -6,6 +6,8 @@ RUN python -m venv /opt/tilegeo && /opt/tilegeo/bin/pip install --no-cache-dir /
 
 FROM python:3.12-slim
 COPY --from=build /opt/tilegeo /opt/tilegeo
+# The GDAL in rasterio's wheel needs this library.
+RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --user-group --home-dir /tmp --no-create-home tilegeo && mkdir /job
 # With a read-only root file system, only /tmp and the store need to be writable.
 ENV PATH=/opt/tilegeo/bin:$PATH \

@@ -5,6 +5,8 @@ import xarray as xr
 
 import tilegeo
 from tests import small, textbook
+from tilegeo.field.relief import Dem, Relief
+from tilegeo.field.separation import Topography
 
 
 def test_outlier_is_listed_by_line_and_removed_when_asked(run, tmp_path):
@@ -35,9 +37,12 @@ def test_observed_gravity_terrain_and_geoid_through_the_pipeline(run, tmp_path):
     workflow["output"]["quantities"] = ["height_anomaly", "gravity_anomaly", "geoid"]
     result = run(workflow)
     height = result["surface_height"].to_numpy()
-    expected = terrain.evaluate("height_anomaly", *np.meshgrid(result["longitude"], result["latitude"]), height)
+    nodes = np.meshgrid(result["longitude"], result["latitude"])
+    expected = terrain.evaluate("height_anomaly", *nodes, height)
     np.testing.assert_allclose(result["height_anomaly"], expected, atol=1e-5)
     separation = (result["gravity_anomaly"] - 0.1119 * height) * height / 980_000
+    of_hills = Topography(Dem(Relief(dem, dem.height < 0)), 2670).separation(*(one.ravel() for one in nodes))
+    separation += of_hills.reshape(height.shape)
     np.testing.assert_allclose(result["geoid"] - result["height_anomaly"], separation, atol=1e-3)
 
 

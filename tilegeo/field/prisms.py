@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tilegeo.arrays import Floats, kernel
+from tilegeo.arrays import Flags, Floats, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 POTENTIAL, EAST, NORTH, UP = range(4)
@@ -147,19 +147,19 @@ def add_near(
     places: Floats,
     steps: Steps,
     densities: Densities,
-    is_dry: bool,
-    bends: bool,
+    bends: Flags,
     totals: Floats,
 ) -> None:
     """The masses within `PRISM_REACH` of each point, as prisms that are centred on it.
 
-    `places` holds each point's row and column in the DEM, its latitude in radians and its height in metres.
+    `places` holds each point's row and column in the DEM, its latitude in radians, its height in metres, a factor on
+    the base, and 1 if it is on dry land below 0.
 
     A DEM misses the station's own height by tens of metres, which would bury or lift it. So near a point that lies on
     the ground, the terrain is bent to pass through it, if it `bends`.
     """
     for point in range(places.shape[0]):
-        row, column, latitude, height = places[point]
+        row, column, latitude, height, base_factor, is_sunken = places[point]
         own_row, own_column = math.floor(row + 0.5), math.floor(column + 0.5)
         south, north = max(own_row - PRISM_REACH, 0), min(own_row + PRISM_REACH, terrain.shape[0] - 1)
         west, east = max(own_column - PRISM_REACH, 0), min(own_column + PRISM_REACH, terrain.shape[1] - 1)
@@ -168,9 +168,9 @@ def add_near(
 
         ground = _bilinear(terrain, row, column)
         around = terrain[south : north + 1, west : east + 1]
-        is_over_land = is_dry or (ground > 0 and height > 0)
+        is_over_land = is_sunken > 0 or (ground > 0 and height > 0)
         is_low = height - ground < _GROUND_TOLERANCE + around.max() - around.min()
-        misfit = height - ground if bends and is_over_land and is_low else 0.0
+        misfit = height - ground if bends[point] and is_over_land and is_low else 0.0
 
         # The prisms' edges in cells from the point, and then in metres.
         row_edges = np.minimum(np.maximum(_EDGES, south - 0.5 - row), north + 0.5 - row)
@@ -186,7 +186,7 @@ def add_near(
                 columns_away = (column_edges[j] + column_edges[j + 1]) / 2
                 bend = misfit * max(0.0, 1 - math.hypot(columns_away, rows_away) / _BEND_REACH)
                 top = _bilinear(terrain, row + rows_away, column + columns_away) + bend
-                base = _bilinear(smooth, row + rows_away, column + columns_away)
+                base = base_factor * _bilinear(smooth, row + rows_away, column + columns_away)
                 # At a distance s, the sphere lies s²/2R below the point's horizon.
                 horizon = height + ((x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2) / (8 * EARTH_RADIUS)
                 sides = x[j], x[j + 1], y[i], y[i + 1]
@@ -214,7 +214,7 @@ def add_far(
     """
     covered = PRISM_REACH if size == 1 else LINE_REACH
     for point in range(places.shape[0]):
-        row, column, latitude, height = places[point]
+        row, column, latitude, height, base_factor, _ = places[point]
         own_row, own_column = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size)
         south, north = _ring(own_row, cells.shape[0], is_coarsest)
         west, east = _ring(own_column, cells.shape[1], is_coarsest)
@@ -237,11 +237,12 @@ def add_far(
                 horizon -= cos_latitude * from_axis * cos_away[j - west]
 
                 cell = cells[i, j]
-                if cell.land_base != cell.land_top:
-                    _add_line(x, y, cell.land_base - horizon, cell.land_top - horizon, densities.land * area, total)
+                land_base = base_factor * cell.land_base
+                if land_base != cell.land_top:
+                    _add_line(x, y, land_base - horizon, cell.land_top - horizon, densities.land * area, total)
                 if cell.sea_base != cell.sea_top:
                     _add_line(x, y, cell.sea_base - horizon, cell.sea_top - horizon, densities.sea * area, total)
                 if size > 1:
-                    middle = (cell.land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
+                    middle = (land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
                     moment = cell.dipole_east, cell.dipole_north, cell.dipole_up
                     _add_dipole(x, y, middle - horizon, moment, area, total)

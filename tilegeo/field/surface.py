@@ -38,6 +38,16 @@ class Surface:
             )
         return self._interpolated(self._plain[0], longitude, latitude)
 
+    def on(self, longitude: Floats, latitude: Floats) -> Floats:
+        """Bilinear heights on the nodes of other axes, in the same turn of longitude. A gap spoils what it touches."""
+        height = self.height
+        for own, wanted in ((self.latitude, latitude), (self.longitude, longitude)):
+            place = np.interp(wanted, own, np.arange(own.size)).round(4)  # so that a node's own height stays as it is
+            below, fraction = place.astype(int), (place % 1)[:, None]
+            lower = height[below]
+            height = (lower + fraction * (height[np.ceil(place).astype(int)] - lower) if fraction.any() else lower).T
+        return np.ascontiguousarray(height)
+
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
         covered = self._interpolated(self._plain[1], longitude, latitude) > 1 - 1e-6
         for axis, coordinate in ((self.longitude, self.unwrapped(longitude)), (self.latitude, latitude)):

@@ -25,11 +25,11 @@ def is_zarr(path: str) -> bool:
 
 
 @contextmanager
-def open_dataset(path: str) -> Iterator[xr.Dataset]:
+def open_dataset(path: str, *, in_place: bool = False) -> Iterator[xr.Dataset]:
     if is_zarr(path):
         yield _named(path, xr.open_zarr(path, chunks=None, decode_timedelta=False))
     else:
-        with netcdf.opened(path, next(netcdf.members(path))) as file:
+        with netcdf.opened(path, None if in_place else next(netcdf.members(path))) as file:
             yield dataset_of(path, file)
 
 

@@ -1,6 +1,7 @@
 """Grids of any format, told apart by their content."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike, fspath
 
 import numpy as np
@@ -37,23 +38,35 @@ def read_grid(
 
 def grid_in(path: str, vocabulary: Vocabulary, columns: Sequence[str] | None = None) -> xr.DataArray:
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
-        with datasets.open_dataset(path) as dataset:
-            name = datasets.value_variable(path, dataset, vocabulary) or datasets.value_variable(
-                path, dataset, _HEIGHTS
-            )
-            axes = [dataset[axis].dims for axis in ("latitude", "longitude")]
-            if name is None or [*map(len, axes)] != [1, 1] or axes[0] == axes[1]:
-                raise InputError(f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first.")
-            check_size(path, dataset[name].shape)
-            grid = dataset[name].swap_dims({axes[0][0]: "latitude", axes[1][0]: "longitude"}).load()
-            grid = grid.squeeze(
-                [one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True
-            )
-            grid.attrs = {
-                key: dataset.attrs[key] for key in ("ellipsoid", "tide_system") if key in dataset.attrs
-            } | grid.attrs
-    else:
-        grid = as_array(lattice_in(path, columns) or _read_nodes(path, columns, vocabulary))
+        with _variable(path, vocabulary, in_place=False) as grid:
+            check_size(path, grid.shape)
+            return _ordered(grid.load())
+    return _ordered(as_array(lattice_in(path, columns) or _read_nodes(path, columns, vocabulary)))
+
+
+@contextmanager
+def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
+    """As `grid_in`, for Zarr or a netCDF file on a disk, of which only the parts that are used are read."""
+    with _variable(path, vocabulary, in_place=True) as grid:
+        yield _ordered(grid)
+
+
+@contextmanager
+def _variable(path: str, vocabulary: Vocabulary, in_place: bool) -> Iterator[xr.DataArray]:
+    with datasets.open_dataset(path, in_place=in_place) as dataset:
+        name = datasets.value_variable(path, dataset, vocabulary) or datasets.value_variable(path, dataset, _HEIGHTS)
+        axes = [dataset[axis].dims for axis in ("latitude", "longitude")]
+        if name is None or [*map(len, axes)] != [1, 1] or axes[0] == axes[1]:
+            raise InputError(f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first.")
+        grid = dataset[name].swap_dims({axes[0][0]: "latitude", axes[1][0]: "longitude"})
+        grid = grid.squeeze([one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True)
+        grid.attrs = {
+            key: dataset.attrs[key] for key in ("ellipsoid", "tide_system") if key in dataset.attrs
+        } | grid.attrs
+        yield grid
+
+
+def _ordered(grid: xr.DataArray) -> xr.DataArray:
     longitude = _continuous(grid["longitude"].to_numpy().astype(float))
     grid = grid.assign_coords(longitude=longitude, latitude=grid["latitude"].to_numpy().astype(float))
     order = {axis: np.unique(grid[axis], return_index=True)[1] for axis in COORDINATES}
@@ -83,13 +96,19 @@ def surface_of(name: str, grid: xr.DataArray) -> Surface:
 
 def read_dem(path: str | PathLike[str], columns: Sequence[str] | None = None, variable: str | None = None) -> Surface:
     """Read heights in metres, from any format of `read_grid`."""
-    dem = surface_of(
-        path := fspath(path), grid_in(path, Vocabulary.of(variable=variable) if variable else _HEIGHTS, columns)
-    )
+    return on_earth(surface_of(path := fspath(path), grid_in(path, heights_named(variable), columns)))
+
+
+def heights_named(variable: str | None) -> Vocabulary:
+    return Vocabulary.of(variable=variable) if variable else _HEIGHTS
+
+
+def on_earth(dem: Surface) -> Surface:
+    """The same, unless a height is impossible."""
     if (wild := (dem.height < _LOWEST) | (dem.height > _HIGHEST)).any():
         row, column = np.argwhere(wild)[0]
         raise InputError(
-            f"{path}: height {dem.height[row, column]:g} at longitude {dem.longitude[column]:g}, latitude "
+            f"{dem.name}: height {dem.height[row, column]:g} at longitude {dem.longitude[column]:g}, latitude "
             f"{dem.latitude[row]:g} is not on Earth. Heights are in metres; write NaN where one is unknown."
         )
     return dem

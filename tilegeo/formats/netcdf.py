@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -61,13 +62,22 @@ def _tarred(stream: IO[bytes]) -> Iterator[IO[bytes]]:
         yield from (file for member in archive if member.isfile() and (file := archive.extractfile(member)))
 
 
+def _refuse_truncated(path: str, dataset: Any) -> None:
+    """The library would give zeros for what a classic file lacks."""
+    if Path(path).stat().st_size < sum(one.size * one.dtype.itemsize for one in dataset.variables.values()):
+        raise OSError("it ends early")
+
+
 @contextmanager
-def opened(path: str, content: bytes) -> Iterator[Any]:
+def opened(path: str, content: bytes | None) -> Iterator[Any]:
+    """Without its `content`, a file on a disk is opened in place."""
     import netCDF4
 
     with _library:
         try:
-            with netCDF4.Dataset("memory.nc", memory=content) as dataset:
+            with netCDF4.Dataset(path if content is None else "memory.nc", memory=content) as dataset:
+                if content is None and dataset.data_model.startswith("NETCDF3"):
+                    _refuse_truncated(path, dataset)
                 yield dataset
         except (OSError, RuntimeError, IndexError, AttributeError) as error:
             raise InputError(f"{path}: cannot be read as netCDF ({error}). Check that it is whole.") from None

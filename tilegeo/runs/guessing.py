@@ -16,6 +16,7 @@ from tilegeo.formats.grids import read_dem
 from tilegeo.formats.layout import MissingHeader
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.tables import Reader, TableReader
+from tilegeo.formats.tiles import KNOWN_BY_NAME, TileOpener, is_raster
 from tilegeo.formats.vocabulary import VALUE_NAMES, Vocabulary, plain
 
 _SAMPLE = 5000
@@ -52,6 +53,8 @@ class Guess:
 
 def guess(path: str, model: ReferenceField | None) -> Guess:
     name = PurePosixPath(path).name
+    if (_TERRAIN.search(name) or KNOWN_BY_NAME.search(name)) and is_raster(path):
+        return _raster_dem(path)
     found = _by_header(path) or _by_numbers(path)
     if _TERRAIN.search(name) and not found.quantity:
         found.quantity = "terrain"
@@ -79,6 +82,16 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
         found.quantity = "height_anomaly" if is_smooth else "gravity_anomaly"
         found.reasons.append("The quantity is a guess from the size of the values: check it.")
     return found
+
+
+def _raster_dem(path: str) -> Guess:
+    """Its heights are not read, since there may be billions."""
+    tile = TileOpener(None, None).open(path)
+    sample = pd.DataFrame(
+        {"longitude": tile.longitude, "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size)}
+    )
+    rows = tile.longitude.size * tile.latitude.size
+    return Guess(path, "terrain", sample, rows, reasons=["It is taken for a DEM, by its name."])
 
 
 def _by_header(path: str) -> Guess | None:

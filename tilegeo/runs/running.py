@@ -70,7 +70,9 @@ def run(
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     """A worker that sees these will see all inputs."""
     background = [job.locate(path) for path in job.workflow.background_files.values()]
-    return background + [batch.files[0] for batch in batches if batch.number == 0]
+    return (
+        background + [tiles[0] for tiles in job.dem_files] + [batch.files[0] for batch in batches if batch.number == 0]
+    )
 
 
 def _compute_and_mend(job: Job, batches: list[Batch], identity: Identity, workers: Workers, follower: Follower) -> None:

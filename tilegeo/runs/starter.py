@@ -5,10 +5,12 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import PurePosixPath
 
 import numpy as np
+import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.field.quantities import GRAVITY, quantity_named
@@ -28,7 +30,7 @@ _ABOUT_REFERENCE = [
 
 
 def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".") -> str:
-    """A workflow's text for data files, a model and a DEM, to be saved in `folder`. Comments say what is guessed."""
+    """A workflow's text for data files, a model and DEMs, to be saved in `folder`. Comments say what is guessed."""
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
     if len(models) > 1:
@@ -36,9 +38,10 @@ def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLik
     model = ReferenceField(read_icgem(models[0])) if models else None
     guesses = [guess(path, model) for path in paths if path not in models]
     dems, sets = ([one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False))
-    if not sets or len(dems) > 1:
-        raise InputError("Give at least one file of observations, and at most one DEM.")
+    if not sets:
+        raise InputError("Give at least one file of observations.")
     _align(guesses)
+    dem_paths, dems = [one.path for one in sorted(dems, key=_coarseness)], [_as_one(dems)] if dems else []
     has_gravity = any(one.quantity.startswith("gravity") for one in sets)
     checks = [
         one for one in sets if has_gravity and one.quantity in ("height_anomaly", "geoid") and one.rows <= _MOST_CHECKS
@@ -74,7 +77,7 @@ def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLik
         text += _section(
             "[terrain]",
             [*dem.reasons, why],
-            dem=shown(dem.path),
+            dem=shown(dem.path) if len(dem_paths) == 1 else [*map(shown, dem_paths)],
             **dem.keys,
             reduction="rtm" if covers and models else "none",
         )
@@ -93,6 +96,20 @@ def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLik
             **one.keys,
         )
     return text + _section("[output]", [], path="result.zarr", quantities=_outputs(data, bool(dems)))
+
+
+def _coarseness(dem: Guess) -> int:
+    """The same for tiles of one DEM, whose order then stays."""
+    west, east, south, north = _extent(dem)
+    return round(math.log2((east - west) * (north - south) / dem.rows + 1e-30))
+
+
+def _as_one(dems: list[Guess]) -> Guess:
+    first = dems[0]
+    if other := next((one for one in dems if one.keys != first.keys), None):
+        raise InputError(f"The DEMs {first.path} and {other.path} need different `columns`. Give both a header.")
+    reasons = first.reasons if len(dems) == 1 else ["These files are taken for DEMs. The finest comes first, and wins."]
+    return replace(first, sample=pd.concat([one.sample for one in dems]), reasons=reasons)
 
 
 def _is_oceanic(one: Guess) -> bool:

@@ -7,6 +7,7 @@ from tilegeo.errors import without_credentials
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.background import Background, BackgroundArrays, StoredBackground
+from tilegeo.stages.common.dem import Overview
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 
@@ -24,7 +25,8 @@ def read_background(job: Job) -> StoredBackground:
 
     def read() -> _Description:
         found = Background.read(job)
-        model, dem, topography = _unsigned(found.model), _unsigned(found.dem), _unsigned(found.topography)
+        model, topography = _unsigned(found.model), _unsigned(found.topography)
+        dem = None if found.dem is None else Overview(found.dem.overview, found.dem.halvings)
         arrays.save(BackgroundArrays(model, dem, found.spectrum, topography, found.errors))
         return _Description(found.conventions, [job.short(note) for note in found.notes])
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
 from tilegeo.field.surface import Surface
-from tilegeo.field.terrain import ABOVE_ALL_TERRAIN, ROCK_DENSITY, plate_gradient
+from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
 from tilegeo.stages.common.background import Background, Ground, StoredBackground
 from tilegeo.stages.common.masses import masses_of
 from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, fullest_cells, stored_table

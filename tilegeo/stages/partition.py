@@ -9,8 +9,8 @@ import pandas as pd
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import GRAVITY, quantity_named
-from tilegeo.field.terrain import ABOVE_ALL_TERRAIN
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.ocean.coverage import visited_boxes

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from tilegeo.errors import without_credentials
@@ -26,7 +27,8 @@ class Identity:
 
 
 def identity_of(job: Job, data_files: list[str]) -> Identity:
-    files = [job.locate(path) for path in job.workflow.background_files.values()] + data_files
+    files = [job.locate(path) for path in job.workflow.background_files.values()]
+    files += [*chain(*job.dem_files), *data_files]
     with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
         checksums = dict(zip(map(job.short, files), pool.map(checksum, files), strict=True))
     return Identity(
@@ -49,13 +51,14 @@ def changes(earlier: Identity, identity: Identity) -> list[str]:
 def _model_key(job: Job, identity: Identity) -> str:
     workflow, checksums = job.workflow, json.loads(identity.input_checksums)
     files = workflow.background_files
-    if workflow.terrain is not None and workflow.terrain.reduction == "none":
-        del files["dem"]  # it then gives heights only, which each cell's own fingerprint holds
+    # Otherwise the DEM gives heights only, which each cell's own fingerprint holds.
+    dems = [[checksums[job.short(path)] for path in tiles] for tiles in job.dem_files if workflow.removes_terrain]
     settings = workflow.model_dump(include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json")
     for section in filter(None, settings.values()):
         for key in ("dem", *files):
             section.pop(key, None)
-    return digest(settings, {key: checksums[job.short(job.locate(path))] for key, path in files.items()}, build())
+    others = {key: checksums[job.short(job.locate(path))] for key, path in files.items()}
+    return digest(settings, others, dems, build())
 
 
 def _facts(identity: Identity) -> dict[str, Any]:
@@ -76,4 +79,7 @@ def _facts(identity: Identity) -> dict[str, Any]:
         workflow = Workflow.model_validate_json(identity.workflow).model_dump(mode="json", exclude_none=True)
     except ValueError:
         workflow = json.loads(identity.workflow)
+    # The first release, which had no [stations], recorded its own default for this key.
+    if "stations" not in json.loads(identity.workflow) and workflow.get("terrain", {}).get("below_zero") == "sea":
+        del workflow["terrain"]["below_zero"]
     return dict(flattened("", workflow)) | json.loads(identity.input_checksums)

@@ -65,6 +65,11 @@ class Job:
             raise InputError(f"{url}: no file matches. Paths are relative to the workflow file.")
         return sorted(found)
 
+    @property
+    def dem_files(self) -> list[list[str]]:
+        """The tiles of each DEM."""
+        return [] if self.workflow.terrain is None else [self.files(pattern) for pattern in self.workflow.terrain.dems]
+
     def short(self, text: str) -> str:
         """Paths in `text` as the workflow gives them, less any credentials."""
         return without_credentials(text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text)

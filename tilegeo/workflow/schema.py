@@ -97,7 +97,10 @@ class Reference(Section):
 class Terrain(Section):
     """The surface on which grids are predicted. Left out: height 0."""
 
-    dem: str = Field(description="Heights in metres, in any grid format.")
+    dem: str | Annotated[list[str], Field(min_length=1)] = Field(
+        description="Heights in metres: a file in any grid format, a pattern for tiles, or a list of these with the "
+        "best DEM first."
+    )
     variable: str | None = Field(None, description="The variable of the heights, where there are several.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
     reduction: Literal["none", "rtm"] = Field(
@@ -108,9 +111,15 @@ class Terrain(Section):
     degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
     rock_density: float = Field(2670.0, gt=1500, lt=4000, description="In kg/m³.")
     water_density: float = Field(1030.0, gt=900, lt=1300, description="Of the sea, in kg/m³.")
-    below_zero: Literal["sea", "land"] = Field(
-        "sea", description="Whether negative heights are sea floor, above which the surface is at 0, or dry land."
+    below_zero: Literal["sea", "land"] | None = Field(
+        None,
+        description="Takes all negative heights for sea floor, above which the surface is at 0, or all for dry land. "
+        "Left out: the coastline decides.",
     )
+
+    @property
+    def dems(self) -> list[str]:
+        return [self.dem] if isinstance(self.dem, str) else self.dem
 
 
 class Source(Section):
@@ -334,10 +343,9 @@ class Workflow(Section):
 
     @property
     def background_files(self) -> dict[str, str]:
-        """The files that belong to no data set, by their key."""
+        """The files that belong to no data set, by their key, but for those of the DEM."""
         files = {
             "model": self.reference and self.reference.model,
-            "dem": self.terrain and self.terrain.dem,
             "prior": self.ocean and self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
         } | {f"errors of {data.name}": data.error_covariance for data in self.data}

@@ -14,16 +14,20 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import ZeroLevel
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.masses import is_even
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField, potential_named
+from tilegeo.field.relief import Dem
+from tilegeo.field.separation import Topography, plate_separation
 from tilegeo.field.surface import Surface
-from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, geoid_separation, plate_gradient
-from tilegeo.formats.grids import grid_in, read_dem, surface_of
+from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, plate_gradient
+from tilegeo.formats.grids import grid_in, surface_of
 from tilegeo.formats.icgem import read_icgem
 from tilegeo.formats.matrices import read_matrix
 from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.topography import prior_values
+from tilegeo.stages.common.dem import DemFiles, Overview
 from tilegeo.store.work import Stored
 from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import Job
@@ -54,7 +58,7 @@ class Ground:
 class Background:
     workflow: Workflow
     model: HarmonicModel | None = None
-    dem: Surface | None = None
+    dem: Dem | None = None
     spectrum: Spectrum | None = None
     topography: Surface | None = None
     errors: dict[str, Floats] = field(default_factory=dict)
@@ -75,12 +79,10 @@ class Background:
                 model = model.in_tide_system(options.tide_system)
             if model.tide_system == "unknown":
                 notes.append(f"{options.model}: the model names no tide system. State it with reference.tide_system.")
-        if (terrain := workflow.terrain) is not None:
-            dem = read_dem(job.locate(terrain.dem), terrain.columns, terrain.variable)
-            latitude, longitude = job.tiling.latitude, job.tiling.longitude
-            rows = np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE))
-            if min(dem.at(*np.meshgrid(longitude, part)).min() for part in rows) < 0 and terrain.below_zero == "sea":
-                notes.append(f"{terrain.dem}: heights below 0 are taken as sea floor, and predicted at height 0.")
+        if workflow.terrain is not None:
+            files = DemFiles(job)
+            dem = files.dem(files.overview(notes))
+            notes += _notes_below_zero(job, dem)
         if workflow.covariance.degree_variances is not None:
             spectrum = read_degree_variances(job.locate(workflow.covariance.degree_variances))
         if (ocean := workflow.ocean) is not None and ocean.prior is not None:
@@ -104,12 +106,10 @@ class Background:
             return None
         return ReferenceField(self.model, options.ellipsoid, options.zero_degree, options.w0)
 
-    @cached_property
+    @property
     def dry_dem(self) -> Surface | None:
-        """With the sea at 0."""
-        if self.dem is None or self.workflow.terrain is None or self.workflow.terrain.below_zero == "land":
-            return self.dem
-        return replace(self.dem, height=self.dem.height.clip(0))
+        """The DEM's overview, with the sea at 0."""
+        return None if self.dem is None else self.dem.overview.surface
 
     @property
     def rock_density(self) -> float:
@@ -130,21 +130,29 @@ class Background:
             return ResidualTerrain(ground.surface, degree, rock_density=density, water_density=0.0).rigid()
         if self.dem is None or options is None or options.reduction == "none":
             return None
-        water = options.water_density if options.below_zero == "sea" else 0.0
+        water = options.water_density if options.below_zero != "land" else 0.0
         terrain = ResidualTerrain(self.dem, degree, rock_density=density, water_density=water)
         return terrain if ground is None else terrain.rigid()
 
+    @cached_property
+    def _topography(self) -> Topography | None:
+        if self.dem is None or not is_even(self.dem.overview.solid.longitude, self.dem.overview.solid.latitude):
+            return None
+        return Topography(self.dem, self.rock_density)
+
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
         """Of the surface on which grids are predicted, in metres."""
-        if self.dry_dem is not None and longitude.size:
-            return self.dry_dem.at(longitude, latitude)
+        if self.dem is not None and longitude.size:
+            return self.dem.height(longitude, latitude)
         return self._top_of_masses(longitude, latitude)
 
     def _top_of_masses(self, longitude: Floats, latitude: Floats) -> Floats:
-        surface = None if self.ground is None else self.ground.surface or self.dry_dem
-        if surface is None or not longitude.size:
+        if self.ground is None or not longitude.size:
             return np.zeros(longitude.shape)
-        return surface.at(longitude, latitude, extended=True)
+        if self.ground.surface is not None:
+            return self.ground.surface.at(longitude, latitude, extended=True)
+        assert self.dem is not None
+        return self.dem.height(longitude, latitude, extended=True)
 
     def is_on_ground(self, folder: str) -> bool:
         return self.ground is not None and folder not in self.ground.in_the_air
@@ -175,6 +183,8 @@ class Background:
             return self.reference.evaluate(name, *place, threads=allowed_threads())
 
         values = _on_surface(evaluate, self.rock_density, quantity, longitude, latitude, height)
+        if quantity == "geoid" and (land := height != 0).any() and self._topography is not None:
+            values[land] += self._topography.separation(longitude[land], latitude[land])
         if self.topography is not None and "mean" in quantity_named(quantity).fields:
             values = values + prior_values(self.topography, quantity, longitude, latitude)
         return values
@@ -219,6 +229,25 @@ class Background:
         } | ({} if self.zero_level.w0 is None else {"w0": self.zero_level.w0})
 
 
+def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
+    """This also refuses a DEM that does not cover the region."""
+    latitude, longitude, relief = job.tiling.latitude, job.tiling.longitude, dem.overview
+    wet = dry = 0
+    for rows in np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE)):
+        solid, surface = (one.at(*np.meshgrid(longitude, rows)) for one in (relief.solid, relief.surface))
+        wet += int((solid < np.minimum(surface, 0)).sum())
+        dry += int((surface < 0).sum())
+    assert job.workflow.terrain is not None
+    notes = [f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0."] * bool(
+        wet
+    )
+    if dry and job.workflow.terrain.below_zero is None:
+        notes.append(
+            f"{relief.solid.name}: {dry:,} node(s) of the region lie below 0 but inland, and are taken as dry land."
+        )
+    return notes
+
+
 def _on_surface(
     evaluate: Callable[..., Floats], density: float, quantity: str, longitude: Floats, latitude: Floats, height: Floats
 ) -> Floats:
@@ -228,7 +257,7 @@ def _on_surface(
     geoid, land = evaluate("height_anomaly", longitude, latitude, height), height != 0
     if land.any():
         anomaly = evaluate("gravity_anomaly", longitude[land], latitude[land], height[land])
-        geoid[land] += geoid_separation(anomaly, latitude[land], height[land], density)
+        geoid[land] += plate_separation(anomaly, latitude[land], height[land], density)
     return geoid
 
 
@@ -237,7 +266,7 @@ class BackgroundArrays:
     """The fields of a `Background` that come from files."""
 
     model: HarmonicModel | None
-    dem: Surface | None
+    dem: Overview | None
     spectrum: Spectrum | None
     topography: Surface | None
     errors: dict[str, Floats]
@@ -252,7 +281,7 @@ class StoredBackground:
     ground_fingerprint: str = ""
 
     def load(self, job: Job) -> Background:
-        return _loaded(_Request(job.run_id, self.arrays, self.ground, job.workflow))
+        return _loaded(_Request(job.run_id, self.arrays, self.ground, job))
 
 
 @dataclass(frozen=True)
@@ -260,11 +289,13 @@ class _Request:
     run_id: str
     arrays: Stored[BackgroundArrays]
     ground: Stored[Ground] | None
-    workflow: Workflow = field(compare=False)
+    job: Job = field(compare=False)
 
 
 @lru_cache(maxsize=1)
 def _loaded(request: _Request) -> Background:
     """Kept in memory for the worker's next task of the same run."""
     ground = None if request.ground is None else request.ground.load()
-    return Background(request.workflow, **vars(request.arrays.load()), ground=ground)
+    job, arrays = request.job, request.arrays.load()
+    dem = None if arrays.dem is None else DemFiles(job).dem(arrays.dem)
+    return Background(job.workflow, arrays.model, dem, arrays.spectrum, arrays.topography, arrays.errors, ground=ground)

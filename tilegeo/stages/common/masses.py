@@ -48,7 +48,7 @@ def masses_of(
                 found.add(east[own], north[own], height[own])
         return found
 
-    if dem is None:
+    if dem is None or background.dem is None:
         kriged = outline()
         return kriged.surface(sea), kriged.uncertainty(sea)
     whole = _on_own_nodes(dem, extent)
@@ -57,7 +57,8 @@ def masses_of(
         whole = replace(whole, height=np.where(np.isnan(whole.height), between, whole.height))
     whole = whole.filled()
     thinned = Surface(dem.name, longitude, latitude, whole.at(*np.meshgrid(longitude, latitude), extended=True))
-    own_spacing = float(np.diff((dem if job.workflow.removes_terrain else whole).latitude).mean())
+    held_spacing = float(np.diff(whole.latitude).mean())
+    own_spacing = background.dem.spacing if job.workflow.removes_terrain else held_spacing
     coarsest = thinned if spacing > own_spacing else whole
     return None if job.workflow.removes_terrain else whole, uncertainty_of_dem(coarsest, own_spacing)
 

@@ -1,0 +1,165 @@
+"""The masses between two surfaces, as ever coarser cells, and their field at points."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tilegeo.arrays import Flags, Floats, kernel
+from tilegeo.errors import InputError
+from tilegeo.field import prisms
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.prisms import Cells, Densities, Steps
+from tilegeo.field.relief import Dem, Relief
+from tilegeo.field.surface import Surface
+from tilegeo.threads import in_parallel
+
+GRAVITATIONAL_CONSTANT = 6.6743e-11
+ABOVE_ALL_TERRAIN = 25e3
+"""Metres from which a point needs no DEM beneath it."""
+_POINTS_AT_ONCE = 2000
+
+
+class Layer(NamedTuple):
+    """Masses on the nodes of a grid. They are negative where the top lies under the base."""
+
+    top: Floats
+    base: Floats
+    densities: Densities
+
+
+class Stations(NamedTuple):
+    """Where the field is wanted, in degrees and metres."""
+
+    longitude: Floats
+    latitude: Floats
+    height: Floats
+    base_factor: Floats
+    """On the base of all masses, as each point sees them."""
+    bends: Flags
+    """For each layer (rows), whether its top is bent to pass through a point that lies near it."""
+    is_sunken: Flags
+    """Whether the point is on dry land below 0. Otherwise no top below 0 is bent: it is the sea floor."""
+
+
+def steps_of(grid: Surface) -> Steps:
+    return Steps(*(float(np.radians(np.diff(axis).mean())) for axis in (grid.latitude, grid.longitude)))
+
+
+def is_even(*axes: Floats) -> bool:
+    return all(np.abs(one - np.linspace(one[0], one[-1], one.size)).max() <= 0.1 * np.diff(one).mean() for one in axes)
+
+
+class Masses:
+    """Of a whole DEM. `layers_of` gives them on the overview, and on each window of the full grid.
+
+    Near a point, the cells come from its window, up to the size of the overview's. All larger ones are the overview's.
+    """
+
+    def __init__(self, dem: Dem, layers_of: Callable[[Relief], list[Layer]]) -> None:
+        grid = dem.overview.solid
+        if not is_even(grid.longitude, grid.latitude):
+            raise InputError(f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it.")
+        self._dem, self._layers_of = dem, layers_of
+        count = max(1 + int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH)))), 1 + (dem.halvings > 0))
+        self._overview = [_Pyramid(layer, grid, count) for layer in layers_of(dem.overview)]
+
+    def field(self, stations: Stations) -> Floats:
+        """Rows of the potential in m²/s², and of its derivatives towards east, north and up."""
+        dem, longitude, latitude = self._dem, stations.longitude, stations.latitude
+        places = np.column_stack(
+            [
+                *dem.places(longitude, latitude),
+                np.radians(latitude),
+                stations.height,
+                stations.base_factor,
+                stations.is_sunken,
+            ]
+        )
+        totals, is_detailed = np.zeros((len(places), 4)), (stations.height < ABOVE_ALL_TERRAIN) & (dem.halvings > 0)
+        for pyramid, bends in zip(self._overview, stations.bends, strict=False):
+            totals += pyramid.field(places, first_level=1)
+            totals[~is_detailed] += pyramid.field(places[~is_detailed], bends[~is_detailed], last_level=0)
+        detailed, margin = np.flatnonzero(is_detailed), 2 * (prisms.LINE_REACH + 1) * 2**dem.halvings
+        for part in dem.parts(longitude[detailed], latitude[detailed], margin):
+            index = detailed[part.points]
+            in_window = np.column_stack([part.row, part.column, places[index, 2:]])
+            for layer, bends in zip(self._layers_of(part.relief), stations.bends, strict=False):
+                pyramid = _Pyramid(layer, part.relief.solid, dem.halvings + 1, is_whole=False)
+                totals[index] += pyramid.field(in_window, bends[index])
+        return GRAVITATIONAL_CONSTANT * totals.T
+
+
+class _Pyramid:
+    """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of the one before."""
+
+    def __init__(self, layer: Layer, grid: Surface, count: int, *, is_whole: bool = True) -> None:
+        self._layer, self._steps, self._is_whole = layer, steps_of(grid), is_whole
+        cells: Cells = np.zeros(layer.top.shape, prisms.CELL)
+        cells["land_base"], cells["land_top"] = layer.base.clip(min=0), layer.top.clip(min=0)
+        cells["sea_base"], cells["sea_top"] = layer.base.clip(max=0), layer.top.clip(max=0)
+        self._levels = [cells]
+        for level in range(count - 1):
+            cells = np.zeros(-(-np.array(cells.shape) // 2), prisms.CELL)
+            _merge(self._levels[-1], 2**level, np.radians(grid.latitude[0]), self._steps, layer.densities, cells)
+            self._levels.append(cells)
+
+    def field(self, places: Floats, bends: Flags | None = None, first_level: int = 0, last_level: int = 99) -> Floats:
+        """Over G. Level 0 includes the prisms near each point, which need `bends`."""
+        totals, (top, base, densities) = np.zeros((len(places), 4)), self._layer
+
+        def add_batch(start: int) -> None:
+            batch = slice(start, start + _POINTS_AT_ONCE)
+            if bends is not None:
+                prisms.add_near(top, base, places[batch], self._steps, densities, bends[batch], totals[batch])
+            for level, cells in list(enumerate(self._levels))[first_level : last_level + 1]:
+                is_coarsest = self._is_whole and cells is self._levels[-1]
+                prisms.add_far(cells, 2**level, is_coarsest, places[batch], self._steps, densities, totals[batch])
+
+        in_parallel(add_batch, range(0, len(places), _POINTS_AT_ONCE))
+        return totals
+
+
+@kernel
+def _merge(cells: Cells, size: int, first_latitude: float, steps: Steps, densities: Densities, merged: Cells) -> None:
+    """The next level from `cells`, which are `size` of the grid's wide. It keeps their mass and its first moment.
+
+    A merged cell has the mean heights of its four quarters, which keeps the mass. But its lines stand at its centre, so
+    its dipole makes up for the shift. With σ a quarter's mass per area and (x, y) its place in the cell:
+
+        east = mean(quarters' east) + mean(σ x)
+        north = mean(quarters' north) + mean(σ y)
+        up = mean(quarters' up) + mean(quarters' vertical moments) − the merged cell's vertical moment
+    """
+    y = EARTH_RADIUS * size * steps.latitude / 2
+    for i in range(merged.shape[0]):
+        latitude = first_latitude + ((2 * i + 1) * size - 0.5) * steps.latitude
+        x = EARTH_RADIUS * size * steps.longitude / 2 * np.cos(latitude)
+        for j in range(merged.shape[1]):
+            # In double precision, since moments are small differences of squared heights.
+            land_base = land_top = sea_base = sea_top = east = north = up = 0.0
+            for row in range(2 * i, min(2 * i + 2, cells.shape[0])):
+                for column in range(2 * j, min(2 * j + 2, cells.shape[1])):
+                    one = cells[row, column]
+                    heights = (
+                        np.float64(one.land_base),
+                        np.float64(one.land_top),
+                        np.float64(one.sea_base),
+                        np.float64(one.sea_top),
+                    )
+                    land_base, land_top = land_base + heights[0] / 4, land_top + heights[1] / 4
+                    sea_base, sea_top = sea_base + heights[2] / 4, sea_top + heights[3] / 4
+                    mass = densities.land * (heights[1] - heights[0]) + densities.sea * (heights[3] - heights[2])
+                    east += (one.dipole_east + mass * x * (2 * (column % 2) - 1)) / 4
+                    north += (one.dipole_north + mass * y * (2 * (row % 2) - 1)) / 4
+                    up += (one.dipole_up + _vertical_moment(*heights, densities)) / 4
+            cell = merged[i, j]
+            cell.land_base, cell.land_top, cell.sea_base, cell.sea_top = land_base, land_top, sea_base, sea_top
+            cell.dipole_east, cell.dipole_north = east, north
+            cell.dipole_up = up - _vertical_moment(land_base, land_top, sea_base, sea_top, densities)
+
+
+@kernel
+def _vertical_moment(land_base: float, land_top: float, sea_base: float, sea_top: float, densities: Densities) -> float:
+    """∫ ρ z dz = Σ ρ (top² − base²)/2 over the two layers, in kg/m."""
+    return (densities.land * (land_top**2 - land_base**2) + densities.sea * (sea_top**2 - sea_base**2)) / 2
