@@ -1,23 +1,124 @@
-"""Simulate the input of workflows/mediterranean.toml, run it and check it: python -m benchmarks.mediterranean"""
+"""Survey the real Earth in simulation, run workflows/mediterranean.toml and check it against the truth:
+
+    python -m benchmarks.mediterranean [AREA [VARIANT ...]]
+
+A smaller area has the same density of data. Its input and its stores stay in workflows/input/AREA.
+"""
 
 import os
+import sys
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 import tilegeo
 from benchmarks.measuring import measured
-from benchmarks.real_data import ROOT
+from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
+from tilegeo.formats.coastlines import is_sea
+
+AREAS = {"mediterranean": (-6, 37, 30, 46), "crete": (21, 27, 33, 39), "liguria": (5, 11, 40, 46)}
+PER_SQUARE_DEGREE = 1_000_000 / (45 * 18)
+COAST = 10
+"""In nodes of 1′, on either side of the shore."""
+
+
+def without_terrain(workflow):
+    workflow["terrain"]["reduction"] = "none"
+    workflow["stations"] = {"heights": False}
+
+
+def cruises_by_cell(workflow):
+    next(data for data in workflow["data"] if "ship" in data["path"])["regional"] = False
+
+
+VARIANTS = {"defaults": lambda _: None, "without_terrain": without_terrain, "cruises_by_cell": cruises_by_cell}
+
+
+def simulate(folder, bounds, dems):
+    (path,) = (DATA / "med_altimetry/gridded").glob("*20160515*.nc")
+    folder.parent.mkdir(exist_ok=True)
+    topography = tilegeo.read_grid(path, "adt") - tilegeo.read_grid(path, "sla")
+    topography.drop_attrs().to_dataset(name="mdt").to_netcdf(folder.parent / "topography.nc")
+    west, east, south, north = bounds
+    tilegeo.simulate(
+        folder,
+        bounds=bounds,
+        spacing="1m",
+        observations=round(PER_SQUARE_DEGREE * (east - west + 2) * (north - south + 2)),
+        truth=DATA / "ggm/EGM2008_to2190.gfc.gz",
+        reference=DATA / "ggm/EIGEN-6S.gfc",
+        dem=dems,
+        topography=folder.parent / "topography.nc",
+        overwrite=True,
+    )
+
+
+def zones(truth):
+    """Open sea, coast and land; and thirds by how much the true gravity varies within some 25 km."""
+    sea = is_sea(*np.meshgrid(truth["longitude"], truth["latitude"]))
+    share = uniform_filter(sea.astype(float), 2 * COAST + 1)
+    found = {"open sea": share > 0.999, "coast": (share <= 0.999) & (share >= 0.001), "land": share < 0.001}
+    gravity = truth["gravity_anomaly"].to_numpy()
+    roughness = gaussian_filter((gravity - gaussian_filter(gravity, 7)) ** 2, 15)
+    third = np.searchsorted(np.quantile(roughness, [1 / 3, 2 / 3]), roughness)
+    return {"all": sea | ~sea} | found | {name: third == at for at, name in enumerate(["smooth", "middle", "rough"])}
+
+
+def errors(result, truth):
+    rows = {}
+    for name in truth.data_vars:
+        error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
+        for zone, inside in zones(truth).items():
+            if (known := inside & np.isfinite(error)).any():
+                own, ratio = error[known], (error / sigma)[known]
+                rows[name, zone] = {
+                    "rms": np.sqrt(np.mean(own**2)),
+                    "mean": own.mean(),
+                    "error/sigma": np.sqrt(np.mean(ratio**2)),
+                    "correlation": np.corrcoef(result[name].to_numpy()[known], truth[name].to_numpy()[known])[0, 1],
+                }
+    return pd.DataFrame(rows).T
+
+
+def cruise_errors(store, folder):
+    found = xr.open_zarr(store, group="cruises").to_dataframe().astype({"cruise": int}).set_index("cruise")
+    true = pd.read_csv(folder / "true_cruises.csv", index_col="cruise").loc[found.index]
+    error = found[["bias", "drift"]] - true
+    return pd.DataFrame(
+        {
+            "true rms": np.sqrt((true**2).mean()),
+            "error rms": np.sqrt((error**2).mean()),
+            "largest": error.abs().max(),
+            "error/sigma": np.sqrt(((error / found[["bias_sigma", "drift_sigma"]].to_numpy()) ** 2).mean()),
+        }
+    )
+
+
+def main(area="mediterranean", *variants):
+    folder = ROOT / "workflows" / "input" / area
+    for variant in variants or ["defaults"]:
+        workflow = load("mediterranean", ROOT / "workflows")
+        if not (folder / "truth.nc").exists():
+            simulate(folder, AREAS[area], workflow["terrain"]["dem"])
+        workflow["region"]["bounds"] = AREAS[area]
+        workflow["output"]["path"] = store = folder / f"{variant}.zarr"
+        for data in workflow["data"]:
+            data["path"] = data["path"].replace("input/mediterranean", f"input/{area}")
+        VARIANTS[variant](workflow)
+        before = sum(os.times()[2:4])
+        with measured() as run, display.progress() as progress:
+            result = tilegeo.run(workflow, overwrite=True, progress=progress)
+        print(f"{variant}: {run.seconds / 60:.1f} min, and {run.memory / 1e9:.1f} GB at the peak")
+        print(f"{(sum(os.times()[2:4]) - before) / 60:.1f} min of processor time in the workers")
+        cells = xr.open_zarr(store, group="cells").drop_dims(["data", "degree"]).to_dataframe()
+        print(cells.filter(regex="observations|iterations|calibration|seconds").describe().round(2).to_string())
+        print(errors(result, xr.load_dataset(folder / "truth.nc")).round(4).to_string())
+        if variant != "cruises_by_cell":
+            print(cruise_errors(store, folder).round(2).to_string(), flush=True)
+
 
 if __name__ == "__main__":
-    folder = ROOT / "workflows" / "input" / "mediterranean"
-    if not (folder / "truth.nc").exists():
-        size = {"spacing": "1m", "observations": 1_000_000, "max_degree": 2160}
-        tilegeo.simulate(folder, bounds=(-6, 37, 30, 46), overwrite=True, **size)
-    with measured() as run, display.progress() as progress:
-        result = tilegeo.run(ROOT / "workflows" / "mediterranean.toml", overwrite=True, progress=progress)
-    cells = xr.open_zarr(result.encoding["source"], group="cells").drop_dims(["data", "degree"]).to_dataframe()
-    print(f"{run.seconds / 60:.1f} min, {run.memory / 1e9:.1f} GB at the peak, solvers {set(cells['solver'])}")
-    print(f"{sum(os.times()[2:4]) / 60:.1f} min of processor time in the workers")
-    print(cells.filter(regex="observations|iterations|rank|seconds").describe().round(1).to_string())
-    print(tilegeo.compare_with_truth(result, xr.load_dataset(folder / "truth.nc")))
+    main(*sys.argv[1:])

@@ -107,6 +107,11 @@ def simulate(
     max_degree: Annotated[int, typer.Option(help="Where the true field ends.")] = 720,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     overwrite: Overwrite = False,
+    truth: Annotated[str | None, typer.Option(help="A model of high degree. Left out: a random field.")] = None,
+    reference: Annotated[str | None, typer.Option(help="With --truth: another model, which is removed.")] = None,
+    dem: Annotated[list[str] | None, typer.Option(help="With --truth: a DEM. Repeat it, the best first.")] = None,
+    topography: Annotated[str | None, typer.Option(help="With --truth: a grid of mean dynamic topography.")] = None,
+    cruise_bias: Annotated[float, typer.Option(min=0, help="With --truth: the sigma of the biases, in mGal.")] = 5.0,
 ) -> None:
     """Write simulated data with a known truth, and a workflow for them."""
     path = tilegeo.simulate(
@@ -118,6 +123,11 @@ def simulate(
         max_degree=max_degree,
         seed=seed,
         overwrite=overwrite,
+        truth=truth,
+        reference=reference,
+        dem=dem or (),
+        topography=topography,
+        cruise_bias=cruise_bias,
     )
     print(f"Simulated. Next: tilegeo run {path}")
 

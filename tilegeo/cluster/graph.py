@@ -11,12 +11,15 @@ from tilegeo.stages.background import read_background
 from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
 from tilegeo.stages.common.background import StoredBackground
 from tilegeo.stages.common.budget import Budget
+from tilegeo.stages.common.cruises import Cruises, cruise_count
 from tilegeo.stages.common.ocean import Sea
 from tilegeo.stages.common.rows import CellRows, Noise
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum
 from tilegeo.stages.common.stations import StationFit
+from tilegeo.stages.courses import find_courses
 from tilegeo.stages.crossovers import altimetry_count, find_crossovers
+from tilegeo.stages.cruises import adjust_fleet
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.finish import Findings
 from tilegeo.stages.first_spectrum import fit_first_spectrum
@@ -32,6 +35,7 @@ from tilegeo.stages.solve import solve_cell
 from tilegeo.stages.stations import fit_stations, station_cells
 from tilegeo.stages.tables import write_tables
 from tilegeo.stages.terrain import model_terrain
+from tilegeo.stages.ties import tie_cell
 from tilegeo.stages.tracks import adjust_region
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
@@ -52,6 +56,9 @@ TITLES = {
     "sea": "Fitting the sea",
     "regional": "Fitting the regional spectrum",
     "stations": "Fitting the stations and their surveys",
+    "courses": "Following the cruises",
+    "ties": "Tying the cruises",
+    "cruises": "Adjusting the cruises",
     "solve": SOLVING,
     "loess": SOLVING,
     "chunk": "Blending and restoring",
@@ -101,7 +108,7 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
         covariances[cell] = graph.add(estimate_covariances, cell, priority=one.priority)(rows[cell], noise)
     with_data = [covariances[one.cell] for one in planned if one.has_data]
 
-    sea = regional = stations = None
+    sea = regional = stations = cruises = None
     if workflow.models_sea:
         first = None if workflow.covariance.fit == "fixed" else graph.add(fit_first_spectrum)(with_data)
         sea = _add_sea(graph, planned, rows, noise, covariances, first)
@@ -109,14 +116,18 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
         regional = graph.add(fit_regional_spectrum)(with_data, sea)
     if regional is not None and workflow.fits_stations:
         stations = graph.add(fit_stations)([covariances[one.cell] for one in station_cells(job, planned)], regional)
+    if regional is not None and (sailed := [one for one in planned if cruise_count(job, one)]):
+        fleet = graph.add(find_courses)(sailed)
+        ties = [graph.add(tie_cell, one.cell)(covariances[one.cell], fleet, regional, sea) for one in sailed]
+        cruises = graph.add(adjust_fleet)(fleet, ties)
 
-    solved = {one.rows.cell: _add_cell(graph, one, covariances, regional, stations, sea) for one in work}
+    solved = {one.rows.cell: _add_cell(graph, one, covariances, regional, stations, sea, cruises) for one in work}
 
     urgent = len(work) + 1  # above all cells, so that the store fills while they are being solved
     for chunk in chunks_of(job):
         under = [solved[cell] for cell in cells_under(job, chunk)]
         graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft)
-    notes = [graph.add(write_tables)(list(solved.values()), stations, files, draft)]
+    notes = [graph.add(write_tables)(list(solved.values()), stations, cruises, files, draft)]
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
@@ -149,12 +160,17 @@ def _add_cell(
     regional: RegionalSpectrum | None,
     stations: StationFit | None,
     sea: Sea | None,
+    cruises: Cruises | None,
 ) -> SolvedCell:
     cell, memory = work.rows.cell, work.budget.memory
     if graph.job.workflow.solver.method == "loess":
         return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(covariances[cell])
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
-    return solve(covariances[cell], _neighbours(graph.job, cell, covariances), regional, stations, sea, work.budget)
+    neighbours, cruises = (
+        _neighbours(graph.job, cell, covariances),
+        cruises if cruise_count(graph.job, work.rows) else None,
+    )
+    return solve(covariances[cell], neighbours, regional, stations, sea, cruises, work.budget)
 
 
 def _neighbours(job: Job, cell: Cell, covariances: dict[Cell, CellCovariances]) -> list[CellCovariances]:

@@ -43,6 +43,10 @@ class DenseSolution:
     def precision(self, index: Integers) -> Floats:
         return self._adjustment.precision(self._place[index])
 
+    def normal_equations(self, design: Floats) -> tuple[Floats, Floats]:
+        """AᵀPy and AᵀPA for further parameters with the design A, where P is the `precision` of all observations."""
+        return self._adjustment.predict_jointly(design[np.argsort(self._place)])
+
     def _cross(self, targets: Points) -> Matrix:
         return self._covariance.between(self._observations.points, targets, self._observations.sigma)
 

@@ -3,7 +3,7 @@
 import io
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import IO
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from tilegeo.arrays import Flags, Integers
 from tilegeo.errors import InputError
+from tilegeo.formats.dialects import LINE_MARK
 from tilegeo.formats.layout import GRAVSOFT_COLUMNS, MISSING, detect_layout, is_content, split
 from tilegeo.formats.text import is_legacy, open_text, parse_number
 from tilegeo.formats.vocabulary import TEXT_COLUMNS, Vocabulary
@@ -120,7 +121,11 @@ class TableReader(Reader):
             )
         self._gravsoft = layout.is_gravsoft or tuple(columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
         self.decimal_comma = layout.decimal_comma
-        super().__init__(path, layout.positions, layout.units, list(layout.notes), vocabulary, skip)
+        self._has_marks = layout.dialect is not None and layout.dialect.has_line_marks
+        # The name from a line's mark is put behind each of its rows, as one more column.
+        self._width = layout.width + self._has_marks
+        positions = {"track": layout.width} | layout.positions if self._has_marks else layout.positions
+        super().__init__(path, positions, layout.units, list(layout.notes), vocabulary, skip)
         if self.positions.keys() & TEXT_COLUMNS and is_legacy(path):
             self.notes.append(
                 f"{path}: not UTF-8, so names are read as Windows-1252. If they look wrong, save it as UTF-8."
@@ -129,7 +134,9 @@ class TableReader(Reader):
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         with open_text(self.path) as stream:
+            numbered: Iterator[tuple[int, str]]
             numbered = islice(enumerate(_lines(self.path, stream), 1), self.layout.first_line - 1, None)
+            numbered = _with_line_names(numbered) if self._has_marks else numbered
             # Files that were joined end to end repeat their header.
             rows = (row for row in numbered if is_content(row[1]) and row[1].strip() != self.layout.header)
             for first in rows:
@@ -152,7 +159,7 @@ class TableReader(Reader):
             io.StringIO("".join(lines)),
             sep=layout.separator or r"\s+",
             header=None,
-            names=range(layout.width),
+            names=range(self._width),
             index_col=False,
             usecols=list(self.positions.values()),
             decimal="," if layout.decimal_comma else ".",
@@ -167,7 +174,7 @@ class TableReader(Reader):
 
     def _check_widths(self, numbers: Integers, lines: Sequence[str]) -> None:
         """A field too many or too few shifts the others, which would be read as the wrong thing."""
-        separator, width = self.layout.separator, self.layout.width
+        separator, width = self.layout.separator, self._width
         for number, line in zip(numbers, lines, strict=True):
             if '"' not in line and len(line.split(separator)) == width:
                 continue
@@ -176,9 +183,20 @@ class TableReader(Reader):
                 raise InputError(f"{self.path}, line {number}: a quotation mark is not closed. Mend the line.")
             if len(fields) < width or any(fields[width:]):
                 raise InputError(
-                    f"{self.path}, line {number}: {len(fields)} fields where the table has {width}. Mend the line "
-                    "(NaN stands for a missing value), or start it with # to leave it out."
+                    f"{self.path}, line {number}: {len(fields) - self._has_marks} fields where the table has "
+                    f"{self.layout.width}. Mend the line (NaN stands for a missing value), or start it with # to "
+                    "leave it out."
                 )
+
+
+def _with_line_names(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """The rows of a Geosoft file, each with the name of its survey line at the end."""
+    name = ""
+    for number, line in numbered:
+        if mark := LINE_MARK.match(line):
+            name = mark[1]
+        elif is_content(line) and not line.lstrip().startswith("/"):
+            yield number, " ".join(["NaN" if field == "*" else field for field in line.split()] + [f"{name}\n"])
 
 
 def _lines(path: str, stream: IO[str]) -> Iterator[str]:

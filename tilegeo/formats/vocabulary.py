@@ -23,6 +23,8 @@ _USUAL = COORDINATES | {
 }
 SURVEY_NAMES = ("agency", "campaign", "source", "layer")
 """Of a column that tells surveys apart. A GIS writes "layer" when it merges files."""
+_FALLBACKS = {"height": r"(.*_)?msl(_.*)?", "time": "ftime"}
+"""Patterns of names that serve only where nothing else does: heights above mean sea level, and the flight's time."""
 VALUE_NAMES = {
     "gravity_anomaly": ("anomaly", "faa", "free_air", "free_air_anomaly", "freeair", "dg", "gravity_anomaly_sa"),
     "gravity_disturbance": ("disturbance",),
@@ -93,6 +95,10 @@ class Vocabulary:
                     f"Say which with {remedy}."
                 )
             positions[name] = position
+        for name in (name for name in _FALLBACKS if name in self.aliases and name not in positions):
+            free = [at for at in range(len(labels)) if at not in positions.values()]
+            if len(found := [at for at in free if re.fullmatch(_FALLBACKS[name], plain(labels[at]))]) == 1:
+                positions[name] = found[0]
         positions |= self._survey_position(path, labels, has_track="track" in positions)
         if self.variable is not None and "value" not in positions:
             raise InputError(f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}.")

@@ -71,7 +71,7 @@ def moments(vectors: Floats, track: Integers, count: int) -> Floats:
     return np.column_stack([np.bincount(track, term, count) for term in terms])
 
 
-def _directions(sums: Floats) -> Floats:
+def directions(sums: Floats) -> Floats:
     """From `moments`, each track's direction at its middle: the axis of its widest spread, level and northward."""
     count, of_vectors, of_products = np.split(sums, [1, 4], axis=1)
     centre = of_vectors / count.clip(1)
@@ -82,7 +82,7 @@ def _directions(sums: Floats) -> Floats:
     return direction * np.where(direction[:, 2:] < 0, -1, 1)
 
 
-def _along(direction: Floats, vectors: Floats) -> Floats:
+def along_direction(direction: Floats, vectors: Floats) -> Floats:
     """`TILT_LENGTH`s from the middle of the track, for each point (columns) with its track's direction (rows)."""
     sine = np.einsum("ij,ji->i", direction, vectors).clip(-1, 1)
     return np.arcsin(sine) * EARTH_RADIUS / TILT_LENGTH
@@ -100,7 +100,7 @@ class TrackCorrections:
 
     def along(self, track: Integers, vectors: Floats) -> Floats:
         """`TILT_LENGTH`s from the middle of each point's track."""
-        return _along(self.direction[track], vectors)
+        return along_direction(self.direction[track], vectors)
 
     def at(self, track: Integers, vectors: Floats) -> Floats:
         """The correction in metres at points of these tracks."""
@@ -114,7 +114,7 @@ def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[Tr
     `sums` are the tracks' `moments`, and `priors` the sigmas of their bias and tilt: 0 for none, infinite for one
     whose spread is to be estimated. `pairs` has the tracks `first` and `second`, their `difference`, and x, y, z.
     """
-    direction = _directions(sums)
+    direction = directions(sums)
     design = _design(direction, pairs)
     difference = pairs["difference"].to_numpy()
     is_free = np.isinf(priors)
@@ -147,7 +147,9 @@ def _design(direction: Floats, pairs: pd.DataFrame) -> csr_array:
     first, second = pairs["first"].to_numpy(), pairs["second"].to_numpy()
     vectors = pairs[["x", "y", "z"]].to_numpy().T
     ones = np.ones(len(pairs))
-    entries = np.concatenate([ones, _along(direction[first], vectors), -ones, -_along(direction[second], vectors)])
+    entries = np.concatenate(
+        [ones, along_direction(direction[first], vectors), -ones, -along_direction(direction[second], vectors)]
+    )
     columns = np.concatenate([2 * first, 2 * first + 1, 2 * second, 2 * second + 1])
     rows = np.tile(np.arange(len(pairs)), 4)
     return csr_array((entries, (rows, columns)), (len(pairs), 2 * len(direction)))

@@ -68,6 +68,7 @@ def _content(url: str) -> dict[str, Any]:
         "validation": _pooled(validation),
         "honesty": _by_surroundings(url, [one["name"] for one in workflow["points"]]),
         "surveys": store.open_table(url, "surveys"),
+        "cruises": store.open_table(url, "cruises").sort_values("rms_before", ascending=False),
         "outliers": outliers.sort_values("ratio", key=abs, ascending=False).assign(**places),
         "spread": parameters.groupby(["data", "parameter"])
         .agg(

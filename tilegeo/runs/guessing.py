@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import unit_vectors
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.formats.grids import read_dem
@@ -29,6 +31,11 @@ _HINTS = {
     "gzz": "potential_rr",
     "gradient": "potential_rr",
 }
+_FREE_AIR = re.compile(r"(faa?|free_?air)(?![a-z])(?!.*(grs80|wgs84|ell))")
+"""Of a column's name. One that names an ellipsoid holds disturbances."""
+_AIRCRAFT_SPEEDS = (30.0, 250.0)
+"""In m/s."""
+_USUAL_FILTER_SECONDS = 100.0
 _TESTED = ("gravity_anomaly", "height_anomaly", "potential")
 
 
@@ -81,7 +88,25 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
         is_smooth = found.sample["value"].std() < 0.2 * abs(found.sample["value"].mean())
         found.quantity = "height_anomaly" if is_smooth else "gravity_anomaly"
         found.reasons.append("The quantity is a guess from the size of the values: check it.")
+    if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
+        _describe_flights(found)
     return found
+
+
+def _describe_flights(found: Guess) -> None:
+    """Lines that move as fast as an aircraft have been filtered, and each may have a bias."""
+    rows = found.sample.dropna().sort_values(["track", "time"])
+    steps = np.linalg.norm(np.diff(unit_vectors(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())), axis=0)
+    pause = rows.groupby("track")["time"].diff().to_numpy()[1:]
+    speed = np.median(steps[pause > 0] / pause[pause > 0]) * EARTH_RADIUS if (pause > 0).any() else 0.0
+    if not _AIRCRAFT_SPEEDS[0] < speed < _AIRCRAFT_SPEEDS[1]:
+        return
+    stated = re.search(r"(\d+)s(?![a-z])", plain(str(found.keys.get("variable", ""))))
+    seconds = float(stated[1]) if stated else _USUAL_FILTER_SECONDS
+    found.keys |= {"parameters": ["bias"], "filter_length": float(f"{speed * seconds / 1e3:.2g}")}
+    found.reasons.append(
+        f"These are flight lines, at {speed:.0f} m/s. Their filter is guessed as {seconds:g} s: check it."
+    )
 
 
 def _raster_dem(path: str) -> Guess:
@@ -107,6 +132,8 @@ def _by_header(path: str) -> Guess | None:
                 raise
             failure = failure or error
             continue
+        if "value" not in reader.positions and (free_air := _free_air(path, reader)) is not None:
+            return free_air
         label = plain(reader.labels.get("value", ""))
         known = reader.about.get("quantity") or next(
             (one for one, aliases in VALUE_NAMES.items() if label in (one, *aliases)), ""
@@ -119,6 +146,18 @@ def _by_header(path: str) -> Guess | None:
                 found.quantity, found.reasons = "terrain", ["It is a grid of heights, and so taken for a DEM."]
         return found
     raise failure or InputError(f"{path}: cannot be read.")
+
+
+def _free_air(path: str, reader: Reader) -> Guess | None:
+    """For a table whose values have no usual name, but one or more that start as a free-air anomaly's."""
+    labels = reader.layout.labels if isinstance(reader, TableReader) else []
+    if not (named := [label for label in labels if _FREE_AIR.match(plain(label))]):
+        return None
+    found = Guess(path, "gravity_anomaly", *_sampled(open_table(path, None, Vocabulary.of(None, named[0]))))
+    found.keys["variable"] = named[0]
+    others = f" Others that could serve: {', '.join(named[1:])}." * (len(named) > 1)
+    found.reasons.append(f"The column {named[0]} is taken for free-air anomalies: check it.{others}")
+    return found
 
 
 def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:

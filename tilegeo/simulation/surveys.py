@@ -6,10 +6,21 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
+from tilegeo.arrays import Floats
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY, ground_tracks
 
 Bounds = tuple[float, float, float, float]
+GROUND_MARGIN, SATELLITE_MARGIN = 1.0, 3.0
+"""Degrees by which the data reach beyond the region."""
+ALTITUDE, POTENTIAL_NOISE, GRADIENT_NOISE = 250e3, 0.022, 0.00061
+"""In m, m²/s² and Eötvös, as in Sansò and others' simulation of GOCE."""
+_TILT_SECONDS = 200
+_CRUISE_STEP, _CRUISE_SECONDS = 0.02, 450.0
+"""Degrees and seconds from one sample to the next, which makes ten knots."""
+_LEG = (20, 120)
+"""The samples between two turns."""
+_LONGEST_CRUISE, _FEWEST_CRUISES = 1500, 12
 _SHIP_STEP = 0.04
 _SHIP_LINE = 60
 _SATELLITE_STEP = 0.5
@@ -61,18 +72,55 @@ def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.D
     return _gather(number, draw)
 
 
-def altimeter_tracks(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
-    """ERS passes at 1 Hz; each further cycle is shifted to fall between the earlier ones, as in a geodetic mission."""
+def cruises(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
+    """Voyages of up to 3,000 km in straight legs. A leg ends early at the shore and at the `bounds`."""
+    size = int(np.clip(number // _FEWEST_CRUISES, _LEG[0], _LONGEST_CRUISE))
+
+    def draw(index: int) -> pd.DataFrame:
+        legs = [scatter(bounds, 1000, random).loc[at_sea].to_numpy()[:1]]
+        for _ in range(size):  # a voyage that starts in a lagoon stays short
+            if not 0 < sum(map(len, legs)) < size:
+                break
+            if len(leg := _leg(bounds, legs[-1][-1], random)):
+                legs.append(leg)
+        table = pd.DataFrame(np.concatenate(legs)[:size], columns=["longitude", "latitude"])
+        return table.assign(track=index + 1, time=(2 * index * size + np.arange(len(table))) * _CRUISE_SECONDS)
+
+    return _gather(number, draw)
+
+
+def _leg(bounds: Bounds, start: Floats, random: np.random.Generator) -> Floats:
+    """Rows of longitude and latitude."""
+    (west, east, south, north), (longitude, latitude) = bounds, start
+    heading, along = random.uniform(0, 2 * np.pi), _CRUISE_STEP * np.arange(1, random.integers(*_LEG))
+    x, y = longitude + along * np.sin(heading) / np.cos(np.radians(latitude)), latitude + along * np.cos(heading)
+    is_open = is_sea(x, y) & (west <= x) & (x <= east) & (south <= y) & (y <= north)
+    return np.column_stack([x, y])[np.logical_and.accumulate(is_open)]
+
+
+def altimeter_tracks(bounds: Bounds, number: int, random: np.random.Generator, repeats: bool = False) -> pd.DataFrame:
+    """ERS passes at 1 Hz. Unless the orbit `repeats`, each cycle falls between the earlier ones."""
     period, first_node = ERS.repeat_days * SECONDS_PER_DAY, random.uniform(0, 360)
     cycle = ground_tracks(ERS, (-180, 180, *bounds[2:])).filter(["longitude", "latitude", "track", "time"])
     cycle["time"] *= SECONDS_PER_DAY
 
     def draw(index: int) -> pd.DataFrame:
+        if repeats:
+            shifted = cycle + np.array([first_node, 0, 0, index * period])
+            return _inside(shifted, bounds).loc[at_sea].astype({"track": int}).assign(cycle=index + 1)
         node = first_node + (index * _GOLDEN % 1) * 360 / ERS.revolutions
         shifted = cycle + np.array([node, 0, index * 10_000, index * period])
         return _inside(shifted, bounds).loc[at_sea].astype({"track": int})
 
     return _gather(number, draw)
+
+
+def orbit_errors(table: pd.DataFrame, bias: float, random: np.random.Generator) -> Floats:
+    """For each `track` a bias of this sigma, and a tilt that changes as much in 200 s."""
+    labels, track = np.unique(table["track"], return_inverse=True)
+    elapsed = (table["time"] - table.groupby("track")["time"].transform("mean")).to_numpy()
+    level = random.normal(0, bias, labels.size)[track]
+    return level + random.normal(0, bias / _TILT_SECONDS, labels.size)[track] * elapsed
 
 
 def satellite_grid(bounds: Bounds) -> pd.DataFrame:

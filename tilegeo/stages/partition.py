@@ -14,6 +14,7 @@ from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.ocean.coverage import visited_boxes
+from tilegeo.ocean.lines import distance_run, independent_samples
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
@@ -162,6 +163,8 @@ def _tables(job: Job, batch: Batch, background: Background, notes: list[str]) ->
             table = table.assign(file=np.int32(number), line=table.index)
             if isinstance(batch.source, Data) and batch.source.has_tracks:
                 table = _with_labels(table, batch, job.short(path))
+            if isinstance(batch.source, Data) and (length := batch.source.filter_length):
+                table = _with_samples(table, length, path, notes)
             pending.append(table)
             rows += len(table)
             if rows >= ROWS_AT_ONCE:
@@ -183,6 +186,18 @@ def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
         )
     # Without cycles, files number their tracks on their own, so equal numbers in two files are two tracks.
     return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
+
+
+def _with_samples(table: pd.DataFrame, filter_length: float, path: str, notes: list[str]) -> pd.DataFrame:
+    """The samples are chosen here, where the lines are whole, so that all cells use the same."""
+    distance = distance_run(table)
+    is_sample = independent_samples(table["track"].to_numpy(), distance, filter_length)
+    if not is_sample.all():
+        notes.append(
+            f"{path}: the filter leaves one independent value in {filter_length / 2:g} km, so {is_sample.sum():,} of "
+            f"{len(table):,} rows are used."
+        )
+    return table.assign(distance=distance, is_sample=is_sample)
 
 
 def _refuse_other_unit(job: Job, batch: Batch, sample: pd.DataFrame, background: Background) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tilegeo.arrays import Floats
 from tilegeo.collocation.screening import calibration
 from tilegeo.collocation.solvers import NotConverged
 from tilegeo.covariance.model import Covariance, SpectralCovariance
@@ -17,7 +18,8 @@ from tilegeo.field.points import Points
 from tilegeo.ocean.likelihood import less_sea
 from tilegeo.stages.common.budget import Budget, NeedsMoreMemory
 from tilegeo.stages.common.collocating import Collocated, collocate
-from tilegeo.stages.common.ocean import Sea, corrected, restored, whole_parameters
+from tilegeo.stages.common.cruises import Cruises, less_cruises
+from tilegeo.stages.common.ocean import Sea, corrected, restored, track_corrections
 from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
 from tilegeo.stages.common.stations import StationFit, cell_stations, level_of_stations
@@ -36,11 +38,13 @@ def solve_cell(
     regional: RegionalSpectrum | None,
     stations: StationFit | None,
     sea: Sea | None,
+    cruises: Cruises | None,
     budget: Budget,
 ) -> SolvedCell:
     """`neighbours` are those whose covariances join the cell's own. With a fixed spectrum there is no `regional`."""
-    inputs = [one.fingerprint for one in (*neighbours, regional, stations, sea) if one is not None]
-    return solved_once(job, cell, inputs, lambda: _solve(job, cell, neighbours, regional, stations, sea, budget))
+    shared = regional, stations, sea, cruises
+    inputs = [one.fingerprint for one in (*neighbours, *shared) if one is not None]
+    return solved_once(job, cell, inputs, lambda: _solve(job, cell, neighbours, *shared, budget))
 
 
 def _solve(
@@ -50,10 +54,15 @@ def _solve(
     regional: RegionalSpectrum | None,
     stations: StationFit | None,
     sea: Sea | None,
+    cruises: Cruises | None,
     budget: Budget,
 ) -> CellResult:
     started, window = time.perf_counter(), cell.window(job)
+    applied = np.zeros(len(window.rows))  # the corrections that the region has found for the tracks
+    if cruises is not None:
+        window, applied = less_cruises(window, cruises)
     if sea is not None and window.observations is not None:
+        applied = applied + track_corrections(window, sea.tracks)
         window = replace(window, observations=corrected(window, sea.tracks, sea.fit))
     targets, surface = Targets(job, window), None if sea is None else sea.fit.sea
     with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
@@ -83,7 +92,7 @@ def _solve(
         outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))
         tables["covariances"] = statistics.table(fit.spectrum)
-        tables["parameters"] = _labelled(job, window, found.parameters, sea)
+        tables["parameters"] = _labelled(job, window, found.parameters, applied)
         tables["coverage"] = coverage_of(job, window, found.left_out.ratio / factor)
         tables |= validation_of(job, window, found.left_out, found.weight)
         blunder = np.where(found.left_out.is_outlier, np.nan_to_num(found.left_out.residual) ** 2, 0.0)
@@ -133,11 +142,17 @@ def _collocated(job: Job, window: Window, covariance: Covariance, targets: Point
     return found
 
 
-def _labelled(job: Job, window: Window, parameters: pd.DataFrame, sea: Sea | None) -> pd.DataFrame:
-    """The tracks' parameters as the store keeps them: whole, and under the user's names."""
-    if sea is not None:
-        parameters = parameters.assign(estimate=whole_parameters(window, sea.tracks, parameters))
+def _labelled(job: Job, window: Window, parameters: pd.DataFrame, applied: Floats) -> pd.DataFrame:
+    """The tracks' parameters as the store keeps them: with what was `applied` before, and under the user's names."""
+    observations = window.observations
+    assert observations is not None
+    members = {observations.track[index[0]]: index for index in observations.tracks() if applied[index].any()}
+    estimate = parameters["estimate"].to_numpy(copy=True)
+    for row, (track, kind) in enumerate(zip(parameters["track"], parameters["parameter"], strict=True)):
+        if (index := members.get(track)) is not None:
+            along = np.ones(index.size) if kind == "bias" else observations.along_track(index)
+            estimate[row] += along @ applied[index] / (along @ along)
     tracks = window.tracks.iloc[parameters["track"]].reset_index(drop=True)
     # A survey's level in one cell only carries its doubt into the errors. The offsets that count are the region's.
     is_asked_for = tracks["data"].isin([data.name for data in job.workflow.data if data.parameters])
-    return parameters.assign(data=tracks["data"], track=tracks["label"])[is_asked_for]
+    return parameters.assign(estimate=estimate, data=tracks["data"], track=tracks["label"])[is_asked_for]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import listed
+from tilegeo.stages.common.cruises import Cruises
 from tilegeo.stages.common.rows import Noise
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.stations import StationFit
@@ -17,10 +18,16 @@ _SHORT_TRACK = 3
 """A bias and a tilt leave nothing of fewer points."""
 _POOR_CALIBRATION = 2.0
 _CELLS_NAMED = 6
+_CROSSOVER_RMS = ("rms_before", "rms_after")
 
 
 def write_tables(
-    job: Job, cells: list[SolvedCell], stations: StationFit | None, files: dict[str, list[str]], draft: Folder
+    job: Job,
+    cells: list[SolvedCell],
+    stations: StationFit | None,
+    cruises: Cruises | None,
+    files: dict[str, list[str]],
+    draft: Folder,
 ) -> list[str]:
     """`files` names those of each data set. Returns notes."""
     summaries, spectra = [], []
@@ -35,12 +42,15 @@ def write_tables(
                 tables[name].append(table.assign(cell=cell.name))
     if stations is not None and len(surveys := stations.surveys.query("stations > 0")):
         tables["surveys"].append(surveys)
+    if cruises is not None:
+        tables["cruises"].append(cruises.table)
     summary = pd.DataFrame(summaries).set_index("cell")
     counts = pd.DataFrame({data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data})
     store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
     for name, found in tables.items():
         store.write_table(draft, name, found)
     notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary)
+    notes += [] if cruises is None else _cruise_notes(cruises.table)
     return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"])
 
 
@@ -66,6 +76,18 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[str]:
                 "off. The group `surveys` has the figures."
             )
     return [*notes.values(), *offsets]
+
+
+def _cruise_notes(cruises: pd.DataFrame) -> list[str]:
+    notes = []
+    for name, own in cruises.groupby("data"):
+        note = f"{name}: {len(own):,} line(s) were adjusted for the region, by biases of {own['bias'].min():+.1f} to "
+        note += f"{own['bias'].max():+.1f} mGal."
+        if (count := own["crossovers"].sum()) > 0:
+            before, after = (np.sqrt((own["crossovers"] * own[one] ** 2).sum() / count) for one in _CROSSOVER_RMS)
+            note += f" At their crossovers they differed by {before:.2g} mGal rms, and now by {after:.2g}."
+        notes.append(f"{note} The group `cruises` has the figures.")
+    return notes
 
 
 def _cell_notes(summary: pd.DataFrame) -> list[str]:

@@ -43,6 +43,10 @@ TABLES = {
     "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
     "coverage": ("cell", "data", "longitude", "latitude", "ratio", "relief", "distance"),
     "surveys": ("data", "survey", "stations", "sigma", "correlated_sigma", "offset", "offset_sigma"),
+    "cruises": (
+        *("data", "cruise", "observations", "bias", "bias_sigma", "drift", "drift_sigma"),
+        *("crossovers", "mean_before", "rms_before", "mean_after", "rms_after"),
+    ),
     "outliers": (
         "cell",
         "data",
@@ -90,7 +94,7 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
     if group not in (known := ["cells", *TABLES, *points]):
         raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
-    if group == "surveys" and group not in Folder(url).entries():  # a store from before there were any
+    if group in ("surveys", "cruises") and group not in Folder(url).entries():  # a store from before there were any
         return pd.DataFrame(columns=list(TABLES[group]))
     table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
     table = table.reset_index(drop=group != "cells")

@@ -171,8 +171,20 @@ class Data(Source):
     )
     parameters: list[Literal["bias", "tilt"]] = Field(
         [],
-        description="Unknowns per track and cell. Without a `track` column, altimetry is split into passes, "
-        "and other files are one track each.",
+        description="Unknowns of each track, cruise or flight line. Without a `track` column, altimetry is split into "
+        "passes, and other files are one track each.",
+    )
+    regional: bool = Field(
+        True,
+        description="For gravity with `parameters`: adjust each cruise once for the whole region. If this is false, or "
+        'with fit = "fixed", each cell finds them alone.',
+    )
+    filter_length: float | None = Field(
+        None,
+        gt=0,
+        le=200,
+        description="For lines whose values were smoothed: the wavelength in km that kept half its amplitude. For a "
+        "filter of 100 s at 60 m/s it is 6.",
     )
     survey: str | None = Field(
         None,
@@ -211,7 +223,8 @@ class Data(Source):
 
     @property
     def has_tracks(self) -> bool:
-        return bool(self.parameters or self.correlated_sigma or quantity_named(self.signal).is_oceanic)
+        is_described = self.parameters or self.correlated_sigma or self.filter_length
+        return bool(is_described or quantity_named(self.signal).is_oceanic)
 
     @property
     def are_stations(self) -> bool:
@@ -229,6 +242,8 @@ class Data(Source):
     def _one_noise(self) -> Self:
         if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
             raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
+        if self.filter_length is not None and (self.error_covariance or self.noise_spectrum or self.stack):
+            raise ValueError("`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`")
         if self.noise_spectrum is not None and (self.sigma or self.error_covariance):
             raise ValueError("`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`")
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
@@ -374,6 +389,13 @@ class Workflow(Section):
         """The other solvers need one covariance for the whole cell, and white noise."""
         is_general = self.covariance.fit != "fixed" and self.solver.method in ("auto", "dense", "sparse")
         return is_general and any(data.are_stations for data in self.data)
+
+    @property
+    def cruise_data(self) -> list[Data]:
+        """The gravity whose biases and drifts are found once for the region."""
+        if self.covariance.fit == "fixed" or self.solver.method == "spectral":
+            return []
+        return [data for data in self.data if data.signal in GRAVITY and data.parameters and data.regional]
 
     @property
     def uses_heights(self) -> bool:

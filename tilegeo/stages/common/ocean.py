@@ -53,8 +53,8 @@ def corrected(window: Window, tracks: Tracks, fit: SeaFit | None) -> Observation
     sea = np.flatnonzero(at_sea(observations))
     corrections, number = tracks.corrections, tracks.rows_of(window)
     track, vectors = number[observations.track[sea]], observations.points.vectors[:, sea]
-    value, bias, tilt = (one.copy() for one in (observations.value, observations.bias_sigma, observations.tilt_sigma))
-    value[sea] -= corrections.at(track, vectors)
+    value = observations.value - track_corrections(window, tracks)
+    bias, tilt = observations.bias_sigma.copy(), observations.tilt_sigma.copy()
     sigma = (corrections.sigma[track] * (1.0 if fit is None else fit.track_factor)).clip(_SMALLEST_PRIOR)
     middle = pd.Series(corrections.along(track, vectors)).groupby(track).transform("mean").to_numpy()
     bias[sea] = (bias[sea] > 0) * np.hypot(sigma[:, 0], middle * sigma[:, 1])
@@ -64,19 +64,14 @@ def corrected(window: Window, tracks: Tracks, fit: SeaFit | None) -> Observation
     return replace(observations, value=value, bias_sigma=bias, tilt_sigma=tilt)
 
 
-def whole_parameters(window: Window, tracks: Tracks, parameters: pd.DataFrame) -> Floats:
-    """A cell's estimates with the region's corrections put back."""
+def track_corrections(window: Window, tracks: Tracks) -> Floats:
+    """What the region's adjustment takes off each observation, in metres."""
     observations = window.observations
     assert observations is not None
-    corrections, number = tracks.corrections, tracks.rows_of(window)
-    estimate, is_at_sea = parameters["estimate"].to_numpy(copy=True), at_sea(observations)
-    members = {observations.track[index[0]]: index for index in observations.tracks() if is_at_sea[index[0]]}
-    for row, (track, kind) in enumerate(zip(parameters["track"], parameters["parameter"], strict=True)):
-        if (index := members.get(track)) is not None:
-            values = corrections.at(np.full(index.size, number[track]), observations.points.vectors[:, index])
-            along = observations.along_track(index)
-            estimate[row] += values.mean() if kind == "bias" else along @ values / (along @ along)
-    return estimate
+    sea, applied = np.flatnonzero(at_sea(observations)), np.zeros(len(observations))
+    track = tracks.rows_of(window)[observations.track[sea]]
+    applied[sea] = tracks.corrections.at(track, observations.points.vectors[:, sea])
+    return applied
 
 
 def _level(fit: SeaFit, quantity: str) -> float:

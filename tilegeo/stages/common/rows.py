@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
+from tilegeo.ocean.lines import low_passed
 from tilegeo.stages.common.background import StoredBackground
 from tilegeo.store.work import DamagedWork, Folder, Stored, scratch
 from tilegeo.workflow.job import Job
@@ -92,7 +93,7 @@ def stored_tables(job: Job, rows: CellRows) -> dict[str, pd.DataFrame]:
 def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
     """With the reference model and the terrain removed, and rows that repeat another exactly left out.
 
-    `height` then counts from `ground`.
+    `height` then counts from `ground`. Filtered lines are thinned, and what is removed from them is filtered too.
     """
     effect, height, ground = 0.0, table["height"], 0.0
     if rows.terrain is not None:
@@ -101,9 +102,18 @@ def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.D
     compared = as_given(table).assign(longitude=around)
     if not data.has_tracks:  # a station that two agencies list is still one measurement
         compared = compared.drop(columns="track", errors="ignore")
-    value = table["value"] - table["reference"] - effect
+    value, used = np.array(table["value"] - table["reference"] - effect), samples_used(table)
+    if data.filter_length is not None:
+        line = table["track"].to_numpy(), table["distance"].to_numpy()
+        removed = low_passed(*line, (table["reference"] + effect).to_numpy(), data.filter_length, used)
+        value[used] = table["value"][used] - removed
     table = table.assign(value=value, observed=table["value"], around=around, height=height, ground=ground)
-    return table[~compared.duplicated()]
+    return table[used & ~compared.duplicated()]
+
+
+def samples_used(table: pd.DataFrame) -> Flags:
+    """All rows, unless they are of filtered lines."""
+    return table["is_sample"].to_numpy() if "is_sample" in table else np.full(len(table), True)
 
 
 def as_given(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,7 +11,16 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.stages.common.background import Background
-from tilegeo.stages.common.rows import PLACE, CellRows, Noise, as_given, folder_of, residuals, stored_tables
+from tilegeo.stages.common.rows import (
+    PLACE,
+    CellRows,
+    Noise,
+    as_given,
+    folder_of,
+    residuals,
+    samples_used,
+    stored_tables,
+)
 from tilegeo.store.encoding import digest
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
@@ -26,7 +35,7 @@ class Window:
     rows: pd.DataFrame
     """For each observation: the number of its data set, its file and line, and the value as observed.
 
-    `noise` is the sigma of one measurement, before any averaging, and `is_estimated` says that the user gave none.
+    It is the mean of so many `measurements`, each with the sigma `noise`. `is_estimated` says that the user gave none.
     `blunder` is a further variance for a gross error that is known before the solve.
     """
     tracks: pd.DataFrame
@@ -52,12 +61,12 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
             content.append(folder)
             continue
         table = residuals(job, cell_rows, source, stored)
-        repeated += len(stored) - len(table)
+        repeated += int(samples_used(stored).sum()) - len(table)
         table["is_estimated"] = "sigma" not in table and source.name in noise.sigmas
         if (estimated := noise.sigmas.get(source.name)) is not None:
             table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
             content.append(estimated)
-        table["noise"] = table.get("sigma", np.nan)
+        table["noise"], table["measurements"] = table.get("sigma", np.nan), 1
         labels, table["track"] = np.unique(np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True)
         tracks += [(source.name, str(label)) for label in labels]
         if source.stack:
@@ -65,7 +74,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
         sets.append(_observations(background, source, table))
-        kept = table[["file", "line", "observed", "noise", "is_estimated"]]
+        kept = table[["file", "line", "observed", "noise", "measurements", "is_estimated"]]
         rows.append(kept.assign(data=number, blunder=0.0, tolerance=1.0))
     return Window(
         cell_rows.cell,
@@ -110,7 +119,8 @@ def _means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> pd.Data
     weight = table["sigma"].to_numpy() ** -2.0
     total = np.bincount(group, weight)
     means = {name: np.bincount(group, weight * table[name]) / total for name in averaged}
-    return table.iloc[np.unique(group, return_index=True)[1]].assign(sigma=total**-0.5, **means)
+    _, first, count = np.unique(group, return_index=True, return_counts=True)
+    return table.iloc[first].assign(sigma=total**-0.5, measurements=count, **means)
 
 
 def _observations(background: Background, data: Data, table: pd.DataFrame) -> Observations:

@@ -1,0 +1,91 @@
+"""The real Earth as a truth: a model of high degree, the terrain beyond it, and a sea in motion."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import RectBivariateSpline
+from scipy.ndimage import gaussian_filter
+
+from tilegeo.arrays import Floats
+from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.points import unit_vectors
+from tilegeo.field.surface import Surface
+from tilegeo.stages.common.background import Background
+
+_ROTATION = 7.292115e-5
+"""Of the Earth, in rad/s."""
+_WAVES = 100
+_DENSITY_SHARE, _DENSITY_LENGTH = 0.1, 100e3
+"""Rocks differ by about a tenth, over about so many metres. No estimator is told how."""
+_EDDY_SIGMA, _EDDY_LENGTH, _EDDY_DAYS = 0.04, 60e3, 20.0
+"""In metres and days, as in the Mediterranean."""
+_SHORE_WIDTH = 3.0
+"""In nodes: the topography's grid is carried on so smoothly beyond where it is known."""
+_POINTS_AT_ONCE = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class RandomField:
+    """A sum of plane waves in space and time, of variance 1 and with the covariance exp(−(d/length)² − (t/days)²)."""
+
+    wavenumbers: Floats
+    phases: Floats
+
+    @classmethod
+    def draw(cls, length: float, days: float, random: np.random.Generator) -> "RandomField":
+        scales = np.array([*[length / EARTH_RADIUS] * 3, days])
+        return cls(random.normal(0, np.sqrt(2) / scales, (_WAVES, 4)), random.uniform(0, 2 * np.pi, (_WAVES, 1)))
+
+    def at(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
+        places = np.vstack([unit_vectors(longitude, latitude), days])
+        parts = np.array_split(places, 1 + days.size // _POINTS_AT_ONCE, axis=1)
+        sums = [np.cos(self.wavenumbers @ part + self.phases).sum(axis=0) for part in parts]
+        return np.sqrt(2 / _WAVES) * np.concatenate(sums)
+
+
+class RealEarth:
+    """`background` holds the true model and the DEM, and `topography` the sea's mean dynamic topography in metres."""
+
+    def __init__(self, background: Background, topography: Surface | None, random: np.random.Generator) -> None:
+        self._background, self._topography = background, topography
+        self._density = RandomField.draw(_DENSITY_LENGTH, np.inf, random)
+        self._eddies = RandomField.draw(_EDDY_LENGTH, _EDDY_DAYS, random)
+        if topography is not None:
+            filled = gaussian_filter(topography.filled().height, _SHORE_WIDTH)
+            height = np.where(np.isnan(topography.height), filled, topography.height)
+            self._spline = RectBivariateSpline(topography.latitude, topography.longitude, height)
+
+    def height(self, longitude: Floats, latitude: Floats) -> Floats:
+        return self._background.height(longitude, latitude)
+
+    def field(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+        """The density changes so slowly beside the terrain's waves that it may simply scale their effect."""
+        place = longitude, latitude, height
+        density = 1 + _DENSITY_SHARE * self._density.at(longitude, latitude, np.zeros(longitude.size))
+        terrain = self._background.terrain_values(quantity, *place, on_ground=False)
+        return self._background.model_values(quantity, *place) + density * terrain
+
+    def sea_surface(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
+        """Above the ellipsoid. Without a topography the sea is at rest."""
+        geoid = self.field("height_anomaly", longitude, latitude, np.zeros(longitude.size))
+        if self._topography is None:
+            return geoid
+        return geoid + self._mean_sea(longitude, latitude) + _EDDY_SIGMA * self._eddies.at(longitude, latitude, days)
+
+    def circulation(self, longitude: Floats, latitude: Floats) -> dict[str, Floats]:
+        """The topography ζ, and in m/s the currents (−∂ζ/∂y, ∂ζ/∂x) γ/f. They are NaN where its grid is."""
+        if self._topography is None:
+            return {}
+        known = np.where(self._topography.covers(longitude, latitude), 1.0, np.nan)
+        coriolis = 2 * _ROTATION * np.sin(np.radians(np.where(latitude == 0, np.nan, latitude)))
+        speed = known * normal_gravity(latitude, 0 * latitude) / coriolis / np.radians(EARTH_RADIUS)
+        return {
+            "mean_dynamic_topography": known * self._mean_sea(longitude, latitude),
+            "current_east": -speed * self._mean_sea(longitude, latitude, northward=1),
+            "current_north": speed * self._mean_sea(longitude, latitude, eastward=1) / np.cos(np.radians(latitude)),
+        }
+
+    def _mean_sea(self, longitude: Floats, latitude: Floats, eastward: int = 0, northward: int = 0) -> Floats:
+        """Or its derivatives per degree. Beyond the grid, its edge holds."""
+        assert self._topography is not None
+        return self._spline.ev(latitude, self._topography.unwrapped(longitude), dx=northward, dy=eastward)
