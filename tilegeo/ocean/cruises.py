@@ -1,7 +1,7 @@
 """One bias and drift for each cruise or flight line of a region, by collocation with parameters.
 
 The region is cut into tiles, whose normal equations add up. Within a tile the field's covariance links the cruises to
-each other where they cross or pass, and to the altimetry and the stations there. What is left of their common level is
+each other where they cross or pass, and to the altimetry there. What is left of their common level is
 tied to the reference model, since the residual field has no mean.
 """
 

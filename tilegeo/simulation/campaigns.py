@@ -73,7 +73,7 @@ def simulate_real_earth(
     prepare_folder(folder, overwrite)
     of_earth, random = np.random.default_rng(seed).spawn(2)
     earth = RealEarth(background, sea, of_earth)
-    tables = _places(job.tiling.region.bounds, observations, random)
+    tables = _places(earth, job.tiling.region.bounds, observations, random)
     workflow["data"] = [data for data in workflow["data"] if len(tables[data["name"]])]
     if not any("altimetry" in data["name"] for data in workflow["data"]):
         workflow["output"]["quantities"] = ["geoid", "gravity_anomaly"]
@@ -103,15 +103,21 @@ def _read_topography(path: str) -> Surface:
     return surface
 
 
-def _places(bounds: Bounds, number: int, random: np.random.Generator) -> dict[str, pd.DataFrame]:
+def _places(earth: RealEarth, bounds: Bounds, number: int, random: np.random.Generator) -> dict[str, pd.DataFrame]:
     """Land and sea get their shares by area. At sea, ships and the two altimeters get a third each."""
     ground = widened(bounds, GROUND_MARGIN)
     third = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()) // 3
-    return {
-        "land_gravity": surveys.land_stations(ground, number - 3 * third, random),
+    marine = {
         "ship_gravity": surveys.cruises(ground, third, random),
         "repeat_altimetry": surveys.altimeter_tracks(ground, third, random, repeats=True),
         "geodetic_altimetry": surveys.altimeter_tracks(ground, third, random),
+    }
+    # The coastline is coarser than a DEM may be, and no ship sails under a hill.
+    for name, table in marine.items():
+        marine[name] = table[earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy()) == 0]
+    return {
+        "land_gravity": surveys.land_stations(ground, number - sum(map(len, marine.values())), random),
+        **marine,
         "gradients": surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(height=ALTITUDE),
     }
 

@@ -11,7 +11,7 @@ from tilegeo.collocation.boxes import split
 from tilegeo.collocation.screening import plainly_wrong
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.errors import SolverError
-from tilegeo.field.masses import ABOVE_ALL_TERRAIN
+from tilegeo.formats.coastlines import is_sea
 from tilegeo.ocean.cruises import Equations, tile_equations
 from tilegeo.ocean.lines import between, crossings
 from tilegeo.stages.common.cruises import Fleet
@@ -50,12 +50,16 @@ def tie_cell(
 def _tiles(
     job: Job, window: Window, number: Integers, fleet: Fleet, regional: RegionalSpectrum, sea: Sea | None
 ) -> list[Equations]:
-    """Of the observations that the cell owns, so that each counts once in the region."""
+    """Of the observations that the cell owns, so that each counts once in the region.
+
+    Stations on land are no tie. They have a datum of their own, and meet the ships where the DEM is at its worst.
+    """
     observations = window.observations if sea is None else corrected(window, sea.tracks, sea.fit)
     assert observations is not None
     points = observations.points
     is_own = job.tiling.owns(window.cell, points.longitude, points.latitude)
-    index = np.flatnonzero(is_own & (points.height < ABOVE_ALL_TERRAIN) & ~plainly_wrong(observations))
+    is_tie = (is_sea(points.longitude, points.latitude) & (points.height == 0)) | (number >= 0)
+    index = np.flatnonzero(is_own & is_tie & ~plainly_wrong(observations))
     if not (number[index] >= 0).any():
         return []
     spectrum = regional.fit.below(float(points.height.min())).spectrum

@@ -19,6 +19,8 @@ from tilegeo.stations.neighbours import thinned, with_nearest
 _NEIGHBOURS = 12
 _THINNING = 0.05
 """In degrees. Along a dense line, only stations so far apart tell of the waves that fill the gaps between lines."""
+_THINNING_AT_SEA = 0.15
+"""The sea floor lies kilometres down, so the waves that it makes are longer."""
 _NODE_SPACING = 0.05
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells within which misfits are pooled, one in each round."""
@@ -42,6 +44,8 @@ class Variation:
     """For each station, whether its noise may."""
     relief: Surface | None
     """Any positive measure of the ground's roughness."""
+    at_sea: Flags | None = None
+    """For each station, whether it is a ship's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +69,11 @@ def surroundings_of(
     sparse = thinned(points.longitude, points.latitude, _THINNING)
     if variation is not None and _NEIGHBOURS < sparse.size < len(stations) / 1.5:
         rows = np.vstack([rows, sparse[with_nearest(points.vectors[:, sparse], _NEIGHBOURS)]])
+    if variation is not None and variation.at_sea is not None:
+        sailed = np.flatnonzero(variation.at_sea)
+        sparse = sailed[thinned(points.longitude[sailed], points.latitude[sailed], _THINNING_AT_SEA)]
+        if sparse.size > _NEIGHBOURS:
+            rows = np.vstack([rows, sparse[with_nearest(points.vectors[:, sparse], _NEIGHBOURS)]])
     validation = CrossValidation(stations, model, rows)
     found = Surroundings(stations, None) if variation is None else _varied(stations, validation, threshold, variation)
     screened = validation.screened(found.stations, threshold)

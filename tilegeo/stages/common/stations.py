@@ -88,21 +88,30 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
     if window.observations is None:
         return CellStations(window, model)
     index, rows = station_rows(job, window)
-    survey, data = survey_numbers(regional.surveys, rows), window.observations[index]
-    value = data.value - regional.surveys["offset"].to_numpy()[survey]
-    stations = Stations.plain(data.points, value, survey, data.sigma**2)
+    survey, sailed = survey_numbers(regional.surveys, rows), _adjusted_cruises(job, window)
+    offset = np.append(regional.surveys["offset"].to_numpy()[survey], np.zeros(sailed.size))
+    # The cruises are one more survey, whose errors are known. Without them, the land would speak for the sea.
+    survey, index = np.append(survey, np.full(sailed.size, len(regional.surveys))), np.append(index, sailed)
+    model = replace(
+        model,
+        noise_factor=np.append(model.noise_factor, 1.0),
+        correlated_sigma=np.append(model.correlated_sigma, assumed_error(job)),
+    )
+    data, is_cruise = window.observations[index], survey == len(regional.surveys)
+    stations = Stations.plain(data.points, data.value - offset, survey, data.sigma**2)
     found = Surroundings(stations, None)
-    is_estimated = rows["is_estimated"].to_numpy()
     if len(stations) >= _FEWEST_TO_SCREEN:
-        ground = window.background.ground
-        variation = Variation(is_estimated, None if ground is None else ground.relief)
-        threshold = job.workflow.screening.threshold
+        ground, is_estimated = window.background.ground, window.rows["is_estimated"].to_numpy()[index]
+        variation = Variation(is_estimated, None if ground is None else ground.relief, is_cruise)
         found = surroundings_of(
-            stations, regional.model, threshold, variation if job.workflow.stations.varying else None
+            stations,
+            model.with_spectrum(regional.model.spectrum),
+            job.workflow.screening.threshold,
+            variation if job.workflow.stations.varying else None,
         )
         stations = found.stations
     if regional.is_refined and len(stations) >= FEWEST_STATIONS:
-        fixed = np.zeros(len(regional.surveys), bool)
+        fixed = np.zeros(model.noise_factor.size, bool)
         freedom = Freedom(
             spectrum=True, height_scale=bool(np.isfinite(model.height_scale)), noise=fixed, correlated=fixed
         )
@@ -111,7 +120,16 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
         model = model.with_spectrum(_with_long_waves(model.spectrum, regional.model.spectrum, start.split))
     sigma = np.sqrt(stations.noise * model.noise_factor[survey])
     sigma = np.maximum(sigma, np.minimum(data.sigma, LEAST_NOISE))
-    return CellStations(_with_errors(job, window, index, found, sigma, model), model, found.strength, found.optimism)
+    window = _with_errors(job, window, index, found, sigma)
+    window = _with_surveys(job, window, index[~is_cruise], survey[~is_cruise], model)
+    return CellStations(window, model, found.strength, found.optimism)
+
+
+def _adjusted_cruises(job: Job, window: Window) -> Integers:
+    """The positions of the observations at sea level whose biases the region has taken off."""
+    assert window.observations is not None
+    is_adjusted = np.array([data in job.workflow.cruise_data for data in job.workflow.data])[window.rows["data"]]
+    return np.flatnonzero(is_adjusted & (window.observations.points.height == 0) & (window.observations.error_row < 0))
 
 
 def _with_long_waves(own: Spectrum, regional: Spectrum, split: int) -> Spectrum:
@@ -130,33 +148,41 @@ def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame) -> flo
     return float(np.average(own["estimate"], weights=own["observations"])) if len(own) else 0.0
 
 
-def _with_errors(
-    job: Job, window: Window, index: Integers, found: Surroundings, sigma: Floats, model: StationModel
-) -> Window:
+def _changed(values: np.ndarray, index: Integers, of_stations: np.ndarray | float) -> np.ndarray:
+    values = values.copy()
+    values[index] = of_stations
+    return values
+
+
+def _with_errors(job: Job, window: Window, index: Integers, found: Surroundings, sigma: Floats) -> Window:
+    """With each station's own value, noise and blunder."""
     observations, stations = window.observations, found.stations
     assert observations is not None
-
-    def changed(values: np.ndarray, of_stations: np.ndarray | float) -> np.ndarray:
-        values = values.copy()
-        values[index] = of_stations
-        return values
-
-    # The stations of a survey share their error, which the solvers know by their sharing a track.
-    _, first, member = np.unique(stations.survey, return_index=True, return_inverse=True)
-    correlated = model.correlated_sigma[stations.survey]
-    blunder = changed(np.zeros(len(observations)), stations.blunder * job.workflow.downweights)
     treated = replace(
         observations,
-        value=changed(observations.value, stations.value),
-        sigma=changed(observations.sigma, sigma),
-        track=changed(observations.track, observations.track[index][first][member]),
-        bias_sigma=changed(observations.bias_sigma, assumed_error(job)),
-        correlated_sigma=changed(observations.correlated_sigma, correlated),
-        correlation_chord=changed(observations.correlation_chord, (correlated > 0) * 1e3 * ERROR_LENGTH / EARTH_RADIUS),
+        value=_changed(observations.value, index, stations.value),
+        sigma=_changed(observations.sigma, index, sigma),
     )
     rows = window.rows.assign(
         noise=window.rows["noise"] * treated.sigma / observations.sigma,
-        blunder=blunder,
-        tolerance=changed(np.ones(len(observations)), found.tolerance),
+        blunder=_changed(np.zeros(len(observations)), index, stations.blunder * job.workflow.downweights),
+        tolerance=_changed(np.ones(len(observations)), index, found.tolerance),
     )
     return replace(window, observations=treated, rows=rows)
+
+
+def _with_surveys(job: Job, window: Window, index: Integers, survey: Integers, model: StationModel) -> Window:
+    """The stations of a survey share their error, which the solvers know by their sharing a track."""
+    observations = window.observations
+    assert observations is not None
+    _, first, member = np.unique(survey, return_index=True, return_inverse=True)
+    correlated = model.correlated_sigma[survey]
+    chord = (correlated > 0) * 1e3 * ERROR_LENGTH / EARTH_RADIUS
+    treated = replace(
+        observations,
+        track=_changed(observations.track, index, observations.track[index][first][member]),
+        bias_sigma=_changed(observations.bias_sigma, index, assumed_error(job)),
+        correlated_sigma=_changed(observations.correlated_sigma, index, correlated),
+        correlation_chord=_changed(observations.correlation_chord, index, chord),
+    )
+    return replace(window, observations=treated)
