@@ -2,13 +2,16 @@
 
     C(p, q) = C_long(p, q) + D(p) D(q) [C_short(p, q) / (1 + rise(H_p − H_q) / H₀) + f² exp(−distance / 300 m)]
 
-D is the local strength, H the height of the ground, and `rise` about the size of its argument. Stations on a ridge and
+D is the local strength, H the ground's height above its surroundings, and `rise` about the size of its argument. Stations on a ridge and
 in a valley differ by more than their distance explains, which the scale H₀ allows for. f is the gravity that is too
 short for the spectrum. Each factor is positive definite, so C is too, for any mixture of quantities.
+
+What depends on H is no harmonic field, and so hardly reaches the geoid. Were H the height above the sea, that part
+would take up the gravity of a whole mountain, and the geoid there would be centimetres off.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +43,13 @@ def rise(difference: Any) -> Any:
     return np.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
 
 
+def above_surroundings(points: Points, surroundings: Surface | None) -> Points:
+    """With H in the place of `ground`."""
+    if surroundings is None:
+        return points
+    return replace(points, ground=points.ground - surroundings.at(points.longitude, points.latitude, extended=True))
+
+
 def short_share(degree: Floats) -> Floats:
     """The share of each degree's variance that counts as short. It is never quite 0 or 1, so neither part is empty."""
     position = np.log(np.maximum(degree, 1) / _LAST_LONG) / np.log(_FIRST_SHORT / _LAST_LONG)
@@ -56,6 +66,8 @@ class VaryingCovariance:
     """H₀, in metres."""
     fine_sigma: float = 0.0
     """f, in mGal."""
+    surroundings: Surface | None = None
+    """The level from which H counts."""
 
     @property
     def last_degree(self) -> int:
@@ -87,7 +99,8 @@ class VaryingCovariance:
         return np.where(points.is_surface_gravity, self.fine_sigma, 0.0)
 
     def _packed(self, points: Points) -> Floats:
-        return np.vstack([points.vectors, self._strength(points), points.ground, self._fine(points)])
+        ground = above_surroundings(points, self.surroundings).ground
+        return np.vstack([points.vectors, self._strength(points), ground, self._fine(points)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,14 +121,23 @@ class _VaryingMatrix(Matrix):
 @kernel
 def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, out: Floats) -> None:
     x, y, z, strength, ground, fine = columns[0], columns[1], columns[2], columns[3], columns[4], columns[5]
+    factor = np.empty(x.size)
     for i in range(rows.shape[1]):
         own_x, own_y, own_z, own_strength = rows[0, i], rows[1, i], rows[2, i], rows[3, i]
-        own_ground, own_fine = rows[4, i], rows[5, i]
+        own_ground, own_fine, own_short, own_out = rows[4, i], rows[5, i], short[i], out[i]
+        # Each loop is kept plain, so that it compiles to vector instructions.
         for j in range(x.size):
-            out[i, j] += own_strength * strength[j] * short[i, j] / (1.0 + per_metre * rise(own_ground - ground[j]))
+            factor[j] = own_strength * strength[j] / (1.0 + per_metre * rise(own_ground - ground[j]))
+        for j in range(x.size):
+            own_out[j] += factor[j] * own_short[j]
         if own_fine == 0:
             continue
+        close = 0
         for j in range(x.size):
+            close += (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2 < _FINE_REACH**2
+        for j in range(x.size if close else 0):
             chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
             if chord2 < _FINE_REACH**2:
-                out[i, j] += own_strength * strength[j] * own_fine * fine[j] * math.exp(-math.sqrt(chord2) / FINE_CHORD)
+                own_out[j] += (
+                    own_strength * strength[j] * own_fine * fine[j] * math.exp(-math.sqrt(chord2) / FINE_CHORD)
+                )

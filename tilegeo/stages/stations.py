@@ -11,6 +11,7 @@ import pandas as pd
 from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.spectrum import MAX_DEGREE
+from tilegeo.covariance.varying import above_surroundings
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
@@ -133,7 +134,7 @@ def _sample(job: Job, cells: list[CellCovariances]) -> tuple[Points, pd.DataFram
         stations = window.observations[index]
         own = job.tiling.owns(window.cell, stations.points.longitude, stations.points.latitude)
         kept = _kept(stations, own, quota)
-        points.append(stations.points[kept])
+        points.append(above_surroundings(stations.points[kept], window.background.surroundings))
         tables.append(rows.assign(value=stations.value, sigma=stations.sigma).iloc[kept])
     return Points.concatenate(points), pd.concat(tables[1:] or tables, ignore_index=True)
 

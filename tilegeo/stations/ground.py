@@ -31,6 +31,8 @@ _FEWEST_NODES, _USUAL_SLOPE = 20, 1.0
 """Fewer nodes with stations show no variogram. That of hill country is then taken: 30 m over a kilometre."""
 _FLATTEST = 3.0
 """Metres of relief that even a plain has, so that its logarithm exists."""
+_SURROUNDINGS = 2e3
+"""In metres: the standard deviation of a bell that is about as wide as a valley."""
 _STOKES_REACH = 100e3
 """Metres within which errors of the ground add to the geoid's. The reference model holds what lies beyond."""
 
@@ -179,6 +181,11 @@ def uncertainty_of_dem(dem: Surface, spacing: float) -> Uncertainty:
     slopes = (steps[0] ** 2 / spacings[0] + steps[1] ** 2 / spacings[1]) / 4
     slope = _local_mean(dem, slopes, np.ones(dem.height.shape, bool))
     return Uncertainty(replace(dem, height=slope), np.full(slope.shape, _METRES_PER_DEGREE * spacing / 2))
+
+
+def surrounding_level(top: Surface) -> Surface:
+    """The ground without its ridges and valleys."""
+    return replace(top, height=gaussian_filter(top.filled().height, _SURROUNDINGS / np.array(_node_spacings(top))))
 
 
 def _node_spacings(grid: Surface) -> tuple[float, float]:

@@ -28,6 +28,7 @@ from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.topography import prior_values
 from tilegeo.stages.common.dem import DemFiles, Overview
+from tilegeo.stations.ground import surrounding_level
 from tilegeo.store.work import Stored
 from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import Job
@@ -153,6 +154,12 @@ class Background:
             return self.ground.surface.at(longitude, latitude, extended=True)
         assert self.dem is not None
         return self.dem.height(longitude, latitude, extended=True)
+
+    @cached_property
+    def surroundings(self) -> Surface | None:
+        """The level from which ridges and valleys count, if gravity depends on the ground."""
+        top = None if self.ground is None else self.ground.surface or self.dry_dem
+        return None if top is None else surrounding_level(top)
 
     def is_on_ground(self, folder: str) -> bool:
         return self.ground is not None and folder not in self.ground.in_the_air

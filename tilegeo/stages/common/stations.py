@@ -10,7 +10,7 @@ from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
-from tilegeo.covariance.varying import VaryingCovariance
+from tilegeo.covariance.varying import VaryingCovariance, above_surroundings
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.rows import folder_of
@@ -52,7 +52,8 @@ class CellStations:
         even = SpectralCovariance(fit.spectrum, sea)
         if self.strength is None and self.model.fine_sigma == 0:
             return even
-        return VaryingCovariance(even, self.strength, self.model.height_scale, self.model.fine_sigma)
+        surroundings = self.window.background.surroundings
+        return VaryingCovariance(even, self.strength, self.model.height_scale, self.model.fine_sigma, surroundings)
 
 
 def assumed_error(job: Job) -> float:
@@ -98,7 +99,8 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
         correlated_sigma=np.append(model.correlated_sigma, assumed_error(job)),
     )
     data, is_cruise = window.observations[index], survey == len(regional.surveys)
-    stations = Stations.plain(data.points, data.value - offset, survey, data.sigma**2)
+    points = above_surroundings(data.points, window.background.surroundings)
+    stations = Stations.plain(points, data.value - offset, survey, data.sigma**2)
     found = Surroundings(stations, None)
     if len(stations) >= _FEWEST_TO_SCREEN:
         ground, is_estimated = window.background.ground, window.rows["is_estimated"].to_numpy()[index]

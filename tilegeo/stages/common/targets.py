@@ -27,22 +27,26 @@ def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool
 
 @dataclass(frozen=True, eq=False)
 class _Term:
-    """Points whose predictions, times a factor, add to the elements `index` of a result."""
+    """Predictions that, times a factor, add to the elements `index` of a result."""
 
     name: str
     index: Integers
     factor: Floats | float
-    points: Points
+    positions: Integers
+    """Among all the points that the solver predicts."""
 
 
 class Targets:
     def __init__(self, job: Job, window: Window) -> None:
         self._terms: list[_Term] = []
+        self._parts: list[Points] = []
+        self._grids: dict[str, Integers] = {}
+        """The positions of each quantity that is predicted at all the nodes, so that the geoid can use them too."""
         self._background = background = window.background
         self._further_variance: dict[str, Floats] = {}
         self.quantities: dict[str, str] = {}
         longitude, latitude, height = grid_of(job, window)
-        for quantity in job.workflow.output.quantities:
+        for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
             time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
             self._add(quantity, quantity, (longitude, latitude, height, time), on_ground=True, lacks_height=True)
         for folder, (source, table) in window.points.items():
@@ -55,7 +59,7 @@ class Targets:
                 np.asarray(table.get("time", np.nan)),
             )
             self._add(folder, source.quantity, place, on_ground, table["lacks_height"].to_numpy())
-        self.points = Points.concatenate([term.points for term in self._terms])
+        self.points = Points.concatenate(self._parts)
 
     def _add(
         self, name: str, quantity: str, place: tuple[Floats, ...], on_ground: bool, lacks_height: Flags | bool
@@ -66,12 +70,21 @@ class Targets:
         self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
         above, ground = self._background.draped(longitude, latitude, height, on_ground)
 
+        on_grid = name == quantity
+
         def add_term(quantity: str, index: Integers, factor: Floats | float) -> None:
+            if on_grid and quantity in self._grids:
+                self._terms.append(_Term(name, index, factor, self._grids[quantity][index]))
+                return
             level = 0.0 if quantity_named(quantity).at_sea_level else above[index]
             points = Points.of(quantity, longitude[index], latitude[index], level, time[index])
-            self._terms.append(_Term(name, index, factor, replace(points, ground=ground[index])))
+            positions = sum(map(len, self._parts)) + np.arange(index.size)
+            self._parts.append(replace(points, ground=ground[index]))
+            self._terms.append(_Term(name, index, factor, positions))
+            if on_grid and index.size == longitude.size:
+                self._grids[quantity] = positions
 
-        index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid=name == quantity))
+        index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid))
         if quantity == "geoid" and (land := np.flatnonzero(height)).size:
             # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
             add_term(
@@ -83,10 +96,9 @@ class Targets:
     def results(self, signal: Floats, variance: Floats) -> dict[str, Floats]:
         """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
         totals = {name: np.array([0 * one.ravel(), one.ravel()]) for name, one in self._further_variance.items()}
-        start = 0
         for term in self._terms:
-            part = slice(start, start := start + term.index.size)
-            totals[term.name][:, term.index] += term.factor * signal[part], term.factor**2 * variance[part]
+            value, square = term.factor * signal[term.positions], term.factor**2 * variance[term.positions]
+            totals[term.name][:, term.index] += value, square
         return {
             name: np.array([value, np.sqrt(square)]).reshape(2, *self._further_variance[name].shape)
             for name, (value, square) in totals.items()
