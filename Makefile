@@ -4,14 +4,19 @@ BIN := $(VENV)/bin
 LOWEST ?= .venv-lowest
 SERVERS ?= .servers
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+CLUSTER_TESTS := tests/cluster tests/runs/test_survival.py
 
-.PHONY: demo test test-servers test-lowest lint install
+.PHONY: demo test test-clusters test-servers test-lowest lint install
 
 demo: $(VENV)/installed
 	$(BIN)/tilegeo demo demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --ignore=,$(CLUSTER_TESTS))
+
+# These start and kill real Dask schedulers, workers and S3 servers, on loopback.
+test-clusters: $(VENV)/installed-dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(CLUSTER_TESTS)
 
 # On real Kubernetes, MinIO, SLURM and Chromium. This needs root on Linux, and micromamba.
 test-servers: $(VENV)/installed-dev
