@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyproj
 import xarray as xr
 
 import tilegeo
-from benchmarks import land, windows
+from benchmarks import land, real_data, windows
 from benchmarks.measuring import measured
 from benchmarks.real_data import DATA
 
@@ -64,6 +65,25 @@ def schemes():
     return pd.DataFrame(figures).T
 
 
+def published():
+    """In metres: PROJ gives each Auvergne benchmark its height, from an exported grid that was fitted to the others."""
+    table = tilegeo.read_table(DATA / "auvergne/gnss.dat", ["latitude", "longitude", "value"])
+    # The file has h − H alone, so any H will do.
+    table = table[["longitude", "latitude"]].assign(h=500 + table["value"], H=500.0)
+    with tempfile.TemporaryDirectory() as folder:
+        store = tilegeo.run(real_data.load("auvergne_terrain", Path(folder)), report=False).load()
+        misfits = []
+        for line, mark in table.iterrows():
+            others = tilegeo.orthometric_heights(table.drop(line), geoid=store, kind="normal")
+            tilegeo.export(others.grid(), path := Path(folder) / f"{line}.tif")
+            shift = pyproj.Transformer.from_pipeline(f"+proj=vgridshift +grids={path} +multiplier=-1")
+            misfits.append(shift.transform(mark["longitude"], mark["latitude"], mark["h"])[2] - mark["H"])
+        checks = xr.open_zarr(Path(folder) / "auvergne_terrain.zarr", group="points/benchmarks").attrs
+    stated = tilegeo.orthometric_heights(table, geoid=store, kind="normal").statistics["rms"]
+    figures = {"rms through PROJ": np.sqrt(np.mean(np.square(misfits))), "stated leave-one-out rms": stated}
+    return pd.Series(figures | {name: checks[name] for name in ("sd", "sd_after_datum_fit", "predicted_error")})
+
+
 def gridded(nodes, satellites=False):
     """Simulated anomalies and geoid heights on the same nodes of a window of 5°."""
     random, axis = np.random.default_rng(0), np.linspace(0, windows.SIDE, nodes)
@@ -101,6 +121,6 @@ def spectral():
 
 
 if __name__ == "__main__":
-    cases = {one.__name__: one for one in (five_splits, schemes, spectral)}
+    cases = {one.__name__: one for one in (five_splits, schemes, published, spectral)}
     for case in sys.argv[1:] or cases:
         print(case, cases[case]().round(4).to_string(), sep="\n", flush=True)

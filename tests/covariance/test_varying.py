@@ -56,3 +56,16 @@ def test_sparse_solver_stays_exact_with_it_and_with_the_errors_of_surveys(quanti
     )
     assert np.abs((found - exact) / np.sqrt(exact_variance)).max() < 0.02
     np.testing.assert_allclose(np.sqrt(variance / exact_variance), 1, atol=0.05)
+
+
+def test_a_whole_mountain_is_no_ridge():
+    """Stations that are equally far above their surroundings keep their full covariance, however high they are."""
+    points = replace(Points.of("gravity_anomaly", [10.0, 10.1], 45.0), ground=np.array([200.0, 2200.0]))
+    even = SpectralCovariance(Spectrum.tscherning_rapp(max_degree=3000))
+    slope = Surface("", np.array([10.0, 10.1]), np.array([44.0, 46.0]), np.array([[100.0, 2100.0]] * 2))
+
+    def between(covariance):
+        return covariance.between(points, points).block(slice(None), slice(None))[0, 1]
+
+    assert between(VaryingCovariance(even, height_scale=500.0, surroundings=slope)) == pytest.approx(between(even))
+    assert between(VaryingCovariance(even, height_scale=500.0)) < between(even) - 50

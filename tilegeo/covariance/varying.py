@@ -2,9 +2,10 @@
 
     C(p, q) = C_long(p, q) + D(p) D(q) [C_short(p, q) / (1 + rise(H_p − H_q) / H₀) + f² exp(−distance / 300 m)]
 
-D is the local strength, H the ground's height above its surroundings, and `rise` about the size of its argument. Stations on a ridge and
-in a valley differ by more than their distance explains, which the scale H₀ allows for. f is the gravity that is too
-short for the spectrum. Each factor is positive definite, so C is too, for any mixture of quantities.
+D is the local strength, H the ground's height above its surroundings, and `rise` about the size of its argument.
+Stations on a ridge and in a valley differ by more than their distance explains, which the scale H₀ allows for. f is the
+gravity that is too short for the spectrum. Each factor is positive definite, so C is too, for any mixture of
+quantities.
 
 What depends on H is no harmonic field, and so hardly reaches the geoid. Were H the height above the sea, that part
 would take up the gravity of a whole mountain, and the geoid there would be centimetres off.

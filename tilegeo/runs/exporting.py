@@ -25,7 +25,7 @@ def export(
 
     The `format` follows from the path's ending. netCDF and CSV take all quantities, and the others one: by default the
     geoid, else the height anomaly. `day` chooses a date. `table` writes a group of the store as CSV instead:
-    "points/NAME", "cells", "outliers", "validation", "parameters" or "covariances".
+    "points/NAME", "cells", "outliers", "validation", "parameters", "surveys", "cruises" or "covariances".
     """
     kind = writing.format_of(path := fspath(path), format)
     if table is not None:
