@@ -68,10 +68,10 @@ def zones(truth):
 
 
 def errors(result, truth):
-    rows = {}
+    rows, by_zone = {}, zones(truth)
     for name in truth.data_vars:
         error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
-        for zone, inside in zones(truth).items():
+        for zone, inside in by_zone.items():
             if (known := inside & np.isfinite(error)).any():
                 own, ratio = error[known], (error / sigma)[known]
                 rows[name, zone] = {

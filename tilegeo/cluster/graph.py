@@ -166,10 +166,8 @@ def _add_cell(
     if graph.job.workflow.solver.method == "loess":
         return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(covariances[cell])
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
-    neighbours, cruises = (
-        _neighbours(graph.job, cell, covariances),
-        cruises if cruise_count(graph.job, work.rows) else None,
-    )
+    neighbours = _neighbours(graph.job, cell, covariances)
+    cruises = cruises if cruise_count(graph.job, work.rows) else None
     return solve(covariances[cell], neighbours, regional, stations, sea, cruises, work.budget)
 
 

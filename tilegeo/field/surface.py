@@ -8,6 +8,7 @@ from scipy.ndimage import distance_transform_edt, map_coordinates
 
 from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
+from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,12 @@ class Surface:
     longitude: Floats
     latitude: Floats
     height: Floats
+
+    @property
+    def node_spacings(self) -> tuple[float, float]:
+        """In metres, northward and eastward, at the grid's middle latitude."""
+        north, east = (np.radians(EARTH_RADIUS) * np.diff(axis).mean() for axis in (self.latitude, self.longitude))
+        return float(north), float(east * np.cos(np.radians(self.latitude.mean())))
 
     def filled(self) -> "Surface":
         """With each gap taking the nearest known height."""

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.coastlines import is_sea
@@ -20,6 +18,7 @@ from tilegeo.formats.opening import open_table
 from tilegeo.formats.tables import Reader, TableReader
 from tilegeo.formats.tiles import KNOWN_BY_NAME, TileOpener, is_raster
 from tilegeo.formats.vocabulary import VALUE_NAMES, Vocabulary, plain
+from tilegeo.ocean.lines import distance_run
 
 _SAMPLE = 5000
 _TERRAIN = re.compile(r"(?<![a-z])dem|dtm|elev|topo|srtm|terrain|bathy|gebco", re.IGNORECASE)
@@ -96,9 +95,9 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
 def _describe_flights(found: Guess) -> None:
     """Lines that move as fast as an aircraft have been filtered, and each may have a bias."""
     rows = found.sample.dropna().sort_values(["track", "time"])
-    steps = np.linalg.norm(np.diff(unit_vectors(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())), axis=0)
+    steps = 1e3 * np.diff(distance_run(rows))
     pause = rows.groupby("track")["time"].diff().to_numpy()[1:]
-    speed = np.median(steps[pause > 0] / pause[pause > 0]) * EARTH_RADIUS if (pause > 0).any() else 0.0
+    speed = np.median(steps[pause > 0] / pause[pause > 0]) if (pause > 0).any() else 0.0
     if not _AIRCRAFT_SPEEDS[0] < speed < _AIRCRAFT_SPEEDS[1]:
         return
     stated = re.search(r"(\d+)s(?![a-z])", plain(str(found.keys.get("variable", ""))))

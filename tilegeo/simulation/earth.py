@@ -7,13 +7,11 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
 from tilegeo.arrays import Floats
-from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.background import Background
 
-_ROTATION = 7.292115e-5
-"""Of the Earth, in rad/s."""
 _WAVES = 100
 _DENSITY_SHARE, _DENSITY_LENGTH = 0.1, 100e3
 """Rocks differ by about a tenth, over about so many metres. No estimator is told how."""
@@ -77,7 +75,8 @@ class RealEarth:
         if self._topography is None:
             return {}
         known = np.where(self._topography.covers(longitude, latitude), 1.0, np.nan)
-        coriolis = 2 * _ROTATION * np.sin(np.radians(np.where(latitude == 0, np.nan, latitude)))
+        rotation = ELLIPSOIDS["GRS80"].angular_velocity
+        coriolis = 2 * rotation * np.sin(np.radians(np.where(latitude == 0, np.nan, latitude)))
         speed = known * normal_gravity(latitude, 0 * latitude) / coriolis / np.radians(EARTH_RADIUS)
         return {
             "mean_dynamic_topography": known * self._mean_sea(longitude, latitude),

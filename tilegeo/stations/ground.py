@@ -91,7 +91,7 @@ class Uncertainty:
         variance of T is ∫ σ² A / (2π r)² dA. A patch is no point, so r² gains A/4π, which gives it a disc's own share.
         That cannot exceed all the terrain that the model lacks, whose variance is plate² b (R/degree)³/3.
         """
-        north, east = _node_spacings(self.slope)
+        north, east = self.slope.node_spacings
         offsets = [np.arange(-(reach := int(_STOKES_REACH / step)), reach + 1) * step for step in (north, east)]
         distance2 = offsets[0][:, None] ** 2 + offsets[1] ** 2
         area = np.pi * self.distance.clip(1.0, EARTH_RADIUS / degree) ** 2
@@ -126,7 +126,7 @@ class Outline:
     def surface(self, is_sea: Flags) -> Surface:
         """Kriged from the stations. The sea lies at 0."""
         mean = self._mean
-        height = _kriged(mean, (self._count > 0) | is_sea, _node_spacings(self._grid))
+        height = _kriged(mean, (self._count > 0) | is_sea, self._grid.node_spacings)
         height = height.clip(min(0.0, mean.min()), mean.max())
         return replace(self._grid, height=np.where(is_sea & (self._count == 0), 0.0, height))
 
@@ -141,7 +141,7 @@ class Outline:
             residuals, variance = kriging_residuals(vectors, self._mean[has_station][part, None])
             slopes.flat[np.flatnonzero(has_station)[part]] = residuals[:, 0] ** 2 / variance
         slope = _local_mean(self._grid, slopes, has_station)
-        spacings = _node_spacings(self._grid)
+        spacings = self._grid.node_spacings
         distance = distance_transform_edt(~(has_station | is_sea), sampling=spacings)
         # A station lies anywhere within half a spacing of its node.
         distance = np.hypot(distance, np.sqrt(np.prod(spacings)) / 2)
@@ -176,7 +176,7 @@ def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> 
 
 def uncertainty_of_dem(dem: Surface, spacing: float) -> Uncertainty:
     """A DEM misses what lies between its nodes. `spacing` is theirs in degrees, before they were thinned to `dem`."""
-    spacings = _node_spacings(dem)
+    spacings = dem.node_spacings
     steps = [np.diff(dem.height, axis=axis, append=dem.height.take([-1], axis)) for axis in (0, 1)]
     slopes = (steps[0] ** 2 / spacings[0] + steps[1] ** 2 / spacings[1]) / 4
     slope = _local_mean(dem, slopes, np.ones(dem.height.shape, bool))
@@ -185,18 +185,12 @@ def uncertainty_of_dem(dem: Surface, spacing: float) -> Uncertainty:
 
 def surrounding_level(top: Surface) -> Surface:
     """The ground without its ridges and valleys."""
-    return replace(top, height=gaussian_filter(top.filled().height, _SURROUNDINGS / np.array(_node_spacings(top))))
-
-
-def _node_spacings(grid: Surface) -> tuple[float, float]:
-    """In metres, northward and eastward, at the grid's middle latitude."""
-    north, east = (_METRES_PER_DEGREE * np.diff(axis).mean() for axis in (grid.latitude, grid.longitude))
-    return float(north), float(east * np.cos(np.radians(grid.latitude.mean())))
+    return replace(top, height=gaussian_filter(top.filled().height, _SURROUNDINGS / np.array(top.node_spacings)))
 
 
 def _local_mean(grid: Surface, values: Floats, is_known: Flags) -> Floats:
     """Of the known values under a bell. Where that holds few, the mean under a wider bell comes in, and then of all."""
-    widths = _ROUGHNESS_REACH * _METRES_PER_DEGREE / np.array(_node_spacings(grid))
+    widths = _ROUGHNESS_REACH * _METRES_PER_DEGREE / np.array(grid.node_spacings)
     mean = np.full(values.shape, values[is_known].mean())
     for bell in (3 * widths, widths):
         total, count = (gaussian_filter(one, bell) * 2 * np.pi * bell.prod() for one in (values, 1.0 * is_known))

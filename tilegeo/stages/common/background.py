@@ -245,9 +245,9 @@ def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
         wet += int((solid < np.minimum(surface, 0)).sum())
         dry += int((surface < 0).sum())
     assert job.workflow.terrain is not None
-    notes = [f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0."] * bool(
-        wet
-    )
+    notes = []
+    if wet:
+        notes.append(f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0.")
     if dry and job.workflow.terrain.below_zero is None:
         notes.append(
             f"{relief.solid.name}: {dry:,} node(s) of the region lie below 0 but inland, and are taken as dry land."

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from tilegeo.arrays import Flags, Floats
-from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.relief import BLOCK, Dem, Relief
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_dry_land, is_sea
@@ -139,8 +138,8 @@ def _filled(grid: Surface) -> Surface:
     is_unknown = np.isnan(grid.height)
     if not is_unknown.any() or is_unknown.all():
         return grid
-    north, east = (np.radians(np.diff(axis).mean()) * EARTH_RADIUS for axis in (grid.latitude, grid.longitude))
-    distance = distance_transform_edt(is_unknown, sampling=(north, east * np.cos(np.radians(grid.latitude.mean()))))
+    north, east = grid.node_spacings
+    distance = distance_transform_edt(is_unknown, sampling=(north, east))
     is_narrow = distance <= max(_WIDEST_VOID, 1.5 * north)
     # What is carried on fades to 0, as do ones, so their ratio does not. It ends with the widest square.
     weight = carried_on(np.where(is_unknown, np.nan, 1.0))
