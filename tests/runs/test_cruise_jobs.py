@@ -64,6 +64,7 @@ def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, t
         spread[regional] = table_of(folder, "parameters").groupby("track")["estimate"].std().mean()
         assert len(table_of(folder, "cruises")) == 12 * regional
     assert spread[True] < spread[False] / 5
+    assert spread[True] < table_of(tmp_path / "True", "cruises")["bias_sigma"].mean()
 
 
 def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
