@@ -12,7 +12,7 @@ LAYERS = [
     ("field",),
     ("covariance",),
     ("collocation",),
-    ("formats", "ocean", "heights", "stations"),
+    ("formats", "checks", "ocean", "heights", "stations"),
     ("workflow",),
     ("store",),
     ("stages",),

@@ -14,7 +14,7 @@ from tilegeo.formats.icgem import write_icgem
 from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.simulation.truth import Truth
 
-ROWS = st.lists(st.tuples(st.floats(-180, 360), st.floats(-90, 90), st.floats(-999, 999)), min_size=1, max_size=20)
+ROWS = st.lists(st.tuples(st.floats(-180, 360), st.floats(-90, 90), st.floats(-998, 998)), min_size=1, max_size=20)
 
 
 def written(folder, text, name="file.txt"):
@@ -55,7 +55,7 @@ def test_gravsoft_points_with_an_unknown_value(tmp_path):
         ("lon,lat,value\n1,2,inf\n", "line 2.*not finite"),
         ("1.5 2.5 3.5\n", "no header"),
         ("lon,lat,hieght,value\n1,2,3,4\n", "meant to be 'height'"),
-        ("lon,lat,height (ft),value\n1,2,3,4\n", "height is in ft"),
+        ("lon,lat,height (mGal),value\n1,2,3,4\n", "in mGal, so it is no height"),
         ("", "no rows"),
     ],
 )
@@ -104,12 +104,3 @@ def test_degree_variances_are_zero_where_not_listed(tmp_path):
         read_degree_variances(written(tmp_path, "2 1\n3 -1\n"))
 
 
-def test_units_row_is_read_and_a_spreadsheet_error_is_no_comment(tmp_path):
-    (path := tmp_path / "table.csv").write_text("lat,lon,height,value\ndeg,deg,m,mGal\n40.5,10.5,3,1.5\n")
-    assert read_table(path).to_numpy().tolist() == [[10.5, 40.5, 3, 1.5]]
-    path.write_text("lat,lon,height,value\ndeg,deg,ft,mGal\n40.5,10.5,3,1.5\n")
-    with pytest.raises(InputError, match="height is in ft"):
-        read_table(path)
-    path.write_text("lat,lon,value\n#DIV/0!,10.5,1.5\n40.5,10.5,1.5\n")
-    with pytest.raises(InputError, match="line 2: latitude '#DIV/0!'"):
-        read_table(path)

@@ -8,6 +8,7 @@ import pandas as pd
 import pyisg
 import pyproj
 import pytest
+import rasterio
 import xarray as xr
 
 import tilegeo
@@ -32,7 +33,7 @@ def test_pyisg_reads_our_isg(store, tmp_path):
     tilegeo.export(store, path := tmp_path / "geoid.isg")
     found = pyisg.loads(path.read_text())
     np.testing.assert_allclose(found["data"], xr.open_zarr(store)["geoid"][::-1], atol=6e-5)
-    assert (found["header"]["lat_min"], found["header"]["lon_max"]) == (39.875, 12.125)
+    assert (found["header"]["lat_min"], found["header"]["lon_max"]) == (40, 12)
 
 
 def test_cf_checker_passes_our_netcdf(store, tmp_path):
@@ -57,3 +58,34 @@ def test_export_of_one_date(tmp_path):
         tilegeo.export(cube, tmp_path / "level.tif")
     tilegeo.export(cube, tmp_path / "level.tif", day=date(2014, 1, 2))
     assert tilegeo.read_grid(tmp_path / "level.tif").to_numpy().tolist() == [[4, 5], [6, 7]]
+
+
+@pytest.mark.parametrize("name", ["geoid.tif", "geoid.gtx", "geoid.isg", "geoid.nc"])
+@pytest.mark.parametrize("step", [0.25, 1 / 60, 1 / 7])
+def test_gdal_finds_each_value_in_its_place(tmp_path, name, step):
+    axes = {"latitude": -3.5 + step * np.arange(4), "longitude": -1.5 + step * np.arange(300)}
+    values = np.random.default_rng(0).uniform(-80, 80, (4, 300))
+    values[1, 2] = np.nan
+    about = {"ellipsoid": "GRS80", "tide_system": "zero_tide"}
+    tilegeo.export(xr.Dataset({"geoid": (list(axes), values, {"units": "m"})}, axes, about), tmp_path / name)
+    with rasterio.open(tmp_path / name) as raster:
+        np.testing.assert_allclose(raster.read(1, masked=True).filled(np.nan)[::-1], values, atol=6e-5)
+        np.testing.assert_allclose(raster.xy(0, 0), (-1.5, axes["latitude"][-1]), atol=1e-7)
+        np.testing.assert_allclose(raster.xy(3, 299), (axes["longitude"][-1], -3.5), atol=1e-7)
+    if name != "geoid.gtx":  # which has no room for them
+        assert about.items() <= tilegeo.read_table(tmp_path / name).attrs.items()
+
+
+def test_no_output_replaces_an_input(store, tmp_path):
+    (link := tmp_path / "link.csv").symlink_to(store.parent / "gravity.csv")
+    for target in (store.parent / "gravity.csv", link, store / "zarr.json", store / "geoid" / "zarr.json"):
+        before = target.read_bytes()
+        with pytest.raises(StoreError, match="not replaced"):
+            tilegeo.export(store, target, format="csv", overwrite=True)
+        with pytest.raises(StoreError, match="not replaced"):
+            tilegeo.write_report(store, target, overwrite=True)
+        assert target.read_bytes() == before
+    (marks := tmp_path / "marks.csv").write_text(text := "lon,lat,h,H\n10,40,150,100\n")
+    done = command("heights", marks, "--residuals", f"{tmp_path}/./marks.csv", "--overwrite")
+    assert "is read by this command" in done.stderr
+    assert marks.read_text() == text

@@ -30,5 +30,5 @@ def test_values_in_another_unit_are_refused(tmp_path):
     path = tilegeo.simulate(tmp_path, bounds=(8, 10, 39, 41), observations=300, max_degree=200)
     table = pd.read_csv(tmp_path / "land_gravity.csv")
     table.assign(value=table["value"] * 1e-5).to_csv(tmp_path / "land_gravity.csv", index=False)
-    with pytest.raises(InputError, match=r"land_gravity\.csv, line 2.*Convert them to mGal"):
+    with pytest.raises(InputError, match=r"land_gravity\.csv: .*unit of the values were m/s²"):
         tilegeo.plan(path)

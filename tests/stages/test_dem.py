@@ -162,8 +162,8 @@ def test_global_dem_is_joined_across_its_seam(tmp_path):
 
 def test_bad_tiles_are_named(tmp_path):
     good = write(tmp_path / "a.tif", (10, 11, 47, 48), 50)
-    wild = write(tmp_path / "b.tif", (11, 12, 47, 48), 50, lambda east, north: np.where(east > 11.5, 32767, north))
-    with pytest.raises(InputError, match=r"b.tif: height 32767 at longitude 11.52"):
+    wild = write(tmp_path / "b.tif", (11, 12, 47, 48), 50, lambda east, north: np.where(east > 11.5, 30000, north))
+    with pytest.raises(InputError, match=r"b.tif: height 30000 at longitude 11.52"):
         loaded([good, wild])
     (tmp_path / "c.tif").write_bytes((tmp_path / "a.tif").read_bytes()[:3000])
     with pytest.raises(InputError, match=r"c.tif: cannot be read"):

@@ -40,8 +40,9 @@ def tracks(
     overwrite: Overwrite = False,
 ) -> None:
     """Each pass's bias, tilt, signal and noise, from its second-order variogram."""
-    from tilegeo.formats.writing import write_table
+    from tilegeo.formats.writing import refuse_inputs, write_table
 
+    refuse_inputs((out, plot), (*files, model))
     if "value" not in (table := _read(files, columns, quantity)):
         raise tilegeo.InputError(f"{files[0]}: no column of values. Name it in the header, or with --columns.")
     table = table.dropna(subset=["longitude", "latitude", "value"])
@@ -93,8 +94,10 @@ def resolution(
     overwrite: Overwrite = False,
 ) -> None:
     """The sampling error of loess maps from given tracks, and the finest resolution that they support."""
+    from tilegeo.formats.writing import refuse_inputs
     from tilegeo.ocean.resolution import DAYS, SPANS
 
+    refuse_inputs([plot], files or ())
     if bool(files) == bool(mission):
         raise tilegeo.InputError("Give either --mission, such as --mission topex, or files of tracks.")
     source: Any = _read(files, columns) if files else mission

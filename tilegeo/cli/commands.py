@@ -37,8 +37,9 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Look at data files, and write a workflow for them."""
-    from tilegeo.formats.writing import new_file
+    from tilegeo.formats.writing import new_file, refuse_inputs
 
+    refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
         file.write_text(text := tilegeo.starter_workflow(files, out.parent), encoding="utf-8")
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")

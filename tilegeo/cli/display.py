@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from tilegeo.errors import InputError, without_credentials
+from tilegeo.errors import WARNING, InputError, without_credentials
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,9 +25,13 @@ _MOST_ROWS = 100
 messages = Console(stderr=True, markup=False, highlight=False, soft_wrap=True, emoji=False)
 
 
+def _labelled(note: str) -> str:
+    return note if note.startswith(WARNING) else f"Note: {note}"
+
+
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        messages.print(f"Note: {record.getMessage()}")
+        messages.print(_labelled(record.getMessage()))
 
 
 @contextmanager
@@ -132,7 +136,7 @@ def described_status(status: "Status") -> str:
 
 def show_notes(notes: list[str]) -> None:
     for note in notes:
-        messages.print(f"Note: {without_credentials(note)}")
+        messages.print(_labelled(without_credentials(note)))
 
 
 def show_json(content: Any) -> None:

@@ -38,12 +38,14 @@ def heights(
     datum: Annotated[str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")] = None,
     gnss_tide: Annotated[str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")] = None,
     levelling_tide: Annotated[str | None, typer.Option(help="The same, for the levelled heights.")] = None,
+    check: Annotated[bool, typer.Option(help="Stop if h − H contradicts the geoid.")] = True,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Heights for GNSS points, or a hybrid geoid, from levelled benchmarks."""
     from tilegeo.formats import writing
 
+    writing.refuse_inputs((out, residuals, grid), (benchmarks, points, geoid, observations, gravity))
     for path in filter(None, (out, residuals, grid)):
         writing.refuse_existing(path, overwrite)
     found = tilegeo.orthometric_heights(
@@ -61,6 +63,7 @@ def heights(
         datum=datum,
         gnss_tide=gnss_tide,
         levelling_tide=levelling_tide,
+        check=check,
     )
     display.show_notes(found.notes)
     if grid:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from tilegeo.cluster.tasks import Graph
 from tilegeo.covariance.fitting import Fit
 from tilegeo.stages.background import read_background
+from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
 from tilegeo.stages.common.background import StoredBackground
 from tilegeo.stages.common.budget import Budget
@@ -45,6 +46,7 @@ SOLVING = "Solving cells"
 TITLES = {
     "background": "Reading the model and terrain",
     "partition": "Reading and reducing the data",
+    "check": "Checking the data",
     "ground": "Finding the ground",
     "terrain": "Removing the terrain",
     "noise": "Checking the noise",
@@ -74,6 +76,7 @@ class Inputs:
 
     background: StoredBackground
     tallies: list[Tally]
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ def reading_graph(job: Job, batches: list[Batch]) -> tuple[Graph, Inputs]:
     graph = Graph(job)
     background = graph.add(read_background)()
     tallies = [graph.add(partition, batch.name)(batch, background) for batch in batches]
-    return graph, Inputs(background, tallies)
+    return graph, Inputs(background, tallies, graph.add(check_data)(tallies, background))
 
 
 def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], draft: Folder) -> tuple[Graph, Findings]:

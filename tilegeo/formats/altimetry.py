@@ -1,4 +1,4 @@
-"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB passes and Sentinel-3 level 2."""
+"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB, Sentinel-3, Jason and RADS."""
 
 import re
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError
-from tilegeo.field.conventions import ELLIPSOID_NAMES, shape_of
-from tilegeo.formats.netcdf import seconds_since_1970, unpacked
+from tilegeo.formats.declarations import declared_by
+from tilegeo.formats.netcdf import group_with_places, seconds_since_1970, unpacked, variables_under
 
 _LEVEL_3 = {
     "absolute_dynamic_topography": ("adt_unfiltered", "adt_filtered", "adt"),
@@ -24,36 +24,62 @@ def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str
 
     The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which `tide_system`.
     """
-    names = {name.lower(): name for name in dataset.variables}
+    variables = variables_under(group_with_places(dataset))
+    names = {name.lower(): name for name in variables}
     if any(name.startswith("glon") for name in names):
         reader = _openadb
     elif "ssha_01_ku" in names:
         reader = _sentinel_3
     elif {"cycle", "track", "time"} <= names.keys() and any(one in names for own in _LEVEL_3.values() for one in own):
         reader = _level_3
+    elif {"ssha", "time"} <= names.keys() and {"cycle_number", "pass_number"} <= set(dataset.ncattrs()):
+        reader = _single_pass
     else:
         return None
     columns, choices = reader(dataset, names)
     if variable is not None:
-        if variable not in dataset.variables:
-            raise InputError(f"{path}: no variable {variable!r}. It has: {', '.join(list(dataset.variables)[:40])}.")
-        choices = {quantity or "": unpacked(dataset[variable])}
+        if variable not in variables:
+            raise InputError(f"{path}: no variable {variable!r}. It has: {', '.join(list(variables)[:40])}.")
+        choices = {quantity or "": unpacked(variables[variable])}
     if (quantity := next(iter(choices), "") if quantity is None else quantity) not in choices:
         raise InputError(f"{path} holds no {quantity}, but: {', '.join(choices)}. Set `quantity` to one of these.")
     good = columns.pop("good", True)
     frame = pd.DataFrame(columns | {"value": np.where(good, choices[quantity], np.nan)})
-    frame.attrs = {"quantity": quantity, "is_dated": True}
+    frame.attrs = {"quantity": quantity, "is_dated": True, "value": "value"}
     if quantity == "sea_surface_height":
         frame.attrs |= {"ellipsoid": _ellipsoid(path, dataset), "tide_system": "mean_tide"}
     return frame
 
 
 def _ellipsoid(path: str, dataset: Any) -> str:
-    axis = float(getattr(dataset, "ellipsoid_axis", getattr(dataset, "semi_major_ellipsoid_axis", np.nan)))
-    for name in ("WGS84", *ELLIPSOID_NAMES):
-        if abs(shape_of(name)[0] - axis) < 0.01:
-            return name
-    raise InputError(f"{path}: its ellipsoid, with an axis of {axis} m, is not known. Convert the heights to WGS84.")
+    if (name := declared_by(dataset.__dict__).get("ellipsoid")) is None:
+        raise InputError(f"{path}: it does not name the ellipsoid of its heights. Add the attribute ellipsoid_axis.")
+    return name
+
+
+def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A geophysical data record of Jason or Sentinel-6, with or without groups, or a pass of RADS."""
+    variables = variables_under(group_with_places(dataset))
+
+    def first(pattern: str) -> np.ndarray | None:
+        return next((unpacked(variables[own]) for name, own in names.items() if re.fullmatch(pattern, name)), None)
+
+    anomaly, time = unpacked(variables[names["ssha"]]), variables[names["time"]]
+    flags = [first(name) for name in ("surface_classification_flag", "range_ocean_qual", "qual_alt_1hz_range_ku")]
+    columns = {
+        "longitude": first("lon(gitude)?"),
+        "latitude": first("lat(itude)?"),
+        "time": seconds_since_1970(unpacked(time), time.units),
+        "cycle": int(dataset.cycle_number),
+        "track": int(dataset.pass_number),
+        "good": np.all([~(flag > 0) for flag in flags if flag is not None], axis=0),
+    }
+    # The anomaly refers to the mean sea surface that its comment names, or else to the file's first.
+    named = re.search(r"mean_sea_surface\w*|mss_\w+", getattr(variables[names["ssha"]], "comment", ""))
+    surface = named[0] if named and named[0] in names else r"mean_sea_surface(_cnescls|_sol1|_dtu)?"
+    means = {"sea_surface_height": first(surface), "absolute_dynamic_topography": first("mean_(dynamic_)?topography")}
+    choices = {quantity: anomaly + mean for quantity, mean in means.items() if mean is not None}
+    return columns, choices | {"sea_level_anomaly": anomaly}
 
 
 def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -35,6 +35,11 @@ def is_sea(longitude: Floats, latitude: Floats) -> Flags:
     return _kind(longitude, latitude) == 0
 
 
+def is_land(longitude: Floats, latitude: Floats) -> Flags:
+    """Neither sea nor lake."""
+    return _kind(longitude, latitude) == 1
+
+
 def is_dry_land(longitude: Floats, latitude: Floats, height: Floats) -> Flags:
     """For points below 0. The mask is coarse, so a deep point next to its sea is sea too. Lakes count as land."""
     kind, (west, east, south, north) = _kind(longitude, latitude), _CASPIAN

@@ -10,10 +10,28 @@ import xarray as xr
 
 from tilegeo.errors import InputError
 from tilegeo.formats import netcdf
+from tilegeo.formats.declarations import CONVENTIONS, declared_by
+from tilegeo.formats.labels import BOUGUER, read_label
 from tilegeo.formats.lattice import check_size
+from tilegeo.formats.layout import bouguer_refusal
+from tilegeo.formats.reader import ROWS_AT_ONCE
 from tilegeo.formats.storage import filesystem_of, reaching
-from tilegeo.formats.tables import ROWS_AT_ONCE
-from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.formats.vocabulary import PROJECTED, SeveralValues, Vocabulary, quantity_in
+
+_STANDARD_NAMES = {
+    "projection_x_coordinate": "easting",
+    "projection_y_coordinate": "northing",
+    "surface_altitude": "elevation",
+    "height_above_geopotential_datum": "height above sea level",
+    "sea_floor_depth_below_geoid": "depth",
+    "sea_floor_depth_below_sea_surface": "depth",
+    "sea_floor_depth_below_mean_sea_level": "depth",
+    "sea_surface_height_above_mean_sea_level": "sea_level_anomaly",
+    "sea_surface_height_above_sea_level": "sea_level_anomaly",
+    "sea_surface_height_above_geoid": "absolute_dynamic_topography",
+}
+"""Those of CF's names whose words alone would mislead."""
+_UNIT_OF_AXIS = {"longitude": ("degree_east", "degrees_east"), "latitude": ("degree_north", "degrees_north")}
 
 
 def is_zarr(path: str) -> bool:
@@ -34,45 +52,139 @@ def open_dataset(path: str, *, in_place: bool = False) -> Iterator[xr.Dataset]:
 
 
 def dataset_of(path: str, file: Any) -> xr.Dataset:
-    """Of an open netCDF file."""
-    store = xr.backends.NetCDF4DataStore(file)
+    """Of an open netCDF file: the group that has the coordinates, with the groups within it."""
+    for dimension in file.dimensions.values():  # xarray reads the axes as it opens a file
+        check_size(path, (max(len(dimension), 1),))
+    dataset = _of_group(group := netcdf.group_with_places(file))
+    for inner in group.groups.values():
+        own = _of_group(inner)
+        fitting = [
+            name
+            for name, one in own.data_vars.items()
+            if all(dataset.sizes.get(axis) == size for axis, size in one.sizes.items())
+        ]
+        dataset = dataset.assign({name: own[name].variable for name in fitting if name not in dataset})
+    dataset.attrs = file.__dict__ | dataset.attrs
+    return _named(path, _of_old_gmt(dataset) if {"x_range", "y_range", "dimension", "z"} <= set(dataset) else dataset)
+
+
+def _of_group(group: Any) -> xr.Dataset:
+    store = xr.backends.NetCDF4DataStore(group)
     try:
-        return _named(path, xr.open_dataset(store, decode_timedelta=False))
-    except InputError:
-        raise
+        return xr.open_dataset(store, decode_timedelta=False)
     except ValueError:  # a time that cannot be decoded is still a number
-        return _named(path, xr.open_dataset(store, decode_times=False))
+        return xr.open_dataset(store, decode_times=False)
+
+
+def _of_old_gmt(dataset: xr.Dataset) -> xr.Dataset:
+    """Before version 4, GMT wrote one long row of values from the north, and the ranges beside it."""
+    columns, rows = map(int, dataset["dimension"].to_numpy())
+    are_edges = int(dataset["z"].attrs.get("node_offset", dataset.attrs.get("node_offset", 0)))
+    axes = {}
+    for name, count in (("y", rows), ("x", columns)):
+        low, high = dataset[f"{name}_range"].to_numpy()
+        axes[name] = low + (np.arange(count) + are_edges / 2) * (high - low) / (count - 1 + are_edges)
+    about = {"units": dataset["z_range"].attrs.get("units", "")} if "z_range" in dataset else {}
+    return xr.Dataset({"z": (("y", "x"), dataset["z"].to_numpy().reshape(rows, columns)[::-1], about)}, axes)
+
+
+def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> str:
+    """As a table's header would have it. A standard name beats the variable's own, and that beats the long name."""
+    standard = str(attributes.get("standard_name", "")).replace(" standard_error", " sigma")
+    long_name, unit = str(attributes.get("long_name", "")), str(attributes.get("units", ""))
+    by_unit = [axis for axis, spellings in _UNIT_OF_AXIS.items() if unit in spellings]
+    names = [*by_unit, _STANDARD_NAMES.get(standard, standard), name, long_name]
+    if name == vocabulary.variable or (name == "z" and quantity_in(long_name)):  # GMT calls every grid z
+        names = [name] if name == vocabulary.variable else [long_name]
+    elif quantity_in(name) and quantity_in(name) != quantity_in(names[-3]):
+        names.insert(0, name)  # CF has one name for the mean topography and that at a date
+    label = next((one for one in names if one and (vocabulary.meaning(one) or quantity_in(one))), name)
+    is_down = attributes.get("positive") == "down"
+    return label + f" ({unit.replace('(', '').replace(')', '')})" * bool(unit) + " (down)" * is_down
 
 
 def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
-    """With coordinates called longitude and latitude."""
-    names = {}
-    for wanted, letter, unit in (("longitude", "x", "degrees_east"), ("latitude", "y", "degrees_north")):
-        found = [name for name in dataset.variables if Vocabulary().meaning(str(name)) == wanted]
-        found += [
+    """With coordinates called longitude and latitude. Projected ones keep their label, and the file its `crs`."""
+    vocabulary, names = Vocabulary(), {}
+    labels = {
+        name: label_of(str(name), one.attrs, vocabulary)
+        for name, one in dataset.variables.items()
+        if one.ndim or read_label(str(name)).axis
+    }
+    for axis, projected in PROJECTED.items():
+        found = [
             name
-            for name, one in dataset.variables.items()
-            if one.ndim == 1 and (one.attrs.get("units") == unit or name == letter)
+            for meaning in (axis, projected)
+            for name, label in labels.items()
+            if vocabulary.meaning(label) == meaning
         ]
-        if not found or np.nanmax(np.abs(dataset[found[0]].to_numpy()), initial=0) > (720 if letter == "x" else 90.001):
-            raise InputError(f"{path}: no {wanted} in degrees among {', '.join(map(str, dataset.variables))}. Add one.")
-        names[found[0]] = wanted
-    return dataset.rename(names).set_coords(list(names.values()))
+        if not found:
+            raise InputError(
+                f"{path}: no {axis} among its variables ({', '.join(map(str, dataset.variables))}). Add one."
+            )
+        # An axis comes before the bounds of its cells, which have its unit too.
+        names[min(found, key=lambda name: (name != axis, not vocabulary.is_named(str(name)), dataset[name].ndim))] = axis
+    dataset = dataset.rename(names).set_coords(list(names.values()))
+    for name, axis in names.items():
+        dataset[axis].attrs["label"] = labels[name]
+    if read_label(dataset["latitude"].attrs["label"]).axis == "northing" and (crs := _projection_of(dataset)):
+        dataset.attrs["crs"] = crs
+    else:
+        dataset.attrs.pop("crs", None)
+    return dataset
+
+
+def _projection_of(dataset: xr.Dataset) -> str | None:
+    import pyproj
+
+    for one in dataset.variables.values():
+        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & one.attrs.keys():
+            try:
+                return pyproj.CRS.from_cf(one.attrs).to_wkt()
+            except pyproj.exceptions.CRSError:
+                break
+    return declared_by(dataset.attrs).get("crs")
 
 
 def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> str | None:
     """The one that the vocabulary names, else the only one on both coordinates; None if there is none at all."""
     dimensions = {*dataset["longitude"].dims, *dataset["latitude"].dims}
-    names = [
-        str(name) for name, one in dataset.data_vars.items() if dimensions <= set(one.dims) and one.dtype.kind in "fiub"
-    ]
-    if vocabulary.variable in names:
+    labels = {
+        str(name): label_of(str(name), one.attrs, vocabulary)
+        for name, one in dataset.data_vars.items()
+        if dimensions <= set(one.dims) and one.dtype.kind in "fiub"
+    }
+    if vocabulary.variable in labels:
         return vocabulary.variable
-    meant = [name for name in names if vocabulary.meaning(name) == "value"]
-    unknown = [name for name in names if vocabulary.meaning(name) is None and not vocabulary.variable]
-    if len(found := meant or unknown) > 1 or (vocabulary.variable and not found):
-        raise InputError(f"{path}: which variable is meant, of {', '.join(names)}? Name it with `variable`.")
+    by_name = [
+        name for name in labels if vocabulary.meaning(name) == "value" and vocabulary.meaning(labels[name]) == "value"
+    ]
+    meant = [name for name, label in labels.items() if vocabulary.meaning(label) == "value"]
+    unknown = [name for name, label in labels.items() if vocabulary.meaning(label) is None and not vocabulary.variable]
+    found = [name for name in by_name if vocabulary.is_named(name)] or by_name or meant or unknown
+    if len(found) > 1 or (vocabulary.variable and not found):
+        raise SeveralValues(f"{path}: which variable is meant, of {', '.join(labels)}? Name it with `variable`.", found)
+    if found and quantity_in(labels[found[0]]) == BOUGUER and vocabulary.quantities == ("gravity_anomaly",):
+        raise bouguer_refusal(path, found[0])
     return found[0] if found else None
+
+
+def about(dataset: xr.Dataset, value: str | None) -> dict[str, str]:
+    """What the file, or the variable of its values, says of their ellipsoid, tide system and projection."""
+    declared = declared_by(dataset.attrs | (dataset[value].attrs if value else {}))
+    return {key: declared[key] for key in CONVENTIONS if key in declared} | {
+        key: dataset.attrs[key] for key in ("crs",) if key in dataset.attrs
+    }
+
+
+def _wanted(dataset: xr.Dataset, value: str | None, vocabulary: Vocabulary) -> dict[str, str]:
+    """The labels of the variables that the vocabulary knows, by their names."""
+    labels = {axis: dataset[axis].attrs["label"] for axis in PROJECTED}
+    for name, one in dataset.variables.items():
+        label = label_of(str(name), one.attrs, vocabulary)
+        if name == value or vocabulary.meaning(label) not in (None, "value", *PROJECTED, *PROJECTED.values()):
+            labels[str(name)] = label
+    return labels
 
 
 def loaded(path: str, file: Any, vocabulary: Vocabulary) -> xr.Dataset:
@@ -80,31 +192,27 @@ def loaded(path: str, file: Any, vocabulary: Vocabulary) -> xr.Dataset:
     dataset = dataset_of(path, file)
     value = value_variable(path, dataset, vocabulary)
     check_size(path, dataset[value or "latitude"].shape or (1,))
-    unknown = [name for name in dataset.data_vars if name != value and vocabulary.meaning(str(name)) in (None, "value")]
-    return dataset.drop_vars(unknown).load()
+    wanted = _wanted(dataset, value, vocabulary)
+    return dataset.drop_vars([name for name in dataset.data_vars if name not in wanted]).load()
 
 
 def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
-    """One row per value, with what else the vocabulary knows, in parts."""
+    """One row per value, with what else the vocabulary knows, in parts. `attrs` has the label of the values."""
     value = value_variable(path, dataset, vocabulary)
     dimensions = (
         dataset[value].dims if value else tuple(dict.fromkeys([*dataset["latitude"].dims, *dataset["longitude"].dims]))
     )
     check_size(path, shape := tuple(dataset.sizes[name] for name in dimensions) or (1,))
-    names = {
-        str(name): "value" if name == value else str(name)
-        for name, one in dataset.variables.items()
-        if set(one.dims) <= set(dimensions) and (name == value or vocabulary.meaning(str(name)) not in (None, "value"))
+    labels = {
+        name: label
+        for name, label in _wanted(dataset, value, vocabulary).items()
+        if set(dataset[name].dims) <= set(dimensions)
     }
     step = max(1, ROWS_AT_ONCE * shape[0] // int(np.prod(shape)))
     for start in range(0, shape[0], step):
         part = dataset.isel(dict.fromkeys(dimensions[:1], slice(start, start + step)))
         sizes = {name: part.sizes[name] for name in dimensions}
-        frame = pd.DataFrame(
-            {label: part[name].variable.set_dims(sizes).to_numpy().ravel() for name, label in names.items()}
-        )
-        frame.attrs["units"] = {
-            label: str(dataset[name].attrs.get("units", "")).lower() for name, label in names.items()
-        }
-        frame.attrs["labels"] = {label: name for name, label in names.items()}
+        frame = pd.DataFrame({name: part[name].variable.set_dims(sizes).to_numpy().ravel() for name in labels})
+        frame.columns = list(labels.values())
+        frame.attrs = about(dataset, value) | ({"value": labels[value]} if value else {})
         yield frame

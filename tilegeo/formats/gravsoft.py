@@ -8,7 +8,7 @@ import numpy as np
 
 from tilegeo.errors import InputError
 from tilegeo.formats.lattice import Lattice, check_size
-from tilegeo.formats.layout import is_content
+from tilegeo.formats.lines import is_content
 from tilegeo.formats.text import open_text, parse_number
 
 UNKNOWN = 9999.0

@@ -1,8 +1,10 @@
 """Grids of any format, told apart by their content."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike, fspath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,62 +13,134 @@ import xarray as xr
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.surface import Surface
-from tilegeo.formats import datasets, geotiff, gtx, netcdf
+from tilegeo.formats import datasets, netcdf, projections, rasters, units
+from tilegeo.formats.declarations import CONVENTIONS
 from tilegeo.formats.gravsoft import read_gravsoft
 from tilegeo.formats.isg import read_isg
+from tilegeo.formats.labels import read_label
 from tilegeo.formats.lattice import Lattice, check_size
+from tilegeo.formats.numbers import is_fill
+from tilegeo.formats.reader import Hints
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.text import first_bytes
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
+from tilegeo.formats.workbooks import is_workbook
 
 _LOWEST, _HIGHEST = -12e3, 9e3
-_HEIGHTS = Vocabulary(
-    COORDINATES | {"value": ("height", "h", "z", "elevation", "elev", "topography", "altitude", "alt")}
-)
+_HEIGHT_NAMES = ("height", "h", "z", "elevation", "elev", "topography", "altitude", "alt")
+_NO_HINTS = Hints()
 
 
 def read_grid(
-    path: str | PathLike[str], variable: str | None = None, *, columns: Sequence[str] | None = None
+    path: str | PathLike[str],
+    variable: str | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+    crs: str | None = None,
 ) -> xr.DataArray:
-    """Read netCDF, Zarr, GeoTIFF, GTX, ISG, a GRAVSOFT grid, ICGEM's gdf or any table of a grid's nodes.
+    """Read netCDF, Zarr, GeoTIFF, GTX, ISG, a grid of GRAVSOFT, ESRI, Surfer and others, or any table of nodes.
 
-    The last two dimensions are latitude and longitude, both ascending; unknown values are NaN. `variable` chooses
-    among several, and `columns` names those of a table without a header.
+    The last two dimensions are latitude and longitude, both ascending; unknown values are NaN. Declared units are
+    converted as by `read_table`, and a projected grid is interpolated. `variable` chooses among several, `columns`
+    names those of a table without a header, and `crs` the projection where the file names none.
     """
-    return grid_in(fspath(path), Vocabulary.of(variable=variable), columns)
+    return grid_in(fspath(path), Vocabulary.of(variable=variable), Hints(columns, crs))
 
 
-def grid_in(path: str, vocabulary: Vocabulary, columns: Sequence[str] | None = None) -> xr.DataArray:
+def heights_named(variable: str | None) -> Vocabulary:
+    return Vocabulary(
+        COORDINATES | {"value": () if variable else _HEIGHT_NAMES}, variable=variable, quantities=("height",)
+    )
+
+
+def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.DataArray:
+    """`attrs` has `notes` on what was converted, if anything was."""
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
-        with _variable(path, vocabulary, in_place=False) as grid:
-            check_size(path, grid.shape)
-            return _ordered(grid.load())
-    return _ordered(as_array(lattice_in(path, columns) or _read_nodes(path, columns, vocabulary)))
+        with _variable(path, vocabulary, in_place=False) as stored:
+            check_size(path, stored.shape)
+            grid = stored.load()
+    else:
+        grid = _as_array(lattice_in(path, hints) or _read_nodes(path, hints, vocabulary))
+    notes = grid.attrs.pop("notes", [])
+    if vocabulary.is_for_dem:
+        factor, of_unit = to_metres(path, grid.attrs)
+        grid, notes = grid.copy(data=factor * without_voids(grid.to_numpy().astype(float))), [*notes, *of_unit]
+        grid.attrs["units"] = units.METRE
+    elif (unit := units.unit_named(given := str(grid.attrs.get("units", "")))) is not None:
+        if unit.size != 1:
+            grid = grid.copy(data=grid.to_numpy().astype(float) * unit.size)
+            notes.append(f"{path}: the values are converted from {given} to {unit.base}.")
+        grid.attrs["units"] = unit.base
+    if crs := hints.crs or grid.attrs.get("crs"):
+        if grid.ndim != 2:
+            raise InputError(
+                f"{path}: a projected grid must be a single one, not of the shape {grid.shape}. Cut one out."
+            )
+        grid = grid.transpose("latitude", "longitude")
+        axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
+        grid = _as_array(
+            rasters.in_degrees(path, Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs}))
+        )
+    return _ordered(path, grid).assign_attrs({"notes": notes} if notes else {})
 
 
 @contextmanager
 def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
-    """As `grid_in`, for Zarr or a netCDF file on a disk, of which only the parts that are used are read."""
+    """For Zarr or a netCDF file on a disk, of which only the parts that are used are read. Nothing is converted."""
     with _variable(path, vocabulary, in_place=True) as grid:
-        yield _ordered(grid)
+        yield grid if "crs" in grid.attrs else _ordered(path, grid)
 
 
 @contextmanager
 def _variable(path: str, vocabulary: Vocabulary, in_place: bool) -> Iterator[xr.DataArray]:
     with datasets.open_dataset(path, in_place=in_place) as dataset:
-        name = datasets.value_variable(path, dataset, vocabulary) or datasets.value_variable(path, dataset, _HEIGHTS)
+        name = datasets.value_variable(path, dataset, vocabulary) or datasets.value_variable(
+            path, dataset, heights_named(None)
+        )
         axes = [dataset[axis].dims for axis in ("latitude", "longitude")]
         if name is None or [*map(len, axes)] != [1, 1] or axes[0] == axes[1]:
             raise InputError(f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first.")
         grid = dataset[name].swap_dims({axes[0][0]: "latitude", axes[1][0]: "longitude"})
         grid = grid.squeeze([one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True)
-        grid.attrs = {
-            key: dataset.attrs[key] for key in ("ellipsoid", "tide_system") if key in dataset.attrs
-        } | grid.attrs
+        grid.attrs = {key: one for key, one in grid.attrs.items() if key != "crs"} | datasets.about(dataset, name)
+        if read_label(datasets.label_of(name, grid.attrs, vocabulary)).counts_backwards("height"):
+            grid.attrs["positive"] = "down"
+        for axis in COORDINATES:
+            label = read_label(dataset[axis].attrs["label"])
+            size = (
+                1.0 if label.unit is None else label.unit.size / (units.DEGREE if label.unit.base == units.ANGLE else 1)
+            )
+            if label.unit is not None and label.unit.base == units.METRE and "crs" in grid.attrs:
+                size /= projections.crs_named(path, grid.attrs["crs"]).axis_info[0].unit_conversion_factor
+            grid = grid.assign_coords(
+                {axis: grid[axis].to_numpy().astype(float) * (-size if label.counts_backwards(axis) else size)}
+            )
         yield grid
 
 
-def _ordered(grid: xr.DataArray) -> xr.DataArray:
+def to_metres(path: str, about: Mapping[str, Any]) -> tuple[float, tuple[str, ...]]:
+    """The factor that makes heights in metres of a DEM's values, and the notes on it."""
+    given, is_depth = str(about.get("units", "")), about.get("positive") == "down"
+    unit = units.unit_named(given) or read_label(f"height {given}").unit or units.Unit(units.METRE, 1.0)
+    if unit.base != units.METRE:
+        raise InputError(
+            f"{path}: its values are in {given}, so it is no DEM. If they are observations, list it under [[data]]."
+        )
+    notes = [f"{path}: the heights are converted from {given} to metres."] * (unit.size != 1)
+    notes += [f"{path}: the values are depths, so their sign is changed."] * is_depth
+    return -unit.size if is_depth else unit.size, tuple(notes)
+
+
+def without_voids(height: Floats) -> Floats:
+    """Many DEMs mark them with −9999 or −32768, and do not say so."""
+    return np.where(is_fill(height, is_height=True, of_dem=True), np.nan, height)
+
+
+def _ordered(path: str, grid: xr.DataArray) -> xr.DataArray:
+    if not projections.are_degrees(grid["longitude"].to_numpy(), grid["latitude"].to_numpy()):
+        raise projections.lacking_crs(path)
+    if np.abs(grid["latitude"]).max() > 90.001:
+        raise InputError(f"{path}: its latitudes go beyond 90°. Are longitude and latitude swapped?")
     longitude = _continuous(grid["longitude"].to_numpy().astype(float))
     grid = grid.assign_coords(longitude=longitude, latitude=grid["latitude"].to_numpy().astype(float))
     order = {axis: np.unique(grid[axis], return_index=True)[1] for axis in COORDINATES}
@@ -74,18 +148,18 @@ def _ordered(grid: xr.DataArray) -> xr.DataArray:
     return grid.isel(order).transpose(..., "latitude", "longitude")
 
 
-def lattice_in(path: str, columns: Sequence[str] | None) -> Lattice | None:
-    """The grid in a format that holds nothing else; None for other files."""
-    if (start := first_bytes(path))[:4] in geotiff.MAGIC:
-        return geotiff.read_geotiff(path)
-    if gtx.is_gtx(start):
-        return gtx.read_gtx(path)
-    return None if columns is not None else read_isg(path) or read_gravsoft(path)
+def lattice_in(path: str, hints: Hints) -> Lattice | None:
+    """The grid in a format that holds nothing else, as it is stored; None for other files."""
+    if rasters.is_raster(path):
+        return rasters.read_raster(path, hints.crs)
+    if hints.columns is not None or is_workbook(path, first_bytes(path)):
+        return None
+    return read_isg(path) or read_gravsoft(path)
 
 
-def as_array(grid: Lattice) -> xr.DataArray:
+def _as_array(grid: Lattice) -> xr.DataArray:
     axes = {"latitude": grid.latitude, "longitude": grid.longitude}
-    return xr.DataArray(grid.values, axes, list(axes), "value", grid.about)
+    return xr.DataArray(grid.values, axes, list(axes), "value", {key: one for key, one in grid.about.items() if np.size(one) and one is not None})
 
 
 def surface_of(name: str, grid: xr.DataArray) -> Surface:
@@ -94,13 +168,15 @@ def surface_of(name: str, grid: xr.DataArray) -> Surface:
     return Surface(name, grid["longitude"].to_numpy(), grid["latitude"].to_numpy(), grid.to_numpy().astype(float))
 
 
-def read_dem(path: str | PathLike[str], columns: Sequence[str] | None = None, variable: str | None = None) -> Surface:
-    """Read heights in metres, from any format of `read_grid`."""
-    return on_earth(surface_of(path := fspath(path), grid_in(path, heights_named(variable), columns)))
-
-
-def heights_named(variable: str | None) -> Vocabulary:
-    return Vocabulary.of(variable=variable) if variable else _HEIGHTS
+def read_dem(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None = None,
+    variable: str | None = None,
+    *,
+    crs: str | None = None,
+) -> Surface:
+    """Read heights in metres, from any format of `read_grid`. Voids are NaN."""
+    return on_earth(surface_of(path := fspath(path), grid_in(path, heights_named(variable), Hints(columns, crs))))
 
 
 def on_earth(dem: Surface) -> Surface:
@@ -124,8 +200,9 @@ def _continuous(longitude: Floats) -> Floats:
     return ((longitude - west + 1e-9) % 360 - 1e-9 + (west - 360 if west >= 180 else west)).round(11)
 
 
-def _read_nodes(path: str, columns: Sequence[str] | None, vocabulary: Vocabulary) -> Lattice:
-    reader = TableReader(path, columns, vocabulary, skip=("sigma", "track", "cycle", "time"))
+def _read_nodes(path: str, hints: Hints, vocabulary: Vocabulary) -> Lattice:
+    reader = TableReader(path, replace(vocabulary, unneeded=("sigma", "track", "cycle", "time")), hints)
+    reader.projects = False
     name = "height" if "height" in reader.positions and "value" not in reader.positions else "value"
     reader.require(name)
     table = pd.concat(reader)
@@ -138,7 +215,9 @@ def _read_nodes(path: str, columns: Sequence[str] | None, vocabulary: Vocabulary
     values[row, column] = table[name]
     clash = np.abs(values[row, column] - table[name]) > 1e-6
     reader.refuse(table, name, clash, "differs from a later row at the same node. Keep one of them.")
-    return Lattice(longitude, latitude, values)
+    about: dict[str, Any] = {key: value for key, value in reader.about.items() if key in (*CONVENTIONS, "crs")}
+    about |= {"units": reader.units.get(name), "notes": [note for note in reader.notes if "not used" not in note]}
+    return Lattice(longitude, latitude, values, about)
 
 
 def _axis(coordinate: pd.Series) -> tuple[Floats, Integers]:

@@ -5,9 +5,7 @@ from typing import IO
 
 import numpy as np
 
-from tilegeo.errors import InputError
-from tilegeo.formats.lattice import Lattice, check_size
-from tilegeo.formats.text import open_binary
+from tilegeo.formats.lattice import Lattice
 
 _HEADER = struct.Struct(">4d2i")
 _UNKNOWN = -88.8888
@@ -22,18 +20,6 @@ def is_gtx(start: bytes) -> bool:
     return (
         abs(south) <= 90 and abs(west) <= 360 and min(north_step, east_step) > 1e-7 and min(rows, columns) > 0 and fits
     )
-
-
-def read_gtx(path: str) -> Lattice:
-    with open_binary(path) as stream:
-        south, west, north_step, east_step, rows, columns = _HEADER.unpack(stream.read(_HEADER.size))
-        check_size(path, (rows, columns))
-        content = stream.read(4 * rows * columns)
-    if len(content) < 4 * rows * columns:
-        raise InputError(f"{path}: a GTX grid of {rows} by {columns} nodes that ends early. Fetch it again.")
-    values = np.frombuffer(content, ">f4").reshape(rows, columns)
-    values = np.where((values == np.float32(_UNKNOWN)) | (np.abs(values) > 1e9), np.nan, values.astype(float))
-    return Lattice(west + east_step * np.arange(columns), south + north_step * np.arange(rows), values, {"units": "m"})
 
 
 def write_gtx(grid: Lattice, stream: IO[bytes]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.formats.layout import is_content
+from tilegeo.formats.lines import is_content
 from tilegeo.formats.text import open_text, parse_number
 
 USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3

@@ -1,4 +1,7 @@
-"""The International Service for the Geoid's format, ISG 2.0. Sparse files are tables, and are read as such."""
+"""The International Service for the Geoid's format, ISG 1.0 and 2.0. Sparse files are tables, and are read as such.
+
+GDAL reads it too, but refuses files whose steps are rounded, and drops the ellipsoid and the tide system.
+"""
 
 import re
 from datetime import UTC, datetime
@@ -9,11 +12,13 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
+from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.gravsoft import grid_values
 from tilegeo.formats.lattice import Lattice, check_size
 from tilegeo.formats.text import open_text, parse_number
 
 _UNKNOWN = -9999.0
+_DATA_TYPES = {"geoid": "geoid", "quasi-geoid": "height_anomaly"}
 
 
 def read_isg(path: str) -> Lattice | None:
@@ -27,8 +32,6 @@ def read_isg(path: str) -> Lattice | None:
                 header[match[1].lower()] = match[2]
         if "isg format" not in header or header.get("data format") == "sparse":
             return None
-        if header.get("coord type", "geodetic") != "geodetic" or header.get("data units", "meters") != "meters":
-            raise InputError(f"{path}: only geodetic coordinates and metres can be read. Convert the grid.")
         rows, columns = (int(_number(path, header, key)) for key in ("nrows", "ncols"))
         check_size(path, (rows, columns))
         values = np.fromiter(islice(grid_values(path, lines), rows * columns + 1), float)
@@ -37,15 +40,13 @@ def read_isg(path: str) -> Lattice | None:
             f"{path}: the header gives {rows} by {columns} nodes, but the values differ in number. Mend it."
         )
     values[values == parse_number(header.get("nodata", ""))] = np.nan
-    about = {
-        "units": "m",
-        "tide_system": header.get("tide system", "---").replace("-", "_"),
-        "ellipsoid": header.get("ref ellipsoid", "---"),
-    }
-    axes = _axis(path, header, "lon", columns), _axis(path, header, "lat", rows)[::-1]
-    return Lattice(
-        *axes, values.reshape(rows, columns), {key: value for key, value in about.items() if value.strip("-_")}
-    )
+    about = {"units": "m", "name": _DATA_TYPES.get(header.get("data type", ""), "")} | declared_by(header)
+    is_projected = header.get("coord type") == "projected"
+    if not is_projected:
+        about.pop("crs", None)
+    east, north = ("east", "north") if is_projected else ("lon", "lat")
+    axes = _axis(path, header, east, columns), _axis(path, header, north, rows)[::-1]
+    return Lattice(*axes, values.reshape(rows, columns), about)
 
 
 def _number(path: str, header: dict[str, str], key: str) -> float:
@@ -60,11 +61,22 @@ def _number(path: str, header: dict[str, str], key: str) -> float:
 def _axis(path: str, header: dict[str, str], name: str, count: int) -> Floats:
     """Files give their bounds as the cells' edges or as nodes; the count tells which."""
     low, high, step = (_number(path, header, key) for key in (f"{name} min", f"{name} max", f"delta {name}"))
-    if step > 0 and round((high - low) / step) == count:
-        return low + (np.arange(count) + 0.5) * (high - low) / count
-    if step > 0 and round((high - low) / step) == count - 1:
-        return np.linspace(low, high, count)
+    text = header[f"delta {name}"]
+    last_digit = 1 / 3600 if "'" in text else 10.0 ** -len(text.partition(".")[2])
+    as_cells, as_nodes = (abs((high - low) / steps - step) for steps in (count, max(count - 1, 1)))
+    rounding = min(last_digit / 2, step / 20) + step / count / 2
+    # A rounded step may suit both readings. Then the one whose own step is the rounder number of seconds is meant.
+    if max(as_cells, as_nodes) <= min(last_digit / 2, step / 200):
+        are_edges = _odd_seconds((high - low) / count) < _odd_seconds((high - low) / max(count - 1, 1))
+    else:
+        are_edges = as_cells < as_nodes
+    if step > 0 and min(as_cells, as_nodes) <= rounding:
+        return low + (np.arange(count) + 0.5) * (high - low) / count if are_edges else np.linspace(low, high, count)
     raise InputError(f"{path}: the header's bounds and step in {name} do not give {count} nodes. Mend it.")
+
+
+def _odd_seconds(degrees: float) -> float:
+    return abs(3600 * degrees - round(3600 * degrees))
 
 
 def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
@@ -87,15 +99,15 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
         "map projection": "---",
         "EPSG code": "---",
     }
-    angles = {
-        "lat min": grid.latitude[0] - north_step / 2,
-        "lat max": grid.latitude[-1] + north_step / 2,
-        "lon min": grid.longitude[0] - east_step / 2,
-        "lon max": grid.longitude[-1] + east_step / 2,
+    angles = {  # of the outer nodes, as version 2.0 has them
+        "lat min": grid.latitude[0],
+        "lat max": grid.latitude[-1],
+        "lon min": grid.longitude[0],
+        "lon max": grid.longitude[-1],
         "delta lat": north_step,
         "delta lon": east_step,
     }
-    numbers = {key: f"{value:.9f}" for key, value in angles.items()} | {
+    numbers = {key: f"{value:.12f}" for key, value in angles.items()} | {
         "nrows": str(grid.latitude.size),
         "ncols": str(grid.longitude.size),
         "nodata": f"{_UNKNOWN:.4f}",

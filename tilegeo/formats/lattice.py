@@ -18,7 +18,7 @@ class Lattice:
     latitude: Floats
     values: Floats
     about: dict[str, str] = field(default_factory=dict)
-    """Any of name, units, ellipsoid and tide_system."""
+    """Any of name, units, ellipsoid and tide_system. With a `crs`, the axes are that projection's, and no degrees."""
 
     @property
     def steps(self) -> tuple[float, float]:

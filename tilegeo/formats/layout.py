@@ -1,20 +1,25 @@
 """Working out how a text table is laid out: separator, header, and what each column holds."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 from tilegeo.errors import InputError
 from tilegeo.formats.dialects import Dialect, dialect_of
-from tilegeo.formats.text import parse_number
-from tilegeo.formats.vocabulary import UNIT, Vocabulary
+from tilegeo.formats.labels import BOUGUER, BRACKETS, read_label
+from tilegeo.formats.lines import is_blank, is_content, split
+from tilegeo.formats.numbers import is_missing, looks_numeric
+from tilegeo.formats.vocabulary import Vocabulary
 
 GRAVSOFT_COLUMNS = ("id", "latitude", "longitude", "height", "value")
-MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none"})
-_SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)")
-COMMENT_MARKS = ("#", "%", "!", "//")
+_FRACTION = re.compile(r"[-+−(]?[\d,. ]*[.,]\d+\S*")
+_LINES_ABOVE_TABLE = 50
+_MOST_ROWS = 0.8
+"""A separator is believed if it gives at least this share of the rows that the best one gives."""
+
+Line = tuple[int, str]
 
 
 class MissingHeader(InputError):
@@ -27,153 +32,189 @@ class Layout:
     """None for any run of white space."""
     first_line: int
     """The number, from 1, of the first line after the header."""
-    width: int
-    positions: dict[str, int]
-    units: dict[str, str]
-    """What the header says in brackets, in lower case."""
-    header: str | None
-    decimal_comma: bool
-    notes: tuple[str, ...]
-    is_gravsoft: bool
-    dialect: Dialect | None
     labels: list[str]
+    """One for each column, with its unit. Those that have none are empty."""
+    positions: dict[str, int]
+    sample: list[list[str]]
+    """The fields of the first rows."""
+    header: str | None = None
+    dialect: Dialect | None = None
+    is_gravsoft: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
-def split(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        return line.split() if '"' not in line else next(csv.reader([" ".join(line.split())], delimiter=" "))
-    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-
-
-def is_content(line: str) -> bool:
-    """Neither blank, nor an empty spreadsheet row, nor a comment."""
-    return bool(line.strip(' \t\n\r,;"\x1a\xa0')) and (
-        not line.lstrip().startswith(COMMENT_MARKS) or bool(_SPREADSHEET_ERROR.match(line))
-    )
-
-
-def detect_layout(path: str, head: Sequence[str], columns: Sequence[str] | None, vocabulary: Vocabulary) -> Layout:
+def detect_layout(path: str, head: Sequence[Line], columns: Sequence[str] | None, vocabulary: Vocabulary) -> Layout:
     """Find the layout from a file's first lines."""
-    dialect = dialect_of(head)
-    start = 1 if dialect is None else dialect.first_line
-    content = [(number, line) for number, line in enumerate(head, 1) if number >= start and is_content(line)]
+    wants_anomalies = not vocabulary.variable and "gravity_anomaly" in vocabulary.quantities
+    if (dialect := dialect_of([line for _, line in head], wants_anomalies)) is not None:
+        return _of_dialect(path, head, dialect, columns, vocabulary)
     fewest = 2 if "latitude" in vocabulary.required else 1
-    separator = _separator([line for _, line in content], fewest) if dialect is None else dialect.separator
-    rows = [(number, fields) for number, line in content if _is_data(fields := split(line, separator), fewest)]
-    if not rows:
-        raise InputError(f"{path}: no rows of numbers found. It should be a table with one point per line.")
-    decimal_comma = separator != "," and any(re.fullmatch(r"[-+−]?\d*,\d+\S*", f) for _, row in rows for f in row)
-    width = Counter(len(row) for _, row in rows).most_common(1)[0][0]
-    header = None if dialect else _find_header(head[: rows[0][0] - 1], separator, vocabulary, width)
-    notes, is_gravsoft = [], False
-    first_line = start if dialect else header[0] + 1 if header else _first_row(content, rows[0][0], separator, width)
-    if columns is not None and not (dialect and dialect.is_ragged):
-        labels = list(columns)
-        if len(labels) > width:
-            raise InputError(
-                f"{path}, line {rows[0][0]}: {width} columns, but `columns` names {len(labels)}. Correct `columns`."
-            )
-    elif dialect or header:
-        labels = dialect.labels if dialect else header[1]  # type: ignore[index]
-        width = len(labels)
-    elif separator is None and width >= 4 and _looks_like_gravsoft([row for _, row in rows]):
-        labels, is_gravsoft = list(GRAVSOFT_COLUMNS[:width]), True
-        notes.append(f"{path}: read as GRAVSOFT points ({', '.join(labels)}).")
+    # Where every station is named like #12, there is nothing but what looks like comments.
+    for content in ([one for one in head if is_content(one[1])], [one for one in head if not is_blank(one[1])]):
+        separator = _separator([line for _, line in content], fewest, vocabulary)
+        if rows := _rows(content, separator, fewest):
+            break
     else:
-        wanted = " and the ".join(vocabulary.required[:2])
-        example = ", ".join(f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))])
-        raise MissingHeader(
-            f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
-            f"Add one, or name the columns, such as columns = [{example}]."
+        raise InputError(f"{path}: no rows of numbers found. It should be a table with one point per line.")
+    sample = [fields for _, fields in rows]
+    widths = [width for width, _ in Counter(map(len, sample)).most_common()]
+    above = [one for one in head if one[0] < rows[0][0]]
+    if (header := _find_header(above, separator, vocabulary, widths)) is not None:
+        (number, text), labels = header
+        below = next((one for one in above if one[0] > number), (number, ""))
+        if units := _units_row(below[1], separator, len(labels)):
+            number, labels = (
+                below[0],
+                [f"{label} ({unit})" if unit else label for label, unit in zip(labels, units, strict=True)],
+            )
+        first_line = next(one for one, _ in head if one > number)  # the header may have several lines
+        if columns is None:
+            positions, notes = _positions(path, labels, sample, vocabulary)
+            return Layout(separator, first_line, labels, positions, sample, text.strip(), notes=notes)
+        labels = _as_told(path, rows[0][0], columns, widths[0], labels)
+        return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample, text.strip())
+
+    first_line = _first_row(content, rows[0][0], separator, widths[0])
+    if columns is not None:
+        labels = _as_told(path, rows[0][0], columns, widths[0])
+        return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample)
+    if separator is None and widths[0] >= 4 and _looks_like_gravsoft(sample):
+        labels = [*GRAVSOFT_COLUMNS, *(f"column {number + 1}" for number in range(5, widths[0]))][: widths[0]]
+        notes = [f"{path}: read as GRAVSOFT points ({', '.join(labels[:5])})."]
+        return Layout(
+            None, first_line, labels, vocabulary.positions(path, labels), sample, is_gravsoft=True, notes=notes
         )
-    if (
-        dialect
-        and dialect.is_ragged
-        and not vocabulary.variable
-        and "gravity_anomaly" in vocabulary.aliases.get("value", ())
-    ):
-        labels = ["observed" if label == "GRA_OBS" else label for label in labels]
-    positions = vocabulary.positions(path, labels)
-    others = [position for position, label in enumerate(labels) if position not in positions.values() and label]
-    if columns is None and header and "value" in vocabulary.aliases.keys() - positions.keys():
-        # The one other column of fractional numbers can only be the values.
-        fractional = [
-            at
-            for at in others
-            if any(re.fullmatch(r"[-+−]?\d*[.,]\d+\S*", "".join(row[at : at + 1])) for _, row in rows)
-        ]
-        if len(fractional) == 1 and vocabulary.takes_any_value:
-            positions["value"] = others.pop(others.index(fractional[0]))
-            notes.append(f"{path}: the column {labels[fractional[0]]!r} is taken for the values.")
-    unused = [] if columns is not None or is_gravsoft or dialect else [labels[position] for position in others]
-    if unused := unused + [f"column {position + 1}" for position in range(len(labels), width)]:
-        notes.append(f"{path}: not used: {', '.join(unused)}.")
-    units = {name: unit.group(1).strip().lower() for name, at in positions.items() if (unit := UNIT.search(labels[at]))}
-    if header and (below := _units_row(head[header[0] : rows[0][0] - 1], separator, width)):
-        units |= {name: below[position] for name, position in positions.items() if below[position]}
-        first_line += 1
-    header_text = head[header[0] - 1].strip() if header else None
-    return Layout(
-        separator,
-        first_line,
-        width,
-        positions,
-        units,
-        header_text,
-        decimal_comma,
-        tuple(notes),
-        is_gravsoft,
-        dialect,
-        labels,
+    wanted = " and the ".join(vocabulary.required[:2])
+    example = ", ".join(f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))])
+    raise MissingHeader(
+        f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
+        f"Add one, or name the columns, such as columns = [{example}]."
     )
 
 
-def _is_data(fields: list[str], fewest: int = 2) -> bool:
-    numbers = sum(parse_number(field.replace(",", ".")) is not None for field in fields)
-    return numbers >= fewest and (fewest == 1 or 3 * numbers >= sum(field != "" for field in fields))
+def _of_dialect(
+    path: str, head: Sequence[Line], dialect: Dialect, columns: Sequence[str] | None, vocabulary: Vocabulary
+) -> Layout:
+    rows = dialect.as_rows(one for one in head if one[0] >= dialect.first_line)
+    if not (sample := [split(line, dialect.separator) for _, line in rows if is_content(line)]):
+        raise InputError(f"{path}: no rows of numbers follow the header. Check that the file is whole.")
+    labels, notes = dialect.labels, list[str]()
+    if columns is None or dialect.has_fixed_labels:
+        positions, notes = _positions(path, labels, [] if dialect.has_fixed_labels else sample, vocabulary)
+    else:
+        labels = [
+            *_as_told(path, dialect.first_line, columns, len(labels) - len(dialect.added), labels),
+            *dialect.added,
+        ]
+        positions = vocabulary.positions(path, labels)
+    return Layout(dialect.separator, dialect.first_line, labels, positions, sample, dialect=dialect, notes=notes)
 
 
-def _separator(lines: list[str], fewest: int) -> str | None:
-    """The separator under which most lines are rows of numbers."""
-    counts = {mark: sum(_is_data(split(line, mark), fewest) for line in lines) for mark in (";", "|", "\t", ",", None)}
-    best = next(mark for mark, count in counts.items() if count >= 0.8 * max(counts.values()))
-    if best == "\t" and any(" " in field and _is_data(field.split()) for line in lines for field in split(line, "\t")):
+def _as_told(path: str, line: int, columns: Sequence[str], width: int, declared: Sequence[str] = ()) -> list[str]:
+    """The user's names, with the units that the file's own header declares."""
+    if len(columns) > width:
+        raise InputError(
+            f"{path}, line {line}: {width} columns, but `columns` names {len(columns)}. Correct `columns`."
+        )
+    labels = [*columns, *(f"column {number + 1}" for number in range(len(columns), width))]
+    for position, own in enumerate(declared[: len(columns)] if len(declared) >= width else []):
+        if (unit := read_label(own).unit_text) and read_label(labels[position]).unit is None:
+            labels[position] += f" ({unit})"
+    return labels
+
+
+def _positions(
+    path: str, labels: list[str], sample: list[list[str]], vocabulary: Vocabulary
+) -> tuple[dict[str, int], list[str]]:
+    """If no label names the values, the one other column of fractional numbers can only be they."""
+    positions = vocabulary.positions(path, labels)
+    if "value" in positions or "value" not in vocabulary.aliases or not vocabulary.takes_any_value:
+        return positions, []
+    unknown = [
+        at
+        for at, label in enumerate(labels)
+        if label and at not in positions.values() and not vocabulary.meaning(label)
+    ]
+    rows = [row for row in sample if len(row) == len(labels)] or [row[-len(labels) :] for row in sample]
+    fractional = [at for at in unknown if any(_FRACTION.fullmatch("".join(row[at : at + 1])) for row in rows)]
+    if bouguer := [labels[at] for at in fractional if read_label(labels[at]).quantity == BOUGUER]:
+        if len(bouguer) == len(fractional):
+            raise bouguer_refusal(path, bouguer[0])
+    elif len(fractional) == 1:
+        return positions | {"value": fractional[0]}, [
+            f"{path}: the column {labels[fractional[0]]!r} is taken for the values."
+        ]
+    return positions, []
+
+
+def bouguer_refusal(path: str, label: str) -> InputError:
+    return InputError(
+        f"{path}: {label!r} holds Bouguer anomalies, which lack the terrain's attraction and would put the geoid metres "
+        f'off. Give free-air anomalies or observed gravity. For simple Bouguer anomalies, write variable = "{label}" and '
+        "their density, such as bouguer_density = 2670."
+    )
+
+
+def _is_row(fields: list[str], fewest: int, is_strict: bool = True) -> bool:
+    """A title may hold a number or two, but fewer than a third of its words are."""
+    numbers = sum(map(looks_numeric, fields))
+    return numbers >= fewest and (fewest == 1 or not is_strict or 3 * numbers >= sum(field != "" for field in fields))
+
+
+def _rows(content: list[Line], separator: str | None, fewest: int) -> list[tuple[int, list[str]]]:
+    lines = [(number, split(line, separator)) for number, line in content]
+    rows = [one for one in lines if _is_row(one[1], fewest)]
+    return rows or [one for one in lines if _is_row(one[1], fewest, is_strict=False)]
+
+
+def _separator(lines: list[str], fewest: int, vocabulary: Vocabulary) -> str | None:
+    """That of a header and the row below it. Else the one under which most lines are rows of numbers."""
+    for mark in (";", "|", ",", "\t"):
+        for line, below in pairwise(lines[:_LINES_ABOVE_TABLE]):
+            labels, fields = split(line, mark), split(below, mark)
+            if 1 < len(labels) == len(fields) and vocabulary.names_places(labels) and _is_row(fields, fewest, False):
+                is_mixed = mark == "\t" and len({len(split(one, mark)) for one in lines[lines.index(line) :]}) > 1
+                if not is_mixed:
+                    return mark
+    counts = {mark: sum(_is_row(split(line, mark), fewest) for line in lines) for mark in (";", "|", "\t", ",", None)}
+    best = next(mark for mark, count in counts.items() if count >= _MOST_ROWS * max(counts.values()))
+    if best == "\t" and any(
+        " " in field and _is_row(field.split(), 2) for line in lines for field in split(line, "\t")
+    ):
         return None  # tabs and spaces mixed
     if best == "," and counts[None] >= counts[","] and not any(re.search(r",\s", line) for line in lines[-3:]):
         return None  # the commas are decimal marks
-    return best
+    return best if counts[best] else None
 
 
 def _find_header(
-    lines: Sequence[str], separator: str | None, vocabulary: Vocabulary, width: int
-) -> tuple[int, list[str]] | None:
-    """The last line, commented out or not, that names both coordinates."""
-    for number in range(len(lines), 0, -1):
-        line = lines[number - 1].strip("\r\n").lstrip("#%!/ ")
-        if not line.strip():
+    lines: Sequence[Line], separator: str | None, vocabulary: Vocabulary, widths: list[int]
+) -> tuple[Line, list[str]] | None:
+    """The last line, commented out or not, that names both coordinates, and its labels."""
+    for number, text in reversed(lines):
+        if not (line := text.strip("\r\n").lstrip("#%!/ ")).strip():
             continue
         if separator is None:  # keep "lat (deg)" in one piece
-            line = UNIT.sub(lambda unit: f"({unit.group(1).replace(' ', '')})", line)
+            line = BRACKETS.sub(lambda unit: f"({unit.group(1).replace(' ', '_')})", line)
         # Names with a space in them are set apart by more; and a remark may follow a colon.
         readings = [split(line, separator), re.split(r"\s{2,}|\t", line.strip()), line.partition(": ")[0].split()]
-        named = [one for one in readings if set(vocabulary.required[:2]) <= {*map(vocabulary.meaning, one)}]
-        if named:
-            return number, next((one for one in named if len(one) == width), named[0])
+        if named := [one for one in readings if vocabulary.names_places(one)]:
+            return (number, text), next((one for width in widths for one in named if len(one) == width), named[0])
     return None
 
 
-def _units_row(lines: Sequence[str], separator: str | None, width: int) -> list[str]:
+def _units_row(line: str, separator: str | None, width: int) -> list[str]:
     """The line under the header, if it has the table's width and no number."""
-    fields = split(lines[0], separator) if lines and is_content(lines[0]) else []
-    is_units = len(fields) == width and all(parse_number(field.replace(",", ".")) is None for field in fields)
-    return [field.strip("()[] ").lower() for field in fields] if is_units else []
+    fields = split(line, separator) if is_content(line) else []
+    is_units = len(fields) == width and not any(map(looks_numeric, fields))
+    return ["" if is_missing(field) else field.strip("()[] ") for field in fields] if is_units else []
 
 
-def _first_row(content: list[tuple[int, str]], first_data: int, separator: str | None, width: int) -> int:
+def _first_row(content: list[Line], first_data: int, separator: str | None, width: int) -> int:
     """Without a header, a line as wide as the rows and holding a number is a damaged row, not a title."""
     for number, line in content:
         fields = split(line, separator)
-        if number < first_data and len(fields) == width and any(parse_number(field) is not None for field in fields):
+        if number < first_data and len(fields) == width and any(map(looks_numeric, fields)):
             return number
     return first_data
 

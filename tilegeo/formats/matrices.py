@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
-from tilegeo.formats.layout import is_content
+from tilegeo.formats.lines import is_content
 from tilegeo.formats.text import open_binary, open_text, parse_number
 
 

@@ -15,21 +15,13 @@ import pandas as pd
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
-from tilegeo.formats.text import LARGEST_FILE, open_binary
+from tilegeo.formats.labels import read_label
+from tilegeo.formats.text import LARGEST_FILE, open_binary, too_large, whole
 
 MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SECONDS = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "mil": 1e-3, "mic": 1e-6, "nan": 1e-9}
 _library = threading.RLock()
 """The netCDF library is not safe under threads."""
-
-
-def whole(path: str, stream: IO[bytes]) -> bytes:
-    pieces, size = [], 0
-    while piece := stream.read(1 << 26):
-        pieces.append(piece)
-        if (size := size + len(piece)) > LARGEST_FILE:
-            raise InputError(f"{path}: over {LARGEST_FILE / 1e9:.0f} GB, too large to read in one piece. Split it.")
-    return b"".join(pieces)
 
 
 def members(path: str) -> Iterator[bytes]:
@@ -41,25 +33,44 @@ def members(path: str) -> Iterator[bytes]:
         if start in MAGIC:
             yield whole(path, stream)
             return
-        try:
-            for member in _zipped(stream) if start == b"PK\x03\x04" else _tarred(stream):
-                if (content := whole(path, member))[:4] in MAGIC:
-                    found = True
-                    yield content
-        except tarfile.TarError as error:
-            raise InputError(f"{path}: cannot be read ({error}). Check that it is whole.") from None
+        for size, member in _zipped(stream) if start == b"PK\x03\x04" else _tarred(stream):
+            if size > LARGEST_FILE:
+                raise too_large(path)
+            if (content := member.read())[:4] in MAGIC:
+                found = True
+                yield content
     if not found:
         raise InputError(f"{path}: an archive without netCDF files. Unpack it, and name the files with a pattern.")
 
 
-def _zipped(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+def _zipped(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with zipfile.ZipFile(stream) as archive:
-        yield from (archive.open(name) for name in sorted(archive.namelist()))
+        yield from ((archive.getinfo(name).file_size, archive.open(name)) for name in sorted(archive.namelist()))
 
 
-def _tarred(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+def _tarred(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with tarfile.open(fileobj=stream, mode="r|") as archive:
-        yield from (file for member in archive if member.isfile() and (file := archive.extractfile(member)))
+        yield from (
+            (member.size, file) for member in archive if member.isfile() and (file := archive.extractfile(member))
+        )
+
+
+def group_with_places(file: Any) -> Any:
+    """The root, or else the first group that has coordinates. Jason's files have those of 1 Hz before 20 Hz."""
+    groups = [file]
+    for group in groups:
+        if any(read_label(name).axis for name in group.variables):
+            return group
+        groups += [group.groups[name] for name in sorted(group.groups)]
+    return file
+
+
+def variables_under(group: Any) -> dict[str, Any]:
+    """With those of the groups within it. Of a name that occurs twice, the Ku band's counts."""
+    found = dict(group.variables)
+    for name in sorted(group.groups, key=lambda name: name != "ku"):
+        found = variables_under(group.groups[name]) | found
+    return found
 
 
 def _refuse_truncated(path: str, dataset: Any) -> None:
@@ -79,6 +90,8 @@ def opened(path: str, content: bytes | None) -> Iterator[Any]:
                 if content is None and dataset.data_model.startswith("NETCDF3"):
                     _refuse_truncated(path, dataset)
                 yield dataset
+        except MemoryError:
+            raise InputError(f"{path}: its values do not fit into this machine's memory. Cut it.") from None
         except (OSError, RuntimeError, IndexError, AttributeError) as error:
             raise InputError(f"{path}: cannot be read as netCDF ({error}). Check that it is whole.") from None
 

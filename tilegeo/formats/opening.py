@@ -1,19 +1,26 @@
 """The one way in: any file of points or of a grid, as a table in parts."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from os import PathLike, fspath
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from tilegeo.errors import InputError
 from tilegeo.formats import datasets, netcdf
 from tilegeo.formats.altimetry import altimetry_frame
-from tilegeo.formats.grids import as_array, lattice_in
-from tilegeo.formats.tables import ROWS_AT_ONCE, Reader, TableReader
-from tilegeo.formats.text import first_bytes, open_binary
-from tilegeo.formats.vocabulary import TEXT_COLUMNS, Vocabulary
+from tilegeo.formats.declarations import CONVENTIONS
+from tilegeo.formats.grids import lattice_in
+from tilegeo.formats.lattice import Lattice
+from tilegeo.formats.projections import are_degrees
+from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
+from tilegeo.formats.tables import TableReader
+from tilegeo.formats.text import first_bytes, is_archive, open_binary
+from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.formats.workbooks import is_workbook
 
 
 def read_table(
@@ -22,88 +29,92 @@ def read_table(
     *,
     quantity: str | None = None,
     variable: str | None = None,
+    crs: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read points from text, Parquet, netCDF, Zarr, MGD77T, along-track altimetry, or any format of `read_grid`.
+    """Read points from text, a workbook, Parquet, netCDF, Zarr, along-track altimetry, or any format of `read_grid`.
 
     `columns` names the columns of a file without a header. Where a file holds several kinds of values, `quantity` or
-    `variable` chooses. The result has those of longitude, latitude, height, value, sigma, track, cycle and time that
-    the file has, and the line or record numbers as its index. A missing or rejected number is NaN. Dates become
-    datetimes. `attrs` has `notes` on what was guessed or not used, and the quantity, ellipsoid and tide_system where
-    the file says them.
+    `variable` chooses. `crs` names the system of projected coordinates, and `sheet` a workbook's sheet.
+
+    The result has those of longitude, latitude, height, value, sigma, track, cycle and time that the file has, and the
+    line or record numbers as its index. Units that the file declares are converted to degrees, metres, mGal, Eötvös
+    or arc seconds. A missing or rejected number is NaN. Dates become datetimes. `attrs` has `notes` on what was
+    guessed, converted or not used, and the quantity, ellipsoid and tide_system where the file says them.
     """
-    reader = open_table(fspath(path), columns, Vocabulary.of(quantity, variable), quantity=quantity)
+    reader = open_table(fspath(path), Vocabulary.of(quantity, variable), Hints(columns, crs, sheet))
     table = pd.concat(reader)
     if reader.is_dated and "time" in table:
         table["time"] = pd.to_datetime(table["time"], unit="s")
-    table.attrs = {"notes": reader.notes, **reader.about}
+    declared = {key: value for key, value in reader.about.items() if key in ("quantity", *CONVENTIONS)}
+    table.attrs = {"notes": reader.notes, **declared}
     return table
 
 
-def open_table(
-    path: str,
-    columns: Sequence[str] | None,
-    vocabulary: Vocabulary,
-    skip: Sequence[str] = (),
-    quantity: str | None = None,
-) -> Reader:
+def open_table(path: str, vocabulary: Vocabulary, hints: Hints) -> Reader:
     if datasets.is_zarr(path):
         frames = _zarr_frames(path, vocabulary)
-    elif (start := first_bytes(path))[:4] in (*netcdf.MAGIC, b"PK\x03\x04") or start[257:262] == b"ustar":
-        frames = _netcdf_frames(path, vocabulary, quantity)
+    elif is_workbook(path, start := first_bytes(path)):
+        return TableReader(path, vocabulary, hints)
+    elif start[:4] in netcdf.MAGIC or is_archive(start):
+        frames = _netcdf_frames(path, vocabulary)
     elif start.startswith(b"PAR1"):
-        frames = _parquet_frames(path, columns)
-    elif (lattice := lattice_in(path, columns)) is not None:
-        frames = datasets.frames_of(path, as_array(lattice).to_dataset(), Vocabulary())
+        frames = _parquet_frames(path, hints.columns)
+    elif (lattice := lattice_in(path, hints)) is not None:
+        frames = _node_frames(lattice)
     else:
-        return TableReader(path, columns, vocabulary, skip)
-    return _FrameReader(path, frames, vocabulary, skip)
+        return TableReader(path, vocabulary, hints)
+    return FrameReader(path, frames, vocabulary, hints.crs)
 
 
-class _FrameReader(Reader):
-    """For formats that name their columns and hold numbers."""
+class FrameReader(Reader):
+    """For formats that name their columns and hold numbers. A frame's `attrs` may give the label of its `value`."""
 
     place = "record"
 
-    def __init__(self, path: str, frames: Iterator[pd.DataFrame], vocabulary: Vocabulary, skip: Sequence[str]) -> None:
+    def __init__(self, path: str, frames: Iterator[pd.DataFrame], vocabulary: Vocabulary, crs: str | None) -> None:
         if (first := next(frames, None)) is None:
             raise InputError(f"{path}: no rows. Check the file.")
-        self._frames, self._labels = chain([first], frames), [str(label) for label in first.columns]
-        chosen = (
-            Vocabulary(vocabulary.aliases, vocabulary.required)
-            if "value" in self._labels and first.attrs
-            else vocabulary
-        )
-        positions = chosen.positions(path, self._labels)
-        units = {
-            name: first.attrs.get("units", {}).get(self._labels[position], "") for name, position in positions.items()
-        }
-        unused = [label for position, label in enumerate(self._labels) if position not in positions.values()]
-        super().__init__(
-            path, positions, units, [f"{path}: not used: {', '.join(unused)}."] * bool(unused), vocabulary, skip
-        )
-        self.about = {key: first.attrs[key] for key in ("quantity", "ellipsoid", "tide_system") if key in first.attrs}
-        self.labels = {name: self._labels[position] for name, position in positions.items()} | first.attrs.get(
-            "labels", {}
-        )
-        self.is_dated = first.attrs.get("is_dated", False)
+        self._frames, self._attributes = chain([first], frames), dict(first.attrs)
+        labels, about = [str(label) for label in first.columns], dict(first.attrs)
+        named = ["value" if label == about.get("value") else label for label in labels]
+        chosen = replace(vocabulary, variable=None) if "value" in about else vocabulary
+        super().__init__(path, labels, chosen.positions(path, named), vocabulary, about, crs)
+        self.notes += [f"{path}: not used: {', '.join(self.unused)}."] * bool(self.unused)
+        self.is_dated = bool(about.get("is_dated"))
 
-    def __iter__(self) -> Iterator[pd.DataFrame]:
+    def _parts(self) -> Iterator[pd.DataFrame]:
         count = 0
         for frame in self._frames:
-            if any(frame.attrs.get(key) != value for key, value in self.about.items()):
+            if frame.attrs != self._attributes:
                 raise InputError(
                     f"{self.path}: its members differ in kind or ellipsoid. Put each kind in its own archive."
                 )
             table = frame.iloc[:, list(self.positions.values())].set_axis(list(self.positions), axis=1)
             table.index, table.attrs = pd.RangeIndex(count + 1, (count := count + len(frame)) + 1, name="line"), {}
             for name, column in table.items():
-                if name in TEXT_COLUMNS:
+                if is_text(str(name)):
                     is_whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
                     table[name] = (column.astype("Int64") if is_whole else column).astype(str).mask(column.isna())
                 elif column.dtype.kind == "M":
                     self.is_dated = True
                     table[name] = (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-            yield self.checked(table)
+            yield table
+
+
+def _node_frames(grid: Lattice) -> Iterator[pd.DataFrame]:
+    """A projected grid's nodes stay where they are, so no value is interpolated."""
+    axes = (
+        ["x", "y"]
+        if "crs" in grid.about or not are_degrees(grid.longitude, grid.latitude)
+        else ["longitude", "latitude"]
+    )
+    label = grid.about.get("name") or "value"
+    for rows in np.array_split(np.arange(grid.latitude.size), 1 + grid.values.size // ROWS_AT_ONCE):
+        columns = (*np.meshgrid(grid.longitude, grid.latitude[rows]), grid.values[rows])
+        frame = pd.DataFrame(np.column_stack([one.ravel() for one in columns]), columns=[*axes, label])
+        frame.attrs = grid.about | {"value": label}
+        yield frame
 
 
 def _zarr_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
@@ -111,9 +122,10 @@ def _zarr_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
         yield from datasets.frames_of(path, dataset, vocabulary)
 
 
-def _netcdf_frames(path: str, vocabulary: Vocabulary, quantity: str | None) -> Iterator[pd.DataFrame]:
+def _netcdf_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
     """An archive's passes are joined, since each alone is too small a part."""
     pending: list[pd.DataFrame] = []
+    quantity = vocabulary.quantities[0] if len(vocabulary.quantities) == 1 else None
     for content in netcdf.members(path):
         with netcdf.opened(path, content) as file:
             frame = altimetry_frame(path, file, quantity, vocabulary.variable)

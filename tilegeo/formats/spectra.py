@@ -6,6 +6,7 @@ import pandas as pd
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.formats.layout import MissingHeader
+from tilegeo.formats.reader import Hints
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.vocabulary import Vocabulary
 
@@ -16,9 +17,9 @@ _COLUMNS = Vocabulary({"degree": ("n", "l"), "variance": ("degree_variance", "va
 def read_degree_variances(path: str) -> Spectrum:
     """Degrees that the file does not list get zero."""
     try:
-        reader = TableReader(path, None, _COLUMNS)
+        reader = TableReader(path, _COLUMNS, Hints())
     except MissingHeader:
-        reader = TableReader(path, ["degree", "variance"], _COLUMNS)
+        reader = TableReader(path, _COLUMNS, Hints(["degree", "variance"]))
     table = pd.concat(reader)
     degree = table["degree"]
     is_bad = ~degree.between(0, _HIGHEST_DEGREE) | (degree % 1 != 0) | degree.duplicated()

@@ -1,208 +1,195 @@
-"""The checks on every table, and the reader for text: CSV, white space and GRAVSOFT points, in bounded memory."""
+"""The reader for text tables and workbooks, in bounded memory."""
 
 import io
 import re
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from itertools import chain, islice
-from typing import IO
 
-import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Flags, Integers
 from tilegeo.errors import InputError
-from tilegeo.formats.dialects import LINE_MARK
-from tilegeo.formats.layout import GRAVSOFT_COLUMNS, MISSING, detect_layout, is_content, split
-from tilegeo.formats.text import is_legacy, open_text, parse_number
+from tilegeo.formats.declarations import declared_in
+from tilegeo.formats.layout import GRAVSOFT_COLUMNS, detect_layout
+from tilegeo.formats.lines import COMMENT_MARKS, is_blank, is_content, numbered, physical_lines, records, split
+from tilegeo.formats.numbers import decimal_mark_of, is_missing, looks_numeric
+from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
+from tilegeo.formats.text import Lines, first_bytes, is_legacy, open_text
 from tilegeo.formats.vocabulary import TEXT_COLUMNS, Vocabulary
+from tilegeo.formats.workbooks import is_workbook, sheet_lines
 
-ROWS_AT_ONCE = 500_000
 GRAVSOFT_UNKNOWN = 9999.0
 _HEAD_LINES = 500
-_LONGEST_LINE = 100_000
-_RANGES = {
-    "longitude": (-360.0, 720.0, "Longitudes are in degrees."),
-    "latitude": (-90.0, 90.0, "Are longitude and latitude swapped?"),
-    "height": (-12e3, 5e6, "Heights are in metres."),
-}
-_WRONG_UNITS = {"longitude": r"rad\w*|gon", "latitude": r"rad\w*|gon", "height": r"km|cm|mm|ft|feet"}
-
-
-class Reader(ABC):
-    """Iterates over a table in checked parts, indexed by line. Times become numbers, dates as seconds since 1970."""
-
-    place = "line"
-    decimal_comma = False
-
-    def __init__(
-        self,
-        path: str,
-        positions: dict[str, int],
-        units: dict[str, str],
-        notes: list[str],
-        vocabulary: Vocabulary,
-        skip: Sequence[str],
-    ) -> None:
-        self.path, self.units, self.notes = path, units, notes
-        self.positions = {
-            name: positions[name] for name in vocabulary.aliases if name in positions and name not in skip
-        }
-        self.about: dict[str, str] = {}
-        """What the file says of its quantity, ellipsoid and tide_system."""
-        self.labels: dict[str, str] = {}
-        """What the file calls each column."""
-        self.is_dated = False
-        """Whether the times read so far were dates."""
-        for name in vocabulary.required:
-            self.require(name)
-        for name, pattern in _WRONG_UNITS.items():
-            for column in (column for column in units if column.endswith(name)):
-                if re.fullmatch(pattern, unit := units[column]):
-                    raise InputError(
-                        f"{path}: the {column} is in {unit}. Convert it to {'m' if name == 'height' else 'degrees'}."
-                    )
-
-    @abstractmethod
-    def __iter__(self) -> Iterator[pd.DataFrame]: ...
-
-    def require(self, name: str, remedy: str = "Name it in the header, or in `columns`.") -> None:
-        if name not in self.positions:
-            raise InputError(f"{self.path}: no {name} column (found {', '.join(self.positions)}). {remedy}")
-
-    def refuse(self, table: pd.DataFrame, name: str, bad: Flags | pd.Series, problem: str) -> None:
-        """Raise for the first row that `bad` marks."""
-        if bad.any():
-            value = table[name][bad]
-            more = f" ({len(value) - 1:,} more such rows follow.)" if len(value) > 1 else ""
-            raise InputError(f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}")
-
-    def checked(self, table: pd.DataFrame) -> pd.DataFrame:
-        for name in table.columns:
-            if name in TEXT_COLUMNS:
-                table[name] = table[name].str.strip().replace("", None)
-            elif table[name].dtype.kind not in "fiu":
-                table[name] = self._numbers(table, name)
-            else:
-                table[name] = table[name].astype(float)
-            if name not in TEXT_COLUMNS:
-                self.refuse(table, name, np.isinf(table[name]), "is not finite. Write NaN for a missing value.")
-        for name, (low, high, hint) in _RANGES.items():
-            if name in table:
-                outside = (table[name] < low) | (table[name] > high)
-                self.refuse(table, name, outside, f"is outside {low:g} to {high:g}. {hint}")
-        return table
-
-    def _numbers(self, table: pd.DataFrame, name: str) -> pd.Series:
-        """The slow way, for a column that the fast parser did not take for numbers."""
-        text = table[name].fillna("").astype(str).str.strip()
-        missing = text.str.lower().isin(MISSING)
-        plain = text.str.replace(",", ".") if self.decimal_comma else text
-        numbers = plain.mask(missing, "nan").map(parse_number).astype(float)
-        remedy = "is not a number. Mend it, or write NaN for a missing value."
-        if name == "time" and numbers.isna().all():
-            dates = pd.to_datetime(text.mask(missing), format="ISO8601", utc=True, errors="coerce")
-            self.is_dated = True
-            numbers = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
-            remedy = "is neither a number nor a date like 2015-03-27T14:05:00. Mend it."
-        self.refuse(text.map(repr).to_frame(name), name, numbers.isna() & ~missing, remedy)
-        return numbers
+_TOTAL_WORDS = ("total", "sum", "gesamt", "average", "mean")
+_TOTALS = re.compile(rf'(?i)[\s,;|"]*(grand |sub)?({"|".join(_TOTAL_WORDS)})(s|me)?\b:?"?\s*([,;|\t]|[-\d(]|$)')
+_REMARK = re.compile(r'\s+#[ \t][^"\n]*$')
 
 
 class TableReader(Reader):
-    """For text."""
-
-    def __init__(
-        self, path: str, columns: Sequence[str] | None, vocabulary: Vocabulary, skip: Sequence[str] = ()
-    ) -> None:
-        with open_text(path) as stream:
-            self.layout = layout = detect_layout(
-                path, list(islice(_lines(path, stream), _HEAD_LINES)), columns, vocabulary
+    def __init__(self, path: str, vocabulary: Vocabulary, hints: Hints) -> None:
+        self.path, notes = path, list[str]()
+        is_sheet = is_workbook(path, first_bytes(path))
+        self._sheet = sheet_lines(path, hints.sheet, vocabulary, notes) if is_sheet else None
+        with self._batches() as batches:
+            head = list(islice(records(path, numbered(batches)), _HEAD_LINES))
+        self.layout = layout = detect_layout(path, head, hints.columns, vocabulary)
+        about = declared_in(line for number, line in head if number < layout.first_line)
+        super().__init__(path, layout.labels, layout.positions, vocabulary, about, hints.crs)
+        self._gravsoft = layout.is_gravsoft or tuple(hints.columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
+        self._width = len(layout.labels)
+        self._numeric = [position for name, position in self.positions.items() if not is_text(name) and name != "time"]
+        self._sample = [row for row in layout.sample if len(row) == self._width]
+        if not is_sheet:
+            self.decimal_mark = decimal_mark_of(
+                row[at] for row in self._sample or layout.sample for at in self._numeric if at < len(row)
             )
-        self._gravsoft = layout.is_gravsoft or tuple(columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
-        self.decimal_comma = layout.decimal_comma
-        self._has_marks = layout.dialect is not None and layout.dialect.has_line_marks
-        # The name from a line's mark is put behind each of its rows, as one more column.
-        self._width = layout.width + self._has_marks
-        positions = {"track": layout.width} | layout.positions if self._has_marks else layout.positions
-        super().__init__(path, positions, layout.units, list(layout.notes), vocabulary, skip)
-        if self.positions.keys() & TEXT_COLUMNS and is_legacy(path):
+        unused = [
+            label
+            for label in self.unused
+            if label.startswith("column ") or not (hints.columns or layout.is_gravsoft or layout.dialect)
+        ]
+        self.notes[:0] = [*notes, *layout.notes, *[f"{path}: not used: {', '.join(unused)}."] * bool(unused)]
+        if self.positions.keys() & TEXT_COLUMNS and not is_sheet and is_legacy(path):
             self.notes.append(
                 f"{path}: not UTF-8, so names are read as Windows-1252. If they look wrong, save it as UTF-8."
             )
-        self.labels = {name: layout.labels[position] for name, position in layout.positions.items()}
 
-    def __iter__(self) -> Iterator[pd.DataFrame]:
+    @contextmanager
+    def _batches(self) -> Iterator[Iterator[list[str]]]:
+        if self._sheet is not None:
+            yield iter([self._sheet])
+            return
         with open_text(self.path) as stream:
-            numbered: Iterator[tuple[int, str]]
-            numbered = islice(enumerate(_lines(self.path, stream), 1), self.layout.first_line - 1, None)
-            numbered = _with_line_names(numbered) if self._has_marks else numbered
-            # Files that were joined end to end repeat their header.
-            rows = (row for row in numbered if is_content(row[1]) and row[1].strip() != self.layout.header)
-            for first in rows:
-                numbers, lines = zip(*chain([first], islice(rows, ROWS_AT_ONCE - 1)), strict=True)
-                table = self.checked(self._parse(np.array(numbers), lines))
-                if "value" in table and self._gravsoft:
-                    table["value"] = table["value"].mask(table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1))
-                elif "value" in table and self.layout.dialect:
-                    table["value"] = table["value"].mask(table["value"] == self.layout.dialect.missing)
-                yield table
+            yield physical_lines(self.path, stream)
 
-    def _parse(self, numbers: Integers, lines: Sequence[str]) -> pd.DataFrame:
-        layout = self.layout
-        if any("#" in line for line in lines):
-            lines = [re.sub(r'\s+#[ \t][^"\n]*$', "", line) for line in lines]
-        if layout.dialect and layout.dialect.is_ragged:
-            lines = [line.rstrip("\n") + "\t" * (layout.width - 1 - line.count("\t")) + "\n" for line in lines]
-        self._check_widths(numbers, lines)
-        table = pd.read_csv(
-            io.StringIO("".join(lines)),
-            sep=layout.separator or r"\s+",
-            header=None,
-            names=range(self._width),
-            index_col=False,
-            usecols=list(self.positions.values()),
-            decimal="," if layout.decimal_comma else ".",
-            skipinitialspace=True,
-            dtype={position: str for name, position in self.positions.items() if name in TEXT_COLUMNS},
-            keep_default_na=False,
-            na_values=["", "nan", "NaN"],
-            low_memory=False,
-        )
-        table = table.rename(columns={position: name for name, position in self.positions.items()})
-        return table[list(self.positions)].set_axis(pd.Index(numbers, name="line"))
+    def _parts(self) -> Iterator[pd.DataFrame]:
+        pending: list[pd.DataFrame] = []
+        with self._batches() as batches:
+            for table in self._tables(batches):
+                if pending and (sum(map(len, pending)) >= ROWS_AT_ONCE or not table.dtypes.equals(pending[0].dtypes)):
+                    yield pd.concat(pending)
+                    pending = []
+                pending.append(table)
+        yield pd.concat(pending or [self._from_fields([], [])])
 
-    def _check_widths(self, numbers: Integers, lines: Sequence[str]) -> None:
-        """A field too many or too few shifts the others, which would be read as the wrong thing."""
-        separator, width = self.layout.separator, self._width
-        for number, line in zip(numbers, lines, strict=True):
-            if '"' not in line and len(line.split(separator)) == width:
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        table = super()._checked(table)
+        if self._gravsoft and "value" in table:
+            table["value"] = table["value"].mask(table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1))
+        return table
+
+    def _tables(self, batches: Iterator[list[str]]) -> Iterator[pd.DataFrame]:
+        """Plain batches of lines go to the fast parser. A quoted field may run on into the next batch."""
+        start, dialect = 1, self.layout.dialect
+        for batch in batches:
+            above = min(max(self.layout.first_line - start, 0), len(batch))
+            start, batch = start + above, batch[above:]
+            if not batch:
                 continue
-            fields = split(line, separator)
-            if line.count('"') % 2:
-                raise InputError(f"{self.path}, line {number}: a quotation mark is not closed. Mend the line.")
-            if len(fields) < width or any(fields[width:]):
-                raise InputError(
-                    f"{self.path}, line {number}: {len(fields) - self._has_marks} fields where the table has "
-                    f"{self.layout.width}. Mend the line (NaN stands for a missing value), or start it with # to "
-                    "leave it out."
-                )
+            if (dialect and dialect.as_rows is not iter) or '"' in (text := "\n".join(batch)):
+                lines = numbered(chain([batch], batches), start)
+                yield from self._with_care(records(self.path, lines) if dialect is None else dialect.as_rows(lines))
+                return
+            if not _needs_care(text) and (table := self._quickly(text, start, len(batch))) is not None:
+                yield table
+            else:
+                yield from self._with_care(numbered(iter([batch]), start))
+            start += len(batch)
 
-
-def _with_line_names(numbered: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
-    """The rows of a Geosoft file, each with the name of its survey line at the end."""
-    name = ""
-    for number, line in numbered:
-        if mark := LINE_MARK.match(line):
-            name = mark[1]
-        elif is_content(line) and not line.lstrip().startswith("/"):
-            yield number, " ".join(["NaN" if field == "*" else field for field in line.split()] + [f"{name}\n"])
-
-
-def _lines(path: str, stream: IO[str]) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: stream.readline(_LONGEST_LINE), ""), 1):
-        if len(line) == _LONGEST_LINE:
-            raise InputError(
-                f"{path}, line {number}: over {_LONGEST_LINE:,} characters. Put each point on its own line."
+    def _quickly(self, text: str, start: int, count: int) -> pd.DataFrame | None:
+        """None unless each line is a whole row, with plain numbers where they belong."""
+        separator, last = self.layout.separator, self._width - 1
+        if (separator is not None and text.count(separator) != count * last) or (
+            self.decimal_mark == "," and "." in text
+        ):
+            return None
+        kinds = {position: str for name, position in self.positions.items() if is_text(name)}
+        try:
+            table = pd.read_csv(
+                io.StringIO(text),
+                sep=separator or r"\s+",
+                header=None,
+                dtype=kinds | dict.fromkeys(self._numeric, float),
+                decimal=self.decimal_mark,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                low_memory=False,
             )
-        yield line
+        except ValueError:
+            return None
+        if table.shape != (count, self._width) or table[[last, *self._numeric]].isna().any(axis=None):
+            return None
+        table = table[list(self.positions.values())].set_axis(list(self.positions), axis=1)
+        return table.set_axis(pd.RangeIndex(start, start + count, name="line"))
+
+    def _with_care(self, lines: Lines) -> Iterator[pd.DataFrame]:
+        rows = ((number, fields) for number, line in lines if (fields := self._fields(number, line)) is not None)
+        while batch := list(islice(rows, ROWS_AT_ONCE // 5)):
+            yield self._from_fields([number for number, _ in batch], [fields for _, fields in batch])
+
+    def _from_fields(self, numbers: list[int], rows: list[list[str]]) -> pd.DataFrame:
+        columns = {name: [row[position] for row in rows] for name, position in self.positions.items()}
+        return pd.DataFrame(columns, pd.Index(numbers, int, name="line"), dtype=str)
+
+    def _fields(self, number: int, line: str) -> list[str] | None:
+        """None for a line that is no row. Files that were joined end to end repeat their header."""
+        if is_blank(line) or line.strip() == self.layout.header:
+            return None
+        fields = split(_REMARK.sub("", line) if "#" in line[1:] else line, self.layout.separator)
+        if not is_content(line) and not self._is_named_with_hash(fields):
+            if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= max(2, len(self._numeric) - 1):
+                self.omit("row(s) are commented out, and not used", [number])
+            return None
+        if _TOTALS.match(line):
+            self.omit("row(s) of totals are not used", [number])
+            return None
+        if len(fields) > self._width and self.layout.separator is None:
+            fields = self._with_whole_name(fields)
+        if len(fields) < self._width or any(fields[self._width :]):
+            # A field too many or too few shifts the others, which would be read as the wrong thing.
+            added = len(self.layout.dialect.added) if self.layout.dialect else 0
+            raise InputError(
+                f"{self.path}, line {number}: {len(fields) - added} fields where the table has {self._width - added}. "
+                "Mend the line (NaN stands for a missing value), or start it with # to leave it out."
+            )
+        return fields
+
+    def _is_named_with_hash(self, fields: list[str]) -> bool:
+        """A row that starts with #12 is one of that name, unless the rest are named like 12: then it is a comment."""
+        if 0 in self._numeric or not re.fullmatch(r"#\S.*", fields[0]) or len(fields) != self._width:
+            return False
+        return self._holds_numbers(fields) and _shape(fields[0][1:]) not in self._shapes_of_names
+
+    @cached_property
+    def _shapes_of_names(self) -> set[str]:
+        return {_shape(row[0]) for row in self.layout.sample}
+
+    def _holds_numbers(self, fields: list[str]) -> bool:
+        return all(looks_numeric(fields[position]) or is_missing(fields[position]) for position in self._numeric)
+
+    def _with_whole_name(self, fields: list[str]) -> list[str]:
+        """Where white space sets the fields apart, a name may hold some too. No number with decimals is part of one."""
+        surplus, readings = len(fields) - self._width, []
+        for start in (position for position in range(self._width) if position not in self._numeric):
+            words = fields[start : start + surplus + 1]
+            joined = [*fields[:start], " ".join(words), *fields[start + surplus + 1 :]]
+            is_name = not looks_numeric(words[0]) and not any(
+                looks_numeric(word) and not word.isdigit() for word in words
+            )
+            if is_name and self._holds_numbers(joined):
+                readings.append(joined)
+        is_plain = len({tuple(reading[position] for position in self._numeric) for reading in readings}) == 1
+        return readings[0] if is_plain else fields
+
+
+def _needs_care(text: str) -> bool:
+    """Whether there may be comments or totals among these lines."""
+    lower = text.lower()
+    return any(mark in lower for mark in (*COMMENT_MARKS, *_TOTAL_WORDS))
+
+
+def _shape(name: str) -> str:
+    """S12 and P7 both have the shape A9."""
+    return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "A", name))

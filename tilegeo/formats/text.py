@@ -6,11 +6,16 @@ import gzip
 import hashlib
 import io
 import lzma
+import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import islice
 from typing import IO, Any
+
+from fsspec.spec import AbstractBufferedFile
 
 from tilegeo.errors import InputError
 from tilegeo.formats.storage import filesystem_of, reaching
@@ -24,7 +29,27 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DAMAGE = (EOFError, OSError, UnicodeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (EOFError, OSError, UnicodeError, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
+_ZIP = b"PK\x03\x04"
+_MOST_WRAPPINGS = 3
+"""As for a gzipped file in a gzipped tar archive."""
+_COMPANION = re.compile(r"__MACOSX|(^|/)(\._|readme|licen[cs]e)[^/]*$", re.IGNORECASE)
+"""Members of an archive that hold no data."""
+_FOREIGN = {
+    rb"\x00\x00\x27\x0a": "a shapefile. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
+    rb"SQLite format": "a GeoPackage or SQLite database. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
+    rb"(?s)\s*(\{.*\"(Feature|features)|<\?xml.*<(kml|gpx))": "GeoJSON, KML or GPX. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
+    rb"!CBD": "a Geosoft database. Export it as XYZ or CSV",
+    rb"\x0e\x03\x13\x01": "HDF4. Convert it with: gdal_translate FILE grid.tif",
+    rb"GRIB": "GRIB. Convert it with: gdal_translate FILE grid.tif",
+    rb"MATLAB": "a MATLAB file. Save the table there with writetable, as CSV",
+    rb"%PDF": "a PDF document. Ask its maker for the table itself, as CSV",
+    rb"7z\xbc\xaf|Rar!|\x1f\x9d|\x28\xb5\x2f\xfd": "packed with 7-Zip, RAR, compress or Zstandard. Unpack it",
+}
+"""Formats that are not read, by how they start."""
+
+Lines = Iterator[tuple[int, str]]
+"""Each with its number, from 1."""
 
 # Numbers are ASCII in every code page, so a stray byte can only be part of a name or a comment.
 codecs.register_error(
@@ -41,29 +66,64 @@ def _peek(stream: IO[bytes], size: int) -> bytes:
 
 @contextmanager
 def open_binary(path: str, several: bool = False) -> Iterator[IO[bytes]]:
-    """The file's content, unpacked if it is gzip, bzip2, xz or a zip of one file.
+    """The file's content, unpacked if it is gzip, bzip2, xz, or a zip or tar archive of one file.
 
-    A zip of `several` is given as it is, if asked.
+    An archive of `several` is given as it is, if asked.
     """
     try:
         with ExitStack() as stack:
             stream = stack.enter_context(_open(path))
-            magic = _peek(stream, 6)
-            if magic.startswith(b"PK\x03\x04"):
-                archive = stack.enter_context(zipfile.ZipFile(stream))
-                members = [m for m in archive.infolist() if not m.is_dir() and not m.filename.startswith("__MACOSX")]
-                if len(members) == 1:
-                    stream = stack.enter_context(archive.open(members[0]))
-                elif several and not any(member.filename == "[Content_Types].xml" for member in members):
-                    stream.seek(0)
-                else:
-                    raise InputError(f"{path}: a workbook, or an archive of {len(members)} files. Save it as CSV.")
-            for start, opener in _OPENERS.items():
-                if magic.startswith(start):
-                    stream = stack.enter_context(opener(stream))
+            for _ in range(_MOST_WRAPPINGS):
+                if (inner := _unwrapped(path, stream, stack, several)) is None:
+                    break
+                stream = stack.enter_context(inner)
             yield stream
     except _DAMAGE as error:
         raise InputError(f"{path}: cannot be read ({error}). Check that it is whole and readable.") from None
+
+
+def is_archive(start: bytes) -> bool:
+    return start.startswith(_ZIP) or start[257:262] == b"ustar"
+
+
+def _unwrapped(path: str, stream: IO[bytes], stack: ExitStack, several: bool) -> IO[bytes] | None:
+    """What one wrapping holds; None if there is none to take off."""
+    start = _peek(stream, 512)
+    if not is_archive(start):
+        return next((opener(stream) for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
+    archive: Any
+    if start.startswith(_ZIP):
+        archive = stack.enter_context(zipfile.ZipFile(stream))
+        files, extract = (member.filename for member in archive.infolist() if not member.is_dir()), archive.open
+    else:
+        archive = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
+        files, extract = (member for member in archive if member.isfile()), archive.extractfile
+    members = list(islice((one for one in files if not _COMPANION.search(getattr(one, "name", one))), 2))
+    if len(members) == 1:
+        return extract(members[0])
+    if not several:
+        raise InputError(
+            f"{path}: an archive of several files, or of none. Unpack it, and name the file that is meant."
+        )
+    stream.seek(0)
+    return None
+
+
+def whole(path: str, stream: IO[bytes]) -> bytes:
+    """The content, if it is not too large. That is known before any of it is held."""
+    if isinstance(stream, AbstractBufferedFile):
+        is_too_large = stream.size > LARGEST_FILE
+    else:
+        stream.seek(int(LARGEST_FILE))
+        is_too_large = bool(stream.read(1))
+        stream.seek(0)
+    if is_too_large:
+        raise too_large(path)
+    return stream.read()
+
+
+def too_large(path: str) -> InputError:
+    return InputError(f"{path}: over {LARGEST_FILE / 1e9:.0f} GB, too large to read in one piece. Split it.")
 
 
 def first_bytes(path: str) -> bytes:
@@ -89,11 +149,15 @@ def open_text(path: str) -> Iterator[IO[str]]:
     """The file's text, from UTF-8, UTF-16, UTF-32 or a legacy code page, with any line ends."""
     with open_binary(path) as stream:
         start = _peek(stream, 4096)
+        if kind := next((kind for mark, kind in _FOREIGN.items() if re.match(mark, start)), None):
+            raise InputError(f"{path}: this is {kind}.")
         encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
         if encoding is None and b"\0" in start:
             even, odd = (half.count(0) / max(len(half), 1) for half in (start[::2], start[1::2]))
             if abs(even - odd) < 0.8:
-                raise InputError(f"{path}: this is not a text file. Save it as CSV or as whitespace-separated text.")
+                raise InputError(
+                    f"{path}: this is no text, nor any format that tilegeo knows. Save a table as CSV, or convert a grid with: gdal_translate FILE grid.tif"
+                )
             encoding = "utf-16-le" if odd > even else "utf-16-be"
         yield io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy")  # type: ignore[type-var]
 

@@ -1,30 +1,28 @@
-"""What people call the columns of a table."""
+"""Which of a table's columns are those that a reader looks for."""
 
 import difflib
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from tilegeo.errors import InputError
+from tilegeo.formats.labels import BOUGUER, BRACKETS, Label, plain, read_label
 
-UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
 TEXT_COLUMNS = frozenset({"track", "cycle", "name", "kind", "from", "to", "height_datum"})
 COORDINATES = {
     "longitude": ("lon", "long", "lng", "lambda", "glon", "lon_e"),
     "latitude": ("lat", "phi", "glat", "lat_n"),
 }
+PROJECTED = {"longitude": "easting", "latitude": "northing"}
 _USUAL = COORDINATES | {
-    "height": ("h", "elevation", "elev", "altitude", "alt", "h_over_ell"),
+    "height": ("h", "elevation", "elev", "altitude", "alt"),
     "value": (),
     "sigma": ("sd", "std", "stdev", "error", "err", "uncertainty"),
-    "track": ("pass", "track_id", "survey", "survey_id", "cruise"),
-    "cycle": (),
-    "time": ("datetime", "timestamp"),
+    "track": ("pass", "track_id", "pass_number", "survey", "survey_id", "cruise", "cruise_id"),
+    "cycle": ("cycle_number",),
+    "time": ("datetime", "timestamp", "date_time", "ftime"),
 }
 SURVEY_NAMES = ("agency", "campaign", "source", "layer")
 """Of a column that tells surveys apart. A GIS writes "layer" when it merges files."""
-_FALLBACKS = {"height": r"(.*_)?msl(_.*)?", "time": "ftime"}
-"""Patterns of names that serve only where nothing else does: heights above mean sea level, and the flight's time."""
 VALUE_NAMES = {
     "gravity_anomaly": ("anomaly", "faa", "free_air", "free_air_anomaly", "freeair", "dg", "gravity_anomaly_sa"),
     "gravity_disturbance": ("disturbance",),
@@ -39,79 +37,182 @@ VALUE_NAMES = {
     "absolute_dynamic_topography": ("adt", "dot"),
     "mean_dynamic_topography": ("mdt",),
     "sea_level_anomaly": ("sla",),
-    "current_east": ("ugos",),
-    "current_north": ("vgos",),
+    "current_east": ("ugos", "surface_geostrophic_eastward_sea_water_velocity"),
+    "current_north": ("vgos", "surface_geostrophic_northward_sea_water_velocity"),
 }
+_ANGLE_PARTS = {
+    "minutes": {"min", "mins", "minute", "minutes"},
+    "seconds": {"sec", "secs", "second", "seconds"},
+    "hemisphere": {"hem", "hemi", "hemisphere", "dir", "direction", "ref", "ns", "ew"},
+}
+_PROPER, _ALIAS, _BY_WORDS = range(3)
+_NEVER_GUESSED = ("longitude", "latitude", "height", "value", "sigma", "ellipsoidal_height", "orthometric_height")
+"""Two columns that could equally be one of these stop the reading. For any other, the first serves."""
+_MISSPELT = 0.8
+"""The likeness from which an unknown label is taken for a slip of the pen."""
 
 
-def plain(label: str) -> str:
-    """Without unit, case and spacing."""
-    text = re.sub(r"[\s-]+", "_", UNIT.sub("", label).strip().lower()).rstrip(".:")
-    return re.sub(r"_(deg|degrees?|dd|m|mgal)$", "", text)
+class SeveralValues(InputError):
+    """More than one column could hold the values."""
+
+    def __init__(self, message: str = "", labels: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.labels = list(labels)
+
+
+def quantity_in(label: str) -> str | None:
+    """What the label calls its values; see `Label.quantity`."""
+    exact = (quantity for quantity, names in VALUE_NAMES.items() if plain(label) in (quantity, *names))
+    return next(exact, read_label(label).quantity)
 
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The columns that a reader looks for, each with its other names. A name in capitals must match as it is."""
+    """The columns that a reader looks for, each with its other names. A name in capitals must match as it is.
+
+    A label that is none of these names is understood by its words.
+    """
 
     aliases: Mapping[str, Sequence[str]] = field(default_factory=lambda: _USUAL)
     required: tuple[str, ...] = ("longitude", "latitude")
     variable: str | None = None
     """The label of the value column, where the user has named it."""
+    quantities: tuple[str, ...] = ()
+    """Those that the values may be; "height" for a DEM's."""
     takes_any_value: bool = True
     """Whether a column of unknown name may be taken for the values, if there is just one."""
     survey: str | None = None
     """The label of the column that is to be read as `track`, where the user has named it."""
     finds_survey: bool = False
     """Whether one of `SURVEY_NAMES` is read as `track`, if nothing else is."""
+    unneeded: tuple[str, ...] = ()
+    """These are recognised, so as not to be taken for others, but neither read nor checked."""
+    needs_time: bool = False
+    """If not, times that cannot be read are left out."""
 
     @classmethod
     def of(cls, quantity: str | None = None, variable: str | None = None) -> "Vocabulary":
         """For observations of one quantity, or of any."""
-        quantities = VALUE_NAMES if quantity is None else [quantity]
+        quantities = tuple(VALUE_NAMES) if quantity is None else (quantity,)
         names = [name for one in quantities for name in (one, *VALUE_NAMES.get(one, ()))]
-        return cls({**_USUAL, "value": () if variable else names}, variable=variable)
+        return cls({**_USUAL, "value": () if variable else names}, variable=variable, quantities=quantities)
+
+    @property
+    def is_for_dem(self) -> bool:
+        return self.quantities == ("height",)
 
     def meaning(self, label: str) -> str | None:
+        return self._match(label)[0]
+
+    def is_named(self, label: str) -> bool:
+        """Whether the label is one of the listed names, and not only understood by its words."""
+        return self._match(label)[1] < _BY_WORDS
+
+    def names_places(self, labels: Sequence[str]) -> bool:
+        """Whether these could be a header: they name the first two required columns, or projected coordinates."""
+        found, wanted = {self.meaning(label) for label in labels}, self.required[:2]
+        return {*wanted} <= found or {PROJECTED.get(name, name) for name in wanted} <= found
+
+    def _match(self, label: str) -> tuple[str | None, int]:
+        """The column, and how surely the label names it."""
         if self.variable is not None and plain(label) in (plain(self.variable), "value"):
-            return "value" if plain(label) == plain(self.variable) else None
-        for spelling in (UNIT.sub("", label).strip(), plain(label)):
+            return ("value" if plain(label) == plain(self.variable) else None), _PROPER + (label != self.variable)
+        for spelling in (BRACKETS.sub("", label).strip(), _without_unit(label), plain(label)):
             for name, aliases in self.aliases.items():
                 if spelling == name or spelling in aliases:
-                    return name
-        return None
+                    return self._as_qualified(name, read_label(label)), _PROPER if spelling == name else _ALIAS
+        name_by_words = self._by_words(read_label(label))
+        is_wanted = name_by_words in self.aliases or (
+            name_by_words in PROJECTED.values() and "latitude" in self.aliases
+        )
+        return (name_by_words if is_wanted else None), _BY_WORDS
+
+    def _as_qualified(self, name: str, label: Label) -> str | None:
+        """What stands in brackets may change the meaning, as in "anomaly (Bouguer)" or "H (ellipsoidal)"."""
+        if name == "value" and label.quantity == BOUGUER not in self.quantities:
+            return None
+        is_qualified = label.is_ellipsoidal or label.is_above_sea
+        return self._height_named(label) if name.endswith("_height") and is_qualified else name
+
+    def _by_words(self, label: Label) -> str | None:
+        if not label.is_measurement:
+            return None
+        if label.is_sigma:
+            if label.is_height:
+                return f"{self._height_named(label)}_sigma"
+            return (
+                None
+                if label.axis or "time" in label.words or label.quantity not in (None, *self.quantities)
+                else "sigma"
+            )
+        if label.axis and not label.is_height and label.quantity is None:
+            return label.axis
+        if self.is_for_dem:
+            is_relief = label.is_height or label.is_of_the_ground or label.words & {"depth", "bathymetry", "z"}
+            return "value" if is_relief and self.variable is None else None
+        if label.is_height:
+            return self._height_named(label)
+        return "value" if self.variable is None and label.quantity in self.quantities else None
+
+    def _height_named(self, label: Label) -> str | None:
+        if "ellipsoidal_height" not in self.aliases:
+            return "height"
+        if label.may_be_ellipsoidal or label.is_above_sea:
+            return "orthometric_height" if label.is_above_sea else "ellipsoidal_height"
+        return {"h": "ellipsoidal_height", "H": "orthometric_height"}.get(label.symbol)
 
     def positions(self, path: str, labels: Sequence[str]) -> dict[str, int]:
-        """Where each column stands. A proper name beats an alias, so that a file may hold both `height` and `h`."""
-        positions: dict[str, int] = {}
-        for position, label in sorted(enumerate(labels), key=lambda item: plain(item[1]) not in self.aliases):
-            name = self.meaning(label)
-            if name is None or (name in positions and plain(labels[positions[name]]) == name != plain(label)):
-                continue
-            if name in positions:
-                remedy = "`variable`" if name == "value" else "`columns`"
-                raise InputError(
-                    f"{path}: both {labels[positions[name]]!r} and {label!r} could be the {name}. "
-                    f"Say which with {remedy}."
-                )
-            positions[name] = position
-        for name in (name for name in _FALLBACKS if name in self.aliases and name not in positions):
-            free = [at for at in range(len(labels)) if at not in positions.values()]
-            if len(found := [at for at in free if re.fullmatch(_FALLBACKS[name], plain(labels[at]))]) == 1:
-                positions[name] = found[0]
+        """Where each column stands. An angle in several columns has further keys, such as "latitude minutes"."""
+        positions = _angle_parts(labels) if "latitude" in self.aliases else {}
+        candidates: dict[str, list[int]] = {}
+        for position, label in enumerate(labels):
+            if (name := self.meaning(label)) is not None and position not in positions.values():
+                candidates.setdefault(name, []).append(position)
+        for name, projected in PROJECTED.items():
+            if (others := candidates.pop(projected, None)) and name not in candidates:
+                candidates[name] = others
+        positions |= {name: self._best(path, name, labels, own) for name, own in candidates.items()}
+        # Beside values that have a name, z is the height. Alone, it is the value.
+        upwards = [at for at, label in enumerate(labels) if read_label(label).words == {"z"}]
+        if upwards and "height" in self.aliases and "value" in positions and upwards[0] not in positions.values():
+            positions.setdefault("height", upwards[0])
         positions |= self._survey_position(path, labels, has_track="track" in positions)
         if self.variable is not None and "value" not in positions:
             raise InputError(f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}.")
-        # An ignored "hieght" would put every point at height 0.
-        absent = [name for name in self.aliases if name not in positions]
-        for label in (
-            label for label in labels if self.meaning(label) is None and plain(label) not in ("weight", "value")
-        ):
-            if close := difflib.get_close_matches(plain(label), absent, n=1, cutoff=0.8):
+        self._refuse_misspelling(path, labels, positions)
+        return positions
+
+    def _best(self, path: str, name: str, labels: Sequence[str], candidates: list[int]) -> int:
+        """A proper name beats an alias, and that beats words. Of heights, the right kind comes before all that."""
+        wants_ellipsoidal = self.quantities in (("gravity_disturbance",), ("potential",), ("potential_rr",))
+
+        def rank(position: int) -> tuple[int, ...]:
+            label, sureness = read_label(labels[position]), self._match(labels[position])[1]
+            if name != "height":
+                return (sureness,)
+            wrong_kind = label.is_above_sea if wants_ellipsoidal else label.may_be_ellipsoidal
+            wrong_symbol = label.symbol == ("H" if wants_ellipsoidal else "h")
+            return wrong_kind, sureness, label.is_of_the_ground, wrong_symbol
+
+        best = [position for position in candidates if rank(position) == min(map(rank, candidates))]
+        # The same thing in two units, or in degrees beside a text of degrees and minutes, is no choice to make.
+        is_one_thing = len({read_label(labels[at]).words for at in best}) == 1 < len({labels[at] for at in best})
+        if len(best) > 1 and name in _NEVER_GUESSED and name not in self.unneeded and not is_one_thing:
+            message = f"{path}: both {labels[best[0]]!r} and {labels[best[1]]!r} could be the {name}. Say which with"
+            if name == "value":
+                raise SeveralValues(f"{message} `variable`.", [labels[position] for position in best])
+            raise InputError(f"{message} `columns`, or rename one.")
+        return best[0]
+
+    def _refuse_misspelling(self, path: str, labels: Sequence[str], positions: dict[str, int]) -> None:
+        """An ignored "hieght" would put every point at height 0."""
+        absent = [name for name in _NEVER_GUESSED if name in self.aliases and name not in (*positions, *self.unneeded)]
+        for label in labels:
+            is_unknown = self.meaning(label) is None and plain(label) not in ("weight", "eight", "value")
+            if is_unknown and (close := difflib.get_close_matches(plain(label), absent, n=1, cutoff=_MISSPELT)):
                 raise InputError(
                     f"{path}: is the column {label!r} meant to be {close[0]!r}? Rename it, or set `columns`."
                 )
-        return positions
 
     def _survey_position(self, path: str, labels: Sequence[str], has_track: bool) -> dict[str, int]:
         names = [plain(label) for label in labels]
@@ -121,3 +222,28 @@ class Vocabulary:
             return {"track": names.index(plain(self.survey))}
         found = [name for name in SURVEY_NAMES if name in names and self.finds_survey and not has_track]
         return {"track": names.index(found[0])} if found else {}
+
+
+def _without_unit(label: str) -> str:
+    """In its own case, so that H_m stays H."""
+    unit = read_label(label).unit_text
+    return label.strip().removesuffix(unit).rstrip("_ ") if unit else label
+
+
+def _angle_parts(labels: Sequence[str]) -> dict[str, int]:
+    """The columns that hold a coordinate's minutes, seconds or hemisphere, beside one of its degrees."""
+    parts = {}
+    for axis, letters in (("longitude", {"e", "w"}), ("latitude", {"n", "s"})):
+        own = [position for position, label in enumerate(labels) if read_label(label).axis == axis]
+        for position in own if len(own) > 1 else []:
+            label = read_label(labels[position])
+            words = (
+                label.words | {label.unit_text.lower()} | {word.lower() for word in BRACKETS.findall(labels[position])}
+            )
+            # In lat_d, lat_m, lat_s, the letters are neither metres nor south.
+            words |= {"min"} if "m" in words else {"sec"} if "s" in words and f"{axis} minutes" in parts else set()
+            parts |= {f"{axis} {part}": position for part, cues in _ANGLE_PARTS.items() if words & cues}
+        for position, text in enumerate(labels):
+            if read_label(text).words in (letters, {"".join(sorted(letters))}):
+                parts[f"{axis} hemisphere"] = position
+    return parts

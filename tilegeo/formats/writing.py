@@ -1,7 +1,7 @@
 """Writing grids and tables for other programs."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any
@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from fsspec.implementations.local import LocalFileSystem
 
 from tilegeo.errors import InputError, StoreError
 from tilegeo.formats.geotiff import write_geotiff
@@ -51,6 +52,40 @@ def refuse_existing(path: str, overwrite: bool) -> None:
     with reaching(path, "be checked"):
         if filesystem.isdir(inner) or (not overwrite and filesystem.exists(inner)):
             raise StoreError(f"{path} exists. Choose another name, or replace a file with --overwrite.")
+
+
+def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """No output may be an input, by any spelling or link, nor part of a store that is one, nor another output."""
+    taken = [(path, "is read") for path in inputs if path]
+    for path in filter(None, outputs):
+        for other, use in taken:
+            if _is_same(path, other) or _is_member(path, other):
+                raise StoreError(f"{path} {use} by this command, so it is not replaced. Choose another name.")
+        taken.append((path, "is already written"))
+
+
+def _resolved(path: str) -> str:
+    filesystem, inner = filesystem_of(path)
+    return (
+        str(Path(inner).resolve())
+        if isinstance(filesystem, LocalFileSystem)
+        else filesystem.unstrip_protocol(inner).rstrip("/")
+    )
+
+
+def _is_same(path: str, other: str) -> bool:
+    path, other = _resolved(path), _resolved(other)
+    with suppress(OSError):  # hard links, and disks that ignore the case of letters
+        return Path(path).samefile(other)
+    return path == other
+
+
+def _is_member(path: str, store: str) -> bool:
+    """Of Zarr's own files. A user may put others beside them."""
+    if not (path := _resolved(path)).startswith(root := _resolved(store) + "/"):
+        return False
+    first, filesystem = path.removeprefix(root).partition("/")[0], filesystem_of(store)[0]
+    return first in ("zarr.json", "work") or filesystem.exists(f"{root}{first}/zarr.json")
 
 
 @contextmanager

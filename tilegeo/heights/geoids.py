@@ -49,6 +49,7 @@ class Geoid:
                 self._sigma = surface_of(name, source[f"{variable}_sigma"].transpose("latitude", "longitude"))
             source = source[variable]
         if isinstance(source, xr.DataArray):
+            self.notes += source.attrs.get("notes", [])
             self.grid = surface_of(name, source.sortby(["latitude", "longitude"]).transpose("latitude", "longitude"))
             if np.nanmax(np.abs(self.grid.height)) > 200:
                 raise InputError(f"{name}: these values are no geoid heights in metres. Check the file.")
@@ -121,10 +122,12 @@ class Geoid:
 def _opened(path: str) -> xr.DataArray | xr.Dataset | ReferenceField:
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
         with datasets.open_dataset(path) as dataset:
-            if names := [
-                name for name in dataset.data_vars if str(name).removesuffix("_sigma") in ZERO_SURFACES.values()
-            ]:
-                return dataset[names].sortby(["latitude", "longitude"]).load()
+            names = [
+                str(name) for name in dataset.data_vars if str(name).removesuffix("_sigma") in ZERO_SURFACES.values()
+            ]
+            about = dataset.attrs | datasets.about(dataset, next(iter(names), None))
+        if names:
+            return xr.Dataset({name: grid_in(path, Vocabulary.of(variable=name)) for name in names}, attrs=about)
     elif is_model(path):
         return ReferenceField(read_icgem(path))
     return grid_in(path, Vocabulary.of())

@@ -11,6 +11,7 @@ from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
+from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
 from tilegeo.heights.geoids import ZERO_SURFACES, Geoid, GeoidLike, Tides
@@ -121,6 +122,7 @@ def orthometric_heights(
     datum: str | None = None,
     gnss_tide: str | None = None,
     levelling_tide: str | None = None,
+    check: bool = True,
 ) -> Heights:
     """Orthometric heights at GNSS points, from levelled benchmarks. Tables are files or DataFrames.
 
@@ -130,7 +132,8 @@ def orthometric_heights(
 
     `kind` says whether the levelled heights are "orthometric" or "normal", which chooses a store's geoid or height
     anomaly. `gnss_tide` and `levelling_tide` name their tide systems. With a column height_datum, "hybrid" estimates an
-    offset for each datum; `datum` names that of the grid, and of the points that name none.
+    offset for each datum; `datum` names that of the grid, and of the points that name none. If h − H contradicts the
+    geoid and a usual slip explains that, it is refused; without `check`, there is only a warning.
 
     - "hybrid" and "spectral" take a `corrector`: "bias", "plane", "four" or "five".
     - "polynomial" takes an `order`, else cross-validation chooses it; without `smoothing` all benchmarks weigh alike.
@@ -152,7 +155,7 @@ def orthometric_heights(
 
     start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide))
     notes = start.notes
-    known, wanted = _checked_tables(benchmarks, points, start, notes, is_network=observations is not None)
+    known, wanted = _checked_tables(benchmarks, points, start, notes, is_network=observations is not None, check=check)
     plane, datums = Plane.among(unit_vectors(*place_of(known))), Datums.among(known, datum)
     if datums.others and method != "hybrid":
         notes.append(f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.')
@@ -184,7 +187,7 @@ def orthometric_heights(
 
 
 def _checked_tables(
-    benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool
+    benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool, check: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The usable benchmarks and the points. In a network, other observations may stand in for their heights."""
     if points is None:
@@ -200,6 +203,9 @@ def _checked_tables(
             lines = ", ".join(map(str, known.index[incomplete][:5]))
             notes.append(f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}.")
             known = known[~incomplete]
+    if geoid.is_given and {*HEIGHTS} <= {*known}:
+        notes += against_geoid(known, geoid, check)
+    if not is_network:
         is_absurd = np.abs(_observed_geoid(known)) > _LARGEST_GEOID
         refuse(known, is_absurd, "h − H is no geoid height", "Check the columns and units.")
     if not 1 <= len(known) <= _MOST_BENCHMARKS:
@@ -208,7 +214,12 @@ def _checked_tables(
         )
     for table in (known, wanted):
         value, _ = geoid.at(*place_of(table))
-        refuse(table, np.isnan(value), f"it lies outside the grid of {geoid.name}", "Give a geoid that covers it.")
+        refuse(
+            table,
+            np.isnan(value),
+            f"it lies outside the grid of {geoid.name}",
+            "Check the order and signs of the coordinates, or give a geoid that covers it.",
+        )
     return known, wanted
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.collocation.screening import LeftOut
 from tilegeo.errors import InputError
-from tilegeo.formats.opening import open_table
+from tilegeo.formats.labels import read_label
+from tilegeo.formats.opening import FrameReader, open_table
+from tilegeo.formats.reader import Hints
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 from tilegeo.heights.equations import DEFAULT_SIGMAS
 
@@ -66,8 +68,12 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
         if missing := [name for name in vocabulary.required if name not in positions]:
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")
         table, path = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), what
+        if any(read_label(str(source.columns[at])).unit or " " in name for name, at in positions.items()):
+            reader = FrameReader(what, iter([source]), vocabulary, None)
+            table = pd.concat(reader).set_axis(source.index)
+            notes += reader.notes
     else:
-        reader = open_table(path := fspath(source), None, vocabulary)
+        reader = open_table(path := fspath(source), vocabulary, Hints())
         table = pd.concat(reader)
         notes += reader.notes
     table.attrs = {"path": path}

@@ -30,6 +30,7 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
     """Write the report of the store at `path`, by default as report.html in the store. Returns where it is."""
     url = fspath(path).rstrip("/")
     target = f"{url}/{store.REPORT}" if out is None else fspath(out)
+    store.protect_inputs(url, store.open_result(url).attrs, target)
     content = _content(url)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("tilegeo.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True

@@ -28,6 +28,9 @@ def export(
     "points/NAME", "cells", "outliers", "validation", "parameters", "surveys", "cruises" or "covariances".
     """
     kind = writing.format_of(path := fspath(path), format)
+    grids = result if isinstance(result, xr.Dataset) else store.open_result(fspath(result))
+    source = grids.encoding.get("source", "") if isinstance(result, xr.Dataset) else fspath(result)
+    store.protect_inputs(source, grids.attrs, path)
     if table is not None:
         if kind != "csv" or isinstance(result, xr.Dataset):
             raise InputError(
@@ -35,7 +38,6 @@ def export(
             )
         writing.write_table(store.open_table(fspath(result), table), path, overwrite)
         return
-    grids = result if isinstance(result, xr.Dataset) else store.open_result(fspath(result))
     if day is not None:
         dates = [str(one) for one in np.asarray(grids.coords.get("time", []), "datetime64[D]")]
         if str(day) not in dates:

@@ -8,16 +8,21 @@ from pathlib import PurePosixPath
 import numpy as np
 import pandas as pd
 
-from tilegeo.errors import InputError
+from tilegeo.errors import InputError, listed
+from tilegeo.field.conventions import gravity_above_normal
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.coastlines import is_sea
-from tilegeo.formats.grids import read_dem
-from tilegeo.formats.layout import MissingHeader
+from tilegeo.formats.grids import heights_named, read_dem
+from tilegeo.formats.labels import BOUGUER, plain, read_label
+from tilegeo.formats.layout import MissingHeader, bouguer_refusal
+from tilegeo.formats.numbers import is_missing, looks_numeric
 from tilegeo.formats.opening import open_table
-from tilegeo.formats.tables import Reader, TableReader
-from tilegeo.formats.tiles import KNOWN_BY_NAME, TileOpener, is_raster
-from tilegeo.formats.vocabulary import VALUE_NAMES, Vocabulary, plain
+from tilegeo.formats.rasters import DEM_BY_NAME, is_raster
+from tilegeo.formats.reader import Hints, Reader
+from tilegeo.formats.tables import TableReader
+from tilegeo.formats.tiles import TileOpener
+from tilegeo.formats.vocabulary import VALUE_NAMES, SeveralValues, Vocabulary, quantity_in
 from tilegeo.ocean.lines import distance_run
 
 _SAMPLE = 5000
@@ -30,11 +35,14 @@ _HINTS = {
     "gzz": "potential_rr",
     "gradient": "potential_rr",
 }
-_FREE_AIR = re.compile(r"(faa?|free_?air)(?![a-z])(?!.*(grs80|wgs84|ell))")
-"""Of a column's name. One that names an ellipsoid holds disturbances."""
 _AIRCRAFT_SPEEDS = (30.0, 250.0)
 """In m/s."""
 _USUAL_FILTER_SECONDS = 100.0
+_PLAIN_MISFIT = 3.0
+"""Times the misfit under the other order of the coordinates."""
+_LEFT_OF_A_GEOID = 0.05
+_SHORTEST_LINE = 5
+_BY_UNIT = {"mGal": "gravity_anomaly", "1e-9 s-2": "potential_rr", "m2 s-2": "potential"}
 _TESTED = ("gravity_anomaly", "height_anomaly", "potential")
 
 
@@ -50,6 +58,9 @@ class Guess:
     """What the workflow must say of it, beyond its path and quantity."""
     reasons: list[str] = field(default_factory=list)
     is_sure_of_order: bool = True
+    unit: str | None = None
+    """Of the values, where the file declares one."""
+    middle_date: str | None = None
 
     def swap(self) -> None:
         other = {"longitude": "latitude", "latitude": "longitude"}
@@ -59,10 +70,10 @@ class Guess:
 
 def guess(path: str, model: ReferenceField | None) -> Guess:
     name = PurePosixPath(path).name
-    if (_TERRAIN.search(name) or KNOWN_BY_NAME.search(name)) and is_raster(path):
+    if (_TERRAIN.search(name) or DEM_BY_NAME.search(name)) and is_raster(path):
         return _raster_dem(path)
     found = _by_header(path) or _by_numbers(path)
-    if _TERRAIN.search(name) and not found.quantity:
+    if _TERRAIN.search(name) and not found.quantity and found.unit in (None, "m"):
         found.quantity = "terrain"
         found.reasons.append("It is taken for a DEM, by its name.")
     if found.quantity == "terrain":
@@ -79,8 +90,21 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
     if not found.quantity and named:
         found.quantity = max(named, key=len)
         found.reasons.append("The quantity is guessed from the file's name.")
+    if not found.quantity and found.unit in _BY_UNIT:
+        found.quantity = _BY_UNIT[found.unit]
+        found.reasons.append("The quantity is guessed from the unit of the values: check it.")
+    if (
+        found.quantity == "gravity"
+        and found.sample["value"].abs().median() < quantity_named("gravity_anomaly").limit
+        and found.sample["value"].std() > 1
+    ):
+        found.quantity = "gravity_anomaly"
+        found.reasons.append(
+            "The values are too small for observed gravity, so they are taken for anomalies: check it."
+        )
     if found.sample["value"].median() > 8e5:
         found.quantity = "gravity"
+        _test_normal_gravity(found)
     elif model is not None and found.quantity in ("", *_TESTED, "geoid", "sea_surface_height"):
         _test_against(found, model)
     if not found.quantity:
@@ -90,6 +114,24 @@ def guess(path: str, model: ReferenceField | None) -> Guess:
     if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
         _describe_flights(found)
     return found
+
+
+def _test_normal_gravity(found: Guess) -> None:
+    """Gravity grows by 5,000 mGal from the equator to the pole, so it tells which column is the latitude."""
+    if found.is_sure_of_order or not len(sample := found.sample.dropna()):
+        return
+    height = np.asarray(sample.get("height", 0.0)) + np.zeros(len(sample))
+    as_it_is, swapped = (
+        np.median(
+            np.abs(gravity_above_normal(sample["value"].to_numpy(), sample[name].to_numpy(), height, "GRS80", True))
+        )
+        for name in ("latitude", "longitude")
+    )
+    if swapped < as_it_is:
+        found.swap()
+    if max(as_it_is, swapped) > _PLAIN_MISFIT * min(as_it_is, swapped):
+        found.is_sure_of_order = True
+        found.reasons.append("Read so, the values agree with normal gravity at their latitudes.")
 
 
 def _describe_flights(found: Guess) -> None:
@@ -110,7 +152,7 @@ def _describe_flights(found: Guess) -> None:
 
 def _raster_dem(path: str) -> Guess:
     """Its heights are not read, since there may be billions."""
-    tile = TileOpener(None, None).open(path)
+    tile = TileOpener(Hints()).open(path)
     sample = pd.DataFrame(
         {"longitude": tile.longitude, "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size)}
     )
@@ -120,43 +162,44 @@ def _raster_dem(path: str) -> Guess:
 
 def _by_header(path: str) -> Guess | None:
     """None for a text file without one."""
-    failure = None
-    for quantity in (None, *VALUE_NAMES):  # a file with several kinds of values opens only for one of them
-        try:
-            reader = open_table(path, None, Vocabulary.of(quantity), quantity=quantity)
-        except MissingHeader:
-            return None
-        except InputError as error:
-            if not re.search("`variable`|holds no", str(error)):
-                raise
-            failure = failure or error
-            continue
-        if "value" not in reader.positions and (free_air := _free_air(path, reader)) is not None:
-            return free_air
-        label = plain(reader.labels.get("value", ""))
-        known = reader.about.get("quantity") or next(
-            (one for one, aliases in VALUE_NAMES.items() if label in (one, *aliases)), ""
-        )
-        found = Guess(path, known, *_sampled(reader))
-        found.reasons += ["The quantity is what the file calls its values."] * bool(known)
-        if not known and ("value" not in found.sample or _TERRAIN.search(label) or label == "z"):
-            with suppress(InputError):
-                read_dem(path)
-                found.quantity, found.reasons = "terrain", ["It is a grid of heights, and so taken for a DEM."]
-        return found
-    raise failure or InputError(f"{path}: cannot be read.")
-
-
-def _free_air(path: str, reader: Reader) -> Guess | None:
-    """For a table whose values have no usual name, but one or more that start as a free-air anomaly's."""
-    labels = reader.layout.labels if isinstance(reader, TableReader) else []
-    if not (named := [label for label in labels if _FREE_AIR.match(plain(label))]):
+    keys: dict[str, object] = {}
+    several_labels: list[str] = []
+    try:
+        reader = open_table(path, Vocabulary.of(), Hints())
+    except MissingHeader:
         return None
-    found = Guess(path, "gravity_anomaly", *_sampled(open_table(path, None, Vocabulary.of(None, named[0]))))
-    found.keys["variable"] = named[0]
-    others = f" Others that could serve: {', '.join(named[1:])}." * (len(named) > 1)
-    found.reasons.append(f"The column {named[0]} is taken for free-air anomalies: check it.{others}")
+    except SeveralValues as several:
+        if not several.labels:
+            raise
+        several_labels = several.labels
+        keys["variable"] = variable = min(several.labels, key=_preference)
+        reader = open_table(path, Vocabulary.of(variable=variable), Hints())
+    label, unit = reader.labels.get("value", ""), reader.units.get("value")
+    known = reader.about.get("quantity") or quantity_in(label) or ""
+    if known == BOUGUER:
+        raise bouguer_refusal(path, label)
+    found = Guess(path, known if known in VALUE_NAMES else "", *_sampled(reader), keys, unit=unit)
+    if reader.is_dated and found.sample.get("time", pd.Series()).notna().any():
+        found.middle_date = f"{pd.to_datetime(found.sample['time'].median(), unit='s'):%Y-%m-%d}"
+    if keys:
+        others = [one for one in several_labels if one != keys["variable"]]
+        found.reasons.append(
+            f"The values are taken from {keys['variable']}: check it. Others that could serve: {listed(others)}."
+        )
+    found.reasons += ["The quantity is what the file calls its values."] * bool(found.quantity)
+    is_relief = "value" not in found.sample or heights_named(None).meaning(label) == "value"
+    if not found.quantity and is_relief and unit in (None, "m"):
+        with suppress(InputError):
+            read_dem(path)
+            found.quantity, found.reasons = "terrain", ["It is a grid of heights, and so taken for a DEM."]
     return found
+
+
+def _preference(label: str) -> tuple[int, bool]:
+    """In the order of the quantities. A free-air anomaly whose name has an ellipsoid in it may be a disturbance."""
+    quantity, words = quantity_in(label), read_label(label).words
+    order = list(VALUE_NAMES).index(quantity) if quantity in VALUE_NAMES else len(VALUE_NAMES)
+    return order, bool(words & {"grs80", "wgs84", "ell"})
 
 
 def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:
@@ -170,34 +213,37 @@ def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:
 
 
 def _by_numbers(path: str) -> Guess:
-    """Two coordinates, after a running number if there is one; then any height or time; the value last."""
-    for width in range(8, 2, -1):
-        labels = [f"column {number}" for number in range(width)]
-        with suppress(InputError):
-            reader = TableReader(path, labels, Vocabulary({plain(label): () for label in labels}, ()))
-            break
-    else:
+    """Two coordinates, after any names, running number or time stamp; then any height or time; the value last."""
+    rows = TableReader(path, Vocabulary({}, ()), Hints(())).layout.sample
+    names = [f"column{number}" for number in range(len(rows[0]))]
+    numeric = [
+        name
+        for at, name in enumerate(names)
+        if all(looks_numeric(row[at]) or is_missing(row[at]) for row in rows if len(row) == len(names))
+    ]
+    if len(numeric) < 3:
         raise InputError(f"{path}: neither a header nor three columns of numbers. Add a header line.")
-    sample, rows = _sampled(reader)
-    sample = sample.set_axis(range(width), axis=1)
-    start = int(width > 3 and (sample[0] % 1 == 0).all() and not (sample[1] % 1 == 0).all())
-    large = [sample[start + offset].abs().max() > 90 for offset in (0, 1)]
-    columns = ["id"] * start + (["latitude", "longitude"] if large[1] else ["longitude", "latitude"])
-    if width > len(columns) + 1:
-        columns.append(
-            "time" if sample[len(columns)].min() > 12e3 and not sample[len(columns)].std() < 1e-9 else "height"
-        )
-    columns.append("value")
-    found = Guess(
-        path,
-        "",
-        sample.iloc[:, : len(columns)].set_axis(columns, axis=1),
-        rows,
-        {"columns": columns},
-        is_sure_of_order=any(large),
-    )
+    sample, count = _sampled(TableReader(path, Vocabulary(dict.fromkeys(numeric, ()), ()), Hints(names)))
+    while len(numeric) > 3 and _is_label(sample[numeric[0]], sample[numeric[1]]):
+        numeric.pop(0)
+    large = [sample[name].abs().max() > 90 for name in numeric[:2]]
+    meanings = ["latitude", "longitude"] if large[1] else ["longitude", "latitude"]
+    if len(numeric) > 3:
+        meanings.append("time" if sample[numeric[2]].min() > 12e3 and not sample[numeric[2]].std() < 1e-9 else "height")
+    roles = dict(zip(numeric, [*meanings, "value"], strict=False))
+    # A name that many rows share is that of their line.
+    if names[0] not in sample and 1 < len({row[0] for row in rows}) <= len(rows) / _SHORTEST_LINE:
+        roles[names[0]] = "track"
+    columns = [roles.get(name, "id") for name in names[: names.index(numeric[len(meanings)]) + 1]]
+    sample = sample.filter(list(roles)).rename(columns=roles)
+    found = Guess(path, "", sample, count, {"columns": columns}, is_sure_of_order=any(large))
     found.reasons.append("It has no header, so the columns are guessed: check them.")
     return found
+
+
+def _is_label(column: pd.Series, following: pd.Series) -> bool:
+    """A running number before a coordinate, or a time stamp."""
+    return bool(column.abs().max() > 720 or ((column % 1 == 0).all() and not (following % 1 == 0).all()))
 
 
 def _test_against(found: Guess, model: ReferenceField) -> None:
@@ -208,7 +254,10 @@ def _test_against(found: Guess, model: ReferenceField) -> None:
         for quantity in [found.quantity] if found.quantity else _TESTED:
             height = 0.0 if quantity_named(quantity).at_sea_level else np.asarray(sample.get("height", 0.0))
             left = sample["value"] - model.evaluate(quantity, east, north, height)
-            trials[swapped, quantity] = np.mean(left**2) / np.mean(sample["value"] ** 2 + 1e-30)
+            share = np.mean(left**2) / np.mean(sample["value"] ** 2 + 1e-30)
+            # A model holds nearly all of a geoid. Values that it explains only in part just happen to be of that size.
+            is_chance = quantity != "gravity_anomaly" and not found.quantity and share > _LEFT_OF_A_GEOID
+            trials[swapped, quantity] = 1.0 if is_chance else share
     swapped, quantity = best = min(trials, key=lambda one: trials[one])
     if trials[best] < 0.8:
         found.reasons.append(f"Read so, the model explains {1 - trials[best]:.0%} of its mean square.")

@@ -107,7 +107,7 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
                 "The workers are smaller than when this run began, so the remaining cells may be split further."
             )
         resources = replace(resources, task_memory=min(earlier, resources.task_memory))
-    plan = plan_from(job, inputs.tallies, inputs.background.notes, resources)
+    plan = plan_from(job, inputs.tallies, inputs.warnings + inputs.background.notes, resources)
     if earlier is None and plan.cells["too_large"].any():
         recorded.save(resources.task_memory, durably=True)
     for note in plan.notes:

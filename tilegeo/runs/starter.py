@@ -95,7 +95,7 @@ def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLik
             quantity=one.quantity,
             **one.keys,
         )
-    return text + _section("[output]", [], path="result.zarr", quantities=_outputs(data, bool(dems)))
+    return text + _section("[output]", [], path="result.zarr", **_outputs(data, bool(dems)))
 
 
 def _coarseness(dem: Guess) -> int:
@@ -135,11 +135,13 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
     return advice
 
 
-def _outputs(data: list[Guess], has_terrain: bool) -> list[str]:
-    with_geoid = [one for one in data if one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields]
-    if not with_geoid:
-        return ["mean_dynamic_topography", "current_east", "current_north"]
-    return ["height_anomaly", *["geoid"] * has_terrain, "gravity_anomaly"]
+def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, list[str]]:
+    if any(one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields for one in data):
+        return {"quantities": ["height_anomaly", *["geoid"] * has_terrain, "gravity_anomaly"]}
+    # Anomalies say nothing of the mean topography.
+    if all(one.quantity == "sea_level_anomaly" for one in data) and data[0].middle_date:
+        return {"quantities": ["sea_level_anomaly"], "dates": [data[0].middle_date]}
+    return {"quantities": ["mean_dynamic_topography", "current_east", "current_north"]}
 
 
 def _section(heading: str, comments: list[str], **keys: object) -> str:
@@ -160,11 +162,21 @@ def _extent(one: Guess) -> Bounds:
     return float(west), float(east), float(latitude.min()), float(latitude.max())
 
 
+def _beside(box: Bounds, other: Bounds) -> Bounds:
+    """The same box, in the turn of longitude that the other has. One that goes all round is centred on it."""
+    west, east, south, north = box
+    away = (other[0] + other[1] - west - east) / 2
+    shift = away if east - west >= 360 else 360 * round(away / 360)
+    return west + shift, east + shift, south, north
+
+
 def _contains(outer: Bounds, inner: Bounds, slack: float) -> bool:
+    outer = _beside(outer, inner)
     return all(sign * (inner[side] - outer[side]) >= -slack for side, sign in enumerate((1, -1, 1, -1)))
 
 
 def _shared(first: Bounds, second: Bounds) -> Bounds:
+    second = _beside(second, first)
     return max(first[0], second[0]), min(first[1], second[1]), max(first[2], second[2]), min(first[3], second[3])
 
 
@@ -184,7 +196,7 @@ def _align(guesses: list[Guess]) -> None:
 def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int]:
     """That of the data on the ground, within the DEM, on whole nodes."""
     main = [one for one in data if not one.quantity.startswith("potential")] or data
-    extents = np.array([_extent(one) for one in main])
+    extents = np.array([_beside(_extent(one), _extent(main[0])) for one in main])
     west, east, south, north = extents[:, 0].min(), extents[:, 1].max(), extents[:, 2].min(), extents[:, 3].max()
     for dem in dems:
         west, east, south, north = _shared((west, min(east, west + 360), south, north), _extent(dem))

@@ -6,17 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers
-from tilegeo.errors import InputError
-from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
+from tilegeo.arrays import Integers
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.field.quantities import quantity_named
+from tilegeo.formats.reader import ROWS_AT_ONCE
 from tilegeo.formats.storage import filesystem_of
-from tilegeo.formats.tables import ROWS_AT_ONCE
 from tilegeo.ocean.coverage import visited_boxes
 from tilegeo.ocean.lines import distance_run, independent_samples
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.background import Background, StoredBackground
+from tilegeo.stages.common.gravity import as_signal
 from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
 from tilegeo.stages.common.sources import read_rows
 from tilegeo.store.work import scratch
@@ -24,6 +23,7 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
 _BYTES_PER_BATCH = 64e6
+_SAMPLE = 1000
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Tally:
     notes: list[str] = field(default_factory=list)
     boxes: list[int] = field(default_factory=list)
     """Those that altimetry visits, around the region's centre."""
+    sample: pd.DataFrame | None = None
+    """Of the observations as they were given, for the check."""
 
 
 def batches_of(job: Job) -> list[Batch]:
@@ -133,12 +135,11 @@ def _distributed(
         if job.workflow.removes_terrain and "gravity" in quantity_named(source.signal).fields:
             low = inside[height[inside] < ABOVE_ALL_TERRAIN]
             background.height(longitude[low], latitude[low])  # refuses a DEM that is too small, already in the plan
-        if isinstance(source, Data) and source.signal in GRAVITY:
-            table["value"] = _corrected_gravity(source, table, background.conventions["ellipsoid"])
+        if isinstance(source, Data):
+            tally.sample = _with_sample(tally.sample, table, inside)
+            table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
-        if isinstance(source, Data) and not tally.used:
-            _refuse_other_unit(job, batch, table.iloc[inside[:: 1 + inside.size // 500]], background)
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
@@ -147,12 +148,19 @@ def _distributed(
         yield table, inside, members
 
 
-def _corrected_gravity(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:
-    """As anomalies or disturbances, with the corrections that the workflow asks for."""
-    value, latitude, height = np.nan_to_num(table[["value", "latitude", "height"]].to_numpy().T)
-    if data.quantity == "gravity":
-        value = gravity_above_normal(value, latitude, height, ellipsoid, data.atmosphere)
-    return value + gravity_corrections(data.corrections, latitude, height, ellipsoid)
+def sample_of(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the least `hash`: a random sample that does not depend on their order, nor on how they are batched.
+
+    There are as many of those that the cells use as of the others, so a global file still shows enough of the region.
+    """
+    return pd.concat([own.nsmallest(_SAMPLE, "hash") for _, own in table.groupby("is_used")], ignore_index=True)
+
+
+def _with_sample(sample: pd.DataFrame | None, table: pd.DataFrame, inside: Integers) -> pd.DataFrame:
+    rows = table.filter([*PLACE, "value", "sigma", "lacks_height"]).fillna({"height": 0.0})
+    rows["hash"] = pd.util.hash_pandas_object(rows[[*PLACE, "value"]], index=False)
+    rows["is_used"] = np.bincount(inside, minlength=len(table)) > 0
+    return sample_of(pd.concat([sample, rows], ignore_index=True))
 
 
 def _tables(job: Job, batch: Batch, background: Background, notes: list[str]) -> Iterator[pd.DataFrame]:
@@ -198,16 +206,3 @@ def _with_samples(table: pd.DataFrame, filter_length: float, path: str, notes: l
             f"{len(table):,} rows are used."
         )
     return table.assign(distance=distance, is_sample=is_sample)
-
-
-def _refuse_other_unit(job: Job, batch: Batch, sample: pd.DataFrame, background: Background) -> None:
-    """Values in Gal or m/s² pass every range, but are far smaller than the model's."""
-    unit = quantity_named(batch.source.signal).unit
-    if unit == "m" or len(sample) < 20 or (ours := np.sqrt(np.mean(sample["value"] ** 2))) > 1:
-        return
-    place = sample[PLACE].to_numpy().T
-    if 0 < 200 * ours < (model := np.sqrt(np.mean(background.model_values(batch.source.signal, *place) ** 2))):
-        raise InputError(
-            f"{job.short(batch.files[0])}, line {sample['line'].iloc[0]} and on: the values have an rms of {ours:.2g}, "
-            f"where the reference model has {model:.3g} {unit}. Convert them to {unit}."
-        )

@@ -21,6 +21,8 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
+from tilegeo.formats.text import checksum
+from tilegeo.formats.writing import refuse_inputs
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
@@ -100,6 +102,22 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     table = table.reset_index(drop=group != "cells")
     first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
     return table[[*first, *table.columns.drop(first)]]
+
+
+def protect_inputs(url: str, attributes: Mapping[str, Any], path: str) -> None:
+    """Refuse to write `path` if it is part of the store, or a file that its result came from.
+
+    The store does not know where those files lie now, but it knows their checksums.
+    """
+    refuse_inputs([path], [url])
+    filesystem, inner = filesystem_of(path)
+    with reaching(path, "be checked"):
+        if not filesystem.isfile(inner):
+            return
+    is_input = f"sha256:{checksum(path)}" in json.loads(attributes.get("input_checksums", "{}")).values()
+    if is_input or path.lower().endswith(".toml"):
+        what = "an input of this result" if is_input else "a workflow"
+        raise StoreError(f"{path} is {what}, so it is not replaced. Choose another name.")
 
 
 def create_draft(job: Job) -> Folder:

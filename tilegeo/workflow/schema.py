@@ -103,6 +103,7 @@ class Terrain(Section):
     )
     variable: str | None = Field(None, description="The variable of the heights, where there are several.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
+    crs: str | None = Field(None, description='Of a projected DEM that names none, such as "EPSG:32735".')
     reduction: Literal["none", "rtm"] = Field(
         "none",
         description='"rtm" removes and restores the residual terrain, the sea floor too. With "none" that happens only '
@@ -127,6 +128,10 @@ class Source(Section):
     path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
     columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
     variable: str | None = Field(None, description="The column or variable of the values, where there are several.")
+    sheet: str | None = Field(None, description="Of a workbook. Left out: the first that holds a table of points.")
+    crs: str | None = Field(
+        None, description='Of projected coordinates, such as "EPSG:32735". Left out: what the file says.'
+    )
     time_units: str | None = Field(
         None,
         description='Of times that are numbers, such as "days since 1950-01-01". Left out: days since 1950 or seconds '
@@ -213,6 +218,16 @@ class Data(Source):
         description='For gravity and its anomalies, what the values still lack: the "atmosphere" (+0.87 mGal at sea '
         'level), the change from the "potsdam" datum (−14 mGal), or that from the normal gravity of "1930".',
     )
+    bouguer_density: float | None = Field(
+        None,
+        gt=1500,
+        lt=4000,
+        description="For simple Bouguer anomalies: the plate's density in kg/m³. It is put back.",
+    )
+    check: bool = Field(
+        True,
+        description="Stop if the data contradict what is known, and a usual slip explains it. If false, only warn.",
+    )
 
     @property
     def signal(self) -> str:
@@ -256,6 +271,8 @@ class Data(Source):
             raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
         if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
             raise ValueError('observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"')
+        if self.bouguer_density is not None and self.quantity not in GRAVITY:
+            raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
         if "1930" in self.corrections and self.ellipsoid is not None:
             raise ValueError('the correction "1930" already names the normal field. Leave out `ellipsoid`')
         return self

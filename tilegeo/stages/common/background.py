@@ -88,7 +88,8 @@ class Background:
             spectrum = read_degree_variances(job.locate(workflow.covariance.degree_variances))
         if (ocean := workflow.ocean) is not None and ocean.prior is not None:
             path = job.locate(ocean.prior)
-            topography = surface_of(path, grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable)))
+            grid = grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable))
+            topography, notes = surface_of(path, grid), notes + grid.attrs.get("notes", [])
             if not 0 <= np.nanmax(np.abs(topography.height), initial=-1) < 10:
                 raise InputError(f"{path}: these values are no dynamic topography in metres. Check the unit.")
             topography = topography.filled()

@@ -12,6 +12,7 @@ from tilegeo.field.relief import BLOCK, Dem, Relief
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_dry_land, is_sea
 from tilegeo.formats.mosaic import Mosaic, carried_on
+from tilegeo.formats.reader import Hints
 from tilegeo.formats.tiles import Tile, TileOpener
 from tilegeo.threads import in_parallel
 from tilegeo.workflow.job import Job
@@ -24,6 +25,7 @@ _REACH = 2.0
 _WIDEST_VOID = 10e3
 """Metres from a known height, beyond which none is made up."""
 _SWEEPS = 30
+_NOTES_ON_TILES = 3
 _VOID_WIDTHS = (3, 9, 27)
 """In nodes. A void in the full grid is filled from its rim so far, and from the overview beyond."""
 
@@ -43,7 +45,7 @@ class DemFiles:
 
     @cached_property
     def _tiles(self) -> list[list[Tile]]:
-        opener = TileOpener(self._options.columns, self._options.variable)
+        opener = TileOpener(Hints(self._options.columns, self._options.crs), self._options.variable)
         return [[opener.open(path) for path in paths] for paths in self._job.dem_files]
 
     @cached_property
@@ -55,6 +57,7 @@ class DemFiles:
     def overview(self, notes: list[str]) -> Overview:
         """This reads all heights near the region, and checks them."""
         (first, *others), halvings = [tile for tiles in self._tiles for tile in tiles], 0
+        notes += [note for tile in (first, *others) for note in tile.notes][:_NOTES_ON_TILES]
         if not others and first.longitude.size * first.latitude.size <= MOST_NODES:
             grid = first.window()
             voids = int(np.isnan(grid.height).sum())

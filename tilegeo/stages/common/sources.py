@@ -1,38 +1,34 @@
 """From a workflow's files to checked rows, with every default filled in and every omission noted."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.checks.slips import of_unit
 from tilegeo.collocation.combination import split_noise
-from tilegeo.errors import InputError
-from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, level_shift, tide_shift
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.errors import InputError, listed, warning
+from tilegeo.field.quantities import quantity_named
+from tilegeo.formats.coastlines import is_land
+from tilegeo.formats.labels import BOUGUER
 from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.opening import open_table
-from tilegeo.formats.tables import Reader
+from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.passes import pass_labels, time_unit
 from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.conventions import convention_notes, conventions_of, conversion, has_ellipsoidal_heights
+from tilegeo.stages.common.rows import PLACE
 from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
 _SHORTEST_PASS = 5
-_NOTABLE_SHIFT = 0.005
-"""In metres."""
-# Units that a header may state and that are plainly not the quantity's own.
-_FOREIGN_UNITS = {
-    "m": r"[cmk]m|ft|feet|m?gal",
-    "mGal": r"[uµμ]?gal|micro.*|g\.?u\.?|[nuµμ]?m ?/? ?s.*|m",
-    "arc_second": r"rad.*|[uµμm]rad|deg.*",
-    "m s-1": r"[cm]m.*|kn.*",
-    "1e-9 s-2": r"me|meotvos|mgal.*|1?/?s.*",
-}
+_ASHORE = 0.2
+"""Observed gravity without heights is no ship's if more than this share lies on land. The coastline is coarse."""
+_MANY = 0.05
+"""If more than this share of the values is impossible, their unit is the likelier cause, and not a few blunders."""
 
 
 def read_rows(
@@ -45,30 +41,26 @@ def read_rows(
     surveyed = data is not None and data.are_stations and job.workflow.fits_stations and job.workflow.stations.surveys
     has_sigmas = data is None or data.error_covariance is None
     wanted = {"sigma": has_sigmas, "track": tracked or surveyed, "cycle": tracked, "time": needs_time}
-    skip = [name for name, needed in wanted.items() if not needed]
     vocabulary = replace(
-        Vocabulary.of(source.quantity, source.variable),
+        Vocabulary.of(BOUGUER if data is not None and data.bouguer_density else source.quantity, source.variable),
         takes_any_value=data is not None,
         survey=None if data is None else data.survey,
         finds_survey=surveyed,
+        unneeded=tuple(name for name, needed in wanted.items() if not needed),
+        needs_time=needs_time,
     )
-    reader = open_table(path, source.columns, vocabulary, skip, source.quantity)
-    notes.extend(reader.notes)
+    reader = open_table(path, vocabulary, Hints(source.columns, source.crs, source.sheet))
     _check_columns(job, source, reader, notes)
-    ellipsoid, tide_system = (getattr(source, key) or reader.about.get(key) for key in ("ellipsoid", "tide_system"))
-    if "ellipsoid" in reader.about:
-        notes.append(f"{path}: converted from {ellipsoid} and {tide_system} to the result's ellipsoid and tide system.")
-    notes.extend(_convention_notes(source, background, ellipsoid))
+    ellipsoid, tide_system = conventions_of(source, reader, background, notes)
+    notes.extend(convention_notes(source, background, ellipsoid))
+    is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
     time_units, passes = source.time_units, 0
     incomplete: list[int] = []
     omitted = total = 0
     for table in reader:
-        if source.quantity == "gravity":
-            problem = "is not gravity in mGal, which is near 980,000. Check the unit and the column."
-            reader.refuse(table, "value", (table["value"] < 8e5) | (table["value"] > 9.9e5), problem)
-        elif "value" in table:
-            problem = f"is impossible for a {quantity.long_name} in {quantity.unit}. Check the unit and the column."
-            reader.refuse(table, "value", table["value"].abs() > quantity.limit, problem)
+        _refuse_impossible(source, reader, table)
+        if source.quantity == "gravity" and "height" not in table and source.height is None:
+            _refuse_land_without_heights(reader, table)
         if source.sigma is not None:
             table["sigma"] = table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
         if surveyed:
@@ -92,13 +84,15 @@ def read_rows(
                     table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
                 )
         table["lacks_height"] = "height" not in table and source.height is None
+        if is_ellipsoidal and len(table):
+            table["height"] -= background.model_values("height_anomaly", *table[PLACE].to_numpy().T)
         if "height" not in table:
             table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
         if quantity.is_oceanic:
             problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
             reader.refuse(table, "height", table["height"] != 0, problem)
         if "value" in table:
-            table["value"] += _conversion(source, table, background, ellipsoid, tide_system)
+            table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if quantity.is_oceanic and "time" in table and len(table):
             time_units = (
                 "seconds since 1970-01-01" if reader.is_dated else time_units or _guessed_units(job, path, table, notes)
@@ -111,6 +105,7 @@ def read_rows(
             if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
                 table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
         yield table
+    notes.extend(reader.notes)
     if data is not None and "track" not in reader.positions and (passes or "tilt" in data.parameters):
         notes.append(
             f"{path}: no track column, so "
@@ -122,6 +117,36 @@ def read_rows(
     if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
         raise InputError(
             f"{path} has {total:,} rows, but {data.error_covariance} has {size:,}. Give one file and its matrix."
+        )
+
+
+def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFrame) -> None:
+    if "value" not in table:
+        return
+    quantity, placed = quantity_named(source.signal), table.dropna(subset=["longitude", "latitude", "value"])
+    low, high = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
+    if (is_impossible := ~placed["value"].between(low, high)).any():
+        problem = f"is impossible for a {quantity.long_name} in {quantity.unit}."
+        if source.quantity == "gravity":
+            problem = "is not gravity in mGal, which is near 980,000."
+        units = {
+            factor: slip
+            for factor, slip in of_unit(quantity.unit).items()
+            if (factor * placed["value"]).between(low, high).all()
+        }
+        remedy = "Check the unit and the column, and write NaN for a gap."
+        if units and is_impossible.mean() > _MANY:
+            remedy = f"The values would be possible if {units[max(units)].finding}. Check the column, and name the true unit in the header."
+        reader.refuse(placed, "value", is_impossible, f"{problem} {remedy}")
+
+
+def _refuse_land_without_heights(reader: Reader, table: pd.DataFrame) -> None:
+    longitude, latitude = table[["longitude", "latitude"]].dropna().to_numpy().T
+    if is_land(longitude, latitude).sum() > _ASHORE * len(table):
+        unused = f" Its other columns are: {listed(reader.unused)}." * bool(reader.unused)
+        raise InputError(
+            f"{reader.path}: gravity on land needs heights, since a metre makes 0.3 mGal, and no column is called "
+            f'so.{unused} Name one "height", or set `height` to metres or to "terrain".'
         )
 
 
@@ -142,42 +167,13 @@ def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
     return source.signal == "geoid" or (job.workflow.removes_terrain and is_ground)
 
 
-def _conversion(
-    source: Data | PointSet, table: pd.DataFrame, background: Background, ellipsoid: str | None, tide_system: str | None
-) -> Floats:
-    """What brings the values to the result's ellipsoid and tide system."""
-    quantity, target = quantity_named(source.signal), background.conventions
-    latitude, height = table["latitude"].to_numpy(), table["height"].fillna(0).to_numpy()
-    shift = np.zeros(len(table))
-    if ellipsoid in ELLIPSOID_NAMES and ellipsoid and source.quantity != "gravity":
-        shift += ellipsoid_shift(quantity, latitude, height, ellipsoid, target["ellipsoid"], background.zero_level)
-    if tide_system is not None and target["tide_system"] != "unknown":
-        shift += tide_shift(quantity, latitude, tide_system, target["tide_system"])
-    elif source.tide_system is not None:
-        raise InputError(f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system.")
-    return shift
-
-
-def _convention_notes(source: Data | PointSet, background: Background, ellipsoid: str | None) -> Iterator[str]:
-    quantity, target = quantity_named(source.signal), background.conventions["ellipsoid"]
-    (shift,) = level_shift(quantity, np.array([45.0]), ellipsoid or target, target, background.zero_level)
-    if abs(shift) > _NOTABLE_SHIFT:
-        yield (
-            f"{source.name}: the heights change by {shift:+.2f} m, from the zero level of {ellipsoid} to that of "
-            f"{target}. To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
-        )
-    is_asked = isinstance(source, Data) and "atmosphere" in source.model_fields_set and not source.corrections
-    if is_asked and source.signal in GRAVITY and source.quantity != "gravity":
-        yield f'{source.name}: `atmosphere` does nothing to anomalies. For those, write corrections = ["atmosphere"].'
-
-
 def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[str]) -> None:
     path, columns, quantity = reader.path, reader.positions, quantity_named(source.signal)
     for name in ("value", "sigma"):
-        unit = reader.units.get(name, "")
-        if name in columns and unit and re.fullmatch(_FOREIGN_UNITS.get(quantity.unit, ""), unit):
+        if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
             raise InputError(
-                f"{path}: the {name} is in {unit}, but a {quantity.name} is in {quantity.unit}. Convert it."
+                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in {quantity.unit}. Check "
+                "`quantity` and the column."
             )
     if "height" in columns and source.height is not None:
         raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
@@ -187,21 +183,28 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         elif source.quantity == "gravity":
             notes.append(f"{path}: no heights, so gravity is taken as observed at sea level.")
         elif quantity.name == "potential_rr":
-            notes.append(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
+            notes.append(
+                warning(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
+            )
         elif job.workflow.terrain is not None:
             notes.append(f'{path}: no heights, so the points lie at 0. If they lie on the DEM, set height = "terrain".')
     if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
         return
-    reader.require("value")
+    reader.require(
+        "value", f"Name it in the header, or with `variable`. The other columns: {listed(reader.unused) or 'none'}."
+    )
+    if source.bouguer_density is not None and not (source.height is not None or _lies_on_terrain(job, source)):
+        reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:
         notes.append(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps.")
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")
     if quantity.name == "sea_surface_height" and not job.workflow.models_sea:
-        notes.append(
+        note = (
             f"{source.name}: sea-surface topography (typically 0.1 to 1 m) is not modelled, so all of it that the "
             "tracks' `parameters` do not absorb ends up in the geoid. Add an [ocean] section to separate it."
         )
+        notes.append(note if source.parameters else warning(note))

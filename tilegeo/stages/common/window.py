@@ -52,6 +52,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
     tables, background = stored_tables(job, cell_rows), cell_rows.background.load(job)
     sets, rows, tracks, points, repeated = [], [], [], {}, 0
     content: list[object] = [cell_rows.background.ground_fingerprint]
+    seen: dict[str, pd.MultiIndex] = {}
     for number, source in enumerate(job.workflow.sources):
         if (stored := tables.get(folder := folder_of(job, source))) is None:
             continue
@@ -61,7 +62,10 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
             content.append(folder)
             continue
         table = residuals(job, cell_rows, source, stored)
+        table = _without_repeats(table, source, seen)
         repeated += int(samples_used(stored).sum()) - len(table)
+        if not len(table):
+            continue
         table["is_estimated"] = "sigma" not in table and source.name in noise.sigmas
         if (estimated := noise.sigmas.get(source.name)) is not None:
             table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
@@ -86,6 +90,14 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         points,
         digest(*content),
     )
+
+
+def _without_repeats(table: pd.DataFrame, data: Data, seen: dict[str, pd.MultiIndex]) -> pd.DataFrame:
+    """Without the rows that an earlier data set holds too. `seen` has those by their quantity, and gains these."""
+    own = pd.MultiIndex.from_frame(table[["around", "latitude", "height", "observed"]])
+    earlier = seen.get(data.signal)
+    seen[data.signal] = own if earlier is None else earlier.append(own)
+    return table if earlier is None else table[~own.isin(earlier)].copy()
 
 
 def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:

@@ -1,0 +1,86 @@
+"""A data set against the DEM and the coastline."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Floats
+from tilegeo.checks import slips
+from tilegeo.checks.model import Verdict
+from tilegeo.checks.slips import Slip
+from tilegeo.field.surface import Surface
+from tilegeo.formats.coastlines import is_land, is_sea
+
+_FEWEST = 10
+_PLAINLY_OFF = 15.0
+"""In metres. A median misfit below this is no more than a DEM's own error."""
+_FAR_BETTER = 3.0
+"""A slip must make the median misfit so many times smaller."""
+_ALIKE = 0.7
+"""The correlation with the DEM that shows heights to lie on the ground, whatever their unit."""
+_NEARLY_ALL, _MOST = 0.95, 0.6
+_ASHORE = 30.0
+"""In metres. No ship is so high."""
+_RUGGED = 0.1
+"""Aircraft keep their height. Stations' heights differ by at least this share of their mean."""
+
+_OF_HEIGHTS = [
+    *slips.of_unit("m", "height").values(),
+    Slip(
+        "the unit of the DEM were ft",
+        "Declare the DEM's unit in its file, or convert it to metres.",
+        lambda table: table.assign(height=table["height"] / slips.FOOT),
+    ),
+    Slip("the heights had the wrong sign", "Change their sign.", lambda table: table.assign(height=-table["height"])),
+]
+
+
+def against_dem(table: pd.DataFrame, dem: Surface, geoid: Floats | None) -> Verdict | None:
+    """For rows with their own heights above sea level. `geoid` holds its height at each."""
+    is_covered = dem.covers(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+    ground = dem.at(table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True)
+    table = table.assign(ground=ground, geoid=0.0 if geoid is None else geoid)[
+        is_covered & (ground > 0) & (table["height"] != 0)
+    ]
+    if len(table) < _FEWEST or not table["height"].std() or not table["ground"].std():
+        return None
+    misfit = (table["height"] - table["ground"]).abs().median()
+    if misfit < _PLAINLY_OFF or abs(table["height"].corr(table["ground"])) < _ALIKE:
+        return None
+    ellipsoidal = Slip(
+        "the heights were above the ellipsoid, not above sea level",
+        'Say so in the header, as in "ellipsoidal_height".',
+        lambda rows: rows.assign(height=rows["height"] - rows["geoid"]),
+    )
+    left = {slip: (slip.undo(table)["height"] - table["ground"]).abs().median() for slip in (*_OF_HEIGHTS, ellipsoidal)}
+    best = min(left, key=lambda slip: left[slip])
+    if left[best] * _FAR_BETTER > misfit:
+        return None
+    return Verdict(
+        f"the heights miss the DEM by {misfit:.0f} m (their median is {table['height'].median():.4g}, and the DEM's "
+        f"{table['ground'].median():.4g})",
+        best,
+    )
+
+
+def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:
+    """Altimetry belongs at sea. Of other data, only those whose heights are the hills' belong on land."""
+    if not belongs_at_sea:
+        is_rugged = table["height"].std() > _RUGGED * table["height"].mean()
+        table = table[(table["height"] > _ASHORE) & is_rugged]
+    if len(table) < _FEWEST:
+        return None
+
+    def share(rows: pd.DataFrame, at_sea: bool) -> float:
+        return float(
+            np.mean((is_sea if at_sea else is_land)(rows["longitude"].to_numpy(), rows["latitude"].to_numpy()))
+        )
+
+    if (wrong := share(table, not belongs_at_sea)) < _MOST:
+        return None
+    possible = [slip for slip in slips.OF_PLACE if slips.is_on_earth(slip.undo(table))]
+    fitting = [slip for slip in possible if share(slip.undo(table), belongs_at_sea) > _NEARLY_ALL]
+    where = "on land" if belongs_at_sea else "at sea, though they have the heights of hills"
+    if len(fitting) > 1:
+        either = " or if ".join(slip.finding for slip in fitting)
+        fitting = [Slip(either, "Check the order and the signs of the coordinates.", fitting[0].undo)]
+    return Verdict(f"{wrong:.0%} of the points lie {where}", next(iter(fitting), None))

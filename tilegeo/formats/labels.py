@@ -1,0 +1,159 @@
+"""What a column's label says in words: what it holds, in which unit, and counted in which direction."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from tilegeo.formats.units import Unit, unit_named
+
+BRACKETS = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
+BOUGUER = "bouguer_anomaly"
+"""No quantity of tilegeo's, but often mistaken for one."""
+_LONGEST_UNIT = 4
+"""In words, as in micrometres_per_second_squared."""
+_NO_UNIT_IN_A_NAME = frozenset({"e", "me", "ms", "s2", "dd", "grad", "survey"})
+"""Outside brackets, these more likely mean something else."""
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_SIGMA = _words("sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy precision rms")
+_ABOUT_ANOTHER = _words(
+    "correction corr cor flag code type source method datum quality qual unit units difference diff rate velocity "
+    "instrument antenna count name reduction effect range bounds bnds"
+)
+"""With one of these, a label names something about a measurement, and not the measurement."""
+_AXES = {
+    "longitude": _words("longitude longitudes longitud lon long lng glon"),
+    "latitude": _words("latitude latitudes latitud lat glat"),
+    "easting": _words("easting eastings rechtswert x"),
+    "northing": _words("northing northings hochwert y"),
+}
+_HEIGHT = _words("height heights h hgt ht elevation elev altitude alt altura hoehe höhe msl amsl asl hae")
+_ELLIPSOIDAL = _words("ell ellip ellips ellipsoid ellipsoidal ellipsoidic hae")
+_BY_SATELLITE = _words("gps gnss wgs84 grs80 geodetic")
+"""Such a height is often ellipsoidal, but receivers also give heights above sea level."""
+_ABOVE_SEA = _words("sea msl amsl asl ortho orto orthometric normal levelled leveled lev navd navd88 ngvd29 ahd")
+_OF_THE_GROUND = _words("dem dtm terrain topo topography ground radar laser srtm")
+_FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag")
+_QUANTITIES = [
+    (BOUGUER, "bouguer|bouger|isostatic|cba|sba|ba"),
+    ("", "magnetic|mag|theoretical|wave"),
+    ("sea_level_anomaly", "sla|ssha|sea anomaly|sea anomalies"),
+    ("mean_dynamic_topography", "mdt|mean dynamic"),
+    ("absolute_dynamic_topography", "adt|dynamic topography|sea surface geoid"),
+    ("sea_surface_height", "ssh|sea surface height"),
+    ("height_anomaly", "zeta|quasigeoid|quasi geoid|height anomaly"),
+    ("gravity_anomaly", "faa"),
+    ("geoid", "undulation|geoid|geoidal"),
+    ("gravity_disturbance", "disturbance|disturbances"),
+    ("gravity_anomaly", "anomaly|anomalies|anom"),
+    ("potential_rr", "trr|tzz|vzz|gzz"),
+    ("", "normal gravity|gradient"),
+    ("gravity", "gravity|grav|gobs|g obs|g observed"),
+]
+"""The first whose words all occur in a label decides. No name means that it is nothing which tilegeo reads."""
+
+
+def plain(label: str) -> str:
+    """Without unit, case and spacing."""
+    text = re.sub(r"[\s-]+", "_", BRACKETS.sub("", label).strip().lower()).rstrip(".:")
+    return re.sub(r"_(deg|degrees?|dd|m|mgal)$", "", text)
+
+
+@dataclass(frozen=True)
+class Label:
+    words: frozenset[str]
+    """In lower case, without those of the unit."""
+    unit: Unit | None
+    unit_text: str
+    symbol: str
+    """ "h" or "H" if it has that word, since geodesists tell two heights apart by their case."""
+
+    @property
+    def is_sigma(self) -> bool:
+        return bool(self.words & _SIGMA)
+
+    @property
+    def is_measurement(self) -> bool:
+        return not self.words & _ABOUT_ANOTHER
+
+    @property
+    def axis(self) -> str | None:
+        """Longitude, latitude, easting or northing."""
+        found = [name for name, words in _AXES.items() if self.words & words]
+        found = [name for name in found if name in ("longitude", "latitude")] or found
+        return found[0] if len(found) == 1 else None
+
+    @property
+    def quantity(self) -> str | None:
+        """That of a workflow, `BOUGUER`, an empty string for any other, or None if the label does not tell."""
+        words = self.words
+        if {"free", "air"} <= words or any(map(_FREE_AIR.fullmatch, words)):
+            words = words | {"faa"}
+        if "above" in words and not {"sea", "surface"} <= words and words & _HEIGHT and "geoid_height" not in words:
+            return None  # a height above the geoid is no geoid height
+        for quantity, choices in _QUANTITIES:
+            if any(_words(choice) <= words for choice in choices.split("|")):
+                return quantity
+        return None
+
+    @property
+    def is_height(self) -> bool:
+        return bool(self.words & (_HEIGHT | {"orthometric", "ellipsoidal"})) and self.quantity is None
+
+    @property
+    def is_ellipsoidal(self) -> bool:
+        return bool(self.words & _ELLIPSOIDAL)
+
+    @property
+    def is_above_sea(self) -> bool:
+        return bool(self.words & _ABOVE_SEA or {"above", "geoid"} <= self.words) and not self.is_ellipsoidal
+
+    @property
+    def may_be_ellipsoidal(self) -> bool:
+        return self.is_ellipsoidal or (bool(self.words & _BY_SATELLITE) and not self.is_above_sea)
+
+    @property
+    def is_of_the_ground(self) -> bool:
+        """Such a height serves only if there is no other: under an aircraft, it is not the observation's."""
+        return bool(self.words & _OF_THE_GROUND)
+
+    def counts_backwards(self, name: str) -> bool:
+        """Whether the column `name` grows towards the west, the south or downwards."""
+        backwards = {"longitude": "w west", "latitude": "s south", "height": "down depth"}.get(name, "")
+        forwards = {"longitude": "e east", "latitude": "n north", "height": "up"}.get(name, "")
+        is_signed = bool(self.words & _words(f"{forwards} negative neg"))  # as in "longitude (west negative)"
+        return bool(self.words & _words(backwards)) and not is_signed
+
+
+@lru_cache(maxsize=4096)
+def read_label(text: str) -> Label:
+    """Words are set apart by any sign, or by a capital as in StationHeight."""
+    name, unit_text, remarks = BRACKETS.sub(" ", text), "", []
+    for remark in BRACKETS.findall(text):
+        if not unit_text and unit_named(remark):
+            unit_text = remark.strip()
+        else:
+            remarks.append(remark)
+    name = re.sub(r"(?<![a-z])(m|u|µ|milli|micro)Gal", r"\1gal", " ".join([name, *remarks]))
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    if not unit_text:
+        unit_text, words = _unit_among(words)
+    symbol = next((word for word in words if word in ("h", "H")), "")
+    lower = {word.lower() for word in words}
+    if re.search(r"(?i)geoid[\s_]*height", name):
+        lower.add("geoid_height")
+    return Label(frozenset(lower), unit_named(unit_text), unit_text, symbol)
+
+
+def _unit_among(words: list[str]) -> tuple[str, list[str]]:
+    """The longest run of words after the first that is a unit, and the other words."""
+    for count in range(_LONGEST_UNIT, 0, -1):
+        for start in range(len(words) - count, 0, -1):
+            text = " ".join(words[start : start + count])
+            if text.lower() not in _NO_UNIT_IN_A_NAME and not words[start].isdigit() and unit_named(text):
+                return text, words[:start] + words[start + count :]
+    return "", words

@@ -1,0 +1,69 @@
+"""The lines of a text table, and their fields."""
+
+import csv
+import re
+from collections.abc import Iterator
+from itertools import count, islice
+from typing import IO
+
+from tilegeo.errors import InputError
+from tilegeo.formats.numbers import SPREADSHEET_ERROR
+from tilegeo.formats.text import Lines
+
+COMMENT_MARKS = ("#", "%", "!", "//")
+_LONGEST_LINE = 100_000
+_CHARACTERS_AT_ONCE = 1 << 20
+_MOST_LINES_IN_A_FIELD = 100
+_QUOTED_FIELD = re.compile(r'(?:^|(?<=[,;\t|])) *"(?:[^"]|"")*"(?!")')
+_OPENING_QUOTE = re.compile(r'(?:^|[,;\t|]) *"')
+
+
+def physical_lines(path: str, stream: IO[str]) -> Iterator[list[str]]:
+    """In batches. No more than one overlong line's start is ever held."""
+    done = 0
+    while text := stream.read(_CHARACTERS_AT_ONCE):
+        lines = (text + stream.readline(_LONGEST_LINE)).removesuffix("\n").split("\n")
+        if max(map(len, lines)) >= _LONGEST_LINE:
+            number = next(number for number, line in enumerate(lines, done + 1) if len(line) >= _LONGEST_LINE)
+            raise InputError(
+                f"{path}, line {number}: over {_LONGEST_LINE:,} characters. Put each point on its own line."
+            )
+        done += len(lines)
+        yield lines
+
+
+def numbered(batches: Iterator[list[str]], start: int = 1) -> Lines:
+    numbers = count(start)
+    for batch in batches:
+        for line in batch:
+            yield next(numbers), line + "\n"
+
+
+def records(path: str, lines: Lines) -> Lines:
+    """A field in quotation marks may run over several lines, which become one."""
+    for number, line in lines:
+        if '"' in line and is_content(line):
+            following = islice(lines, _MOST_LINES_IN_A_FIELD)
+            while _OPENING_QUOTE.search(_QUOTED_FIELD.sub("", line)):
+                if (further := next(following, None)) is None:
+                    raise InputError(f"{path}, line {number}: a quotation mark is not closed. Mend the line.")
+                line = f"{line.rstrip()} {further[1]}"
+        yield number, line
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    if '"' not in line:
+        return line.split() if separator is None else [field.strip() for field in line.split(separator)]
+    if separator is None:
+        return next(csv.reader([" ".join(line.split())], delimiter=" "))
+    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+
+
+def is_blank(line: str) -> bool:
+    """Or an empty spreadsheet row."""
+    return not line.strip(' \t\n\r,;|"\x1a\xa0')
+
+
+def is_content(line: str) -> bool:
+    """Neither blank nor a comment."""
+    return not is_blank(line) and (not line.lstrip().startswith(COMMENT_MARKS) or bool(SPREADSHEET_ERROR.match(line)))

@@ -1,0 +1,46 @@
+"""From a map projection's coordinates to longitude and latitude."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from tilegeo.arrays import Floats
+from tilegeo.errors import InputError
+
+DEGREES = "EPSG:4326"
+"""Frames differ by a metre or two, which moves no geoid by a tenth of a millimetre."""
+
+
+def crs_named(path: str, name: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(name)
+    except pyproj.exceptions.CRSError:
+        raise InputError(f'{path}: {name!r} is no coordinate system. Write `crs` like "EPSG:32735".') from None
+
+
+def are_degrees(east: Floats, north: Floats) -> bool:
+    return not ((np.abs(east) > 720).any() or (np.abs(north) > 360).any())
+
+
+def lacking_crs(path: str) -> InputError:
+    return InputError(
+        f"{path}: the coordinates are projected, and the file does not say how. Name their system with `crs`, such as "
+        'crs = "EPSG:32735" for UTM zone 35 south.'
+    )
+
+
+@lru_cache(maxsize=8)
+def _transformer(crs: Any) -> Any:
+    import pyproj
+
+    return pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True)
+
+
+def to_degrees(crs: Any, east: Floats, north: Floats) -> tuple[Floats, Floats]:
+    """Infinite where the projection does not reach."""
+    longitude, latitude = _transformer(crs).transform(east, north)
+    is_missing = np.isnan(east + north)
+    return np.where(is_missing, np.nan, longitude), np.where(is_missing, np.nan, latitude)

@@ -1,0 +1,269 @@
+"""What is done to every table, whatever its format: numbers, gaps, units, directions and coordinates."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.arrays import Flags
+from tilegeo.errors import InputError
+from tilegeo.formats import projections, units
+from tilegeo.formats.labels import read_label
+from tilegeo.formats.netcdf import seconds_since_1970
+from tilegeo.formats.numbers import HEMISPHERES, degrees_in, is_fill, is_missing, number_in, standing_apart
+from tilegeo.formats.text import parse_number
+from tilegeo.formats.vocabulary import COORDINATES, PROJECTED, TEXT_COLUMNS, Vocabulary
+
+ROWS_AT_ONCE = 500_000
+_RANGES = {
+    "longitude": (-360.0, 720.0, "Longitudes are in degrees. If they are projected, name their system with `crs`."),
+    "latitude": (-90.0, 90.0, "Are longitude and latitude swapped?"),
+    "height": (-12e3, 5e6, "Heights are in metres, unless the header names another unit."),
+}
+_LINES_NAMED = 5
+_EPOCH = re.compile(r"[(\[]((?:day|hour|min|sec)\w* since \d{4}-[^)\]]*)")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user says of a file, where the file does not."""
+
+    columns: Sequence[str] | None = None
+    crs: str | None = None
+    sheet: str | None = None
+
+
+class Omissions:
+    """Rows of one kind that are left out or changed, for a note that counts them."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._first: list[int] = []
+
+    def add(self, lines: Sequence[int] | pd.Index) -> None:
+        self.count += len(lines)
+        self._first.extend(lines[: _LINES_NAMED - len(self._first)])
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self._first)) + (", …" if self.count > _LINES_NAMED else "")
+
+
+class Reader(ABC):
+    """Iterates over a table in checked parts, indexed by line, in degrees, metres and each quantity's own unit.
+
+    Times become numbers, and dates seconds since 1970. `notes` is complete once all parts have been read.
+    """
+
+    place = "line"
+    decimal_mark = "."
+    projects = True
+    """Whether projected coordinates are turned into degrees."""
+
+    def __init__(
+        self,
+        path: str,
+        labels: Sequence[str],
+        positions: dict[str, int],
+        vocabulary: Vocabulary,
+        about: dict[str, str],
+        crs: str | None,
+    ) -> None:
+        self.path, self._vocabulary = path, vocabulary
+        order = {name: number for number, name in enumerate(vocabulary.aliases)}
+        self.positions = {
+            name: positions[name]
+            for name in sorted(positions, key=lambda name: order.get(name, len(order)))
+            if name not in vocabulary.unneeded
+        }
+        self.labels = {name: labels[position] for name, position in self.positions.items()}
+        """What the file calls each column, with its unit."""
+        self.unused = [label for position, label in enumerate(labels) if position not in positions.values() and label]
+        self.about = about
+        """What the file says of its quantity, ellipsoid, tide_system, crs and the number that marks a gap."""
+        self.notes: list[str] = []
+        self.is_dated = False
+        """Whether the times read so far were dates."""
+        self.omissions: dict[str, Omissions] = {}
+        """By what is to be said of those rows."""
+        for name in vocabulary.required:
+            self.require(name)
+        self.crs = crs or about.get("crs")
+        self.units: dict[str, str] = {}
+        """The unit of each column that declares one, after it has been converted."""
+        self._factors = {name: self._factor(name) for name in self.positions if not is_text(name) and name != "time"}
+
+    @abstractmethod
+    def _parts(self) -> Iterator[pd.DataFrame]:
+        """The columns of `positions` as the file has them, as numbers or as text."""
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        self.omissions.clear()
+        for table in self._parts():
+            yield self._checked(table)
+        for what, rows in self.omissions.items():
+            self.notes.append(f"{self.path}: {rows.count:,} {what}: {self.place} {rows}.")
+
+    def omit(self, what: str, lines: Sequence[int] | pd.Index) -> None:
+        if len(lines):
+            self.omissions.setdefault(what, Omissions()).add(lines)
+
+    def require(self, name: str, remedy: str = "Name it in the header, or in `columns`.") -> None:
+        if name not in self.positions:
+            raise InputError(f"{self.path}: no {name} column (found {', '.join(self.positions)}). {remedy}")
+
+    def refuse(self, table: pd.DataFrame, name: str, bad: Flags | pd.Series, problem: str) -> None:
+        """Raise for the first row that `bad` marks."""
+        if bad.any():
+            value = table[name][bad]
+            more = f" ({len(value) - 1:,} more such rows follow.)" if len(value) > 1 else ""
+            raise InputError(f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}")
+
+    def _factor(self, name: str) -> float:
+        """What turns a column into tilegeo's unit and direction."""
+        if " " in name:  # minutes and seconds
+            return 1.0
+        label = declaring = read_label(self.labels[name])
+        if label.unit is None and name == "sigma" and "value" in self.labels:
+            declaring = read_label(self.labels["value"])
+        text = declaring.unit_text or (self.about.get("units", "") if name in ("value", "sigma") else "")
+        unit, is_projected = units.unit_named(text), label.axis in PROJECTED.values()
+        if name in COORDINATES and (unit is None or unit.base != units.ANGLE):
+            # The E of "longitude (E)" is no Eötvös.
+            unit = unit if is_projected and unit is not None and unit.base == units.METRE else None
+        size = (
+            1.0
+            if unit is None
+            else unit.size / (units.DEGREE if name in COORDINATES and unit.base == units.ANGLE else 1)
+        )
+        is_height = "height" in name or (name == "value" and self._vocabulary.is_for_dem)
+        if unit is not None:
+            self.units[name] = unit.base
+            if is_height and unit.base != units.METRE:
+                raise InputError(
+                    f"{self.path}: {self.labels[name]!r} is in {text}, so it is no height. Check the header."
+                )
+        if size != 1:
+            target = "degrees" if self.units[name] == units.ANGLE and name in COORDINATES else self.units[name]
+            self.notes.append(f"{self.path}: {self.labels[name]!r} is converted from {text} to {target}.")
+        if not is_projected and label.counts_backwards("height" if is_height else name):
+            self.notes.append(f"{self.path}: {self.labels[name]!r} counts the other way, so its sign is changed.")
+            return -size
+        return size
+
+    def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        for name in table.columns:
+            if is_text(name):
+                table[name] = table[name].str.strip().replace("", None)
+                continue
+            table[name] = table[name].astype(float) if table[name].dtype.kind in "fiub" else self._numbers(table, name)
+            self.refuse(table, name, np.isinf(table[name]), "is not finite. Write NaN for a missing value.")
+            if name != "time":
+                table[name] = self._scaled(table, name)
+            elif epoch := _EPOCH.search(self.labels[name]):
+                table[name], self.is_dated = seconds_since_1970(table[name].to_numpy(), epoch[1]), True
+        for axis in (axis for axis in COORDINATES if axis in table):
+            table[axis] = self._whole_angle(table, axis)
+        if "latitude" in table and not self._project(table):
+            return table
+        for name, (low, high, hint) in _RANGES.items():
+            if name in table:
+                outside = (table[name] < low) | (table[name] > high)
+                self.refuse(table, name, outside, f"is outside {low:g} to {high:g}. {hint}")
+        return table
+
+    def _scaled(self, table: pd.DataFrame, name: str) -> pd.Series:
+        """Without the numbers that mark gaps, and in tilegeo's unit."""
+        values, factor = table[name], self._factors[name]
+        is_gap = values.to_numpy() == parse_number(self.about.get("missing", ""))
+        is_projected = name in COORDINATES and (self.crs or read_label(self.labels[name]).axis != name)
+        if "latitude" in self.positions and not is_projected:
+            of_dem = self._vocabulary.is_for_dem
+            is_gap = is_gap | standing_apart(
+                values.to_numpy(), is_fill(values.to_numpy(), "height" in name or of_dem, of_dem)
+            )
+        if is_gap.any():
+            self.omit(f"row(s) have {values[is_gap].iloc[0]:g} for the {name}, which marks a gap", table.index[is_gap])
+        if name in COORDINATES and factor < 0 and not (values > 0).any():
+            problem = f"is negative, though {self.labels[name]!r} counts the other way. Mend the header or the signs."
+            self.refuse(table, name, (values < 0) & ~is_gap, problem)
+        return values.mask(is_gap) * factor
+
+    def _whole_angle(self, table: pd.DataFrame, axis: str) -> pd.Series:
+        """This takes the columns of minutes, seconds and hemisphere out of the table."""
+        angle = table[axis]
+        for part, share in (("minutes", 1 / 60), ("seconds", 1 / 3600)):
+            if (name := f"{axis} {part}") in table:
+                self.refuse(table, name, table[name].abs() > 60, "is more than 60. Check the columns.")
+                sign = np.where(np.signbit(angle) | (table[name] < 0), -1, 1)
+                angle = sign * (angle.abs() + share * table.pop(name).abs())
+        if (name := f"{axis} hemisphere") in table:
+            letter = table[name].fillna("").str[:1].str.upper()
+            self.refuse(
+                table,
+                name,
+                ~letter.isin(["", *HEMISPHERES[axis]]),
+                f"is neither {' nor '.join(HEMISPHERES[axis])}. Mend it.",
+            )
+            del table[name]
+            angle = angle.where(letter != HEMISPHERES[axis][1], -angle.abs())
+        return angle
+
+    def _project(self, table: pd.DataFrame) -> bool:
+        """Returns whether the coordinates are degrees now."""
+        east, north = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        is_named_so = read_label(self.labels["latitude"]).axis == "northing"
+        could_be_degrees = projections.are_degrees(east, north)
+        if self.crs is None:
+            if is_named_so and not could_be_degrees:
+                raise projections.lacking_crs(self.path)
+            return True
+        crs = projections.crs_named(self.path, self.crs)
+        if crs.is_projected and could_be_degrees and not is_named_so:
+            return True  # the file has both kinds of coordinates
+        if crs.is_projected and not self.projects:
+            return False
+        per_unit = crs.axis_info[0].unit_conversion_factor if self.units.get("latitude") == units.METRE else 1.0
+        longitude, latitude = projections.to_degrees(crs, east / per_unit, north / per_unit)
+        self.refuse(table, "longitude", np.isinf(longitude + latitude), f"lies beyond {crs.name}. Check `crs`.")
+        table["longitude"], table["latitude"] = longitude, latitude
+        if (
+            crs.is_projected
+            and (note := f"{self.path}: the coordinates are converted from {crs.name}.") not in self.notes
+        ):
+            self.notes.append(note)
+        return True
+
+    def _numbers(self, table: pd.DataFrame, name: str) -> pd.Series:
+        """The slow way, for a column that the fast parser did not take for numbers."""
+        text = table[name].fillna("").astype(str).str.strip()
+        numbers = (
+            pd.to_numeric(text, errors="coerce").astype(float)
+            if self.decimal_mark == "."
+            else pd.Series(np.nan, text.index)
+        )
+        numbers = numbers.mask(text == "-0", -0.0)  # degrees, whose sign the minutes need
+        missing = numbers.isna()
+        missing[missing] = np.array([is_missing(one) for one in text[missing]], bool)
+        is_open = numbers.isna() & ~missing
+        is_angle = name in COORDINATES and read_label(self.labels[name]).axis not in PROJECTED.values()
+        parse = (lambda one: degrees_in(one, name)) if is_angle else lambda one: number_in(one, self.decimal_mark)
+        numbers[is_open] = np.array([parse(one) for one in text[is_open]], float)
+        remedy = "is not a number. Mend it, or write NaN for a missing value."
+        if name == "time" and numbers.isna().all():
+            dates = pd.to_datetime(text.mask(missing), format="ISO8601", utc=True, errors="coerce")
+            self.is_dated = True
+            numbers = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+            remedy = "is neither a number nor a date like 2015-03-27T14:05:00. Mend it."
+        is_unread = numbers.isna() & ~missing
+        if name == "time" and not self._vocabulary.needs_time:
+            self.omit("time(s) cannot be read, and are left out", table.index[is_unread])
+        elif is_unread.any():
+            self.refuse(text.map(repr).to_frame(name), name, is_unread, remedy)
+        return numbers
+
+
+def is_text(name: str) -> bool:
+    return name in TEXT_COLUMNS or name.endswith(" hemisphere")

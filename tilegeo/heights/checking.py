@@ -1,0 +1,77 @@
+"""Whether the benchmarks' h − H is the geoid's height, as it should be to within a datum's offset."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.checks import slips
+from tilegeo.checks.slips import Slip
+from tilegeo.errors import InputError, warning
+from tilegeo.heights.geoids import Geoid
+from tilegeo.heights.stations import place_of
+
+_LARGEST_OFFSET = 4.0
+"""In metres. Belgium's datum lies 2.3 m below the sea, and zero-degree terms add up to a metre."""
+_FAR_BETTER = 3.0
+"""A slip must shrink the misfits so many times."""
+_WIDE_SCATTER, _FEWEST_FOR_SCATTER = 0.3, 8
+"""In metres, as a median deviation. Sound benchmarks scatter so much only about a poor geoid."""
+_H, _LEVELLED = "ellipsoidal_height", "orthometric_height"
+
+
+def _in_feet(what: str, *names: str) -> Slip:
+    return Slip(
+        f"{what} were in feet",
+        'Say so in the header, as in "H (ft)".',
+        lambda table: table.assign(**{name: slips.FOOT * table[name] for name in names}),
+    )
+
+
+_SLIPS = [
+    Slip(
+        "h and H were swapped",
+        "Swap their names in the header: h is the ellipsoidal height, and H the levelled one.",
+        lambda table: table.rename(columns={_H: _LEVELLED, _LEVELLED: _H}),
+    ),
+    _in_feet("both heights", _H, _LEVELLED),
+    _in_feet("the levelled heights", _LEVELLED),
+    _in_feet("the ellipsoidal heights", _H),
+    *slips.OF_PLACE,
+]
+
+
+def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
+    """Returns warnings."""
+
+    def misfit(table: pd.DataFrame) -> tuple[float, float]:
+        """The median of h − H − N, and the median deviation from it. Both are NaN beyond the geoid."""
+        left = (table[_H] - table[_LEVELLED]).to_numpy(float) - geoid.at(*place_of(table))[0]
+        return float(np.median(left)), float(np.median(np.abs(left - np.median(left))))
+
+    if not len(known := known.dropna(subset=[_H, _LEVELLED])):
+        return []
+    offset, scatter = misfit(known)
+    is_offset = abs(offset) > _LARGEST_OFFSET
+    if not is_offset and (not scatter >= _WIDE_SCATTER or len(known) < _FEWEST_FOR_SCATTER):
+        return []
+    sizes = {slip: misfit(slip.undo(known)) for slip in _SLIPS if slips.is_on_earth(slip.undo(known))}
+    fitting = [
+        slip
+        for slip, (level, spread) in sizes.items()
+        if abs(level) <= _LARGEST_OFFSET
+        and (spread < scatter + _WIDE_SCATTER if is_offset else _FAR_BETTER * spread < scatter)
+    ]
+    if not fitting and not is_offset:
+        return []
+    datum = Slip(
+        f"their datum were offset by {offset:+.3g} m",
+        "Check the columns, their units and the geoid.",
+        lambda table: table,
+    )
+    slip = min(fitting, key=lambda one: abs(sizes[one][0]) / _LARGEST_OFFSET + sizes[one][1], default=datum)
+    contradiction = (
+        f"the heights contradict the geoid: h − H − N averages {offset:.3g} m, and scatters by {scatter:.2g} m"
+    )
+    message = slips.refusal(known.attrs["path"], contradiction, slip)
+    if stops:
+        raise InputError(f"{message} If they are right as they are, go on with --no-check, or check=False in Python.")
+    return [warning(f"{message} They are used as they are.")]
