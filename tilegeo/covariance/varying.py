@@ -8,7 +8,8 @@ gravity that is too short for the spectrum. Each factor is positive definite, so
 quantities.
 
 What depends on H is no harmonic field, and so hardly reaches the geoid. Were H the height above the sea, that part
-would take up the gravity of a whole mountain, and the geoid there would be centimetres off.
+would take up the gravity of a whole mountain, and the geoid there would be centimetres off. The potential itself, and
+so the geoid, is too smooth to tell a ridge from a valley, and has H = 0.
 """
 
 import math
@@ -100,7 +101,11 @@ class VaryingCovariance:
         return np.where(points.is_surface_gravity, self.fine_sigma, 0.0)
 
     def _packed(self, points: Points) -> Floats:
-        ground = above_surroundings(points, self.surroundings).ground
+        ground = above_surroundings(points, self.surroundings).ground.copy()
+        for group in points.groups:
+            ground[group.index] *= (
+                bool(group.quantity.shifts or group.quantity.direction) and not group.quantity.is_oceanic
+            )
         return np.vstack([points.vectors, self._strength(points), ground, self._fine(points)])
 
 

@@ -13,14 +13,12 @@ from tilegeo.arrays import Flags, Floats, Integers, add_rows
 from tilegeo.collocation.boxes import Cloud, split
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
-from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel
 
 _BOX = 200
-_SEPARATION = 0.35
+SEPARATION = 0.35
 """Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
-_PREDICTION = 1e-4
 _MOST_CARE = 20
 
 
@@ -93,11 +91,9 @@ class CompressedCovariance:
             def scaled(columns: Integers) -> Floats:
                 return self._signal.block(members, present[columns]) * reach[members, None] * reach[present[columns]]
 
-            importance = _importance(
-                cloud.distance(bounds[number]), bounds[number], reach[present] * self._noise[present]
-            )
-            importance[is_near] = 0
-            rows, weights = find_skeleton(scaled, importance, self._tolerance, number, self._care[members].mean())
+            weight = importance(cloud.distance(bounds[number]), bounds[number], reach[present] * self._noise[present])
+            weight[is_near] = 0
+            rows, weights = find_skeleton(scaled, weight, self._tolerance, number, self._care[members].mean())
             return _Box(
                 members, present[later], block, members[rows], weights * reach[members[rows]] / reach[members, None]
             )
@@ -126,56 +122,18 @@ class CompressedCovariance:
         return above
 
 
-def _diagonal(bounds: Floats) -> Floats:
+def diagonal(bounds: Floats) -> Floats:
     return np.linalg.norm(bounds[..., 1, :] - bounds[..., 0, :], axis=-1)
 
 
 def _are_near(bounds: Floats) -> Flags:
     gap = np.maximum(bounds[:, None, 0] - bounds[None, :, 1], 0)
-    size = _diagonal(bounds)
-    return np.linalg.norm(gap + gap.transpose(1, 0, 2), axis=2) <= _SEPARATION * np.maximum.outer(size, size)
+    size = diagonal(bounds)
+    return np.linalg.norm(gap + gap.transpose(1, 0, 2), axis=2) <= SEPARATION * np.maximum.outer(size, size)
 
 
-def _importance(distance: Floats, bounds: Floats, weight: Floats | float = 1.0) -> Floats:
+def importance(distance: Floats, bounds: Floats, weight: Floats | float = 1.0) -> Floats:
     """The nearest far points show the most detail; but every distance is sampled, since covariances may ring."""
-    closeness = weight / (distance + 0.05 * _diagonal(bounds) + 1e-9) ** 3
-    closeness[distance < _SEPARATION * _diagonal(bounds)] = 0
+    closeness = weight / (distance + 0.05 * diagonal(bounds) + 1e-9) ** 3
+    closeness[distance < SEPARATION * diagonal(bounds)] = 0
     return closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
-
-
-def sum_at_targets(
-    cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, noise: Floats, sigma: Floats
-) -> Floats:
-    """crossᵀ weights, to a small share of each target's `sigma`."""
-    places, total = Cloud.of(targets, cloud.axes), np.empty(len(targets))
-    tolerance = _PREDICTION * sigma.clip(1e-150) / max(1.0, np.std(weights * noise))
-
-    def add(tile: Integers) -> None:
-        total[tile] = _far_and_near_sum(cross, tile, places.bounds(tile), cloud, weights, noise, tolerance[tile])
-
-    in_parallel(add, places.boxes(500))
-    return total
-
-
-def _far_and_near_sum(
-    cross: Matrix, tile: Integers, bounds: Floats, cloud: Cloud, weights: Floats, noise: Floats, tolerance: Floats
-) -> Floats:
-    """cross[:, tile]ᵀ weights for a compact tile of targets, each to about its `tolerance` times the weights' rms."""
-    distance = cloud.distance(bounds)
-    is_near = distance <= _SEPARATION * _diagonal(bounds)
-    if tile.size < 100 or is_near.mean() > 0.7:
-        return _weighted_sum(cross, np.arange(noise.size), tile, weights)
-
-    def scaled(rows: Integers) -> Floats:
-        return np.ascontiguousarray((cross.block(rows, tile) / noise[rows, None] / tolerance).T)
-
-    rows, mixing = find_skeleton(scaled, np.where(is_near, 0, _importance(distance, bounds)), 1.0, tile.size)
-    far = _weighted_sum(cross, np.flatnonzero(~is_near), tile[rows], weights)
-    return _weighted_sum(cross, np.flatnonzero(is_near), tile, weights) + mixing @ (far / tolerance[rows]) * tolerance
-
-
-def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
-    total, step = np.zeros(columns.size), 200_000 // max(columns.size, 1) + 1
-    for start in range(0, rows.size, step):
-        total += weights[rows[start : start + step]] @ cross.block(rows[start : start + step], columns)
-    return total

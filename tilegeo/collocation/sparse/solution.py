@@ -1,17 +1,20 @@
 """The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked as it goes."""
 
+from contextlib import suppress
 from itertools import takewhile
 
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.probes import Probes
-from tilegeo.collocation.sparse.products import CompressedCovariance, sum_at_targets
+from tilegeo.collocation.sparse.products import CompressedCovariance
 from tilegeo.collocation.sparse.sizes import Sizes, first_sizes, ladder
+from tilegeo.collocation.sparse.sums import sum_at_targets
+from tilegeo.collocation.sparse.thinning import FEWEST_TO_THIN, thinned_variance
 from tilegeo.collocation.sparse.two_scales import TwoScales
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import coloured_covariance
@@ -32,6 +35,7 @@ _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
 """The rows at which the product is checked: about so many in all, and at least so many of each quantity."""
+_MANY_TARGETS = 20_000
 _PROBE_TOLERANCE = 4e-3
 """The error of a probe's exact variance, as a share of it: small beside the 10% that it is to detect."""
 
@@ -213,36 +217,54 @@ class SparseSolution:
 
         probes = Probes(targets.groups, exact_variance)
         variance = prior
+        # Where the targets are many, the probes alone first choose the rung, so that the rest are computed only once.
+        only = probes.index if len(targets) > _MANY_TARGETS else None
         while True:
             try:
-                variance = self._variance(targets, cloud, cross, prior)
+                variance = self._variance(targets, cloud, cross, prior, only)
             except NotPositiveDefinite:
                 self.doubt = "the errors could not be refined, and are on the high side"
             else:
                 self.doubt = probes.calibrate(variance)
                 if np.isfinite(probes.deviation):
                     self.details["sigma_deviation"] = probes.deviation
-            if not self.doubt:
+            if self.doubt:
+                with suppress(NotConverged):
+                    self._try_harder(self.doubt)
+                    continue
+            if only is None:
                 return variance
-            try:
-                self._try_harder(self.doubt)
-            except NotConverged:
-                return variance
+            only = None
 
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
         """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls."""
         weights, _, left, _ = self._iterate(columns, _PROBE_TOLERANCE * approximate)
         return (prior - _dot(columns, weights)).clip(1e-12 * prior) if (left <= 1).all() else None
 
-    def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
+    def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, only: Integers | None) -> Floats:
+        """At all targets, or at `only` some; the others then keep their prior."""
         scales, variance = self._scales, prior.copy()
         anchored = scales.anchored(targets)
+        # Variances are alike only for one quantity at one time.
+        kind = np.unique(targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True)[1]
 
         def lower(tile: Integers) -> None:
-            variance[tile] -= scales.explained(cross, anchored, tile, cloud.bounds(tile))
+            if not (wanted := tile if only is None else np.intersect1d(tile, only)).size:
+                return
+            explained = scales.explaining(cross, anchored, cloud.bounds(tile))
 
-        in_parallel(lower, scales.tiles(cloud))
-        return variance.clip(1e-12 * prior)
+            def left(index: Integers) -> Floats:
+                return (prior[index] - explained(index)).clip(1e-12 * prior[index] + 1e-300)
+
+            kinds = [wanted[members] for members in indices_by_label(kind[wanted])]
+            for own in (own for own in kinds if own.size >= FEWEST_TO_THIN):
+                variance[own] = thinned_variance(cloud.position[:, own], lambda index, own=own: left(own[index]))  # type: ignore[misc]
+            if few := [own for own in kinds if own.size < FEWEST_TO_THIN]:
+                rest = np.sort(np.concatenate(few))
+                variance[rest] = left(rest)
+
+        in_parallel(lower, scales.tiles(cloud, len(targets.groups)))
+        return variance
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

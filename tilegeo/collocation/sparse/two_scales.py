@@ -8,7 +8,7 @@ positive definite for every mixture of quantities, and exact within the support.
 It preconditions the exact iteration, and it gives the errors.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,7 @@ _ROWS_AT_ONCE = 1024
 _BOXES_AT_ONCE = 8
 """Enough rows for an efficient matrix product, and few enough to need little memory."""
 _TILE = 700
-"""The most targets that share one support."""
+"""The most places whose targets share one support."""
 _MOST_WITHIN_TILE = 0.7
 """The data within a tile, as a share of `Sizes.neighbours`. The rest of its support lies around it."""
 _TILE_THICKNESS = 1e-3
@@ -82,6 +82,7 @@ class TwoScales:
         """B."""
         self._root = self._solve_normal_equations()
         """R with R Rᵀ the posterior covariance of u and x."""
+        self._working_root: Floats = self._root.astype(self._type, copy=False)
 
     def _all_long_waves(self, points: Points, errors: Floats) -> Floats:
         anchored = self.anchored(points)
@@ -195,8 +196,8 @@ class TwoScales:
         lapack.times_upper(taken, self._root)
         return block - taken @ taken.T
 
-    def tiles(self, targets: Cloud) -> list[Integers]:
-        """Boxes of targets, each small enough for its support to reach well beyond it."""
+    def tiles(self, targets: Cloud, per_place: int) -> list[Integers]:
+        """Boxes of targets, each small enough for its support to reach well beyond it. A place may have several."""
 
         def fitting(tile: Integers) -> Iterator[Integers]:
             bounds = targets.bounds(tile)
@@ -207,32 +208,37 @@ class TwoScales:
             else:
                 yield from (part for half in split(targets.position, tile, 2) for part in fitting(half))
 
-        return [part for tile in targets.boxes(_TILE) for part in fitting(tile)]
+        return [part for tile in targets.boxes(_TILE * per_place) for part in fitting(tile)]
 
     def anchored(self, targets: Points) -> Matrix:
         """The covariances of the anchors (rows) with some points."""
         return self._covariance.between(self._anchors.points, targets, self._anchors.noise)
 
-    def explained(self, cross: Matrix, anchored: Matrix, tile: Integers, bounds: Floats) -> Floats:
-        """By how much the data lower the variance of a tile of targets.
+    def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> Callable[[Integers], Floats]:
+        """A function that tells by how much the data lower the variance of some targets within the `bounds`.
 
         For a target with long waves v, whose short part has the covariances c with the support, and w = C_e⁻¹ c:
 
             vᵀv + cᵀw − |Rᵀ [Vᵀw − v, Aᵀw]|²
         """
         support = smallest(self._score(bounds), 2 * self.sizes.neighbours)
-        # A target has no share in the errors' long waves.
-        own = np.pad(self._long_waves(anchored, tile), ((0, 0), (0, self.rank - self._signal_rank)))
-        long = self._long[support]
+        long, design = self._long[support], self._design.matrix[support].T
         factor = self._short_factor(support, long)
-        weights = cross.block(support, tile, np.empty((support.size, tile.size), self._type))
-        weights -= long @ own.T.astype(self._type)
-        lapack.solve_transposed(factor, weights)
-        explained = np.einsum("ij,ij->i", own, own) + np.einsum("ij,ij->j", weights, weights)
-        lapack.solve(factor, weights)
-        # What the neighbours leave of u, and bring in of x, adds its own uncertainty.
-        left: Floats = np.empty((tile.size, len(self._root)), self._type)
-        left[:, : self.rank] = weights.T @ long - own
-        left[:, self.rank :] = (self._design.matrix[support].T @ weights).T
-        lapack.times_upper(left, self._root.astype(self._type, copy=False))
-        return explained - np.einsum("ij,ij->i", left, left)
+
+        def explained(targets: Integers) -> Floats:
+            # A target has no share in the errors' long waves.
+            own, of_signal = self._long_waves(anchored, targets), slice(self._signal_rank)
+            weights = cross.block(support, targets, np.empty((support.size, targets.size), self._type))
+            weights -= long[:, of_signal] @ own.T.astype(self._type)
+            lapack.solve_transposed(factor, weights)
+            total = np.einsum("ij,ij->i", own, own) + np.einsum("ij,ij->j", weights, weights)
+            lapack.solve(factor, weights)
+            # What the neighbours leave of u, and bring in of x, adds its own uncertainty.
+            left: Floats = np.empty((targets.size, len(self._root)), self._type)
+            left[:, : self.rank] = weights.T @ long
+            left[:, of_signal] -= own
+            left[:, self.rank :] = (design @ weights).T
+            lapack.times_upper(left, self._working_root)
+            return total - np.einsum("ij,ij->i", left, left)
+
+        return explained

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.sparse.products import sum_at_targets
+from tilegeo.collocation.sparse.sums import sum_at_targets
 from tilegeo.collocation.spectral.lattices import (
     OTHER_SOLVER,
     TABLE_CARE,

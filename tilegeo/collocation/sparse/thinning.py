@@ -1,0 +1,60 @@
+"""Error variances at many close targets from those at a few, where they vary smoothly.
+
+A geoid's error changes over tens of kilometres, so most nodes of a fine grid tell nothing new. That of gravity dips at
+every station. The sample itself shows which is the case.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from tilegeo.arrays import Floats, Integers, kernel
+
+_SAMPLES = (24, 60, 150)
+"""The sizes that are tried in turn."""
+_LEAST_SAVING = 2.5
+"""A sample is tried only if the targets are so many times more."""
+FEWEST_TO_THIN = _LEAST_SAVING * _SAMPLES[0]
+_TOLERANCE, _SHARE = 0.02, 0.9
+"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are less."""
+_GROSS = 3 * _TOLERANCE
+"""None of it may be further off."""
+
+
+def thinned_variance(position: Floats, variance_at: Callable[[Integers], Floats]) -> Floats:
+    """At all points of `position`, of shape (3, n). `variance_at` is dear, and takes some of their numbers in order."""
+    count = position.shape[1]
+    variance, sizes = np.full(count, np.nan), [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
+    order = _far_apart(np.ascontiguousarray(position), max(sizes, default=0))
+    for size in sizes:
+        if (sample := order[:size]).size < size:  # the targets share their places
+            break
+        new = np.sort(sample[np.isnan(variance[sample])])
+        variance[new] = variance_at(new)
+        # ln sigma as a constant plus a sum of cones, which is kriging with a linear variogram and cannot overshoot.
+        distance = cdist(position.T, position[:, sample].T)
+        distance /= distance.max()
+        inverse = np.linalg.inv(np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]]))
+        weights = inverse[:, :size] @ (np.log(variance[sample]) / 2)
+        left_out = np.abs(weights[:size] / np.diag(inverse)[:size])
+        if np.quantile(left_out, _SHARE) <= _TOLERANCE and left_out.max() <= _GROSS:
+            return np.exp(2 * (distance @ weights[:size] + weights[size]))
+    if (rest := np.flatnonzero(np.isnan(variance))).size:
+        variance[rest] = variance_at(rest)
+    return variance
+
+
+@kernel
+def _far_apart(position: Floats, count: int) -> Integers:
+    """Up to `count` distinct points, each as far as can be from those before it."""
+    chosen, gap, latest = np.empty(count, np.int64), np.full(position.shape[1], np.inf), 0
+    for number in range(count):
+        chosen[number] = latest
+        x, y, z = position[0, latest], position[1, latest], position[2, latest]
+        for i in range(gap.size):
+            gap[i] = min(gap[i], (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2)
+        latest = int(np.argmax(gap))
+        if gap[latest] < 1e-18:
+            return chosen[: number + 1]
+    return chosen
