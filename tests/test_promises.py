@@ -41,7 +41,11 @@ def test_store_of_each_format_opens_whole(version, tmp_path):
     store = unpacked(f"format_{version}", tmp_path)
     assert tilegeo.status(store).state == "finished"
     grids, tables = open_result(store), {name: open_table(store, name) for name in ("cells", "points/check", *TABLES)}
-    assert {name for name, table in tables.items() if not len(table)} == {"surveys", "cruises"}  # these came later
+    assert {name for name, table in tables.items() if not len(table)} == {
+        "surveys",
+        "cruises",
+        "reductions",
+    }  # these came later
     assert tables["outliers"]["line"].tolist() == [9]
     # The waves of `small.gravity`, which the store was made from.
     east, north = grids["longitude"] - 9.5, grids["latitude"] - 39.5

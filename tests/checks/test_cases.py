@@ -30,7 +30,9 @@ def as_read(workflow):
     """Of the first data set. The check's sample holds all rows of so small a file."""
     job = load_job(workflow)
     tally = count(job, batches_of(job)[0], Background.read(job))
-    return tally.sample.sort_values(["longitude", "latitude"])[["longitude", "latitude", "height", "value"]].to_numpy(), tally.notes
+    return tally.sample.sort_values(["longitude", "latitude"])[
+        ["longitude", "latitude", "height", "value"]
+    ].to_numpy(), tally.notes
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,9 @@ def as_read(workflow):
 def test_observed_gravity_is_the_clean_survey(cases, name, rows):
     clean, found = (as_read(started(cases / one))[0] for one in ("height_name_dropped/control.csv", name))
     assert len(found) == rows
-    np.testing.assert_allclose(found, clean[np.isin(clean[:, 0] + 1j * clean[:, 1], found[:, 0] + 1j * found[:, 1])], atol=0.06, rtol=0)
+    np.testing.assert_allclose(
+        found, clean[np.isin(clean[:, 0] + 1j * clean[:, 1], found[:, 0] + 1j * found[:, 1])], atol=0.06, rtol=0
+    )
 
 
 def test_tables(cases):
@@ -54,7 +58,12 @@ def test_tables(cases):
 
     assert first("dms/split.csv") == pytest.approx([45.5775, 24.5868], abs=1e-4)
     assert first("dms/symbols.csv") == pytest.approx([-28.9372, 24.6126], abs=1e-4)
-    sizes = {"mgd77_fixed/cruise.mgd77": 20, "gdr_groups/pass.nc": 40, "hash_names/grav.csv": 600, "hash_names/pt_hash.csv": 5}
+    sizes = {
+        "mgd77_fixed/cruise.mgd77": 20,
+        "gdr_groups/pass.nc": 40,
+        "hash_names/grav.csv": 600,
+        "hash_names/pt_hash.csv": 5,
+    }
     sizes |= {"fill_999/stations.csv": 112, "rads/passes.asc": 160}
     assert {name: len(tilegeo.read_table(cases / name).dropna()) for name in sizes} == sizes
     assert tilegeo.read_table(cases / "rads/ssh.nc").attrs["ellipsoid"] == "TOPEX"
@@ -74,13 +83,17 @@ def test_grids(cases):
         assert (grid.min(), grid.max(), grid["longitude"][0]) == pytest.approx((29.65, 31.05, 23.5), abs=0.006), path
     assert tilegeo.read_dem(cases / "grid_formats/S29E024.hgt.gz").height.shape == (1201, 1201)
     assert tilegeo.read_dem(cases / "gdf_dem/topo.gdf").height.shape == (11, 11)
-    assert tilegeo.read_grid(cases / "isg_rounded_step/geoid.isg")["longitude"][[0, -1]].values == pytest.approx([10, 25], abs=1e-3)
+    assert tilegeo.read_grid(cases / "isg_rounded_step/geoid.isg")["longitude"][[0, -1]].values == pytest.approx(
+        [10, 25], abs=1e-3
+    )
     for name in ("dem.xyz", "dem_declared.tif", "dem_undeclared.tif"):
         assert np.isnan(tilegeo.read_dem(cases / "dem_void_9999" / name).height).sum() == 9
 
 
 def test_init(cases):
-    near, around = (started(cases / "dateline/dateline.csv", cases / "dateline" / dem) for dem in ("dem.nc", "dem_global.nc"))
+    near, around = (
+        started(cases / "dateline/dateline.csv", cases / "dateline" / dem) for dem in ("dem.nc", "dem_global.nc")
+    )
     assert around["region"] == near["region"]
     with_grid = started(*sorted((cases / "gmt_gravity_grid_as_dem").iterdir()))
     assert [data["quantity"] for data in with_grid["data"]] == ["gravity_anomaly"] * 2

@@ -38,7 +38,9 @@ def anomalies(truth):
 def sound(truth):
     """Wide enough for the model to tell, and away from the meridians where a swap or a mirror changes little."""
     found = surveys(anomalies(truth), np.random.default_rng(2), 12, (8, 12), (300, 400), longitudes=(20, 80))
-    return [table for table in found if min(abs(table["latitude"].mean()), abs(table.mean().iloc[:2].diff().iloc[1])) > 8]
+    return [
+        table for table in found if min(abs(table["latitude"].mean()), abs(table.mean().iloc[:2].diff().iloc[1])) > 8
+    ]
 
 
 def workflow(folder, table, quantity="gravity_anomaly", model=True, **keys):
@@ -96,7 +98,9 @@ def test_normal_gravity_tells_without_a_model(folder, sound, slip):
 def hills():
     east, north = np.random.default_rng(0).uniform((2, 45), (3, 46), (80, 2)).T
     height = 900 + 400 * np.sin(5 * east) * np.cos(6 * north)
-    return pd.DataFrame({"longitude": east, "latitude": north, "height": height, "value": 20 * np.sin(7 * east + 3 * north)})
+    return pd.DataFrame(
+        {"longitude": east, "latitude": north, "height": height, "value": 20 * np.sin(7 * east + 3 * north)}
+    )
 
 
 def test_heights_are_checked_against_the_dem(folder, hills):
@@ -105,7 +109,9 @@ def test_heights_are_checked_against_the_dem(folder, hills):
     xr.Dataset({"z": (list(axes), ground)}, axes).to_netcdf(folder / "dem.nc")
 
     def plan(height):
-        return tilegeo.plan(workflow(folder, hills.assign(height=height), model=False) | {"terrain": {"dem": folder / "dem.nc"}})
+        return tilegeo.plan(
+            workflow(folder, hills.assign(height=height), model=False) | {"terrain": {"dem": folder / "dem.nc"}}
+        )
 
     for height in (hills["height"], 3000.0, hills["height"] + 300):  # on the ground, and in two aircraft
         plan(height)
@@ -118,7 +124,9 @@ def test_two_sets_are_checked_against_each_other_and_a_repeated_one_counts_once(
     both = workflow(folder, hills, model=False, sigma=1)
     alone = run(both, overwrite=True)["height_anomaly_sigma"].load()
     both["data"].append({"path": folder / "second.csv", "quantity": "gravity_anomaly", "sigma": 1})
-    hills.assign(longitude=hills["longitude"] + 0.01, value=10 * hills["value"]).to_csv(folder / "second.csv", index=False)
+    hills.assign(longitude=hills["longitude"] + 0.01, value=10 * hills["value"]).to_csv(
+        folder / "second.csv", index=False
+    )
     with pytest.raises(InputError, match=r"second\.csv: the values differ from those of survey.*µm/s²"):
         tilegeo.plan(both)
     hills.to_csv(folder / "second.csv", index=False)
@@ -129,10 +137,14 @@ def test_two_sets_are_checked_against_each_other_and_a_repeated_one_counts_once(
 
 def test_set_that_misses_the_region_and_altimetry_ashore(folder, hills):
     plan = workflow(folder, hills, model=False)
-    SLIPS["the longitudes were mirrored"](hills.assign(longitude=hills["longitude"] + 0.5)).to_csv(folder / "survey.csv", index=False)
+    SLIPS["the longitudes were mirrored"](hills.assign(longitude=hills["longitude"] + 0.5)).to_csv(
+        folder / "survey.csv", index=False
+    )
     with pytest.raises(InputError, match=r"outside the region.*longitudes were mirrored"):
         tilegeo.plan(plan)
-    in_the_sahara = pd.DataFrame({"longitude": hills["longitude"] + 22, "latitude": hills["latitude"] - 22, "value": 0.1})
+    in_the_sahara = pd.DataFrame(
+        {"longitude": hills["longitude"] + 22, "latitude": hills["latitude"] - 22, "value": 0.1}
+    )
     with pytest.raises(InputError, match=r"100% of the points lie on land.*longitudes were mirrored"):
         tilegeo.plan(workflow(folder, in_the_sahara, "sea_level_anomaly", model=False))
 
@@ -145,7 +157,9 @@ def test_gravity_on_land_needs_heights(folder, hills):
 
 
 def test_declared_heights_and_conventions_are_converted(folder, hills, truth):
-    geoid = tilegeo.ReferenceField(truth.reference.model.truncated(120)).evaluate("geoid", hills["longitude"], hills["latitude"])
+    geoid = tilegeo.ReferenceField(truth.reference.model.truncated(120)).evaluate(
+        "geoid", hills["longitude"], hills["latitude"]
+    )
     table = hills.assign(height=hills["height"] + geoid).rename(columns={"height": "h_over_ell"})
     np.testing.assert_allclose(rows_read(workflow(folder, table))[0]["height"], hills["height"], atol=0.1)
 
@@ -176,7 +190,9 @@ def test_plate_is_put_back_on_request(folder, sound):
 def test_benchmarks_are_checked_against_the_geoid(hills, wrong, named):
     axes = {"latitude": [44.0, 47], "longitude": [1.0, 4]}
     geoid = xr.DataArray(np.full((2, 2), 48.0), axes)
-    marks = hills[["longitude", "latitude"]].assign(h=hills["height"] / 10 + 48 + hills["value"] / 1e3, H=hills["height"] / 10)
+    marks = hills[["longitude", "latitude"]].assign(
+        h=hills["height"] / 10 + 48 + hills["value"] / 1e3, H=hills["height"] / 10
+    )
     with pytest.raises(InputError, match=named):
         tilegeo.orthometric_heights(wrong(marks), geoid=geoid)
     assert named in tilegeo.orthometric_heights(wrong(marks), geoid=geoid, check=False).notes[0]

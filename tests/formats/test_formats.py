@@ -102,5 +102,3 @@ def test_degree_variances_are_zero_where_not_listed(tmp_path):
     ]
     with pytest.raises(InputError, match="line 2"):
         read_degree_variances(written(tmp_path, "2 1\n3 -1\n"))
-
-

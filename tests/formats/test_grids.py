@@ -95,8 +95,10 @@ def test_projected_grids(tmp_path):
     named = raster(tmp_path / "named.tif", slope(*place), crs="EPSG:32632", transform=corner)
     bare = raster(tmp_path / "bare.grd", slope(*place), "GS7BG", crs=None, transform=corner)
     variables = {"z": (("y", "x"), slope(*place)), "mapping": ((), 0, pyproj.CRS(32632).to_cf())}
-    xr.Dataset(variables, {"x": ("x", east / 1e3, {"units": "km"}), "y": ("y", north / 1e3, {"units": "km"})}).to_netcdf(tmp_path / "cf.nc")
-    with pytest.raises(InputError, match="projected.*`crs`"):
+    xr.Dataset(
+        variables, {"x": ("x", east / 1e3, {"units": "km"}), "y": ("y", north / 1e3, {"units": "km"})}
+    ).to_netcdf(tmp_path / "cf.nc")
+    with pytest.raises(InputError, match=r"projected.*`crs`"):
         tilegeo.read_dem(bare)
     for path, keys in ((named, {}), (bare, {"crs": "EPSG:32632"}), (str(tmp_path / "cf.nc"), {})):
         np.testing.assert_allclose(tilegeo.read_dem(path, **keys).at(*PLACE), slope(*PLACE), atol=1.5)
@@ -113,7 +115,9 @@ def test_gravity_is_no_dem(tmp_path):
         tilegeo.read_dem(path)
 
 
-@pytest.mark.parametrize(("low", "high", "count"), [("9.9917", "25.0083", 901), ("10.0000", "25.0000", 901), ("9.9917", "10.0417", 3)])
+@pytest.mark.parametrize(
+    ("low", "high", "count"), [("9.9917", "25.0083", 901), ("10.0000", "25.0000", 901), ("9.9917", "10.0417", 3)]
+)
 def test_isg_with_a_rounded_step(tmp_path, low, high, count):
     header = f"lat min = 40\nlat max = 41\nlon min = {low}\nlon max = {high}\ndelta lat = 1\ndelta lon = 0.0167\n"
     header += f"nrows = 2\nncols = {count}\ntide system : mean-tide\nISG format = 1.0\n"
@@ -128,11 +132,21 @@ def test_pass_in_groups(tmp_path):
         file.setncatts({"cycle_number": 12, "pass_number": 31, "ellipsoid_axis": 6378136.3})
         file.createGroup("data_20")
         (group := file.createGroup("data_01")).createDimension("time", 3)
-        for name, values in {"time": [0, 1, 2], "longitude": 18, "latitude": [35, 35.1, 35.2], "c/ssha": 9, "ku/ssha": 0.1}.items():
+        for name, values in {
+            "time": [0, 1, 2],
+            "longitude": 18,
+            "latitude": [35, 35.1, 35.2],
+            "c/ssha": 9,
+            "ku/ssha": 0.1,
+        }.items():
             group.createVariable(name, float, ["time"])[:] = values
         group.createVariable("mean_sea_surface_cnescls", float, ["time"])[:] = 30
         group.createVariable("surface_classification_flag", "i1", ["time"])[:] = [0, 0, 1]
         group["time"].units = "seconds since 2000-01-01"
     table = tilegeo.read_table(path)
     np.testing.assert_allclose(table["value"], [30.1, 30.1, np.nan])
-    assert (table.attrs["quantity"], table.attrs["ellipsoid"], set(table["track"])) == ("sea_surface_height", "TOPEX", {"31"})
+    assert (table.attrs["quantity"], table.attrs["ellipsoid"], set(table["track"])) == (
+        "sea_surface_height",
+        "TOPEX",
+        {"31"},
+    )

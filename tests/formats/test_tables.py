@@ -37,16 +37,24 @@ SAME = {
     "row of units": "lon,lat,h,faa\ndeg,deg,feet,m s-2\n-70.5125,-0.2575,4000,-12.5e-5\n-71.25,-1.5,1000,7.25e-5\n",
     "directions": "longitude (W),lat_south,height,faa\n70.5125,0.2575,1219.2,-12.5\n71.25,1.5,304.8,7.25\n",
     "symbols": "lon,lat,h,faa\n70°30'45\"W,0°15'27\"S,1219.2,-12.5\nW 71 15,-1:30:00,304.8,7.25\n",
-    "parts": "lon_deg,lon_min,lon_sec,EW,lat_d,lat_m,h,faa\n70,30,45,W,-0,15.45,1219.2,-12.5\n71,15,0,W,-1,30,304.8,7.25\n",
+    "parts": "lon_deg,lon_min,lon_sec,EW,lat_d,lat_m,h,faa\n"
+    "70,30,45,W,-0,15.45,1219.2,-12.5\n71,15,0,W,-1,30,304.8,7.25\n",
     "hemispheres": "lon lat h faa\n70.5125W 0.2575S 1219.2 -12.5\n71.25W 1.5S 304.8 7.25\n",
     "thousands": 'lon,lat,h,faa\n(70.5125),-0.2575,"1,219.2",(12.50)\n-71.25,-1.5,304.8,7.25\n',
     "thousands, German": "lon;lat;h;faa\n-70,5125;-0,2575;1.219,2;-12,5\n-71,25;-1,5;304,8;7,25\n",
     "thousands, French": "lon;lat;h;faa\n-70,5125;-0,2575;1 219,2;−12,5\n-71,25;-1,5;304,8;7,25\n",
-    "totals": "name,lon,lat,h,faa\nA,-70.5125,-0.2575,1219.2,-12.5\nB,-71.25,-1.5,304.8,7.25\nTotal,-141.7,-1.7,1524,-5\n",
-    "names with spaces": "name lon lat h faa\nCerro del Sol 2 -70.5125 -0.2575 1219.2 -12.5\nB -71.25 -1.5 304.8 7.25\n",
-    "names with a hash": "name,lon,lat,h,faa\n#12,-70.5125,-0.2575,1219.2,-12.5\nS1,-71.25,-1.5,304.8,7.25\n#S2,1,1,1,1\n",
+    "totals": "name,lon,lat,h,faa\nA,-70.5125,-0.2575,1219.2,-12.5\nB,-71.25,-1.5,304.8,7.25\n"
+    "Total,-141.7,-1.7,1524,-5\n",
+    "names with spaces": "name lon lat h faa\n"
+    "Cerro del Sol 2 -70.5125 -0.2575 1219.2 -12.5\nB -71.25 -1.5 304.8 7.25\n",
+    "names with a hash": "name,lon,lat,h,faa\n"
+    "#12,-70.5125,-0.2575,1219.2,-12.5\nS1,-71.25,-1.5,304.8,7.25\n#S2,1,1,1,1\n",
     "only such names": "name,lon,lat,h,faa\n#12,-70.5125,-0.2575,1219.2,-12.5\n#13,-71.25,-1.5,304.8,7.25\n",
-    "mostly text": "a,b,c,d,e,f,i,j,k,lon,lat,h,faa\n" + "x," * 9 + "-70.5125,-0.2575,1219.2,-12.5\n" + "x," * 9 + "-71.25,-1.5,304.8,7.25\n",
+    "mostly text": "a,b,c,d,e,f,i,j,k,lon,lat,h,faa\n"
+    + "x," * 9
+    + "-70.5125,-0.2575,1219.2,-12.5\n"
+    + "x," * 9
+    + "-71.25,-1.5,304.8,7.25\n",
     "unneeded columns": "lon,lat,lat_correction,ellipsoidal_height,H,height_error,instrument_height,faa,bouguer,time\n"
     "-70.5125,-0.2575,1.5,1250,1219.2,0.1,0.3,-12.5,-140.1,noon\n-71.25,-1.5,1.5,340,304.8,0.1,0.3,7.25,-20.5,9:30\n",
     "z beside values": "x,y,z,faa\n-70.5125,-0.2575,1219.2,-12.5\n-71.25,-1.5,304.8,7.25\n",
@@ -95,7 +103,19 @@ def test_sigmas_have_the_unit_of_their_values_unless_they_name_one(read):
 
 @pytest.mark.parametrize(
     ("spelling", "size"),
-    [("US survey feet", 0.3048006096), ("µm/s²", 0.1), ("10^-5 m s-2", 1), ("0.1 mGal", 0.1), ("microgal", 1e-3), ("g.u.", 0.1), ("nm s**-2", 1e-4), ("Eötvös", 1), ("1e-9 s-2", 1), ("cm s-1", 0.01), ("arc seconds", 1)],
+    [
+        ("US survey feet", 0.3048006096),
+        ("µm/s²", 0.1),
+        ("10^-5 m s-2", 1),
+        ("0.1 mGal", 0.1),
+        ("microgal", 1e-3),
+        ("g.u.", 0.1),
+        ("nm s**-2", 1e-4),
+        ("Eötvös", 1),
+        ("1e-9 s-2", 1),
+        ("cm s-1", 0.01),
+        ("arc seconds", 1),
+    ],
 )
 def test_units_have_their_size(spelling, size):
     assert unit_named(spelling).size == pytest.approx(size)
@@ -149,13 +169,15 @@ def test_workbook(tmp_path):
     table = read_table(tmp_path / "survey.xlsx")
     np.testing.assert_allclose(table[COLUMNS], [*CLEAN, [1.5, 2.5, 3, np.nan]])
     assert table.index.tolist() == [4, 5, 6]
-    with pytest.raises(InputError, match="no sheet 'Other'. It has: Sheet, Stations"):
+    with pytest.raises(InputError, match=r"no sheet 'Other'. It has: Sheet, Stations"):
         read_table(tmp_path / "survey.xlsx", sheet="Other")
 
 
 def test_mgd77_records(read):
     def record(latitude, longitude, anomaly):
-        return f"5CRUISE01+00199901020304000{latitude:+08}{longitude:+09}".ljust(90, "9") + f"9801234+99999{anomaly}".ljust(30, "9")
+        return f"5CRUISE01+00199901020304000{latitude:+08}{longitude:+09}".ljust(
+            90, "9"
+        ) + f"9801234+99999{anomaly}".ljust(30, "9")
 
     header = ["4CRUISE01MGD77".ljust(78) + "01", *(f"{number:02}".rjust(80) for number in range(2, 25))]
     content = "\n".join([*header, record(-3512345, 1800000, "-0125"), record(-3500000, -100000, "+9999")]) + "\n"
@@ -165,9 +187,16 @@ def test_mgd77_records(read):
 
 
 def test_rads_passes(read):
-    columns = ("time [seconds since 1985-01-01]", "latitude [degrees_north]", "longitude [degrees_east]", "sea level anomaly [cm]")
+    columns = (
+        "time [seconds since 1985-01-01]",
+        "latitude [degrees_north]",
+        "longitude [degrees_east]",
+        "sea level anomaly [cm]",
+    )
     header = "".join(f"# Col {number} = {label}\n" for number, label in enumerate(columns, 1))
-    table = read("".join(f"# RADS_ASC\n# Cycle = 007\n# Pass = {one:04}\n{header}86400 35.5 18.5 {one}\n" for one in (3, 12)))
+    table = read(
+        "".join(f"# RADS_ASC\n# Cycle = 007\n# Pass = {one:04}\n{header}86400 35.5 18.5 {one}\n" for one in (3, 12))
+    )
     assert table[["track", "cycle", "value"]].to_numpy().tolist() == [["3", "7", 0.03], ["12", "7", 0.12]]
     assert table["time"].iloc[0] == pd.Timestamp("1985-01-02")
 

@@ -2,6 +2,8 @@
 
 import re
 
+import pandas as pd
+
 import tilegeo
 
 
@@ -12,3 +14,11 @@ def test_report_is_self_contained_and_its_plots_are_in_python(store):
     assert "gravity.csv" in page.partition('id="outliers"')[2].partition("<h2")[0]
     assert len(tilegeo.plot_cell(store, "r1c1").axes) == 2
     assert len(tilegeo.plot_coverage(store).axes[0].lines[0].get_xdata()) == 700
+
+
+def test_verdict_pools_what_went_in(store):
+    values = pd.read_csv(store.parent / "gravity.csv")["value"]
+    verdict = (store / "report.html").read_text().partition('id="verdict"')[2].partition("<h2")[0]
+    assert f"{values.mean():.1f} ± {values.std(ddof=0):.1f}" in verdict
+    assert ">700<" in verdict
+    assert "nothing that needs your attention" in verdict

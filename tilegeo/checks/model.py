@@ -23,7 +23,7 @@ CONVINCING = 10.0
 """In −ln likelihood. With a dozen slips on trial, chance passes this for about one sound data set in two thousand."""
 _GROSS = 2.5 * CONVINCING
 _SMOOTH = 0.3
-"""The least roughness of a real field. Under a lower one, two smooth trends that agree by chance would count as proof."""
+"""The least roughness of a real field. With less, smooth trends that agree by chance would count as proof."""
 _LEAST_ROUGHNESS = 0.7
 """Values contradict the model only if they would do so in an area of at least this roughness."""
 _LEVELS = {"mGal": 4.0, "m": 1.5, "m2 s-2": 15.0, "arc_second": 2.0, "1e-9 s-2": 0.05}
@@ -73,7 +73,7 @@ class Trial:
             return Verdict(contradiction, slip)
 
         def costs(residual: Floats, level_sigma: float = level, factor: float = 1.0) -> Floats:
-            """In an area of any roughness, and in one that is not smooth. A factor on the values changes their density."""
+            """In an area of any roughness, and in a rough one. A `factor` on the values scales their density."""
             both = [expected.cost(residual, level_sigma, least) for least in (_SMOOTH, _LEAST_ROUGHNESS)]
             return np.array(both) - len(rows) * np.log(factor)
 
@@ -82,13 +82,16 @@ class Trial:
         for slip, factor in self._slips_of_values(table):
             rivals[slip] = costs(self.to_signal(slip.undo(rows)) - model, factor=factor)
         if self.quantity.name in GRAVITY and not self.is_observed_gravity and not rises_with_height(table):
-            rivals[slips.BOUGUER] = costs(signal + plate_gradient(ROCK_DENSITY) * self._smooth_heights(rows, table) - model)
+            rivals[slips.BOUGUER] = costs(
+                signal + plate_gradient(ROCK_DENSITY) * self._smooth_heights(rows, table) - model
+            )
         if without_model[0] - as_given[0] < CONVINCING:  # else the model has confirmed the place, and is spared
             for slip in (one for one in slips.OF_PLACE if slips.is_on_earth(one.undo(table))):
                 rivals[slip] = costs(self.to_signal(moved := slip.undo(rows)) - self.predicted(moved))
 
         slip, best = min(rivals.items(), key=lambda pair: pair[1][0])
-        if _is_proven(slip, *(as_given - best), support=without_model[0] - best[0]):
+        gain, gain_if_rough = as_given - best
+        if _is_proven(slip, gain, gain_if_rough, support=without_model[0] - best[0]):
             return Verdict(contradiction, slip)
         return Verdict(contradiction, None) if min(as_given - without_model) > CONVINCING else None
 
@@ -146,7 +149,7 @@ class Trial:
         low, high = others.quantile([0.02, 0.98])
         if low - (high - low) / 2 < mark < high + (high - low) / 2:
             return None
-        contradiction = f"{is_mark.mean():.1%} of the values are exactly {mark:g}, where the rest lie between {low:.3g} and {high:.3g}"
+        contradiction = f"{is_mark.mean():.1%} of the values are {mark:g}, and most others {low:.3g} to {high:.3g}"
         return Verdict(
             contradiction, Slip(f"{mark:g} were a fill value that marks gaps", "Replace it by NaN.", lambda rows: rows)
         )
@@ -154,11 +157,15 @@ class Trial:
     def _described(self, signal: Floats, model: Floats) -> str:
         unit, left = self.quantity.unit, signal - model
         if self.model is None:
-            return f"the values differ from normal gravity by {left.mean():.3g} ± {left.std():.3g} {unit}"
-        figures = f"they have {signal.mean():.3g} ± {signal.std():.3g} {unit}, and it has {model.mean():.3g} ± {model.std():.3g}"
+            return f"the values differ from normal gravity by {_spread(left)} {unit}"
+        figures = f"they have {_spread(signal)} {unit}, and it has {_spread(model)}"
         if signal.size > 5 and signal.std() and model.std():
             figures += f", with a correlation of {np.corrcoef(signal, model)[0, 1]:.2f}"
         return f"the values contradict the reference model ({figures})"
+
+
+def _spread(values: Floats) -> str:
+    return f"{values.mean():.3g} ± {values.std():.3g}"
 
 
 def _is_proven(slip: Slip, gain: float, gain_if_rough: float, support: float) -> bool:

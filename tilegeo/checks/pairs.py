@@ -38,6 +38,7 @@ def against_other(table: pd.DataFrame, other: pd.DataFrame, name: str, unit: str
     if not is_mended:
         return None
     return Verdict(
-        f"the values differ from those of {name} nearby by {misfit(table):.3g} {unit}, with a correlation of {correlation:.2f}",
+        f"the values differ from those of {name} nearby by {misfit(table):.3g} {unit}, "
+        f"with a correlation of {correlation:.2f}",
         best,
     )

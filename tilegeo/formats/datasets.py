@@ -123,7 +123,9 @@ def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
                 f"{path}: no {axis} among its variables ({', '.join(map(str, dataset.variables))}). Add one."
             )
         # An axis comes before the bounds of its cells, which have its unit too.
-        names[min(found, key=lambda name: (name != axis, not vocabulary.is_named(str(name)), dataset[name].ndim))] = axis
+        names[min(found, key=lambda name: (name != axis, not vocabulary.is_named(str(name)), dataset[name].ndim))] = (
+            axis
+        )
     dataset = dataset.rename(names).set_coords(list(names.values()))
     for name, axis in names.items():
         dataset[axis].attrs["label"] = labels[name]

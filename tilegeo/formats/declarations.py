@@ -27,7 +27,7 @@ def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
 
     An ellipsoid that is not known keeps the name that the file gives it.
     """
-    found = {}
+    found: dict[str, str] = {}
     for key, value in attributes.items():
         spelling, text = re.sub(r"[\s_-]+", " ", str(key).lower()).strip(), str(value).strip()
         if text.strip("-") and text.lower() != "unknown":

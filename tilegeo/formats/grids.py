@@ -159,7 +159,13 @@ def lattice_in(path: str, hints: Hints) -> Lattice | None:
 
 def _as_array(grid: Lattice) -> xr.DataArray:
     axes = {"latitude": grid.latitude, "longitude": grid.longitude}
-    return xr.DataArray(grid.values, axes, list(axes), "value", {key: one for key, one in grid.about.items() if np.size(one) and one is not None})
+    return xr.DataArray(
+        grid.values,
+        axes,
+        list(axes),
+        "value",
+        {key: one for key, one in grid.about.items() if np.size(one) and one is not None},
+    )
 
 
 def surface_of(name: str, grid: xr.DataArray) -> Surface:

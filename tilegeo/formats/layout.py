@@ -149,9 +149,9 @@ def _positions(
 
 def bouguer_refusal(path: str, label: str) -> InputError:
     return InputError(
-        f"{path}: {label!r} holds Bouguer anomalies, which lack the terrain's attraction and would put the geoid metres "
-        f'off. Give free-air anomalies or observed gravity. For simple Bouguer anomalies, write variable = "{label}" and '
-        "their density, such as bouguer_density = 2670."
+        f"{path}: {label!r} holds Bouguer anomalies, which lack the terrain's attraction and would put the geoid "
+        "metres off. Give free-air anomalies or observed gravity. For simple Bouguer anomalies, you may state their "
+        "density instead, such as bouguer_density = 2670."
     )
 
 

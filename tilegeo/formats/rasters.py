@@ -114,7 +114,10 @@ def in_degrees(path: str, grid: Lattice) -> Lattice:
     (east_step, north_step), (rows, columns) = grid.steps, grid.values.shape
     source = Affine(east_step, 0, grid.longitude[0] - east_step / 2, 0, north_step, grid.latitude[0] - north_step / 2)
     place = {"src_transform": source, "src_crs": crs.to_wkt(), "dst_crs": projections.DEGREES}
-    (west, east), (south, north) = sorted([source.c, source.c + columns * east_step]), sorted([source.f, source.f + rows * north_step])
+    (west, east), (south, north) = (
+        sorted([source.c, source.c + columns * east_step]),
+        sorted([source.f, source.f + rows * north_step]),
+    )
     target, columns, rows = warp.calculate_default_transform(
         place["src_crs"], projections.DEGREES, columns, rows, west, south, east, north
     )

@@ -35,10 +35,11 @@ _MOST_WRAPPINGS = 3
 """As for a gzipped file in a gzipped tar archive."""
 _COMPANION = re.compile(r"__MACOSX|(^|/)(\._|readme|licen[cs]e)[^/]*$", re.IGNORECASE)
 """Members of an archive that hold no data."""
+_WITH_OGR = "Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE"
 _FOREIGN = {
-    rb"\x00\x00\x27\x0a": "a shapefile. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
-    rb"SQLite format": "a GeoPackage or SQLite database. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
-    rb"(?s)\s*(\{.*\"(Feature|features)|<\?xml.*<(kml|gpx))": "GeoJSON, KML or GPX. Convert it with: ogr2ogr -f CSV -lco GEOMETRY=AS_XY points.csv FILE",
+    rb"\x00\x00\x27\x0a": f"a shapefile. {_WITH_OGR}",
+    rb"SQLite format": f"a GeoPackage or SQLite database. {_WITH_OGR}",
+    rb"(?s)\s*(\{.*\"(Feature|features)|<\?xml.*<(kml|gpx))": f"GeoJSON, KML or GPX. {_WITH_OGR}",
     rb"!CBD": "a Geosoft database. Export it as XYZ or CSV",
     rb"\x0e\x03\x13\x01": "HDF4. Convert it with: gdal_translate FILE grid.tif",
     rb"GRIB": "GRIB. Convert it with: gdal_translate FILE grid.tif",
@@ -156,7 +157,8 @@ def open_text(path: str) -> Iterator[IO[str]]:
             even, odd = (half.count(0) / max(len(half), 1) for half in (start[::2], start[1::2]))
             if abs(even - odd) < 0.8:
                 raise InputError(
-                    f"{path}: this is no text, nor any format that tilegeo knows. Save a table as CSV, or convert a grid with: gdal_translate FILE grid.tif"
+                    f"{path}: this is no text, nor any format that tilegeo knows. Save a table as CSV, or "
+                    "convert a grid with: gdal_translate FILE grid.tif"
                 )
             encoding = "utf-16-le" if odd > even else "utf-16-be"
         yield io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy")  # type: ignore[type-var]

@@ -232,7 +232,7 @@ def _without_unit(label: str) -> str:
 
 def _angle_parts(labels: Sequence[str]) -> dict[str, int]:
     """The columns that hold a coordinate's minutes, seconds or hemisphere, beside one of its degrees."""
-    parts = {}
+    parts: dict[str, int] = {}
     for axis, letters in (("longitude", {"e", "w"}), ("latitude", {"n", "s"})):
         own = [position for position, label in enumerate(labels) if read_label(label).axis == axis]
         for position in own if len(own) > 1 else []:

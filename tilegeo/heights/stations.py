@@ -11,7 +11,7 @@ from tilegeo.collocation.screening import LeftOut
 from tilegeo.errors import InputError
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.opening import FrameReader, open_table
-from tilegeo.formats.reader import Hints
+from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 from tilegeo.heights.equations import DEFAULT_SIGMAS
 
@@ -69,7 +69,7 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")
         table, path = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), what
         if any(read_label(str(source.columns[at])).unit or " " in name for name, at in positions.items()):
-            reader = FrameReader(what, iter([source]), vocabulary, None)
+            reader: Reader = FrameReader(what, iter([source]), vocabulary, None)
             table = pd.concat(reader).set_axis(source.index)
             notes += reader.notes
     else:

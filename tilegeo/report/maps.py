@@ -19,11 +19,34 @@ Box = tuple[float, float, float, float]
 _MOST_NODES = 900
 """Along a side; more would not show."""
 _MOST_NAMED_CELLS = 150
+_CLIPPED = 0.5
+"""Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
+_SHADE = 0.3
+"""How dark the steepest slope gets."""
 _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "″"}
 
 
 def quantities_of(result: xr.Dataset) -> list[str]:
     return [str(name) for name in result.data_vars if f"{name}_sigma" in result]
+
+
+def unit_shown(unit: str) -> str:
+    return _UNITS.get(unit, unit)
+
+
+def colour_limits(values: np.ndarray) -> tuple[float, float]:
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [_CLIPPED, 100 - _CLIPPED]) if known.size else (0.0, 1.0)
+    return float(low), float(high)
+
+
+def shadows(result: xr.Dataset) -> np.ndarray | None:
+    """How dark each node is, from 0 to 1, where the ground is lit from the north-west. None if that is flat."""
+    if "surface_height" not in result or not np.ptp(height := np.nan_to_num(result["surface_height"].to_numpy())):
+        return None
+    north, east = np.gradient(height)
+    towards_light = east * stretch_of(box_of(result)) - north
+    return _SHADE * np.tanh(-towards_light / (np.percentile(np.abs(towards_light), 95) + 1e-9)).clip(0)
 
 
 def plot_map(
@@ -41,12 +64,12 @@ def plot_map(
     held = quantities_of(result)
     if (quantity := quantity or ("height_anomaly" if "height_anomaly" in held else next(iter(held), ""))) not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
-    box = _box(result)
+    box = box_of(result)
     thinned = {axis: slice(None, None, 1 + result.sizes[axis] // _MOST_NODES) for axis in ("latitude", "longitude")}
     day = f", {str(result['time'].to_numpy()[0])[:10]}" if "time" in result[quantity].dims else ""
     result = result.isel(thinned).isel(time=0, missing_dims="ignore")
     value, sigma = result[quantity].load(), result[f"{quantity}_sigma"].load()
-    unit, name = _UNITS.get(value.attrs["units"], value.attrs["units"]), value.attrs["long_name"]
+    unit, name = unit_shown(value.attrs["units"]), value.attrs["long_name"]
     panels: list[tuple[xr.DataArray, str, str, float | None]]
     panels = [
         (value, f"{name[0].upper()}{name[1:]} ({unit}){day}", "viridis", None),
@@ -59,8 +82,12 @@ def plot_map(
     longitude, latitude, coast = value["longitude"].to_numpy(), value["latitude"].to_numpy(), coastlines(*box)
     figure = Figure(figsize=(12, (_height(box, 4.7) + 0.7) * len(panels) / 2), layout="compressed")
     for axes, (grid, title, colours, limit) in zip(figure.subplots(len(panels) // 2, 2).ravel(), panels, strict=True):
-        low, high = (None, None) if limit is None else (-limit, limit)
-        figure.colorbar(axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True))
+        low, high = colour_limits(grid.to_numpy()) if limit is None else (-limit, limit)
+        mesh = axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True)
+        figure.colorbar(mesh, extend="both")
+        if grid is value and (dark := shadows(result)) is not None:
+            black = np.zeros((*dark.shape, 3))
+            axes.imshow(np.dstack([black, dark]), extent=box, origin="lower", zorder=2)
         if grid is value and quantity == "mean_dynamic_topography" and {"current_east", "current_north"} <= set(held):
             every = slice(None, None, 1 + max(value.shape) // 50)
             east, north = (result[f"current_{name}"][every, every] for name in ("east", "north"))
@@ -74,7 +101,7 @@ def plot_coverage(path: str | PathLike[str]) -> Figure:
     """A sample of each data set's places, the outliers and the cells, from a store."""
     url = fspath(path)
     box, (cells, places, outliers) = (
-        _box(store.open_result(url)),
+        box_of(store.open_result(url)),
         (store.open_table(url, name) for name in ("cells", "coverage", "outliers")),
     )
     figure = Figure(figsize=(12, _height(box, 9) + 0.8), layout="compressed")
@@ -108,17 +135,36 @@ def plot_coverage(path: str | PathLike[str]) -> Figure:
     return figure
 
 
-def _box(result: xr.Dataset) -> Box:
+def plot_residuals(result: xr.Dataset, places: pd.DataFrame, name: str, unit: str) -> Figure:
+    """What the reductions leave of a sample of one data set, and how far each is from what the others predict."""
+    box, size = box_of(result), float(np.clip(40_000 / len(places), 3, 25))
+    middle, coast = (box[0] + box[1]) / 2, coastlines(*box)
+    east = middle + (places["longitude"] - middle + 180) % 360 - 180
+    figure = Figure(figsize=(12, _height(box, 4.7) + 0.7), layout="compressed")
+    titles = {"residual": "less the model and terrain", "misfit": "misfit when left out"}
+    for axes, (column, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        limit = max(*np.abs(colour_limits(places[column].to_numpy())), 1e-12)
+        dots = axes.scatter(
+            east, places["latitude"], size, places[column], cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0
+        )
+        figure.colorbar(dots, extend="both")
+        frame(axes, box, coast)
+        axes.set_facecolor("0.85")  # so that white dots show
+        axes.set_title(f"{name}: {title} ({unit})", fontsize="medium", parse_math=False)
+    return figure
+
+
+def box_of(result: xr.Dataset) -> Box:
     (west, east), (south, north) = (result[axis].to_numpy()[[0, -1]] for axis in ("longitude", "latitude"))
     return west, east, south, north
 
 
-def _stretch(box: Box) -> float:
+def stretch_of(box: Box) -> float:
     return 1 / max(np.cos(np.radians((box[2] + box[3]) / 2)), 0.2)
 
 
 def _height(box: Box, width: float) -> float:
-    return float(np.clip(width * _stretch(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 5.5))
+    return float(np.clip(width * stretch_of(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 5.5))
 
 
 def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:
@@ -126,7 +172,7 @@ def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | N
     if cells is not None and len(cells) <= 2000:
         axes.vlines(cells["west"].unique(), *box[2:], colors="0.5", linewidths=0.5, zorder=3)
         axes.hlines(cells["north"].unique(), *box[:2], colors="0.5", linewidths=0.5, zorder=3)
-    axes.set(xlim=box[:2], ylim=box[2:], aspect=_stretch(box))
+    axes.set(xlim=box[:2], ylim=box[2:], aspect=stretch_of(box))
     axes.locator_params(nbins=6)
     axes.xaxis.set_major_formatter(
         lambda east, _: f"{abs((east + 180) % 360 - 180):g}°{'W' if east % 360 > 180 else 'E'}"

@@ -1,8 +1,10 @@
 """One self-contained HTML page about a store."""
 
 import base64
+import hashlib
 import io
 import json
+from importlib.resources import files
 from itertools import product
 from os import PathLike, fspath
 from pathlib import PurePosixPath
@@ -14,10 +16,12 @@ import pandas as pd
 import tomli_w
 from matplotlib.figure import Figure
 
-from tilegeo.errors import without_credentials
+from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
-from tilegeo.report.maps import plot_coverage, plot_map, quantities_of
+from tilegeo.report.explorer import explorer_of
+from tilegeo.report.maps import plot_coverage, plot_map, plot_residuals, quantities_of
+from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
 
 _MOST_CELLS, _MOST_ROWS = 200, 200
@@ -59,18 +63,33 @@ def _content(url: str) -> dict[str, Any]:
         {"points": one["name"], **store.open_result(url, f"points/{one['name']}").attrs} for one in workflow["points"]
     ]
     places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
+    notes, pooled = [note for note in result.attrs["notes"].split("\n") if note], _pooled(validation)
+    outliers, units = outliers.sort_values("ratio", key=abs, ascending=False), units_of(workflow)
+    sampled = store.open_table(url, "coverage").groupby("data", sort=False)
+    script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
     return {
         "title": PurePosixPath(without_credentials(url)).name,
         "result": result,
-        "notes": [note for note in result.attrs["notes"].split("\n") if note],
+        "warnings": [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
+        "notes": [note for note in notes if not note.startswith(WARNING)],
+        "summary": data_summary(workflow, store.open_table(url, "reductions"), pooled, outliers),
+        "typical_errors": typical_errors(result, quantities_of(result)),
+        "explorer": explorer_of(result, outliers),
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "residuals": {
+            name: _image(plot_residuals(result, own, str(name), units[str(name)]))
+            for name, own in sampled
+            if "misfit" in own and own["misfit"].notna().any()
+        },
         "maps": {name: _image(plot_map(result, name, cells=cells)) for name in quantities_of(result)},
         "coverage": _image(plot_coverage(url)),
         "checks": pd.DataFrame(checks),
-        "validation": _pooled(validation),
+        "validation": pooled,
         "honesty": _by_surroundings(url, [one["name"] for one in workflow["points"]]),
         "surveys": store.open_table(url, "surveys"),
         "cruises": store.open_table(url, "cruises").sort_values("rms_before", ascending=False),
-        "outliers": outliers.sort_values("ratio", key=abs, ascending=False).assign(**places),
+        "outliers": outliers.assign(**places),
         "spread": parameters.groupby(["data", "parameter"])
         .agg(
             estimates=("estimate", "size"),

@@ -14,7 +14,7 @@ from tilegeo.errors import InputError, joined, warning
 from tilegeo.field.quantities import quantity_named
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.gravity import as_signal
-from tilegeo.stages.common.rows import PLACE, folder_of
+from tilegeo.stages.common.rows import folder_of
 from tilegeo.stages.partition import Tally, sample_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
@@ -98,7 +98,7 @@ def _against_region(job: Job, data: Data, table: pd.DataFrame) -> Verdict | None
 
 
 def _among_sets(samples: list[tuple[Data, pd.DataFrame]], background: Background) -> Iterator[tuple[Data, Verdict]]:
-    ellipsoid, blamed = background.conventions["ellipsoid"], set()
+    ellipsoid, blamed = background.conventions["ellipsoid"], set[str]()
     signals = [
         (data, table.assign(value=as_signal(data, table, ellipsoid))[table["is_used"]]) for data, table in samples
     ]
@@ -113,4 +113,4 @@ def _among_sets(samples: list[tuple[Data, pd.DataFrame]], background: Background
 def _repeats(samples: list[tuple[Data, pd.DataFrame]]) -> Iterator[str]:
     for (first, earlier), (second, later) in combinations(samples, 2):
         if first.signal == second.signal and np.isin(later["hash"], earlier["hash"]).any():
-            yield f"{second.name} repeats rows of {first.name}, with the same {', '.join(PLACE)} and value. Each counts once."
+            yield f"{second.name} repeats rows of {first.name}, with the same place and value. Each counts once."

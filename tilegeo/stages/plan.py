@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
-from tilegeo.errors import InputError, listed
+from tilegeo.errors import WARNING, InputError, listed, warning
 from tilegeo.field.quantities import quantity_named
 from tilegeo.ocean.coverage import track_spacing
 from tilegeo.stages.common.background import StoredBackground
@@ -161,7 +161,8 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
             )
             swapped = not used and any(tally.used_if_swapped for tally in own)
             hint = " Are longitude and latitude swapped?" if swapped else ""
-            notes.append(f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {consequence}.{hint}")
+            note = f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {consequence}.{hint}"
+            notes.append(note if used else warning(note))
     return notes
 
 
@@ -185,7 +186,7 @@ def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
 def _abridged(notes: list[str]) -> list[str]:
     """A thousand files of one kind give the same note a thousand times."""
     notes = list(dict.fromkeys(notes))
-    kinds = [re.sub(r"^.*?: ", "", note) for note in notes]
+    kinds = [re.sub(r"^.*?: ", "", note.removeprefix(WARNING)) for note in notes]
     total, seen, kept = Counter(kinds), Counter[str](), []
     for note, kind in zip(notes, kinds, strict=True):
         seen[kind] += 1

@@ -93,7 +93,7 @@ def _solve(
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))
         tables["covariances"] = statistics.table(fit.spectrum)
         tables["parameters"] = _labelled(job, window, found.parameters, applied)
-        tables["coverage"] = coverage_of(job, window, found.left_out.ratio / factor)
+        tables["coverage"] = coverage_of(job, window, found.left_out.ratio / factor, found.left_out.residual)
         tables |= validation_of(job, window, found.left_out, found.weight)
         blunder = np.where(found.left_out.is_outlier, np.nan_to_num(found.left_out.residual) ** 2, 0.0)
 

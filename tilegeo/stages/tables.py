@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tilegeo.errors import listed
+from tilegeo.errors import listed, warning
 from tilegeo.stages.common.cruises import Cruises
 from tilegeo.stages.common.rows import Noise
 from tilegeo.stages.common.solved import SolvedCell
@@ -17,6 +17,10 @@ from tilegeo.workflow.job import Job
 _SHORT_TRACK = 3
 """A bias and a tilt leave nothing of fewer points."""
 _POOR_CALIBRATION = 2.0
+_LARGE_OFFSET = 5.0
+"""In mGal. Ties to base stations are far better, so this is another datum."""
+_MANY_OUTLIERS = 0.03
+"""Real surveys hold a percent or two of blunders."""
 _CELLS_NAMED = 6
 _CROSSOVER_RMS = ("rms_before", "rms_after")
 
@@ -51,7 +55,7 @@ def write_tables(
         store.write_table(draft, name, found)
     notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary)
     notes += [] if cruises is None else _cruise_notes(cruises.table)
-    return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"])
+    return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"], tables["reductions"])
 
 
 def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]) -> pd.DataFrame:
@@ -71,10 +75,11 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[str]:
             notes[str(name)] = f"{name}: no sigma is given; the data show {found}."
         if len(off := own[own["offset"] != 0]):
             amounts = [f"{row.offset:+.2g} mGal" + f" in {row.survey}" * bool(row.survey) for row in off.itertuples()]
-            offsets.append(
+            note = (
                 f"{name}: the values are offset against those of other surveys, by {listed(amounts)}. That was taken "
                 "off. The group `surveys` has the figures."
             )
+            offsets.append(warning(note) if off["offset"].abs().max() > _LARGE_OFFSET else note)
     return [*notes.values(), *offsets]
 
 
@@ -96,14 +101,21 @@ def _cell_notes(summary: pd.DataFrame) -> list[str]:
         (is_empty & (summary["solver"] != "loess"), "have no data, and hold the reference model with its prior error"),
         (~is_empty & (summary["spectrum"] == "regional"), "have too few data for a fit, and use the regional spectrum"),
         (summary["repeated"] > 0, "hold rows that repeat another exactly; each counts once"),
-        (
-            summary["calibration"] > _POOR_CALIBRATION,
-            f"misfit their own data over {_POOR_CALIBRATION:g} times more than predicted, and their errors are scaled "
-            'up. Check the sigmas and units; for an offset, give its data set parameters = ["bias"]',
-        ),
     ]
     notes = [f"{_listed(summary.index[which])} {remark}." for which, remark in remarks if which.any()]
-    return notes + [f"In {_listed(own.index)}, {note}." for note, own in summary.groupby("note") if note]
+    if (is_poor := summary["calibration"] > _POOR_CALIBRATION).any():
+        notes.append(
+            warning(
+                f"{_listed(summary.index[is_poor])} misfit their own data over {_POOR_CALIBRATION:g} times more than "
+                "predicted, and their errors are scaled up. Check the sigmas and units; for an offset, give its data "
+                'set parameters = ["bias"].'
+            )
+        )
+    for note, own in summary.groupby("note"):
+        if note:
+            text = f"In {_listed(own.index)}, {note}."
+            notes.append(warning(text) if "the values are exact, but" in str(note) else text)
+    return notes
 
 
 def _track_notes(parameters: list[pd.DataFrame]) -> list[str]:
@@ -117,7 +129,7 @@ def _track_notes(parameters: list[pd.DataFrame]) -> list[str]:
     ]
 
 
-def _outlier_notes(job: Job, outliers: list[pd.DataFrame]) -> list[str]:
+def _outlier_notes(job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataFrame]) -> list[str]:
     if not outliers:
         return []
     notes = []
@@ -127,9 +139,9 @@ def _outlier_notes(job: Job, outliers: list[pd.DataFrame]) -> list[str]:
         treatment = "removed" if job.workflow.screening.remove else "flagged, but used"
         if not job.workflow.screening.remove and (lighter := int((own["weight"] < 1).sum())):
             treatment = f"flagged, of which {lighter:,} got less weight"
-        notes.append(
-            f"{name}: {len(own):,} outlier(s) {treatment}. The worst: {shown}. All are in the group `outliers`."
-        )
+        note = f"{name}: {len(own):,} outlier(s) {treatment}. The worst: {shown}. All are in the group `outliers`."
+        total = sum(table.loc[table["data"] == name, "observations"].sum() for table in counts)
+        notes.append(warning(note) if len(own) > max(_MANY_OUTLIERS * total, len(worst)) else note)
     return notes
 
 

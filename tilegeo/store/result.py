@@ -43,7 +43,11 @@ TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
     "validation": ("cell", "data", "observations", "misfit", "predicted_misfit", "ratio"),
-    "coverage": ("cell", "data", "longitude", "latitude", "ratio", "relief", "distance"),
+    "coverage": ("cell", "data", "longitude", "latitude", "ratio", "relief", "distance", "residual", "misfit"),
+    "reductions": (
+        *("cell", "data", "observations", "observed_mean", "observed_sd"),
+        *("less_model_mean", "less_model_sd", "less_terrain_mean", "less_terrain_sd"),
+    ),
     "surveys": ("data", "survey", "stations", "sigma", "correlated_sigma", "offset", "offset_sigma"),
     "cruises": (
         *("data", "cruise", "observations", "bias", "bias_sigma", "drift", "drift_sigma"),
@@ -96,7 +100,9 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
     if group not in (known := ["cells", *TABLES, *points]):
         raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
-    if group in ("surveys", "cruises") and group not in Folder(url).entries():  # a store from before there were any
+    if (
+        group in ("surveys", "cruises", "reductions") and group not in Folder(url).entries()
+    ):  # a store from before there were any
         return pd.DataFrame(columns=list(TABLES[group]))
     table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
     table = table.reset_index(drop=group != "cells")

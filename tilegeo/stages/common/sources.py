@@ -27,6 +27,7 @@ from tilegeo.workflow.schema import Data, PointSet
 _SHORTEST_PASS = 5
 _ASHORE = 0.2
 """Observed gravity without heights is no ship's if more than this share lies on land. The coastline is coarse."""
+_MANY_GAPS = 0.2
 _MANY = 0.05
 """If more than this share of the values is impossible, their unit is the likelier cause, and not a few blunders."""
 
@@ -113,7 +114,9 @@ def read_rows(
         )
     if omitted:
         shown = ", ".join(map(str, incomplete)) + (", …" if omitted > 5 else "")
-        notes.append(f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {shown}.")
+        note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {shown}."
+        # An altimeter's flags reject every row over land, as a matter of routine.
+        notes.append(warning(note) if omitted > _MANY_GAPS * total and reader.place == "line" else note)
     if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
         raise InputError(
             f"{path} has {total:,} rows, but {data.error_covariance} has {size:,}. Give one file and its matrix."
@@ -136,7 +139,7 @@ def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFr
         }
         remedy = "Check the unit and the column, and write NaN for a gap."
         if units and is_impossible.mean() > _MANY:
-            remedy = f"The values would be possible if {units[max(units)].finding}. Check the column, and name the true unit in the header."
+            remedy = f"The values would be possible if {units[max(units)].finding}. Name their unit in the header."
         reader.refuse(placed, "value", is_impossible, f"{problem} {remedy}")
 
 
@@ -192,9 +195,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
         return
-    reader.require(
-        "value", f"Name it in the header, or with `variable`. The other columns: {listed(reader.unused) or 'none'}."
-    )
+    reader.require("value", f"Name it with `variable`. The other columns are: {listed(reader.unused) or 'none'}.")
     if source.bouguer_density is not None and not (source.height is not None or _lies_on_terrain(job, source)):
         reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:

@@ -9,7 +9,7 @@ from tilegeo.collocation.screening import LeftOut
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
-from tilegeo.stages.common.window import Window
+from tilegeo.stages.common.window import REDUCTIONS, Window
 from tilegeo.workflow.job import Job
 
 _PLACES = 40_000
@@ -20,7 +20,7 @@ SURROUNDINGS = ("noise", "relief", "distance")
 
 
 def validation_of(job: Job, window: Window, left_out: LeftOut, weight: Floats) -> dict[str, pd.DataFrame]:
-    """A cell's tables `validation` and `outliers`. Each row is reported by the one cell that is nearest to it."""
+    """A cell's tables `validation`, `outliers` and `reductions`. The nearest cell reports each row."""
     assert window.observations is not None
     points = window.observations.points
     table = _placed(job, window).assign(residual=left_out.residual, sigma=left_out.sigma, ratio=left_out.ratio)
@@ -30,7 +30,13 @@ def validation_of(job: Job, window: Window, left_out: LeftOut, weight: Floats) -
     validation = np.sqrt(groups.mean()).rename(columns={"residual": "misfit", "sigma": "predicted_misfit"})
     # Lines shift when a file is edited elsewhere, so they are looked up when the store is written.
     outliers = table.assign(observation=table.index, weight=weight)[left_out.is_outlier & own]
-    return {"validation": validation.assign(observations=groups.size()).reset_index(), "outliers": outliers}
+    steps = window.rows[list(REDUCTIONS)][own].groupby(table["data"][own], sort=False)
+    reductions = steps.mean().add_suffix("_mean").join(steps.std(ddof=0).add_suffix("_sd"))
+    return {
+        "validation": validation.assign(observations=groups.size()).reset_index(),
+        "outliers": outliers,
+        "reductions": reductions.assign(observations=steps.size()).reset_index(),
+    }
 
 
 def _placed(job: Job, window: Window) -> pd.DataFrame:
@@ -41,11 +47,14 @@ def _placed(job: Job, window: Window) -> pd.DataFrame:
     )
 
 
-def coverage_of(job: Job, window: Window, ratio: Floats | float = np.nan) -> pd.DataFrame:
-    """A sample of the cell's own observations, with their leave-one-out `ratio` and their surroundings."""
+def coverage_of(
+    job: Job, window: Window, ratio: Floats | float = np.nan, misfit: Floats | float = np.nan
+) -> pd.DataFrame:
+    """A sample of the cell's own observations, with their leave-one-out `misfit` and `ratio` and their surroundings."""
     if window.observations is None:
         return pd.DataFrame()
     points, table = window.observations.points, _placed(job, window).assign(ratio=ratio, relief=np.nan, distance=np.nan)
+    table = table.assign(residual=window.observations.value, misfit=misfit)
     own = table[job.tiling.owns(window.cell, points.longitude, points.latitude)].sample(frac=1, random_state=0)
     sample = own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).sort_index()
     for group in points.groups:

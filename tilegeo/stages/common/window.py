@@ -26,6 +26,9 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 from tilegeo.workflow.tiling import Cell
 
+REDUCTIONS = ("observed", "less_model", "less_terrain")
+"""An observation as it was given, and after each reduction."""
+
 
 @dataclass(frozen=True, eq=False)
 class Window:
@@ -33,7 +36,7 @@ class Window:
     background: Background
     observations: Observations | None
     rows: pd.DataFrame
-    """For each observation: the number of its data set, its file and line, and the value as observed.
+    """For each observation: the number of its data set, its file and line, and its `REDUCTIONS`.
 
     It is the mean of so many `measurements`, each with the sigma `noise`. `is_estimated` says that the user gave none.
     `blunder` is a further variance for a gross error that is known before the solve.
@@ -66,6 +69,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         repeated += int(samples_used(stored).sum()) - len(table)
         if not len(table):
             continue
+        table["less_model"], table["less_terrain"] = table["observed"] - table["reference"], table["value"]
         table["is_estimated"] = "sigma" not in table and source.name in noise.sigmas
         if (estimated := noise.sigmas.get(source.name)) is not None:
             table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
@@ -78,7 +82,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         if source.error_covariance is None:
             table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
         sets.append(_observations(background, source, table))
-        kept = table[["file", "line", "observed", "noise", "measurements", "is_estimated"]]
+        kept = table[["file", "line", *REDUCTIONS, "noise", "measurements", "is_estimated"]]
         rows.append(kept.assign(data=number, blunder=0.0, tolerance=1.0))
     return Window(
         cell_rows.cell,

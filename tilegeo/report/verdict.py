@@ -1,0 +1,58 @@
+"""The opening of the report: what went in, what each reduction took away, and how well left-out data are predicted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tilegeo.field.quantities import quantity_named
+from tilegeo.report.maps import unit_shown
+from tilegeo.workflow.schema import Data
+
+_STEPS = {"observed": "as given", "less_model": "less the model", "less_terrain": "less the terrain"}
+
+
+def units_of(workflow: dict[str, Any]) -> dict[str, str]:
+    """By the name of each data set."""
+    return {one["name"]: unit_shown(quantity_named(Data(**one).signal).unit) for one in workflow["data"]}
+
+
+def data_summary(
+    workflow: dict[str, Any], reductions: pd.DataFrame, validation: pd.DataFrame, outliers: pd.DataFrame
+) -> pd.DataFrame:
+    """One row for each data set. `validation` is pooled over the cells. Older stores lack `reductions`."""
+    rows, units, checked = [], units_of(workflow), validation.set_index("data")
+    for data in workflow["data"]:
+        name = data["name"]
+        row = {"data": name, "quantity": data["quantity"].replace("_", " "), "unit": units[name]}
+        if len(own := reductions[reductions["data"] == name]):
+            row["observations"] = f"{own['observations'].sum():,}"
+            row |= {label: _mean_and_sd(own, step) for step, label in _STEPS.items()}
+        if name in checked.index:
+            row["misfit when left out"] = f"{checked.loc[name, 'misfit']:.3g}"
+            row["misfit / predicted"] = f"{checked.loc[name, 'ratio']:.2f}"
+        rows.append(row | {"outliers": f"{(outliers['data'] == name).sum():,}"})
+    return pd.DataFrame(rows)
+
+
+def _mean_and_sd(cells: pd.DataFrame, step: str) -> str:
+    means, weight = cells[f"{step}_mean"], cells["observations"]
+    mean = np.average(means, weights=weight)
+    sd = np.sqrt(np.average(cells[f"{step}_sd"] ** 2 + (means - mean) ** 2, weights=weight))
+    digits = int(np.clip(2 - np.floor(np.log10(max(sd, 1e-9))), 0, 6))
+    return f"{mean:.{digits}f} ± {sd:.{digits}f}"
+
+
+def typical_errors(result: xr.Dataset, quantities: list[str]) -> list[str]:
+    """The median and the worst twentieth of each grid's predicted error, from a sample of its nodes."""
+    every, found = {axis: slice(None, None, 1 + result.sizes[axis] // 300) for axis in ("latitude", "longitude")}, []
+    for name in quantities:
+        sigma = result[f"{name}_sigma"].isel(every).to_numpy()
+        if np.isfinite(sigma).any():
+            middle, high = np.nanpercentile(sigma, [50, 95])
+            about = result[name].attrs
+            found.append(
+                f"{about['long_name']} {middle:.2g} {unit_shown(about['units'])} (over {high:.2g} at 5% of the nodes)"
+            )
+    return found
