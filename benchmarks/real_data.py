@@ -9,6 +9,7 @@ from pathlib import Path
 import xarray as xr
 
 import tilegeo
+from tilegeo.heights.correctors import after_datum_fit
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("TILEGEO_DATA", ROOT.parent / "shared" / "data")).resolve()
@@ -29,10 +30,22 @@ def checks(workflow, name="benchmarks"):
     return {key: value for key, value in statistics.items() if key != "quantity"}
 
 
+def against_official(result, workflow):
+    """France's RAF20, which is fitted to many more benchmarks: at ours, and against the result. After a datum fit."""
+    official = tilegeo.read_grid(DATA / "geoid_grids/fr_ign_RAF20.tif")
+    marks = xr.open_zarr(workflow["output"]["path"], group="points/benchmarks").load()
+    nodes = result["height_anomaly"].sel(longitude=slice(1.6, 4.4)).stack(node=["latitude", "longitude"])
+    figures = {}
+    for name, values in (("RAF20 at the benchmarks", marks["observed"]), ("RAF20 less the grid", nodes)):
+        place = {axis: xr.DataArray(values[axis].to_numpy()) for axis in ("longitude", "latitude")}
+        misfit = official.interp(place).to_numpy() - values.to_numpy()
+        figures[name] = after_datum_fit(misfit, *(one.to_numpy() for one in place.values())).std(ddof=4)
+    return figures
+
+
 def auvergne(folder, name="auvergne", **sections):
     workflow = load(name, folder) | sections
-    tilegeo.run(workflow, overwrite=True)
-    return checks(workflow)
+    return against_official(tilegeo.run(workflow, overwrite=True), workflow) | checks(workflow)
 
 
 def auvergne_terrain(folder, **sections):

@@ -18,7 +18,8 @@ from tilegeo.report.maps import box_of, colour_limits, quantities_of, shadows, s
 
 _MOST_NODES = 1400
 """Along a side. With more, the page would grow to tens of megabytes."""
-MOST_OUTLIERS = 3000
+_MOST_OUTLIERS = 3000
+_EDGE = 0.015
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,21 @@ def explorer_of(result: xr.Dataset, outliers: pd.DataFrame) -> dict[str, Any]:
         _span(result["longitude"].to_numpy() / stretch),
         _span(-result["latitude"].to_numpy()[::-1]),
     )
-    shown = outliers.head(MOST_OUTLIERS)
+    shown = outliers.head(_MOST_OUTLIERS)
     shown = shown.assign(x=(middle + (shown["longitude"] - middle + 180) % 360 - 180) / stretch, y=-shown["latitude"])
     coast = "".join(_path(line[:, 0] / stretch, -line[:, 1], _is_near(line, box)) for line in coastlines(*box))
-    return {"layers": layers, "box": (x, y, width, height), "stretch": stretch, "coast": coast, "outliers": shown}
+    # Outliers in the margin count too, so the first view takes them in.
+    across, down = np.append(shown["x"], [x, x + width]), np.append(shown["y"], [y, y + height])
+    edge = _EDGE * max(np.ptp(across), np.ptp(down))
+    view = across.min() - edge, down.min() - edge, np.ptp(across) + 2 * edge, np.ptp(down) + 2 * edge
+    return {
+        "layers": layers,
+        "box": (x, y, width, height),
+        "view": view,
+        "stretch": stretch,
+        "coast": coast,
+        "outliers": shown,
+    }
 
 
 def _layer(title: str, values: Floats, colours: str, dark: Floats | None) -> Layer:

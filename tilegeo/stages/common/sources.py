@@ -175,8 +175,8 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     for name in ("value", "sigma"):
         if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
             raise InputError(
-                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in {quantity.unit}. Check "
-                "`quantity` and the column."
+                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in {quantity.unit}. "
+                "Check `quantity` and the column."
             )
     if "height" in columns and source.height is not None:
         raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
