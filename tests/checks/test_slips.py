@@ -191,7 +191,7 @@ def test_benchmarks_are_checked_against_the_geoid(hills, wrong, named):
     axes = {"latitude": [44.0, 47], "longitude": [1.0, 4]}
     geoid = xr.DataArray(np.full((2, 2), 48.0), axes)
     marks = hills[["longitude", "latitude"]].assign(
-        h=hills["height"] / 10 + 48 + hills["value"] / 1e3, H=hills["height"] / 10
+        h=hills["height"] / 20 + 48 + hills["value"] / 1e3, H=hills["height"] / 20
     )
     with pytest.raises(InputError, match=named):
         tilegeo.orthometric_heights(wrong(marks), geoid=geoid)

@@ -30,7 +30,8 @@ def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
     parts = [Points.of(name, own["longitude"], own["latitude"]) for name, own in table.groupby("quantity", sort=False)]
     points, share = on_hills(Points.concatenate(parts)), short_share(np.arange(2501.0))
     long, short = (textbook.covariance(VARIANCES * part, table, table) for part in (1 - share, share))
-    rise = np.hypot(points.ground[:, None] - points.ground, 150) - 150
+    ground = points.ground * (table["quantity"] == "gravity_anomaly").to_numpy()
+    rise = np.hypot(ground[:, None] - ground, 150) - 150
     metres = textbook.R * np.linalg.norm(points.vectors[:, :, None] - points.vectors[:, None], axis=0)
     fine, strength = 1.5 * (table["quantity"] == "gravity_anomaly"), STRENGTH.at(points.longitude, points.latitude)
     short = short / (1 + rise / 300) + np.outer(fine, fine) * np.exp(-metres / 300)

@@ -66,7 +66,7 @@ class Trial:
             return verdict
         rows = representatives(table.assign(given=table["value"], value=self.to_signal(table)))
         signal, rows = rows["value"].to_numpy(), rows.assign(value=rows["given"])
-        model, expected, level = self.predicted(rows), self._expectation(rows), self._level(table)
+        model, expected, level = self.predicted(rows), self._expectation(rows), self._level(rows, table)
         wide = _FREE_LEVEL * _LEVELS[self.quantity.unit]
         contradiction = self._described(signal, model)
         if (slip := self._larger_unit(signal, model)) is not None:
@@ -85,13 +85,12 @@ class Trial:
             rivals[slips.BOUGUER] = costs(
                 signal + plate_gradient(ROCK_DENSITY) * self._smooth_heights(rows, table) - model
             )
-        if without_model[0] - as_given[0] < CONVINCING:  # else the model has confirmed the place, and is spared
+        if without_model[0] - as_given[0] < 2 * _GROSS:  # else the model has confirmed the place beyond any doubt
             for slip in (one for one in slips.OF_PLACE if slips.is_on_earth(one.undo(table))):
                 rivals[slip] = costs(self.to_signal(moved := slip.undo(rows)) - self.predicted(moved))
 
         slip, best = min(rivals.items(), key=lambda pair: pair[1][0])
-        gain, gain_if_rough = as_given - best
-        if _is_proven(slip, gain, gain_if_rough, support=without_model[0] - best[0]):
+        if _is_proven(slip, as_given - best, without_model - best):
             return Verdict(contradiction, slip)
         return Verdict(contradiction, None) if min(as_given - without_model) > CONVINCING else None
 
@@ -105,10 +104,10 @@ class Trial:
         # Each track's bias counts as noise.
         return Expectation(self.quantity, points, removed, noise * (3 if self.has_free_level else 1))
 
-    def _level(self, table: pd.DataFrame) -> float:
-        """Stations lie in valleys, or on hills. The more their heights differ, the more that can shift them all."""
+    def _level(self, rows: pd.DataFrame, table: pd.DataFrame) -> float:
+        """Stations lie in valleys, or on hills. The deeper these are, the more that can shift them all."""
         level = _LEVELS[self.quantity.unit] * (_FREE_LEVEL if self.has_free_level else 1)
-        relief = table["height"].std(ddof=0) * (self.quantity.name in GRAVITY)
+        relief = (rows["height"] - self._smooth_heights(rows, table)).std(ddof=0) * (self.quantity.name in GRAVITY)
         return float(np.hypot(level, plate_gradient(ROCK_DENSITY) * relief / 4))
 
     def _slips_of_values(self, table: pd.DataFrame) -> list[tuple[Slip, float]]:
@@ -168,15 +167,18 @@ def _spread(values: Floats) -> str:
     return f"{values.mean():.3g} ± {values.std():.3g}"
 
 
-def _is_proven(slip: Slip, gain: float, gain_if_rough: float, support: float) -> bool:
-    """The slip gains so much on the data as given. Its `support` is what it gains on the data without any model.
+def _is_proven(slip: Slip, gains: Floats, supports: Floats) -> bool:
+    """The slip `gains` so much on the data as given, and its support is what it gains on the data without any model.
 
     Either the model plainly confirms the slip, or it plainly contradicts the data and does not speak against the slip.
-    Another place must be confirmed twice over: three or four are tried, and smooth trends do agree by chance.
+    Another place must be confirmed, and not by a faint trend alone: several are tried, and the model is flat in many.
     """
-    if gain < CONVINCING or slip in slips.OF_PLACE:
-        return gain >= CONVINCING and support > 2 * CONVINCING
-    return support > CONVINCING or gain_if_rough > (CONVINCING if support > 0 else _GROSS)
+    (gain, gain_if_rough), (support, support_if_rough) = gains, supports
+    if gain < CONVINCING:
+        return False
+    if slip in slips.OF_PLACE:
+        return bool(support > CONVINCING and support_if_rough > CONVINCING / 2)
+    return bool(support > CONVINCING or gain_if_rough > (CONVINCING if support > 0 else _GROSS))
 
 
 def rises_with_height(table: pd.DataFrame) -> bool:

@@ -187,7 +187,9 @@ def _by_header(path: str) -> Guess | None:
             f"The values are taken from {keys['variable']}: check it. Others that could serve: {listed(others)}."
         )
     found.reasons += ["The quantity is what the file calls its values."] * bool(found.quantity)
-    is_relief = "value" not in found.sample or heights_named(None).meaning(label) == "value"
+    is_relief = "value" not in found.sample or (
+        plain(label) != "value" and heights_named(None).meaning(label) == "value"
+    )
     if not found.quantity and is_relief and unit in (None, "m"):
         with suppress(InputError):
             read_dem(path)
