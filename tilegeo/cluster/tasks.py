@@ -11,6 +11,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
 from distributed import get_worker
 
+from tilegeo.cluster.allocator import reusing_memory
 from tilegeo.cluster.memory import MEMORY_REMEDY, memory_resource
 from tilegeo.errors import ClusterError, SolverError, StoreError, TilegeoError
 from tilegeo.formats.storage import reaching
@@ -121,7 +122,8 @@ def _run(call: _Call, job: Job, *arguments: Any) -> Any:
     worker = get_worker()
     threads = call.sharing.threads(worker.state.nthreads, worker.state.total_resources.get(memory_resource(job), 0))
     try:
-        with (limited if worker.state.nthreads == 1 else side_by_side)(threads), reaching(job.store, "write"):
+        on_threads = limited if worker.state.nthreads == 1 else side_by_side
+        with on_threads(threads), reusing_memory(), reaching(job.store, "write"):
             return call.function(job, *arguments)
     except DamagedWork as error:
         # A worker that has lost its mount misses files that all others see.

@@ -1,0 +1,34 @@
+"""Letting a task use again the memory that it has freed.
+
+Dask has glibc hand every freed array back to the system at once. A solve makes millions of such arrays, and then spends
+a quarter of its time waiting for fresh pages.
+"""
+
+import ctypes
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_LARGEST_REUSED, _MOST_KEPT = 32 << 20, 128 << 20
+"""In bytes. The first is the most that glibc allows."""
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """What is free at the end goes back to the system, so that Dask does not count it against the worker."""
+    if (library := _glibc()) is None:
+        yield
+        return
+    library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
+    library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+    try:
+        yield
+    finally:
+        library.malloc_trim(0)
