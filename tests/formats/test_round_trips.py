@@ -51,3 +51,13 @@ def test_oversized_input_is_refused_before_it_is_read(tmp_path):
     for name, message in (("huge.gri", "the limit is"), ("line.csv", "line 2: over 100,000 characters")):
         with pytest.raises(InputError, match=message):
             tilegeo.read_table(tmp_path / name)
+
+
+def test_zarr_store_serves_as_data_and_its_change_is_noticed(tmp_path, run):
+    workflow, table = small.workflow(tmp_path), small.gravity(60).drop(columns="quantity")
+    workflow["data"][0]["path"] = tmp_path / "stations.zarr"
+    table.to_xarray().to_zarr(tmp_path / "stations.zarr", zarr_format=2)
+    run(workflow)
+    table.assign(value=table["value"] + 1).to_xarray().to_zarr(tmp_path / "stations.zarr", zarr_format=2, mode="w")
+    with pytest.raises(tilegeo.StoreError, match=r"stations\.zarr"):
+        run(workflow)

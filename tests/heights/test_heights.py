@@ -144,3 +144,10 @@ def test_norway(data):
     assert 0.8 <= found["error/sigma"] <= 1.25
     file = data / "norway_gnss_levelling/gps_levelling_data.txt"
     assert len(tilegeo.orthometric_heights(file, file, method="polynomial").points) == 2329
+
+
+def test_polynomial_needs_no_points():
+    east, north = np.random.default_rng(0).uniform(0, 1, (2, 12))
+    marks = pd.DataFrame({"lon": east, "lat": north, "h": 140 + 0.1 * east, "HN (m)": 100.0})
+    grid = tilegeo.orthometric_heights(marks, method="polynomial", order=1).grid([0.5], [0.5])
+    assert grid["geoid"].item() == pytest.approx(40.05, abs=1e-4)

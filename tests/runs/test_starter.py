@@ -32,3 +32,13 @@ def test_values_in_another_unit_are_refused(tmp_path):
     table.assign(value=table["value"] * 1e-5).to_csv(tmp_path / "land_gravity.csv", index=False)
     with pytest.raises(InputError, match=r"land_gravity\.csv: .*unit of the values were m/s²"):
         tilegeo.plan(path)
+
+
+def test_init_takes_the_system_of_a_projected_table(tmp_path):
+    east, north = np.random.default_rng(0).uniform((450e3, 4.95e6), (550e3, 5.05e6), (50, 2)).T
+    pd.DataFrame({"easting": east, "northing": north, "faa": 1.5}).to_csv(path := tmp_path / "utm.csv", index=False)
+    with pytest.raises(InputError, match="--crs"):
+        tilegeo.starter_workflow([path])
+    workflow = tomllib.loads(tilegeo.starter_workflow([path], crs="EPSG:32633"))
+    assert workflow["region"]["bounds"] == pytest.approx([14.4, 15.6, 44.7, 45.6], abs=0.15)
+    assert tilegeo.plan(workflow).cells["observations"].sum() == 50

@@ -34,6 +34,7 @@ def _options(
 def init(
     files: Annotated[list[str], typer.Argument(help="Observations, a global model and a DEM.", show_default=False)],
     out: Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")] = Path("workflow.toml"),
+    crs: Annotated[str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Look at data files, and write a workflow for them."""
@@ -41,7 +42,7 @@ def init(
 
     refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
-        file.write_text(text := tilegeo.starter_workflow(files, out.parent), encoding="utf-8")
+        file.write_text(text := tilegeo.starter_workflow(files, out.parent, crs=crs), encoding="utf-8")
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 
 

@@ -102,11 +102,13 @@ class VaryingCovariance:
 
     def _packed(self, points: Points) -> Floats:
         ground = above_surroundings(points, self.surroundings).ground.copy()
+        strength = self._strength(points)
         for group in points.groups:
+            strength[group.index] *= "gravity" in group.quantity.fields  # so that the sea's own blocks are skipped
             ground[group.index] *= (
                 bool(group.quantity.shifts or group.quantity.direction) and not group.quantity.is_oceanic
             )
-        return np.vstack([points.vectors, self._strength(points), ground, self._fine(points)])
+        return np.vstack([points.vectors, strength, ground, self._fine(points)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,8 @@ class _VaryingMatrix(Matrix):
 
     def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         out = self.long.block(rows, columns, out)
+        if not (self.rows[3, rows].any() and self.columns[3, columns].any()):
+            return out
         short = self.short.block(rows, columns)
         _add_short(self.rows[:, rows].copy(), self.columns[:, columns].copy(), short, 1 / self.height_scale, out)
         return out

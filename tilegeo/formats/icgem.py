@@ -1,14 +1,16 @@
 """ICGEM gravity field models (.gfc)."""
 
+import io
 import re
 from collections.abc import Iterator
 from datetime import date
-from itertools import chain
+from itertools import chain, islice
 from os import PathLike, fspath
 from pathlib import PurePosixPath
 
 import numpy as np
 
+from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.formats.lines import is_content
@@ -16,6 +18,7 @@ from tilegeo.formats.text import open_text, parse_number
 
 USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3
 _HIGHEST_DEGREE = 10_800
+_LINES_AT_ONCE = 20_000
 _BARE_RECORD = re.compile(r"\s*(\d+)[\s,]+\d+([\s,]+[-+]?[\d.]+([de][-+]?\d+)?){2,6}\s*$", re.IGNORECASE)
 _STATIC, _VARYING = ("gfc", "gfct"), ("trnd", "dot", "acos", "asin")
 _TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
@@ -154,9 +157,11 @@ def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
 def _read_records(
     path: str, lines: Iterator[tuple[int, str]], last: int, has_errors: bool, changes: _Changes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cosine, sine, variance = np.full((last + 1, last + 1), np.nan), np.zeros((last + 1, last + 1)), [0.0] * (last + 1)
+    cosine, sine, variance = np.full((last + 1, last + 1), np.nan), np.zeros((last + 1, last + 1)), np.zeros(last + 1)
     added = []
-    for number, line in lines:
+    batches = iter(lambda: list(islice(lines, _LINES_AT_ONCE)), [])
+    unusual = (batch for batch in batches if not _added_at_once(batch, has_errors, cosine, sine, variance))
+    for number, line in chain.from_iterable(unusual):
         line = line.lower()
         words = line.split()
         if not words or words[0].startswith("#"):
@@ -193,7 +198,37 @@ def _read_records(
         sine[n, m] += more_sine
     if np.isnan(cosine[0, 0]):
         cosine[0, 0] = 1.0
-    return np.nan_to_num(cosine), sine, np.array(variance)
+    return np.nan_to_num(cosine), sine, variance
+
+
+def _added_at_once(
+    batch: list[tuple[int, str]], has_errors: bool, cosine: Floats, sine: Floats, variance: Floats
+) -> bool:
+    """Add a batch of sound, static records. If it holds anything else, change nothing: it is then read line by line."""
+    text = "".join(line for _, line in batch).lower()
+    if ("\n" + text).count("\ngfc ") != len(batch):
+        return False
+    try:
+        records = np.loadtxt(io.StringIO(text.replace("d", "e")), usecols=range(1, 7 if has_errors else 5), ndmin=2)
+    except ValueError:
+        return False
+    records = records[~(records[:, 0] >= len(variance))]
+    degree, order = records[:, :2].T
+    is_sound = (
+        (order >= 0)
+        & (order <= degree)
+        & (degree % 1 == 0)
+        & (order % 1 == 0)
+        & (np.abs(records[:, 2:4]).sum(axis=1) < 2)
+    )
+    if not is_sound.all():
+        return False
+    n, m = degree.astype(int), order.astype(int)
+    if np.isfinite(cosine[n, m]).any() or (np.diff(np.sort(n * len(variance) + m)) == 0).any():
+        return False
+    cosine[n, m], sine[n, m] = records[:, 2:4].T
+    variance += np.bincount(n, (records[:, 4:] ** 2).sum(axis=1), len(variance))
+    return True
 
 
 def _refuse_cut_short(path: str, present: np.ndarray) -> None:

@@ -25,10 +25,14 @@ def are_degrees(east: Floats, north: Floats) -> bool:
     return not ((np.abs(east) > 720).any() or (np.abs(north) > 360).any())
 
 
-def lacking_crs(path: str) -> InputError:
-    return InputError(
+class LackingCrs(InputError):
+    """A file's coordinates are projected, and nothing says how."""
+
+
+def lacking_crs(path: str) -> LackingCrs:
+    return LackingCrs(
         f"{path}: the coordinates are projected, and the file does not say how. Name their system with `crs`, such as "
-        'crs = "EPSG:32735" for UTM zone 35 south.'
+        'crs = "EPSG:32735" for UTM zone 35 south, or give `init` the option --crs.'
     )
 
 

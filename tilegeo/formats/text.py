@@ -185,9 +185,15 @@ def parse_number(text: str) -> float | None:
 
 
 def checksum(path: str) -> str:
-    """SHA-256 of the file as stored."""
-    with reaching(path, "be read", InputError), _open(path) as stream:
-        digest = hashlib.sha256()
-        while block := stream.read(1 << 22):
-            digest.update(block)
+    """SHA-256 of the file as stored. For a Zarr store, that of the names and contents of its files."""
+    filesystem, inner = filesystem_of(path)
+    digest = hashlib.sha256()
+    with reaching(path, "be read", InputError):
+        is_store = path.rstrip("/").endswith(".zarr") or ("://" not in path and filesystem.isdir(inner))
+        members = sorted(name.removeprefix(inner.rstrip("/")) for name in filesystem.find(inner)) if is_store else []
+        for member in members or [""]:
+            digest.update(member.encode())
+            with _open(path.rstrip("/") + member) as stream:
+                while block := stream.read(1 << 22):
+                    digest.update(block)
     return digest.hexdigest()

@@ -23,7 +23,7 @@ _STATIONS = {
     "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
     **COORDINATES,
     "ellipsoidal_height": ("h", "h_ell", "h_gps", "h_gnss", "ellipsoid_height", "ell_height", "hae"),
-    "orthometric_height": ("H", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
+    "orthometric_height": ("H", "HN", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
     "ellipsoidal_height_sigma": ("sigma_h", "sigma"),
     "orthometric_height_sigma": ("sigma_H",),
     DATUM: ("vertical_datum",),

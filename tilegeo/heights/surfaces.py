@@ -248,6 +248,8 @@ class Polynomial(Surface):
         low = self._plane.benchmarks.min(axis=1, keepdims=True)
         high = self._plane.benchmarks.max(axis=1, keepdims=True)
         x, y = (2 * self._plane.axes @ vectors - low - high) / (high - low).clip(1.0)
+        if not x.size:
+            return np.empty((0, terms.coefficients))
         return np.polynomial.legendre.legvander2d(x, y, [terms.order] * 2)[:, : terms.coefficients]
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:

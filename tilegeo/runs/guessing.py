@@ -18,6 +18,7 @@ from tilegeo.formats.labels import BOUGUER, plain, read_label
 from tilegeo.formats.layout import MissingHeader, bouguer_refusal
 from tilegeo.formats.numbers import is_missing, looks_numeric
 from tilegeo.formats.opening import open_table
+from tilegeo.formats.projections import LackingCrs
 from tilegeo.formats.rasters import DEM_BY_NAME, is_raster
 from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.tables import TableReader
@@ -68,11 +69,23 @@ class Guess:
         self.keys["columns"] = [other.get(name, name) for name in self.keys["columns"]]  # type: ignore[attr-defined]
 
 
-def guess(path: str, model: ReferenceField | None) -> Guess:
+def guess(path: str, model: ReferenceField | None, crs: str | None) -> Guess:
+    """The `crs` is for a file that needs one."""
+    try:
+        return _guess(path, model, Hints())
+    except LackingCrs:
+        if crs is None:
+            raise
+    found = _guess(path, model, Hints(crs=crs))
+    found.keys["crs"] = crs
+    return found
+
+
+def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
     name = PurePosixPath(path).name
     if (_TERRAIN.search(name) or DEM_BY_NAME.search(name)) and is_raster(path):
-        return _raster_dem(path)
-    found = _by_header(path) or _by_numbers(path)
+        return _raster_dem(path, hints)
+    found = _by_header(path, hints) or _by_numbers(path)
     if _TERRAIN.search(name) and not found.quantity and found.unit in (None, "m"):
         found.quantity = "terrain"
         found.reasons.append("It is taken for a DEM, by its name.")
@@ -150,9 +163,9 @@ def _describe_flights(found: Guess) -> None:
     )
 
 
-def _raster_dem(path: str) -> Guess:
+def _raster_dem(path: str, hints: Hints) -> Guess:
     """Its heights are not read, since there may be billions."""
-    tile = TileOpener(Hints()).open(path)
+    tile = TileOpener(hints).open(path)
     sample = pd.DataFrame(
         {"longitude": tile.longitude, "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size)}
     )
@@ -160,12 +173,12 @@ def _raster_dem(path: str) -> Guess:
     return Guess(path, "terrain", sample, rows, reasons=["It is taken for a DEM, by its name."])
 
 
-def _by_header(path: str) -> Guess | None:
+def _by_header(path: str, hints: Hints) -> Guess | None:
     """None for a text file without one."""
     keys: dict[str, object] = {}
     several_labels: list[str] = []
     try:
-        reader = open_table(path, Vocabulary.of(), Hints())
+        reader = open_table(path, Vocabulary.of(), hints)
     except MissingHeader:
         return None
     except SeveralValues as several:
@@ -173,7 +186,7 @@ def _by_header(path: str) -> Guess | None:
             raise
         several_labels = several.labels
         keys["variable"] = variable = min(several.labels, key=_preference)
-        reader = open_table(path, Vocabulary.of(variable=variable), Hints())
+        reader = open_table(path, Vocabulary.of(variable=variable), hints)
     label, unit = reader.labels.get("value", ""), reader.units.get("value")
     known = reader.about.get("quantity") or quantity_in(label) or ""
     if known == BOUGUER:
@@ -192,7 +205,7 @@ def _by_header(path: str) -> Guess | None:
     )
     if not found.quantity and is_relief and unit in (None, "m"):
         with suppress(InputError):
-            read_dem(path)
+            read_dem(path, crs=hints.crs)
             found.quantity, found.reasons = "terrain", ["It is a grid of heights, and so taken for a DEM."]
     return found
 
@@ -228,6 +241,10 @@ def _by_numbers(path: str) -> Guess:
     sample, count = _sampled(TableReader(path, Vocabulary(dict.fromkeys(numeric, ()), ()), Hints(names)))
     while len(numeric) > 3 and _is_label(sample[numeric[0]], sample[numeric[1]]):
         numeric.pop(0)
+    if sample[numeric[:2]].abs().max(axis=None) > 720:
+        raise InputError(
+            f'{path}: the coordinates seem projected. Add a header that names them "easting" and "northing".'
+        )
     large = [sample[name].abs().max() > 90 for name in numeric[:2]]
     meanings = ["latitude", "longitude"] if large[1] else ["longitude", "latitude"]
     if len(numeric) > 3:

@@ -29,14 +29,19 @@ _ABOUT_REFERENCE = [
 ]
 
 
-def starter_workflow(files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".") -> str:
-    """A workflow's text for data files, a model and DEMs, to be saved in `folder`. Comments say what is guessed."""
+def starter_workflow(
+    files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".", *, crs: str | None = None
+) -> str:
+    """A workflow's text for data files, a model and DEMs, to be saved in `folder`. Comments say what is guessed.
+
+    `crs` names the system of those files whose coordinates are projected, and which name none.
+    """
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
     if len(models) > 1:
         raise InputError(f"{models[0]} and {models[1]} are both global models. Give one.")
     model = ReferenceField(read_icgem(models[0])) if models else None
-    guesses = [guess(path, model) for path in paths if path not in models]
+    guesses = [guess(path, model, crs) for path in paths if path not in models]
     dems, sets = ([one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False))
     if not sets:
         raise InputError("Give at least one file of observations.")
