@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from tilegeo.errors import InputError
+from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.formats.coastlines import coastlines
 from tilegeo.store import result as store
 
@@ -27,7 +28,9 @@ _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "�
 
 
 def quantities_of(result: xr.Dataset) -> list[str]:
-    return [str(name) for name in result.data_vars if f"{name}_sigma" in result]
+    """The geoid first, and the sea last."""
+    held = [str(name) for name in result.data_vars if f"{name}_sigma" in result]
+    return sorted(held, key=lambda name: (*QUANTITY_NAMES, name).index(name))
 
 
 def unit_shown(unit: str) -> str:

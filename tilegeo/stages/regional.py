@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.covariance.fitting import Fit
+from tilegeo.errors import warning
 from tilegeo.field.quantities import quantity_named
 from tilegeo.stages.common.ocean import Sea
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike, pooled_fit
@@ -47,7 +48,7 @@ def _fitted(job: Job, cells: list[CellCovariances], sea: Sea | None) -> Regional
         elif not np.array_equal(earlier.fit.spectrum.variances, fit.spectrum.variances):
             fit, history = earlier.fit, [_KEPT]
     lasting.save(_EarlierFit(fit, job.model_key), durably=True)
-    notes = [_NO_MODEL] if _guesses_long_waves(job.workflow) else []
+    notes = [warning(_NO_MODEL)] if _guesses_long_waves(job.workflow) else []
     return RegionalSpectrum(fit, digest(fit.spectrum), notes + (_doubts(job.workflow, fit) or history))
 
 
@@ -55,7 +56,7 @@ def _doubts(workflow: Workflow, fit: Fit) -> list[str]:
     if fit.note:
         return [f"For the regional spectrum, {fit.note}."]
     senses_gravity = any("gravity" in quantity_named(data.signal).fields for data in workflow.data)
-    return [_TOO_FEW] if senses_gravity and not fit.is_fitted else []
+    return [warning(_TOO_FEW)] if senses_gravity and not fit.is_fitted else []
 
 
 def _guesses_long_waves(workflow: Workflow) -> bool:
