@@ -29,7 +29,9 @@ def test_job_finds_the_truth_and_writes_its_report(folder):
     result = xr.open_zarr(folder / "result.zarr")
     truth = xr.load_dataset(folder / "truth.nc")
     assert abs(result["height_anomaly"] - truth["height_anomaly"]).mean() < 0.1
-    assert "data:image" in (folder / "result.zarr" / "report.html").read_text(encoding="utf-8")
+    page = (folder / "result.zarr" / "report.html").read_text(encoding="utf-8")
+    assert "data:image" in page
+    assert "nothing that needs your attention" in page
 
 
 @pytest.mark.parametrize("name", ["grid.nc", "grid.tif"])

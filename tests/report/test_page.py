@@ -21,4 +21,6 @@ def test_verdict_pools_what_went_in(store):
     verdict = (store / "report.html").read_text().partition('id="verdict"')[2].partition("<h2")[0]
     assert f"{values.mean():.1f} ± {values.std(ddof=0):.1f}" in verdict
     assert ">700<" in verdict
-    assert "nothing that needs your attention" in verdict
+    serious, routine = verdict.split('id="notes"')
+    assert "Without [reference]" in serious
+    assert "outlier(s) flagged" in routine
