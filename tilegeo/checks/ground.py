@@ -77,10 +77,9 @@ def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:
 
     if (wrong := share(table, not belongs_at_sea)) < _MOST:
         return None
-    possible = [slip for slip in slips.OF_PLACE if slips.is_on_earth(slip.undo(table))]
-    fitting = [slip for slip in possible if share(slip.undo(table), belongs_at_sea) > _NEARLY_ALL]
+    fitting = [slip for slip in slips.possible(table) if share(slip.undo(table), belongs_at_sea) > _NEARLY_ALL]
     where = "on land" if belongs_at_sea else "at sea, though they have the heights of hills"
     if len(fitting) > 1:
         either = " or if ".join(slip.finding for slip in fitting)
-        fitting = [Slip(either, "Check the order and the signs of the coordinates.", fitting[0].undo)]
+        fitting = [Slip(either, "Check the order and the signs of the coordinates.")]
     return Verdict(f"{wrong:.0%} of the points lie {where}", next(iter(fitting), None))

@@ -66,7 +66,8 @@ class Trial:
             return verdict
         rows = representatives(table.assign(given=table["value"], value=self.to_signal(table)))
         signal, rows = rows["value"].to_numpy(), rows.assign(value=rows["given"])
-        model, expected, level = self.predicted(rows), self._expectation(rows), self._level(rows, table)
+        ground = self._smooth_heights(rows, table)
+        model, expected, level = self.predicted(rows), self._expectation(rows), self._level(rows, ground)
         wide = _FREE_LEVEL * _LEVELS[self.quantity.unit]
         contradiction = self._described(signal, model)
         if (slip := self._larger_unit(signal, model)) is not None:
@@ -79,14 +80,12 @@ class Trial:
 
         as_given, without_model = costs(signal - model), costs(signal, wide)
         rivals = {self._offset(signal - model): costs(signal - model, wide)}
-        for slip, factor in self._slips_of_values(table):
+        for slip, factor in self._slips_of_values():
             rivals[slip] = costs(self.to_signal(slip.undo(rows)) - model, factor=factor)
         if self.quantity.name in GRAVITY and not self.is_observed_gravity and not rises_with_height(table):
-            rivals[slips.BOUGUER] = costs(
-                signal + plate_gradient(ROCK_DENSITY) * self._smooth_heights(rows, table) - model
-            )
+            rivals[slips.BOUGUER] = costs(signal + plate_gradient(ROCK_DENSITY) * ground - model)
         if without_model[0] - as_given[0] < 2 * _GROSS:  # else the model has confirmed the place beyond any doubt
-            for slip in (one for one in slips.OF_PLACE if slips.is_on_earth(one.undo(table))):
+            for slip in slips.possible(table):
                 rivals[slip] = costs(self.to_signal(moved := slip.undo(rows)) - self.predicted(moved))
 
         slip, best = min(rivals.items(), key=lambda pair: pair[1][0])
@@ -104,13 +103,13 @@ class Trial:
         # Each track's bias counts as noise.
         return Expectation(self.quantity, points, removed, noise * (3 if self.has_free_level else 1))
 
-    def _level(self, rows: pd.DataFrame, table: pd.DataFrame) -> float:
+    def _level(self, rows: pd.DataFrame, ground: Floats) -> float:
         """Stations lie in valleys, or on hills. The deeper these are, the more that can shift them all."""
         level = _LEVELS[self.quantity.unit] * (_FREE_LEVEL if self.has_free_level else 1)
-        relief = (rows["height"] - self._smooth_heights(rows, table)).std(ddof=0) * (self.quantity.name in GRAVITY)
+        relief = (rows["height"] - ground).std(ddof=0) * (self.quantity.name in GRAVITY)
         return float(np.hypot(level, plate_gradient(ROCK_DENSITY) * relief / 4))
 
-    def _slips_of_values(self, table: pd.DataFrame) -> list[tuple[Slip, float]]:
+    def _slips_of_values(self) -> list[tuple[Slip, float]]:
         """Each with the factor by which it scales the values."""
         if self.is_observed_gravity:
             return [(slips.of_unit("m", "height")[slips.FOOT], 1.0)]
@@ -136,7 +135,7 @@ class Trial:
         remedy = 'Take it off, or let it be estimated with parameters = ["bias"].'
         if self.quantity.name in GRAVITY and 10 < offset < 18:
             remedy += ' For values in the Potsdam datum, write corrections = ["potsdam"].'
-        return Slip(f"their datum were offset by {offset:+.3g} {self.quantity.unit}", remedy, lambda table: table)
+        return Slip(f"their datum were offset by {offset:+.3g} {self.quantity.unit}", remedy)
 
     def _of_gaps(self, table: pd.DataFrame) -> Verdict | None:
         """A number that marks gaps recurs, at places where the other rows have very different values."""
@@ -149,9 +148,7 @@ class Trial:
         if low - (high - low) / 2 < mark < high + (high - low) / 2:
             return None
         contradiction = f"{is_mark.mean():.1%} of the values are {mark:g}, and most others {low:.3g} to {high:.3g}"
-        return Verdict(
-            contradiction, Slip(f"{mark:g} were a fill value that marks gaps", "Replace it by NaN.", lambda rows: rows)
-        )
+        return Verdict(contradiction, Slip(f"{mark:g} were a fill value that marks gaps", "Replace it by NaN."))
 
     def _described(self, signal: Floats, model: Floats) -> str:
         unit, left = self.quantity.unit, signal - model

@@ -1,11 +1,10 @@
 """The usual slips in a table of longitude, latitude, height and value, each with what undoes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
-from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
 from tilegeo.formats.units import FOOT
 
 
@@ -13,7 +12,8 @@ class Slip(NamedTuple):
     finding: str
     """It completes "They would fit if …"."""
     remedy: str
-    undo: Callable[[pd.DataFrame], pd.DataFrame]
+    undo: Callable[[pd.DataFrame], pd.DataFrame] = pd.DataFrame.copy
+    """Left out for a slip that is judged in another way."""
 
 
 def _scaled(column: str, factor: float) -> Callable[[pd.DataFrame], pd.DataFrame]:
@@ -24,9 +24,8 @@ def _swapped(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(longitude=table["latitude"], latitude=(table["longitude"] + 180) % 360 - 180)
 
 
-SWAPPED = Slip("longitude and latitude were swapped", "Swap their names in the header, or in `columns`.", _swapped)
 OF_PLACE = [
-    SWAPPED,
+    Slip("longitude and latitude were swapped", "Swap their names in the header, or in `columns`.", _swapped),
     Slip("the longitudes were mirrored", "Give them the other sign: west is negative.", _scaled("longitude", -1)),
     Slip("the latitudes were mirrored", "Give them the other sign: south is negative.", _scaled("latitude", -1)),
     Slip(
@@ -39,7 +38,6 @@ SIGN = Slip("the values had the wrong sign", "Change their sign.", _scaled("valu
 BOUGUER = Slip(
     "the values were Bouguer anomalies, not free-air ones",
     "Give free-air anomalies, or state the density of the plate, such as bouguer_density = 2670.",
-    lambda table: table.assign(value=table["value"] + plate_gradient(ROCK_DENSITY) * table["height"]),
 )
 _OTHER_UNITS = {
     "mGal": {"µm/s²": 0.1, "0.01 mGal": 0.01, "µGal": 1e-3, "nm/s²": 1e-4, "Gal": 1e3, "m/s²": 1e5},
@@ -61,8 +59,9 @@ def of_unit(unit: str, column: str = "value") -> dict[float, Slip]:
     }
 
 
-def is_on_earth(table: pd.DataFrame) -> bool:
-    return bool((table["latitude"].abs() <= 90).all())
+def possible(table: pd.DataFrame, among: Sequence[Slip] = OF_PLACE) -> list[Slip]:
+    """Those whose undoing leaves all rows on Earth."""
+    return [slip for slip in among if (slip.undo(table)["latitude"].abs() <= 90).all()]
 
 
 def refusal(where: str, contradiction: str, slip: Slip) -> str:

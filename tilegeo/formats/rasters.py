@@ -105,9 +105,7 @@ def read_raster(path: str, crs: str | None) -> Lattice:
 def in_degrees(path: str, grid: Lattice) -> Lattice:
     """A projected grid is interpolated bilinearly, to about as many nodes in longitude and latitude."""
     about = dict(grid.about)
-    if (name := about.pop("crs", None)) is None or not (crs := projections.crs_named(path, name)).is_projected:
-        if not projections.are_degrees(grid.longitude, grid.latitude):
-            raise projections.lacking_crs(path)
+    if not (crs := projections.crs_named(path, about.pop("crs"))).is_projected:
         return replace(grid, about=about)
     from rasterio import Affine, warp
 

@@ -39,10 +39,10 @@ class TableReader(Reader):
         self._gravsoft = layout.is_gravsoft or tuple(hints.columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
         self._width = len(layout.labels)
         self._numeric = [position for name, position in self.positions.items() if not is_text(name) and name != "time"]
-        self._sample = [row for row in layout.sample if len(row) == self._width]
+        whole_rows = [row for row in layout.sample if len(row) == self._width]
         if not is_sheet:
             self.decimal_mark = decimal_mark_of(
-                row[at] for row in self._sample or layout.sample for at in self._numeric if at < len(row)
+                row[at] for row in whole_rows or layout.sample for at in self._numeric if at < len(row)
             )
         unused = [
             label

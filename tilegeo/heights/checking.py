@@ -53,7 +53,7 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
     is_offset = abs(offset) > _LARGEST_OFFSET
     if not is_offset and (not scatter >= _WIDE_SCATTER or len(known) < _FEWEST_FOR_SCATTER):
         return []
-    sizes = {slip: misfit(slip.undo(known)) for slip in _SLIPS if slips.is_on_earth(slip.undo(known))}
+    sizes = {slip: misfit(slip.undo(known)) for slip in slips.possible(known, _SLIPS)}
     fitting = [
         slip
         for slip, (level, spread) in sizes.items()
@@ -65,7 +65,6 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
     datum = Slip(
         f"their datum were offset by {offset:+.3g} m",
         "Check the columns, their units and the geoid.",
-        lambda table: table,
     )
     slip = min(fitting, key=lambda one: abs(sizes[one][0]) / _LARGEST_OFFSET + sizes[one][1], default=datum)
     contradiction = (

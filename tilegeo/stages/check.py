@@ -87,7 +87,7 @@ def _against_region(job: Job, data: Data, table: pd.DataFrame) -> Verdict | None
     if table["is_used"].any():
         return None
     shares = {}
-    for slip in (one for one in slips.OF_PLACE if slips.is_on_earth(one.undo(table))):
+    for slip in slips.possible(table):
         moved = slip.undo(table)
         found = job.tiling.distribute(
             moved["longitude"].to_numpy(), moved["latitude"].to_numpy(), job.workflow.margin(data)

@@ -14,7 +14,7 @@ from tilegeo.formats.coastlines import is_land
 from tilegeo.formats.labels import BOUGUER
 from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.opening import open_table
-from tilegeo.formats.reader import Hints, Reader
+from tilegeo.formats.reader import Hints, Omissions, Reader
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.passes import pass_labels, time_unit
 from tilegeo.stages.common.background import Background
@@ -56,8 +56,7 @@ def read_rows(
     notes.extend(convention_notes(source, background, ellipsoid))
     is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
     time_units, passes = source.time_units, 0
-    incomplete: list[int] = []
-    omitted = total = 0
+    incomplete, total = Omissions(), 0
     for table in reader:
         _refuse_impossible(source, reader, table)
         if source.quantity == "gravity" and "height" not in table and source.height is None:
@@ -73,7 +72,7 @@ def read_rows(
                 table["row"] = total + np.arange(len(table))
             total += len(table)
             missing = table.isna().any(axis=1)
-            incomplete, omitted = [*incomplete, *table.index[missing][:5]][:5], omitted + int(missing.sum())
+            incomplete.add(table.index[missing])
             table = table[~missing].copy()
             if "sigma" in table:
                 reader.refuse(table, "sigma", table["sigma"] <= 0, "is not positive. Give the row's true noise.")
@@ -112,9 +111,8 @@ def read_rows(
             f"{path}: no track column, so "
             + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
         )
-    if omitted:
-        shown = ", ".join(map(str, incomplete)) + (", …" if omitted > 5 else "")
-        note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {shown}."
+    if omitted := incomplete.count:
+        note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {incomplete}."
         # An altimeter's flags reject every row over land, as a matter of routine.
         notes.append(warning(note) if omitted > _MANY_GAPS * total and reader.place == "line" else note)
     if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
