@@ -63,10 +63,10 @@ CASES = {
 }
 
 
-def split(table, bounds, seed):
+def split(table, bounds, seed, share=0.2):
     """The known stations, and those left out within the region."""
     in_hole = (table["longitude"] % 1.5 < 0.5) & (table["latitude"] % 1.5 < 0.5)
-    is_known = ~in_hole & (np.random.default_rng(seed).random(len(table)) >= 0.2)
+    is_known = ~in_hole & (np.random.default_rng(seed).random(len(table)) >= share)
     inside = table["longitude"].between(*bounds[:2]) & table["latitude"].between(*bounds[2:])
     return table[is_known], table.assign(in_hole=in_hole)[~is_known & inside].reset_index(drop=True)
 

@@ -23,8 +23,13 @@ def reducing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compiled(function, {"contract", "reassoc"})
 
 
-def _compiled(function: Callable[..., Any], liberties: set[str]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A piece of a kernel's loop. A call would keep that loop from using vector instructions."""
+    return _compiled(function, {"contract"}, forceinline=True)
+
+
+def _compiled(function: Callable[..., Any], liberties: set[str], **options: Any) -> Callable[..., Any]:
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder, as in a read-only image
@@ -38,6 +43,11 @@ def indices_by_label(labels: NDArray[Any]) -> list[Integers]:
     order = np.argsort(labels, kind="stable")
     ordered = labels[order]
     return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
+
+
+def taken(packed: Floats, columns: Selection) -> Floats:
+    """Some columns of an array, with contiguous rows as the kernels need them."""
+    return np.ascontiguousarray(packed[:, columns]) if isinstance(columns, slice) else packed.take(columns, axis=1)
 
 
 @kernel

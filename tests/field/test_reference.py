@@ -5,7 +5,8 @@ from scipy.special import gammaln, lpmv
 
 from tilegeo import ReferenceField, read_icgem, read_table
 from tilegeo.field.ellipsoid import geocentric, normal_gravity, normal_zonals
-from tilegeo.field.harmonics import HarmonicModel, Synthesis
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.synthesis import Synthesis
 from tilegeo.simulation.truth import Truth
 
 

@@ -19,7 +19,7 @@ def waves(wavelength, amplitude, mean=1500.0, **options):
 
 def test_prism_equals_numerical_integration():
     total = np.zeros(4)
-    prisms.add_prism(1.0, 3.0, -2.0, 1.0, -4.0, -0.5, 1.0, total)
+    prisms.add_prisms(np.array([[1.0, 3.0, -2.0, 1.0, -4.0, -0.5, 1.0]]).T.copy(), 1, total)
     for index, factor in enumerate(
         (lambda *p: p[0] ** 2 + p[1] ** 2 + p[2] ** 2, *(lambda *p, k=k: p[k] for k in range(3)))
     ):

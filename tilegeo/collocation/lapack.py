@@ -88,6 +88,19 @@ def _factor_block(matrix: Array, first_row: int) -> None:
         raise NotPositiveDefinite(first_row + info.value - 1)
 
 
+def pivoted_cholesky(matrix: Array, least: float) -> tuple[NDArray[np.intc], int]:
+    """As `cholesky`, with the largest diagonal element first for as long as one exceeds `least`.
+
+    Returns the order of the rows and columns, and the rank: the number of rows of U.
+    """
+    size, rank, info = len(matrix), ctypes.c_int(), ctypes.c_int()
+    if not size or matrix.diagonal().max() <= least:  # LAPACK always takes the first
+        return np.arange(size, dtype=np.intc), 0
+    order, work = np.empty(size, np.intc), np.empty(2 * size, matrix.dtype)
+    _call("pstrf", b"L", size, matrix, order.ctypes, ctypes.byref(rank), float(least), work.ctypes, ctypes.byref(info))
+    return order - 1, rank.value  # LAPACK counts from 1
+
+
 def inverse_of_upper(upper: Array) -> Array:
     inverse = np.triu(upper)
     _call("trtri", b"L", b"N", upper.shape[0], inverse, ctypes.byref(ctypes.c_int()))
@@ -109,9 +122,9 @@ def times_upper(left: Array, upper: Array) -> None:
     _call("trmm", b"L", b"L", b"N", b"N", *left.shape[::-1], 1.0, upper, left)
 
 
-def subtract_square(matrix: Array, rows: Array) -> None:
-    """Subtract rows rowsᵀ from the upper triangle of `matrix`."""
-    _call("syrk", b"L", b"T", *rows.shape, -1.0, rows, 1.0, matrix)
+def subtract_square(matrix: Array, rows: Array, factor: float = 1.0) -> None:
+    """Subtract `factor` times rows rowsᵀ from the upper triangle of `matrix`."""
+    _call("syrk", b"L", b"T", *rows.shape, -factor, rows, 1.0, matrix)
 
 
 def add_gram(matrix: Array, rows: Array) -> None:

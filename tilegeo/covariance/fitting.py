@@ -13,6 +13,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
+from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 
@@ -190,8 +191,8 @@ class Knots:
         return np.log(np.maximum(degree, 1.0)) + _CORRELATION_LENGTH * (degree > self._split - 0.5)
 
     def interpolate(self, degree: Floats, values: Floats) -> Floats:
-        return np.interp(self._axis(degree), self._position, values)
+        return self.basis(degree) @ values
 
     def basis(self, degree: Floats) -> Floats:
         """The matrix that interpolates from the knots (columns) to these degrees (rows)."""
-        return np.column_stack([self.interpolate(degree, unit) for unit in np.eye(self.size)])
+        return rounded_hats(self._position, self._axis(degree)).T

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, Selection
+from tilegeo.arrays import Floats, Integers, Selection, taken
 from tilegeo.covariance import slopes
 from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
@@ -168,7 +168,7 @@ class _Packed:
 
     def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
         """Each stretch of one group within `part`: the group, its place in the part, and its points."""
-        group, values = self.group[part], self.values[:, part]
+        group, values = self.group[part], taken(self.values, part)
         edges = [0, *(np.flatnonzero(group[1:] != group[:-1]) + 1), group.size] if group.size else []
         for start, stop in pairwise(edges):
             yield int(group[start]), slice(start, stop), np.ascontiguousarray(values[:, start:stop])

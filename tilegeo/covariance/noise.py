@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel
+from tilegeo.arrays import Floats, Selection, kernel, taken
 from tilegeo.covariance.model import Covariance, Matrix
+from tilegeo.elementary import decay
 from tilegeo.field.observations import Observations
 
 
@@ -26,7 +27,7 @@ class CorrelatedErrors(Matrix):
         return np.positive(self.added_to(zeros, rows, columns), out=out)
 
     def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
-        _add_along_track(self._packed[:, rows].copy(), self._packed[:, columns].copy(), out)
+        _add_along_track(taken(self._packed, rows), taken(self._packed, columns), out)
         first, second = self._observations.error_row[rows], self._observations.error_row[columns]
         down, across = np.flatnonzero(first >= 0), np.flatnonzero(second >= 0)
         if down.size and across.size:
@@ -45,10 +46,15 @@ class _WithErrors(Matrix):
 
 @kernel
 def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
+    x, y, z, track, sigma = columns[0], columns[1], columns[2], columns[3], columns[4]
+    shared = np.empty(x.size)
     for i in range(rows.shape[1]):
-        if rows[5, i] > 0:
-            for j in range(columns.shape[1]):
-                if rows[3, i] == columns[3, j]:
-                    chord2 = (rows[0, i] - columns[0, j]) ** 2 + (rows[1, i] - columns[1, j]) ** 2
-                    chord2 += (rows[2, i] - columns[2, j]) ** 2
-                    out[i, j] += rows[4, i] * columns[4, j] * np.exp(-np.sqrt(chord2) / rows[5, i])
+        own_x, own_y, own_z, own_track, own_sigma, length = rows[:, i]
+        if not length > 0:
+            continue
+        per_length, own_out = 1 / length, out[i]
+        for j in range(x.size):
+            chord = np.sqrt((own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2)
+            shared[j] = (own_track == track[j]) * own_sigma * sigma[j] * decay(chord * per_length)
+        for j in range(x.size):
+            own_out[j] += shared[j]

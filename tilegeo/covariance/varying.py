@@ -19,9 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel
+from tilegeo.arrays import Floats, Selection, inlined, kernel, taken
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.elementary import decay
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
@@ -39,7 +40,7 @@ _FINE_REACH = 20 * FINE_CHORD
 """Beyond this, its correlation is below the error of the tables."""
 
 
-@kernel
+@inlined
 def rise(difference: Any) -> Any:
     """√(ΔH² + a²) − a in metres, which is a valid variogram. A corner at 0 would keep far blocks from compressing."""
     return np.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
@@ -121,33 +122,26 @@ class _VaryingMatrix(Matrix):
 
     def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
         out = self.long.block(rows, columns, out)
-        if not (self.rows[3, rows].any() and self.columns[3, columns].any()):
-            return out
-        short = self.short.block(rows, columns)
-        _add_short(self.rows[:, rows].copy(), self.columns[:, columns].copy(), short, 1 / self.height_scale, out)
+        first, second = taken(self.rows, rows), taken(self.columns, columns)
+        if first[3].any() and second[3].any():
+            _add_short(first, second, self.short.block(rows, columns), 1 / self.height_scale, out)
         return out
 
 
 @kernel
 def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, out: Floats) -> None:
     x, y, z, strength, ground, fine = columns[0], columns[1], columns[2], columns[3], columns[4], columns[5]
-    factor = np.empty(x.size)
+    total, chord2 = np.empty(x.size), np.empty(x.size)
     for i in range(rows.shape[1]):
-        own_x, own_y, own_z, own_strength = rows[0, i], rows[1, i], rows[2, i], rows[3, i]
-        own_ground, own_fine, own_short, own_out = rows[4, i], rows[5, i], short[i], out[i]
+        own_x, own_y, own_z, own_strength, own_ground, own_fine = rows[:, i]
+        own_short, own_out, close = short[i], out[i], 0
         # Each loop is kept plain, so that it compiles to vector instructions.
         for j in range(x.size):
-            factor[j] = own_strength * strength[j] / (1.0 + per_metre * rise(own_ground - ground[j]))
-        for j in range(x.size):
-            own_out[j] += factor[j] * own_short[j]
-        if own_fine == 0:
-            continue
-        close = 0
-        for j in range(x.size):
-            close += (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2 < _FINE_REACH**2
+            total[j] = own_short[j] / (1.0 + per_metre * rise(own_ground - ground[j]))
+        for j in range(x.size if own_fine else 0):
+            chord2[j] = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
+            close += chord2[j] < _FINE_REACH**2
         for j in range(x.size if close else 0):
-            chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
-            if chord2 < _FINE_REACH**2:
-                own_out[j] += (
-                    own_strength * strength[j] * own_fine * fine[j] * math.exp(-math.sqrt(chord2) / FINE_CHORD)
-                )
+            total[j] += own_fine * fine[j] * decay(math.sqrt(chord2[j]) * (1 / FINE_CHORD))
+        for j in range(x.size):
+            own_out[j] += own_strength * strength[j] * total[j]

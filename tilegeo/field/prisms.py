@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tilegeo.arrays import Flags, Floats, kernel
+from tilegeo.arrays import Flags, Floats, inlined, kernel, reducing_kernel
+from tilegeo.elementary import arctangent, logarithm
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 POTENTIAL, EAST, NORTH, UP = range(4)
@@ -61,73 +62,95 @@ class Densities(NamedTuple):
     """That of rock less that of water."""
 
 
-@kernel
+@inlined
 def _log_sum(a: float, others: float, r: float) -> float:
     """ln(a + r), where r² = a² + others. For a near −r the sum cancels, so it is taken as others/(r − a)."""
-    return math.log(a + r + 1e-300) if a >= 0 else math.log(others / (r - a) + 1e-300)
+    size = abs(a) + r + 1e-150
+    return logarithm((size if a >= 0 else others / size) + 1e-300)
 
 
-@kernel
-def add_prism(
-    west: float, east: float, south: float, north: float, bottom: float, top: float, density: float, total: Floats
-) -> None:
-    """A rectangular prism, whose faces are given in metres from the point (Nagy and others, 2000).
+@reducing_kernel
+def add_prisms(prisms: Floats, count: int, total: Floats) -> None:
+    """The first `count` columns are rectangular prisms (Nagy and others, 2000).
 
-    With r the distance of a corner, these are summed over the corners with alternating signs:
+    The rows are the western, eastern, southern, northern, lower and upper faces in metres from the point, and the
+    density. With r the distance of a corner, these are summed over the corners with alternating signs:
 
         V/ρ = xy ln(z + r) − (z²/2) arctan(xy/zr), and the same with x, y and z in turn
         (∂V/∂up)/ρ = −[x ln(y + r) + y ln(x + r) − z arctan(xy/zr)], and likewise for east and north
     """
-    for z, z_sign in ((bottom, -1), (top, 1)):
-        for y, y_sign in ((south, -1), (north, 1)):
-            for x, x_sign in ((west, -1), (east, 1)):
-                _add_corner(x, y, z, x_sign * y_sign * z_sign * density, total)
+    density = prisms[6]
+    for corner in range(8):
+        i, j, k = corner & 1, (corner >> 1) & 1, corner >> 2
+        across, along, upwards = prisms[i], prisms[2 + j], prisms[4 + k]
+        potential = east = north = up = 0.0
+        for prism in range(count):
+            x, y, z = across[prism], along[prism], upwards[prism]
+            r = math.sqrt(x * x + y * y + z * z)
+            log_x = _log_sum(x, y * y + z * z, r)
+            log_y = _log_sum(y, x * x + z * z, r)
+            log_z = _log_sum(z, x * x + y * y, r)
+            angle_x, angle_y, angle_z = arctangent(y * z, x * r), arctangent(x * z, y * r), arctangent(x * y, z * r)
+            logarithms = x * y * log_z + y * z * log_x + z * x * log_y
+            angles = x * x * angle_x + y * y * angle_y + z * z * angle_z
+            potential += density[prism] * (logarithms - angles / 2)
+            east -= density[prism] * (y * log_z + z * log_y - x * angle_x)
+            north -= density[prism] * (z * log_x + x * log_z - y * angle_y)
+            up -= density[prism] * (x * log_y + y * log_x - z * angle_z)
+        _add((potential, east, north, up), 1.0 if (i + j + k) % 2 else -1.0, total)
 
 
-@kernel
-def _add_corner(x: float, y: float, z: float, signed_density: float, total: Floats) -> None:
-    r = math.sqrt(x * x + y * y + z * z)
-    log_x = _log_sum(x, y * y + z * z, r)
-    log_y = _log_sum(y, x * x + z * z, r)
-    log_z = _log_sum(z, x * x + y * y, r)
-    angle_x = math.atan(y * z / (x * r)) if x else 0.0
-    angle_y = math.atan(x * z / (y * r)) if y else 0.0
-    angle_z = math.atan(x * y / (z * r)) if z else 0.0
-    logarithms = x * y * log_z + y * z * log_x + z * x * log_y
-    angles = x * x * angle_x + y * y * angle_y + z * z * angle_z
-    total[POTENTIAL] += signed_density * (logarithms - angles / 2)
-    total[EAST] -= signed_density * (y * log_z + z * log_y - x * angle_x)
-    total[NORTH] -= signed_density * (z * log_x + x * log_z - y * angle_y)
-    total[UP] -= signed_density * (x * log_y + y * log_x - z * angle_z)
+@reducing_kernel
+def _add_lines(lines: Floats, count: int, total: Floats) -> None:
+    """Vertical lines, with rows x, y, bottom, top and λ in kg/m: V = λ ln(z + r), taken between the ends."""
+    across, along, bottoms, tops, masses = lines[0], lines[1], lines[2], lines[3], lines[4]
+    potential = east = north = up = 0.0
+    for line in range(count):
+        x, y, bottom, top, mass_per_metre = across[line], along[line], bottoms[line], tops[line], masses[line]
+        horizontal2 = x * x + y * y
+        to_bottom = math.sqrt(horizontal2 + bottom * bottom)
+        to_top = math.sqrt(horizontal2 + top * top)
+        per_bottom, per_top = 1 / to_bottom, 1 / to_top
+        sideways = mass_per_metre * (top * per_top - bottom * per_bottom) / horizontal2
+        potential += mass_per_metre * logarithm((top + to_top) / (bottom + to_bottom))
+        east += sideways * x
+        north += sideways * y
+        up += mass_per_metre * (per_bottom - per_top)
+    _add((potential, east, north, up), 1.0, total)
 
 
-@kernel
-def _add_line(x: float, y: float, bottom: float, top: float, mass_per_metre: float, total: Floats) -> None:
-    """A vertical line of λ kg/m: V = λ ln(z + r), taken between its ends."""
-    horizontal2 = x * x + y * y
-    to_bottom = math.sqrt(horizontal2 + bottom * bottom)
-    to_top = math.sqrt(horizontal2 + top * top)
-    sideways = mass_per_metre * (top / to_top - bottom / to_bottom) / horizontal2
-    total[POTENTIAL] += mass_per_metre * math.log((top + to_top) / (bottom + to_bottom))
-    total[EAST] += sideways * x
-    total[NORTH] += sideways * y
-    total[UP] += mass_per_metre * (1 / to_bottom - 1 / to_top)
+@reducing_kernel
+def _add_dipoles(dipoles: Floats, count: int, total: Floats) -> None:
+    """Dipoles of moment p (rows 3 to 5) at d (rows 0 to 2): V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³."""
+    potential = east = north = up = 0.0
+    for one in range(count):
+        x, y, z = dipoles[0, one], dipoles[1, one], dipoles[2, one]
+        p_east, p_north, p_up = dipoles[3, one], dipoles[4, one], dipoles[5, one]
+        per_square = 1 / (x * x + y * y + z * z)
+        per_cube = per_square * math.sqrt(per_square)
+        along = p_east * x + p_north * y + p_up * z
+        potential -= per_cube * along
+        east += per_cube * (p_east - 3 * along * x * per_square)
+        north += per_cube * (p_north - 3 * along * y * per_square)
+        up += per_cube * (p_up - 3 * along * z * per_square)
+    _add((potential, east, north, up), 1.0, total)
 
 
-@kernel
-def _add_dipole(x: float, y: float, z: float, moment: tuple[float, float, float], area: float, total: Floats) -> None:
-    """A dipole of moment p = `area` × `moment`, at d = (x, y, z): V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³."""
-    east, north, up = moment
-    distance2 = x * x + y * y + z * z
-    scale = area / (distance2 * math.sqrt(distance2))
-    along = east * x + north * y + up * z
-    total[POTENTIAL] -= scale * along
-    total[EAST] += scale * (east - 3 * along * x / distance2)
-    total[NORTH] += scale * (north - 3 * along * y / distance2)
-    total[UP] += scale * (up - 3 * along * z / distance2)
+@inlined
+def _add(values: tuple[float, ...], sign: float, total: Floats) -> None:
+    for at in range(len(values)):
+        total[at] += sign * values[at]
 
 
-@kernel
+@inlined
+def _listed(bodies: Floats, count: int, body: tuple[float, ...]) -> int:
+    """Write one more column, and return their number. Bodies are listed first, so as to be summed side by side."""
+    for row in range(len(body)):
+        bodies[row, count] = body[row]
+    return count + 1
+
+
+@inlined
 def _bilinear(grid: Floats, row: float, column: float) -> float:
     """A grid's value between its nodes. Beyond them, that at the edge."""
     row = min(max(row, 0.0), grid.shape[0] - 1.0)
@@ -158,6 +181,7 @@ def add_near(
     A DEM misses the station's own height by tens of metres, which would bury or lift it. So near a point that lies on
     the ground, the terrain is bent to pass through it, if it `bends`.
     """
+    prisms = np.empty((7, 2 * (_EDGES.size - 1) ** 2))
     for point in range(places.shape[0]):
         row, column, latitude, height, base_factor, is_sunken = places[point]
         own_row, own_column = math.floor(row + 0.5), math.floor(column + 0.5)
@@ -177,23 +201,26 @@ def add_near(
         column_edges = np.minimum(np.maximum(_EDGES, west - 0.5 - column), east + 0.5 - column)
         y = row_edges * (EARTH_RADIUS * steps.latitude)
         x = column_edges * (EARTH_RADIUS * steps.longitude * math.cos(latitude))
-        total = totals[point]
+        count = 0
         for i in range(_EDGES.size - 1):
             for j in range(_EDGES.size - 1):
                 if y[i] == y[i + 1] or x[j] == x[j + 1]:
                     continue
                 rows_away = (row_edges[i] + row_edges[i + 1]) / 2
                 columns_away = (column_edges[j] + column_edges[j + 1]) / 2
-                bend = misfit * max(0.0, 1 - math.hypot(columns_away, rows_away) / _BEND_REACH)
+                bend = misfit * max(0.0, 1 - math.sqrt(columns_away**2 + rows_away**2) / _BEND_REACH)
                 top = _bilinear(terrain, row + rows_away, column + columns_away) + bend
                 base = base_factor * _bilinear(smooth, row + rows_away, column + columns_away)
                 # At a distance s, the sphere lies s²/2R below the point's horizon.
                 horizon = height + ((x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2) / (8 * EARTH_RADIUS)
                 sides = x[j], x[j + 1], y[i], y[i + 1]
                 if max(top, base) > 0:
-                    add_prism(*sides, max(base, 0.0) - horizon, max(top, 0.0) - horizon, densities.land, total)
+                    land = max(base, 0.0) - horizon, max(top, 0.0) - horizon, densities.land
+                    count = _listed(prisms, count, (*sides, *land))
                 if min(top, base) < 0:
-                    add_prism(*sides, min(base, 0.0) - horizon, min(top, 0.0) - horizon, densities.sea, total)
+                    sea = min(base, 0.0) - horizon, min(top, 0.0) - horizon, densities.sea
+                    count = _listed(prisms, count, (*sides, *sea))
+        add_prisms(prisms, count, totals[point])
 
 
 @kernel
@@ -213,6 +240,8 @@ def add_far(
     Each cell acts as a line of mass for each layer, plus a dipole. `places` is as for `add_near`.
     """
     covered = PRISM_REACH if size == 1 else LINE_REACH
+    most = cells.size if is_coarsest else (4 * LINE_REACH + 2) ** 2
+    lines, dipoles = np.empty((5, 2 * most)), np.empty((6, most))
     for point in range(places.shape[0]):
         row, column, latitude, height, base_factor, _ = places[point]
         own_row, own_column = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size)
@@ -221,7 +250,7 @@ def add_far(
         sin_latitude, cos_latitude = math.sin(latitude), math.cos(latitude)
         longitude_away = ((np.arange(west, east) + 0.5) * size - 0.5 - column) * steps.longitude
         sin_away, cos_away = np.sin(longitude_away), np.cos(longitude_away)
-        total = totals[point]
+        line_count = dipole_count = 0
         for i in range(south, north):
             cell_latitude = latitude + ((i + 0.5) * size - 0.5 - row) * steps.latitude
             from_axis = EARTH_RADIUS * math.cos(cell_latitude)
@@ -239,10 +268,14 @@ def add_far(
                 cell = cells[i, j]
                 land_base = base_factor * cell.land_base
                 if land_base != cell.land_top:
-                    _add_line(x, y, land_base - horizon, cell.land_top - horizon, densities.land * area, total)
+                    land = x, y, land_base - horizon, cell.land_top - horizon, densities.land * area
+                    line_count = _listed(lines, line_count, land)
                 if cell.sea_base != cell.sea_top:
-                    _add_line(x, y, cell.sea_base - horizon, cell.sea_top - horizon, densities.sea * area, total)
+                    sea = x, y, cell.sea_base - horizon, cell.sea_top - horizon, densities.sea * area
+                    line_count = _listed(lines, line_count, sea)
                 if size > 1:
                     middle = (land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
-                    moment = cell.dipole_east, cell.dipole_north, cell.dipole_up
-                    _add_dipole(x, y, middle - horizon, moment, area, total)
+                    moment = area * cell.dipole_east, area * cell.dipole_north, area * cell.dipole_up
+                    dipole_count = _listed(dipoles, dipole_count, (x, y, middle - horizon, *moment))
+        _add_lines(lines, line_count, totals[point])
+        _add_dipoles(dipoles, dipole_count, totals[point])

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
-from tilegeo.field.harmonics import HarmonicModel, Synthesis
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
 
@@ -90,7 +91,6 @@ class _ModelAtPoints:
         self._ellipsoid = ellipsoid
         self._points = points
         self._threads = threads
-        self._degree = np.arange(model.max_degree + 1.0)
         self._geocentric_latitude, self.radius = geocentric(points.latitude, points.height, ellipsoid)
         self.gamma = normal_gravity(points.latitude, points.height, ellipsoid)
         self.potential_offset = potential_offset
@@ -106,8 +106,7 @@ class _ModelAtPoints:
     @cached_property
     def gradient(self) -> tuple[Floats, Floats, Floats]:
         """The series gives it in geocentric axes, which are then turned to the ellipsoid's normal."""
-        outward = -self._synthesis.potential(self._degree + 1) / self.radius
-        northward, east = self._synthesis.horizontal_gradient()
+        east, northward, outward = self._synthesis.gradient()
         tilt = np.radians(self._points.latitude - self._geocentric_latitude)
         north = northward * np.cos(tilt) - outward * np.sin(tilt)
         up = outward * np.cos(tilt) + northward * np.sin(tilt)
@@ -115,7 +114,7 @@ class _ModelAtPoints:
 
     @cached_property
     def second_radial_derivative(self) -> Floats:
-        return self._synthesis.potential((self._degree + 1) * (self._degree + 2)) / self.radius**2
+        return self._synthesis.tensor()[2, 2]
 
     def gamma_below(self, depth: Floats) -> Floats:
         return normal_gravity(self._points.latitude, self._points.height - depth, self._ellipsoid)

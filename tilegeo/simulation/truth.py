@@ -8,7 +8,8 @@ from scipy.ndimage import gaussian_filter
 from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_zonals
-from tilegeo.field.harmonics import HarmonicModel, Synthesis
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from tilegeo.arrays import Flags, Floats
+from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
@@ -70,8 +71,7 @@ class Likelihood:
     def __init__(self, stations: Stations, start: StationModel, split: int, per_scale: int) -> None:
         self._start = start
         self._position = _knot_positions(split)
-        along = _axis(start.spectrum.degrees, split)
-        self._hats = np.array([np.interp(along, self._position, unit) for unit in np.eye(self._position.size)])
+        self._hats = rounded_hats(self._position, _axis(start.spectrum.degrees, split))
         self._bands = Bands(start.spectrum, self._hats, stations.points)
         rows = at_all_scales(stations.points.vectors, stations.survey, NEIGHBOURS, per_scale)
         batches = np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats
@@ -110,8 +109,8 @@ def _independent(covariance: Covariance, candidates: Points) -> Anchors:
     size = np.sqrt(covariance.variance(candidates)).clip(1e-150)
     noise = size * _NOISE**0.5
     matrix = covariance.between(candidates, candidates, noise).block(slice(None), slice(None)) + np.diag(noise**2)
-    _, pivots, needed, _ = dpstrf(matrix / np.outer(size, size), tol=_DETERMINED)
-    kept = np.sort(pivots[:needed] - 1)  # LAPACK counts from 1
+    order, needed = lapack.pivoted_cholesky(matrix / np.outer(size, size), _DETERMINED)
+    kept = np.sort(order[:needed])
     matrix = matrix[np.ix_(kept, kept)]
     lapack.cholesky(matrix)
     return Anchors(candidates[kept], noise[kept], lapack.inverse_of_upper(matrix).astype(float, copy=False))

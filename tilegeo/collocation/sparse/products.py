@@ -32,19 +32,19 @@ class _Box:
     skeleton: Integers
     weights: Floats
 
-    def spread(self, charge: Floats, above: Floats) -> Floats:
-        """What this box adds at `near`, given the vectors on its level and the product on the level above."""
+    def spread(self, charge: Floats) -> Floats:
+        """What this box adds at `near`, given the vectors on its level."""
         part = self.block.T @ charge[self.members]
-        part[np.searchsorted(self.near, self.members)] += (
-            self.block @ charge[self.near] + self.weights @ above[self.skeleton]
-        )
+        part[np.searchsorted(self.near, self.members)] += self.block @ charge[self.near]
         return part
 
 
 class CompressedCovariance:
     """The observations' signal covariance. In units of the noise, each row errs by a norm of about `tolerance`."""
 
-    def __init__(self, signal: Matrix, cloud: Cloud, noise: Floats, tolerance: float) -> None:
+    def __init__(self, signal: Matrix, cloud: Cloud, noise: Floats, tolerance: float, dtype: type = float) -> None:
+        """The blocks are kept as `dtype`."""
+        self._type = dtype
         self._signal, self._cloud, self._noise, self._tolerance = signal, cloud, noise, tolerance
         self._levels: list[list[_Box]] = []
         # A few wide boxes at altitude see the whole ground, whose corners a usual sample would miss.
@@ -81,10 +81,10 @@ class CompressedCovariance:
         def build(number: int) -> _Box:
             members, is_near = boxes[number], near[number][owner]
             later = is_near & (owner >= number)
-            block = self._signal.block(members, present[later])
+            block = self._signal.block(members, present[later], np.empty((members.size, later.sum()), self._type))
             block[:, owner[later] == number] *= 0.5
             if done.any():
-                block[done[child[members]][:, child[present[later]]]] = 0.0
+                block *= ~done[:, child[present[later]]][child[members]]
             if is_near.all() or not members.size:
                 return _Box(members, present[later], block, members[:0], np.empty((members.size, 0)))
 
@@ -113,11 +113,10 @@ class CompressedCovariance:
                 charges[-1][box.skeleton] = box.weights.T @ charges[-2][box.members]
         above = np.zeros_like(vectors)
         for level, charge in zip(self._levels[::-1], charges[::-1], strict=True):
-            below = np.zeros_like(vectors)
-            for box, part in zip(
-                level, as_they_come(partial(_Box.spread, charge=charge, above=above), level), strict=True
-            ):
+            below, spread = np.zeros_like(vectors), partial(_Box.spread, charge=charge.astype(self._type, copy=False))
+            for box, part in zip(level, as_they_come(spread, level), strict=True):
                 add_rows(below, box.near, part)
+                add_rows(below, box.members, box.weights @ above[box.skeleton])
             above = below
         return above
 

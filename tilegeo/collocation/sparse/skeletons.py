@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, reducing_kernel
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation import lapack
 
 _FIRST_SAMPLE = 256
 _SAMPLES_PER_RANK = 3
+_RESOLVED = 1e-13
+"""The share of the largest squared row that stands well clear of rounding."""
 
 
 def find_skeleton(
@@ -37,29 +39,25 @@ def find_skeleton(
     return pivots[order], coordinates[order].T
 
 
-@reducing_kernel
 def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
-    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all rows' coordinates."""
-    count, width = matrix.shape
-    most = min(count, width)
-    pivots, coordinates, square = np.empty(most, np.int64), np.zeros((most, count)), np.empty(count)
-    for i in range(count):
-        square[i] = (matrix[i] ** 2).sum()
-    rank = 0
-    while rank < most and square.max() > tolerance**2:
-        pivot = pivots[rank] = np.argmax(square)
-        length = np.sqrt(square[pivot])
-        unit = matrix[pivot] / length
-        coordinates[rank, pivot], square[pivot] = length, -1.0
-        for i in range(count):
-            if square[i] < 0:
-                continue
-            row, along, left = matrix[i], 0.0, 0.0
-            for j in range(width):
-                along += row[j] * unit[j]
-            for j in range(width):
-                row[j] -= along * unit[j]
-                left += row[j] * row[j]
-            coordinates[rank, i], square[i] = along, left
-        rank += 1
-    return pivots[:rank], coordinates[:rank]
+    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all rows' coordinates.
+
+    That is the pivoted Cholesky factorisation of the rows' products, which runs at the speed of matrix products. But
+    these keep only half of the digits. So where more are needed, the rows are reduced and the rest is factored again.
+    """
+    count = len(matrix)
+    pivots, coordinates = np.empty(0, int), np.empty((0, count))
+    while True:
+        products = np.zeros((count, count))
+        lapack.subtract_square(products, matrix, -1.0)
+        resolved = _RESOLVED * products.diagonal().max()
+        order, rank = lapack.pivoted_cholesky(products, max(tolerance**2, resolved))
+        found = np.empty((rank, count))
+        found[:, order] = np.triu(products[:rank])
+        pivots, coordinates = np.append(pivots, order[:rank]), np.vstack([coordinates, found])
+        if resolved <= tolerance**2:
+            return pivots, coordinates
+        directions = matrix[order[:rank]]
+        lapack.solve_transposed(products[:rank, :rank], directions)
+        matrix -= found.T @ directions
+        matrix[pivots] = 0.0

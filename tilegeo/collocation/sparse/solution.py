@@ -80,7 +80,7 @@ class SparseSolution:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
         values, sigma = self._observations.value[:, None], self._observations.sigma
         self._compression = _COMPRESSION
-        self._product = CompressedCovariance(self._signal, self._cloud, sigma, self._compression)
+        self._product = CompressedCovariance(self._signal, self._cloud, sigma, self._compression, self._scales.dtype)
         # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
         while not self._product_holds(self._scales.solve(values)[0][:, 0]):
             pass
@@ -239,7 +239,7 @@ class SparseSolution:
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
         """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls."""
         weights, _, left, _ = self._iterate(columns, _PROBE_TOLERANCE * approximate)
-        return (prior - _dot(columns, weights)).clip(1e-12 * prior) if (left <= 1).all() else None
+        return _less(prior, _dot(columns, weights)) if (left <= 1).all() else None
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, only: Integers | None) -> Floats:
         """At all targets, or at `only` some; the others then keep their prior."""
@@ -251,20 +251,32 @@ class SparseSolution:
         def lower(tile: Integers) -> None:
             if not (wanted := tile if only is None else np.intersect1d(tile, only)).size:
                 return
-            explained = scales.explaining(cross, anchored, cloud.bounds(tile))
+            bounds = cloud.bounds(tile)
+            explained = scales.explaining(cross, anchored, bounds)
 
             def left(index: Integers) -> Floats:
-                return (prior[index] - explained(index)).clip(1e-12 * prior[index] + 1e-300)
+                return _less(prior[index], explained(index))
+
+            def thinned(own: Integers) -> Floats:
+                def from_nearest() -> Floats:
+                    return _less(prior[own], scales.explaining_alone(cross, bounds, own))
+
+                return thinned_variance(cloud.position[:, own], lambda index: left(own[index]), from_nearest)
 
             kinds = [wanted[members] for members in indices_by_label(kind[wanted])]
             for own in (own for own in kinds if own.size >= FEWEST_TO_THIN):
-                variance[own] = thinned_variance(cloud.position[:, own], lambda index, own=own: left(own[index]))  # type: ignore[misc]
+                variance[own] = thinned(own)
             if few := [own for own in kinds if own.size < FEWEST_TO_THIN]:
                 rest = np.sort(np.concatenate(few))
                 variance[rest] = left(rest)
 
         in_parallel(lower, scales.tiles(cloud, len(targets.groups)))
         return variance
+
+
+def _less(prior: Floats, explained: Floats) -> Floats:
+    """Rounding must not take a variance to 0."""
+    return (prior - explained).clip(1e-12 * prior + 1e-300)
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

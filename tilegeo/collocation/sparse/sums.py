@@ -14,7 +14,7 @@ from tilegeo.covariance.model import Matrix
 from tilegeo.field.points import Points
 from tilegeo.threads import in_parallel
 
-_TOLERANCE = 5e-4
+_TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
 _LARGEST_BOX, _SMALLEST_BOX = 500, 100
 _FEWEST_FAR = 600

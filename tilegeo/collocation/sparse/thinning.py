@@ -1,10 +1,12 @@
 """Error variances at many close targets from those at a few, where they vary smoothly.
 
 A geoid's error changes over tens of kilometres, so most nodes of a fine grid tell nothing new. That of gravity dips at
-every station. The sample itself shows which is the case.
+every station, but the nearest data alone tell those dips, and what they miss is smooth again. The sample itself shows
+which is the case.
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -22,9 +24,13 @@ _GROSS = 3 * _TOLERANCE
 """None of it may be further off."""
 
 
-def thinned_variance(position: Floats, variance_at: Callable[[Integers], Floats]) -> Floats:
-    """At all points of `position`, of shape (3, n). `variance_at` is dear, and takes some of their numbers in order."""
+def thinned_variance(position: Floats, variance_at: Callable[[Integers], Floats], local: Callable[[], Floats]) -> Floats:
+    """At all points of `position`, of shape (3, n).
+
+    `variance_at` is dear, and takes some of their numbers in order. `local` gives all variances from the nearest data.
+    """
     count = position.shape[1]
+    guides = partial(np.ones, count), cache(local)
     variance, sizes = np.full(count, np.nan), [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
     order = _far_apart(np.ascontiguousarray(position), max(sizes, default=0))
     for size in sizes:
@@ -36,10 +42,11 @@ def thinned_variance(position: Floats, variance_at: Callable[[Integers], Floats]
         distance = cdist(position.T, position[:, sample].T)
         distance /= distance.max()
         inverse = np.linalg.inv(np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]]))
-        weights = inverse[:, :size] @ (np.log(variance[sample]) / 2)
-        left_out = np.abs(weights[:size] / np.diag(inverse)[:size])
-        if np.quantile(left_out, _SHARE) <= _TOLERANCE and left_out.max() <= _GROSS:
-            return np.exp(2 * (distance @ weights[:size] + weights[size]))
+        for guide in (one() for one in guides):
+            weights = inverse[:, :size] @ (np.log(variance[sample] / guide[sample]) / 2)
+            left_out = np.abs(weights[:size] / np.diag(inverse)[:size])
+            if np.quantile(left_out, _SHARE) <= _TOLERANCE and left_out.max() <= _GROSS:
+                return guide * np.exp(2 * (distance @ weights[:size] + weights[size]))
     if (rest := np.flatnonzero(np.isnan(variance))).size:
         variance[rest] = variance_at(rest)
     return variance

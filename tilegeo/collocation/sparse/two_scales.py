@@ -33,7 +33,7 @@ _MOST_WITHIN_TILE = 0.7
 """The data within a tile, as a share of `Sizes.neighbours`. The rest of its support lies around it."""
 _TILE_THICKNESS = 1e-3
 """In Earth radii: data some kilometres above or below a tile count as within it."""
-_SINGLE_PRECISION_RATIO = 5e3
+_SINGLE_PRECISION_RATIO = 2e4
 """Up to this ratio of signal to noise variance, single precision serves a first attempt at twice the speed."""
 
 
@@ -75,18 +75,18 @@ class TwoScales:
         self._signal_rank = len(self._anchors.points)
         self.rank = self._signal_rank + errors.shape[1]
         is_single = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
-        self._type: type = np.float32 if is_single else np.float64
+        self.dtype: type = np.float32 if is_single else np.float64
         self._long = self._all_long_waves(points, errors)
         """V."""
         self._rows = self._condition_boxes()
         """B."""
         self._root = self._solve_normal_equations()
         """R with R Rᵀ the posterior covariance of u and x."""
-        self._working_root: Floats = self._root.astype(self._type, copy=False)
+        self._working_root: Floats = self._root.astype(self.dtype, copy=False)
 
     def _all_long_waves(self, points: Points, errors: Floats) -> Floats:
         anchored = self.anchored(points)
-        long: Floats = np.empty((len(points), self.rank), self._type)
+        long: Floats = np.empty((len(points), self.rank), self.dtype)
 
         def fill(start: int) -> None:
             rows = slice(start, start + _ROWS_AT_ONCE)
@@ -121,7 +121,7 @@ class TwoScales:
 
     def _short_factor(self, support: Integers, long: Floats) -> Floats:
         """The Cholesky factor of e's covariance."""
-        matrix = self._signal.upper_triangle(support, self._type)
+        matrix = self._signal.upper_triangle(support, self.dtype)
         matrix[np.diag_indices(support.size)] += self._noise[support] ** 2
         lapack.subtract_square(matrix, long)
         try:
@@ -139,7 +139,7 @@ class TwoScales:
         score = np.where(earlier, self._score(self._cloud.bounds(box)), np.inf)
         support = np.concatenate([smallest(score, self.sizes.neighbours), box])
         long = self._long[support]
-        transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self._type)
+        transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self.dtype)
         lapack.solve(self._short_factor(support, long), transposed)
         # The normal equations span too many orders of magnitude for single precision.
         whitened = np.hstack([transposed.T @ long, (self._design.matrix[support].T @ transposed).T], dtype=float)
@@ -214,6 +214,17 @@ class TwoScales:
         """The covariances of the anchors (rows) with some points."""
         return self._covariance.between(self._anchors.points, targets, self._anchors.noise)
 
+    def explaining_alone(self, cross: Matrix, bounds: Floats, targets: Integers) -> Floats:
+        """By how much the nearest data lower the variance of some targets within the `bounds`: cᵀC⁻¹c.
+
+        This takes a tenth of the time of `explaining`, and misses only what varies smoothly.
+        """
+        support = smallest(self._score(bounds), self.sizes.neighbours)
+        factor = self._short_factor(support, self._long[support, :0])
+        weights = cross.block(support, targets, np.empty((support.size, targets.size), self.dtype))
+        lapack.solve_transposed(factor, weights)
+        return np.einsum("ij,ij->j", weights, weights, dtype=float)
+
     def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> Callable[[Integers], Floats]:
         """A function that tells by how much the data lower the variance of some targets within the `bounds`.
 
@@ -228,13 +239,13 @@ class TwoScales:
         def explained(targets: Integers) -> Floats:
             # A target has no share in the errors' long waves.
             own, of_signal = self._long_waves(anchored, targets), slice(self._signal_rank)
-            weights = cross.block(support, targets, np.empty((support.size, targets.size), self._type))
-            weights -= long[:, of_signal] @ own.T.astype(self._type)
+            weights = cross.block(support, targets, np.empty((support.size, targets.size), self.dtype))
+            weights -= long[:, of_signal] @ own.T.astype(self.dtype)
             lapack.solve_transposed(factor, weights)
             total = np.einsum("ij,ij->i", own, own) + np.einsum("ij,ij->j", weights, weights)
             lapack.solve(factor, weights)
             # What the neighbours leave of u, and bring in of x, adds its own uncertainty.
-            left: Floats = np.empty((targets.size, len(self._root)), self._type)
+            left: Floats = np.empty((targets.size, len(self._root)), self.dtype)
             left[:, : self.rank] = weights.T @ long
             left[:, of_signal] -= own
             left[:, self.rank :] = (design @ weights).T

@@ -1,0 +1,198 @@
+"""Whole commands, each beside its peer in the same run: python -m benchmarks.commands [NAME ...]
+
+The peers are GPBoost (pip install '.[peers]') and tilegeo's first release, which is taken from this clone's history.
+The input and the stores stay in workflows/input/commands.
+"""
+
+import io
+import os
+import subprocess
+import sys
+import tarfile
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import tomli_w
+import xarray as xr
+
+import tilegeo
+from benchmarks import stations, windows
+from benchmarks.measuring import dense_operations, lapack_rate, measured
+from benchmarks.real_data import DATA, ROOT
+
+FOLDER = ROOT / "workflows" / "input" / "commands"
+RELEASE = "466d050"
+
+
+def timed(*arguments, source=ROOT):
+    """A Python process that finds its modules in `source`. `busy` is its share of all the cores' time."""
+    before = sum(os.times()[2:4])
+    with measured() as run:
+        done = subprocess.run(
+            [sys.executable, *map(str, arguments)], cwd=source, capture_output=True, text=True, check=False
+        )
+    if done.returncode:
+        sys.exit(done.stderr)
+    run.busy = (sum(os.times()[2:4]) - before) / run.seconds / os.cpu_count()
+    return run
+
+
+def command(*arguments, source=ROOT):
+    return timed("-m", "tilegeo", *arguments, "--overwrite", source=source)
+
+
+@cache
+def compiled(source):
+    """The `source`, once a run of its demo has compiled the kernels."""
+    command("demo", FOLDER / "demo", source=source)
+    return source
+
+
+def release():
+    if not (source := FOLDER / RELEASE).exists():
+        archive = subprocess.run(["git", "archive", RELEASE, "tilegeo"], cwd=ROOT, capture_output=True, check=True)
+        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(source, filter="data")
+        # The release does not run with later versions of this library.
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source, "boule==0.6.*"]
+        subprocess.run(pip, check=True)
+    return source
+
+
+def job(name, workflow, **tables):
+    """Write a workflow and its tables into a folder of their own."""
+    (folder := FOLDER / name).mkdir(parents=True, exist_ok=True)
+    for stem, table in tables.items():
+        table.to_csv(folder / f"{stem}.csv", index=False)
+    workflow["output"] = {"path": "result.zarr"} | workflow.get("output", {})
+    (path := folder / "workflow.toml").write_text(tomli_w.dumps(workflow))
+    return path
+
+
+def described(run):
+    return f"{run.seconds:.1f} s, {run.memory / 1e9:.1f} GB, cores {run.busy:.0%} busy"
+
+
+def beside_release(run_with, repeats=1):
+    """The faster of so many runs counts for each."""
+    sources = {"release": release(), "now": ROOT}
+    runs = {name: min((run_with(one) for _ in range(repeats)), key=lambda run: run.seconds) for name, one in sources.items()}
+    for name, run in runs.items():
+        print(f"{name}: {described(run)}")
+    print(f"{runs['now'].seconds / runs['release'].seconds:.2f} of the release's time")
+
+
+def parana_job(seed=0):
+    """All stations but a twentieth and those in the holes, to a 1′ grid of gravity with errors."""
+    table, bounds, sections = stations.parana()
+    known, wanted = stations.split(table, bounds, seed, share=0.05)
+    workflow = {
+        "region": {"bounds": bounds, "spacing": "1m"},
+        "reference": {"model": str(sections["reference"]["model"])},
+        "data": [{"path": "known.csv", "quantity": "gravity_anomaly"}],
+        "points": [{"path": "left_out.csv", "quantity": "gravity_anomaly"}],
+        "output": {"quantities": ["gravity_anomaly"]},
+    }
+    return job("parana", workflow, known=known, left_out=wanted[stations.COLUMNS]), known, wanted
+
+
+def parana():
+    """GPBoost is given the stations less the model, and the heights of the nodes. It writes no report."""
+    path, known, wanted = parana_job()
+    command("run", path)  # compiles
+    ours, folder = command("run", path), path.parent
+    result, model = xr.open_zarr(folder / "result.zarr"), DATA / "ggm/EGM2008_to360.gfc.gz"
+    nodes = result["surface_height"].rename("height").to_dataframe().reset_index()
+    field = tilegeo.ReferenceField(tilegeo.read_icgem(model))
+
+    def reference(table):
+        return field.evaluate("gravity_anomaly", table["longitude"], table["latitude"], table["height"])
+
+    known.assign(value=known["value"] - reference(known)).to_csv(folder / "peer_known.csv", index=False)
+    pd.concat([wanted, nodes])[stations.COLUMNS[:3]].to_csv(folder / "peer_wanted.csv", index=False)
+    peer = timed("-m", "benchmarks.gpboost_peer", folder)
+    predicted = {
+        "tilegeo": xr.open_zarr(folder / "result.zarr", group="points/left_out")["predicted"].to_numpy(),
+        "GPBoost": np.load(folder / "peer.npz")["value"][: len(wanted)] + reference(wanted),
+    }
+    print(f"{len(known):,} stations to {len(nodes):,} nodes; left out are {wanted['in_hole'].value_counts().to_dict()}")
+    for (name, values), run in zip(predicted.items(), (ours, peer), strict=True):
+        single, holes = (stations.rms(own) for _, own in (wanted["value"] - values).groupby(wanted["in_hole"]))
+        print(f"{name}: {described(run)}; single stations {single:.2f} mGal, holes {holes:.2f} mGal")
+    print(f"{ours.seconds / peer.seconds:.2f} of GPBoost's time")
+
+
+def from_init():
+    """Paraná's own file and EGM2008 to degree 2190, with whatever `init` writes."""
+    (path := FOLDER / "from_init" / "workflow.toml").parent.mkdir(parents=True, exist_ok=True)
+    files = DATA / "parana/stations.csv.gz", DATA / "ggm/EGM2008_to2190.gfc.gz"
+
+    def both(source):
+        first = command("init", *files, "--out", path, source=compiled(source))
+        run = command("run", path, source=source)
+        run.seconds += first.seconds
+        return run
+
+    beside_release(both)
+
+
+def small_job():
+    """A thousand of New Mexico's stations."""
+    table, bounds, sections = stations.new_mexico()
+    workflow = {
+        "region": {"bounds": bounds},
+        "reference": {"model": str(sections["reference"]["model"])},
+        "data": [{"path": "stations.csv", "quantity": "gravity_anomaly"}],
+    }
+    return job("small", workflow, stations=table.sample(1000, random_state=0))
+
+
+def small():
+    path = small_job()
+    beside_release(lambda source: command("run", path, source=source), repeats=3)
+
+
+def large_job(count):
+    """Simulated anomalies and geoid heights in a window of 5°, to a 1′ grid of the inner 3°."""
+    data = windows.two_kinds(count)
+    table = pd.DataFrame({"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value})
+    groups = {group.quantity.name: group.index for group in data.points.groups}
+    sets = [{"path": f"{name}.csv", "quantity": name, "sigma": data.sigma[own[0]]} for name, own in groups.items()]
+    workflow = {"region": {"bounds": [11, 14, 39, 42], "spacing": "1m"}, "data": sets}
+    return job(f"cell_{count}", workflow, **{name: table.iloc[own] for name, own in groups.items()})
+
+
+def large_cell():
+    rate = lapack_rate()
+    print(f"LAPACK: {rate / 1e9:.0f} Gflop/s")
+    command("run", large_job(10_000))  # compiles
+    for count in (4_000, 40_000, 400_000):
+        run, dense = command("run", path := large_job(count)), dense_operations(count, 181**2) / rate
+        cell = xr.open_zarr(path.parent / "result.zarr", group="cells").isel(cell=0)
+        solver = float(cell["solve_seconds"] + cell["predict_seconds"])
+        print(
+            f"{count:,}: {described(run)}; {dense / run.seconds:.1f} times faster than dense, and the solver alone "
+            f"({solver:.1f} s) {dense / solver:.1f} times",
+            flush=True,
+        )
+
+
+def million():
+    """workflows/million.toml, checked against its truth."""
+    folder, path = ROOT / "workflows" / "input" / "million", ROOT / "workflows" / "million.toml"
+    if not (folder / "truth.nc").exists():
+        tilegeo.simulate(folder, bounds=(-6, 37, 30, 46), spacing="1m", observations=1_000_000, max_degree=2160)
+
+    def checked(source):
+        run = command("run", path, source=compiled(source))
+        print(tilegeo.compare_with_truth(xr.open_zarr(path.with_suffix(".zarr")), xr.load_dataset(folder / "truth.nc")))
+        return run
+
+    beside_release(checked)
+
+
+if __name__ == "__main__":
+    benchmarks = {one.__name__: one for one in (small, parana, from_init, large_cell, million)}
+    for name in sys.argv[1:] or benchmarks:
+        print(f"== {name}", flush=True)
+        benchmarks[name]()

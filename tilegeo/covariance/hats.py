@@ -1,0 +1,24 @@
+"""Interpolating between the knots of a spectrum."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from tilegeo.arrays import Floats
+
+_ROUNDING = 0.08
+"""In log degree: the standard deviation of the bell that rounds the corners. It is a third of the closest knots' gap.
+
+A corner in a spectrum makes its covariance ring at all distances. That is too faint to change a result, but it keeps
+far blocks from compressing, and doubles the sparse solver's time.
+"""
+
+
+def rounded_hats(knots: Floats, along: Floats) -> Floats:
+    """The weight of each knot (rows) at each place `along` their axis: linear interpolation, with rounded corners.
+
+    The weights are not negative and add up to 1. Under a bell, the ramp max(u, 0) becomes u Φ(u) + φ(u).
+    """
+    beyond = (along - knots[:, None]) / _ROUNDING
+    ramps = _ROUNDING * (beyond * ndtr(beyond) + np.exp(-(beyond**2) / 2) / np.sqrt(2 * np.pi))
+    passed = -np.diff(ramps, axis=0) / np.diff(knots)[:, None]  # the share of each interval that lies behind a place
+    return -np.diff(passed.clip(0, 1), axis=0, prepend=1.0, append=0.0).clip(max=0)
