@@ -27,10 +27,11 @@ RELEASE = "466d050"
 
 def timed(*arguments, source=ROOT):
     """A Python process that finds its modules in `source`. `busy` is its share of all the cores' time."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     before = sum(os.times()[2:4])
     with measured() as run:
         done = subprocess.run(
-            [sys.executable, *map(str, arguments)], cwd=source, capture_output=True, text=True, check=False
+            [sys.executable, *map(str, arguments)], cwd=source, env=environment, capture_output=True, text=True, check=False
         )
     if done.returncode:
         sys.exit(done.stderr)

@@ -22,13 +22,16 @@ def _blas() -> Any:
 
 
 def allowed_threads() -> int:
-    """What `limited` or `side_by_side` grant; else as many as BLAS may use, so that OMP_NUM_THREADS governs all."""
-    granted = getattr(_this_thread, "granted", None)
-    return granted or min((library.num_threads for library in _blas().lib_controllers), default=1)
+    """What `limited`, `side_by_side` or `granted` allow; else as many as BLAS may use, so that OMP_NUM_THREADS governs."""
+    threads = getattr(_this_thread, "granted", None)
+    if callable(threads):
+        return threads()
+    return threads or min((library.num_threads for library in _blas().lib_controllers), default=1)
 
 
 @contextmanager
-def _granted(threads: int) -> Iterator[None]:
+def granted(threads: int | Callable[[], int]) -> Iterator[None]:
+    """For `in_parallel`, whose results do not depend on their number. So that may change, if it is a function."""
     earlier, _this_thread.granted = getattr(_this_thread, "granted", None), threads
     try:
         yield
@@ -37,8 +40,15 @@ def _granted(threads: int) -> Iterator[None]:
 
 
 @contextmanager
+def reproducible() -> Iterator[None]:
+    """With a serial BLAS, whose rounding would else let a fit's many decisions depend on the size of the cluster."""
+    with granted(getattr(_this_thread, "granted", None) or allowed_threads()), _blas().limit(limits=1):
+        yield
+
+
+@contextmanager
 def limited(threads: int) -> Iterator[None]:
-    with _blas().limit(limits=threads), _granted(threads):
+    with _blas().limit(limits=threads), granted(threads):
         yield
 
 
@@ -48,25 +58,30 @@ def side_by_side(threads: int) -> Iterator[None]:
     with _lock:
         _limits.append(_blas().limit(limits=1))
     try:
-        with _granted(threads):
+        with granted(threads):
             yield
     finally:
         with _lock:
             _limits.pop().restore_original_limits()
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over items on the allowed threads, each with a serial BLAS. The function must release the GIL to gain."""
-    return list(as_they_come(function, items))
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], together: int = 1) -> list[Result]:
+    """Map over items on the allowed threads, each with a serial BLAS. The function must release the GIL to gain.
+
+    A thread takes so many items `together`, which pays where each takes less than a millisecond.
+    """
+    return list(as_they_come(function, items, together))
 
 
-def as_they_come(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def as_they_come(function: Callable[[Item], Result], items: Iterable[Item], together: int = 1) -> Iterator[Result]:
     """`in_parallel`, for a caller who adds the results up. Their order is fixed, and so is the sum's rounding."""
     items = list(items)
-    threads = min(allowed_threads(), len(items))
+    batches = [items[start : start + together] for start in range(0, len(items), together)]
+    threads = min(allowed_threads(), len(batches))
     if threads <= 1:
         yield from map(function, items)
         return
     helper = (_this_thread, "granted", 1)
     with limited(1), ThreadPoolExecutor(threads, initializer=setattr, initargs=helper) as pool:
-        yield from pool.map(function, items)
+        for results in pool.map(lambda batch: [function(item) for item in batch], batches):
+            yield from results

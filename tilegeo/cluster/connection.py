@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from importlib.machinery import ModuleSpec
 from os import PathLike, fspath
 from pathlib import Path
@@ -15,6 +16,7 @@ import dask
 from distributed import Client, LocalCluster, default_client
 from distributed.deploy import Cluster
 
+from tilegeo.cluster.cores import shared_cores
 from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.workers import Workers, admitted
 from tilegeo.errors import ClusterError, InputError, without_credentials
@@ -23,6 +25,8 @@ from tilegeo.workflow.job import Job
 Scheduler = str | PathLike[str] | Client | Cluster | None
 _FILE_SECONDS = 30
 """A scheduler that was started along with the run has written its file by then."""
+_FEW_CELLS = 4
+"""Up to so many run in this process, one by one and each on all cores. Worker processes would take seconds to start."""
 _LOOPBACK = "127.0.0.1"
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -54,17 +58,21 @@ def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | N
 @contextmanager
 def workers_for(job: Job, client: Client | None, local_workers: int | None, files: list[str]) -> Iterator[Workers]:
     """The client's workers, or else those of a local cluster, once they are checked to see the store and `files`."""
+    is_small = client is None and local_workers is None and len(job.tiling.cells) <= _FEW_CELLS
     with ExitStack() as stack:
-        machine = None
+        machine = cores = None
         if client is None:
             machine = local_resources(local_workers)
-            cluster = stack.enter_context(local_cluster(machine.slots))
+            machine = replace(machine, slots=1) if is_small else machine
+            cluster = stack.enter_context(local_cluster(machine.slots, in_this_process=is_small))
             client = stack.enter_context(Client(cluster, set_as_default=False))
-            # Ctrl-C reaches the whole process group, but stopping is this process's business.
-            client.run(_ignore_interrupts)
-        with suppress(KeyError):  # a scheduler that serves no pages
-            log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
-        yield stack.enter_context(admitted(client, job, files, machine))
+            cores = stack.enter_context(shared_cores(machine.cores))
+            if not is_small:  # Ctrl-C reaches the whole process group, but stopping is this process's business
+                client.run(_ignore_interrupts)
+        if not is_small:
+            with suppress(KeyError):  # a scheduler that serves no pages
+                log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
+        yield stack.enter_context(admitted(client, job, files, machine, cores))
 
 
 def _ignore_interrupts() -> None:
@@ -87,7 +95,7 @@ def _connect(scheduler: str) -> Client:
 
 
 @contextmanager
-def local_cluster(workers: int) -> Iterator[LocalCluster]:
+def local_cluster(workers: int, *, in_this_process: bool = False) -> Iterator[LocalCluster]:
     # New processes would run the user's script again, unless it had a main guard. They need nothing from it, and
     # multiprocessing leaves a main module of this name alone.
     main = sys.modules["__main__"]
@@ -99,7 +107,10 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
                 n_workers=workers,
                 threads_per_worker=1,
                 host=_LOOPBACK,
-                dashboard_address=f"{_LOOPBACK}:8787",
+                processes=not in_this_process,
+                protocol="tcp://",
+                dashboard_address=f"{_LOOPBACK}:{0 if in_this_process else 8787}",
+                scheduler_kwargs={"dashboard": not in_this_process},  # it takes a second to load
                 memory_limit=0,  # the workers share the machine, and their offers add up to no more than it has
                 silence_logs=logging.CRITICAL,
             ) as cluster:

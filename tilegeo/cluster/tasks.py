@@ -3,21 +3,23 @@
 import traceback
 import uuid
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task, TaskRef
-from distributed import get_worker
+from distributed import Worker, get_worker
 
 from tilegeo.cluster.allocator import reusing_memory
+from tilegeo.cluster.cores import Cores
 from tilegeo.cluster.memory import MEMORY_REMEDY, memory_resource
 from tilegeo.errors import ClusterError, SolverError, StoreError, TilegeoError
 from tilegeo.formats.storage import reaching
 from tilegeo.store.lock import holds_lock
 from tilegeo.store.work import DamagedWork
-from tilegeo.threads import limited, side_by_side
+from tilegeo.threads import granted, limited, side_by_side
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -91,14 +93,20 @@ class Sharing:
     memory: int
     together: int
     """How many tasks of its stage can be expected to run on the same cores."""
-    cores: int | None = None
+    cores: Cores | None = None
     """Of a machine that the workers share. Otherwise each worker has as many cores as threads."""
 
-    def threads(self, worker_threads: int, worker_memory: float) -> int:
+    @contextmanager
+    def on(self, worker: Worker, resource: str) -> Iterator[None]:
         if self.cores is not None:
-            return max(1, self.cores // self.together)
-        together = min(worker_threads, self.together, int(worker_memory // self.memory))
-        return worker_threads // max(1, together)
+            blas_threads = max(1, self.cores.count // self.together)
+            with self.cores.occupied(worker.name), limited(blas_threads), granted(self.cores.share):
+                yield
+            return
+        threads, memory = worker.state.nthreads, worker.state.total_resources.get(resource, 0)
+        together = max(1, min(threads, self.together, int(memory // self.memory)))
+        with limited(1) if threads == 1 else side_by_side(threads // together):
+            yield
 
 
 @dataclass(frozen=True)
@@ -120,10 +128,8 @@ def _run(call: _Call, job: Job, *arguments: Any) -> Any:
         raise _certain_failures[call.key]
     failure: TilegeoError
     worker = get_worker()
-    threads = call.sharing.threads(worker.state.nthreads, worker.state.total_resources.get(memory_resource(job), 0))
     try:
-        on_threads = limited if worker.state.nthreads == 1 else side_by_side
-        with on_threads(threads), reusing_memory(), reaching(job.store, "write"):
+        with call.sharing.on(worker, memory_resource(job)), reusing_memory(), reaching(job.store, "write"):
             return call.function(job, *arguments)
     except DamagedWork as error:
         # A worker that has lost its mount misses files that all others see.

@@ -12,6 +12,7 @@ import cloudpickle
 from distributed import Client
 
 from tilegeo.cluster import admission
+from tilegeo.cluster.cores import Cores
 from tilegeo.cluster.inspection import Inspection
 from tilegeo.cluster.memory import memory_resource, shared_out
 from tilegeo.cluster.tasks import Sharing
@@ -42,8 +43,9 @@ class _Verdict:
 
 
 class Workers:
-    def __init__(self, client: Client, job: Job, files: list[str], machine: Resources | None) -> None:
-        """Workers must see the `files`. `machine` describes a local cluster, whose workers share memory and cores."""
+    def __init__(self, client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None) -> None:
+        """Workers must see the `files`. `machine` describes a local cluster, whose workers share its `cores`."""
+        self._cores = cores
         self.client, self._job, self._files, self._machine = client, job, files, machine
         self._name, self._topic = memory_resource(job), f"tilegeo-{job.run_id}"
         self._verdicts: dict[str, _Verdict] = {}
@@ -90,7 +92,7 @@ class Workers:
         if self._machine is None:
             return Sharing(memory, math.ceil(siblings / max(1, len(self._present))))
         roomy = sum(offer >= memory for offer in self._offers)
-        return Sharing(memory, min(siblings, roomy), self._machine.cores)
+        return Sharing(memory, min(siblings, roomy), self._cores)
 
     def watch(self, largest_need: Callable[[], int]) -> None:
         """Call often while tasks are left. It names refused workers, tells of a wait, and raises if all is in vain."""
@@ -155,8 +157,8 @@ class Workers:
 
 
 @contextmanager
-def admitted(client: Client, job: Job, files: list[str], machine: Resources | None) -> Iterator[Workers]:
-    workers = Workers(client, job, files, machine)
+def admitted(client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None) -> Iterator[Workers]:
+    workers = Workers(client, job, files, machine, cores)
     try:
         workers.admit()
         yield workers

@@ -20,7 +20,7 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.covariance.tscherning_rapp import fit_tscherning_rapp
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 
 FITS: dict[str, Callable[[list[Empirical], Fit], Fit]] = {
     "regularised": refit,
@@ -85,7 +85,7 @@ def fitted_spectrum(
     def judge(fit: Fit) -> float:
         return patches.cost(SpectralCovariance(fit.below(lowest).spectrum))
 
-    with limited(1):  # its matrices are small, and its many decisions should not hang on the number of threads
+    with reproducible():
         fit = fit_region(method, empiricals, removed or Removed(), prior, judge)
     if fit.note:
         logging.getLogger("tilegeo").warning("fit_spectrum: %s.", fit.note)

@@ -9,6 +9,7 @@ from tilegeo.covariance.patches import contrasts
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
+from tilegeo.threads import in_parallel
 
 _PATCH, _MOST_PATCHES, _FEWEST = 200, 16, 30
 _GROSS, _MOST_DROPPED = 4.0, 10
@@ -28,22 +29,28 @@ def estimate_sigma(observations: Observations) -> float:
     vectors = observations.points.vectors.T
     centres = np.random.default_rng(0).permutation(len(vectors))[: min(_MOST_PATCHES, -(-len(vectors) // _PATCH))]
     nearest = cKDTree(vectors).query(vectors[centres], min(_PATCH, len(vectors)))[1]
-    patches = [(patch, contrasts(patch)) for patch in (observations[np.sort(index)] for index in nearest)]
-    if not (patches := [(patch, basis) for patch, basis in patches if basis.shape[1] >= _FEWEST // 3]):
+    patches = [(index, contrasts(observations[index])) for index in np.sort(nearest, axis=1)]
+    if not (patches := [(index, basis) for index, basis in patches if basis.shape[1] >= _FEWEST // 3]):
         raise InputError("The tracks are too short to tell the noise from. Give a `sigma`.")
-    spread = np.sqrt(np.mean([np.mean((patch.value @ basis) ** 2) for patch, basis in patches]))
+    spread = np.sqrt(np.mean([np.mean((observations.value[index] @ basis) ** 2) for index, basis in patches]))
     if not spread > 1e-9:
         raise InputError("The values do not vary, so their noise cannot be told. Give a `sigma`.")
-    cost = np.sum([_cleaned_costs(patch, spread) for patch, _ in patches], axis=0)
+    indices = [index for index, _ in patches]
+    points = observations.points[np.concatenate(indices)].as_gravity_field()
+    prior = prior_spectrum(Removed(180)).lowered(max(0.0, -points.height.min()))
+    matrices = [SpectralCovariance(prior.lowered(depth)).between(points, points) for depth in _DEPTHS]
+
+    def costs_of(number: int) -> Floats:
+        own = slice(number * nearest.shape[1], (number + 1) * nearest.shape[1])
+        return _cleaned_costs(observations[indices[number]], [one.block(own, own) for one in matrices], spread)
+
+    cost = np.sum(in_parallel(costs_of, range(len(patches))), axis=0)
     likely = np.exp((cost.min() - cost) / 2) * _NOISE  # a flat prior on sigma: unseen noise is not taken for none
     return float(f"{spread * (likely @ _NOISE) / likely.sum():.2g}")
 
 
-def _cleaned_costs(patch: Observations, spread: float) -> Floats:
+def _cleaned_costs(patch: Observations, signals: list[Floats], spread: float) -> Floats:
     """`_costs` without the patch's gross errors, which would pass for noise."""
-    points, lowest = patch.points.as_gravity_field(), max(0.0, -patch.points.height.min())
-    spectra = (prior_spectrum(Removed(180)).lowered(depth + lowest) for depth in _DEPTHS)
-    signals = [SpectralCovariance(one).between(points, points).block(slice(None), slice(None)) for one in spectra]
     kept = np.arange(len(patch))
     for _ in range(_MOST_DROPPED):
         own = patch[kept]

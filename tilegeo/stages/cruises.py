@@ -8,7 +8,7 @@ from tilegeo.stages.common.cruises import Cruises, Fleet
 from tilegeo.stages.ties import Ties
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 
@@ -20,7 +20,7 @@ def adjust_fleet(job: Job, fleet: Fleet, cells: list[Stored[Ties]]) -> Cruises:
     def adjust() -> Cruises:
         ties, sets = [cell.load() for cell in cells], {data.name: data for data in job.workflow.cruise_data}
         priors = np.array([_priors(sets[name]) for name in fleet.table["data"]])
-        with limited(1):
+        with reproducible():
             found = adjust_cruises(
                 [tile for cell in ties for tile in cell.tiles], priors, pd.factorize(fleet.table["data"])[0]
             )

@@ -6,7 +6,7 @@ from tilegeo.stages.common.spectra import CellCovariances, for_fitting
 from tilegeo.stages.common.window import coloured_noise, grid_of, read_window
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 
@@ -17,7 +17,7 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> CellCovarian
         window = read_window(job, rows, noise)
         found = []
         if window.observations is not None:
-            with limited(1):
+            with reproducible():
                 found = empirical_covariances(for_fitting(job, window), coloured_noise(job, window))
         empiricals.save(found)
         return digest(window.fingerprint, *grid_of(job, window))

@@ -4,10 +4,10 @@ from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.stages.common.spectra import CellCovariances, pooled_fit
 from tilegeo.store.work import scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 
 def fit_first_spectrum(job: Job, cells: list[CellCovariances]) -> Fit:
-    with limited(1):
+    with reproducible():
         return scratch(job).file("first_spectrum", Fit).find_or_compute(lambda: pooled_fit(job, cells, SeaSurface()))

@@ -12,7 +12,7 @@ from tilegeo.field.quantities import quantity_named
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.rows import PLACE, CellRows, Noise, fullest_cells, residuals, stored_table
 from tilegeo.store.work import scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 
@@ -57,7 +57,7 @@ def _sigma_of(data: Data, table: pd.DataFrame) -> float:
         observations = Observations.of(
             data.signal, longitude, latitude, height, value=table["value"], sigma=1, **options
         )
-        with limited(1):
+        with reproducible():
             return estimate_sigma(observations)
     except InputError as error:
         raise InputError(f"data {data.name!r} has no sigma. {error}") from None

@@ -15,7 +15,7 @@ from tilegeo.stages.common.ocean import Sea
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike, pooled_fit
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
@@ -39,7 +39,7 @@ def fit_regional_spectrum(job: Job, cells: list[CellCovariances], sea: Sea | Non
 
 
 def _fitted(job: Job, cells: list[CellCovariances], sea: Sea | None) -> RegionalSpectrum:
-    with limited(1):
+    with reproducible():
         fit = pooled_fit(job, cells, None if sea is None else sea.fit.sea)
     lasting, history = work_folder(job.store).file("regional", _EarlierFit), []
     if (earlier := lasting.find()) is not None and earlier.model_key == job.model_key:

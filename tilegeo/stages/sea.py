@@ -12,7 +12,7 @@ from tilegeo.stages.sea_patch import SeaPatch
 from tilegeo.store.encoding import digest
 from tilegeo.store.result import EQUATOR_NOTE
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _DECIMALS = 6
@@ -30,7 +30,7 @@ def _fitted(job: Job, stored: list[Stored[SeaPatch]]) -> SeaFit:
     first_sigma = float(np.median([one.first_sigma for one in patches]))
     options = job.workflow.ocean
     fixed = {} if options is None else options.model_dump(exclude={"prior", "prior_variable"}, exclude_none=True)
-    with limited(1):
+    with reproducible():
         return fit_sea([one.patch for one in patches], first_sigma, fixed)
 
 

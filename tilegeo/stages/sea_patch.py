@@ -10,7 +10,7 @@ from tilegeo.stages.common.rows import CellRows, ample_sample
 from tilegeo.stages.common.spectra import CellCovariances, cell_spectrum
 from tilegeo.stages.crossovers import altimetry_count
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -42,7 +42,7 @@ def cut_patch(
     def cut() -> SeaPatch:
         observations = corrected(cell.window(job), tracks, None)
         lowest = float(observations.points.height.min())
-        with limited(1):
+        with reproducible():
             found = cell_spectrum(job, cell, neighbours, first_spectrum, SeaSurface(), lowest)
             spectrum = found.fit.spectrum
             return SeaPatch(

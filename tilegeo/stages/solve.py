@@ -27,7 +27,7 @@ from tilegeo.stages.common.targets import Targets
 from tilegeo.stages.common.validation import coverage_of, surroundings_at, validation_of
 from tilegeo.stages.common.window import Window
 from tilegeo.store.cells import STORED_DEGREES, CellResult
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 
@@ -65,7 +65,7 @@ def _solve(
         applied = applied + track_corrections(window, sea.tracks)
         window = replace(window, observations=corrected(window, sea.tracks, sea.fit))
     targets, surface = Targets(job, window), None if sea is None else sea.fit.sea
-    with limited(1):  # so that the fit's many decisions do not depend on the size of the cluster
+    with reproducible():
         first_fit = None if regional is None else regional.fit
         if first_fit is not None and stations is not None:
             first_fit = replace(first_fit, spectrum=stations.model.spectrum)

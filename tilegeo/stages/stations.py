@@ -24,7 +24,7 @@ from tilegeo.stations.surroundings import surroundings_of
 from tilegeo.stations.surveys import areas_of, offsets_from, plain_offsets
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _CELLS, _STATIONS = 64, 40_000
@@ -55,7 +55,7 @@ def station_cells(job: Job, cells: list[CellRows]) -> list[CellRows]:
 
 def fit_stations(job: Job, cells: list[CellCovariances], regional: RegionalSpectrum) -> StationFit:
     def fit() -> StationFit:
-        with limited(1):
+        with reproducible():
             found = _fitted(job, cells, regional.fit)
         key = digest(job.model_key, regional.fingerprint, cells[0].rows.background.ground_fingerprint if cells else "")
         lasting = work_folder(job.store).file("stations", _Earlier)

@@ -19,7 +19,7 @@ from tilegeo.stages.common.ocean import Sea, corrected
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum
 from tilegeo.stages.common.window import Window
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _TILE = 1500
@@ -39,7 +39,7 @@ def tie_cell(
     def tie() -> Ties:
         window = cell.window(job)
         number = fleet.numbers(window)
-        with limited(1):
+        with reproducible():
             return Ties(_tiles(job, window, number, fleet, regional, sea), _crossings(job, window, number, fleet))
 
     stored = (scratch(job) / "ties").file(cell.rows.cell.name, Ties)

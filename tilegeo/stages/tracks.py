@@ -7,7 +7,7 @@ from tilegeo.ocean.crossovers import adjust_tracks
 from tilegeo.stages.common.ocean import Tracks
 from tilegeo.stages.crossovers import Crossovers
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import limited
+from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 
@@ -23,6 +23,6 @@ def _adjusted(cells: list[Crossovers]) -> Tracks:
         moments[number] += cell.moments
         priors[number] = cell.priors
         pairs.append(cell.pairs.assign(first=number[cell.pairs["first"]], second=number[cell.pairs["second"]]))
-    with limited(1):
+    with reproducible():
         corrections, datum_variance = adjust_tracks(moments, priors, pd.concat(pairs))
     return Tracks(keys, corrections, datum_variance)

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.fft import dctn, idctn
+from scipy.fft import dctn, idctn, irfft2, next_fast_len, rfft2
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
-from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tilegeo.arrays import Flags, Floats
@@ -14,6 +13,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
 from tilegeo.stations.neighbours import kriging_residuals, thinned
+from tilegeo.threads import allowed_threads
 
 _METRES_PER_DEGREE = np.radians(EARTH_RADIUS)
 _THINNING = 0.015
@@ -25,6 +25,8 @@ _NUGGET = 0.15
 """The variance of a station's height about its node's, as a share of the variogram at one node's distance."""
 _COARSEST, _ITERATIONS = 8, 80
 """The side of the coarsest grid, and the steps on each grid. They leave errors far below the kriging's own."""
+_SHARED_FROM = 50_000
+"""Nodes from which a transform gains by several threads."""
 _ROUGHNESS_REACH = 0.15
 """In degrees: the standard deviation of the bell within which the ground counts as equally rough."""
 _FEWEST_NODES, _USUAL_SLOPE = 20, 1.0
@@ -100,9 +102,16 @@ class Uncertainty:
         for number in np.unique(size_class):
             is_member = size_class == number
             kernel = (distance2 <= _STOKES_REACH**2) / (distance2 + area[is_member].mean() / (4 * np.pi))
-            variance += fftconvolve(source * is_member, kernel, mode="same") * north * east / (2 * np.pi) ** 2
+            variance += _convolved(source * is_member, kernel) * north * east / (2 * np.pi) ** 2
         most = plate**2 * self.slope.height * (EARTH_RADIUS / degree) ** 3 / 3
         return replace(self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30)))
+
+
+def _convolved(grid: Floats, kernel: Floats) -> Floats:
+    """With a centred kernel of odd sides. SciPy's own function would add half a second to every start."""
+    (rows, columns), (down, across) = grid.shape, np.array(kernel.shape) // 2
+    padded = next_fast_len(rows + 2 * down), next_fast_len(columns + 2 * across)
+    return irfft2(rfft2(grid, padded) * rfft2(kernel, padded), padded)[down : down + rows, across : across + columns]
 
 
 class Outline:
@@ -167,8 +176,11 @@ def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> 
     rows, columns = (np.pi * np.arange(size) / size / step for size, step in zip(shape, spacings, strict=True))
     stiffness = _NUGGET * (np.hypot(rows[:, None], columns) * np.sqrt(np.prod(spacings))) ** 3 / (2 * np.pi)
 
+    threads = allowed_threads() if heights.size > _SHARED_FROM else 1
+
     def normal(values: Floats) -> Floats:
-        return is_known.ravel() * values + idctn(stiffness * dctn(values.reshape(shape))).ravel()
+        waves = stiffness * dctn(values.reshape(shape), workers=threads)
+        return is_known.ravel() * values + idctn(waves, workers=threads).ravel()
 
     operator = LinearOperator((heights.size, heights.size), normal)
     return cg(operator, heights.ravel(), start.ravel(), rtol=1e-9, maxiter=_ITERATIONS)[0].reshape(shape)

@@ -21,6 +21,7 @@ from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
+from tilegeo.threads import in_parallel
 
 NEIGHBOURS = 24
 FEWEST_STATIONS = 200
@@ -75,7 +76,7 @@ class Likelihood:
         self._bands = Bands(start.spectrum, self._hats, stations.points)
         rows = at_all_scales(stations.points.vectors, stations.survey, NEIGHBOURS, per_scale)
         batches = np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE))
-        self._batches = [Neighbourhoods.of(stations, batch, self._bands) for batch in batches]
+        self._batches = in_parallel(lambda batch: Neighbourhoods.of(stations, batch, self._bands), batches)
         knots, surveys = self._position.size, start.noise_factor.size
         self._ends = np.cumsum([knots, 1, 1, surveys])
         """Of the parts of θ: spectrum, fine signal, height scale, white errors; the correlated errors follow."""
@@ -89,7 +90,7 @@ class Likelihood:
         free = np.ix_(is_free, is_free)
         prior_weight = np.linalg.inv(self._prior()[free])
         for _ in range(_MOST_STEPS):
-            sums = [self._sums(near, stations) for near in self._batches]
+            sums = in_parallel(lambda near: self._sums(near, stations), self._batches)
             gradient, information, offset_normal, offset_right = (
                 np.sum(one, axis=0) for one in zip(*sums, strict=True)
             )

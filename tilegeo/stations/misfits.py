@@ -7,8 +7,9 @@ import numpy as np
 
 from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
+from tilegeo.threads import in_parallel
 
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 1024
 _CLIP = 4.0
 """In sigmas: the most that one station can add to the roughness around it. So two blunders cannot shield each other."""
 _WITNESSES = 6
@@ -88,10 +89,10 @@ class CrossValidation:
         return Misfits(*values)
 
     def _misfits(self, stations: Stations, rows: Integers) -> Misfits:
-        parts = []
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
+        def of_batch(start: int) -> list[Floats]:
             near = Neighbourhoods.of(stations, rows[start : start + _ROWS_AT_ONCE], self._bands)
             found = Prediction(near, stations, self._model, near.long.sum(axis=3), near.short.sum(axis=3))
             noise_share = (found.noise * found.contrast**2).sum(axis=1) / found.variance
-            parts.append([found.residual, found.variance, found.share_of(found.short + found.fine), noise_share])
-        return Misfits(*np.hstack(parts))
+            return [found.residual, found.variance, found.share_of(found.short + found.fine), noise_share]
+
+        return Misfits(*np.hstack(in_parallel(of_batch, range(0, len(rows), _ROWS_AT_ONCE))))

@@ -9,10 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers, kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
+from tilegeo.elementary import logarithm
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
@@ -82,14 +83,28 @@ class Bands:
         used = np.flatnonzero(parts.sum(axis=1) > 1e-9 * terms.sum())
         self.band: Integers = used % len(shares)
         self.is_short: Flags = used >= len(shares)
-        self._table = legendre_series(parts[used], _table_chords().clip(max=2.0) ** 2).T.astype(np.float32)
+        table = legendre_series(parts[used], _table_chords().clip(max=2.0) ** 2).astype(np.float32)
+        self._tables = [np.ascontiguousarray(table[own].T) for own in (~self.is_short, self.is_short)]
 
-    def at(self, chords: Floats) -> Floats:
-        """With a last axis for the parts."""
-        position = np.arcsinh(chords / _TABLE_SCALE) / _TABLE_STEP
-        below = position.astype(int)
-        fraction = (position - below).astype(np.float32)[..., None]
-        return self._table[below] * (1 - fraction) + self._table[below + 1] * fraction
+    def at(self, chords: Floats) -> tuple[Floats, Floats]:
+        """The long and the short waves, each with a last axis for its parts."""
+        long, short = (_interpolated(table, chords.ravel()).reshape(*chords.shape, -1) for table in self._tables)
+        return long, short
+
+
+@kernel
+def _interpolated(table: Floats, chords: Floats) -> Floats:
+    """Linearly between the rows of a table over `_table_chords`."""
+    position, found = np.empty(chords.size), np.empty((chords.size, table.shape[1]), table.dtype)
+    for i in range(chords.size):
+        scaled = chords[i] * (1 / _TABLE_SCALE)
+        position[i] = logarithm(scaled + np.sqrt(scaled * scaled + 1)) * (1 / _TABLE_STEP)  # the inverse of sinh
+    for i in range(chords.size):
+        below = int(position[i])
+        fraction = np.float32(position[i] - below)
+        for part in range(table.shape[1]):
+            found[i, part] = table[below, part] + fraction * (table[below + 1, part] - table[below, part])
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +124,11 @@ class Neighbourhoods:
     @classmethod
     def of(cls, stations: Stations, rows: Integers, bands: Bands) -> "Neighbourhoods":
         chords = chords_within(stations.points.vectors, rows)
-        parts, ground, survey = bands.at(chords), stations.points.ground[rows], stations.survey[rows]
+        ground, survey = stations.points.ground[rows], stations.survey[rows]
         is_one_survey = survey[:, :, None] == survey[:, None, :]
         return cls(
             rows,
-            long=parts[..., ~bands.is_short],
-            short=parts[..., bands.is_short],
+            *bands.at(chords),
             fine=np.exp(-chords / FINE_CHORD),
             rise=rise(ground[:, :, None] - ground[:, None, :]),
             shared_error=is_one_survey * np.exp(-chords * (EARTH_RADIUS / (1e3 * ERROR_LENGTH))),

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 _CLOSEST = 4
@@ -50,12 +50,18 @@ def thinned(longitude: Floats, latitude: Floats, side: float) -> Integers:
     return np.sort(np.unique(blocks, return_index=True)[1])
 
 
+@kernel
 def chords_within(vectors: Floats, rows: Integers) -> Floats:
     """The distances on the unit sphere between the stations of each row, in the shape (rows, size, size)."""
-    squares = np.zeros((*rows.shape, rows.shape[1]))
-    for axis in vectors:
-        squares += (axis[rows][:, :, None] - axis[rows][:, None, :]) ** 2
-    return np.sqrt(squares)
+    count, size = rows.shape
+    chords, (x, y, z) = np.empty((count, size, size)), np.empty((3, size))
+    for row in range(count):
+        for i in range(size):
+            x[i], y[i], z[i] = vectors[:, rows[row, i]]
+        for i in range(size):
+            for j in range(size):
+                chords[row, i, j] = np.sqrt((x[i] - x[j]) ** 2 + (y[i] - y[j]) ** 2 + (z[i] - z[j]) ** 2)
+    return chords
 
 
 def kriging_residuals(vectors: Floats, values: Floats) -> tuple[Floats, Floats]:

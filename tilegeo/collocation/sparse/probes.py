@@ -32,8 +32,6 @@ class Probes:
         shuffled = [random.permutation(group.index) for group in groups]
         rounds = (np.concatenate([order[k * share : (k + 1) * share] for order in shuffled]) for k in range(_ROUNDS))
         self._waiting = [np.sort(index) for index in rounds if index.size]
-        self.index = np.concatenate(self._waiting)
-        """All targets that may be drawn."""
         self._most_off = int(_EXCEPTIONS_AT_LAST * sum(index.size for index in self._waiting))
         self._index, self._exact = np.empty(0, dtype=int), np.empty(0)
         self.deviation = np.nan

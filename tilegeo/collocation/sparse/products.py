@@ -20,6 +20,7 @@ SEPARATION = 0.35
 """Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
 _MOST_CARE = 20
+_BATCHES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +35,9 @@ class _Box:
 
     def spread(self, charge: Floats) -> Floats:
         """What this box adds at `near`, given the vectors on its level."""
-        part = self.block.T @ charge[self.members]
-        part[np.searchsorted(self.near, self.members)] += self.block @ charge[self.near]
+        # Unlike the operator @, np.dot releases the GIL for small results too.
+        part = np.dot(self.block.T, charge.take(self.members, axis=0))
+        part[np.searchsorted(self.near, self.members)] += np.dot(self.block, charge.take(self.near, axis=0))
         return part
 
 
@@ -114,7 +116,7 @@ class CompressedCovariance:
         above = np.zeros_like(vectors)
         for level, charge in zip(self._levels[::-1], charges[::-1], strict=True):
             below, spread = np.zeros_like(vectors), partial(_Box.spread, charge=charge.astype(self._type, copy=False))
-            for box, part in zip(level, as_they_come(spread, level), strict=True):
+            for box, part in zip(level, as_they_come(spread, level, together=1 + len(level) // _BATCHES), strict=True):
                 add_rows(below, box.near, part)
                 add_rows(below, box.members, box.weights @ above[box.skeleton])
             above = below

@@ -52,9 +52,10 @@ class Sizes:
 
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""
-        # V is held in the working precision, and B V and the leave-one-out's copy of it in double.
-        long_waves = ((4 if self.single else 8) + 8 + 8) * (self.rank + self.error_rank)
-        short_waves = 8 * (self.neighbours + self.box)
+        # V, B V and the leave-one-out's Bᵀ B V are held in the working precision, and so is B.
+        number = 4 if self.single else 8
+        long_waves = 3 * number * (self.rank + self.error_rank)
+        short_waves = number * (self.neighbours + self.box)
         square_matrices = 24 * self.rank**2 + 200 * self.neighbours**2
         return observations * (long_waves + short_waves + _PRODUCT_BYTES) + square_matrices
 

@@ -25,7 +25,7 @@ from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-6
 """Of the preconditioned residual, relative to that of the data."""
-_COMPRESSION = 7e-3
+_COMPRESSION = 2.5e-3
 """Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
 _REFINEMENT, _FINEST_COMPRESSION = 20, 1e-8
 """A product that fails its check is made so many times finer, down to about the accuracy of the tables."""
@@ -35,9 +35,9 @@ _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
 """The rows at which the product is checked: about so many in all, and at least so many of each quantity."""
-_MANY_TARGETS = 20_000
-_PROBE_TOLERANCE = 4e-3
-"""The error of a probe's exact variance, as a share of it: small beside the 10% that it is to detect."""
+_PROBE_TOLERANCE = 2e-2
+"""The share of a probe's variance that the iteration may leave. It knows that rest to about a third, and allows for
+it. So the error is small beside the 10% that the probe is to detect."""
 
 
 class NotConverged(SolverError):
@@ -217,11 +217,9 @@ class SparseSolution:
 
         probes = Probes(targets.groups, exact_variance)
         variance = prior
-        # Where the targets are many, the probes alone first choose the rung, so that the rest are computed only once.
-        only = probes.index if len(targets) > _MANY_TARGETS else None
         while True:
             try:
-                variance = self._variance(targets, cloud, cross, prior, only)
+                variance = self._variance(targets, cloud, cross, prior)
             except NotPositiveDefinite:
                 self.doubt = "the errors could not be refined, and are on the high side"
             else:
@@ -232,25 +230,20 @@ class SparseSolution:
                 with suppress(NotConverged):
                     self._try_harder(self.doubt)
                     continue
-            if only is None:
-                return variance
-            only = None
+            return variance
 
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
         """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls."""
-        weights, _, left, _ = self._iterate(columns, _PROBE_TOLERANCE * approximate)
-        return _less(prior, _dot(columns, weights)) if (left <= 1).all() else None
+        weights, _, left, _ = self._iterate(columns, goal := _PROBE_TOLERANCE * approximate)
+        return _less(prior, _dot(columns, weights) + left * goal) if (left <= 1).all() else None
 
-    def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, only: Integers | None) -> Floats:
-        """At all targets, or at `only` some; the others then keep their prior."""
+    def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         scales, variance = self._scales, prior.copy()
         anchored = scales.anchored(targets)
         # Variances are alike only for one quantity at one time.
         kind = np.unique(targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True)[1]
 
         def lower(tile: Integers) -> None:
-            if not (wanted := tile if only is None else np.intersect1d(tile, only)).size:
-                return
             bounds = cloud.bounds(tile)
             explained = scales.explaining(cross, anchored, bounds)
 
@@ -263,7 +256,7 @@ class SparseSolution:
 
                 return thinned_variance(cloud.position[:, own], lambda index: left(own[index]), from_nearest)
 
-            kinds = [wanted[members] for members in indices_by_label(kind[wanted])]
+            kinds = [tile[members] for members in indices_by_label(kind[tile])]
             for own in (own for own in kinds if own.size >= FEWEST_TO_THIN):
                 variance[own] = thinned(own)
             if few := [own for own in kinds if own.size < FEWEST_TO_THIN]:

@@ -10,6 +10,7 @@ It preconditions the exact iteration, and it gives the errors.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from tilegeo.threads import as_they_come, in_parallel
 
 _ROWS_AT_ONCE = 1024
 _BOXES_AT_ONCE = 8
-"""Enough rows for an efficient matrix product, and few enough to need little memory."""
+"""Enough to keep the threads busy, and few enough to need little memory."""
 _TILE = 700
 """The most places whose targets share one support."""
 _MOST_WITHIN_TILE = 0.7
@@ -45,8 +46,8 @@ class _Rows:
     """The observations at which these rows are not zero: the box's neighbours, then the box."""
     transposed: Floats
     """Their entries there, with one column for each row of B."""
-    whitened: Floats
-    """The same rows of B [V A]."""
+    place: slice
+    """Of these rows in B."""
 
 
 class TwoScales:
@@ -78,6 +79,8 @@ class TwoScales:
         self.dtype: type = np.float32 if is_single else np.float64
         self._long = self._all_long_waves(points, errors)
         """V."""
+        self._whitened: Floats = np.empty((len(points), self.rank + design.matrix.shape[1]), self.dtype)
+        """B [V A]."""
         self._rows = self._condition_boxes()
         """B."""
         self._root = self._solve_normal_equations()
@@ -101,14 +104,22 @@ class TwoScales:
         turn = np.empty(self._noise.size, int)
         for number, box in enumerate(boxes):
             turn[box] = number
-        return in_parallel(lambda box: self._condition(box, earlier=turn < turn[box[0]]), boxes)
+        starts = np.cumsum([0, *map(len, boxes)])
+        return in_parallel(lambda number: self._condition(boxes[number], turn < number, starts[number]), range(len(boxes)))
 
     def _solve_normal_equations(self) -> Floats:
         """U⁻¹ of the normal matrix UᵀU = (B [V A])ᵀ (B [V A]) + the prior weights of u and x."""
-        unknowns = self.rank + self._design.matrix.shape[1]
+        count, unknowns = self._whitened.shape
         normal = np.zeros((unknowns, unknowns))
-        for start in range(0, len(self._rows), _BOXES_AT_ONCE):
-            lapack.add_gram(normal, np.vstack([rows.whitened for rows in self._rows[start : start + _BOXES_AT_ONCE]]))
+
+        def share(start: int) -> Floats:
+            # The normal equations span too many orders of magnitude for single precision.
+            lapack.add_gram(part := np.zeros_like(normal), self._whitened[start : start + step].astype(float))
+            return part
+
+        step = max(_ROWS_AT_ONCE, 2 * unknowns)
+        for part in as_they_come(share, range(0, count, step)):
+            normal += part
         normal[np.diag_indices_from(normal)] += np.append(np.ones(self.rank), self._design.prior_weight)
         lapack.cholesky(normal)
         return lapack.inverse_of_upper(normal).astype(float, copy=False)
@@ -134,16 +145,17 @@ class TwoScales:
         """Distance, shortened for sparse data: these have no closer point of their kind to speak for them."""
         return self._cloud.distance(bounds) / self._reach
 
-    def _condition(self, box: Integers, earlier: Flags) -> _Rows:
+    def _condition(self, box: Integers, earlier: Flags, start: int) -> _Rows:
         """With UᵀU the covariance of e on the support, the box's rows of B are the last rows of U⁻ᵀ."""
         score = np.where(earlier, self._score(self._cloud.bounds(box)), np.inf)
         support = np.concatenate([smallest(score, self.sizes.neighbours), box])
         long = self._long[support]
         transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self.dtype)
         lapack.solve(self._short_factor(support, long), transposed)
-        # The normal equations span too many orders of magnitude for single precision.
-        whitened = np.hstack([transposed.T @ long, (self._design.matrix[support].T @ transposed).T], dtype=float)
-        return _Rows(support, transposed.astype(float), whitened)
+        place = slice(start, start + box.size)
+        self._whitened[place, : self.rank] = transposed.T @ long
+        self._whitened[place, self.rank :] = (self._design.matrix[support].T @ transposed).T
+        return _Rows(support, transposed, place)
 
     @property
     def parameter_covariance(self) -> Floats:
@@ -152,49 +164,55 @@ class TwoScales:
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """For columns of observations y: the weights C⁻¹(y − A x) and the parameters x, both approximate."""
 
+        working = values.astype(self.dtype, copy=False)
+
         def whiten(rows: _Rows) -> tuple[Floats, Floats]:
-            white = rows.transposed.T @ values[rows.support]
-            return white, white.T @ rows.whitened
+            white = np.dot(rows.transposed.T, working.take(rows.support, axis=0))
+            return white, np.dot(white.T, self._whitened[rows.place])
 
         def spread(pair: tuple[_Rows, Floats]) -> Floats:
             rows, white = pair
-            return rows.transposed @ (white - rows.whitened @ estimate)
+            return np.dot(rows.transposed, white - np.dot(self._whitened[rows.place], taken))
 
-        whites, projections = zip(*in_parallel(whiten, self._rows), strict=True)
-        estimate = self._root @ (self._root.T @ np.sum(projections, axis=0).T)
-        weights = np.zeros_like(values)
-        for rows, part in zip(self._rows, as_they_come(spread, zip(self._rows, whites, strict=True)), strict=True):
+        whites, projections = zip(*in_parallel(whiten, self._rows, _BOXES_AT_ONCE), strict=True)
+        estimate = self._root @ (self._root.T @ np.sum(projections, axis=0, dtype=float).T)
+        weights, taken = np.zeros_like(values), estimate.astype(self.dtype)
+        parts = as_they_come(spread, zip(self._rows, whites, strict=True), _BOXES_AT_ONCE)
+        for rows, part in zip(self._rows, parts, strict=True):
             add_rows(weights, rows.support, part)
         return weights, estimate[self.rank :]
 
-    def precision_diagonal(self) -> Floats:
-        """Of the matrix that `solve` applies: Bᵀ B, less what u and x take."""
-        diagonal, taken = np.zeros(self._noise.size), np.zeros((self._noise.size, len(self._root)))
-
-        def take(rows: _Rows) -> Floats:
-            rotated = rows.whitened.copy()
-            lapack.times_upper(rotated, self._root)
-            return rows.transposed @ rotated
-
+    @cached_property
+    def _taken(self) -> Floats:
+        """Bᵀ B [V A] R, whose square is what u and x take from Bᵀ B."""
+        taken = np.zeros_like(self._whitened)
         for start in range(0, len(self._rows), _BOXES_AT_ONCE):
             batch = self._rows[start : start + _BOXES_AT_ONCE]
-            for rows, part in zip(batch, in_parallel(take, batch), strict=True):
-                diagonal[rows.support] += np.einsum("ij,ij->i", rows.transposed, rows.transposed)
+            parts = in_parallel(lambda rows: rows.transposed @ self._whitened[rows.place], batch)
+            for rows, part in zip(batch, parts, strict=True):
                 add_rows(taken, rows.support, part)
-        return diagonal - np.einsum("ij,ij->i", taken, taken)
+        blocks = [taken[start : start + _ROWS_AT_ONCE] for start in range(0, len(taken), _ROWS_AT_ONCE)]
+        in_parallel(lambda block: lapack.times_upper(block, self._working_root), blocks)
+        return taken
+
+    def precision_diagonal(self) -> Floats:
+        """Of the matrix that `solve` applies: Bᵀ B, less what u and x take."""
+        diagonal = -np.einsum("ij,ij->i", self._taken, self._taken).astype(float)
+        for rows in self._rows:
+            diagonal[rows.support] += np.einsum("ij,ij->i", rows.transposed, rows.transposed)
+        return diagonal
 
     def precision(self, index: Integers) -> Floats:
         """A block of that matrix."""
         position = np.full(self._noise.size, -1)
         position[index] = np.arange(index.size)
-        block, taken = np.zeros((index.size, index.size)), np.zeros((index.size, len(self._root)))
+        taken = self._taken[index].astype(float)
+        block = -(taken @ taken.T)
         for rows in self._rows:
             here = position[rows.support]
-            part, here = rows.transposed[here >= 0], here[here >= 0]
+            part, here = rows.transposed[here >= 0].astype(float), here[here >= 0]
             block[np.ix_(here, here)] += part @ part.T
-            taken[here] += part @ rows.whitened
-        lapack.times_upper(taken, self._root)
-        return block - taken @ taken.T
+        return block
 
     def tiles(self, targets: Cloud, per_place: int) -> list[Integers]:
         """Boxes of targets, each small enough for its support to reach well beyond it. A place may have several."""
