@@ -31,7 +31,12 @@ def timed(*arguments, source=ROOT):
     before = sum(os.times()[2:4])
     with measured() as run:
         done = subprocess.run(
-            [sys.executable, *map(str, arguments)], cwd=source, env=environment, capture_output=True, text=True, check=False
+            [sys.executable, *map(str, arguments)],
+            cwd=source,
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=False,
         )
     if done.returncode:
         sys.exit(done.stderr)
@@ -77,7 +82,9 @@ def described(run):
 def beside_release(run_with, repeats=1):
     """The faster of so many runs counts for each."""
     sources = {"release": release(), "now": ROOT}
-    runs = {name: min((run_with(one) for _ in range(repeats)), key=lambda run: run.seconds) for name, one in sources.items()}
+    runs = {
+        name: min((run_with(one) for _ in range(repeats)), key=lambda run: run.seconds) for name, one in sources.items()
+    }
     for name, run in runs.items():
         print(f"{name}: {described(run)}")
     print(f"{runs['now'].seconds / runs['release'].seconds:.2f} of the release's time")

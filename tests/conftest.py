@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from distributed import Client
@@ -48,3 +50,9 @@ def store(client, tmp_path_factory):
     workflow["output"]["quantities"] = ["gravity_anomaly", "geoid", "deflection_east"]
     tilegeo.run(workflow, scheduler=client)
     return folder / "result.zarr"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """Tests leave the user's cache alone."""
+    os.environ["TILEGEO_CACHE"] = str(tmp_path_factory.mktemp("cache"))

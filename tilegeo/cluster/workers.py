@@ -43,7 +43,9 @@ class _Verdict:
 
 
 class Workers:
-    def __init__(self, client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None) -> None:
+    def __init__(
+        self, client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None
+    ) -> None:
         """Workers must see the `files`. `machine` describes a local cluster, whose workers share its `cores`."""
         self._cores = cores
         self.client, self._job, self._files, self._machine = client, job, files, machine
@@ -157,7 +159,9 @@ class Workers:
 
 
 @contextmanager
-def admitted(client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None) -> Iterator[Workers]:
+def admitted(
+    client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None
+) -> Iterator[Workers]:
     workers = Workers(client, job, files, machine, cores)
     try:
         workers.admit()

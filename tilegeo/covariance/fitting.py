@@ -7,6 +7,7 @@ the prior. x is the logarithm of the scale: degree variances stay positive, and 
 """
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
@@ -118,7 +119,7 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         errors_are_final = phase.inflates_errors or misfit <= 1
         if np.abs(step).max() < _SETTLED and errors_are_final:
             break
-    scale = np.exp(knots.interpolate(prior.spectrum.degrees, log_scale))
+    scale = np.exp(_basis_of_degrees(prior.split, prior.spectrum.variances.size) @ log_scale)
     spectrum = Spectrum(prior.spectrum.variances * scale)
     return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})
 
@@ -190,9 +191,11 @@ class Knots:
     def _axis(self, degree: Floats) -> Floats:
         return np.log(np.maximum(degree, 1.0)) + _CORRELATION_LENGTH * (degree > self._split - 0.5)
 
-    def interpolate(self, degree: Floats, values: Floats) -> Floats:
-        return self.basis(degree) @ values
-
     def basis(self, degree: Floats) -> Floats:
         """The matrix that interpolates from the knots (columns) to these degrees (rows)."""
         return rounded_hats(self._position, self._axis(degree)).T
+
+
+@lru_cache(maxsize=2)
+def _basis_of_degrees(split: int, count: int) -> Floats:
+    return Knots(split).basis(np.arange(float(count)))

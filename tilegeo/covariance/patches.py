@@ -11,6 +11,7 @@ from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.threads import in_parallel
 
 _COUNT, _SIZE = 4, 400
 _WIDENINGS = (1, 4)
@@ -63,13 +64,14 @@ class Patches:
 
     def cost(self, covariance: Covariance) -> float:
         """−2 ln likelihood, up to a constant."""
-        total = 0.0
-        for patch, basis, errors in self._patches:
+
+        def of_patch(patch: Observations, basis: Floats, errors: Floats) -> float:
             matrix = coloured_covariance(covariance, patch).block(slice(None), slice(None)) + errors
             try:
                 factor = cho_factor(basis.T @ matrix @ basis)
             except np.linalg.LinAlgError:
                 return np.inf
             values = patch.value @ basis
-            total += values @ cho_solve(factor, values) + 2 * np.log(np.diag(factor[0])).sum()
-        return total
+            return values @ cho_solve(factor, values) + 2 * np.log(np.diag(factor[0])).sum()
+
+        return sum(in_parallel(lambda one: of_patch(*one), self._patches))

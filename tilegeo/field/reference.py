@@ -1,5 +1,6 @@
 """The reference model that is removed from observations and restored to predictions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -53,11 +54,21 @@ class ReferenceField:
         self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0, *, threads: int = 1
     ) -> Floats:
         """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m)."""
-        shape = np.broadcast(longitude, latitude, height).shape
-        points = Points.of(quantity, longitude, latitude, height)
+        return self.at(longitude, latitude, height, threads)(quantity)
+
+    def at(self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, threads: int) -> Callable[[str], Floats]:
+        """A function of the quantity's name. All quantities share one sum of the series."""
+        shape, points = (
+            np.broadcast(longitude, latitude, height).shape,
+            Points.of("potential", longitude, latitude, height),
+        )
         field = _ModelAtPoints(self._disturbing, self.ellipsoid, self._potential_offset, points, threads)
-        wanted = quantity_named(quantity)
-        return (wanted.reference_value(field) / wanted.unit_in_si).reshape(shape)
+
+        def value_of(quantity: str) -> Floats:
+            wanted = quantity_named(quantity)
+            return (wanted.reference_value(field) / wanted.unit_in_si).reshape(shape)
+
+        return value_of
 
     @property
     def _given_potential(self) -> float | None:

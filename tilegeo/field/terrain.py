@@ -1,5 +1,6 @@
 """Residual terrain modelling: the effect of the masses between a DEM and its own long waves."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -76,12 +77,21 @@ class ResidualTerrain:
 
     def evaluate(self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Floats:
         """The effect on a quantity, in its unit, at degrees and metres; harmonic also below the reference surface."""
-        shape = np.broadcast(longitude, latitude, height).shape
-        wanted = quantity_named(quantity)
-        points = Points.of(quantity, longitude, latitude, height)
-        if not len(points):
-            return np.zeros(shape)
-        return (wanted.terrain_effect(_TerrainAtPoints(self, points)) / wanted.unit_in_si).reshape(shape)
+        return self.at(longitude, latitude, height)(quantity)
+
+    def at(self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Callable[[str], Floats]:
+        """A function of the quantity's name. All quantities share one sum over the masses."""
+        shape, points = (
+            np.broadcast(longitude, latitude, height).shape,
+            Points.of("potential", longitude, latitude, height),
+        )
+        field = _TerrainAtPoints(self, points)
+
+        def effect_on(quantity: str) -> Floats:
+            wanted = quantity_named(quantity)
+            return (wanted.terrain_effect(field) / wanted.unit_in_si).reshape(shape) if len(points) else np.zeros(shape)
+
+        return effect_on
 
     def _potential_and_gradient(self, points: Points, lift: Floats | float = 0.0) -> Floats:
         """Rows of T in m²/s² and its derivatives towards east, north and up, at `lift` metres above the points."""

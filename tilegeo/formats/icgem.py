@@ -14,6 +14,7 @@ from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.formats.lines import is_content
+from tilegeo.formats.model_cache import cached_model
 from tilegeo.formats.text import open_text, parse_number
 
 USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3
@@ -31,8 +32,13 @@ def read_icgem(
 
     Time-variable coefficients are taken at `epoch`, a date or a decimal year; without it they keep their reference
     value. A file of bare rows `n m C S [sigmas]` gets `USUAL_GM` and `USUAL_RADIUS`, which the model's `notes` say.
+    A large model is kept in ~/.cache/tilegeo, or in the folder that TILEGEO_CACHE names; if that is empty, nowhere.
     """
-    path, notes = fspath(path), []
+    return cached_model(fspath(path), (max_degree, epoch), lambda: _parsed(fspath(path), max_degree, epoch))
+
+
+def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> HarmonicModel:
+    notes = []
     with open_text(path) as stream:
         lines: Iterator[tuple[int, str]] = enumerate(stream, 1)
         header, first = _read_header(path, lines)

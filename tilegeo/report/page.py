@@ -14,7 +14,9 @@ import jinja2
 import numpy as np
 import pandas as pd
 import tomli_w
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 
 from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
@@ -24,6 +26,7 @@ from tilegeo.report.maps import plot_coverage, plot_map, plot_residuals, quantit
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
 
+_DPI = 95
 _MOST_CELLS, _MOST_ROWS = 200, 200
 _CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]
 _THIRDS, _FEWEST_FOR_THIRDS = ("lowest_third", "middle_third", "highest_third"), 30
@@ -46,11 +49,14 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
 
 
 def _content(url: str) -> dict[str, Any]:
-    result = store.open_result(url)
+    result = store.open_result(url, with_dask=False)
     cells, covariances, parameters, validation, outliers = (
         store.open_table(url, name) for name in ("cells", "covariances", "parameters", "validation", "outliers")
     )
-    workflow, spectra = json.loads(result.attrs["workflow"]), store.open_result(url, "cells")["degree_variance"].load()
+    workflow, spectra = (
+        json.loads(result.attrs["workflow"]),
+        store.open_result(url, "cells", with_dask=False)["degree_variance"].load(),
+    )
     timings = cells.filter(like="_seconds")
     cells = cells.assign(seconds=timings.sum(axis=1))
     shown = (
@@ -142,7 +148,15 @@ def _pooled(validation: pd.DataFrame) -> pd.DataFrame:
 
 
 def _image(figure: Figure) -> str:
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=95, bbox_inches="tight")
+    """Cut to what is drawn. Matplotlib's own way to do so draws everything twice."""
+    figure.set_dpi(_DPI)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    rows, columns = (np.flatnonzero((pixels[..., :3] < 255).any(axis=(other, 2))) for other in (1, 0))
+    drawn = np.pad(
+        pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], [(8, 8), (8, 8), (0, 0)], constant_values=255
+    )
+    imsave(buffer := io.BytesIO(), drawn, format="png")
     return base64.b64encode(buffer.getvalue()).decode()
 
 

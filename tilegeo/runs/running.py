@@ -2,6 +2,8 @@
 
 import logging
 from dataclasses import replace
+from importlib import import_module
+from threading import Thread
 
 import xarray as xr
 
@@ -61,6 +63,8 @@ def run(
             # The workers come first: a mistyped address or a missing mount must not cost the store its solved cells.
             with workers_for(job, client, workers, _sample_files(job, batches)) as cluster:
                 claim(job, identity, update=update)
+                if report:  # matplotlib takes a second to load, and this process will only wait
+                    Thread(target=import_module, args=["tilegeo.report.page"], daemon=True).start()
                 _compute_and_mend(job, batches, identity, cluster, Follower(job, lock, progress))
     if report:
         _write_report(job.store)
@@ -118,7 +122,7 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
 def _write_report(store: str) -> None:
     filesystem, root = filesystem_of(store)
     if not filesystem.exists(f"{root}/{REPORT}"):
-        from tilegeo.report.page import write_report  # matplotlib takes a second to load
+        from tilegeo.report.page import write_report
 
         try:
             write_report(store)

@@ -71,9 +71,10 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
             no_data[np.ix_(cell.north_south.within(north, 0), cell.east_west.within(east, 0))] = 1
     background = cells[0].rows.background.load(job)
     height = background.height(longitude, latitude)
+    known = background.values(longitude, latitude, height, on_ground=True)
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
         residual, grids[f"{quantity}_sigma"] = np.where(defined, blend.result(), np.nan)
-        grids[quantity] = residual + background.values(quantity, longitude, latitude, height, on_ground=True)
+        grids[quantity] = residual + known(quantity)
     write_grids(draft, (chunk.rows, chunk.columns), grids)

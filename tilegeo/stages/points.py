@@ -32,7 +32,7 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         background, inside = cells[0].rows.background.load(job), job.tiling.contains(longitude, latitude)
         on_ground = background.is_on_ground(folder_of(job, source))
         height = background.true_heights(table.iloc[inside], on_ground)
-        reference[inside] = background.values(source.quantity, longitude[inside], latitude[inside], height, on_ground)
+        reference[inside] = background.values(longitude[inside], latitude[inside], height, on_ground)(source.quantity)
         table.loc[inside, "height"] = height
     residual, sigma = np.where(
         is_defined(source.quantity, longitude, latitude, on_grid=False), [residual, sigma], np.nan

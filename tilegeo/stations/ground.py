@@ -135,8 +135,10 @@ class Outline:
     def surface(self, is_sea: Flags) -> Surface:
         """Kriged from the stations. The sea lies at 0."""
         mean = self._mean
-        height = _kriged(mean, (self._count > 0) | is_sea, self._grid.node_spacings)
-        height = height.clip(min(0.0, mean.min()), mean.max())
+        # Unknown nodes beyond the edges change little, and make the transforms several times faster.
+        beyond = [(0, next_fast_len(size, real=True) - size) for size in mean.shape]
+        height = _kriged(np.pad(mean, beyond), np.pad((self._count > 0) | is_sea, beyond), self._grid.node_spacings)
+        height = height[: mean.shape[0], : mean.shape[1]].clip(min(0.0, mean.min()), mean.max())
         return replace(self._grid, height=np.where(is_sea & (self._count == 0), 0.0, height))
 
     def uncertainty(self, is_sea: Flags) -> Uncertainty:

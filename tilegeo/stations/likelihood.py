@@ -19,6 +19,7 @@ from scipy.linalg import block_diag
 from tilegeo.arrays import Flags, Floats
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.stations.batches import row_sums, solved
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
 from tilegeo.threads import in_parallel
@@ -40,8 +41,8 @@ _CLIP = 4.0
 _MIXED = 0.2
 """A row compares surveys if at least this share of its stations come from another than the predicted one's."""
 _MOST_STEPS, _LONGEST_STEP = 15, 1.5
-_SETTLED = 0.3
-"""The fit ends when a step would lower −2 ln L by less."""
+_SETTLED = 2.0
+"""The fit ends with a step that lowers −2 ln L by less. Chance moves that by 1 for each of a dozen unknowns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,14 +133,17 @@ class Likelihood:
         """The gradient of ln L and its information, and the normal equations of the surveys' offsets."""
         bands, model = self._bands, self._model(with_spectrum=False)
         scales: Floats = np.exp(self._unknowns[bands.band]).astype(near.long.dtype)
-        long, short = near.long @ scales[~bands.is_short], near.short @ scales[bands.is_short]
+        long, short = (
+            np.tensordot(scales[~bands.is_short], near.long, 1),
+            np.tensordot(scales[bands.is_short], near.short, 1),
+        )
         found = Prediction(near, stations, model, long, short)
         residual, variance = found.residual, found.variance
 
         survey = stations.survey[near.rows]
         member = survey[:, :, None] == np.arange(model.noise_factor.size)
         images = self._images(near, found, scales, member)
-        pulls = np.linalg.solve(found.among_neighbours, images[:, :-1])
+        pulls = solved(found.among_neighbours, images)
         variance_slope = np.einsum("cik,ci->ck", images, found.contrast) / variance[:, None]
         residual_slope = -np.einsum("cik,ci->ck", pulls, stations.value[near.rows[:, :-1]])
 
@@ -154,17 +158,16 @@ class Likelihood:
         """C_k u for each unknown, in the shape (rows, size, unknowns)."""
         bands, contrast = self._bands, found.contrast.astype(np.float32)
         of_parts = np.empty((*contrast.shape, scales.size))
-        of_parts[..., ~bands.is_short] = (contrast[:, None, None, :] @ near.long)[:, :, 0]
-        weighted = (found.strengths * found.levelness * contrast[:, None, :]).astype(np.float32)
-        of_parts[..., bands.is_short] = (weighted[:, :, None, :] @ near.short)[:, :, 0]
+        of_parts[..., ~bands.is_short] = row_sums(np.repeat(contrast[:, None], contrast.shape[1], axis=1), near.long)
+        of_parts[..., bands.is_short] = row_sums(found.on_short, near.short)
         of_knots = (of_parts * scales) @ (bands.band[:, None] == np.arange(self._position.size))
 
         # Within one survey, a correlated error looks like signal. Only where surveys meet can the two be told apart.
         compares_surveys = (member != member[:, -1:]).any(axis=2).mean(axis=1) >= _MIXED
-        correlated = found.times_contrast(found.correlated) * compares_surveys[:, None]
+        correlated = found.correlated * compares_surveys[:, None]
         others = [
-            found.times_contrast(found.fine)[:, :, None],
-            found.times_contrast(found.short * (found.levelness - 1))[:, :, None],
+            found.fine[:, :, None],
+            found.uneven[:, :, None],
             (found.noise * found.contrast)[:, :, None] * member,
             correlated[:, :, None] * member,
         ]

@@ -91,7 +91,7 @@ class CrossValidation:
     def _misfits(self, stations: Stations, rows: Integers) -> Misfits:
         def of_batch(start: int) -> list[Floats]:
             near = Neighbourhoods.of(stations, rows[start : start + _ROWS_AT_ONCE], self._bands)
-            found = Prediction(near, stations, self._model, near.long.sum(axis=3), near.short.sum(axis=3))
+            found = Prediction(near, stations, self._model, near.long.sum(axis=0), near.short.sum(axis=0))
             noise_share = (found.noise * found.contrast**2).sum(axis=1) / found.variance
             return [found.residual, found.variance, found.share_of(found.short + found.fine), noise_share]
 

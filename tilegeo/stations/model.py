@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, kernel
+from tilegeo.arrays import Flags, Floats, Integers, kernel, reducing_kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
@@ -17,6 +17,7 @@ from tilegeo.elementary import logarithm
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.stations.batches import contrast_of
 from tilegeo.stations.neighbours import chords_within
 
 ERROR_LENGTH = 50.0
@@ -84,26 +85,28 @@ class Bands:
         self.band: Integers = used % len(shares)
         self.is_short: Flags = used >= len(shares)
         table = legendre_series(parts[used], _table_chords().clip(max=2.0) ** 2).astype(np.float32)
-        self._tables = [np.ascontiguousarray(table[own].T) for own in (~self.is_short, self.is_short)]
+        self._tables = [table[own] for own in (~self.is_short, self.is_short)]
 
     def at(self, chords: Floats) -> tuple[Floats, Floats]:
-        """The long and the short waves, each with a last axis for its parts."""
-        long, short = (_interpolated(table, chords.ravel()).reshape(*chords.shape, -1) for table in self._tables)
+        """The long and the short waves, each with a first axis for its parts."""
+        long, short = (
+            _interpolated(table, chords.ravel()).reshape(len(table), *chords.shape) for table in self._tables
+        )
         return long, short
 
 
 @kernel
 def _interpolated(table: Floats, chords: Floats) -> Floats:
-    """Linearly between the rows of a table over `_table_chords`."""
-    position, found = np.empty(chords.size), np.empty((chords.size, table.shape[1]), table.dtype)
+    """Linearly between the columns of a table over `_table_chords`."""
+    position, found = np.empty(chords.size), np.empty((len(table), chords.size), table.dtype)
     for i in range(chords.size):
         scaled = chords[i] * (1 / _TABLE_SCALE)
         position[i] = logarithm(scaled + np.sqrt(scaled * scaled + 1)) * (1 / _TABLE_STEP)  # the inverse of sinh
     for i in range(chords.size):
         below = int(position[i])
         fraction = np.float32(position[i] - below)
-        for part in range(table.shape[1]):
-            found[i, part] = table[below, part] + fraction * (table[below + 1, part] - table[below, part])
+        for part in range(len(table)):
+            found[part, i] = table[part, below] + fraction * (table[part, below + 1] - table[part, below])
     return found
 
 
@@ -114,7 +117,7 @@ class Neighbourhoods:
     rows: Integers
     long: Floats
     short: Floats
-    """Both with a last axis for their bands."""
+    """Both with a first axis for their bands."""
     fine: Floats
     rise: Floats
     """Of the ground, from one station to another."""
@@ -142,30 +145,69 @@ class Prediction:
         self, near: Neighbourhoods, stations: Stations, model: StationModel, long: Floats, short: Floats
     ) -> None:
         """`long` and `short` are the covariances of the model's spectrum within the rows."""
-        rows, diagonal = near.rows, np.arange(near.rows.shape[1])
-        strength, survey = stations.strength[rows], stations.survey[rows]
-        self.strengths = strength[:, :, None] * strength[:, None, :]
-        self.levelness = 1 / (1 + near.rise / model.height_scale)
-        self.short = self.strengths * self.levelness * short
-        self.fine = self.strengths * near.fine * model.fine_sigma**2
-        self.correlated = near.shared_error * model.correlated_sigma[survey][:, :, None] ** 2
+        rows = near.rows
+        survey = stations.survey[rows]
         self.noise = stations.noise[rows] * model.noise_factor[survey]
-
-        matrix = long + self.short + self.fine + self.correlated
-        matrix[:, diagonal, diagonal] *= 1 + _JITTER
-        matrix[:, diagonal, diagonal] += self.noise
         # A blunder counts little as a neighbour, but is itself judged as if it were sound.
-        matrix[:, diagonal[:-1], diagonal[:-1]] += stations.blunder[rows[:, :-1]]
-        self.among_neighbours = matrix[:, :-1, :-1]
-        weights = np.linalg.solve(self.among_neighbours, matrix[:, :-1, -1:])[:, :, 0]
-        self.contrast = np.column_stack([-weights, np.ones(len(rows))])
-        """The combination of each row's values that is its residual."""
-        self.residual = (self.contrast * stations.value[rows]).sum(axis=1)
-        self.variance = np.maximum((self.contrast * matrix[:, -1]).sum(axis=1), self.noise[:, -1])
+        white = self.noise + stations.blunder[rows] * (np.arange(rows.shape[1]) < rows.shape[1] - 1)
+        of_stations = stations.strength[rows], model.correlated_sigma[survey], white
+        of_pairs = long, short, near.fine, near.rise, near.shared_error
+        lower, contrast, self.on_short, images = _predicted(
+            *of_stations, *of_pairs, model.fine_sigma, model.height_scale
+        )
+        self.among_neighbours = lower[:, :-1, :-1]
+        """The factors of their covariances."""
+        self.contrast = contrast
+        """The combination u of each row's values that is its residual."""
+        self.short, self.fine, self.uneven, self.correlated = images
+        """C u for parts C of the covariance. `uneven` is its derivative by ln(1/H₀)."""
+        self.residual = (contrast * stations.value[rows]).sum(axis=1)
+        self.variance = np.maximum(lower[:, -1, -1] ** 2, self.noise[:, -1])
 
-    def times_contrast(self, part: Floats) -> Floats:
-        return (part @ self.contrast[:, :, None])[:, :, 0]
+    def share_of(self, image: Floats) -> Floats:
+        """How much of each residual's variance a part of the covariance accounts for, given its C u."""
+        return (image * self.contrast).sum(axis=1) / self.variance
 
-    def share_of(self, part: Floats) -> Floats:
-        """How much of each residual's variance a part of the covariance accounts for."""
-        return (self.times_contrast(part) * self.contrast).sum(axis=1) / self.variance
+
+@reducing_kernel
+def _predicted(
+    strength: Floats,
+    error_sigma: Floats,
+    white: Floats,
+    long: Floats,
+    short: Floats,
+    fine: Floats,
+    rises: Floats,
+    shared_error: Floats,
+    fine_sigma: float,
+    height_scale: float,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """For each row: the Cholesky factor, u, the factors on `short` times u, and C u of `Prediction`'s four parts."""
+    count, size = strength.shape
+    lower, contrast, images = np.zeros((count, size, size)), np.empty((count, size)), np.empty((4, count, size))
+    on_short, parts, matrix = (
+        np.empty((count, size, size), np.float32),
+        np.empty((4, size, size)),
+        np.empty((size, size)),
+    )
+    for row in range(count):
+        for i in range(size):
+            for j in range(size):
+                strengths, levelness = strength[row, i] * strength[row, j], 1 / (1 + rises[row, i, j] / height_scale)
+                on_short[row, i, j] = strengths * levelness
+                parts[0, i, j] = strengths * levelness * short[row, i, j]
+                parts[1, i, j] = strengths * fine[row, i, j] * fine_sigma**2
+                parts[2, i, j] = parts[0, i, j] * (levelness - 1)
+                parts[3, i, j] = shared_error[row, i, j] * error_sigma[row, i] ** 2
+                matrix[i, j] = long[row, i, j] + parts[0, i, j] + parts[1, i, j] + parts[3, i, j]
+            matrix[i, i] += _JITTER * matrix[i, i] + white[row, i]
+        contrast_of(matrix, lower[row], contrast[row])
+        for i in range(size):
+            for j in range(size):
+                on_short[row, i, j] *= contrast[row, j]
+            for part in range(4):
+                total = 0.0
+                for j in range(size):
+                    total += parts[part, i, j] * contrast[row, j]
+                images[part, row, i] = total
+    return lower, contrast, on_short, images

@@ -86,25 +86,35 @@ def finished_attributes(url: str) -> dict[str, Any] | None:
     return None
 
 
-def open_result(url: str, group: str | None = None) -> xr.Dataset:
-    """A group of a finished store."""
+def open_result(url: str, group: str | None = None, *, with_dask: bool = True) -> xr.Dataset:
+    """A group of a finished store. Either way its arrays are read only when they are used, but Dask is slow to load."""
+    _attributes(url)
+    return xr.open_zarr(url, group=group, chunks={} if with_dask else None)
+
+
+def _attributes(url: str) -> dict[str, Any]:
+    """This refuses a store that cannot be read."""
     if (attributes := finished_attributes(url)) is None:
         raise StoreError(f"{url} holds no finished result. `tilegeo status` tells how far its run has come.")
     if attributes["format_version"] > FORMAT_VERSION:
         raise StoreError(f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo.")
-    return xr.open_zarr(url, group=group)
+    return attributes
 
 
 def open_table(url: str, group: str) -> pd.DataFrame:
     """A group that is a table; of `cells`, what has one value per cell."""
-    points = [f"points/{one['name']}" for one in json.loads(open_result(url).attrs["workflow"])["points"]]
+    points = [f"points/{one['name']}" for one in json.loads(_attributes(url)["workflow"])["points"]]
     if group not in (known := ["cells", *TABLES, *points]):
         raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
     if (
         group in ("surveys", "cruises", "reductions") and group not in Folder(url).entries()
     ):  # a store from before there were any
         return pd.DataFrame(columns=list(TABLES[group]))
-    table = open_result(url, group).drop_dims(["data", "degree"] if group == "cells" else []).to_dataframe()
+    table = (
+        open_result(url, group, with_dask=False)
+        .drop_dims(["data", "degree"] if group == "cells" else [])
+        .to_dataframe()
+    )
     table = table.reset_index(drop=group != "cells")
     first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
     return table[[*first, *table.columns.drop(first)]]

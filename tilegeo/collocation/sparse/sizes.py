@@ -48,7 +48,7 @@ class Sizes:
     @property
     def error_rank(self) -> int:
         """The most anchors that correlated errors get, on top of `rank`."""
-        return self.rank // 2
+        return self.rank // 4
 
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""

@@ -16,10 +16,10 @@ from tilegeo.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
-_LARGEST_BOX, _SMALLEST_BOX = 500, 100
-_FEWEST_FAR = 600
+_LARGEST_BOX, _SMALLEST_BOX = 500, 200
+_FEWEST_FAR = 1000
 """The search for a skeleton samples some hundreds of observations, so fewer are summed faster as they are."""
-_ENTRIES_AT_ONCE = 100_000
+_ENTRIES_AT_ONCE = 200_000
 
 
 def sum_at_targets(

@@ -24,7 +24,9 @@ _GROSS = 3 * _TOLERANCE
 """None of it may be further off."""
 
 
-def thinned_variance(position: Floats, variance_at: Callable[[Integers], Floats], local: Callable[[], Floats]) -> Floats:
+def thinned_variance(
+    position: Floats, variance_at: Callable[[Integers], Floats], local: Callable[[], Floats]
+) -> Floats:
     """At all points of `position`, of shape (3, n).
 
     `variance_at` is dear, and takes some of their numbers in order. `local` gives all variances from the nearest data.

@@ -105,7 +105,9 @@ class TwoScales:
         for number, box in enumerate(boxes):
             turn[box] = number
         starts = np.cumsum([0, *map(len, boxes)])
-        return in_parallel(lambda number: self._condition(boxes[number], turn < number, starts[number]), range(len(boxes)))
+        return in_parallel(
+            lambda number: self._condition(boxes[number], turn < number, starts[number]), range(len(boxes))
+        )
 
     def _solve_normal_equations(self) -> Floats:
         """U⁻¹ of the normal matrix UᵀU = (B [V A])ᵀ (B [V A]) + the prior weights of u and x."""

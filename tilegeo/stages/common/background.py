@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -179,35 +179,48 @@ class Background:
         ground = height if on_ground else np.minimum(height, self._top_of_masses(longitude, latitude))
         return height - ground, ground
 
-    def values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> Floats:
-        """All that is removed and restored."""
-        place = longitude, latitude, height
-        return self.model_values(quantity, *place) + self.terrain_values(quantity, *place, on_ground)
+    def values(self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> Callable[[str], Floats]:
+        """All that is removed and restored, as a function of the quantity's name."""
+        of_model, of_terrain = (
+            self._model_at(longitude, latitude, height),
+            self._terrain_at(longitude, latitude, height, on_ground),
+        )
+        return lambda quantity: of_model(quantity) + of_terrain(quantity)
 
     def model_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        def evaluate(name: str, *place: Floats) -> Floats:
-            if self.reference is None:
-                return np.zeros(place[0].shape)
-            return self.reference.evaluate(name, *place, threads=allowed_threads())
-
-        values = _on_surface(evaluate, self.rock_density, quantity, longitude, latitude, height)
-        if quantity == "geoid" and (land := height != 0).any() and self._topography is not None:
-            values[land] += self._topography.separation(longitude[land], latitude[land])
-        if self.topography is not None and "mean" in quantity_named(quantity).fields:
-            values = values + prior_values(self.topography, quantity, longitude, latitude)
-        return values
+        return self._model_at(longitude, latitude, height)(quantity)
 
     def terrain_values(
         self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
     ) -> Floats:
+        return self._terrain_at(longitude, latitude, height, on_ground)(quantity)
+
+    def _model_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
+        field_at = _no_field if self.reference is None else partial(self.reference.at, threads=allowed_threads())
+        on_surface = _on_surface(field_at, self.rock_density, longitude, latitude, height)
+
+        def value_of(quantity: str) -> Floats:
+            values = on_surface(quantity)
+            if quantity == "geoid" and (land := height != 0).any() and self._topography is not None:
+                values[land] += self._topography.separation(longitude[land], latitude[land])
+            if self.topography is not None and "mean" in quantity_named(quantity).fields:
+                values = values + prior_values(self.topography, quantity, longitude, latitude)
+            return values
+
+        return value_of
+
+    def _terrain_at(
+        self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
+    ) -> Callable[[str], Floats]:
         """No grid passes through every station. So gravity is taken on the grid, plus a plate from there."""
         if self._terrain is None:
-            return np.zeros(longitude.shape)
+            return _no_field(longitude, latitude, height)
         if self.ground is None or not on_ground:
-            return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, height)
+            return _on_surface(self._terrain.at, 0.0, longitude, latitude, height)
         top = self._top_of_masses(longitude, latitude)
-        plate = plate_gradient(self.ground.density) * (height - top) * (quantity in GRAVITY)
-        return _on_surface(self._terrain.evaluate, 0.0, quantity, longitude, latitude, top) + plate
+        on_top = _on_surface(self._terrain.at, 0.0, longitude, latitude, top)
+        plate = plate_gradient(self.ground.density) * (height - top)
+        return lambda quantity: on_top(quantity) + plate * (quantity in GRAVITY)
 
     @property
     def removed(self) -> Removed:
@@ -256,17 +269,26 @@ def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
     return notes
 
 
+def _no_field(longitude: Floats, _latitude: Floats, _height: Floats) -> Callable[[str], Floats]:
+    return lambda _quantity: np.zeros(longitude.shape)
+
+
 def _on_surface(
-    evaluate: Callable[..., Floats], density: float, quantity: str, longitude: Floats, latitude: Floats, height: Floats
-) -> Floats:
+    field_at: Callable[..., Callable[[str], Floats]],
+    density: float,
+    longitude: Floats,
+    latitude: Floats,
+    height: Floats,
+) -> Callable[[str], Floats]:
     """A quantity at points of the surface; for the geoid, under them. One of its parts brings the Bouguer plate."""
-    if quantity != "geoid":
-        return evaluate(quantity, longitude, latitude, height * (not quantity_named(quantity).at_sea_level))
-    geoid, land = evaluate("height_anomaly", longitude, latitude, height), height != 0
-    if land.any():
-        anomaly = evaluate("gravity_anomaly", longitude[land], latitude[land], height[land])
-        geoid[land] += plate_separation(anomaly, latitude[land], height[land], density)
-    return geoid
+    above, at_sea_level = (field_at(longitude, latitude, level) for level in (height, 0 * height))
+
+    def value_of(quantity: str) -> Floats:
+        if quantity == "geoid":
+            return above("height_anomaly") + plate_separation(above("gravity_anomaly"), latitude, height, density)
+        return (at_sea_level if quantity_named(quantity).at_sea_level else above)(quantity)
+
+    return value_of
 
 
 @dataclass(frozen=True, eq=False)

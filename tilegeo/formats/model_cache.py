@@ -1,0 +1,55 @@
+"""Keeping large gravity models in binary form, so that their text is parsed only once."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path, PurePosixPath
+from zipfile import BadZipFile
+
+import numpy as np
+
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.formats.text import checksum
+from tilegeo.version import build
+
+WORTH_KEEPING = 10e6
+"""In bytes. A smaller file is parsed within a second."""
+_MOST_MODELS = 4
+"""One of degree 2190 takes 77 MB."""
+
+
+def cached_model(path: str, options: object, parse: Callable[[], HarmonicModel]) -> HarmonicModel:
+    """What `parse` gives for this file's content and these `options`. A cache that is damaged or read-only is no error."""
+    if (folder := _folder()) is None or not Path(path).is_file() or Path(path).stat().st_size < WORTH_KEEPING:
+        return parse()
+    key = hashlib.sha256(repr((checksum(path), PurePosixPath(path).name, options, build())).encode()).hexdigest()
+    entry = folder / f"model-{key[:32]}.npz"
+    with suppress(OSError, ValueError, EOFError, TypeError, BadZipFile), entry.open("rb") as stream:
+        return HarmonicModel(**{name: one if one.ndim else one.item() for name, one in np.load(stream).items()})
+    model = parse()
+    if not model.notes:  # these name the file's folder, which may be another the next time
+        with suppress(OSError):
+            _keep(model, entry)
+    return model
+
+
+def _folder() -> Path | None:
+    if (chosen := os.environ.get("TILEGEO_CACHE")) is not None:
+        return Path(chosen) if chosen else None
+    try:
+        return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "tilegeo")
+    except RuntimeError:  # a user without a home, as in some containers
+        return None
+
+
+def _keep(model: HarmonicModel, entry: Path) -> None:
+    entry.parent.mkdir(parents=True, exist_ok=True)
+    arrays = {name: value for name, value in asdict(model).items() if value is not None and name != "notes"}
+    with tempfile.TemporaryDirectory(dir=entry.parent) as scratch:
+        np.savez(whole := Path(scratch, entry.name), **arrays)
+        whole.replace(entry)
+    for old in sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)[:-_MOST_MODELS]:
+        old.unlink()
