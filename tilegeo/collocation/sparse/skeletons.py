@@ -8,7 +8,7 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation import lapack
 
 _FIRST_SAMPLE = 320
-_SAMPLES_PER_RANK = 2.5
+_SAMPLES_PER_RANK = 3
 _RESOLVED = 1e-13
 """The share of the largest squared row that stands well clear of rounding."""
 

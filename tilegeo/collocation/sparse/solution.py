@@ -244,15 +244,14 @@ class SparseSolution:
         kind = np.unique(targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True)[1]
 
         def lower(tile: Integers) -> None:
-            bounds = cloud.bounds(tile)
-            explained = scales.explaining(cross, anchored, bounds)
+            explained, explained_alone = scales.explaining(cross, anchored, cloud.bounds(tile))
 
             def left(index: Integers) -> Floats:
                 return _less(prior[index], explained(index))
 
             def thinned(own: Integers) -> Floats:
                 def from_nearest() -> Floats:
-                    return _less(prior[own], scales.explaining_alone(cross, bounds, own))
+                    return _less(prior[own], explained_alone(own))
 
                 return thinned_variance(cloud.position[:, own], lambda index: left(own[index]), from_nearest)
 

@@ -13,15 +13,17 @@ from scipy.spatial.distance import cdist
 
 from tilegeo.arrays import Floats, Integers, kernel
 
-_SAMPLES = (24, 60, 150)
+_SAMPLES = (16, 36, 80, 160)
 """The sizes that are tried in turn."""
-_LEAST_SAVING = 2.5
+_LEAST_SAVING = 2
 """A sample is tried only if the targets are so many times more."""
 FEWEST_TO_THIN = _LEAST_SAVING * _SAMPLES[0]
-_TOLERANCE, _SHARE = 0.02, 0.9
-"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are less."""
+_TOLERANCE, _SHARE = 0.03, 0.9
+"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are half that."""
 _GROSS = 3 * _TOLERANCE
 """None of it may be further off."""
+_POWER = 1.8
+"""Of the variogram. It is nearly that of a smooth surface, but overshoots less than a spline."""
 
 
 def thinned_variance(
@@ -40,9 +42,9 @@ def thinned_variance(
             break
         new = np.sort(sample[np.isnan(variance[sample])])
         variance[new] = variance_at(new)
-        # ln sigma as a constant plus a sum of cones, which is kriging with a linear variogram and cannot overshoot.
+        # ln sigma is kriged, and the same inverse tells how each point of the sample follows from the rest.
         distance = cdist(position.T, position[:, sample].T)
-        distance /= distance.max()
+        distance = (distance / distance.max()) ** _POWER
         inverse = np.linalg.inv(np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]]))
         for guide in (one() for one in guides):
             weights = inverse[:, :size] @ (np.log(variance[sample] / guide[sample]) / 2)

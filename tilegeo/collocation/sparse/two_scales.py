@@ -10,7 +10,7 @@ It preconditions the exact iteration, and it gives the errors.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.threads import as_they_come, in_parallel
 
+Explained = Callable[[Integers], Floats]
 _ROWS_AT_ONCE = 1024
 _BOXES_AT_ONCE = 8
 """Enough to keep the threads busy, and few enough to need little memory."""
@@ -234,21 +235,11 @@ class TwoScales:
         """The covariances of the anchors (rows) with some points."""
         return self._covariance.between(self._anchors.points, targets, self._anchors.noise)
 
-    def explaining_alone(self, cross: Matrix, bounds: Floats, targets: Integers) -> Floats:
-        """By how much the nearest data lower the variance of some targets within the `bounds`: cᵀC⁻¹c.
+    def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> tuple[Explained, Explained]:
+        """Two functions that tell by how much the data lower the variance of some targets within the `bounds`.
 
-        This takes a tenth of the time of `explaining`, and misses only what varies smoothly.
-        """
-        support = smallest(self._score(bounds), self.sizes.neighbours)
-        factor = self._short_factor(support, self._long[support, :0])
-        weights = cross.block(support, targets, np.empty((support.size, targets.size), self.dtype))
-        lapack.solve_transposed(factor, weights)
-        return np.einsum("ij,ij->j", weights, weights, dtype=float)
-
-    def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> Callable[[Integers], Floats]:
-        """A function that tells by how much the data lower the variance of some targets within the `bounds`.
-
-        For a target with long waves v, whose short part has the covariances c with the support, and w = C_e⁻¹ c:
+        The second has only the support's data, and gives cᵀC⁻¹c in a tenth of the time. What it misses varies smoothly.
+        In the first, for a target with long waves v, whose short part has the covariances c with the support, and w = C_e⁻¹ c:
 
             vᵀv + cᵀw − |Rᵀ [Vᵀw − v, Aᵀw]|²
         """
@@ -272,4 +263,13 @@ class TwoScales:
             lapack.times_upper(left, self._working_root)
             return total - np.einsum("ij,ij->i", left, left)
 
-        return explained
+        @cache
+        def whole_factor() -> Floats:
+            return self._short_factor(support, long[:, :0])
+
+        def explained_alone(targets: Integers) -> Floats:
+            weights = cross.block(support, targets, np.empty((support.size, targets.size), self.dtype))
+            lapack.solve_transposed(whole_factor(), weights)
+            return np.einsum("ij,ij->j", weights, weights)
+
+        return explained, explained_alone
