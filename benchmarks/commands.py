@@ -58,7 +58,8 @@ def compiled(source):
 def release():
     if not (source := FOLDER / RELEASE).exists():
         archive = subprocess.run(["git", "archive", RELEASE, "tilegeo"], cwd=ROOT, capture_output=True, check=True)
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(source, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(source, filter="data")
         # The release does not run with later versions of this library.
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source, "boule==0.6.*"]
         subprocess.run(pip, check=True)

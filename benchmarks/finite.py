@@ -5,9 +5,9 @@ import numpy as np
 from tilegeo import Collocation, Observations, Spectrum
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.field.synthesis import Synthesis
 from tilegeo.simulation.truth import random_model
 
 

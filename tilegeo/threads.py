@@ -22,7 +22,7 @@ def _blas() -> Any:
 
 
 def allowed_threads() -> int:
-    """What `limited`, `side_by_side` or `granted` allow; else as many as BLAS may use, so that OMP_NUM_THREADS governs."""
+    """What has been granted to this thread; else as many as BLAS may use, so that OMP_NUM_THREADS governs."""
     threads = getattr(_this_thread, "granted", None)
     if callable(threads):
         return threads()

@@ -10,6 +10,7 @@ from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.solvers import Solver
 from tilegeo.collocation.sparse import probes, solution
 from tilegeo.collocation.sparse.products import CompressedCovariance
+from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 
@@ -120,3 +121,12 @@ def test_sparse_equals_dense_for_the_sea():
         np.testing.assert_allclose(value, exact, atol=1e-3)
         assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
     assert sparse.details["solver"] == "sparse"
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-11])
+def test_skeleton_reaches_its_tolerance_also_beyond_half_of_the_digits(tolerance):
+    near, far = np.linspace(0, 1, 150), np.linspace(1.3, 5, 300)
+    matrix = 1 / (far - near[:, None])
+    rows, weights = find_skeleton(lambda columns: matrix[:, columns].copy(), np.ones(far.size), tolerance, 0)
+    assert np.linalg.norm(weights @ matrix[rows] - matrix, axis=1).max() < 1.1 * tolerance
+    assert rows.size <= 1.5 * np.linalg.matrix_rank(matrix, tolerance)

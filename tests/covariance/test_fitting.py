@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 from benchmarks import windows
 from tilegeo import Collocation, InputError, Observations, Spectrum, fit_spectrum
 from tilegeo.covariance.binning import COUNT, NOISE, VALUE
 from tilegeo.covariance.empirical import empirical_covariances, pool
+from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.field.points import Points
@@ -91,3 +93,11 @@ def test_stated_errors_of_a_high_degree_model_do_not_pass_the_signal():
     prior = prior_spectrum(Removed(2190, 100 * signal)).variances
     np.testing.assert_allclose(prior[2:361], 100 * signal[2:361])
     np.testing.assert_allclose(prior[361:2191], signal[361:])
+
+
+def test_rounded_hats_interpolate_linearly_but_for_their_corners():
+    knots, along = np.array([0.0, 1.0, 2.5, 4.0]), np.linspace(-1, 5, 601)
+    hats, values = rounded_hats(knots, along), np.array([1.0, 3.0, -2.0, 0.0])
+    assert hats.min() >= 0
+    np.testing.assert_allclose(hats.sum(axis=0), 1, atol=1e-12)
+    np.testing.assert_allclose(values @ hats, gaussian_filter1d(np.interp(along, knots, values), 8), atol=2e-3)

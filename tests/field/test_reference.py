@@ -1,4 +1,5 @@
 import boule
+import ducc0
 import numpy as np
 import pytest
 from scipy.special import gammaln, lpmv
@@ -91,3 +92,17 @@ def test_reference_deflections_are_the_slopes_of_its_geoid():
     east = np.diff(field.evaluate("geoid", [10 - step, 10 + step], 0))[0] / (np.radians(2 * step) * 6_378_137)
     assert field.evaluate("deflection_north", 10, 0) == pytest.approx(-206_265 * north, abs=1e-3)
     assert field.evaluate("deflection_east", 10, 0) == pytest.approx(-206_265 * east, abs=1e-3)
+
+
+def test_gradient_equals_that_of_a_transform_over_the_whole_sphere():
+    """A white spectrum is the worst case for the lattice. The points include the poles and straddle longitude 0."""
+    random, last = np.random.default_rng(2), 400
+    model = HarmonicModel("white", 1.0, 1.0, *np.tril(random.standard_normal((2, last + 1, last + 1))))
+    model.sine[:, 0] = 0
+    longitude, latitude = random.uniform(-3, 3, 300), np.append(random.uniform(-90, 90, 296), [-90, -89.9, 89.99, 90])
+    coefficients, degree = model.complex_coefficients
+    place = {"loc": np.radians(np.column_stack([90 - latitude, longitude % 360])), "lmax": last, "epsilon": 1e-11}
+    south, east = ducc0.sht.synthesis_general(alm=coefficients[None], spin=1, mode="DERIV1", **place)
+    (up,) = ducc0.sht.synthesis_general(alm=-(degree + 1) * coefficients[None], spin=0, **place)
+    found = Synthesis(model, longitude, latitude, np.ones(300)).gradient()
+    np.testing.assert_allclose(found, [east, -south, up], atol=3e-5 * up.std())

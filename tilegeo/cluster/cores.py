@@ -12,7 +12,7 @@ from tilegeo.errors import ClusterError
 
 @dataclass(frozen=True)
 class Cores:
-    """Each busy worker keeps a file in the `folder`. So the last cell sees that the others are done, and spreads out."""
+    """Each busy worker keeps a file in the `folder`. So the last cell sees that it is alone, and spreads out."""
 
     count: int
     folder: str

@@ -11,9 +11,9 @@ from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.field.synthesis import Synthesis
 
 _NAMED_LEVELS = {"IHRS": IHRS_POTENTIAL, "ellipsoid": None}
 

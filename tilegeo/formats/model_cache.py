@@ -22,7 +22,7 @@ _MOST_MODELS = 4
 
 
 def cached_model(path: str, options: object, parse: Callable[[], HarmonicModel]) -> HarmonicModel:
-    """What `parse` gives for this file's content and these `options`. A cache that is damaged or read-only is no error."""
+    """What `parse` gives for this file's content and these `options`. A damaged or read-only cache is no error."""
     if (folder := _folder()) is None or not Path(path).is_file() or Path(path).stat().st_size < WORTH_KEEPING:
         return parse()
     key = hashlib.sha256(repr((checksum(path), PurePosixPath(path).name, options, build())).encode()).hexdigest()

@@ -9,11 +9,11 @@ from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
+from tilegeo.field.synthesis import Synthesis
 from tilegeo.formats.coastlines import is_sea
 
 REFERENCE_DEGREE = 180

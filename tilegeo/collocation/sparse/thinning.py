@@ -19,7 +19,7 @@ _LEAST_SAVING = 2
 """A sample is tried only if the targets are so many times more."""
 FEWEST_TO_THIN = _LEAST_SAVING * _SAMPLES[0]
 _TOLERANCE, _SHARE = 0.03, 0.9
-"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are half that."""
+"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are half."""
 _GROSS = 3 * _TOLERANCE
 """None of it may be further off."""
 _POWER = 1.8

@@ -239,7 +239,8 @@ class TwoScales:
         """Two functions that tell by how much the data lower the variance of some targets within the `bounds`.
 
         The second has only the support's data, and gives cᵀC⁻¹c in a tenth of the time. What it misses varies smoothly.
-        In the first, for a target with long waves v, whose short part has the covariances c with the support, and w = C_e⁻¹ c:
+        The first gives, for a target with long waves v, whose short part has the covariances c with the support, and
+        with w = C_e⁻¹ c:
 
             vᵀv + cᵀw − |Rᵀ [Vᵀw − v, Aᵀw]|²
         """

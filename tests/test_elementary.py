@@ -1,0 +1,43 @@
+"""The kernels' own elementary functions, against the C library's."""
+
+import math
+
+import numpy as np
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from tilegeo.arrays import seed_cache
+from tilegeo.elementary import arctangent, decay, logarithm
+
+LENGTHS = st.floats(-1e12, 1e12).filter(lambda x: abs(x) > 1e-12)
+
+
+def test_decay():
+    for x in np.random.default_rng(0).uniform(0, 60, 2000):
+        assert math.isclose(decay(x), math.exp(-x), rel_tol=1e-13)
+    assert decay(0.0) == 1
+    assert 0 < decay(1e9) == decay(math.inf) < 1e-25
+
+
+@given(st.floats(1e-300, 1e300) | st.floats(0.5, 2))
+def test_logarithm(x):
+    assert math.isclose(logarithm(x), math.log(x), rel_tol=2e-15)
+
+
+@given(LENGTHS, LENGTHS)
+@example(1.0, 1.0)
+@example(math.sqrt(2) - 1, -1.0)
+def test_arctangent(top, bottom):
+    assert math.isclose(arctangent(top, bottom), math.atan(top / bottom), rel_tol=1e-13)
+    assert arctangent(0.0, bottom) == arctangent(0.0, 0.0) == 0
+    assert abs(arctangent(top, 0.0)) == math.pi / 2
+
+
+def test_kernels_of_an_image_are_copied_once_to_where_numba_may_write(tmp_path):
+    (tmp_path / "image/field").mkdir(parents=True)
+    (tmp_path / "image/field/a.nbi").write_text("compiled")
+    seed_cache(tmp_path / "image", tmp_path / "cache")
+    assert (tmp_path / "cache/field/a.nbi").read_text() == "compiled"
+    (tmp_path / "cache/field/a.nbi").write_text("for another processor too")
+    seed_cache(tmp_path / "image", tmp_path / "cache")
+    assert (tmp_path / "cache/field/a.nbi").read_text() == "for another processor too"
