@@ -37,6 +37,10 @@ class DenseSolution:
     def weights(self) -> Floats:
         return self._adjustment.weights()[self._place]
 
+    def weights_of(self, values: Floats) -> Floats:
+        """The weights that other observed values (columns) would get."""
+        return self._adjustment.gains(values[np.argsort(self._place)])[self._place]
+
     def precision_diagonal(self) -> Floats:
         return self._adjustment.precision_diagonal()[self._place]
 

@@ -25,8 +25,7 @@ class Collocation:
     `solver` is "dense", "sparse" (iterates to the same answer, for many observations), "auto" (whichever of the two is
     quicker), "spectral" (for grids) or "finite" (an approximation whose covariances end at `support` degrees; by
     default chosen from the spectrum). A fallback from "sparse" to "dense" is reported to the logger "tilegeo". Without
-    `sea`, sea surface
-    heights are taken for geoid heights.
+    `sea`, sea surface heights are taken for geoid heights.
     """
 
     def __init__(
@@ -63,6 +62,16 @@ class Collocation:
         if solver.note:
             logging.getLogger("tilegeo").warning("Collocation: %s.", solver.note)
         return signal.reshape(shape), np.sqrt(variance).reshape(shape)
+
+    def error_covariance(
+        self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0
+    ) -> Floats:
+        """The covariance matrix of the errors of `predict` at these points, in their flattened order.
+
+        With E the matrix, the difference between points i and j has the variance E[i, i] + E[j, j] − 2 E[i, j].
+        """
+        self._check(targets := Points.of(quantity, longitude, latitude, height))
+        return self._solved(targets).error_covariance(targets) if len(targets) else np.empty((0, 0))
 
     def leave_one_out(self, threshold: float = 4.0) -> pd.DataFrame:
         """Each observation against all the others: `residual`, its `sigma`, and whether it is an `outlier`."""

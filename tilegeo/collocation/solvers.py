@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
 from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse.sizes import first_sizes
 from tilegeo.collocation.sparse.solution import NotConverged, SparseSolution
+from tilegeo.collocation.sparse.sums import sum_at_targets
 from tilegeo.collocation.spectral.solution import SpectralSolution
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
@@ -24,6 +27,7 @@ __all__ = ["DENSE_LIMIT", "SOLVERS", "Cost", "NotConverged", "Solution", "Solver
 SOLVERS = ("auto", "dense", "sparse", "finite", "spectral")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
+_COLUMNS_AT_ONCE = 256
 _WORTH_ITERATING = 1.5
 """`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in time."""
 
@@ -99,7 +103,7 @@ class Solver:
         self.note = ""
         """What the user should be told."""
         self._covariance: Covariance = covariance
-        self._observations, self._memory = observations, memory
+        self.observations, self._memory = observations, memory
         self.solution: Solution
         if self.name == "finite":
             assert isinstance(covariance, SpectralCovariance)
@@ -124,18 +128,44 @@ class Solver:
         result = self.solution.predict(targets)
         if not (isinstance(self.solution, SparseSolution) and (doubt := self.solution.doubt)):
             return result
-        if not dense_fits(len(self._observations), self._memory):
+        if not dense_fits(len(self.observations), self._memory):
             self.note = f"the values are exact, but {doubt}"
             return result
         del self.solution
         self._fall_back(doubt)
         return self.solution.predict(targets)
 
+    def estimates(self, targets: Points, values: Floats, sigma: Floats) -> Floats:
+        """What other observed values (columns) would predict, to a small share of each target's `sigma`."""
+        if not len(targets):
+            return np.empty((0, values.shape[1]))
+        rows, columns = (np.argsort(one.group_label, kind="stable") for one in (self.observations.points, targets))
+        data, weights = self.observations[rows], self._weights_of(values)[rows]
+        cross = self._covariance.between(data.points, ordered := targets[columns], data.sigma)
+        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, data.sigma, sigma[columns])
+        return found[np.argsort(columns)]
+
+    def error_covariance(self, targets: Points) -> Floats:
+        """C_tt − cᵀQc, where Q is the inverse of the data's covariance, less what the parameters take."""
+        order = np.argsort(self.observations.points.group_label, kind="stable")
+        data, every = self.observations[order], slice(None)
+        cross = self._covariance.between(data.points, targets, data.sigma).block(every, every)[np.argsort(order)]
+        matrix = self._covariance.between(targets, targets).block(every, every)
+        for start in range(0, len(targets), _COLUMNS_AT_ONCE):
+            columns = slice(start, start + _COLUMNS_AT_ONCE)
+            matrix[:, columns] -= cross.T @ self._weights_of(cross[:, columns])
+        return (matrix + matrix.T) / 2
+
+    def _weights_of(self, values: Floats) -> Floats:
+        if not isinstance(self.solution, DenseSolution | SparseSolution):
+            raise InputError(f'The {self.name} solver gives no covariances of errors. Use the solver "auto".')
+        return self.solution.weights_of(values)
+
     def _fall_back(self, reason: str) -> None:
-        if not dense_fits(len(self._observations), self._memory):
+        if not dense_fits(len(self.observations), self._memory):
             raise NotConverged(
-                f"the sparse solver did not converge ({reason}), and {len(self._observations):,} observations are too "
+                f"the sparse solver did not converge ({reason}), and {len(self.observations):,} observations are too "
                 "many for the dense one here. Use smaller cells, or check that no sigma is far too small."
             )
         self.name, self.note = "dense", f"the sparse solver did not converge ({reason}), so the dense one was used"
-        self.solution = DenseSolution(self._covariance, self._observations)
+        self.solution = DenseSolution(self._covariance, self.observations)

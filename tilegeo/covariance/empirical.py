@@ -19,9 +19,10 @@ from tilegeo.covariance import binning
 from tilegeo.covariance.binning import COUNT, NOISE, WEIGHT, WINDOW, PointRecords
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import Quantity, quantity_named
 
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""
@@ -47,6 +48,15 @@ class Channel(NamedTuple):
     quantity: str
     layer: int
     parameters: Literal["", "bias", "tilt"]
+    footprint: float = 0.0
+
+    @property
+    def functional(self) -> Quantity:
+        return replace(quantity_named(self.quantity), footprint=self.footprint)
+
+    @property
+    def title(self) -> str:
+        return self.quantity + f" (means over {2 * self.footprint * EARTH_RADIUS / 1e3:.2g} km)" * bool(self.footprint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +129,10 @@ def empirical_covariances(observations: Observations, noise: Mapping[int, Spectr
     samples = _samples(observations, noise or {})
     found = [empirical for sample in samples for empirical in _autocovariances(sample)]
     # Averaged over all azimuths, a horizontal derivative is correlated with nothing else.
-    scalars = [sample for sample in samples if quantity_named(sample.channel.quantity).direction is None]
-    return found + [_cross_covariance(first, second) for first, second in combinations(scalars, 2)]
+    scalars = [sample for sample in samples if not sample.channel.functional.spin]
+    # Products of correlated errors would pass for signal.
+    pairs = [(first, second) for first, second in combinations(scalars, 2) if not first.shares_errors_with(second)]
+    return found + [_cross_covariance(first, second) for first, second in pairs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +169,10 @@ class _Sample:
         errors = binning.Errors(np.ascontiguousarray(observations.error_matrix, float), by_lag)
         return cls(channel, observations, records, errors, _area_covered(points.vectors))
 
+    def shares_errors_with(self, other: "_Sample") -> bool:
+        rows, columns = (one.observations.error_row for one in (self, other))
+        return bool(self.errors.matrix[np.ix_(rows[rows >= 0], columns[columns >= 0])].any())
+
     @property
     def mean_square(self) -> float:
         return float(np.mean(self.records["value"] ** 2))
@@ -177,7 +193,7 @@ def _samples(observations: Observations, noise: Mapping[int, Spectrum]) -> list[
             continue
         for index in indices_by_label(kind[group.index]):
             members = group.index[index]
-            channel = Channel(group.quantity.name, group.layer, kind[members[0]].item())
+            channel = Channel(group.quantity.name, group.layer, kind[members[0]].item(), group.quantity.footprint)
             samples.append(_Sample.of(channel, observations[members], noise))
     return samples
 

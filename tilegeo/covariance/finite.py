@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.arrays import Floats, Selection, kernel
+from tilegeo.covariance.draws import Draws
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE
@@ -53,7 +54,7 @@ class FiniteCovariance:
         if support is not None:
             return cls(full, 2 * math.sin(math.radians(support) / 2), substitute=False)
         lengths = [_half_length(full, points, group) for group in points.groups]
-        if len(lengths) == 1 and points.groups[0].quantity.direction is None and full.sea is None:
+        if len(lengths) == 1 and not points.groups[0].quantity.spin and full.sea is None:
             return cls(full, lengths[0] / HALF_LENGTH, substitute=True)
         return cls(full, min(2.0, _TAPER_HALF_LENGTHS * max(lengths)), substitute=False)
 
@@ -68,6 +69,10 @@ class FiniteCovariance:
 
     def variance(self, points: Points) -> Floats:
         return self.full.variance(points)
+
+    def drawn(self, points: Points, draws: Draws) -> Floats:
+        """The field is the full one. Only its estimator is cut short."""
+        return self.full.drawn(points, draws)
 
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
         base: Matrix

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import Any, Protocol
 
 import numpy as np
 
 from tilegeo.arrays import Floats, Integers, Selection, taken
-from tilegeo.covariance import slopes
+from tilegeo.covariance import shears, slopes
+from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.tables import Table, attenuated_sums
@@ -22,6 +23,8 @@ TOLERANCE = 1e-7
 NOISE_TOLERANCE = 1e-4
 """The same as a share of the noise variance, where that is stricter; a larger error could spoil definiteness."""
 _ROUNDING = 3e-13
+_SHEAR_MARGIN = 8
+"""A shear's covariance adds several tables, with large factors."""
 _STRIP = 128
 
 
@@ -56,6 +59,10 @@ class Covariance(Protocol):
 
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
         """The covariances of two sets of points; `noise` holds the sigmas of the rows where these are data."""
+        ...
+
+    def drawn(self, points: Points, draws: Draws) -> Floats:
+        """Random signals (columns) with this covariance."""
         ...
 
 
@@ -98,12 +105,29 @@ class SpectralCovariance:
         for i, first in enumerate(rows.groups):
             for j, second in enumerate(columns.groups):
                 if symmetric and j < i:
-                    pairs[i, j] = pairs[j, i]
+                    pairs[i, j] = [replace(part, spins=part.spins[::-1]) for part in pairs[j, i]]
                     continue
                 resolution = self._resolution(rows, first, noise)
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
                 pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
         return TabulatedMatrix(_Packed.of(rows), _Packed.of(columns), pairs)
+
+    def drawn(self, points: Points, draws: Draws) -> Floats:
+        found = draws.spectral("gravity", "gravity", self.spectrum, points)
+        spectra = {} if self.sea is None else self.sea.spectra
+        if "mean" in spectra:
+            found += draws.spectral("mean", "mean", spectra["mean"], points)
+        if self.sea is not None and "varying" in spectra:
+            # Frequencies of Cauchy's law make the correlation in time exponential.
+            in_time = (
+                np.nan_to_num(points.time),
+                draws.random("time").standard_cauchy(WAVES) / self.sea.correlation_days,
+            )
+            found += (
+                draws.spectral("varying", "varying", spectra["varying"], points, in_time)
+                * np.isfinite(points.time)[:, None]
+            )
+        return found
 
     def _parts(
         self, rows: Points, first: Group, columns: Points, second: Group, resolution: float
@@ -111,17 +135,19 @@ class SpectralCovariance:
         row_elevation, column_elevation = rows.elevation[first.index], columns.elevation[second.index]
         lowest, highest = row_elevation.min() + column_elevation.min(), row_elevation.max() + column_elevation.max()
         chord = largest_chord(rows.vectors[:, first.index], columns.vectors[:, second.index])
-        derivatives = bool(first.quantity.direction) + bool(second.quantity.direction)
-        series: Any = [[np.asarray], [slopes.one_slope], [slopes.two_slopes, slopes.curvature]][derivatives]
         are_timed = np.isfinite(rows.time[first.index]).any() and np.isfinite(columns.time[second.index]).any()
-        for varying in (False, True) if are_timed else (False,):
-            terms = self.terms(first.quantity, second.quantity, lowest, varying)
+        for one, other, varying in product(
+            first.quantity.components, second.quantity.components, (False, True)[: 1 + are_timed]
+        ):
+            terms, spins = self.terms(one, other, lowest, varying), (one.spin, other.spin)
             if size := np.abs(terms).sum():
-                tolerance = max(min(TOLERANCE * size, resolution), _ROUNDING * size * 100**derivatives)
+                tolerance = max(min(TOLERANCE * size, resolution), _ROUNDING * size * 100 ** min(sum(spins), 2))
+                tolerance /= _SHEAR_MARGIN if 2 in spins else 1
                 tables = [
-                    Table.build(terms, chord, lowest, highest, tolerance, one, derivatives == 1) for one in series
+                    Table.build(terms, chord, lowest, highest, tolerance, series, times_chord=sum(spins) % 2 == 1)
+                    for series in _series_for(spins)
                 ]
-                yield _Part(tables, derivatives, self.sea.correlation_days if varying and self.sea else None)
+                yield _Part(tables, spins, self.sea.correlation_days if varying and self.sea else None)
 
     def _resolution(self, points: Points, group: Group, noise: Floats | None) -> float:
         """The root of the error that the group's own table may have, without the points' factors."""
@@ -134,19 +160,33 @@ class SpectralCovariance:
         return float(np.sqrt(allowed))
 
 
+def _series_for(spins: tuple[int, ...]) -> list[Any]:
+    """What turns a pair's terms into those of each of its tables."""
+    if 2 in spins:
+        return shears.series_for(min(spins))
+    return [[np.asarray], [slopes.one_slope], [slopes.two_slopes, slopes.curvature]][sum(spins)]  # type: ignore[return-value]
+
+
 @dataclass(frozen=True, eq=False)
 class _Part:
     """The steady or the time-varying covariance of two groups."""
 
     tables: list[Table]
-    derivatives: int
+    spins: tuple[int, ...]
+    """Of the rows and of the columns."""
     correlation_days: float | None
 
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> Floats:
+        if 2 in self.spins:
+            tabulated = np.empty((len(self.tables), *out.shape))
+            for table, values in zip(self.tables, tabulated, strict=True):
+                table.fill(rows, columns, values)
+            shears.turn(rows, columns, *self.spins, tabulated, out)
+            return out
         self.tables[0].fill(rows, columns, out)
-        if self.derivatives == 1:
-            slopes.turn_one(rows, columns, out)
-        elif self.derivatives == 2:
+        if sum(self.spins) == 1:
+            slopes.turn_one(rows, columns, *self.spins, out)
+        elif sum(self.spins) == 2:
             self.tables[1].fill(rows, columns, curved := np.empty(out.shape))
             slopes.turn_two(rows, columns, curved, out)
         if self.correlation_days is not None:

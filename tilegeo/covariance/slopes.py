@@ -10,7 +10,7 @@ import numpy as np
 from tilegeo.arrays import Floats, kernel
 
 
-def _differentiated(weights: Floats) -> Floats:
+def differentiated(weights: Floats) -> Floats:
     """The Legendre coefficients of a series' derivative in t, along the last axis."""
     out = np.zeros_like(weights)
     for parity in (0, 1):
@@ -26,30 +26,37 @@ def _mean_square(terms: Floats) -> Floats:
 
 def one_slope(terms: Floats) -> Floats:
     """K′, from the terms of a derivative and a scalar."""
-    return _differentiated(terms / np.sqrt(_mean_square(terms)))
+    return differentiated(terms / np.sqrt(_mean_square(terms)))
 
 
 def two_slopes(terms: Floats) -> Floats:
     """K′, from the terms of two derivatives."""
-    return _differentiated(terms / _mean_square(terms))
+    return differentiated(terms / _mean_square(terms))
 
 
 def curvature(terms: Floats) -> Floats:
-    """(1 − t²) K″, from the terms of two derivatives, by (1 − t²) P″_n = 2 P′_(n−1) − n(n − 1) P_n."""
-    weights, degree = terms / _mean_square(terms), np.arange(terms.shape[-1])
+    """(1 − t²) K″, from the terms of two derivatives."""
+    return sine_squared_curvature(terms / _mean_square(terms))
+
+
+def sine_squared_curvature(weights: Floats) -> Floats:
+    """The coefficients of (1 − t²) times a series' second derivative: (1 − t²) P″_n = 2 P′_(n−1) − n(n − 1) P_n."""
+    degree = np.arange(weights.shape[-1])
     lowered = np.zeros_like(weights)
     lowered[..., :-1] = weights[..., 1:]
-    return 2 * _differentiated(lowered) - degree * (degree - 1) * weights
+    return 2 * differentiated(lowered) - degree * (degree - 1) * weights
 
 
 @kernel
-def turn_one(rows: Floats, columns: Floats, out: Floats) -> None:
-    """From K′ to the covariance. Rows 5 to 7 of the packed points hold the direction, which is 0 for a scalar."""
+def turn_one(rows: Floats, columns: Floats, row_spin: int, column_spin: int, out: Floats) -> None:
+    """From K′ to the covariance. Rows 5 to 7 of the packed points hold the direction of the side whose spin is 1."""
     for i in range(rows.shape[1]):
-        x, y, z, a, b, c = rows[0, i], rows[1, i], rows[2, i], rows[5, i], rows[6, i], rows[7, i]
+        x, y, z = rows[0, i], rows[1, i], rows[2, i]
+        a, b, c = row_spin * rows[5, i], row_spin * rows[6, i], row_spin * rows[7, i]
         for j in range(columns.shape[1]):
             dx, dy, dz = columns[0, j] - x, columns[1, j] - y, columns[2, j] - z
-            out[i, j] *= (a - columns[5, j]) * dx + (b - columns[6, j]) * dy + (c - columns[7, j]) * dz
+            p, q, r = column_spin * columns[5, j], column_spin * columns[6, j], column_spin * columns[7, j]
+            out[i, j] *= (a - p) * dx + (b - q) * dy + (c - r) * dz
 
 
 @kernel

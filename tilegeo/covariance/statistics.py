@@ -12,7 +12,6 @@ from tilegeo.covariance.binning import CHORD, COUNT, ELEVATION, FACTOR, LAG_CHOR
 from tilegeo.covariance.empirical import Channel, Empirical
 from tilegeo.covariance.legendre import legendre_polynomials
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.field.quantities import quantity_named
 
 # Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges, uneven cover,
 # changing roughness. Cross-covariances get more, since their two data sets may hardly overlap.
@@ -58,7 +57,7 @@ class Statistics:
         self.bands = bands
         merged = [one for one in (empirical.merged() for empirical in empiricals) if one.sums.size]
         self._transfer = {
-            one.first: quantity_named(one.first.quantity).degree_factor(bands.degree)
+            one.first: one.first.functional.degree_factor(bands.degree)
             * np.exp(-(bands.degree + 1) * one.mean(ELEVATION).mean() / 2)
             * np.sqrt(one.mean(FACTOR).mean())
             for one in merged
@@ -71,7 +70,7 @@ class Statistics:
         self.values, self.design = np.empty(self.size), np.empty((self.size, bands.degree.size))
         self._response = np.empty_like(self.design)
         for one, rows in zip(self.functions, self._rows, strict=True):
-            first, second = (quantity_named(channel.quantity) for channel in (one.first, one.second))
+            first, second = one.first.functional, one.second.functional
             self.values[rows] = one.mean(VALUE) - one.mean(NOISE)
             self._response[rows] = one.window @ bands.legendre
             self.design[rows] = (
@@ -121,9 +120,7 @@ class Statistics:
                 estimator, values = "covariance", values if estimator == "variance" else variance[one.first] - values
             distance = np.degrees(2 * np.arcsin(one.mean(CHORD) / 2))
             for lag, count, (empirical, modelled) in zip(distance, one.sums[:, COUNT], values, strict=True):
-                records.append(
-                    (one.first.quantity, one.second.quantity, estimator, lag, int(count), empirical, modelled)
-                )
+                records.append((one.first.title, one.second.title, estimator, lag, int(count), empirical, modelled))
         columns = ["first", "second", "estimator", "distance", "pairs", "empirical", "modelled"]
         return pd.DataFrame(records, columns=columns).sort_values(columns[:4], ignore_index=True)
 

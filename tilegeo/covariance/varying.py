@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from tilegeo.arrays import Floats, Selection, inlined, kernel, taken
+from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.elementary import decay
@@ -92,6 +93,18 @@ class VaryingCovariance:
         short_noise = None if noise is None else noise / self._strength(rows)
         matrices = long.between(rows, columns, noise), short.between(rows, columns, short_noise)
         return _VaryingMatrix(*matrices, self._packed(rows), self._packed(columns), self.height_scale)
+
+    def drawn(self, points: Points, draws: Draws) -> Floats:
+        """1/(1 + x) is the mean of exp(−s x) for exponential s. And exp(−c rise(ΔH)) is that of cos(ω ΔH), where ω is
+        normal with a variance of Wald's law."""
+        (long, short), (*_, strength, ground, fine) = self._parts, self._packed(points)
+        random, in_height = draws.random("height"), None
+        if math.isfinite(self.height_scale):
+            rate = random.exponential(1 / self.height_scale, WAVES)
+            in_height = ground, np.sqrt(random.wald(rate / _ROUNDING, rate**2).clip(0)) * random.standard_normal(WAVES)
+        rough, index = draws.spectral("short", "gravity", short.spectrum, points, in_height), np.flatnonzero(fine)
+        rough[index] += fine[index, None] * draws.exponential("fine", points.vectors[:, index], FINE_CHORD)
+        return long.drawn(points, draws) + strength[:, None] * rough
 
     def _strength(self, points: Points) -> Floats:
         if self.strength is None:

@@ -82,7 +82,7 @@ def crust_shift(latitude: Floats, source: str, target: str) -> Floats:
 
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
     """What to add to values in the `source` tide system, after Ekman (1989). Gradients change by less than 0.001 E."""
-    if source == target or "gravity" not in quantity.fields or len(quantity.shifts) > 1:
+    if source == target or "gravity" not in quantity.fields or quantity.is_gradient:
         return np.zeros(latitude.shape)
     sine = np.sin(np.radians(latitude))
     tide = _permanent_tide(latitude)
@@ -128,12 +128,14 @@ def ellipsoid_shift(
     if quantity.is_height:
         geometric = axis - new_axis - (axis * flattening - new_axis * new_flattening) * sine**2
         return geometric + level_shift(quantity, latitude, source, target, level or ZeroLevel())
+    if quantity.direction and quantity.is_gradient:  # less than 10⁻⁵ E
+        return np.zeros(latitude.shape)
     if quantity.direction:
         turn = (flattening - new_flattening) * np.sin(np.radians(2 * latitude))
         return turn * (quantity.direction == "north") / quantity.unit_in_si
     if source not in ELLIPSOIDS:
         raise InputError(f"The {source} ellipsoid has no normal field, so no {quantity.name} can refer to it.")
-    change = normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target)
+    change = quantity.weight * (normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target))
     # Normal fields differ chiefly in GM. The k-th radial derivative of GM/r is k! r^(1 − k) times its attraction.
     order = len(quantity.shifts)
     return change * (math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order)) / quantity.unit_in_si

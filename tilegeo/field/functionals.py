@@ -26,6 +26,10 @@ class KnownField(Protocol):
         """∂²T/∂r² in 1/s²."""
 
     @property
+    def tensor(self) -> Floats:
+        """The second derivatives in the axes east, north and radially up, in 1/s², with the shape (3, 3, points)."""
+
+    @property
     def radius(self) -> Floats:
         """r in metres."""
 
@@ -58,6 +62,11 @@ def potential(field: KnownField) -> Floats:
 def second_radial_derivative(field: KnownField) -> Floats:
     """∂²T/∂r²."""
     return field.second_radial_derivative
+
+
+def tensor_element(first: int, second: int, field: KnownField) -> Floats:
+    """The derivative of T along two of the axes east, north and up."""
+    return field.tensor[first, second]
 
 
 def deflection_north(field: KnownField) -> Floats:

@@ -18,6 +18,8 @@ GRAVITATIONAL_CONSTANT = 6.6743e-11
 ABOVE_ALL_TERRAIN = 25e3
 """Metres from which a point needs no DEM beneath it."""
 _POINTS_AT_ONCE = 2000
+Aside = tuple[Floats | float, Floats | float]
+"""Metres east and north by which points move, while the masses stay cut up as they were around them."""
 
 
 class Layer(NamedTuple):
@@ -40,6 +42,7 @@ class Stations(NamedTuple):
     """For each layer (rows), whether its top is bent to pass through a point that lies near it."""
     is_sunken: Flags
     """Whether the point is on dry land below 0. Otherwise no top below 0 is bent: it is the sea floor."""
+    aside: Aside = (0.0, 0.0)
 
 
 def steps_of(grid: Surface) -> Steps:
@@ -74,6 +77,7 @@ class Masses:
                 stations.height,
                 stations.base_factor,
                 stations.is_sunken,
+                *(np.broadcast_to(metres, longitude.shape) for metres in stations.aside),
             ]
         )
         totals, is_detailed = np.zeros((len(places), 4)), (stations.height < ABOVE_ALL_TERRAIN) & (dem.halvings > 0)

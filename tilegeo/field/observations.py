@@ -10,8 +10,10 @@ from scipy.linalg import block_diag
 from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import Points, principal_axes
+from tilegeo.field.points import Points, footprint_of_block, principal_axes
 
+LARGEST_BLOCK = 10.0
+"""In degrees. Beyond this, a block is too curved for a mean's planar factors."""
 TILT_LENGTH = 100e3
 """A tilt is the change over this many metres along the track."""
 
@@ -54,6 +56,7 @@ class Observations:
         correlated_sigma: ArrayLike = 0.0,
         correlation_length: float = 100.0,
         error_covariance: ArrayLike | None = None,
+        mean_over: float | None = None,
     ) -> "Observations":
         """Observations of one quantity, in its unit, at degrees and metres.
 
@@ -63,29 +66,26 @@ class Observations:
 
         The noise is white with `sigma`. `correlated_sigma` adds an error whose correlation along each track falls to
         1/e in `correlation_length` kilometres. Or give the whole `error_covariance`, in place of both.
+
+        With `mean_over`, each value is the mean over a block of so many degrees of longitude and latitude.
         """
         points = Points.of(quantity, longitude, latitude, height, time)
+        if mean_over is not None:
+            if not 0 < mean_over <= LARGEST_BLOCK:
+                raise InputError(f"mean_over is the side of a block in degrees, up to {LARGEST_BLOCK:g}.")
+            points.footprint[:] = footprint_of_block(mean_over, float(points.latitude.mean()))
         shape = np.broadcast(longitude, latitude, height, time).shape
         values, correlated = (np.broadcast_to(a, shape).astype(float).ravel() for a in (value, correlated_sigma))
         if (sigma is None) == (error_covariance is None) or (sigma is None and correlated.any()):
             raise InputError("Give either sigma, with or without correlated_sigma, or error_covariance.")
         if not ((correlated >= 0).all() and correlation_length > 0):
             raise InputError("correlated_sigma must not be negative, and correlation_length must be positive.")
-        chord, rows, matrix = (
-            (correlated > 0) * correlation_length * 1e3 / EARTH_RADIUS,
-            np.full(len(points), -1),
-            np.empty((0, 0)),
-        )
-        if sigma is None:
-            sigmas, matrix = _split_white(np.asarray(error_covariance, dtype=float), len(points))
-            rows, correlated = np.arange(len(points)), np.sqrt(np.diag(matrix))
-        else:
-            sigmas = np.broadcast_to(sigma, shape).astype(float).ravel()
+        sigmas = np.broadcast_to(1.0 if sigma is None else sigma, shape).astype(float).ravel()
         if not (np.isfinite(values).all() and np.isfinite(sigmas).all() and (sigmas > 0).all()):
             raise InputError("Every value must be finite and every sigma positive. Leave out the rows that are not.")
         if not set(parameters) <= {"bias", "tilt"}:
             raise InputError(f'parameters may hold "bias" and "tilt", not {list(parameters)}.')
-        return cls(
+        observations = cls(
             points,
             values,
             sigmas,
@@ -93,10 +93,11 @@ class Observations:
             np.full(len(points), bias_sigma if "bias" in parameters else 0.0),
             np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
             correlated,
-            chord,
-            rows,
-            matrix,
+            (correlated > 0) * correlation_length * 1e3 / EARTH_RADIUS,
+            np.full(len(points), -1),
+            np.empty((0, 0)),
         )
+        return observations if error_covariance is None else observations.with_error_covariance(error_covariance)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
@@ -110,6 +111,17 @@ class Observations:
         matrix = block_diag(*(part.error_matrix for part in parts))
         arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:-1])
         return cls(Points.concatenate([part.points for part in parts]), *[*arrays, matrix])
+
+    def with_error_covariance(self, covariance: ArrayLike, index: ArrayLike | None = None) -> "Observations":
+        """With this in place of the errors of all observations, or of those at `index`, of whatever kinds."""
+        index = np.arange(len(self))[slice(None) if index is None else np.asarray(index)]
+        white, rest = _split_white(np.asarray(covariance, dtype=float), index.size)
+        rows = len(self.error_matrix) + np.arange(index.size)
+        own = {"sigma": white, "correlated_sigma": np.sqrt(np.diag(rest)), "correlation_chord": 0.0, "error_row": rows}
+        changed = {name: getattr(self, name).copy() for name in own}
+        for name, values in own.items():
+            changed[name][index] = values
+        return replace(self, error_matrix=block_diag(self.error_matrix, rest), **changed)
 
     def __len__(self) -> int:
         return self.value.size

@@ -10,10 +10,17 @@ from numpy.typing import ArrayLike
 from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.quantities import GRAVITY, QUANTITIES, Quantity, quantity_named
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quantity, quantity_named
 
 # Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one character.
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
+_FOOTPRINTS = np.append(0.0, np.geomspace(1e-5, 0.5, 250))
+"""Means are grouped by the nearest of these radii, which lie 4% apart."""
+
+
+def footprint_of_block(side: float, latitude: float) -> float:
+    """The radius in radians of the cap that has the spread of a block of `side` degrees: ψ²/2 = (a² + b²)/12."""
+    return float(np.radians(side) * np.sqrt((1 + np.cos(np.radians(latitude)) ** 2) / 6))
 
 
 def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
@@ -37,7 +44,7 @@ def largest_chord(first: Floats, second: Floats) -> float:
 
 @dataclass(frozen=True)
 class Group:
-    """The points of one quantity in one layer of height."""
+    """The points of one quantity in one layer of height, with one footprint."""
 
     quantity: Quantity
     layer: int
@@ -59,6 +66,8 @@ class Points:
 
     What is left of the field then has its sources below the ground, and not below the sphere.
     """
+    footprint: Floats
+    """The radius in radians of the cap over which the quantity is averaged; 0 for its value at the point."""
 
     @classmethod
     def of(
@@ -69,7 +78,8 @@ class Points:
         east, north, up, when = (np.array(array, dtype=float).ravel() for array in arrays)
         if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
             raise InputError("Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude.")
-        return cls(east, north, up, np.full(east.size, QUANTITIES.index(quantity_named(quantity))), when, 0 * up)
+        number = np.full(east.size, QUANTITIES.index(quantity_named(quantity)))
+        return cls(east, north, up, number, when, ground=np.zeros(east.size), footprint=np.zeros(east.size))
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
@@ -82,9 +92,12 @@ class Points:
         return Points(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def as_gravity_field(self) -> "Points":
-        """With the sea's heights taken for geoid heights."""
-        oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[self.quantity]
-        return replace(self, quantity=np.where(oceanic, QUANTITIES.index(quantity_named("geoid")), self.quantity))
+        """With the sea's heights taken for geoid heights, and its currents for deflections."""
+        names = [
+            ("deflection_" + one.direction if one.direction else "geoid") if one.is_oceanic else one.name
+            for one in QUANTITIES
+        ]
+        return replace(self, quantity=np.array([QUANTITY_NAMES.index(name) for name in names])[self.quantity])
 
     @cached_property
     def is_surface_gravity(self) -> Flags:
@@ -97,14 +110,14 @@ class Points:
 
     @cached_property
     def directions(self) -> Floats:
-        """The unit vector towards which each point's quantity is a derivative, else zero; shape (3, n)."""
+        """The unit vector towards which each point's quantity is a slope or a shear, else zero; shape (3, n)."""
         directions = np.zeros((3, len(self)))
         for group in self.groups:
-            longitude, latitude = self.longitude[group.index], self.latitude[group.index]
-            if group.quantity.direction == "north":
-                directions[:, group.index] = unit_vectors(longitude, latitude + 90)
-            elif group.quantity.direction == "east":
-                directions[:, group.index] = unit_vectors(longitude + 90, 0 * latitude)
+            quantity, longitude, latitude = group.quantity, self.longitude[group.index], self.latitude[group.index]
+            if quantity.spin:
+                angle = np.radians(90.0 * (quantity.direction == "north") if quantity.shear is None else quantity.shear)
+                east, north = unit_vectors(longitude + 90, 0 * latitude), unit_vectors(longitude, latitude + 90)
+                directions[:, group.index] = np.cos(angle) * east + np.sin(angle) * north
         return directions
 
     @cached_property
@@ -123,11 +136,19 @@ class Points:
     @cached_property
     def group_label(self) -> Integers:
         """A number that is equal for the points of one group, and ascends with the order of `groups`."""
-        return self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
+        kind = self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
+        return kind * _FOOTPRINTS.size + self._footprint_class
+
+    @cached_property
+    def _footprint_class(self) -> Integers:
+        return np.searchsorted((_FOOTPRINTS[1:] + _FOOTPRINTS[:-1]) / 2, self.footprint)
 
     @cached_property
     def groups(self) -> list[Group]:
-        return [
-            Group(QUANTITIES[self.quantity[index[0]]], int(np.searchsorted(LAYER_TOPS, self.height[index[0]])), index)
-            for index in indices_by_label(self.group_label)
-        ]
+        def group_of(index: Integers) -> Group:
+            quantity = QUANTITIES[self.quantity[first := index[0]]]
+            if footprint := float(_FOOTPRINTS[self._footprint_class[first]]):
+                quantity = replace(quantity, footprint=footprint)
+            return Group(quantity, int(np.searchsorted(LAYER_TOPS, self.height[first])), index)
+
+        return [group_of(index) for index in indices_by_label(self.group_label)]

@@ -176,14 +176,14 @@ def add_near(
     """The masses within `PRISM_REACH` of each point, as prisms that are centred on it.
 
     `places` holds each point's row and column in the DEM, its latitude in radians, its height in metres, a factor on
-    the base, and 1 if it is on dry land below 0.
+    the base, 1 if it is on dry land below 0, and how far it is moved aside to the east and north.
 
     A DEM misses the station's own height by tens of metres, which would bury or lift it. So near a point that lies on
     the ground, the terrain is bent to pass through it, if it `bends`.
     """
     prisms = np.empty((7, 2 * (_EDGES.size - 1) ** 2))
     for point in range(places.shape[0]):
-        row, column, latitude, height, base_factor, is_sunken = places[point]
+        row, column, latitude, height, base_factor, is_sunken, eastward, northward = places[point]
         own_row, own_column = math.floor(row + 0.5), math.floor(column + 0.5)
         south, north = max(own_row - PRISM_REACH, 0), min(own_row + PRISM_REACH, terrain.shape[0] - 1)
         west, east = max(own_column - PRISM_REACH, 0), min(own_column + PRISM_REACH, terrain.shape[1] - 1)
@@ -213,7 +213,7 @@ def add_near(
                 base = base_factor * _bilinear(smooth, row + rows_away, column + columns_away)
                 # At a distance s, the sphere lies s²/2R below the point's horizon.
                 horizon = height + ((x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2) / (8 * EARTH_RADIUS)
-                sides = x[j], x[j + 1], y[i], y[i + 1]
+                sides = x[j] - eastward, x[j + 1] - eastward, y[i] - northward, y[i + 1] - northward
                 if max(top, base) > 0:
                     land = max(base, 0.0) - horizon, max(top, 0.0) - horizon, densities.land
                     count = _listed(prisms, count, (*sides, *land))
@@ -243,7 +243,7 @@ def add_far(
     most = cells.size if is_coarsest else (4 * LINE_REACH + 2) ** 2
     lines, dipoles = np.empty((5, 2 * most)), np.empty((6, most))
     for point in range(places.shape[0]):
-        row, column, latitude, height, base_factor, _ = places[point]
+        row, column, latitude, height, base_factor, _, eastward, northward = places[point]
         own_row, own_column = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size)
         south, north = _ring(own_row, cells.shape[0], is_coarsest)
         west, east = _ring(own_column, cells.shape[1], is_coarsest)
@@ -260,8 +260,8 @@ def add_far(
                 if abs(i - own_row) <= covered and abs(j - own_column) <= covered:
                     continue
                 # The cell's foot on the sphere, in the point's axes: it lies `horizon` metres below the point.
-                x = from_axis * sin_away[j - west]
-                y = cos_latitude * from_equator - sin_latitude * from_axis * cos_away[j - west]
+                x = from_axis * sin_away[j - west] - eastward
+                y = cos_latitude * from_equator - sin_latitude * from_axis * cos_away[j - west] - northward
                 horizon = height + EARTH_RADIUS - sin_latitude * from_equator
                 horizon -= cos_latitude * from_axis * cos_away[j - west]
 

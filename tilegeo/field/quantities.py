@@ -4,10 +4,12 @@ Its covariances, its reductions and its place in a workflow all follow from that
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
+from scipy.special import j1
 
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
@@ -29,7 +31,8 @@ class Quantity:
     """A linear functional of the sum of its `fields`, in spherical approximation.
 
     Degree n is multiplied by (n + shift)/r for each of `shifts`, differentiated towards `direction`, divided by normal
-    gravity if `is_height`, and expressed in `unit`. Every auto- and cross-covariance follows from these factors.
+    gravity if `is_height`, and expressed in `unit`. A horizontal gradient is `weight` times that, plus a `shear`. Every
+    auto- and cross-covariance follows from these factors.
     """
 
     name: str
@@ -51,8 +54,11 @@ class Quantity:
     standard_name: str | None = None
     direction: Literal["north", "east"] | None = None
     fields: tuple[Field, ...] = ("gravity",)
-    is_observable: bool = True
-    """Whether a workflow takes it as data. Every quantity can be predicted."""
+    weight: float = 1.0
+    shear: float | None = None
+    """Degrees from east towards north of the direction p. With q at right angles to it, the shear is ∂²T/∂p∂q."""
+    footprint: float = 0.0
+    """The radius in radians of the cap over which it is averaged. Only a `Group` of means has one."""
     is_from_satellites: bool = False
     """Its data usually lie at the height of an orbit, from where they see a wide area."""
 
@@ -65,11 +71,37 @@ class Quantity:
         """Whether its grids have a dimension of time. Those of the sea surface height show the mean surface."""
         return "varying" in self.fields and "gravity" not in self.fields
 
+    @property
+    def is_sea_level(self) -> bool:
+        """Whether an altimeter sees it."""
+        return self.is_oceanic and self.direction is None
+
+    @property
+    def is_gradient(self) -> bool:
+        return len(self.shifts) + bool(self.direction) == 2
+
+    @property
+    def spin(self) -> int:
+        """The number of horizontal derivatives: 0 if it is the same in all directions."""
+        return int(bool(self.direction)) if self.shear is None else 2
+
+    @property
+    def components(self) -> list["Quantity"]:
+        """Parts that add up to it, and each have one `spin`."""
+        return [self] if self.shear is None or not self.weight else [replace(self, shear=None), replace(self, weight=0)]
+
     def degree_factor(self, degree: Floats) -> Floats:
-        """The part of the factor that depends on the degree; for a horizontal derivative, its root mean square."""
-        factor = np.ones(np.shape(degree)) if self.direction is None else np.sqrt(degree * (degree + 1) / 2)
+        """The part of the factor that depends on the degree; for a horizontal derivative, its root mean square.
+
+        A mean over a cap of radius ψ has Pellinen's factor, which is 2 J₁(x)/x with x = (n + ½) ψ.
+        """
+        factor = self.weight * spin_factor(bool(self.direction), degree)
         for shift in self.shifts:
             factor = factor * (degree + shift)
+        if self.shear is not None:
+            factor = np.hypot(factor, spin_factor(2, degree))
+        if self.footprint:
+            factor = factor * 2 * j1(x := (degree + 0.5) * self.footprint) / x
         return factor
 
     def point_factor(self, latitude: Floats, height: Floats) -> Floats:
@@ -79,8 +111,18 @@ class Quantity:
             # Geostrophy: u = −(γ/f) ∂ζ/∂north and v = (γ/f) ∂ζ/∂east.
             return factor / coriolis(latitude) * (-1 if self.direction == "north" else 1)
         if self.direction:
-            return -factor / normal_gravity(latitude, height)
+            return -factor if self.is_gradient else -factor / normal_gravity(latitude, height)
         return factor / normal_gravity(latitude, height) if self.is_height else factor
+
+
+def spin_factor(spin: int, degree: Floats) -> Floats:
+    """The root mean square of a harmonic's value, slope or shear on the unit sphere, relative to the first."""
+    square = degree * (degree + 1)
+    return (
+        np.ones(np.shape(degree))
+        if spin == 0
+        else np.sqrt(square / 2 if spin == 1 else np.abs(square * (square - 2)) / 8)
+    )
 
 
 def coriolis(latitude: Floats) -> Floats:
@@ -118,7 +160,6 @@ def _current(towards: str, *, slope: Literal["north", "east"]) -> Quantity:
         at_sea_level=True,
         direction=slope,
         fields=("mean",),
-        is_observable=False,
         reference_value=functionals.nothing,
         terrain_effect=functionals.nothing,
     )
@@ -134,6 +175,22 @@ def _deflection(towards: Literal["north", "east"], functional: Callable[[functio
         direction=towards,
         reference_value=functional,
         terrain_effect=functional,
+    )
+
+
+def _gradient(axes: str, description: str, **form: Any) -> Quantity:
+    """An element of the tensor of second derivatives, in the axes east, north and up (r)."""
+    element = partial(functionals.tensor_element, "enr".index(axes[0]), "enr".index(axes[1]))
+    return Quantity(
+        name=f"potential_{axes}",
+        long_name=f"{description} of the disturbing potential",
+        unit="1e-9 s-2",
+        unit_in_si=EOTVOS,
+        limit=5000,
+        is_from_satellites=True,
+        reference_value=element,
+        terrain_effect=element,
+        **form,
     )
 
 
@@ -222,6 +279,12 @@ QUANTITIES = [
     _topography("sea_level_anomaly", above="mean_sea_level", fields=("varying",)),
     _current("east", slope="north"),
     _current("north", slope="east"),
+    # Laplace's equation makes T_ee + T_nn = −T_rr, and their difference is twice a shear.
+    _gradient("ee", "second eastward derivative", shifts=(1, 2), weight=-0.5, shear=-45.0),
+    _gradient("nn", "second northward derivative", shifts=(1, 2), weight=-0.5, shear=45.0),
+    _gradient("en", "eastward and northward derivative", shifts=(1, 2), weight=0.0, shear=0.0),
+    _gradient("er", "eastward and radial derivative", shifts=(2,), direction="east"),
+    _gradient("nr", "northward and radial derivative", shifts=(2,), direction="north"),
 ]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
 GRAVITY = ("gravity_anomaly", "gravity_disturbance")

@@ -124,8 +124,12 @@ class _ModelAtPoints:
         return east, north, up
 
     @cached_property
+    def tensor(self) -> Floats:
+        return self._synthesis.tensor()
+
+    @property
     def second_radial_derivative(self) -> Floats:
-        return self._synthesis.tensor()[2, 2]
+        return self.tensor[2, 2]
 
     def gamma_below(self, depth: Floats) -> Floats:
         return normal_gravity(self._points.latitude, self._points.height - depth, self._ellipsoid)

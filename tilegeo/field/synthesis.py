@@ -25,8 +25,8 @@ _LAYER_THICKNESS = 50e3
 _RADIAL_ACCURACY = 1e-8
 _THINNEST = 0.05
 """Half a layer's least thickness, in lengths over which the last degree fades. Less would differentiate rounding."""
-_OFF_POLE = 1e-10
-"""In radians. At the pole itself, east is not defined."""
+_OFF_POLE, _TENSOR_OFF_POLE = 1e-10, 2e-6
+"""In radians. At the pole itself east is not defined, and within 10 m of it a second derivative would be rounding."""
 _ORDERS = 3
 """The value and two derivatives."""
 
@@ -43,7 +43,7 @@ class Synthesis:
 
     def potential(self, degree_factor: Floats | None = None) -> Floats:
         """The potential in m²/s², each degree multiplied by its factor."""
-        return (self._plain if degree_factor is None else self._derivatives(degree_factor))[0, 0, 0]
+        return (self._plain if degree_factor is None else self._derivatives(degree_factor, self._colatitude))[0, 0, 0]
 
     def gradient(self) -> Floats:
         """Rows of the derivatives towards east, north and outwards, in m/s²."""
@@ -52,7 +52,9 @@ class Synthesis:
 
     def tensor(self) -> Floats:
         """The second derivatives in those axes, in 1/s², with the shape (3, 3, points)."""
-        by, sine, cotangent = self._plain, np.sin(self._colatitude), 1 / np.tan(self._colatitude)
+        colatitude = self._colatitude.clip(_TENSOR_OFF_POLE, np.pi - _TENSOR_OFF_POLE)
+        by = self._plain if (colatitude == self._colatitude).all() else self._derivatives(1.0, colatitude)
+        sine, cotangent = np.sin(colatitude), 1 / np.tan(colatitude)
         north_north, up_up = by[2, 0, 0] + by[0, 0, 1], by[0, 0, 2] - by[0, 0, 1]
         east_east = -north_north - up_up  # Laplace's equation holds at the poles too
         east_north = (cotangent * by[0, 1, 0] - by[1, 1, 0]) / sine
@@ -62,14 +64,14 @@ class Synthesis:
 
     @cached_property
     def _plain(self) -> Floats:
-        return self._derivatives(np.ones(self._model.max_degree + 1))
+        return self._derivatives(1.0, self._colatitude)
 
-    def _derivatives(self, degree_factor: Floats) -> Floats:
+    def _derivatives(self, degree_factor: Floats | float, colatitude: Floats) -> Floats:
         """Element [i, j, k] holds the potential, differentiated i times by θ, j times by λ and k times by u."""
         model, found = self._model, np.zeros((self._radius.size, _ORDERS, _ORDERS, _ORDERS))
         degree, log_radius = np.arange(model.max_degree + 1), np.log(self._radius / model.radius)
         even = _lagrange(np.arange(_STENCIL) - (_STENCIL - 1) / 2, self._step)
-        row, column = self._colatitude / self._step, self._longitude / self._step
+        row, column = colatitude / self._step, self._longitude / self._step
         for layer in indices_by_label((self._radius - self._radius.min(initial=np.inf)) // _LAYER_THICKNESS):
             middle, half, nodes = _shells(log_radius[layer], model.max_degree)
             fading = np.exp(-np.outer(middle + half * nodes, degree + 1))

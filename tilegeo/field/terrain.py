@@ -13,7 +13,7 @@ from scipy.ndimage import map_coordinates
 from tilegeo.arrays import Flags, Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
-from tilegeo.field.masses import ABOVE_ALL_TERRAIN, GRAVITATIONAL_CONSTANT, Layer, Masses, Stations, steps_of
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN, GRAVITATIONAL_CONSTANT, Aside, Layer, Masses, Stations, steps_of
 from tilegeo.field.points import Points
 from tilegeo.field.prisms import Densities, Steps
 from tilegeo.field.quantities import MILLIGAL, quantity_named
@@ -28,7 +28,7 @@ _BAND_WIDTH = 0.1
 _NARROWEST_PARALLEL = 0.05
 """The least cos(latitude) that the filter allows for, so that a pole does not need endless bands."""
 _LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0
-"""T_rr is a difference of attractions over this share of the point's height, and over at least these metres."""
+"""A gradient is a difference of attractions over this share of the point's height, and over at least these metres."""
 
 
 class ResidualTerrain:
@@ -93,14 +93,14 @@ class ResidualTerrain:
 
         return effect_on
 
-    def _potential_and_gradient(self, points: Points, lift: Floats | float = 0.0) -> Floats:
-        """Rows of T in m²/s² and its derivatives towards east, north and up, at `lift` metres above the points."""
+    def _potential_and_gradient(self, points: Points, lift: Floats | float = 0.0, aside: Aside = (0.0, 0.0)) -> Floats:
+        """Rows of T in m²/s² and its derivatives towards east, north and up, `lift` metres above the points."""
         longitude, latitude, height = points.longitude, points.latitude, points.height + lift
         low, ground = points.height < ABOVE_ALL_TERRAIN, np.zeros(len(points))
         ground[low] = self._dem.overview.surface.at(longitude[low], latitude[low])  # refuses what is not covered
         is_sunken = (ground < 0) | (self._water == 0)
         bends = np.array([np.full(len(points), True), is_sunken]) & self._bends
-        field = self._masses.field(Stations(longitude, latitude, height, np.ones(len(points)), bends, is_sunken))
+        field = self._masses.field(Stations(longitude, latitude, height, np.ones(len(points)), bends, is_sunken, aside))
         return field + GRAVITATIONAL_CONSTANT * self._harmonic_correction(longitude, latitude, height, is_sunken)
 
     def _harmonic_correction(self, longitude: Floats, latitude: Floats, height: Floats, is_sunken: Flags) -> Floats:
@@ -147,10 +147,34 @@ class _TerrainAtPoints:
         return self._sums[prisms.EAST], self._sums[prisms.NORTH], self._sums[prisms.UP]
 
     @cached_property
+    def _step(self) -> Floats:
+        return np.maximum(_LIFT_SHARE * self._points.height, _LEAST_LIFT)
+
+    @cached_property
+    def _lifted(self) -> Floats:
+        return self._terrain._potential_and_gradient(self._points, self._step)
+
+    @property
     def second_radial_derivative(self) -> Floats:
-        lift = np.maximum(_LIFT_SHARE * self._points.height, _LEAST_LIFT)
-        above = self._terrain._potential_and_gradient(self._points, lift)
-        return (above[prisms.UP] - self._sums[prisms.UP]) / lift
+        return (self._lifted - self._sums)[prisms.UP] / self._step
+
+    @cached_property
+    def tensor(self) -> Floats:
+        """The horizontal differences are taken at the lifted point, which is clear of the masses."""
+        step, (east_up, north_up, up_up) = self._step, (self._lifted - self._sums)[prisms.EAST :] / self._step
+        eastward, northward = (
+            (self._terrain._potential_and_gradient(self._points, step, aside) - self._lifted) / step
+            for aside in ((step, 0.0), (0.0, step))
+        )
+        shear = (eastward[prisms.EAST] - northward[prisms.NORTH]) / 2
+        east_north = (eastward[prisms.NORTH] + northward[prisms.EAST]) / 2
+        return np.array(
+            [
+                [shear - up_up / 2, east_north, east_up],
+                [east_north, -shear - up_up / 2, north_up],
+                [east_up, north_up, up_up],
+            ]
+        )
 
 
 def _long_waves(height: Floats, latitude: Floats, steps: Steps, degree: int) -> Floats:

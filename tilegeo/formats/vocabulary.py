@@ -31,6 +31,8 @@ VALUE_NAMES = {
     "geoid": ("geoid_height", "undulation", "geoid_undulation"),
     "potential": ("potential_ell",),
     "potential_rr": ("trr", "t_rr", "tzz", "t_zz"),
+    # Not txx or gzx: surveys differ in which way x and z point.
+    **{f"potential_{axes}": (f"t{axes}", f"t_{axes}") for axes in ("ee", "nn", "en", "er", "nr")},
     "deflection_north": ("xi",),
     "deflection_east": ("eta",),
     "sea_surface_height": ("ssh",),
@@ -184,7 +186,7 @@ class Vocabulary:
 
     def _best(self, path: str, name: str, labels: Sequence[str], candidates: list[int]) -> int:
         """A proper name beats an alias, and that beats words. Of heights, the right kind comes before all that."""
-        wants_ellipsoidal = self.quantities in (("gravity_disturbance",), ("potential",), ("potential_rr",))
+        wants_ellipsoidal = len(self.quantities) == 1 and self.quantities[0].startswith(("gravity_dist", "potential"))
 
         def rank(position: int) -> tuple[int, ...]:
             label, sureness = read_label(labels[position]), self._match(labels[position])[1]

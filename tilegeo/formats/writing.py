@@ -127,7 +127,11 @@ def write_grids(grids: xr.Dataset, path: str, kind: str, quantity: str | None, o
     if quantity is not None and quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     if quantity is not None:
-        grids = grids[[name for name in held if name in (quantity, f"{quantity}_sigma")]]
+        grids = grids[[name for name in held if name in (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")]]
+    if kind != "netcdf" and "member" in grids.dims:
+        if quantity is not None and "member" in grids[quantity].dims:
+            raise InputError(f"Only netCDF holds the members of {quantity}. Choose a name that ends in .nc.")
+        grids = grids.drop_dims("member")
     with new_file(path, overwrite) as file:
         if kind == "netcdf":
             _as_cf(grids).to_netcdf(file, engine="netcdf4")

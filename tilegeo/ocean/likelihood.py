@@ -152,7 +152,7 @@ def _chosen_for_patch(observations: Observations, compact: bool) -> tuple[Intege
     """The positions of a patch's altimetry, and of the other data that predict its geoid."""
     random, points = np.random.default_rng(0), observations.points
     is_oceanic = np.array([quantity.is_oceanic for quantity in QUANTITIES])[points.quantity]
-    sea = np.flatnonzero(is_oceanic)
+    sea = np.flatnonzero(np.array([quantity.is_sea_level for quantity in QUANTITIES])[points.quantity])
     others = random.permutation(np.flatnonzero(~is_oceanic))
     if compact:
         # The mean of the altimetry may lie on land, so the patch is centred on the point nearest to it.

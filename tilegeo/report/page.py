@@ -21,6 +21,7 @@ from matplotlib.image import imsave
 from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
+from tilegeo.report.differences import plot_relative_errors
 from tilegeo.report.explorer import explorer_of
 from tilegeo.report.maps import plot_coverage, plot_map, plot_residuals, quantities_of
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
@@ -89,6 +90,11 @@ def _content(url: str) -> dict[str, Any]:
             if "misfit" in own and own["misfit"].notna().any()
         },
         "maps": {name: _image(plot_map(result, name, cells=cells)) for name in quantities_of(result)},
+        "differences": [
+            _image(plot_relative_errors(result, name))
+            for name in ("geoid", "height_anomaly")
+            if f"{name}_ensemble" in result
+        ],
         "coverage": _image(plot_coverage(url)),
         "checks": pd.DataFrame(checks),
         "validation": pooled,

@@ -52,7 +52,9 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     north, east = tiling.latitude[chunk.rows], tiling.longitude[chunk.columns]
     longitude, latitude = np.meshgrid(east, north)
     blends = {
-        quantity: Blend.empty(*longitude.shape, dates=(len(output.dates),) if quantity in DATED else ())
+        quantity: Blend.empty(
+            *longitude.shape, dates=(len(output.dates),) if quantity in DATED else (), members=output.ensemble
+        )
         for quantity in output.quantities
     }
     no_data = np.zeros(longitude.shape, np.int8)
@@ -75,6 +77,8 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
-        residual, grids[f"{quantity}_sigma"] = np.where(defined, blend.result(), np.nan)
+        (residual, grids[f"{quantity}_sigma"]), errors = np.split(np.where(defined, blend.result(), np.nan), [2])
+        if output.ensemble:
+            grids[f"{quantity}_ensemble"] = errors
         grids[quantity] = residual + known(quantity)
     write_grids(draft, (chunk.rows, chunk.columns), grids)

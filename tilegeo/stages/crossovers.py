@@ -28,7 +28,7 @@ class Crossovers:
 
 
 def altimetry_count(job: Job, rows: CellRows) -> int:
-    return sum(rows.count(job, data) for data in job.workflow.data if quantity_named(data.signal).is_oceanic)
+    return sum(rows.count(job, data) for data in job.workflow.data if quantity_named(data.signal).is_sea_level)
 
 
 def find_crossovers(job: Job, rows: CellRows, noise: Noise) -> Stored[Crossovers]:

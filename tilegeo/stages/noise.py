@@ -51,11 +51,11 @@ def _sigma_of(data: Data, table: pd.DataFrame) -> float:
     if "cycle" in table:
         options["track"] = np.asarray(pass_labels(table))
     # From one flight to the next the sea has moved, which is no noise.
-    options["parameters"] = data.parameters or ["bias"] * quantity_named(data.signal).is_oceanic
+    options["parameters"] = data.parameters or ["bias"] * quantity_named(data.signal).is_sea_level
     longitude, latitude, height = table[PLACE].to_numpy().T
     try:
         observations = Observations.of(
-            data.signal, longitude, latitude, height, value=table["value"], sigma=1, **options
+            data.signal, longitude, latitude, height, value=table["value"], sigma=1, mean_over=data.mean_over, **options
         )
         with reproducible():
             return estimate_sigma(observations)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from tilegeo.ocean.lines import distance_run, independent_samples
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.gravity import as_signal
+from tilegeo.stages.common.means import mean_of
 from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
 from tilegeo.stages.common.sources import read_rows
 from tilegeo.store.work import scratch
@@ -94,7 +96,8 @@ def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
         name = f"{batch.folder}-{batch.number:05}-{number:05}"
         if isinstance(batch.source, Data):  # the terrain's effect takes longer, and is left to the cells
             reference = np.full(len(table), np.nan)
-            reference[inside] = background.model_values(batch.source.signal, *table[PLACE].to_numpy()[inside].T)
+            model, place = partial(background.model_values, batch.source.signal), table[PLACE].to_numpy()[inside].T
+            reference[inside] = mean_of(model, batch.source.mean_over, background.removed.degree or 0, *place)
             table["reference"] = reference
         else:
             points_folder(job, batch.source).file(name, pd.DataFrame).save(table)
@@ -138,7 +141,7 @@ def _distributed(
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
-        if isinstance(source, Data) and quantity_named(source.signal).is_oceanic:
+        if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
         tally.rows += len(table)
         tally.used += inside.size

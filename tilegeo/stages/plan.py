@@ -102,7 +102,7 @@ def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
 def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[str]) -> None:
     if not counts.to_numpy().any():
         raise InputError("\n".join([*notes, "No observation lies in the region. Check region.bounds and the columns."]))
-    altimetry = [data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]
+    altimetry = [data.name for data in job.workflow.data if quantity_named(data.signal).is_sea_level]
     if job.workflow.models_sea and not counts[altimetry].to_numpy().any():
         raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
 

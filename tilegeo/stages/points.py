@@ -25,7 +25,8 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
     folder = points_folder(job, source)
     pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names()}
     table = pd.concat(pieces.values(), ignore_index=True).rename(columns={"value": "observed"})
-    residual, sigma, noise, relief, distance = _blended(job, source, pieces, cells)
+    blended = _blended(job, source, pieces, cells)
+    predicted, (noise, relief, distance) = np.split(blended, [-len(SURROUNDINGS)])
     longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
     reference = np.full(len(table), np.nan)
     if cells:
@@ -34,20 +35,19 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         height = background.true_heights(table.iloc[inside], on_ground)
         reference[inside] = background.values(longitude[inside], latitude[inside], height, on_ground)(source.quantity)
         table.loc[inside, "height"] = height
-    residual, sigma = np.where(
-        is_defined(source.quantity, longitude, latitude, on_grid=False), [residual, sigma], np.nan
-    )
+    defined = is_defined(source.quantity, longitude, latitude, on_grid=False)
+    (residual, sigma), errors = np.split(np.where(defined, predicted, np.nan), [2])
     noise = np.where(np.isnan(own := np.asarray(table.get("sigma", np.nan))), np.nan_to_num(noise), own)
     table = table.assign(reference=reference, predicted=reference + residual, predicted_sigma=sigma)
     table = table.assign(misfit_sigma=np.hypot(sigma, noise), relief=relief, distance=distance)
     statistics = _statistics(source.quantity, table)
-    store.write_points(draft, source.name, source.quantity, table, statistics)
+    store.write_points(draft, source.name, source.quantity, table, errors, statistics)
     return [_described(source.name, quantity_named(source.quantity).unit, statistics)] if statistics else []
 
 
 def _blended(job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells: list[SolvedCell]) -> Floats:
-    """Rows of the residual, its sigma and the `SURROUNDINGS`, for all points in the order of the files."""
-    size = 2 + len(SURROUNDINGS)
+    """Rows of the residual, its sigma, any ensemble and the `SURROUNDINGS`, for all points in their order."""
+    size = 2 + job.workflow.output.ensemble + len(SURROUNDINGS)
     # A cell without like data knows nothing of the surroundings, so each row has its own weights.
     totals = {name: np.zeros((2, size, len(rows))) for name, rows in pieces.items()}
     for solved in cells:

@@ -17,8 +17,9 @@ from tilegeo.errors import InputError, SolverError
 from tilegeo.field.points import Points
 from tilegeo.ocean.likelihood import less_sea
 from tilegeo.stages.common.budget import Budget, NeedsMoreMemory
-from tilegeo.stages.common.collocating import Collocated, collocate
+from tilegeo.stages.common.collocating import Collocated, collocate, without_data
 from tilegeo.stages.common.cruises import Cruises, less_cruises
+from tilegeo.stages.common.ensemble import draws_of
 from tilegeo.stages.common.ocean import Sea, corrected, restored, track_corrections
 from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
@@ -81,11 +82,12 @@ def _solve(
     tables, blunder = {}, np.empty(0)
     outcome: dict[str, Any] = {"solver": "none", "calibration": 1.0, "note": fit.note, "pieces": 1}
     if window.observations is None:
-        signal, variance, predict_seconds = np.zeros(len(targets.points)), covariance.variance(targets.points), 0.0
+        (signal, variance, errors), predict_seconds = without_data(job, covariance, targets.points), 0.0
     else:
         found = _collocated(job, window, covariance, targets.points, budget)
         factor = calibration(found.ratios * (1.0 if own is None else own.optimism)) if job.workflow.calibrates else 1.0
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
+        errors = found.errors * factor
         if own is not None:
             signal = signal + level_of_stations(job, window, found.parameters) * targets.points.is_surface_gravity
         note = "; ".join(filter(None, [fit.note, *found.notes]))
@@ -97,9 +99,11 @@ def _solve(
         tables |= validation_of(job, window, found.left_out, found.weight)
         blunder = np.where(found.left_out.is_outlier, np.nan_to_num(found.left_out.residual) ** 2, 0.0)
 
-    predictions = targets.results(signal, variance)
+    predictions = targets.results(signal, variance, errors)
     if sea is not None:
-        predictions = {name: restored(sea, targets.quantities[name], one) for name, one in predictions.items()}
+        predictions = {
+            name: restored(sea, targets.quantities[name], one, draws_of(job)) for name, one in predictions.items()
+        }
     for folder, (source, table) in window.points.items():
         places = Points.of(source.quantity, table["longitude"], table["latitude"])
         predictions[folder] = np.vstack(

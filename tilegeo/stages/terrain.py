@@ -1,14 +1,19 @@
 """The residual terrain's effect on each of a cell's observations, and their heights above the ground."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.stages.common.background import StoredBackground
+from tilegeo.stages.common.means import mean_of
 from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
+
+_TERRAIN_DEGREE = 5000
+"""A mean follows the terrain's waves down to 8 km. Shorter ones are only sampled, as each node costs a whole sum."""
 
 
 def model_terrain(job: Job, rows: CellRows, background: StoredBackground) -> CellRows:
@@ -30,8 +35,12 @@ def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
         longitude, latitude, given = table[PLACE].to_numpy().T
         on_ground = background.is_on_ground(folder)
         height = background.true_heights(table, on_ground)
-        effect = background.terrain_values(data.signal, longitude, latitude, height, on_ground)
+        terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
+        effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
         if (height != given).any():  # the model was removed before the ground was known
-            effect += background.model_values(data.signal, longitude, latitude, height) - table["reference"].to_numpy()
+            model, degree = partial(background.model_values, data.signal), background.removed.degree or 0
+            effect += (
+                mean_of(model, data.mean_over, degree, longitude, latitude, height) - table["reference"].to_numpy()
+            )
         effects[folder] = np.array([effect, *background.draped(longitude, latitude, height, on_ground)])
     return effects

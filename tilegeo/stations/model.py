@@ -76,9 +76,10 @@ class Bands:
     def __init__(self, spectrum: Spectrum, shares: Floats, points: Points) -> None:
         """`shares` has one row for each band and one column for each degree.
 
-        All stations are taken at their median height. Where heights matter, they are counted from the ground.
+        All stations are taken at their median height and footprint. Heights count from the ground, where that matters.
         """
-        anomaly, short = quantity_named("gravity_anomaly"), short_share(spectrum.degrees)
+        anomaly = replace(quantity_named("gravity_anomaly"), footprint=float(np.median(points.footprint)))
+        short = short_share(spectrum.degrees)
         terms = spectrum.terms(anomaly, anomaly, 2 * np.median(points.elevation)) * np.median(points.factor) ** 2
         parts = np.vstack([shares * (1 - short), shares * short]) * terms
         used = np.flatnonzero(parts.sum(axis=1) > 1e-9 * terms.sum())

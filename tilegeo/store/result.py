@@ -26,7 +26,7 @@ from tilegeo.formats.writing import refuse_inputs
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.schema import DATED, Output
 
 FORMAT_VERSION = 1
 CHUNK = 512
@@ -111,9 +111,7 @@ def open_table(url: str, group: str) -> pd.DataFrame:
     ):  # a store from before there were any
         return pd.DataFrame(columns=list(TABLES[group]))
     table = (
-        open_result(url, group, with_dask=False)
-        .drop_dims(["data", "degree"] if group == "cells" else [])
-        .to_dataframe()
+        open_result(url, group, with_dask=False).drop_dims(["data", "degree", "member"], errors="ignore").to_dataframe()
     )
     table = table.reset_index(drop=group != "cells")
     first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
@@ -140,11 +138,12 @@ def create_draft(job: Job) -> Folder:
     """Lay out the empty grids. Each run has its own draft, which no task left over from another can write into."""
     draft, output = scratch(job) / f"draft-{job.run_id}", job.workflow.output
     with reaching(job.store, "write"):
-        _lay_out(draft.url, job.tiling.longitude, job.tiling.latitude, output.quantities, days_of(output.dates))
+        _lay_out(draft.url, job.tiling.longitude, job.tiling.latitude, output)
     return draft
 
 
-def _lay_out(url: str, longitude: Floats, latitude: Floats, quantities: list[Any], days: Floats) -> None:
+def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> None:
+    days = days_of(output.dates)
     for name, values in (("latitude", latitude), ("longitude", longitude)):
         attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
         zarr.create_array(
@@ -154,9 +153,11 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, quantities: list[Any
         "surface_height": {"long_name": "height of the surface on which the grids are predicted", "units": "m"},
         "no_data": {"long_name": "cell without data", "flag_values": [0, 1], "flag_meanings": "has_data no_data"},
     }
-    for quantity in quantities:
+    for quantity in output.quantities:
         grids[quantity], grids[f"{quantity}_sigma"] = _described(quantity)
         grids[quantity]["ancillary_variables"] = f"{quantity}_sigma no_data"
+        if output.ensemble:
+            grids[f"{quantity}_ensemble"] = _described_ensemble(quantity)
         if quantity.startswith("current_"):
             grids[quantity]["comment"] = EQUATOR_NOTE
     if days.size:
@@ -164,14 +165,16 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, quantities: list[Any
         zarr.create_array(f"{url}/time", data=days, dimension_names=["time"], attributes=about, fill_value=np.nan)
     shape = (latitude.size, longitude.size)
     for name, attributes in grids.items():
-        dated = int(name.startswith(DATED))
+        is_ensemble = name.endswith("_ensemble")
+        further = {"member": output.ensemble} if is_ensemble else {}
+        further |= {"time": days.size} if name.startswith(DATED) else {}
         zarr.create_array(
             f"{url}/{name}",
-            shape=(days.size,) * dated + shape,
-            chunks=(1,) * dated + (min(CHUNK, shape[0]), min(CHUNK, shape[1])),
-            dtype="int8" if name == "no_data" else "float64",
+            shape=(*further.values(), *shape),
+            chunks=(1,) * len(further) + (min(CHUNK, shape[0]), min(CHUNK, shape[1])),
+            dtype="int8" if name == "no_data" else "float32" if is_ensemble else "float64",
             fill_value=-1 if name == "no_data" else np.nan,
-            dimension_names=["time"] * dated + ["latitude", "longitude"],
+            dimension_names=[*further, "latitude", "longitude"],
             attributes=attributes,
         )
     zarr.create_group(f"{url}/points")
@@ -190,12 +193,20 @@ def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     return value, sigma
 
 
+def _described_ensemble(name: str) -> dict[str, Any]:
+    quantity = quantity_named(name)
+    return {"long_name": f"realisations of the error of the {quantity.long_name}", "units": quantity.unit}
+
+
 def write_grids(draft: Folder, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
     for name, values in grids.items():
         zarr.open_array(f"{draft.url}/{name}", mode="r+")[(..., *chunk)] = values
 
 
-def write_points(draft: Folder, name: str, quantity: str, table: pd.DataFrame, statistics: dict[str, float]) -> None:
+def write_points(
+    draft: Folder, name: str, quantity: str, table: pd.DataFrame, errors: Floats, statistics: dict[str, float]
+) -> None:
+    """`errors` has a row for each member of the ensemble."""
     value, sigma = _described(quantity)
     described = {"predicted": value, "predicted_sigma": sigma, "observed": value, "reference": value} | _COORDINATES
     described["misfit_sigma"] = {"long_name": "expected size of observed less predicted", "units": value["units"]}
@@ -204,6 +215,8 @@ def write_points(draft: Folder, name: str, quantity: str, table: pd.DataFrame, s
     described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
     variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
     dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
+    if len(errors):
+        dataset[f"{quantity}_ensemble"] = ("member", "point"), errors, _described_ensemble(quantity)
     _write(dataset.set_coords(list(_COORDINATES)), f"{draft.url}/points/{name}")
 
 
@@ -253,7 +266,7 @@ def _remove_result(filesystem: Any, root: str) -> None:
         filesystem.rm(f"{root}/{_ROOT}")
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
-        name = member.rpartition("/")[2].removesuffix("_sigma")
+        name = member.rpartition("/")[2].removesuffix("_sigma").removesuffix("_ensemble")
         if filesystem.exists(f"{member}/{_ROOT}") or name in (*_MEMBERS, *TABLES, *QUANTITY_NAMES):
             filesystem.rm(member, recursive=True)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from tilegeo.errors import without_credentials
+from tilegeo.field.observations import LARGEST_BLOCK
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
 from tilegeo.workflow.options import Angle, CovarianceOptions, Ocean, Screening, Section, SolverOptions, StationOptions
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
     InputQuantity = str
 else:
     OutputQuantity = Literal[*(one.name for one in QUANTITIES)]
-    InputQuantity = Literal[*(one.name for one in QUANTITIES if one.is_observable), "gravity"]
+    InputQuantity = Literal[*(one.name for one in QUANTITIES), "gravity"]
 DATED = tuple(one.name for one in QUANTITIES if one.is_dated)
 """Their grids have a dimension of time."""
 
@@ -172,7 +173,7 @@ class Data(Source):
         ge=0,
         le=180,
         description="Degrees of latitude and longitude around each cell from which data are taken. Left out: 3 for "
-        "`potential` and `potential_rr`; else half the cell, within 0.5 to 1.",
+        "`potential` and its gradients; else half the cell, within 0.5 to 1.",
     )
     parameters: list[Literal["bias", "tilt"]] = Field(
         [],
@@ -205,11 +206,23 @@ class Data(Source):
     error_covariance: str | None = Field(
         None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
     )
+    error_offset: int | None = Field(
+        None,
+        ge=0,
+        description="For data sets that share one `error_covariance`, so that their errors are correlated: the number "
+        "of its rows that come before this set's.",
+    )
     noise_spectrum: str | None = Field(
         None,
         description="For `spectral`, in place of sigmas: rows of degree and noise variance, up to the grid's last.",
     )
     block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
+    mean_over: Angle | None = Field(
+        None,
+        gt=0,
+        le=LARGEST_BLOCK,
+        description="For values that are means: the side of their blocks, as of a grid's cells.",
+    )
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
     ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
     atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
@@ -239,7 +252,7 @@ class Data(Source):
     @property
     def has_tracks(self) -> bool:
         is_described = self.parameters or self.correlated_sigma or self.filter_length
-        return bool(is_described or quantity_named(self.signal).is_oceanic)
+        return bool(is_described or quantity_named(self.signal).is_sea_level)
 
     @property
     def are_stations(self) -> bool:
@@ -257,6 +270,8 @@ class Data(Source):
     def _one_noise(self) -> Self:
         if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
             raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
+        if self.error_offset is not None and self.error_covariance is None:
+            raise ValueError("`error_offset` counts the rows of an `error_covariance`. Name that, or leave it out")
         if self.filter_length is not None and (self.error_covariance or self.noise_spectrum or self.stack):
             raise ValueError("`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`")
         if self.noise_spectrum is not None and (self.sigma or self.error_covariance):
@@ -312,6 +327,10 @@ class Output(Section):
     dates: list[date] = Field(
         [], description="For `sea_level_anomaly` and `absolute_dynamic_topography`, at midnight UTC."
     )
+    ensemble: int = Field(
+        0, ge=0, le=200, description="So many realisations of each error are stored, as `<quantity>_ensemble`."
+    )
+    seed: int = Field(0, ge=0, lt=2**32, description="The same seed gives the same realisations.")
 
     @model_validator(mode="after")
     def _anomalies_need_dates(self) -> Self:
@@ -357,10 +376,12 @@ class Workflow(Section):
             raise ValueError(f"loess maps one quantity, {' or '.join(DATED)}, from data of the same. Give only that")
         if self.solver.method == "loess" and any(data.parameters or data.stack for data in self.data):
             raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
-        if self.models_sea and not any(quantity_named(data.signal).is_oceanic for data in self.data):
+        if self.models_sea and not any(quantity_named(data.signal).is_sea_level for data in self.data):
             raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError('the spectral solver has no dynamic topography. Use method = "auto"')
+        if self.output.ensemble and self.solver.method in ("spectral", "loess"):
+            raise ValueError(f'{self.solver.method} gives no `ensemble`. Leave that out, or use method = "auto"')
         if self.solver.method != "spectral" and any(data.noise_spectrum for data in self.data):
             raise ValueError(
                 '`noise_spectrum` is for the spectral solver. Set solver.method = "spectral", or give `sigma`'

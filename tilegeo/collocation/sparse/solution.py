@@ -25,6 +25,8 @@ from tilegeo.threads import in_parallel
 
 TOLERANCE = 1e-6
 """Of the preconditioned residual, relative to that of the data."""
+_FURTHER_TOLERANCE = 1e-4
+"""The same for what only tells of errors."""
 _COMPRESSION = 2.5e-3
 """Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
 _REFINEMENT, _FINEST_COMPRESSION = 20, 1e-8
@@ -111,6 +113,14 @@ class SparseSolution:
 
     def weights(self) -> Floats:
         return self._weights[self._place]
+
+    def weights_of(self, values: Floats) -> Floats:
+        """The weights that other observed values (columns) would get."""
+        values = values[np.argsort(self._place)]
+        weights, _, left, iterations = self._iterate(values, _FURTHER_TOLERANCE**2 * self._energy(values))
+        if not (left <= 1).all():
+            raise NotConverged(f"the errors' covariances have not converged after {iterations} iterations")
+        return weights[self._place]
 
     def precision_diagonal(self) -> Floats:
         """That of the two scales, and so approximate."""

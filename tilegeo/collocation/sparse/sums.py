@@ -25,9 +25,9 @@ _ENTRIES_AT_ONCE = 200_000
 def sum_at_targets(
     cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, noise: Floats, sigma: Floats
 ) -> Floats:
-    """crossᵀ weights, to a small share of each target's `sigma`."""
-    places, total = Cloud.of(targets, cloud.axes), np.zeros(len(targets))
-    tolerance = _TOLERANCE * sigma.clip(1e-150) / max(1.0, np.std(weights * noise))
+    """crossᵀ weights, to a small share of each target's `sigma`. The weights may have several columns."""
+    places, total = Cloud.of(targets, cloud.axes), np.zeros((len(targets), *weights.shape[1:]))
+    tolerance = _TOLERANCE * sigma.clip(1e-150) / max(1.0, np.std(weights.T * noise))
 
     def add(box: Integers, rows: Integers) -> None:
         bounds = places.bounds(box)
@@ -45,8 +45,8 @@ def sum_at_targets(
                 )
 
             skeleton, mixing = find_skeleton(scaled, importance(distance[is_far], bounds), 1.0, box.size)
-            at_skeleton = _weighted_sum(cross, far, box[skeleton], weights) / tolerance[box[skeleton]]
-            total[box] += mixing @ at_skeleton * tolerance[box]
+            mixing *= tolerance[box, None] / tolerance[box[skeleton]]
+            total[box] += mixing @ _weighted_sum(cross, far, box[skeleton], weights)
         for quarter in split(places.position, box, 4):
             add(quarter, rows)
 
@@ -61,7 +61,7 @@ def sum_at_targets(
 
 
 def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
-    total, step = np.zeros(columns.size), _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
+    total, step = np.zeros((columns.size, *weights.shape[1:])), _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
     for start in range(0, rows.size, step):
-        total += weights[rows[start : start + step]] @ cross.block(rows[start : start + step], columns)
+        total += np.dot(cross.block(rows[start : start + step], columns).T, weights[rows[start : start + step]])
     return total

@@ -92,12 +92,12 @@ def inputs_of(observations: Observations, middle: float) -> list[Input]:
     if observations.tracks() or observations.correlated_sigma.any():
         raise InputError(f"The spectral solver takes no track parameters or correlated errors. {OTHER_SOLVER}")
     for index in indices_by_label(observations.track * len(QUANTITIES) + points.quantity):
-        quantity = QUANTITIES[points.quantity[index[0]]]
+        quantity = points[index[:1]].groups[0].quantity
         longitude, latitude = unwrapped(points.longitude[index], middle), points.latitude[index]
         east, north = Axis.through(longitude), Axis.through(latitude)
         if east is None or north is None or east.size * north.size > 4 * index.size:
             raise InputError(f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}")
-        if quantity.direction or "gravity" not in quantity.fields or np.ptp(points.height[index]) > 1:
+        if quantity.spin or "gravity" not in quantity.fields or np.ptp(points.height[index]) > 1:
             raise InputError(
                 f"The spectral solver needs scalars at one height, which the {quantity.name} is not. {OTHER_SOLVER}"
             )

@@ -180,7 +180,7 @@ class SpectralSolution:
         cross = self._covariance.between(data.points, targets, data.sigma)
         variance = np.empty(len(targets))
         for group in targets.groups:
-            if group.quantity.direction:
+            if group.quantity.spin:
                 raise InputError(f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}")
             variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
         signal = sum_at_targets(cross, Cloud.of(data.points), targets, self._weights, data.sigma, np.sqrt(variance))

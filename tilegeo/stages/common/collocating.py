@@ -13,7 +13,8 @@ from tilegeo.covariance.model import Covariance
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.stages.common.budget import Budget
-from tilegeo.stages.common.ocean import at_sea
+from tilegeo.stages.common.ensemble import draws_of, prediction_errors
+from tilegeo.stages.common.ocean import at_sea, track_keys
 from tilegeo.stages.common.solved import Blend
 from tilegeo.stages.common.splitting import Piece, split_cell
 from tilegeo.stages.common.window import Window, coloured_noise
@@ -32,6 +33,8 @@ class Collocated:
     signal: Floats
     variance: Floats
     """Of the signal's error."""
+    errors: Floats
+    """Its realisations, one column for each member of the ensemble."""
     left_out: LeftOut
     blunder: Floats
     """The variance that each observation got as a gross error; infinite if it was removed."""
@@ -61,18 +64,19 @@ def collocate(job: Job, window: Window, covariance: Covariance, targets: Points,
     sets, everything = window.rows["data"].to_numpy(), np.arange(len(observations))
     if not budget.may_split or budget.fits(len(observations), len(targets)):
         return _at_once(job, window, covariance, everything, targets, budget)
-    blend, solved = Blend.empty(len(targets)), []
+    draws = draws_of(job)
+    blend, solved = Blend.empty(len(targets), members=draws.members), []
     pieces = split_cell(job, window.cell, observations.points, sets, targets, budget)
     for piece in pieces:
         own = targets[piece.targets]
         if piece.observations.size:
             found = _at_once(job, window, covariance, piece.observations, own, budget)
-            signal, variance = found.signal, found.variance
+            signal, variance, errors = found.signal, found.variance, found.errors
             solved.append((piece, found))
         else:
-            signal, variance = np.zeros(len(own)), covariance.variance(own)
-        blend.add((piece.targets,), piece.weight(own), np.array([signal, np.sqrt(variance)]))
-    signal, sigma = blend.result()
+            signal, variance, errors = without_data(job, covariance, own)
+        blend.add((piece.targets,), piece.weight(own), np.array([signal, np.sqrt(variance), *errors.T]))
+    (signal, sigma), errors = np.split(blend.result(), [2])
     parameters = pd.concat([found.parameters for _, found in solved]).sort_values("observations", kind="stable")
     _, fullest = max(solved, key=lambda pair: pair[0].observations.size)
     left_out, blunder = _joined_screening(observations, solved)
@@ -80,6 +84,7 @@ def collocate(job: Job, window: Window, covariance: Covariance, targets: Points,
         fullest,
         signal=signal,
         variance=sigma**2,
+        errors=errors.T,
         left_out=left_out,
         blunder=blunder,
         ratios=np.concatenate([found.ratios for _, found in solved]),
@@ -89,6 +94,13 @@ def collocate(job: Job, window: Window, covariance: Covariance, targets: Points,
         predict_seconds=sum(found.predict_seconds for _, found in solved),
         pieces=len(pieces),
     )
+
+
+def without_data(job: Job, covariance: Covariance, targets: Points) -> tuple[Floats, Floats, Floats]:
+    """The signal, its error's variance and that error's realisations, where nothing is known."""
+    draws = draws_of(job)
+    errors = -covariance.drawn(targets, draws) if draws.members else np.empty((len(targets), 0))
+    return np.zeros(len(targets)), covariance.variance(targets), errors
 
 
 def _at_once(
@@ -118,10 +130,12 @@ def _at_once(
         solver = solved(blunder := blunder + further)
     start = time.perf_counter()
     signal, variance = solver.predict(targets)
+    errors = prediction_errors(draws_of(job), covariance, solver, track_keys(window), targets, np.sqrt(variance))
     seconds, solution = time.perf_counter() - start, solver.solution
     return Collocated(
         signal,
         variance,
+        errors,
         left_out,
         blunder,
         ratios,

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.covariance.draws import Draws
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITIES, quantity_named
 from tilegeo.ocean.crossovers import TrackCorrections
@@ -38,7 +39,7 @@ class Sea:
 
 
 def at_sea(observations: Observations) -> Flags:
-    return np.array([quantity.is_oceanic for quantity in QUANTITIES])[observations.points.quantity]
+    return np.array([quantity.is_sea_level for quantity in QUANTITIES])[observations.points.quantity]
 
 
 def track_keys(window: Window) -> np.ndarray:
@@ -82,11 +83,13 @@ def _level(fit: SeaFit, quantity: str) -> float:
     return fit.level_with_geoid if "gravity" in about.fields else fit.level_without_geoid
 
 
-def restored(sea: Sea, quantity: str, result: Floats) -> Floats:
-    """A residual and its sigma, with the region's level and the datum's uncertainty."""
+def restored(sea: Sea, quantity: str, result: Floats, draws: Draws) -> Floats:
+    """A residual, its sigma and any realisations of its error, with the region's level and the datum's uncertainty."""
     about = quantity_named(quantity)
     if "mean" not in about.fields or about.direction:
         return result
     # Where only one kind of data shows a level, the other's is 0, and that one serves for both.
     level = _level(sea.fit, quantity) or sea.fit.level_with_geoid or sea.fit.level_without_geoid
-    return np.array([result[0] + level, np.sqrt(result[1] ** 2 + sea.tracks.datum_variance)])
+    datum = np.sqrt(sea.tracks.datum_variance)
+    members = [member + error for member, error in zip(result[2:], datum * draws.constant("datum"), strict=True)]
+    return np.array([result[0] + level, np.hypot(result[1], datum), *members])

@@ -38,7 +38,7 @@ def solved_once(job: Job, cell: CellCovariances, inputs: list[str], solve: Calla
 
 @dataclass
 class Blend:
-    """Weighted means of residuals and of sigmas.
+    """Weighted means of residuals, of sigmas, and of the members of an ensemble.
 
     Neighbours share most of their data, so their errors are close to fully correlated, and then sigmas average
     linearly. For any lesser correlation that mean is on the safe side.
@@ -48,8 +48,8 @@ class Blend:
     weight: Floats
 
     @classmethod
-    def empty(cls, *shape: int, dates: tuple[int, ...] = ()) -> "Blend":
-        return cls(np.zeros((2, *dates, *shape)), np.zeros(shape))
+    def empty(cls, *shape: int, dates: tuple[int, ...] = (), members: int = 0) -> "Blend":
+        return cls(np.zeros((2 + members, *dates, *shape)), np.zeros(shape))
 
     def add(self, where: tuple[Any, ...], weight: Floats, values: Floats) -> None:
         self.total[(..., *where)] += weight * values

@@ -9,7 +9,7 @@ import pandas as pd
 from tilegeo.checks.slips import of_unit
 from tilegeo.collocation.combination import split_noise
 from tilegeo.errors import InputError, listed, warning
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.formats.coastlines import is_land
 from tilegeo.formats.labels import BOUGUER
 from tilegeo.formats.netcdf import seconds_since_1970
@@ -37,7 +37,7 @@ def read_rows(
 ) -> Iterator[pd.DataFrame]:
     """The rows of one file in parts, indexed by line. Heights that come from the terrain are NaN."""
     quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
-    needs_time = quantity.is_oceanic or (data is not None and "tilt" in data.parameters)
+    needs_time = quantity.is_oceanic if data is None else quantity.is_sea_level or "tilt" in data.parameters
     tracked = data is not None and data.has_tracks
     surveyed = data is not None and data.are_stations and job.workflow.fits_stations and job.workflow.stations.surveys
     has_sigmas = data is None or data.error_covariance is None
@@ -69,7 +69,7 @@ def read_rows(
             if data.noise_spectrum is not None:
                 table["sigma"] = split_noise(background.errors[data.name])[0]
             if data.error_covariance is not None:
-                table["row"] = total + np.arange(len(table))
+                table["row"] = (data.error_offset or 0) + total + np.arange(len(table))
             total += len(table)
             missing = table.isna().any(axis=1)
             incomplete.add(table.index[missing])
@@ -91,6 +91,11 @@ def read_rows(
         if quantity.is_oceanic:
             problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
             reader.refuse(table, "height", table["height"] != 0, problem)
+        if quantity.is_oceanic and quantity.direction and data is not None:
+            problem = (
+                f"lies within {EQUATORIAL_BAND:g}° of the equator, where currents are not geostrophic. Leave it out."
+            )
+            reader.refuse(table, "latitude", table["latitude"].abs() < EQUATORIAL_BAND, problem)
         if "value" in table:
             table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if quantity.is_oceanic and "time" in table and len(table):
@@ -100,7 +105,7 @@ def read_rows(
             table["time"] = (
                 seconds_since_1970(table["time"].to_numpy(), time_units) - seconds_since_1970(np.zeros(1), DAYS)
             ) / 86_400
-        if quantity.is_oceanic and data is not None and "track" not in table and len(table):
+        if quantity.is_sea_level and data is not None and "track" not in table and len(table):
             number = pass_labels(table).astype(int)
             if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
                 table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
@@ -115,9 +120,18 @@ def read_rows(
         note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {incomplete}."
         # An altimeter's flags reject every row over land, as a matter of routine.
         notes.append(warning(note) if omitted > _MANY_GAPS * total and reader.place == "line" else note)
-    if data and data.error_covariance and (size := len(background.errors[data.name])) != total:
+    if data and data.error_covariance:
+        _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
+    if data.error_offset is None and size != rows:
+        remedy = "Give one file and its matrix, or an `error_offset` into a shared one."
+        raise InputError(f"{path} has {rows:,} rows, but {data.error_covariance} has {size:,}. {remedy}")
+    if (before := data.error_offset or 0) + rows > size:
         raise InputError(
-            f"{path} has {total:,} rows, but {data.error_covariance} has {size:,}. Give one file and its matrix."
+            f"{path} has {rows:,} rows, but {data.error_covariance} has only {max(size - before, 0):,} after the first "
+            f"{before:,}. Check `error_offset`."
         )
 
 
@@ -183,7 +197,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
             notes.append(f"{path}: no heights, so the points are taken to lie on the DEM.")
         elif source.quantity == "gravity":
             notes.append(f"{path}: no heights, so gravity is taken as observed at sea level.")
-        elif quantity.name == "potential_rr":
+        elif quantity.is_gradient:
             notes.append(
                 warning(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
             )

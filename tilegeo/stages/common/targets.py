@@ -9,8 +9,9 @@ from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.stages.common.ensemble import draws_of
 from tilegeo.stages.common.rows import PLACE
-from tilegeo.stages.common.terrain_errors import terrain_variance
+from tilegeo.stages.common.terrain_errors import drawn_terrain_errors, terrain_variance
 from tilegeo.stages.common.window import Window, grid_of
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
@@ -44,6 +45,7 @@ class Targets:
         """The positions of each quantity that is predicted at all the nodes, so that the geoid can use them too."""
         self._background = background = window.background
         self._further_variance: dict[str, Floats] = {}
+        self._draws, self._further_errors = draws_of(job), dict[str, Floats]()
         self.quantities: dict[str, str] = {}
         longitude, latitude, height = grid_of(job, window)
         for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
@@ -68,6 +70,7 @@ class Targets:
         longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
         variance = terrain_variance(self._background, quantity, longitude, latitude, height, lacks_height)
         self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
+        self._further_errors[name] = drawn_terrain_errors(self._draws, quantity, longitude, latitude, variance)
         above, ground = self._background.draped(longitude, latitude, height, on_ground)
 
         on_grid = name == quantity
@@ -93,13 +96,15 @@ class Targets:
             quantity = "height_anomaly"
         add_term(quantity, index, 1.0)
 
-    def results(self, signal: Floats, variance: Floats) -> dict[str, Floats]:
-        """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
-        totals = {name: np.array([0 * one.ravel(), one.ravel()]) for name, one in self._further_variance.items()}
+    def results(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
+        """The residual, its sigma and its `errors`, stacked, by the name of each grid and folder of points."""
+        totals = {
+            name: np.array([0 * one.ravel(), one.ravel(), *self._further_errors[name].T])
+            for name, one in self._further_variance.items()
+        }
         for term in self._terms:
             value, square = term.factor * signal[term.positions], term.factor**2 * variance[term.positions]
-            totals[term.name][:, term.index] += value, square
-        return {
-            name: np.array([value, np.sqrt(square)]).reshape(2, *self._further_variance[name].shape)
-            for name, (value, square) in totals.items()
-        }
+            totals[term.name][:, term.index] += value, square, *(term.factor * errors[term.positions].T)
+        for total in totals.values():
+            total[1] = np.sqrt(total[1])
+        return {name: total.reshape(len(total), *self._further_variance[name].shape) for name, total in totals.items()}

@@ -3,13 +3,17 @@
 import numpy as np
 
 from tilegeo.arrays import Flags, Floats
-from tilegeo.field.ellipsoid import normal_gravity
+from tilegeo.covariance.draws import Draws
+from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
 from tilegeo.field.terrain import plate_gradient
 from tilegeo.stages.common.background import Background
 
 _DENSITY_DOUBT = 0.1
 """Common rocks, from sediments to basalt, lie within about this share of 2,670 kg/m³."""
+_HILL_LENGTH, _ROCK_LENGTH = 2e3, 25e3
+"""The metres over which these errors are taken to be correlated: in gravity a hill's, in the geoid a body of rock's."""
 
 
 def terrain_variance(
@@ -43,3 +47,12 @@ def terrain_variance(
         if quantity == "geoid":
             variance += (plate * height_sigma / gamma) ** 2
     return variance
+
+
+def drawn_terrain_errors(draws: Draws, quantity: str, longitude: Floats, latitude: Floats, variance: Floats) -> Floats:
+    """Realisations (columns) of errors with that `variance`."""
+    if not draws.members or not variance.any():
+        return np.zeros((variance.size, draws.members))
+    length = _HILL_LENGTH if quantity in GRAVITY else _ROCK_LENGTH
+    pattern = draws.exponential(f"terrain {length}", unit_vectors(longitude, latitude), length / EARTH_RADIUS)
+    return np.sqrt(variance)[:, None] * pattern

@@ -91,9 +91,14 @@ def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Flo
 
 def _like(quantity: str) -> list[str]:
     """The quantities that the same instruments measure."""
-    if quantity_named(quantity).is_oceanic and not quantity_named(quantity).direction:
-        return [one.name for one in QUANTITIES if one.is_oceanic and not one.direction]
-    families = (GRAVITY, ("height_anomaly", "geoid"), ("deflection_north", "deflection_east"))
+    if quantity_named(quantity).is_sea_level:
+        return [one.name for one in QUANTITIES if one.is_sea_level]
+    families = (
+        GRAVITY,
+        ("height_anomaly", "geoid"),
+        ("deflection_north", "deflection_east"),
+        ("current_east", "current_north"),
+    )
     return list(next((family for family in families if quantity in family), (quantity,)))
 
 

@@ -1,16 +1,19 @@
 """What one cell works on: its residual observations, and the points that it must predict."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.combination import split_noise
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.means import block_means, weighted_means
 from tilegeo.stages.common.rows import (
     PLACE,
     CellRows,
@@ -28,6 +31,8 @@ from tilegeo.workflow.tiling import Cell
 
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
+_Share = tuple[Data, int, Integers]
+"""A data set, the position of its first observation, and their rows in the error matrix that it shares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
     sets, rows, tracks, points, repeated = [], [], [], {}, 0
     content: list[object] = [cell_rows.background.ground_fingerprint]
     seen: dict[str, pd.MultiIndex] = {}
+    shared: dict[str | None, list[_Share]] = {}
     for number, source in enumerate(job.workflow.sources):
         if (stored := tables.get(folder := folder_of(job, source))) is None:
             continue
@@ -80,20 +86,40 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         if source.stack:
             table = _stacked(table, source)
         if source.error_covariance is None:
-            table = _merge_coincident(table) if source.block is None else _block_means(table, source.block)
+            table = _merged(table, source, is_spectral=job.workflow.solver.method == "spectral")
+        if source.error_offset is not None:
+            shared.setdefault(source.error_covariance, []).append(
+                (source, sum(map(len, sets)), table["row"].to_numpy())
+            )
         sets.append(_observations(background, source, table))
         kept = table[["file", "line", *REDUCTIONS, "noise", "measurements", "is_estimated"]]
         rows.append(kept.assign(data=number, blunder=0.0, tolerance=1.0))
     return Window(
         cell_rows.cell,
         background,
-        Observations.concatenate(sets) if sets else None,
+        _with_shared_errors(Observations.concatenate(sets), background, shared.values()) if sets else None,
         pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
         pd.DataFrame(tracks, columns=["data", "label"]),
         repeated,
         points,
         digest(*content),
     )
+
+
+def _with_shared_errors(
+    observations: Observations, background: Background, matrices: Iterable[list[_Share]]
+) -> Observations:
+    """With the errors that several data sets have in common."""
+    for shares in (one for one in matrices if len(one) > 1):
+        sets, rows = [data for data, _, _ in shares], np.concatenate([own for _, _, own in shares])
+        if np.unique(rows).size < rows.size:
+            raise InputError(
+                f"{listed([data.name for data in sets])} claim the same rows of {sets[0].error_covariance}. Set each "
+                "`error_offset` to the number of rows of the sets before it."
+            )
+        index = np.concatenate([first + np.arange(own.size) for _, first, own in shares])
+        observations = observations.with_error_covariance(background.errors[sets[0].name][np.ix_(rows, rows)], index)
+    return observations
 
 
 def _without_repeats(table: pd.DataFrame, data: Data, seen: dict[str, pd.MultiIndex]) -> pd.DataFrame:
@@ -115,28 +141,12 @@ def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
     )
 
 
-def _merge_coincident(table: pd.DataFrame) -> pd.DataFrame:
-    """Replace measurements of one thing at one place by their weighted mean, which leaves the solution as it is."""
+def _merged(table: pd.DataFrame, data: Data, is_spectral: bool) -> pd.DataFrame:
+    """Block means; or else the mean of measurements of one thing at one place, which leaves the solution as it is."""
+    if data.block is not None:
+        return block_means(table, data.block, as_points=is_spectral)  # that solver needs one footprint for a grid
     place = [name for name in ("around", "latitude", "height", "ground", "track", "time") if name in table]
-    return _means(table, place, ["value"]) if table.duplicated(place).any() else table
-
-
-def _block_means(table: pd.DataFrame, side: float) -> pd.DataFrame:
-    """Mean residuals at mean positions, in blocks that are the same in every cell. Tracks are kept apart."""
-    blocks = {name: np.floor(table[axis] / side + 1e-9) for name, axis in (("column", "around"), ("row", "latitude"))}
-    averaged = [name for name in ("value", "around", "latitude", "height", "ground", "time") if name in table]
-    means = _means(table.assign(**blocks), ["column", "row", "track"], averaged)
-    return means.assign(longitude=means["around"])
-
-
-def _means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> pd.DataFrame:
-    """One row per group: weighted means of some columns, their sigma, and the first row's other columns."""
-    group = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
-    weight = table["sigma"].to_numpy() ** -2.0
-    total = np.bincount(group, weight)
-    means = {name: np.bincount(group, weight * table[name]) / total for name in averaged}
-    _, first, count = np.unique(group, return_index=True, return_counts=True)
-    return table.iloc[first].assign(sigma=total**-0.5, measurements=count, **means)
+    return weighted_means(table, place, ["value"])[0] if table.duplicated(place).any() else table
 
 
 def _observations(background: Background, data: Data, table: pd.DataFrame) -> Observations:
@@ -160,8 +170,12 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
         correlated_sigma=table.get("correlated_sigma", data.correlated_sigma or 0.0),
         correlation_length=data.correlation_length,
         error_covariance=matrix,
+        mean_over=data.mean_over,
     )
-    return replace(observations, points=replace(observations.points, ground=table["ground"].to_numpy()))
+    footprint = np.hypot(observations.points.footprint, np.asarray(table.get("spread", 0.0)))
+    return replace(
+        observations, points=replace(observations.points, ground=table["ground"].to_numpy(), footprint=footprint)
+    )
 
 
 def coloured_noise(job: Job, window: Window) -> dict[int, Spectrum]:

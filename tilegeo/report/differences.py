@@ -1,0 +1,38 @@
+"""The error of a difference between two places, from a store's ensemble."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+
+_MOST_LINES, _MOST_MEMBERS, _STEPS = 100, 20, 14
+
+
+def relative_errors(ensemble: xr.DataArray) -> pd.DataFrame:
+    """The rms `error` of the difference between nodes that lie `distance` km apart along a `direction`."""
+    kilometres, rows = np.radians(EARTH_RADIUS) / 1e3, []
+    narrowing = np.cos(np.radians(float(ensemble["latitude"].mean())))
+    for direction, along, across in (("north-south", "latitude", "longitude"), ("east-west", "longitude", "latitude")):
+        sample = {across: slice(None, None, 1 + ensemble.sizes[across] // _MOST_LINES), "member": slice(_MOST_MEMBERS)}
+        lines, axis = ensemble.isel(sample).transpose(along, ...).to_numpy(), ensemble[along].to_numpy()
+        for step in np.unique(np.geomspace(1, max(axis.size // 2, 1), _STEPS).astype(int)):
+            distance = (axis[step] - axis[0]) * kilometres * (narrowing if along == "longitude" else 1.0)
+            rows.append((direction, distance, np.sqrt(np.nanmean((lines[step:] - lines[:-step]) ** 2))))
+    return pd.DataFrame(rows, columns=["direction", "distance", "error"])
+
+
+def plot_relative_errors(result: xr.Dataset, quantity: str) -> Figure:
+    """For a geoid or a height anomaly, beside what the sigmas alone would suggest."""
+    figure = Figure(figsize=(6.5, 3.6), layout="constrained")
+    axes = figure.add_subplot()
+    for direction, own in relative_errors(result[f"{quantity}_ensemble"]).groupby("direction"):
+        axes.semilogx(own["distance"], 100 * own["error"], marker=".", label=direction)
+    unrelated = 100 * float(np.sqrt(2 * (result[f"{quantity}_sigma"] ** 2).mean()))
+    axes.axhline(unrelated, color="0.5", linestyle="--", label="if the two errors were unrelated")
+    axes.set(xlabel="distance (km)", ylabel="rms error (cm)", ylim=(0, None))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_title(f"Error of a difference in {result[quantity].attrs['long_name']}", fontsize="medium")
+    axes.legend(fontsize="small")
+    return figure
