@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tarfile
+import tomllib
 from functools import cache
 
 import numpy as np
@@ -186,22 +187,31 @@ def large_cell():
         )
 
 
-def million():
+def million(bounds=(-6, 37, 30, 46)):
     """workflows/million.toml, checked against its truth."""
-    folder, path = ROOT / "workflows" / "input" / "million", ROOT / "workflows" / "million.toml"
+    folder = ROOT / "workflows" / "input" / "million"
     if not (folder / "truth.nc").exists():
         tilegeo.simulate(folder, bounds=(-6, 37, 30, 46), spacing="1m", observations=1_000_000, max_degree=2160)
+    workflow = tomllib.loads((ROOT / "workflows/million.toml").read_text().replace("input/million", "../../million"))
+    workflow["region"]["bounds"], workflow["output"]["path"] = bounds, "result.zarr"
+    path = job("million", workflow)
 
     def checked(source):
-        run = command("run", path, source=compiled(source))
-        print(tilegeo.compare_with_truth(xr.open_zarr(path.with_suffix(".zarr")), xr.load_dataset(folder / "truth.nc")))
+        run, result = command("run", path, source=compiled(source)), xr.open_zarr(path.with_name("result.zarr"))
+        truth = xr.load_dataset(folder / "truth.nc").interp_like(result, method="nearest")
+        print(tilegeo.compare_with_truth(result, truth), flush=True)
         return run
 
     beside_release(checked)
 
 
+def million_in_part():
+    """Eight of its 90 cells, from Sardinia to Albania."""
+    million((9, 21, 37, 43))
+
+
 if __name__ == "__main__":
-    benchmarks = {one.__name__: one for one in (small, parana, from_init, large_cell, million)}
+    benchmarks = {one.__name__: one for one in (small, parana, from_init, large_cell, million_in_part, million)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -4,49 +4,15 @@ All input is simulated. `peers` needs the extra of that name: pip install '.[pee
 """
 
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 import tilegeo
 from benchmarks import windows
-from benchmarks.measuring import dense_operations, lapack_rate, lapack_seconds, measured
+from benchmarks.measuring import lapack_seconds, measured
 from tilegeo import Collocation
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.threads import allowed_threads, limited
-
-
-def whole_run(count):
-    """From CSV files to a store, with the start of the cluster and the fit of the spectrum."""
-    data = windows.two_kinds(count)
-    table = pd.DataFrame({"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value})
-    with tempfile.TemporaryDirectory() as name:
-        folder, sets = Path(name), []
-        for group in data.points.groups:
-            table.iloc[group.index].to_csv(path := folder / f"{group.quantity.name}.csv", index=False)
-            sets.append({"path": path, "quantity": group.quantity.name, "sigma": data.sigma[group.index[0]]})
-        region = {"bounds": [11, 14, 39, 42], "spacing": "1m"}
-        with measured() as run:
-            tilegeo.run({"region": region, "data": sets, "output": {"path": folder / "result.zarr"}})
-        run.cell = xr.open_zarr(folder / "result.zarr", group="cells").isel(cell=0).load()
-    return run
-
-
-def large_cell():
-    rate, runs = lapack_rate(), {count: whole_run(count) for count in (10_000, 40_000, 100_000, 200_000)}
-    print(f"LAPACK on {allowed_threads()} threads: {rate / 1e9:.0f} Gflop/s")
-    for count, run in runs.items():
-        dense, cell = dense_operations(count, 181**2) / rate, run.cell
-        solver = float(cell["solve_seconds"] + cell["predict_seconds"])
-        print(
-            f"{count:,} observations: whole run {run.seconds:.1f} s ({dense / run.seconds:.1f} times faster than dense "
-            f"LAPACK), solver {solver:.1f} s ({dense / solver:.1f} times), {run.memory / 1e9:.1f} GB, "
-            f"{float(cell['iterations']):.0f} iterations"
-        )
-    print(f"Growth from 10,000 to 100,000: {runs[100_000].seconds / runs[10_000].seconds:.1f}-fold")
 
 
 def agreement():
@@ -122,7 +88,7 @@ def synthesis():
 
 
 if __name__ == "__main__":
-    benchmarks = {one.__name__: one for one in (large_cell, agreement, peers, synthesis)}
+    benchmarks = {one.__name__: one for one in (agreement, peers, synthesis)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -20,7 +20,9 @@ def heights(
     out: Annotated[
         str | None, typer.Option("--out", "-o", help="The points, as CSV. Default: standard output.")
     ] = None,
-    residuals: Annotated[str | None, typer.Option(help="The benchmarks' leave-one-out residuals, as CSV.")] = None,
+    residuals: Annotated[
+        str | None, typer.Option(help="The benchmarks' leave-one-out residuals and adjusted heights, as CSV.")
+    ] = None,
     grid: Annotated[str | None, typer.Option(help="The fitted geoid, in a format of `export`.")] = None,
     corrector: Annotated[
         str | None, typer.Option(help="bias, plane, four or five. Default: plane if it is fixed.")
@@ -39,13 +41,21 @@ def heights(
     gnss_tide: Annotated[str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")] = None,
     levelling_tide: Annotated[str | None, typer.Option(help="The same, for the levelled heights.")] = None,
     check: Annotated[bool, typer.Option(help="Stop if h − H contradicts the geoid.")] = True,
+    gnss_errors: Annotated[
+        str | None, typer.Option(help="A covariance matrix of the ellipsoidal heights, in m².")
+    ] = None,
+    levelling_errors: Annotated[str | None, typer.Option(help="The same of the levelled heights.")] = None,
+    geoid_errors: Annotated[str | None, typer.Option(help="The same of the geoid.")] = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Heights for GNSS points, or a hybrid geoid, from levelled benchmarks."""
     from tilegeo.formats import writing
 
-    writing.refuse_inputs((out, residuals, grid), (benchmarks, points, geoid, observations, gravity))
+    matrices = {"ellipsoidal_height": gnss_errors, "orthometric_height": levelling_errors, "geoid": geoid_errors}
+    writing.refuse_inputs(
+        (out, residuals, grid), (benchmarks, points, geoid, observations, gravity, *matrices.values())
+    )
     for path in filter(None, (out, residuals, grid)):
         writing.refuse_existing(path, overwrite)
     found = tilegeo.orthometric_heights(
@@ -64,12 +74,14 @@ def heights(
         gnss_tide=gnss_tide,
         levelling_tide=levelling_tide,
         check=check,
+        error_covariances={kind: path for kind, path in matrices.items() if path},
     )
     display.show_notes(found.notes)
     if grid:
         tilegeo.export(found.grid(), grid, overwrite=overwrite)
     if residuals:
-        writing.write_table(found.benchmarks.round({"residual": 5, "sigma": 5}), residuals, overwrite)
+        computed = found.benchmarks.filter(regex="^(residual|sigma|adjusted_.*)$").columns
+        writing.write_table(found.benchmarks.round(dict.fromkeys(computed, 5)), residuals, overwrite)
     table = found.points.round({"orthometric_height": 5, "orthometric_height_sigma": 5})
     if out:
         writing.write_table(table, out, overwrite)

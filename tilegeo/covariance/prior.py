@@ -6,6 +6,7 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.field.harmonics import HarmonicModel
 
 TRUSTED_DEGREE = 360
 """Up to here, a model's stated errors are taken at their word.
@@ -41,6 +42,13 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
             stated = removed.error_variances[low]
             stated = np.where(degree[low] <= TRUSTED_DEGREE, stated, np.minimum(stated, signal.variances[low]))
             variances[low] = np.where(stated > 0, stated, variances[low])
+    return Spectrum(variances)
+
+
+def guessed_from(model: HarmonicModel, removed: int) -> Spectrum:
+    """The model's errors up to the `removed` degree, and its own signal beyond (De Gaetani and others, 2016)."""
+    variances = model.degree_variances()
+    variances[: removed + 1] = prior_spectrum(Removed(removed, model.error_degree_variances())).variances[: removed + 1]
     return Spectrum(variances)
 
 

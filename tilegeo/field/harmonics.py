@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS
 
 # The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008 uses it.
 PERMANENT_TIDE_C20 = -4.1736e-9
@@ -59,6 +59,17 @@ class HarmonicModel:
             return None
         degree = np.arange(self.max_degree + 1)
         return self.error_power * (self.gm / self.radius) ** 2 * (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
+
+    def degree_variances(self) -> Floats:
+        """Of the model's own potential on the Earth's surface, in m⁴/s⁴. Those up to degree 10 hold the flattening.
+
+        The coefficients hold on a sphere that touches the equator. There the field of a latitude φ has faded by
+        (1 − f sin²φ)^(n+1), which is undone in the mean over the surface.
+        """
+        sine, weight = np.polynomial.legendre.leggauss(64)
+        degree, flattening = np.arange(self.max_degree + 1), ELLIPSOIDS["GRS80"].flattening
+        fading = (1 - flattening * sine**2) ** (2 * degree[:, None] + 2) @ weight / 2
+        return (self.cosine**2 + self.sine**2).sum(axis=1) * (self.gm / self.radius) ** 2 / fading
 
     @cached_property
     def complex_coefficients(self) -> tuple[NDArray[np.complex128], Integers]:

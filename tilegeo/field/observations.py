@@ -115,7 +115,7 @@ class Observations:
     def with_error_covariance(self, covariance: ArrayLike, index: ArrayLike | None = None) -> "Observations":
         """With this in place of the errors of all observations, or of those at `index`, of whatever kinds."""
         index = np.arange(len(self))[slice(None) if index is None else np.asarray(index)]
-        white, rest = _split_white(np.asarray(covariance, dtype=float), index.size)
+        white, rest = split_white(np.asarray(covariance, dtype=float), index.size)
         rows = len(self.error_matrix) + np.arange(index.size)
         own = {"sigma": white, "correlated_sigma": np.sqrt(np.diag(rest)), "correlation_chord": 0.0, "error_row": rows}
         changed = {name: getattr(self, name).copy() for name in own}
@@ -145,7 +145,7 @@ class Observations:
         return distance - distance.mean()
 
 
-def _split_white(covariance: Floats, count: int) -> tuple[Floats, Floats]:
+def split_white(covariance: Floats, count: int) -> tuple[Floats, Floats]:
     """The sigmas of a white part, which the solvers scale by, and the rest of an error covariance."""
     if covariance.shape != (count, count) or not np.isfinite(covariance).all() or (np.diag(covariance) <= 0).any():
         raise InputError(f"The error covariance must be {count} by {count}, finite, and positive on its diagonal.")

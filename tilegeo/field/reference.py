@@ -54,9 +54,11 @@ class ReferenceField:
         self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0, *, threads: int = 1
     ) -> Floats:
         """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m)."""
-        return self.at(longitude, latitude, height, threads)(quantity)
+        return self.at(longitude, latitude, height, threads=threads)(quantity)
 
-    def at(self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, threads: int) -> Callable[[str], Floats]:
+    def at(
+        self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, *, threads: int = 1
+    ) -> Callable[[str], Floats]:
         """A function of the quantity's name. All quantities share one sum of the series."""
         shape, points = (
             np.broadcast(longitude, latitude, height).shape,

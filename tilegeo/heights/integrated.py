@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, lil_array
 
 from tilegeo.collocation.screening import LeftOut, leave_one_out
 from tilegeo.errors import InputError
@@ -10,11 +11,12 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.equations import COLUMNS, DEFAULT_SIGMAS, numbered
 from tilegeo.heights.geoids import Geoid
+from tilegeo.heights.matrices import KINDS, HeightErrors
 from tilegeo.heights.network import Network
 from tilegeo.heights.stations import HEIGHTS, Estimate, place_of, refuse, sigmas_of
 from tilegeo.heights.surfaces import SUSPECT
 
-_STATION_COLUMNS = ["name", "line", "longitude", "latitude", *HEIGHTS, *(f"{name}_sigma" for name in HEIGHTS)]
+_STATION_COLUMNS = ["name", "line", "longitude", "latitude", *HEIGHTS, *(f"{name}_sigma" for name in KINDS)]
 _GRAVITY_COLUMNS = ["height", "value", "sigma"]
 
 
@@ -25,6 +27,7 @@ def integrated_heights(
     others: pd.DataFrame | None,
     anomalies: pd.DataFrame | None,
     model: str | None,
+    errors: HeightErrors,
     notes: list[str],
 ) -> Estimate:
     """Adjust the benchmarks `known` and the points `wanted`, with `others` observations and gravity `anomalies`.
@@ -34,6 +37,7 @@ def integrated_heights(
     stations = _all_stations(known, wanted, anomalies, notes)
     named = len(known) + len(wanted)
     tables = _implied_observations(stations, named, geoid)
+    implied = pd.concat(tables, ignore_index=True)
     if others is not None:
         names = stations["name"][:named]
         is_shared = names.duplicated(keep=False).to_numpy()[: len(known)]
@@ -41,7 +45,12 @@ def integrated_heights(
         tables.append(numbered(others, names))
     observations = pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
 
-    network = Network(_with_approximate_values(stations, geoid), observations, model)
+    network = Network(
+        _with_approximate_values(stations, geoid),
+        observations,
+        model,
+        _shared_errors(errors, implied, len(observations)),
+    )
     points = slice(len(known), named)
     refuse(wanted, np.isnan(network.height[points]), "no observation gives its height", "Add one.")
     left_out = _screened(network, stations, observations, len(known), notes)
@@ -50,7 +59,21 @@ def integrated_heights(
         "anomaly_sigma": network.covariance.variance**0.5 / MILLIGAL,
         "length": network.covariance.length,
     }
-    return Estimate(network.height[points], network.sigma[points], left_out, details)
+    adjusted = {
+        "adjusted_orthometric_height": network.height[: len(known)],
+        "adjusted_orthometric_height_sigma": network.sigma[: len(known)],
+    }
+    return Estimate(network.height[points], network.sigma[points], left_out, details, adjusted)
+
+
+def _shared_errors(errors: HeightErrors, implied: pd.DataFrame, count: int) -> csr_array:
+    """Among `count` observations, of which the `implied` ones come first."""
+    shared = lil_array((count, count))
+    for kind in errors.shared:
+        rows = np.flatnonzero(implied["kind"] == kind.replace("geoid", "geoid_height"))
+        stations = implied["to"].to_numpy()[rows]
+        shared[np.ix_(rows, rows)] = errors.block(kind, stations, stations)
+    return shared.tocsr()
 
 
 def _all_stations(
@@ -86,7 +109,8 @@ def _implied_observations(stations: pd.DataFrame, named: int, geoid: Geoid) -> l
     if geoid.grid is not None:
         value, sigma = geoid.at(*place_of(stations))
         value = np.where(number < named, value, np.nan)
-        tables.append(observed("geoid_height", value, np.nan if sigma is None else sigma))
+        stated = stations["geoid_sigma"].fillna(pd.Series(np.nan if sigma is None else sigma, number))
+        tables.append(observed("geoid_height", value, stated))
     return tables
 
 

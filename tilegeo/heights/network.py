@@ -7,9 +7,10 @@ potential and the gravity anomalies add to each observation, under a planar cova
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
+from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Floats, Integers, Selection
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.errors import InputError
@@ -17,6 +18,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.equations import DIFFERENCES, Equations, Stations
+from tilegeo.heights.matrices import white_sigma
 from tilegeo.heights.planar import MODELS, PlanarCovariance
 
 _MOST_OBSERVATIONS = 12_000
@@ -42,17 +44,19 @@ class Network:
     """`stations` has name, longitude, latitude, a rough `height`, and the reference model's `geoid` and `anomaly`.
 
     `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma. `model` names the planar
-    covariance; with None the likeliest is taken.
+    covariance; with None the likeliest is taken. `shared` is the part of the observations' errors that is not white.
     """
 
-    def __init__(self, stations: pd.DataFrame, observations: pd.DataFrame, model: str | None) -> None:
+    def __init__(
+        self, stations: pd.DataFrame, observations: pd.DataFrame, model: str | None, shared: csr_array
+    ) -> None:
         if len(observations) > _MOST_OBSERVATIONS:
             raise InputError(
                 f"{len(observations):,} observations are more than {_MOST_OBSERVATIONS:,}. Compute a geoid with "
                 f"`tilegeo run`, and use the hybrid method."
             )
         self._stations = stations
-        self._observations = observations
+        self._observations, self._shared = observations, shared
         self._vectors = unit_vectors(stations["longitude"].to_numpy(), stations["latitude"].to_numpy())
         self._approximate = stations["height"].to_numpy(copy=True)
 
@@ -80,7 +84,14 @@ class Network:
 
     def _adjusted(self, equations: Equations) -> Adjustment:
         signal = self._signal(self.covariance, equations)
-        return Adjustment.of(signal, equations.sigma, equations.values, equations.design)
+        return self._with_errors(signal, slice(None), equations.values, equations.design)
+
+    def _with_errors(self, signal: Floats, rows: Selection, values: Floats, design: Floats) -> Adjustment:
+        shared = self._shared[rows][:, rows].toarray() if self._shared.nnz else 0.0
+        signal += shared
+        return Adjustment.of(
+            signal, white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared), values, design
+        )
 
     def _update_heights(self, unknown: Integers) -> float:
         """Take the adjusted heights as the approximate ones. Returns the largest change in metres."""
@@ -149,18 +160,18 @@ class Network:
         """By restricted maximum likelihood: on the anomalies, or where they are few on the heights."""
         gravity = np.flatnonzero(self._observations["kind"].isin(["gravity", "gravity_anomaly"]))
         if gravity.size >= _FEWEST_ANOMALIES:
-            sample = equations[self._most_central(gravity)]
+            sample = equations[rows := self._most_central(gravity)]
             values = sample.values - sample.height @ self._approximate
             design = np.ones((values.size, 1))
         else:
-            sample = equations[self._among_some_benchmarks()]
+            sample = equations[rows := self._among_some_benchmarks()]
             values, design = sample.values, sample.design
 
         def cost(log_factors: Floats, name: str) -> float:
             """−2 ln of the likelihood times the prior."""
             try:
                 signal = self._signal(_about_prior(name, log_factors), sample)
-                adjustment = Adjustment.of(signal, sample.sigma, values, design)
+                adjustment = self._with_errors(signal, rows, values, design)
             except (NotPositiveDefinite, np.linalg.LinAlgError):
                 return 1e30
             return adjustment.misfit + adjustment.log_determinant + float(log_factors @ log_factors)

@@ -1,5 +1,6 @@
 """Orthometric heights for GNSS points, by any of four schemes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
@@ -16,6 +17,7 @@ from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
 from tilegeo.heights.geoids import ZERO_SURFACES, Geoid, GeoidLike, Tides
 from tilegeo.heights.integrated import integrated_heights
+from tilegeo.heights.matrices import HeightErrors, MatrixLike
 from tilegeo.heights.stations import (
     ANOMALIES,
     DATUM,
@@ -53,12 +55,11 @@ class _Fitted:
     quantity: str
     conventions: dict[str, str]
 
-    def at(self, longitude: Floats, latitude: Floats, in_datum: Floats | None = None) -> tuple[Floats, Floats]:
-        """h − H and its variance, by default in the main datum; both NaN beyond the geoid."""
+    def at(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
+        """h − H in the main datum, and its variance; both NaN beyond the geoid."""
         start, sigma = _geoid_at(self.geoid, longitude, latitude)
-        vectors, surface = unit_vectors(longitude, latitude), self.surface
-        correction, variance = surface.at(vectors) if in_datum is None else surface.in_datums(vectors, in_datum)
-        variance = variance + surface.factors[KINDS.index("geoid")] * sigma**2
+        correction, variance = self.surface.at(unit_vectors(longitude, latitude))
+        variance = variance.clip(0) + self.surface.factors[KINDS.index("geoid")] * sigma**2
         return start + correction, np.where(np.isnan(start), np.nan, variance)
 
 
@@ -69,7 +70,10 @@ class Heights:
     points: pd.DataFrame
     """As given, with orthometric_height, orthometric_height_sigma and `extrapolated`: beyond the benchmarks' hull."""
     benchmarks: pd.DataFrame
-    """As given, with `residual` (the levelled height less that from the others), its `sigma`, and `suspect`."""
+    """As given, with `residual` (the levelled height less that from the others), its `sigma`, and `suspect`.
+
+    "hybrid" and "integrated" add `adjusted_orthometric_height` and its `_sigma`; "hybrid" the same of the other height.
+    """
     statistics: dict[str, float | str]
     """Of those residuals, and what the method estimated."""
     notes: list[str]
@@ -123,6 +127,7 @@ def orthometric_heights(
     gnss_tide: str | None = None,
     levelling_tide: str | None = None,
     check: bool = True,
+    error_covariances: Mapping[str, MatrixLike] | None = None,
 ) -> Heights:
     """Orthometric heights at GNSS points, from levelled benchmarks. Tables are files or DataFrames.
 
@@ -135,6 +140,8 @@ def orthometric_heights(
     offset for each datum; `datum` names that of the grid, and of the points that name none. If h − H contradicts the
     geoid and a usual slip explains that, it is refused; without `check`, there is only a warning.
 
+    - "hybrid" and "integrated" take `error_covariances`: a matrix in m², or its file, for any of "ellipsoidal_height",
+      "orthometric_height" and "geoid". Its rows are the benchmarks', and may go on with the points'.
     - "hybrid" and "spectral" take a `corrector`: "bias", "plane", "four" or "five".
     - "polynomial" takes an `order`, else cross-validation chooses it; without `smoothing` all benchmarks weigh alike.
     - "integrated" takes more `observations` (kind, from, to, value or x, y, z, and sigma), a table of `gravity`
@@ -152,10 +159,18 @@ def orthometric_heights(
             raise InputError(f'Some of these options are for the method "{owner}", not "{method}". Leave them out.')
     if corrector is not None and method in ("integrated", "polynomial"):
         raise InputError(f'The method "{method}" has no corrector. Leave it out.')
+    if error_covariances and method not in ("hybrid", "integrated"):
+        raise InputError(f'The method "{method}" takes no covariance matrices. Use "hybrid", or give sigmas.')
 
     start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide))
     notes = start.notes
-    known, wanted = _checked_tables(benchmarks, points, start, notes, is_network=observations is not None, check=check)
+    known, wanted, is_used = _checked_tables(
+        benchmarks, points, start, notes, is_network=observations is not None, check=check
+    )
+    errors = HeightErrors.read(error_covariances, is_used, len(wanted))
+    known, wanted = errors.in_tables(known, wanted)
+    if "geoid" in errors.shared and (start.grid is None if method == "integrated" else not start.is_given):
+        raise InputError("There is a covariance matrix for the geoid, but no geoid grid. Give one, or leave it out.")
     plane, datums = Plane.among(unit_vectors(*place_of(known))), Datums.among(known, datum)
     if datums.others and method != "hybrid":
         notes.append(f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.')
@@ -164,15 +179,21 @@ def orthometric_heights(
         others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
         anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
         fitted = None
-        estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, notes)
+        estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, errors, notes)
     else:
-        surface = _surface(method, _differences(known, start, datums), plane, start, corrector, order, smoothing, notes)
+        surface = _surface(
+            method, _differences(known, start, datums, errors), plane, start, corrector, order, smoothing, notes
+        )
         conventions = start.conventions | ({DATUM: datums.main} if datums.main else {})
         fitted = _Fitted(surface, start, ZERO_SURFACES[kind or "orthometric"], conventions)
-        estimate = _from_surface(fitted, datums, known, wanted)
+        estimate = _from_surface(
+            fitted, datums, known, wanted, has_matrix=len(errors.shared.get("ellipsoidal_height", ())) > len(known)
+        )
 
     left_out = estimate.left_out
-    checked = known.assign(residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier)
+    checked = known.assign(
+        residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier, **estimate.adjusted
+    )
     if left_out.is_outlier.any():
         names = checked["name"] if "name" in checked else "line " + checked.index.astype(str)
         suspects = names[left_out.is_outlier]
@@ -188,13 +209,17 @@ def orthometric_heights(
 
 def _checked_tables(
     benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool, check: bool
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The usable benchmarks and the points. In a network, other observations may stand in for their heights."""
+) -> tuple[pd.DataFrame, pd.DataFrame, Flags]:
+    """The usable benchmarks, the points, and which rows those benchmarks are.
+
+    In a network, other observations may stand in for their heights.
+    """
     if points is None:
         points = pd.DataFrame(columns=["longitude", "latitude", "ellipsoidal_height"], dtype=float)
     if is_network:
         known = loaded(benchmarks, stations_with("orthometric_height"), "benchmarks", notes)
         wanted = loaded(points, stations_with(), "points", notes)
+        incomplete = pd.Series(False, known.index)
     else:
         known = loaded(benchmarks, stations_with(*HEIGHTS), "benchmarks", notes)
         wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes)
@@ -220,17 +245,23 @@ def _checked_tables(
             f"it lies outside the grid of {geoid.name}",
             "Check the order and signs of the coordinates, or give a geoid that covers it.",
         )
-    return known, wanted
+    return known, wanted, ~incomplete.to_numpy()
 
 
-def _from_surface(fitted: _Fitted, datums: Datums, known: pd.DataFrame, wanted: pd.DataFrame) -> Estimate:
+def _from_surface(
+    fitted: _Fitted, datums: Datums, known: pd.DataFrame, wanted: pd.DataFrame, has_matrix: bool
+) -> Estimate:
     """H = h − the fitted geoid. A point that states no sigma for h gets the one that was found for the benchmarks."""
     surface = fitted.surface
-    geoid, geoid_variance = fitted.at(*place_of(wanted), datums.design(wanted))
+    geoid, geoid_sigma = _geoid_of(wanted, fitted.geoid)
+    correction, variance = surface.at_points(unit_vectors(*place_of(wanted)), datums.design(wanted))
+    variance = variance + surface.factors[KINDS.index("geoid")] * geoid_sigma**2
     stated = sigmas_of(wanted, "ellipsoidal_height", np.nan) ** 2
+    if has_matrix:  # the adjustment has scaled it, and has taken some of that variance away
+        stated = surface.factors[KINDS.index("ellipsoidal")] * stated
     usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(sigmas_of(known, "ellipsoidal_height") ** 2)
-    height = wanted["ellipsoidal_height"].to_numpy() - geoid
-    sigma = np.sqrt(geoid_variance + np.where(np.isnan(stated), usual, stated))
+    height = wanted["ellipsoidal_height"].to_numpy() - geoid - correction
+    sigma = np.sqrt((variance + np.where(np.isnan(stated), usual, stated)).clip(0))
     # The surface's residuals are of h − H, so those of H have the other sign.
     left_out = replace(surface.left_out, residual=-surface.left_out.residual)
     details = dict(surface.details)
@@ -238,7 +269,12 @@ def _from_surface(fitted: _Fitted, datums: Datums, known: pd.DataFrame, wanted: 
         details["datum"] = str(datums.main)
         for name, offset, error in zip(datums.others, *surface.offsets, strict=True):
             details |= {f"offset_{name}": float(offset), f"offset_{name}_sigma": float(error)}
-    return Estimate(height, sigma, left_out, details)
+    adjusted = {}
+    for kind in ("orthometric", "ellipsoidal"):
+        if (found := surface.corrections(kind)) is not None:
+            adjusted[f"adjusted_{kind}_height"] = known[f"{kind}_height"].to_numpy() + found[0]
+            adjusted[f"adjusted_{kind}_height_sigma"] = found[1]
+    return Estimate(height, sigma, left_out, details, adjusted)
 
 
 def _statistics(method: str, estimate: Estimate) -> dict[str, float | str]:
@@ -260,13 +296,19 @@ def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats) -> tuple[Floats
     return value, np.full(value.size, _GEOID_SIGMA * geoid.is_given) if sigma is None else sigma
 
 
-def _differences(known: pd.DataFrame, geoid: Geoid, datums: Datums) -> Differences:
+def _geoid_of(stations: pd.DataFrame, geoid: Geoid) -> tuple[Floats, Floats]:
+    """A covariance matrix's sigmas go before the geoid's own."""
+    value, sigma = _geoid_at(geoid, *place_of(stations))
+    return value, np.asarray(stations.get("geoid_sigma", sigma))
+
+
+def _differences(known: pd.DataFrame, geoid: Geoid, datums: Datums, errors: HeightErrors) -> Differences:
     """h − H − N at the benchmarks, with the variances of all three."""
-    value, sigma = _geoid_at(geoid, *place_of(known))
+    value, sigma = _geoid_of(known, geoid)
     variances = np.array([sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]) ** 2
     difference = _observed_geoid(known) - value
     observations = Observations.of("geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0)))
-    return Differences(observations, variances, datums.design(known))
+    return Differences(observations, variances, datums.design(known), errors)
 
 
 def _surface(

@@ -54,6 +54,8 @@ class Estimate(NamedTuple):
     left_out: LeftOut
     """At each benchmark, the levelled height less that from the others."""
     details: dict[str, float | str]
+    adjusted: dict[str, Floats]
+    """Further columns for the benchmarks."""
 
 
 def stations_with(*heights: str) -> Vocabulary:

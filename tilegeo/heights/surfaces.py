@@ -11,7 +11,7 @@ from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator, Regul
 from scipy.spatial import Delaunay, cKDTree
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.boxes import split
 from tilegeo.collocation.likelihood import most_probable
@@ -20,6 +20,7 @@ from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.heights.correctors import Plane, corrector_design, require_enough
+from tilegeo.heights.matrices import HeightErrors, white_sigma
 
 SUSPECT = 3.5
 """In sigmas of a leave-one-out residual."""
@@ -51,6 +52,12 @@ class Differences:
     """As stated or assumed, one row for each of `KINDS`."""
     in_datum: Floats
     """As `Datums.design` gives it."""
+    errors: HeightErrors
+
+    def adjusted(self, signal: Floats, factors: Floats, values: Floats, design: Floats, index: Integers) -> Adjustment:
+        """Of the benchmarks `index`, with these `factors` on the errors of each kind."""
+        shared = self.errors.combined(factors, index, index)
+        return Adjustment.of(signal + shared, white_sigma(factors @ self.variances[:, index], shared), values, design)
 
     @property
     def vectors(self) -> Floats:
@@ -72,9 +79,16 @@ class Surface(ABC):
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
         """The difference, and its error variance."""
 
-    def in_datums(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
-        """The same, where `in_datum` is as `Datums.design` gives it. Only `Hybrid` tells datums apart."""
+    def at_points(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
+        """The same at the user's points, where `in_datum` is as `Datums.design` gives it.
+
+        Only `Hybrid` tells datums apart, and knows of errors that the points share with the benchmarks.
+        """
         return self.at(vectors)
+
+    def corrections(self, kind: str) -> tuple[Floats, Floats] | None:
+        """What the adjustment adds to the benchmarks' h or H, and the sigmas afterwards; None if it has none."""
+        return None
 
 
 class Signal(NamedTuple):
@@ -113,8 +127,9 @@ class Hybrid(Surface):
         if len(design) < design.shape[1] + 2 or np.linalg.matrix_rank(design) < design.shape[1]:
             raise InputError("The benchmarks are too few for an offset in each height datum. Add some, or join datums.")
         self.signal, factors = _variance_components(differences, design, plane.size)
-        noise = np.sqrt(factors @ differences.variances)
-        self._adjustment = Adjustment.of(self._between(self._vectors), noise, differences.observations.value, design)
+        self._differences, self._benchmarks = differences, np.arange(len(design))
+        values = differences.observations.value
+        self._adjustment = differences.adjusted(self._between(self._vectors), factors, values, design, self._benchmarks)
 
         # All variances are scaled to what the cross-validation shows.
         left_out = differences.left_out(self._adjustment)
@@ -136,15 +151,36 @@ class Hybrid(Surface):
         return -self._adjustment.estimate[self._offsets], np.sqrt(variances[self._offsets])
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        return self.in_datums(vectors, np.zeros((vectors.shape[1], self.offsets[0].size)))
+        return self._predicted(vectors, np.zeros((vectors.shape[1], self.offsets[0].size)), HeightErrors())
 
-    def in_datums(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
-        found = []
+    def at_points(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
+        return self._predicted(vectors, in_datum, self._differences.errors)
+
+    def _predicted(self, vectors: Floats, in_datum: Floats, errors: HeightErrors) -> tuple[Floats, Floats]:
+        """Shared errors are predicted too. The caller adds their whole variance, so this one may be negative."""
+        found, factors = [], self.factors / self._scale
         for batch in np.array_split(np.arange(len(in_datum)), 1 + len(in_datum) // _AT_ONCE):
             design = np.hstack([corrector_design(self._corrector, self._plane, vectors[:, batch]), in_datum[batch]])
-            found.append(self._adjustment.predict(self._between(vectors[:, batch]), design))
+            shared = errors.combined(factors, self._benchmarks, self._benchmarks.size + batch)
+            found.append(self._adjustment.predict(self._between(vectors[:, batch]) + shared, design))
         value, explained = np.concatenate(found, axis=1)
-        return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained).clip(0)
+        return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained)
+
+    def corrections(self, kind: str) -> tuple[Floats, Floats]:
+        """Equation 18 of Fotiou and others. With Q the kind's errors and w the weights, its share is Q w."""
+        number, differences = KINDS.index(kind), self._differences
+        factor, stated = self.factors[number] / self._scale, differences.variances[number]
+        if (name := f"{kind}_height") in differences.errors.shared:
+            matrix = differences.errors.block(name, self._benchmarks, self._benchmarks)
+            np.fill_diagonal(matrix, stated)
+            share, explained = self._adjustment.predict(factor * matrix)
+        else:
+            share = factor * stated * self._adjustment.weights()
+            explained = (factor * stated) ** 2 * self._adjustment.precision_diagonal()
+        # The misfit is that of h − H − N.
+        return share * (1 if kind == "orthometric" else -1), np.sqrt(
+            self._scale * (factor * stated - explained).clip(0)
+        )
 
 
 def _variance_components(differences: Differences, design: Floats, size: float) -> tuple[Signal, Floats]:
@@ -183,8 +219,7 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
         signal, factors = unpacked(scaled)
         total = 0.0
         for block, distance, own_design in zip(blocks, distances, designs, strict=True):
-            noise = np.sqrt(factors @ differences.variances[:, block])
-            adjustment = Adjustment.of(signal.covariance(distance), noise, residual[block], own_design)
+            adjustment = differences.adjusted(signal.covariance(distance), factors, residual[block], own_design, block)
             total += adjustment.misfit + adjustment.log_determinant
         return total
 

@@ -32,6 +32,11 @@ class CovarianceOptions(Section):
         None,
         description="Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. For a fit, its prior.",
     )
+    guess: Literal["rule", "model"] = Field(
+        "rule",
+        description='Where a fit starts beyond the removed degree: from Tscherning and Rapp\'s "rule", or from the '
+        '"model"\'s own degrees above reference.max_degree, with nothing beyond them.',
+    )
     smoothing: float = Field(
         0.0, ge=0, le=1, description="The weight of each neighbouring cell's covariances in a cell's fit."
     )
@@ -47,6 +52,8 @@ class CovarianceOptions(Section):
     def _fixed_needs_file(self) -> Self:
         if self.fit == "fixed" and self.degree_variances is None:
             raise ValueError('fit = "fixed" needs a spectrum. Name its file in `degree_variances`')
+        if self.guess == "model" and self.degree_variances is not None:
+            raise ValueError('`degree_variances` and guess = "model" each give a prior. Leave one out')
         return self
 
 

@@ -380,6 +380,8 @@ class Workflow(Section):
             raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError('the spectral solver has no dynamic topography. Use method = "auto"')
+        if self.covariance.guess == "model" and (self.reference is None or self.reference.max_degree is None):
+            raise ValueError('guess = "model" takes the degrees that are not removed. Give reference.max_degree')
         if self.output.ensemble and self.solver.method in ("spectral", "loess"):
             raise ValueError(f'{self.solver.method} gives no `ensemble`. Leave that out, or use method = "auto"')
         if self.solver.method != "spectral" and any(data.noise_spectrum for data in self.data):

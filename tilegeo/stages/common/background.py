@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
-from tilegeo.covariance.prior import Removed
+from tilegeo.covariance.prior import Removed, guessed_from
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import ZeroLevel
@@ -74,6 +74,11 @@ class Background:
         model = dem = spectrum = topography = None
         if (options := workflow.reference) is not None:
             model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
+            if workflow.covariance.guess == "model":
+                whole = read_icgem(job.locate(options.model), epoch=options.epoch)
+                if whole.max_degree == model.max_degree:
+                    raise InputError(f"{options.model} has no degrees left to guess from. Lower reference.max_degree.")
+                spectrum = guessed_from(whole, model.max_degree)
             notes += model.notes
             model = replace(model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=())
             if options.tide_system is not None:
