@@ -27,11 +27,11 @@ GROUPS = {
     "Errors": "TilegeoError InputError SolverError StoreError ClusterError",
 }
 MEMBERS = {
-    "Observations": "of concatenate",
+    "Observations": "of concatenate with_error_covariance",
     "Spectrum": "tscherning_rapp",
-    "ReferenceField": "evaluate",
-    "ResidualTerrain": "evaluate",
-    "Collocation": "fit predict leave_one_out weights parameters details",
+    "ReferenceField": "evaluate at",
+    "ResidualTerrain": "evaluate at",
+    "Collocation": "fit predict error_covariance leave_one_out weights parameters details",
     "Heights": "grid",
 }
 HEADING = "<!-- Written by `python -m docs.generate`. Edit the code, not this page. -->\n"
@@ -74,9 +74,7 @@ def workflow_page():
             text += f"| `{key}` | {default} | {option.description}{f' Of: {listed}.' if listed else ''} |\n"
     text += "\n## Quantities\n\n| Name | Meaning | Unit |\n|---|---|---|\n"
     text += "".join(f"| `{one.name}` | {one.long_name} | {one.unit} |\n" for one in QUANTITIES)
-    return (
-        text + "| `gravity` | observed gravity | mGal |\n\n`gravity` is input only, and the currents are output only.\n"
-    )
+    return text + "| `gravity` | observed gravity | mGal |\n\n`gravity` is input only.\n"
 
 
 def entry(name, thing, level):

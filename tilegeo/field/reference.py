@@ -59,7 +59,7 @@ class ReferenceField:
     def at(
         self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, *, threads: int = 1
     ) -> Callable[[str], Floats]:
-        """A function of the quantity's name. All quantities share one sum of the series."""
+        """As `evaluate`, but a function of the quantity's name. All quantities share one sum of the series."""
         shape, points = (
             np.broadcast(longitude, latitude, height).shape,
             Points.of("potential", longitude, latitude, height),

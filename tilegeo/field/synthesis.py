@@ -70,7 +70,7 @@ class Synthesis:
         """Element [i, j, k] holds the potential, differentiated i times by θ, j times by λ and k times by u."""
         model, found = self._model, np.zeros((self._radius.size, _ORDERS, _ORDERS, _ORDERS))
         degree, log_radius = np.arange(model.max_degree + 1), np.log(self._radius / model.radius)
-        even = _lagrange(np.arange(_STENCIL) - (_STENCIL - 1) / 2, self._step)
+        even = _lagrange(np.arange(_STENCIL, dtype=float) - (_STENCIL - 1) / 2, self._step)
         row, column = colatitude / self._step, self._longitude / self._step
         for layer in indices_by_label((self._radius - self._radius.min(initial=np.inf)) // _LAYER_THICKNESS):
             middle, half, nodes = _shells(log_radius[layer], model.max_degree)

@@ -80,7 +80,7 @@ class ResidualTerrain:
         return self.at(longitude, latitude, height)(quantity)
 
     def at(self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Callable[[str], Floats]:
-        """A function of the quantity's name. All quantities share one sum over the masses."""
+        """As `evaluate`, but a function of the quantity's name. All quantities share one sum over the masses."""
         shape, points = (
             np.broadcast(longitude, latitude, height).shape,
             Points.of("potential", longitude, latitude, height),

@@ -32,7 +32,7 @@ VALUE_NAMES = {
     "potential": ("potential_ell",),
     "potential_rr": ("trr", "t_rr", "tzz", "t_zz"),
     # Not txx or gzx: surveys differ in which way x and z point.
-    **{f"potential_{axes}": (f"t{axes}", f"t_{axes}") for axes in ("ee", "nn", "en", "er", "nr")},
+    **{f"potential_{axes}": (f"t_{axes}",) for axes in ("ee", "nn", "en", "er", "nr")},
     "deflection_north": ("xi",),
     "deflection_east": ("eta",),
     "sea_surface_height": ("ssh",),

@@ -182,7 +182,7 @@ def _predicted(
     shared_error: Floats,
     fine_sigma: float,
     height_scale: float,
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, np.ndarray, Floats]:
     """For each row: the Cholesky factor, u, the factors on `short` times u, and C u of `Prediction`'s four parts."""
     count, size = strength.shape
     lower, contrast, images = np.zeros((count, size, size)), np.empty((count, size)), np.empty((4, count, size))

@@ -167,7 +167,7 @@ class TwoScales:
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
         """For columns of observations y: the weights C⁻¹(y − A x) and the parameters x, both approximate."""
 
-        working = values.astype(self.dtype, copy=False)
+        working: Floats = values.astype(self.dtype, copy=False)
 
         def whiten(rows: _Rows) -> tuple[Floats, Floats]:
             white = np.dot(rows.transposed.T, working.take(rows.support, axis=0))

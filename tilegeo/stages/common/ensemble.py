@@ -34,8 +34,10 @@ def prediction_errors(
 def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Floats:
     """White and correlated errors, and the biases and tilts that have a prior. Free ones leave no trace."""
     points = data.points
-    identity = points.longitude % 360, points.latitude, points.quantity, points.time, points.height + points.ground
-    errors = data.sigma[:, None] * draws.white(*identity, _repeats(np.array(identity)))
+    identity = np.array(
+        [points.longitude % 360, points.latitude, points.quantity, points.time, points.height + points.ground]
+    )
+    errors = data.sigma[:, None] * draws.white(*identity, _repeats(identity))
     for index in indices_by_label(data.track):
         first, name = index[0], track_names[data.track[index[0]]]
         if chord := data.correlation_chord[index].max():
@@ -51,7 +53,7 @@ def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Flo
     if (index := np.flatnonzero(data.error_row >= 0)).size:
         # The symmetric root keeps each error near its own white number, so that cells with other rows draw alike.
         sizes, axes = np.linalg.eigh(data.error_matrix[np.ix_(data.error_row[index], data.error_row[index])])
-        errors[index] += axes * np.sqrt(sizes.clip(0)) @ (axes.T @ draws.white(*(one[index] for one in identity)))
+        errors[index] += axes * np.sqrt(sizes.clip(0)) @ (axes.T @ draws.white(*identity[:, index]))
     return errors
 
 

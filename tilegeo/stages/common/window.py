@@ -58,7 +58,8 @@ class Window:
 
 def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
     tables, background = stored_tables(job, cell_rows), cell_rows.background.load(job)
-    sets, rows, tracks, points, repeated = [], [], [], {}, 0
+    sets: list[Observations] = []
+    rows, tracks, points, repeated = [], [], {}, 0
     content: list[object] = [cell_rows.background.ground_fingerprint]
     seen: dict[str, pd.MultiIndex] = {}
     shared: dict[str | None, list[_Share]] = {}
