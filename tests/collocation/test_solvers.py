@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.finite import true_values
+from tilegeo.collocation.lapack import NotPositiveDefinite
+from tilegeo.collocation.likelihood import most_probable
 from tests import small, textbook
 from tilegeo import Collocation, Observations, Spectrum
 from tilegeo.collocation.solvers import choose
@@ -70,3 +72,12 @@ def test_auto_weighs_time_and_memory():
     assert choose(2000, 500, 1e10) == "dense"
     assert choose(8000, 50_000, 1e10) == "sparse"
     assert choose(60_000, 1, 1e12) == "sparse"
+
+
+def test_likelihood_search_leaves_a_start_whose_matrix_does_not_factor():
+    def cost(parameters):
+        if parameters[0] > 2:
+            raise NotPositiveDefinite(0)
+        return 1000 * (parameters[0] - 0.5) ** 2
+
+    assert most_probable(cost, np.array([3.0]), 1000) == pytest.approx(0.5, abs=0.01)

@@ -19,13 +19,19 @@ class Cloud:
     position: Floats
     """Shape (3, n)."""
     layer: Integers
+    kind: Integers
+    """The number of each point's `Group`."""
     axes: Floats
 
     @classmethod
     def of(cls, points: Points, axes: Floats | None = None) -> "Cloud":
         axes = _level_axes(points.vectors) if axes is None else axes
         position = axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
-        return cls(position, np.searchsorted(LAYER_TOPS, points.height), axes)
+        kind = np.unique(points.group_label, return_inverse=True)[1]
+        return cls(position, np.searchsorted(LAYER_TOPS, points.height), kind, axes)
+
+    def __getitem__(self, index: Integers) -> "Cloud":
+        return Cloud(self.position.take(index, axis=1), self.layer[index], self.kind[index], self.axes)
 
     def layers(self) -> list[Integers]:
         """From the highest down."""

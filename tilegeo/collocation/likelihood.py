@@ -24,6 +24,8 @@ def most_probable(cost: Callable[[Floats], float], start: Floats, observations: 
 
     options = {"maxfun": 40 * (start.size + 1), "eps": 1e-4, "ftol": 0.0, "gtol": 0.7 / (1 + observations / 10)}
     with limited(1):  # the matrices are too small to share out
+        if start.any():  # from a first guess whose matrix does not factor, the search would find no way out
+            start = min((start, np.zeros(start.size)), key=scaled)
         return minimize(
             scaled, start, method="L-BFGS-B", bounds=[(-_FARTHEST, _FARTHEST)] * start.size, options=options
         ).x

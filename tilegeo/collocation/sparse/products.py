@@ -78,7 +78,8 @@ class CompressedCovariance:
         for number, members in enumerate(boxes):
             owner[members] = number
         present = np.flatnonzero(owner >= 0)
-        owner, cloud = owner[present], Cloud(self._cloud.position[:, present].copy(), present, self._cloud.axes)
+        owner, cloud = owner[present], self._cloud[present]
+        sizes = reach[present] * self._noise[present]
 
         def build(number: int) -> _Box:
             members, is_near = boxes[number], near[number][owner]
@@ -93,8 +94,9 @@ class CompressedCovariance:
             def scaled(columns: Integers) -> Floats:
                 return self._signal.block(members, present[columns]) * reach[members, None] * reach[present[columns]]
 
-            weight = importance(cloud.distance(bounds[number]), bounds[number], reach[present] * self._noise[present])
-            weight[is_near] = 0
+            far, weight = np.flatnonzero(~is_near), np.zeros(present.size)
+            distance, size = cloud.distance(bounds[number])[far], sizes[far]
+            weight[far] = importance(distance, bounds[number], cloud.kind[far], size)
             rows, weights = find_skeleton(scaled, weight, self._tolerance, number, self._care[members].mean())
             return _Box(
                 members, present[later], block, members[rows], weights * reach[members[rows]] / reach[members, None]
@@ -133,8 +135,13 @@ def _are_near(bounds: Floats) -> Flags:
     return np.linalg.norm(gap + gap.transpose(1, 0, 2), axis=2) <= SEPARATION * np.maximum.outer(size, size)
 
 
-def importance(distance: Floats, bounds: Floats, weight: Floats | float = 1.0) -> Floats:
-    """The nearest far points show the most detail; but every distance is sampled, since covariances may ring."""
+def importance(distance: Floats, bounds: Floats, kind: Integers, weight: Floats | float = 1.0) -> Floats:
+    """The nearest far points show the most detail; but every distance is sampled, since covariances may ring.
+
+    So is every `kind` of point, however rare. A few altimeter passes in a cell of land have a covariance of their own.
+    """
     closeness = weight / (distance + 0.05 * diagonal(bounds) + 1e-9) ** 3
     closeness[distance < SEPARATION * diagonal(bounds)] = 0
-    return closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
+    share = closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
+    of_kind = np.bincount(kind, share)
+    return share / share.sum() + share / of_kind[kind] / np.count_nonzero(of_kind)
