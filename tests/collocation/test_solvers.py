@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.finite import true_values
-from tilegeo.collocation.lapack import NotPositiveDefinite
-from tilegeo.collocation.likelihood import most_probable
 from tests import small, textbook
 from tilegeo import Collocation, Observations, Spectrum
+from tilegeo.collocation.lapack import NotPositiveDefinite
+from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.solvers import choose
 from tilegeo.field.points import Points
 from tilegeo.simulation.truth import random_model

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 from tilegeo.field.points import unit_vectors
+from tilegeo.field.separation import plate_separation
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.background import Background
 
@@ -59,9 +60,16 @@ class RealEarth:
     def field(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
         """The density changes so slowly beside the terrain's waves that it may simply scale their effect."""
         place = longitude, latitude, height
-        density = 1 + _DENSITY_SHARE * self._density.at(longitude, latitude, np.zeros(longitude.size))
+        excess = self._density_excess(longitude, latitude)
         terrain = self._background.terrain_values(quantity, *place, on_ground=False)
-        return self._background.model_values(quantity, *place) + density * terrain
+        values = self._background.model_values(quantity, *place) + (1 + excess) * terrain
+        if quantity == "geoid":  # the same rock lies between the ground and the geoid
+            values += excess * plate_separation(0 * height, latitude, height, self._background.rock_density)
+        return values
+
+    def _density_excess(self, longitude: Floats, latitude: Floats) -> Floats:
+        """As a share of the density that the estimator assumes."""
+        return _DENSITY_SHARE * self._density.at(longitude, latitude, np.zeros(longitude.size))
 
     def sea_surface(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
         """Above the ellipsoid. Without a topography the sea is at rest."""

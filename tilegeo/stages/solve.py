@@ -89,7 +89,7 @@ def _solve(
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
         errors = found.errors * factor
         if own is not None:
-            signal = signal + level_of_stations(job, window, found.parameters) * targets.points.is_surface_gravity
+            signal = signal + level_of_stations(job, window, found.parameters, targets.points)
         note = "; ".join(filter(None, [fit.note, *found.notes]))
         outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))

@@ -1,6 +1,7 @@
 """Offsets between surveys. Where two meet, the stations tell their difference. The model tells which is off."""
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.model import SpectralCovariance
@@ -11,7 +12,7 @@ from tilegeo.stations.neighbours import thinned
 _OFFSET_SPREAD = 10.0
 """The prior of an offset, in mGal. The old Potsdam datum, the largest common one, is 14 mGal off."""
 _PLAIN, _LEAST_OFFSET = 3.0, 0.2
-"""An offset is believed beyond so many sigmas, and matters beyond so many mGal."""
+"""The offset of one survey from another is believed beyond so many sigmas, and matters beyond so many mGal."""
 _LEVEL_DOUBT = 1.0
 """In mGal. Even a sound survey misses the model by about that, as by a forgotten atmospheric correction."""
 _BLOCK = 0.1
@@ -40,7 +41,9 @@ def plain_offsets(
     A survey is the more probably right, the larger it is, and the nearer to 0 it puts the region's mean residual.
     Without a reference model that mean says nothing, and there is no `spectrum`.
     """
-    offset = np.where(np.abs(offset) > np.maximum(_PLAIN * sigma, _LEAST_OFFSET), offset, 0.0)
+    # Among many surveys, one is far more likely to lie three sigmas out by chance. So the risk is shared among them.
+    plain = -ndtri(ndtr(-_PLAIN) / max(1, np.count_nonzero(areas) - 1))
+    offset = np.where(np.abs(offset) > np.maximum(plain * sigma, _LEAST_OFFSET), offset, 0.0)
     if not offset.any():
         return offset
     candidates = np.unique(offset)

@@ -44,7 +44,9 @@ def sum_at_targets(
                     (cross.block(far[sample], box) / noise[far[sample], None] / tolerance[box]).T
                 )
 
-            skeleton, mixing = find_skeleton(scaled, importance(distance[is_far], bounds, cloud.kind[far]), 1.0, box.size)
+            skeleton, mixing = find_skeleton(
+                scaled, importance(distance[is_far], bounds, cloud.kind[far]), 1.0, box.size
+            )
             mixing *= tolerance[box, None] / tolerance[box[skeleton]]
             total[box] += mixing @ _weighted_sum(cross, far, box[skeleton], weights)
         for quarter in split(places.position, box, 4):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats, Integers
 from tilegeo.covariance.fitting import Fit
@@ -12,6 +13,7 @@ from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import VaryingCovariance, above_surroundings
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import LAYER_TOPS, Points
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.rows import folder_of
 from tilegeo.stages.common.window import Window
@@ -139,15 +141,27 @@ def _with_long_waves(own: Spectrum, regional: Spectrum, split: int) -> Spectrum:
     return Spectrum(np.where(own.degrees < split, regional.variances, own.variances))
 
 
-def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame) -> float:
-    """What the solve has taken off the stations as a whole, in mGal.
+def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame, targets: Points) -> Floats:
+    """What the solve has taken off the stations as a whole, in mGal, as far as each target is to get it back.
 
     It must not reach the geoid, where one mGal makes a decimetre. But gravity gets it back, so that a map of gravity
-    keeps the datum of its stations.
+    keeps the datum of its stations. That ends where other data lie nearer, as ships and altimetry do at sea.
     """
-    names = window.tracks["data"].iloc[parameters["track"]]
-    own = parameters[names.isin([data.name for data in job.workflow.data if data.are_stations]).to_numpy()]
-    return float(np.average(own["estimate"], weights=own["observations"])) if len(own) else 0.0
+    sets, level = [data.name for data in job.workflow.data if data.are_stations], np.zeros(len(targets))
+    own = parameters[window.tracks["data"].iloc[parameters["track"]].isin(sets).to_numpy()]
+    if not len(own):
+        return level
+    assert window.observations is not None
+    points, gravity = window.observations.points, np.flatnonzero(targets.is_surface_gravity)
+    is_station = window.tracks["data"].isin(sets).to_numpy()[window.observations.track]
+    is_other = ~is_station & (points.height <= LAYER_TOPS[0])
+    to_station, to_other = (
+        cKDTree(points.vectors[:, which].T).query(targets.vectors[:, gravity].T)[0] for which in (is_station, is_other)
+    )
+    level[gravity] = np.average(own["estimate"], weights=own["observations"]) / (
+        1 + (to_station / (to_other + 1e-9)) ** 2
+    )
+    return level
 
 
 def _changed(values: np.ndarray, index: Integers, of_stations: np.ndarray | float) -> np.ndarray:
