@@ -35,7 +35,7 @@ def five_splits():
 
 
 def schemes():
-    """Leave-one-out rms in metres, and rms error/sigma."""
+    """Each fifth of the benchmarks is predicted by a whole fit to the others: rms in metres, and rms error/sigma."""
     auvergne = tilegeo.read_table(DATA / "auvergne/gnss.dat", ["latitude", "longitude", "value"])
     dem = tilegeo.read_dem(DATA / "auvergne/elevation.xyz", ["latitude", "longitude", "height"])
     auvergne["height"] = dem.at(auvergne["longitude"].to_numpy(), auvergne["latitude"].to_numpy())
@@ -60,8 +60,12 @@ def schemes():
             "integrated": {"geoid": DATA / f"ggm/{model}.gfc.gz", "gravity": anomalies.assign(sigma=3.0)},
         }
         for method, own in options.items():
-            found = tilegeo.orthometric_heights(table, table, method=method, **own).statistics
-            figures[area, method] = {name: found[name] for name in ("rms", "error_over_sigma")}
+            folds = (np.arange(len(table)) % 5 == fold for fold in range(5))
+            fits = [tilegeo.orthometric_heights(table[~aside], table[aside], method=method, **own) for aside in folds]
+            found = pd.concat([one.points for one in fits])
+            error = found["orthometric_height"] - table["H"]
+            ratio = error / found["orthometric_height_sigma"]
+            figures[area, method] = {"rms": np.sqrt(np.mean(error**2)), "error/sigma": np.sqrt(np.mean(ratio**2))}
     return pd.DataFrame(figures).T
 
 

@@ -11,13 +11,20 @@ import sys
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter, uniform_filter
 
 import tilegeo
 from benchmarks.measuring import measured
 from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
-from tilegeo.formats.coastlines import is_sea
+from tilegeo.field.quantities import MILLIGAL
+from tilegeo.field.terrain import plate_gradient
+from tilegeo.formats.coastlines import coastlines, is_sea
+from tilegeo.report.maps import box_of, colour_limits, frame
+from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.masses import masses_of
+from tilegeo.workflow.job import load_job
 
 AREAS = {"mediterranean": (-6, 37, 30, 46), "crete": (21, 27, 33, 39), "liguria": (5, 11, 40, 46)}
 PER_SQUARE_DEGREE = 1_000_000 / (45 * 18)
@@ -67,7 +74,16 @@ def zones(truth):
     return {"all": sea | ~sea} | found | {name: third == at for at, name in enumerate(["smooth", "middle", "rough"])}
 
 
-def errors(result, truth):
+def dem_allowance(workflow, result):
+    """What the geoid's sigma holds, in metres, for relief between the DEM's nodes. The simulated truth has none."""
+    job = load_job(workflow)
+    background, land = Background.read(job), job.workflow.data[0]
+    _, uncertainty = masses_of(job, [], background, [(land, pd.read_csv(land.path))], job.workflow.margin(land))
+    sigma = uncertainty.potential_sigma(background.terrain_degree, MILLIGAL * plate_gradient(background.rock_density))
+    return sigma.at(*np.meshgrid(result["longitude"], result["latitude"]), extended=True) / 9.8
+
+
+def errors(result, truth, allowance):
     rows, by_zone = {}, zones(truth)
     for name in truth.data_vars:
         error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
@@ -80,6 +96,9 @@ def errors(result, truth):
                     "error/sigma": np.sqrt(np.mean(ratio**2)),
                     "correlation": np.corrcoef(result[name].to_numpy()[known], truth[name].to_numpy()[known])[0, 1],
                 }
+                if name == "geoid":
+                    without = own**2 / (sigma**2 - allowance**2)[known]
+                    rows[name, zone]["the same, without the DEM's allowance"] = np.sqrt(np.mean(without))
     return pd.DataFrame(rows).T
 
 
@@ -95,6 +114,19 @@ def cruise_errors(store, folder):
             "error/sigma": np.sqrt(((error / found[["bias_sigma", "drift_sigma"]].to_numpy()) ** 2).mean()),
         }
     )
+
+
+def draw(result, path):
+    """The README's map."""
+    box, figure = box_of(result), Figure(figsize=(10, 9), layout="compressed")
+    panels = ("geoid", "Geoid (m)", 1, "viridis"), ("geoid_sigma", "Its predicted error (cm)", 100, "magma_r")
+    for axes, (name, title, factor, colours) in zip(figure.subplots(2), panels, strict=True):
+        values = factor * result[name].to_numpy()
+        low, high = colour_limits(values)
+        figure.colorbar(axes.imshow(values, colours, vmin=low, vmax=high, extent=box, origin="lower"), extend="both")
+        frame(axes, box, coastlines(*box))
+        axes.set_title(title)
+    figure.savefig(path, dpi=85, bbox_inches="tight")
 
 
 def main(area="mediterranean", *variants):
@@ -115,7 +147,9 @@ def main(area="mediterranean", *variants):
         print(f"{(sum(os.times()[2:4]) - before) / 60:.1f} min of processor time in the workers")
         cells = xr.open_zarr(store, group="cells").drop_dims(["data", "degree"]).to_dataframe()
         print(cells.filter(regex="observations|iterations|calibration|seconds").describe().round(2).to_string())
-        print(errors(result, xr.load_dataset(folder / "truth.nc")).round(4).to_string())
+        allowance = 0.0 if variant == "without_terrain" else dem_allowance(workflow, result)
+        print(errors(result, xr.load_dataset(folder / "truth.nc"), allowance).round(4).to_string())
+        draw(result, folder / f"{variant}.png")
         if variant != "cruises_by_cell":
             print(cruise_errors(store, folder).round(2).to_string(), flush=True)
 

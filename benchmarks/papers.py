@@ -1,8 +1,8 @@
 """Error ensembles, the gradient tensor and a guessed spectrum: python -m benchmarks.papers [NAME ...]"""
 
+import os
 import sys
 import tempfile
-import time
 import tomllib
 from contextlib import chdir
 from pathlib import Path
@@ -44,18 +44,18 @@ def ensemble(seeds=(0, 1, 2)):
             workflow = tomllib.loads(path.read_text())
             for members in (0, 20) if seed == seeds[-1] else (20,):
                 workflow["output"] |= {"ensemble": members, "seed": seed, "quantities": ["height_anomaly"]}
-                start = time.perf_counter()
+                start = sum(os.times()[:4])
                 result = tilegeo.run(workflow, overwrite=True, report=False).load()
-                seconds[members] = time.perf_counter() - start
+                seconds[members] = sum(os.times()[:4]) - start
             error = result["height_anomaly"] - xr.load_dataset("truth.nc")["height_anomaly"].to_numpy()
         squares["true"].append(difference_squares(error, cell=3))
         squares["ensemble"].append(difference_squares(result["height_anomaly_ensemble"], cell=3))
-    print(f"{seconds[0]:.0f} s without an ensemble, and {seconds[20]:.0f} s with 20 members")
+    print(f"{seconds[0]:.0f} s of processor time without an ensemble, and {seconds[20]:.0f} s with 20 members")
     table = pd.DataFrame({name: 100 * np.sqrt(sum(own) / len(own)) for name, own in squares.items()})
     return table.assign(ratio=table["true"] / table["ensemble"])
 
 
-def canobie_tables(every, window=np.s_[110:270, 70:230]):
+def canobie_tables(every, window=np.s_[130:250, 90:210]):
     """The real grids as tables of tilegeo's quantities, at every so many of their nodes of 200 m.
 
     The survey's axes are north, east and down, so each element with one vertical derivative changes its sign.
@@ -108,7 +108,7 @@ def canobie(folder=None, given=("er", "nr"), every=3, run=tilegeo.run, **options
 
 
 def gradients():
-    choices = (("er", "nr"), ("ee", "nn", "en"), ("en",))
+    choices = (("ee", "nn", "en"), ("er", "nr"))
     return pd.DataFrame({" ".join(given): canobie(given=given) for given in choices}).T
 
 

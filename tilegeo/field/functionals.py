@@ -3,6 +3,7 @@
 A `Quantity` names one function of each kind. They return SI units, and follow Heiskanen and Moritz (1967), chapter 2.
 """
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -64,9 +65,15 @@ def second_radial_derivative(field: KnownField) -> Floats:
     return field.second_radial_derivative
 
 
-def tensor_element(first: int, second: int, field: KnownField) -> Floats:
+@dataclass(frozen=True)
+class TensorElement:
     """The derivative of T along two of the axes east, north and up."""
-    return field.tensor[first, second]
+
+    first: int
+    second: int
+
+    def __call__(self, field: KnownField) -> Floats:
+        return field.tensor[self.first, self.second]
 
 
 def deflection_north(field: KnownField) -> Floats:

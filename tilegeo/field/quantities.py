@@ -5,7 +5,6 @@ Its covariances, its reductions and its place in a workflow all follow from that
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -180,7 +179,7 @@ def _deflection(towards: Literal["north", "east"], functional: Callable[[functio
 
 def _gradient(axes: str, description: str, **form: Any) -> Quantity:
     """An element of the tensor of second derivatives, in the axes east, north and up (r)."""
-    element = partial(functionals.tensor_element, "enr".index(axes[0]), "enr".index(axes[1]))
+    element = functionals.TensorElement("enr".index(axes[0]), "enr".index(axes[1]))
     return Quantity(
         name=f"potential_{axes}",
         long_name=f"{description} of the disturbing potential",

@@ -39,7 +39,8 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
         "predict_seconds": time.perf_counter() - start,
     }
     no_spectrum = np.full(STORED_DEGREES.size, np.nan)
-    return CellResult(job.run_id, targets.results(*found), summary, no_spectrum, {"coverage": coverage_of(job, window)})
+    predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
+    return CellResult(job.run_id, predictions, summary, no_spectrum, {"coverage": coverage_of(job, window)})
 
 
 def _smoothed(job: Job, data: Observations, points: Points) -> Floats:
