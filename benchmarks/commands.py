@@ -172,11 +172,11 @@ def large_job(count):
     return job(f"cell_{count}", workflow, **{name: table.iloc[own] for name, own in groups.items()})
 
 
-def large_cell():
+def large_cell(counts=(4_000, 40_000, 400_000)):
     rate = lapack_rate()
     print(f"LAPACK: {rate / 1e9:.0f} Gflop/s")
-    command("run", large_job(10_000))  # compiles
-    for count in (4_000, 40_000, 400_000):
+    command("run", large_job(counts[0]))  # compiles
+    for count in counts:
         run, dense = command("run", path := large_job(count)), dense_operations(count, 181**2) / rate
         cell = xr.open_zarr(path.parent / "result.zarr", group="cells").isel(cell=0)
         solver = float(cell["solve_seconds"] + cell["predict_seconds"])

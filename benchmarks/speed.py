@@ -4,14 +4,19 @@ All input is simulated. `peers` needs the extra of that name: pip install '.[pee
 """
 
 import sys
+import timeit
 
 import numpy as np
 
 import tilegeo
 from benchmarks import windows
-from benchmarks.measuring import lapack_seconds, measured
+from benchmarks.measuring import dense_operations, lapack_seconds, measured
 from tilegeo import Collocation
+from tilegeo.collocation.boxes import Cloud
+from tilegeo.collocation.sparse.products import CompressedCovariance
+from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.prisms import add_prisms
 from tilegeo.threads import allowed_threads, limited
 
 
@@ -87,8 +92,33 @@ def synthesis():
         print(f"{quantity}: {run.seconds:.1f} s, {run.memory / 1e9:.1f} GB")
 
 
+def kernels():
+    """On one core, beside LAPACK's rate of arithmetic and a plain pass through memory."""
+
+    def fastest(call):
+        return min(timeit.repeat(call, number=1, repeat=5))
+
+    data = windows.two_kinds(20_000)
+    signal = SpectralCovariance(windows.SPECTRUM).between(data.points, data.points, data.sigma)
+    block, bodies, large = np.empty((200, 2000)), np.random.default_rng(0).normal(size=(7, 10_000)), np.ones(50_000_000)
+    with limited(1):
+        rate, bandwidth = (
+            dense_operations(2000, 2000) / lapack_seconds(2000, 2000),
+            large.nbytes / fastest(lambda: large @ large),
+        )
+        # The operations of each are counted from its source.
+        entry = fastest(lambda: signal.block(slice(200), slice(2000), block)) / block.size
+        corner = fastest(lambda: add_prisms(bodies, 10_000, np.zeros(4))) / 80_000
+        product = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 2.5e-3, np.float32)
+        streamed = 2 * 4 * product.stored / fastest(lambda: product @ data.value[:, None])
+    print(f"LAPACK {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s")
+    for name, seconds, operations in (("A covariance", entry, 18), ("A prism's corner", corner, 230)):
+        print(f"{name}: {seconds * 1e9:.1f} ns, {operations / seconds / rate:.0%} of LAPACK's rate")
+    print(f"The compressed product reads {streamed / bandwidth:.0%} as fast as memory")
+
+
 if __name__ == "__main__":
-    benchmarks = {one.__name__: one for one in (agreement, peers, synthesis)}
+    benchmarks = {one.__name__: one for one in (agreement, kernels, peers, synthesis)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -130,3 +130,18 @@ def test_skeleton_reaches_its_tolerance_also_beyond_half_of_the_digits(tolerance
     rows, weights = find_skeleton(lambda columns: matrix[:, columns].copy(), np.ones(far.size), tolerance, 0)
     assert np.linalg.norm(weights @ matrix[rows] - matrix, axis=1).max() < 1.1 * tolerance
     assert rows.size <= 1.5 * np.linalg.matrix_rank(matrix, tolerance)
+
+
+def test_compressed_product_holds_at_a_few_passes_in_a_cell_of_land():
+    random = np.random.default_rng(0)
+    land = Observations.of("gravity_anomaly", *random.uniform(0, 5, (2, 12_000)), value=0, sigma=1)
+    track, along = np.mgrid[:15, :20].reshape(2, -1)
+    place = 0.3 * track + 0.02 * along, 0.25 * along
+    passes = Observations.of("sea_surface_height", *place, value=0, sigma=0.03, time=25.0 * track)
+    data = Observations.concatenate([passes, land])
+    signal = SpectralCovariance(windows.SPECTRUM, SeaSurface(0.1, 80, 0.05)).between(
+        data.points, data.points, data.sigma
+    )
+    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], slice(len(passes))
+    found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 2.5e-3) @ vector
+    assert np.std(found[rows] - signal.block(rows, slice(None)) @ vector) < 0.01 * 0.03
