@@ -149,7 +149,7 @@ def main(area="mediterranean", *variants):
         print(cells.filter(regex="observations|iterations|calibration|seconds").describe().round(2).to_string())
         allowance = 0.0 if variant == "without_terrain" else dem_allowance(workflow, result)
         print(errors(result, xr.load_dataset(folder / "truth.nc"), allowance).round(4).to_string())
-        draw(result, folder / f"{variant}.png")
+        draw(result, folder / f"{variant}.jpg")
         if variant != "cruises_by_cell":
             print(cruise_errors(store, folder).round(2).to_string(), flush=True)
 
