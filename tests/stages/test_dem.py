@@ -237,3 +237,9 @@ def test_init_lists_tiles_before_a_coarser_dem_and_these_join_as_a_pattern_does(
     assert tomllib.loads(text)["terrain"]["dem"] == ["dem_10.tif", "dem_11.tif", "coarse_dem.tif"]
     listed, matched = (loaded([*one, coarse], (10, 12, 40, 42))[0] for one in (fine, [str(tmp_path / "dem_*.tif")]))
     np.testing.assert_array_equal(listed.overview.solid.height, matched.overview.solid.height)
+
+
+def test_the_spacing_is_that_of_the_dem_that_serves_each_place(tmp_path):
+    paths = [write(tmp_path / "fine.tif", (10, 10.5, 47, 48), 200), write(tmp_path / "coarse.tif", (9, 12, 46, 49), 20)]
+    spacing = dems.DemFiles(job_of(paths)).spacing_on(np.array([10.2, 10.8]), np.array([47.5, 48.5]))
+    np.testing.assert_allclose(1 / spacing, [[200, 20], [20, 20]])

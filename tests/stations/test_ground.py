@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from scipy.fft import dctn, idctn
 
+import tilegeo
 from tests.stations import simulated
-from tilegeo.stations.ground import Outline, slope_on
+from tilegeo.field.surface import Surface
+from tilegeo.stations.ground import Outline, slope_on, uncertainty_of_dem
 
 LONGITUDE, LATITUDE = np.linspace(22, 24, 121), np.linspace(-1, 1, 121)
 NODES = np.meshgrid(LONGITUDE, LATITUDE)
@@ -51,3 +54,28 @@ def test_errors_of_the_surface_and_of_its_potential_are_of_the_true_size():
         of_potential.append(np.fft.ifft2(spectrum).real[:121, :121] / uncertainty.potential_sigma(180, plate).height)
     assert 0.75 < np.sqrt(np.mean(np.square(of_height))) < 1.25
     assert 0.5 < np.sqrt(np.mean(np.square(of_potential))) < 1.3
+
+
+def every(step, grid):
+    return Surface("", grid.longitude[::step], grid.latitude[::step], grid.height[::step, ::step])
+
+
+def test_a_dems_error_does_not_depend_on_the_grid_that_it_is_computed_on():
+    """The ground is a tilted plane, so b grows with the step. That is divided out."""
+    plane, sigmas = Surface("", LONGITUDE, LATITUDE, 500 * NODES[0]), []
+    for step in (1, 5):
+        uncertainty = uncertainty_of_dem(every(step, plane), spacing=3 / 3600)
+        sigmas.append(np.median(uncertainty.potential_sigma(180, 1.12e-6).height / np.sqrt(uncertainty.slope.height)))
+    assert sigmas[1] == pytest.approx(sigmas[0], rel=0.05)
+
+
+@pytest.mark.parametrize("box", [(6, 12, 44.5, 48), (31, 39, 37, 41), (0, 8, 30, 36)], ids=["Alps", "Anatolia", "Atlas"])
+def test_what_a_thinned_dem_misses_of_real_relief_is_within_its_stated_error(data, box):
+    grid = tilegeo.read_grid(data / "dem_mask/globe_30s.nc").sel(longitude=slice(*box[:2]), latitude=slice(*box[2:]))
+    true, plate = Surface("", grid["longitude"].values, grid["latitude"].values, grid.values.astype(float)), 1.12e-6
+    nodes, dem = np.meshgrid(true.longitude, true.latitude), every(3, true)
+    north, east = (np.pi * np.arange(n) / n / step for n, step in zip(grid.shape, true.node_spacings, strict=True))
+    wavenumber = np.hypot(north[:, None], east)
+    spectrum = dctn(plate * (dem.at(*nodes, extended=True) - true.height)) * (wavenumber > 90 / 6371e3)
+    sigma = uncertainty_of_dem(every(3, dem), 3 / 120).potential_sigma(240, plate).at(*nodes, extended=True)
+    assert 0.75 < np.sqrt(np.mean((idctn(spectrum / wavenumber.clip(1e-9)) / sigma) ** 2)) < 1.3

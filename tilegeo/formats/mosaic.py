@@ -115,6 +115,14 @@ class Mosaic:
             height, is_void = height[margin:-margin, margin:-margin], is_void[margin:-margin, margin:-margin]
         return Surface(self.name, longitude, latitude, height), is_void
 
+    def spacing_on(self, longitude: Floats, latitude: Floats) -> Floats:
+        """In degrees, of the rows of the best DEM that has a tile at each node of some axes; elsewhere the coarsest."""
+        spacing = np.full((latitude.size, longitude.size), max(sheet.north.step for sheet in self._sheets))
+        for sheet in reversed(self._sheets):
+            for tile, _, _ in sheet.tiles:
+                spacing[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = sheet.north.step
+        return spacing
+
     def _widths(self, sheet: _Sheet, spacings: float) -> tuple[int, ...]:
         reach = spacings * sheet.north.step / self.north.step
         return _WIDTHS[: int(np.searchsorted(_WIDTHS, 2 * reach)) + 1]

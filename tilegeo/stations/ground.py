@@ -35,6 +35,8 @@ _FLATTEST = 3.0
 """Metres of relief that even a plain has, so that its logarithm exists."""
 _SURROUNDINGS = 2e3
 """In metres: the standard deviation of a bell that is about as wide as a valley."""
+_TO_NEAREST_NODE = 0.383
+"""The mean distance from the centre of a square, in its sides."""
 _STOKES_REACH = 100e3
 """Metres within which errors of the ground add to the geoid's. The reference model holds what lies beyond."""
 
@@ -91,7 +93,8 @@ class Uncertainty:
 
         In the plane, Stokes's formula is T = ∫ Δg / (2π r) dA. The error of Δg holds over an area A = π d², so the
         variance of T is ∫ σ² A / (2π r)² dA. A patch is no point, so r² gains A/4π, which gives it a disc's own share.
-        That cannot exceed all the terrain that the model lacks, whose variance is plate² b (R/degree)³/3.
+        A node's own cell may hold many patches, so it is integrated over. The sum cannot exceed all the terrain that
+        the model lacks, whose variance is plate² b (R/degree)³/3.
         """
         north, east = self.slope.node_spacings
         offsets = [np.arange(-(reach := int(_STOKES_REACH / step)), reach + 1) * step for step in (north, east)]
@@ -101,8 +104,10 @@ class Uncertainty:
         variance = np.zeros(area.shape)
         for number in np.unique(size_class):
             is_member = size_class == number
-            kernel = (distance2 <= _STOKES_REACH**2) / (distance2 + area[is_member].mean() / (4 * np.pi))
-            variance += _convolved(source * is_member, kernel) * north * east / (2 * np.pi) ** 2
+            patch = area[is_member].mean()
+            kernel = north * east * (distance2 <= _STOKES_REACH**2) / (distance2 + patch / (4 * np.pi))
+            kernel[distance2 == 0] = np.pi * np.log1p(4 * north * east / patch)
+            variance += _convolved(source * is_member, kernel) / (2 * np.pi) ** 2
         most = plate**2 * self.slope.height * (EARTH_RADIUS / degree) ** 3 / 3
         return replace(self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30)))
 
@@ -188,13 +193,14 @@ def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> 
     return cg(operator, heights.ravel(), start.ravel(), rtol=1e-9, maxiter=_ITERATIONS)[0].reshape(shape)
 
 
-def uncertainty_of_dem(dem: Surface, spacing: float) -> Uncertainty:
+def uncertainty_of_dem(dem: Surface, spacing: Floats | float) -> Uncertainty:
     """A DEM misses what lies between its nodes. `spacing` is theirs in degrees, before they were thinned to `dem`."""
     spacings = dem.node_spacings
     steps = [np.diff(dem.height, axis=axis, append=dem.height.take([-1], axis)) for axis in (0, 1)]
     slopes = (steps[0] ** 2 / spacings[0] + steps[1] ** 2 / spacings[1]) / 4
     slope = _local_mean(dem, slopes, np.ones(dem.height.shape, bool))
-    return Uncertainty(replace(dem, height=slope), np.full(slope.shape, _METRES_PER_DEGREE * spacing / 2))
+    side = _METRES_PER_DEGREE * spacing * np.sqrt(spacings[1] / spacings[0])
+    return Uncertainty(replace(dem, height=slope), np.full(slope.shape, _TO_NEAREST_NODE * side))
 
 
 def surrounding_level(top: Surface) -> Surface:

@@ -87,6 +87,9 @@ class DemFiles:
 
         return Dem(overview.relief, overview.halvings, read if overview.halvings else None)
 
+    def spacing_on(self, longitude: Floats, latitude: Floats) -> Floats:
+        return self._mosaic.spacing_on(longitude, latitude)
+
     def _averaged(self, size: int) -> tuple[Surface, int]:
         """The means of squares of `size` nodes, and the number of voids."""
         mosaic, side = self._mosaic, max(BLOCK, size)

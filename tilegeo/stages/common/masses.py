@@ -12,6 +12,7 @@ from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.dem import DemFiles
 from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
 from tilegeo.stations.ground import Outline, Uncertainty, uncertainty_of_dem
 from tilegeo.workflow.job import Job
@@ -60,7 +61,9 @@ def masses_of(
     held_spacing = float(np.diff(whole.latitude).mean())
     own_spacing = background.dem.spacing if job.workflow.removes_terrain else held_spacing
     coarsest = thinned if spacing > own_spacing else whole
-    return None if job.workflow.removes_terrain else whole, uncertainty_of_dem(coarsest, own_spacing)
+    # Where a fine DEM ends, a coarse one is only interpolated to its nodes.
+    given = DemFiles(job).spacing_on(coarsest.longitude, coarsest.latitude) if len(job.dem_files) > 1 else 0.0
+    return None if job.workflow.removes_terrain else whole, uncertainty_of_dem(coarsest, np.maximum(own_spacing, given))
 
 
 def _axes(extent: Extent, across: float, down: float, origin: tuple[float, float] = (0.0, 0.0)) -> list[Floats]:
