@@ -47,11 +47,15 @@ class _Phase:
     inflates_errors: bool = False
     """Whether the expected errors are scaled up to the misfit that is left."""
     step_share: float = 1.0
+    until: float = 0.0
+    """It ends early with a step that changes no log scale by more."""
 
 
 _PHASES = (
     # Far from the solution every value misfits, so the misfits say nothing yet about the values or their errors.
-    _Phase(steps=5),
+    # A model's stated errors may be a thousand times too small in variance. Until the scales have caught up, all the
+    # satellite data would pass for strays, and be lost for good.
+    _Phase(steps=20, until=0.5),
     # A thin bin with one bad pair must not make the whole fit give up on its data.
     _Phase(steps=5, discounts_strays=True),
     # Real fields misfit more than Gaussian ones. Without larger errors, the regularisation would give way to them.
@@ -103,7 +107,8 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     prior_power = statistics.bands.total(prior.spectrum)
     log_scale = np.zeros(knots.size)
     phase_of_each_step = [phase for phase in _PHASES for _ in range(phase.steps)]
-    for phase in phase_of_each_step:
+    while phase_of_each_step:
+        phase = phase_of_each_step.pop(0)
         residual, slope = _linearised(statistics, prior_power * np.exp(basis @ log_scale), basis)
         if phase.discounts_strays:
             discount = _stray_discount(residual)
@@ -119,6 +124,8 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         errors_are_final = phase.inflates_errors or misfit <= 1
         if np.abs(step).max() < _SETTLED and errors_are_final:
             break
+        if np.abs(step).max() < phase.until:
+            phase_of_each_step = [later for later in phase_of_each_step if later is not phase]
     scale = np.exp(_basis_of_degrees(prior.split, prior.spectrum.variances.size) @ log_scale)
     spectrum = Spectrum(prior.spectrum.variances * scale)
     return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})
