@@ -5,6 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 from benchmarks import windows
 from tilegeo import Collocation, InputError, Observations, Spectrum, fit_spectrum
 from tilegeo.covariance.binning import COUNT, NOISE, VALUE
+from tilegeo.covariance.draws import Draws
 from tilegeo.covariance.empirical import empirical_covariances, pool
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.model import SpectralCovariance
@@ -101,3 +102,19 @@ def test_rounded_hats_interpolate_linearly_but_for_their_corners():
     assert hats.min() >= 0
     np.testing.assert_allclose(hats.sum(axis=0), 1, atol=1e-12)
     np.testing.assert_allclose(values @ hats, gaussian_filter1d(np.interp(along, knots, values), 8), atol=2e-3)
+
+
+def test_gradients_are_heard_where_a_models_stated_errors_are_far_too_small():
+    """The gradients see degrees 50 to 150, for which the stated variances are too small by a factor of up to 3,000."""
+    random, degree = np.random.default_rng(0), np.arange(241)
+    true = prior_spectrum(Removed(240), error_level=0.5)
+    stated = true.variances[:241] * (degree.clip(1) / 240) ** 7
+    gradients = Points.of("potential_rr", *(one.ravel() for one in np.mgrid[0:30:0.6, -15:15:0.6]), 250e3)
+    stations = Points.of("gravity_anomaly", random.uniform(0, 30, 2500), random.uniform(-15, 15, 2500))
+    sets = []
+    for points, quantity, sigma in (gradients, "potential_rr", 3e-4), (stations, "gravity_anomaly", 1.0):
+        value = SpectralCovariance(true).drawn(points, Draws(members=1))[:, 0] + random.normal(0, sigma, len(points))
+        sets.append(Observations.of(quantity, points.longitude, points.latitude, points.height, value=value, sigma=sigma))
+    found = fit_spectrum(Observations.concatenate(sets), removed_degree=240, error_variances=stated)
+    observed = np.mean(sets[0].value ** 2) - 3e-4**2
+    assert SpectralCovariance(found).variance(gradients[:1])[0] == pytest.approx(observed, rel=0.35)

@@ -20,7 +20,7 @@ from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.binning import LAG_CHORD2, NOISE, WINDOW
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.model import SpectralCovariance
-from tilegeo.covariance.noise import coloured_covariance
+from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.covariance.sea_surface import GRAVITY, SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
@@ -38,6 +38,8 @@ _ALOFT = 25e3
 """Metres above which data are taken to be from satellites."""
 _LEVEL_SIGMA = 3.0
 """The prior in metres of the two levels that all patches share."""
+_GEOID_ERROR_SPREAD = 0.7
+"""Of the logarithm of each patch's factor on the geoid's error variance, which may well be off by a factor of two."""
 _UNCORRELATED = 20
 """After so many correlation times, the varying part's correlation is below 10⁻⁸, and is not computed."""
 
@@ -104,8 +106,9 @@ class Patch:
     """Some altimetry of one cell, less the geoid."""
 
     values: Floats
-    known: Floats
-    """The covariance of the geoid's error and of correlated noise."""
+    geoid_error: Floats
+    correlated_noise: Floats
+    """Both are covariances."""
     sigma: Floats
     tracks: Floats
     """The covariance of the biases and tilts."""
@@ -121,19 +124,17 @@ def patch_of(observations: Observations, spectrum: Spectrum, compact: bool) -> P
     sea, others = _chosen_for_patch(observations, compact)
     chosen = observations[sea]
     covariance = SpectralCovariance(spectrum)
-    values = chosen.value
-    known = coloured_covariance(covariance, chosen).block(slice(None), slice(None))
-    has_geoid = _sees(chosen.points, "gravity")
+    has_geoid, every = _sees(chosen.points, "gravity"), slice(None)
     if others.size and has_geoid.any():
         geoid, error = DenseSolution(covariance, observations[others]).predict_jointly(chosen.points)
-        prior = covariance.between(chosen.points, chosen.points).block(slice(None), slice(None))
-        values = values - geoid
-        known = known - prior + error
+    else:
+        geoid, error = np.zeros(sea.size), covariance.between(chosen.points, chosen.points).block(every, every)
     design = Design.of(chosen)
     columns = design.matrix.toarray() / np.sqrt(design.prior_weight)
     return Patch(
-        values=values,
-        known=known,
+        values=chosen.value - geoid,
+        geoid_error=error,
+        correlated_noise=CorrelatedErrors(chosen).block(every, every),
         sigma=chosen.sigma,
         tracks=columns @ columns.T,
         vectors=chosen.points.vectors,
@@ -190,16 +191,33 @@ def fit_sea(patches: list[Patch], first_sigma: float, fixed: Mapping[str, float]
     spread = np.array([_PRIORS[name].log_sigma for name in free])
     lags = [_lags(patch) for patch in patches]
 
-    def trial(scaled: Floats) -> tuple[float, SeaFit]:
+    def trial(patches: list[Patch], scaled: Floats) -> tuple[float, SeaFit]:
         values = dict(zip(free, np.exp(centre + spread * scaled).tolist(), strict=True)) | fixed
         track_factor = values.pop("track_factor")
         sea = SeaSurface(**values)
         cost, levels = _cost_and_levels(patches, lags, sea, track_factor)
         return cost, SeaFit(sea, track_factor, *levels.tolist())
 
+    usual = trial(patches, np.zeros(len(free)))[1]
+    rescaled = [_with_fitted_geoid_error(*pair, usual) for pair in zip(patches, lags, strict=True)]
     start = np.array([np.log(first_sigma / _PRIORS[name].centre) if name == "mean_sigma" else 0.0 for name in free])
-    best = most_probable(lambda scaled: trial(scaled)[0], start, sum(patch.values.size for patch in patches))
-    return trial(best)[1]
+    best = most_probable(lambda scaled: trial(rescaled, scaled)[0], start, sum(one.values.size for one in patches))
+    return trial(rescaled, best)[1]
+
+
+def _with_fitted_geoid_error(patch: Patch, lags: tuple[Integers, Floats], fit: SeaFit) -> Patch:
+    """The field is rougher in some patches than their cell's spectrum says. That must not pass for a rough sea.
+
+    The geoid's error rules the short waves, so a rough guess at the sea is enough to size it.
+    """
+
+    def scaled(by: Floats) -> Patch:
+        return replace(patch, geoid_error=patch.geoid_error * np.exp(_GEOID_ERROR_SPREAD * by[0]))
+
+    def cost(by: Floats) -> float:
+        return _cost_and_levels([scaled(by)], [lags], fit.sea, fit.track_factor)[0]
+
+    return scaled(most_probable(cost, np.zeros(1), patch.values.size)) if patch.has_geoid.any() else patch
 
 
 def _cost_and_levels(
@@ -215,7 +233,7 @@ def _cost_and_levels(
     cost = 0.0
     normal, right = np.eye(2) / _LEVEL_SIGMA**2, np.zeros(2)
     for patch, (lag, share) in zip(patches, lags, strict=True):
-        matrix = patch.known + track_factor**2 * patch.tracks
+        matrix = patch.geoid_error + patch.correlated_noise + track_factor**2 * patch.tracks
         _add_sea(lag, share, patch.has_mean, patch.time, mean, varying, sea.correlation_days, matrix)
         adjustment = Adjustment.of(matrix, patch.sigma, patch.values, np.empty((patch.values.size, 0)))
         cost = cost + adjustment.misfit + adjustment.log_determinant
