@@ -91,7 +91,9 @@ def test_probes_pass_good_errors_and_catch_a_few_percent_of_bad_ones(share_off, 
     for _ in range(200):
         exact = random.uniform(1, 2, 5000)
         variance = 1.5 * exact * np.where(random.random(5000) < share_off, 1.07**2, 1)
-        passed += not probes.Probes(groups, lambda index, _, exact=exact: exact[index]).calibrate(variance)
+        passed += not probes.Probes(groups, lambda index, _, exact=exact: exact[index], np.ones(exact.size)).calibrate(
+            variance
+        )
         assert np.median(variance / exact) == pytest.approx(1)
     assert fewest <= passed <= most
 

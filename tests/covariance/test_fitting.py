@@ -114,7 +114,9 @@ def test_gradients_are_heard_where_a_models_stated_errors_are_far_too_small():
     sets = []
     for points, quantity, sigma in (gradients, "potential_rr", 3e-4), (stations, "gravity_anomaly", 1.0):
         value = SpectralCovariance(true).drawn(points, Draws(members=1))[:, 0] + random.normal(0, sigma, len(points))
-        sets.append(Observations.of(quantity, points.longitude, points.latitude, points.height, value=value, sigma=sigma))
+        sets.append(
+            Observations.of(quantity, points.longitude, points.latitude, points.height, value=value, sigma=sigma)
+        )
     found = fit_spectrum(Observations.concatenate(sets), removed_degree=240, error_variances=stated)
     observed = np.mean(sets[0].value ** 2) - 3e-4**2
     assert SpectralCovariance(found).variance(gradients[:1])[0] == pytest.approx(observed, rel=0.35)

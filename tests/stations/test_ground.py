@@ -69,7 +69,9 @@ def test_a_dems_error_does_not_depend_on_the_grid_that_it_is_computed_on():
     assert sigmas[1] == pytest.approx(sigmas[0], rel=0.05)
 
 
-@pytest.mark.parametrize("box", [(6, 12, 44.5, 48), (31, 39, 37, 41), (0, 8, 30, 36)], ids=["Alps", "Anatolia", "Atlas"])
+@pytest.mark.parametrize(
+    "box", [(6, 12, 44.5, 48), (31, 39, 37, 41), (0, 8, 30, 36)], ids=["Alps", "Anatolia", "Atlas"]
+)
 def test_what_a_thinned_dem_misses_of_real_relief_is_within_its_stated_error(data, box):
     grid = tilegeo.read_grid(data / "dem_mask/globe_30s.nc").sel(longitude=slice(*box[:2]), latitude=slice(*box[2:]))
     true, plate = Surface("", grid["longitude"].values, grid["latitude"].values, grid.values.astype(float)), 1.12e-6

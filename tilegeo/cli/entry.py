@@ -1,5 +1,6 @@
 """The program's start and its ways to end."""
 
+import gc
 import signal
 import sys
 
@@ -20,8 +21,12 @@ def _stop(number: int, _frame: object) -> None:
 
 _ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights", "tracks", "resolution", "simulate")
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+"""The libraries make a million objects as they load. At Python's usual rate, searching these for garbage takes 1 s."""
+
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
@@ -33,3 +38,5 @@ def main() -> None:
     except _Stopped as stop:
         display.messages.print("Stopped. A run keeps its finished cells, and goes on when it is started again.")
         sys.exit(128 + stop.args[0])
+    finally:
+        gc.freeze()  # Python would search all objects several times more on its way out

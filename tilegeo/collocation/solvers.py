@@ -123,10 +123,12 @@ class Solver:
             reason = str(failure)
         self._fall_back(reason)  # outside the handler, whose traceback holds the sparse solver's arrays
 
-    def predict(self, targets: Points) -> tuple[Floats, Floats]:
-        """The signal and its error variance."""
-        result = self.solution.predict(targets)
-        if not (isinstance(self.solution, SparseSolution) and (doubt := self.solution.doubt)):
+    def predict(self, targets: Points, importance: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """The signal and its error variance. Where that is approximate, it is checked most where it has `importance`."""
+        if not isinstance(self.solution, SparseSolution):
+            return self.solution.predict(targets)
+        result = self.solution.predict(targets, importance)
+        if not (doubt := self.solution.doubt):
             return result
         if not dense_fits(len(self.observations), self._memory):
             self.note = f"the values are exact, but {doubt}"

@@ -281,8 +281,8 @@ def _pairs(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterato
 
     left, right = shuffled_first[:all_pairs], shuffled_second[:all_pairs]
     if is_one_set:
-        rows, columns = np.triu_indices(left.size, 1)
-        yield left[rows], left[columns]
+        later = [left[position + 1 :] for position in range(left.size)]
+        yield np.repeat(left, [one.size for one in later]), np.concatenate(later)
     else:
         yield np.repeat(left, right.size), np.tile(right, left.size)
 

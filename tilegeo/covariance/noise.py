@@ -52,7 +52,11 @@ def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
         own_x, own_y, own_z, own_track, own_sigma, length = rows[:, i]
         if not length > 0:
             continue
-        per_length, own_out = 1 / length, out[i]
+        per_length, own_out, on_track = 1 / length, out[i], 0
+        for j in range(x.size):
+            on_track += own_track == track[j]
+        if not on_track:
+            continue
         for j in range(x.size):
             chord = np.sqrt((own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2)
             shared[j] = (own_track == track[j]) * own_sigma * sigma[j] * decay(chord * per_length)

@@ -15,9 +15,9 @@ from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.formats.text import checksum
 from tilegeo.version import build
 
-WORTH_KEEPING = 10e6
-"""In bytes. A smaller file is parsed within a second."""
-_MOST_MODELS = 4
+WORTH_KEEPING = 1e6
+"""In bytes. A smaller file is parsed within a fifth of a second."""
+_MOST_MODELS = 8
 """One of degree 2190 takes 77 MB."""
 
 

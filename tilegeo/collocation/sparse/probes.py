@@ -26,10 +26,12 @@ ExactVariance = Callable[[Integers, Floats], Floats | None]
 class Probes:
     """A sequential test: exact variances are dear, so a further round is drawn only while the verdict is open."""
 
-    def __init__(self, groups: list[Group], exact_variance: ExactVariance) -> None:
+    def __init__(self, groups: list[Group], exact_variance: ExactVariance, importance: Floats) -> None:
+        """A target is drawn in proportion to its `importance`."""
         self._groups, self._exact_variance = groups, exact_variance
         random, share = np.random.default_rng(0), max(_PER_ROUND // len(groups), _FEWEST_TO_CALIBRATE)
-        shuffled = [random.permutation(group.index) for group in groups]
+        turn = random.exponential(size=importance.size) / (importance + 1e-12)
+        shuffled = [group.index[np.argsort(turn[group.index])] for group in groups]
         rounds = (np.concatenate([order[k * share : (k + 1) * share] for order in shuffled]) for k in range(_ROUNDS))
         self._waiting = [np.sort(index) for index in rounds if index.size]
         self._most_off = int(_EXCEPTIONS_AT_LAST * sum(index.size for index in self._waiting))
@@ -48,7 +50,7 @@ class Probes:
             off, count = int((~(deviation <= SIGMA_TOLERANCE)).sum()), deviation.size
             if bdtr(off, count, _EXCEPTIONS) < _RISK or (not self._waiting and off <= self._most_off):
                 return ""
-            undecided = off <= min(self._most_off, _EXCEPTIONS * count)
+            undecided = off <= self._most_off
             if not undecided:
                 return f"the errors are up to {self.deviation:.0%} away from exact ones"
 

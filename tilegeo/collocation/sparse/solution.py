@@ -206,26 +206,32 @@ class SparseSolution:
         self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
         return self.details["product_error"]
 
-    def predict(self, targets: Points) -> tuple[Floats, Floats]:
-        """The signal and its error variance, which includes the uncertainty of the parameters."""
+    def predict(self, targets: Points, importance: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """The signal and its error variance, which includes the uncertainty of the parameters.
+
+        In the check of the variances, each target counts by its `importance`.
+        """
         if not len(targets):
             return np.empty(0), np.empty(0)
         order = np.argsort(targets.group_label, kind="stable")
         targets, data = targets[order], self._observations
         cross = self._covariance.between(data.points, targets, data.sigma)
         cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
-        variance = np.minimum(self._checked_variance(targets, cloud, cross, prior), prior)
+        importance = np.broadcast_to(importance, order.shape)[order]
+        variance = np.minimum(self._checked_variance(targets, cloud, cross, prior, importance), prior)
         signal = sum_at_targets(cross, self._cloud, targets, self._weights, data.sigma, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
 
-    def _checked_variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
+    def _checked_variance(
+        self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, importance: Floats
+    ) -> Floats:
         """From the two scales, which are calibrated and refined until they agree with exact solutions at probes."""
 
         def exact_variance(index: Integers, approximate: Floats) -> Floats | None:
             return self._exact_variance(cross.block(slice(None), index), prior[index], approximate)
 
-        probes = Probes(targets.groups, exact_variance)
+        probes = Probes(targets.groups, exact_variance, importance)
         variance = prior
         while True:
             try:

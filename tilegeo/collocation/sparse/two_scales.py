@@ -133,10 +133,14 @@ class TwoScales:
         lapack.times_upper(rows, self._anchors.whitening)
         return rows
 
-    def _short_factor(self, support: Integers, long: Floats) -> Floats:
-        """The Cholesky factor of e's covariance."""
+    def _covariance_on(self, support: Integers) -> Floats:
+        """Its upper triangle, with the noise."""
         matrix = self._signal.upper_triangle(support, self.dtype)
         matrix[np.diag_indices(support.size)] += self._noise[support] ** 2
+        return matrix
+
+    def _short_factor(self, matrix: Floats, support: Integers, long: Floats) -> Floats:
+        """Turn the covariance on a support into the Cholesky factor of e's."""
         lapack.subtract_square(matrix, long)
         try:
             lapack.cholesky(matrix)
@@ -154,7 +158,7 @@ class TwoScales:
         support = np.concatenate([smallest(score, self.sizes.neighbours), box])
         long = self._long[support]
         transposed: Floats = np.eye(support.size, box.size, box.size - support.size, self.dtype)
-        lapack.solve(self._short_factor(support, long), transposed)
+        lapack.solve(self._short_factor(self._covariance_on(support), support, long), transposed)
         place = slice(start, start + box.size)
         self._whitened[place, : self.rank] = transposed.T @ long
         self._whitened[place, self.rank :] = (self._design.matrix[support].T @ transposed).T
@@ -246,7 +250,8 @@ class TwoScales:
         """
         support = smallest(self._score(bounds), 2 * self.sizes.neighbours)
         long, design = self._long[support], self._design.matrix[support].T
-        factor = self._short_factor(support, long)
+        whole = self._covariance_on(support)
+        factor = self._short_factor(whole.copy(), support, long)
 
         def explained(targets: Integers) -> Floats:
             # A target has no share in the errors' long waves.
@@ -266,7 +271,7 @@ class TwoScales:
 
         @cache
         def whole_factor() -> Floats:
-            return self._short_factor(support, long[:, :0])
+            return self._short_factor(whole, support, long[:, :0])
 
         def explained_alone(targets: Integers) -> Floats:
             weights = cross.block(support, targets, np.empty((support.size, targets.size), self.dtype))

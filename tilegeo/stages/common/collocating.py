@@ -129,7 +129,8 @@ def _at_once(
         del solver  # not two in memory
         solver = solved(blunder := blunder + further)
     start = time.perf_counter()
-    signal, variance = solver.predict(targets)
+    # The errors are least exact at the rim of the overlap, where blending gives them next to no weight.
+    signal, variance = solver.predict(targets, job.tiling.weight(window.cell, targets.longitude, targets.latitude))
     errors = prediction_errors(draws_of(job), covariance, solver, track_keys(window), targets, np.sqrt(variance))
     seconds, solution = time.perf_counter() - start, solver.solution
     return Collocated(

@@ -1,7 +1,7 @@
 """The workflow's DEMs as one: joined, with their voids filled, and with land told from sea."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -24,6 +24,8 @@ _REACH = 2.0
 """Degrees beyond the data. Residual masses further away cancel."""
 _WIDEST_VOID = 10e3
 """Metres from a known height, beyond which none is made up."""
+_SQUARE, _SQUARES_KEPT = 384, 48
+"""Windows are cut from squares of so many nodes a side, since a task asks for much the same many times. 64 MB stay."""
 _SWEEPS = 30
 _NOTES_ON_TILES = 3
 _VOID_WIDTHS = (3, 9, 27)
@@ -73,9 +75,10 @@ class DemFiles:
         return Overview(self._with_coast(grid), halvings)
 
     def dem(self, overview: Overview) -> Dem:
-        def read(rows: slice, columns: slice) -> Relief:
+        @lru_cache(maxsize=_SQUARES_KEPT)
+        def square(row: int, column: int) -> Relief:
             margin = _VOID_WIDTHS[-1] // 2
-            wider, _ = self._mosaic.window(*(slice(one.start - margin, one.stop + margin) for one in (rows, columns)))
+            wider, _ = self._mosaic.window(*(slice(one - margin, one + _SQUARE + margin) for one in (row, column)))
             height = wider.height
             if np.isnan(height).any():
                 coarse = overview.relief.solid.on(wider.longitude, wider.latitude)
@@ -84,6 +87,17 @@ class DemFiles:
             return self._with_coast(
                 Surface(wider.name, wider.longitude[inner], wider.latitude[inner], height[inner, inner])
             )
+
+        def read(rows: slice, columns: slice) -> Relief:
+            down, across = (range(one.start - one.start % _SQUARE, one.stop, _SQUARE) for one in (rows, columns))
+            squares = [[square(row, column) for column in across] for row in down]
+            wanted = tuple(
+                slice(one.start % _SQUARE, one.start % _SQUARE + one.stop - one.start) for one in (rows, columns)
+            )
+            height = np.block([[one.solid.height for one in row] for row in squares])[wanted]
+            is_dry = np.block([[one.is_dry for one in row] for row in squares])[wanted]
+            axes = self._mosaic.east.nodes(columns.start, columns.stop), self._mosaic.north.nodes(rows.start, rows.stop)
+            return Relief(Surface(self._mosaic.name, *axes, height.copy()), is_dry.copy())
 
         return Dem(overview.relief, overview.halvings, read if overview.halvings else None)
 
