@@ -86,16 +86,25 @@ def test_doubtful_errors_are_reported_where_dense_does_not_fit(monkeypatch):
 
 @pytest.mark.parametrize(("share_off", "fewest", "most"), [(0.0, 200, 200), (0.01, 190, 200), (0.09, 0, 8)])
 def test_probes_pass_good_errors_and_catch_a_few_percent_of_bad_ones(share_off, fewest, most):
-    groups = Observations.of("geoid", np.linspace(0, 1, 5000), 40, value=0, sigma=1).points.groups
+    targets = Points.of("geoid", np.linspace(0, 1, 5000), 40)
     random, passed = np.random.default_rng(0), 0
     for _ in range(200):
         exact = random.uniform(1, 2, 5000)
         variance = 1.5 * exact * np.where(random.random(5000) < share_off, 1.07**2, 1)
-        passed += not probes.Probes(groups, lambda index, _, exact=exact: exact[index], np.ones(exact.size)).calibrate(
+        passed += not probes.Probes(targets, lambda index, _, exact=exact: exact[index], np.ones(exact.size)).calibrate(
             variance
         )
         assert np.median(variance / exact) == pytest.approx(1)
     assert fewest <= passed <= most
+
+
+def test_probes_mend_an_error_that_varies_by_district_and_spare_the_unimportant():
+    east, north = np.random.default_rng(0).uniform(0, 4, (2, 5000))
+    exact, is_inner = np.ones(5000), east < 3.5
+    variance = (1 + 0.08 * np.sin(1.5 * east) * np.cos(1.5 * north)) ** 2 * np.where(is_inner, 1, 2)
+    sample = probes.Probes(Points.of("geoid", east, north), lambda index, _: exact[index], 1.0 * is_inner)
+    assert not sample.calibrate(variance)
+    assert np.mean(np.abs(np.sqrt(variance[is_inner]) - 1) < 0.05) > 0.99
 
 
 def test_sparse_equals_dense_for_the_sea():

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import bdtr
 
 from tilegeo.arrays import Floats, Integers
-from tilegeo.field.points import Group
+from tilegeo.field.points import Points
 
 SIGMA_TOLERANCE = 0.05
 """How far sigma may be from exact, as a share."""
@@ -18,6 +19,12 @@ _EXCEPTIONS_AT_LAST = 0.03
 """The share of the probes that may be off once all are drawn."""
 _PER_ROUND, _ROUNDS = 48, 4
 _FEWEST_TO_CALIBRATE = 12
+_CORRELATION_LENGTH, _NUGGET = 0.15, 0.2
+"""Of the approximation's error: as a share of the targets' extent, which is about the probes' spacing; and of its
+variance."""
+_WORTH_KRIGING = 0.85
+"""Kriging must leave less than this share of the median's misfit. A smaller gain may be chance."""
+_TARGETS_AT_ONCE = 4096
 
 ExactVariance = Callable[[Integers, Floats], Floats | None]
 """From targets and their approximate variances to the exact ones, or None where these cannot be had."""
@@ -26,12 +33,12 @@ ExactVariance = Callable[[Integers, Floats], Floats | None]
 class Probes:
     """A sequential test: exact variances are dear, so a further round is drawn only while the verdict is open."""
 
-    def __init__(self, groups: list[Group], exact_variance: ExactVariance, importance: Floats) -> None:
+    def __init__(self, targets: Points, exact_variance: ExactVariance, importance: Floats) -> None:
         """A target is drawn in proportion to its `importance`."""
-        self._groups, self._exact_variance = groups, exact_variance
-        random, share = np.random.default_rng(0), max(_PER_ROUND // len(groups), _FEWEST_TO_CALIBRATE)
-        turn = random.exponential(size=importance.size) / (importance + 1e-12)
-        shuffled = [group.index[np.argsort(turn[group.index])] for group in groups]
+        self._targets, self._exact_variance = targets, exact_variance
+        share = max(_PER_ROUND // len(targets.groups), _FEWEST_TO_CALIBRATE)
+        turn = np.random.default_rng(0).exponential(size=importance.size) / (importance + 1e-12)
+        shuffled = [group.index[np.argsort(turn[group.index])] for group in targets.groups]
         rounds = (np.concatenate([order[k * share : (k + 1) * share] for order in shuffled]) for k in range(_ROUNDS))
         self._waiting = [np.sort(index) for index in rounds if index.size]
         self._most_off = int(_EXCEPTIONS_AT_LAST * sum(index.size for index in self._waiting))
@@ -41,11 +48,11 @@ class Probes:
 
     def calibrate(self, variance: Floats) -> str:
         """Scale each group's variances to its probes, in place. Returns what is still wrong, if anything."""
-        undecided = not self._index.size
+        undecided, approximate = not self._index.size, variance.copy()
         while True:
             if undecided and not self._draw(variance):
                 return "the errors could not be checked, since their iteration stalls"
-            deviation = self._scale(variance)
+            variance[:], deviation = self._scaled(approximate)
             self.deviation = float(deviation.max())
             off, count = int((~(deviation <= SIGMA_TOLERANCE)).sum()), deviation.size
             if bdtr(off, count, _EXCEPTIONS) < _RISK or (not self._waiting and off <= self._most_off):
@@ -60,10 +67,30 @@ class Probes:
             self._index, self._exact = np.append(self._index, self._waiting.pop(0)), np.append(self._exact, exact)
         return exact is not None
 
-    def _scale(self, variance: Floats) -> Floats:
-        """Returns the share by which each probe's sigma is off afterwards."""
-        for group in self._groups:
+    def _scaled(self, approximate: Floats) -> tuple[Floats, Floats]:
+        """The variances, and the share by which each probe's sigma is off if only the others have scaled it."""
+        variance, misfit = approximate.copy(), np.log(self._exact / approximate[self._index])
+        for group in self._targets.groups:
             own = np.isin(self._index, group.index)
             if own.sum() >= _FEWEST_TO_CALIBRATE:
-                variance[group.index] *= np.median(self._exact[own] / variance[self._index[own]])
-        return np.abs(np.sqrt(variance[self._index] / self._exact) - 1)
+                places = (self._targets.vectors[:, index].T for index in (self._index[own], group.index))
+                correction, misfit[own] = _interpolated(misfit[own], *places)
+                variance[group.index] *= np.exp(correction)
+        return variance, np.abs(np.exp(-misfit / 2) - 1)
+
+
+def _interpolated(values: Floats, known: Floats, wanted: Floats) -> tuple[Floats | float, Floats]:
+    """The values at the `wanted` places, and each one's misfit against the others.
+
+    The approximation errs alike over whole districts, such as a peninsula between altimeter tracks. So the values are
+    kriged, unless their median serves as well.
+    """
+    median, apart = float(np.median(values)), cdist(known, known)
+    length = _CORRELATION_LENGTH * apart.max() + 1e-12
+    inverse = np.linalg.inv(np.exp(-apart / length) + _NUGGET * np.eye(values.size))
+    weights = inverse @ (values - median)
+    left_out = weights / np.diag(inverse)
+    if not np.linalg.norm(left_out) < _WORTH_KRIGING * np.linalg.norm(values - median):
+        return median, values - median
+    parts = np.array_split(wanted, 1 + len(wanted) // _TARGETS_AT_ONCE)
+    return median + np.concatenate([np.exp(-cdist(part, known) / length) @ weights for part in parts]), left_out

@@ -231,7 +231,7 @@ class SparseSolution:
         def exact_variance(index: Integers, approximate: Floats) -> Floats | None:
             return self._exact_variance(cross.block(slice(None), index), prior[index], approximate)
 
-        probes = Probes(targets.groups, exact_variance, importance)
+        probes = Probes(targets, exact_variance, importance)
         variance = prior
         while True:
             try:
