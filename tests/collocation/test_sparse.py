@@ -13,6 +13,7 @@ from tilegeo.collocation.sparse.products import CompressedCovariance
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
+from tilegeo.field.points import Points
 
 CASES = {
     "two kinds on hills": lambda: (windows.SPECTRUM, windows.two_kinds(5000, terrain=True)),

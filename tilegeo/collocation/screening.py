@@ -12,6 +12,7 @@ from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.field.observations import Observations
+from tilegeo.threads import allowed_threads
 
 MEDIAN_TO_SIGMA = 1.4826
 """The standard deviation of Gaussian errors over their median size."""
@@ -123,7 +124,7 @@ def plainly_wrong(observations: Observations) -> Flags:
             continue
         # Tracks with a bias are set far apart, so that each is judged along itself.
         places = np.column_stack([*observations.points.vectors[:, index], (observations.track * has_parameters)[index]])
-        distance, nearest = cKDTree(places).query(places, _NEIGHBOURHOOD)
+        distance, nearest = cKDTree(places).query(places, _NEIGHBOURHOOD, workers=allowed_threads())
         value = observations.value[index]
         expected = np.median(value[nearest[:, 1 : _COMPARED_WITH + 1]], axis=1)  # the nearest is the point itself
         is_on_own_track = distance[:, _COMPARED_WITH] < 1

@@ -124,7 +124,7 @@ class Solver:
         self._fall_back(reason)  # outside the handler, whose traceback holds the sparse solver's arrays
 
     def predict(self, targets: Points, importance: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """The signal and its error variance. Where that is approximate, it is checked most where it has `importance`."""
+        """The signal and its error variance. An approximate one is checked most where it has `importance`."""
         if not isinstance(self.solution, SparseSolution):
             return self.solution.predict(targets)
         result = self.solution.predict(targets, importance)

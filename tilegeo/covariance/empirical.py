@@ -23,6 +23,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
 from tilegeo.field.quantities import Quantity, quantity_named
+from tilegeo.threads import allowed_threads
 
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""
@@ -271,7 +272,8 @@ def _pairs(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterato
         centres = shuffled_first[: min(size, _MOST_CENTRES)]
         candidates = shuffled_second[:size]
         ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
-        _, nearest = cKDTree(_vectors(second[candidates])).query(_vectors(first[centres]), ranks)
+        tree = cKDTree(_vectors(second[candidates]))
+        _, nearest = tree.query(_vectors(first[centres]), ranks, workers=allowed_threads())
         left, right = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
         if is_one_set:
             distinct = left != right

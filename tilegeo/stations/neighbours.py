@@ -5,6 +5,7 @@ from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.threads import allowed_threads
 
 _CLOSEST = 4
 """So many neighbours carry most of a prediction."""
@@ -17,7 +18,7 @@ _KRIGING_NUGGET = 200.0 / EARTH_RADIUS
 def with_nearest(vectors: Floats, count: int) -> Integers:
     """For each station, a row of its `count` nearest others and then itself. `vectors` has the shape (3, n)."""
     itself = np.arange(vectors.shape[1])[:, None]
-    nearest = cKDTree(vectors.T).query(vectors.T, count + 1)[1]
+    nearest = cKDTree(vectors.T).query(vectors.T, count + 1, workers=allowed_threads())[1]
     # Where stations share a place, the first that is found need not be the station itself.
     others = np.take_along_axis(nearest, np.argsort(nearest == itself, axis=1, kind="stable"), axis=1)[:, :count]
     return np.hstack([others, itself])
@@ -34,7 +35,9 @@ def at_all_scales(vectors: Floats, labels: Integers, count: int, per_scale: int)
     order, rows = np.random.default_rng(0).permutation(labels.size), []
     while (half := order.size // 2) >= count:
         earlier, later = order[:half], order[half:]
-        nearest = earlier[cKDTree(vectors[:, earlier].T).query(vectors[:, later].T, count)[1]]
+        nearest = earlier[
+            cKDTree(vectors[:, earlier].T).query(vectors[:, later].T, count, workers=allowed_threads())[1]
+        ]
         chosen, kinds = np.arange(min(per_scale, later.size)), indices_by_label(labels[later])
         is_apart = (labels[nearest[:, :_CLOSEST]] == labels[later, None]).all(axis=1)
         for own in kinds if len(kinds) > 1 else []:

@@ -16,6 +16,8 @@ from tilegeo.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
+_LEAST_WEIGHTS = 0.3
+"""Weights times noise are of size 1 where the noise rules, and smaller where the signal does."""
 _LARGEST_BOX, _SMALLEST_BOX = 500, 200
 _FEWEST_FAR = 1000
 """The search for a skeleton samples some hundreds of observations, so fewer are summed faster as they are."""
@@ -27,7 +29,7 @@ def sum_at_targets(
 ) -> Floats:
     """crossᵀ weights, to a small share of each target's `sigma`. The weights may have several columns."""
     places, total = Cloud.of(targets, cloud.axes), np.zeros((len(targets), *weights.shape[1:]))
-    tolerance = _TOLERANCE * sigma.clip(1e-150) / max(1.0, np.std(weights.T * noise))
+    tolerance = _TOLERANCE * sigma.clip(1e-150) / max(_LEAST_WEIGHTS, np.std(weights.T * noise))
 
     def add(box: Integers, rows: Integers) -> None:
         bounds = places.bounds(box)
