@@ -10,6 +10,7 @@ import pytest
 import tilegeo
 from tests import small
 from tilegeo.cluster.cores import shared_cores
+from tilegeo.simulation.warm_up import warm_up
 from tilegeo.stages import solve
 from tilegeo.threads import allowed_threads, granted, in_parallel, reproducible
 
@@ -50,3 +51,9 @@ def test_last_task_gets_the_cores_that_the_others_leave():
         with cores.occupied(1), cores.occupied(2):
             assert allowed_threads() == 2
         assert allowed_threads() == 8
+
+
+def test_the_images_warm_up_stays_with_the_sparse_solver():
+    """Its errors are tiny beside its signal, so probes that lose digits in single precision would fail it."""
+    solvers = warm_up()
+    assert set(solvers) == {"sparse"}

@@ -6,10 +6,11 @@ from contextlib import chdir
 
 from tilegeo.runs.running import run
 from tilegeo.simulation.closed_loop import simulate
+from tilegeo.store.result import open_table
 
 
-def warm_up() -> None:
-    """One small job on land and sea, with the terrain and the sparse solver."""
+def warm_up() -> list[str]:
+    """One small job on land and sea, with the terrain and the sparse solver. Returns the solver that each cell took."""
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         path = simulate(".", bounds=(8, 10, 43, 45), observations=6000, max_degree=360, overwrite=True)
         workflow = tomllib.loads(path.read_text(encoding="utf-8"))
@@ -18,6 +19,7 @@ def warm_up() -> None:
         workflow["region"]["spacing"] = "3m"
         workflow["output"]["quantities"] = ["geoid", "gravity_anomaly", "deflection_east", "current_east"]
         run(workflow, report=False)
+        return open_table(workflow["output"]["path"], "cells")["solver"].tolist()
 
 
 if __name__ == "__main__":

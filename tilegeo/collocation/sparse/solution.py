@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,13 +38,24 @@ _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
 """The rows at which the product is checked: about so many in all, and at least so many of each quantity."""
-_PROBE_TOLERANCE = 2e-2
+_PROBE_TOLERANCE = 4e-2
 """The share of a probe's variance that the iteration may leave. It knows that rest to about a third, and allows for
 it. So the error is small beside the 10% that the probe is to detect."""
 
 
 class NotConverged(SolverError):
     """The sparse solver cannot vouch for its result."""
+
+
+class _Iterated(NamedTuple):
+    """With one column for each of the values'."""
+
+    weights: Floats
+    estimate: Floats
+    left: Floats
+    """The energy of the error, over its goal."""
+    iterations: int
+    residual: Floats
 
 
 class SparseSolution:
@@ -87,7 +99,7 @@ class SparseSolution:
         while not self._product_holds(self._scales.solve(values)[0][:, 0]):
             pass
         while True:
-            weights, estimate, left, iterations = self._iterate(values, tolerance**2 * self._energy(values))
+            weights, estimate, left, iterations, _ = self._iterate(values, tolerance**2 * self._energy(values))
             self._weights, self._estimate = weights[:, 0], estimate[:, 0]
             residual = float(tolerance * np.sqrt(left[0]))
             self.details |= {"iterations": iterations, "residual": residual}
@@ -117,7 +129,7 @@ class SparseSolution:
     def weights_of(self, values: Floats) -> Floats:
         """The weights that other observed values (columns) would get."""
         values = values[np.argsort(self._place)]
-        weights, _, left, iterations = self._iterate(values, _FURTHER_TOLERANCE**2 * self._energy(values))
+        weights, _, left, iterations, _ = self._iterate(values, _FURTHER_TOLERANCE**2 * self._energy(values))
         if not (left <= 1).all():
             raise NotConverged(f"the errors' covariances have not converged after {iterations} iterations")
         return weights[self._place]
@@ -157,11 +169,8 @@ class SparseSolution:
         """yᵀC⁻¹y of each column, with the two scales for C."""
         return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
 
-    def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, Floats, Floats, int]:
-        """Preconditioned conjugate gradients on each column, until the error's energy is below its `goal`.
-
-        Returns w, x, the energy over the goal, and the number of steps.
-        """
+    def _iterate(self, values: Floats, goal: Floats) -> _Iterated:
+        """Preconditioned conjugate gradients on each column, until the error's energy is below its `goal`."""
         noise = self._observations.sigma[:, None] ** 2
         design = self._design.matrix
         free = self._design.prior_weight[:, None] == 0
@@ -189,7 +198,7 @@ class SparseSolution:
             estimate += length * drift
             residual -= length * image
             previous = np.where(active, energy, 1.0)
-        return weights, estimate, np.abs(energy) / goal, iteration
+        return _Iterated(weights, estimate, np.abs(energy) / goal, iteration, residual)
 
     def _product_error(self, weights: Floats) -> float:
         """The rms difference in sigmas between the compressed and the exact C w, at a sample of the rows."""
@@ -249,9 +258,15 @@ class SparseSolution:
             return variance
 
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
-        """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls."""
-        weights, _, left, _ = self._iterate(columns, goal := _PROBE_TOLERANCE * approximate)
-        return _less(prior, _dot(columns, weights) + left * goal) if (left <= 1).all() else None
+        """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls.
+
+        cᵀC⁻¹c is taken as cᵀw + wᵀr − xᵀ(Aᵀw − P x), with the residual r. The last two terms would be 0 but for
+        rounding. They make the sum stationary, so that single precision cannot spoil a small difference.
+        """
+        weights, estimate, left, _, residual = self._iterate(columns, goal := _PROBE_TOLERANCE * approximate)
+        unbalanced = self._design.matrix.T @ weights - self._design.prior_weight[:, None] * estimate
+        explained = _dot(columns + residual, weights) - _dot(estimate, unbalanced)
+        return _less(prior, explained + left * goal) if (left <= 1).all() else None
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         scales, variance = self._scales, prior.copy()
