@@ -18,13 +18,8 @@ import tilegeo
 from benchmarks.measuring import measured
 from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
-from tilegeo.field.quantities import MILLIGAL
-from tilegeo.field.terrain import plate_gradient
 from tilegeo.formats.coastlines import coastlines, is_sea
 from tilegeo.report.maps import box_of, colour_limits, frame
-from tilegeo.stages.common.background import Background
-from tilegeo.stages.common.masses import masses_of
-from tilegeo.workflow.job import load_job
 
 AREAS = {"mediterranean": (-6, 37, 30, 46), "crete": (21, 27, 33, 39), "liguria": (5, 11, 40, 46)}
 PER_SQUARE_DEGREE = 1_000_000 / (45 * 18)
@@ -74,16 +69,7 @@ def zones(truth):
     return {"all": sea | ~sea} | found | {name: third == at for at, name in enumerate(["smooth", "middle", "rough"])}
 
 
-def dem_allowance(workflow, result):
-    """What the geoid's sigma holds, in metres, for relief between the DEM's nodes. The simulated truth has none."""
-    job = load_job(workflow)
-    background, land = Background.read(job), job.workflow.data[0]
-    _, uncertainty = masses_of(job, [], background, [(land, pd.read_csv(land.path))], job.workflow.margin(land))
-    sigma = uncertainty.potential_sigma(background.terrain_degree, MILLIGAL * plate_gradient(background.rock_density))
-    return sigma.at(*np.meshgrid(result["longitude"], result["latitude"]), extended=True) / 9.8
-
-
-def errors(result, truth, allowance):
+def errors(result, truth):
     rows, by_zone = {}, zones(truth)
     for name in truth.data_vars:
         error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
@@ -96,9 +82,6 @@ def errors(result, truth, allowance):
                     "error/sigma": np.sqrt(np.mean(ratio**2)),
                     "correlation": np.corrcoef(result[name].to_numpy()[known], truth[name].to_numpy()[known])[0, 1],
                 }
-                if name == "geoid":
-                    without = own**2 / (sigma**2 - allowance**2)[known]
-                    rows[name, zone]["the same, without the DEM's allowance"] = np.sqrt(np.mean(without))
     return pd.DataFrame(rows).T
 
 
@@ -147,8 +130,7 @@ def main(area="mediterranean", *variants):
         print(f"{(sum(os.times()[2:4]) - before) / 60:.1f} min of processor time in the workers")
         cells = xr.open_zarr(store, group="cells").drop_dims(["data", "degree"]).to_dataframe()
         print(cells.filter(regex="observations|iterations|calibration|seconds").describe().round(2).to_string())
-        allowance = 0.0 if variant == "without_terrain" else dem_allowance(workflow, result)
-        print(errors(result, xr.load_dataset(folder / "truth.nc"), allowance).round(4).to_string())
+        print(errors(result, xr.load_dataset(folder / "truth.nc")).round(4).to_string())
         draw(result, folder / f"{variant}.jpg")
         if variant != "cruises_by_cell":
             print(cruise_errors(store, folder).round(2).to_string(), flush=True)
