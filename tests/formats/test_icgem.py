@@ -39,13 +39,14 @@ def test_large_model_is_parsed_once_for_each_content_and_degree(tmp_path, monkey
     first = small.model(tmp_path)
     monkeypatch.setenv("TILEGEO_CACHE", str(cache := tmp_path / "cache"))
     monkeypatch.setattr(model_cache, "WORTH_KEEPING", 0)
+    monkeypatch.setattr(model_cache, "_MOST_MODELS", 4)
     monkeypatch.setattr(icgem, "_parsed", lambda *arguments: parsed.append(arguments) or parse(*arguments))
     for _ in range(2):
         np.testing.assert_equal(asdict(icgem.read_icgem(path)), asdict(first))
     assert len(parsed) == 1
     next(cache.glob("*.npz")).write_bytes(b"PK damaged")
     np.testing.assert_equal(icgem.read_icgem(path).cosine, first.cosine)
-    assert [icgem.read_icgem(path, degree).max_degree for degree in range(2, 12)] == [*range(2, 12)]
-    assert len(list(cache.iterdir())) == 8
+    assert [icgem.read_icgem(path, degree).max_degree for degree in range(2, 8)] == [*range(2, 8)]
+    assert len(list(cache.iterdir())) == 4
     path.write_text(path.read_text().replace("7.9e-07", "8.9e-07"))
     assert icgem.read_icgem(path, 7).cosine[4, 0] == 8.9e-7
