@@ -29,8 +29,8 @@ Explained = Callable[[Integers], Floats]
 _ROWS_AT_ONCE = 1024
 _BOXES_AT_ONCE = 8
 """Enough to keep the threads busy, and few enough to need little memory."""
-_TILE = 1200
-"""The most places whose targets share one support."""
+_TILE = 700
+"""The most places whose targets share one support. With more, the errors of a spectrum that ends get too inexact."""
 _MOST_WITHIN_TILE = 0.7
 """The data within a tile, as a share of `Sizes.neighbours`. The rest of its support lies around it."""
 _TILE_THICKNESS = 1e-3
