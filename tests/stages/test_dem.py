@@ -60,6 +60,7 @@ def in_windows(monkeypatch):
 
     def shrink():
         monkeypatch.setattr(dems, "MOST_NODES", 12_000)
+        monkeypatch.setattr(dems, "_SQUARE", 150)
         for module in (dems, relief):
             monkeypatch.setattr(module, "BLOCK", 96)
 

@@ -21,12 +21,13 @@ def _stop(number: int, _frame: object) -> None:
 
 _ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights", "tracks", "resolution", "simulate")
 
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000
-"""The libraries make a million objects as they load. At Python's usual rate, searching these for garbage takes 1 s."""
+_GARBAGE_THRESHOLDS = (2000, 10, 1000)
+"""Python's searches of all objects are made rare, as they slow the loading of the libraries. Those of young objects
+stay frequent, since such garbage may hold a solver's arrays."""
 
 
 def main() -> None:
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(*_GARBAGE_THRESHOLDS)
     app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
