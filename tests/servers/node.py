@@ -9,6 +9,7 @@ import re
 import shutil
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
@@ -46,6 +47,7 @@ class Node:
         self._core = f"/api/v1/namespaces/{namespace}"
         self._stack = ExitStack()
         self._signalled = set()
+        self._deadlines = {}
         self._names = set()
 
     @contextmanager
@@ -100,7 +102,10 @@ class Node:
         if process is not None and process.poll() is None:
             if is_leaving and name not in self._signalled:
                 self._signalled.add(name)
+                self._deadlines[name] = time.monotonic() + pod["metadata"].get("deletionGracePeriodSeconds", 30)
                 process.terminate()
+            elif is_leaving and time.monotonic() > self._deadlines[name]:
+                process.kill()  # as a kubelet does. A Dask worker that is stopped while it starts never ends by itself
             elif not _is_ready(pod) and self._answers_probe(pod):
                 status = {"phase": "Running", "conditions": [_true("Ready"), _true("ContainersReady")]}
                 self.plane.request("PATCH", f"{path}/status", {"status": status})
