@@ -46,7 +46,6 @@ class Node:
         """By the name of the pod, in the order of their starts. Those that have ended stay."""
         self._core = f"/api/v1/namespaces/{namespace}"
         self._stack = ExitStack()
-        self._signalled = set()
         self._deadlines = {}
         self._names = set()
 
@@ -100,8 +99,7 @@ class Node:
         path, process = f"{self._core}/pods/{name}", self.processes.get(name)
         is_leaving = "deletionTimestamp" in pod["metadata"]
         if process is not None and process.poll() is None:
-            if is_leaving and name not in self._signalled:
-                self._signalled.add(name)
+            if is_leaving and name not in self._deadlines:
                 self._deadlines[name] = time.monotonic() + pod["metadata"].get("deletionGracePeriodSeconds", 30)
                 process.terminate()
             elif is_leaving and time.monotonic() > self._deadlines[name]:

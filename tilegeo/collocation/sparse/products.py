@@ -83,7 +83,7 @@ class CompressedCovariance:
         owner, cloud = owner[present], self._cloud[present]
         sizes = reach[present] * self._noise[present]
 
-        # One array holds all blocks. The system gives so large a one in huge pages, and that saves a tenth of the time.
+        # One array holds all blocks. The system gives so large a one in huge pages, which take fewer faults.
         counts = np.array([members.size for members in boxes])
         ends = np.cumsum(counts * (np.triu(near) @ counts))
         spaces = np.split(np.empty(ends[-1], self._type), ends[:-1])
