@@ -88,6 +88,21 @@ def test_tiles_in_windows_give_what_one_grid_held_whole_gives(tmp_path, in_windo
     np.testing.assert_allclose(*(Topography(one, 2670).separation(east, north) for one in (whole, tiled)), atol=5e-4)
 
 
+def test_a_model_of_high_degree_leaves_no_mark_of_the_overview_in_the_valleys(tmp_path, in_windows):
+    def ranges(east, north):
+        return 1500 + 500 * np.sin(45 * north + 8 * east) + 300 * np.sin(200 * north) * np.sin(130 * east)
+
+    path = write(tmp_path / "alps.tif", (10, 11.995, 47, 48.995), 200, ranges)
+    whole, _ = loaded(path)
+    in_windows()
+    large, _ = loaded(path)
+    east, north = np.random.default_rng(0).uniform(0.5, 1.5, (2, 400)) + np.array([[10], [47]])
+    # The model holds the ranges, which are seven nodes of the overview apart. Straight lines would cost 8 mGal.
+    both = [ResidualTerrain(one, 3600) for one in (whole, large)]
+    height = whole.height(east, north)
+    np.testing.assert_allclose(*(one.evaluate("gravity_anomaly", east, north, height) for one in both), atol=0.5)
+
+
 def test_a_point_does_not_depend_on_the_window_that_it_shares(tmp_path, in_windows):
     def with_void(east, north):
         return np.where(np.hypot(east - 10.5, north - 47.5) < 0.04, np.nan, hills(east, north))

@@ -2,31 +2,23 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.fft import dct, idct
-from scipy.ndimage import map_coordinates
 
 from tilegeo.arrays import Flags, Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN, GRAVITATIONAL_CONSTANT, Aside, Layer, Masses, Stations, steps_of
 from tilegeo.field.points import Points
-from tilegeo.field.prisms import Densities, Steps
+from tilegeo.field.prisms import Densities
 from tilegeo.field.quantities import MILLIGAL, quantity_named
+from tilegeo.field.reference_surface import ReferenceSurface
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.surface import Surface
 
 ROCK_DENSITY, WATER_DENSITY = 2670.0, 1030.0
-_ROLL_OFF = 0.15
-"""The filter falls from 1 to 0 within this share of the degree on either side; a sharp one would ring at the edges."""
-_BAND_WIDTH = 0.1
-"""In ln cos(latitude): the filter takes a new scale of longitude wherever that has changed by about a tenth."""
-_NARROWEST_PARALLEL = 0.05
-"""The least cos(latitude) that the filter allows for, so that a pole does not need endless bands."""
 _LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0
 """A gradient is a difference of attractions over this share of the point's height, and over at least these metres."""
 
@@ -49,20 +41,14 @@ class ResidualTerrain:
             dem = Dem(Relief(dem, (dem.height < 0) & (water_density == 0)))
         self._dem, self._bends = dem, True
         self._rock, self._water = float(rock_density), float(water_density)
-        grid = dem.overview.solid
-        height = grid.filled().height
-        # What the model holds is mass, so the filter works on rock-equivalent heights.
-        lightness = 1 - water_density / rock_density
-        rock_equivalent = np.where((height < 0) & ~dem.overview.is_dry, lightness * height, height)
-        smooth = _long_waves(rock_equivalent, grid.latitude, steps_of(grid), degree)
-        self.smooth: Floats = np.where(smooth < 0, smooth / lightness, smooth)
+        self._reference = ReferenceSurface(dem, degree, 1 - water_density / rock_density)
+        self.smooth: Floats = self._reference.height
         """The reference surface in metres, on the DEM's nodes."""
         self._masses = Masses(dem, self._layers)
 
     def _layers(self, relief: Relief) -> list[Layer]:
         """The first takes all that lies below 0 for sea. The second takes the water out of dry depressions again."""
-        grid = relief.solid
-        smooth = replace(self._dem.overview.solid, height=self.smooth).on(grid.longitude, grid.latitude)
+        grid, smooth = relief.solid, self._reference.on(relief.solid)
         top = np.where(np.isnan(grid.height), smooth, grid.height)
         layers = [Layer(top, smooth, Densities(land=self._rock, sea=self._rock - self._water))]
         if self._water and relief.is_dry.any():
@@ -111,15 +97,17 @@ class ResidualTerrain:
         lies under water, and so does a point in a dry depression.
         """
         (row, column), steps = self._dem.places(longitude, latitude), steps_of(self._dem.overview.solid)
+        node = 1 / 2**self._dem.halvings  # the full grid's spacing, in the overview's
 
         def surface(rows_away: float, columns_away: float) -> Floats:
-            return map_coordinates(self.smooth, [row + rows_away, column + columns_away], order=1, mode="nearest")
+            return self._reference.at(row + node * rows_away, column + node * columns_away)
 
-        cell_width = EARTH_RADIUS * steps.longitude * np.cos(np.radians(latitude)).clip(1e-6)
+        cell_width = EARTH_RADIUS * node * steps.longitude * np.cos(np.radians(latitude)).clip(1e-6)
         slope_east = (surface(0, 0.5) - surface(0, -0.5)) / cell_width
-        slope_north = (surface(0.5, 0) - surface(-0.5, 0)) / (EARTH_RADIUS * steps.latitude)
-        water = self._water * (is_sunken & (surface(0, 0) < 0))
-        in_rock, in_water = (surface(0, 0) - height).clip(0), (-height).clip(0)
+        slope_north = (surface(0.5, 0) - surface(-0.5, 0)) / (EARTH_RADIUS * node * steps.latitude)
+        level = surface(0, 0)
+        water = self._water * (is_sunken & (level < 0))
+        in_rock, in_water = (level - height).clip(0), (-height).clip(0)
         of_rock, of_water = 4 * np.pi * (self._rock - water) * in_rock, 4 * np.pi * water * in_water
         potential = -(of_rock * in_rock + of_water * in_water) / 2
         return np.array([potential, -of_rock * slope_east, -of_rock * slope_north, of_rock + of_water])
@@ -175,27 +163,6 @@ class _TerrainAtPoints:
                 [east_up, north_up, up_up],
             ]
         )
-
-
-def _long_waves(height: Floats, latitude: Floats, steps: Steps, degree: int) -> Floats:
-    """Low-pass a grid, mirrored at its edges. Bands of latitude get their own scale of longitude, and are blended.
-
-    A plane wave of k radians per radian of arc stands for the degree k − ½.
-    """
-    spectrum = dct(dct(height, axis=0), axis=1)
-    rows, columns = height.shape
-    per_latitude = np.pi * np.arange(rows) / (rows * steps.latitude)
-    per_longitude = np.pi * np.arange(columns) / (columns * steps.longitude)
-    log_cosine = np.log(np.cos(np.radians(latitude)).clip(_NARROWEST_PARALLEL))
-    bands = np.linspace(log_cosine.min(), log_cosine.max() + 1e-9, 2 + int(np.ptp(log_cosine) / _BAND_WIDTH))
-    smooth = np.zeros_like(height)
-    for band, is_this_band in zip(bands, np.eye(bands.size), strict=True):
-        wavenumber = np.hypot(per_latitude[:, None], per_longitude / np.exp(band))
-        beyond_cut = (wavenumber / (degree + 0.5) - 1) / _ROLL_OFF
-        passed = spectrum * (1 - np.sin(np.pi / 2 * beyond_cut.clip(-1, 1))) / 2
-        share_of_row = np.interp(log_cosine, bands, is_this_band)
-        smooth += share_of_row[:, None] * idct(idct(passed, axis=0), axis=1)
-    return smooth
 
 
 def plate_gradient(density: float) -> float:
