@@ -67,9 +67,34 @@ def taken(packed: Floats, columns: Selection) -> Floats:
     return np.ascontiguousarray(packed[:, columns]) if isinstance(columns, slice) else packed.take(columns, axis=1)
 
 
+@inlined
+def row_of(block: Floats, number: int) -> Floats:
+    """A view that the compiler knows to be contiguous, also in a block of a wider matrix. It then uses vector stores."""
+    assert block.shape[1] <= 1 or block.strides[1] == block.itemsize  # else this would be a copy
+    return np.ascontiguousarray(block[number])
+
+
 @kernel
 def add_rows(total: Floats, index: Integers, rows: Floats) -> None:
     """total[index] += rows, several times faster and without the GIL."""
     for i in range(index.size):
         for j in range(rows.shape[1]):
             total[index[i], j] += rows[i, j]
+
+
+@kernel
+def add_block(total: Floats, rows: Integers, columns: Integers, block: Floats) -> None:
+    """total[np.ix_(rows, columns)] += block, likewise."""
+    for i in range(rows.size):
+        for j in range(columns.size):
+            total[rows[i], columns[j]] += block[i, j]
+
+
+@kernel
+def submatrix(matrix: Floats, index: Integers) -> Floats:
+    """matrix[np.ix_(index, index)], likewise."""
+    block = np.empty((index.size, index.size))
+    for i in range(index.size):
+        for j in range(index.size):
+            block[i, j] = matrix[index[i], index[j]]
+    return block

@@ -12,10 +12,11 @@ from tilegeo.arrays import inlined
 
 _LN_2, _ROOT_2 = math.log(2), math.sqrt(2)
 _MANTISSA_BITS, _EXPONENT_OF_ONE = 52, 1023
+_SINGLE_MANTISSA_BITS, _SINGLE_EXPONENT_OF_ONE = 23, 127
 _TAN_PI_8 = _ROOT_2 - 1
-_FARTHEST = 60.0
+_FARTHEST = np.float32(60.0)
 """exp(−60) is nothing beside 1, and still a normal number in single precision."""
-_DECAY_TERMS = tuple((-1) ** k / math.factorial(k) for k in range(11, -1, -1))
+_DECAY_TERMS = tuple(np.float32((-1) ** k / math.factorial(k)) for k in range(7, -1, -1))
 _ODD_RECIPROCALS = tuple(1 / (2 * k + 1) for k in range(9, -1, -1))
 # Taylor's series of arctan(x)/x would need twice as many terms as this interpolation in x².
 _ARCTAN_TERMS = tuple(
@@ -28,19 +29,28 @@ _ARCTAN_TERMS = tuple(
 
 @inlined
 def _horner(terms: tuple[float, ...], x: float) -> float:
-    total = 0.0
-    for term in terms:
+    total = terms[0]
+    for term in terms[1:]:
         total = total * x + term
     return total
 
 
 @inlined
-def decay(x: float) -> float:
-    """exp(−x) for x ≥ 0, to 10⁻¹³ of itself up to x = 60. It is 2⁻ᵏ exp(−r), with |r| ≤ ln(2)/2."""
+def decay(x: np.float32) -> np.float32:
+    """exp(−x) for x ≥ 0, to 10⁻⁷ as the covariances' tables are. It is 2⁻ᵏ exp(−r), with |r| ≤ ln(2)/2.
+
+    In single precision, a vector holds twice the numbers, and the series needs half the terms.
+    """
     x = x if x < _FARTHEST else _FARTHEST
-    halvings = np.int32(x * (1 / _LN_2) + 0.5)
-    scale = np.int64((_EXPONENT_OF_ONE - np.int64(halvings)) << _MANTISSA_BITS).view(np.float64)
-    return scale * _horner(_DECAY_TERMS, x - halvings * _LN_2)
+    halvings = np.int32(x * np.float32(1 / _LN_2) + np.float32(0.5))
+    scale = np.int32((_SINGLE_EXPONENT_OF_ONE - halvings) << _SINGLE_MANTISSA_BITS).view(np.float32)
+    return scale * _horner(_DECAY_TERMS, x - np.float32(halvings) * np.float32(_LN_2))
+
+
+@inlined
+def inverse_sinh(x: float) -> float:
+    """For x ≥ 0."""
+    return logarithm(x + math.sqrt(x * x + 1))
 
 
 @inlined

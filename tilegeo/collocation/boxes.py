@@ -99,3 +99,19 @@ def _distance(position: Floats, bounds: Floats) -> Floats:
         for i in range(square.size):
             square[i] += max(low - coordinate[i], coordinate[i] - high, 0.0) ** 2
     return np.sqrt(square)
+
+
+@kernel
+def far_apart(position: Floats, count: int) -> tuple[Integers, Floats]:
+    """Up to `count` distinct points, each as far as can be from those before it; and those distances."""
+    chosen, apart, latest = np.empty(count, np.int64), np.empty(count), 0
+    gap = np.full(position.shape[1], 4.0)  # squared, and at first the Earth's diameter
+    for number in range(count):
+        chosen[number], apart[number] = latest, np.sqrt(gap[latest])
+        x, y, z = position[0, latest], position[1, latest], position[2, latest]
+        for i in range(gap.size):
+            gap[i] = min(gap[i], (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2)
+        latest = int(np.argmax(gap))
+        if gap[latest] < 1e-18:
+            return chosen[: number + 1], apart[: number + 1]
+    return chosen, apart

@@ -107,6 +107,16 @@ def inverse_of_upper(upper: Array) -> Array:
     return inverse
 
 
+def invert(matrix: Array) -> None:
+    """Overwrite a positive definite matrix, of which the upper triangle is read, with its whole inverse."""
+    cholesky(matrix)
+    _call("potri", b"L", matrix.shape[0], matrix, ctypes.byref(ctypes.c_int()))
+    for start in range(0, matrix.shape[0], _PANEL):
+        panel = slice(start, start + _PANEL)
+        matrix[panel, :start] = matrix[:start, panel].T
+        matrix[panel, panel] = np.triu(matrix[panel, panel]) + np.triu(matrix[panel, panel], 1).T
+
+
 def solve_transposed(upper: Array, right: Array) -> None:
     """Overwrite `right` with U⁻ᵀ right."""
     _call("trsm", b"R", b"L", b"T", b"N", *right.shape[::-1], 1.0, upper, right)
@@ -122,11 +132,16 @@ def times_upper(left: Array, upper: Array) -> None:
     _call("trmm", b"L", b"L", b"N", b"N", *left.shape[::-1], 1.0, upper, left)
 
 
+def transposed_times(upper: Array, right: Array) -> None:
+    """Overwrite `right` with Uᵀ right."""
+    _call("trmm", b"R", b"L", b"T", b"N", *right.shape[::-1], 1.0, upper, right)
+
+
 def subtract_square(matrix: Array, rows: Array, factor: float = 1.0) -> None:
     """Subtract `factor` times rows rowsᵀ from the upper triangle of `matrix`."""
     _call("syrk", b"L", b"T", *rows.shape, -factor, rows, 1.0, matrix)
 
 
-def add_gram(matrix: Array, rows: Array) -> None:
-    """Add rowsᵀ rows to the upper triangle of `matrix`."""
-    _call("syrk", b"L", b"N", *rows.shape[::-1], 1.0, rows, 1.0, matrix)
+def add_gram(matrix: Array, rows: Array, factor: float = 1.0) -> None:
+    """Add `factor` times rowsᵀ rows to the upper triangle of `matrix`."""
+    _call("syrk", b"L", b"N", *rows.shape[::-1], factor, rows, 1.0, matrix)

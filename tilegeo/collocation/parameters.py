@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, csr_array
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers, kernel
 from tilegeo.field.observations import Observations
 
 _SHORTEST_TILT = 1e-5
@@ -41,6 +41,24 @@ class Design:
             pd.DataFrame(meaning, columns=["track", "parameter", "observations"]),
         )
 
+    def at(self, rows: Integers) -> tuple[Integers, Floats]:
+        """The columns that are not zero in some rows, and the matrix there."""
+        own = self.matrix[rows]
+        columns = np.unique(own.indices)
+        return columns, own[:, columns].toarray()
+
+    def add_effect(self, parameters: Floats, values: Floats) -> None:
+        """values += A parameters, for columns of both."""
+        _add_product(self.matrix.indptr, self.matrix.indices, self.matrix.data, parameters, values)
+
     def table(self, estimate: Floats, covariance: Floats) -> pd.DataFrame:
         """One row per parameter, with its estimate and sigma."""
         return self.columns.assign(estimate=estimate, sigma=np.sqrt(np.diag(covariance)))
+
+
+@kernel
+def _add_product(starts: Integers, columns: Integers, entries: Floats, right: Floats, total: Floats) -> None:
+    for row in range(total.shape[0]):
+        for at in range(starts[row], starts[row + 1]):
+            for j in range(total.shape[1]):
+                total[row, j] += entries[at] * right[columns[at], j]

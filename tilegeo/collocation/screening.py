@@ -22,6 +22,8 @@ _MOST_CENTRES = 2000
 """That roughness is found at about so many points, each of which serves those around it."""
 _SUSPICIOUS, _MOST_SUSPECTS = 1.5, 2500
 """Residuals beyond so many sigmas are followed as outliers are taken out. Their number bounds a block of Q."""
+_FEWEST_SUSPECTS, _SUSPECTS_PER_OUTLIER = 400, 8
+"""An outlier spoils only the residuals around it. Among many data, most of the others are that large by chance."""
 _UNTESTABLE = 1e-7
 """Of Q_ii times the noise variance. Below it, free parameters take the observation up whole."""
 
@@ -79,7 +81,8 @@ def leave_one_out(
         return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
 
     # A gross error spoils its neighbours' residuals. So the worst goes first, and the others are judged without it.
-    count = min(_MOST_SUSPECTS, int(np.count_nonzero(excess > _SUSPICIOUS)))
+    ample = _FEWEST_SUSPECTS + _SUSPECTS_PER_OUTLIER * np.count_nonzero(excess > threshold)
+    count = int(min(_MOST_SUSPECTS, ample, np.count_nonzero(excess > _SUSPICIOUS)))
     suspects = np.argsort(-excess, kind="stable")[:count]
     block = solution.precision(suspects)
     removed = np.empty((count, count))

@@ -144,7 +144,7 @@ class Solver:
         rows, columns = (np.argsort(one.group_label, kind="stable") for one in (self.observations.points, targets))
         data, weights = self.observations[rows], self._weights_of(values)[rows]
         cross = self._covariance.between(data.points, ordered := targets[columns], data.sigma)
-        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, data.sigma, sigma[columns])
+        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, sigma[columns])
         return found[np.argsort(columns)]
 
     def error_covariance(self, targets: Points) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tilegeo.arrays import Floats, Integers, kernel
-from tilegeo.elementary import logarithm
+from tilegeo.elementary import inverse_sinh
 
 _LAG_SCALE, _LAG_STEP = 5e-4, 0.03
 LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2
@@ -77,9 +77,7 @@ def _chord2(p: _Point, q: _Point) -> float:
 @kernel
 def _lag_below(chord2: float) -> int:
     """The position of the last of `LAG_CHORD2` that does not exceed a squared chord."""
-    square = chord2 * (1 / _LAG_SCALE**2)
-    inverse_sinh = logarithm(math.sqrt(square) + math.sqrt(square + 1))
-    return min(int(inverse_sinh * (1 / _LAG_STEP)), LAG_CHORD2.size - 2)
+    return min(int(inverse_sinh(math.sqrt(chord2) * (1 / _LAG_SCALE)) * (1 / _LAG_STEP)), LAG_CHORD2.size - 2)
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, Selection, taken
+from tilegeo.arrays import Floats, Integers, Selection, kernel
 from tilegeo.covariance import shears, slopes
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
@@ -110,7 +110,8 @@ class SpectralCovariance:
                 resolution = self._resolution(rows, first, noise)
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
                 pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
-        return TabulatedMatrix(_Packed.of(rows), _Packed.of(columns), pairs)
+        is_plain = not any(any(part.spins) or part.correlation_days for parts in pairs.values() for part in parts)
+        return TabulatedMatrix(_Packed.of(rows, is_plain), _Packed.of(columns, is_plain), pairs)
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
         found = draws.spectral("gravity", "gravity", self.spectrum, points)
@@ -202,16 +203,22 @@ class _Packed:
     group: Integers
 
     @classmethod
-    def of(cls, points: Points) -> "_Packed":
+    def of(cls, points: Points, is_plain: bool) -> "_Packed":
+        """A plain covariance needs neither directions nor times, which would only slow the gathering."""
         group = np.unique(points.group_label, return_inverse=True)[1]
-        return cls(np.vstack([points.vectors, points.elevation, points.factor, points.directions, points.time]), group)
+        rows = [points.vectors, points.elevation, points.factor]
+        return cls(np.vstack(rows if is_plain else [*rows, points.directions, points.time]), group)
 
     def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
         """Each stretch of one group within `part`: the group, its place in the part, and its points."""
-        group, values = self.group[part], taken(self.values, part)
-        edges = [0, *(np.flatnonzero(group[1:] != group[:-1]) + 1), group.size] if group.size else []
-        for start, stop in pairwise(edges):
-            yield int(group[start]), slice(start, stop), np.ascontiguousarray(values[:, start:stop])
+        index = np.arange(*part.indices(self.group.size)) if isinstance(part, slice) else part
+        for start, stop in pairwise(_edges_of_runs(self.group, index)):
+            yield self.group[index[start]], slice(start, stop), self.values.take(index[start:stop], axis=1)
+
+
+@kernel
+def _edges_of_runs(group: Integers, index: Integers) -> list[int]:
+    return [i for i in range(index.size + 1) if i in (0, index.size) or group[index[i]] != group[index[i - 1]]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel, taken
+from tilegeo.arrays import Floats, Selection, kernel, row_of, taken
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.elementary import decay
 from tilegeo.field.observations import Observations
@@ -28,6 +28,8 @@ class CorrelatedErrors(Matrix):
 
     def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
         _add_along_track(taken(self._packed, rows), taken(self._packed, columns), out)
+        if not self._observations.error_matrix.size:
+            return out
         first, second = self._observations.error_row[rows], self._observations.error_row[columns]
         down, across = np.flatnonzero(first >= 0), np.flatnonzero(second >= 0)
         if down.size and across.size:
@@ -47,18 +49,18 @@ class _WithErrors(Matrix):
 @kernel
 def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
     x, y, z, track, sigma = columns[0], columns[1], columns[2], columns[3], columns[4]
-    shared = np.empty(x.size)
+    ratio = np.empty(x.size, np.float32)
     for i in range(rows.shape[1]):
         own_x, own_y, own_z, own_track, own_sigma, length = rows[:, i]
         if not length > 0:
             continue
-        per_length, own_out, on_track = 1 / length, out[i], 0
+        per_square, own_out, on_track = 1 / length**2, row_of(out, i), 0
         for j in range(x.size):
+            ratio[j] = ((own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2) * per_square
             on_track += own_track == track[j]
         if not on_track:
             continue
         for j in range(x.size):
-            chord = np.sqrt((own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2)
-            shared[j] = (own_track == track[j]) * own_sigma * sigma[j] * decay(chord * per_length)
+            ratio[j] = decay(np.sqrt(ratio[j]))
         for j in range(x.size):
-            own_out[j] += shared[j]
+            own_out[j] += (own_track == track[j]) * own_sigma * sigma[j] * ratio[j]

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ive
 
-from tilegeo.arrays import Floats, Integers, kernel
+from tilegeo.arrays import Floats, inlined, kernel, row_of
 from tilegeo.covariance.legendre import legendre_series
-from tilegeo.covariance.vectors import blend_patch
+from tilegeo.covariance.vectors import LANES, evaluate_patches
 from tilegeo.errors import SolverError
 
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_MANTISSA_BITS = 52
+_MANTISSA_BITS, _BITS_OF_ONE = 52, 1023 << 52
 _MOST_PATCHES = 4_000_000
 _MOST_INTERVALS = 200_000
 _STRIDE = 256
@@ -169,18 +169,15 @@ def attenuated_sums(terms: Floats, rise: Floats) -> Floats:
     return mixing @ (attenuation @ terms)
 
 
-@kernel
-def _locate(axis: Axis, z: Floats, count: int, interval: Integers) -> None:
-    """Replace each z by its fraction of its interval, and note the interval."""
-    bits = z.view(np.int64)
-    start = np.float64(axis.start).view(np.int64)
+@inlined
+def _located(axis: Axis, z: float) -> tuple[int, float]:
+    """The interval that holds z, and its fraction of that."""
     last = (np.int64(axis.size) << axis.shift) - 1
-    unit = 1.0 / (1 << axis.shift)
-    mask = (1 << axis.shift) - 1
-    for j in range(count):
-        position = min(max(bits[j] - start, 0), last)  # rounding may step just outside
-        interval[j] = position >> axis.shift
-        bits[j] = np.float64((position & mask) * unit).view(np.int64)
+    position = np.float64(z).view(np.int64) - np.float64(axis.start).view(np.int64)
+    position = min(max(position, 0), last)  # rounding may step just outside
+    # The low bits become the mantissa of a number from 1 to 2.
+    mantissa = (position << (_MANTISSA_BITS - axis.shift)) & ((1 << _MANTISSA_BITS) - 1)
+    return position >> axis.shift, np.int64(mantissa | _BITS_OF_ONE).view(np.float64) - 1.0
 
 
 @kernel
@@ -188,34 +185,27 @@ def _fill(
     distance: Axis, elevation: Axis, coefficients: Floats, is_wide: bool, rows: Floats, columns: Floats, out: Floats
 ) -> None:
     flat = coefficients.ravel()
-    t, v, cubics = np.empty(_STRIDE), np.empty(_STRIDE), np.empty(4 * _STRIDE)
-    along, up = np.empty(_STRIDE, np.uint64), np.empty(_STRIDE, np.uint64)
-    levels, shift = np.uint64(elevation.size), 0.0 if is_wide else distance.offset
+    # The last lanes may run beyond the columns, and must still find a patch.
+    t, v, patch = np.zeros(_STRIDE), np.zeros(_STRIDE), np.zeros(_STRIDE, np.int64)
     for start in range(0, columns.shape[1], _STRIDE):
         count = min(_STRIDE, columns.shape[1] - start)
         x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]
         u, factor = columns[3, start:], columns[4, start:]
         for i in range(rows.shape[1]):
             xi, yi, zi, ui, fi = rows[0, i], rows[1, i], rows[2, i], rows[3, i] + elevation.offset, rows[4, i]
-            target = out[i, start:]
+            target = row_of(out, i)[start:]
             for j in range(count):
-                t[j] = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2 + shift
-            if is_wide:
-                for j in range(count):
-                    t[j] = 4 * t[j] / (_ANTIPODE - t[j]) + distance.offset
-            _locate(distance, t, count, along)
-            # Each entry's cubic in distance is fetched whole; then all are evaluated side by side.
+                chord2 = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2
+                along = 4 * chord2 / (_ANTIPODE - chord2) if is_wide else chord2
+                patch[j], t[j] = _located(distance, along + distance.offset)
             if coefficients.shape[2] == 1:
-                for j in range(count):
-                    blend_patch(flat, along[j], 1, 0.0, cubics, j)  # type: ignore[call-arg]
+                for j in range(0, count, LANES):
+                    evaluate_patches(flat, 1, patch, t, v, j)  # type: ignore[call-arg]
             else:
                 for j in range(count):
-                    v[j] = u[j] + ui
-                _locate(elevation, v, count, up)
-                for j in range(count):
-                    blend_patch(flat, along[j] * levels + up[j], 4, v[j], cubics, j)  # type: ignore[call-arg]
+                    level, v[j] = _located(elevation, u[j] + ui)
+                    patch[j] = patch[j] * elevation.size + level
+                for j in range(0, count, LANES):
+                    evaluate_patches(flat, 4, patch, t, v, j)  # type: ignore[call-arg]
             for j in range(count):
-                upper = cubics[4 * j + 2] + t[j] * cubics[4 * j + 3]
-                t[j] = fi * factor[j] * (cubics[4 * j] + t[j] * (cubics[4 * j + 1] + t[j] * upper))
-            for j in range(count):
-                target[j] = t[j]
+                target[j] = fi * factor[j] * t[j]

@@ -15,11 +15,10 @@ so the geoid, is too smooth to tell a ridge from a valley, and has H = 0.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, inlined, kernel, taken
+from tilegeo.arrays import Floats, Selection, kernel, row_of, taken
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
@@ -41,8 +40,7 @@ _FINE_REACH = 20 * FINE_CHORD
 """Beyond this, its correlation is below the error of the tables."""
 
 
-@inlined
-def rise(difference: Any) -> Any:
+def rise(difference: Floats) -> Floats:
     """√(ΔH² + a²) − a in metres, which is a valid variogram. A corner at 0 would keep far blocks from compressing."""
     return np.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
 
@@ -138,23 +136,41 @@ class _VaryingMatrix(Matrix):
         first, second = taken(self.rows, rows), taken(self.columns, columns)
         if first[3].any() and second[3].any():
             _add_short(first, second, self.short.block(rows, columns), 1 / self.height_scale, out)
+            _add_fine(first, second, out)
         return out
 
 
 @kernel
 def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, out: Floats) -> None:
-    x, y, z, strength, ground, fine = columns[0], columns[1], columns[2], columns[3], columns[4], columns[5]
-    total, chord2 = np.empty(x.size), np.empty(x.size)
+    """With r = `rise`, the short waves lose the share r/(H₀ + r). That is the lesser part, so single precision serves."""
+    strength, ground = columns[3], columns[4].astype(np.float32)
+    rounding, steepness = np.float32(_ROUNDING), np.float32(per_metre)
+    lost = np.empty(strength.size, np.float32)
     for i in range(rows.shape[1]):
-        own_x, own_y, own_z, own_strength, own_ground, own_fine = rows[:, i]
-        own_short, own_out, close = short[i], out[i], 0
+        own_strength, own_ground, own_short, own_out = rows[3, i], np.float32(rows[4, i]), short[i], row_of(out, i)
         # Each loop is kept plain, so that it compiles to vector instructions.
-        for j in range(x.size):
-            total[j] = own_short[j] / (1.0 + per_metre * rise(own_ground - ground[j]))
-        for j in range(x.size if own_fine else 0):
-            chord2[j] = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
-            close += chord2[j] < _FINE_REACH**2
-        for j in range(x.size if close else 0):
-            total[j] += own_fine * fine[j] * decay(math.sqrt(chord2[j]) * (1 / FINE_CHORD))
-        for j in range(x.size):
-            own_out[j] += own_strength * strength[j] * total[j]
+        for j in range(lost.size):
+            square = (own_ground - ground[j]) * (own_ground - ground[j])
+            lost[j] = steepness * square / (np.sqrt(square + rounding * rounding) + rounding + steepness * square)
+        for j in range(lost.size):
+            own_out[j] += own_strength * strength[j] * own_short[j] * (1.0 - lost[j])
+
+
+@kernel
+def _add_fine(rows: Floats, columns: Floats, out: Floats) -> None:
+    """It reaches few of the pairs. These are sought among the columns that lie close to the box around all rows."""
+    gap = np.zeros(columns.shape[1])
+    for axis in range(3):
+        low, high, coordinate = rows[axis].min(), rows[axis].max(), columns[axis]
+        for j in range(gap.size):
+            gap[j] += max(low - coordinate[j], coordinate[j] - high, 0.0) ** 2
+    near = np.flatnonzero((gap < _FINE_REACH**2) & (columns[5] > 0))
+    x, y, z, size = columns[0][near], columns[1][near], columns[2][near], columns[3][near] * columns[5][near]
+    shared = np.empty(near.size)
+    for i in range(rows.shape[1]):
+        own_x, own_y, own_z, own_size = rows[0, i], rows[1, i], rows[2, i], rows[3, i] * rows[5, i]
+        for j in range(near.size):
+            chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
+            shared[j] = own_size * size[j] * decay(np.sqrt(np.float32(chord2 * (1 / FINE_CHORD**2))))
+        for j in range(near.size):
+            out[i, near[j]] += shared[j]

@@ -13,7 +13,7 @@ from tilegeo.arrays import Flags, Floats, Integers, kernel, reducing_kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
-from tilegeo.elementary import logarithm
+from tilegeo.elementary import inverse_sinh
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
@@ -101,8 +101,7 @@ def _interpolated(table: Floats, chords: Floats) -> Floats:
     """Linearly between the columns of a table over `_table_chords`."""
     position, found = np.empty(chords.size), np.empty((len(table), chords.size), table.dtype)
     for i in range(chords.size):
-        scaled = chords[i] * (1 / _TABLE_SCALE)
-        position[i] = logarithm(scaled + np.sqrt(scaled * scaled + 1)) * (1 / _TABLE_STEP)  # the inverse of sinh
+        position[i] = inverse_sinh(chords[i] * (1 / _TABLE_SCALE)) * (1 / _TABLE_STEP)
     for i in range(chords.size):
         below = int(position[i])
         fraction = np.float32(position[i] - below)

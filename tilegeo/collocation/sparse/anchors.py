@@ -1,73 +1,135 @@
-"""The anchors of the two scales: some hundreds of made-up points whose values stand for the long waves."""
+"""The anchors of the two scales: made-up points whose values stand for the long waves."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.spatial import cKDTree
+from scipy.linalg import block_diag
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers, submatrix
 from tilegeo.collocation import lapack
-from tilegeo.collocation.boxes import Cloud, split
+from tilegeo.collocation.boxes import Cloud, far_apart, smallest, split
 from tilegeo.collocation.sparse.sizes import Sizes
-from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import CorrelatedErrors
-from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 
 _NOISE = 1e-6
 """As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
-_DETERMINED = 3 * _NOISE
-"""An anchor of whose variance the others leave less than this share adds little but that noise."""
 _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
-_RANK_PER_SEA_ANCHOR = 3
-"""The mean topography is smoother than the geoid, and gets so many times fewer anchors."""
+_SEA_SHARE, _ERROR_SHARE = 1 / 3, 1 / 4
+"""The mean topography and the correlated errors are smoother than the geoid, and get so many fewer anchors."""
+_NEAREST_SHARE = 0.5
+"""Of a support's anchors, these are simply the nearest. With more, the geoid's errors at a coast get less exact."""
 _ERROR_SPACING, _MOST_WIDENINGS = 0.5, 8
 """Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if there are many."""
 
 
 @dataclass(frozen=True, eq=False)
-class Anchors:
-    """Points at which the field's values are independent enough to be solved for."""
+class NearAnchors:
+    """Those that serve one support."""
 
-    points: Points
-    noise: Floats
-    """Their sigmas."""
+    of_signal: Integers
+    of_errors: Integers
+    """Each counts among its own kind."""
+    index: Integers
+    """Of both, among all anchors."""
     whitening: Floats
     """U⁻¹ of their covariance UᵀU."""
 
 
-def choose_anchors(covariance: Covariance, points: Points, cloud: Cloud, sparseness: Floats, sizes: Sizes) -> Anchors:
-    """Anchors for observations at `points`: of the potential, and of the sea's mean topography if they see it."""
-    of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank, sizes.lift)
-    of_sea = _sea_anchors(covariance, points, cloud, sizes.rank // _RANK_PER_SEA_ANCHOR)
-    return _independent(covariance, Points.concatenate([of_potential, *of_sea]))
+class Anchors:
+    """First those of the potential, then those of the sea's mean topography, and last those of correlated errors.
 
-
-def long_errors(observations: Observations, most: int) -> Floats:
-    """At most so many columns V such that V Vᵀ holds the long waves of the errors that are correlated along tracks.
-
-    They are what the errors at a few of the observations explain. Like the signal's, they reach beyond any support.
+    The last are the errors at a few of the observations. Like the signal's, their long waves reach beyond any support.
     """
+
+    def __init__(
+        self, covariance: Covariance, observations: Observations, cloud: Cloud, sparseness: Floats, sizes: Sizes
+    ) -> None:
+        points, every = observations.points, slice(None)
+        of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank)
+        of_sea = _sea_anchors(covariance, points, cloud, round(_SEA_SHARE * sizes.rank))
+        self._points = Points.concatenate([of_potential, *of_sea])
+        self._kinds = np.split(np.arange(len(self._points)), [len(of_potential)])
+        self._covariance, self._errors, self._track = covariance, CorrelatedErrors(observations), observations.track
+        self._erring = _error_anchors(observations, round(_ERROR_SHARE * sizes.rank))
+        self._noise = np.sqrt(_NOISE * covariance.variance(self._points)).clip(1e-150)
+        self.matrix = block_diag(
+            covariance.between(self._points, self._points, self._noise).block(every, every),
+            self._errors.block(self._erring, self._erring),
+        )
+        """Their covariance."""
+        self.matrix[np.diag_indices(len(self))] *= 1 + _NOISE
+        self._cloud, self._error_cloud = Cloud.of(self._points, cloud.axes), cloud[self._erring]
+        self._reach = np.concatenate([_reaches(self._cloud[group]) for group in self._kinds])
+
+    def __len__(self) -> int:
+        return len(self._points) + self._erring.size
+
+    def signal_at(self, points: Points) -> Matrix:
+        """The covariances of the signal's anchors (rows) with some points."""
+        return self._covariance.between(self._points, points, self._noise)
+
+    def near(self, bounds: Floats, support: Integers, count: int) -> NearAnchors:
+        """Those around a box, and some further away. `count` is that of the potential's."""
+        distance = self._cloud.distance(bounds)
+
+        def chosen(kind: Integers, share: float) -> Integers:
+            # Gravity depends on the potential far away too, of which ever sparser samples tell enough.
+            score = distance[kind] / self._reach[kind]
+            score[smallest(distance[kind], round(_NEAREST_SHARE * share * count))] = -1
+            return kind[smallest(score, round(share * count))]
+
+        of_signal = np.concatenate([*map(chosen, self._kinds, (1.0, _SEA_SHARE))])
+        is_shared = np.isin(self._track[self._erring], self._track[support])
+        of_errors = smallest(np.where(is_shared, self._error_cloud.distance(bounds), np.inf), round(_ERROR_SHARE * count))
+        index = np.append(of_signal, len(self._points) + of_errors)
+        matrix = submatrix(self.matrix, index)
+        lapack.cholesky(matrix)
+        return NearAnchors(of_signal, of_errors, index, lapack.inverse_of_upper(matrix).astype(float, copy=False))
+
+    def long_waves(self, near: NearAnchors, signal: Matrix, which: Integers, *, are_data: bool) -> Floats:
+        """Rows of V: the covariances of some of the points of `signal_at` with the near anchors, whitened.
+
+        Only the data have a share in the errors.
+        """
+        columns = np.zeros((near.index.size, which.size))
+        signal.block(near.of_signal, which, columns[: near.of_signal.size])
+        if are_data and near.of_errors.size:
+            self._errors.added_to(columns[near.of_signal.size :], self._erring[near.of_errors], which)
+        lapack.transposed_times(near.whitening, columns)
+        return columns.T
+
+
+def _reaches(cloud: Cloud) -> Floats:
+    """For each point, the spacing of the sparsest even sample that holds it."""
+    reach = np.full(cloud.layer.size, 1e-9)
+    order, apart = far_apart(cloud.position, reach.size)
+    reach[order] = apart
+    return reach
+
+
+def _error_anchors(observations: Observations, most: int) -> Integers:
+    """At most so many observations: one from each of the fullest boxes along the tracks whose errors are correlated."""
     members = np.flatnonzero(observations.correlation_chord * observations.correlated_sigma > 0)
     if not members.size:
-        return np.empty((len(observations), 0))
+        return members
     side = _ERROR_SPACING * observations.correlation_chord[members]
+    vectors, track = observations.points.vectors[:, members], observations.track[members]
     for _ in range(_MOST_WIDENINGS):
-        boxes = np.vstack([np.floor(observations.points.vectors[:, members] / side), observations.track[members]])
-        _, first, counts = np.unique(boxes, axis=1, return_index=True, return_counts=True)
+        x, y, z = np.floor(vectors / side).astype(np.int64)
+        # One number for each box. Two of them would share it only by rare chance, which does no harm.
+        boxes = ((track * 1_000_003 + x) * 1_000_003 + y) * 1_000_003 + z
+        _, first, counts = np.unique(boxes, return_index=True, return_counts=True)
         if first.size <= most:
             break
         side = side * 1.25
-    chosen = members[first[np.argsort(-counts, kind="stable")[:most]]]
-    columns = CorrelatedErrors(observations).block(slice(None), chosen)
-    among = columns[chosen] + _NOISE * np.diag(observations.correlated_sigma[chosen] ** 2)
-    return solve_triangular(np.linalg.cholesky(among), columns.T, lower=True).T
+    return members[first[np.argsort(-counts, kind="stable")[:most]]]
 
 
-def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, lift: float) -> Points:
+def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) -> Points:
     """The potential in the middle of boxes of equal total `weight`."""
     boxes = []
     for layer in cloud.layers():
@@ -85,10 +147,6 @@ def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int, 
     # One height per layer keeps the anchors' tables one-dimensional.
     layer = cloud.layer[[box[0] for box in boxes]]
     height = np.bincount(cloud.layer, points.height)[layer] / np.bincount(cloud.layer)[layer]
-    ground = layer == layer.min()
-    if lift and ground.sum() > 4:
-        to_second_neighbour, _ = cKDTree(centres[ground]).query(centres[ground], [3])
-        height[ground] += lift * EARTH_RADIUS * np.median(to_second_neighbour)
     return Points.of("potential", longitude, latitude, height)
 
 
@@ -102,15 +160,3 @@ def _sea_anchors(covariance: Covariance, points: Points, cloud: Cloud, count: in
     chosen = points[np.array([box[box.size // 2] for box in boxes])]
     anchors = Points.of("mean_dynamic_topography", chosen.longitude, chosen.latitude)
     return [anchors] if covariance.variance(anchors).all() else []
-
-
-def _independent(covariance: Covariance, candidates: Points) -> Anchors:
-    """The candidates that the others do not determine, by a pivoted Cholesky factorisation of their correlations."""
-    size = np.sqrt(covariance.variance(candidates)).clip(1e-150)
-    noise = size * _NOISE**0.5
-    matrix = covariance.between(candidates, candidates, noise).block(slice(None), slice(None)) + np.diag(noise**2)
-    order, needed = lapack.pivoted_cholesky(matrix / np.outer(size, size), _DETERMINED)
-    kept = np.sort(order[:needed])
-    matrix = matrix[np.ix_(kept, kept)]
-    lapack.cholesky(matrix)
-    return Anchors(candidates[kept], noise[kept], lapack.inverse_of_upper(matrix).astype(float, copy=False))

@@ -4,23 +4,25 @@ The sizes decide the time and the memory, but not the result, which is checked a
 `python -m benchmarks.ladder` shows what each rung achieves on several kinds of data.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _FEW_OBSERVATIONS = 600
 """Up to so many, one support holds them all, which is exact."""
-_USUAL_OBSERVATIONS, _USUAL_RANK, _USUAL_NEIGHBOURS = 40_000, 650, 400
-"""The first attempt for a large cell. Both sizes grow with the fourth root of the number of observations."""
-_SMALL_CELL = 10_000
-"""Observations below which the sizes shrink no further, as the solve takes only seconds."""
-
-_RANK_PER_MODE, _SPARE_RANK = 1.35, 200
-"""A rank that holds a whole field: more than its modes within the data's area, since the edges see some beyond."""
+_NEIGHBOURS, _NEAR_ANCHORS = 280, 160
+"""The first attempt. These do not grow with the cell, and so neither does the cost of an observation or a target."""
+_OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK = 40, 500
+"""A support then holds some ten anchors, so that no wave is too long for the one scale and too short for the other."""
 _HIGHEST_RANK = 5000
-"""Time grows with the square of the rank, so a field of more modes is not held whole."""
-_CHEAP_RANK = 2
-"""Up to so many times the first rank, holding the whole field is the first thing to try."""
+"""The anchors' own equations take time as the cube of their number. With so many, that is some seconds."""
 
+_RANK_PER_MODE, _SPARE_RANK = 1.6, 300
+"""A rank that holds a whole field: more than its modes within the data's area, since the edges see some beyond."""
+_CHEAP_RANK = 2500
+"""Up to so many anchors, holding the whole field is the first thing to try."""
+
+_ALL_KINDS = 1.6
+"""The anchors of the sea and of correlated errors raise the number of the potential's by up to this factor."""
 _PRODUCT_BYTES = 16_000
 """Per observation, of the compressed covariance and the iteration's vectors."""
 
@@ -30,61 +32,54 @@ class Sizes:
     """The settings of one `TwoScales`."""
 
     rank: int
-    """The number of anchors, which carry the long waves."""
+    """The number of the potential's anchors, which carry the long waves."""
     neighbours: int
     """The support, as the number of observations on which a box is conditioned. A tile of targets gets twice this."""
+    near_anchors: int
+    """The anchors on which a box or a tile is conditioned too."""
     evenness: float = 1.0
     """0 spreads the anchors like the data, 2 evenly over the area that these cover."""
     single: bool = False
     """Whether single precision may be used."""
-    lift: float = 0.0
-    """The anchors' height above the data, in their own spacings. Up there they alias no short waves."""
 
     @property
     def box(self) -> int:
         """The number of observations that are conditioned together."""
         return self.neighbours * 2 // 3
 
-    @property
-    def error_rank(self) -> int:
-        """The most anchors that correlated errors get, on top of `rank`."""
-        return self.rank // 4
-
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""
-        # V, B V and the leave-one-out's Bᵀ B V are held in the working precision, and so is B.
-        number = 4 if self.single else 8
-        long_waves = 3 * number * (self.rank + self.error_rank)
-        short_waves = number * (self.neighbours + self.box)
-        square_matrices = 24 * self.rank**2 + 200 * self.neighbours**2
-        return observations * (long_waves + short_waves + _PRODUCT_BYTES) + square_matrices
+        rank, near = _ALL_KINDS * self.rank, _ALL_KINDS * min(self.near_anchors, self.rank)
+        short_waves = (4 if self.single else 8) * (self.neighbours + self.box)
+        square_matrices = 24 * rank**2 + 200 * self.neighbours**2
+        return observations * (8 * near + short_waves + _PRODUCT_BYTES) + square_matrices
 
 
 class Rung(NamedTuple):
-    """A further attempt. `rank` and `neighbours` are factors on those of the first one."""
+    """A further attempt, by its factors on the sizes of the first one."""
 
     rank: float
     neighbours: float
-    lift: float
+    near_anchors: float
     keeps_single: bool
 
 
 RUNGS = {
     # The geoid from dense, precise gravity hangs on the long waves. This rung is the cheap cure for it.
-    "more anchors": Rung(rank=2.4, neighbours=1.0, lift=1.8, keeps_single=True),
+    "more anchors": Rung(rank=1.5, neighbours=1.4, near_anchors=2.0, keeps_single=True),
     # Rough fields need a wider support. From here on rounding may be the cause, so the precision is double.
-    "wider support": Rung(rank=3.5, neighbours=1.8, lift=1.8, keeps_single=False),
+    "wider support": Rung(rank=3.0, neighbours=2.5, near_anchors=3.0, keeps_single=False),
     # The last before the dense solver takes over.
-    "largest": Rung(rank=6.0, neighbours=3.5, lift=1.5, keeps_single=False),
+    "largest": Rung(rank=5.0, neighbours=5.0, near_anchors=6.0, keeps_single=False),
 }
 
 
 def first_sizes(observations: int) -> Sizes:
     """The first attempt, which serves most cells."""
     if observations <= _FEW_OBSERVATIONS:
-        return Sizes(rank=_FEW_OBSERVATIONS // 2, neighbours=_FEW_OBSERVATIONS)
-    growth = (max(observations, _SMALL_CELL) / _USUAL_OBSERVATIONS) ** 0.25
-    return Sizes(rank=round(_USUAL_RANK * growth), neighbours=round(_USUAL_NEIGHBOURS * growth), single=True)
+        return Sizes(rank=_FEW_OBSERVATIONS // 2, neighbours=_FEW_OBSERVATIONS, near_anchors=_HIGHEST_RANK)
+    rank = min(max(observations // _OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK), _HIGHEST_RANK)
+    return Sizes(rank, _NEIGHBOURS, _NEAR_ANCHORS, single=True)
 
 
 def ladder(observations: int, modes: float) -> dict[str, Sizes]:
@@ -96,14 +91,19 @@ def ladder(observations: int, modes: float) -> dict[str, Sizes]:
     first = first_sizes(observations)
     attempts = [("first", first)]
     for name, rung in RUNGS.items():
-        rank = round(rung.rank * first.rank)
-        neighbours = round(rung.neighbours * first.neighbours)
-        attempts.append((name, Sizes(rank, neighbours, single=first.single and rung.keeps_single, lift=rung.lift)))
+        sizes = replace(
+            first,
+            rank=min(round(rung.rank * first.rank), _HIGHEST_RANK),
+            neighbours=round(rung.neighbours * first.neighbours),
+            near_anchors=round(rung.near_anchors * first.near_anchors),
+            single=first.single and rung.keeps_single,
+        )
+        attempts.append((name, sizes))
 
     whole_rank = round(_RANK_PER_MODE * modes) + _SPARE_RANK
     if whole_rank <= _HIGHEST_RANK:
-        # With next to nothing left for the short scale, half the support will do.
-        whole = Sizes(whole_rank, first.neighbours // 2, evenness=2.0)
-        before = "first" if whole_rank <= _CHEAP_RANK * first.rank else "wider support"
+        # Such waves are interpolated well only from many anchors.
+        whole = Sizes(whole_rank, first.neighbours, 3 * first.near_anchors, evenness=2.0)
+        before = "first" if whole_rank <= _CHEAP_RANK else "wider support"
         attempts.insert([name for name, _ in attempts].index(before), ("whole field", whole))
     return dict(attempts)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
@@ -33,7 +33,7 @@ _COMPRESSION = 2.5e-3
 _REFINEMENT, _FINEST_COMPRESSION = 20, 1e-8
 """A product that fails its check is made so many times finer, down to about the accuracy of the tables."""
 _PRODUCT_TOLERANCE = 0.01
-"""The rms error of a compressed product at sampled rows, in sigmas."""
+"""The rms error of a compressed product at sampled rows, in the sigmas that their neighbours leave them."""
 _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
@@ -92,9 +92,9 @@ class SparseSolution:
 
     def _solve(self, tolerance: float) -> None:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
-        values, sigma = self._observations.value[:, None], self._observations.sigma
-        self._compression = _COMPRESSION
-        self._product = CompressedCovariance(self._signal, self._cloud, sigma, self._compression, self._scales.dtype)
+        values, dtype = self._observations.value[:, None], self._scales.dtype
+        self._compression, self._unforeseen = _COMPRESSION, self._scales.sigma_given_neighbours
+        self._product = CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression, dtype)
         # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
         while not self._product_holds(self._scales.solve(values)[0][:, 0]):
             pass
@@ -103,10 +103,11 @@ class SparseSolution:
             self._weights, self._estimate = weights[:, 0], estimate[:, 0]
             residual = float(tolerance * np.sqrt(left[0]))
             self.details |= {"iterations": iterations, "residual": residual}
-            if not left[0] <= 1:
-                self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
-            elif self._product_holds(self._weights):
+            if not self._product_holds(self._weights):
+                continue
+            if left[0] <= 1:
                 return
+            self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
 
     def _product_holds(self, weights: Floats) -> bool:
         """If not, it is made finer."""
@@ -116,7 +117,7 @@ class SparseSolution:
         if self._compression <= _FINEST_COMPRESSION:
             raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
         del self._product  # not two in memory
-        self._product = CompressedCovariance(self._signal, self._cloud, self._observations.sigma, self._compression)
+        self._product = CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression)
         return False
 
     @property
@@ -171,12 +172,11 @@ class SparseSolution:
 
     def _iterate(self, values: Floats, goal: Floats) -> _Iterated:
         """Preconditioned conjugate gradients on each column, until the error's energy is below its `goal`."""
-        noise = self._observations.sigma[:, None] ** 2
-        design = self._design.matrix
-        free = self._design.prior_weight[:, None] == 0
+        noise, design = self._observations.sigma**2, self._design
+        free = design.prior_weight[:, None] == 0
         residual = values.copy()
         weights = np.zeros_like(values)
-        estimate = np.zeros((design.shape[1], values.shape[1]))
+        estimate = np.zeros((free.size, values.shape[1]))
         # The search direction has a part in w and a part in x.
         direction, drift = np.zeros_like(weights), np.zeros_like(estimate)
         previous = np.ones(values.shape[1])
@@ -184,25 +184,27 @@ class SparseSolution:
             step, shift = self._scales.solve(residual)
             # Free parameters take their share of the residual at once; left in, it would swamp the rest in rounding.
             estimate += shift * free
-            residual -= design @ (shift * free)
+            design.add_effect(-shift * free, residual)
             energy = _dot(residual, step)
             active = ~(np.abs(energy) <= goal)
             if not active.any() or iteration == _MOST_ITERATIONS:
                 break
             carried = np.where(active, energy / previous, 0.0)
-            direction = step + carried * direction
-            drift = shift * ~free + carried * drift
-            image = self._product @ direction + noise * direction + design @ drift
+            _add_scaled(step, direction, carried)
+            direction, drift = step, shift * ~free + carried * drift
+            image = self._product @ direction
+            _add_scaled(image, direction, np.ones_like(carried), noise)
+            design.add_effect(drift, image)
             length = np.divide(energy, _dot(direction, image), out=np.zeros_like(energy), where=active)
-            weights += length * direction
+            _add_scaled(weights, direction, length)
             estimate += length * drift
-            residual -= length * image
+            _add_scaled(residual, image, -length)
             previous = np.where(active, energy, 1.0)
         return _Iterated(weights, estimate, np.abs(energy) / goal, iteration, residual)
 
     def _product_error(self, weights: Floats) -> float:
         """The rms difference in sigmas between the compressed and the exact C w, at a sample of the rows."""
-        sigma = self._observations.sigma
+        sigma = self._unforeseen
         samples = []
         for group in self._observations.points.groups:
             stride = min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND)
@@ -228,7 +230,7 @@ class SparseSolution:
         cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
         importance = np.broadcast_to(importance, order.shape)[order]
         variance = np.minimum(self._checked_variance(targets, cloud, cross, prior, importance), prior)
-        signal = sum_at_targets(cross, self._cloud, targets, self._weights, data.sigma, np.sqrt(variance))
+        signal = sum_at_targets(cross, self._cloud, targets, self._weights, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
 
@@ -304,3 +306,12 @@ def _less(prior: Floats, explained: Floats) -> Floats:
 
 def _dot(first: Floats, second: Floats) -> Floats:
     return np.einsum("ij,ij->j", first, second)
+
+
+@kernel
+def _add_scaled(total: Floats, vectors: Floats, of_columns: Floats, of_rows: Floats | None = None) -> None:
+    """In place. For the probes of a large cell, a fresh array would cost more than the arithmetic."""
+    for i in range(total.shape[0]):
+        factor = 1.0 if of_rows is None else of_rows[i]
+        for j in range(total.shape[1]):
+            total[i, j] += factor * of_columns[j] * vectors[i, j]

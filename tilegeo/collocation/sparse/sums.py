@@ -1,12 +1,14 @@
 """The predicted signal: a sum over all observations at each target, in time that hardly grows with their number.
 
-Far observations make a smooth field across a box of targets, so they are summed at its skeleton only. The near ones
-are handed down to the box's quarters, for which most of them are far in turn.
+Far observations make a smooth field across a box of targets, so they are summed at its skeleton only. Those that are
+far from a larger box too are left to that one, whose skeleton is chosen among those of its quarters.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.collocation.boxes import Cloud, split
 from tilegeo.collocation.sparse.products import SEPARATION, diagonal, importance
 from tilegeo.collocation.sparse.skeletons import find_skeleton
@@ -16,56 +18,85 @@ from tilegeo.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
-_LEAST_WEIGHTS = 0.3
-"""Weights times noise are of size 1 where the noise rules, and smaller where the signal does."""
-_LARGEST_BOX, _SMALLEST_BOX = 500, 200
+_SMALL_BOX, _LARGE_BOX = 256, 1024
+"""The search for a still larger box's skeleton would take longer than the sums that it saves."""
+_USUAL_MEMBERS = 200
+"""A box of more has a larger skeleton, and needs a larger sample to find it."""
 _FEWEST_FAR = 1000
 """The search for a skeleton samples some hundreds of observations, so fewer are summed faster as they are."""
 _ENTRIES_AT_ONCE = 200_000
 
 
-def sum_at_targets(
-    cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, noise: Floats, sigma: Floats
-) -> Floats:
+@dataclass(frozen=True, eq=False)
+class _Box:
+    members: Integers
+    """Its targets, or the skeletons of its quarters one after the other."""
+    quarters: list["_Box"]
+    skeleton: Integers
+    mixing: Floats | None
+    """From the skeleton to the members. None if all members are in it."""
+    far_sum: Floats
+    """At the skeleton, over the observations that are far from this box, but not from the next larger one."""
+
+    def hand_down(self, from_above: Floats | float, total: Floats) -> None:
+        at_members = self.far_sum + from_above
+        at_members = at_members if self.mixing is None else self.mixing @ at_members
+        if not self.quarters:
+            total[self.members] += at_members
+        ends = np.cumsum([quarter.skeleton.size for quarter in self.quarters], dtype=int)
+        for quarter, end in zip(self.quarters, ends, strict=True):
+            quarter.hand_down(at_members[end - quarter.skeleton.size : end], total)
+
+
+def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, sigma: Floats) -> Floats:
     """crossᵀ weights, to a small share of each target's `sigma`. The weights may have several columns."""
     places, total = Cloud.of(targets, cloud.axes), np.zeros((len(targets), *weights.shape[1:]))
-    tolerance = _TOLERANCE * sigma.clip(1e-150) / max(_LEAST_WEIGHTS, np.std(weights.T * noise))
+    # An error in a skeleton's target spreads to all that it stands for, which its `reach` allows for.
+    size, reach = _usual_size(weights, cloud.kind), 1 / (_TOLERANCE * sigma.clip(1e-150))
 
-    def add(box: Integers, rows: Integers) -> None:
+    def gathered(box: Integers, left_to_larger: Flags) -> _Box:
         bounds = places.bounds(box)
-        distance = cloud.distance(bounds)[rows]
-        is_far = distance > SEPARATION * diagonal(bounds)
-        if box.size < _SMALLEST_BOX or rows.size < 2 * _FEWEST_FAR:
-            total[box] += _weighted_sum(cross, rows, box, weights)
-            return
-        if is_far.sum() >= _FEWEST_FAR:
-            far, rows = rows[is_far], rows[~is_far]
+        distance = cloud.distance(bounds)
+        is_far = (distance > SEPARATION * diagonal(bounds)) | left_to_larger
+        if box.size <= _SMALL_BOX:
+            members, quarters = box, []
+            total[box] += _weighted_sum(cross, np.flatnonzero(~is_far), box, weights)
+        else:
+            parts = split(places.position, box, -(-box.size // _SMALL_BOX))
+            quarters = [gathered(quarter, is_far) for quarter in parts]
+            members = np.concatenate([quarter.skeleton for quarter in quarters])
+        far, skeleton, mixing = np.flatnonzero(is_far), members, None
 
-            def scaled(sample: Integers) -> Floats:
-                return np.ascontiguousarray(
-                    (cross.block(far[sample], box) / noise[far[sample], None] / tolerance[box]).T
-                )
+        def scaled(sample: Integers) -> Floats:
+            return np.ascontiguousarray(cross.block(far[sample], members).T * size[far[sample]] * reach[members, None])
 
-            skeleton, mixing = find_skeleton(
-                scaled, importance(distance[is_far], bounds, cloud.kind[far]), 1.0, box.size
-            )
-            mixing *= tolerance[box, None] / tolerance[box[skeleton]]
-            total[box] += mixing @ _weighted_sum(cross, far, box[skeleton], weights)
-        for quarter in split(places.position, box, 4):
-            add(quarter, rows)
+        if far.size >= _FEWEST_FAR and members.size:
+            weight = importance(distance[far], diagonal(bounds), cloud.kind[far], np.ones(far.size))
+            rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, care=max(1, members.size / _USUAL_MEMBERS))
+            skeleton = members[rows]
+            mixing *= reach[skeleton] / reach[members, None]
+            reach[skeleton] = np.abs(mixing * reach[members, None]).max(axis=0)
+        far_sum = _weighted_sum(cross, np.flatnonzero(is_far & ~left_to_larger), skeleton, weights)
+        return _Box(members, quarters, skeleton, mixing, far_sum)
 
     # Each quantity has its own boxes, whose skeletons are then small.
     boxes = [
         box
         for group in targets.groups
-        for box in split(places.position, group.index, -(-group.index.size // _LARGEST_BOX))
+        for box in split(places.position, group.index, -(-group.index.size // _LARGE_BOX))
     ]
-    in_parallel(lambda box: add(box, np.arange(noise.size)), boxes)
+    in_parallel(lambda box: gathered(box, np.zeros(size.size, bool)).hand_down(0.0, total), boxes)
     return total
+
+
+def _usual_size(weights: Floats, kind: Integers) -> Floats:
+    """Of each observation's weight. A small one may be so by chance, and its neighbours are not sampled with it."""
+    squares = (weights.reshape(kind.size, -1) ** 2).mean(axis=1)
+    return np.sqrt((squares + (np.bincount(kind, squares) / np.bincount(kind).clip(1))[kind]) / 2)
 
 
 def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
     total, step = np.zeros((columns.size, *weights.shape[1:])), _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
-    for start in range(0, rows.size, step):
+    for start in range(0, rows.size if columns.size else 0, step):
         total += np.dot(cross.block(rows[start : start + step], columns).T, weights[rows[start : start + step]])
     return total

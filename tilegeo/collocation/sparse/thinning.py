@@ -11,7 +11,8 @@ from functools import cache, partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats, Integers, kernel
+from tilegeo.arrays import Floats, Integers
+from tilegeo.collocation.boxes import far_apart
 
 _SAMPLES = (16, 36, 80, 160)
 """The sizes that are tried in turn."""
@@ -36,7 +37,7 @@ def thinned_variance(
     count = position.shape[1]
     guides = partial(np.ones, count), cache(local)
     variance, sizes = np.full(count, np.nan), [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
-    order = _far_apart(np.ascontiguousarray(position), max(sizes, default=0))
+    order, _ = far_apart(np.ascontiguousarray(position), max(sizes, default=0))
     for size in sizes:
         if (sample := order[:size]).size < size:  # the targets share their places
             break
@@ -54,18 +55,3 @@ def thinned_variance(
     if (rest := np.flatnonzero(np.isnan(variance))).size:
         variance[rest] = variance_at(rest)
     return variance
-
-
-@kernel
-def _far_apart(position: Floats, count: int) -> Integers:
-    """Up to `count` distinct points, each as far as can be from those before it."""
-    chosen, gap, latest = np.empty(count, np.int64), np.full(position.shape[1], np.inf), 0
-    for number in range(count):
-        chosen[number] = latest
-        x, y, z = position[0, latest], position[1, latest], position[2, latest]
-        for i in range(gap.size):
-            gap[i] = min(gap[i], (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2)
-        latest = int(np.argmax(gap))
-        if gap[latest] < 1e-18:
-            return chosen[: number + 1]
-    return chosen
