@@ -16,7 +16,7 @@ from tests import textbook
 from tilegeo import InputError, Spectrum
 from tilegeo.covariance import tables
 from tilegeo.covariance.finite import HALF_LENGTH, FiniteCovariance, sanso_schuh
-from tilegeo.covariance.legendre import legendre_polynomials
+from tilegeo.covariance.legendre import legendre_sums
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
 
@@ -52,7 +52,7 @@ def test_tscherning_rapp_has_its_published_anomaly_variance():
 
 @given(st.floats(0, 2), st.integers(0, 400))
 def test_legendre_recursion_agrees_with_scipy(chord, degree):
-    found = legendre_polynomials(degree, np.array([chord**2]))[degree, 0]
+    found = legendre_sums(np.array([degree]), degree, np.array([chord**2]))[0, 0]
     assert found == pytest.approx(eval_legendre(degree, 1 - chord**2 / 2), abs=1e-10)
 
 

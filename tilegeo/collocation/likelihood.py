@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # it loads `optimize` on first use, which most runs never make
 
 from tilegeo.arrays import Floats
 from tilegeo.collocation.lapack import NotPositiveDefinite
@@ -26,6 +26,6 @@ def most_probable(cost: Callable[[Floats], float], start: Floats, observations: 
     with limited(1):  # the matrices are too small to share out
         if start.any():  # from a first guess whose matrix does not factor, the search would find no way out
             start = min((start, np.zeros(start.size)), key=scaled)
-        return minimize(
+        return scipy.optimize.minimize(
             scaled, start, method="L-BFGS-B", bounds=[(-_FARTHEST, _FARTHEST)] * start.size, options=options
         ).x

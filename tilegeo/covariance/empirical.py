@@ -6,8 +6,9 @@ sums add up, so that cells pool into a region.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Literal, NamedTuple
 
@@ -23,7 +24,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
 from tilegeo.field.quantities import Quantity, quantity_named
-from tilegeo.threads import allowed_threads
+from tilegeo.threads import in_parallel
 
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""
@@ -31,6 +32,7 @@ _MOST_CENTRES, _NEIGHBOURS = 30_000, 12
 """Larger sets add the pairs of so many points with their nearest neighbours, which the short lags need."""
 _THINNING = 4
 """Each further round of neighbours takes this many times fewer points, which lie twice as far apart."""
+_POINTS_AT_ONCE = 200
 _FEWEST_TERMS = 30
 """A bin of fewer terms is joined to the next, since its mean is far from Gaussian."""
 _REACH_PER_AREA = 0.3
@@ -41,6 +43,8 @@ _NARROWEST_STRIP = 20
 """A single line still samples a strip of the field, whose width is taken as its length over this."""
 
 Estimator = Literal["variance", "variogram", "second_order_variogram", "cross_covariance"]
+_Batch = Callable[[], tuple[Integers, Integers]]
+"""It lists its pairs only when it is called, so that they never all need memory at once."""
 
 
 class Channel(NamedTuple):
@@ -228,11 +232,11 @@ def _variance(sample: _Sample) -> Floats:
 
 def _variogram(sample: _Sample) -> Floats:
     """Within each track if the tracks carry a bias, else over all points."""
-    sums = binning.new_sums()
+    sums, reach = binning.new_sums(), _reach(sample.area)
     for index in sample.observations.tracks() or [np.arange(len(sample.records))]:
         records = sample.records[index]
-        for left, right in _pairs(records, records, _ALL_PAIRS):
-            binning.add_differences(records, left, right, _reach(sample.area), sample.errors, sums)
+        add = partial(binning.add_differences, records, reach=reach, errors=sample.errors)
+        sums += _over_pairs(add, records, records, _ALL_PAIRS)
     return sums
 
 
@@ -247,46 +251,53 @@ def _second_order_variogram(sample: _Sample) -> Floats:
 
 
 def _cross_covariance(first: _Sample, second: _Sample) -> Empirical:
-    sums = binning.new_sums()
     area = min(first.area, second.area)
-    for left, right in _pairs(first.records, second.records, _ALL_PAIRS // 2):
-        binning.add_products(first.records, second.records, left, right, _reach(area), sums)
+    add = partial(binning.add_products, first.records, second.records, reach=_reach(area))
+    sums = _over_pairs(add, first.records, second.records, _ALL_PAIRS // 2)
     points = min(len(first.records), len(second.records))
     mean_square = math.sqrt(first.mean_square * second.mean_square)
     return Empirical("cross_covariance", first.channel, second.channel, sums, area, points, mean_square)
 
 
-def _pairs(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterator[tuple[Integers, Integers]]:
-    """Batches of pairs, as positions in `first` and in `second`.
+def _over_pairs(add: Callable[..., None], first: PointRecords, second: PointRecords, all_pairs: int) -> Floats:
+    """The sums that `add` makes of batches of pairs, which it gets as positions in `first` and in `second`."""
 
-    Sets of up to `all_pairs` points give every pair. Larger ones give near neighbours in ever thinner random subsets,
-    and then every pair of a subset of that size.
+    def sums_of(batch: _Batch) -> Floats:
+        add(*batch(), sums=(sums := binning.new_sums()))
+        return sums
+
+    return np.sum(in_parallel(sums_of, _batches(first, second, all_pairs)), axis=0)
+
+
+def _batches(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterator[_Batch]:
+    """Sets of up to `all_pairs` points give every pair.
+
+    Larger ones give near neighbours in ever thinner random subsets, and then every pair of a subset of that size.
     """
     is_one_set = second is first
     random = np.random.default_rng(0)
     shuffled_first = random.permutation(len(first)).astype(np.int32)
     shuffled_second = shuffled_first if is_one_set else random.permutation(len(second)).astype(np.int32)
 
+    def with_neighbours(size: int) -> tuple[Integers, Integers]:
+        centres, candidates = shuffled_first[: min(size, _MOST_CENTRES)], shuffled_second[:size]
+        ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
+        _, nearest = cKDTree(_vectors(second[candidates]), balanced_tree=False).query(_vectors(first[centres]), ranks)
+        left, right = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
+        distinct = (left != right) | (not is_one_set)
+        return left[distinct], right[distinct]
+
+    def with_all(positions: range) -> tuple[Integers, Integers]:
+        partners = [shuffled_second[(position + 1) * is_one_set : all_pairs] for position in positions]
+        return np.repeat(shuffled_first[positions], [one.size for one in partners]), np.concatenate(partners)
+
     size = max(len(first), len(second))
     while size > all_pairs:
-        centres = shuffled_first[: min(size, _MOST_CENTRES)]
-        candidates = shuffled_second[:size]
-        ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
-        tree = cKDTree(_vectors(second[candidates]))
-        _, nearest = tree.query(_vectors(first[centres]), ranks, workers=allowed_threads())
-        left, right = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
-        if is_one_set:
-            distinct = left != right
-            left, right = left[distinct], right[distinct]
-        yield left, right
+        yield partial(with_neighbours, size)
         size //= _THINNING
-
-    left, right = shuffled_first[:all_pairs], shuffled_second[:all_pairs]
-    if is_one_set:
-        later = [left[position + 1 :] for position in range(left.size)]
-        yield np.repeat(left, [one.size for one in later]), np.concatenate(later)
-    else:
-        yield np.repeat(left, right.size), np.tile(right, left.size)
+    count = min(len(first), all_pairs)
+    for start in range(0, count, _POINTS_AT_ONCE):
+        yield partial(with_all, range(start, min(start + _POINTS_AT_ONCE, count)))
 
 
 def _vectors(records: PointRecords) -> Floats:

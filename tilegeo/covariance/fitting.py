@@ -106,9 +106,9 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     basis = knots.basis(statistics.bands.degree)
     prior_power = statistics.bands.total(prior.spectrum)
     log_scale = np.zeros(knots.size)
-    phase_of_each_step = [phase for phase in _PHASES for _ in range(phase.steps)]
-    while phase_of_each_step:
-        phase = phase_of_each_step.pop(0)
+
+    def take_step(phase: _Phase) -> tuple[float, float, float]:
+        """Moves `log_scale`. Returns the largest change that was wanted, the misfit before it, and β^(−1/2)."""
         residual, slope = _linearised(statistics, prior_power * np.exp(basis @ log_scale), basis)
         if phase.discounts_strays:
             discount = _stray_discount(residual)
@@ -120,12 +120,17 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
         values = (residual + slope @ log_scale) / inflation
         solution, spread, _ = most_probable_scales(values, slope @ knots.root / inflation)
         step = knots.root @ solution - log_scale
-        log_scale += within_trust(step) * phase.step_share
-        errors_are_final = phase.inflates_errors or misfit <= 1
-        if np.abs(step).max() < _SETTLED and errors_are_final:
+        log_scale[:] += within_trust(step) * phase.step_share
+        return float(np.abs(step).max()), misfit, spread
+
+    for phase in _PHASES:
+        for _ in range(phase.steps):
+            change, misfit, spread = take_step(phase)
+            has_settled = change < _SETTLED and (phase.inflates_errors or misfit <= 1)
+            if has_settled or change < phase.until:
+                break
+        if has_settled:
             break
-        if np.abs(step).max() < phase.until:
-            phase_of_each_step = [later for later in phase_of_each_step if later is not phase]
     scale = np.exp(_basis_of_degrees(prior.split, prior.spectrum.variances.size) @ log_scale)
     spectrum = Spectrum(prior.spectrum.variances * scale)
     return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})

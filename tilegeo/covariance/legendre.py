@@ -2,24 +2,26 @@
 
 import numpy as np
 
-from tilegeo.arrays import Floats, kernel
+from tilegeo.arrays import Floats, Integers, kernel
 from tilegeo.threads import in_parallel
 
 _CHORDS_AT_ONCE = 256
 
 
 @kernel
-def legendre_polynomials(max_degree: int, chord2: Floats) -> Floats:
-    """P_n for n = 0 … max_degree (rows) at each squared chord (columns).
+def legendre_sums(starts: Integers, max_degree: int, chord2: Floats) -> Floats:
+    """Σ P_n over the degrees from each of `starts` (rows) to before the next, at each squared chord (columns).
 
     The usual recursion in cos ψ loses eight digits at short distances and high degrees; one in differences does not.
     """
-    out, step = np.ones((max_degree + 1, chord2.size)), np.zeros(chord2.size)
-    for n in range(max_degree):
+    out, value, step = np.zeros((starts.size, chord2.size)), np.ones(chord2.size), np.zeros(chord2.size)
+    for n in range(max_degree + 1):
+        if n >= starts[0]:
+            out[np.searchsorted(starts, n, side="right") - 1] += value
         keep, pull = n / (n + 1), (n + 0.5) / (n + 1)
         for i in range(chord2.size):
-            step[i] = keep * step[i] - pull * chord2[i] * out[n, i]
-            out[n + 1, i] = out[n, i] + step[i]
+            step[i] = keep * step[i] - pull * chord2[i] * value[i]
+            value[i] += step[i]
     return out
 
 
@@ -32,7 +34,7 @@ def legendre_series(weights: Floats, chord2: Floats) -> Floats:
 
 @kernel
 def _series(weights: Floats, chord2: Floats) -> Floats:
-    """The recursion of `legendre_polynomials`, four degrees at a time so that it runs in registers."""
+    """The recursion of `legendre_sums`, four degrees at a time so that it runs in registers."""
     size = chord2.size
     total, value, step = np.zeros((weights.shape[0], size)), np.ones(size), np.zeros(size)
     p0, p1, p2, p3 = np.empty(size), np.empty(size), np.empty(size), np.empty(size)

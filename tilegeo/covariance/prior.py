@@ -1,6 +1,7 @@
 """The spectrum that a fit starts from, and stays near where the data say nothing."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -32,9 +33,8 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
     Errors that are not stated are taken to grow as those of real models do, roughly with the fourth power of the
     degree relative to the signal, and to reach `error_level` times the signal at the last degree.
     """
-    signal = Spectrum.tscherning_rapp()
-    degree = signal.degrees
-    variances = amplitude * signal.variances * fading(degree)
+    signal = _usual_signal()
+    degree, variances = signal.degrees, amplitude * signal.variances
     if removed.degree:
         low = slice(2, removed.degree + 1)
         variances[low] *= error_level * (degree[low] / removed.degree) ** 4
@@ -43,6 +43,12 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
             stated = np.where(degree[low] <= TRUSTED_DEGREE, stated, np.minimum(stated, signal.variances[low]))
             variances[low] = np.where(stated > 0, stated, variances[low])
     return Spectrum(variances)
+
+
+@cache
+def _usual_signal() -> Spectrum:
+    model = Spectrum.tscherning_rapp()
+    return Spectrum(model.variances * fading(model.degrees))
 
 
 def guessed_from(model: HarmonicModel, removed: int) -> Spectrum:

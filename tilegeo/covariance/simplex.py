@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy  # it loads `optimize` on first use, which most runs never make
 
 from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
@@ -86,5 +86,5 @@ def _tightened(design: Floats, values: Floats, to_beat: float) -> tuple[float, F
 def _feasible(design: Floats, values: Floats, tolerance: float) -> Floats | None:
     """The scales of least sum, none negative, with |design @ scales − values| ≤ tolerance; None if there are none."""
     limits = np.concatenate([values + tolerance, tolerance - values])
-    result = linprog([1.0, 1.0], A_ub=np.vstack([design, -design]), b_ub=limits, method="highs-ds")
+    result = scipy.optimize.linprog([1.0, 1.0], A_ub=np.vstack([design, -design]), b_ub=limits, method="highs-ds")
     return result.x.clip(0) if result.status == 0 else None

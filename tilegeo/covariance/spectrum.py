@@ -41,7 +41,7 @@ class Spectrum:
 
     def lowered(self, depth: float) -> "Spectrum":
         """The same field with its sources `depth` metres deeper."""
-        return Spectrum(self.variances * (1 - depth / EARTH_RADIUS) ** (2 * self.degrees + 2))
+        return Spectrum(self.variances * (1 - depth / EARTH_RADIUS) ** (2 * self.degrees + 2)) if depth else self
 
     def terms(self, first: Quantity, second: Quantity, elevation: float) -> Floats:
         """Coefficients of P_n in a covariance, without the points' factors; `elevation` is the pair's −ln s."""

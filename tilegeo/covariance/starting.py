@@ -144,18 +144,24 @@ class _Evidence:
 
         Too few short waves would make the errors too small.
         """
-        costs = np.array([self.of(shape(self._degree, size))[0] for size in sizes])
+        # Neighbouring sizes need much the same scales, so each fit goes on from the one before.
+        log_scale = np.zeros(len(self._root))
+        costs = np.array([self.of(shape(self._degree, size), log_scale)[0] for size in sizes[::-1]])[::-1]
         if not np.isfinite(costs).any():
             return np.inf, np.nan
         return float(costs.min()), float(sizes[costs < costs.min() + 1][-1])
 
-    def of(self, factor: Floats) -> tuple[float, float]:
-        """−2 ln likelihood with a factor on each band, and the level of the degrees above the removed model."""
+    def of(self, factor: Floats, log_scale: Floats | None = None) -> tuple[float, float]:
+        """−2 ln likelihood with a factor on each band, and the level of the degrees above the removed model.
+
+        The fit starts from `log_scale`, and leaves its result there.
+        """
         values, design, basis, above = self._values, self._design, self._basis, self._above
         power = self._power * factor
         response = design @ (power * above)
         level = max(float(response @ (values - design @ (power * ~above)) / (response @ response + 1e-30)), 1e-3)
-        power, log_scale = power * np.where(above, level, 1.0), np.zeros(len(self._root))
+        power = power * np.where(above, level, 1.0)
+        log_scale = np.zeros(len(self._root)) if log_scale is None else log_scale
         for _ in range(_MOST_STEPS):
             scaled = design * (power * np.exp(basis @ log_scale))
             slope = scaled @ basis

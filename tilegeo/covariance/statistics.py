@@ -10,7 +10,7 @@ import pandas as pd
 from tilegeo.arrays import Floats, Integers
 from tilegeo.covariance.binning import CHORD, COUNT, ELEVATION, FACTOR, LAG_CHORD2, NOISE, VALUE
 from tilegeo.covariance.empirical import Channel, Empirical
-from tilegeo.covariance.legendre import legendre_polynomials
+from tilegeo.covariance.legendre import legendre_sums
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 
 # Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges, uneven cover,
@@ -46,7 +46,7 @@ def bands(split: int = 2) -> Bands:
     """Bands of which one starts at degree `split`."""
     starts = np.union1d(np.geomspace(2, MAX_DEGREE, 900)[:-1].astype(int), [max(split, 2)])
     width = np.diff(starts, append=MAX_DEGREE + 1).astype(float)
-    legendre = np.add.reduceat(legendre_polynomials(MAX_DEGREE, LAG_CHORD2), starts).T / width
+    legendre = legendre_sums(starts, MAX_DEGREE, LAG_CHORD2).T / width
     return Bands(starts, starts + (width - 1) / 2, width, legendre)
 
 

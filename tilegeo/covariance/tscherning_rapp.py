@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy  # it loads `optimize` on first use, which most runs never make
 
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.fitting import Fit, FitFailed, is_enough, whiten
@@ -37,7 +37,7 @@ def fit_tscherning_rapp(empiricals: list[Empirical], prior: Fit) -> Fit:
     for _ in range(5):  # the weights depend on the spectrum
         whitened = np.vstack([whiten(statistics, power, columns), np.zeros(columns.shape[1])])
         whitened[-1, :2] = 1 / _SCALE_DOUBT
-        trials = [nnls(whitened[:, [1, 2 + index]], whitened[:, 0]) for index in range(depths.size)]
+        trials = [scipy.optimize.nnls(whitened[:, [1, 2 + index]], whitened[:, 0]) for index in range(depths.size)]
         best = int(np.argmin([norm for _, norm in trials]))
         (scale, amplitude), misfit = trials[best][0], trials[best][1] / np.sqrt(statistics.size)
         if amplitude <= 0:

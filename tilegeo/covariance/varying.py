@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel, row_of, taken
+from tilegeo.arrays import Floats, Selection, inlined, kernel, row_of, taken
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
@@ -40,9 +40,10 @@ _FINE_REACH = 20 * FINE_CHORD
 """Beyond this, its correlation is below the error of the tables."""
 
 
-def rise(difference: Floats) -> Floats:
+@inlined
+def rise(difference: float) -> float:
     """√(ΔH² + a²) − a in metres, which is a valid variogram. A corner at 0 would keep far blocks from compressing."""
-    return np.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
+    return math.sqrt(difference**2 + _ROUNDING**2) - _ROUNDING
 
 
 def above_surroundings(points: Points, surroundings: Surface | None) -> Points:

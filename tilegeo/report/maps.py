@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -24,6 +25,10 @@ _CLIPPED = 0.5
 """Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
 _SHADE = 0.3
 """How dark the steepest slope gets."""
+_PAIRED_WIDTH, _SINGLE_WIDTH, _NARROWEST, _LOWEST, _TALLEST = 4.3, 9.0, 2.5, 1.5, 5.5
+"""The limits of a map's sides, in inches."""
+_LEFT, _RIGHT, _BELOW, _ABOVE, _HEADING, _BAR, _PER_LETTER = 0.75, 0.95, 0.35, 0.35, 0.25, 0.16, 0.09
+"""Inches: the room around a map, that above all for a heading, a colour bar's width, and a letter's in a legend."""
 _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "″"}
 
 
@@ -83,11 +88,11 @@ def plot_map(
         panels.append((error, f"True error ({unit})", "RdBu_r", 3 * float(np.sqrt((error**2).mean()))))
         panels.append((error / sigma, "True error / predicted error", "RdBu_r", 3.0))
     longitude, latitude, coast = value["longitude"].to_numpy(), value["latitude"].to_numpy(), coastlines(*box)
-    figure = Figure(figsize=(12, (_height(box, 4.7) + 0.7) * len(panels) / 2), layout="compressed")
-    for axes, (grid, title, colours, limit) in zip(figure.subplots(len(panels) // 2, 2).ravel(), panels, strict=True):
+    figure, all_axes = _panels(box, len(panels) // 2, 2, _PAIRED_WIDTH)
+    for axes, (grid, title, colours, limit) in zip(all_axes, panels, strict=True):
         low, high = colour_limits(grid.to_numpy()) if limit is None else (-limit, limit)
         mesh = axes.pcolormesh(longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True)
-        figure.colorbar(mesh, extend="both")
+        _add_colour_bar(figure, axes, mesh)
         if grid is value and (dark := shadows(result)) is not None:
             black = np.zeros((*dark.shape, 3))
             axes.imshow(np.dstack([black, dark]), extent=box, origin="lower", zorder=2)
@@ -96,19 +101,21 @@ def plot_map(
             east, north = (result[f"current_{name}"][every, every] for name in ("east", "north"))
             axes.quiver(longitude[every], latitude[every], east, north, color="white", width=0.002)
         frame(axes, box, coast, cells)
-        axes.set_title(title, fontsize="medium")
+        _set_title(axes, title)
     return figure
 
 
 def plot_coverage(path: str | PathLike[str]) -> Figure:
     """A sample of each data set's places, the outliers and the cells, from a store."""
     url = fspath(path)
-    box, (cells, places, outliers) = (
-        box_of(store.open_result(url)),
-        (store.open_table(url, name) for name in ("cells", "coverage", "outliers")),
-    )
-    figure = Figure(figsize=(12, _height(box, 9) + 0.8), layout="compressed")
-    axes, middle, marks = figure.add_subplot(), (box[0] + box[1]) / 2, {}
+    tables = (store.open_table(url, name) for name in ("cells", "coverage", "outliers"))
+    return coverage_map(box_of(store.open_result(url)), *tables)
+
+
+def coverage_map(box: Box, cells: pd.DataFrame, places: pd.DataFrame, outliers: pd.DataFrame) -> Figure:
+    longest_name = max([len("(outliers)"), *map(len, places["data"])])
+    figure, (axes,) = _panels(box, 1, 1, _SINGLE_WIDTH, beside=_RIGHT + _PER_LETTER * longest_name)
+    middle, marks = (box[0] + box[1]) / 2, {}
 
     def draw(rows: pd.DataFrame, **style: Any) -> Line2D:
         return axes.plot(
@@ -134,7 +141,7 @@ def plot_coverage(path: str | PathLike[str]) -> Figure:
         marks.values(), marks.keys(), loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=3
     ).get_texts():  # type: ignore[arg-type]
         text.set_parse_math(False)
-    axes.set_title("Data (a sample) and cells", fontsize="medium")
+    _set_title(axes, "Data (a sample) and cells")
     return figure
 
 
@@ -143,17 +150,17 @@ def plot_residuals(result: xr.Dataset, places: pd.DataFrame, name: str, unit: st
     box, size = box_of(result), float(np.clip(40_000 / len(places), 3, 25))
     middle, coast = (box[0] + box[1]) / 2, coastlines(*box)
     east = middle + (places["longitude"] - middle + 180) % 360 - 180
-    figure = Figure(figsize=(12, _height(box, 4.7) + 0.7), layout="compressed")
+    figure, all_axes = _panels(box, 1, 2, _PAIRED_WIDTH)
     titles = {"residual": "less the model and terrain", "misfit": "misfit when left out"}
-    for axes, (column, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+    for axes, (column, title) in zip(all_axes, titles.items(), strict=True):
         limit = max(*np.abs(colour_limits(places[column].to_numpy())), 1e-12)
         dots = axes.scatter(
             east, places["latitude"], size, places[column], cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0
         )
-        figure.colorbar(dots, extend="both")
+        _add_colour_bar(figure, axes, dots)
         frame(axes, box, coast)
         axes.set_facecolor("0.85")  # so that white dots show
-        axes.set_title(f"{name}: {title} ({unit})", fontsize="medium", parse_math=False)
+        _set_title(axes, f"{name}: {title} ({unit})")
     return figure
 
 
@@ -166,8 +173,27 @@ def stretch_of(box: Box) -> float:
     return 1 / max(np.cos(np.radians((box[2] + box[3]) / 2)), 0.2)
 
 
-def _height(box: Box, width: float) -> float:
-    return float(np.clip(width * stretch_of(box) * (box[3] - box[2]) / (box[1] - box[0]), 1.5, 5.5))
+def _panels(box: Box, rows: int, columns: int, width: float, beside: float = _RIGHT) -> tuple[Figure, list[Axes]]:
+    """Maps of at most that `width`, with room `beside` each. Matplotlib's own layout would triple the time to draw."""
+    slenderness = stretch_of(box) * (box[3] - box[2]) / (box[1] - box[0])
+    height = float(np.clip(width * slenderness, _LOWEST, _TALLEST))
+    width = max(min(width, height / slenderness), _NARROWEST)
+    across, down = _LEFT + width + beside, _BELOW + height + _ABOVE
+    figure = Figure(figsize=(columns * across, rows * down + _HEADING))
+    inches = np.tile(figure.get_size_inches(), 2)
+    corners = [(_LEFT + column * across, _BELOW + row * down) for row in range(rows)[::-1] for column in range(columns)]
+    return figure, [figure.add_axes(tuple((*corner, width, height) / inches)) for corner in corners]
+
+
+def _add_colour_bar(figure: Figure, axes: Axes, colours: ScalarMappable) -> None:
+    room, inch = axes.get_position(original=True), 1 / figure.get_figwidth()
+    bar = figure.add_axes((room.x1 + _BAR * inch, room.y0, _BAR * inch, room.height))
+    figure.colorbar(colours, cax=bar, extend="both")
+
+
+def _set_title(axes: Axes, title: str) -> None:
+    """At a stated height, for which matplotlib would else measure all the ticks."""
+    axes.set_title(title, fontsize="medium", parse_math=False, y=1.0)
 
 
 def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:

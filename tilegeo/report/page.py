@@ -22,8 +22,8 @@ from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
 from tilegeo.report.differences import plot_relative_errors
-from tilegeo.report.explorer import explorer_of
-from tilegeo.report.maps import plot_coverage, plot_map, plot_residuals, quantities_of
+from tilegeo.report.explorer import QUICK_PNG, explorer_of
+from tilegeo.report.maps import box_of, coverage_map, plot_map, plot_residuals, quantities_of
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
 
@@ -51,9 +51,8 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
 
 def _content(url: str) -> dict[str, Any]:
     result = store.open_result(url, with_dask=False)
-    cells, covariances, parameters, validation, outliers = (
-        store.open_table(url, name) for name in ("cells", "covariances", "parameters", "validation", "outliers")
-    )
+    names = "cells", "covariances", "parameters", "validation", "outliers", "coverage"
+    cells, covariances, parameters, validation, outliers, coverage = (store.open_table(url, name) for name in names)
     workflow, spectra = (
         json.loads(result.attrs["workflow"]),
         store.open_result(url, "cells", with_dask=False)["degree_variance"].load(),
@@ -72,7 +71,7 @@ def _content(url: str) -> dict[str, Any]:
     places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
     notes, pooled = [note for note in result.attrs["notes"].split("\n") if note], _pooled(validation)
     outliers, units = outliers.sort_values("ratio", key=abs, ascending=False), units_of(workflow)
-    sampled = store.open_table(url, "coverage").groupby("data", sort=False)
+    sampled = coverage.groupby("data", sort=False)
     script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
     return {
         "title": PurePosixPath(without_credentials(url)).name,
@@ -95,10 +94,10 @@ def _content(url: str) -> dict[str, Any]:
             for name in ("geoid", "height_anomaly")
             if f"{name}_ensemble" in result
         ],
-        "coverage": _image(plot_coverage(url)),
+        "coverage": _image(coverage_map(box_of(result), cells, coverage, outliers)),
         "checks": pd.DataFrame(checks),
         "validation": pooled,
-        "honesty": _by_surroundings(url, [one["name"] for one in workflow["points"]]),
+        "honesty": _by_surroundings(url, coverage, [one["name"] for one in workflow["points"]]),
         "surveys": store.open_table(url, "surveys"),
         "cruises": store.open_table(url, "cruises").sort_values("rms_before", ascending=False),
         "outliers": outliers.assign(**places),
@@ -127,9 +126,8 @@ def _content(url: str) -> dict[str, Any]:
     }
 
 
-def _by_surroundings(url: str, point_sets: list[str]) -> pd.DataFrame:
+def _by_surroundings(url: str, left_out: pd.DataFrame, point_sets: list[str]) -> pd.DataFrame:
     """Error/sigma in thirds of the relief and of the distance from the data. Earlier stores lack what that takes."""
-    left_out = store.open_table(url, "coverage")
     tables = {f"{name}, each left out": table for name, table in left_out.groupby("data") if "ratio" in table}
     for name in point_sets:
         if {"observed", "misfit_sigma"} <= set(table := store.open_table(url, f"points/{name}")):
@@ -162,7 +160,7 @@ def _image(figure: Figure) -> str:
     drawn = np.pad(
         pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], [(8, 8), (8, 8), (0, 0)], constant_values=255
     )
-    imsave(buffer := io.BytesIO(), drawn, format="png")
+    imsave(buffer := io.BytesIO(), drawn, format="png", pil_kwargs=QUICK_PNG)
     return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -14,8 +14,8 @@ from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
-_CELLS = 8
-"""The sea's covariance has six parameters, which patches from so many cells fix well."""
+_CELLS = 16
+"""Strong currents fill only a small part of a sea. Patches from fewer cells may all miss them."""
 
 
 @dataclass(frozen=True, eq=False)

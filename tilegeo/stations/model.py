@@ -13,7 +13,7 @@ from tilegeo.arrays import Flags, Floats, Integers, kernel, reducing_kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
-from tilegeo.elementary import inverse_sinh
+from tilegeo.elementary import decay, inverse_sinh
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
@@ -127,15 +127,24 @@ class Neighbourhoods:
     @classmethod
     def of(cls, stations: Stations, rows: Integers, bands: Bands) -> "Neighbourhoods":
         chords = chords_within(stations.points.vectors, rows)
-        ground, survey = stations.points.ground[rows], stations.survey[rows]
-        is_one_survey = survey[:, :, None] == survey[:, None, :]
-        return cls(
-            rows,
-            *bands.at(chords),
-            fine=np.exp(-chords / FINE_CHORD),
-            rise=rise(ground[:, :, None] - ground[:, None, :]),
-            shared_error=is_one_survey * np.exp(-chords * (EARTH_RADIUS / (1e3 * ERROR_LENGTH))),
-        )
+        return cls(rows, *bands.at(chords), *_of_pairs(chords, stations.points.ground[rows], stations.survey[rows]))
+
+
+@kernel
+def _of_pairs(chords: Floats, ground: Floats, survey: Integers) -> Floats:
+    """`Neighbourhoods.fine`, `rise` and `shared_error`."""
+    found, pairs = np.empty((3, *chords.shape), np.float32), chords.ravel()
+    fine, shared_error = found[0].ravel(), found[2].ravel()
+    for pair in range(pairs.size):
+        fine[pair] = decay(np.float32(pairs[pair] * (1 / FINE_CHORD)))
+    for pair in range(pairs.size):
+        shared_error[pair] = decay(np.float32(pairs[pair] * (EARTH_RADIUS / (1e3 * ERROR_LENGTH))))
+    for row in range(len(chords)):
+        for i in range(chords.shape[1]):
+            for j in range(chords.shape[2]):
+                found[1, row, i, j] = rise(ground[row, i] - ground[row, j])
+                found[2, row, i, j] *= survey[row, i] == survey[row, j]
+    return found
 
 
 class Prediction:

@@ -84,7 +84,9 @@ class Anchors:
 
         of_signal = np.concatenate([*map(chosen, self._kinds, (1.0, _SEA_SHARE))])
         is_shared = np.isin(self._track[self._erring], self._track[support])
-        of_errors = smallest(np.where(is_shared, self._error_cloud.distance(bounds), np.inf), round(_ERROR_SHARE * count))
+        of_errors = smallest(
+            np.where(is_shared, self._error_cloud.distance(bounds), np.inf), round(_ERROR_SHARE * count)
+        )
         index = np.append(of_signal, len(self._points) + of_errors)
         matrix = submatrix(self.matrix, index)
         lapack.cholesky(matrix)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import RegularGridInterpolator
+import scipy  # it loads `interpolate` on first use, which most runs never make
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import cKDTree
 
@@ -201,7 +201,7 @@ class SpectralSolution:
         if are_all_probes:
             return np.minimum(exact, prior)
         log_factor = np.log(exact / endless[probes]).reshape(_PROBES.size, -1)
-        factor = np.exp(RegularGridInterpolator((_PROBES, _PROBES), log_factor)(in_unit_square))
+        factor = np.exp(scipy.interpolate.RegularGridInterpolator((_PROBES, _PROBES), log_factor)(in_unit_square))
         return np.minimum(endless * factor, prior)
 
 
