@@ -69,7 +69,7 @@ def taken(packed: Floats, columns: Selection) -> Floats:
 
 @inlined
 def row_of(block: Floats, number: int) -> Floats:
-    """A view that the compiler knows to be contiguous, also in a block of a wider matrix. It then uses vector stores."""
+    """A view that the compiler knows to be contiguous, also in a block of a wider matrix. Vector stores need that."""
     assert block.shape[1] <= 1 or block.strides[1] == block.itemsize  # else this would be a copy
     return np.ascontiguousarray(block[number])
 

@@ -10,6 +10,8 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
 
 CROWD = 48
+_SPARE = 4
+"""So many times the wanted neighbours give a close limit for their distance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,42 @@ def split(position: Floats, index: Integers, count: int) -> list[Integers]:
     cut = max(1, index.size * first // count)
     order = index[np.argpartition(own[np.argmax(np.ptp(own, axis=1))], cut)]
     return split(position, order[:cut], first) + split(position, order[cut:], count - first)
+
+
+def gaps(bounds: Floats, others: Floats) -> Floats:
+    """The distances between boxes, given as by `Cloud.bounds` with any leading axes."""
+    apart = np.maximum(bounds[..., 0, :] - others[..., 1, :], others[..., 0, :] - bounds[..., 1, :])
+    return np.linalg.norm(apart.clip(0), axis=-1)
+
+
+class Neighbours:
+    """Finds the points nearest to a box, and looks only into those of the cloud's `boxes` that can hold one.
+
+    A distance counts as shorter by the point's `reach`.
+    """
+
+    def __init__(self, cloud: Cloud, boxes: list[Integers], reach: Floats) -> None:
+        self._cloud, self._boxes, self._reach = cloud, boxes, reach
+        self.bounds = np.array([cloud.bounds(box) for box in boxes])
+        self._longest_reach = np.array([reach[box].max() for box in boxes])
+        self._counts = np.array([box.size for box in boxes])
+
+    def nearest(self, bounds: Floats, count: int, before: int | None = None) -> Integers:
+        """In ascending order, and only from the boxes `before` that number."""
+        least = gaps(self.bounds[:before], bounds) / self._longest_reach[:before]
+        order = np.argsort(least, kind="stable")
+        enough = order[: np.searchsorted(np.cumsum(self._counts[order]), _SPARE * count) + 1]
+        index, score = self._scored(enough, bounds)
+        if index.size > count:
+            index, score = self._scored(np.flatnonzero(least <= np.partition(score, count)[count]), bounds)
+        return np.sort(index[smallest(score, count)])
+
+    def count_within(self, bounds: Floats) -> int:
+        return int(np.count_nonzero(self._scored(np.flatnonzero(gaps(self.bounds, bounds) == 0), bounds)[1] == 0))
+
+    def _scored(self, numbers: Integers, bounds: Floats) -> tuple[Integers, Floats]:
+        index = np.concatenate([numbers[:0], *(self._boxes[number] for number in numbers)])
+        return index, _distance(self._cloud.position.take(index, axis=1), bounds) / self._reach[index]
 
 
 def smallest(score: Floats, count: int) -> Integers:

@@ -27,6 +27,8 @@ __all__ = ["DENSE_LIMIT", "SOLVERS", "Cost", "NotConverged", "Solution", "Solver
 SOLVERS = ("auto", "dense", "sparse", "finite", "spectral")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
+_SPARSE_PER_OBSERVATION, _SPARSE_PER_TARGET = 1.2e7, 4e6
+"""In such operations, as measured on cells of real stations and of the Mediterranean."""
 _COLUMNS_AT_ONCE = 256
 _WORTH_ITERATING = 1.5
 """`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in time."""
@@ -59,8 +61,8 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
     n, m = float(observations), float(targets)
     if solver == "sparse":
         sizes = first_sizes(observations)
-        work = (sizes.rank + sizes.neighbours) ** 2
-        return Cost(sizes.memory(observations) + 200 * m, 1e10 + work * (25 * n + 10 * m))
+        operations = 1e10 + 3 * sizes.rank**3 + _SPARSE_PER_OBSERVATION * n + _SPARSE_PER_TARGET * m
+        return Cost(sizes.memory(observations) + 200 * m, operations)
     if solver == "loess":
         return Cost(400 * n + 200 * m, 2e3 * n * m)
     if solver == "spectral":

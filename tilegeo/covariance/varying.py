@@ -143,7 +143,7 @@ class _VaryingMatrix(Matrix):
 
 @kernel
 def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, out: Floats) -> None:
-    """With r = `rise`, the short waves lose the share r/(H₀ + r). That is the lesser part, so single precision serves."""
+    """With r = `rise`, the short waves lose the share r/(H₀ + r). Single precision serves for that lesser part."""
     strength, ground = columns[3], columns[4].astype(np.float32)
     rounding, steepness = np.float32(_ROUNDING), np.float32(per_metre)
     lost = np.empty(strength.size, np.float32)

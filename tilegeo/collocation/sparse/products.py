@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, add_rows, kernel
-from tilegeo.collocation.boxes import Cloud, split
+from tilegeo.arrays import Flags, Floats, Integers, add_rows, indices_by_label, kernel
+from tilegeo.collocation.boxes import Cloud, gaps, smallest, split
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
 from tilegeo.threads import as_they_come, in_parallel
@@ -21,6 +21,8 @@ _FEW_POINTS = 2500
 _MOST_CARE = 20
 _USUAL_MEMBERS = 300
 """A box of more has been gathered from large skeletons, and will need a larger sample for its own."""
+_CLOSE_BOXES, _OF_EACH_KIND = 24, 6000
+"""The far points from which a box's sample is drawn. With all of them, the time would grow as their square."""
 _BATCHES = 16
 
 
@@ -28,7 +30,7 @@ _BATCHES = 16
 class _Box:
     members: Integers
     place: slice
-    """Of the members in a vector on this level, which holds box after box."""
+    """Of the members, in the `_Layout` of this level."""
     near: Integers
     """The places of the members of this box and of the near boxes after it."""
     block: Floats
@@ -43,6 +45,35 @@ class _Box:
         part[: self.members.size] += np.dot(self.block, charge.take(self.near, axis=0))
         part[: self.members.size] += np.dot(self.weights, from_above)
         return part
+
+
+class _Layout:
+    """The boxes of one level. A vector on that level holds box after box, and a place counts in such a vector."""
+
+    def __init__(self, boxes: list[Integers], bounds: Floats, kind: Integers) -> None:
+        self.boxes, self.bounds = boxes, bounds
+        self.counts = np.array([members.size for members in boxes])
+        self.starts, self.points = np.append(0, np.cumsum(self.counts)), np.concatenate(boxes)
+        self._owner, self._kind = np.repeat(np.arange(len(boxes)), self.counts), kind[self.points]
+        self._stride = 1 + np.bincount(self._kind) // _OF_EACH_KIND
+        samples = [own[:: self._stride[self._kind[own[0]]]] for own in indices_by_label(self._kind)]
+        self._thinned = np.concatenate([self.points[:0], *samples])
+
+    def places(self, numbers: Integers) -> Integers:
+        """Of some boxes' members, kind by kind, since covariances come fastest in that order."""
+        spans = [np.arange(self.starts[number], self.starts[number + 1]) for number in numbers]
+        return self._by_kind(np.concatenate([numbers[:0], *spans]))
+
+    def far_points(self, number: int, is_far: Flags) -> tuple[Integers, Floats]:
+        """Those of the closest far boxes, and a sample of the others; and for how many each one stands."""
+        closest = smallest(np.where(is_far, gaps(self.bounds, self.bounds[number]), np.inf), _CLOSE_BOXES)
+        is_distant = is_far.copy()
+        is_distant[closest] = False
+        places = self._by_kind(np.append(self.places(closest), self._thinned[is_distant[self._owner[self._thinned]]]))
+        return self.points[places], np.where(is_distant[self._owner[places]], self._stride[self._kind[places]], 1.0)
+
+    def _by_kind(self, places: Integers) -> Integers:
+        return places[np.argsort(self._kind[places], kind="stable")]
 
 
 class CompressedCovariance:
@@ -64,7 +95,7 @@ class CompressedCovariance:
         inherited, place = np.zeros((len(boxes), len(boxes)), bool), np.empty(scale.size, int)
         while True:
             near = inherited | _are_near(bounds) | (sum(map(len, boxes)) <= _FEW_POINTS)
-            level = self._level(boxes, bounds, near, child, done, reach)
+            level = self._level(_Layout(boxes, bounds, cloud.kind), near, child, done, reach)
             self._levels.append(level)
             if near.all():
                 self._above.append([box.skeleton for box in level])
@@ -80,52 +111,40 @@ class CompressedCovariance:
             by_row = np.array([near[family].any(axis=0) for family in families])
             done, inherited = near, np.array([by_row[:, family].any(axis=1) for family in families])
 
-    def _level(
-        self, boxes: list[Integers], bounds: Floats, near: Flags, child: Integers, done: Flags, reach: Floats
-    ) -> list[_Box]:
-        counts = np.array([members.size for members in boxes])
-        starts, present = np.append(0, np.cumsum(counts)), np.concatenate(boxes)
-        owner, cloud = np.repeat(np.arange(len(boxes)), counts), self._cloud[present]
-        sizes, by_group = reach[present] * self._scale[present], np.argsort(present)
-
+    def _level(self, layout: _Layout, near: Flags, child: Integers, done: Flags, reach: Floats) -> list[_Box]:
         # One array holds all blocks. The system gives so large a one in huge pages, which take fewer faults.
-        ends = np.cumsum(counts * (np.triu(near) @ counts))
+        ends = np.cumsum(layout.counts * (np.triu(near) @ layout.counts))
         spaces = np.split(np.empty(ends[-1], self._type), ends[:-1])
 
-        def places_of(numbers: Integers) -> Integers:
-            return np.concatenate([np.arange(starts[number], starts[number + 1]) for number in numbers])
-
-        def near_block(number: int) -> tuple[Integers, Floats]:
-            members, later = boxes[number], number + np.flatnonzero(near[number, number:])
-            places = places_of(later)
-            # The covariances come fastest for the points of one group together.
-            places[members.size :] = places[members.size + np.argsort(present[places[members.size :]])]
-            block = self._signal.block(members, present[places], spaces[number].reshape(members.size, places.size))
+        def build(number: int) -> _Box:
+            members, own = layout.boxes[number], slice(*layout.starts[number : number + 2])
+            later = layout.places(number + 1 + np.flatnonzero(near[number, number + 1 :]))
+            places = np.append(np.arange(own.start, own.stop), later)
+            columns = layout.points[places]
+            block = self._signal.block(members, columns, spaces[number].reshape(members.size, places.size))
             block[:, : members.size] *= 0.5
             if done.any():
-                block *= ~done[:, child[present[places]]][child[members]]
-            return places, block
+                block *= ~done[child[members]][:, child[columns]]
+            return _Box(members, own, places, block, *self._skeleton(layout, number, ~near[number], reach))
 
-        def skeleton_of(number: int) -> tuple[Integers, Floats]:
-            members, far = boxes[number], ~near[number][owner]
-            if not far.any() or not members.size:
-                return members[:0], np.empty((members.size, 0), self._type)
-            far = by_group[far[by_group]]
+        return in_parallel(build, range(len(layout.boxes)))
 
-            def scaled(sample: Integers) -> Floats:
-                columns = present[far[sample]]
-                return self._signal.block(members, columns) * reach[members, None] * reach[columns]
+    def _skeleton(self, layout: _Layout, number: int, is_far: Flags, reach: Floats) -> tuple[Integers, Floats]:
+        """Of one box, with the weights that give its members from it."""
+        members, bounds = layout.boxes[number], layout.bounds[number]
+        far, stands_for = layout.far_points(number, is_far)
+        if not far.size or not members.size:
+            return members[:0], np.empty((members.size, 0), self._type)
 
-            distance = cloud.distance(bounds[number])[far]
-            weight = importance(distance, diagonal(bounds[number]), cloud.kind[far], sizes[far])
-            care = max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
-            rows, weights = find_skeleton(scaled, weight, self._tolerance, number, care)
-            return members[rows], (weights * reach[members[rows]] / reach[members, None]).astype(self._type)
+        def scaled(sample: Integers) -> Floats:
+            block = self._signal.block(members, far[sample])
+            return block * reach[members, None] * (reach[far[sample]] * np.sqrt(stands_for[sample]))
 
-        def build(number: int) -> _Box:
-            return _Box(boxes[number], slice(*starts[number : number + 2]), *near_block(number), *skeleton_of(number))
-
-        return in_parallel(build, range(len(boxes)))
+        cloud, size = self._cloud[far], stands_for * reach[far] * self._scale[far]
+        weight = importance(cloud.distance(bounds), diagonal(bounds), cloud.kind, size, stands_for)
+        care = max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
+        rows, weights = find_skeleton(scaled, weight, self._tolerance, number, care)
+        return members[rows], (weights * reach[members[rows]] / reach[members, None]).astype(self._type)
 
     @property
     def stored(self) -> int:
@@ -160,18 +179,17 @@ def diagonal(bounds: Floats) -> Floats:
 
 
 def _are_near(bounds: Floats) -> Flags:
-    gap = np.maximum(bounds[:, None, 0] - bounds[None, :, 1], 0)
     size = diagonal(bounds)
-    return np.linalg.norm(gap + gap.transpose(1, 0, 2), axis=2) <= SEPARATION * np.maximum.outer(size, size)
+    return np.array([gaps(bounds, own) <= SEPARATION * np.maximum(size, diagonal(own)) for own in bounds])
 
 
 @kernel
-def importance(distance: Floats, box_diagonal: float, kind: Integers, weight: Floats) -> Floats:
+def importance(distance: Floats, box_diagonal: float, kind: Integers, weight: Floats, stands_for: Floats) -> Floats:
     """The nearest far points show the most detail; but every distance is sampled, since covariances may ring.
 
     So is every `kind` of point, however rare. A few altimeter passes in a cell of land have a covariance of their own.
     """
     closeness = weight * (distance >= SEPARATION * box_diagonal) / (distance + 0.05 * box_diagonal + 1e-9) ** 3
-    share = closeness / (closeness.sum() + 1e-300) + 0.5 / distance.size
+    share = closeness / (closeness.sum() + 1e-300) + 0.5 * stands_for / stands_for.sum()
     of_kind = np.bincount(kind, share)
     return share * (1 / share.sum() + 1 / (of_kind[kind] * np.count_nonzero(of_kind)))

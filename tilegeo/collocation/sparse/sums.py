@@ -71,7 +71,7 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
             return np.ascontiguousarray(cross.block(far[sample], members).T * size[far[sample]] * reach[members, None])
 
         if far.size >= _FEWEST_FAR and members.size:
-            weight = importance(distance[far], diagonal(bounds), cloud.kind[far], np.ones(far.size))
+            weight = importance(distance[far], diagonal(bounds), cloud.kind[far], np.ones(far.size), np.ones(far.size))
             rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, care=max(1, members.size / _USUAL_MEMBERS))
             skeleton = members[rows]
             mixing *= reach[skeleton] / reach[members, None]

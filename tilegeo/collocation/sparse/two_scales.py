@@ -17,9 +17,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, add_block, add_rows, indices_by_label, submatrix
+from tilegeo.arrays import Floats, Integers, add_block, add_rows, indices_by_label, submatrix
 from tilegeo.collocation import lapack
-from tilegeo.collocation.boxes import Cloud, smallest, split
+from tilegeo.collocation.boxes import Cloud, Neighbours, split
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.anchors import Anchors, NearAnchors
 from tilegeo.collocation.sparse.sizes import Sizes
@@ -67,7 +67,6 @@ class _Support:
 class _Rows:
     """The rows of B and of G that belong to one box."""
 
-    box: Integers
     support: Integers
     """The observations at which the rows of B are not zero: the box's neighbours, then the box."""
     transposed: Floats
@@ -95,37 +94,27 @@ class TwoScales:
         self._noise = observations.sigma
         self._design = design
         self._cloud, self._lowest_layer = cloud, cloud.layer.min()
-        self._reach = np.sqrt(sparseness)
+        self._boxes = cloud.boxes(sizes.box)
+        # Sparse data count as nearer, since they have no closer point of their kind to speak for them.
+        self._neighbours = Neighbours(cloud, self._boxes, np.sqrt(sparseness))
         points = observations.points
         self._anchors = Anchors(covariance, observations, cloud, sparseness, sizes)
         self._anchored = self.anchored(points)
         self.rank = len(self._anchors)
         is_single = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
         self.dtype: type = np.float32 if is_single else np.float64
-        self._rows = self._condition_boxes()
+        self._rows = in_parallel(self._condition, range(len(self._boxes)))
         self._posterior = self._solve_normal_equations()
         """The covariance of u and x, given the data."""
 
-    def _condition_boxes(self) -> list[_Rows]:
-        """Each box is conditioned on its neighbours among the boxes before it."""
-        boxes = self._cloud.boxes(self.sizes.box)
-        self._turn = np.empty(self._noise.size, int)
-        for number, box in enumerate(boxes):
-            self._turn[box] = number
-        return in_parallel(lambda number: self._condition(boxes[number], self._turn < number), range(len(boxes)))
-
-    def _condition(self, box: Integers, earlier: Flags) -> _Rows:
-        """With UᵀU the covariance of e on the support, the box's rows of B are the last rows of U⁻ᵀ."""
-        bounds = self._cloud.bounds(box)
-        index = np.concatenate([smallest(np.where(earlier, self._score(bounds), np.inf), self.sizes.neighbours), box])
+    def _condition(self, number: int) -> _Rows:
+        """A box on its neighbours among the boxes before it. Its rows of B are the last rows of U⁻ᵀ."""
+        box, bounds = self._boxes[number], self._neighbours.bounds[number]
+        index = np.concatenate([self._neighbours.nearest(bounds, self.sizes.neighbours, before=number), box])
         support = self._support(index, self._covariance_on(index), bounds)
         transposed: Floats = np.eye(index.size, box.size, box.size - index.size, self.dtype)
         lapack.solve(support.factor, transposed)
-        return _Rows(box, index, transposed, support.unknowns, support.of_unknowns(transposed))
-
-    def _score(self, bounds: Floats) -> Floats:
-        """Distance, shortened for sparse data: these have no closer point of their kind to speak for them."""
-        return self._cloud.distance(bounds) / self._reach
+        return _Rows(index, transposed, support.unknowns, support.of_unknowns(transposed))
 
     def _covariance_on(self, index: Integers) -> Floats:
         """Its upper triangle, with the noise."""
@@ -190,6 +179,14 @@ class TwoScales:
         return diagonal**-0.5
 
     @cached_property
+    def _turn(self) -> Integers:
+        """The number of each observation's box."""
+        turn = np.empty(self._noise.size, int)
+        for number, box in enumerate(self._boxes):
+            turn[box] = number
+        return turn
+
+    @cached_property
     def _users(self) -> list[list[tuple[_Rows, Integers]]]:
         """For each box, the rows of B that reach into it, with the positions of its members in their support."""
         users: list[list[tuple[_Rows, Integers]]] = [[] for _ in self._rows]
@@ -215,7 +212,7 @@ class TwoScales:
         diagonal, users = np.zeros(self._noise.size), self._users
 
         def fill(number: int) -> None:
-            box = self._rows[number].box
+            box = self._boxes[number]
             unknowns, taken = self._taken(number, box)
             diagonal[box] = -np.einsum("ij,ij->i", taken @ submatrix(self._posterior, unknowns), taken)
 
@@ -247,7 +244,7 @@ class TwoScales:
         def fitting(tile: Integers) -> Iterator[Integers]:
             bounds = targets.bounds(tile)
             bounds[:, 2] += [-_TILE_THICKNESS, _TILE_THICKNESS]
-            within = np.count_nonzero(self._cloud.distance(bounds) == 0)
+            within = self._neighbours.count_within(bounds)
             if tile.size == 1 or within <= _MOST_WITHIN_TILE * self.sizes.neighbours:
                 yield tile
             else:
@@ -268,7 +265,7 @@ class TwoScales:
 
             vᵀv + cᵀw − the posterior variance of (Vᵀw − v)ᵀz + wᵀA x
         """
-        index = smallest(self._score(bounds), 2 * self.sizes.neighbours)
+        index = self._neighbours.nearest(bounds, 2 * self.sizes.neighbours)
         whole = self._covariance_on(index)
         support = self._support(index, whole.copy(), bounds)
         posterior = submatrix(self._posterior, support.unknowns)
