@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _LARGEST_REUSED, _MOST_KEPT = 32 << 20, 128 << 20
 """In bytes. The first is the most that glibc allows."""
 
@@ -28,6 +28,7 @@ def reusing_memory() -> Iterator[None]:
         return
     library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
     library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
+    library.mallopt(_M_TOP_PAD, _MOST_KEPT)  # a thread's heaps heed only this, and are else given up whole
     try:
         yield
     finally:

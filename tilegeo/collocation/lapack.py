@@ -127,19 +127,14 @@ def solve(upper: Array, right: Array) -> None:
     _call("trsm", b"R", b"L", b"N", b"N", *right.shape[::-1], 1.0, upper, right)
 
 
-def times_upper(left: Array, upper: Array) -> None:
-    """Overwrite `left` with left U."""
-    _call("trmm", b"L", b"L", b"N", b"N", *left.shape[::-1], 1.0, upper, left)
-
-
 def transposed_times(upper: Array, right: Array) -> None:
     """Overwrite `right` with Uᵀ right."""
     _call("trmm", b"R", b"L", b"T", b"N", *right.shape[::-1], 1.0, upper, right)
 
 
-def subtract_square(matrix: Array, rows: Array, factor: float = 1.0) -> None:
-    """Subtract `factor` times rows rowsᵀ from the upper triangle of `matrix`."""
-    _call("syrk", b"L", b"T", *rows.shape, -factor, rows, 1.0, matrix)
+def add_square(matrix: Array, rows: Array) -> None:
+    """Add rows rowsᵀ to the upper triangle of `matrix`."""
+    _call("syrk", b"L", b"T", *rows.shape, 1.0, rows, 1.0, matrix)
 
 
 def add_gram(matrix: Array, rows: Array, factor: float = 1.0) -> None:

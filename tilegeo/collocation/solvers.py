@@ -1,7 +1,7 @@
 """The solvers behind one interface, with what each costs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -124,6 +124,17 @@ class Solver:
         except NotConverged as failure:
             reason = str(failure)
         self._fall_back(reason)  # outside the handler, whose traceback holds the sparse solver's arrays
+
+    def raise_noise(self, sigma: Floats) -> bool:
+        """Solve again with larger sigmas, if that takes less time than a new solver would. Returns whether it did."""
+        if not isinstance(self.solution, SparseSolution) or not np.isfinite(sigma).all():
+            return False
+        try:
+            self.solution.raise_noise(sigma)
+        except NotConverged:
+            return False
+        self.observations = replace(self.observations, sigma=sigma)
+        return True
 
     def predict(self, targets: Points, importance: Floats | float = 1.0) -> tuple[Floats, Floats]:
         """The signal and its error variance. An approximate one is checked most where it has `importance`."""

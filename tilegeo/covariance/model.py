@@ -13,7 +13,7 @@ from tilegeo.covariance import shears, slopes
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.covariance.tables import Table, attenuated_sums
+from tilegeo.covariance.tables import Table, attenuated_sums, shared_table
 from tilegeo.field.points import Group, Points, largest_chord
 from tilegeo.field.quantities import Quantity
 from tilegeo.threads import in_parallel
@@ -145,7 +145,7 @@ class SpectralCovariance:
                 tolerance = max(min(TOLERANCE * size, resolution), _ROUNDING * size * 100 ** min(sum(spins), 2))
                 tolerance /= _SHEAR_MARGIN if 2 in spins else 1
                 tables = [
-                    Table.build(terms, chord, lowest, highest, tolerance, series, times_chord=sum(spins) % 2 == 1)
+                    shared_table(terms, chord, lowest, highest, tolerance, series, times_chord=sum(spins) % 2 == 1)
                     for series in _series_for(spins)
                 ]
                 yield _Part(tables, spins, self.sea.correlation_days if varying and self.sea else None)

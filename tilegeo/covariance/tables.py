@@ -4,9 +4,10 @@ The table is a mosaic of cubic patches. Both axes are cut geometrically, into 2*
 the leading bits of a floating-point number are the index of its interval: a look-up needs no root and no logarithm.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.special import ive
@@ -22,7 +23,7 @@ _MANTISSA_BITS, _BITS_OF_ONE = 52, 1023 << 52
 _MOST_PATCHES = 4_000_000
 _MOST_INTERVALS = 200_000
 _STRIDE = 256
-_WIDE_CHORD = 1.2
+_WIDE_CHORD, _REACH_STEP = 1.2, 1.25
 _ANTIPODE = 4 + 1e-8
 _TOO_FINE = (
     "the covariances cannot be tabulated as finely as the noise demands. "
@@ -116,6 +117,29 @@ class Table:
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> None:
         """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor (5, n)."""
         _fill(self.distance, self.elevation, self.coefficients, self.is_wide, rows, columns, out)
+
+
+_in_use = WeakValueDictionary[Hashable, Table]()
+
+
+def shared_table(
+    terms: Floats,
+    chord: float,
+    lowest: float,
+    highest: float,
+    tolerance: float,
+    derived: Callable[[Floats], Floats],
+    times_chord: bool,
+) -> Table:
+    """`Table.build`, unless another matrix holds that table already. A cell's data and targets need much the same.
+
+    The reach and the tolerance are rounded so that they can agree. No result then depends on what was built before.
+    """
+    reach = min(2.0, _REACH_STEP ** np.ceil(np.log(chord + 1e-9) / np.log(_REACH_STEP)))
+    arguments = float(reach), lowest, highest, 2.0 ** np.floor(np.log2(tolerance)), derived, times_chord
+    if (table := _in_use.get(key := (terms.tobytes(), arguments))) is None:
+        table = _in_use[key] = Table.build(terms, *arguments)
+    return table
 
 
 def _refine(

@@ -16,6 +16,8 @@ from tilegeo.field.points import Points
 
 _NOISE = 1e-6
 """As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
+_TABLE_NOISE = 10 * _NOISE
+"""The noise that their tables are made for. These then err by a thousandth of the true one, and take half the time."""
 _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
 _SEA_SHARE, _ERROR_SHARE = 1 / 3, 1 / 4
@@ -55,7 +57,7 @@ class Anchors:
         self._kinds = np.split(np.arange(len(self._points)), [len(of_potential)])
         self._covariance, self._errors, self._track = covariance, CorrelatedErrors(observations), observations.track
         self._erring = _error_anchors(observations, round(_ERROR_SHARE * sizes.rank))
-        self._noise = np.sqrt(_NOISE * covariance.variance(self._points)).clip(1e-150)
+        self._noise = np.sqrt(_TABLE_NOISE * covariance.variance(self._points)).clip(1e-150)
         self.matrix = block_diag(
             covariance.between(self._points, self._points, self._noise).block(every, every),
             self._errors.block(self._erring, self._erring),

@@ -49,7 +49,7 @@ def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
     pivots, coordinates = np.empty(0, int), np.empty((0, count))
     while True:
         products = np.zeros((count, count))
-        lapack.subtract_square(products, matrix, -1.0)
+        lapack.add_square(products, matrix)
         resolved = _RESOLVED * products.diagonal().max()
         order, rank = lapack.pivoted_cholesky(products, max(tolerance**2, resolved))
         found = np.empty((rank, count))

@@ -1,7 +1,9 @@
 """The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked as it goes."""
 
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import takewhile
+from dataclasses import replace
+from itertools import chain, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -74,11 +76,29 @@ class SparseSolution:
         self._signal = coloured_covariance(covariance, data)
         self.details: dict[str, float] = {}
         self._sparseness = self._cloud.sparseness(data.points)
-        self._ladder = iter(self._affordable_sizes(memory))
+        self._ladder: Iterator[Sizes] = iter(self._affordable_sizes(memory))
         self.doubt = ""
         """Why the last prediction's errors may be further from exact than the probes allow; empty if they are not."""
         self._try_harder("")
-        self._solve(tolerance)
+        self._tolerance, self._compression, self._unforeseen = (
+            tolerance,
+            _COMPRESSION,
+            self._scales.sigma_given_neighbours,
+        )
+        self._product = CompressedCovariance(
+            self._signal, self._cloud, self._unforeseen, _COMPRESSION, self._scales.dtype
+        )
+        # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
+        while not self._product_holds(self._scales.solve(data.value[:, None])[0][:, 0]):
+            pass
+        self._solve()
+
+    def raise_noise(self, sigma: Floats) -> None:
+        """Solve again with sigmas that are nowhere smaller. The compressed product still serves."""
+        self._observations = replace(self._observations, sigma=sigma[np.argsort(self._place)])
+        self._ladder = chain([self._scales.sizes], self._ladder)
+        self._try_harder("")
+        self._solve()
 
     def _affordable_sizes(self, memory: float) -> list[Sizes]:
         """The ladder as far as it fits in `memory` bytes, and at least the first attempt."""
@@ -90,14 +110,9 @@ class SparseSolution:
         affordable = takewhile(lambda sizes: sizes.memory(count) <= memory, ladder(count, modes).values())
         return list(affordable) or [first_sizes(count)]
 
-    def _solve(self, tolerance: float) -> None:
+    def _solve(self) -> None:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
-        values, dtype = self._observations.value[:, None], self._scales.dtype
-        self._compression, self._unforeseen = _COMPRESSION, self._scales.sigma_given_neighbours
-        self._product = CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression, dtype)
-        # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
-        while not self._product_holds(self._scales.solve(values)[0][:, 0]):
-            pass
+        values, tolerance = self._observations.value[:, None], self._tolerance
         while True:
             weights, estimate, left, iterations, _ = self._iterate(values, tolerance**2 * self._energy(values))
             self._weights, self._estimate = weights[:, 0], estimate[:, 0]

@@ -183,7 +183,7 @@ class SpectralSolution:
             if group.quantity.spin:
                 raise InputError(f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}")
             variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
-        signal = sum_at_targets(cross, Cloud.of(data.points), targets, self._weights, data.sigma, np.sqrt(variance))
+        signal = sum_at_targets(cross, Cloud.of(data.points), targets, self._weights, np.sqrt(variance))
         return signal, variance
 
     def _error_variance(self, targets: Points, group: Group, cross: Matrix, prior: Floats) -> Floats:

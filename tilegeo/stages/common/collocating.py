@@ -126,8 +126,10 @@ def _at_once(
     of_passes = leave_tracks_out(solver.solution, observations, np.flatnonzero(is_pass & ~left_out.is_outlier))
     ratios = np.concatenate([left_out.ratio[~left_out.is_outlier & ~is_pass], of_passes])
     if (further := _further_blunders(job, found, left_out, threshold)) is not None:
-        del solver  # not two in memory
-        solver = solved(blunder := blunder + further)
+        blunder = blunder + further
+        if not solver.raise_noise(np.sqrt(observations.sigma**2 + blunder)):
+            del solver  # not two in memory
+            solver = solved(blunder)
     start = time.perf_counter()
     # The errors are least exact at the rim of the overlap, where blending gives them next to no weight.
     signal, variance = solver.predict(targets, job.tiling.weight(window.cell, targets.longitude, targets.latitude))
