@@ -61,9 +61,9 @@ def release():
         archive = subprocess.run(["git", "archive", RELEASE, "tilegeo"], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(source, filter="data")
-        # The release does not run with later versions of this library.
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source, "boule==0.6.*"]
-        subprocess.run(pip, check=True)
+        # The release does not run with later versions of the first library, and the second is no longer installed.
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source]
+        subprocess.run([*pip, "boule==0.6.*", "tifffile"], check=True)
     return source
 
 

@@ -81,8 +81,8 @@ def leave_one_out(
         return LeftOut(weights / diagonal, diagonal**-0.5, is_outlier)
 
     # A gross error spoils its neighbours' residuals. So the worst goes first, and the others are judged without it.
-    ample = _FEWEST_SUSPECTS + _SUSPECTS_PER_OUTLIER * np.count_nonzero(excess > threshold)
-    count = int(min(_MOST_SUSPECTS, ample, np.count_nonzero(excess > _SUSPICIOUS)))
+    ample = _FEWEST_SUSPECTS + _SUSPECTS_PER_OUTLIER * int(np.count_nonzero(excess > threshold))
+    count = min(_MOST_SUSPECTS, ample, int(np.count_nonzero(excess > _SUSPICIOUS)))
     suspects = np.argsort(-excess, kind="stable")[:count]
     block = solution.precision(suspects)
     removed = np.empty((count, count))

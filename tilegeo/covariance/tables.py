@@ -194,11 +194,11 @@ def attenuated_sums(terms: Floats, rise: Floats) -> Floats:
 
 
 @inlined
-def _located(axis: Axis, z: float) -> tuple[int, float]:
+def _located(axis: Axis, z: float) -> tuple[np.int64, np.float64]:
     """The interval that holds z, and its fraction of that."""
     last = (np.int64(axis.size) << axis.shift) - 1
     position = np.float64(z).view(np.int64) - np.float64(axis.start).view(np.int64)
-    position = min(max(position, 0), last)  # rounding may step just outside
+    position = min(max(position, np.int64(0)), last)  # rounding may step just outside
     # The low bits become the mantissa of a number from 1 to 2.
     mantissa = (position << (_MANTISSA_BITS - axis.shift)) & ((1 << _MANTISSA_BITS) - 1)
     return position >> axis.shift, np.int64(mantissa | _BITS_OF_ONE).view(np.float64) - 1.0

@@ -131,7 +131,7 @@ class Neighbourhoods:
 
 
 @kernel
-def _of_pairs(chords: Floats, ground: Floats, survey: Integers) -> Floats:
+def _of_pairs(chords: Floats, ground: Floats, survey: Integers) -> np.ndarray:
     """`Neighbourhoods.fine`, `rise` and `shared_error`."""
     found, pairs = np.empty((3, *chords.shape), np.float32), chords.ravel()
     fine, shared_error = found[0].ravel(), found[2].ravel()

@@ -154,7 +154,7 @@ class CompressedCovariance:
     def __matmul__(self, vectors: Floats) -> Floats:
         charges: list[Floats] = [vectors.astype(self._type)[self._order]]
         for level, places in zip(self._levels, self._above, strict=True):
-            gathered = np.empty((sum(map(len, places)), vectors.shape[1]), self._type)
+            gathered: Floats = np.empty((sum(map(len, places)), vectors.shape[1]), self._type)
             for box, own in zip(level, places, strict=True):
                 gathered[own] = np.dot(box.weights.T, charges[-1][box.place])
             charges.append(gathered)
