@@ -184,6 +184,8 @@ def test_mgd77_records(read):
     table = read(content)
     np.testing.assert_allclose(table[["longitude", "latitude", "value"]], [[18, -35.12345, -12.5], [-1, -35, np.nan]])
     assert read(content, quantity="gravity")["value"].tolist() == [980123.4] * 2
+    padded = "\n".join([*header, *(record(0, 0, one) for one in ("   99", " -999", "99999", "     ", "+0099"))]) + "\n"
+    np.testing.assert_allclose(read(padded)["value"], [9.9, -99.9, np.nan, np.nan, 9.9])
 
 
 def test_rads_passes(read):

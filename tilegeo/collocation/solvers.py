@@ -10,6 +10,7 @@ import pandas as pd
 from tilegeo.arrays import Floats
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
+from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse.sizes import first_sizes
 from tilegeo.collocation.sparse.solution import NotConverged, SparseSolution
@@ -131,7 +132,7 @@ class Solver:
             return False
         try:
             self.solution.raise_noise(sigma)
-        except NotConverged:
+        except (NotConverged, NotPositiveDefinite):
             return False
         self.observations = replace(self.observations, sigma=sigma)
         return True

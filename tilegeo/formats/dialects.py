@@ -55,7 +55,7 @@ def _padded(lines: Lines, width: int) -> Lines:
 
 def _mgd77_rows(lines: Lines) -> Lines:
     def field(text: str, last_digit: float) -> str:
-        if not text.strip("+- 9"):  # nines throughout mark a gap
+        if re.fullmatch(r"[-+ ]?9+|[-+ ]*", text):  # nines throughout mark a gap, but "   99" is a value
             return ""
         return f"{int(text) * last_digit:.5f}" if re.fullmatch(r" *[-+]?\d+", text) else text
 

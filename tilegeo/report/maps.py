@@ -25,7 +25,7 @@ _CLIPPED = 0.5
 """Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
 _SHADE = 0.3
 """How dark the steepest slope gets."""
-_PAIRED_WIDTH, _SINGLE_WIDTH, _NARROWEST, _LOWEST, _TALLEST = 4.3, 9.0, 2.5, 1.5, 5.5
+_PAIRED_WIDTH, _SINGLE_WIDTH, _NARROWEST, _LOWEST, _TALLEST = 4.3, 9.0, 3.2, 1.5, 5.5
 """The limits of a map's sides, in inches."""
 _LEFT, _RIGHT, _BELOW, _ABOVE, _HEADING, _BAR, _PER_LETTER = 0.75, 0.95, 0.35, 0.35, 0.25, 0.16, 0.09
 """Inches: the room around a map, that above all for a heading, a colour bar's width, and a letter's in a legend."""

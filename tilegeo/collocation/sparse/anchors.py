@@ -17,7 +17,7 @@ from tilegeo.field.points import Points
 _NOISE = 1e-6
 """As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
 _TABLE_NOISE = 10 * _NOISE
-"""The noise that their tables are made for. These then err by a thousandth of the true one, and take half the time."""
+"""The noise that their tables are made for. These then err by a thousandth of the true one, which is fine enough."""
 _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
 _SEA_SHARE, _ERROR_SHARE = 1 / 3, 1 / 4

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, takewhile
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -101,14 +101,15 @@ class SparseSolution:
         self._solve()
 
     def _affordable_sizes(self, memory: float) -> list[Sizes]:
-        """The ladder as far as it fits in `memory` bytes, and at least the first attempt."""
+        """The rungs of the ladder that fit in `memory` bytes, and at least the first attempt."""
         count = len(self._observations)
         ground = self._cloud.layers()[-1]
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         # The whole sphere has about n² harmonics up to degree n.
         modes = area * self._covariance.last_degree**2 / (4 * np.pi)
-        affordable = takewhile(lambda sizes: sizes.memory(count) <= memory, ladder(count, modes).values())
-        return list(affordable) or [first_sizes(count)]
+        return [sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory] or [
+            first_sizes(count)
+        ]
 
     def _solve(self) -> None:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""

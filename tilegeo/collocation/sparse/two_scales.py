@@ -259,7 +259,7 @@ class TwoScales:
     def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> tuple[Explained, Explained]:
         """Two functions that tell by how much the data lower the variance of some targets within the `bounds`.
 
-        The second has only the support's data, and gives cᵀC⁻¹c in a third of the time. What it misses varies smoothly.
+        The second has only the support's data, and gives cᵀC⁻¹c in far less time. What it misses varies smoothly.
         The first gives, for a target with long waves v, whose short part has the covariances c with the support, and
         with w = C_e⁻¹ c:
 
