@@ -173,11 +173,13 @@ def large_job(count):
 
 
 def large_cell(counts=(4_000, 40_000, 400_000)):
-    rate = lapack_rate()
+    """The fastest of three runs counts, for LAPACK too. The largest cell is run once."""
+    rate = max(lapack_rate() for _ in range(3))
     print(f"LAPACK: {rate / 1e9:.0f} Gflop/s")
     command("run", large_job(counts[0]))  # compiles
     for count in counts:
-        run, dense = command("run", path := large_job(count)), dense_operations(count, 181**2) / rate
+        path, dense = large_job(count), dense_operations(count, 181**2) / rate
+        run = min((command("run", path) for _ in range(1 if count == max(counts) else 3)), key=lambda run: run.seconds)
         cell = xr.open_zarr(path.parent / "result.zarr", group="cells").isel(cell=0)
         solver = float(cell["solve_seconds"] + cell["predict_seconds"])
         print(

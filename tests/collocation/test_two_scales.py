@@ -87,3 +87,12 @@ def test_sums_at_many_targets_equal_the_direct_ones():
     found = sum_at_targets(cross, Cloud.of(data.points), targets, weights, sigma)[::5]
     direct = cross.block(slice(None), slice(0, None, 5)).T @ weights
     assert np.std((found - direct) / sigma[::5, None]) < 0.005
+
+
+def test_sums_hold_for_a_spectrum_that_ends_whose_waves_a_first_sample_misses():
+    spectrum = windows.band_limited(1500)
+    data, targets = windows.coast(12_000, spectrum), Points.of("height_anomaly", *windows.grid(41))
+    solution = SparseSolution(SpectralCovariance(spectrum), data)
+    cross = SpectralCovariance(spectrum).between(data.points, targets, data.sigma)
+    direct = solution.weights() @ cross.block(slice(None), slice(None))
+    assert np.std(solution.predict(targets)[0] - direct) < 2e-4

@@ -18,6 +18,10 @@ from tilegeo.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
+_CHECKED, _CHECK_TOLERANCE = 32, 1e-2
+"""So many targets of each large box must be right to this share of their sigma, as an rms."""
+_CARES = (1, 3, 9)
+"""Factors on the size of the samples, which are tried in turn. After them, the sums are taken directly."""
 _SMALL_BOX, _LARGE_BOX = 256, 1024
 """The search for a still larger box's skeleton would take longer than the sums that it saves."""
 _USUAL_MEMBERS = 200
@@ -52,9 +56,9 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
     """crossᵀ weights, to a small share of each target's `sigma`. The weights may have several columns."""
     places, total = Cloud.of(targets, cloud.axes), np.zeros((len(targets), *weights.shape[1:]))
     # An error in a skeleton's target spreads to all that it stands for, which its `reach` allows for.
-    size, reach = _usual_size(weights, cloud.kind), 1 / (_TOLERANCE * sigma.clip(1e-150))
+    size, reach = _usual_size(weights, cloud.kind), np.empty(len(targets))
 
-    def gathered(box: Integers, left_to_larger: Flags) -> _Box:
+    def gathered(box: Integers, left_to_larger: Flags, care: float) -> _Box:
         bounds = places.bounds(box)
         distance = cloud.distance(bounds)
         is_far = (distance > SEPARATION * diagonal(bounds)) | left_to_larger
@@ -63,7 +67,7 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
             total[box] += _weighted_sum(cross, np.flatnonzero(~is_far), box, weights)
         else:
             parts = split(places.position, box, -(-box.size // _SMALL_BOX))
-            quarters = [gathered(quarter, is_far) for quarter in parts]
+            quarters = [gathered(quarter, is_far, care) for quarter in parts]
             members = np.concatenate([quarter.skeleton for quarter in quarters])
         far, skeleton, mixing = np.flatnonzero(is_far), members, None
 
@@ -72,12 +76,23 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
 
         if far.size >= _FEWEST_FAR and members.size:
             weight = importance(distance[far], diagonal(bounds), cloud.kind[far], np.ones(far.size), np.ones(far.size))
-            rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, care=max(1, members.size / _USUAL_MEMBERS))
+            rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, care * max(1, members.size / _USUAL_MEMBERS))
             skeleton = members[rows]
             mixing *= reach[skeleton] / reach[members, None]
             reach[skeleton] = np.abs(mixing * reach[members, None]).max(axis=0)
         far_sum = _weighted_sum(cross, np.flatnonzero(is_far & ~left_to_larger), skeleton, weights)
         return _Box(members, quarters, skeleton, mixing, far_sum)
+
+    def fill(box: Integers) -> None:
+        """A skeleton is found from a sample, which may miss some waves. So the result is checked by direct sums."""
+        everything, checked = np.arange(size.size), np.random.default_rng(0).permutation(box)[:_CHECKED]
+        direct = _weighted_sum(cross, everything, checked, weights)
+        for care in _CARES:
+            total[box], reach[box] = 0.0, 1 / (_TOLERANCE * sigma[box].clip(1e-150))
+            gathered(box, np.zeros(size.size, bool), care).hand_down(0.0, total)
+            if np.mean(((total[checked] - direct).T / sigma[checked].clip(1e-150)) ** 2) <= _CHECK_TOLERANCE**2:
+                return
+        total[box] = _weighted_sum(cross, everything, box, weights)
 
     # Each quantity has its own boxes, whose skeletons are then small.
     boxes = [
@@ -85,7 +100,7 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
         for group in targets.groups
         for box in split(places.position, group.index, -(-group.index.size // _LARGE_BOX))
     ]
-    in_parallel(lambda box: gathered(box, np.zeros(size.size, bool)).hand_down(0.0, total), boxes)
+    in_parallel(fill, boxes)
     return total
 
 
