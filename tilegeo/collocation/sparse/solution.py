@@ -80,14 +80,10 @@ class SparseSolution:
         self.doubt = ""
         """Why the last prediction's errors may be further from exact than the probes allow; empty if they are not."""
         self._try_harder("")
-        self._tolerance, self._compression, self._unforeseen = (
-            tolerance,
-            _COMPRESSION,
-            self._scales.sigma_given_neighbours,
-        )
-        self._product = CompressedCovariance(
-            self._signal, self._cloud, self._unforeseen, _COMPRESSION, self._scales.dtype
-        )
+        self._tolerance, self._compression = tolerance, _COMPRESSION
+        self._unforeseen = self._scales.sigma_given_neighbours
+        """The product's errors count in these sigmas. The noise would ask for digits that change no result."""
+        self._product = self._compressed(self._scales.dtype)
         # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
         while not self._product_holds(self._scales.solve(data.value[:, None])[0][:, 0]):
             pass
@@ -107,9 +103,8 @@ class SparseSolution:
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         # The whole sphere has about n² harmonics up to degree n.
         modes = area * self._covariance.last_degree**2 / (4 * np.pi)
-        return [sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory] or [
-            first_sizes(count)
-        ]
+        affordable = [sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory]
+        return affordable or [first_sizes(count)]
 
     def _solve(self) -> None:
         """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
@@ -125,6 +120,9 @@ class SparseSolution:
                 return
             self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
 
+    def _compressed(self, dtype: type) -> CompressedCovariance:
+        return CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression, dtype)
+
     def _product_holds(self, weights: Floats) -> bool:
         """If not, it is made finer."""
         if (error := self._product_error(weights)) <= _PRODUCT_TOLERANCE:
@@ -133,7 +131,7 @@ class SparseSolution:
         if self._compression <= _FINEST_COMPRESSION:
             raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
         del self._product  # not two in memory
-        self._product = CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression)
+        self._product = self._compressed(float)
         return False
 
     @property

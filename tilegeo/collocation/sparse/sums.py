@@ -1,4 +1,4 @@
-"""The predicted signal: a sum over all observations at each target, in time that hardly grows with their number.
+"""The predicted signal: a sum over all observations at each target, of which only a few need all the terms.
 
 Far observations make a smooth field across a box of targets, so they are summed at its skeleton only. Those that are
 far from a larger box too are left to that one, whose skeleton is chosen among those of its quarters.
