@@ -20,8 +20,8 @@ _MOST_NODES = 1400
 """Along a side. With more, the page would grow to tens of megabytes."""
 _MOST_OUTLIERS = 3000
 _EDGE = 0.015
-QUICK_PNG = {"compress_level": 3}
-"""The usual level takes twice the time, for files that are hardly smaller."""
+_QUICK_PNG = {"compress_level": 3}
+"""Below the usual level, since a run waits for its report."""
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,14 @@ def _layer(title: str, values: Floats, colours: str, dark: Floats | None) -> Lay
     pixels = colormaps[colours](Normalize(low, high)(np.ma.masked_invalid(values)))
     if dark is not None:
         pixels[..., :3] *= 1 - dark[..., None]
-    imsave(buffer := io.BytesIO(), pixels, format="png", origin="lower", pil_kwargs=QUICK_PNG)
     stops = ", ".join(map(to_hex, colormaps[colours](np.linspace(0, 1, 9))))
-    return Layer(title, base64.b64encode(buffer.getvalue()).decode(), low, high, stops)
+    return Layer(title, png_of(pixels[::-1]), low, high, stops)
+
+
+def png_of(pixels: np.ndarray) -> str:
+    """A PNG file in base 64, from colours whose rows run from the top."""
+    imsave(buffer := io.BytesIO(), np.ascontiguousarray(pixels), format="png", pil_kwargs=_QUICK_PNG)
+    return base64.b64encode(buffer.getvalue()).decode()
 
 
 def _span(nodes: Floats) -> tuple[float, float]:

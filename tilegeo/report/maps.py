@@ -174,7 +174,7 @@ def stretch_of(box: Box) -> float:
 
 
 def _panels(box: Box, rows: int, columns: int, width: float, beside: float = _RIGHT) -> tuple[Figure, list[Axes]]:
-    """Maps of at most that `width`, with room `beside` each. Matplotlib's own layout would triple the time to draw."""
+    """Maps of at most that `width`, with room `beside` each. Matplotlib's own layout is slow to measure its ticks."""
     slenderness = stretch_of(box) * (box[3] - box[2]) / (box[1] - box[0])
     height = float(np.clip(width * slenderness, _LOWEST, _TALLEST))
     width = max(min(width, height / slenderness), _NARROWEST)

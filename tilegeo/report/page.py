@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 import json
 from importlib.resources import files
 from itertools import product
@@ -16,13 +15,12 @@ import pandas as pd
 import tomli_w
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 
 from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
 from tilegeo.report.differences import plot_relative_errors
-from tilegeo.report.explorer import QUICK_PNG, explorer_of
+from tilegeo.report.explorer import explorer_of, png_of
 from tilegeo.report.maps import box_of, coverage_map, plot_map, plot_residuals, quantities_of
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
@@ -160,8 +158,7 @@ def _image(figure: Figure) -> str:
     drawn = np.pad(
         pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], [(8, 8), (8, 8), (0, 0)], constant_values=255
     )
-    imsave(buffer := io.BytesIO(), drawn, format="png", pil_kwargs=QUICK_PNG)
-    return base64.b64encode(buffer.getvalue()).decode()
+    return png_of(drawn)
 
 
 def _shown(value: Any) -> str:
