@@ -19,7 +19,8 @@ from benchmarks.measuring import measured
 from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
 from tilegeo.formats.coastlines import coastlines, is_sea
-from tilegeo.report.maps import box_of, colour_limits, frame
+from tilegeo.report.grids import box_of, colour_limits
+from tilegeo.report.maps import frame
 
 AREAS = {"mediterranean": (-6, 37, 30, 46), "crete": (21, 27, 33, 39), "liguria": (5, 11, 40, 46)}
 PER_SQUARE_DEGREE = 1_000_000 / (45 * 18)

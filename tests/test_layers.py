@@ -22,7 +22,7 @@ LAYERS = [
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 USERS = {"dask": {"cluster"}, "distributed": {"cluster"}, "zarr": {"store"}, "typer": {"cli"}, "rich": {"cli"}}
-USERS |= {"matplotlib": {"report", "cli"}, "jinja2": {"report"}}
+USERS |= {"matplotlib": {"report", "cli"}, "jinja2": {"report"}, "PIL": {"report"}, "numcodecs": {"store"}}
 PACKAGE = Path(tilegeo.__file__).parent
 
 

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from tilegeo.ocean.resolution import bias_map, resolution, zonal_transfer
     from tilegeo.ocean.sampling import SignalScales, noise_variance, relative_bias, transfer_function
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
-    from tilegeo.report.charts import plot_cell
+    from tilegeo.report.cell import plot_cell
     from tilegeo.report.maps import plot_coverage, plot_map
     from tilegeo.report.page import write_report
     from tilegeo.report.resolution import plot_resolution
@@ -133,7 +133,7 @@ _HOMES = {
     "noise_variance": "ocean.sampling",
     "orthometric_heights": "heights.solution",
     "plan": "runs.planning",
-    "plot_cell": "report.charts",
+    "plot_cell": "report.cell",
     "plot_coverage": "report.maps",
     "plot_map": "report.maps",
     "plot_resolution": "report.resolution",

@@ -7,26 +7,23 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from importlib.machinery import ModuleSpec
 from os import PathLike, fspath
 from pathlib import Path
 
 import dask
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, LocalCluster
 from distributed.deploy import Cluster
 
 from tilegeo.cluster.cores import shared_cores
 from tilegeo.cluster.memory import local_resources
-from tilegeo.cluster.workers import Workers, admitted
-from tilegeo.errors import ClusterError, InputError, without_credentials
+from tilegeo.cluster.submission import OnCluster
+from tilegeo.cluster.workers import admitted
+from tilegeo.errors import ClusterError, without_credentials
 from tilegeo.workflow.job import Job
 
-Scheduler = str | PathLike[str] | Client | Cluster | None
 _FILE_SECONDS = 30
 """A scheduler that was started along with the run has written its file by then."""
-_FEW_CELLS = 4
-"""Up to so many run in this process, one by one and each on all cores. Worker processes would take seconds to start."""
 _LOOPBACK = "127.0.0.1"
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -37,14 +34,7 @@ log = logging.getLogger("tilegeo")
 
 
 @contextmanager
-def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | None]:
-    """To the given scheduler; else none for local `workers`; else to the current `Client` or Dask's address."""
-    if scheduler is not None and workers is not None:
-        raise InputError("`workers` is for a local cluster. Leave it out, or leave out the scheduler.")
-    if scheduler is None and workers is None:
-        scheduler = dask.config.get("scheduler-address", None)
-        with suppress(ValueError):
-            scheduler = default_client()
+def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iterator[Client | None]:
     if scheduler is None or isinstance(scheduler, Client):
         yield scheduler
         return
@@ -56,23 +46,19 @@ def connection(scheduler: Scheduler, workers: int | None) -> Iterator[Client | N
 
 
 @contextmanager
-def workers_for(job: Job, client: Client | None, local_workers: int | None, files: list[str]) -> Iterator[Workers]:
+def on_cluster(job: Job, client: Client | None, local_workers: int | None, files: list[str]) -> Iterator[OnCluster]:
     """The client's workers, or else those of a local cluster, once they are checked to see the store and `files`."""
-    is_small = client is None and local_workers is None and len(job.tiling.cells) <= _FEW_CELLS
     with ExitStack() as stack:
         machine = cores = None
         if client is None:
             machine = local_resources(local_workers)
-            machine = replace(machine, slots=1) if is_small else machine
-            cluster = stack.enter_context(local_cluster(machine.slots, in_this_process=is_small))
+            cluster = stack.enter_context(local_cluster(machine.slots))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             cores = stack.enter_context(shared_cores(machine.cores))
-            if not is_small:  # Ctrl-C reaches the whole process group, but stopping is this process's business
-                client.run(_ignore_interrupts)
-        if not is_small:
-            with suppress(KeyError):  # a scheduler that serves no pages
-                log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
-        yield stack.enter_context(admitted(client, job, files, machine, cores))
+            client.run(_ignore_interrupts)  # Ctrl-C reaches the whole group, but stopping is this process's business
+        with suppress(KeyError):  # a scheduler that serves no pages
+            log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
+        yield OnCluster(stack.enter_context(admitted(client, job, files, machine, cores)))
 
 
 def _ignore_interrupts() -> None:
@@ -95,7 +81,7 @@ def _connect(scheduler: str) -> Client:
 
 
 @contextmanager
-def local_cluster(workers: int, *, in_this_process: bool = False) -> Iterator[LocalCluster]:
+def local_cluster(workers: int) -> Iterator[LocalCluster]:
     # New processes would run the user's script again, unless it had a main guard. They need nothing from it, and
     # multiprocessing leaves a main module of this name alone.
     main = sys.modules["__main__"]
@@ -107,10 +93,7 @@ def local_cluster(workers: int, *, in_this_process: bool = False) -> Iterator[Lo
                 n_workers=workers,
                 threads_per_worker=1,
                 host=_LOOPBACK,
-                processes=not in_this_process,
-                protocol="tcp://",
-                dashboard_address=f"{_LOOPBACK}:{0 if in_this_process else 8787}",
-                scheduler_kwargs={"dashboard": not in_this_process},  # it takes a second to load
+                dashboard_address=f"{_LOOPBACK}:8787",
                 memory_limit=0,  # the workers share the machine, and their offers add up to no more than it has
                 silence_logs=logging.CRITICAL,
             ) as cluster:

@@ -4,43 +4,46 @@ import queue
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass
 
-from dask.task_spec import TaskRef
 from distributed import Future, KilledWorker
 
+from tilegeo.cluster.dask_tasks import for_dask
 from tilegeo.cluster.memory import MEMORY_REMEDY
-from tilegeo.cluster.tasks import Graph, Node
+from tilegeo.cluster.tasks import RETRIES, Ended, Failures, Graph, Node, Result, WorkersDied, filled_in
 from tilegeo.cluster.workers import POLL_SECONDS, SCHEDULER_GONE, Workers
 from tilegeo.errors import ClusterError, TilegeoError
+from tilegeo.stages.plan import Resources
 from tilegeo.version import build
 
-Results = TypeVar("Results")
-Failures = dict[Node, TilegeoError]
-_RETRIES = 2
-"""A storage that fails three times in a row has more than a hiccup."""
+
+@dataclass(frozen=True)
+class OnCluster:
+    workers: Workers
+
+    def resources(self) -> Resources:
+        return self.workers.resources()
+
+    @contextmanager
+    def submitted(self, graph: Graph) -> Iterator["_Futures"]:
+        futures = _Futures(graph, self.workers)
+        try:
+            yield futures
+        finally:
+            futures.cancel()
 
 
-class WorkersDied(ClusterError):
-    """Dask has given a task up, since each worker that held it died. Another task may have been the cause."""
-
-
-class Submission:
+class _Futures:
     def __init__(self, graph: Graph, workers: Workers) -> None:
         self._graph, self._workers = graph, workers
         workers.make_room([node.memory for node in graph.nodes.values()])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Sending large graph")  # it is many tasks, and no bulk data
-            tasks, keys = graph.for_dask(workers.sharing), list(graph.nodes)
-            futures = workers.client.get(tasks, keys, sync=False, retries=_RETRIES)
+            tasks, keys = for_dask(graph, workers.sharing), list(graph.nodes)
+            futures = workers.client.get(tasks, keys, sync=False, retries=RETRIES)
         self._futures: dict[str, Future] = dict(zip(keys, futures, strict=True))
 
-    def wait(self, ended: Callable[[Node, TilegeoError | None], None], check: Callable[[], None]) -> Failures:
-        """Until each task has ended or cannot run. Returns the failures that are no consequence of another.
-
-        `ended` hears of each success and of each such failure. `check` is called often, and raises to stop the wait.
-        """
+    def wait(self, ended: Ended, check: Callable[[], None]) -> Failures:
         nodes, done = self._graph.nodes, queue.SimpleQueue[Future]()
         for future in self._futures.values():
             future.add_done_callback(done.put)
@@ -65,16 +68,8 @@ class Submission:
                 ended(culprit, error)
         return failures
 
-    def results(self, references: Results) -> Results:
-        """A dataclass of references, and of lists of them, with the results in their place."""
-
-        def futures_in(value: Any) -> Any:
-            if isinstance(value, list):
-                return [futures_in(item) for item in value]
-            return self._futures[value.key] if isinstance(value, TaskRef) else value  # type: ignore[index]
-
-        wanted = {one.name: futures_in(getattr(references, one.name)) for one in fields(references)}  # type: ignore[arg-type]
-        return replace(references, **self._workers.client.gather(wanted))  # type: ignore[type-var]
+    def results(self, references: Result) -> Result:
+        return filled_in(references, self._futures, self._workers.client.gather)
 
     def cancel(self) -> None:
         with suppress(Exception):  # the scheduler may be what went wrong
@@ -92,12 +87,3 @@ class Submission:
         if node is not None and isinstance(error, TilegeoError):
             return node, error
         raise ClusterError(f"Dask cannot run the graph ({error!r}). The scheduler needs tilegeo {build()} too.")
-
-
-@contextmanager
-def submitted(graph: Graph, workers: Workers) -> Iterator[Submission]:
-    submission = Submission(graph, workers)
-    try:
-        yield submission
-    finally:
-        submission.cancel()

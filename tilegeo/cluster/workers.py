@@ -13,9 +13,9 @@ from distributed import Client
 
 from tilegeo.cluster import admission
 from tilegeo.cluster.cores import Cores
+from tilegeo.cluster.dask_tasks import Sharing
 from tilegeo.cluster.inspection import Inspection
 from tilegeo.cluster.memory import memory_resource, shared_out
-from tilegeo.cluster.tasks import Sharing
 from tilegeo.errors import ClusterError, joined
 from tilegeo.stages.plan import Resources
 from tilegeo.version import build

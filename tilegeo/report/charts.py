@@ -1,20 +1,16 @@
-"""A cell's covariances and spectrum, as small charts: drawn by matplotlib, or as SVG where a page needs hundreds."""
+"""A cell's covariances and spectrum, as small charts. The page draws them as SVG, since it may need hundreds."""
 
 from dataclasses import dataclass
-from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from tilegeo.arrays import Floats
-from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL
-from tilegeo.store import result as store
+from tilegeo.report.pictures import round_values
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 292, 8, 150
 _DECADES = 7
@@ -48,9 +44,7 @@ class Chart:
             (values.min(), values.max()) if self.is_logarithmic else (min(values.min(), 0), max(values.max(), 0))
         )
         slope = (end - start) / max(high - low, 1e-30)
-        ticks = [
-            one for one in MaxNLocator(4, integer=self.is_logarithmic).tick_values(low, high) if low <= one <= high
-        ]
+        ticks = round_values(low, high, 5, least_step=1.0 * self.is_logarithmic)
         return start + (values - low) * slope, [
             (round(start + (one - low) * slope), f"{10**one if self.is_logarithmic else one:g}") for one in ticks
         ]
@@ -68,23 +62,3 @@ def charts_of(covariances: pd.DataFrame, spectrum: xr.DataArray) -> list[Chart]:
             Chart("anomaly degree variances (mGal²)", "degree", degree[shown], anomaly[shown], is_logarithmic=True)
         )
     return charts
-
-
-def plot_cell(path: str | PathLike[str], cell: str) -> Figure:
-    """A cell's empirical (dots) and fitted (lines) covariances and its spectrum; `cell` is like "r1c2"."""
-    cells, covariances = store.open_result(fspath(path), "cells"), store.open_table(fspath(path), "covariances")
-    if cell not in cells["cell"].to_numpy():
-        raise InputError(
-            f"The store has no cell {cell!r}. Cells are named by row and column, from r1c1 in the north-west."
-        )
-    charts = charts_of(covariances[covariances["cell"] == cell], cells["degree_variance"].sel(cell=cell))
-    columns = max(1, min(3, len(charts)))
-    figure = Figure(figsize=(4.3 * columns, 3 * max(1, -(-len(charts) // 3))), layout="constrained")
-    for number, chart in enumerate(charts, 1):
-        axes = figure.add_subplot(-(-len(charts) // 3), columns, number)
-        (axes.loglog if chart.is_logarithmic else axes.plot)(chart.x, chart.line)
-        if chart.dots is not None:
-            axes.plot(chart.x, chart.dots, "k.")
-        axes.set_title(chart.title, fontsize="small")
-        axes.set_xlabel(chart.x_label)
-    return figure

@@ -1,5 +1,8 @@
 """The error of a difference between two places, from a store's ensemble."""
 
+import base64
+import io
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,8 +26,8 @@ def relative_errors(ensemble: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["direction", "distance", "error"])
 
 
-def plot_relative_errors(result: xr.Dataset, quantity: str) -> Figure:
-    """For a geoid or a height anomaly, beside what the sigmas alone would suggest."""
+def chart_of_relative_errors(result: xr.Dataset, quantity: str) -> str:
+    """A PNG file in base 64, for a geoid or a height anomaly, beside what the sigmas alone would suggest."""
     figure = Figure(figsize=(6.5, 3.6), layout="constrained")
     axes = figure.add_subplot()
     for direction, own in relative_errors(result[f"{quantity}_ensemble"]).groupby("direction"):
@@ -35,4 +38,5 @@ def plot_relative_errors(result: xr.Dataset, quantity: str) -> Figure:
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_title(f"Error of a difference in {result[quantity].attrs['long_name']}", fontsize="medium")
     axes.legend(fontsize="small")
-    return figure
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=95)
+    return base64.b64encode(buffer.getvalue()).decode()

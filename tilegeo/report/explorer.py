@@ -1,86 +1,74 @@
 """The report's map that can be zoomed: one picture for each grid, with the coast and the outliers drawn over it."""
 
-import base64
-import io
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.colors import Normalize, to_hex
-from matplotlib.image import imsave
 
 from tilegeo.arrays import Floats
 from tilegeo.formats.coastlines import coastlines
-from tilegeo.report.maps import box_of, colour_limits, quantities_of, shadows, stretch_of, unit_shown
+from tilegeo.report import grids
+from tilegeo.report.pictures import Scale, png_of
 
 _MOST_NODES = 1400
 """Along a side. With more, the page would grow to tens of megabytes."""
 _MOST_OUTLIERS = 3000
 _EDGE = 0.015
-_QUICK_PNG = {"compress_level": 3}
-"""Below the usual level, since a run waits for its report."""
 
 
 @dataclass(frozen=True)
 class Layer:
+    number: int
     title: str
     image: str
     """A PNG file in base 64."""
-    low: float
-    high: float
-    colours: str
-    """The stops of a CSS gradient."""
+    scale: Scale
 
 
-def explorer_of(result: xr.Dataset, outliers: pd.DataFrame) -> dict[str, Any]:
-    """The map's axes are the longitude over `stretch` and the negative latitude. `outliers` start with the worst."""
-    box = box_of(result)
-    stretch, middle = stretch_of(box), (box[0] + box[1]) / 2
-    every = {axis: slice(None, None, 1 + result.sizes[axis] // _MOST_NODES) for axis in ("latitude", "longitude")}
-    result = result.isel(every).isel(time=0, missing_dims="ignore")
-    dark, layers = shadows(result), []
-    for name in quantities_of(result):
-        title, unit = result[name].attrs["long_name"], unit_shown(result[name].attrs["units"])
-        layers.append(_layer(f"{title} ({unit})", result[name].to_numpy(), "viridis", dark))
-        layers.append(_layer(f"error of the {title} ({unit})", result[f"{name}_sigma"].to_numpy(), "magma_r", None))
+@dataclass(frozen=True, eq=False)
+class Explorer:
+    """Its axes are the longitude over `stretch` and the negative latitude. Boxes are x, y, width and height."""
+
+    layers: dict[str, Layer]
+    """By the name of each grid."""
+    box: tuple[float, ...]
+    view: tuple[float, ...]
+    stretch: float
+    coast: str
+    outliers: pd.DataFrame
+
+
+def explorer_of(result: xr.Dataset, outliers: pd.DataFrame) -> Explorer:
+    """`outliers` start with the worst."""
+    box, result = grids.box_of(result), grids.thinned(result, _MOST_NODES)
+    stretch, dark, layers = grids.stretch_of(box), grids.shadows(result), dict[str, Layer]()
+    for name in grids.quantities_of(result):
+        title = f"{result[name].attrs['long_name']} ({grids.unit_shown(result[name].attrs['units'])})"
+        value, sigma = result[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
+        layers[name] = _layer(len(layers) + 1, title, value, "value", dark)
+        layers[f"{name}_sigma"] = _layer(len(layers) + 1, f"error of the {title}", sigma, "error", None)
 
     (x, width), (y, height) = (
         _span(result["longitude"].to_numpy() / stretch),
         _span(-result["latitude"].to_numpy()[::-1]),
     )
     shown = outliers.head(_MOST_OUTLIERS)
-    shown = shown.assign(x=(middle + (shown["longitude"] - middle + 180) % 360 - 180) / stretch, y=-shown["latitude"])
+    shown = shown.assign(x=grids.in_range_of(box, shown["longitude"]) / stretch, y=-shown["latitude"])
     coast = "".join(_path(line[:, 0] / stretch, -line[:, 1], _is_near(line, box)) for line in coastlines(*box))
     # Outliers in the margin count too, so the first view takes them in.
     across, down = np.append(shown["x"], [x, x + width]), np.append(shown["y"], [y, y + height])
     edge = _EDGE * max(np.ptp(across), np.ptp(down))
     view = across.min() - edge, down.min() - edge, np.ptp(across) + 2 * edge, np.ptp(down) + 2 * edge
-    return {
-        "layers": layers,
-        "box": (x, y, width, height),
-        "view": view,
-        "stretch": stretch,
-        "coast": coast,
-        "outliers": shown,
-    }
+    return Explorer(layers, (x, y, width, height), view, stretch, coast, shown)
 
 
-def _layer(title: str, values: Floats, colours: str, dark: Floats | None) -> Layer:
-    low, high = colour_limits(values)
-    pixels = colormaps[colours](Normalize(low, high)(np.ma.masked_invalid(values)))
+def _layer(number: int, title: str, values: Floats, colours: str, dark: Floats | None) -> Layer:
+    scale = Scale(colours, *grids.colour_limits(values))
+    pixels = scale.pixels(values)
     if dark is not None:
-        pixels[..., :3] *= 1 - dark[..., None]
-    stops = ", ".join(map(to_hex, colormaps[colours](np.linspace(0, 1, 9))))
-    return Layer(title, png_of(pixels[::-1]), low, high, stops)
-
-
-def png_of(pixels: np.ndarray) -> str:
-    """A PNG file in base 64, from colours whose rows run from the top."""
-    imsave(buffer := io.BytesIO(), np.ascontiguousarray(pixels), format="png", pil_kwargs=_QUICK_PNG)
-    return base64.b64encode(buffer.getvalue()).decode()
+        pixels[..., :3] = pixels[..., :3] * (1 - dark[..., None])
+    return Layer(number, title, png_of(pixels[::-1]), scale)
 
 
 def _span(nodes: Floats) -> tuple[float, float]:
@@ -89,7 +77,7 @@ def _span(nodes: Floats) -> tuple[float, float]:
     return float(nodes[0] - step / 2), float(step * nodes.size)
 
 
-def _is_near(line: Floats, box: tuple[float, float, float, float]) -> np.ndarray:
+def _is_near(line: Floats, box: grids.Box) -> np.ndarray:
     west, east, south, north = box
     return (np.abs(2 * line[:, 0] - west - east) <= east - west + 2) & (
         np.abs(2 * line[:, 1] - south - north) <= north - south + 2

@@ -13,19 +13,18 @@ import jinja2
 import numpy as np
 import pandas as pd
 import tomli_w
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+import xarray as xr
 
 from tilegeo.errors import WARNING, without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
-from tilegeo.report.differences import plot_relative_errors
-from tilegeo.report.explorer import explorer_of, png_of
-from tilegeo.report.maps import box_of, coverage_map, plot_map, plot_residuals, quantities_of
+from tilegeo.report.explorer import explorer_of
+from tilegeo.report.grids import box_of, quantities_of
+from tilegeo.report.pictures import COLOURS, Scale
+from tilegeo.report.sheets import coverage_sheet, grid_sheets, residual_sheets
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
 
-_DPI = 95
 _MOST_CELLS, _MOST_ROWS = 200, 200
 _CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]
 _THIRDS, _FEWEST_FOR_THIRDS = ("lowest_third", "middle_third", "highest_third"), 30
@@ -36,8 +35,9 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
     """Write the report of the store at `path`, by default as report.html in the store. Returns where it is."""
     url = fspath(path).rstrip("/")
     target = f"{url}/{store.REPORT}" if out is None else fspath(out)
-    store.protect_inputs(url, store.open_result(url).attrs, target)
-    content = _content(url)
+    result = store.open_result(url, with_dask=False)
+    store.protect_inputs(url, result.attrs, target)
+    content = _content(url, result)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("tilegeo.report", ""), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -47,10 +47,9 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
     return without_credentials(target)
 
 
-def _content(url: str) -> dict[str, Any]:
-    result = store.open_result(url, with_dask=False)
-    names = "cells", "covariances", "parameters", "validation", "outliers", "coverage"
-    cells, covariances, parameters, validation, outliers, coverage = (store.open_table(url, name) for name in names)
+def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
+    cells, *tables = store.open_tables(url, ["cells", *store.TABLES])
+    covariances, parameters, validation, coverage, reductions, surveys, cruises, outliers = tables
     workflow, spectra = (
         json.loads(result.attrs["workflow"]),
         store.open_result(url, "cells", with_dask=False)["degree_variance"].load(),
@@ -69,35 +68,32 @@ def _content(url: str) -> dict[str, Any]:
     places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
     notes, pooled = [note for note in result.attrs["notes"].split("\n") if note], _pooled(validation)
     outliers, units = outliers.sort_values("ratio", key=abs, ascending=False), units_of(workflow)
-    sampled = coverage.groupby("data", sort=False)
+    explorer, box = explorer_of(result, outliers), box_of(result)
     script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
     return {
         "title": PurePosixPath(without_credentials(url)).name,
         "result": result,
         "warnings": [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
         "notes": [note for note in notes if not note.startswith(WARNING)],
-        "summary": data_summary(workflow, store.open_table(url, "reductions"), pooled, outliers),
+        "summary": data_summary(workflow, reductions, pooled, outliers),
         "typical_errors": typical_errors(result, quantities_of(result)),
-        "explorer": explorer_of(result, outliers),
+        "explorer": explorer,
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        "residuals": {
-            name: _image(plot_residuals(result, own, str(name), units[str(name)]))
-            for name, own in sampled
+        "scales": [Scale(colours, 0.0, 1.0) for colours in COLOURS],
+        "maps": grid_sheets(result, explorer, cells),
+        "differences": _differences(result),
+        "residuals": [
+            residual_sheets(box, own, str(name), units[str(name)])
+            for name, own in coverage.groupby("data", sort=False)
             if "misfit" in own and own["misfit"].notna().any()
-        },
-        "maps": {name: _image(plot_map(result, name, cells=cells)) for name in quantities_of(result)},
-        "differences": [
-            _image(plot_relative_errors(result, name))
-            for name in ("geoid", "height_anomaly")
-            if f"{name}_ensemble" in result
         ],
-        "coverage": _image(coverage_map(box_of(result), cells, coverage, outliers)),
+        "coverage": coverage_sheet(box, cells, coverage, outliers),
         "checks": pd.DataFrame(checks),
         "validation": pooled,
         "honesty": _by_surroundings(url, coverage, [one["name"] for one in workflow["points"]]),
-        "surveys": store.open_table(url, "surveys"),
-        "cruises": store.open_table(url, "cruises").sort_values("rms_before", ascending=False),
+        "surveys": surveys,
+        "cruises": cruises.sort_values("rms_before", ascending=False),
         "outliers": outliers.assign(**places),
         "spread": parameters.groupby(["data", "parameter"])
         .agg(
@@ -149,16 +145,12 @@ def _pooled(validation: pd.DataFrame) -> pd.DataFrame:
     return np.sqrt(sums).reset_index()
 
 
-def _image(figure: Figure) -> str:
-    """Cut to what is drawn. Matplotlib's own way to do so draws everything twice."""
-    figure.set_dpi(_DPI)
-    (canvas := FigureCanvasAgg(figure)).draw()
-    pixels = np.asarray(canvas.buffer_rgba())
-    rows, columns = (np.flatnonzero((pixels[..., :3] < 255).any(axis=(other, 2))) for other in (1, 0))
-    drawn = np.pad(
-        pixels[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], [(8, 8), (8, 8), (0, 0)], constant_values=255
-    )
-    return png_of(drawn)
+def _differences(result: xr.Dataset) -> list[str]:
+    if not (names := [name for name in ("geoid", "height_anomaly") if f"{name}_ensemble" in result]):
+        return []
+    from tilegeo.report.differences import chart_of_relative_errors  # it loads matplotlib, which is slow
+
+    return [chart_of_relative_errors(result, name) for name in names]
 
 
 def _shown(value: Any) -> str:

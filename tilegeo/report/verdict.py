@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from tilegeo.field.quantities import quantity_named
-from tilegeo.report.maps import unit_shown
+from tilegeo.report.grids import unit_shown
 from tilegeo.workflow.schema import Data
 
 _STEPS = {"observed": "as given", "less_model": "less the model", "less_terrain": "less the terrain"}

@@ -2,15 +2,12 @@
 
 import logging
 from dataclasses import replace
-from importlib import import_module
-from threading import Thread
 
 import xarray as xr
 
-from tilegeo.cluster.connection import Scheduler, connection, workers_for
+from tilegeo.cluster.choice import Scheduler, chosen_runner
 from tilegeo.cluster.graph import Inputs, reading_graph
-from tilegeo.cluster.submission import submitted
-from tilegeo.cluster.workers import Workers
+from tilegeo.cluster.tasks import Runner
 from tilegeo.errors import InputError, TilegeoError, without_credentials
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.runs.progress import Follower, Progress
@@ -42,10 +39,12 @@ def run(
 
     `scheduler` is a Dask scheduler's address, its scheduler file, a `Cluster` or a `Client`. Without it, the current
     `Client` or DASK_SCHEDULER_ADDRESS serves; with neither, or with `workers`, local processes are started, by default
-    one per core. An unfinished run goes on where it stopped. Where inputs or settings have changed, `update` redoes the
-    cells that they touch and `overwrite` all; the earlier result stays until the new one is whole. `report` writes
-    report.html into the store. `progress(stage, done, total)` is called as tasks end. Notes go to the logger "tilegeo"
-    and into the store.
+    one per core; up to four cells run in the calling process instead.
+
+    An unfinished run goes on where it stopped. Where inputs or settings have changed, `update` redoes the cells that
+    they touch and `overwrite` all; the earlier result stays until the new one is whole. `report` writes report.html
+    into the store. `progress(stage, done, total)` is called as tasks end. Notes go to the logger "tilegeo" and into the
+    store.
     """
     job = load_job(workflow)
     if update and overwrite:
@@ -57,15 +56,13 @@ def run(
         log.warning("%s is finished, from these same inputs and settings.", without_credentials(job.store))
         set_aside(job.store)
     else:
-        with connection(scheduler, workers) as client, locked(job) as lock:
+        with chosen_runner(job, scheduler, workers) as start, locked(job) as lock:
             if not (update or overwrite):
                 refuse_other_job(job, identity)
             # The workers come first: a mistyped address or a missing mount must not cost the store its solved cells.
-            with workers_for(job, client, workers, _sample_files(job, batches)) as cluster:
+            with start(_sample_files(job, batches)) as runner:
                 claim(job, identity, update=update)
-                if report:  # matplotlib takes a second to load, and this process will only wait
-                    Thread(target=import_module, args=["tilegeo.report.page"], daemon=True).start()
-                _compute_and_mend(job, batches, identity, cluster, Follower(job, lock, progress))
+                _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
     if report:
         _write_report(job.store)
     return open_result(job.store)
@@ -79,26 +76,26 @@ def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     )
 
 
-def _compute_and_mend(job: Job, batches: list[Batch], identity: Identity, workers: Workers, follower: Follower) -> None:
+def _compute_and_mend(job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower) -> None:
     try:
-        _compute(job, batches, identity, workers, follower)
+        _compute(job, batches, identity, runner, follower)
     except DamagedWork:
         log.warning("An intermediate result is damaged, so the inputs are read again. Solved cells are kept.")
         scratch(job).remove()
-        _compute(job, batches, identity, workers, follower)
+        _compute(job, batches, identity, runner, follower)
 
 
-def _compute(job: Job, batches: list[Batch], identity: Identity, workers: Workers, follower: Follower) -> None:
+def _compute(job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower) -> None:
     graph, inputs = reading_graph(job, batches)
     follower.begin(graph)
     # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink to nothing.
-    with submitted(graph, workers) as reading:
+    with runner.submitted(graph) as reading:
         if failures := reading.wait(follower.ended, follower.check):
             raise summary_of(job, failures)
         inputs = reading.results(inputs)
-        plan, resources = _plan(job, inputs, workers.resources())
+        plan, resources = _plan(job, inputs, runner.resources())
         draft = create_draft(job)
-        findings = solve_region(job, batches, inputs, plan, resources, draft, workers, follower)
+        findings = solve_region(job, batches, inputs, plan, resources, draft, runner, follower)
     finish(job, identity, plan.notes, findings, draft)
 
 

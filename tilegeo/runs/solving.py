@@ -5,8 +5,7 @@ import math
 from dataclasses import replace
 
 from tilegeo.cluster.graph import CellWork, Inputs, solving_graph
-from tilegeo.cluster.submission import Failures, WorkersDied, submitted
-from tilegeo.cluster.workers import Workers
+from tilegeo.cluster.tasks import Failures, Runner, WorkersDied
 from tilegeo.errors import SolverError, TilegeoError, joined, listed
 from tilegeo.runs.progress import Follower
 from tilegeo.stages.common.budget import NeedsMoreMemory
@@ -30,7 +29,7 @@ def solve_region(
     plan: Plan,
     resources: Resources,
     draft: Folder,
-    workers: Workers,
+    runner: Runner,
     follower: Follower,
 ) -> Findings:
     work, files = _work_of(job, inputs, plan, resources), _files_of(job, batches)
@@ -38,7 +37,7 @@ def solve_region(
     while True:
         graph, findings = solving_graph(job, list(work.values()), files, draft)
         follower.begin(graph, plan.cells["seconds"].to_dict(), resources.cores)
-        with submitted(graph, workers) as solving:
+        with runner.submitted(graph) as solving:
             if not (failures := solving.wait(follower.ended, follower.check)):
                 return solving.results(findings)
         alone = _to_run_alone(job, work, failures, resources.task_memory)

@@ -6,7 +6,7 @@ the draft into place and writes the root's metadata last. Until then no reader c
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -23,6 +23,7 @@ from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_n
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
+from tilegeo.store.groups import METADATA, Variable, write_group
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
@@ -32,7 +33,6 @@ FORMAT_VERSION = 1
 CHUNK = 512
 EQUATOR_NOTE = f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, where they are not geostrophic."
 REPORT = "report.html"
-_ROOT = "zarr.json"
 _COORDINATES: dict[str, dict[str, Any]] = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
@@ -74,7 +74,7 @@ def finished_attributes(url: str) -> dict[str, Any] | None:
     filesystem, root = filesystem_of(url)
     with reaching(url, "read"):
         with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-            attributes = json.loads(filesystem.cat_file(f"{root}/{_ROOT}")).get("attributes", {})
+            attributes = json.loads(filesystem.cat_file(f"{root}/{METADATA}")).get("attributes", {})
             if "format_version" in attributes and str(attributes.get("source")).startswith("tilegeo"):
                 return attributes
         is_file = filesystem.isfile(root)
@@ -103,19 +103,32 @@ def _attributes(url: str) -> dict[str, Any]:
 
 def open_table(url: str, group: str) -> pd.DataFrame:
     """A group that is a table; of `cells`, what has one value per cell."""
+    return open_tables(url, [group])[0]
+
+
+def open_tables(url: str, groups: Sequence[str]) -> list[pd.DataFrame]:
     points = [f"points/{one['name']}" for one in json.loads(_attributes(url)["workflow"])["points"]]
-    if group not in (known := ["cells", *TABLES, *points]):
-        raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
-    if (
-        group in ("surveys", "cruises", "reductions") and group not in Folder(url).entries()
-    ):  # a store from before there were any
-        return pd.DataFrame(columns=list(TABLES[group]))
-    table = (
-        open_result(url, group, with_dask=False).drop_dims(["data", "degree", "member"], errors="ignore").to_dataframe()
+    root, tables = zarr.open_group(url, mode="r"), []
+    for group in groups:
+        if group not in (known := ["cells", *TABLES, *points]):
+            raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
+        if group in points:  # only these have dates to decode, for which xarray takes its time
+            table = open_result(url, group, with_dask=False).drop_dims("member", errors="ignore").to_dataframe()
+        elif isinstance(found := root.get(group), zarr.Group):
+            table = _columns_of(found, "cell" if group == "cells" else "entry")
+        else:  # a store from before there was such a table
+            table = pd.DataFrame(columns=list(TABLES[group]))
+        first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
+        tables.append(table[[*first, *table.columns.drop(first)]].reset_index(drop=True))
+    return tables
+
+
+def _columns_of(group: zarr.Group, dimension: str) -> pd.DataFrame:
+    arrays = {name: one for name, one in group.arrays() if getattr(one.metadata, "dimension_names", ()) == (dimension,)}
+    columns = {name: np.asarray(array[:]) for name, array in sorted(arrays.items())}
+    return pd.DataFrame(
+        {name: one if one.dtype.kind in "biuf" else one.astype(object) for name, one in columns.items()}
     )
-    table = table.reset_index(drop=group != "cells")
-    first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
-    return table[[*first, *table.columns.drop(first)]]
 
 
 def protect_inputs(url: str, attributes: Mapping[str, Any], path: str) -> None:
@@ -213,35 +226,41 @@ def write_points(
     described["relief"] = {"long_name": "standard deviation of the heights of the nearest like data", "units": "m"}
     described["distance"] = {"long_name": "distance to the nearest like data", "units": "km"}
     described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
-    variables = {key: ("point", table[key].to_numpy(), about) for key, about in described.items() if key in table}
-    dataset = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
+    variables = {}
+    for key in filter(table.columns.__contains__, described):
+        variables[key] = Variable(("point",), table[key].to_numpy(), described[key] | _located(key))
     if len(errors):
-        dataset[f"{quantity}_ensemble"] = ("member", "point"), errors, _described_ensemble(quantity)
-    _write(dataset.set_coords(list(_COORDINATES)), f"{draft.url}/points/{name}")
+        about = _described_ensemble(quantity) | _located("ensemble")
+        variables[f"{quantity}_ensemble"] = Variable(("member", "point"), errors, about)
+    write_group(draft / "points" / name, variables, {"quantity": quantity, **statistics})
+
+
+def _located(name: str) -> dict[str, str]:
+    """CF's way to tell a variable of points from their coordinates."""
+    return {} if name in _COORDINATES else {"coordinates": " ".join(sorted(_COORDINATES))}
 
 
 def write_cells(draft: Folder, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
-    dataset = xr.Dataset(
-        {name: ("cell", _values(column)) for name, column in summary.items()},
-        coords={"cell": _values(summary.index), "data": _values(counts.columns), "degree": degrees},
-    )
-    dataset["count"] = ("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}
-    dataset["degree_variance"] = ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
-    _write(dataset, f"{draft.url}/cells")
+    variables = {str(name): Variable(("cell",), _values(column)) for name, column in summary.reset_index().items()}
+    variables |= {
+        "data": Variable(("data",), _values(counts.columns)),
+        "degree": Variable(("degree",), degrees),
+        "count": Variable(("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}),
+        "degree_variance": Variable(
+            ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
+        ),
+    }
+    write_group(draft / "cells", variables)
 
 
 def write_table(draft: Folder, name: str, of_cells: list[pd.DataFrame]) -> None:
     table = pd.concat(of_cells) if of_cells else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
-    _write(xr.Dataset({column: ("entry", _values(table[column])) for column in TABLES[name]}), f"{draft.url}/{name}")
+    write_group(draft / name, {column: Variable(("entry",), _values(table[column])) for column in TABLES[name]})
 
 
 def _values(column: pd.Series | pd.Index) -> np.ndarray:
     # Text as objects becomes Zarr's variable-length string; NumPy's fixed-width one has no specification.
-    return column.to_numpy(dtype=None if column.dtype.kind in "biuf" else object)
-
-
-def _write(dataset: xr.Dataset, url: str) -> None:
-    dataset.to_zarr(url, mode="w", zarr_format=3, consolidated=False)
+    return column.to_numpy() if column.dtype.kind in "biuf" else column.to_numpy(dtype=object, na_value="")
 
 
 def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
@@ -250,24 +269,24 @@ def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
     _, source = draft.locate()
     with reaching(draft.store, "write"):
         files = [path.rpartition(f"{draft.path}/")[2] for path in filesystem.find(source)]
-        metadata = {name: filesystem.cat_file(f"{source}/{name}") for name in files if name.endswith(f"/{_ROOT}")}
+        metadata = {name: filesystem.cat_file(f"{source}/{name}") for name in files if name.endswith(f"/{METADATA}")}
         _remove_result(filesystem, root)
         if isinstance(filesystem, LocalFileSystem):
             for member in draft.entries():
                 filesystem.mv(f"{source}/{member}", f"{root}/{member}")
         else:  # object stores cannot rename
             filesystem.copy([f"{source}/{name}" for name in files], [f"{root}/{name}" for name in files])
-        put_whole(filesystem, f"{root}/{_ROOT}", _root_metadata(metadata, attributes), durably=True)
+        put_whole(filesystem, f"{root}/{METADATA}", _root_metadata(metadata, attributes), durably=True)
 
 
 def _remove_result(filesystem: Any, root: str) -> None:
     """What the user has put into the store stays."""
-    if filesystem.exists(f"{root}/{_ROOT}"):
-        filesystem.rm(f"{root}/{_ROOT}")
+    if filesystem.exists(f"{root}/{METADATA}"):
+        filesystem.rm(f"{root}/{METADATA}")
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
         name = member.rpartition("/")[2].removesuffix("_sigma").removesuffix("_ensemble")
-        if filesystem.exists(f"{member}/{_ROOT}") or name in (*_MEMBERS, *TABLES, *QUANTITY_NAMES):
+        if filesystem.exists(f"{member}/{METADATA}") or name in (*_MEMBERS, *TABLES, *QUANTITY_NAMES):
             filesystem.rm(member, recursive=True)
 
 
@@ -280,4 +299,4 @@ def _root_metadata(metadata: dict[str, bytes], attributes: Mapping[str, Any]) ->
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata")  # xarray expects it; Zarr 3 warns of it
         zarr.consolidate_metadata(memory)
-    return members[_ROOT].to_bytes()
+    return members[METADATA].to_bytes()

@@ -57,6 +57,15 @@ class Folder:
         """Of the stored values in the folder, sorted, as `file` takes them."""
         return [entry.removesuffix(".npz") for entry in self.entries() if entry.endswith(".npz")]
 
+    def fill(self, files: dict[str, bytes]) -> None:
+        """Write files by their paths in the folder; in an object store, many at a time."""
+        filesystem, path = self.locate()
+        contents = {f"{path}/{name}": content for name, content in files.items()}
+        with reaching(self.store, "write"):
+            for name in contents:
+                _make_parent(filesystem, name)
+            filesystem.pipe(contents)
+
     def remove(self) -> None:
         filesystem, path = self.locate()
         with reaching(self.store, "write"):
