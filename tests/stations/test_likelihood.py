@@ -28,7 +28,7 @@ def test_gradient_is_that_of_the_likelihood_by_finite_differences(monkeypatch):
         model = likelihood._model()
         matrix = full_covariance(model, stations)
         total = 0.0
-        for row in np.vstack([near.rows for near in likelihood._batches]):
+        for row in np.vstack([near.members.T for near in likelihood._batches]):
             last = np.linalg.inv(matrix[np.ix_(row, row)])[-1]
             total -= ((last @ stations.value[row]) ** 2 / last[-1] - np.log(last[-1])) / 2
         return total

@@ -71,18 +71,14 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
+    from tilegeo.runs.running import run_job  # `tilegeo.run` would also load Dask's arrays, to open the result
+    from tilegeo.workflow.job import load_job
+
+    job = load_job(workflow)
     with display.progress() as progress:
-        result = tilegeo.run(
-            workflow,
-            scheduler=scheduler,
-            workers=workers,
-            update=update,
-            overwrite=overwrite,
-            report=report,
-            progress=progress,
-        )
-    store = without_credentials(result.encoding["source"])
-    print(f"Result: {store} ({result.sizes['latitude']} by {result.sizes['longitude']} nodes)")
+        run_job(job, scheduler, workers, update=update, overwrite=overwrite, report=report, progress=progress)
+    store = without_credentials(job.store)
+    print(f"Result: {store} ({job.tiling.latitude.size} by {job.tiling.longitude.size} nodes)")
     if report:
         print(f"Report: {store}/report.html")
 

@@ -1,6 +1,7 @@
 """The program's start and its ways to end."""
 
 import gc
+import os
 import signal
 import sys
 
@@ -24,9 +25,13 @@ _ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights"
 _GARBAGE_THRESHOLDS = (2000, 10, 1000)
 """Python's searches of all objects are made rare, as they slow the loading of the libraries. Those of young objects
 stay frequent, since such garbage may hold a solver's arrays."""
+_BLAS_PATIENCE = "14"
+"""OpenBLAS's idle threads go to sleep after 2 to this power of clock ticks. By default they spin for some hundredths of
+a second after each call, on the cores that tilegeo's own threads then need."""
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
     gc.set_threshold(*_GARBAGE_THRESHOLDS)
     app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
+from tilegeo.threads import allowed_threads
 
 CROWD = 48
 _SPARE = 4
@@ -60,7 +61,7 @@ class Cloud:
             # Every fourth point tells the density well enough.
             tree = cKDTree(position[:: 4 if len(position) > 8 * CROWD else 1])
             wanted = CROWD * tree.n // len(position)
-            found = tree.query(position, [min(wanted, tree.n)])[0][:, 0]
+            found = tree.query(position, [min(wanted, tree.n)], workers=allowed_threads())[0][:, 0]
             radius[group.index] = found * np.sqrt(max(1, wanted / tree.n))
         return radius.clip(1e-6)
 

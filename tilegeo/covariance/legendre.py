@@ -1,11 +1,13 @@
 """Legendre polynomials and series as functions of the squared chord on the unit sphere."""
 
+from functools import partial
+
 import numpy as np
 
 from tilegeo.arrays import Floats, Integers, kernel
 from tilegeo.threads import in_parallel
 
-_CHORDS_AT_ONCE = 256
+_CHORDS_AT_ONCE, _DEGREES_AT_ONCE = 256, 8
 
 
 @kernel
@@ -27,9 +29,26 @@ def legendre_sums(starts: Integers, max_degree: int, chord2: Floats) -> Floats:
 
 def legendre_series(weights: Floats, chord2: Floats) -> Floats:
     """Σ_n weights[k, n] P_n for each series k (rows) and squared chord (columns)."""
-    padded = np.pad(weights, ((0, 0), (0, -weights.shape[1] % 4)))
+    padded = np.pad(weights, ((0, 0), (0, -weights.shape[1] % _DEGREES_AT_ONCE)))
     parts = [chord2[start : start + _CHORDS_AT_ONCE].copy() for start in range(0, chord2.size, _CHORDS_AT_ONCE)]
-    return np.hstack(in_parallel(lambda part: _series(padded, part), parts))
+    return np.hstack(in_parallel(partial(_one_series if len(weights) == 1 else _series, padded), parts))
+
+
+@kernel
+def _one_series(weights: Floats, chord2: Floats) -> Floats:
+    """No P_n need be stored here. With e_n = n (P_n − P_{n−1}), the recursion is e_{n+1} = e_n − (n + ½) chord² P_n."""
+    total, value, step = np.zeros(chord2.size), np.ones(chord2.size), np.zeros(chord2.size)
+    for n in range(0, weights.shape[1], _DEGREES_AT_ONCE):
+        own = weights[0, n:]
+        weight = own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]  # a tuple stays in registers
+        for i in range(chord2.size):
+            found, p, e = total[i], value[i], step[i]
+            for k in range(_DEGREES_AT_ONCE):
+                found += weight[k] * p
+                e -= (n + k + 0.5) * chord2[i] * p
+                p += e * (1 / (n + k + 1))
+            total[i], value[i], step[i] = found, p, e
+    return total.reshape(1, -1)
 
 
 @kernel

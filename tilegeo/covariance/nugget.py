@@ -13,10 +13,13 @@ from tilegeo.threads import in_parallel
 
 _PATCH, _MOST_PATCHES, _FEWEST = 200, 16, 30
 _GROSS, _MOST_DROPPED = 4.0, 10
-_AMPLITUDES = np.geomspace(1e-2, 1e2, 30)
+_LEAST_SIGNAL, _MOST_SIGNAL = 1e-2, 1e2
+"""Its variance, as a share of the data's."""
 _DEPTHS = (0.0, 1e3, 2.5e3, 6e3, 15e3)
 _NOISE = np.geomspace(0.003, 1.2, 80)
 """The candidates, as shares of the data's spread. Gridded data have no white noise, but the solver needs some."""
+_SIGNAL_TO_NOISE = np.geomspace(_LEAST_SIGNAL / _NOISE[-1] ** 2, _MOST_SIGNAL / _NOISE[0] ** 2, 100)
+"""The candidates for the ratio of the variances."""
 
 
 def estimate_sigma(observations: Observations) -> float:
@@ -62,15 +65,23 @@ def _cleaned_costs(patch: Observations, signals: list[Floats], spread: float) ->
 
 
 def _costs(values: Floats, basis: Floats, signals: list[Floats]) -> tuple[Floats, Floats]:
-    """−2 ln likelihood for each candidate noise, at the signal's best amplitude and depth; and leave-one-out ratios."""
+    """−2 ln likelihood for each candidate noise, at the signal's best amplitude and depth; and leave-one-out ratios.
+
+    Along the signal's axes, the variances are σ² s with s = 1 + r × power, for the noise σ and the ratio r. So the cost
+    Σ y²/(σ² s) + ln(σ² s) needs its sums only once for each ratio.
+    """
     best, ratio = np.full(_NOISE.size, np.inf), np.zeros(values.size)
+    amplitude = _SIGNAL_TO_NOISE[:, None] * _NOISE**2
+    is_allowed = (amplitude >= _LEAST_SIGNAL) & (amplitude <= _MOST_SIGNAL)
     for signal in signals:
         power, axes = np.linalg.eigh(basis.T @ signal @ basis)
-        axes = basis @ axes
-        variance = _AMPLITUDES[:, None, None] * power.clip(0) / power.mean() + _NOISE[:, None] ** 2
-        cost = ((values @ axes) ** 2 / variance + np.log(variance)).sum(axis=2)
+        shape = 1 + _SIGNAL_TO_NOISE[:, None] * power.clip(0) / power.mean()
+        squares, logarithms = (1 / shape) @ (values @ basis @ axes) ** 2, np.log(shape).sum(axis=1)
+        cost = squares[:, None] / _NOISE**2 + logarithms[:, None] + power.size * np.log(_NOISE**2)
+        cost[~is_allowed] = np.inf
         if cost.min() < best.min():
-            precision = axes / variance[np.unravel_index(cost.argmin(), cost.shape)] @ axes.T
-            ratio = np.abs(precision @ values) / np.sqrt(np.diag(precision).clip(1e-9))
+            (row, column), axes = np.unravel_index(cost.argmin(), cost.shape), basis @ axes
+            weighted = axes / (shape[row] * _NOISE[column] ** 2)
+            ratio = np.abs(weighted @ (values @ axes)) / np.sqrt((weighted * axes).sum(axis=1).clip(1e-9))
         best = np.minimum(best, cost.min(axis=0))
     return best, ratio

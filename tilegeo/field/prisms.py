@@ -231,6 +231,15 @@ def _ring(own: int, count: int, is_coarsest: bool) -> tuple[int, int]:
     return max(0, 2 * (own // 2 - LINE_REACH)), min(count, 2 * (own // 2 + LINE_REACH + 1))
 
 
+@inlined
+def _turn(first: float, step: float, count: int, sines: Floats, cosines: Floats) -> None:
+    """Of `count` evenly spaced angles. Turning each into the next is several times faster than the functions."""
+    sine, cosine, sin_step, cos_step = math.sin(first), math.cos(first), math.sin(step), math.cos(step)
+    for at in range(count):
+        sines[at], cosines[at] = sine, cosine
+        sine, cosine = sine * cos_step + cosine * sin_step, cosine * cos_step - sine * sin_step
+
+
 @kernel
 def add_far(
     cells: Cells, size: int, is_coarsest: bool, places: Floats, steps: Steps, densities: Densities, totals: Floats
@@ -242,19 +251,20 @@ def add_far(
     covered = PRISM_REACH if size == 1 else LINE_REACH
     most = cells.size if is_coarsest else (4 * LINE_REACH + 2) ** 2
     lines, dipoles = np.empty((5, 2 * most)), np.empty((6, most))
+    sin_away, cos_away, sin_row, cos_row = np.empty(most), np.empty(most), np.empty(most), np.empty(most)
     for point in range(places.shape[0]):
         row, column, latitude, height, base_factor, _, eastward, northward = places[point]
         own_row, own_column = math.floor((row + 0.5) / size), math.floor((column + 0.5) / size)
         south, north = _ring(own_row, cells.shape[0], is_coarsest)
         west, east = _ring(own_column, cells.shape[1], is_coarsest)
         sin_latitude, cos_latitude = math.sin(latitude), math.cos(latitude)
-        longitude_away = ((np.arange(west, east) + 0.5) * size - 0.5 - column) * steps.longitude
-        sin_away, cos_away = np.sin(longitude_away), np.cos(longitude_away)
+        westmost = ((west + 0.5) * size - 0.5 - column) * steps.longitude
+        southmost = latitude + ((south + 0.5) * size - 0.5 - row) * steps.latitude
+        _turn(westmost, size * steps.longitude, east - west, sin_away, cos_away)
+        _turn(southmost, size * steps.latitude, north - south, sin_row, cos_row)
         line_count = dipole_count = 0
         for i in range(south, north):
-            cell_latitude = latitude + ((i + 0.5) * size - 0.5 - row) * steps.latitude
-            from_axis = EARTH_RADIUS * math.cos(cell_latitude)
-            from_equator = EARTH_RADIUS * math.sin(cell_latitude)
+            from_axis, from_equator = EARTH_RADIUS * cos_row[i - south], EARTH_RADIUS * sin_row[i - south]
             area = abs(from_axis) * EARTH_RADIUS * steps.latitude * steps.longitude * size * size
             for j in range(west, east):
                 if abs(i - own_row) <= covered and abs(j - own_column) <= covered:

@@ -23,7 +23,8 @@ _CASPIAN = (46.0, 55.5, 36.0, 47.5)
 def _band(number: int) -> np.ndarray:
     """Some rows of the mask: 0 sea, 1 land, 2 lake. Rows count from the south, and columns from 180°W."""
     with (files(_PACKAGE) / "lsmask_2.5min_i.bin").open("rb") as packed, gzip.open(packed) as mask:
-        mask.seek(number * _BAND_ROWS * _COLUMNS)
+        for _ in range(number):  # `seek` would take far smaller steps
+            mask.read(_BAND_ROWS * _COLUMNS)
         return np.frombuffer(mask.read(_BAND_ROWS * _COLUMNS), np.uint8).reshape(_BAND_ROWS, _COLUMNS)
 
 
@@ -64,12 +65,12 @@ def is_dry_land(longitude: Floats, latitude: Floats, height: Floats) -> Flags:
 def coastlines(west: float, east: float, south: float, north: float) -> list[Floats]:
     """Shorelines that may reach into a box, each as rows of longitude and latitude in the box's own range."""
     vertices = (files(_PACKAGE) / "gshhs_i.dat").read_bytes()
+    with (files(_PACKAGE) / "gshhsmeta_i.dat").open() as index:
+        level, count, lowest, highest, offset = np.loadtxt(index, usecols=(0, 2, 3, 4, 5), unpack=True)
     lines = []
-    for record in (files(_PACKAGE) / "gshhsmeta_i.dat").read_text().splitlines():
-        level, _, count, lowest, highest, offset, *_ = record.split()
-        if level == "1" and float(lowest) <= north and float(highest) >= south:
-            line = np.frombuffer(vertices, "<f4", 2 * int(count), int(offset)).reshape(-1, 2).astype(float)
-            for turn in (-360, 0, 360):
-                if line[:, 0].min() + turn <= east and line[:, 0].max() + turn >= west:
-                    lines.append(line + np.array([turn, 0]))
+    for number in np.flatnonzero((level == 1) & (lowest <= north) & (highest >= south)):
+        line = np.frombuffer(vertices, "<f4", 2 * int(count[number]), int(offset[number])).reshape(-1, 2).astype(float)
+        westmost, eastmost = line[:, 0].min(), line[:, 0].max()
+        turns = [turn for turn in (-360, 0, 360) if westmost + turn <= east and eastmost + turn >= west]
+        lines += [line + np.array([turn, 0]) for turn in turns]
     return lines

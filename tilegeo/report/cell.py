@@ -16,7 +16,8 @@ def plot_cell(path: str | PathLike[str], cell: str) -> Figure:
         raise InputError(
             f"The store has no cell {cell!r}. Cells are named by row and column, from r1c1 in the north-west."
         )
-    charts = charts_of(covariances[covariances["cell"] == cell], cells["degree_variance"].sel(cell=cell))
+    spectrum = cells["degree_variance"].sel(cell=cell).to_numpy()
+    charts = charts_of(covariances[covariances["cell"] == cell], cells["degree"].to_numpy(), spectrum)
     columns = max(1, min(3, len(charts)))
     figure = Figure(figsize=(4.3 * columns, 3 * max(1, -(-len(charts) // 3))), layout="constrained")
     for number, chart in enumerate(charts, 1):

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Floats, Integers
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL
 from tilegeo.report.pictures import round_values
@@ -50,13 +49,12 @@ class Chart:
         ]
 
 
-def charts_of(covariances: pd.DataFrame, spectrum: xr.DataArray) -> list[Chart]:
+def charts_of(covariances: pd.DataFrame, degree: Integers, spectrum: Floats) -> list[Chart]:
     charts = []
     for (first, second, estimator), rows in covariances.groupby(["first", "second", "estimator"], sort=False):
         title = f"{first if first == second else f'{first} × {second}'}: {estimator}".replace("_", " ")
         charts.append(Chart(title, "distance (degrees)", *rows[["distance", "modelled", "empirical"]].to_numpy().T))
-    degree = spectrum["degree"].to_numpy()
-    anomaly = np.nan_to_num(spectrum.to_numpy()) * ((degree - 1) / EARTH_RADIUS / MILLIGAL) ** 2
+    anomaly = np.nan_to_num(spectrum) * ((degree - 1) / EARTH_RADIUS / MILLIGAL) ** 2
     if (shown := np.flatnonzero((degree > 1) & (anomaly > anomaly.max() / 10**_DECADES))[::3]).size > 1:
         charts.append(
             Chart("anomaly degree variances (mGal²)", "degree", degree[shown], anomaly[shown], is_logarithmic=True)

@@ -50,9 +50,10 @@ def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = No
 def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
     cells, *tables = store.open_tables(url, ["cells", *store.TABLES])
     covariances, parameters, validation, coverage, reductions, surveys, cruises, outliers = tables
-    workflow, spectra = (
-        json.loads(result.attrs["workflow"]),
-        store.open_result(url, "cells", with_dask=False)["degree_variance"].load(),
+    workflow, by_degree = json.loads(result.attrs["workflow"]), store.open_result(url, "cells", with_dask=False)
+    degree, spectra = (
+        by_degree["degree"].to_numpy(),
+        dict(zip(cells["cell"], by_degree["degree_variance"].values, strict=True)),
     )
     timings = cells.filter(like="_seconds")
     cells = cells.assign(seconds=timings.sum(axis=1))
@@ -106,7 +107,7 @@ def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
         "parameters": parameters.sort_values("estimate", key=abs, ascending=False),
         "cells": shown.filter(_CELL_COLUMNS),
         "charts": {
-            name: charts_of(by_cell.get(name, covariances[:0]), spectra.sel(cell=name))
+            name: charts_of(by_cell.get(name, covariances[:0]), degree, spectra[name])
             for name in shown["cell"][:_MOST_CELLS]
         },
         "timings": timings.agg(["sum", "median", "max"])

@@ -71,6 +71,6 @@ def png_of_dots(size: tuple[int, int], x: Floats, y: Floats, colours: np.ndarray
         np.floor(_DOT_PIXELS * middle).astype(int)[:, None] + by for middle, by in ((y, down), (x, across))
     )
     covered = (np.hypot(down, across) <= radii) & (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    topmost = np.zeros((height, width), int)
-    np.maximum.at(topmost, (rows[covered], columns[covered]), 1 + np.nonzero(covered)[0])
-    return png_of(np.vstack([np.zeros(4, np.uint8), colours])[topmost])
+    pixels = np.zeros((height, width, 4), np.uint8)
+    pixels[rows[covered], columns[covered]] = colours[np.nonzero(covered)[0]]
+    return png_of(pixels)

@@ -47,6 +47,20 @@ def run(
     store.
     """
     job = load_job(workflow)
+    run_job(job, scheduler, workers, update=update, overwrite=overwrite, report=report, progress=progress)
+    return open_result(job.store)
+
+
+def run_job(
+    job: Job,
+    scheduler: Scheduler,
+    workers: int | None,
+    *,
+    update: bool,
+    overwrite: bool,
+    report: bool,
+    progress: Progress | None,
+) -> None:
     if update and overwrite:
         raise InputError("--update keeps the untouched cells, and --overwrite keeps none. Choose one.")
     batches = batches_of(job)
@@ -65,7 +79,6 @@ def run(
                 _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
     if report:
         _write_report(job.store)
-    return open_result(job.store)
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:

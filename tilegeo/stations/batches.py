@@ -1,61 +1,80 @@
-"""Algebra on thousands of small matrices. For one so small, a call of LAPACK takes longer than the arithmetic."""
+"""Algebra on thousands of small symmetric matrices. For each, a call of LAPACK would take longer than the arithmetic.
+
+The last axis of every array runs over the matrices, so that they go through each step side by side, in vector
+instructions. A matrix is held as its lower triangle, row after row: its `pair`s.
+"""
 
 import numpy as np
 
-from tilegeo.arrays import Floats, kernel, reducing_kernel
+from tilegeo.arrays import Floats, inlined, kernel
 
 
-@reducing_kernel
-def contrast_of(matrix: Floats, lower: Floats, contrast: Floats) -> None:
+@inlined
+def pair(i: int, j: int) -> int:
+    """The position of entry (i, j), for j ≤ i."""
+    return i * (i + 1) // 2 + j
+
+
+@inlined
+def _take_off(total: Floats, first: Floats, second: Floats) -> None:
+    for number in range(total.size):
+        total[number] -= first[number] * second[number]
+
+
+@inlined
+def _divide(total: Floats, by: Floats) -> None:
+    for number in range(total.size):
+        total[number] /= by[number]
+
+
+@kernel
+def contrasts_of(matrices: Floats, size: int) -> Floats:
     """The combination of all values that is the last one less its best prediction from the others.
 
-    With L Lᵀ the `matrix`, it is the last row of L⁻¹, scaled to end in 1. L is written into `lower`.
+    With L Lᵀ a matrix, it is the last row of L⁻¹, scaled to end in 1. L takes the matrix's place.
     """
-    size = len(matrix)
     for i in range(size):
+        diagonal = matrices[pair(i, i)]
+        least = 1e-12 * diagonal
         for j in range(i + 1):
-            left = matrix[i, j]
             for k in range(j):
-                left -= lower[i, k] * lower[j, k]
-            lower[i, j] = left / lower[j, j] if j < i else np.sqrt(max(left, 1e-12 * matrix[i, i]))
-    contrast[-1] = 1.0
+                _take_off(matrices[pair(i, j)], matrices[pair(i, k)], matrices[pair(j, k)])
+            if j < i:
+                _divide(matrices[pair(i, j)], matrices[pair(j, j)])
+        for number in range(diagonal.size):
+            diagonal[number] = np.sqrt(max(diagonal[number], least[number]))
+    contrasts = np.zeros((size, matrices.shape[1]))
+    contrasts[-1] = 1.0
     for i in range(size - 2, -1, -1):
-        left = 0.0
         for j in range(i + 1, size):
-            left -= lower[j, i] * contrast[j]
-        contrast[i] = left / lower[i, i]
+            _take_off(contrasts[i], matrices[pair(j, i)], contrasts[j])
+        _divide(contrasts[i], matrices[pair(i, i)])
+    return contrasts
 
 
 @kernel
 def solved(factors: Floats, right: Floats) -> Floats:
-    """(L Lᵀ)⁻¹ times the leading rows of `right`, for each factor L."""
-    count, size, _ = factors.shape
-    found, row = right[:, :size].copy(), np.empty(right.shape[2])
-    for number in range(count):
-        lower, own = factors[number], found[number]
-        for step in range(2 * size):  # down with L, and then up with Lᵀ
-            i = step if step < size else 2 * size - 1 - step
-            for k in range(row.size):
-                row[k] = own[i, k]
-            for j in range(i) if step < size else range(i + 1, size):
-                entry = lower[max(i, j), min(i, j)]
-                for k in range(row.size):
-                    row[k] -= entry * own[j, k]
-            for k in range(row.size):
-                own[i, k] = row[k] / lower[i, i]
+    """(L Lᵀ)⁻¹ times each of the vectors `right`, for as many leading rows of L as these have."""
+    found, size = right.copy(), right.shape[1]
+    for own in found:
+        for i in range(size):
+            for j in range(i):
+                _take_off(own[i], factors[pair(i, j)], own[j])
+            _divide(own[i], factors[pair(i, i)])
+        for i in range(size - 1, -1, -1):
+            for j in range(i + 1, size):
+                _take_off(own[i], factors[pair(j, i)], own[j])
+            _divide(own[i], factors[pair(i, i)])
     return found
 
 
-@reducing_kernel
-def row_sums(weights: Floats, parts: Floats) -> Floats:
-    """Σ_j weights[c, i, j] parts[k, c, i, j], in the shape (c, i, k)."""
-    count, size, _ = weights.shape
-    found = np.empty((count, size, len(parts)))
-    for k in range(len(parts)):
-        for c in range(count):
-            for i in range(size):
-                total = np.float32(0.0)
-                for j in range(size):
-                    total += weights[c, i, j] * parts[k, c, i, j]
-                found[c, i, k] = total
+@kernel
+def products(parts: Floats, vectors: Floats) -> Floats:
+    """Each of several `parts` of the matrices, along a first axis, times the vectors."""
+    size, count = vectors.shape
+    found, negated = np.zeros((len(parts), size, count)), -vectors
+    for part in range(len(parts)):
+        for i in range(size):
+            for j in range(size):
+                _take_off(found[part, i], parts[part, pair(max(i, j), min(i, j))], negated[j])
     return found

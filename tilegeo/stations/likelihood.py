@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 from tilegeo.arrays import Flags, Floats
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.stations.batches import row_sums, solved
+from tilegeo.stations.batches import products, solved
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
 from tilegeo.threads import in_parallel
@@ -140,38 +140,30 @@ class Likelihood:
         found = Prediction(near, stations, model, long, short)
         residual, variance = found.residual, found.variance
 
-        survey = stations.survey[near.rows]
-        member = survey[:, :, None] == np.arange(model.noise_factor.size)
+        member = stations.survey[near.members] == np.arange(model.noise_factor.size)[:, None, None]
         images = self._images(near, found, scales, member)
-        pulls = solved(found.among_neighbours, images)
-        variance_slope = np.einsum("cik,ci->ck", images, found.contrast) / variance[:, None]
-        residual_slope = -np.einsum("cik,ci->ck", pulls, stations.value[near.rows[:, :-1]])
+        pulls = solved(found.factors, images[:, :-1].copy())
+        variance_slope = np.einsum("kic,ic->ck", images, found.contrast) / variance[:, None]
+        residual_slope = -np.einsum("kic,ic->ck", pulls, stations.value[near.members[:-1]])
 
         weight = np.minimum(1.0, _CLIP**2 * variance / (residual**2 + 1e-30)) / variance
         gradient = (weight * residual**2 - 1) @ variance_slope / 2 - (weight * residual) @ residual_slope
         information = variance_slope.T @ variance_slope / 2
-        information += np.tensordot(pulls / variance[:, None, None], images[:, :-1], axes=((0, 1), (0, 1)))
-        design = np.einsum("ci,cis->cs", found.contrast, member)
+        information += np.dot((pulls / variance).reshape(len(pulls), -1), images[:, :-1].reshape(len(pulls), -1).T)
+        design = np.einsum("ic,sic->cs", found.contrast, member)
         return gradient, information, design.T @ (weight[:, None] * design), design.T @ (weight * residual)
 
     def _images(self, near: Neighbourhoods, found: Prediction, scales: Floats, member: Flags) -> Floats:
-        """C_k u for each unknown, in the shape (rows, size, unknowns)."""
-        bands, contrast = self._bands, found.contrast.astype(np.float32)
-        of_parts = np.empty((*contrast.shape, scales.size))
-        of_parts[..., ~bands.is_short] = row_sums(np.repeat(contrast[:, None], contrast.shape[1], axis=1), near.long)
-        of_parts[..., bands.is_short] = row_sums(found.on_short, near.short)
-        of_knots = (of_parts * scales) @ (bands.band[:, None] == np.arange(self._position.size))
+        """C_k u for each unknown, in the shape (unknowns, size, rows)."""
+        bands, of_parts = self._bands, np.empty((scales.size, *found.contrast.shape))
+        of_parts[~bands.is_short] = products(near.long, found.contrast)
+        of_parts[bands.is_short] = products(near.short * found.on_short, found.contrast)
+        of_knots = np.tensordot(scales * (bands.band == np.arange(self._position.size)[:, None]), of_parts, 1)
 
         # Within one survey, a correlated error looks like signal. Only where surveys meet can the two be told apart.
-        compares_surveys = (member != member[:, -1:]).any(axis=2).mean(axis=1) >= _MIXED
-        correlated = found.correlated * compares_surveys[:, None]
-        others = [
-            found.fine[:, :, None],
-            found.uneven[:, :, None],
-            (found.noise * found.contrast)[:, :, None] * member,
-            correlated[:, :, None] * member,
-        ]
-        return np.concatenate([of_knots, *others], axis=2)
+        compares_surveys = (member != member[:, -1:]).any(axis=0).mean(axis=0) >= _MIXED
+        white, correlated = found.noise * found.contrast, found.correlated * compares_surveys
+        return np.concatenate([of_knots, [found.fine, found.uneven], white * member, correlated * member])
 
 
 def _axis(degree: Floats, split: int) -> Floats:

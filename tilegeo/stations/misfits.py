@@ -92,7 +92,7 @@ class CrossValidation:
         def of_batch(start: int) -> list[Floats]:
             near = Neighbourhoods.of(stations, rows[start : start + _ROWS_AT_ONCE], self._bands)
             found = Prediction(near, stations, self._model, near.long.sum(axis=0), near.short.sum(axis=0))
-            noise_share = (found.noise * found.contrast**2).sum(axis=1) / found.variance
+            noise_share = (found.noise * found.contrast**2).sum(axis=0) / found.variance
             return [found.residual, found.variance, found.share_of(found.short + found.fine), noise_share]
 
         return Misfits(*np.hstack(in_parallel(of_batch, range(0, len(rows), _ROWS_AT_ONCE))))

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, kernel, reducing_kernel
+from tilegeo.arrays import Flags, Floats, Integers, kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
@@ -17,8 +17,7 @@ from tilegeo.elementary import decay, inverse_sinh
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
-from tilegeo.stations.batches import contrast_of
-from tilegeo.stations.neighbours import chords_within
+from tilegeo.stations.batches import contrasts_of, pair, products
 
 ERROR_LENGTH = 50.0
 """Kilometres in which the correlation of a survey's errors falls to 1/e: about the spacing of its base stations."""
@@ -99,22 +98,25 @@ class Bands:
 @kernel
 def _interpolated(table: Floats, chords: Floats) -> Floats:
     """Linearly between the columns of a table over `_table_chords`."""
-    position, found = np.empty(chords.size), np.empty((len(table), chords.size), table.dtype)
+    found = np.empty((len(table), chords.size), table.dtype)
+    below, fraction = np.empty(chords.size, np.uint32), np.empty(chords.size, np.float32)
     for i in range(chords.size):
-        position[i] = inverse_sinh(chords[i] * (1 / _TABLE_SCALE)) * (1 / _TABLE_STEP)
-    for i in range(chords.size):
-        below = int(position[i])
-        fraction = np.float32(position[i] - below)
-        for part in range(len(table)):
-            found[part, i] = table[part, below] + fraction * (table[part, below + 1] - table[part, below])
+        position = inverse_sinh(chords[i] * (1 / _TABLE_SCALE)) * (1 / _TABLE_STEP)
+        below[i] = np.int32(position)
+        fraction[i] = position - np.int32(position)
+    for part in range(len(table)):
+        values, following, own = table[part], table[part, 1:], found[part]
+        for i in range(chords.size):
+            own[i] = values[below[i]] + fraction[i] * (following[below[i]] - values[below[i]])
     return found
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """What does not change during a fit, for rows of stations. Matrices have the shape (rows, size, size)."""
+    """What does not change during a fit, for rows of stations. Matrices and vectors are laid out as in `batches`."""
 
-    rows: Integers
+    members: Integers
+    """Each row's stations, as one column."""
     long: Floats
     short: Floats
     """Both with a first axis for their bands."""
@@ -126,25 +128,32 @@ class Neighbourhoods:
 
     @classmethod
     def of(cls, stations: Stations, rows: Integers, bands: Bands) -> "Neighbourhoods":
-        chords = chords_within(stations.points.vectors, rows)
-        return cls(rows, *bands.at(chords), *_of_pairs(chords, stations.points.ground[rows], stations.survey[rows]))
+        points, members = stations.points, np.ascontiguousarray(rows.T)
+        chords, others = _of_pairs(
+            points.vectors.take(members, axis=1), points.ground[members], stations.survey[members]
+        )
+        return cls(members, *bands.at(chords), *others)
 
 
 @kernel
-def _of_pairs(chords: Floats, ground: Floats, survey: Integers) -> np.ndarray:
-    """`Neighbourhoods.fine`, `rise` and `shared_error`."""
-    found, pairs = np.empty((3, *chords.shape), np.float32), chords.ravel()
-    fine, shared_error = found[0].ravel(), found[2].ravel()
-    for pair in range(pairs.size):
-        fine[pair] = decay(np.float32(pairs[pair] * (1 / FINE_CHORD)))
-    for pair in range(pairs.size):
-        shared_error[pair] = decay(np.float32(pairs[pair] * (EARTH_RADIUS / (1e3 * ERROR_LENGTH))))
-    for row in range(len(chords)):
-        for i in range(chords.shape[1]):
-            for j in range(chords.shape[2]):
-                found[1, row, i, j] = rise(ground[row, i] - ground[row, j])
-                found[2, row, i, j] *= survey[row, i] == survey[row, j]
-    return found
+def _of_pairs(vectors: Floats, ground: Floats, survey: Integers) -> tuple[Floats, np.ndarray]:
+    """The chords; and `Neighbourhoods.fine`, `rise` and `shared_error`."""
+    (size, count), x, y, z = ground.shape, vectors[0], vectors[1], vectors[2]
+    chords, found = np.empty((pair(size, 0), count)), np.empty((3, pair(size, 0), count), np.float32)
+    for i in range(size):
+        for j in range(i + 1):
+            at = pair(i, j)
+            chord, fine, rises, shared_error = chords[at], found[0, at], found[1, at], found[2, at]
+            for n in range(count):
+                chord[n] = np.sqrt((x[i, n] - x[j, n]) ** 2 + (y[i, n] - y[j, n]) ** 2 + (z[i, n] - z[j, n]) ** 2)
+            for n in range(count):
+                fine[n] = decay(np.float32(chord[n] * (1 / FINE_CHORD)))
+            for n in range(count):
+                rises[n] = rise(ground[i, n] - ground[j, n])
+            for n in range(count):
+                shared = decay(np.float32(chord[n] * (EARTH_RADIUS / (1e3 * ERROR_LENGTH))))
+                shared_error[n] = shared * (survey[i, n] == survey[j, n])
+    return chords, found
 
 
 class Prediction:
@@ -154,32 +163,31 @@ class Prediction:
         self, near: Neighbourhoods, stations: Stations, model: StationModel, long: Floats, short: Floats
     ) -> None:
         """`long` and `short` are the covariances of the model's spectrum within the rows."""
-        rows = near.rows
-        survey = stations.survey[rows]
-        self.noise = stations.noise[rows] * model.noise_factor[survey]
+        members = near.members
+        survey = stations.survey[members]
+        self.noise = stations.noise[members] * model.noise_factor[survey]
         # A blunder counts little as a neighbour, but is itself judged as if it were sound.
-        white = self.noise + stations.blunder[rows] * (np.arange(rows.shape[1]) < rows.shape[1] - 1)
-        of_stations = stations.strength[rows], model.correlated_sigma[survey], white
+        white = self.noise.copy()
+        white[:-1] += stations.blunder[members[:-1]]
+        of_stations = stations.strength[members], model.correlated_sigma[survey], white
         of_pairs = long, short, near.fine, near.rise, near.shared_error
-        lower, contrast, self.on_short, images = _predicted(
-            *of_stations, *of_pairs, model.fine_sigma, model.height_scale
-        )
-        self.among_neighbours = lower[:, :-1, :-1]
-        """The factors of their covariances."""
-        self.contrast = contrast
+        matrices, self.on_short, parts = _covariances(*of_stations, *of_pairs, model.fine_sigma, model.height_scale)
+        self.contrast = contrasts_of(matrices, len(members))
         """The combination u of each row's values that is its residual."""
-        self.short, self.fine, self.uneven, self.correlated = images
+        self.factors = matrices
+        """Cholesky's, of the rows' covariances."""
+        self.short, self.fine, self.uneven, self.correlated = products(parts, self.contrast)
         """C u for parts C of the covariance. `uneven` is its derivative by ln(1/H₀)."""
-        self.residual = (contrast * stations.value[rows]).sum(axis=1)
-        self.variance = np.maximum(lower[:, -1, -1] ** 2, self.noise[:, -1])
+        self.residual = (self.contrast * stations.value[members]).sum(axis=0)
+        self.variance = np.maximum(self.factors[-1] ** 2, self.noise[-1])
 
     def share_of(self, image: Floats) -> Floats:
         """How much of each residual's variance a part of the covariance accounts for, given its C u."""
-        return (image * self.contrast).sum(axis=1) / self.variance
+        return (image * self.contrast).sum(axis=0) / self.variance
 
 
-@reducing_kernel
-def _predicted(
+@kernel
+def _covariances(
     strength: Floats,
     error_sigma: Floats,
     white: Floats,
@@ -190,33 +198,29 @@ def _predicted(
     shared_error: Floats,
     fine_sigma: float,
     height_scale: float,
-) -> tuple[Floats, Floats, np.ndarray, Floats]:
-    """For each row: the Cholesky factor, u, the factors on `short` times u, and C u of `Prediction`'s four parts."""
-    count, size = strength.shape
-    lower, contrast, images = np.zeros((count, size, size)), np.empty((count, size)), np.empty((4, count, size))
-    on_short, parts, matrix = (
-        np.empty((count, size, size), np.float32),
-        np.empty((4, size, size)),
-        np.empty((size, size)),
-    )
-    for row in range(count):
-        for i in range(size):
-            for j in range(size):
-                strengths, levelness = strength[row, i] * strength[row, j], 1 / (1 + rises[row, i, j] / height_scale)
-                on_short[row, i, j] = strengths * levelness
-                parts[0, i, j] = strengths * levelness * short[row, i, j]
-                parts[1, i, j] = strengths * fine[row, i, j] * fine_sigma**2
-                parts[2, i, j] = parts[0, i, j] * (levelness - 1)
-                parts[3, i, j] = shared_error[row, i, j] * error_sigma[row, i] ** 2
-                matrix[i, j] = long[row, i, j] + parts[0, i, j] + parts[1, i, j] + parts[3, i, j]
-            matrix[i, i] += _JITTER * matrix[i, i] + white[row, i]
-        contrast_of(matrix, lower[row], contrast[row])
-        for i in range(size):
-            for j in range(size):
-                on_short[row, i, j] *= contrast[row, j]
-            for part in range(4):
-                total = 0.0
-                for j in range(size):
-                    total += parts[part, i, j] * contrast[row, j]
-                images[part, row, i] = total
-    return lower, contrast, on_short, images
+) -> tuple[Floats, np.ndarray, np.ndarray]:
+    """Each row's covariance matrix, the factors on `short` within it, and `Prediction`'s four parts of it."""
+    size, count = strength.shape
+    matrices, on_short = np.empty(long.shape), np.empty(long.shape, np.float32)
+    parts, levelness = np.empty((4, *long.shape), np.float32), np.empty(count)
+    for i in range(size):
+        for j in range(i + 1):
+            at = pair(i, j)
+            # Each loop writes one array, so that it compiles to vector instructions.
+            for n in range(count):
+                levelness[n] = 1 / (1 + rises[at, n] * (1 / height_scale))
+            for n in range(count):
+                on_short[at, n] = strength[i, n] * strength[j, n] * levelness[n]
+            for n in range(count):
+                parts[0, at, n] = on_short[at, n] * short[at, n]
+            for n in range(count):
+                parts[1, at, n] = strength[i, n] * strength[j, n] * fine[at, n] * fine_sigma**2
+            for n in range(count):
+                parts[2, at, n] = on_short[at, n] * short[at, n] * (levelness[n] - 1)
+            for n in range(count):
+                parts[3, at, n] = shared_error[at, n] * error_sigma[i, n] ** 2
+            for n in range(count):
+                matrices[at, n] = np.float64(long[at, n]) + parts[0, at, n] + parts[1, at, n] + parts[3, at, n]
+        for n in range(count):
+            matrices[pair(i, i), n] += _JITTER * matrices[pair(i, i), n] + white[i, n]
+    return matrices, on_short, parts

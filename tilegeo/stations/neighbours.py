@@ -35,14 +35,15 @@ def at_all_scales(vectors: Floats, labels: Integers, count: int, per_scale: int)
     order, rows = np.random.default_rng(0).permutation(labels.size), []
     while (half := order.size // 2) >= count:
         earlier, later = order[:half], order[half:]
-        nearest = earlier[
-            cKDTree(vectors[:, earlier].T).query(vectors[:, later].T, count, workers=allowed_threads())[1]
-        ]
+        tree, threads = cKDTree(vectors[:, earlier].T), allowed_threads()
         chosen, kinds = np.arange(min(per_scale, later.size)), indices_by_label(labels[later])
-        is_apart = (labels[nearest[:, :_CLOSEST]] == labels[later, None]).all(axis=1)
-        for own in kinds if len(kinds) > 1 else []:
-            chosen = np.union1d(chosen, own[np.argsort(is_apart[own], kind="stable")][: per_scale // len(kinds) + 1])
-        rows.append(np.column_stack([nearest[chosen], later[chosen]]))
+        if len(kinds) > 1:
+            closest = earlier[tree.query(vectors[:, later].T, _CLOSEST, workers=threads)[1]]
+            is_apart = (labels[closest] == labels[later, None]).all(axis=1)
+            firsts = [own[np.argsort(is_apart[own], kind="stable")][: per_scale // len(kinds) + 1] for own in kinds]
+            chosen = np.union1d(chosen, np.concatenate(firsts))
+        nearest = earlier[tree.query(vectors[:, later[chosen]].T, count, workers=threads)[1]]
+        rows.append(np.column_stack([nearest, later[chosen]]))
         order = earlier
     return np.vstack(rows)
 
@@ -54,7 +55,7 @@ def thinned(longitude: Floats, latitude: Floats, side: float) -> Integers:
 
 
 @kernel
-def chords_within(vectors: Floats, rows: Integers) -> Floats:
+def _chords_within(vectors: Floats, rows: Integers) -> Floats:
     """The distances on the unit sphere between the stations of each row, in the shape (rows, size, size)."""
     count, size = rows.shape
     chords, (x, y, z) = np.empty((count, size, size)), np.empty((3, size))
@@ -73,7 +74,7 @@ def kriging_residuals(vectors: Floats, values: Floats) -> tuple[Floats, Floats]:
     Also returns each residual's variance, for a variogram that rises by 1 over a metre. This needs no fit.
     """
     rows = with_nearest(vectors, _KRIGED_FROM)
-    variogram = chords_within(vectors, rows) + _KRIGING_NUGGET * (1 - np.eye(_KRIGED_FROM + 1))
+    variogram = _chords_within(vectors, rows) + _KRIGING_NUGGET * (1 - np.eye(_KRIGED_FROM + 1))
     wanted = variogram[:, :, -1].copy()
     # The last row and column now ask that the weights add up to 1.
     wanted[:, -1] = variogram[:, -1, :] = variogram[:, :, -1] = 1.0

@@ -10,6 +10,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
 from tilegeo.stages.common.window import REDUCTIONS, Window
+from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import Job
 
 _PLACES = 40_000
@@ -105,7 +106,7 @@ def _like(quantity: str) -> list[str]:
 def _nearest(points: Points, among: Integers, targets: Points, count: int) -> tuple[Floats, Integers]:
     """Kilometres to the nearest few of some points, and their positions."""
     ranks = np.arange(1, min(count, among.size) + 1)
-    chord, nearest = cKDTree(points.vectors[:, among].T).query(targets.vectors.T, ranks)
+    chord, nearest = cKDTree(points.vectors[:, among].T).query(targets.vectors.T, ranks, workers=allowed_threads())
     return chord * EARTH_RADIUS / 1e3, among[nearest]
 
 
