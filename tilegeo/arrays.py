@@ -98,3 +98,14 @@ def submatrix(matrix: Floats, index: Integers) -> Floats:
         for j in range(index.size):
             block[i, j] = matrix[index[i], index[j]]
     return block
+
+
+@kernel
+def distance_from_box(position: Floats, bounds: Floats) -> Floats:
+    """Of points, whose first three rows are coordinates. `bounds` holds the lowest and the highest corner."""
+    square = np.zeros(position.shape[1])
+    for axis in range(3):
+        low, high, coordinate = bounds[0, axis], bounds[1, axis], position[axis]
+        for i in range(square.size):
+            square[i] += max(low - coordinate[i], coordinate[i] - high, 0.0) ** 2
+    return np.sqrt(square)

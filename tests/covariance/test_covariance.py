@@ -16,7 +16,7 @@ from tests import textbook
 from tilegeo import InputError, Spectrum
 from tilegeo.covariance import tables
 from tilegeo.covariance.finite import HALF_LENGTH, FiniteCovariance, sanso_schuh
-from tilegeo.covariance.legendre import legendre_sums
+from tilegeo.covariance.legendre import legendre_series, legendre_sums
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
 
@@ -105,3 +105,10 @@ def test_table_kernel_uses_vector_instructions():
     signature = tables._fill.signatures[0]
     fresh = numba.njit(signature, error_model="numpy", fastmath={"contract"})(tables._fill.py_func)
     assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b", fresh.inspect_asm(signature))) > 10
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_series_are_sums_of_scipys_polynomials(count):
+    weights, angle = np.random.default_rng(0).normal(size=(count, 301)), np.linspace(0, np.pi, 300)
+    expected = weights @ eval_legendre(np.arange(301)[:, None], np.cos(angle))
+    np.testing.assert_allclose(legendre_series(weights, 4 * np.sin(angle / 2) ** 2), expected, atol=1e-9)

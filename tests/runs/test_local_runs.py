@@ -1,17 +1,23 @@
 """Jobs that run in the calling process, and the sharing of its cores."""
 
-import threading
+import subprocess
+import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
+import tomli_w
+from distributed import Client, get_task_stream
+from distributed.system import memory_limit
 
 import tilegeo
 from tests import small
 from tilegeo.cluster.cores import shared_cores
+from tilegeo.cluster.memory import machine_memory
 from tilegeo.simulation.warm_up import warm_up
 from tilegeo.stages import solve
+from tilegeo.store.lock import Lock
 from tilegeo.threads import allowed_threads, granted, in_parallel, reproducible
 
 
@@ -24,26 +30,64 @@ def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run)
     np.testing.assert_allclose(here["height_anomaly"], on_cluster["height_anomaly"], atol=1e-9)
 
 
-def test_stopping_such_a_run_ends_its_task(tmp_path, monkeypatch):
-    began, ended = threading.Event(), threading.Event()
+def test_such_a_run_loads_neither_a_cluster_nor_matplotlib(tmp_path):
+    (tmp_path / "workflow.toml").write_text(tomli_w.dumps(small.workflow(tmp_path)))
+    command = [sys.executable, "-X", "importtime", "-m", "tilegeo", "run", tmp_path / "workflow.toml"]
+    loaded = {
+        line.rpartition(" ")[2] for line in subprocess.run(command, capture_output=True, text=True).stderr.split("\n")
+    }
+    assert (tmp_path / "result.zarr" / "report.html").exists()
+    assert "numba" in loaded
+    assert not loaded & {"distributed", "matplotlib"}
 
-    def endless(*_):
-        began.set()
-        try:
-            while True:
-                in_parallel(time.sleep, [0.01])
-        finally:
-            ended.set()
 
-    def interrupt(*_):
-        if began.is_set():
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(solve, "_solve", endless)
-    monkeypatch.setattr("tilegeo.cluster.workers.Workers.watch", interrupt)
-    with pytest.raises(KeyboardInterrupt):
+def test_current_client_serves_even_a_small_job(tmp_path, client):
+    with Client(client.scheduler.address), get_task_stream(client) as stream:
         tilegeo.run(small.workflow(tmp_path), report=False)
-    assert ended.wait(10)
+    assert sum(task["key"].startswith("solve-") for task in stream.data) == 4
+
+
+def test_losing_the_store_ends_a_long_task(tmp_path, monkeypatch):
+    began = []
+
+    def long_task(*_):
+        began.append(time.monotonic())
+        while time.monotonic() < began[0] + 30:
+            in_parallel(time.sleep, [0.01])
+        pytest.fail("the task ran on")
+
+    def check(_):
+        if began:
+            raise tilegeo.StoreError("another run has taken over")
+
+    monkeypatch.setattr(solve, "_solve", long_task)
+    monkeypatch.setattr(Lock, "check", check)
+    with pytest.raises(tilegeo.StoreError, match=r"^another run has taken over"):
+        tilegeo.run(small.workflow(tmp_path), report=False)
+    assert len(began) == 1
+
+
+def test_failed_cell_leaves_the_others_solved_and_a_hiccup_is_tried_again(tmp_path, monkeypatch):
+    calls, real = [], solve._solve
+
+    def faltering(*arguments):
+        calls.append(None)
+        if len(calls) == 1:
+            raise ZeroDivisionError
+        if len(calls) in (2, 3):
+            raise OSError("the disk is away")
+        return real(*arguments)
+
+    monkeypatch.setattr(solve, "_solve", faltering)
+    with pytest.raises(tilegeo.TilegeoError, match=r"(?s)1 of 4 cells failed: r1c1.*ZeroDivisionError"):
+        tilegeo.run(small.workflow(tmp_path), report=False)
+    assert len(calls) == 6
+    tilegeo.run(small.workflow(tmp_path), report=False)
+    assert len(calls) == 7
+
+
+def test_this_machines_memory_is_what_dask_finds():
+    assert machine_memory() == memory_limit()
 
 
 def test_last_task_gets_the_cores_that_the_others_leave():

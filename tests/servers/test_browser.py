@@ -40,10 +40,10 @@ def probed(report, folder, script):
 
 def test_report_in_a_browser(store, tmp_path):
     script = """page.querySelectorAll('details').forEach(one => one.open = true);
-        return [[...page.images].map(one => one.naturalWidth > 500),
+        return [[...page.querySelectorAll('.sheet')].map(one => one.querySelector('image, use').getBBox().width > 1),
             [...page.querySelectorAll('svg .line')].filter(one => one.getBBox().width > 100).length,
             page.querySelectorAll('[onerror]').length, page.body.innerText.includes('=1+<img')];"""
-    assert probed(store / "report.html", tmp_path, script) == [[True] * 5, 8, 0, True]
+    assert probed(store / "report.html", tmp_path, script) == [[True] * 9, 8, 0, True]
 
 
 FIND_THE_WORST = """const map = page.getElementById('explorer'), dot = [...map.querySelectorAll('.outlier')].at(-1);
@@ -56,7 +56,7 @@ FIND_THE_WORST = """const map = page.getElementById('explorer'), dot = [...map.q
     layer.value = '2';
     layer.dispatchEvent(new Event('change'));
     return [width / map.viewBox.baseVal.width, page.getElementById('picked').textContent,
-        [...map.querySelectorAll('image:not(.hidden)')].map(one => one.dataset.layer)];"""
+        [...map.querySelectorAll('[data-layer]:not(.hidden)')].map(one => one.dataset.layer)];"""
 
 
 def assert_worst_outlier_is_found(store, folder):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
+from tilegeo.arrays import Floats, Integers, distance_from_box, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
 from tilegeo.threads import allowed_threads
@@ -51,7 +51,7 @@ class Cloud:
 
     def distance(self, bounds: Floats) -> Floats:
         """Of every point from a box; 0 inside it."""
-        return _distance(self.position, bounds)
+        return distance_from_box(self.position, bounds)
 
     def sparseness(self, points: Points) -> Floats:
         """For each point, the radius within which it has `CROWD` others of its kind."""
@@ -121,23 +121,13 @@ class Neighbours:
 
     def _scored(self, numbers: Integers, bounds: Floats) -> tuple[Integers, Floats]:
         index = np.concatenate([numbers[:0], *(self._boxes[number] for number in numbers)])
-        return index, _distance(self._cloud.position.take(index, axis=1), bounds) / self._reach[index]
+        return index, distance_from_box(self._cloud.position.take(index, axis=1), bounds) / self._reach[index]
 
 
 def smallest(score: Floats, count: int) -> Integers:
     """The positions of the `count` smallest finite scores, in ascending order of position."""
     chosen = np.arange(score.size) if score.size <= count else np.sort(np.argpartition(score, count)[:count])
     return chosen[np.isfinite(score[chosen])]
-
-
-@kernel
-def _distance(position: Floats, bounds: Floats) -> Floats:
-    square = np.zeros(position.shape[1])
-    for axis in range(3):
-        low, high, coordinate = bounds[0, axis], bounds[1, axis], position[axis]
-        for i in range(square.size):
-            square[i] += max(low - coordinate[i], coordinate[i] - high, 0.0) ** 2
-    return np.sqrt(square)
 
 
 @kernel

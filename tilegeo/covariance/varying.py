@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, inlined, kernel, row_of, taken
+from tilegeo.arrays import Floats, Integers, Selection, distance_from_box, inlined, kernel, row_of, taken
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
@@ -137,7 +137,8 @@ class _VaryingMatrix(Matrix):
         first, second = taken(self.rows, rows), taken(self.columns, columns)
         if first[3].any() and second[3].any():
             _add_short(first, second, self.short.block(rows, columns), 1 / self.height_scale, out)
-            _add_fine(first, second, out)
+            if first[5].any() and second[5].any():
+                _add_fine(first, second, out)
         return out
 
 
@@ -159,19 +160,25 @@ def _add_short(rows: Floats, columns: Floats, short: Floats, per_metre: float, o
 
 @kernel
 def _add_fine(rows: Floats, columns: Floats, out: Floats) -> None:
-    """It reaches few of the pairs. These are sought among the columns that lie close to the box around all rows."""
-    gap = np.zeros(columns.shape[1])
-    for axis in range(3):
-        low, high, coordinate = rows[axis].min(), rows[axis].max(), columns[axis]
-        for j in range(gap.size):
-            gap[j] += max(low - coordinate[j], coordinate[j] - high, 0.0) ** 2
-    near = np.flatnonzero((gap < _FINE_REACH**2) & (columns[5] > 0))
-    x, y, z, size = columns[0][near], columns[1][near], columns[2][near], columns[3][near] * columns[5][near]
-    shared = np.empty(near.size)
-    for i in range(rows.shape[1]):
+    """It reaches few of the pairs."""
+    down, across = _within_reach(rows, columns), _within_reach(columns, rows)
+    if not down.size:
+        return
+    x, y, z = columns[0][across], columns[1][across], columns[2][across]
+    size, shared = columns[3][across] * columns[5][across], np.empty(across.size)
+    for i in down:
         own_x, own_y, own_z, own_size = rows[0, i], rows[1, i], rows[2, i], rows[3, i] * rows[5, i]
-        for j in range(near.size):
+        for j in range(across.size):
             chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
             shared[j] = own_size * size[j] * decay(np.sqrt(np.float32(chord2 * (1 / FINE_CHORD**2))))
-        for j in range(near.size):
-            out[i, near[j]] += shared[j]
+        for j in range(across.size):
+            out[i, across[j]] += shared[j]
+
+
+@kernel
+def _within_reach(points: Floats, others: Floats) -> Integers:
+    """Those that see the fine signal, and lie close to the box around the `others`."""
+    bounds = np.empty((2, 3))
+    for axis in range(3):
+        bounds[0, axis], bounds[1, axis] = others[axis].min(), others[axis].max()
+    return np.flatnonzero((distance_from_box(points, bounds) < _FINE_REACH) & (points[5] > 0))

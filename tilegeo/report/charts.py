@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL
 from tilegeo.report.pictures import round_values
@@ -49,7 +49,7 @@ class Chart:
         ]
 
 
-def charts_of(covariances: pd.DataFrame, degree: Integers, spectrum: Floats) -> list[Chart]:
+def charts_of(covariances: pd.DataFrame, degree: Floats, spectrum: Floats) -> list[Chart]:
     charts = []
     for (first, second, estimator), rows in covariances.groupby(["first", "second", "estimator"], sort=False):
         title = f"{first if first == second else f'{first} × {second}'}: {estimator}".replace("_", " ")

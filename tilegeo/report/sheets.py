@@ -101,7 +101,7 @@ class Sheet:
 
 def grid_sheets(result: xr.Dataset, explorer: Explorer, cells: pd.DataFrame) -> list[list[Sheet]]:
     """For each quantity, its map and that of its sigma."""
-    frame, pairs = Frame.around(grids.box_of(result), _PAIRED_WIDTH), []
+    frame, pairs = Frame.around(grids.box_of(result), _PAIRED_WIDTH), list[list[Sheet]]()
     for name in grids.quantities_of(result):
         pairs.append(pair := [])
         for grid, title in zip((name, f"{name}_sigma"), grids.titles_of(result, name), strict=True):

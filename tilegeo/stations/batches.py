@@ -53,17 +53,16 @@ def contrasts_of(matrices: Floats, size: int) -> Floats:
 
 
 @kernel
-def solved(factors: Floats, right: Floats) -> Floats:
-    """(L Lᵀ)⁻¹ times each of the vectors `right`, for as many leading rows of L as these have."""
-    found, size = right.copy(), right.shape[1]
-    for own in found:
-        for i in range(size):
+def whitened(factors: Floats, vectors: Floats, scale: Floats) -> Floats:
+    """L⁻¹ times each of several `vectors`, times the `scale`. Their last elements and L's last row are left out."""
+    found = np.empty((len(vectors), vectors.shape[1] - 1, scale.size))
+    for number in range(len(vectors)):
+        own = found[number]
+        for i in range(len(own)):
+            for n in range(scale.size):
+                own[i, n] = vectors[number, i, n] * scale[n]
             for j in range(i):
                 _take_off(own[i], factors[pair(i, j)], own[j])
-            _divide(own[i], factors[pair(i, i)])
-        for i in range(size - 1, -1, -1):
-            for j in range(i + 1, size):
-                _take_off(own[i], factors[pair(j, i)], own[j])
             _divide(own[i], factors[pair(i, i)])
     return found
 

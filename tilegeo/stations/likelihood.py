@@ -19,7 +19,7 @@ from scipy.linalg import block_diag
 from tilegeo.arrays import Flags, Floats
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.stations.batches import products, solved
+from tilegeo.stations.batches import products, whitened
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
 from tilegeo.threads import in_parallel
@@ -142,14 +142,15 @@ class Likelihood:
 
         member = stations.survey[near.members] == np.arange(model.noise_factor.size)[:, None, None]
         images = self._images(near, found, scales, member)
-        pulls = solved(found.factors, images[:, :-1].copy())
+        white = whitened(found.factors, images, variance**-0.5)
+        (white_values,) = whitened(found.factors, stations.value[near.members][None], np.sqrt(variance))
         variance_slope = np.einsum("kic,ic->ck", images, found.contrast) / variance[:, None]
-        residual_slope = -np.einsum("kic,ic->ck", pulls, stations.value[near.members[:-1]])
+        residual_slope = -np.einsum("kic,ic->ck", white, white_values)
 
         weight = np.minimum(1.0, _CLIP**2 * variance / (residual**2 + 1e-30)) / variance
         gradient = (weight * residual**2 - 1) @ variance_slope / 2 - (weight * residual) @ residual_slope
-        information = variance_slope.T @ variance_slope / 2
-        information += np.dot((pulls / variance).reshape(len(pulls), -1), images[:, :-1].reshape(len(pulls), -1).T)
+        white = white.reshape(len(white), -1)
+        information = variance_slope.T @ variance_slope / 2 + np.dot(white, white.T)
         design = np.einsum("ic,sic->cs", found.contrast, member)
         return gradient, information, design.T @ (weight[:, None] * design), design.T @ (weight * residual)
 
