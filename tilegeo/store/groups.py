@@ -5,6 +5,7 @@ and far longer in an object store. Here each costs one file for its metadata and
 """
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,7 +41,7 @@ def _files_of(variable: Variable) -> Iterator[tuple[str, bytes]]:
     """By the Zarr 3 specification, with its codecs `bytes` or `vlen-utf8`, and then `zstd`."""
     values, kind = variable.values, variable.values.dtype.kind
     row_shape = values.shape[1:]
-    rows = int(np.clip(_CHUNK_VALUES // np.prod(row_shape, dtype=int), 1, max(1, len(values))))
+    rows = int(np.clip(_CHUNK_VALUES // max(1, math.prod(row_shape)), 1, max(1, len(values))))
     serialiser = {"name": "bytes", "configuration": {"endian": "little"}}
     if kind == "O":
         serialiser = {"name": "vlen-utf8", "configuration": {}}
