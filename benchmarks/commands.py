@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tarfile
 import tomllib
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -81,12 +81,14 @@ def described(run):
     return f"{run.seconds:.1f} s, {run.memory / 1e9:.1f} GB, cores {run.busy:.0%} busy"
 
 
+def fastest(rivals, repeats):
+    """Of so many runs of each. They take turns, since a shared machine's speed drifts."""
+    rounds = [{name: run() for name, run in rivals.items()} for _ in range(repeats)]
+    return {name: min((one[name] for one in rounds), key=lambda run: run.seconds) for name in rivals}
+
+
 def beside_release(run_with, repeats=1):
-    """The faster of so many runs counts for each."""
-    sources = {"release": release(), "now": ROOT}
-    runs = {
-        name: min((run_with(one) for _ in range(repeats)), key=lambda run: run.seconds) for name, one in sources.items()
-    }
+    runs = fastest({"release": partial(run_with, release()), "now": partial(run_with, ROOT)}, repeats)
     for name, run in runs.items():
         print(f"{name}: {described(run)}")
     print(f"{runs['now'].seconds / runs['release'].seconds:.2f} of the release's time")
@@ -110,7 +112,7 @@ def parana():
     """GPBoost is given the stations less the model, and the heights of the nodes. It writes no report."""
     path, known, wanted = parana_job()
     command("run", path)  # compiles
-    ours, folder = command("run", path), path.parent
+    folder = path.parent
     result, model = xr.open_zarr(folder / "result.zarr"), DATA / "ggm/EGM2008_to360.gfc.gz"
     nodes = result["surface_height"].rename("height").to_dataframe().reset_index()
     field = tilegeo.ReferenceField(tilegeo.read_icgem(model))
@@ -120,7 +122,11 @@ def parana():
 
     known.assign(value=known["value"] - reference(known)).to_csv(folder / "peer_known.csv", index=False)
     pd.concat([wanted, nodes])[stations.COLUMNS[:3]].to_csv(folder / "peer_wanted.csv", index=False)
-    peer = timed("-m", "benchmarks.gpboost_peer", folder)
+    rivals = {
+        "tilegeo": partial(command, "run", path),
+        "GPBoost": partial(timed, "-m", "benchmarks.gpboost_peer", folder),
+    }
+    ours, peer = fastest(rivals, repeats=3).values()
     predicted = {
         "tilegeo": xr.open_zarr(folder / "result.zarr", group="points/left_out")["predicted"].to_numpy(),
         "GPBoost": np.load(folder / "peer.npz")["value"][: len(wanted)] + reference(wanted),
