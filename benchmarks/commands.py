@@ -6,6 +6,7 @@ The input and the stores stay in workflows/input/commands.
 
 import io
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -23,12 +24,14 @@ from benchmarks.measuring import dense_operations, lapack_rate, measured
 from benchmarks.real_data import DATA, ROOT
 
 FOLDER = ROOT / "workflows" / "input" / "commands"
+MODEL_CACHE = FOLDER / "cache"
 RELEASE = "466d050"
 
 
 def timed(*arguments, source=ROOT):
     """A Python process that finds its modules in `source`. `busy` is its share of all the cores' time."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    environment["TILEGEO_CACHE"] = str(MODEL_CACHE)
     before = sum(os.times()[2:4])
     with measured() as run:
         done = subprocess.run(
@@ -144,6 +147,7 @@ def from_init():
     files = DATA / "parana/stations.csv.gz", DATA / "ggm/EGM2008_to2190.gfc.gz"
 
     def both(source):
+        shutil.rmtree(MODEL_CACHE, ignore_errors=True)  # a new user has the model's text parsed
         first = command("init", *files, "--out", path, source=compiled(source))
         run = command("run", path, source=source)
         run.seconds += first.seconds
@@ -166,6 +170,19 @@ def small_job():
 def small():
     path = small_job()
     beside_release(lambda source: command("run", path, source=source), repeats=3)
+
+
+def reading(count=10_000_000):
+    """`tilegeo plan` on simulated rows with quoted names and some gaps. Pandas only reads them, and checks nothing."""
+    random, limits = np.random.default_rng(0), {"longitude": (-6, 37), "latitude": (30, 46), "height": (0, 900)}
+    table = pd.DataFrame({name: random.uniform(*one, count).round(5) for name, one in limits.items()})
+    table["value"] = np.where(random.random(count) < 1e-3, np.nan, random.normal(0, 20, count).round(2))
+    table["survey"] = pd.Categorical.from_codes(np.arange(count) * 20 // count, [f"Area {n}, 1970" for n in range(20)])
+    data = {"path": "rows.csv", "quantity": "gravity_anomaly", "sigma": 2}
+    path = job("reading", {"region": {"bounds": [-6, 37, 30, 46], "spacing": "1m"}, "data": [data]}, rows=table)
+    ours = timed("-m", "tilegeo", "plan", path)
+    peer = timed("-c", "import pandas, sys; pandas.read_csv(sys.argv[1])", path.with_name("rows.csv"))
+    print(f"{count:,} rows: {ours.seconds:.1f} s, which is {ours.seconds / peer.seconds:.1f} times that of pandas")
 
 
 def large_job(count):
@@ -219,7 +236,9 @@ def million_in_part():
 
 
 if __name__ == "__main__":
-    benchmarks = {one.__name__: one for one in (small, parana, from_init, large_cell, million_in_part, million)}
+    benchmarks = {
+        one.__name__: one for one in (small, parana, from_init, reading, large_cell, million_in_part, million)
+    }
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

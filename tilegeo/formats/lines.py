@@ -39,15 +39,19 @@ def numbered(batches: Iterator[list[str]], start: int = 1) -> Lines:
             yield next(numbers), line + "\n"
 
 
+def runs_on(line: str) -> bool:
+    """Whether a field in quotation marks is still open at the line's end."""
+    return '"' in line and is_content(line) and bool(_OPENING_QUOTE.search(_QUOTED_FIELD.sub("", line)))
+
+
 def records(path: str, lines: Lines) -> Lines:
     """A field in quotation marks may run over several lines, which become one."""
     for number, line in lines:
-        if '"' in line and is_content(line):
-            following = islice(lines, _MOST_LINES_IN_A_FIELD)
-            while _OPENING_QUOTE.search(_QUOTED_FIELD.sub("", line)):
-                if (further := next(following, None)) is None:
-                    raise InputError(f"{path}, line {number}: a quotation mark is not closed. Mend the line.")
-                line = f"{line.rstrip()} {further[1]}"
+        following = islice(lines, _MOST_LINES_IN_A_FIELD)
+        while runs_on(line):
+            if (further := next(following, None)) is None:
+                raise InputError(f"{path}, line {number}: a quotation mark is not closed. Mend the line.")
+            line = f"{line.rstrip()} {further[1]}"
         yield number, line
 
 

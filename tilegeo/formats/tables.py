@@ -12,7 +12,7 @@ import pandas as pd
 from tilegeo.errors import InputError
 from tilegeo.formats.declarations import declared_in
 from tilegeo.formats.layout import GRAVSOFT_COLUMNS, detect_layout
-from tilegeo.formats.lines import COMMENT_MARKS, is_blank, is_content, numbered, physical_lines, records, split
+from tilegeo.formats.lines import COMMENT_MARKS, is_blank, is_content, numbered, physical_lines, records, runs_on, split
 from tilegeo.formats.numbers import decimal_mark_of, is_missing, looks_numeric
 from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
 from tilegeo.formats.text import Lines, first_bytes, is_legacy, open_text
@@ -23,6 +23,7 @@ GRAVSOFT_UNKNOWN = 9999.0
 _HEAD_LINES = 500
 _TOTAL_WORDS = ("total", "sum", "gesamt", "average", "mean")
 _TOTALS = re.compile(rf'(?i)[\s,;|"]*(grand |sub)?({"|".join(_TOTAL_WORDS)})(s|me)?\b:?"?\s*([,;|\t]|[-\d(]|$)')
+_OF_NUMBERS, _USUAL_GAPS = b"0123456789.+-", ["", "NaN", "nan", "NA"]
 _REMARK = re.compile(r'\s+#[ \t][^"\n]*$')
 
 
@@ -87,22 +88,26 @@ class TableReader(Reader):
             start, batch = start + above, batch[above:]
             if not batch:
                 continue
-            if (dialect and dialect.as_rows is not iter) or '"' in (text := "\n".join(batch)):
+            is_plain = not dialect or dialect.as_rows is iter
+            if is_plain and (table := self._quickly(batch, start)) is not None:
+                yield table
+            elif is_plain and not any(map(runs_on, batch)):
+                yield from self._with_care(numbered(iter([batch]), start))
+            else:
                 lines = numbered(chain([batch], batches), start)
                 yield from self._with_care(records(self.path, lines) if dialect is None else dialect.as_rows(lines))
                 return
-            if not _needs_care(text) and (table := self._quickly(text, start, len(batch))) is not None:
-                yield table
-            else:
-                yield from self._with_care(numbered(iter([batch]), start))
             start += len(batch)
 
-    def _quickly(self, text: str, start: int, count: int) -> pd.DataFrame | None:
-        """None unless each line is a whole row, with plain numbers where they belong."""
-        separator, last = self.layout.separator, self._width - 1
-        if (separator is not None and text.count(separator) != count * last) or (
-            self.decimal_mark == "," and "." in text
-        ):
+    def _quickly(self, lines: list[str], start: int) -> pd.DataFrame | None:
+        """None unless each line is a whole row, with plain numbers or gaps where numbers belong."""
+        text, separator, count = "\n".join(lines), self.layout.separator, len(lines)
+        unquoted = "".join(text.split('"')[::2])
+        if separator is None:
+            is_regular = '"' not in text
+        else:
+            is_regular = unquoted.count(separator) == count * (self._width - 1) and unquoted.count("\n") == count - 1
+        if not is_regular or (self.decimal_mark == "," and "." in text) or _needs_care(text, lines):
             return None
         kinds = {position: str for name, position in self.positions.items() if is_text(name)}
         try:
@@ -114,12 +119,17 @@ class TableReader(Reader):
                 decimal=self.decimal_mark,
                 skipinitialspace=True,
                 keep_default_na=False,
-                na_values=[""],
+                na_values={
+                    position: _USUAL_GAPS if position in self._numeric else [""] for position in range(self._width)
+                },
                 low_memory=False,
             )
         except ValueError:
             return None
-        if table.shape != (count, self._width) or table[[last, *self._numeric]].isna().any(axis=None):
+        if table.shape != (count, self._width) or table[self._numeric].isna().all(axis=1).any():
+            return None
+        # Between spaces, a short line looks like one that ends in a gap.
+        if separator is None and table[self._width - 1].isna().any() and len(text.split()) != table.size:
             return None
         table = table[list(self.positions.values())].set_axis(list(self.positions), axis=1)
         return table.set_axis(pd.RangeIndex(start, start + count, name="line"))
@@ -184,10 +194,12 @@ class TableReader(Reader):
         return readings[0] if is_plain else fields
 
 
-def _needs_care(text: str) -> bool:
-    """Whether there may be comments or totals among these lines."""
-    lower = text.lower()
-    return any(mark in lower for mark in (*COMMENT_MARKS, *_TOTAL_WORDS))
+def _needs_care(text: str, lines: list[str]) -> bool:
+    """Whether there may be comments or totals among these lines, which `text` joins."""
+    if any(mark[0] in text and mark in text for mark in COMMENT_MARKS):  # one character is found far faster
+        return True
+    words = text.encode(errors="replace").translate(None, _OF_NUMBERS).lower()
+    return any(word.encode() in words for word in _TOTAL_WORDS) and any(map(_TOTALS.match, lines))
 
 
 def _shape(name: str) -> str:
