@@ -62,6 +62,11 @@ def indices_by_label(labels: NDArray[Any]) -> list[Integers]:
     return np.split(order, np.flatnonzero(ordered[1:] != ordered[:-1]) + 1)
 
 
+def distinct(positions: Integers) -> Integers:
+    """In ascending order. `np.unique` hashes them, which takes far longer."""
+    return np.flatnonzero(np.bincount(positions))
+
+
 def taken(packed: Floats, columns: Selection) -> Floats:
     """Some columns of an array, with contiguous rows as the kernels need them."""
     return np.ascontiguousarray(packed[:, columns]) if isinstance(columns, slice) else packed.take(columns, axis=1)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Integers
+from tilegeo.arrays import Integers, distinct
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
 from tilegeo.formats.reader import ROWS_AT_ONCE
@@ -130,7 +130,7 @@ def _distributed(
             eligible, margin = tiling.contains(longitude, latitude), tiling.overlap
         found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
         members = {cell.name: eligible[index] for cell, index in found}
-        inside = np.unique(np.concatenate([eligible[:0], *members.values()]))
+        inside = distinct(np.concatenate([eligible[:0], *members.values()]))
         height = table["height"].to_numpy(copy=True)
         unknown = inside[np.isnan(height[inside])]
         height[unknown] = background.height(longitude[unknown], latitude[unknown])

@@ -28,7 +28,9 @@ class Span:
     def beyond(self, coordinate: Floats) -> Floats:
         """Degrees outside the interval; negative inside."""
         offset = coordinate - (self.low + self.high) / 2
-        return np.abs((offset + 180) % 360 - 180 if self.periodic else offset) - (self.high - self.low) / 2
+        if self.periodic:
+            offset = offset - 360 * np.rint(offset / 360)  # several times faster than the operator %
+        return np.abs(offset) - (self.high - self.low) / 2
 
     def within(self, coordinate: Floats, margin: float) -> Integers:
         return np.flatnonzero(self.beyond(coordinate) <= margin + EDGE)

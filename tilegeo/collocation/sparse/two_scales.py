@@ -17,7 +17,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, add_block, add_rows, indices_by_label, submatrix
+from tilegeo.arrays import Floats, Integers, add_block, add_rows, distinct, indices_by_label, submatrix
 from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, Neighbours, split
 from tilegeo.collocation.parameters import Design
@@ -198,7 +198,7 @@ class TwoScales:
     def _taken(self, number: int, members: Integers) -> tuple[Integers, Floats]:
         """The rows of BᵀG at some `members` of a box, in ascending order: the unknowns that they reach, and there."""
         users = self._users[number]
-        unknowns = np.unique(np.concatenate([rows.unknowns for rows, _ in users]))
+        unknowns = distinct(np.concatenate([rows.unknowns for rows, _ in users]))
         taken = np.zeros((members.size, unknowns.size))
         for rows, positions in users:
             here = members.searchsorted(rows.support[positions]).clip(max=members.size - 1)
