@@ -23,7 +23,10 @@ GRAVSOFT_UNKNOWN = 9999.0
 _HEAD_LINES = 500
 _TOTAL_WORDS = ("total", "sum", "gesamt", "average", "mean")
 _TOTALS = re.compile(rf'(?i)[\s,;|"]*(grand |sub)?({"|".join(_TOTAL_WORDS)})(s|me)?\b:?"?\s*([,;|\t]|[-\d(]|$)')
-_OF_NUMBERS, _USUAL_GAPS = b"0123456789.+-", ["", "NaN", "nan", "NA"]
+_OF_NUMBERS = b"0123456789.+-"
+"""Without these characters, a table is short, and quickly searched for words."""
+_USUAL_GAPS = ["", "NaN", "nan", "NA"]
+"""The fast parser knows these. Rarer marks of a missing value are left to the careful one."""
 _REMARK = re.compile(r'\s+#[ \t][^"\n]*$')
 
 

@@ -1,4 +1,4 @@
-"""Maps of a result as matplotlib's figures, for users who draw their own."""
+"""Maps of a result as matplotlib's figures, for use in Python. The page draws its own, in `sheets`."""
 
 from os import PathLike, fspath
 from typing import Any

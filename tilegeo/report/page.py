@@ -51,10 +51,8 @@ def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
     cells, *tables = store.open_tables(url, ["cells", *store.TABLES])
     covariances, parameters, validation, coverage, reductions, surveys, cruises, outliers = tables
     workflow, by_degree = json.loads(result.attrs["workflow"]), store.open_result(url, "cells", with_dask=False)
-    degree, spectra = (
-        by_degree["degree"].to_numpy(),
-        dict(zip(cells["cell"], by_degree["degree_variance"].values, strict=True)),
-    )
+    degree = by_degree["degree"].to_numpy()
+    spectra = dict(zip(cells["cell"], by_degree["degree_variance"].to_numpy(), strict=True))
     timings = cells.filter(like="_seconds")
     cells = cells.assign(seconds=timings.sum(axis=1))
     shown = (

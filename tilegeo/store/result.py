@@ -8,7 +8,7 @@ import json
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,8 @@ _COORDINATES: dict[str, dict[str, Any]] = {
     "height": {"long_name": "height", "units": "m"},
 }
 _MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
+_LATER_TABLES = ("surveys", "cruises", "reductions")
+"""The stores of the first release lack these."""
 TABLES = {
     "covariances": ("cell", "first", "second", "estimator", "distance", "pairs", "empirical", "modelled"),
     "parameters": ("cell", "data", "track", "parameter", "observations", "estimate", "sigma"),
@@ -114,10 +116,10 @@ def open_tables(url: str, groups: Sequence[str]) -> list[pd.DataFrame]:
             raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
         if group in points:  # only these have dates to decode, for which xarray takes its time
             table = open_result(url, group, with_dask=False).drop_dims("member", errors="ignore").to_dataframe()
-        elif isinstance(found := root.get(group), zarr.Group):
-            table = _columns_of(found, "cell" if group == "cells" else "entry")
-        else:  # a store from before there was such a table
+        elif group in _LATER_TABLES and group not in root:
             table = pd.DataFrame(columns=list(TABLES[group]))
+        else:
+            table = _columns_of(cast(zarr.Group, root[group]), "cell" if group == "cells" else "entry")
         first = [name for name in TABLES.get(group, ("cell", "longitude", "latitude", "height")) if name in table]
         tables.append(table[[*first, *table.columns.drop(first)]].reset_index(drop=True))
     return tables
@@ -226,18 +228,16 @@ def write_points(
     described["relief"] = {"long_name": "standard deviation of the heights of the nearest like data", "units": "m"}
     described["distance"] = {"long_name": "distance to the nearest like data", "units": "km"}
     described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
-    variables = {}
-    for key in filter(table.columns.__contains__, described):
-        variables[key] = Variable(("point",), table[key].to_numpy(), described[key] | _located(key))
+    on_points = {"coordinates": " ".join(sorted(_COORDINATES))}  # CF's way to tell the coordinates from the rest
+    variables = {
+        key: Variable(("point",), table[key].to_numpy(), about if key in _COORDINATES else about | on_points)
+        for key, about in described.items()
+        if key in table
+    }
     if len(errors):
-        about = _described_ensemble(quantity) | _located("ensemble")
+        about = _described_ensemble(quantity) | on_points
         variables[f"{quantity}_ensemble"] = Variable(("member", "point"), errors, about)
     write_group(draft / "points" / name, variables, {"quantity": quantity, **statistics})
-
-
-def _located(name: str) -> dict[str, str]:
-    """CF's way to tell a variable of points from their coordinates."""
-    return {} if name in _COORDINATES else {"coordinates": " ".join(sorted(_COORDINATES))}
 
 
 def write_cells(draft: Folder, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats) -> None:
@@ -259,7 +259,8 @@ def write_table(draft: Folder, name: str, of_cells: list[pd.DataFrame]) -> None:
 
 
 def _values(column: pd.Series | pd.Index) -> np.ndarray:
-    # Text as objects becomes Zarr's variable-length string; NumPy's fixed-width one has no specification.
+    """Numbers and flags as they are. Text becomes objects, and so Zarr's strings of variable length."""
+    column = column.infer_objects()
     return column.to_numpy() if column.dtype.kind in "biuf" else column.to_numpy(dtype=object, na_value="")
 
 
