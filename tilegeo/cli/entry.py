@@ -8,6 +8,7 @@ import sys
 import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import app
+from tilegeo.garbage import collect_garbage_rarely
 
 
 class _Stopped(BaseException):
@@ -22,9 +23,6 @@ def _stop(number: int, _frame: object) -> None:
 
 _ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights", "tracks", "resolution", "simulate")
 
-_GARBAGE_THRESHOLDS = (2000, 10, 1000)
-"""Python's searches of all objects are made rare, as they slow the loading of the libraries. Those of young objects
-stay frequent, since such garbage may hold a solver's arrays."""
 _BLAS_PATIENCE = "14"
 """OpenBLAS's idle threads go to sleep after 2 to this power of clock ticks. By default they spin for some hundredths of
 a second after each call, on the cores that tilegeo's own threads then need."""
@@ -32,7 +30,7 @@ a second after each call, on the cores that tilegeo's own threads then need."""
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
-    gc.set_threshold(*_GARBAGE_THRESHOLDS)
+    collect_garbage_rarely()
     app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)

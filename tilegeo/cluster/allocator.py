@@ -10,9 +10,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import psutil
+
+from tilegeo.cluster.memory import machine_memory
+
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _LARGEST_REUSED, _MOST_KEPT = 32 << 20, 128 << 20
 """In bytes. The first is the most that glibc allows."""
+_MOST_HELD = 0.15
+"""The share of a machine's memory that its local workers may hold on to between their tasks. Plans leave it free."""
 
 
 @cache
@@ -21,8 +27,11 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 @contextmanager
-def reusing_memory() -> Iterator[None]:
-    """What is free at the end goes back to the system, so that Dask does not count it against the worker."""
+def reusing_memory(sharers: int | None = None) -> Iterator[None]:
+    """What is free at the end goes back to the system, so that Dask does not count it against the worker.
+
+    Dask sets no limit to the `sharers` of a local machine. Each keeps a modest amount for its next cell.
+    """
     if (library := _glibc()) is None:
         yield
         return
@@ -32,4 +41,5 @@ def reusing_memory() -> Iterator[None]:
     try:
         yield
     finally:
-        library.malloc_trim(0)
+        if sharers is None or psutil.Process().memory_info().rss > _MOST_HELD * machine_memory() / sharers:
+            library.malloc_trim(0)

@@ -20,6 +20,7 @@ from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.submission import OnCluster
 from tilegeo.cluster.workers import admitted
 from tilegeo.errors import ClusterError, without_credentials
+from tilegeo.garbage import collect_garbage_rarely
 from tilegeo.workflow.job import Job
 
 _FILE_SECONDS = 30
@@ -55,14 +56,16 @@ def on_cluster(job: Job, client: Client | None, local_workers: int | None, files
             cluster = stack.enter_context(local_cluster(machine.slots))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             cores = stack.enter_context(shared_cores(machine.cores))
-            client.run(_ignore_interrupts)  # Ctrl-C reaches the whole group, but stopping is this process's business
+            client.run(_settle_in)
         with suppress(KeyError):  # a scheduler that serves no pages
             log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
         yield OnCluster(stack.enter_context(admitted(client, job, files, machine, cores)))
 
 
-def _ignore_interrupts() -> None:
+def _settle_in() -> None:
+    """On a local worker. Ctrl-C reaches the whole process group, but stopping is the run's own business."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_garbage_rarely()
 
 
 def _connect(scheduler: str) -> Client:

@@ -65,7 +65,8 @@ class _Call:
     sharing: Sharing
 
     def __call__(self, job: Job, *arguments: Any) -> Any:
-        with self.sharing.on(get_worker(), memory_resource(job)), reusing_memory():
+        sharers = None if self.sharing.cores is None else self.sharing.cores.count
+        with self.sharing.on(get_worker(), memory_resource(job)), reusing_memory(sharers):
             return self.function(job, *arguments)
 
 

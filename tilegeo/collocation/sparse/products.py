@@ -24,6 +24,8 @@ _USUAL_MEMBERS = 300
 _CLOSE_BOXES, _OF_EACH_KIND = 24, 6000
 """The far points from which a box's sample is drawn. With all of them, the time would grow as their square."""
 _BATCHES = 16
+_PIECE_BYTES = 20 << 20
+"""The system gives so large an array in huge pages, which take fewer faults. A larger one would not be used again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +114,7 @@ class CompressedCovariance:
             done, inherited = near, np.array([by_row[:, family].any(axis=1) for family in families])
 
     def _level(self, layout: _Layout, near: Flags, child: Integers, done: Flags, reach: Floats) -> list[_Box]:
-        # One array holds all blocks. The system gives so large a one in huge pages, which take fewer faults.
-        ends = np.cumsum(layout.counts * (np.triu(near) @ layout.counts))
-        spaces = np.split(np.empty(ends[-1], self._type), ends[:-1])
+        spaces = _spaces(layout.counts * (np.triu(near) @ layout.counts), self._type)
 
         def build(number: int) -> _Box:
             members, own = layout.boxes[number], slice(*layout.starts[number : number + 2])
@@ -164,6 +164,12 @@ class CompressedCovariance:
         found = np.empty_like(vectors)
         found[self._order] = total
         return found
+
+
+def _spaces(sizes: Integers, dtype: type) -> list[Floats]:
+    """Empty arrays of those sizes, cut from a few large ones."""
+    pieces = indices_by_label(np.cumsum(sizes) * np.dtype(dtype).itemsize // _PIECE_BYTES)
+    return [one for own in pieces for one in np.split(np.empty(sizes[own].sum(), dtype), np.cumsum(sizes[own])[:-1])]
 
 
 def _product_on(level: list[_Box], charge: Floats, from_above: list[Floats]) -> Floats:

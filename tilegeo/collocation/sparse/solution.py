@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
+from tilegeo.arrays import Flags, Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
@@ -193,20 +193,20 @@ class SparseSolution:
         estimate = np.zeros((free.size, values.shape[1]))
         # The search direction has a part in w and a part in x.
         direction, drift = np.zeros_like(weights), np.zeros_like(estimate)
-        previous = np.ones(values.shape[1])
+        energy, previous, active = np.zeros(values.shape[1]), np.ones(values.shape[1]), np.ones(values.shape[1], bool)
         for iteration in range(_MOST_ITERATIONS + 1):
-            step, shift = self._scales.solve(residual)
+            step, shift = (_widened(one, active) for one in self._scales.solve(_narrowed(residual, active)))
             # Free parameters take their share of the residual at once; left in, it would swamp the rest in rounding.
             estimate += shift * free
             design.add_effect(-shift * free, residual)
-            energy = _dot(residual, step)
+            energy = np.where(active, _dot(residual, step), energy)
             active = ~(np.abs(energy) <= goal)
             if not active.any() or iteration == _MOST_ITERATIONS:
                 break
             carried = np.where(active, energy / previous, 0.0)
             _add_scaled(step, direction, carried)
             direction, drift = step, shift * ~free + carried * drift
-            image = self._product @ direction
+            image = _widened(self._product @ _narrowed(direction, active), active)
             _add_scaled(image, direction, np.ones_like(carried), noise)
             design.add_effect(drift, image)
             length = np.divide(energy, _dot(direction, image), out=np.zeros_like(energy), where=active)
@@ -316,6 +316,20 @@ class SparseSolution:
 def _less(prior: Floats, explained: Floats) -> Floats:
     """Rounding must not take a variance to 0."""
     return (prior - explained).clip(1e-12 * prior + 1e-300)
+
+
+def _narrowed(vectors: Floats, active: Flags) -> Floats:
+    """The columns that still iterate. No work is spent on the others."""
+    return vectors if active.all() else vectors.compress(active, axis=1)
+
+
+def _widened(vectors: Floats, active: Flags) -> Floats:
+    """The reverse, with zeros in the other columns."""
+    if active.all():
+        return vectors
+    whole = np.zeros((len(vectors), active.size))
+    whole[:, active] = vectors
+    return whole
 
 
 def _dot(first: Floats, second: Floats) -> Floats:
