@@ -16,7 +16,9 @@ from tilegeo.cluster.memory import machine_memory
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _LARGEST_REUSED, _MOST_KEPT = 32 << 20, 128 << 20
-"""In bytes. The first is the most that glibc allows."""
+"""In bytes. The first is the most that glibc allows before its version 2.35."""
+_LARGEST_ALONE, _MOST_KEPT_ALONE = 256 << 20, 1536 << 20
+"""The same for a process that has the machine to itself. The probes of a very large cell make arrays of that size."""
 _MOST_HELD = 0.15
 """The share of a machine's memory that its local workers may hold on to between their tasks. Plans leave it free."""
 
@@ -27,7 +29,7 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 @contextmanager
-def reusing_memory(sharers: int | None = None) -> Iterator[None]:
+def reusing_memory(sharers: int | None = None, *, alone: bool = False) -> Iterator[None]:
     """What is free at the end goes back to the system, so that Dask does not count it against the worker.
 
     Dask sets no limit to the `sharers` of a local machine. Each keeps a modest amount for its next cell.
@@ -38,8 +40,13 @@ def reusing_memory(sharers: int | None = None) -> Iterator[None]:
     library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
     library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
     library.mallopt(_M_TOP_PAD, _MOST_KEPT)  # a thread's heaps heed only this, and are else given up whole
+    if alone and _MOST_KEPT_ALONE < _MOST_HELD * machine_memory():
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_ALONE)
+        library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT_ALONE)
     try:
         yield
     finally:
+        library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
+        library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
         if sharers is None or psutil.Process().memory_info().rss > _MOST_HELD * machine_memory() / sharers:
             library.malloc_trim(0)

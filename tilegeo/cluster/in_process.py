@@ -22,7 +22,7 @@ class ThisProcess:
 
     @contextmanager
     def submitted(self, graph: Graph) -> Iterator["_InTurn"]:
-        with reusing_memory():
+        with reusing_memory(alone=True):
             yield _InTurn(graph, self._machine.cores)
 
 
