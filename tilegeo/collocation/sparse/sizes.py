@@ -13,8 +13,11 @@ _NEIGHBOURS, _NEAR_ANCHORS = 280, 160
 """The first attempt. These do not grow with the cell, and so neither does the cost of an observation or a target."""
 _OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK = 40, 500
 """A support then holds some ten anchors, so that no wave is too long for the one scale and too short for the other."""
-_HIGHEST_RANK = 5000
-"""The anchors' own equations take time as the cube of their number. With so many, that is some seconds."""
+_HIGHEST_RANK = 7500
+"""The anchors' own equations take time as the cube of their number. With so many, that is 15 seconds.
+
+With fewer, the errors in a cell of 400,000 are so inexact that their probes take longer still.
+"""
 
 _RANK_PER_MODE, _SPARE_RANK = 1.6, 300
 """A rank that holds a whole field: more than its modes within the data's area, since the edges see some beyond."""
