@@ -32,7 +32,8 @@ def _glibc() -> ctypes.CDLL | None:
 def reusing_memory(sharers: int | None = None, *, alone: bool = False) -> Iterator[None]:
     """What is free at the end goes back to the system, so that Dask does not count it against the worker.
 
-    Dask sets no limit to the `sharers` of a local machine. Each keeps a modest amount for its next cell.
+    Dask sets no limit to the `sharers` of a local machine. Each keeps a modest amount for its next cell. A
+    process that works `alone` also keeps larger arrays for use within the task.
     """
     if (library := _glibc()) is None:
         yield
