@@ -41,7 +41,7 @@ def reusing_memory(sharers: int | None = None, *, alone: bool = False) -> Iterat
     library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
     library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
     library.mallopt(_M_TOP_PAD, _MOST_KEPT)  # a thread's heaps heed only this, and are else given up whole
-    if alone and _MOST_KEPT_ALONE < _MOST_HELD * machine_memory():
+    if alone and _MOST_HELD * machine_memory() > _MOST_KEPT_ALONE:
         library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_ALONE)
         library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT_ALONE)
     try:
