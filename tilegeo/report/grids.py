@@ -50,10 +50,15 @@ def shadows(result: xr.Dataset) -> np.ndarray | None:
     return _SHADE * np.tanh(-towards_light / (np.percentile(np.abs(towards_light), 95) + 1e-9)).clip(0)
 
 
-def thinned(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
-    """The first date's grids, with at most so many nodes along a side."""
+def sampled(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
+    """With at most so many nodes along a side."""
     every = {axis: slice(None, None, 1 + result.sizes[axis] // most_nodes) for axis in ("latitude", "longitude")}
-    return result.isel(every).isel(time=0, missing_dims="ignore")
+    return result.isel(every)
+
+
+def thinned(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
+    """The first date of the `sampled` grids."""
+    return sampled(result, most_nodes).isel(time=0, missing_dims="ignore")
 
 
 def titles_of(result: xr.Dataset, quantity: str) -> tuple[str, str]:

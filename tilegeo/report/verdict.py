@@ -7,9 +7,11 @@ import pandas as pd
 import xarray as xr
 
 from tilegeo.field.quantities import quantity_named
-from tilegeo.report.grids import unit_shown
+from tilegeo.report.grids import sampled, unit_shown
 from tilegeo.workflow.schema import Data
 
+_SAMPLED_NODES = 300
+"""Along a side. So many tell the percentiles of the errors well enough."""
 _STEPS = {"observed": "as given", "less_model": "less the model", "less_terrain": "less the terrain"}
 
 
@@ -46,9 +48,9 @@ def _mean_and_sd(cells: pd.DataFrame, step: str) -> str:
 
 def typical_errors(result: xr.Dataset, quantities: list[str]) -> list[str]:
     """The median and the worst twentieth of each grid's predicted error, from a sample of its nodes."""
-    every, found = {axis: slice(None, None, 1 + result.sizes[axis] // 300) for axis in ("latitude", "longitude")}, []
+    sample, found = sampled(result, _SAMPLED_NODES), []
     for name in quantities:
-        sigma = result[f"{name}_sigma"].isel(every).to_numpy()
+        sigma = sample[f"{name}_sigma"].to_numpy()
         if np.isfinite(sigma).any():
             middle, high = np.nanpercentile(sigma, [50, 95])
             about = result[name].attrs

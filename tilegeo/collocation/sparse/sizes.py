@@ -14,7 +14,7 @@ _NEIGHBOURS, _NEAR_ANCHORS = 280, 160
 _OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK = 40, 500
 """A support then holds some ten anchors, so that no wave is too long for the one scale and too short for the other."""
 _HIGHEST_RANK = 7500
-"""The anchors' own equations take time as the cube of their number. With so many, that is 15 seconds.
+"""The anchors' own equations take time as the cube of their number.
 
 With fewer, the errors in a cell of 400,000 are so inexact that their probes take longer still.
 """
