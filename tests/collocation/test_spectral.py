@@ -37,9 +37,8 @@ def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
     (axes, table), random = small.gridded_gravity(), np.random.default_rng(0)
     level = table.assign(quantity="potential")
     noise = 4 * np.eye(625) + textbook.covariance(np.where(np.arange(700) > 400, 25 / 299, 0), level, level)
-    cycles = xr.DataArray(
-        random.multivariate_normal(np.zeros(625), 40 * noise, 40).reshape(40, 25, 25), {"cycle": range(40)} | axes
-    )
+    drawn = random.multivariate_normal(np.zeros(625), 40 * noise, 40, method="cholesky")
+    cycles = xr.DataArray(drawn.reshape(40, 25, 25), {"cycle": range(40)} | axes)
     estimated = tilegeo.noise_spectrum(cycles)
     assert estimated.sum() == pytest.approx(29, rel=0.1)
     grid = xr.DataArray(table["value"].to_numpy().reshape(25, 25), axes)

@@ -23,7 +23,7 @@ def test_costs_are_the_likelihood_at_the_best_amplitude():
     random = np.random.default_rng(0)
     along = np.sort(random.random(60))
     signal, basis = np.exp(-((along[:, None] - along) ** 2) / 0.02), null_space(np.ones((1, 60)))
-    values = random.multivariate_normal(np.zeros(60), signal + 0.01 * np.eye(60))
+    values = random.multivariate_normal(np.zeros(60), signal + 0.01 * np.eye(60), method="cholesky")
     costs, _ = nugget._costs(values, basis, [signal])
     for number in (35, 45, 60):
         noise = nugget._NOISE[number] ** 2 * np.eye(59)

@@ -33,21 +33,28 @@ def test_one_tile_gives_the_textbooks_biases_and_drifts():
     np.testing.assert_allclose((found.sigma * whole).ravel(), sigmas, rtol=1e-3)
 
 
-@pytest.mark.parametrize("wander", [0.0, 2.0])
-def test_levels_that_change_from_tile_to_tile_are_measured_and_enter_the_sigmas(wander):
-    random, count, tiles = np.random.default_rng(1), 60, []
-    bias = random.normal(0, 5, count)
+def adjusted_in_tiles(wander, random, count=60):
+    """The adjustment of cruises that are seen six at a time, and their true biases."""
+    bias, tiles = random.normal(0, 5, count), []
+    # Differences between the cruises are known well, and their common level poorly.
+    covariance = 0.25 * np.eye(6) + 4.0
+    normal = np.kron(np.linalg.inv(covariance), [[1, 0], [0, 0]])
     for _ in range(100):
         present = np.sort(random.choice(count, 6, replace=False))
-        # Differences between the cruises are known well, and their common level poorly.
-        covariance = 0.25 * np.eye(6) + 4.0
-        seen = bias[present] + random.multivariate_normal(np.zeros(6), covariance + wander**2 * np.eye(6))
-        normal = np.kron(np.linalg.inv(covariance), [[1, 0], [0, 0]])
+        seen = random.multivariate_normal(bias[present], covariance + wander**2 * np.eye(6), method="cholesky")
         tiles.append(Equations((2 * present[:, None] + [0, 1]).ravel(), normal, normal @ np.kron(seen, [1, 0])))
-    found = adjust_cruises(tiles, np.tile([np.inf, 0.0], (count, 1)), np.zeros(count, int))
-    assert found.wander[0] == pytest.approx(wander, abs=0.25)
-    assert 0.7 < np.sqrt(np.mean(((found.estimate[:, 0] - bias) / found.sigma[:, 0]) ** 2)) < 1.3
-    assert not found.estimate[:, 1].any()
+    return adjust_cruises(tiles, np.tile([np.inf, 0.0], (count, 1)), np.zeros(count, int)), bias
+
+
+@pytest.mark.parametrize("wander", [0.0, 2.0])
+def test_levels_that_change_from_tile_to_tile_are_measured_and_enter_the_sigmas(wander):
+    """All cruises of one adjustment share the error of their common level, so it takes many to judge the sigmas."""
+    random = np.random.default_rng(1)
+    trials = [adjusted_in_tiles(wander, random) for _ in range(20)]
+    np.testing.assert_allclose([found.wander[0] for found, _ in trials], wander, atol=0.25)
+    ratios = [(found.estimate[:, 0] - bias) / found.sigma[:, 0] for found, bias in trials]
+    assert 0.7 < np.sqrt(np.mean(np.square(ratios))) < 1.3
+    assert not any(found.estimate[:, 1].any() for found, _ in trials)
 
 
 @given(st.floats(-180, 180), st.floats(-70, 70), st.integers(30, 3000))
