@@ -16,6 +16,8 @@ from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quanti
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
 _FOOTPRINTS = np.append(0.0, np.geomspace(1e-5, 0.5, 250))
 """Means are grouped by the nearest of these radii, which lie 4% apart."""
+_FORWARD = np.array([1.0, np.e, np.pi])
+"""Principal axes point to this side, since LAPACK's signs differ between processors. No usual axis is normal to it."""
 
 
 def footprint_of_block(side: float, latitude: float) -> float:
@@ -30,9 +32,10 @@ def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
 
 
 def principal_axes(vectors: Floats) -> Floats:
-    """Three orthogonal directions as rows, from that of the widest spread of `vectors` to that of the least."""
+    """Orthogonal directions as rows, from that of the widest spread of `vectors` to that of the least."""
     centred = vectors - vectors.mean(axis=1, keepdims=True)
-    return np.linalg.eigh(centred @ centred.T)[1].T[::-1]
+    axes = np.linalg.eigh(centred @ centred.T)[1].T[::-1]
+    return axes * np.copysign(1.0, axes @ _FORWARD[: len(axes)])[:, None]
 
 
 def largest_chord(first: Floats, second: Floats) -> float:

@@ -15,6 +15,11 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.workflow.job import Job
 
+_BINS = np.array([[1e-6], [1e-6], [1.0]])
+"""Degrees of longitude and latitude, and metres of height: far coarser than any rounding."""
+_OFF_EDGE = 1 / 3
+"""In bins. No number with a few decimals then lies on the edge of one."""
+
 
 def draws_of(job: Job) -> Draws:
     return Draws(job.workflow.output.ensemble, job.workflow.output.seed)
@@ -34,9 +39,7 @@ def prediction_errors(
 def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Floats:
     """White and correlated errors, and the biases and tilts that have a prior. Free ones leave no trace."""
     points = data.points
-    identity = np.array(
-        [points.longitude % 360, points.latitude, points.quantity, points.time, points.height + points.ground]
-    )
+    identity = _identity(points)
     errors = data.sigma[:, None] * draws.white(*identity, _repeats(identity))
     for index in indices_by_label(data.track):
         first, name = index[0], track_names[data.track[index[0]]]
@@ -55,6 +58,15 @@ def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Flo
         sizes, axes = np.linalg.eigh(data.error_matrix[np.ix_(data.error_row[index], data.error_row[index])])
         errors[index] += axes * np.sqrt(sizes.clip(0)) @ (axes.T @ draws.white(*identity[:, index]))
     return errors
+
+
+def _identity(points: Points) -> Floats:
+    """What tells an observation in every cell and on every machine, with one column for each.
+
+    Places may have been projected and heights fitted, so their last digits differ between processors.
+    """
+    place = np.array([points.longitude % 360, points.latitude, points.height + points.ground])
+    return np.vstack([np.floor(place / _BINS + _OFF_EDGE), points.quantity, points.time])
 
 
 def _repeats(identity: Floats) -> Floats:
