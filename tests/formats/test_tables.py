@@ -80,6 +80,42 @@ def test_what_is_changed_or_left_out_is_noted(read, kind, note):
     assert note in "\n".join(read(SAME[kind]).attrs["notes"])
 
 
+@pytest.mark.parametrize("separator", [",", ";", "\t", " "])
+def test_stations_named_like_totals_are_data(read, separator):
+    names = ["Total", "A", "Mean 2", "SUM-1", "Average", "Summe", "Total (old)"]
+    rows = [[name, f"1{at}.25", f"4{at}.5", f"{at * at}.75"] for at, name in enumerate(names)]
+    table = read("\n".join(map(separator.join, [["name", "lon", "lat", "faa"], *rows])))
+    assert table["value"].tolist() == [at * at + 0.75 for at in range(7)]
+    assert "totals" not in "".join(table.attrs.get("notes", []))
+
+
+@pytest.mark.parametrize(
+    ("footer", "kept"),
+    [
+        ("Total,,,12.0", 0),
+        ("Total,12.0", 0),
+        ("Total,32.0,136.25,99.0", 0),  # beyond the pole
+        ("Mean,10.667,45.417,4.00", 0),
+        ("Mean,10.666666666666666,45.416666666666664,", 0),
+        ("Total,32.0,136.25,12.0\nMean,10.67,45.42,4.0\nAverage,10.7,45.4,4", 0),
+        ("Mean,10.667,45.417,7.00", 1),
+        ("Mean,10.669,45.417,4.00", 1),
+        ("Mean,10°40'E,45°30'N,4.00", 1),
+    ],
+)
+@pytest.mark.parametrize("characters", [30, 1 << 20])
+def test_totals_have_no_place_or_sum_up_the_rows_above(read, monkeypatch, footer, kept, characters):
+    monkeypatch.setattr(lines, "_CHARACTERS_AT_ONCE", characters)
+    table = read(f"name,lon,lat,faa\nA,10.25,45.5,1.5\nTotal,10.75,45.0,8.0\nB,11.0,45.75,2.5\n{footer}\n")
+    assert len(table) == 3 + kept
+    assert ("of totals are not used: line 5" in "".join(table.attrs["notes"])) != kept
+
+
+def test_projected_station_named_like_a_total_is_data_and_its_footer_is_not(read):
+    rows = "A,500000,5000000,1.5\nTotal,501000,5002000,2.5\nSum,1001000,10002000,4.0\n"
+    assert read("name,easting,northing,faa\n" + rows, crs="EPSG:32632")["value"].tolist() == [1.5, 2.5]
+
+
 @given(st.lists(st.text('ab 1.,;"\n#\té', max_size=8), min_size=3, max_size=3), st.sampled_from(",;\t"), st.booleans())
 def test_any_valid_csv_is_read(tmp_path_factory, remarks, separator, quotes_all):
     rows = [["lon", "remark", "lat", "height\n(m)", "faa"], *([*CLEAN[0][:1], one, *CLEAN[0][1:]] for one in remarks)]

@@ -13,7 +13,15 @@ from tilegeo.errors import InputError
 from tilegeo.formats import projections, units
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.netcdf import seconds_since_1970
-from tilegeo.formats.numbers import HEMISPHERES, degrees_in, is_fill, is_missing, number_in, standing_apart
+from tilegeo.formats.numbers import (
+    HEMISPHERES,
+    degrees_in,
+    is_fill,
+    is_missing,
+    looks_numeric,
+    number_in,
+    standing_apart,
+)
 from tilegeo.formats.text import parse_number
 from tilegeo.formats.vocabulary import COORDINATES, PROJECTED, TEXT_COLUMNS, Vocabulary
 
@@ -121,6 +129,16 @@ class Reader(ABC):
             more = f" ({len(value) - 1:,} more such rows follow.)" if len(value) > 1 else ""
             raise InputError(f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}")
 
+    def is_coordinate(self, text: str, axis: str) -> bool:
+        """Whether a field holds a valid longitude or latitude."""
+        low, high, _ = _RANGES[axis]
+        angle = degrees_in(text, axis)
+        is_angle = angle is not None and low <= angle * self._factors[axis] <= high
+        return is_angle or (self._may_be_projected(axis) and not is_missing(text) and looks_numeric(text))
+
+    def _may_be_projected(self, name: str) -> bool:
+        return name in COORDINATES and bool(self.crs or read_label(self.labels[name]).axis != name)
+
     def _factor(self, name: str) -> float:
         """What turns a column into tilegeo's unit and direction."""
         if " " in name:  # minutes and seconds
@@ -158,7 +176,7 @@ class Reader(ABC):
             if is_text(name):
                 table[name] = table[name].str.strip().replace("", None)
                 continue
-            table[name] = table[name].astype(float) if table[name].dtype.kind in "fiub" else self._numbers(table, name)
+            table[name] = self.numbers(table, name)
             self.refuse(table, name, np.isinf(table[name]), "is not finite. Write NaN for a missing value.")
             if name != "time":
                 table[name] = self._scaled(table, name)
@@ -178,8 +196,7 @@ class Reader(ABC):
         """Without the numbers that mark gaps, and in tilegeo's unit."""
         values, factor = table[name], self._factors[name]
         is_gap = values.to_numpy() == parse_number(self.about.get("missing", ""))
-        is_projected = name in COORDINATES and (self.crs or read_label(self.labels[name]).axis != name)
-        if "latitude" in self.positions and not is_projected:
+        if "latitude" in self.positions and not self._may_be_projected(name):
             of_dem = self._vocabulary.is_for_dem
             is_gap = is_gap | standing_apart(
                 values.to_numpy(), is_fill(values.to_numpy(), "height" in name or of_dem, of_dem)
@@ -236,8 +253,10 @@ class Reader(ABC):
             self.notes.append(note)
         return True
 
-    def _numbers(self, table: pd.DataFrame, name: str) -> pd.Series:
-        """The slow way, for a column that the fast parser did not take for numbers."""
+    def numbers(self, table: pd.DataFrame, name: str) -> pd.Series:
+        """A column in the file's own unit. One that the fast parser did not take for numbers is read the slow way."""
+        if table[name].dtype.kind in "fiub":
+            return table[name].astype(float)
         text = table[name].fillna("").astype(str).str.strip()
         numbers = (
             pd.to_numeric(text, errors="coerce").astype(float)

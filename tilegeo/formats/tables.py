@@ -16,15 +16,13 @@ from tilegeo.formats.lines import COMMENT_MARKS, is_blank, is_content, numbered,
 from tilegeo.formats.numbers import decimal_mark_of, is_missing, looks_numeric
 from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
 from tilegeo.formats.text import Lines, first_bytes, is_legacy, open_text
-from tilegeo.formats.vocabulary import TEXT_COLUMNS, Vocabulary
+from tilegeo.formats.totals import Footers, is_named_as_total, may_hold_totals
+from tilegeo.formats.vocabulary import COORDINATES, TEXT_COLUMNS, Vocabulary
 from tilegeo.formats.workbooks import is_workbook, sheet_lines
 
 GRAVSOFT_UNKNOWN = 9999.0
 _HEAD_LINES = 500
-_TOTAL_WORDS = ("total", "sum", "gesamt", "average", "mean")
-_TOTALS = re.compile(rf'(?i)[\s,;|"]*(grand |sub)?({"|".join(_TOTAL_WORDS)})(s|me)?\b:?"?\s*([,;|\t]|[-\d(]|$)')
-_OF_NUMBERS = b"0123456789.+-"
-"""Without these characters, a table is short, and quickly searched for words."""
+_OF_TOTALS = "row(s) of totals are not used"
 _USUAL_GAPS = ["", "NaN", "nan", "NA"]
 """The fast parser knows these. Rarer marks of a missing value are left to the careful one."""
 _REMARK = re.compile(r'\s+#[ \t][^"\n]*$')
@@ -69,6 +67,7 @@ class TableReader(Reader):
 
     def _parts(self) -> Iterator[pd.DataFrame]:
         pending: list[pd.DataFrame] = []
+        self._footers = Footers(len(self._numeric), self.decimal_mark)
         with self._batches() as batches:
             for table in self._tables(batches):
                 if pending and (sum(map(len, pending)) >= ROWS_AT_ONCE or not table.dtypes.equals(pending[0].dtypes)):
@@ -78,6 +77,12 @@ class TableReader(Reader):
         yield pd.concat(pending or [self._from_fields([], [])])
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        names = [name for name, position in self.positions.items() if position in self._numeric]
+        for name in names:
+            table[name] = self.numbers(table, name)
+        if footers := self._footers.among(table[names]):
+            self.omit(_OF_TOTALS, footers)
+            table = table.drop(footers)
         table = super()._checked(table)
         if self._gravsoft and "value" in table:
             table["value"] = table["value"].mask(table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1))
@@ -155,11 +160,13 @@ class TableReader(Reader):
             if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= max(2, len(self._numeric) - 1):
                 self.omit("row(s) are commented out, and not used", [number])
             return None
-        if _TOTALS.match(line):
-            self.omit("row(s) of totals are not used", [number])
-            return None
         if len(fields) > self._width and self.layout.separator is None:
             fields = self._with_whole_name(fields)
+        if is_named_as_total(line):
+            if not self._has_place(fields):
+                self.omit(_OF_TOTALS, [number])
+                return None
+            self._footers.suspect(number, [fields[position] for position in self._numeric])
         if len(fields) < self._width or any(fields[self._width :]):
             # A field too many or too few shifts the others, which would be read as the wrong thing.
             added = len(self.layout.dialect.added) if self.layout.dialect else 0
@@ -168,6 +175,14 @@ class TableReader(Reader):
                 "Mend the line (NaN stands for a missing value), or start it with # to leave it out."
             )
         return fields
+
+    def _has_place(self, fields: list[str]) -> bool:
+        """Whether it is a whole row with valid coordinates; in a table without any, with all that a row needs."""
+        if len(fields) < self._width or any(fields[self._width :]):
+            return False
+        if not COORDINATES.keys() <= self.positions.keys():
+            return not any(is_missing(fields[self.positions[name]]) for name in self._vocabulary.required)
+        return all(self.is_coordinate(fields[self.positions[axis]], axis) for axis in COORDINATES)
 
     def _is_named_with_hash(self, fields: list[str]) -> bool:
         """A row that starts with #12 is one of that name, unless the rest are named like 12: then it is a comment."""
@@ -201,8 +216,7 @@ def _needs_care(text: str, lines: list[str]) -> bool:
     """Whether there may be comments or totals among these lines, which `text` joins."""
     if any(mark[0] in text and mark in text for mark in COMMENT_MARKS):  # one character is found far faster
         return True
-    words = text.encode(errors="replace").translate(None, _OF_NUMBERS).lower()
-    return any(word.encode() in words for word in _TOTAL_WORDS) and any(map(_TOTALS.match, lines))
+    return may_hold_totals(text, lines)
 
 
 def _shape(name: str) -> str:
