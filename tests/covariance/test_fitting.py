@@ -22,7 +22,7 @@ def truth():
 def observe(truth, quantity, longitude, latitude, sigma, random, offset=0.0, **options):
     height = np.zeros(longitude.size)
     value = truth.evaluate(quantity, longitude, latitude, height, 1)
-    value += random.normal(0, sigma, value.size) + offset - truth.reference.evaluate(quantity, longitude, latitude)
+    value += random.normal(0, sigma, value.size) + offset - truth.reference.evaluate(quantity, longitude, latitude, 0)
     return Observations.of(quantity, longitude, latitude, value=value, sigma=sigma, **options)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import gammaln, lpmv
 
+from tests.heights import mountains
 from tilegeo import ReferenceField, read_icgem, read_table
 from tilegeo.field.ellipsoid import geocentric, normal_gravity, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel
@@ -54,6 +55,15 @@ def test_normal_field_as_a_model_leaves_only_the_zero_degree_term():
     assert ReferenceField(model, zero_degree=False).evaluate("geoid", 10, 45) == pytest.approx(0, abs=1e-9)
     assert ReferenceField(model).evaluate("geoid", 10, 45) == pytest.approx(-0.937, abs=1e-3)
     assert ReferenceField(model, w0=62_636_853.4).evaluate("geoid", 10, 45) == pytest.approx(-0.177, abs=1e-3)
+
+
+def test_geoid_lies_under_the_ground_by_helmerts_height():
+    place = np.linspace(0, 1, 20), np.linspace(1, 0, 20)
+    model, true = mountains.model(), mountains.exact(*place)
+    assert np.ptp(true["normal"] - true["helmert"]) > 0.5
+    np.testing.assert_allclose(model.evaluate("geoid", *place, true["h"]), true["h"] - true["helmert"], atol=0.003)
+    on_ellipsoid = mountains.disturbing(*place, 0.0) / boule.GRS80.normal_gravity((None, place[1], 0.0), si_units=True)
+    np.testing.assert_allclose(model.evaluate("geoid", *place), on_ellipsoid, atol=1e-6)
 
 
 def test_zero_tide_geoid_differs_by_the_permanent_deformation(field):

@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
+from tilegeo.field.functionals import exact_anomaly, height_above_datum
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.points import Points
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.quantities import MILLIGAL, quantity_named
+from tilegeo.field.separation import plate_separation
 from tilegeo.field.synthesis import Synthesis
+from tilegeo.field.terrain import ROCK_DENSITY
 
 _NAMED_LEVELS = {"IHRS": IHRS_POTENTIAL, "ellipsoid": None}
 
@@ -51,9 +54,25 @@ class ReferenceField:
         return float(potential / normal_gravity(45.0, 0.0, self.ellipsoid))
 
     def evaluate(
-        self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0, *, threads: int = 1
+        self,
+        quantity: str,
+        longitude: ArrayLike,
+        latitude: ArrayLike,
+        height: ArrayLike | None = None,
+        *,
+        threads: int = 1,
     ) -> Floats:
-        """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m)."""
+        """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m).
+
+        For "geoid", `height` is that of the ground, and the result is the geoid under it: the height anomaly there,
+        plus the separation under a Bouguer plate of 2,670 kg/m³.
+
+        Without a height, the points lie on the ellipsoid, and "geoid" is the height anomaly there. That is the geoid
+        at sea. Under land it is too high, by about 0.1 m under 1,000 m of rock and 1 m under 3,000 m.
+        """
+        if height is None:
+            on_ellipsoid = self.at(longitude, latitude, 0.0, threads=threads)
+            return on_ellipsoid("height_anomaly" if quantity == "geoid" else quantity)
         return self.at(longitude, latitude, height, threads=threads)(quantity)
 
     def at(
@@ -67,6 +86,8 @@ class ReferenceField:
         field = _ModelAtPoints(self._disturbing, self.ellipsoid, self._potential_offset, points, threads)
 
         def value_of(quantity: str) -> Floats:
+            if quantity == "geoid":
+                return _geoid_under(points, field).reshape(shape)
             wanted = quantity_named(quantity)
             return (wanted.reference_value(field) / wanted.unit_in_si).reshape(shape)
 
@@ -135,3 +156,12 @@ class _ModelAtPoints:
 
     def gamma_below(self, depth: Floats) -> Floats:
         return normal_gravity(self._points.latitude, self._points.height - depth, self._ellipsoid)
+
+
+def _geoid_under(ground: Points, field: _ModelAtPoints) -> Floats:
+    """N = ζ + (Δg − 2πGρH) H/γ̄ in metres, with ζ and Δg on the ground (Heiskanen and Moritz 1967, section 8-13)."""
+    height_anomaly, anomaly = height_above_datum(field), exact_anomaly(field) / MILLIGAL
+    geoid = height_anomaly
+    for _ in range(2):  # H is h − N, and each round gains three digits
+        geoid = height_anomaly + plate_separation(anomaly, ground.latitude, ground.height - geoid, ROCK_DENSITY)
+    return geoid
