@@ -16,13 +16,14 @@ from benchmarks.real_data import DATA
 
 
 def norway(seed=0):
-    """A random fifth of the benchmarks is predicted from the others and EGM2008."""
+    """A random fifth of the benchmarks is predicted from the others and EGM2008. Norway's heights are normal ones."""
     table = pd.read_csv(
         DATA / "norway_gnss_levelling/gps_levelling_data.txt", sep=r"\s+", skiprows=1, header=None, encoding="latin-1"
     )
     table.columns = ["name", "latitude", "longitude", "orthometric_height", "ellipsoidal_height", "geoid"]
     aside = np.random.default_rng(seed).permutation(len(table)) < len(table) // 5
-    found = tilegeo.orthometric_heights(table[~aside], table[aside], geoid=DATA / "ggm/EGM2008_to360.gfc.gz").points
+    model = DATA / "ggm/EGM2008_to360.gfc.gz"
+    found = tilegeo.orthometric_heights(table[~aside], table[aside], geoid=model, kind="normal").points
     error = found["orthometric_height"] - table["orthometric_height"][aside]
     return {
         "rms": np.sqrt(np.mean(error**2)),
@@ -57,7 +58,11 @@ def schemes():
             "hybrid": {"geoid": geoid},
             "spectral": {"geoid": geoid},
             "polynomial": {},
-            "integrated": {"geoid": DATA / f"ggm/{model}.gfc.gz", "gravity": anomalies.assign(sigma=3.0)},
+            "integrated": {
+                "geoid": DATA / f"ggm/{model}.gfc.gz",
+                "gravity": anomalies.assign(sigma=3.0),
+                "kind": "normal",
+            },
         }
         for method, own in options.items():
             folds = (np.arange(len(table)) % 5 == fold for fold in range(5))

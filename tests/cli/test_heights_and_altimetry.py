@@ -8,6 +8,7 @@ import pytest
 
 import tilegeo
 from tests.cli.test_commands import command
+from tests.heights import mountains
 from tests.heights.test_heights import benchmarks_and_geoid
 
 
@@ -28,6 +29,21 @@ def test_heights_command(tmp_path):
         longitude=found["longitude"][0], latitude=found["latitude"][0]
     )
     assert hybrid == pytest.approx(found["ellipsoidal_height"][0] - found["orthometric_height"][0], abs=0.005)
+
+
+def test_grid_from_a_model_needs_a_dem_in_mountains(tmp_path):
+    mountains.stations("helmert").to_csv(tmp_path / "marks.csv", index=False)
+    mountains.write_model(tmp_path / "model.gfc")
+    mountains.on_nodes()[["surface_height"]].rename(surface_height="height").to_netcdf(tmp_path / "dem.nc")
+    options = ["heights", "marks.csv", "--geoid", "model.gfc", "--kind", "helmert", "--grid", "hybrid.nc"]
+    refused = command(*options, cwd=tmp_path)
+    assert refused.returncode != 0
+    assert "--dem" in refused.stderr
+    done = command(*options, "--dem", "dem.nc", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    grid = tilegeo.read_grid(tmp_path / "hybrid.nc", "geoid")
+    true = mountains.exact(*np.meshgrid(grid["longitude"], grid["latitude"]))
+    np.testing.assert_allclose(grid, true["h"] - true["helmert"], atol=0.003)
 
 
 def test_resolution_and_tracks_commands(tmp_path):

@@ -24,6 +24,7 @@ def heights(
         str | None, typer.Option(help="The benchmarks' leave-one-out residuals and adjusted heights, as CSV.")
     ] = None,
     grid: Annotated[str | None, typer.Option(help="The fitted geoid, in a format of `export`.")] = None,
+    dem: Annotated[str | None, typer.Option(help="The ground, for a grid from a global model.")] = None,
     corrector: Annotated[
         str | None, typer.Option(help="bias, plane, four or five. Default: plane if it is fixed.")
     ] = None,
@@ -36,7 +37,7 @@ def heights(
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
-    kind: Annotated[str | None, typer.Option(help="Of the levelled heights: orthometric or normal.")] = None,
+    kind: Annotated[str | None, typer.Option(help="Of the levelled heights: orthometric, normal or helmert.")] = None,
     datum: Annotated[str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")] = None,
     gnss_tide: Annotated[str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")] = None,
     levelling_tide: Annotated[str | None, typer.Option(help="The same, for the levelled heights.")] = None,
@@ -52,9 +53,11 @@ def heights(
     """Heights for GNSS points, or a hybrid geoid, from levelled benchmarks."""
     from tilegeo.formats import writing
 
+    if dem and not grid:
+        raise tilegeo.InputError("--dem serves only --grid, since points have their own heights. Leave it out.")
     matrices = {"ellipsoidal_height": gnss_errors, "orthometric_height": levelling_errors, "geoid": geoid_errors}
     writing.refuse_inputs(
-        (out, residuals, grid), (benchmarks, points, geoid, observations, gravity, *matrices.values())
+        (out, residuals, grid), (benchmarks, points, geoid, dem, observations, gravity, *matrices.values())
     )
     for path in filter(None, (out, residuals, grid)):
         writing.refuse_existing(path, overwrite)
@@ -78,7 +81,7 @@ def heights(
     )
     display.show_notes(found.notes)
     if grid:
-        tilegeo.export(found.grid(), grid, overwrite=overwrite)
+        tilegeo.export(found.grid(dem=dem), grid, overwrite=overwrite)
     if residuals:
         computed = found.benchmarks.filter(regex="^(residual|sigma|adjusted_.*)$").columns
         writing.write_table(found.benchmarks.round(dict.fromkeys(computed, 5)), residuals, overwrite)

@@ -15,6 +15,8 @@ _FAR_BETTER = 3.0
 """A slip must shrink the misfits so many times."""
 _WIDE_SCATTER, _FEWEST_FOR_SCATTER = 0.3, 8
 """In metres, as a median deviation. Sound benchmarks scatter so much only about a poor geoid."""
+_GROUND = (-600.0, 9000.0)
+"""In metres: all ground lies within these. Heights in a wrong unit may not, and a model would give nonsense there."""
 _H, _LEVELLED = "ellipsoidal_height", "orthometric_height"
 
 
@@ -44,7 +46,8 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
 
     def misfit(table: pd.DataFrame) -> tuple[float, float]:
         """The median of h − H − N, and the median deviation from it. Both are NaN beyond the geoid."""
-        left = (table[_H] - table[_LEVELLED]).to_numpy(float) - geoid.at(*place_of(table))[0]
+        zero = geoid.at(*place_of(table), table[_H].to_numpy(float).clip(*_GROUND))
+        left = (table[_H] - table[_LEVELLED]).to_numpy(float) - zero.value
         return float(np.median(left)), float(np.median(np.abs(left - np.median(left))))
 
     if not len(known := known.dropna(subset=[_H, _LEVELLED])):

@@ -31,6 +31,8 @@ class Stations:
         self.height = height
         self.geoid: Floats = table["geoid"].to_numpy()
         """N₀ in metres."""
+        self.separation: Floats = table["separation"].to_numpy()
+        """S = N − ζ in metres: the normal height less H."""
         self.anomaly: Floats = table["anomaly"].to_numpy()
         """Δg₀ in mGal."""
         self.gamma = normal_gravity(latitude, height)
@@ -114,9 +116,10 @@ def _geoid_height(observed: _Observed, at: Stations) -> _Equation:
 
 
 def _potential_difference(observed: _Observed, at: Stations) -> _Equation:
-    """ΔW = −γ̄_j H_j + γ̄_i H_i, from W = W₀ − γ̄ H. With H as the unknown, T drops out."""
+    """ΔW + γ̄_j S_j − γ̄_i S_i = −γ̄_j H_j + γ̄_i H_i, from W = W₀ − γ̄ (H + S). With H as the unknown, T drops out."""
     i, j = observed.i, observed.j
-    return _Equation(observed.value, height=[_Term(j, -at.mean_gamma[j]), _Term(i, at.mean_gamma[i])])
+    reduced = observed.value + at.mean_gamma[j] * at.separation[j] - at.mean_gamma[i] * at.separation[i]
+    return _Equation(reduced, height=[_Term(j, -at.mean_gamma[j]), _Term(i, at.mean_gamma[i])])
 
 
 def _gravity_anomaly(observed: _Observed, at: Stations) -> _Equation:
@@ -223,6 +226,11 @@ def _matrix(terms: list[tuple[Integers, _Term]], shape: tuple[int, int]) -> csr_
     return coo_array((coefficients, (observations, stations)), shape).tocsr()
 
 
+def kinds_in(observations: pd.DataFrame) -> pd.Series:
+    """Of a user's table, spelt as the keys of `KINDS` are."""
+    return observations["kind"].astype(str).str.strip().str.lower()
+
+
 def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
     """A user's table of observations, checked, with the stations' numbers and the default sigmas."""
     table = observations.reindex(columns=COLUMNS)
@@ -231,7 +239,7 @@ def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
     end = table["to"].astype(object).where(table["to"].notna(), table["from"]).astype(str)
     number = pd.Series(np.arange(len(names)), names.astype(str))
     number = number[~number.index.duplicated()]
-    kind = table["kind"].astype(str).str.strip().str.lower()
+    kind = kinds_in(table)
     table["kind"] = kind
     table["from"] = start.map(number)
     table["to"] = end.map(number)

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import TIDE_SYSTEMS, crust_shift, tide_shift
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
+from tilegeo.field.surface import Surface
 from tilegeo.formats import datasets, netcdf
 from tilegeo.formats.grids import grid_in, surface_of
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.formats.text import first_bytes
 from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.heights import helmert
 
 GeoidLike = str | PathLike[str] | xr.DataArray | xr.Dataset | ReferenceField | None
-ZERO_SURFACES = {"orthometric": "geoid", "normal": "height_anomaly"}
-"""What h − H is, for each kind of levelled height."""
+ZERO_SURFACES = {"orthometric": "geoid", "normal": "height_anomaly", "helmert": "geoid"}
+"""What h − H is called, for each kind of levelled height."""
+_SURFACES = ("geoid", "height_anomaly")
 
 
 class Tides(NamedTuple):
@@ -29,33 +32,55 @@ class Tides(NamedTuple):
     levelling: str | None = None
 
 
-class Geoid:
-    """In the tide systems of the heights, so that it should equal their h − H. `kind` is a key of `ZERO_SURFACES`."""
+class Zero(NamedTuple):
+    """The zero surface of the levelled heights at some points, in metres."""
 
-    def __init__(self, source: GeoidLike, kind: str | None, tides: Tides) -> None:
+    value: Floats
+    """h − H; NaN beyond a grid."""
+    sigma: Floats | None
+    separation: Floats
+    """The value less the height anomaly, which is also the normal height less H; 0 where that is not known."""
+
+
+class Geoid:
+    """In the tide systems of the heights, so that it should equal their h − H.
+
+    `kind` is a key of `ZERO_SURFACES`. Without one, the heights are of the `usual` kind.
+    """
+
+    def __init__(self, source: GeoidLike, kind: str | None, tides: Tides, usual: str = "orthometric") -> None:
         if kind is not None and kind not in ZERO_SURFACES:
-            raise InputError(f'{kind!r} is no kind of height. Use "normal" or "orthometric".')
+            raise InputError(f'{kind!r} is no kind of height. Use "normal", "orthometric" or "helmert".')
+        self.kind = kind or usual
         self.model: ReferenceField | None = None
-        self.grid = self._sigma = None
+        self.grid = self._sigma = self._separation = None
         self.is_store = False
         self.notes: list[str] = []
         self.name = name = fspath(source) if isinstance(source, str | PathLike) else "the geoid"
         if isinstance(source, str | PathLike):
-            source = _opened(name)
+            source = _opened(name, helmert.GRIDS if kind == "helmert" else ())
         about = dict(getattr(source, "attrs", {}))
         if isinstance(source, xr.Dataset):
-            variable, self.is_store = self._variable_for(kind, source), "format_version" in about
+            self.is_store = "format_version" in about
+            # A geoid on its own is taken as it is, like any grid.
+            if kind == "helmert" and (self.is_store or "height_anomaly" in source):
+                source = helmert.with_helmert_geoid(name, source)
+            variable = self._variable_for(kind, source)
             if f"{variable}_sigma" in source:
-                self._sigma = surface_of(name, source[f"{variable}_sigma"].transpose("latitude", "longitude"))
+                self._sigma = self._surface(source[f"{variable}_sigma"])
+            if variable == "geoid" and "height_anomaly" in source:
+                self._separation = self._surface(source["geoid"] - source["height_anomaly"])
             source = source[variable]
         if isinstance(source, xr.DataArray):
             self.notes += source.attrs.get("notes", [])
-            self.grid = surface_of(name, source.sortby(["latitude", "longitude"]).transpose("latitude", "longitude"))
+            self.grid = self._surface(source)
             if np.nanmax(np.abs(self.grid.height)) > 200:
                 raise InputError(f"{name}: these values are no geoid heights in metres. Check the file.")
         elif isinstance(source, ReferenceField):
             self.model = source
             self.notes += source.model.notes
+            if kind is None:
+                self._note_usual_kind()
             about = {"tide_system": source.model.tide_system, "ellipsoid": source.ellipsoid}
         self._own_tide = about.get("tide_system")
         self._tides = self._checked(tides) if any(tides) else None
@@ -63,26 +88,31 @@ class Geoid:
         if self._tides is not None:
             self.conventions |= {"gnss_tide_system": self._tides[0], "tide_system": self._tides[1]}
 
+    def _surface(self, grid: xr.DataArray) -> Surface:
+        return surface_of(self.name, grid.sortby(["latitude", "longitude"]).transpose("latitude", "longitude"))
+
     def _variable_for(self, kind: str | None, source: xr.Dataset) -> str:
-        held = [name for name in ZERO_SURFACES.values() if name in source]
+        held, wanted = [name for name in _SURFACES if name in source], ZERO_SURFACES[self.kind]
         if not held:
             raise InputError(f'{self.name} has neither "geoid" nor "height_anomaly". Add one to output.quantities.')
-        if kind is not None:
-            if (wanted := ZERO_SURFACES[kind]) not in held:
-                raise InputError(
-                    f'{kind.title()} heights need "{wanted}", which {self.name} lacks. Add it to output.quantities.'
-                )
+        if wanted in held:
+            if kind is None and len(held) > 1:
+                self._note_usual_kind()
             return wanted
-        if held == ["height_anomaly"]:
-            self.notes.append(
-                f"{self.name} has no geoid, so its height anomaly is used; the corrector takes the difference."
+        if kind is not None:
+            raise InputError(
+                f'{kind.title()} heights need "{wanted}", which {self.name} lacks. Add it to output.quantities.'
             )
-        elif len(held) > 1:
-            self.notes.append(
-                f"The levelled heights are taken as orthometric, so the geoid of {self.name} is used. If they are "
-                "normal heights, which in mountains differ by decimetres, say so with `--kind normal`."
-            )
+        lacking, used = (name.replace("_", " ") for name in (wanted, held[0]))
+        self.notes.append(f"{self.name} has no {lacking}, so its {used} is used; the corrector takes the difference.")
         return held[0]
+
+    def _note_usual_kind(self) -> None:
+        others = " or ".join(f"`--kind {kind}`" for kind in ZERO_SURFACES if kind != self.kind)
+        self.notes.append(
+            f"The levelled heights are taken as {self.kind}. Other kinds differ by decimetres in mountains, so name "
+            f"them with {others}."
+        )
 
     def _checked(self, tides: Tides) -> tuple[str, str]:
         """GNSS heights are tide-free unless the user says otherwise, as those of the ITRF are."""
@@ -100,7 +130,7 @@ class Geoid:
     def is_given(self) -> bool:
         return self.model is not None or self.grid is not None
 
-    def tide_correction(self, latitude: Floats) -> Floats:
+    def _tide_correction(self, latitude: Floats) -> Floats:
         """In metres, after Ekman (1989): the geoid goes to the levelling's system, and the crust on to GNSS's."""
         if self._tides is None:
             return np.zeros(latitude.shape)
@@ -108,23 +138,38 @@ class Geoid:
         of_geoid = tide_shift(quantity_named("geoid"), latitude, str(self._own_tide), levelling)
         return of_geoid + crust_shift(latitude, levelling, gnss)
 
-    def at(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats | None]:
-        """Heights in metres, NaN beyond a grid; and their sigmas, where known."""
-        value = self.tide_correction(latitude)
+    def covers(self, longitude: Floats, latitude: Floats) -> Flags:
+        return np.ones(longitude.shape, bool) if self.grid is None else self.grid.covers(longitude, latitude)
+
+    def at(self, longitude: Floats, latitude: Floats, height: Floats) -> Zero:
+        """For points of the ground at these ellipsoidal heights. Only a model needs them: a grid has its own ground.
+
+        A model does not know the terrain around a point, so its geoid is that under a plate, as Helmert's is.
+        """
+        value = separation = np.zeros(latitude.shape)
         if self.model is not None:
-            value = value + self.model.evaluate("geoid", longitude, latitude)
+            field = self.model.at(longitude, latitude, height)
+            value = field(ZERO_SURFACES[self.kind])
+            separation = value - field("height_anomaly")
         if self.grid is not None:
-            on_grid = self.grid.at(longitude, latitude, extended=True)
-            value = value + np.where(self.grid.covers(longitude, latitude), on_grid, np.nan)
-        return value, None if self._sigma is None else self._sigma.at(longitude, latitude, extended=True)
+            value = np.where(self.covers(longitude, latitude), self.grid.at(longitude, latitude, extended=True), np.nan)
+        if self._separation is not None:
+            separation = self._separation.at(longitude, latitude, extended=True)
+        sigma = None if self._sigma is None else self._sigma.at(longitude, latitude, extended=True)
+        return Zero(value + self._tide_correction(latitude), sigma, separation)
+
+    def ellipsoidal_height(self, longitude: Floats, latitude: Floats, levelled: Floats) -> Floats:
+        """h = H + N in metres, to a decimetre, which is enough to evaluate a model at."""
+        return levelled + self.at(longitude, latitude, levelled).value
 
 
-def _opened(path: str) -> xr.DataArray | xr.Dataset | ReferenceField:
+def _opened(path: str, further: tuple[str, ...]) -> xr.DataArray | xr.Dataset | ReferenceField:
+    """Of a store, only the zero surfaces and the `further` grids are read, with their sigmas."""
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
         with datasets.open_dataset(path) as dataset:
-            names = [
-                str(name) for name in dataset.data_vars if str(name).removesuffix("_sigma") in ZERO_SURFACES.values()
-            ]
+            held = {str(name) for name in dataset.data_vars}
+            wanted = dict.fromkeys(grid + suffix for grid in (*_SURFACES, *further) for suffix in ("", "_sigma"))
+            names = [name for name in wanted if name in held]
             about = dataset.attrs | datasets.about(dataset, next(iter(names), None))
         if names:
             return xr.Dataset({name: grid_in(path, Vocabulary.of(variable=name)) for name in names}, attrs=about)

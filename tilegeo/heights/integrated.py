@@ -5,6 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, lil_array
 
+from tilegeo.arrays import Floats
 from tilegeo.collocation.screening import LeftOut, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
@@ -45,12 +46,13 @@ def integrated_heights(
         tables.append(numbered(others, names))
     observations = pd.concat(tables, ignore_index=True).reindex(columns=COLUMNS)
 
-    network = Network(
-        _with_approximate_values(stations, geoid),
-        observations,
-        model,
-        _shared_errors(errors, implied, len(observations)),
-    )
+    shared = _shared_errors(errors, implied, len(observations))
+    stations = _with_reference_values(stations, _rough_heights(stations), geoid)
+    network = Network(stations, observations, model, shared)
+    if geoid.model is not None and stations[list(HEIGHTS)][:named].isna().all(axis=1).any():
+        # The model depends on the height, which for some stations only the adjustment has told.
+        height = np.where(np.isnan(network.height), stations["height"], network.height)
+        network = Network(_with_reference_values(stations, height, geoid), observations, model, shared)
     points = slice(len(known), named)
     refuse(wanted, np.isnan(network.height[points]), "no observation gives its height", "Add one.")
     left_out = _screened(network, stations, observations, len(known), notes)
@@ -107,25 +109,31 @@ def _implied_observations(stations: pd.DataFrame, named: int, geoid: Geoid) -> l
         observed("gravity_anomaly", stations["value"], stations["sigma"]),
     ]
     if geoid.grid is not None:
-        value, sigma = geoid.at(*place_of(stations))
+        value, sigma, _ = geoid.at(*place_of(stations), stations["ellipsoidal_height"].to_numpy(float))
         value = np.where(number < named, value, np.nan)
         stated = stations["geoid_sigma"].fillna(pd.Series(np.nan if sigma is None else sigma, number))
         tables.append(observed("geoid_height", value, stated))
     return tables
 
 
-def _with_approximate_values(stations: pd.DataFrame, geoid: Geoid) -> pd.DataFrame:
-    """With a rough `height` for every station, and the global model's `geoid` and `anomaly` there (else 0)."""
+def _rough_heights(stations: pd.DataFrame) -> Floats:
+    """Above sea level, in metres. A station that has no height of any kind gets the others' median."""
     levelled, by_gnss = stations["orthometric_height"], stations["ellipsoidal_height"]
     usual_geoid = np.nan_to_num((by_gnss - levelled).median())
     rough = levelled.fillna(by_gnss - usual_geoid).fillna(stations["height"])
-    stations = stations.assign(height=rough.fillna(rough.median()).fillna(0.0), geoid=0.0, anomaly=0.0)
+    return rough.fillna(rough.median()).fillna(0.0).to_numpy(float)
+
+
+def _with_reference_values(stations: pd.DataFrame, height: Floats, geoid: Geoid) -> pd.DataFrame:
+    """With that `height`, the `separation`, and the global model's `geoid` and `anomaly` there (else 0)."""
+    place = place_of(stations)
+    by_gnss = stations["ellipsoidal_height"].to_numpy(float)
+    ellipsoidal = np.where(np.isnan(by_gnss), geoid.ellipsoidal_height(*place, height), by_gnss)
+    zero = geoid.at(*place, ellipsoidal)
+    stations = stations.assign(height=height, separation=zero.separation, geoid=0.0, anomaly=0.0)
     if geoid.model is not None:
-        place = *place_of(stations), stations["height"].to_numpy()
-        stations["geoid"] = geoid.model.evaluate("height_anomaly", *place) + geoid.tide_correction(
-            place_of(stations)[1]
-        )
-        stations["anomaly"] = geoid.model.evaluate("gravity_anomaly", *place)
+        stations["geoid"] = zero.value
+        stations["anomaly"] = geoid.model.evaluate("gravity_anomaly", *place, ellipsoidal)
     return stations
 
 

@@ -41,7 +41,7 @@ _SEARCH = {"xatol": 0.05, "fatol": 0.2, "maxfev": 60, "initial_simplex": [[0, 0]
 
 
 class Network:
-    """`stations` has name, longitude, latitude, a rough `height`, and the reference model's `geoid` and `anomaly`.
+    """`stations` has name, longitude, latitude, a rough `height`, and there the `geoid`, `separation` and `anomaly`.
 
     `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma. `model` names the planar
     covariance; with None the likeliest is taken. `shared` is the part of the observations' errors that is not white.

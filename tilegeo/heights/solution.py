@@ -15,7 +15,9 @@ from tilegeo.field.points import unit_vectors
 from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
+from tilegeo.heights.equations import kinds_in
 from tilegeo.heights.geoids import ZERO_SURFACES, Geoid, GeoidLike, Tides
+from tilegeo.heights.ground import DemLike, ground_at
 from tilegeo.heights.integrated import integrated_heights
 from tilegeo.heights.matrices import HeightErrors, MatrixLike
 from tilegeo.heights.stations import (
@@ -52,12 +54,11 @@ class _Fitted:
 
     surface: Surface
     geoid: Geoid
-    quantity: str
     conventions: dict[str, str]
 
-    def at(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        """h − H in the main datum, and its variance; both NaN beyond the geoid."""
-        start, sigma = _geoid_at(self.geoid, longitude, latitude)
+    def at(self, longitude: Floats, latitude: Floats, height: Floats) -> tuple[Floats, Floats]:
+        """h − H in the main datum, and its variance, on ground of this ellipsoidal height; NaN beyond the geoid."""
+        start, sigma = _geoid_at(self.geoid, longitude, latitude, height)
         correction, variance = self.surface.at(unit_vectors(longitude, latitude))
         variance = variance.clip(0) + self.surface.factors[KINDS.index("geoid")] * sigma**2
         return start + correction, np.where(np.isnan(start), np.nan, variance)
@@ -79,11 +80,16 @@ class Heights:
     notes: list[str]
     _fitted: _Fitted | None = field(repr=False)
 
-    def grid(self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None) -> xr.Dataset:
+    def grid(
+        self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None, *, dem: DemLike | None = None
+    ) -> xr.Dataset:
         """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it started from.
 
         By default the axes are those of the store that it started from. Otherwise they span the benchmarks and the
         points, in whole arc minutes. For normal heights, the grid is named `height_anomaly`.
+
+        A global model is evaluated on the ground, so it needs a `dem`: a file, or what `read_dem` returns. Without one,
+        the ground is a plain among the stations, and the grid is refused if their heights would change it by 2 cm.
         """
         if self._fitted is None:
             raise InputError("The integrated method gives heights at its stations only. Use the hybrid one for a grid.")
@@ -91,9 +97,11 @@ class Heights:
             name: self._axis(name) if given is None else np.asarray(given, float)
             for name, given in (("latitude", latitude), ("longitude", longitude))
         }
-        east, north = np.meshgrid(axes["longitude"], axes["latitude"])
-        value, variance = (one.reshape(east.shape) for one in self._fitted.at(east.ravel(), north.ravel()))
-        name = self._fitted.quantity
+        east, north = (one.ravel() for one in np.meshgrid(axes["longitude"], axes["latitude"]))
+        levelled = np.concatenate([table["orthometric_height"] for table in (self.benchmarks, self.points)])
+        ground = ground_at(self._fitted.geoid, dem, east, north, levelled)
+        value, variance = (one.reshape(axes["latitude"].size, -1) for one in self._fitted.at(east, north, ground))
+        name = ZERO_SURFACES[self._fitted.geoid.kind]
         grids = {
             name: (list(axes), value, {"units": "m", "long_name": f"hybrid {name.replace('_', ' ')}"}),
             f"{name}_sigma": (list(axes), np.sqrt(variance), {"units": "m", "long_name": "its standard error"}),
@@ -135,8 +143,9 @@ def orthometric_heights(
     may have a name and each height's `_sigma`. `geoid` is a store, a grid or a global model. Without `points`, the
     result serves for its grid.
 
-    `kind` says whether the levelled heights are "orthometric" or "normal", which chooses a store's geoid or height
-    anomaly. `gnss_tide` and `levelling_tide` name their tide systems. With a column height_datum, "hybrid" estimates an
+    `kind` says whether the levelled heights are "orthometric", "normal" or "helmert", which chooses the surface that
+    is taken from a store or a model. A model is evaluated at each station's own height, as a point of the ground.
+    `gnss_tide` and `levelling_tide` name the heights' tide systems. With a column height_datum, "hybrid" estimates an
     offset for each datum; `datum` names that of the grid, and of the points that name none. If h − H contradicts the
     geoid and a usual slip explains that, it is refused; without `check`, there is only a warning.
 
@@ -162,8 +171,12 @@ def orthometric_heights(
     if error_covariances and method not in ("hybrid", "integrated"):
         raise InputError(f'The method "{method}" takes no covariance matrices. Use "hybrid", or give sigmas.')
 
-    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide))
-    notes = start.notes
+    notes: list[str] = []
+    others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
+    # Potential differences give normal heights with no further assumption.
+    has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
+    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual="normal" if has_potentials else "orthometric")
+    notes += start.notes
     known, wanted, is_used = _checked_tables(
         benchmarks, points, start, notes, is_network=observations is not None, check=check
     )
@@ -176,7 +189,6 @@ def orthometric_heights(
         notes.append(f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.')
         datums = Datums()
     if method == "integrated":
-        others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
         anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
         fitted = None
         estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, errors, notes)
@@ -184,8 +196,8 @@ def orthometric_heights(
         surface = _surface(
             method, _differences(known, start, datums, errors), plane, start, corrector, order, smoothing, notes
         )
-        conventions = start.conventions | ({DATUM: datums.main} if datums.main else {})
-        fitted = _Fitted(surface, start, ZERO_SURFACES[kind or "orthometric"], conventions)
+        conventions = start.conventions | {"height_kind": start.kind} | ({DATUM: datums.main} if datums.main else {})
+        fitted = _Fitted(surface, start, conventions)
         estimate = _from_surface(
             fitted, datums, known, wanted, has_matrix=len(errors.shared.get("ellipsoidal_height", ())) > len(known)
         )
@@ -238,10 +250,9 @@ def _checked_tables(
             f"There must be 1 to {_MOST_BENCHMARKS:,} benchmarks, not {len(known):,}. Without one, there is no datum."
         )
     for table in (known, wanted):
-        value, _ = geoid.at(*place_of(table))
         refuse(
             table,
-            np.isnan(value),
+            ~geoid.covers(*place_of(table)),
             f"it lies outside the grid of {geoid.name}",
             "Check the order and signs of the coordinates, or give a geoid that covers it.",
         )
@@ -291,14 +302,14 @@ def _observed_geoid(known: pd.DataFrame) -> Floats:
     return (known["ellipsoidal_height"] - known["orthometric_height"]).to_numpy(float)
 
 
-def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-    value, sigma = geoid.at(longitude, latitude)
+def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats, height: Floats) -> tuple[Floats, Floats]:
+    value, sigma, _ = geoid.at(longitude, latitude, height)
     return value, np.full(value.size, _GEOID_SIGMA * geoid.is_given) if sigma is None else sigma
 
 
 def _geoid_of(stations: pd.DataFrame, geoid: Geoid) -> tuple[Floats, Floats]:
     """A covariance matrix's sigmas go before the geoid's own."""
-    value, sigma = _geoid_at(geoid, *place_of(stations))
+    value, sigma = _geoid_at(geoid, *place_of(stations), stations["ellipsoidal_height"].to_numpy(float))
     return value, np.asarray(stations.get("geoid_sigma", sigma))
 
 
