@@ -8,7 +8,7 @@ import tilegeo
 from tilegeo.cluster.graph import TITLES
 
 LAYERS = [
-    ("arrays", "elementary", "errors", "garbage", "threads", "version"),
+    ("arrays", "elementary", "errors", "findings", "garbage", "threads", "version"),
     ("field",),
     ("covariance",),
     ("collocation",),

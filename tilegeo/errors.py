@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 
-WARNING = "Warning: "
 _USER = re.compile(r"(?<=://)(?:[^/\s\"@:]*:(?!\d+/)[^\s\"@]*|[^/\s\"@]*)@")
 _QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
 
@@ -16,11 +15,6 @@ def without_credentials(text: str) -> str:
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Names for a message."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def warning(note: str) -> str:
-    """Marks a note that says the result may be wrong. The others say what was done as a matter of routine."""
-    return WARNING + note
 
 
 class TilegeoError(Exception):

@@ -1,5 +1,7 @@
 """A data set against the DEM and the coastline."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -7,12 +9,15 @@ from tilegeo.arrays import Floats
 from tilegeo.checks import slips
 from tilegeo.checks.model import Verdict
 from tilegeo.checks.slips import Slip
+from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_land, is_sea
 
 _FEWEST = 10
 _PLAINLY_OFF = 15.0
 """In metres. A median misfit below this is no more than a DEM's own error."""
+_DEM_ERROR = 50.0
+"""In metres. Trees, buildings and a DEM's own blunders seldom make more."""
 _FAR_BETTER = 3.0
 """A slip must make the median misfit so many times smaller."""
 _ALIKE = 0.7
@@ -32,10 +37,25 @@ _OF_HEIGHTS = [
     ),
     Slip("the heights had the wrong sign", "Change their sign.", lambda table: table.assign(height=-table["height"])),
 ]
+_ABOVE_ELLIPSOID = Slip(
+    "the heights were above the ellipsoid, not above sea level",
+    'Say so in the header, as in "ellipsoidal_height".',
+    lambda rows: rows.assign(height=rows["height"] - rows["geoid"]),
+)
+_ABOVE_SEA = Slip(
+    "the heights were above sea level, not above the ellipsoid",
+    'Say so in the header, as in "height_above_sea", and leave `ellipsoidal_heights` out.',
+    lambda rows: rows.assign(height=rows["height"] + rows["geoid"]),
+)
 
 
-def against_dem(table: pd.DataFrame, dem: Surface, geoid: Floats | None) -> Verdict | None:
-    """For rows with their own heights above sea level. `geoid` holds its height at each."""
+def against_dem(
+    table: pd.DataFrame, dem: Surface, geoid: Floats | None, were_ellipsoidal: bool = False
+) -> Verdict | None:
+    """For rows with their own heights above sea level. `geoid` holds its height at each.
+
+    If the given heights `were_ellipsoidal`, it has been taken off them.
+    """
     is_covered = dem.covers(table["longitude"].to_numpy(), table["latitude"].to_numpy())
     ground = dem.at(table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True)
     table = table.assign(ground=ground, geoid=0.0 if geoid is None else geoid)[
@@ -46,12 +66,8 @@ def against_dem(table: pd.DataFrame, dem: Surface, geoid: Floats | None) -> Verd
     misfit = (table["height"] - table["ground"]).abs().median()
     if misfit < _PLAINLY_OFF or abs(table["height"].corr(table["ground"])) < _ALIKE:
         return None
-    ellipsoidal = Slip(
-        "the heights were above the ellipsoid, not above sea level",
-        'Say so in the header, as in "ellipsoidal_height".',
-        lambda rows: rows.assign(height=rows["height"] - rows["geoid"]),
-    )
-    left = {slip: (slip.undo(table)["height"] - table["ground"]).abs().median() for slip in (*_OF_HEIGHTS, ellipsoidal)}
+    other_zero = _ABOVE_SEA if were_ellipsoidal else _ABOVE_ELLIPSOID
+    left = {slip: (slip.undo(table)["height"] - table["ground"]).abs().median() for slip in (*_OF_HEIGHTS, other_zero)}
     best = min(left, key=lambda slip: left[slip])
     if left[best] * _FAR_BETTER > misfit:
         return None
@@ -60,6 +76,37 @@ def against_dem(table: pd.DataFrame, dem: Surface, geoid: Floats | None) -> Verd
         f"{table['ground'].median():.4g})",
         best,
     )
+
+
+def offset_from_dem(table: pd.DataFrame, dem: Surface) -> float | None:
+    """The metres by which stations on land miss the DEM all alike, if they plainly do.
+
+    Valleys put stations below a coarse DEM, but by amounts that vary as much as their mean.
+    """
+    longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
+    ground = dem.at(longitude, latitude, extended=True)
+    is_ashore = dem.covers(longitude, latitude) & (ground > 0)
+    if is_ashore.sum() < _FEWEST:
+        return None
+    misfit = (height - ground)[is_ashore]
+    offset = float(np.median(misfit))
+    scatter = MEDIAN_TO_SIGMA * np.median(np.abs(misfit - offset))
+    follows = scatter < ground[is_ashore].std() / 2
+    return offset if follows and abs(offset) > max(_PLAINLY_OFF, 2 * scatter) else None
+
+
+def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Surface) -> Floats:
+    """By how many metres each station lies further above (+) or below (−) the DEM than its relief explains; else 0.
+
+    Between a DEM's nodes the ground may leave the range of those around by as much again as half that range.
+    """
+    across, down = (np.diff(axis).mean() for axis in (dem.longitude, dem.latitude))
+    steps = product((-across, 0, across), (-down, 0, down))
+    around = np.array([dem.at(longitude + east, latitude + north, extended=True) for east, north in steps])
+    lowest, highest = around.min(axis=0), around.max(axis=0)
+    slack = _DEM_ERROR + (highest - lowest) / 2
+    is_off = dem.covers(longitude, latitude) & ((height > highest + slack) | (height < lowest - slack))
+    return np.where(is_off, height - around[len(around) // 2], 0.0)
 
 
 def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:

@@ -3,7 +3,7 @@
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from tilegeo.errors import WARNING, InputError, without_credentials
+from tilegeo.errors import InputError, without_credentials
+from tilegeo.findings import Finding, routine
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,13 +26,13 @@ _MOST_ROWS = 100
 messages = Console(stderr=True, markup=False, highlight=False, soft_wrap=True, emoji=False)
 
 
-def _labelled(note: str) -> str:
-    return note if note.startswith(WARNING) else f"Note: {note}"
+def _show(finding: Finding) -> None:
+    messages.print(f"{finding.severity.title()}: {without_credentials(finding.text)}")
 
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        messages.print(_labelled(record.getMessage()))
+        _show(record.msg if isinstance(record.msg, Finding) else routine(record.getMessage()))
 
 
 @contextmanager
@@ -105,7 +106,7 @@ def show_plan(plan: "Plan") -> None:
     _print_table(["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows)
     if len(cells) < len(plan.cells):
         print(f"(the {len(cells)} largest cells)")
-    show_notes(plan.notes)
+    show_notes(plan.findings)
     counts = plan.cells["observations"]
     print(
         f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; the largest has {counts.max():,} observations."
@@ -134,9 +135,10 @@ def described_status(status: "Status") -> str:
     return "\n".join(lines + (list(status.failures.values()) or [status.error or ""])).strip()
 
 
-def show_notes(notes: list[str]) -> None:
+def show_notes(notes: Iterable[Finding | str]) -> None:
+    """Plain text is a routine note."""
     for note in notes:
-        messages.print(_labelled(without_credentials(note)))
+        _show(note if isinstance(note, Finding) else routine(note))
 
 
 def show_json(content: Any) -> None:

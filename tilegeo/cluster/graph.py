@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from tilegeo.cluster.tasks import Graph
 from tilegeo.covariance.fitting import Fit
+from tilegeo.findings import Finding
 from tilegeo.stages.background import read_background
 from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
@@ -22,7 +23,7 @@ from tilegeo.stages.courses import find_courses
 from tilegeo.stages.crossovers import altimetry_count, find_crossovers
 from tilegeo.stages.cruises import adjust_fleet
 from tilegeo.stages.empirical import estimate_covariances
-from tilegeo.stages.finish import Findings
+from tilegeo.stages.finish import Outcome
 from tilegeo.stages.first_spectrum import fit_first_spectrum
 from tilegeo.stages.ground import find_ground
 from tilegeo.stages.loess import map_by_loess
@@ -76,7 +77,7 @@ class Inputs:
 
     background: StoredBackground
     tallies: list[Tally]
-    warnings: list[str]
+    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ def reading_graph(job: Job, batches: list[Batch]) -> tuple[Graph, Inputs]:
     return graph, Inputs(background, tallies, graph.add(check_data)(tallies, background))
 
 
-def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], draft: Folder) -> tuple[Graph, Findings]:
+def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], draft: Folder) -> tuple[Graph, Outcome]:
     """`files` names those of each data set, and `draft` is the store that the last tasks fill."""
     graph, workflow = Graph(job), job.workflow
     planned = [one.rows for one in work]
@@ -112,7 +113,7 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
     with_data = [covariances[one.cell] for one in planned if one.has_data]
 
     sea = regional = stations = cruises = None
-    if workflow.models_sea:
+    if workflow.models_sea and any(altimetry_count(job, one) for one in planned):
         first = None if workflow.covariance.fit == "fixed" else graph.add(fit_first_spectrum)(with_data)
         sea = _add_sea(graph, planned, rows, noise, covariances, first)
     if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
@@ -134,7 +135,7 @@ def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], d
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
-    return graph, Findings(ground, regional, sea, list(solved.values()), notes)
+    return graph, Outcome(ground, regional, sea, list(solved.values()), notes)
 
 
 def _add_sea(

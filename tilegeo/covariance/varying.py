@@ -23,16 +23,16 @@ from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.elementary import decay
-from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 
-_LAST_LONG, _FIRST_SHORT = 400, 1200
-"""The degrees between which waves turn from long to short.
-
-D times a harmonic field is harmonic only where D is smooth beside its waves. D varies over some tens of kilometres, so
-the waves that carry the geoid must be left alone.
-"""
+FIRST_SHORT = 400.0
+"""The degree at which waves begin to turn from long to short, unless the field is rough."""
+_TURNED = 3.0
+"""At so many times that degree, all are short."""
+_MOST_BENT = 100.0
+"""In m², as in `first_short_degree`. ln D changes by 1 over some 50 km, so this keeps the geoid's error under 2 mm."""
 _ROUNDING = 150.0
 FINE_CHORD = 300.0 / EARTH_RADIUS
 """The correlation length of the signal beyond the spectrum, whose shortest half wave is 900 m."""
@@ -53,10 +53,25 @@ def above_surroundings(points: Points, surroundings: Surface | None) -> Points:
     return replace(points, ground=points.ground - surroundings.at(points.longitude, points.latitude, extended=True))
 
 
-def short_share(degree: Floats) -> Floats:
+def short_share(degree: Floats, first_short: float = FIRST_SHORT) -> Floats:
     """The share of each degree's variance that counts as short. It is never quite 0 or 1, so neither part is empty."""
-    position = np.log(np.maximum(degree, 1) / _LAST_LONG) / np.log(_FIRST_SHORT / _LAST_LONG)
+    position = np.log(np.maximum(degree, 1) / first_short) / np.log(_TURNED)
     return (np.sin(np.pi / 2 * position.clip(0, 1)) ** 2).clip(1e-12, 1 - 1e-12)
+
+
+def first_short_degree(spectrum: Spectrum) -> float:
+    """The lowest degree from which D may scale the waves, without spoiling the geoid.
+
+    D times a harmonic field is harmonic only where D is smooth beside its waves. A wave of degree n, with a geoid
+    height N_n, gets an error of about N_n (R/n) |∇ ln D|. So Σ N_n² (R/n)², over the short waves, must stay small: the
+    rougher the field, the later they begin.
+    """
+    degree = np.maximum(spectrum.degrees, 1)
+    bent = spectrum.variances * (EARTH_RADIUS / degree / normal_gravity(45.0, 0.0)) ** 2
+    candidates = np.geomspace(FIRST_SHORT, MAX_DEGREE, 40)
+    return float(
+        next(one for one in candidates if short_share(degree, one) @ bent < _MOST_BENT**2 or one == MAX_DEGREE)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +86,7 @@ class VaryingCovariance:
     """f, in mGal."""
     surroundings: Surface | None = None
     """The level from which H counts."""
+    first_short: float = FIRST_SHORT
 
     @property
     def last_degree(self) -> int:
@@ -79,7 +95,7 @@ class VaryingCovariance:
 
     @cached_property
     def _parts(self) -> tuple[SpectralCovariance, SpectralCovariance]:
-        variances, share = self.even.spectrum.variances, short_share(self.even.spectrum.degrees)
+        variances, share = self.even.spectrum.variances, short_share(self.even.spectrum.degrees, self.first_short)
         long = SpectralCovariance(Spectrum(variances * (1 - share)), self.even.sea)
         return long, SpectralCovariance(Spectrum(variances * share))
 

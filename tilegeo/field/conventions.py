@@ -9,6 +9,7 @@ import numpy as np
 from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity
+from tilegeo.field.masses import GRAVITATIONAL_CONSTANT
 from tilegeo.field.quantities import MILLIGAL, Quantity
 
 TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
@@ -56,6 +57,15 @@ def gravity_corrections(names: Collection[str], latitude: Floats, height: Floats
     if "1930" in names:
         total += _normal_gravity_of_1930(latitude) - normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
     return total
+
+
+def free_water_correction(depth: Floats, density: float) -> Floats:
+    """4πGρd in mGal, for gravity that was measured `depth` metres under water of `density` kg/m³.
+
+    The water above pulls upwards, where the field outside the Earth has it pull downwards (Prey's reduction; Heiskanen
+    and Moritz, 1967, 4-3). With it, the value is that of the outer field, continued down to the station.
+    """
+    return 4 * np.pi * GRAVITATIONAL_CONSTANT * density * depth / MILLIGAL
 
 
 def _atmosphere(height: Floats) -> Floats:

@@ -76,6 +76,11 @@ class Quantity:
         return self.is_oceanic and self.direction is None
 
     @property
+    def has_ellipsoidal_heights(self) -> bool:
+        """By convention. All other heights are above sea level."""
+        return self.is_from_satellites or self.name == "gravity_disturbance"
+
+    @property
     def is_gradient(self) -> bool:
         return len(self.shifts) + bool(self.direction) == 2
 
@@ -296,3 +301,16 @@ def quantity_named(name: str) -> Quantity:
         if quantity.name == name:
             return quantity
     raise InputError(f"{name!r} is not a quantity. Use one of: {', '.join(QUANTITY_NAMES)}.")
+
+
+def like_quantities(name: str) -> list[str]:
+    """Those that the same instruments measure."""
+    if quantity_named(name).is_sea_level:
+        return [one.name for one in QUANTITIES if one.is_sea_level]
+    families = (
+        GRAVITY,
+        ("height_anomaly", "geoid"),
+        ("deflection_north", "deflection_east"),
+        ("current_east", "current_north"),
+    )
+    return list(next((family for family in families if name in family), (name,)))

@@ -7,8 +7,9 @@ from scipy.fft import dct, idct
 from scipy.ndimage import map_coordinates, spline_filter
 
 from tilegeo.arrays import Floats
+from tilegeo.field.lakes import LAKE_DENSITY
 from tilegeo.field.masses import steps_of
-from tilegeo.field.prisms import Steps
+from tilegeo.field.prisms import Densities, Steps
 from tilegeo.field.relief import Dem
 from tilegeo.field.surface import Surface
 
@@ -21,19 +22,22 @@ _NARROWEST_PARALLEL = 0.05
 
 
 class ReferenceSurface:
-    """In metres. `lightness` is the density of rock less that of water, over that of rock.
+    """In metres.
 
     It is filtered on the DEM's overview, whose nodes may be few to a wave. Straight lines between them would miss
     it by tens of metres, and every metre above a station is 0.22 mGal. So where the DEM is finer than its overview, the
     full grid's nodes lie on the cubic spline whose means over the overview's cells are the values there.
     """
 
-    def __init__(self, dem: Dem, degree: int, lightness: float) -> None:
+    def __init__(self, dem: Dem, degree: int, densities: Densities) -> None:
+        lightness = densities.sea / densities.land
         self._dem, self._lightness = dem, lightness
         grid = dem.overview.solid
         height = grid.filled().height
         # What the model holds is mass, so the filter works on rock-equivalent heights.
         rock_equivalent = np.where((height < 0) & ~dem.overview.is_dry, lightness * height, height)
+        if dem.overview.lake_depth is not None:
+            rock_equivalent = rock_equivalent - dem.overview.lake_depth * (1 - LAKE_DENSITY / densities.land)
         smooth = _long_waves(rock_equivalent, grid.latitude, steps_of(grid), degree)
         self.height = self._with_water(smooth)
         """On the overview's nodes."""

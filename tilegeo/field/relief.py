@@ -21,9 +21,11 @@ class Relief:
     """One grid of a DEM."""
 
     solid: Surface
-    """The top of the rock, which at sea is the sea floor."""
+    """The top of the rock, which at sea is the sea floor. Over a lake it is the water's surface."""
     is_dry: Flags
-    """Marks the nodes below 0 that are not under water."""
+    """Marks the nodes below 0 that are not under the sea."""
+    lake_depth: Floats | None = None
+    """In metres, where the DEM gave a lake's floor, and else 0. None if it gave none."""
 
     @cached_property
     def surface(self) -> Surface:
@@ -56,10 +58,17 @@ class Dem:
 
     def height(self, longitude: Floats, latitude: Floats, *, extended: bool = False) -> Floats:
         """Of the surface, in metres. Points that the DEM does not cover are refused, unless it is to be `extended`."""
-        height = self.overview.surface.at(longitude, latitude, extended=extended)
+        return self._at(lambda relief: relief.surface, longitude, latitude, extended)
+
+    def floor(self, longitude: Floats, latitude: Floats) -> Floats:
+        """As `height`, but at sea that of its floor. Beyond the DEM, its edge holds."""
+        return self._at(lambda relief: relief.solid, longitude, latitude, extended=True)
+
+    def _at(self, grid_of: Callable[[Relief], Surface], longitude: Floats, latitude: Floats, extended: bool) -> Floats:
+        height = grid_of(self.overview).at(longitude, latitude, extended=extended)
         east, north = longitude.ravel(), latitude.ravel()
         for part in self.parts(east, north, margin=2):
-            window, own = part.relief.surface, (east[part.points], north[part.points])
+            window, own = grid_of(part.relief), (east[part.points], north[part.points])
             fine = window.at(*own, extended=True)
             height.flat[part.points] = np.where(window.covers(*own), fine, height.flat[part.points])
         return height

@@ -6,14 +6,18 @@
 potential there, and V₀ its potential at sea level. For a Bouguer plate, A = 2πGρH and V₀ = V.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.lakes import missing_rock
 from tilegeo.field.masses import Layer, Masses, Stations
 from tilegeo.field.prisms import Densities
-from tilegeo.field.quantities import MILLIGAL
+from tilegeo.field.quantities import MILLIGAL, quantity_named
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.terrain import plate_gradient
 
@@ -26,6 +30,24 @@ def plate_separation(anomaly: Floats, latitude: Floats, height: Floats, density:
     return bouguer * height / normal_gravity(latitude, height / 2)
 
 
+def on_surface(
+    field_at: Callable[..., Callable[[str], Floats]],
+    density: float,
+    longitude: Floats,
+    latitude: Floats,
+    height: Floats,
+) -> Callable[[str], Floats]:
+    """A field's quantities at points of the surface; its geoid under them, through a plate of this `density`."""
+    above, at_sea_level = (field_at(longitude, latitude, level) for level in (height, 0 * height))
+
+    def value_of(quantity: str) -> Floats:
+        if quantity == "geoid":
+            return above("height_anomaly") + plate_separation(above("gravity_anomaly"), latitude, height, density)
+        return (at_sea_level if quantity_named(quantity).at_sea_level else above)(quantity)
+
+    return value_of
+
+
 class Topography:
     """The rock above sea level, as far as it differs from the plate through each point."""
 
@@ -36,13 +58,17 @@ class Topography:
             return [Layer(top, 1.0 * np.isfinite(relief.solid.height), Densities(land=float(density), sea=0.0))]
 
         self._dem, self._density, self._masses = dem, density, Masses(dem, layers)
+        self._lakes = None if dem.overview.lake_depth is None else Masses(dem, partial(missing_rock, density))
 
     def separation(self, longitude: Floats, latitude: Floats) -> Floats:
         """What the terrain correction and the potential term add to `plate_separation`, in metres, on the DEM."""
         height = self._dem.height(longitude, latitude, extended=True)
         ends, never = np.concatenate([height, np.zeros(height.size)]), np.zeros((1, 2 * height.size), bool)
         both = Stations(np.tile(longitude, 2), np.tile(latitude, 2), ends, np.tile(height.clip(0), 2), never, never[0])
-        on_surface, at_sea_level = np.split(self._masses.field(both), 2, axis=1)
+        field = self._masses.field(both)
+        if self._lakes is not None:
+            field += self._lakes.field(both._replace(base_factor=np.ones(ends.size)))
+        on_surface, at_sea_level = np.split(field, 2, axis=1)
         potential_term = at_sea_level[prisms.POTENTIAL] - on_surface[prisms.POTENTIAL]
         within = on_surface[prisms.UP] * height + potential_term
         return (within + self._beyond(longitude, latitude, height.clip(0))) / normal_gravity(latitude, height / 2)

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from tilegeo.arrays import Flags, Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.lakes import missing_rock
+from tilegeo.field.long_waves import long_waves
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN, GRAVITATIONAL_CONSTANT, Aside, Layer, Masses, Stations, steps_of
 from tilegeo.field.points import Points
 from tilegeo.field.prisms import Densities
@@ -17,6 +20,8 @@ from tilegeo.field.quantities import MILLIGAL, quantity_named
 from tilegeo.field.reference_surface import ReferenceSurface
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.surface import Surface
+from tilegeo.field.synthesis import Synthesis
+from tilegeo.threads import allowed_threads
 
 ROCK_DENSITY, WATER_DENSITY = 2670.0, 1030.0
 _LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0
@@ -26,7 +31,8 @@ _LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0
 class ResidualTerrain:
     """The terrain that a global model to `degree` does not hold. Densities are in kg/m³.
 
-    Negative heights are sea floor under water of `water_density`; with 0 they are dry land.
+    Negative heights are sea floor under water of `water_density`; with 0 they are dry land. `land_density` holds above
+    sea level, where that differs from `rock_density`, as ice does.
     """
 
     def __init__(
@@ -36,21 +42,28 @@ class ResidualTerrain:
         *,
         rock_density: float = ROCK_DENSITY,
         water_density: float = WATER_DENSITY,
+        land_density: float | None = None,
     ) -> None:
         if isinstance(dem, Surface):
             dem = Dem(Relief(dem, (dem.height < 0) & (water_density == 0)))
         self._dem, self._bends = dem, True
+        self._long_waves: HarmonicModel | None = None
         self._rock, self._water = float(rock_density), float(water_density)
-        self._reference = ReferenceSurface(dem, degree, 1 - water_density / rock_density)
+        self._densities = Densities(land=float(land_density or rock_density), sea=self._rock - self._water)
+        self._reference = ReferenceSurface(dem, degree, self._densities)
         self.smooth: Floats = self._reference.height
         """The reference surface in metres, on the DEM's nodes."""
         self._masses = Masses(dem, self._layers)
+        self._lakes = None if dem.overview.lake_depth is None else Masses(dem, self._lake_layers)
+
+    def _lake_layers(self, relief: Relief) -> list[Layer]:
+        return missing_rock(self._densities.land, relief)
 
     def _layers(self, relief: Relief) -> list[Layer]:
         """The first takes all that lies below 0 for sea. The second takes the water out of dry depressions again."""
         grid, smooth = relief.solid, self._reference.on(relief.solid)
         top = np.where(np.isnan(grid.height), smooth, grid.height)
-        layers = [Layer(top, smooth, Densities(land=self._rock, sea=self._rock - self._water))]
+        layers = [Layer(top, smooth, self._densities)]
         if self._water and relief.is_dry.any():
             layers.append(Layer(top * relief.is_dry, np.zeros(top.shape), Densities(land=0.0, sea=self._water)))
         return layers
@@ -59,6 +72,16 @@ class ResidualTerrain:
         """The same masses, which are not bent to pass through a low point. So they suit points in the air."""
         other = copy(self)
         other._bends = False
+        return other
+
+    def beyond(self, degree: int) -> "ResidualTerrain":
+        """The same masses, less their potential's harmonics up to `degree`. Add this one to a model of that degree.
+
+        The model holds those harmonics already, so they would count twice.
+        """
+        relief, other = self._dem.overview, copy(self)
+        lakes = [] if self._lakes is None else self._lake_layers(relief)
+        other._long_waves = long_waves(self._layers(relief) + lakes, relief.solid, degree)
         return other
 
     def evaluate(self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Floats:
@@ -72,10 +95,16 @@ class ResidualTerrain:
             Points.of("potential", longitude, latitude, height),
         )
         field = _TerrainAtPoints(self, points)
+        in_model = None if self._long_waves is None else _HarmonicsAtPoints(self._long_waves, points)
 
         def effect_on(quantity: str) -> Floats:
             wanted = quantity_named(quantity)
-            return (wanted.terrain_effect(field) / wanted.unit_in_si).reshape(shape) if len(points) else np.zeros(shape)
+            if not len(points):
+                return np.zeros(shape)
+            effect = wanted.terrain_effect(field)
+            if in_model is not None:
+                effect = effect - wanted.terrain_effect(in_model)
+            return (effect / wanted.unit_in_si).reshape(shape)
 
         return effect_on
 
@@ -86,15 +115,18 @@ class ResidualTerrain:
         ground[low] = self._dem.overview.surface.at(longitude[low], latitude[low])  # refuses what is not covered
         is_sunken = (ground < 0) | (self._water == 0)
         bends = np.array([np.full(len(points), True), is_sunken]) & self._bends
-        field = self._masses.field(Stations(longitude, latitude, height, np.ones(len(points)), bends, is_sunken, aside))
+        stations = Stations(longitude, latitude, height, np.ones(len(points)), bends, is_sunken, aside)
+        field = self._masses.field(stations)
+        if self._lakes is not None:
+            field += self._lakes.field(stations._replace(bends=np.zeros_like(bends)))
         return field + GRAVITATIONAL_CONSTANT * self._harmonic_correction(longitude, latitude, height, is_sunken)
 
     def _harmonic_correction(self, longitude: Floats, latitude: Floats, height: Floats, is_sunken: Flags) -> Floats:
         """A point under the reference surface lies in the masses. This continues the outer field down to it instead.
 
         At a depth d in a Bouguer plate of density ρ, the outer potential differs from the inner by −2πGρd². The rows
-        are that and its derivatives towards east, north and up, over G. Where the reference surface is below 0, it
-        lies under water, and so does a point in a dry depression.
+        are that and its derivatives towards east, north and up, over G. The masses above the point are rock down to
+        sea level, and rock in place of water below it. In a dry depression, that water is missing too.
         """
         (row, column), steps = self._dem.places(longitude, latitude), steps_of(self._dem.overview.solid)
         node = 1 / 2**self._dem.halvings  # the full grid's spacing, in the overview's
@@ -106,11 +138,21 @@ class ResidualTerrain:
         slope_east = (surface(0, 0.5) - surface(0, -0.5)) / cell_width
         slope_north = (surface(0.5, 0) - surface(-0.5, 0)) / (EARTH_RADIUS * node * steps.latitude)
         level = surface(0, 0)
-        water = self._water * (is_sunken & (level < 0))
-        in_rock, in_water = (level - height).clip(0), (-height).clip(0)
-        of_rock, of_water = 4 * np.pi * (self._rock - water) * in_rock, 4 * np.pi * water * in_water
-        potential = -(of_rock * in_rock + of_water * in_water) / 2
-        return np.array([potential, -of_rock * slope_east, -of_rock * slope_north, of_rock + of_water])
+        # Each slab has its density, and the point's depths under its top and under its bottom.
+        slabs: list[tuple[Floats | float, Floats, Floats]] = [
+            (self._densities.land, level.clip(0) - height, -height),
+            (self._densities.sea, level.clip(max=0) - height, 0 * height),
+            (np.where(is_sunken, self._water, 0.0), -height, 0 * height),
+        ]
+        potential, up = np.zeros((2, height.size))
+        for density, under_top, under_bottom in slabs:
+            potential -= 2 * np.pi * density * (under_top.clip(0) ** 2 - under_bottom.clip(0) ** 2)
+            up += 4 * np.pi * density * (under_top.clip(0) - under_bottom.clip(0))
+        # Only the reference surface slopes.
+        by_level = (
+            -4 * np.pi * np.where(level > 0, self._densities.land, self._densities.sea) * (level - height).clip(0)
+        )
+        return np.array([potential, by_level * slope_east, by_level * slope_north, up])
 
 
 class _TerrainAtPoints:
@@ -163,6 +205,32 @@ class _TerrainAtPoints:
                 [east_up, north_up, up_up],
             ]
         )
+
+
+class _HarmonicsAtPoints:
+    """Harmonics on the sphere R as a `functionals.KnownField`."""
+
+    def __init__(self, model: HarmonicModel, points: Points) -> None:
+        self.radius = EARTH_RADIUS + points.height
+        self.gamma = normal_gravity(points.latitude, points.height)
+        self._synthesis = Synthesis(model, points.longitude, points.latitude, self.radius, allowed_threads())
+
+    @property
+    def potential(self) -> Floats:
+        return self._synthesis.potential()
+
+    @property
+    def gradient(self) -> tuple[Floats, Floats, Floats]:
+        east, north, up = self._synthesis.gradient()
+        return east, north, up
+
+    @property
+    def tensor(self) -> Floats:
+        return self._synthesis.tensor()
+
+    @property
+    def second_radial_derivative(self) -> Floats:
+        return self.tensor[2, 2]
 
 
 def plate_gradient(density: float) -> float:

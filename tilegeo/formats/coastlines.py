@@ -50,11 +50,16 @@ def is_land(longitude: Floats, latitude: Floats) -> Flags:
     return _kind(longitude, latitude) == 1
 
 
+def is_lake(longitude: Floats, latitude: Floats) -> Flags:
+    """But for the Caspian."""
+    west, east, south, north = _CASPIAN
+    near_caspian = ((longitude - west) % 360 < east - west) & (south < latitude) & (latitude < north)
+    return (_kind(longitude, latitude) == 2) & ~near_caspian
+
+
 def is_dry_land(longitude: Floats, latitude: Floats, height: Floats) -> Flags:
     """For points below 0. The mask is coarse, so a deep point next to its sea is sea too. Lakes count as land."""
-    kind, (west, east, south, north) = _kind(longitude, latitude), _CASPIAN
-    near_caspian = ((longitude - west) % 360 < east - west) & (south < latitude) & (latitude < north)
-    is_dry = (kind == 1) | ((kind == 2) & ~near_caspian)
+    is_dry = is_land(longitude, latitude) | is_lake(longitude, latitude)
     deep = np.flatnonzero(is_dry & (height < _DEEPEST_POLDER))
     for across, up in product(np.array([-1, 0, 1]) / _CELLS_PER_DEGREE, repeat=2):
         is_dry[deep] &= ~is_sea(longitude[deep] + across, latitude[deep] + up)

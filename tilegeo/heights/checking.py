@@ -5,7 +5,8 @@ import pandas as pd
 
 from tilegeo.checks import slips
 from tilegeo.checks.slips import Slip
-from tilegeo.errors import InputError, warning
+from tilegeo.errors import InputError
+from tilegeo.findings import warning
 from tilegeo.heights.geoids import Geoid
 from tilegeo.heights.stations import place_of
 
@@ -76,4 +77,4 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
     message = slips.refusal(known.attrs["path"], contradiction, slip)
     if stops:
         raise InputError(f"{message} If they are right as they are, go on with --no-check, or check=False in Python.")
-    return [warning(f"{message} They are used as they are.")]
+    return [str(warning(f"{message} They are used as they are."))]

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import principal_axes, unit_vectors
@@ -14,6 +15,12 @@ _GROUND_SPEED = 6500.0
 _LONGEST_PAUSE = 1200.0
 """Seconds: long enough to cross a continent, and less than half a pass."""
 _SHARPEST_TURN = np.cos(np.radians(25))
+_SPIKE = 5.0
+"""In sigmas. Noise gets so far once in a million samples."""
+_EDDY_SAMPLES = 9
+"""At 1 Hz, 60 km: less than an eddy, and more than twice a rain cell."""
+_FEWEST_CYCLES = 3
+"""Of two samples, neither is the odd one."""
 
 
 def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
@@ -56,7 +63,8 @@ def stack_cycles(table: pd.DataFrame) -> pd.DataFrame:
 
     Each row of the result is the mean of the points in one step along a pass, with their `count` and the mean's error
     `sigma`: the scatter of the cycles, pooled along the pass, over the root of the count. It is NaN for a pass that
-    was flown once. Other columns keep their first value. Remove a geoid model first: cycles lie up to 1 km apart.
+    was flown once. Samples that stand out from both their step and their cycle are left out, and counted in `spikes`.
+    Other columns keep their first value. Remove a geoid model first: cycles lie up to 1 km apart.
     """
     if missing := {"longitude", "latitude", "value", "track", "cycle"} - set(table.columns):
         raise InputError(f"Stacking needs the column(s) {', '.join(sorted(missing))}. Give each row's pass and cycle.")
@@ -65,13 +73,14 @@ def stack_cycles(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _stacked(rows: pd.DataFrame) -> pd.DataFrame:
-    longitude, latitude, value = rows[["longitude", "latitude", "value"]].to_numpy().T
-    distance, cycle = distance_along(longitude, latitude), pd.factorize(rows["cycle"])[0]
+    distance, cycle = distance_along(*rows[["longitude", "latitude"]].to_numpy().T), pd.factorize(rows["cycle"])[0]
     steps = np.concatenate([np.diff(np.sort(distance[index])) for index in indices_by_label(cycle)])
-    step = max(float(np.median(steps)), 0.1) if steps.size else 7.0
-    _, first, group, count = np.unique(
-        np.round(distance / step), return_index=True, return_inverse=True, return_counts=True
-    )
+    step = np.round(distance / (max(float(np.median(steps)), 0.1) if steps.size else 7.0))
+    is_spike = _spikes(pd.DataFrame({"value": rows["value"].to_numpy(), "step": step, "cycle": cycle}))
+    rows, distance = rows[~is_spike], distance[~is_spike]
+    longitude, latitude, value = rows[["longitude", "latitude", "value"]].to_numpy().T
+    kept, first, group, count = np.unique(step[~is_spike], return_index=True, return_inverse=True, return_counts=True)
+    spikes = np.bincount(np.searchsorted(kept, step[is_spike]).clip(max=kept.size - 1), minlength=kept.size)
     east = longitude[0] + (longitude - longitude[0] + 180) % 360 - 180
     along, east, north, mean = (np.bincount(group, one) / count for one in (distance, east, latitude, value))
     # The profile's own slope within a step is signal, not scatter.
@@ -79,8 +88,24 @@ def _stacked(rows: pd.DataFrame) -> pd.DataFrame:
     deviation = value - mean[group] - slope[group] * (distance - along[group])
     scatter = np.sqrt((deviation**2).sum() / freedom) if (freedom := (count - 1).sum()) >= 5 else np.nan
     return rows.iloc[first].assign(
-        longitude=east, latitude=north, value=mean, count=count, sigma=scatter / np.sqrt(count)
+        longitude=east, latitude=north, value=mean, count=count, spikes=spikes, sigma=scatter / np.sqrt(count)
     )
+
+
+def _spikes(samples: pd.DataFrame) -> Flags:
+    """Those that stand out both from the other cycles and from their own, as an echo from rain or a ship does.
+
+    A seamount is in every cycle, and an eddy is smooth along its own. So the median of each step goes first, and then
+    each cycle's running median.
+    """
+    ordered = samples.sort_values("step", kind="stable")
+    of_step = ordered.groupby("step")["value"]
+    moving = ordered["value"] - of_step.transform("median")
+    smooth = moving.groupby(ordered["cycle"]).rolling(_EDDY_SAMPLES, center=True, min_periods=1).median().droplevel(0)
+    left = (moving - smooth).abs()[of_step.transform("size").reindex(samples.index) >= _FEWEST_CYCLES]
+    # A median is one of its own samples, and leaves 0 there.
+    is_spike = left > _SPIKE * MEDIAN_TO_SIGMA * left[left > 0].median()
+    return is_spike.reindex(samples.index, fill_value=False).to_numpy()
 
 
 def pass_labels(table: pd.DataFrame) -> pd.Series:

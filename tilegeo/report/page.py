@@ -15,7 +15,7 @@ import pandas as pd
 import tomli_w
 import xarray as xr
 
-from tilegeo.errors import WARNING, without_credentials
+from tilegeo.errors import without_credentials
 from tilegeo.formats.writing import new_file
 from tilegeo.report.charts import charts_of
 from tilegeo.report.explorer import explorer_of
@@ -28,7 +28,7 @@ from tilegeo.store import result as store
 _MOST_CELLS, _MOST_ROWS = 200, 200
 _CELL_COLUMNS = ["cell", "observations", "solver", "iterations", "spectrum", "misfit", "calibration", "seconds", "note"]
 _THIRDS, _FEWEST_FOR_THIRDS = ("lowest_third", "middle_third", "highest_third"), 30
-_SPECIAL = ("workflow", "input_checksums", "notes")
+_SPECIAL = ("workflow", "input_checksums", "notes", "findings")
 
 
 def write_report(path: str | PathLike[str], out: str | PathLike[str] | None = None, *, overwrite: bool = False) -> str:
@@ -65,15 +65,15 @@ def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
         {"points": one["name"], **store.open_result(url, f"points/{one['name']}").attrs} for one in workflow["points"]
     ]
     places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
-    notes, pooled = [note for note in result.attrs["notes"].split("\n") if note], _pooled(validation)
+    findings, pooled = store.findings_of(result.attrs), _pooled(validation)
     outliers, units = outliers.sort_values("ratio", key=abs, ascending=False), units_of(workflow)
     explorer, box = explorer_of(result, outliers), box_of(result)
     script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
     return {
         "title": PurePosixPath(without_credentials(url)).name,
         "result": result,
-        "warnings": [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)],
-        "notes": [note for note in notes if not note.startswith(WARNING)],
+        "warnings": [one.text for one in findings if one.is_warning],
+        "notes": [one.text for one in findings if not one.is_warning],
         "summary": data_summary(workflow, reductions, pooled, outliers),
         "typical_errors": typical_errors(result, quantities_of(result)),
         "explorer": explorer,
@@ -89,6 +89,7 @@ def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
         ],
         "coverage": coverage_sheet(box, cells, coverage, outliers),
         "checks": pd.DataFrame(checks),
+        "is_checked": any(one.get("independent", one.get("count")) for one in checks),
         "validation": pooled,
         "honesty": _by_surroundings(url, coverage, [one["name"] for one in workflow["points"]]),
         "surveys": surveys,

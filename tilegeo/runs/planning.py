@@ -1,6 +1,7 @@
 """Checking a workflow and sizing its run, without running it."""
 
 from tilegeo.cluster.memory import local_resources
+from tilegeo.findings import routine
 from tilegeo.stages.check import checked
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.partition import batches_of, count
@@ -16,4 +17,4 @@ def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
 def plan_job(job: Job, resources: Resources) -> Plan:
     background = Background.read(job)
     tallies = [count(job, batch, background) for batch in batches_of(job)]
-    return plan_from(job, tallies, [*checked(job, tallies, background), *background.notes], resources)
+    return plan_from(job, tallies, [*checked(job, tallies, background), *map(routine, background.notes)], resources)

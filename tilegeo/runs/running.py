@@ -108,8 +108,8 @@ def _compute(job: Job, batches: list[Batch], identity: Identity, runner: Runner,
         inputs = reading.results(inputs)
         plan, resources = _plan(job, inputs, runner.resources())
         draft = create_draft(job)
-        findings = solve_region(job, batches, inputs, plan, resources, draft, runner, follower)
-    finish(job, identity, plan.notes, findings, draft)
+        outcome = solve_region(job, batches, inputs, plan, resources, draft, runner, follower)
+    finish(job, identity, plan.findings, outcome, draft)
 
 
 def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resources]:
@@ -121,11 +121,11 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
                 "The workers are smaller than when this run began, so the remaining cells may be split further."
             )
         resources = replace(resources, task_memory=min(earlier, resources.task_memory))
-    plan = plan_from(job, inputs.tallies, inputs.warnings + inputs.background.notes, resources)
+    plan = plan_from(job, inputs.tallies, inputs.findings + inputs.background.notes, resources)
     if earlier is None and plan.cells["too_large"].any():
         recorded.save(resources.task_memory, durably=True)
-    for note in plan.notes:
-        log.warning(note)
+    for finding in plan.findings:
+        log.warning(finding)
     return plan, resources
 
 

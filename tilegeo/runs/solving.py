@@ -9,7 +9,7 @@ from tilegeo.cluster.tasks import Failures, Runner, WorkersDied
 from tilegeo.errors import SolverError, TilegeoError, joined, listed
 from tilegeo.runs.progress import Follower
 from tilegeo.stages.common.budget import NeedsMoreMemory
-from tilegeo.stages.finish import Findings
+from tilegeo.stages.finish import Outcome
 from tilegeo.stages.partition import Batch
 from tilegeo.stages.plan import Plan, Resources, budgets_of, rows_of_cells
 from tilegeo.store.cells import begun_cells
@@ -31,15 +31,15 @@ def solve_region(
     draft: Folder,
     runner: Runner,
     follower: Follower,
-) -> Findings:
+) -> Outcome:
     work, files = _work_of(job, inputs, plan, resources), _files_of(job, batches)
     failed_before = math.inf
     while True:
-        graph, findings = solving_graph(job, list(work.values()), files, draft)
+        graph, outcome = solving_graph(job, list(work.values()), files, draft)
         follower.begin(graph, plan.cells["seconds"].to_dict(), resources.cores)
         with runner.submitted(graph) as solving:
             if not (failures := solving.wait(follower.ended, follower.check)):
-                return solving.results(findings)
+                return solving.results(outcome)
         alone = _to_run_alone(job, work, failures, resources.task_memory)
         # Dask gives up all tasks of a worker that keeps dying, also those that only waited there.
         has_bystanders = len(failures) < failed_before and any(isinstance(e, WorkersDied) for e in failures.values())

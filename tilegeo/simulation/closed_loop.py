@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from tilegeo.errors import InputError
+from tilegeo.field.conventions import tide_shift
+from tilegeo.field.quantities import quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.formats.icgem import write_icgem
 from tilegeo.simulation import surveys
@@ -171,6 +173,8 @@ def _observe(
     longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
     value = truth.evaluate(data["quantity"], longitude, latitude, height, allowed_threads())
     value += random.normal(0, data["sigma"], len(table))
+    if data["quantity"] == "sea_surface_height":  # an altimeter sees the permanent tide
+        value += tide_shift(quantity_named("geoid"), latitude, "tide_free", "mean_tide")
     if "track" in table:
         value += surveys.orbit_errors(table, bias, random)
     return table.assign(value=value.round(7))

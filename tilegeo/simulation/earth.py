@@ -7,8 +7,10 @@ from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
 from tilegeo.arrays import Floats
+from tilegeo.field.conventions import tide_shift
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 from tilegeo.field.points import unit_vectors
+from tilegeo.field.quantities import quantity_named
 from tilegeo.field.separation import plate_separation
 from tilegeo.field.surface import Surface
 from tilegeo.stages.common.background import Background
@@ -55,7 +57,7 @@ class RealEarth:
             self._spline = RectBivariateSpline(topography.latitude, topography.longitude, height)
 
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
-        return self._background.height(longitude, latitude)
+        return self._background.land.height(longitude, latitude)
 
     def field(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
         """The density changes so slowly beside the terrain's waves that it may simply scale their effect."""
@@ -64,7 +66,7 @@ class RealEarth:
         terrain = self._background.terrain_values(quantity, *place, on_ground=False)
         values = self._background.model_values(quantity, *place) + (1 + excess) * terrain
         if quantity == "geoid":  # the same rock lies between the ground and the geoid
-            values += excess * plate_separation(0 * height, latitude, height, self._background.rock_density)
+            values += excess * plate_separation(0 * height, latitude, height, self._background.land.rock_density)
         return values
 
     def _density_excess(self, longitude: Floats, latitude: Floats) -> Floats:
@@ -72,8 +74,10 @@ class RealEarth:
         return _DENSITY_SHARE * self._density.at(longitude, latitude, np.zeros(longitude.size))
 
     def sea_surface(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
-        """Above the ellipsoid. Without a topography the sea is at rest."""
+        """Above the ellipsoid and mean-tide, as an altimeter sees it. Without a topography the sea is at rest."""
         geoid = self.field("height_anomaly", longitude, latitude, np.zeros(longitude.size))
+        if (system := self._background.conventions["tide_system"]) != "unknown":
+            geoid += tide_shift(quantity_named("geoid"), latitude, system, "mean_tide")
         if self._topography is None:
             return geoid
         return geoid + self._mean_sea(longitude, latitude) + _EDDY_SIGMA * self._eddies.at(longitude, latitude, days)

@@ -49,7 +49,10 @@ class Truth:
         points = Points.of(quantity, longitude, latitude, height)
         synthesis = Synthesis(self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads)
         residual = synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees)) * points.factor
-        reference = self.reference.evaluate(quantity, longitude, latitude, height, threads=threads)
+        # Heights count from sea level, but those of satellites from the ellipsoid.
+        level = self.reference.evaluate("height_anomaly", longitude, latitude, threads=threads)
+        above_ellipsoid = height + level * (not quantity_named(quantity).has_ellipsoidal_heights)
+        reference = self.reference.evaluate(quantity, longitude, latitude, above_ellipsoid, threads=threads)
         return reference + residual.reshape(reference.shape)
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from tilegeo.errors import without_credentials
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.surface import Surface
+from tilegeo.findings import Finding, routine
 from tilegeo.stages.common.background import Background, BackgroundArrays, StoredBackground
 from tilegeo.stages.common.dem import Overview
 from tilegeo.store.work import scratch
@@ -17,7 +18,7 @@ _Named = TypeVar("_Named", HarmonicModel, Surface)
 @dataclass(frozen=True)
 class _Description:
     conventions: dict[str, Any]
-    notes: list[str]
+    notes: list[Finding]
 
 
 def read_background(job: Job) -> StoredBackground:
@@ -28,7 +29,7 @@ def read_background(job: Job) -> StoredBackground:
         model, topography = _unsigned(found.model), _unsigned(found.topography)
         dem = None if found.dem is None else Overview(found.dem.overview, found.dem.halvings)
         arrays.save(BackgroundArrays(model, dem, found.spectrum, topography, found.errors))
-        return _Description(found.conventions, [job.short(note) for note in found.notes])
+        return _Description(found.conventions, [routine(job.short(note)) for note in found.notes])
 
     description = scratch(job).file("background", _Description).find_or_compute(read)
     return StoredBackground(arrays, description.conventions, description.notes)

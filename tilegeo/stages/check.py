@@ -7,29 +7,36 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.checks import slips
-from tilegeo.checks.ground import against_coast, against_dem
+from tilegeo.checks.coverage import FINEST_DETAIL, covered_share, station_spacing
+from tilegeo.checks.ground import against_coast, against_dem, offset_from_dem
 from tilegeo.checks.model import Trial, Verdict, for_checking
 from tilegeo.checks.pairs import against_other
-from tilegeo.errors import InputError, joined, warning
+from tilegeo.errors import InputError, joined
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.gravity import as_signal
 from tilegeo.stages.common.rows import folder_of
-from tilegeo.stages.partition import Tally, sample_of
+from tilegeo.stages.partition import Tally, sample_of, worst_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 
 _GO_ON = "If the data are right as they are, write check = false in their [[data]]."
 _FEW = 0.05
 """Of the points. A slip that brings no more into the region may do so by chance."""
+_FLYING = 0.5
+"""If more than this share of a data set lies far above the DEM, it is no blunder."""
+_LEAST_COVERED = 0.25
+"""Of the region. A country in its bounding box fills more."""
 
 
-def check_data(job: Job, tallies: list[Tally], background: StoredBackground) -> list[str]:
-    """Returns warnings."""
+def check_data(job: Job, tallies: list[Tally], background: StoredBackground) -> list[Finding]:
     return checked(job, tallies, background.load(job))
 
 
-def checked(job: Job, tallies: list[Tally], background: Background) -> list[str]:
+def checked(job: Job, tallies: list[Tally], background: Background) -> list[Finding]:
     samples = {}
     for data in job.workflow.data:
         own = [tally.sample for tally in tallies if tally.folder == folder_of(job, data) and tally.sample is not None]
@@ -41,7 +48,7 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[str]
     if not verdicts:  # else the one that is wrong is known already
         verdicts = list(_among_sets(list(samples.values()), background))
 
-    notes, refusals = list(_repeats(list(samples.values()))), []
+    notes, refusals = [routine(text) for text in _repeats(list(samples.values()))], []
     for data, verdict in verdicts:
         where = job.short(job.locate(data.path))
         if verdict.slip is None:
@@ -55,7 +62,63 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[str]
             )
     if refusals:
         raise joined(refusals)
-    return notes
+    for data, table in samples.values():
+        notes += _off_dem(data, table, [one for one in tallies if one.folder == folder_of(job, data)], background)
+    return notes + _layout_doubts(job, list(samples.values()), tallies)
+
+
+def _off_dem(data: Data, sample: pd.DataFrame, tallies: list[Tally], background: Background) -> list[Finding]:
+    """A metre between a station and the DEM is taken for rock, and makes 0.11 mGal."""
+    if background.dry_dem is None or not data.are_stations or data.height is not None:
+        return []
+    sample = sample[sample["is_used"] & ~sample["lacks_height"]]
+    count, used = sum(one.off_dem for one in tallies), sum(one.used for one in tallies)
+    remedy = "Check their heights, their places and the DEM."
+    if (offset := offset_from_dem(sample, background.dry_dem)) is not None:
+        return [
+            warning(
+                f"{data.name}: the heights follow the DEM, but lie {abs(offset):.0f} m "
+                f"{'above' if offset > 0 else 'below'} it throughout. {remedy} For a flight, give `filter_length` or "
+                "`parameters`."
+            )
+        ]
+    if not count:
+        return []
+    worst = worst_of([one.worst_off_dem for one in tallies])
+    if count > _FLYING * used and (worst["misfit"] > 0).all():
+        return [routine(f"{data.name}: the points lie well above the DEM, as those of a flight do.")]
+    shown = "; ".join(f"{row.file}, line {row.line} ({row.misfit:+.0f} m)" for row in worst.itertuples())
+    return [warning(f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}. {remedy}")]
+
+
+def _layout_doubts(job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: list[Tally]) -> list[Finding]:
+    """Satellites see the whole region, but none of its detail. So they count only where there is nothing else."""
+    near = [(data, table) for data, table in samples if table["height"].median() < ABOVE_ALL_TERRAIN] or samples
+    if not near:
+        return []
+    doubts, tiling = [], job.tiling
+    west, east, south, north = job.workflow.region.bounds
+    longitude, latitude = (
+        pd.concat([table[table["is_used"]] for _, table in near])[["longitude", "latitude"]].to_numpy().T
+    )
+    inside = tiling.contains(longitude, latitude)
+    across, up = (longitude[inside] - west) % 360 / (east - west), (latitude[inside] - south) / (north - south)
+    if (share := covered_share(across, up)) < _LEAST_COVERED:
+        doubts.append(
+            f"The data cover only {share:.0%} of the region, as a profile or a patch does, and cannot show the field "
+            "in the rest of it. The errors there may be far too small. Add data, or narrow region.bounds."
+        )
+    node_spacing = np.radians(EARTH_RADIUS) * np.diff(tiling.latitude[:2])[0]
+    for data, table in near if node_spacing < FINEST_DETAIL / 2 else []:
+        used = sum(one.used for one in tallies if one.folder == folder_of(job, data))
+        own = table[table["is_used"]]
+        spacing = station_spacing(own["longitude"].to_numpy(), own["latitude"].to_numpy(), used)
+        if spacing < FINEST_DETAIL / 4 and not data.has_tracks:
+            doubts.append(
+                f"{data.name}: the points lie {spacing:.0f} m apart and the nodes {node_spacing:.0f} m, but no "
+                f"covariance here resolves less than {FINEST_DETAIL:.0f} m. The grid lacks the detail that they show."
+            )
+    return [warning(text) for text in doubts]
 
 
 def _verdict(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Verdict | None:
@@ -65,11 +128,8 @@ def _verdict(job: Job, data: Data, table: pd.DataFrame, background: Background) 
     table, quantity = table[table["is_used"]], quantity_named(data.signal)
     model, verdicts = for_checking(background.reference), []
     if background.dry_dem is not None and not quantity.is_oceanic and not table["lacks_height"].any():
-        is_above_sea = model is not None and data.signal != "gravity_disturbance"
-        geoid = (
-            model.evaluate("height_anomaly", table["longitude"], table["latitude"]) if model and is_above_sea else None
-        )
-        verdicts.append(against_dem(table, background.dry_dem, geoid))
+        geoid = None if model is None else model.evaluate("height_anomaly", table["longitude"], table["latitude"])
+        verdicts.append(against_dem(table, background.dry_dem, geoid, quantity.has_ellipsoidal_heights))
     if "gravity" in quantity.fields and (model is not None or data.quantity == "gravity"):
         ellipsoid, is_observed = background.conventions["ellipsoid"], data.quantity == "gravity"
         trial = Trial(

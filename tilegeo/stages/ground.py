@@ -1,4 +1,4 @@
-"""Whether gravity rises with the stations' heights; and if so, the ground whose attraction is removed and restored."""
+"""Whether the data hold the terrain's attraction; and if so, the ground whose attraction is removed and restored."""
 
 from dataclasses import dataclass, replace
 
@@ -9,10 +9,12 @@ from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
-from tilegeo.stages.common.background import Background, Ground, StoredBackground
-from tilegeo.stages.common.masses import masses_of
+from tilegeo.findings import Finding, routine
+from tilegeo.stages.common.background import Background, StoredBackground
+from tilegeo.stages.common.land import Ground, Land
+from tilegeo.stages.common.masses import RegionalMasses
 from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, fullest_cells, stored_table
-from tilegeo.stations.ground import Slope, slope_on
+from tilegeo.stations.ground import Slope, Uncertainty, pooled, slope_on
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
 from tilegeo.workflow.job import Job
@@ -26,14 +28,17 @@ _LEAST_CHANGE = 0.03
 """Of the density. Less does not matter, and would make an update solve all cells again."""
 _CLEARANCE = 100.0
 """Metres above the ground, beyond twice its own error, from which a set of points is taken to fly."""
+_FEW_BURIED = 0.2
+"""Of a data set at one level. A ship's grid may reach so far ashore."""
 _MOST_FOR_DENSITY = 20_000
+_NO_TRACE = 'The data show little of the attraction of {}, so it is not removed. To insist, set reduction = "rtm".'
 
 
 @dataclass(frozen=True)
 class _Found:
     fingerprint: str
     """Empty if gravity does not depend on height."""
-    notes: list[str]
+    notes: list[Finding]
 
 
 def find_ground(job: Job, cells: list[CellRows]) -> StoredBackground:
@@ -45,40 +50,71 @@ def find_ground(job: Job, cells: list[CellRows]) -> StoredBackground:
         if ground is None:
             return _Found("", notes)
         stored.save(ground)
-        return _Found(digest(ground.surface, ground.density, ground.in_the_air), notes)
+        return _Found(digest(ground.masses, ground.density, ground.in_the_air, ground.gaps), notes)
 
     found = scratch(job).file("ground", _Found).find_or_compute(find)
     ground = stored if found.fingerprint else None
     return replace(given, notes=found.notes, ground=ground, ground_fingerprint=found.fingerprint)
 
 
-def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Ground | None, list[str]]:
-    present = [source for source in job.workflow.sources if any(rows.count(job, source) for rows in cells)]
+def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Ground | None, list[Finding]]:
+    workflow, land = job.workflow, background.land
+    present = [source for source in workflow.sources if any(rows.count(job, source) for rows in cells)]
     samples = [(source, _sample(job, source, cells)) for source in present]
-    rising = [(source, table) for source, table in samples if isinstance(source, Data) and _rises(source, table)]
-    if not rising:
+    low = [(source, table) for source, table in samples if isinstance(source, Data) and _feels_terrain(source, table)]
+    rising = [(data, table) for data, table in low if _rises(data, _on_dry_land(land, table))]
+    is_expected = workflow.expects_terrain and bool(low) and not any(_is_buried(land, *one) for one in low)
+    if not (rising or is_expected):
         return None, []
-    low = [source for source, table in samples if table["height"].min() < ABOVE_ALL_TERRAIN]
-    margin = max(job.workflow.margin(source) for source in low if isinstance(source, Data))
-    surface, uncertainty = masses_of(job, cells, background, rising, margin)
-    relief, height_sigma = uncertainty.relief, uncertainty.height_sigma(background.terrain_degree)
-    top = surface or background.dry_dem
-    assert top is not None
-    flying = [folder_of(job, source) for source, table in samples if _flies(source, table, top, height_sigma)]
-    ground = Ground(surface, background.rock_density, flying, relief, height_sigma, height_sigma)
+
+    margin = max(workflow.margin(data) for data, _ in low)
+    places = pd.concat([table for _, table in rising or low])
+    masses = RegionalMasses(job, cells, land, [data for data, _ in rising], places, margin)
+    ground, uncertainty = _with_masses(job, land, masses, samples, with_floor=is_expected)
+    notes = []
+    if is_expected:
+        on_land, at_sea = _traces(job, replace(background, ground=ground), low)
+        if not rising and _is_absent(pooled(on_land + at_sea)):
+            return None, [routine(_NO_TRACE.format("the DEM's terrain"))]
+        if _is_absent(pooled(at_sea)):
+            ground, uncertainty = _with_masses(job, land, masses, samples, with_floor=False)
+            notes.append(routine(_NO_TRACE.format("the DEM's sea floor")))
+
     density = _density(job, replace(background, ground=ground), rising)
-    potential_sigma = uncertainty.potential_sigma(background.terrain_degree, MILLIGAL * plate_gradient(density))
+    ground = replace(ground, gaps=masses.gaps(uncertainty, background, density))
+    potential_sigma = uncertainty.potential_sigma(land.degree, MILLIGAL * plate_gradient(density))
     ground = replace(ground, density=density, potential_sigma=potential_sigma)
-    notes = _notes(background, ground, [source.name for source, _ in rising])
-    for source, table in samples if not job.workflow.removes_terrain else []:
-        if folder_of(job, source) not in flying and table["lacks_height"].any():
-            notes.append(f"{source.name}: the rows without a height are put on that ground, and not at height 0.")
+    notes += map(routine, _notes(background, ground, [source.name for source, _ in rising]))
+    for source, table in samples if land.dem is None else []:
+        if folder_of(job, source) not in ground.in_the_air and table["lacks_height"].any():
+            notes.append(routine(f"{source.name}: the rows without a height are put on that ground."))
     return ground, notes
+
+
+def _with_masses(
+    job: Job, land: Land, masses: RegionalMasses, samples: list[tuple[Data | PointSet, pd.DataFrame]], with_floor: bool
+) -> tuple[Ground, Uncertainty]:
+    """The ground with the stated density, and as yet without the error of its potential."""
+    relief = masses.relief(with_floor)
+    uncertainty = masses.uncertainty(is_dem_itself=relief is None)
+    top = relief or (None if land.dem is None else land.dem.overview)
+    assert top is not None
+    sigma = uncertainty.height_sigma(land.degree)
+    flying = [folder_of(job, source) for source, table in samples if _flies(source, table, top.surface, sigma)]
+    return Ground(relief, land.rock_density, flying, uncertainty.relief, sigma, sigma), uncertainty
 
 
 def _sample(job: Job, source: Data | PointSet, cells: list[CellRows]) -> pd.DataFrame:
     table = pd.concat([stored_table(job, rows, source) for rows in fullest_cells(job, source, cells)])
     return table.drop_duplicates(PLACE)
+
+
+def _feels_terrain(data: Data, table: pd.DataFrame) -> bool:
+    return "gravity" in quantity_named(data.signal).fields and table["height"].min() < ABOVE_ALL_TERRAIN
+
+
+def _on_dry_land(land: Land, table: pd.DataFrame) -> pd.DataFrame:
+    return table[~land.is_under_water(*table[PLACE].to_numpy().T)]
 
 
 def _rises(data: Data, table: pd.DataFrame) -> bool:
@@ -87,6 +123,14 @@ def _rises(data: Data, table: pd.DataFrame) -> bool:
     longitude, latitude, height = table[PLACE].to_numpy().T
     slope = slope_on(longitude, latitude, (table["value"] - table["reference"]).to_numpy(), height)
     return max(_LEAST_SLOPE, _PLAIN * slope.sigma) < slope.estimate < _MOST_SLOPE
+
+
+def _is_buried(land: Land, data: Data, table: pd.DataFrame) -> bool:
+    """Data that the user has put at one level under the hills have been continued there, and feel no hill as it is."""
+    if not isinstance(data.height, float) or land.dem is None:
+        return False
+    top = land.dem.height(*table[PLACE[:2]].to_numpy().T, extended=True)
+    return bool(np.mean(top > data.height + _CLEARANCE) > _FEW_BURIED)
 
 
 def _flies(source: Data | PointSet, table: pd.DataFrame, top: Surface, height_sigma: Surface) -> bool:
@@ -99,34 +143,50 @@ def _flies(source: Data | PointSet, table: pd.DataFrame, top: Surface, height_si
     return bool(np.median(height - top.at(longitude, latitude, extended=True) - allowance) > 0)
 
 
+def _traces(job: Job, background: Background, sets: list[tuple[Data, pd.DataFrame]]) -> tuple[list[Slope], list[Slope]]:
+    """The share of the terrain's effect that each data set shows, on land and at sea."""
+    on_land, at_sea = [], []
+    for data, table in sets:
+        is_ashore = background.land.top_of_masses(*table[PLACE[:2]].to_numpy().T) != 0
+        on_land.append(_share_of_effect(job, background, data, table[is_ashore]))
+        at_sea.append(_share_of_effect(job, background, data, table[~is_ashore]))
+    return on_land, at_sea
+
+
+def _is_absent(share: Slope) -> bool:
+    """To remove an effect of which the data hold less than half would make them rougher."""
+    return share.estimate + _PLAIN * share.sigma < 0.5
+
+
 def _density(job: Job, background: Background, rising: list[tuple[Data, pd.DataFrame]]) -> float:
     """The stated density, or that of an earlier run, unless the stations plainly call for another."""
-    slopes = [_density_factor(background, data, table) for data, table in rising]
-    weights = np.array([one.sigma**-2 for one in slopes])
-    if not weights.any():
-        return background.rock_density
-    estimate = background.rock_density * np.average([one.estimate for one in slopes], weights=weights)
-    tolerance = background.rock_density * max(_LEAST_CHANGE, _PLAIN / np.sqrt(weights.sum()))
+    land = background.land
+    share = pooled([_share_of_effect(job, background, data, _on_dry_land(land, table)) for data, table in rising])
+    if np.isinf(share.sigma):
+        return land.rock_density
+    estimate = land.rock_density * share.estimate
+    tolerance = land.rock_density * max(_LEAST_CHANGE, _PLAIN * share.sigma)
     earlier = work_folder(job.store).file("density", float)
-    candidates = (background.rock_density, earlier.find() or np.inf)
+    candidates = (land.rock_density, earlier.find() or np.inf)
     density = next((one for one in candidates if abs(one - estimate) <= tolerance), round(float(estimate), -1))
     earlier.save(density)
     return density
 
 
-def _density_factor(background: Background, data: Data, table: pd.DataFrame) -> Slope:
+def _share_of_effect(job: Job, background: Background, data: Data, table: pd.DataFrame) -> Slope:
     table = table.iloc[:: 1 + len(table) // _MOST_FOR_DENSITY]
     longitude, latitude, height = table[PLACE].to_numpy().T
-    effect = background.terrain_values(data.signal, longitude, latitude, height, on_ground=True)
+    on_ground = background.land.is_on_ground(folder_of(job, data))
+    effect = background.terrain_values(data.signal, longitude, latitude, height, on_ground)
     return slope_on(longitude, latitude, (table["value"] - table["reference"]).to_numpy(), effect)
 
 
-def _notes(background: Background, ground: Ground, names: list[str]) -> list[str]:
-    if background.workflow.removes_terrain and ground.density == background.rock_density:
+def _notes(background: Background, ground: Ground, rising: list[str]) -> list[str]:
+    if background.workflow.removes_terrain and ground.density == background.land.rock_density:
         return []
+    done = f"terrain's attraction is removed and restored, with a density of {ground.density:,.0f} kg/m³."
     notes = [
-        f"{', '.join(names)}: gravity rises with the stations' heights, so the terrain's attraction is removed and "
-        f"restored, with a density of {ground.density:,.0f} kg/m³."
+        f"{', '.join(rising)}: gravity rises with the stations' heights, so the {done}" if rising else f"The {done}"
     ]
     if background.dem is None:
         notes.append(

@@ -8,11 +8,12 @@ import numpy as np
 from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.findings import routine
 from tilegeo.ocean.sampling import Smoother
 from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances
 from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import coverage_of
+from tilegeo.stages.common.validation import SURROUNDINGS, coverage_of
 from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.threads import in_parallel
 from tilegeo.workflow.job import Job
@@ -26,6 +27,7 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
     start, window = time.perf_counter(), cell.window(job)
     targets, data = Targets(job, window), window.observations
     found = np.full((2, len(targets.points)), np.nan) if data is None else _smoothed(job, data, targets.points)
+    predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
     summary = {
         "no_data": data is None,
         "observations": len(window.rows),
@@ -33,14 +35,19 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
         "spectrum": "none",
         "solver": "loess",
         "calibration": 1.0,
-        "note": "nodes with too few data around them are missing" if np.isnan(found).any() else "",
         "pieces": 1,
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "predict_seconds": time.perf_counter() - start,
     }
+    for folder, (_, table) in window.points.items():
+        unknown = np.full((len(SURROUNDINGS), len(table)), np.nan)
+        predictions[folder] = np.vstack([predictions[folder], unknown, table["is_data"]])
+    remarks = [routine("nodes with too few data around them are missing")] if np.isnan(found).any() else []
+    informed = [] if data is None else targets.informed(np.where(np.isnan(found[0]), 1.0, 0.0), np.ones(found.shape[1]))
     no_spectrum = np.full(STORED_DEGREES.size, np.nan)
-    predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
-    return CellResult(job.run_id, predictions, summary, no_spectrum, {"coverage": coverage_of(job, window)})
+    return CellResult(
+        job.run_id, predictions, summary, no_spectrum, {"coverage": coverage_of(job, window)}, remarks, informed
+    )
 
 
 def _smoothed(job: Job, data: Observations, points: Points) -> Floats:

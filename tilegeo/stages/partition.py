@@ -1,15 +1,18 @@
 """Reading each file once, removing the reference model, and writing each cell's rows to storage."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Integers, distinct
+from tilegeo.arrays import Floats, Integers, distinct
+from tilegeo.checks.ground import off_the_dem
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
+from tilegeo.findings import Finding, routine
+from tilegeo.formats.coastlines import is_sea
 from tilegeo.formats.reader import ROWS_AT_ONCE
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.ocean.coverage import visited_boxes
@@ -26,6 +29,7 @@ from tilegeo.workflow.schema import Data, PointSet
 
 _BYTES_PER_BATCH = 64e6
 _SAMPLE = 1000
+_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -57,11 +61,15 @@ class Tally:
     used: int = 0
     used_if_swapped: int = 0
     per_cell: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     boxes: list[int] = field(default_factory=list)
     """Those that altimetry visits, around the region's centre."""
     sample: pd.DataFrame | None = None
     """Of the observations as they were given, for the check."""
+    off_dem: int = 0
+    """The number of gravity stations that lie far off the DEM."""
+    worst_off_dem: pd.DataFrame | None = None
+    """Some of them, with their `file`, `line` and `misfit`."""
 
 
 def batches_of(job: Job) -> list[Batch]:
@@ -104,7 +112,7 @@ def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
             table = table.filter([*PLACE, "lacks_height", "time"]).assign(position=np.arange(len(table)))
         for cell, index in members.items():
             rows_folder(job, cell).file(name, pd.DataFrame).save(table.iloc[index])
-    tally.notes = [job.short(note) for note in tally.notes]
+    tally.notes = [replace(one, text=job.short(one.text)) for one in tally.notes]
     return tally
 
 
@@ -125,21 +133,21 @@ def _distributed(
         longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
         eligible: Integers
         if isinstance(source, Data):
-            eligible, margin = np.arange(len(table)), job.workflow.margin(source)
+            eligible = _within_dem(job, source, table, background)
+            found = tiling.distribute(longitude[eligible], latitude[eligible], job.workflow.margin(source))
         else:
-            eligible, margin = tiling.contains(longitude, latitude), tiling.overlap
-        found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
+            eligible = tiling.contains(longitude, latitude)
+            found = tiling.overlapping(longitude[eligible], latitude[eligible])
         members = {cell.name: eligible[index] for cell, index in found}
         inside = distinct(np.concatenate([eligible[:0], *members.values()]))
         height = table["height"].to_numpy(copy=True)
-        unknown = inside[np.isnan(height[inside])]
-        height[unknown] = background.height(longitude[unknown], latitude[unknown])
+        if (unknown := inside[np.isnan(height[inside])]).size:
+            height[unknown] = _heights_on_dem(background, longitude[unknown], latitude[unknown])
         table["height"] = height
-        if job.workflow.removes_terrain and "gravity" in quantity_named(source.signal).fields:
-            low = inside[height[inside] < ABOVE_ALL_TERRAIN]
-            background.height(longitude[low], latitude[low])  # refuses a DEM that is too small, already in the plan
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
+            if source.are_stations and source.height is None:
+                _note_off_dem(tally, job, batch, table.iloc[inside], background)
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
@@ -149,6 +157,47 @@ def _distributed(
         for cell, index in members.items():
             tally.per_cell[cell] = tally.per_cell.get(cell, 0) + index.size
         yield table, inside, members
+
+
+def _note_off_dem(tally: Tally, job: Job, batch: Batch, table: pd.DataFrame, background: Background) -> None:
+    if background.dry_dem is None:
+        return
+    table = table[~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)]
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    off = table[["file", "line"]].assign(misfit=off_the_dem(longitude, latitude, height, background.dry_dem))
+    if len(off := off[off["misfit"] != 0]):
+        tally.off_dem += len(off)
+        off["file"] = [job.short(batch.files[number - batch.first_file]) for number in off["file"]]
+        tally.worst_off_dem = worst_of([tally.worst_off_dem, off])
+
+
+def worst_of(off_dem: list[pd.DataFrame | None]) -> pd.DataFrame:
+    return pd.concat(off_dem).sort_values("misfit", key=abs, ascending=False).head(_NAMED)
+
+
+def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Integers:
+    """The positions of the rows that may be used. Where the workflow insists on the DEM, those are the ones on it.
+
+    It must then reach as many degrees of longitude and latitude beyond the region as the margin has. Away from the
+    equator the margin spans more longitudes, and there the data end with the DEM.
+    """
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    needs_dem = np.full(len(table), data.height == "terrain")
+    if job.workflow.removes_terrain and "gravity" in quantity_named(data.signal).fields:
+        needs_dem |= ~(height >= ABOVE_ALL_TERRAIN)
+    if background.dry_dem is None or not needs_dem.any():
+        return np.arange(len(table))
+    near = job.tiling.contains(longitude, latitude, job.workflow.margin(data))
+    near = near[needs_dem[near]]
+    background.dry_dem.at(longitude[near], latitude[near])  # refuses a DEM that is too small, already in the plan
+    return np.flatnonzero(~needs_dem | background.dry_dem.covers(longitude, latitude))
+
+
+def _heights_on_dem(background: Background, longitude: Floats, latitude: Floats) -> Floats:
+    """Beyond the DEM, the land goes on at the height of its edge."""
+    assert background.dem is not None
+    is_open_sea = ~background.dem.overview.surface.covers(longitude, latitude) & is_sea(longitude, latitude)
+    return np.where(is_open_sea, 0.0, background.dem.height(longitude, latitude, extended=True))
 
 
 def sample_of(table: pd.DataFrame) -> pd.DataFrame:
@@ -166,7 +215,7 @@ def _with_sample(sample: pd.DataFrame | None, table: pd.DataFrame, inside: Integ
     return sample_of(pd.concat([sample, rows], ignore_index=True))
 
 
-def _tables(job: Job, batch: Batch, background: Background, notes: list[str]) -> Iterator[pd.DataFrame]:
+def _tables(job: Job, batch: Batch, background: Background, notes: list[Finding]) -> Iterator[pd.DataFrame]:
     """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
     pending, rows = [], 0
     for number, path in enumerate(batch.files, batch.first_file):
@@ -199,13 +248,15 @@ def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
     return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
 
 
-def _with_samples(table: pd.DataFrame, filter_length: float, path: str, notes: list[str]) -> pd.DataFrame:
+def _with_samples(table: pd.DataFrame, filter_length: float, path: str, notes: list[Finding]) -> pd.DataFrame:
     """The samples are chosen here, where the lines are whole, so that all cells use the same."""
     distance = distance_run(table)
     is_sample = independent_samples(table["track"].to_numpy(), distance, filter_length)
     if not is_sample.all():
         notes.append(
-            f"{path}: the filter leaves one independent value in {filter_length / 2:g} km, so {is_sample.sum():,} of "
-            f"{len(table):,} rows are used."
+            routine(
+                f"{path}: the filter leaves one independent value in {filter_length / 2:g} km, so "
+                f"{is_sample.sum():,} of {len(table):,} rows are used."
+            )
         )
     return table.assign(distance=distance, is_sample=is_sample)

@@ -3,14 +3,15 @@
 import re
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
-from tilegeo.errors import WARNING, InputError, listed, warning
+from tilegeo.errors import InputError, listed
 from tilegeo.field.quantities import quantity_named
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.ocean.coverage import track_spacing
 from tilegeo.stages.common.background import StoredBackground
 from tilegeo.stages.common.budget import Budget
@@ -51,22 +52,28 @@ class Plan:
     and whether it is `too_large` for any worker, and may be split."""
     counts: pd.DataFrame
     """The rows of each data set (columns) in each cell with its margin."""
-    notes: list[str]
-    """What was guessed or left out while reading."""
+    findings: list[Finding]
+    """What was guessed, left out or doubted while reading, each with its `severity` and `text`."""
     workers: int
     memory: float
     """Bytes that the cells which run together need at the peak."""
     seconds: float
 
+    @property
+    def notes(self) -> list[str]:
+        """The findings as text."""
+        return [str(one) for one in self.findings]
 
-def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resources) -> Plan:
+
+def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources) -> Plan:
     names = pd.Index([cell.name for cell in job.tiling.cells], name="cell")
     by_folder = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
     for tally in tallies:
         by_folder[tally.folder] += pd.Series(tally.per_cell, dtype=int).reindex(names, fill_value=0)
     counts = pd.DataFrame({data.name: by_folder[folder_of(job, data)] for data in job.workflow.data})
     points = by_folder.sum(axis=1) - counts.sum(axis=1)
-    notes = [job.short(note) for note in notes + _reading_notes(job, tallies) + _resolution_notes(job, tallies)]
+    notes = notes + _reading_notes(job, tallies) + [*map(routine, _resolution_notes(job, tallies))]
+    notes = [replace(one, text=job.short(one.text)) for one in notes]
     _refuse_emptiness(job, counts, notes)
     cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], names)
     cells["observations"] = counts.sum(axis=1)
@@ -74,7 +81,8 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[str], resources: Resou
     cells = _with_costs(job, cells, resources.task_memory)
     memory = min(cells["memory"].nlargest(resources.slots).sum(), resources.memory)
     seconds = _START_SECONDS + cells["seconds"].sum() / resources.cores
-    return Plan(cells, counts, notes + _splitting_notes(cells, resources), resources.slots, memory, seconds)
+    notes += map(routine, _splitting_notes(cells, resources))
+    return Plan(cells, counts, notes, resources.slots, memory, seconds)
 
 
 def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) -> list[CellRows]:
@@ -99,11 +107,15 @@ def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
     return budgets
 
 
-def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[str]) -> None:
+def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> None:
     if not counts.to_numpy().any():
-        raise InputError("\n".join([*notes, "No observation lies in the region. Check region.bounds and the columns."]))
+        raise InputError(
+            "\n".join([*map(str, notes), "No observation lies in the region. Check region.bounds and the columns."])
+        )
     altimetry = [data.name for data in job.workflow.data if quantity_named(data.signal).is_sea_level]
-    if job.workflow.models_sea and not counts[altimetry].to_numpy().any():
+    of_the_sea = [data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]
+    needs_sea = job.workflow.asks_for_sea or counts[of_the_sea].to_numpy().any()
+    if needs_sea and not counts[altimetry].to_numpy().any():
         raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
 
 
@@ -147,7 +159,7 @@ def _splitting_notes(cells: pd.DataFrame, resources: Resources) -> list[str]:
     ]
 
 
-def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
+def _reading_notes(job: Job, tallies: list[Tally]) -> list[Finding]:
     notes = []
     for source in job.workflow.sources:
         own = [tally for tally in tallies if tally.folder == folder_of(job, source)]
@@ -162,7 +174,7 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[str]:
             swapped = not used and any(tally.used_if_swapped for tally in own)
             hint = " Are longitude and latitude swapped?" if swapped else ""
             note = f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {consequence}.{hint}"
-            notes.append(note if used else warning(note))
+            notes.append(warning(note, only_if=not used))
     return notes
 
 
@@ -183,17 +195,17 @@ def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
     ]
 
 
-def _abridged(notes: list[str]) -> list[str]:
+def _abridged(notes: list[Finding]) -> list[Finding]:
     """A thousand files of one kind give the same note a thousand times."""
     notes = list(dict.fromkeys(notes))
-    kinds = [re.sub(r"^.*?: ", "", note.removeprefix(WARNING)) for note in notes]
+    kinds = [re.sub(r"^.*?: ", "", note.text) for note in notes]
     total, seen, kept = Counter(kinds), Counter[str](), []
     for note, kind in zip(notes, kinds, strict=True):
         seen[kind] += 1
         if total[kind] <= _LIKE_NOTES:
             kept.append(note)
         elif seen[kind] == 1:
-            kept.append(f"{note} The same holds for {total[kind] - 1:,} more files.")
+            kept.append(replace(note, text=f"{note.text} The same holds for {total[kind] - 1:,} more files."))
     return kept
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
-from tilegeo.field.quantities import quantity_named
-from tilegeo.heights.correctors import after_datum_fit
+from tilegeo.findings import Finding
+from tilegeo.stages.common.judging import judged
 from tilegeo.stages.common.rows import folder_of, points_folder, stored_pieces
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.targets import is_defined
@@ -15,39 +15,39 @@ from tilegeo.store.work import DamagedWork, Folder
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import PointSet
 
-_DATUM_PARAMETERS = 4
-_FEWEST_FOR_DATUM = 2 * _DATUM_PARAMETERS
 
-
-def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) -> list[str]:
+def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) -> list[Finding]:
     """For the [[points]] entry of this number, from the cells that hold any of it. Returns notes."""
     source = job.workflow.points[number]
     folder = points_folder(job, source)
     pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names()}
     table = pd.concat(pieces.values(), ignore_index=True).rename(columns={"value": "observed"})
     blended = _blended(job, source, pieces, cells)
-    predicted, (noise, relief, distance) = np.split(blended, [-len(SURROUNDINGS)])
+    predicted, (noise, relief, distance, is_data) = np.split(blended, [-len(SURROUNDINGS) - 1])
     longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
-    reference = np.full(len(table), np.nan)
+    reference, terrain = np.full((2, len(table)), np.nan)
     if cells:
         background, inside = cells[0].rows.background.load(job), job.tiling.contains(longitude, latitude)
-        on_ground = background.is_on_ground(folder_of(job, source))
-        height = background.true_heights(table.iloc[inside], on_ground)
-        reference[inside] = background.values(longitude[inside], latitude[inside], height, on_ground)(source.quantity)
+        on_ground = background.land.is_on_ground(folder_of(job, source))
+        height = background.land.true_heights(table.iloc[inside], on_ground)
+        place, has_height = (longitude[inside], latitude[inside], height), ~table["lacks_height"].to_numpy()[inside]
+        reference[inside] = background.model_values(source.quantity, *place)
+        terrain[inside] = background.terrain_values(source.quantity, *place, on_ground, has_height)
         table.loc[inside, "height"] = height
+        table["height"] = table.get("given_height", table["height"])
     defined = is_defined(source.quantity, longitude, latitude, on_grid=False)
     (residual, sigma), errors = np.split(np.where(defined, predicted, np.nan), [2])
     noise = np.where(np.isnan(own := np.asarray(table.get("sigma", np.nan))), np.nan_to_num(noise), own)
-    table = table.assign(reference=reference, predicted=reference + residual, predicted_sigma=sigma)
+    table = table.assign(reference=reference, predicted=reference + terrain + residual, predicted_sigma=sigma)
     table = table.assign(misfit_sigma=np.hypot(sigma, noise), relief=relief, distance=distance)
-    statistics = _statistics(source.quantity, table)
+    statistics, findings = judged(source.name, source.quantity, table.assign(is_data=is_data > 0))
     store.write_points(draft, source.name, source.quantity, table, errors, statistics)
-    return [_described(source.name, quantity_named(source.quantity).unit, statistics)] if statistics else []
+    return findings
 
 
 def _blended(job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells: list[SolvedCell]) -> Floats:
-    """Rows of the residual, its sigma, any ensemble and the `SURROUNDINGS`, for all points in their order."""
-    size = 2 + job.workflow.output.ensemble + len(SURROUNDINGS)
+    """Rows of the residual, its sigma, any ensemble, the `SURROUNDINGS` and `is_data`, for all points in order."""
+    size = 3 + job.workflow.output.ensemble + len(SURROUNDINGS)
     # A cell without like data knows nothing of the surroundings, so each row has its own weights.
     totals = {name: np.zeros((2, size, len(rows))) for name, rows in pieces.items()}
     for solved in cells:
@@ -61,31 +61,3 @@ def _blended(job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells:
             start += len(rows)
     total, weight = np.concatenate(list(totals.values()), axis=2)
     return total / np.where(weight > 0, weight, np.nan)
-
-
-def _statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
-    """Of observed less predicted values; for heights also after a four-parameter datum fit."""
-    if "observed" not in table or len(table := table.dropna(subset=["observed", "predicted"])) < 2:
-        return {}
-    difference = (table["observed"] - table["predicted"]).to_numpy()
-    statistics = {
-        "mean": difference.mean(),
-        "sd": difference.std(ddof=1),
-        "sd_of_reference": (table["observed"] - table["reference"]).std(),
-        "predicted_error": np.sqrt(np.mean(table["predicted_sigma"] ** 2)),
-        "error_over_sigma": np.sqrt(np.mean((difference / table["misfit_sigma"].clip(lower=1e-30)) ** 2)),
-    }
-    if quantity in ("height_anomaly", "geoid") and len(table) >= _FEWEST_FOR_DATUM:
-        left = after_datum_fit(difference, table["longitude"], table["latitude"])
-        statistics["sd_after_datum_fit"] = left.std(ddof=_DATUM_PARAMETERS)
-    return {"count": len(table)} | {name: float(value) for name, value in statistics.items()}
-
-
-def _described(name: str, unit: str, statistics: dict[str, float]) -> str:
-    fitted = statistics.get("sd_after_datum_fit")
-    after = "" if fitted is None else f" ({fitted:.3g} after a four-parameter datum fit)"
-    return (
-        f"{name}: observed − predicted at {statistics['count']:,} points has mean {statistics['mean']:.3g} and sd "
-        f"{statistics['sd']:.3g} {unit}{after}; "
-        f"the reference alone leaves {statistics['sd_of_reference']:.3g}."
-    )

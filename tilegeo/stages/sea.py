@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tilegeo.field.quantities import EQUATORIAL_BAND
+from tilegeo.findings import Finding, routine
 from tilegeo.ocean.likelihood import SeaFit, fit_sea
 from tilegeo.stages.common.ocean import Sea, Tracks
 from tilegeo.stages.sea_patch import SeaPatch
@@ -42,13 +43,7 @@ def sea_attributes(fit: SeaFit) -> dict[str, Any]:
     }
 
 
-def sea_notes(job: Job, fit: SeaFit) -> list[str]:
-    workflow, notes = job.workflow, []
-    wanted = [*workflow.output.quantities, *(points.quantity for points in workflow.points)]
-    if any(name.startswith("current_") for name in wanted) and np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND:
-        notes.append(EQUATOR_NOTE)
-    if "sea_level_anomaly" in wanted and not fit.sea.varying_sigma:
-        notes.append("No altimetry has times, or varying_sigma is 0, so the sea level anomaly is 0 throughout.")
-    if all(data.signal == "sea_level_anomaly" for data in workflow.data) and set(wanted) != {"sea_level_anomaly"}:
-        notes.append("Sea level anomalies say nothing of the mean sea or the geoid, which hold their priors.")
-    return notes
+def sea_notes(job: Job) -> list[Finding]:
+    wanted = [*job.workflow.output.quantities, *(points.quantity for points in job.workflow.points)]
+    has_currents = any(name.startswith("current_") for name in wanted)
+    return [routine(EQUATOR_NOTE)] if has_currents and np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND else []

@@ -15,6 +15,9 @@ from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import InputError, SolverError
 from tilegeo.field.points import Points
+from tilegeo.field.quantities import QUANTITY_NAMES
+from tilegeo.field.separation import plate_separation
+from tilegeo.findings import routine
 from tilegeo.ocean.likelihood import less_sea
 from tilegeo.stages.common.budget import Budget, NeedsMoreMemory
 from tilegeo.stages.common.collocating import Collocated, collocate, without_data
@@ -79,19 +82,23 @@ def _solve(
     covariance = SpectralCovariance(fit.spectrum, surface) if own is None else own.covariance(fit, surface)
     fitted = time.perf_counter()
 
-    tables, blunder = {}, np.empty(0)
-    outcome: dict[str, Any] = {"solver": "none", "calibration": 1.0, "note": fit.note, "pieces": 1}
+    tables, blunder, informed = {}, np.empty(0), []
+    remarks = [routine(fit.note)] if fit.note else []
+    remarks += [routine("spikes were left out of the stacked passes")] if window.spikes else []
+    outcome: dict[str, Any] = {"solver": "none", "calibration": 1.0, "pieces": 1}
     if window.observations is None:
         (signal, variance, errors), predict_seconds = without_data(job, covariance, targets.points), 0.0
     else:
+        window = _with_geoid_heights_raised(job, window, covariance, budget)
         found = _collocated(job, window, covariance, targets.points, budget)
+        informed = targets.informed(found.variance, covariance.variance(targets.points))
         factor = calibration(found.ratios * (1.0 if own is None else own.optimism)) if job.workflow.calibrates else 1.0
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
         errors = found.errors * factor
         if own is not None:
             signal = signal + level_of_stations(job, window, found.parameters, targets.points)
-        note = "; ".join(filter(None, [fit.note, *found.notes]))
-        outcome = {"solver": found.solver, "calibration": factor, "note": note, "pieces": found.pieces, **found.details}
+        remarks += found.remarks
+        outcome = {"solver": found.solver, "calibration": factor, "pieces": found.pieces, **found.details}
         statistics = Statistics(less_sea(spectrum.empiricals, surface), bands(fit.split))
         tables["covariances"] = statistics.table(fit.spectrum)
         tables["parameters"] = _labelled(job, window, found.parameters, applied)
@@ -106,9 +113,8 @@ def _solve(
         }
     for folder, (source, table) in window.points.items():
         places = Points.of(source.quantity, table["longitude"], table["latitude"])
-        predictions[folder] = np.vstack(
-            [predictions[folder], surroundings_at(window, source.quantity, places, blunder)]
-        )
+        surroundings = surroundings_at(window, source.quantity, places, blunder)
+        predictions[folder] = np.vstack([predictions[folder], surroundings, table["is_data"]])
     summary = {
         "no_data": window.observations is None,
         "observations": len(window.rows),
@@ -124,13 +130,34 @@ def _solve(
     }
     variances = fit.spectrum.variances
     degree_variance = variances.take(STORED_DEGREES, mode="clip") * (variances.size > STORED_DEGREES)
-    return CellResult(job.run_id, predictions, summary, degree_variance, tables)
+    return CellResult(job.run_id, predictions, summary, degree_variance, tables, remarks, informed)
 
 
 def _lowest(window: Window, targets: Points) -> float:
     """The height in metres down to which the spectrum must converge."""
     of_data = 0.0 if window.observations is None else window.observations.points.height.min()
     return float(min(targets.height.min(initial=0), of_data))
+
+
+def _with_geoid_heights_raised(job: Job, window: Window, covariance: Covariance, budget: Budget) -> Window:
+    """Residual geoid heights under the ground as height anomalies on it: ζ = N − Δg H/γ.
+
+    The residual field has its sources below the ground, and cannot be continued down to the geoid. So a first solve
+    predicts Δg there, and its error joins the noise.
+    """
+    data = window.observations
+    assert data is not None
+    index = np.flatnonzero((data.points.quantity == QUANTITY_NAMES.index("geoid")) & (data.points.ground != 0))
+    if not index.size:
+        return window
+    points = data.points[index]
+    anomalies = replace(points, quantity=np.full(index.size, QUANTITY_NAMES.index("gravity_anomaly")))
+    found = _collocated(job, window, covariance, anomalies, budget)
+    per_anomaly = plate_separation(np.ones(index.size), points.latitude, points.ground, density=0.0)
+    value, sigma = data.value.copy(), data.sigma.copy()
+    value[index] -= per_anomaly * found.signal
+    sigma[index] = np.sqrt(sigma[index] ** 2 + per_anomaly**2 * found.variance)
+    return replace(window, observations=replace(data, value=value, sigma=sigma))
 
 
 def _collocated(job: Job, window: Window, covariance: Covariance, targets: Points, budget: Budget) -> Collocated:

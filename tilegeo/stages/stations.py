@@ -11,7 +11,7 @@ import pandas as pd
 from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.spectrum import MAX_DEGREE
-from tilegeo.covariance.varying import above_surroundings
+from tilegeo.covariance.varying import above_surroundings, first_short_degree
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
@@ -72,6 +72,7 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
     surveys = _surveys(job, rows)
     count = len(surveys)
     textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(count), np.full(count, assumed_error(job)))
+    textbook = replace(textbook, first_short=first_short_degree(regional.spectrum))
     unfitted = _result(textbook, False, surveys.assign(offset=0.0, offset_sigma=np.nan))
     if len(rows) < FEWEST_STATIONS:
         return unfitted
@@ -134,7 +135,7 @@ def _sample(job: Job, cells: list[CellCovariances]) -> tuple[Points, pd.DataFram
         stations = window.observations[index]
         own = job.tiling.owns(window.cell, stations.points.longitude, stations.points.latitude)
         kept = _kept(stations, own, quota)
-        points.append(above_surroundings(stations.points[kept], window.background.surroundings))
+        points.append(above_surroundings(stations.points[kept], window.background.land.surroundings))
         tables.append(rows.assign(value=stations.value, sigma=stations.sigma).iloc[kept])
     return Points.concatenate(points), pd.concat(tables[1:] or tables, ignore_index=True)
 

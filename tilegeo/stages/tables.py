@@ -1,13 +1,18 @@
 """Gathering what each cell found out into the store's tables, and into notes for the user."""
 
+from collections import defaultdict
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from tilegeo.errors import listed, warning
+from tilegeo.errors import listed
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.stages.common.cruises import Cruises
 from tilegeo.stages.common.rows import Noise
 from tilegeo.stages.common.solved import SolvedCell
 from tilegeo.stages.common.stations import StationFit
+from tilegeo.stages.common.targets import grid_labels
 from tilegeo.stages.common.window import read_window
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES
@@ -32,13 +37,17 @@ def write_tables(
     cruises: Cruises | None,
     files: dict[str, list[str]],
     draft: Folder,
-) -> list[str]:
+) -> list[Finding]:
     """`files` names those of each data set. Returns notes."""
-    summaries, spectra = [], []
+    summaries, spectra, remarks, informed = [], [], defaultdict(list), set[str]()
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
     for solved in cells:
         cell, result = solved.rows.cell, solved.result.load()
-        summaries.append({"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds, **result.summary})
+        place = {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds}
+        summaries.append(place | result.summary | {"note": "; ".join(one.text for one in result.remarks)})
+        for remark in result.remarks:
+            remarks[remark].append(cell.name)
+        informed.update(result.informed)
         spectra.append(result.degree_variance)
         for name, table in result.tables.items():
             if len(table):
@@ -53,7 +62,8 @@ def write_tables(
     store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
     for name, found in tables.items():
         store.write_table(draft, name, found)
-    notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary)
+    notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary, remarks)
+    notes += _uninformed_notes(job, informed)
     notes += [] if cruises is None else _cruise_notes(cruises.table)
     return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"], tables["reductions"])
 
@@ -65,7 +75,7 @@ def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[s
     return outliers.assign(file=names, line=found["line"], observed=found["observed"])
 
 
-def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[str]:
+def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[Finding]:
     """What the stations' likelihood has found replaces the first estimate of their noise."""
     notes, offsets = dict(noise.notes), []
     for name, own in surveys[0].groupby("data") if surveys else []:
@@ -79,11 +89,11 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[str]:
                 f"{name}: the values are offset against those of other surveys, by {listed(amounts)}. That was taken "
                 "off. The group `surveys` has the figures."
             )
-            offsets.append(warning(note) if off["offset"].abs().max() > _LARGE_OFFSET else note)
-    return [*notes.values(), *offsets]
+            offsets.append(warning(note, only_if=off["offset"].abs().max() > _LARGE_OFFSET))
+    return [*map(routine, notes.values()), *offsets]
 
 
-def _cruise_notes(cruises: pd.DataFrame) -> list[str]:
+def _cruise_notes(cruises: pd.DataFrame) -> list[Finding]:
     notes = []
     for name, own in cruises.groupby("data"):
         note = f"{name}: {len(own):,} line(s) were adjusted for the region, by biases of {own['bias'].min():+.1f} to "
@@ -91,18 +101,19 @@ def _cruise_notes(cruises: pd.DataFrame) -> list[str]:
         if (count := own["crossovers"].sum()) > 0:
             before, after = (np.sqrt((own["crossovers"] * own[one] ** 2).sum() / count) for one in _CROSSOVER_RMS)
             note += f" At their crossovers they differed by {before:.2g} mGal rms, and now by {after:.2g}."
-        notes.append(f"{note} The group `cruises` has the figures.")
+        notes.append(routine(f"{note} The group `cruises` has the figures."))
     return notes
 
 
-def _cell_notes(summary: pd.DataFrame) -> list[str]:
+def _cell_notes(summary: pd.DataFrame, of_cells: dict[Finding, list[str]]) -> list[Finding]:
+    """`of_cells` has the names of the cells that made each remark."""
     is_empty = summary["no_data"]
     remarks = [
         (is_empty & (summary["solver"] != "loess"), "have no data, and hold the reference model with its prior error"),
-        (~is_empty & (summary["spectrum"] == "regional"), "have too few data for a fit, and use the regional spectrum"),
+        (~is_empty & (summary["spectrum"] == "regional"), "have no fit of their own, and use the regional spectrum"),
         (summary["repeated"] > 0, "hold rows that repeat another exactly; each counts once"),
     ]
-    notes = [f"{_listed(summary.index[which])} {remark}." for which, remark in remarks if which.any()]
+    notes = [routine(f"{_listed(summary.index[which])} {remark}.") for which, remark in remarks if which.any()]
     if (is_poor := summary["calibration"] > _POOR_CALIBRATION).any():
         notes.append(
             warning(
@@ -111,25 +122,34 @@ def _cell_notes(summary: pd.DataFrame) -> list[str]:
                 'set parameters = ["bias"].'
             )
         )
-    for note, own in summary.groupby("note"):
-        if note:
-            text = f"In {_listed(own.index)}, {note}."
-            notes.append(warning(text) if "the values are exact, but" in str(note) else text)
+    for remark, names in of_cells.items():
+        notes.append(replace(remark, text=f"In {_listed(names)}, {remark.text}."))
     return notes
 
 
-def _track_notes(parameters: list[pd.DataFrame]) -> list[str]:
+def _uninformed_notes(job: Job, informed: set[str]) -> list[Finding]:
+    labels = [label for own in grid_labels(job.workflow.output).values() for label in own if label not in informed]
+    text = (
+        f"No data inform {listed(labels)}: such a grid holds only what was known before, with its prior error. Add "
+        "data that see it, at the right place and time, or leave it out of [output]."
+    )
+    return [warning(text)] if labels else []
+
+
+def _track_notes(parameters: list[pd.DataFrame]) -> list[Finding]:
     if not parameters:
         return []
     longest = pd.concat(parameters).groupby(["data", "track"])["observations"].max()
     return [
-        f"{name}: {len(short):,} track(s) have fewer than {_SHORT_TRACK} points, such as {short.index[0][1]}. "
-        "Their bias and tilt take up most of what they say."
+        routine(
+            f"{name}: {len(short):,} track(s) have fewer than {_SHORT_TRACK} points, such as {short.index[0][1]}. "
+            "Their bias and tilt take up most of what they say."
+        )
         for name, short in longest[longest < _SHORT_TRACK].groupby("data")
     ]
 
 
-def _outlier_notes(job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataFrame]) -> list[str]:
+def _outlier_notes(job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataFrame]) -> list[Finding]:
     if not outliers:
         return []
     notes = []
@@ -141,10 +161,10 @@ def _outlier_notes(job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataF
             treatment = f"flagged, of which {lighter:,} got less weight"
         note = f"{name}: {len(own):,} outlier(s) {treatment}. The worst: {shown}. All are in the group `outliers`."
         total = sum(table.loc[table["data"] == name, "observations"].sum() for table in counts)
-        notes.append(warning(note) if len(own) > max(_MANY_OUTLIERS * total, len(worst)) else note)
+        notes.append(warning(note, only_if=len(own) > max(_MANY_OUTLIERS * total, len(worst))))
     return notes
 
 
-def _listed(names: pd.Index) -> str:
+def _listed(names: pd.Index | list[str]) -> str:
     more = ", …" if len(names) > _CELLS_NAMED else ""
     return f"{len(names)} cell(s) ({', '.join(names[:_CELLS_NAMED])}{more})"

@@ -33,14 +33,16 @@ def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
             continue
         table, folder = stored_table(job, rows, data), folder_of(job, data)
         longitude, latitude, given = table[PLACE].to_numpy().T
-        on_ground = background.is_on_ground(folder)
-        height = background.true_heights(table, on_ground)
-        terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
+        on_ground = background.land.is_on_ground(folder)
+        height = background.land.true_heights(table, on_ground)
+        # The height of a mean is no measured one.
+        has_height = data.mean_over is None and ~table["lacks_height"].to_numpy()
+        terrain = partial(background.terrain_values, data.signal, on_ground=on_ground, has_height=has_height)
         effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
         if (height != given).any():  # the model was removed before the ground was known
             model, degree = partial(background.model_values, data.signal), background.removed.degree or 0
             effect += (
                 mean_of(model, data.mean_over, degree, longitude, latitude, height) - table["reference"].to_numpy()
             )
-        effects[folder] = np.array([effect, *background.draped(longitude, latitude, height, on_ground)])
+        effects[folder] = np.array([effect, *background.land.draped(longitude, latitude, height, on_ground)])
     return effects

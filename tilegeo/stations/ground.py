@@ -47,6 +47,14 @@ class Slope:
     sigma: float
 
 
+def pooled(slopes: list[Slope]) -> Slope:
+    """Their weighted mean."""
+    weights = np.array([one.sigma**-2 if one.sigma else 1e30 for one in slopes])
+    if not weights.any():
+        return Slope(0.0, np.inf)
+    return Slope(float(np.average([one.estimate for one in slopes], weights=weights)), float(weights.sum() ** -0.5))
+
+
 def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Floats) -> Slope:
     """By how much the values rise with the regressor, from one station to its neighbours.
 
@@ -140,11 +148,16 @@ class Outline:
     def surface(self, is_sea: Flags) -> Surface:
         """Kriged from the stations. The sea lies at 0."""
         mean = self._mean
-        # Unknown nodes beyond the edges change little, and make the transforms several times faster.
-        beyond = [(0, next_fast_len(size, real=True) - size) for size in mean.shape]
-        height = _kriged(np.pad(mean, beyond), np.pad((self._count > 0) | is_sea, beyond), self._grid.node_spacings)
-        height = height[: mean.shape[0], : mean.shape[1]].clip(min(0.0, mean.min()), mean.max())
+        height = self.kriged(is_sea, np.zeros(mean.shape)).height.clip(min(0.0, mean.min()), mean.max())
         return replace(self._grid, height=np.where(is_sea & (self._count == 0), 0.0, height))
+
+    def kriged(self, is_sea: Flags, at_sea: Floats) -> Surface:
+        """Whatever was added, with the values `at_sea` on the sea's nodes."""
+        known = np.where(self._count > 0, self._mean, at_sea * is_sea)
+        # Unknown nodes beyond the edges change little, and make the transforms several times faster.
+        beyond = [(0, next_fast_len(size, real=True) - size) for size in known.shape]
+        height = _kriged(np.pad(known, beyond), np.pad((self._count > 0) | is_sea, beyond), self._grid.node_spacings)
+        return replace(self._grid, height=height[: known.shape[0], : known.shape[1]])
 
     def uncertainty(self, is_sea: Flags) -> Uncertainty:
         has_station = self._count > 0
@@ -157,11 +170,13 @@ class Outline:
             residuals, variance = kriging_residuals(vectors, self._mean[has_station][part, None])
             slopes.flat[np.flatnonzero(has_station)[part]] = residuals[:, 0] ** 2 / variance
         slope = _local_mean(self._grid, slopes, has_station)
-        spacings = self._grid.node_spacings
-        distance = distance_transform_edt(~(has_station | is_sea), sampling=spacings)
         # A station lies anywhere within half a spacing of its node.
-        distance = np.hypot(distance, np.sqrt(np.prod(spacings)) / 2)
+        distance = np.hypot(self.distance(is_sea), np.sqrt(np.prod(self._grid.node_spacings)) / 2)
         return Uncertainty(replace(self._grid, height=slope), distance * (has_station | ~is_sea))
+
+    def distance(self, is_sea: Flags) -> Floats:
+        """Metres from each node to the nearest that has a station, or lies at sea."""
+        return distance_transform_edt(~((self._count > 0) | is_sea), sampling=self._grid.node_spacings)
 
 
 def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> Floats:

@@ -74,7 +74,7 @@ class Likelihood:
         self._start = start
         self._position = _knot_positions(split)
         self._hats = rounded_hats(self._position, _axis(start.spectrum.degrees, split))
-        self._bands = Bands(start.spectrum, self._hats, stations.points)
+        self._bands = Bands(start, self._hats, stations.points)
         rows = at_all_scales(stations.points.vectors, stations.survey, NEIGHBOURS, per_scale)
         batches = np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE))
         self._batches = in_parallel(lambda batch: Neighbourhoods.of(stations, batch, self._bands), batches)

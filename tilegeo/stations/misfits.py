@@ -53,7 +53,7 @@ class CrossValidation:
 
     def __init__(self, stations: Stations, model: StationModel, rows: Integers) -> None:
         self.rows, self._model = rows, model
-        self._bands = Bands(model.spectrum, np.ones((1, model.spectrum.variances.size)), stations.points)
+        self._bands = Bands(model, np.ones((1, model.spectrum.variances.size)), stations.points)
 
     def screened(self, stations: Stations, threshold: float) -> Screened:
         """Each blunder gets the variance that brings it back to its threshold: the worse, the less it counts.

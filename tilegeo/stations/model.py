@@ -12,7 +12,7 @@ import numpy as np
 from tilegeo.arrays import Flags, Floats, Integers, kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
-from tilegeo.covariance.varying import FINE_CHORD, rise, short_share
+from tilegeo.covariance.varying import FINE_CHORD, FIRST_SHORT, rise, short_share
 from tilegeo.elementary import decay, inverse_sinh
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
@@ -59,6 +59,8 @@ class StationModel:
     """For each survey, on the variance of its white error."""
     correlated_sigma: Floats
     """For each survey, in mGal."""
+    first_short: float = FIRST_SHORT
+    """The degree at which the short waves begin."""
 
     def with_spectrum(self, spectrum: Spectrum) -> "StationModel":
         return replace(self, spectrum=spectrum)
@@ -72,13 +74,14 @@ def _table_chords() -> Floats:
 class Bands:
     """The covariance of gravity over distance, for some shares of a spectrum, each cut into long and short waves."""
 
-    def __init__(self, spectrum: Spectrum, shares: Floats, points: Points) -> None:
+    def __init__(self, model: StationModel, shares: Floats, points: Points) -> None:
         """`shares` has one row for each band and one column for each degree.
 
         All stations are taken at their median height and footprint. Heights count from the ground, where that matters.
         """
         anomaly = replace(quantity_named("gravity_anomaly"), footprint=float(np.median(points.footprint)))
-        short = short_share(spectrum.degrees)
+        spectrum = model.spectrum
+        short = short_share(spectrum.degrees, model.first_short)
         terms = spectrum.terms(anomaly, anomaly, 2 * np.median(points.elevation)) * np.median(points.factor) ** 2
         parts = np.vstack([shares * (1 - short), shares * short]) * terms
         used = np.flatnonzero(parts.sum(axis=1) > 1e-9 * terms.sum())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
+from tilegeo.findings import Finding
 from tilegeo.store.work import Folder, Stored, scratch, scratch_of, work_folder
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
@@ -28,6 +29,10 @@ class CellResult:
     """Of T, at `STORED_DEGREES`."""
     tables: dict[str, pd.DataFrame]
     """The cell's rows of the store's other tables, by their name."""
+    remarks: list[Finding]
+    """On the cell's fit and its solve. Each text completes "In this cell, …"."""
+    informed: list[str]
+    """The grids of which the cell's data have told something, as `grid_labels` names them."""
 
 
 def cells_folder(store: str) -> Folder:

@@ -51,9 +51,7 @@ def changes(earlier: Identity, identity: Identity) -> list[str]:
 def _model_key(job: Job, identity: Identity) -> str:
     workflow, checksums = job.workflow, json.loads(identity.input_checksums)
     files = workflow.background_files
-    # Otherwise the DEM gives heights only, which each cell's own fingerprint holds.
-    dem_files = job.dem_files if workflow.removes_terrain else []
-    dems = [[checksums[job.short(path)] for path in tiles] for tiles in dem_files]
+    dems = [[checksums[job.short(path)] for path in tiles] for tiles in job.dem_files]
     settings = workflow.model_dump(include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json")
     for section in filter(None, settings.values()):
         for key in ("dem", *files):

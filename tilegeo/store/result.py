@@ -8,6 +8,7 @@ import json
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from zarr.buffer.cpu import Buffer
 from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
+from tilegeo.findings import Finding, warning
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
@@ -101,6 +103,19 @@ def _attributes(url: str) -> dict[str, Any]:
     if attributes["format_version"] > FORMAT_VERSION:
         raise StoreError(f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo.")
     return attributes
+
+
+def as_attributes(findings: Sequence[Finding]) -> dict[str, str]:
+    """`notes` is for people to read, and `findings` for programs."""
+    return {"notes": "\n".join(map(str, findings)), "findings": json.dumps([asdict(one) for one in findings])}
+
+
+def findings_of(attributes: Mapping[str, Any]) -> list[Finding]:
+    """Of a store. Earlier ones have only their `notes`, in which a warning has this label."""
+    if "findings" in attributes:
+        return [Finding(**one) for one in json.loads(attributes["findings"])]
+    label, lines = "Warning: ", attributes["notes"].splitlines()
+    return [warning(line.removeprefix(label), only_if=line.startswith(label)) for line in lines]
 
 
 def open_table(url: str, group: str) -> pd.DataFrame:

@@ -77,7 +77,7 @@ class StationOptions(Section):
 
 
 class Ocean(Section):
-    """The dynamic topography. Any of the sea's quantities as output turns it on too. What is left out is fitted."""
+    """The dynamic topography. Any of the sea's quantities as data or output turns it on. What is left out is fitted."""
 
     prior: str | None = Field(None, description="A grid of mean dynamic topography in metres, to remove and restore.")
     prior_variable: str | None = Field(None, description="Its variable, where there are several.")

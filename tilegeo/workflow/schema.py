@@ -105,10 +105,11 @@ class Terrain(Section):
     variable: str | None = Field(None, description="The variable of the heights, where there are several.")
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
     crs: str | None = Field(None, description='Of a projected DEM that names none, such as "EPSG:32735".')
-    reduction: Literal["none", "rtm"] = Field(
-        "none",
-        description='"rtm" removes and restores the residual terrain, the sea floor too. With "none" that happens only '
-        "on land, and only if the stations' heights call for it.",
+    reduction: Literal["auto", "none", "rtm"] = Field(
+        "auto",
+        description='"auto" removes and restores the residual terrain and the sea floor, unless the data show no '
+        'trace of them. "rtm" always does. With "none" that happens only on land, and only if gravity rises with '
+        "height.",
     )
     degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
     rock_density: float = Field(2670.0, gt=1500, lt=4000, description="In kg/m³.")
@@ -140,11 +141,13 @@ class Source(Section):
     )
     height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
         None,
-        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: 0, '
-        'but "terrain" for a geoid, and for ground data where the terrain is removed.',
+        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: '
+        '"terrain" if there is a DEM, and else 0; always 0 for `potential` and its gradients.',
     )
     tide_system: Literal["tide_free", "zero_tide", "mean_tide"] | None = Field(
-        None, description="Of the values, which are then converted. Left out: what the file says, else the model's."
+        None,
+        description="Of the values, which are then converted. Left out: what the file says; else mean-tide for sea "
+        "surface heights, and the model's for all others.",
     )
     ellipsoid: Literal["GRS80", "WGS84", "GRS67", "TOPEX"] | None = Field(
         None, description="Of the values, which are then converted. Left out: what the file says, else the result's."
@@ -172,8 +175,8 @@ class Data(Source):
         None,
         ge=0,
         le=180,
-        description="Degrees of latitude and longitude around each cell from which data are taken. Left out: 3 for "
-        "`potential` and its gradients; else half the cell, within 0.5 to 1.",
+        description="The distance around each cell from which data are taken, in degrees of arc (111 km). Left out: "
+        "3 for `potential` and its gradients; else half the cell, within 0.5 to 1.",
     )
     parameters: list[Literal["bias", "tilt"]] = Field(
         [],
@@ -379,7 +382,10 @@ class Workflow(Section):
         if self.models_sea and not any(quantity_named(data.signal).is_sea_level for data in self.data):
             raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
         if self.models_sea and self.solver.method == "spectral":
-            raise ValueError('the spectral solver has no dynamic topography. Use method = "auto"')
+            raise ValueError(
+                'the spectral solver has no dynamic topography. Use method = "auto". Heights from which you have taken '
+                'the topography are quantity = "geoid"'
+            )
         if self.covariance.guess == "model" and (self.reference is None or self.reference.max_degree is None):
             raise ValueError('guess = "model" takes the degrees that are not removed. Give reference.max_degree')
         if self.output.ensemble and self.solver.method in ("spectral", "loess"):
@@ -408,13 +414,16 @@ class Workflow(Section):
         return {key: path for key, path in files.items() if path}
 
     @property
+    def asks_for_sea(self) -> bool:
+        """Whether one of the sea's quantities is to be predicted."""
+        named = [*self.output.quantities, *(one.quantity for one in self.points)]
+        return self.solver.method != "loess" and any(quantity_named(name).is_oceanic for name in named)
+
+    @property
     def models_sea(self) -> bool:
-        """Otherwise sea surface heights are taken for geoid heights."""
-        if self.solver.method == "loess":
-            return False
-        named: list[str] = [*self.output.quantities, *(one.quantity for one in self.points)]
-        named += [data.signal for data in self.data if data.signal != "sea_surface_height"]
-        return self.ocean is not None or any(quantity_named(name).is_oceanic for name in named)
+        """Whatever was measured on the sea's surface holds its topography."""
+        is_seen = any(quantity_named(data.signal).is_oceanic for data in self.data)
+        return self.solver.method != "loess" and (is_seen or self.asks_for_sea or self.ocean is not None)
 
     @property
     def removes_terrain(self) -> bool:
@@ -439,8 +448,15 @@ class Workflow(Section):
 
     @property
     def uses_heights(self) -> bool:
-        is_possible = self.covariance.fit != "fixed" and self.solver.method != "spectral"
-        return is_possible and self.stations.heights and any(data.signal in GRAVITY for data in self.data)
+        """Whether the run looks for the terrain's attraction in the data."""
+        is_possible = self.covariance.fit != "fixed" and self.solver.method not in ("spectral", "loess")
+        has_use = self.expects_terrain or any(data.signal in GRAVITY for data in self.data)
+        return is_possible and self.stations.heights and has_use
+
+    @property
+    def expects_terrain(self) -> bool:
+        """Whether the DEM's attraction is taken to be in the data until they deny it. Residuals may well lack it."""
+        return self.terrain is not None and self.terrain.reduction == "auto" and self.reference is not None
 
     @property
     def downweights(self) -> bool:

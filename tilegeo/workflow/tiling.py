@@ -115,11 +115,11 @@ class Tiling:
         """The cell's blending weight, before division by the sum over all cells."""
         return cell.east_west.weight(longitude, self.overlap) * cell.north_south.weight(latitude, self.overlap)
 
-    def contains(self, longitude: Floats, latitude: Floats) -> Integers:
-        """The positions of the points that lie in the region."""
+    def contains(self, longitude: Floats, latitude: Floats, degrees: float = 0.0) -> Integers:
+        """The positions of the points that lie in the region, or so many `degrees` of either coordinate beyond it."""
         west, east, south, north = self.region.bounds
         beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
-        return np.flatnonzero(beyond <= EDGE)
+        return np.flatnonzero(beyond <= degrees + EDGE)
 
     def owns(self, cell: Cell, longitude: Floats, latitude: Floats) -> Flags:
         """Whether this is the one cell that each point lies in, or else lies nearest to."""
@@ -135,23 +135,44 @@ class Tiling:
         return [one for row in rows for one in row[max(cell.column - 2, 0) : cell.column + 1] if one != cell]
 
     def distribute(self, longitude: Floats, latitude: Floats, margin: float) -> Iterator[tuple[Cell, Integers]]:
-        """Each cell that has points within `margin` of it, with their positions."""
+        """Each cell that has points within `margin` degrees of arc, with their positions."""
         for row in self.rows:
-            band = row[0].north_south.within(latitude, margin)
-            if band.size:
-                along = longitude[band]
-                yield from ((cell, band[i]) for cell in row if (i := cell.east_west.within(along, margin)).size)
+            yield from _near(row, longitude, latitude, margin, sideways(row[0].north_south, margin))
+
+    def overlapping(self, longitude: Floats, latitude: Floats) -> Iterator[tuple[Cell, Integers]]:
+        """Each cell that predicts some of the points, with their positions."""
+        for row in self.rows:
+            yield from _near(row, longitude, latitude, self.overlap, self.overlap)
 
     def _nodes(self, low: float, high: float) -> Floats:
         steps = max(1, round((high - low) / (self.region.spacing or _DEFAULT_SPACING)))
         return np.linspace(low, high, steps + 1).round(12)
 
 
+def _near(
+    row: list[Cell], longitude: Floats, latitude: Floats, northward: float, eastward: float
+) -> Iterator[tuple[Cell, Integers]]:
+    if (band := row[0].north_south.within(latitude, northward)).size:
+        along = longitude[band]
+        yield from ((cell, band[i]) for cell in row if (i := cell.east_west.within(along, eastward)).size)
+
+
+def sideways(latitudes: Span, arc: float) -> float:
+    """The degrees of longitude that an `arc` of so many degrees reaches from any of these latitudes.
+
+    sin Δλ = sin ψ / cos φ. An arc that passes the pole reaches all longitudes.
+    """
+    poleward = max(abs(latitudes.low), abs(latitudes.high))
+    if poleward + arc >= 90:
+        return 180.0 if arc else 0.0
+    return math.degrees(math.asin(math.sin(math.radians(arc)) / math.cos(math.radians(poleward))))
+
+
 def widened(bounds: tuple[float, float, float, float], margin: float) -> tuple[float, float, float, float]:
-    """West, east, south and north with a margin, within one turn and the poles."""
+    """West, east, south and north with a margin in degrees of arc, within one turn and the poles."""
     west, east, south, north = bounds
-    sideways = min(margin, (360 - (east - west)) / 2)
-    return west - sideways, east + sideways, max(south - margin, -90.0), min(north + margin, 90.0)
+    across = min(sideways(Span(south, north, periodic=False), margin), (360 - (east - west)) / 2)
+    return west - across, east + across, max(south - margin, -90.0), min(north + margin, 90.0)
 
 
 @lru_cache(maxsize=4)

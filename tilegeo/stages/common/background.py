@@ -2,25 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.arrays import Flags, Floats
 from tilegeo.covariance.prior import Removed, guessed_from
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import ZeroLevel
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.field.masses import is_even
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField, potential_named
 from tilegeo.field.relief import Dem
-from tilegeo.field.separation import Topography, plate_separation
+from tilegeo.field.separation import on_surface
 from tilegeo.field.surface import Surface
-from tilegeo.field.terrain import ROCK_DENSITY, ResidualTerrain, plate_gradient
+from tilegeo.findings import Finding
 from tilegeo.formats.grids import grid_in, surface_of
 from tilegeo.formats.icgem import read_icgem
 from tilegeo.formats.matrices import read_matrix
@@ -28,31 +27,15 @@ from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.topography import prior_values
 from tilegeo.stages.common.dem import DemFiles, Overview
-from tilegeo.stations.ground import surrounding_level
+from tilegeo.stages.common.land import Ground, Land
 from tilegeo.store.work import Stored
 from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
 _ROWS_AT_ONCE = 64
-_USUAL_DEGREE = 360
-"""Where the residual terrain begins if no model is named. It is restored as it was removed, so any degree is valid."""
-
-
-@dataclass(frozen=True, eq=False)
-class Ground:
-    """The terrain that the stations' gravity has been found to depend on."""
-
-    surface: Surface | None
-    """Of the masses that are removed. None where that is the DEM as it was given."""
-    density: float
-    in_the_air: list[str]
-    """The folders of the [[data]] and [[points]] entries that do not lie on it."""
-    relief: Surface
-    """Its roughness: by how many metres it changes over a kilometre."""
-    height_sigma: Surface
-    potential_sigma: Surface
-    """The error of the heights in metres, and what that does to T, in m²/s²."""
+_ROUGH_DEGREE = 60
+"""To this degree a model gives the geoid to a few metres, which is near enough to say where to evaluate all of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,114 +101,73 @@ class Background:
         """The DEM's overview, with the sea at 0."""
         return None if self.dem is None else self.dem.overview.surface
 
-    @property
-    def rock_density(self) -> float:
-        """As stated. That of the masses which are removed may have been estimated."""
-        return ROCK_DENSITY if self.workflow.terrain is None else self.workflow.terrain.rock_density
-
-    @property
-    def terrain_degree(self) -> int:
-        """Beyond which the terrain is residual."""
-        options = self.workflow.terrain
-        return (options and options.degree) or (self.model and self.model.max_degree) or _USUAL_DEGREE
-
     @cached_property
-    def _terrain(self) -> ResidualTerrain | None:
-        options, ground, degree = self.workflow.terrain, self.ground, self.terrain_degree
-        density = self.rock_density if ground is None else ground.density
-        if ground is not None and ground.surface is not None:
-            return ResidualTerrain(ground.surface, degree, rock_density=density, water_density=0.0).rigid()
-        if self.dem is None or options is None or options.reduction == "none":
-            return None
-        water = options.water_density if options.below_zero != "land" else 0.0
-        terrain = ResidualTerrain(self.dem, degree, rock_density=density, water_density=water)
-        return terrain if ground is None else terrain.rigid()
-
-    @cached_property
-    def _topography(self) -> Topography | None:
-        if self.dem is None or not is_even(self.dem.overview.solid.longitude, self.dem.overview.solid.latitude):
-            return None
-        return Topography(self.dem, self.rock_density)
-
-    def height(self, longitude: Floats, latitude: Floats) -> Floats:
-        """Of the surface on which grids are predicted, in metres."""
-        if self.dem is not None and longitude.size:
-            return self.dem.height(longitude, latitude)
-        return self._top_of_masses(longitude, latitude)
-
-    def _top_of_masses(self, longitude: Floats, latitude: Floats) -> Floats:
-        if self.ground is None or not longitude.size:
-            return np.zeros(longitude.shape)
-        if self.ground.surface is not None:
-            return self.ground.surface.at(longitude, latitude, extended=True)
-        assert self.dem is not None
-        return self.dem.height(longitude, latitude, extended=True)
-
-    @cached_property
-    def surroundings(self) -> Surface | None:
-        """The level from which ridges and valleys count, if gravity depends on the ground."""
-        top = None if self.ground is None else self.ground.surface or self.dry_dem
-        return None if top is None else surrounding_level(top)
-
-    def is_on_ground(self, folder: str) -> bool:
-        return self.ground is not None and folder not in self.ground.in_the_air
-
-    def true_heights(self, table: pd.DataFrame, on_ground: bool) -> Floats:
-        """Rows without a height lie on the ground, once that is known."""
-        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
-        if not on_ground or not table["lacks_height"].any():
-            return height
-        return np.where(table["lacks_height"], self._top_of_masses(longitude, latitude), height)
-
-    def draped(self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> tuple[Floats, Floats]:
-        """`height` and `ground`, as `Points` has them."""
-        if self.ground is None:
-            return height, np.zeros(height.shape)
-        ground = height if on_ground else np.minimum(height, self._top_of_masses(longitude, latitude))
-        return height - ground, ground
-
-    def values(self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> Callable[[str], Floats]:
-        """All that is removed and restored, as a function of the quantity's name."""
-        of_model, of_terrain = (
-            self._model_at(longitude, latitude, height),
-            self._terrain_at(longitude, latitude, height, on_ground),
-        )
-        return lambda quantity: of_model(quantity) + of_terrain(quantity)
+    def land(self) -> Land:
+        return Land(self.workflow.terrain, self.dem, self.ground, self.removed.degree)
 
     def model_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        return self._model_at(longitude, latitude, height)(quantity)
+        return self.model_at(longitude, latitude, height)(quantity)
 
     def terrain_values(
-        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
+        self,
+        quantity: str,
+        longitude: Floats,
+        latitude: Floats,
+        height: Floats,
+        on_ground: bool,
+        has_height: Flags | bool = False,
     ) -> Floats:
-        return self._terrain_at(longitude, latitude, height, on_ground)(quantity)
+        """`has_height` marks the points whose height was measured, and not taken from the ground."""
+        effects, plate = self.land.effects_at(longitude, latitude, height, on_ground)
+        if quantity not in GRAVITY:
+            return effects(quantity)
+        gaps, is_measured = self.ground and self.ground.gaps, has_height & on_ground & (height > 0)
+        if gaps and is_measured.any():
+            place = longitude[is_measured], latitude[is_measured]
+            in_model = self.model_values("gravity_anomaly", *place, height[is_measured])
+            in_model -= gaps.interpolated_model.at(*place, extended=True)
+            plate[is_measured] = gaps.weight.at(*place, extended=True) * (plate[is_measured] - in_model)
+        return effects(quantity) + plate
 
-    def _model_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
-        field_at = _no_field if self.reference is None else partial(self.reference.at, threads=allowed_threads())
-        on_surface = _on_surface(field_at, self.rock_density, longitude, latitude, height)
+    def sea_level(self, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+        """What makes heights above sea level of those above the ellipsoid, if it is taken off; 0 for satellites."""
+        level, low = np.zeros(height.shape), height < ABOVE_ALL_TERRAIN
+        if self.reference is not None and low.any():
+            place = longitude[low], latitude[low], height[low]
+            level[low] = self.reference.evaluate("height_anomaly", *place, threads=allowed_threads())
+        return level
+
+    @cached_property
+    def _rough_reference(self) -> ReferenceField:
+        assert self.reference is not None and self.model is not None
+        return replace(self.reference, model=self.model.truncated(min(_ROUGH_DEGREE, self.model.max_degree)))
+
+    def _reference_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
+        """The model counts its heights from the ellipsoid, and these count from sea level."""
+        if self.reference is None:
+            return lambda _quantity: np.zeros(longitude.shape)
+
+        @cache
+        def field() -> Callable[[str], Floats]:
+            assert self.reference is not None
+            level = self._rough_reference.evaluate("height_anomaly", longitude, latitude) * (height < ABOVE_ALL_TERRAIN)
+            return self.reference.at(longitude, latitude, height + level, threads=allowed_threads())
+
+        return lambda quantity: field()(quantity)
+
+    def model_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
+        """The reference model and any prior topography, as a function of the quantity's name."""
+        of_model = on_surface(self._reference_at, self.land.density, longitude, latitude, height)
 
         def value_of(quantity: str) -> Floats:
-            values = on_surface(quantity)
-            if quantity == "geoid" and (land := height != 0).any() and self._topography is not None:
-                values[land] += self._topography.separation(longitude[land], latitude[land])
+            values = of_model(quantity)
+            if quantity == "geoid" and (land := height != 0).any() and self.land.topography is not None:
+                values[land] += self.land.topography.separation(longitude[land], latitude[land])
             if self.topography is not None and "mean" in quantity_named(quantity).fields:
                 values = values + prior_values(self.topography, quantity, longitude, latitude)
             return values
 
         return value_of
-
-    def _terrain_at(
-        self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
-    ) -> Callable[[str], Floats]:
-        """No grid passes through every station. So gravity is taken on the grid, plus a plate from there."""
-        if self._terrain is None:
-            return _no_field(longitude, latitude, height)
-        if self.ground is None or not on_ground:
-            return _on_surface(self._terrain.at, 0.0, longitude, latitude, height)
-        top = self._top_of_masses(longitude, latitude)
-        on_top = _on_surface(self._terrain.at, 0.0, longitude, latitude, top)
-        plate = plate_gradient(self.ground.density) * (height - top)
-        return lambda quantity: on_top(quantity) + plate * (quantity in GRAVITY)
 
     @property
     def removed(self) -> Removed:
@@ -274,28 +216,6 @@ def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
     return notes
 
 
-def _no_field(longitude: Floats, _latitude: Floats, _height: Floats) -> Callable[[str], Floats]:
-    return lambda _quantity: np.zeros(longitude.shape)
-
-
-def _on_surface(
-    field_at: Callable[..., Callable[[str], Floats]],
-    density: float,
-    longitude: Floats,
-    latitude: Floats,
-    height: Floats,
-) -> Callable[[str], Floats]:
-    """A quantity at points of the surface; for the geoid, under them. One of its parts brings the Bouguer plate."""
-    above, at_sea_level = (field_at(longitude, latitude, level) for level in (height, 0 * height))
-
-    def value_of(quantity: str) -> Floats:
-        if quantity == "geoid":
-            return above("height_anomaly") + plate_separation(above("gravity_anomaly"), latitude, height, density)
-        return (at_sea_level if quantity_named(quantity).at_sea_level else above)(quantity)
-
-    return value_of
-
-
 @dataclass(frozen=True, eq=False)
 class BackgroundArrays:
     """The fields of a `Background` that come from files."""
@@ -311,7 +231,7 @@ class BackgroundArrays:
 class StoredBackground:
     arrays: Stored[BackgroundArrays]
     conventions: dict[str, Any]
-    notes: list[str]
+    notes: list[Finding]
     ground: Stored[Ground] | None = None
     ground_fingerprint: str = ""
 

@@ -12,6 +12,7 @@ from tilegeo.collocation.solvers import Solver
 from tilegeo.covariance.model import Covariance
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.stages.common.budget import Budget
 from tilegeo.stages.common.ensemble import draws_of, prediction_errors
 from tilegeo.stages.common.ocean import at_sea, track_keys
@@ -43,7 +44,7 @@ class Collocated:
     parameters: pd.DataFrame
     solver: str
     details: dict[str, float]
-    doubt: str
+    doubt: Finding | None
     """What the solver has to say, if it could not work as asked."""
     predict_seconds: float
     pieces: int = 1
@@ -54,8 +55,8 @@ class Collocated:
         return np.where(self.blunder > 0, 1 / (1 + self.blunder / self.left_out.sigma**2), 1.0)
 
     @property
-    def notes(self) -> list[str]:
-        return [note for note in (self.doubt, _SPLIT * (self.pieces > 1)) if note]
+    def remarks(self) -> list[Finding]:
+        return [one for one in (self.doubt, routine(_SPLIT) if self.pieces > 1 else None) if one is not None]
 
 
 def collocate(job: Job, window: Window, covariance: Covariance, targets: Points, budget: Budget) -> Collocated:
@@ -79,6 +80,7 @@ def collocate(job: Job, window: Window, covariance: Covariance, targets: Points,
     (signal, sigma), errors = np.split(blend.result(), [2])
     parameters = pd.concat([found.parameters for _, found in solved]).sort_values("observations", kind="stable")
     _, fullest = max(solved, key=lambda pair: pair[0].observations.size)
+    doubts = [found.doubt for _, found in solved if found.doubt]
     left_out, blunder = _joined_screening(observations, solved)
     return replace(
         fullest,
@@ -90,7 +92,7 @@ def collocate(job: Job, window: Window, covariance: Covariance, targets: Points,
         ratios=np.concatenate([found.ratios for _, found in solved]),
         # Each track's parameters come from the piece that sees most of it.
         parameters=parameters.groupby(["track", "parameter"]).tail(1).sort_values("track").reset_index(drop=True),
-        doubt=next((found.doubt for _, found in solved if found.doubt), ""),
+        doubt=max(doubts, key=lambda one: one.is_warning, default=None),
         predict_seconds=sum(found.predict_seconds for _, found in solved),
         pieces=len(pieces),
     )
@@ -145,7 +147,8 @@ def _at_once(
         solution.parameters,
         solver.name,
         solution.details,
-        solver.note,
+        # Where the dense solver has taken over, the result is exact after all.
+        warning(solver.note, only_if=solver.name != "dense") if solver.note else None,
         seconds,
     )
 

@@ -1,18 +1,23 @@
 """Bringing a file's values and heights into the conventions of the result."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats
-from tilegeo.errors import InputError, warning
+from tilegeo.errors import InputError
 from tilegeo.field.conventions import ELLIPSOID_NAMES, ellipsoid_shift, level_shift, tide_shift
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.field.ellipsoid import normal_gravity
+from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.formats.declarations import CONVENTIONS
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.reader import Reader
 from tilegeo.stages.common.background import Background
+from tilegeo.stages.common.rows import PLACE
+from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
 _NOTABLE_SHIFT = 0.005
@@ -20,7 +25,7 @@ _NOTABLE_SHIFT = 0.005
 
 
 def conventions_of(
-    source: Data | PointSet, reader: Reader, background: Background, notes: list[str]
+    source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
 ) -> tuple[str | None, str | None]:
     """The ellipsoid and the tide system of the values. The workflow's word goes before the file's."""
     quantity, target = quantity_named(source.signal), background.conventions
@@ -36,19 +41,37 @@ def conventions_of(
         )
     for key, own in declared.items():
         if target[key] == "unknown":
-            notes.append(f"{reader.path}: the values stay {own}, since the result names no tide system.")
+            notes.append(routine(f"{reader.path}: the values stay {own}, since the result names no tide system."))
         elif own != target[key]:
             notes.append(
-                f"{reader.path}: the values are converted from {own}, which the file declares, to {target[key]}."
+                routine(
+                    f"{reader.path}: the values are converted from {own}, which the file declares, to {target[key]}."
+                )
             )
-    return source.ellipsoid or declared.get("ellipsoid"), source.tide_system or declared.get("tide_system")
+    tide_system = source.tide_system or declared.get("tide_system")
+    if tide_system is None and quantity.name == "sea_surface_height" and "value" in reader.positions:
+        tide_system = "mean_tide"  # the real sea has the permanent tide in it, and altimetry leaves it there
+        if target["tide_system"] not in ("unknown", tide_system):
+            notes.append(
+                routine(
+                    f"{reader.path}: the heights are taken as mean-tide, as altimetry is, and converted to "
+                    f"{target['tide_system']}. If they are not, set `tide_system`."
+                )
+            )
+    return source.ellipsoid or declared.get("ellipsoid"), tide_system
 
 
-def has_ellipsoidal_heights(source: Data | PointSet, reader: Reader, background: Background, notes: list[str]) -> bool:
-    """Whether the file says so, where heights above sea level are needed and the model's geoid can make them."""
+def has_ellipsoidal_heights(
+    source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
+) -> bool:
+    """Whether the file or the quantity's convention says so, and the model's geoid can make them heights above sea."""
     label, quantity = reader.labels.get("height", ""), quantity_named(source.signal)
-    if quantity.is_oceanic or quantity.is_from_satellites or quantity.name == "gravity_disturbance":
+    if quantity.is_oceanic:
         return False
+    if quantity.has_ellipsoidal_heights:
+        is_given = "height" in reader.positions or isinstance(source.height, float)
+        is_denied = read_label(label).is_above_sea and source.quantity != "gravity"
+        return is_given and not is_denied and background.reference is not None
     if not read_label(label).is_ellipsoidal:
         if read_label(label).may_be_ellipsoidal:
             notes.append(
@@ -59,7 +82,7 @@ def has_ellipsoidal_heights(source: Data | PointSet, reader: Reader, background:
         return False
     if background.reference is not None:
         notes.append(
-            f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it."
+            routine(f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it.")
         )
     elif source.quantity == "gravity":
         raise InputError(
@@ -67,6 +90,23 @@ def has_ellipsoidal_heights(source: Data | PointSet, reader: Reader, background:
             "[reference] model, whose geoid converts them, or write ellipsoidal_heights = true."
         )
     return background.reference is not None
+
+
+def above_sea_level(job: Job, source: Data | PointSet, table: pd.DataFrame, background: Background) -> pd.DataFrame:
+    """Rows whose heights are above the ellipsoid, with heights above sea level, as the DEM and the ground have them."""
+    longitude, latitude, given = table[PLACE].to_numpy().T
+    level = background.sea_level(longitude, latitude, given)
+    if job.workflow.solver.method == "spectral":  # its grids must stay at one height
+        east, north = job.tiling.centre
+        level = background.sea_level(np.full(given.size, east), np.full(given.size, north), given)
+    table = table.assign(height=given - level)
+    if source.quantity == "gravity" and source.signal == "gravity_disturbance":
+        # Normal gravity is taken off at the new height, but for a disturbance it belongs at the point itself.
+        normal = partial(normal_gravity, latitude, ellipsoid=background.conventions["ellipsoid"])
+        table["value"] += (normal(given - level) - normal(given)) / MILLIGAL
+    if isinstance(source, PointSet) and quantity_named(source.signal).has_ellipsoidal_heights:
+        table["given_height"] = given
+    return table
 
 
 def conversion(

@@ -5,12 +5,13 @@ from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, maximum_filter
 
 from tilegeo.arrays import Flags, Floats
+from tilegeo.field.lakes import flooded, lake_levels
 from tilegeo.field.relief import BLOCK, Dem, Relief
 from tilegeo.field.surface import Surface
-from tilegeo.formats.coastlines import is_dry_land, is_sea
+from tilegeo.formats.coastlines import is_dry_land, is_lake, is_sea
 from tilegeo.formats.mosaic import Mosaic, carried_on
 from tilegeo.formats.reader import Hints
 from tilegeo.formats.tiles import Tile, TileOpener
@@ -72,9 +73,16 @@ class DemFiles:
                 f"{grid.name}: {voids:,} node(s) have no height. They are filled from the next DEM, or with 0 at sea, "
                 f"or from the heights within {_WIDEST_VOID / 1e3:g} km."
             )
-        return Overview(self._with_coast(grid), halvings)
+        relief = self._with_coast(grid)
+        if self._options.below_zero is None:  # else the user has said what lies under water
+            relief = flooded(relief, lake_levels(grid, is_lake(grid.longitude, grid.latitude[:, None])))
+        if relief.lake_depth is not None:
+            notes.append(f"{grid.name}: it gives the floors of lakes. They are filled with water up to their shores.")
+        return Overview(relief, halvings)
 
     def dem(self, overview: Overview) -> Dem:
+        levels = _lake_levels(overview.relief) if overview.halvings else None
+
         @lru_cache(maxsize=_SQUARES_KEPT)
         def square(row: int, column: int) -> Relief:
             margin = _VOID_WIDTHS[-1] // 2
@@ -97,7 +105,8 @@ class DemFiles:
             height = np.block([[one.solid.height for one in row] for row in squares])[wanted]
             is_dry = np.block([[one.is_dry for one in row] for row in squares])[wanted]
             axes = self._mosaic.east.nodes(columns.start, columns.stop), self._mosaic.north.nodes(rows.start, rows.stop)
-            return Relief(Surface(self._mosaic.name, *axes, height.copy()), is_dry.copy())
+            window = Relief(Surface(self._mosaic.name, *axes, height.copy()), is_dry.copy())
+            return window if levels is None else flooded(window, levels.on(*axes))
 
         return Dem(overview.relief, overview.halvings, read if overview.halvings else None)
 
@@ -133,6 +142,14 @@ class DemFiles:
         if self._options.below_zero is None:
             is_dry[is_dry] = is_dry_land(*_nodes(grid, is_dry), grid.height[is_dry])
         return Relief(grid, is_dry)
+
+
+def _lake_levels(overview: Relief) -> Surface | None:
+    """They reach one node beyond the overview's shores, since a window shows the shore more exactly."""
+    if overview.lake_depth is None:
+        return None
+    levels = maximum_filter(np.where(overview.lake_depth > 0, overview.solid.height, -np.inf), 3)
+    return replace(overview.solid, height=np.where(np.isfinite(levels), levels, np.nan))
 
 
 def _block_sums(values: Floats | Flags, size: int) -> Floats:

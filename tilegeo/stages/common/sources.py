@@ -8,8 +8,10 @@ import pandas as pd
 
 from tilegeo.checks.slips import of_unit
 from tilegeo.collocation.combination import split_noise
-from tilegeo.errors import InputError, listed, warning
+from tilegeo.errors import InputError, listed
+from tilegeo.field.conventions import free_water_correction
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
+from tilegeo.findings import Finding, routine, warning
 from tilegeo.formats.coastlines import is_land
 from tilegeo.formats.labels import BOUGUER
 from tilegeo.formats.netcdf import seconds_since_1970
@@ -18,7 +20,14 @@ from tilegeo.formats.reader import Hints, Omissions, Reader
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.ocean.passes import pass_labels, time_unit
 from tilegeo.stages.common.background import Background
-from tilegeo.stages.common.conventions import convention_notes, conventions_of, conversion, has_ellipsoidal_heights
+from tilegeo.stages.common.conventions import (
+    above_sea_level,
+    convention_notes,
+    conventions_of,
+    conversion,
+    has_ellipsoidal_heights,
+)
+from tilegeo.stages.common.land import Land
 from tilegeo.stages.common.rows import PLACE
 from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.job import Job
@@ -33,7 +42,7 @@ _MANY = 0.05
 
 
 def read_rows(
-    job: Job, source: Data | PointSet, path: str, background: Background, notes: list[str]
+    job: Job, source: Data | PointSet, path: str, background: Background, notes: list[Finding]
 ) -> Iterator[pd.DataFrame]:
     """The rows of one file in parts, indexed by line. Heights that come from the terrain are NaN."""
     quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
@@ -53,9 +62,9 @@ def read_rows(
     reader = open_table(path, vocabulary, Hints(source.columns, source.crs, source.sheet))
     _check_columns(job, source, reader, notes)
     ellipsoid, tide_system = conventions_of(source, reader, background, notes)
-    notes.extend(convention_notes(source, background, ellipsoid))
+    notes.extend(map(routine, convention_notes(source, background, ellipsoid)))
     is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
-    time_units, passes = source.time_units, 0
+    time_units, passes, submerged = source.time_units, 0, 0
     incomplete, total = Omissions(), 0
     for table in reader:
         _refuse_impossible(source, reader, table)
@@ -84,10 +93,12 @@ def read_rows(
                     table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
                 )
         table["lacks_height"] = "height" not in table and source.height is None
-        if is_ellipsoidal and len(table):
-            table["height"] -= background.model_values("height_anomaly", *table[PLACE].to_numpy().T)
         if "height" not in table:
             table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
+        if is_ellipsoidal and len(table):
+            table = above_sea_level(job, source, table, background)
+        if source.quantity == "gravity" and (background.reference is not None or source.signal == "gravity_anomaly"):
+            submerged += _correct_for_water(table, background.land)
         if quantity.is_oceanic:
             problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
             reader.refuse(table, "height", table["height"] != 0, problem)
@@ -110,18 +121,30 @@ def read_rows(
             if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
                 table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
         yield table
-    notes.extend(reader.notes)
+    notes.extend(map(routine, reader.notes))
+    if submerged:
+        notes.append(routine(f"{path}: {submerged:,} station(s) lie under the sea, and get the free-water correction."))
     if data is not None and "track" not in reader.positions and (passes or "tilt" in data.parameters):
         notes.append(
-            f"{path}: no track column, so "
-            + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
+            routine(
+                f"{path}: no track column, so "
+                + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
+            )
         )
     if omitted := incomplete.count:
         note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {incomplete}."
         # An altimeter's flags reject every row over land, as a matter of routine.
-        notes.append(warning(note) if omitted > _MANY_GAPS * total and reader.place == "line" else note)
+        notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
     if data and data.error_covariance:
         _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
+    """Of observed gravity. Returns the number of stations under water."""
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    is_submerged = land.is_under_water(longitude, latitude, height)
+    table["value"] += free_water_correction(np.where(is_submerged, -height, 0.0), land.water_density)
+    return int(is_submerged.sum())
 
 
 def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
@@ -165,12 +188,12 @@ def _refuse_land_without_heights(reader: Reader, table: pd.DataFrame) -> None:
         )
 
 
-def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[str]) -> str:
+def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[Finding]) -> str:
     unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
     units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
     if job.workflow.models_sea or job.workflow.solver.method == "loess":
-        notes.append(f"{path}: times are taken as {units}. If they are not, set `time_units`.")
+        notes.append(routine(f"{path}: times are taken as {units}. If they are not, set `time_units`."))
     return units
 
 
@@ -178,11 +201,11 @@ def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
     """For rows without a height."""
     if source.height is not None or job.workflow.terrain is None:
         return source.height == "terrain"
-    is_ground = not quantity_named(source.signal).is_oceanic and not source.signal.startswith("potential")
-    return source.signal == "geoid" or (job.workflow.removes_terrain and is_ground)
+    quantity = quantity_named(source.signal)
+    return not (quantity.is_oceanic or quantity.is_from_satellites)
 
 
-def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[str]) -> None:
+def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[Finding]) -> None:
     path, columns, quantity = reader.path, reader.positions, quantity_named(source.signal)
     for name in ("value", "sigma"):
         if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
@@ -194,15 +217,13 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
     if "height" not in columns and source.height is None and not quantity.is_oceanic:
         if _lies_on_terrain(job, source):
-            notes.append(f"{path}: no heights, so the points are taken to lie on the DEM.")
+            notes.append(routine(f"{path}: no heights, so the points are taken to lie on the DEM."))
         elif source.quantity == "gravity":
-            notes.append(f"{path}: no heights, so gravity is taken as observed at sea level.")
+            notes.append(routine(f"{path}: no heights, so gravity is taken as observed at sea level."))
         elif quantity.is_gradient:
             notes.append(
                 warning(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
             )
-        elif job.workflow.terrain is not None:
-            notes.append(f'{path}: no heights, so the points lie at 0. If they lie on the DEM, set height = "terrain".')
     if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
@@ -211,13 +232,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     if source.bouguer_density is not None and not (source.height is not None or _lies_on_terrain(job, source)):
         reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:
-        notes.append(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps.")
+        notes.append(routine(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."))
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")
-    if quantity.name == "sea_surface_height" and not job.workflow.models_sea:
-        note = (
-            f"{source.name}: sea-surface topography (typically 0.1 to 1 m) is not modelled, so all of it that the "
-            "tracks' `parameters` do not absorb ends up in the geoid. Add an [ocean] section to separate it."
-        )
-        notes.append(note if source.parameters else warning(note))

@@ -17,12 +17,14 @@ from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITY_NAMES
+from tilegeo.findings import Finding
 from tilegeo.ocean.likelihood import less_sea
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.rows import CellRows, Noise, ample_sample
 from tilegeo.stages.common.window import Window, coloured_noise, read_window
 from tilegeo.store.work import Stored
 from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Span, sideways
 
 _ALIKE = 0.25
 """The share of the variance by which an earlier spectrum may differ from a fresh fit, and still be kept."""
@@ -48,7 +50,7 @@ class CellCovariances:
 class RegionalSpectrum:
     fit: Fit
     fingerprint: str
-    notes: list[str]
+    notes: list[Finding]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +120,10 @@ def with_floor(background: Background, fit: Fit) -> Fit:
 def _unshared_area(job: Job, cells_with_data: int) -> float:
     """The area that the data cover, as a share of the sum of the windows, which overlap."""
     west, east, south, north = job.workflow.region.bounds
-    margins = 2 * min(map(job.workflow.margin, job.workflow.data))
-    covered = (east - west + margins) * (north - south + margins)
-    windows = len(job.tiling.cells) * (job.workflow.region.cell + margins) ** 2
+    margin, side = min(map(job.workflow.margin, job.workflow.data)), job.workflow.region.cell
+    across = sideways(Span(south, north, periodic=False), margin)
+    covered = (east - west + 2 * across) * (north - south + 2 * margin)
+    windows = len(job.tiling.cells) * (side + 2 * across) * (side + 2 * margin)
     return float(np.clip(covered / windows, 1 / cells_with_data, 1))
 
 

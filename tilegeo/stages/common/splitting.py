@@ -32,6 +32,12 @@ class Box:
         """Degrees outside the box; negative inside."""
         return np.maximum(self.east_west.beyond(points.longitude), self.north_south.beyond(points.latitude))
 
+    def arc_to(self, points: Points) -> Floats:
+        """As `beyond`, in degrees of arc. Longitudes count as on the box's shortest parallel."""
+        poleward = min(max(abs(self.north_south.low), abs(self.north_south.high)), 90.0)
+        eastward = self.east_west.beyond(points.longitude) * np.cos(np.radians(poleward))
+        return np.maximum(eastward, self.north_south.beyond(points.latitude))
+
     def quarters(self) -> list["Box"]:
         return [Box(across, down) for down in self.north_south.halves() for across in self.east_west.halves()]
 
@@ -57,7 +63,7 @@ def split_cell(job: Job, cell: Cell, data: Points, sets: Integers, targets: Poin
         predicted = np.flatnonzero(box.beyond(targets) <= overlap + EDGE)
         if not predicted.size:
             return
-        used = _within_margins(box.beyond(data), sets, margins, box.side, budget, predicted.size)
+        used = _within_margins(box.arc_to(data), sets, margins, box.side, budget, predicted.size)
         if budget.fits(used.size, predicted.size):
             yield Piece(box, overlap, used, predicted)
         elif halvings < _MOST_HALVINGS:

@@ -11,7 +11,7 @@ from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
-from tilegeo.covariance.varying import VaryingCovariance, above_surroundings
+from tilegeo.covariance.varying import VaryingCovariance, above_surroundings, first_short_degree
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import LAYER_TOPS, Points
 from tilegeo.field.surface import Surface
@@ -54,8 +54,11 @@ class CellStations:
         even = SpectralCovariance(fit.spectrum, sea)
         if self.strength is None and self.model.fine_sigma == 0:
             return even
-        surroundings = self.window.background.surroundings
-        return VaryingCovariance(even, self.strength, self.model.height_scale, self.model.fine_sigma, surroundings)
+        surroundings = self.window.background.land.surroundings
+        model = self.model
+        return VaryingCovariance(
+            even, self.strength, model.height_scale, model.fine_sigma, surroundings, model.first_short
+        )
 
 
 def assumed_error(job: Job) -> float:
@@ -87,7 +90,7 @@ def survey_numbers(surveys: pd.DataFrame, rows: pd.DataFrame) -> Integers:
 
 def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) -> CellStations:
     """`start` is the cell's fit to its empirical covariances, which the likelihood refines."""
-    model = regional.model.with_spectrum(start.spectrum)
+    model = replace(regional.model, spectrum=start.spectrum, first_short=first_short_degree(start.spectrum))
     if window.observations is None:
         return CellStations(window, model)
     index, rows = station_rows(job, window)
@@ -101,7 +104,7 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
         correlated_sigma=np.append(model.correlated_sigma, assumed_error(job)),
     )
     data, is_cruise = window.observations[index], survey == len(regional.surveys)
-    points = above_surroundings(data.points, window.background.surroundings)
+    points = above_surroundings(data.points, window.background.land.surroundings)
     stations = Stations.plain(points, data.value - offset, survey, data.sigma**2)
     found = Surroundings(stations, None)
     if len(stations) >= _FEWEST_TO_SCREEN:

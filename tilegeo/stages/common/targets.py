@@ -15,7 +15,18 @@ from tilegeo.stages.common.terrain_errors import drawn_terrain_errors, terrain_v
 from tilegeo.stages.common.window import Window, grid_of
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.schema import DATED, Output
+
+_LEAST_GAIN = 0.02
+"""Of a variance. Data that take less than this share away have told nothing."""
+
+
+def grid_labels(output: Output) -> dict[str, list[str]]:
+    """For each quantity, a name for its grid, or for each of its dates."""
+    return {
+        quantity: [f"{quantity} on {date}" for date in output.dates] if quantity in DATED else [quantity]
+        for quantity in output.quantities
+    }
 
 
 def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
@@ -47,17 +58,18 @@ class Targets:
         self._further_variance: dict[str, Floats] = {}
         self._draws, self._further_errors = draws_of(job), dict[str, Floats]()
         self.quantities: dict[str, str] = {}
+        self._labels = grid_labels(job.workflow.output)
         longitude, latitude, height = grid_of(job, window)
         for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
             time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
             self._add(quantity, quantity, (longitude, latitude, height, time), on_ground=True, lacks_height=True)
         for folder, (source, table) in window.points.items():
-            on_ground = background.is_on_ground(folder)
+            on_ground = background.land.is_on_ground(folder)
             longitude, latitude, _ = table[PLACE].to_numpy().T
             place = (
                 longitude,
                 latitude,
-                background.true_heights(table, on_ground),
+                background.land.true_heights(table, on_ground),
                 np.asarray(table.get("time", np.nan)),
             )
             self._add(folder, source.quantity, place, on_ground, table["lacks_height"].to_numpy())
@@ -71,7 +83,7 @@ class Targets:
         variance = terrain_variance(self._background, quantity, longitude, latitude, height, lacks_height)
         self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
         self._further_errors[name] = drawn_terrain_errors(self._draws, quantity, longitude, latitude, variance)
-        above, ground = self._background.draped(longitude, latitude, height, on_ground)
+        above, ground = self._background.land.draped(longitude, latitude, height, on_ground)
 
         on_grid = name == quantity
 
@@ -95,6 +107,15 @@ class Targets:
             )
             quantity = "height_anomaly"
         add_term(quantity, index, 1.0)
+
+    def informed(self, variance: Floats, prior_variance: Floats) -> list[str]:
+        """The labels of the grids whose variance the data have lowered anywhere."""
+        is_lowered, found = variance < (1 - _LEAST_GAIN) * prior_variance, set[str]()
+        for term in (term for term in self._terms if term.name in self._labels):
+            labels = self._labels[term.name]
+            nodes = self._further_variance[term.name].size // len(labels)
+            found.update(labels[date] for date in np.unique(term.index[is_lowered[term.positions]] // nodes))
+        return sorted(found)
 
     def results(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
         """The residual, its sigma and its `errors`, stacked, by the name of each grid and folder of points."""

@@ -33,7 +33,7 @@ def terrain_variance(
     variance, gamma = np.zeros(longitude.shape), normal_gravity(latitude, 0.0)
     if options.fit == "fixed" or not options.terrain_errors:
         return variance
-    plate = MILLIGAL * plate_gradient(background.rock_density) * height
+    plate = MILLIGAL * plate_gradient(background.land.density) * height
     if quantity == "geoid":
         variance += (_DENSITY_DOUBT * plate * height / gamma) ** 2
     if ground is None or quantity_named(quantity).is_oceanic:
@@ -41,11 +41,14 @@ def terrain_variance(
     if quantity in ("height_anomaly", "geoid"):
         variance += (ground.potential_sigma.at(longitude, latitude, extended=True) / gamma) ** 2
     if background.dem is None:  # otherwise the results hold for the DEM's heights, right or wrong
-        height_sigma = ground.height_sigma.at(longitude, latitude, extended=True) * lacks_height
+        height_sigma = ground.height_sigma.at(longitude, latitude, extended=True)
         if quantity in GRAVITY:
-            variance += (plate_gradient(ground.density) * height_sigma) ** 2
+            # In a gap, even a point's own height does not tell which part of it the model holds already.
+            weight = 1.0 if ground.gaps is None else ground.gaps.weight.at(longitude, latitude, extended=True)
+            unknown = np.where(lacks_height, 1.0, 1 - weight)
+            variance += unknown * (plate_gradient(ground.density) * height_sigma) ** 2
         if quantity == "geoid":
-            variance += (plate * height_sigma / gamma) ** 2
+            variance += lacks_height * (plate * height_sigma / gamma) ** 2
     return variance
 
 

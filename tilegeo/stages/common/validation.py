@@ -8,7 +8,7 @@ from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.screening import LeftOut
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
-from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.field.quantities import QUANTITIES, like_quantities
 from tilegeo.stages.common.window import REDUCTIONS, Window
 from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import Job
@@ -73,7 +73,7 @@ def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Flo
     found = np.full((len(SURROUNDINGS), len(targets)), np.nan)
     if window.observations is None:
         return found
-    points, kinds = window.observations.points, _like(quantity)
+    points, kinds = window.observations.points, like_quantities(quantity)
     like = np.flatnonzero(np.array([one.name in kinds for one in QUANTITIES])[points.quantity])
     if not like.size:
         found[2] = _nearest(points, np.arange(len(points)), targets, 1)[0][:, 0]
@@ -88,19 +88,6 @@ def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Flo
         variance = (noise[nearest[:, :_FOR_NOISE]] ** 2).mean(axis=1) + blunder[nearest].mean(axis=1)
         found[:, part] = np.sqrt(variance), _relief(points, nearest[:, :_FOR_RELIEF]), distance[:, 0]
     return found
-
-
-def _like(quantity: str) -> list[str]:
-    """The quantities that the same instruments measure."""
-    if quantity_named(quantity).is_sea_level:
-        return [one.name for one in QUANTITIES if one.is_sea_level]
-    families = (
-        GRAVITY,
-        ("height_anomaly", "geoid"),
-        ("deflection_north", "deflection_east"),
-        ("current_east", "current_north"),
-    )
-    return list(next((family for family in families if quantity in family), (quantity,)))
 
 
 def _nearest(points: Points, among: Integers, targets: Points, count: int) -> tuple[Floats, Integers]:

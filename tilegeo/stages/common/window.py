@@ -5,12 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.collocation.combination import split_noise
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, listed
+from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
+from tilegeo.field.points import unit_vectors
+from tilegeo.field.quantities import like_quantities, quantity_named
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.means import block_means, weighted_means
@@ -31,6 +35,10 @@ from tilegeo.workflow.tiling import Cell
 
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
+_SAME_PLACE = 1.5
+"""In metres, as coordinates with five decimals are; and in days."""
+_SAME_LEVEL = 200.0
+"""Metres of height that count as one of distance."""
 _Share = tuple[Data, int, Integers]
 """A data set, the position of its first observation, and their rows in the error matrix that it shares."""
 
@@ -50,6 +58,8 @@ class Window:
     """The data set and the user's label of each track number."""
     repeated: int
     """Rows that repeat another in every column, and so count once."""
+    spikes: int
+    """Samples that were left out of stacked passes."""
     points: dict[str, tuple[PointSet, pd.DataFrame]]
     """By the folder of their [[points]] entry."""
     fingerprint: str
@@ -59,7 +69,7 @@ class Window:
 def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
     tables, background = stored_tables(job, cell_rows), cell_rows.background.load(job)
     sets: list[Observations] = []
-    rows, tracks, points, repeated = [], [], {}, 0
+    rows, tracks, points, repeated, spikes = [], [], {}, 0, 0
     content: list[object] = [cell_rows.background.ground_fingerprint]
     seen: dict[str, pd.MultiIndex] = {}
     shared: dict[str | None, list[_Share]] = {}
@@ -68,7 +78,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
             continue
         content += [source.model_dump(exclude={"path", "columns", "margin"}, mode="json"), as_given(stored)]
         if isinstance(source, PointSet):
-            points[folder] = source, stored
+            points[folder] = source, stored.assign(is_data=_is_data(job, source, stored, tables))
             content.append(folder)
             continue
         table = residuals(job, cell_rows, source, stored)
@@ -86,6 +96,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         tracks += [(source.name, str(label)) for label in labels]
         if source.stack:
             table = _stacked(table, source)
+            spikes += int(table["spikes"].sum())
         if source.error_covariance is None:
             table = _merged(table, source, is_spectral=job.workflow.solver.method == "spectral")
         if source.error_offset is not None:
@@ -102,9 +113,29 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
         pd.DataFrame(tracks, columns=["data", "label"]),
         repeated,
+        spikes,
         points,
         digest(*content),
     )
+
+
+def _is_data(job: Job, source: PointSet, points: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> Flags:
+    """Whether an observation of a like quantity was made at each point, to about a metre, and at its time."""
+
+    def places(table: pd.DataFrame) -> Floats:
+        in_metres = EARTH_RADIUS * unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+        # A height that one file lacks comes from the ground, so heights need only agree roughly.
+        level = table["height"].to_numpy() / _SAME_LEVEL
+        days = np.asarray(table.get("time", 0.0)) * quantity_named(source.signal).is_sea_level
+        return np.column_stack([*in_metres, level, np.broadcast_to(np.nan_to_num(days), level.shape)])
+
+    # The two components of a slope are different measurements.
+    kinds = [source.signal] if quantity_named(source.signal).direction else like_quantities(source.signal)
+    like = [folder_of(job, data) for data in job.workflow.data if data.signal in kinds]
+    observed = [places(tables[folder]) for folder in like if folder in tables]
+    if not observed:
+        return np.zeros(len(points), bool)
+    return np.isfinite(cKDTree(np.vstack(observed)).query(places(points), distance_upper_bound=_SAME_PLACE)[0])
 
 
 def _with_shared_errors(
@@ -159,7 +190,7 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
         data.signal,
         longitude,
         latitude,
-        # A geoid height is, to first order, the residual potential continued down to sea level.
+        # A geoid height is the residual potential continued down to sea level, unless it lies under the `ground`.
         0.0 if data.signal == "geoid" else height,
         value=table["value"],
         sigma=table["sigma"] if matrix is None else None,
@@ -190,4 +221,4 @@ def grid_of(job: Job, window: Window) -> tuple[Floats, Floats, Floats]:
     """Longitude, latitude and height of the nodes that the cell predicts."""
     rows, columns = job.tiling.nodes_of(window.cell)
     longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
-    return longitude, latitude, window.background.height(longitude, latitude)
+    return longitude, latitude, window.background.land.height(longitude, latitude)

@@ -1,0 +1,35 @@
+"""Whether the data's layout can show what the grid asks of them."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from tilegeo.arrays import Floats
+from tilegeo.covariance.spectrum import MAX_DEGREE
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import unit_vectors
+
+FINEST_DETAIL = np.pi * EARTH_RADIUS / MAX_DEGREE
+"""In metres: half the shortest wave that a covariance holds."""
+_MOST_BOXES, _FEWEST_BOXES = 16, 5
+"""Along a side. One profile crosses under an eighth of the first number squared."""
+_FEWEST_TO_SPACE = 20
+
+
+def covered_share(east: Floats, north: Floats) -> float:
+    """The share of a region that has data, whose coordinates run from 0 to 1 across it. 1 if they are too few to tell.
+
+    The region is cut into as many boxes as there are points at most, so an even scatter fills two thirds or more.
+    """
+    side = min(_MOST_BOXES, int(np.sqrt(east.size)))
+    if side < _FEWEST_BOXES:
+        return 1.0
+    return float(np.mean(np.histogram2d(north, east, side, [(0, 1), (0, 1)])[0] > 0))
+
+
+def station_spacing(longitude: Floats, latitude: Floats, total: int) -> float:
+    """The usual metres between neighbours, from a random sample of `total` points that cover an area."""
+    if longitude.size < _FEWEST_TO_SPACE:
+        return np.inf
+    vectors = unit_vectors(longitude, latitude).T
+    in_sample = EARTH_RADIUS * np.median(cKDTree(vectors).query(vectors, [2])[0])
+    return float(in_sample * np.sqrt(longitude.size / total))
