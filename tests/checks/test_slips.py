@@ -169,7 +169,7 @@ def test_declared_heights_and_conventions_are_converted(folder, hills, truth):
     # Ekman (1989): the mean geoid lies (1 + k)(9.9 − 29.6 sin²φ) cm above the tide-free one.
     tide = 1.3 * (0.099 - 0.296 * np.sin(np.radians(hills["latitude"])) ** 2)
     np.testing.assert_allclose(converted["value"], hills["value"] - tide, atol=1e-6)
-    assert "converted from mean_tide" in "\n".join(notes)
+    assert "converted from mean_tide" in "\n".join(map(str, notes))
 
 
 def test_plate_is_put_back_on_request(folder, sound):

@@ -26,7 +26,10 @@ def test_observed_gravity_terrain_and_geoid_through_the_pipeline(run, tmp_path):
     hills = 1200 + 500 * np.sin(9 * axes["longitude"]) * np.cos(7 * axes["latitude"][:, None])
     xr.Dataset({"z": (("latitude", "longitude"), hills)}, axes).to_netcdf(tmp_path / "dem.nc")
     dem, table = tilegeo.read_dem(tmp_path / "dem.nc"), small.gravity()
-    terrain, (east, north) = tilegeo.ResidualTerrain(dem, 180), table[["longitude", "latitude"]].to_numpy().T
+    terrain, (east, north) = (
+        tilegeo.ResidualTerrain(dem, 180).beyond(180),
+        table[["longitude", "latitude"]].to_numpy().T,
+    )
     height = dem.at(east, north)
     normal = textbook.boule.GRS80.normal_gravity((None, north, height)) - (
         0.874 - 9.9e-5 * height + 3.56e-9 * height**2

@@ -105,7 +105,8 @@ def test_finite_solver_runs_and_records_its_support(run, tmp_path):
 
 def test_plan_counts_the_rows_of_each_window_and_writes_nothing(tmp_path):
     plan, table = tilegeo.plan(small.workflow(tmp_path)), small.gravity()
-    assert plan.cells.loc["r1c1", "observations"] == len(table.query("longitude <= 11.5 and latitude >= 40.5"))
+    # At the cell's northern edge, 42°, the margin of half a degree of arc spans 0.673° of longitude.
+    assert plan.cells.loc["r1c1", "observations"] == len(table.query("longitude <= 11.673 and latitude >= 40.5"))
     assert not (tmp_path / "result.zarr").exists()
 
 

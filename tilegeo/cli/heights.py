@@ -79,7 +79,7 @@ def heights(
         check=check,
         error_covariances={kind: path for kind, path in matrices.items() if path},
     )
-    display.show_notes(found.notes)
+    display.show_notes(found.findings)
     if grid:
         tilegeo.export(found.grid(dem=dem), grid, overwrite=overwrite)
     if residuals:

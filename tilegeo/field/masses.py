@@ -65,7 +65,7 @@ class Masses:
             raise InputError(f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it.")
         self._dem, self._layers_of = dem, layers_of
         count = max(1 + int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH)))), 1 + (dem.halvings > 0))
-        self._overview = [_Pyramid(layer, grid, count) for layer in layers_of(dem.overview)]
+        self._overview = [_Pyramid(layer, grid, count, are_means=dem.halvings > 0) for layer in layers_of(dem.overview)]
 
     def field(self, stations: Stations) -> Floats:
         """Rows of the potential in m²/s², and of its derivatives towards east, north and up."""
@@ -97,11 +97,15 @@ class Masses:
 class _Pyramid:
     """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of the one before."""
 
-    def __init__(self, layer: Layer, grid: Surface, count: int, *, is_whole: bool = True) -> None:
+    def __init__(
+        self, layer: Layer, grid: Surface, count: int, *, is_whole: bool = True, are_means: bool = False
+    ) -> None:
         self._layer, self._steps, self._is_whole = layer, steps_of(grid), is_whole
         cells: Cells = np.zeros(layer.top.shape, prisms.CELL)
         cells["land_base"], cells["land_top"] = layer.base.clip(min=0), layer.top.clip(min=0)
         cells["sea_base"], cells["sea_top"] = layer.base.clip(max=0), layer.top.clip(max=0)
+        if not are_means:
+            _smooth_between_nodes(layer.densities, cells)
         self._levels = [cells]
         for level in range(count - 1):
             cells = np.zeros(-(-np.array(cells.shape) // 2), prisms.CELL)
@@ -122,6 +126,29 @@ class _Pyramid:
 
         in_parallel(add_batch, range(0, len(places), _POINTS_AT_ONCE))
         return totals
+
+
+@kernel
+def _smooth_between_nodes(densities: Densities, cells: Cells) -> None:
+    """Give each cell the vertical moment that makes the far masses as rough as the near ones, which are bilinear.
+
+    Along a straight line between two nodes, the mean of h² is that of the ends less Δh²/6. Masses that grew rougher
+    with the distance from each point would have no harmonic field, and bias gravity by 0.1 mGal in the Alps.
+    """
+    rows, columns = cells.shape
+    for i in range(rows):
+        for j in range(columns):
+            one, moment = cells[i, j], 0.0
+            for row, column in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)):
+                other = cells[min(max(row, 0), rows - 1), min(max(column, 0), columns - 1)]
+                moment += _vertical_moment(
+                    np.float64(other.land_base - one.land_base),
+                    np.float64(other.land_top - one.land_top),
+                    np.float64(other.sea_base - one.sea_base),
+                    np.float64(other.sea_top - one.sea_top),
+                    densities,
+                )
+            one.dipole_up = -moment / 12  # each node has half of each of its lines
 
 
 @kernel

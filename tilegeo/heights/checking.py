@@ -6,7 +6,7 @@ import pandas as pd
 from tilegeo.checks import slips
 from tilegeo.checks.slips import Slip
 from tilegeo.errors import InputError
-from tilegeo.findings import warning
+from tilegeo.findings import Finding, warning
 from tilegeo.heights.geoids import Geoid
 from tilegeo.heights.stations import place_of
 
@@ -42,9 +42,7 @@ _SLIPS = [
 ]
 
 
-def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
-    """Returns warnings."""
-
+def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[Finding]:
     def misfit(table: pd.DataFrame) -> tuple[float, float]:
         """The median of h − H − N, and the median deviation from it. Both are NaN beyond the geoid."""
         zero = geoid.at(*place_of(table), table[_H].to_numpy(float).clip(*_GROUND))
@@ -77,4 +75,4 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[str]:
     message = slips.refusal(known.attrs["path"], contradiction, slip)
     if stops:
         raise InputError(f"{message} If they are right as they are, go on with --no-check, or check=False in Python.")
-    return [str(warning(f"{message} They are used as they are."))]
+    return [warning(f"{message} They are used as they are.")]

@@ -12,6 +12,7 @@ from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
+from tilegeo.findings import Finding, routine
 from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
@@ -79,6 +80,8 @@ class Heights:
     """Of those residuals, and what the method estimated."""
     notes: list[str]
     _fitted: _Fitted | None = field(repr=False)
+    findings: list[Finding] = field(default_factory=list)
+    """The same as `notes`, each with its `severity` and `text`."""
 
     def grid(
         self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None, *, dem: DemLike | None = None
@@ -177,7 +180,7 @@ def orthometric_heights(
     has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
     start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual="normal" if has_potentials else "orthometric")
     notes += start.notes
-    known, wanted, is_used = _checked_tables(
+    known, wanted, is_used, doubts = _checked_tables(
         benchmarks, points, start, notes, is_network=observations is not None, check=check
     )
     errors = HeightErrors.read(error_covariances, is_used, len(wanted))
@@ -216,13 +219,14 @@ def orthometric_heights(
     result = wanted.assign(
         orthometric_height=estimate.height, orthometric_height_sigma=estimate.sigma, extrapolated=outside
     )
-    return Heights(result, checked, _statistics(method, estimate), notes, fitted)
+    findings = doubts + [routine(note) for note in notes]
+    return Heights(result, checked, _statistics(method, estimate), [*map(str, findings)], fitted, findings)
 
 
 def _checked_tables(
     benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool, check: bool
-) -> tuple[pd.DataFrame, pd.DataFrame, Flags]:
-    """The usable benchmarks, the points, and which rows those benchmarks are.
+) -> tuple[pd.DataFrame, pd.DataFrame, Flags, list[Finding]]:
+    """The usable benchmarks, the points, which rows those benchmarks are, and any warnings.
 
     In a network, other observations may stand in for their heights.
     """
@@ -240,8 +244,7 @@ def _checked_tables(
             lines = ", ".join(map(str, known.index[incomplete][:5]))
             notes.append(f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}.")
             known = known[~incomplete]
-    if geoid.is_given and {*HEIGHTS} <= {*known}:
-        notes += against_geoid(known, geoid, check)
+    doubts = against_geoid(known, geoid, check) if geoid.is_given and {*HEIGHTS} <= {*known} else []
     if not is_network:
         is_absurd = np.abs(_observed_geoid(known)) > _LARGEST_GEOID
         refuse(known, is_absurd, "h − H is no geoid height", "Check the columns and units.")
@@ -256,7 +259,7 @@ def _checked_tables(
             f"it lies outside the grid of {geoid.name}",
             "Check the order and signs of the coordinates, or give a geoid that covers it.",
         )
-    return known, wanted, ~incomplete.to_numpy()
+    return known, wanted, ~incomplete.to_numpy(), doubts
 
 
 def _from_surface(

@@ -3,7 +3,7 @@
 import re
 import time
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -52,17 +52,14 @@ class Plan:
     and whether it is `too_large` for any worker, and may be split."""
     counts: pd.DataFrame
     """The rows of each data set (columns) in each cell with its margin."""
-    findings: list[Finding]
-    """What was guessed, left out or doubted while reading, each with its `severity` and `text`."""
+    notes: list[str]
+    """What was guessed, left out or doubted while reading."""
     workers: int
     memory: float
     """Bytes that the cells which run together need at the peak."""
     seconds: float
-
-    @property
-    def notes(self) -> list[str]:
-        """The findings as text."""
-        return [str(one) for one in self.findings]
+    findings: list[Finding] = field(default_factory=list)
+    """The same as `notes`, each with its `severity` and `text`."""
 
 
 def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources) -> Plan:
@@ -82,7 +79,7 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: R
     memory = min(cells["memory"].nlargest(resources.slots).sum(), resources.memory)
     seconds = _START_SECONDS + cells["seconds"].sum() / resources.cores
     notes += map(routine, _splitting_notes(cells, resources))
-    return Plan(cells, counts, notes, resources.slots, memory, seconds)
+    return Plan(cells, counts, [*map(str, notes)], resources.slots, memory, seconds, notes)
 
 
 def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) -> list[CellRows]:

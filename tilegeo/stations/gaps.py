@@ -2,12 +2,12 @@
 
 Let δ be the height above the interpolated ground. A model of high degree holds the longer waves of δ already, so a
 plate of thickness δ would count them twice. Let m be the model's gravity, less its own interpolation from the places
-where the ground is known. Then 2πGρ δ − m is the hills that the model lacks, less the geology that it has. The best
-estimate of those hills is
+where the ground is known. It holds those waves, and the geology. With variances for the hills that the model lacks (s),
+the hills that it has (l) and its geology (g), the best estimate of the first is
 
-    w (2πGρ δ − m),    w = σ²_hills / (σ²_hills + σ²_geology).
+    w (2πGρ δ − β m),    β = l/(l + g),    w = s/(s + (1 − β) l).
 
-Next to a known height w is 1 and m is 0, which leaves Bouguer's plate. Over a plain w is 0, which leaves the model.
+Next to a known height w is 1 and m is 0, which leaves Bouguer's plate. In a wide gap w is small, and the model stands.
 """
 
 from dataclasses import dataclass, replace
@@ -33,6 +33,8 @@ class Gaps:
     """The model's gravity anomaly in mGal, as the ground has been interpolated."""
     weight: Surface
     """w."""
+    hill_share: Surface
+    """β."""
 
 
 def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance: float) -> float:
@@ -44,12 +46,13 @@ def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance
     return float(np.median(residuals[:, 0] ** 2 / variance) / _MEDIAN_SQUARE)
 
 
-def weight_of_heights(hills: Surface, geology: float, distance: Floats, degree: int) -> Surface:
-    """w, from the variograms' slopes in mGal²/m, at `distance` metres from a known height, for a model to `degree`.
+def gaps_of(interpolated_model: Surface, hills: Surface, geology: float, distance: Floats, degree: int) -> Gaps:
+    """From the variograms' slopes in mGal²/m, at `distance` metres from a known height, for a model to `degree`.
 
     Under a linear variogram, the share of an interpolation's error that lies beyond the model is ∫ (1 − J₀(t))/t² dt
     from x = distance · degree/R on. That falls from 1 to 1/x, as does 1/√(1 + x²).
     """
     beyond = 1 / np.hypot(1.0, distance * degree / EARTH_RADIUS)
-    lacking, known = hills.height * beyond, geology * (1 - beyond)
-    return replace(hills, height=1 - known / (lacking + known + 1e-30))
+    hill_share = hills.height / (hills.height + geology + 1e-30)
+    weight = beyond / (beyond + (1 - hill_share) * (1 - beyond))
+    return Gaps(interpolated_model, replace(hills, height=weight), replace(hills, height=hill_share))

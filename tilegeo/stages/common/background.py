@@ -126,6 +126,7 @@ class Background:
             place = longitude[is_measured], latitude[is_measured]
             in_model = self.model_values("gravity_anomaly", *place, height[is_measured])
             in_model -= gaps.interpolated_model.at(*place, extended=True)
+            in_model *= gaps.hill_share.at(*place, extended=True)
             plate[is_measured] = gaps.weight.at(*place, extended=True) * (plate[is_measured] - in_model)
         return effects(quantity) + plate
 

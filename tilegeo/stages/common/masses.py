@@ -19,7 +19,7 @@ from tilegeo.stages.common.dem import DemFiles
 from tilegeo.stages.common.land import Land
 from tilegeo.stages.common.means import mean_of
 from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
-from tilegeo.stations.gaps import Gaps, geology_slope, weight_of_heights
+from tilegeo.stations.gaps import Gaps, gaps_of, geology_slope
 from tilegeo.stations.ground import Outline, Uncertainty, uncertainty_of_dem
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
@@ -151,7 +151,7 @@ class RegionalMasses:
         plate = plate_gradient(density)
         geology = geology_slope(place[0], place[1], stations["value"].to_numpy() - plate * place[2], distance.max())
         hills = replace(uncertainty.slope, height=plate**2 * uncertainty.slope.height)
-        return Gaps(interpolated, weight_of_heights(hills, geology, distance, degree))
+        return gaps_of(interpolated, hills, geology, distance, degree)
 
 
 def _axes(

@@ -34,6 +34,8 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data, PointSet
 
 _SHORTEST_PASS = 5
+_DRAUGHT = 3.0
+"""In metres."""
 _ASHORE = 0.2
 """Observed gravity without heights is no ship's if more than this share lies on land. The coastline is coarse."""
 _MANY_GAPS = 0.2
@@ -140,11 +142,11 @@ def read_rows(
 
 
 def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
-    """Of observed gravity. Returns the number of stations under water."""
+    """Of observed gravity. Returns the number of stations that lie deeper than a ship's gravimeter."""
     longitude, latitude, height = table[PLACE].to_numpy().T
     is_submerged = land.is_under_water(longitude, latitude, height)
     table["value"] += free_water_correction(np.where(is_submerged, -height, 0.0), land.water_density)
-    return int(is_submerged.sum())
+    return int((is_submerged & (height < -_DRAUGHT)).sum())
 
 
 def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
