@@ -101,12 +101,8 @@ def add_prisms(prisms: Floats, count: int, total: Floats) -> None:
 
 
 @reducing_kernel
-def _add_lines(lines: Floats, count: int, spread_x: float, spread_y: float, total: Floats) -> None:
-    """Vertical lines, with rows x, y, bottom, top and λ in kg/m: V = λ ln(z + r), taken between the ends.
-
-    Each stands for a cell of a by b metres, whose mean of 1/r is (1 + (a²/24) ∂²/∂x² + (b²/24) ∂²/∂y²) 1/r. The spreads
-    are those two factors. Without them, all hills and valleys would pull too little, and a bias adds up in the geoid.
-    """
+def _add_lines(lines: Floats, count: int, total: Floats) -> None:
+    """Vertical lines, with rows x, y, bottom, top and λ in kg/m: V = λ ln(z + r), taken between the ends."""
     across, along, bottoms, tops, masses = lines[0], lines[1], lines[2], lines[3], lines[4]
     potential = east = north = up = 0.0
     for line in range(count):
@@ -119,19 +115,13 @@ def _add_lines(lines: Floats, count: int, spread_x: float, spread_y: float, tota
         potential += mass_per_metre * logarithm((top + to_top) / (bottom + to_bottom))
         east += sideways * x
         north += sideways * y
-        outward, spread = 3 * (spread_x * x * x + spread_y * y * y), spread_x + spread_y
-        of_bottom = per_bottom * (1 + (outward * per_bottom**2 - spread) * per_bottom**2)
-        of_top = per_top * (1 + (outward * per_top**2 - spread) * per_top**2)
-        up += mass_per_metre * (of_bottom - of_top)
+        up += mass_per_metre * (per_bottom - per_top)
     _add((potential, east, north, up), 1.0, total)
 
 
 @reducing_kernel
-def _add_dipoles(dipoles: Floats, count: int, spread_x: float, spread_y: float, total: Floats) -> None:
-    """Dipoles of moment p (rows 3 to 5) at d (rows 0 to 2): V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³.
-
-    The vertical moment is spread over its cell, as in `_add_lines`.
-    """
+def _add_dipoles(dipoles: Floats, count: int, total: Floats) -> None:
+    """Dipoles of moment p (rows 3 to 5) at d (rows 0 to 2): V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³."""
     potential = east = north = up = 0.0
     for one in range(count):
         x, y, z = dipoles[0, one], dipoles[1, one], dipoles[2, one]
@@ -142,8 +132,7 @@ def _add_dipoles(dipoles: Floats, count: int, spread_x: float, spread_y: float, 
         potential -= per_cube * along
         east += per_cube * (p_east - 3 * along * x * per_square)
         north += per_cube * (p_north - 3 * along * y * per_square)
-        widening = (15 * (spread_x * x * x + spread_y * y * y) * per_square - 3 * (spread_x + spread_y)) * per_square
-        up += per_cube * (p_up * (1 + widening) - 3 * along * z * per_square)
+        up += per_cube * (p_up - 3 * along * z * per_square)
     _add((potential, east, north, up), 1.0, total)
 
 
@@ -298,7 +287,5 @@ def add_far(
                     middle = (land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
                     moment = area * cell.dipole_east, area * cell.dipole_north, area * cell.dipole_up
                     dipole_count = _listed(dipoles, dipole_count, (x, y, middle - horizon, *moment))
-        spread_x = (EARTH_RADIUS * size * steps.longitude * cos_latitude) ** 2 / 24
-        spread_y = (EARTH_RADIUS * size * steps.latitude) ** 2 / 24
-        _add_lines(lines, line_count, spread_x, spread_y, totals[point])
-        _add_dipoles(dipoles, dipole_count, spread_x, spread_y, totals[point])
+        _add_lines(lines, line_count, totals[point])
+        _add_dipoles(dipoles, dipole_count, totals[point])

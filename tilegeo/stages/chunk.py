@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.field.quantities import GRAVITY
 from tilegeo.stages.common.solved import Blend, SolvedCell
 from tilegeo.stages.common.targets import is_defined
 from tilegeo.store.result import CHUNK, write_grids
@@ -75,12 +74,12 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     background = cells[0].rows.background.load(job)
     height = background.land.height(longitude, latitude)
     of_model = background.model_at(longitude, latitude, height)
-    of_terrain, plate = background.land.effects_at(longitude, latitude, height, on_ground=True)
+    of_terrain = background.land.effects_at(longitude, latitude, height, on_ground=True)
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
         (residual, grids[f"{quantity}_sigma"]), errors = np.split(np.where(defined, blend.result(), np.nan), [2])
         if output.ensemble:
             grids[f"{quantity}_ensemble"] = errors
-        grids[quantity] = residual + of_model(quantity) + of_terrain(quantity) + plate * (quantity in GRAVITY)
+        grids[quantity] = residual + of_model(quantity) + of_terrain(quantity)
     write_grids(draft, (chunk.rows, chunk.columns), grids)

@@ -69,7 +69,7 @@ def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Gr
 
     margin = max(workflow.margin(data) for data, _ in low)
     places = pd.concat([table for _, table in rising or low])
-    masses = RegionalMasses(job, cells, land, [data for data, _ in rising], places, margin)
+    masses = RegionalMasses(job, cells, background, [data for data, _ in rising], places, margin)
     ground, uncertainty = _with_masses(job, land, masses, samples, with_floor=is_expected)
     notes = []
     if is_expected:
@@ -81,7 +81,7 @@ def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Gr
             notes.append(routine(_NO_TRACE.format("the DEM's sea floor")))
 
     density = _density(job, replace(background, ground=ground), rising)
-    ground = replace(ground, gaps=masses.gaps(uncertainty, background, density))
+    ground = replace(ground, gaps=masses.gaps(uncertainty, density))
     potential_sigma = uncertainty.potential_sigma(land.degree, MILLIGAL * plate_gradient(density))
     ground = replace(ground, density=density, potential_sigma=potential_sigma)
     notes += map(routine, _notes(background, ground, [source.name for source, _ in rising]))

@@ -30,9 +30,12 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         background, inside = cells[0].rows.background.load(job), job.tiling.contains(longitude, latitude)
         on_ground = background.land.is_on_ground(folder_of(job, source))
         height = background.land.true_heights(table.iloc[inside], on_ground)
-        place, has_height = (longitude[inside], latitude[inside], height), ~table["lacks_height"].to_numpy()[inside]
+        place = longitude[inside], latitude[inside], height
         reference[inside] = background.model_values(source.quantity, *place)
-        terrain[inside] = background.terrain_values(source.quantity, *place, on_ground, has_height)
+        terrain[inside] = background.terrain_values(source.quantity, *place, on_ground)
+        terrain[inside] += background.gap_correction(
+            source.quantity, table.assign(reference=reference).iloc[inside], on_ground
+        )
         table.loc[inside, "height"] = height
         table["height"] = table.get("given_height", table["height"])
     defined = is_defined(source.quantity, longitude, latitude, on_grid=False)

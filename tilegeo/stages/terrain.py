@@ -14,6 +14,8 @@ from tilegeo.workflow.job import Job
 
 _TERRAIN_DEGREE = 5000
 """A mean follows the terrain's waves down to 8 km. Shorter ones are only sampled, as each node costs a whole sum."""
+_SAME_HEIGHT = 0.01
+"""In metres."""
 
 
 def model_terrain(job: Job, rows: CellRows, background: StoredBackground) -> CellRows:
@@ -35,11 +37,10 @@ def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
         longitude, latitude, given = table[PLACE].to_numpy().T
         on_ground = background.land.is_on_ground(folder)
         height = background.land.true_heights(table, on_ground)
-        # The height of a mean is no measured one.
-        has_height = data.mean_over is None and ~table["lacks_height"].to_numpy()
-        terrain = partial(background.terrain_values, data.signal, on_ground=on_ground, has_height=has_height)
+        terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
         effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
-        if (height != given).any():  # the model was removed before the ground was known
+        effect += background.gap_correction(data.signal, table, on_ground)
+        if not np.allclose(height, given, atol=_SAME_HEIGHT):  # the model was removed before the ground was known
             model, degree = partial(background.model_values, data.signal), background.removed.degree or 0
             effect += (
                 mean_of(model, data.mean_over, degree, longitude, latitude, height) - table["reference"].to_numpy()

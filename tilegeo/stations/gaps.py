@@ -36,6 +36,14 @@ class Gaps:
     hill_share: Surface
     """β."""
 
+    def hills(self, longitude: Floats, latitude: Floats, plate: Floats, model: Floats) -> Floats:
+        """The attraction in mGal of the hills that the model lacks, from 2πGρδ and the model's anomaly at points."""
+        interpolated, weight, share = (
+            one.at(longitude, latitude, extended=True)
+            for one in (self.interpolated_model, self.weight, self.hill_share)
+        )
+        return weight * (plate - share * (model - interpolated))
+
 
 def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance: float) -> float:
     """The slope in mGal²/m of the Bouguer anomalies' variogram, over gaps of about `distance` metres."""

@@ -6,8 +6,9 @@ from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from tilegeo.arrays import Flags, Floats
+from tilegeo.arrays import Floats
 from tilegeo.covariance.prior import Removed, guessed_from
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
@@ -19,6 +20,7 @@ from tilegeo.field.reference import ReferenceField, potential_named
 from tilegeo.field.relief import Dem
 from tilegeo.field.separation import on_surface
 from tilegeo.field.surface import Surface
+from tilegeo.field.terrain import plate_gradient
 from tilegeo.findings import Finding
 from tilegeo.formats.grids import grid_in, surface_of
 from tilegeo.formats.icgem import read_icgem
@@ -109,26 +111,27 @@ class Background:
         return self.model_at(longitude, latitude, height)(quantity)
 
     def terrain_values(
-        self,
-        quantity: str,
-        longitude: Floats,
-        latitude: Floats,
-        height: Floats,
-        on_ground: bool,
-        has_height: Flags | bool = False,
+        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
     ) -> Floats:
-        """`has_height` marks the points whose height was measured, and not taken from the ground."""
-        effects, plate = self.land.effects_at(longitude, latitude, height, on_ground)
-        if quantity not in GRAVITY:
-            return effects(quantity)
-        gaps, is_measured = self.ground and self.ground.gaps, has_height & on_ground & (height > 0)
-        if gaps and is_measured.any():
-            place = longitude[is_measured], latitude[is_measured]
-            in_model = self.model_values("gravity_anomaly", *place, height[is_measured])
-            in_model -= gaps.interpolated_model.at(*place, extended=True)
-            in_model *= gaps.hill_share.at(*place, extended=True)
-            plate[is_measured] = gaps.weight.at(*place, extended=True) * (plate[is_measured] - in_model)
-        return effects(quantity) + plate
+        return self.land.effects_at(longitude, latitude, height, on_ground)(quantity)
+
+    def model_anomalies(self, quantity: str, table: pd.DataFrame) -> Floats:
+        """At rows whose `reference` holds the model's `quantity`."""
+        if quantity == "gravity_anomaly":
+            return table["reference"].to_numpy()
+        return self.model_values("gravity_anomaly", *table[["longitude", "latitude", "height"]].to_numpy().T)
+
+    def gap_correction(self, quantity: str, table: pd.DataFrame, on_ground: bool) -> Floats:
+        """What the `terrain_values` of such rows gain, since the model knows part of what their own heights tell."""
+        correction = np.zeros(len(table))
+        if self.ground is None or (gaps := self.ground.gaps) is None or not on_ground or quantity not in GRAVITY:
+            return correction
+        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
+        is_measured = ~table["lacks_height"].to_numpy() & (height > 0)
+        place = longitude[is_measured], latitude[is_measured]
+        plate = plate_gradient(self.land.density) * (height[is_measured] - self.land.top_of_masses(*place))
+        correction[is_measured] = gaps.hills(*place, plate, self.model_anomalies(quantity, table[is_measured])) - plate
+        return correction
 
     def sea_level(self, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
         """What makes heights above sea level of those above the ellipsoid, if it is taken off; 0 for satellites."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tilegeo.arrays import Flags, Floats
 from tilegeo.field.masses import is_even
+from tilegeo.field.quantities import GRAVITY
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.separation import Topography, on_surface
 from tilegeo.field.surface import Surface
@@ -157,13 +158,13 @@ class Land:
 
     def effects_at(
         self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
-    ) -> tuple[Callable[[str], Floats], Floats]:
-        """What the residual terrain adds to each quantity on the top of the masses, and the plate in mGal from there.
+    ) -> Callable[[str], Floats]:
+        """What the residual terrain adds, as a function of the quantity's name.
 
-        No grid passes through every station, so gravity needs both.
+        No grid passes through every station. So gravity is taken on the grid, plus a plate from there to the station.
         """
         if self._terrain is None or self._masses is None:
-            return lambda _quantity: np.zeros(longitude.shape), np.zeros(longitude.shape)
+            return lambda _quantity: np.zeros(longitude.shape)
         top = self.top_of_masses(longitude, latitude) if on_ground and self.ground is not None else height.copy()
         density_below_zero = np.full(top.shape, self.density)
         if (is_wet := self.is_under_water(longitude, latitude, height)).any():
@@ -173,4 +174,5 @@ class Land:
         on_top = on_surface(self._terrain.at, 0.0, longitude, latitude, top)
         above_zero = self.density * (height.clip(min=0) - top.clip(min=0))
         below_zero = density_below_zero * (height.clip(max=0) - top.clip(max=0))
-        return on_top, plate_gradient(1.0) * (above_zero + below_zero)
+        plate = plate_gradient(1.0) * (above_zero + below_zero)
+        return lambda quantity: on_top(quantity) + plate * (quantity in GRAVITY)

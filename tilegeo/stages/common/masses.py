@@ -16,7 +16,6 @@ from tilegeo.field.terrain import plate_gradient
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.dem import DemFiles
-from tilegeo.stages.common.land import Land
 from tilegeo.stages.common.means import mean_of
 from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
 from tilegeo.stations.gaps import Gaps, gaps_of, geology_slope
@@ -33,6 +32,8 @@ _MOST_KRIGED, _MOST_FROM_DEM = 300_000, 4_000_000
 _NODES_PER_WAVE = 4
 """With so many to the model's shortest wave, a DEM misses nothing that the model knows."""
 
+_OF_STATIONS = [*PLACE, "value", "model"]
+
 Extent = tuple[float, float, float, float]
 
 
@@ -43,9 +44,16 @@ class RegionalMasses:
     """
 
     def __init__(
-        self, job: Job, cells: list[CellRows], land: Land, stations: list[Data], sample: pd.DataFrame, margin: float
+        self,
+        job: Job,
+        cells: list[CellRows],
+        background: Background,
+        stations: list[Data],
+        sample: pd.DataFrame,
+        margin: float,
     ) -> None:
-        self._job, self._cells, self._land, self._sets = job, cells, land, stations
+        self._job, self._cells, self._land, self._sets = job, cells, background.land, stations
+        self._background = background
         self._margin, self._extent = margin, widened(job.workflow.region.bounds, margin + _BEYOND)
         self._spacing = _spacing(self._extent, sample)
         self._axes = _axes(self._extent, self._spacing, self._spacing)
@@ -54,13 +62,14 @@ class RegionalMasses:
     @cached_property
     def _stations(self) -> pd.DataFrame:
         """All that have their own heights and lie on dry land."""
-        job, tables = self._job, [pd.DataFrame(columns=[*PLACE, "value"], dtype=float)]
+        job, tables = self._job, [pd.DataFrame(columns=_OF_STATIONS, dtype=float)]
         for rows in self._cells:
             for data in (data for data in self._sets if rows.count(job, data)):
                 table = stored_table(job, rows, data)
                 east, north, height = table[PLACE].to_numpy().T
                 is_own = job.tiling.owns(rows.cell, east, north) & ~self._land.is_under_water(east, north, height)
-                tables.append(table.loc[is_own & ~table["lacks_height"], [*PLACE, "value"]])
+                table = table[is_own & ~table["lacks_height"]]
+                tables.append(table.assign(model=self._background.model_anomalies(data.signal, table))[_OF_STATIONS])
         return pd.concat(tables)
 
     @cached_property
@@ -128,20 +137,21 @@ class RegionalMasses:
         given = DemFiles(self._job).spacing_on(coarsest.longitude, coarsest.latitude) if is_joined else 0.0
         return uncertainty_of_dem(coarsest, np.maximum(own_spacing, given))
 
-    def gaps(self, uncertainty: Uncertainty, background: Background, density: float) -> Gaps | None:
+    def gaps(self, uncertainty: Uncertainty, density: float) -> Gaps | None:
         """None if no model is removed, or if the DEM shows all that the model does."""
-        degree, dem = background.removed.degree, self._land.dem
+        degree, dem = self._background.removed.degree, self._land.dem
         if degree is None or (dem is not None and dem.spacing < 360 / degree / _NODES_PER_WAVE):
             return None
         if not len(stations := self._stations):
             return None
-        model, place = partial(background.model_values, "gravity_anomaly"), stations[PLACE].to_numpy().T
+        model, place = partial(self._background.model_values, "gravity_anomaly"), stations[PLACE].to_numpy().T
         if dem is None:
             distance, at_sea = self._outline.distance(self._is_sea), np.zeros(self._is_sea.shape)
-            east, north = (one[self._is_sea] for one in np.meshgrid(*self._axes))
-            at_sea[self._is_sea] = model(east, north, np.zeros(east.size))
+            if self._is_sea.any():
+                east, north = (one[self._is_sea] for one in np.meshgrid(*self._axes))
+                at_sea[self._is_sea] = model(east, north, np.zeros(east.size))
             outline = Outline(*self._axes)
-            outline.add(place[0], place[1], model(*place))
+            outline.add(place[0], place[1], stations["model"].to_numpy())
             interpolated = outline.kriged(self._is_sea, at_sea)
         else:  # a coarse DEM holds means
             distance, top = uncertainty.distance, self._on_dem
