@@ -9,7 +9,7 @@ from tilegeo import Observations, Spectrum
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.sparse.solution import SparseSolution
 from tilegeo.covariance.model import SpectralCovariance
-from tilegeo.covariance.varying import VaryingCovariance, short_share
+from tilegeo.covariance.varying import VaryingCovariance, first_short_degree, short_share
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 
@@ -70,3 +70,25 @@ def test_a_whole_mountain_is_no_ridge():
 
     assert between(VaryingCovariance(even, height_scale=500.0, surroundings=slope)) == pytest.approx(between(even))
     assert between(VaryingCovariance(even, height_scale=500.0)) < between(even) - 50
+
+
+@pytest.mark.parametrize("roughness", [1.0, 100.0])
+def test_a_strength_scales_only_waves_that_then_stay_harmonic(roughness):
+    """Stokes's formula in the plane, by FFT, must turn the scaled gravity into the scaled geoid."""
+    spectrum = Spectrum(roughness * Spectrum.tscherning_rapp(max_degree=3000).variances / 5)
+    side, nodes, radius = 1e6, 400, 6.371e6
+    wavenumber = 2 * np.pi * np.hypot(*np.meshgrid(*2 * [np.fft.fftfreq(nodes, side / nodes)])).clip(1e-9)
+    degree = (wavenumber * radius).astype(int)
+    white = np.fft.fft2(np.random.default_rng(0).standard_normal(degree.shape)) * nodes
+    east = np.linspace(0, side, nodes, endpoint=False)
+    strength = np.exp(0.3 * np.sin(2 * np.pi * east / 100e3))  # by a factor of 1.8 in 50 km
+
+    def geoid_error(first_short):
+        short = spectrum.variances * short_share(spectrum.degrees, first_short)
+        power = np.where(degree <= 3000, short[degree.clip(max=3000)], 0) / np.bincount(degree.ravel())[degree]
+        potential = white * np.sqrt(power)
+        gravity = strength * np.fft.ifft2(potential * wavenumber).real
+        by_stokes = np.fft.ifft2(np.fft.fft2(gravity) / wavenumber * (degree > 0)).real
+        return np.std(by_stokes - strength * np.fft.ifft2(potential).real) / 9.8
+
+    assert geoid_error(first_short_degree(spectrum)) < 0.002 < geoid_error(400)

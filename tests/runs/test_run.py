@@ -131,3 +131,14 @@ def test_data_that_no_covariance_explains_are_pointed_out(run, tmp_path):
     result = run(small.workflow(tmp_path, small.gravity(600).assign(value=30.0), covariance={}, stations=small.QUICK))
     assert "misfit their own data" in result.attrs["notes"]
     assert "must guess the long waves" in result.attrs["notes"]
+
+
+@given(st.floats(-180, 180), st.floats(-90, 87), st.floats(0.2, 3))
+def test_a_window_holds_all_points_within_its_margin_at_any_latitude(west, south, margin):
+    tiling, random = Tiling(Region(bounds=(west, west + 3, south, south + 3)), 0.1), np.random.default_rng(0)
+    start = np.radians(random.choice([south, south + 3], 300))
+    azimuth, arc = random.uniform(0, 2 * np.pi, 300), np.radians(0.999 * margin)
+    sine = np.sin(start) * np.cos(arc) + np.cos(start) * np.sin(arc) * np.cos(azimuth)
+    turn = np.arctan2(np.sin(azimuth) * np.sin(arc) * np.cos(start), np.cos(arc) - np.sin(start) * sine)
+    ((_, index),) = tiling.distribute(west + np.degrees(turn), np.degrees(np.arcsin(sine)), margin)
+    assert index.size == 300

@@ -17,7 +17,7 @@ _SHORE = 2.5 / 60
 _FEWEST_INNER = 9
 """Nodes that lie clear of the shore. Fewer cannot tell a floor from the slopes around a lake."""
 _FLAT = 5.0
-"""In metres. If most inner nodes lie so close to one height, the DEM gives the water's surface."""
+"""In metres. If three in four inner nodes lie so close to one height, the DEM gives the water's surface."""
 
 
 def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
@@ -31,7 +31,7 @@ def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
         box = tuple(slice(max(one.start - shore, 0), one.stop + shore) for one in extent)
         lake, height = numbers[box] == number, dem.height[box]
         inner = height[binary_erosion(lake, iterations=shore)]
-        if inner.size < _FEWEST_INNER or not np.median(np.abs(inner - np.median(inner))) > _FLAT:
+        if inner.size < _FEWEST_INNER or not np.quantile(np.abs(inner - np.median(inner)), 0.75) > _FLAT:
             continue
         around = binary_dilation(lake, iterations=shore) & np.isfinite(height)
         level = np.quantile(height[around], (lake & around).sum() / around.sum())

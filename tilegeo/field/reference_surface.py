@@ -13,7 +13,7 @@ from tilegeo.field.prisms import Densities, Steps
 from tilegeo.field.relief import Dem
 from tilegeo.field.surface import Surface
 
-_ROLL_OFF = 0.15
+ROLL_OFF = 0.15
 """The filter falls from 1 to 0 within this share of the degree on either side; a sharp one would ring at the edges."""
 _BAND_WIDTH = 0.1
 """In ln cos(latitude): the filter takes a new scale of longitude wherever that has changed by about a tenth."""
@@ -38,7 +38,7 @@ class ReferenceSurface:
         rock_equivalent = np.where((height < 0) & ~dem.overview.is_dry, lightness * height, height)
         if dem.overview.lake_depth is not None:
             rock_equivalent = rock_equivalent - dem.overview.lake_depth * (1 - LAKE_DENSITY / densities.land)
-        smooth = _long_waves(rock_equivalent, grid.latitude, steps_of(grid), degree)
+        smooth = low_passed(rock_equivalent, grid.latitude, steps_of(grid), degree)
         self.height = self._with_water(smooth)
         """On the overview's nodes."""
         # The mean of a cubic B-spline over one cell is a quartic B-spline.
@@ -81,7 +81,7 @@ def _between_rows(spline: Floats, rows: Floats) -> Floats:
     return np.sum([weight / 6 * spline.take(below + k, 0, mode="clip") for k, weight in enumerate(weights, -1)], axis=0)
 
 
-def _long_waves(height: Floats, latitude: Floats, steps: Steps, degree: int) -> Floats:
+def low_passed(height: Floats, latitude: Floats, steps: Steps, degree: int) -> Floats:
     """Low-pass a grid, mirrored at its edges. Bands of latitude get their own scale of longitude, and are blended.
 
     A plane wave of k radians per radian of arc stands for the degree k − ½.
@@ -95,7 +95,7 @@ def _long_waves(height: Floats, latitude: Floats, steps: Steps, degree: int) -> 
     smooth = np.zeros_like(height)
     for band, is_this_band in zip(bands, np.eye(bands.size), strict=True):
         wavenumber = np.hypot(per_latitude[:, None], per_longitude / np.exp(band))
-        beyond_cut = (wavenumber / (degree + 0.5) - 1) / _ROLL_OFF
+        beyond_cut = (wavenumber / (degree + 0.5) - 1) / ROLL_OFF
         passed = spectrum * (1 - np.sin(np.pi / 2 * beyond_cut.clip(-1, 1))) / 2
         share_of_row = np.interp(log_cosine, bands, is_this_band)
         smooth += share_of_row[:, None] * idct(idct(passed, axis=0), axis=1)

@@ -152,12 +152,17 @@ def _with_geoid_heights_raised(job: Job, window: Window, covariance: Covariance,
         return window
     points = data.points[index]
     anomalies = replace(points, quantity=np.full(index.size, QUANTITY_NAMES.index("gravity_anomaly")))
-    found = _collocated(job, window, covariance, anomalies, budget)
     per_anomaly = plate_separation(np.ones(index.size), points.latitude, points.ground, density=0.0)
-    value, sigma = data.value.copy(), data.sigma.copy()
-    value[index] -= per_anomaly * found.signal
-    sigma[index] = np.sqrt(sigma[index] ** 2 + per_anomaly**2 * found.variance)
-    return replace(window, observations=replace(data, value=value, sigma=sigma))
+
+    def raised(anomaly: Floats | float, variance: Floats) -> Window:
+        value, sigma = data.value.copy(), data.sigma.copy()
+        value[index] -= per_anomaly * anomaly
+        sigma[index] = np.sqrt(sigma[index] ** 2 + per_anomaly**2 * variance)
+        return replace(window, observations=replace(data, value=value, sigma=sigma))
+
+    # The unknown term is much alike at neighbouring points, so it must not pass for noise that averages away.
+    first = _collocated(job, raised(0.0, index.size * covariance.variance(anomalies)), covariance, anomalies, budget)
+    return raised(first.signal, first.variance)
 
 
 def _collocated(job: Job, window: Window, covariance: Covariance, targets: Points, budget: Budget) -> Collocated:

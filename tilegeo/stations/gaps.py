@@ -7,7 +7,7 @@ the hills that it has (l) and its geology (g), the best estimate of the first is
 
     w (2πGρ δ − β m),    β = l/(l + g),    w = s/(s + (1 − β) l).
 
-Next to a known height w is 1 and m is 0, which leaves Bouguer's plate. In a wide gap w is small, and the model stands.
+Among known heights w is 1 and m is 0, which leaves Bouguer's plate. In a wide gap w is small, and the model stands.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +16,9 @@ import numpy as np
 
 from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.masses import steps_of
 from tilegeo.field.points import unit_vectors
+from tilegeo.field.reference_surface import low_passed
 from tilegeo.field.surface import Surface
 from tilegeo.stations.neighbours import kriging_residuals, thinned
 
@@ -30,7 +32,10 @@ _MEDIAN_SQUARE = 0.455
 @dataclass(frozen=True, eq=False)
 class Gaps:
     interpolated_model: Surface
-    """The model's gravity anomaly in mGal, as the ground has been interpolated."""
+    """The model's gravity anomaly in mGal, interpolated as the ground was, and cut at the model's last degree.
+
+    The cut spreads a gap's m to the stations around it. Their residuals would otherwise carry it into the gap again.
+    """
     weight: Surface
     """w."""
     hill_share: Surface
@@ -54,7 +59,7 @@ def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance
     return float(np.median(residuals[:, 0] ** 2 / variance) / _MEDIAN_SQUARE)
 
 
-def gaps_of(interpolated_model: Surface, hills: Surface, geology: float, distance: Floats, degree: int) -> Gaps:
+def gaps_of(interpolated: Surface, hills: Surface, geology: float, distance: Floats, degree: int) -> Gaps:
     """From the variograms' slopes in mGal²/m, at `distance` metres from a known height, for a model to `degree`.
 
     Under a linear variogram, the share of an interpolation's error that lies beyond the model is ∫ (1 − J₀(t))/t² dt
@@ -63,4 +68,7 @@ def gaps_of(interpolated_model: Surface, hills: Surface, geology: float, distanc
     beyond = 1 / np.hypot(1.0, distance * degree / EARTH_RADIUS)
     hill_share = hills.height / (hills.height + geology + 1e-30)
     weight = beyond / (beyond + (1 - hill_share) * (1 - beyond))
-    return Gaps(interpolated_model, replace(hills, height=weight), replace(hills, height=hill_share))
+    long_waves = low_passed(interpolated.height, interpolated.latitude, steps_of(interpolated), degree)
+    return Gaps(
+        replace(interpolated, height=long_waves), replace(hills, height=weight), replace(hills, height=hill_share)
+    )

@@ -10,6 +10,7 @@ import pandas as pd
 from tilegeo.arrays import Flags, Floats
 from tilegeo.field.masses import is_even
 from tilegeo.field.quantities import GRAVITY
+from tilegeo.field.reference_surface import ROLL_OFF
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.separation import Topography, on_surface
 from tilegeo.field.surface import Surface
@@ -76,6 +77,12 @@ class Land:
         """Beyond which the terrain is residual."""
         return (self.options and self.options.degree) or self.model_degree or _USUAL_DEGREE
 
+    @property
+    def _surface_degree(self) -> int:
+        """Where the reference surface's filter halves the terrain. Nothing beyond a model should stay in the data."""
+        is_given = self.options is not None and self.options.degree is not None
+        return self.degree if is_given or self.model_degree is None else int(self.model_degree / (1 + ROLL_OFF))
+
     @cached_property
     def _masses(self) -> Dem | None:
         """Those that are removed."""
@@ -91,7 +98,7 @@ class Land:
         has_sea = ((relief.solid.height < 0) & ~relief.is_dry).any()
         terrain = ResidualTerrain(
             self._masses,
-            self.degree,
+            self._surface_degree,
             rock_density=self.rock_density if has_sea else self.density,
             water_density=self.water_density if has_sea else 0.0,
             land_density=self.density,
