@@ -42,7 +42,10 @@ def seam_ratio(error, result, cell):
 
 
 def measure(folder, **simulation):
-    result = tilegeo.run(tilegeo.simulate(folder, overwrite=True, **simulation), overwrite=True)
+    path = tilegeo.simulate(folder, overwrite=True, **simulation)
+    # The simulated sea is at rest, and both solutions are told so.
+    path.write_text(path.read_text().replace('"sea_surface_height"', '"geoid"\ntide_system = "mean_tide"'))
+    result = tilegeo.run(path, overwrite=True)
     truth, best = xr.load_dataset(folder / "truth.nc"), untiled(folder)
     table = tilegeo.compare_with_truth(result, truth)
     table["over_untiled"] = table["true_error"] / tilegeo.compare_with_truth(best, truth)["true_error"]

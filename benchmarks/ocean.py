@@ -106,7 +106,9 @@ def combination(folder):
     for step, count in (steps | {"the topography modelled": 5}).items():
         if step == "with the topography left in":
             add_topography(place, real_topography()[0])
-        workflow = load("combination", folder) | ({} if step in steps else {"ocean": {}})
+        workflow = load("combination", folder)
+        if step not in steps:
+            workflow["data"][0]["quantity"] = "sea_surface_height"
         workflow["data"] = workflow["data"][:count]
         error = (tilegeo.run(workflow, overwrite=True)["geoid"].to_numpy() - truth.to_numpy())[sea]
         figures |= {f"{step}: rms": np.sqrt(np.mean(error**2)), f"{step}: sd": error.std()}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import small
-from tilegeo import ReferenceField
+from tilegeo import ReferenceField, read_icgem
 from tilegeo.field import conventions
 from tilegeo.field.quantities import quantity_named
 
@@ -54,3 +54,12 @@ def test_converted_heights_are_those_of_the_field_on_the_other_ellipsoid(tmp_pat
 def test_sea_surface_changes_only_with_the_ellipsoids_shape():
     shift = conventions.ellipsoid_shift(quantity_named("sea_surface_height"), *np.zeros((2, 1)), "WGS84", "GRS80")
     assert shift == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("EGM96.gfc.gz", "tide_free"), ("EIGEN-6S.gfc", "tide_free"), ("GGM05S.gfc", "zero_tide")],
+)
+def test_a_models_flattening_tells_the_tide_system_that_its_makers_name(data, name, expected):
+    model = read_icgem(data / "ggm" / name, 4)
+    assert model.tide_system == model.apparent_tide_system == expected

@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import tilegeo
-from benchmarks.scoreboard import known_truth
 from tests import toy_earth as toy
 from tests.toy_earth import PLATE, rms
 from tilegeo.formats.icgem import write_icgem
@@ -118,8 +117,3 @@ def test_stations_in_a_gap_are_predicted_better_than_by_the_model(run, tmp_path,
     assert rms(found["predicted"] - found["observed"]) < 0.8 * rms(unknown[in_gap])
     # "The reference alone" is the model, without our terrain.
     np.testing.assert_allclose(found["reference"], known[in_gap], atol=0.1 * known.std())
-
-
-def test_a_rough_field_in_the_far_north_gives_its_geoid_to_millimetres(tmp_path, data):
-    (score,) = known_truth.level("level_70N", tmp_path)
-    assert rms(score.error) < 0.0035

@@ -16,7 +16,7 @@ def background_with(folder, depth):
     def heights(longitude, latitude):
         lake = is_lake(longitude, latitude)
         offshore, inland = distance_transform_edt(lake), distance_transform_edt(~lake)
-        return LEVEL - depth * (offshore / 15).clip(0, 1) + 3 * inland.clip(0, 10)
+        return LEVEL - depth * (offshore / 15).clip(0, 1) + inland.clip(0, 10) / 2
 
     data = [{"path": "none.csv", "quantity": "gravity_anomaly"}]
     return Background.read(

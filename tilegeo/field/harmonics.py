@@ -13,6 +13,8 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS
 
 # The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008 uses it.
 PERMANENT_TIDE_C20 = -4.1736e-9
+_TIDE_FREE_C20, _USUAL_RADIUS = -4.841651e-4, 6_378_136.3
+"""Of EGM2008."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,13 @@ class HarmonicModel:
         cosine = self.cosine.copy()
         cosine[2, 0] += PERMANENT_TIDE_C20 if tide_system == "zero_tide" else -PERMANENT_TIDE_C20
         return replace(self, cosine=cosine, tide_system=tide_system)
+
+    @property
+    def apparent_tide_system(self) -> str | None:
+        """As its C20 tells. The Earth's is known far better than the two systems differ."""
+        flattening = self.cosine[2, 0] * (self.radius / _USUAL_RADIUS) ** 2 if self.max_degree >= 2 else 0.0
+        candidates = {"tide_free": _TIDE_FREE_C20, "zero_tide": _TIDE_FREE_C20 + PERMANENT_TIDE_C20}
+        return next((name for name, own in candidates.items() if abs(flattening - own) < -PERMANENT_TIDE_C20 / 4), None)
 
     def error_degree_variances(self) -> Floats | None:
         """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of radius `EARTH_RADIUS`."""

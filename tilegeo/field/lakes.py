@@ -14,29 +14,39 @@ from tilegeo.field.surface import Surface
 LAKE_DENSITY = 1000.0
 _SHORE = 2.5 / 60
 """In degrees: by so much the lakes' outlines may be wrong."""
+_COARSEST = 6 / 60
+"""In degrees. At 10′, the shores of rift lakes come out 200 m too high."""
 _FEWEST_INNER = 9
 """Nodes that lie clear of the shore. Fewer cannot tell a floor from the slopes around a lake."""
-_FLAT = 5.0
-"""In metres. If three in four inner nodes lie so close to one height, the DEM gives the water's surface."""
+_OUTLET = 0.05
+"""The share of the shore that may lie lower than the water: at the outlet, and where the outline is wrong."""
+_SHALLOW = 20.0
+"""In metres. A shore's height is known no better."""
 
 
 def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
     """The water level in metres at the nodes in and around each lake with a floor, and NaN elsewhere.
 
-    It is the height below which the DEM has as much area there as the lake's outline encloses.
+    The water stands as high as the lowest land around it, and no higher than the land along its outline. A DEM that gives the water's surface may dip below that too,
+    where it smooths steep shores. So a floor must lie deeper than the lower shores vary among themselves.
     """
-    shore = max(1, round(_SHORE / np.diff(dem.latitude).mean()))
-    levels, (numbers, _) = np.full(is_lake.shape, np.nan), label(is_lake)
+    levels, spacing = np.full(is_lake.shape, np.nan), np.diff(dem.latitude).mean()
+    if spacing > _COARSEST:
+        return levels
+    width, (numbers, _) = max(1, round(_SHORE / spacing)), label(is_lake)
     for number, extent in enumerate(find_objects(numbers), 1):
-        box = tuple(slice(max(one.start - shore, 0), one.stop + shore) for one in extent)
+        box = tuple(slice(max(one.start - 2 * width, 0), one.stop + 2 * width) for one in extent)
         lake, height = numbers[box] == number, dem.height[box]
-        inner = height[binary_erosion(lake, iterations=shore)]
-        if inner.size < _FEWEST_INNER or not np.quantile(np.abs(inner - np.median(inner)), 0.75) > _FLAT:
+        inner = height[binary_erosion(lake, iterations=width)]
+        if inner.size < _FEWEST_INNER:
             continue
-        around = binary_dilation(lake, iterations=shore) & np.isfinite(height)
-        level = np.quantile(height[around], (lake & around).sum() / around.sum())
-        # A floor lies under the water throughout. Hills in an outline that is wrong, or has dried out, do not.
-        if np.quantile(inner, 0.9) < level:
+        around = binary_dilation(lake, iterations=width)
+        shore = height[binary_dilation(around, iterations=width) & ~around & ~is_lake[box] & np.isfinite(height)]
+        if shore.size < _FEWEST_INNER:
+            continue
+        lowest, higher = np.quantile(shore, [_OUTLET, 0.25])
+        level = min(lowest, np.nanquantile(height[around & ~is_lake[box]], 0.5))
+        if level - np.median(inner) > _SHALLOW + higher - lowest:
             levels[box][around] = level
     return levels
 

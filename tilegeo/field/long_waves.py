@@ -10,7 +10,7 @@ import numpy as np
 from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.field.masses import GRAVITATIONAL_CONSTANT, Layer, steps_of
+from tilegeo.field.masses import GRAVITATIONAL_CONSTANT, Layer, cells_of, steps_of
 from tilegeo.field.surface import Surface
 from tilegeo.threads import allowed_threads
 
@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-2
 """The series in the height ends at a term that is this share of the first, at the last degree and the highest peak."""
 
 
-def long_waves(layers: list[Layer], grid: Surface, degree: int) -> HarmonicModel | None:
+def long_waves(layers: list[Layer], grid: Surface, degree: int, are_means: bool) -> HarmonicModel | None:
     """The potential of masses on the nodes of a grid, on the sphere R. None if there are no masses.
 
     With u = ln(r/R), orthonormal harmonics Y, and dσ the area of a node on the unit sphere:
@@ -26,7 +26,7 @@ def long_waves(layers: list[Layer], grid: Surface, degree: int) -> HarmonicModel
         V_nm = 4πG R²/(2n + 1) Σ_k (n + 3)^k/k! ∫ μ_k Y*_nm dσ,    μ_k = ∫ ρ u^k du
 
     This is Newton's integral (Heiskanen and Moritz, 1967, 2-38) with (r/R)^(n+3) as a series in u. It ends at
-    `degree`, or at the shortest wave that the grid holds.
+    `degree`, or at the shortest wave that the grid holds. `are_means` is as in `cells_of`.
     """
     parts = [part for layer in layers for part in _of_one_density(layer) if (part[0] != part[1]).any()]
     steps, cosine = steps_of(grid), np.cos(np.radians(grid.latitude))
@@ -39,7 +39,9 @@ def long_waves(layers: list[Layer], grid: Surface, degree: int) -> HarmonicModel
 
     total, factor, power = np.zeros(degree_of.size, complex), np.ones(degree + 1), 1
     while factor[-1] * farthest ** (power - 1) > _NEGLIGIBLE or power <= 2:
-        moment = sum(density * (top**power - base**power) / power for top, base, density in parts)
+        moment = np.sum([density * (top**power - base**power) / power for top, base, density in parts], axis=0)
+        if power == 2:
+            moment += sum(cells_of(layer, are_means)["dipole_up"] for layer in layers) / EARTH_RADIUS**2
         total += factor[degree_of] * _harmonics(moment * area, grid, degree)
         factor = factor * (np.arange(degree + 1) + 3) / power
         power += 1

@@ -94,6 +94,16 @@ class Masses:
         return GRAVITATIONAL_CONSTANT * totals.T
 
 
+def cells_of(layer: Layer, are_means: bool) -> Cells:
+    """One for each node. The ground is bilinear between the nodes, unless these `are_means` of a finer DEM."""
+    cells: Cells = np.zeros(layer.top.shape, prisms.CELL)
+    cells["land_base"], cells["land_top"] = layer.base.clip(min=0), layer.top.clip(min=0)
+    cells["sea_base"], cells["sea_top"] = layer.base.clip(max=0), layer.top.clip(max=0)
+    if not are_means:
+        _smooth_between_nodes(layer.densities, cells)
+    return cells
+
+
 class _Pyramid:
     """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of the one before."""
 
@@ -101,11 +111,7 @@ class _Pyramid:
         self, layer: Layer, grid: Surface, count: int, *, is_whole: bool = True, are_means: bool = False
     ) -> None:
         self._layer, self._steps, self._is_whole = layer, steps_of(grid), is_whole
-        cells: Cells = np.zeros(layer.top.shape, prisms.CELL)
-        cells["land_base"], cells["land_top"] = layer.base.clip(min=0), layer.top.clip(min=0)
-        cells["sea_base"], cells["sea_top"] = layer.base.clip(max=0), layer.top.clip(max=0)
-        if not are_means:
-            _smooth_between_nodes(layer.densities, cells)
+        cells = cells_of(layer, are_means)
         self._levels = [cells]
         for level in range(count - 1):
             cells = np.zeros(-(-np.array(cells.shape) // 2), prisms.CELL)

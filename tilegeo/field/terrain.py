@@ -81,7 +81,7 @@ class ResidualTerrain:
         """
         relief, other = self._dem.overview, copy(self)
         lakes = [] if self._lakes is None else self._lake_layers(relief)
-        other._long_waves = long_waves(self._layers(relief) + lakes, relief.solid, degree)
+        other._long_waves = long_waves(self._layers(relief) + lakes, relief.solid, degree, self._dem.halvings > 0)
         return other
 
     def evaluate(self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Floats:

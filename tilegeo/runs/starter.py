@@ -71,20 +71,12 @@ def starter_workflow(
     else:
         text += "\n# No global model was given, so the values are taken as residuals. "
         text += 'For a full geoid, add:\n# [reference]\n# model = "EGM2008.gfc"\n'
-    ground = [one for one in sets if not one.quantity.startswith("potential") and not _is_oceanic(one)]
     for dem in dems:
-        covers = all(_contains(_extent(dem), _extent(one), 1e-6) for one in ground) and not any(map(_is_oceanic, sets))
-        why = (
-            "The terrain's attraction is removed and restored."
-            if covers and models
-            else 'For reduction = "rtm", a model is needed, and a DEM that covers all the data.'
-        )
         text += _section(
             "[terrain]",
-            [*dem.reasons, why],
+            [*dem.reasons, "Its attraction is removed and restored, the sea floor's too, if the data hold it."],
             dem=shown(dem.path) if len(dem_paths) == 1 else [*map(shown, dem_paths)],
             **dem.keys,
-            reduction="rtm" if covers and models else "none",
         )
     names = set[str]()
     for one in sets:
@@ -115,10 +107,6 @@ def _as_one(dems: list[Guess]) -> Guess:
         raise InputError(f"The DEMs {first.path} and {other.path} need different `columns`. Give both a header.")
     reasons = first.reasons if len(dems) == 1 else ["These files are taken for DEMs. The finest comes first, and wins."]
     return replace(first, sample=pd.concat([one.sample for one in dems]), reasons=reasons)
-
-
-def _is_oceanic(one: Guess) -> bool:
-    return one.quantity != "gravity" and quantity_named(one.quantity).is_oceanic
 
 
 def _advice(one: Guess, is_check: bool) -> list[str]:
@@ -173,11 +161,6 @@ def _beside(box: Bounds, other: Bounds) -> Bounds:
     away = (other[0] + other[1] - west - east) / 2
     shift = away if east - west >= 360 else 360 * round(away / 360)
     return west + shift, east + shift, south, north
-
-
-def _contains(outer: Bounds, inner: Bounds, slack: float) -> bool:
-    outer = _beside(outer, inner)
-    return all(sign * (inner[side] - outer[side]) >= -slack for side, sign in enumerate((1, -1, 1, -1)))
 
 
 def _shared(first: Bounds, second: Bounds) -> Bounds:

@@ -26,6 +26,8 @@ _LARGE_OFFSET = 5.0
 """In mGal. Ties to base stations are far better, so this is another datum."""
 _MANY_OUTLIERS = 0.03
 """Real surveys hold a percent or two of blunders."""
+_STEPS, _ROUGHER = ("less_model", "less_terrain"), 1.5
+"""The second may exceed the first by chance, where the terrain offsets what else is left; but hardly by so much."""
 _CELLS_NAMED = 6
 _CROSSOVER_RMS = ("rms_before", "rms_after")
 
@@ -63,7 +65,7 @@ def write_tables(
     for name, found in tables.items():
         store.write_table(draft, name, found)
     notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary, remarks)
-    notes += _uninformed_notes(job, informed)
+    notes += _uninformed_notes(job, informed) + _terrain_notes(tables["reductions"])
     notes += [] if cruises is None else _cruise_notes(cruises.table)
     return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"], tables["reductions"])
 
@@ -134,6 +136,16 @@ def _uninformed_notes(job: Job, informed: set[str]) -> list[Finding]:
         "data that see it, at the right place and time, or leave it out of [output]."
     )
     return [warning(text)] if labels else []
+
+
+def _terrain_notes(reductions: list[pd.DataFrame]) -> list[Finding]:
+    notes = []
+    for name, own in pd.concat(reductions).groupby("data") if reductions else []:
+        before, after = (np.sqrt(np.average(own[f"{step}_sd"] ** 2, weights=own["observations"])) for step in _STEPS)
+        if after > _ROUGHER * before:
+            text = f"{name}: taking the terrain off makes the data rougher, from an sd of {before:.3g} to {after:.3g}."
+            notes.append(warning(f"{text} Check the DEM and the heights, and whether the data are reduced already."))
+    return notes
 
 
 def _track_notes(parameters: list[pd.DataFrame]) -> list[Finding]:

@@ -254,13 +254,13 @@ class Data(Source):
 
     @property
     def has_tracks(self) -> bool:
-        is_described = self.parameters or self.correlated_sigma or self.filter_length
+        is_described = self.parameters or self.correlated_sigma or self.filter_length or self.stack
         return bool(is_described or quantity_named(self.signal).is_sea_level)
 
     @property
     def are_stations(self) -> bool:
         """Whether this is gravity whose errors the user has described by no more than a sigma."""
-        is_described = self.has_tracks or self.error_covariance or self.noise_spectrum or self.stack
+        is_described = self.has_tracks or self.error_covariance or self.noise_spectrum
         return self.signal in GRAVITY and not is_described
 
     @model_validator(mode="after")

@@ -66,6 +66,9 @@ class Background:
                 spectrum = guessed_from(whole, model.max_degree)
             notes += model.notes
             model = replace(model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=())
+            if model.tide_system == "unknown" and options.tide_system is None and model.apparent_tide_system:
+                model = replace(model, tide_system=model.apparent_tide_system)
+                notes.append(f"{options.model}: the model names no tide system. By its C20 it is {model.tide_system}.")
             if options.tide_system is not None:
                 model = model.in_tide_system(options.tide_system)
             if model.tide_system == "unknown":

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.ndimage import uniform_filter
 from scipy.spatial import cKDTree
 
 from tilegeo.arrays import Floats
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.relief import Relief
 from tilegeo.field.surface import Surface
@@ -54,7 +56,7 @@ class RegionalMasses:
     ) -> None:
         self._job, self._cells, self._land, self._sets = job, cells, background.land, stations
         self._background = background
-        self._margin, self._extent = margin, widened(job.workflow.region.bounds, margin + _BEYOND)
+        self._extent = widened(job.workflow.region.bounds, margin + _BEYOND)
         self._spacing = _spacing(self._extent, sample)
         self._axes = _axes(self._extent, self._spacing, self._spacing)
         self._is_sea = is_sea(*np.meshgrid(*self._axes))
@@ -98,8 +100,12 @@ class RegionalMasses:
         dem = self._land.dem
         if dem is None or not dem.halvings or not with_floor:
             return False
-        with_data = widened(self._job.workflow.region.bounds, self._margin)
-        return bool(dem.overview.surface.covers(*np.meshgrid(*_axes(with_data, self._spacing, self._spacing))).all())
+        for rows, data in product(self._cells, self._job.workflow.data):
+            if rows.count(self._job, data):
+                east, north, height = stored_table(self._job, rows, data)[PLACE].to_numpy().T
+                if not (dem.overview.surface.covers(east, north) | (height >= ABOVE_ALL_TERRAIN)).all():
+                    return False
+        return True
 
     def relief(self, with_floor: bool) -> Relief | None:
         """None if the DEM serves as it is."""
