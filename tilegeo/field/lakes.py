@@ -27,7 +27,7 @@ _SHALLOW = 20.0
 def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
     """The water level in metres at the nodes in and around each lake with a floor, and NaN elsewhere.
 
-    The water stands as high as the lowest land around it, and no higher than the land along its outline. A DEM that gives the water's surface may dip below that too,
+    The water stands as high as the lowest land around it. A DEM that gives the water's surface may dip below that too,
     where it smooths steep shores. So a floor must lie deeper than the lower shores vary among themselves.
     """
     levels, spacing = np.full(is_lake.shape, np.nan), np.diff(dem.latitude).mean()
@@ -44,9 +44,8 @@ def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
         shore = height[binary_dilation(around, iterations=width) & ~around & ~is_lake[box] & np.isfinite(height)]
         if shore.size < _FEWEST_INNER:
             continue
-        lowest, higher = np.quantile(shore, [_OUTLET, 0.25])
-        level = min(lowest, np.nanquantile(height[around & ~is_lake[box]], 0.5))
-        if level - np.median(inner) > _SHALLOW + higher - lowest:
+        level, higher = np.quantile(shore, [_OUTLET, 0.25])
+        if level - np.median(inner) > _SHALLOW + higher - level:
             levels[box][around] = level
     return levels
 
