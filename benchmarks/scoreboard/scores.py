@@ -15,8 +15,8 @@ HEADER = (
 )
 TIE = 0.05
 """Errors that differ by less than this share are a tie, however many points there are."""
-BOX = 0.25
-"""In degrees. Errors are correlated, so only boxes of this side count as independent trials."""
+PARTS = 6
+"""Errors are correlated, so the places are cut into so many parts each way, and only these count as trials."""
 SCALES = {"cm": 100.0, "mGal": 1.0, "″": 1.0}
 
 
@@ -52,13 +52,15 @@ class Score:
 
     @property
     def outcome(self):
-        """Against the strongest rival. A win or a loss takes two sigmas of the boxes' paired differences."""
+        """Against the strongest rival. A win or a loss takes two sigmas of the parts' paired differences."""
         rivals = [one for one in (self.egm2008, *self.rivals.values()) if one is not None]
         if not rivals:
             return ""
         best = min(rivals, key=rms)
         gain = pd.Series(np.square(np.asarray(best)) - np.square(np.asarray(self.error)))
-        boxes = gain.groupby([self.places[axis].to_numpy() // BOX for axis in ("longitude", "latitude")]).sum()
+        longitude, latitude = (pd.Series(self.places[axis].to_numpy()) for axis in ("longitude", "latitude"))
+        column = np.ceil(PARTS * longitude.rank(pct=True))
+        boxes = gain.groupby([column, np.ceil(PARTS * latitude.groupby(column).rank(pct=True))]).sum()
         if abs(rms(self.error) / rms(best) - 1) < TIE or not abs(boxes.mean()) > 2 * boxes.sem():
             return "tie"
         return "win" if boxes.mean() > 0 else "**loss**"

@@ -41,10 +41,10 @@ def saral_workflow():
     return tomllib.loads(tilegeo.starter_workflow(files, Path.cwd()))
 
 
-def ship_from_saral(folder, bounds=(-32, -26, -23, -17)):
+def ship_from_saral(folder):
     """The region is cut to a stretch of the ship's line."""
     workflow = saral_workflow()
-    workflow["region"]["bounds"] = bounds = bounds or workflow["region"]["bounds"]
+    workflow["region"]["bounds"] = bounds = (-32, -26, -23, -17)
     ship, satellite = (
         pd.DataFrame(np.loadtxt(DATA / f"south_atlantic/{name}_03.txt"), columns=[*PLACE, "value"])
         for name in ("ship", "sat")

@@ -35,7 +35,8 @@ def test_sea_surface_heights_hold_a_topography_and_the_permanent_tide(run, tmp_p
     assert rms(result["mean_dynamic_topography"] - topography(*toy.nodes(result))) < 0.015  # the tide is 0.16 m
 
 
-def test_the_sea_floor_fills_the_gaps_between_ships(run, tmp_path):
+@pytest.mark.parametrize("draught", [0.0, 2.0])
+def test_the_sea_floor_fills_the_gaps_between_ships(run, tmp_path, draught):
     depth, contrast = 2000.0, 2 * np.pi * toy.G * (2670 - 1030) * 1e5
     faded = 3.0 * np.exp(-DEGREES * depth / toy.R)
 
@@ -44,7 +45,9 @@ def test_the_sea_floor_fills_the_gaps_between_ships(run, tmp_path):
 
     terrain = toy.dem(tmp_path, GULF_OF_GUINEA, lambda *place: toy.waves(*place, 3.0, DEGREES)[1] / contrast - depth)
     ships = toy.scattered(GULF_OF_GUINEA, 120)
-    data = [toy.entry(tmp_path, "ships", ships.assign(value=anomaly(*ships.T.values)), "gravity_anomaly")]
+    data = [
+        toy.entry(tmp_path, "ships", ships.assign(height=-draught, value=anomaly(*ships.T.values)), "gravity_anomaly")
+    ]
     result = run(toy.workflow(tmp_path, GULF_OF_GUINEA, data, ["gravity_anomaly"], terrain=terrain))
     assert rms(result["gravity_anomaly"] - anomaly(*toy.nodes(result))) < 0.3  # the ships alone leave 5 mGal
 

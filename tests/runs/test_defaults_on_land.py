@@ -70,10 +70,16 @@ def test_the_geoid_under_ice_takes_the_density_that_was_estimated(run, tmp_path)
     height, anomaly = sheet(table["longitude"], table["latitude"])
     data = [toy.entry(tmp_path, "stations", table.assign(height=height, value=anomaly), "gravity_anomaly")]
     terrain = toy.dem(tmp_path, BOUNDS, lambda *place: sheet(*place)[0])
+    marks = table[:40]
+    zeta = toy.long_waves(*marks.T.values, 3000)[0] + toy.waves(*marks.T.values, 2.0, DEGREES)[0]
+    geoid = zeta + (anomaly[:40] - ice * PLATE * height[:40]) * height[:40] / 978_000
+    data.append(toy.entry(tmp_path, "marks", marks.assign(value=geoid), "geoid", sigma=0.01))
     result = run(toy.workflow(tmp_path, BOUNDS, data, ["height_anomaly", "geoid"], terrain=terrain))
     height, anomaly = sheet(*toy.nodes(result))
     bouguer_separation = (anomaly - ice * PLATE * height) * height / 978_000
     assert rms(result["geoid"] - result["height_anomaly"] - bouguer_separation) < 0.02  # rock would add 0.68 m
+    reductions = xr.open_zarr(tmp_path / "result.zarr", group="reductions").to_dataframe().set_index("data")
+    assert abs(reductions.loc["marks", "less_terrain_mean"]) < 0.02
 
 
 def test_geoid_heights_under_a_plateau_count_with_their_separation(run, tmp_path):
@@ -117,3 +123,17 @@ def test_stations_in_a_gap_are_predicted_better_than_by_the_model(run, tmp_path,
     assert rms(found["predicted"] - found["observed"]) < 0.8 * rms(unknown[in_gap])
     # "The reference alone" is the model, without our terrain.
     np.testing.assert_allclose(found["reference"], known[in_gap], atol=0.1 * known.std())
+
+
+def test_a_changed_value_in_a_corner_is_an_update_of_one_cell(run, tmp_path):
+    table = toy.scattered(BOUNDS, 900, margin=0.5)
+    height, _, anomaly = hills(table["longitude"], table["latitude"])
+    table = table.assign(height=height, value=anomaly + toy.waves(*table.T.values, 1.0, DEGREES, seed=1)[1])
+    job = toy.workflow(tmp_path, BOUNDS, [toy.entry(tmp_path, "a", table, "gravity_anomaly", sigma=0.5)], ["geoid"])
+    job["region"]["cell"] = 0.5
+    run(job)
+    before = xr.open_zarr(tmp_path / "result.zarr", group="cells")["solved_at"].to_numpy()
+    table.loc[(table["longitude"] + table["latitude"]).idxmax(), "value"] += 1
+    toy.entry(tmp_path, "a", table, "gravity_anomaly")
+    run(job, update=True)
+    assert (xr.open_zarr(tmp_path / "result.zarr", group="cells")["solved_at"].to_numpy() != before).sum() == 1

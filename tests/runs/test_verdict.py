@@ -33,6 +33,8 @@ def checked(quantity, misfit, of_reference, count=60, seed=0):
         ("gravity_anomaly", (5, 1), (5, 9), "times its sigmas"),
         ("geoid", (-90, 5), (-90, 9), "times its sigmas"),
         ("geoid", (0, 1.2), (0, 0.6), "worse than the reference alone, with an sd"),
+        ("geoid", (5, 1), (3.3, 4), "worse than the reference alone, with a mean"),
+        ("sea_surface_height", (5, 1), (5, 4), "times its sigmas"),
         ("geoid", (35, 1), (0, 9), "worse than the reference alone, with a mean"),
     ],
 )
@@ -89,7 +91,7 @@ def planned(folder, table, bounds=BOUNDS, **sections):
 def test_one_profile_cannot_show_an_area(tmp_path):
     along = np.linspace(0, 1, 200)
     road = pd.DataFrame({"longitude": 19.5 + along, "latitude": along - 0.5 + 0.05 * np.sin(9 * along)})
-    assert "cover only" in planned(tmp_path, road)
+    assert "cover only" in planned(tmp_path, road) and "cover only" in planned(tmp_path, road[::10])
     assert not planned(tmp_path, toy.scattered(BOUNDS, 40, margin=0))
 
 

@@ -10,7 +10,7 @@ from tilegeo.field.points import unit_vectors
 
 FINEST_DETAIL = np.pi * EARTH_RADIUS / MAX_DEGREE
 """In metres: half the shortest wave that a covariance holds."""
-_MOST_BOXES, _FEWEST_BOXES = 16, 5
+_MOST_BOXES, _FEWEST_BOXES = 16, 3
 """Along a side. One profile crosses under an eighth of the first number squared."""
 _FEWEST_TO_SPACE = 20
 
@@ -18,12 +18,14 @@ _FEWEST_TO_SPACE = 20
 def covered_share(east: Floats, north: Floats) -> float:
     """The share of a region that has data, whose coordinates run from 0 to 1 across it. 1 if they are too few to tell.
 
-    The region is cut into as many boxes as there are points at most, so an even scatter fills two thirds or more.
+    The region is cut into as many boxes as there are points at most, so an even scatter fills two thirds or more. Few
+    points make few boxes, so the share is also no more than the width of a strip with their least spread.
     """
     side = min(_MOST_BOXES, int(np.sqrt(east.size)))
     if side < _FEWEST_BOXES:
         return 1.0
-    return float(np.mean(np.histogram2d(north, east, side, [(0, 1), (0, 1)])[0] > 0))
+    width = np.sqrt(12 * np.linalg.eigvalsh(np.cov(east, north)).clip(0)[0])
+    return float(min(width, np.mean(np.histogram2d(north, east, side, [(0, 1), (0, 1)])[0] > 0)))
 
 
 def station_spacing(longitude: Floats, latitude: Floats, total: int) -> float:

@@ -67,7 +67,7 @@ def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Gr
     if not (rising or is_expected):
         return None, []
 
-    margin = max(workflow.margin(data) for data, _ in low)
+    margin = max(workflow.margin(data) + (data.mean_over or 0) / 2 for data, _ in low)
     places = pd.concat([table for _, table in rising or low])
     masses = RegionalMasses(job, cells, background, [data for data, _ in rising], places, margin)
     ground, uncertainty = _with_masses(job, land, masses, samples, with_floor=is_expected)

@@ -43,7 +43,8 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
         unknown = np.full((len(SURROUNDINGS), len(table)), np.nan)
         predictions[folder] = np.vstack([predictions[folder], unknown, table["is_data"]])
     remarks = [routine("nodes with too few data around them are missing")] if np.isnan(found).any() else []
-    informed = [] if data is None else targets.informed(np.where(np.isnan(found[0]), 1.0, 0.0), np.ones(found.shape[1]))
+    is_missing = np.isnan(found[0])
+    informed = [] if data is None else targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
     no_spectrum = np.full(STORED_DEGREES.size, np.nan)
     return CellResult(
         job.run_id, predictions, summary, no_spectrum, {"coverage": coverage_of(job, window)}, remarks, informed

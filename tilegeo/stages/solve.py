@@ -89,9 +89,10 @@ def _solve(
     if window.observations is None:
         (signal, variance, errors), predict_seconds = without_data(job, covariance, targets.points), 0.0
     else:
+        places = window.observations.points
         window = _with_geoid_heights_raised(job, window, covariance, budget)
         found = _collocated(job, window, covariance, targets.points, budget)
-        informed = targets.informed(found.variance, covariance.variance(targets.points))
+        informed = targets.informed(found.variance, covariance.variance(targets.points), places)
         factor = calibration(found.ratios * (1.0 if own is None else own.optimism)) if job.workflow.calibrates else 1.0
         signal, variance, predict_seconds = found.signal, found.variance * factor**2, found.predict_seconds
         errors = found.errors * factor

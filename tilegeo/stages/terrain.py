@@ -40,7 +40,9 @@ def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
         terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
         effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
         effect += background.gap_correction(data.signal, table, on_ground)
-        if not np.allclose(height, given, atol=_SAME_HEIGHT):  # the model was removed before the ground was known
+        # The model was removed before the ground was known, and from geoid heights before its density was.
+        has_other_density = data.signal == "geoid" and background.land.density != background.land.rock_density
+        if has_other_density or not np.allclose(height, given, atol=_SAME_HEIGHT):
             model, degree = partial(background.model_values, data.signal), background.removed.degree or 0
             effect += (
                 mean_of(model, data.mean_over, degree, longitude, latitude, height) - table["reference"].to_numpy()

@@ -16,8 +16,8 @@ _TIE = 1.05
 """Misfits that differ by less than this factor are a tie, however many points there are."""
 _SIGNIFICANT = 2.0
 """In sigmas of a statistic."""
-_SHIFTED = 3.0
-"""In sigmas of the result. A datum cannot explain why it lies so much further from the points than the model does."""
+_SHIFTED, _SAME_DATUM = 3.0, 1.25
+"""A mean misfit of so many sigmas needs a cause. A datum is one, if the model's is the same within this factor."""
 
 
 def judged(name: str, quantity: str, table: pd.DataFrame) -> tuple[dict[str, float], list[Finding]]:
@@ -77,7 +77,7 @@ def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
     varying, models_varying = ours - ours.mean(), models - models.mean()
 
     # Levelling, deflections and the sea's topography each have a datum of their own, which no sigma of ours includes.
-    has_datum = about.is_height or quantity.startswith("deflection")
+    has_datum = (about.is_height and quantity != "sea_surface_height") or quantity.startswith("deflection")
     ratio = _rms((varying if has_datum else ours) / sigma)
     if ratio > _TOLERATED * (1 + _SIGNIFICANT / np.sqrt(2 * count)):
         doubts.append(
@@ -93,9 +93,12 @@ def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
             f"the result does worse than the reference alone, with an sd of {ours.std(ddof=1):.3g} against "
             f"{models.std(ddof=1):.3g} {about.unit}. Check the data for offsets, and their heights."
         )
-    elif abs(ours.mean()) - abs(models.mean()) > max(_SHIFTED * _rms(sigma), _rms(models)):
+
+    is_offset = abs(ours.mean()) > _SHIFTED * _rms(sigma)
+    if is_offset and abs(ours.mean()) > _SAME_DATUM * abs(models.mean()):
         doubts.append(
             f"the result does worse than the reference alone, with a mean misfit of {ours.mean():.3g} against "
-            f"{models.mean():.3g} {about.unit}. Check the data's datum, and their heights."
+            f"{models.mean():.3g} {about.unit}. That is {abs(ours.mean()) / _rms(sigma):.2g} times its sigmas. Check "
+            "the datum of the data and of the points, and their heights."
         )
     return doubts

@@ -22,6 +22,8 @@ from tilegeo.workflow.schema import Terrain
 
 _USUAL_DEGREE = 360
 """Where the residual terrain begins if no model is named. It is restored as it was removed, so any degree is valid."""
+_FLOOR_ERROR = 200.0
+"""In metres. A point under water lies on the sea floor if it is so near to it, and nearer than to the surface."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,8 @@ class Land:
         density_below_zero = np.full(top.shape, self.density)
         if (is_wet := self.is_under_water(longitude, latitude, height)).any():
             floor = self._masses.floor(longitude[is_wet], latitude[is_wet])
-            top[is_wet] = floor
+            is_on_floor = height[is_wet] < floor + np.minimum(_FLOOR_ERROR, -floor / 2)
+            top[is_wet] = np.where(is_on_floor, floor, height[is_wet])
             density_below_zero[is_wet] = (self.rock_density - self.water_density) * (floor < 0)
         on_top = on_surface(self._terrain.at, 0.0, longitude, latitude, top)
         above_zero = self.density * (height.clip(min=0) - top.clip(min=0))

@@ -22,6 +22,7 @@ from tilegeo.stages.common.means import mean_of
 from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
 from tilegeo.stations.gaps import Gaps, gaps_of, geology_slope
 from tilegeo.stations.ground import Outline, Uncertainty, uncertainty_of_dem
+from tilegeo.store.work import work_folder
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 from tilegeo.workflow.tiling import widened
@@ -34,6 +35,8 @@ _MOST_KRIGED, _MOST_FROM_DEM = 300_000, 4_000_000
 _NODES_PER_WAVE = 4
 """With so many to the model's shortest wave, a DEM misses nothing that the model knows."""
 
+_ALIKE = 0.3
+"""The share by which an earlier run's geology may be off and be kept, so that an update need not redo all cells."""
 _OF_STATIONS = [*PLACE, "value", "model"]
 
 Extent = tuple[float, float, float, float]
@@ -103,7 +106,9 @@ class RegionalMasses:
         for rows, data in product(self._cells, self._job.workflow.data):
             if rows.count(self._job, data):
                 east, north, height = stored_table(self._job, rows, data)[PLACE].to_numpy().T
-                if not (dem.overview.surface.covers(east, north) | (height >= ABOVE_ALL_TERRAIN)).all():
+                corners = product(*2 * [np.array([-0.5, 0.5]) * (data.mean_over or 0)])
+                is_covered = np.all([dem.overview.surface.covers(east + x, north + y) for x, y in corners], axis=0)
+                if not (is_covered | (height >= ABOVE_ALL_TERRAIN)).all():
                     return False
         return True
 
@@ -166,6 +171,10 @@ class RegionalMasses:
             interpolated = replace(top, height=means.reshape(top.height.shape))
         plate = plate_gradient(density)
         geology = geology_slope(place[0], place[1], stations["value"].to_numpy() - plate * place[2], distance.max())
+        lasting = work_folder(self._job.store).file("geology", float)
+        if (earlier := lasting.find()) is not None and abs(earlier - geology) <= _ALIKE * geology:
+            geology = earlier
+        lasting.save(geology)
         hills = replace(uncertainty.slope, height=plate**2 * uncertainty.slope.height)
         return gaps_of(interpolated, hills, geology, distance, degree)
 
@@ -188,7 +197,7 @@ def _area(extent: Extent) -> float:
 def _spacing(extent: Extent, sample: pd.DataFrame) -> float:
     """About half that of the stations, as far as the nodes stay few enough."""
     vectors = unit_vectors(sample["longitude"].to_numpy(), sample["latitude"].to_numpy()).T
-    between_stations = np.degrees(np.quantile(cKDTree(vectors).query(vectors, [2])[0], 0.75))
+    between_stations = np.degrees(np.quantile(cKDTree(vectors).query(vectors, [2])[0].clip(max=2), 0.75))
     least = max(between_stations / 2, np.sqrt(_area(extent) / _MOST_KRIGED))
     return float(_SPACINGS[min(np.searchsorted(_SPACINGS, least), _SPACINGS.size - 1)])
 

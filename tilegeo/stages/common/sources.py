@@ -203,8 +203,11 @@ def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
     """For rows without a height."""
     if source.height is not None or job.workflow.terrain is None:
         return source.height == "terrain"
+    if job.workflow.solver.method == "spectral":  # its grids lie at one height, as a geoid's residuals do
+        return source.signal == "geoid"
     quantity = quantity_named(source.signal)
-    return not (quantity.is_oceanic or quantity.is_from_satellites)
+    # Observed gravity without heights is a ship's, also where a DEM's shore reaches out to it.
+    return not (quantity.is_oceanic or quantity.is_from_satellites or source.quantity == "gravity")
 
 
 def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[Finding]) -> None:

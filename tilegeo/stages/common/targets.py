@@ -7,7 +7,7 @@ import numpy as np
 from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
-from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, QUANTITIES, quantity_named
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.stages.common.ensemble import draws_of
 from tilegeo.stages.common.rows import PLACE
@@ -108,9 +108,14 @@ class Targets:
             quantity = "height_anomaly"
         add_term(quantity, index, 1.0)
 
-    def informed(self, variance: Floats, prior_variance: Floats) -> list[str]:
-        """The labels of the grids whose variance the data have lowered anywhere."""
+    def informed(self, variance: Floats, prior_variance: Floats, data: Points) -> list[str]:
+        """The labels of the grids whose variance the data have lowered anywhere.
+
+        Data that see the gravity field always inform it. Where they find nothing to add, they have set its prior.
+        """
         is_lowered, found = variance < (1 - _LEAST_GAIN) * prior_variance, set[str]()
+        if any("gravity" in group.quantity.fields for group in data.groups):
+            is_lowered |= np.array(["gravity" in one.fields for one in QUANTITIES])[self.points.quantity]
         for term in (term for term in self._terms if term.name in self._labels):
             labels = self._labels[term.name]
             nodes = self._further_variance[term.name].size // len(labels)
