@@ -89,29 +89,8 @@ def land_with_hidden_errors(folder, seeds=3):
     return np.sqrt((pd.DataFrame(rows) ** 2).mean()).to_dict()
 
 
-def parana(folder):
-    """All stations on EGM2008 to degree 2190, as `tilegeo init` sets them up."""
-    table = pd.read_csv(
-        DATA / "parana/benchmarks.txt", sep=r"\s+", comment="%", names=["latitude", "longitude", "h", "H"]
-    )
-    table.assign(height=table["H"], value=table["h"] - table["H"]).drop(columns=["h", "H"]).to_csv(
-        folder / "benchmarks.csv", index=False
-    )
-    files = [DATA / "parana/stations.csv.gz", DATA / "ggm/EGM2008_to2190.gfc.gz"]
-    points = '\n[[points]]\npath = "benchmarks.csv"\nquantity = "height_anomaly"\n'
-    (folder / "workflow.toml").write_text(tilegeo.starter_workflow(files, folder) + points)
-    result = tilegeo.run(folder / "workflow.toml", overwrite=True)
-    found = checks({"output": {"path": folder / "result.zarr"}})
-    return {
-        "benchmarks, sd (cm)": 100 * found["sd"],
-        "their sigma (cm)": 100 * found["predicted_error"],
-        "lowest anomaly (mGal)": float(result["gravity_anomaly"].min()),
-        "highest anomaly (mGal)": float(result["gravity_anomaly"].max()),
-    }
-
-
 if __name__ == "__main__":
-    cases = (halves, sparse_halves_without_dem, demo, demo_with_hidden_errors, land_with_hidden_errors, parana)
+    cases = (halves, sparse_halves_without_dem, demo, demo_with_hidden_errors, land_with_hidden_errors)
     by_name = {one.__name__: one for one in cases}
     for case in sys.argv[1:] or by_name:
         with tempfile.TemporaryDirectory() as name:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 import tilegeo
-from benchmarks.real_data import DATA, ROOT, checks, load
+from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.simulation.truth import Truth
@@ -139,38 +139,6 @@ def estimators(_folder=None, tracks=500, sizes=(100, 400)):
     return pd.DataFrame(tables).T
 
 
-def south_atlantic(folder):
-    workflow = load("south_atlantic", folder)
-    result = tilegeo.run(workflow, overwrite=True)
-    tilegeo.plot_map(result, "mean_dynamic_topography").savefig(folder / "input" / "south_atlantic.png")
-    theirs = tilegeo.read_table(DATA / "south_atlantic/openadb_saral_DOT.tar.xz").dropna()
-    place = {
-        "longitude": xr.DataArray((theirs["longitude"] + 180) % 360 - 180),
-        "latitude": xr.DataArray(theirs["latitude"]),
-    }
-    ours = result["mean_dynamic_topography"].load().interp(place).to_series()
-    heights = tilegeo.read_table(workflow["data"][0]["path"]).query("cycle == '20'")
-    model = tilegeo.ReferenceField(tilegeo.read_icgem(workflow["reference"]["model"]))
-    alone = heights.assign(value=heights["value"] - model.evaluate("geoid", heights["longitude"], heights["latitude"]))
-    alone = pd.merge_asof(
-        theirs.sort_values("time"),
-        alone.sort_values("time"),
-        on="time",
-        direction="nearest",
-        tolerance=pd.Timedelta("0.5s"),
-    )
-    ship = checks(workflow, "ship")
-    return {
-        "topography less OpenADB's: mean": (ours - theirs["value"]).mean(),
-        "topography less OpenADB's: sd": (ours - theirs["value"]).std(),
-        "correlation": ours.corr(theirs["value"]),
-        "heights less the model, less OpenADB's: sd": (alone["value_y"] - alone["value_x"]).std(),
-        "ship less predicted: sd": ship["sd"],
-        "ship less the model: sd": ship["sd_of_reference"],
-        "predicted error of gravity": ship["predicted_error"],
-    }
-
-
 def held_out_tracks(folder):
     """Every fifth pass of the Mediterranean file is set aside. Returns the files of the others and of these."""
     data = load("mediterranean_tracks", folder)["data"][0]
@@ -183,26 +151,8 @@ def held_out_tracks(folder):
     return paths
 
 
-def mediterranean_tracks(folder):
-    workflow, (known, left_out) = load("mediterranean_tracks", folder), held_out_tracks(folder)
-    workflow["data"][0] |= {"path": known, "columns": None}
-    workflow["points"] = [{"path": left_out, "quantity": "absolute_dynamic_topography"}]
-    result = tilegeo.run(workflow, overwrite=True)
-    tilegeo.plot_map(result, "mean_dynamic_topography").savefig(folder / "input" / "mediterranean_tracks.png")
-    ours = checks(workflow, "left_out")
-    return {
-        "sd of the passes left out": ours["sd_of_reference"],
-        "their misfit": ours["sd"],
-        "predicted": ours["predicted_error"],
-        "error/sigma, with their noise": ours["error_over_sigma"],
-    }
-
-
 if __name__ == "__main__":
-    cases = {
-        one.__name__: one
-        for one in (closed_loop, ship_lines, combination, estimators, south_atlantic, mediterranean_tracks)
-    }
+    cases = {one.__name__: one for one in (closed_loop, ship_lines, combination, estimators)}
     for case in sys.argv[1:] or cases:
         (ROOT / "workflows" / "input").mkdir(exist_ok=True)
         figures = cases[case](ROOT / "workflows")

@@ -93,6 +93,8 @@ def test_one_profile_cannot_show_an_area(tmp_path):
     road = pd.DataFrame({"longitude": 19.5 + along, "latitude": along - 0.5 + 0.05 * np.sin(9 * along)})
     assert "cover only" in planned(tmp_path, road) and "cover only" in planned(tmp_path, road[::10])
     assert not planned(tmp_path, toy.scattered(BOUNDS, 40, margin=0))
+    town = toy.scattered((20, 20.02, 0, 0.02), 20_000, margin=0)
+    assert not planned(tmp_path, pd.concat([town, toy.scattered(BOUNDS, 200, margin=0)]))
 
 
 def test_stations_closer_than_any_covariance_resolves_are_not_called_too_few(run, tmp_path):

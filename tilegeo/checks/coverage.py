@@ -15,17 +15,24 @@ _MOST_BOXES, _FEWEST_BOXES = 16, 3
 _FEWEST_TO_SPACE = 20
 
 
-def covered_share(east: Floats, north: Floats) -> float:
-    """The share of a region that has data, whose coordinates run from 0 to 1 across it. 1 if they are too few to tell.
+def covered_parts(east: Floats, north: Floats, side: int = _MOST_BOXES) -> list[int]:
+    """The numbers of the boxes that hold points, whose coordinates run from 0 to 1 across a region."""
+    row, column = ((side * one).astype(int).clip(max=side - 1) for one in (north, east))
+    return np.flatnonzero(np.bincount(row * side + column)).tolist()
 
-    The region is cut into as many boxes as there are points at most, so an even scatter fills two thirds or more. Few
-    points make few boxes, so the share is also no more than the width of a strip with their least spread.
+
+def covered_share(east: Floats, north: Floats, parts: set[int]) -> float:
+    """The share of a region that has data, from a sample of them and the `covered_parts` of all. 1 if they are too few.
+
+    The sample gets as many boxes as it has points at most, so an even scatter fills two thirds or more. Few points make
+    few boxes, so the share is also no more than the width of a strip with their least spread.
     """
     side = min(_MOST_BOXES, int(np.sqrt(east.size)))
     if side < _FEWEST_BOXES:
         return 1.0
     width = np.sqrt(12 * np.linalg.eigvalsh(np.cov(east, north)).clip(0)[0])
-    return float(min(width, np.mean(np.histogram2d(north, east, side, [(0, 1), (0, 1)])[0] > 0)))
+    of_sample = min(width, len(covered_parts(east, north, side)) / side**2)
+    return float(max(of_sample, len(parts) / _MOST_BOXES**2))
 
 
 def station_spacing(longitude: Floats, latitude: Floats, total: int) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tilegeo.checks import slips
 from tilegeo.checks.coverage import FINEST_DETAIL, covered_share, station_spacing
-from tilegeo.checks.ground import against_coast, against_dem, offset_from_dem
+from tilegeo.checks.ground import against_coast, against_dem
 from tilegeo.checks.model import Trial, Verdict, for_checking
 from tilegeo.checks.pairs import against_other
 from tilegeo.errors import InputError, joined
@@ -18,16 +18,15 @@ from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.gravity import as_signal
+from tilegeo.stages.common.off_dem import dem_findings
 from tilegeo.stages.common.rows import folder_of
-from tilegeo.stages.partition import Tally, sample_of, worst_of
+from tilegeo.stages.partition import Tally, sample_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Data
 
 _GO_ON = "If the data are right as they are, write check = false in their [[data]]."
 _FEW = 0.05
 """Of the points. A slip that brings no more into the region may do so by chance."""
-_FLYING = 0.5
-"""If more than this share of a data set lies far above the DEM, it is no blunder."""
 _LEAST_COVERED = 0.25
 """Of the region. A country in its bounding box fills more."""
 
@@ -63,32 +62,9 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[Find
     if refusals:
         raise joined(refusals)
     for data, table in samples.values():
-        notes += _off_dem(data, table, [one for one in tallies if one.folder == folder_of(job, data)], background)
+        parts = [part for one in tallies if one.folder == folder_of(job, data) for part in one.off_dem]
+        notes += dem_findings(data, table, parts, background)
     return notes + _layout_doubts(job, list(samples.values()), tallies)
-
-
-def _off_dem(data: Data, sample: pd.DataFrame, tallies: list[Tally], background: Background) -> list[Finding]:
-    """A metre between a station and the DEM is taken for rock, and makes 0.11 mGal."""
-    if background.dry_dem is None or not data.are_stations or data.height is not None:
-        return []
-    sample = sample[sample["is_used"] & ~sample["lacks_height"]]
-    count, used = sum(one.off_dem for one in tallies), sum(one.used for one in tallies)
-    remedy = "Check their heights, their places and the DEM."
-    if (offset := offset_from_dem(sample, background.dry_dem)) is not None:
-        return [
-            warning(
-                f"{data.name}: the heights follow the DEM, but lie {abs(offset):.0f} m "
-                f"{'above' if offset > 0 else 'below'} it throughout. {remedy} For a flight, give `filter_length` or "
-                "`parameters`."
-            )
-        ]
-    if not count:
-        return []
-    worst = worst_of([one.worst_off_dem for one in tallies])
-    if count > _FLYING * used and (worst["misfit"] > 0).all():
-        return [routine(f"{data.name}: the points lie well above the DEM, as those of a flight do.")]
-    shown = "; ".join(f"{row.file}, line {row.line} ({row.misfit:+.0f} m)" for row in worst.itertuples())
-    return [warning(f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}. {remedy}")]
 
 
 def _layout_doubts(job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: list[Tally]) -> list[Finding]:
@@ -97,13 +73,11 @@ def _layout_doubts(job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: 
     if not near:
         return []
     doubts, tiling = [], job.tiling
-    west, east, south, north = job.workflow.region.bounds
-    longitude, latitude = (
-        pd.concat([table[table["is_used"]] for _, table in near])[["longitude", "latitude"]].to_numpy().T
-    )
-    inside = tiling.contains(longitude, latitude)
-    across, up = (longitude[inside] - west) % 360 / (east - west), (latitude[inside] - south) / (north - south)
-    if (share := covered_share(across, up)) < _LEAST_COVERED:
+    folders = [folder_of(job, data) for data, _ in near]
+    parts = {part for one in tallies if one.folder in folders for part in one.covered}
+    sample = pd.concat([table for _, table in near])
+    across, up = tiling.fractions(sample["longitude"].to_numpy(), sample["latitude"].to_numpy())
+    if (share := covered_share(across, up, parts)) < _LEAST_COVERED:
         doubts.append(
             f"The data cover only {share:.0%} of the region, as a profile or a patch does, and cannot show the field "
             "in the rest of it. The errors there may be far too small. Add data, or narrow region.bounds."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.arrays import Floats, Integers, distinct
-from tilegeo.checks.ground import off_the_dem
+from tilegeo.checks.coverage import covered_parts
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine
@@ -21,6 +21,7 @@ from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.background import Background, StoredBackground
 from tilegeo.stages.common.gravity import as_signal
 from tilegeo.stages.common.means import mean_of
+from tilegeo.stages.common.off_dem import OffDem, stations_off_dem
 from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
 from tilegeo.stages.common.sources import read_rows
 from tilegeo.store.work import scratch
@@ -29,7 +30,6 @@ from tilegeo.workflow.schema import Data, PointSet
 
 _BYTES_PER_BATCH = 64e6
 _SAMPLE = 1000
-_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,9 @@ class Tally:
     """Those that altimetry visits, around the region's centre."""
     sample: pd.DataFrame | None = None
     """Of the observations as they were given, for the check."""
-    off_dem: int = 0
-    """The number of gravity stations that lie far off the DEM."""
-    worst_off_dem: pd.DataFrame | None = None
-    """Some of them, with their `file`, `line` and `misfit`."""
+    off_dem: list[OffDem] = field(default_factory=list)
+    covered: list[int] = field(default_factory=list)
+    """The parts of the region that hold observations, as `covered_parts` numbers them."""
 
 
 def batches_of(job: Job) -> list[Batch]:
@@ -146,8 +145,9 @@ def _distributed(
         table["height"] = height
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
-            if source.are_stations and source.height is None:
-                _note_off_dem(tally, job, batch, table.iloc[inside], background)
+            files = {number: job.short(path) for number, path in enumerate(batch.files, batch.first_file)}
+            tally.off_dem += stations_off_dem(source, table.iloc[inside], files, background)
+            tally.covered = sorted({*tally.covered, *covered_parts(*tiling.fractions(longitude, latitude))})
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
             tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
@@ -157,22 +157,6 @@ def _distributed(
         for cell, index in members.items():
             tally.per_cell[cell] = tally.per_cell.get(cell, 0) + index.size
         yield table, inside, members
-
-
-def _note_off_dem(tally: Tally, job: Job, batch: Batch, table: pd.DataFrame, background: Background) -> None:
-    if background.dry_dem is None:
-        return
-    table = table[~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)]
-    longitude, latitude, height = table[PLACE].to_numpy().T
-    off = table[["file", "line"]].assign(misfit=off_the_dem(longitude, latitude, height, background.dry_dem))
-    if len(off := off[off["misfit"] != 0]):
-        tally.off_dem += len(off)
-        off["file"] = [job.short(batch.files[number - batch.first_file]) for number in off["file"]]
-        tally.worst_off_dem = worst_of([tally.worst_off_dem, off])
-
-
-def worst_of(off_dem: list[pd.DataFrame | None]) -> pd.DataFrame:
-    return pd.concat(off_dem).sort_values("misfit", key=abs, ascending=False).head(_NAMED)
 
 
 def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Integers:

@@ -121,6 +121,12 @@ class Tiling:
         beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
         return np.flatnonzero(beyond <= degrees + EDGE)
 
+    def fractions(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
+        """Of the points in the region: how far across it they lie, from 0 to 1, eastward and northward."""
+        (west, east, south, north), inside = self.region.bounds, self.contains(longitude, latitude)
+        eastward = (longitude[inside] - west + EDGE) % 360 / (east - west)
+        return eastward.clip(0, 1), ((latitude[inside] - south) / (north - south)).clip(0, 1)
+
     def owns(self, cell: Cell, longitude: Floats, latitude: Floats) -> Flags:
         """Whether this is the one cell that each point lies in, or else lies nearest to."""
         west, east, _, north = self.region.bounds
