@@ -77,8 +77,8 @@ class Quantity:
 
     @property
     def has_ellipsoidal_heights(self) -> bool:
-        """By convention. All other heights are above sea level."""
-        return self.is_from_satellites or self.name == "gravity_disturbance"
+        """By convention. All other heights are above sea level, but for those of satellites."""
+        return self.name == "gravity_disturbance"
 
     @property
     def is_gradient(self) -> bool:

@@ -9,6 +9,7 @@ from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.reference import ReferenceField
@@ -49,9 +50,10 @@ class Truth:
         points = Points.of(quantity, longitude, latitude, height)
         synthesis = Synthesis(self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads)
         residual = synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees)) * points.factor
-        # Heights count from sea level, but those of satellites from the ellipsoid.
+        # Heights count from sea level, but those of satellites and of disturbances from the ellipsoid.
         level = self.reference.evaluate("height_anomaly", longitude, latitude, threads=threads)
-        above_ellipsoid = height + level * (not quantity_named(quantity).has_ellipsoidal_heights)
+        is_above_sea = (height < ABOVE_ALL_TERRAIN) & (not quantity_named(quantity).has_ellipsoidal_heights)
+        above_ellipsoid = height + level * is_above_sea
         reference = self.reference.evaluate(quantity, longitude, latitude, above_ellipsoid, threads=threads)
         return reference + residual.reshape(reference.shape)
 

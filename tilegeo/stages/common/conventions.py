@@ -73,14 +73,14 @@ def has_ellipsoidal_heights(
         is_denied = read_label(label).is_above_sea and source.quantity != "gravity"
         return is_given and not is_denied and background.reference is not None
     if not read_label(label).is_ellipsoidal:
-        if read_label(label).may_be_ellipsoidal:
+        if read_label(label).may_be_ellipsoidal and not quantity.is_from_satellites:
             notes.append(
                 warning(
                     f'{reader.path}: {label!r} is taken as above sea level. If it is not, call it "ellipsoidal_height".'
                 )
             )
         return False
-    if background.reference is not None:
+    if background.reference is not None and not quantity.is_from_satellites:
         notes.append(
             routine(f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it.")
         )
