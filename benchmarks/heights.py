@@ -31,10 +31,6 @@ def norway(seed=0):
     }
 
 
-def five_splits():
-    return pd.DataFrame([norway(seed) for seed in range(5)]).agg(["min", "mean", "max"])
-
-
 def schemes():
     """Each fifth of the benchmarks is predicted by a whole fit to the others: rms in metres, and rms error/sigma."""
     auvergne = tilegeo.read_table(DATA / "auvergne/gnss.dat", ["latitude", "longitude", "value"])
@@ -130,6 +126,6 @@ def spectral():
 
 
 if __name__ == "__main__":
-    cases = {one.__name__: one for one in (five_splits, schemes, published, spectral)}
+    cases = {one.__name__: one for one in (schemes, published, spectral)}
     for case in sys.argv[1:] or cases:
         print(case, cases[case]().round(4).to_string(), sep="\n", flush=True)

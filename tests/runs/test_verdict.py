@@ -33,9 +33,9 @@ def checked(quantity, misfit, of_reference, count=60, seed=0):
         ("gravity_anomaly", (5, 1), (5, 9), "times its sigmas"),
         ("geoid", (-90, 5), (-90, 9), "times its sigmas"),
         ("geoid", (0, 1.2), (0, 0.6), "worse than the reference alone, with an sd"),
-        ("geoid", (5, 1), (3.3, 4), "worse than the reference alone, with a mean"),
+        ("geoid", (5, 1), (3.3, 4), "and the reference alone by only"),
         ("sea_surface_height", (5, 1), (5, 4), "times its sigmas"),
-        ("geoid", (35, 1), (0, 9), "worse than the reference alone, with a mean"),
+        ("geoid", (35, 1), (0, 9), "and the reference alone by only"),
     ],
 )
 def test_checks_that_are_missed_give_a_warning(quantity, misfit, of_reference, expected):

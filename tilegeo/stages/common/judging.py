@@ -97,8 +97,8 @@ def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
     is_offset = abs(ours.mean()) > _SHIFTED * _rms(sigma)
     if is_offset and abs(ours.mean()) > _SAME_DATUM * abs(models.mean()):
         doubts.append(
-            f"the result does worse than the reference alone, with a mean misfit of {ours.mean():.3g} against "
-            f"{models.mean():.3g} {about.unit}. That is {abs(ours.mean()) / _rms(sigma):.2g} times its sigmas. Check "
-            "the datum of the data and of the points, and their heights."
+            f"the result misses these points by {ours.mean():.3g} {about.unit} on average, which is "
+            f"{abs(ours.mean()) / _rms(sigma):.2g} times its sigmas, and the reference alone by only "
+            f"{models.mean():.3g}. Check the datum of the data and of the points, and their heights."
         )
     return doubts
