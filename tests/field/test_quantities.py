@@ -2,6 +2,8 @@
 
 import pickle
 import runpy
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from tilegeo.field import conventions, quantities
 from tilegeo.field.quantities import Quantity, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.simulation.truth import Truth
-from tilegeo.workflow import schema
+from tilegeo.workflow import entries, schema
 
 LONGITUDE, LATITUDE = np.array([10.3, 10.9, 11.6]), np.array([40.4, 41.2, 40.8])
 
@@ -72,13 +74,14 @@ def test_new_quantity_changes_its_ellipsoid(attraction):
     assert shift == pytest.approx(831.6, abs=1)
 
 
-def test_workflow_takes_a_new_quantity_as_data_and_as_output(attraction):
+def test_workflow_takes_a_new_quantity_as_data_and_as_output(attraction, monkeypatch):
     workflow = {
         "region": {"bounds": [10, 12, 40, 42], "spacing": 0.5},
         "data": [{"path": "survey.csv", "quantity": "attraction"}],
         "output": {"path": "result.zarr", "quantities": ["attraction"]},
     }
-    # The schema reads the quantities as it is imported, so it is run anew.
+    # The entries read the quantities as they are imported, so they and the schema are run anew.
+    monkeypatch.setitem(sys.modules, entries.__name__, SimpleNamespace(**runpy.run_path(entries.__file__)))
     checked = runpy.run_path(schema.__file__)["Workflow"].model_validate(workflow)
     assert checked.data[0].signal == "attraction"
     assert checked.output.quantities == ["attraction"]

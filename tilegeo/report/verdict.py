@@ -8,7 +8,7 @@ import xarray as xr
 
 from tilegeo.field.quantities import quantity_named
 from tilegeo.report.grids import sampled, unit_shown
-from tilegeo.workflow.schema import Data
+from tilegeo.workflow.entries import Data
 
 _SAMPLED_NODES = 300
 """Along a side. So many tell the percentiles of the errors well enough."""

@@ -21,8 +21,8 @@ from tilegeo.stages.common.gravity import as_signal
 from tilegeo.stages.common.off_dem import dem_findings
 from tilegeo.stages.common.rows import folder_of
 from tilegeo.stages.partition import Tally, sample_of
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 
 _GO_ON = "If the data are right as they are, write check = false in their [[data]]."
 _FEW = 0.05

@@ -9,8 +9,8 @@ from tilegeo.ocean.cruises import Courses
 from tilegeo.stages.common.cruises import Fleet
 from tilegeo.stages.common.rows import CellRows, samples_used, stored_table
 from tilegeo.store.work import scratch
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 
 
 def find_courses(job: Job, cells: list[CellRows]) -> Fleet:

@@ -9,8 +9,8 @@ from tilegeo.stages.ties import Ties
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored, scratch
 from tilegeo.threads import reproducible
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 
 _DECIMALS = 3
 """Corrections that agree to a microgal give the same cells."""

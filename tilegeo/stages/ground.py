@@ -17,8 +17,8 @@ from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, fullest_cells
 from tilegeo.stations.ground import Slope, Uncertainty, pooled, slope_on
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 
 _LEAST_SLOPE, _MOST_SLOPE = 0.25 * plate_gradient(ROCK_DENSITY), 2 * plate_gradient(ROCK_DENSITY)
 """In mGal/m. Ice gives a third of rock's slope. Twice as much is no terrain, but a mistake in the reduction."""

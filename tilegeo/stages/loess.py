@@ -13,7 +13,7 @@ from tilegeo.ocean.sampling import Smoother
 from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances
 from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import SURROUNDINGS, coverage_of
+from tilegeo.stages.common.validation import SURROUNDINGS, coverage_of, is_also_data
 from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.threads import in_parallel
 from tilegeo.workflow.job import Job
@@ -39,9 +39,9 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "predict_seconds": time.perf_counter() - start,
     }
-    for folder, (_, table) in window.points.items():
+    for folder, (source, table) in window.points.items():
         unknown = np.full((len(SURROUNDINGS), len(table)), np.nan)
-        predictions[folder] = np.vstack([predictions[folder], unknown, table["is_data"]])
+        predictions[folder] = np.vstack([predictions[folder], unknown, is_also_data(job, cell.rows, source, table)])
     remarks = [routine("nodes with too few data around them are missing")] if np.isnan(found).any() else []
     is_missing = np.isnan(found[0])
     informed = [] if data is None else targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)

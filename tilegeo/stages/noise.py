@@ -13,8 +13,8 @@ from tilegeo.ocean.passes import pass_labels
 from tilegeo.stages.common.rows import PLACE, CellRows, Noise, fullest_cells, residuals, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.threads import reproducible
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 
 
 def telling_cells(job: Job, cells: list[CellRows]) -> list[CellRows]:

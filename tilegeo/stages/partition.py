@@ -25,8 +25,8 @@ from tilegeo.stages.common.off_dem import OffDem, stations_off_dem
 from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
 from tilegeo.stages.common.sources import read_rows
 from tilegeo.store.work import scratch
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 
 _BYTES_PER_BATCH = 64e6
 _SAMPLE = 1000
@@ -128,6 +128,7 @@ def _distributed(
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
     """Each table of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
     source, tiling = batch.source, job.tiling
+    files = {number: job.short(path) for number, path in enumerate(batch.files, batch.first_file)}
     for table in _tables(job, batch, background, tally.notes):
         longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
         eligible: Integers
@@ -145,8 +146,7 @@ def _distributed(
         table["height"] = height
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
-            files = {number: job.short(path) for number, path in enumerate(batch.files, batch.first_file)}
-            tally.off_dem += stations_off_dem(source, table.iloc[inside], files, background)
+            tally.off_dem += stations_off_dem(source, table, inside, files, background)
             tally.covered = sorted({*tally.covered, *covered_parts(*tiling.fractions(longitude, latitude))})
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:

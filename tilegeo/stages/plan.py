@@ -18,8 +18,8 @@ from tilegeo.stages.common.budget import Budget
 from tilegeo.stages.common.rows import CellRows, folder_of
 from tilegeo.stages.partition import Tally
 from tilegeo.threads import limited
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 
 _START_SECONDS, _CELL_SECONDS = 8.0, 1.0
 """What a run and a cell take beside their arithmetic."""

@@ -12,8 +12,8 @@ from tilegeo.stages.common.targets import is_defined
 from tilegeo.stages.common.validation import SURROUNDINGS
 from tilegeo.store import result as store
 from tilegeo.store.work import DamagedWork, Folder
+from tilegeo.workflow.entries import PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import PointSet
 
 
 def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) -> list[Finding]:

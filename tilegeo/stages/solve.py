@@ -28,7 +28,7 @@ from tilegeo.stages.common.solved import SolvedCell, solved_once
 from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
 from tilegeo.stages.common.stations import StationFit, cell_stations, level_of_stations
 from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import coverage_of, surroundings_at, validation_of
+from tilegeo.stages.common.validation import coverage_of, is_also_data, surroundings_at, validation_of
 from tilegeo.stages.common.window import Window
 from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.threads import reproducible
@@ -115,7 +115,9 @@ def _solve(
     for folder, (source, table) in window.points.items():
         places = Points.of(source.quantity, table["longitude"], table["latitude"])
         surroundings = surroundings_at(window, source.quantity, places, blunder)
-        predictions[folder] = np.vstack([predictions[folder], surroundings, table["is_data"]])
+        predictions[folder] = np.vstack(
+            [predictions[folder], surroundings, is_also_data(job, cell.rows, source, table)]
+        )
     summary = {
         "no_data": window.observations is None,
         "observations": len(window.rows),

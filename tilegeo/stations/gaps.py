@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tilegeo.arrays import Floats
+from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.masses import steps_of
 from tilegeo.field.points import unit_vectors
@@ -25,8 +26,6 @@ from tilegeo.stations.neighbours import kriging_residuals, thinned
 _WIDEST_LAG = 0.25
 """In degrees. Stations that are thinned further would be too few."""
 _FEWEST = 20
-_MEDIAN_SQUARE = 0.455
-"""Of a standard normal variable. The median keeps blunders out of a variance."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance
     if index.size < _FEWEST:
         return 0.0
     residuals, variance = kriging_residuals(unit_vectors(longitude[index], latitude[index]), bouguer[index, None])
-    return float(np.median(residuals[:, 0] ** 2 / variance) / _MEDIAN_SQUARE)
+    return float(MEDIAN_TO_SIGMA**2 * np.median(residuals[:, 0] ** 2 / variance))  # the median keeps blunders out
 
 
 def gaps_of(interpolated: Surface, hills: Surface, geology: float, distance: Floats, degree: int) -> Gaps:

@@ -17,8 +17,8 @@ from tilegeo.formats.labels import read_label
 from tilegeo.formats.reader import Reader
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.rows import PLACE
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 
 _NOTABLE_SHIFT = 0.005
 """In metres."""

@@ -7,7 +7,7 @@ from tilegeo.arrays import Floats
 from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
 from tilegeo.field.quantities import GRAVITY
 from tilegeo.field.terrain import plate_gradient
-from tilegeo.workflow.schema import Data
+from tilegeo.workflow.entries import Data
 
 
 def as_signal(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:

@@ -23,8 +23,8 @@ from tilegeo.stages.common.rows import PLACE, CellRows, stored_table
 from tilegeo.stations.gaps import Gaps, gaps_of, geology_slope
 from tilegeo.stations.ground import Outline, Uncertainty, uncertainty_of_dem
 from tilegeo.store.work import work_folder
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data
 from tilegeo.workflow.tiling import widened
 
 _BEYOND = 0.5

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from tilegeo.arrays import Integers
 from tilegeo.checks.ground import off_the_dem, offset_from_dem
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.rows import PLACE
-from tilegeo.workflow.schema import Data
+from tilegeo.workflow.entries import Data
 
 _NAMED = 3
 _FLYING = 0.5
@@ -27,10 +28,13 @@ class OffDem:
     """Their `file`, `line` and `misfit`."""
 
 
-def stations_off_dem(data: Data, table: pd.DataFrame, files: Mapping[int, str], background: Background) -> list[OffDem]:
-    """Empty if these rows cannot be compared with a DEM. `files` has their names by number."""
+def stations_off_dem(
+    data: Data, table: pd.DataFrame, used: Integers, files: Mapping[int, str], background: Background
+) -> list[OffDem]:
+    """Empty if the rows `used` cannot be compared with a DEM. `files` has their names by number."""
     if background.dry_dem is None or not data.are_stations or data.height is not None:
         return []
+    table = table.iloc[used]
     table = table[~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)]
     longitude, latitude, height = table[PLACE].to_numpy().T
     off = table[["file", "line"]].assign(misfit=off_the_dem(longitude, latitude, height, background.dry_dem))

@@ -11,8 +11,8 @@ from tilegeo.arrays import Flags, Floats
 from tilegeo.ocean.lines import low_passed
 from tilegeo.stages.common.background import StoredBackground
 from tilegeo.store.work import DamagedWork, Folder, Stored, scratch
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 from tilegeo.workflow.tiling import Cell
 
 PLACE = ["longitude", "latitude", "height"]

@@ -30,8 +30,8 @@ from tilegeo.stages.common.conventions import (
 from tilegeo.stages.common.land import Land
 from tilegeo.stages.common.rows import PLACE
 from tilegeo.workflow.dates import DAYS
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 
 _SHORTEST_PASS = 5
 _DRAUGHT = 3.0

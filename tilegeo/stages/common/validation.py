@@ -4,19 +4,25 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers
+from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.collocation.screening import LeftOut
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import Points
-from tilegeo.field.quantities import QUANTITIES, like_quantities
+from tilegeo.field.points import Points, unit_vectors
+from tilegeo.field.quantities import QUANTITIES, like_quantities, quantity_named
+from tilegeo.stages.common.rows import CellRows, stored_table
 from tilegeo.stages.common.window import REDUCTIONS, Window
 from tilegeo.threads import allowed_threads
+from tilegeo.workflow.entries import PointSet
 from tilegeo.workflow.job import Job
 
 _PLACES = 40_000
 """Of each data set, in the whole region."""
 _FOR_RELIEF, _FOR_NOISE, _FOR_BLUNDERS = 12, 12, 400
 """So many of the nearest observations tell each. Blunders are rare, so it takes many to tell their rate."""
+_SAME_PLACE = 1.5
+"""In metres, as coordinates with five decimals are; and in days."""
+_SAME_LEVEL = 200.0
+"""Metres of height that count as one of distance."""
 SURROUNDINGS = ("noise", "relief", "distance")
 
 
@@ -88,6 +94,25 @@ def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Flo
         variance = (noise[nearest[:, :_FOR_NOISE]] ** 2).mean(axis=1) + blunder[nearest].mean(axis=1)
         found[:, part] = np.sqrt(variance), _relief(points, nearest[:, :_FOR_RELIEF]), distance[:, 0]
     return found
+
+
+def is_also_data(job: Job, rows: CellRows, source: PointSet, points: pd.DataFrame) -> Flags:
+    """Whether an observation of a like quantity was made at each point, to about a metre, and at its time."""
+
+    def places(table: pd.DataFrame) -> Floats:
+        in_metres = EARTH_RADIUS * unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+        # A height that one file lacks comes from the ground, so heights need only agree roughly.
+        level = table["height"].to_numpy() / _SAME_LEVEL
+        days = np.asarray(table.get("time", 0.0)) * quantity_named(source.signal).is_sea_level
+        return np.column_stack([*in_metres, level, np.broadcast_to(np.nan_to_num(days), level.shape)])
+
+    # The two components of a slope are different measurements.
+    kinds = [source.signal] if quantity_named(source.signal).direction else like_quantities(source.signal)
+    like = [data for data in job.workflow.data if data.signal in kinds and rows.count(job, data)]
+    observed = [places(stored_table(job, rows, data)) for data in like]
+    if not observed:
+        return np.zeros(len(points), bool)
+    return np.isfinite(cKDTree(np.vstack(observed)).query(places(points), distance_upper_bound=_SAME_PLACE)[0])
 
 
 def _nearest(points: Points, among: Integers, targets: Points, count: int) -> tuple[Floats, Integers]:

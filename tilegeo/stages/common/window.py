@@ -5,16 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.combination import split_noise
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, listed
-from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import unit_vectors
-from tilegeo.field.quantities import like_quantities, quantity_named
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.stages.common.background import Background
 from tilegeo.stages.common.means import block_means, weighted_means
@@ -29,16 +25,12 @@ from tilegeo.stages.common.rows import (
     stored_tables,
 )
 from tilegeo.store.encoding import digest
+from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import Data, PointSet
 from tilegeo.workflow.tiling import Cell
 
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
-_SAME_PLACE = 1.5
-"""In metres, as coordinates with five decimals are; and in days."""
-_SAME_LEVEL = 200.0
-"""Metres of height that count as one of distance."""
 _Share = tuple[Data, int, Integers]
 """A data set, the position of its first observation, and their rows in the error matrix that it shares."""
 
@@ -78,7 +70,7 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
             continue
         content += [source.model_dump(exclude={"path", "columns", "margin"}, mode="json"), as_given(stored)]
         if isinstance(source, PointSet):
-            points[folder] = source, stored.assign(is_data=_is_data(job, source, stored, tables))
+            points[folder] = source, stored
             content.append(folder)
             continue
         table = residuals(job, cell_rows, source, stored)
@@ -117,25 +109,6 @@ def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
         points,
         digest(*content),
     )
-
-
-def _is_data(job: Job, source: PointSet, points: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> Flags:
-    """Whether an observation of a like quantity was made at each point, to about a metre, and at its time."""
-
-    def places(table: pd.DataFrame) -> Floats:
-        in_metres = EARTH_RADIUS * unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
-        # A height that one file lacks comes from the ground, so heights need only agree roughly.
-        level = table["height"].to_numpy() / _SAME_LEVEL
-        days = np.asarray(table.get("time", 0.0)) * quantity_named(source.signal).is_sea_level
-        return np.column_stack([*in_metres, level, np.broadcast_to(np.nan_to_num(days), level.shape)])
-
-    # The two components of a slope are different measurements.
-    kinds = [source.signal] if quantity_named(source.signal).direction else like_quantities(source.signal)
-    like = [folder_of(job, data) for data in job.workflow.data if data.signal in kinds]
-    observed = [places(tables[folder]) for folder in like if folder in tables]
-    if not observed:
-        return np.zeros(len(points), bool)
-    return np.isfinite(cKDTree(np.vstack(observed)).query(places(points), distance_upper_bound=_SAME_PLACE)[0])
 
 
 def _with_shared_errors(

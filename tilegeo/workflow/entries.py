@@ -1,0 +1,216 @@
+"""The entries of [[data]] and [[points]]: a file, and what its rows are."""
+
+import re
+from pathlib import PurePosixPath
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tilegeo.errors import without_credentials
+from tilegeo.field.observations import LARGEST_BLOCK
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.workflow.options import Angle, Section
+
+if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
+    OutputQuantity = str
+    InputQuantity = str
+else:
+    OutputQuantity = Literal[*(one.name for one in QUANTITIES)]
+    InputQuantity = Literal[*(one.name for one in QUANTITIES), "gravity"]
+
+
+class Source(Section):
+    name: str = Field(pattern=r"^\w[\w .+-]*$", description="Left out: the file's name.")
+    path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
+    columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
+    variable: str | None = Field(None, description="The column or variable of the values, where there are several.")
+    sheet: str | None = Field(None, description="Of a workbook. Left out: the first that holds a table of points.")
+    crs: str | None = Field(
+        None, description='Of projected coordinates, such as "EPSG:32735". Left out: what the file says.'
+    )
+    time_units: str | None = Field(
+        None,
+        description='Of times that are numbers, such as "days since 1950-01-01". Left out: days since 1950 or seconds '
+        "since 1970, whichever gives a satellite's speed.",
+    )
+    height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
+        None,
+        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: '
+        '"terrain" if there is a DEM, and else 0; always 0 for `potential` and its gradients.',
+    )
+    tide_system: Literal["tide_free", "zero_tide", "mean_tide"] | None = Field(
+        None,
+        description="Of the values, which are then converted. Left out: what the file says; else mean-tide for sea "
+        "surface heights, and the model's for all others.",
+    )
+    ellipsoid: Literal["GRS80", "WGS84", "GRS67", "TOPEX"] | None = Field(
+        None, description="Of the values, which are then converted. Left out: what the file says, else the result's."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _named_after_file(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "name" not in given:
+            stem = PurePosixPath(without_credentials(str(given.get("path", "")))).name.split(".")[0]
+            return given | {"name": re.sub(r"\W+", "_", stem).strip("_") or "data"}
+        return given
+
+
+class Data(Source):
+    """A set of observations."""
+
+    quantity: InputQuantity = Field(description="What the values are.")
+    sigma: float | None = Field(
+        None,
+        gt=0,
+        description="The noise, in the quantity's unit. A `sigma` column goes first. With neither, it is estimated.",
+    )
+    margin: Angle | None = Field(
+        None,
+        ge=0,
+        le=180,
+        description="The distance around each cell from which data are taken, in degrees of arc (111 km). Left out: "
+        "3 for `potential` and its gradients; else half the cell, within 0.5 to 1.",
+    )
+    parameters: list[Literal["bias", "tilt"]] = Field(
+        [],
+        description="Unknowns of each track, cruise or flight line. Without a `track` column, altimetry is split into "
+        "passes, and other files are one track each.",
+    )
+    regional: bool = Field(
+        True,
+        description="For gravity with `parameters`: adjust each cruise once for the whole region. If this is false, or "
+        'with fit = "fixed", each cell finds them alone.',
+    )
+    filter_length: float | None = Field(
+        None,
+        gt=0,
+        le=200,
+        description="For lines whose values were smoothed: the wavelength in km that kept half its amplitude. For a "
+        "filter of 100 s at 60 m/s it is 6.",
+    )
+    survey: str | None = Field(
+        None,
+        description="For gravity stations: the column that names each one's survey. Left out: a column named survey, "
+        "agency, campaign, source or layer, if there is one.",
+    )
+    bias_sigma: float | None = Field(None, gt=0, description="A prior for the biases. Left out: they are free.")
+    tilt_sigma: float | None = Field(
+        None, gt=0, description="A prior for the tilts, per 100 km. Left out: they are free."
+    )
+    correlated_sigma: float | None = Field(None, gt=0, description="A further error, correlated along each track.")
+    correlation_length: float = Field(100.0, gt=0, description="Kilometres in which that correlation falls to 1/e.")
+    error_covariance: str | None = Field(
+        None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
+    )
+    error_offset: int | None = Field(
+        None,
+        ge=0,
+        description="For data sets that share one `error_covariance`, so that their errors are correlated: the number "
+        "of its rows that come before this set's.",
+    )
+    noise_spectrum: str | None = Field(
+        None,
+        description="For `spectral`, in place of sigmas: rows of degree and noise variance, up to the grid's last.",
+    )
+    block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
+    mean_over: Angle | None = Field(
+        None,
+        gt=0,
+        le=LARGEST_BLOCK,
+        description="For values that are means: the side of their blocks, as of a grid's cells.",
+    )
+    stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
+    ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
+    atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
+    corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
+        [],
+        description='For gravity and its anomalies, what the values still lack: the "atmosphere" (+0.87 mGal at sea '
+        'level), the change from the "potsdam" datum (−14 mGal), or that from the normal gravity of "1930".',
+    )
+    bouguer_density: float | None = Field(
+        None,
+        gt=1500,
+        lt=4000,
+        description="For simple Bouguer anomalies: the plate's density in kg/m³. It is put back.",
+    )
+    check: bool = Field(
+        True,
+        description="Stop if the data contradict what is known, and a usual slip explains it. If false, only warn.",
+    )
+
+    @property
+    def signal(self) -> str:
+        """The quantity once normal gravity is taken off."""
+        if self.quantity != "gravity":
+            return self.quantity
+        return "gravity_disturbance" if self.ellipsoidal_heights else "gravity_anomaly"
+
+    @property
+    def has_tracks(self) -> bool:
+        is_described = self.parameters or self.correlated_sigma or self.filter_length or self.stack
+        return bool(is_described or quantity_named(self.signal).is_sea_level)
+
+    @property
+    def are_stations(self) -> bool:
+        """Whether this is gravity whose errors the user has described by no more than a sigma."""
+        is_described = self.has_tracks or self.error_covariance or self.noise_spectrum
+        return self.signal in GRAVITY and not is_described
+
+    @model_validator(mode="after")
+    def _survey_needs_stations(self) -> Self:
+        if self.survey is not None and not self.are_stations:
+            raise ValueError("`survey` is for gravity without `parameters` and without correlated errors. Leave it out")
+        return self
+
+    @model_validator(mode="after")
+    def _one_noise(self) -> Self:
+        if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
+            raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
+        if self.error_offset is not None and self.error_covariance is None:
+            raise ValueError("`error_offset` counts the rows of an `error_covariance`. Name that, or leave it out")
+        if self.filter_length is not None and (self.error_covariance or self.noise_spectrum or self.stack):
+            raise ValueError("`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`")
+        if self.noise_spectrum is not None and (self.sigma or self.error_covariance):
+            raise ValueError("`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`")
+        if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
+            raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
+        return self
+
+    @model_validator(mode="after")
+    def _corrections_need_gravity(self) -> Self:
+        if self.corrections and self.signal not in GRAVITY:
+            raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
+        if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
+            raise ValueError('observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"')
+        if self.bouguer_density is not None and self.quantity not in GRAVITY:
+            raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
+        if "1930" in self.corrections and self.ellipsoid is not None:
+            raise ValueError('the correction "1930" already names the normal field. Leave out `ellipsoid`')
+        return self
+
+    @model_validator(mode="after")
+    def _priors_need_parameters(self) -> Self:
+        for parameter in ("bias", "tilt"):
+            if getattr(self, f"{parameter}_sigma") is not None and parameter not in self.parameters:
+                raise ValueError(
+                    f'`{parameter}_sigma` has no effect. Add "{parameter}" to `parameters`, or leave it out'
+                )
+        return self
+
+
+class PointSet(Source):
+    """Places to predict at; with values, an independent check."""
+
+    quantity: OutputQuantity = Field(
+        description="What is predicted. With a time column, the sea is taken at those times."
+    )
+    sigma: float | None = Field(
+        None,
+        ge=0,
+        description="The noise of the values. A `sigma` column goes first. With neither, that of like data nearby.",
+    )
+
+    @property
+    def signal(self) -> str:
+        return self.quantity
