@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 
-from tilegeo.collocation import lapack
+from tilegeo.numerics import lapack
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from tilegeo.collocation.sparse.products import CompressedCovariance
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.prisms import add_prisms
-from tilegeo.threads import allowed_threads, limited
+from tilegeo.numerics.threads import allowed_threads, limited
 
 
 def agreement():

@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from tilegeo.arrays import seed_cache
 from tilegeo.covariance.model import TOLERANCE
-from tilegeo.elementary import arctangent, decay, inverse_sinh, logarithm
+from tilegeo.numerics.arrays import seed_cache
+from tilegeo.numerics.elementary import arctangent, decay, inverse_sinh, logarithm
 
 LENGTHS = st.floats(-1e12, 1e12).filter(lambda x: abs(x) > 1e-12)
 

@@ -8,13 +8,15 @@ import tilegeo
 from tilegeo.cluster.graph import TITLES
 
 LAYERS = [
-    ("arrays", "elementary", "errors", "findings", "garbage", "threads", "version"),
+    ("numerics", "errors", "findings", "garbage", "version"),
     ("field",),
     ("covariance",),
     ("collocation",),
     ("formats", "checks", "ocean", "heights", "stations"),
     ("workflow",),
     ("store",),
+    ("reduction",),
+    ("cell",),
     ("stages",),
     ("cluster", "report"),
     ("runs", "simulation"),

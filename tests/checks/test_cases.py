@@ -8,7 +8,7 @@ import pytest
 
 import tilegeo
 from tilegeo import InputError
-from tilegeo.stages.common.background import Background
+from tilegeo.reduction.background import Background
 from tilegeo.stages.partition import batches_of, count
 from tilegeo.workflow.job import load_job
 

@@ -12,9 +12,9 @@ from benchmarks.slips import SLIPS, finding, surveys
 from tilegeo import InputError
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.formats.icgem import write_icgem
+from tilegeo.reduction.background import Background
+from tilegeo.reduction.sources import read_rows
 from tilegeo.simulation.truth import Truth
-from tilegeo.stages.common.background import Background
-from tilegeo.stages.common.sources import read_rows
 from tilegeo.workflow.job import load_job
 
 

@@ -34,7 +34,7 @@ def before_each_solve(folder, statement):
     script = f"""
 import os, time
 from tilegeo.stages import solve
-from tilegeo.stages.common import collocating
+from tilegeo.cell import collocating
 
 def changed(job, window, *rest):
     cell = window.cell.name

@@ -18,9 +18,9 @@ from tests.cluster.clusters import (
     many_cells,
     when_cells_are_solved,
 )
+from tilegeo.cell.budget import Budget
 from tilegeo.cluster.graph import CellWork, solving_graph
-from tilegeo.stages.common.budget import Budget
-from tilegeo.stages.common.rows import CellRows
+from tilegeo.reduction.rows import CellRows
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import load_job
 

@@ -4,10 +4,10 @@ import pytest
 
 from tests import textbook
 from tilegeo import Collocation, InputError, Observations, SolverError, Spectrum
-from tilegeo.collocation import lapack
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
+from tilegeo.numerics import lapack
 
 DEGREE = np.arange(721)
 VARIANCES = Spectrum.tscherning_rapp(max_degree=720).variances * 0.3 * np.minimum(1, (DEGREE / 180) ** 4)

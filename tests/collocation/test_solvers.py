@@ -6,10 +6,10 @@ import pytest
 from benchmarks.finite import true_values
 from tests import small, textbook
 from tilegeo import Collocation, Observations, Spectrum
-from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.solvers import choose
 from tilegeo.field.points import Points
+from tilegeo.numerics.lapack import NotPositiveDefinite
 from tilegeo.simulation.truth import random_model
 
 ROUGH = Spectrum.tscherning_rapp(max_degree=1500).variances * (np.arange(1501) > 100)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from benchmarks import windows
-from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, Neighbours
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.solvers import Solver
@@ -15,6 +14,7 @@ from tilegeo.collocation.sparse.solution import SparseSolution
 from tilegeo.collocation.sparse.sums import sum_at_targets
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
+from tilegeo.numerics import lapack
 
 COVARIANCE = SpectralCovariance(windows.SPECTRUM)
 

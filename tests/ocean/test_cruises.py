@@ -10,7 +10,7 @@ from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
 from tilegeo.ocean.crossovers import moments
 from tilegeo.ocean.cruises import Courses, Equations, adjust_cruises, tile_equations
-from tilegeo.ocean.lines import crossings, distance_run, independent_samples, low_passed
+from tilegeo.reduction.lines import crossings, distance_run, independent_samples, low_passed
 
 
 def test_one_tile_gives_the_textbooks_biases_and_drifts():

@@ -15,10 +15,10 @@ import tilegeo
 from tests import small
 from tilegeo.cluster.cores import shared_cores
 from tilegeo.cluster.memory import machine_memory
+from tilegeo.numerics.threads import allowed_threads, granted, in_parallel, reproducible
 from tilegeo.simulation.warm_up import warm_up
 from tilegeo.stages import solve
 from tilegeo.store.lock import Lock
-from tilegeo.threads import allowed_threads, granted, in_parallel, reproducible
 
 
 def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run):

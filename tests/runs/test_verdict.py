@@ -7,8 +7,8 @@ import pytest
 import tilegeo
 from tests import small
 from tests import toy_earth as toy
+from tilegeo.cell.judging import judged
 from tilegeo.findings import Finding
-from tilegeo.stages.common.judging import judged
 from tilegeo.store.result import findings_of
 
 BOUNDS = (19.5, 20.5, -0.5, 0.5)

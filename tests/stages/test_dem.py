@@ -16,7 +16,7 @@ from tilegeo import InputError, ResidualTerrain
 from tilegeo.field import relief
 from tilegeo.field.separation import Topography
 from tilegeo.formats import tiles
-from tilegeo.stages.common import dem as dems
+from tilegeo.reduction import dem as dems
 from tilegeo.store.identity import changes, identity_of
 from tilegeo.workflow.job import load_job
 

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 
 from tilegeo import Observations
+from tilegeo.cell.ensemble import _errors_of
 from tilegeo.covariance.draws import Draws
-from tilegeo.stages.common.ensemble import _errors_of
 
 
 def test_drawn_errors_do_not_hang_on_the_last_digits_of_a_place():

@@ -6,7 +6,7 @@ from scipy.ndimage import distance_transform_edt
 
 from tests import toy_earth as toy
 from tilegeo.formats.coastlines import is_lake
-from tilegeo.stages.common.background import Background
+from tilegeo.reduction.background import Background
 from tilegeo.workflow.job import load_job
 
 BOUNDS, LEVEL, MIDDLE = (32.5, 33.5, -1.5, -0.5), 1134.0, (np.array([33.0]), np.array([-1.2]))

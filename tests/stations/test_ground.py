@@ -5,7 +5,7 @@ from scipy.fft import dctn, idctn
 import tilegeo
 from tests.stations import simulated
 from tilegeo.field.surface import Surface
-from tilegeo.stations.ground import Outline, slope_on, uncertainty_of_dem
+from tilegeo.reduction.outline import Outline, slope_on, uncertainty_of_dem
 
 LONGITUDE, LATITUDE = np.linspace(22, 24, 121), np.linspace(-1, 1, 121)
 NODES = np.meshgrid(LONGITUDE, LATITUDE)

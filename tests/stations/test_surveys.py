@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from tilegeo import Observations
+from tilegeo.cell.stations import level_of_stations
 from tilegeo.field.points import Points
-from tilegeo.stages.common.stations import level_of_stations
 from tilegeo.stations.surveys import plain_offsets
 
 

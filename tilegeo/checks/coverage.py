@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
+from tilegeo.numerics.arrays import Floats
 
 FINEST_DETAIL = np.pi * EARTH_RADIUS / MAX_DEGREE
 """In metres: half the shortest wave that a covariance holds."""

@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.checks import slips
 from tilegeo.checks.model import Verdict
 from tilegeo.checks.slips import Slip
 from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_land, is_sea
+from tilegeo.numerics.arrays import Floats
 
 _FEWEST = 10
 _PLAINLY_OFF = 15.0

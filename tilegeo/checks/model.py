@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.checks import slips
 from tilegeo.checks.evidence import Expectation, representatives
 from tilegeo.checks.slips import Slip
@@ -15,7 +14,8 @@ from tilegeo.field.points import Points, unit_vectors
 from tilegeo.field.quantities import GRAVITY, Quantity
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
-from tilegeo.stations.ground import slope_on
+from tilegeo.numerics.arrays import Floats
+from tilegeo.reduction.outline import slope_on
 
 LAST_DEGREE = 360
 """Of the model, for this check. Higher degrees would take seconds, and tell little more."""

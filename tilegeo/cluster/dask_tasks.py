@@ -15,9 +15,9 @@ from tilegeo.cluster.cores import Cores
 from tilegeo.cluster.memory import memory_resource
 from tilegeo.cluster.tasks import Graph, attempt, may_pass
 from tilegeo.errors import ClusterError, TilegeoError
+from tilegeo.numerics.threads import granted, limited, side_by_side
 from tilegeo.store.lock import holds_lock
 from tilegeo.store.work import DamagedWork
-from tilegeo.threads import granted, limited, side_by_side
 from tilegeo.workflow.job import Job
 
 

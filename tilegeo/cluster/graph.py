@@ -5,20 +5,20 @@ Each call through `graph.add` stands for a task, and what it returns stands for 
 
 from dataclasses import dataclass
 
+from tilegeo.cell.budget import Budget
+from tilegeo.cell.cruises import Cruises, cruise_count
+from tilegeo.cell.ocean import Sea
+from tilegeo.cell.solved import SolvedCell
+from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum
+from tilegeo.cell.stations import StationFit
 from tilegeo.cluster.tasks import Graph
 from tilegeo.covariance.fitting import Fit
 from tilegeo.findings import Finding
+from tilegeo.reduction.background import StoredBackground
+from tilegeo.reduction.rows import CellRows, Noise
 from tilegeo.stages.background import read_background
 from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
-from tilegeo.stages.common.background import StoredBackground
-from tilegeo.stages.common.budget import Budget
-from tilegeo.stages.common.cruises import Cruises, cruise_count
-from tilegeo.stages.common.ocean import Sea
-from tilegeo.stages.common.rows import CellRows, Noise
-from tilegeo.stages.common.solved import SolvedCell
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum
-from tilegeo.stages.common.stations import StationFit
 from tilegeo.stages.courses import find_courses
 from tilegeo.stages.crossovers import altimetry_count, find_crossovers
 from tilegeo.stages.cruises import adjust_fleet

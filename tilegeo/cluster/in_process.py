@@ -9,8 +9,8 @@ from tilegeo.cluster.allocator import reusing_memory
 from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.tasks import RETRIES, Ended, Failures, Graph, Result, attempt, filled_in, looked_up, may_pass
 from tilegeo.errors import TilegeoError
+from tilegeo.numerics.threads import granted, limited
 from tilegeo.stages.plan import Resources
-from tilegeo.threads import granted, limited
 
 
 class ThisProcess:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from tilegeo.arrays import Floats, Integers, Selection
 from tilegeo.collocation.factors import DenseFactor, Factor
 from tilegeo.covariance.model import Matrix
+from tilegeo.numerics.arrays import Floats, Integers, Selection
 
 _UNITS_AT_ONCE = 512
 

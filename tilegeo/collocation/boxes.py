@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, distance_from_box, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Floats, Integers, distance_from_box, indices_by_label, kernel
+from tilegeo.numerics.threads import allowed_threads
 
 CROWD = 48
 _SPARE = 4

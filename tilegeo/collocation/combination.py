@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
 from tilegeo.collocation.spectral.solution import SpectralSolution
 from tilegeo.covariance.methods import fitted_spectrum
 from tilegeo.covariance.model import SpectralCovariance
@@ -16,6 +15,7 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

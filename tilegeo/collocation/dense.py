@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.factors import BandedFactor, DenseFactor, Factor, strips
-from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.covariance.finite import FiniteCovariance
 from tilegeo.covariance.model import Covariance, Matrix
@@ -14,6 +12,8 @@ from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES
+from tilegeo.numerics.arrays import Floats, Integers
+from tilegeo.numerics.lapack import NotPositiveDefinite
 
 TARGETS_AT_ONCE = 2048
 DENSE_LIMIT = 40_000

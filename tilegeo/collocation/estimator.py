@@ -7,7 +7,6 @@ import pandas as pd
 import psutil
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.screening import leave_one_out
 from tilegeo.collocation.solvers import SOLVERS, Solver
@@ -17,6 +16,7 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.numerics.arrays import Floats
 
 
 class Collocation:

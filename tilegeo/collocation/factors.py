@@ -4,10 +4,10 @@ from typing import Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
-from tilegeo.collocation import lapack
 from tilegeo.covariance.model import Matrix
 from tilegeo.field.points import Points, principal_axes
+from tilegeo.numerics import lapack
+from tilegeo.numerics.arrays import Floats, Integers
 
 _BLOCK = 256
 

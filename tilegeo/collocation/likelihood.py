@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # it loads `optimize` on first use, which most runs never make
 
-from tilegeo.arrays import Floats
-from tilegeo.collocation.lapack import NotPositiveDefinite
-from tilegeo.threads import limited
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.lapack import NotPositiveDefinite
+from tilegeo.numerics.threads import limited
 
 _FARTHEST = 4.0
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, csr_array
 
-from tilegeo.arrays import Floats, Integers, kernel
 from tilegeo.field.observations import Observations
+from tilegeo.numerics.arrays import Floats, Integers, kernel
 
 _SHORTEST_TILT = 1e-5
 """In units of the tilt's length: a track shorter than a metre has no direction."""

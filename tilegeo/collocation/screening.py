@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.field.observations import Observations
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.numerics.threads import allowed_threads
 
 MEDIAN_TO_SIGMA = 1.4826
 """The standard deviation of Gaussian errors over their median size."""

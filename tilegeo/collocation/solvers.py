@@ -7,10 +7,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
-from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse.sizes import first_sizes
 from tilegeo.collocation.sparse.solution import NotConverged, SparseSolution
@@ -22,6 +20,8 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.lapack import NotPositiveDefinite
 
 __all__ = ["DENSE_LIMIT", "SOLVERS", "Cost", "NotConverged", "Solution", "Solver", "choose", "cost", "dense_fits"]
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tilegeo.arrays import Floats, Integers, kernel
-from tilegeo.elementary import inverse_sinh
+from tilegeo.numerics.arrays import Floats, Integers, kernel
+from tilegeo.numerics.elementary import inverse_sinh
 
 _LAG_SCALE, _LAG_STEP = 5e-4, 0.03
 LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.field.points import Points, unit_vectors
 from tilegeo.field.quantities import Quantity, spin_factor
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats, Integers
+from tilegeo.numerics.threads import in_parallel
 
 WAVES = 1500
 """Some 160 to an octave. The errors of a result span a few octaves, whose variance is then met to a few percent."""

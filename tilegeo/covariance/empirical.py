@@ -15,7 +15,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.covariance import binning
 from tilegeo.covariance.binning import COUNT, NOISE, WEIGHT, WINDOW, PointRecords
 from tilegeo.covariance.legendre import legendre_series
@@ -24,7 +23,8 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import principal_axes
 from tilegeo.field.quantities import Quantity, quantity_named
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
+from tilegeo.numerics.threads import in_parallel
 
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel
 from tilegeo.covariance.draws import Draws
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.field.points import Group, Points
+from tilegeo.numerics.arrays import Floats, Selection, kernel
 
 HALF_LENGTH = 0.749424 / 2
 """The share of its support at which the finite function has fallen to one half."""

@@ -12,11 +12,11 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
+from tilegeo.numerics.arrays import Floats
 
 _KNOT_SPACING = 0.26
 """In log degree: knots are 30% apart."""

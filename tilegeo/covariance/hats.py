@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 
 _ROUNDING = 0.08
 """In log degree: the standard deviation of the bell that rounds the corners. It is a third of the closest knots' gap.

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, kernel
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats, Integers, kernel
+from tilegeo.numerics.threads import in_parallel
 
 _CHORDS_AT_ONCE, _DEGREES_AT_ONCE = 256, 8
 

@@ -20,7 +20,7 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.covariance.tscherning_rapp import fit_tscherning_rapp
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
-from tilegeo.threads import reproducible
+from tilegeo.numerics.threads import reproducible
 
 FITS: dict[str, Callable[[list[Empirical], Fit], Fit]] = {
     "regularised": refit,

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, Selection, kernel
 from tilegeo.covariance import shears, slopes
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
@@ -16,7 +15,8 @@ from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.tables import Table, attenuated_sums, shared_table
 from tilegeo.field.points import Group, Points, largest_chord
 from tilegeo.field.quantities import Quantity
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats, Integers, Selection, kernel
+from tilegeo.numerics.threads import in_parallel
 
 TOLERANCE = 1e-7
 """The error of a tabulated covariance, at most, as a share of its value at distance 0."""

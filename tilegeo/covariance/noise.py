@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Selection, kernel, row_of, taken
 from tilegeo.covariance.model import Covariance, Matrix
-from tilegeo.elementary import decay
 from tilegeo.field.observations import Observations
+from tilegeo.numerics.arrays import Floats, Selection, kernel, row_of, taken
+from tilegeo.numerics.elementary import decay
 
 
 def coloured_covariance(covariance: Covariance, observations: Observations) -> Matrix:

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.patches import contrasts
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import in_parallel
 
 _PATCH, _MOST_PATCHES, _FEWEST = 200, 16, 30
 _GROSS, _MOST_DROPPED = 4.0, 10

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import in_parallel
 
 _COUNT, _SIZE = 4, 400
 _WIDENINGS = (1, 4)

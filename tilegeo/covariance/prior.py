@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.numerics.arrays import Floats
 
 TRUSTED_DEGREE = 360
 """Up to here, a model's stated errors are taken at their word.

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, kernel
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.numerics.arrays import Floats, kernel
 
 GRAVITY = 9.806
 """Turns the topography's heights into a potential. The points' own γ turns it back, to within 0.3%."""

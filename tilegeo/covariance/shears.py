@@ -23,9 +23,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tilegeo.arrays import Floats, inlined, kernel
 from tilegeo.covariance.slopes import differentiated, sine_squared_curvature
 from tilegeo.field.quantities import spin_factor
+from tilegeo.numerics.arrays import Floats, inlined, kernel
 
 _COINCIDENT = 1e-24
 """In s. Points this close have no great circle, and any direction serves."""

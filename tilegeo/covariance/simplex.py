@@ -11,12 +11,12 @@ from itertools import product
 import numpy as np
 import scipy  # it loads `optimize` on first use, which most runs never make
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.fitting import Fit, FitFailed, is_enough
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.numerics.arrays import Floats
 
 _SHIFTS = (0.0, -0.1, 0.1, -0.25, 0.25)
 """Of the error degree variances along the degrees, as shares of the removed degree."""

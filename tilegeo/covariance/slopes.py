@@ -7,7 +7,7 @@ The series come as terms that hold each derivative's root mean square, √(n(n +
 
 import numpy as np
 
-from tilegeo.arrays import Floats, kernel
+from tilegeo.numerics.arrays import Floats, kernel
 
 
 def differentiated(weights: Floats) -> Floats:

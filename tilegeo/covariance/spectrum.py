@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL, Quantity
+from tilegeo.numerics.arrays import Floats
 
 MAX_DEGREE = 21_600
 """Where modelled spectra end: a half wavelength of 30 arc seconds."""

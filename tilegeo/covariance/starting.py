@@ -6,7 +6,6 @@ from itertools import product
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.fitting import Fit, Knots, is_enough, most_probable_scales, refit, whiten, within_trust
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
@@ -14,6 +13,7 @@ from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import SolverError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.numerics.arrays import Floats
 
 Judge = Callable[[Fit], float]
 """−2 ln likelihood of some of the observations themselves under a fit."""

@@ -7,11 +7,11 @@ from itertools import combinations_with_replacement, pairwise
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.covariance.binning import CHORD, COUNT, ELEVATION, FACTOR, LAG_CHORD2, NOISE, VALUE
 from tilegeo.covariance.empirical import Channel, Empirical
 from tilegeo.covariance.legendre import legendre_sums
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.numerics.arrays import Floats, Integers
 
 # Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges, uneven cover,
 # changing roughness. Cross-covariances get more, since their two data sets may hardly overlap.

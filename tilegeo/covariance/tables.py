@@ -12,10 +12,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy.special import ive
 
-from tilegeo.arrays import Floats, inlined, kernel, row_of
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.vectors import LANES, evaluate_patches
 from tilegeo.errors import SolverError
+from tilegeo.numerics.arrays import Floats, inlined, kernel, row_of
 
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))

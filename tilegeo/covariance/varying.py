@@ -18,14 +18,14 @@ from functools import cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, Selection, distance_from_box, inlined, kernel, row_of, taken
 from tilegeo.covariance.draws import WAVES, Draws
 from tilegeo.covariance.model import Matrix, SpectralCovariance
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.elementary import decay
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Floats, Integers, Selection, distance_from_box, inlined, kernel, row_of, taken
+from tilegeo.numerics.elementary import decay
 
 FIRST_SHORT = 400.0
 """The degree at which waves begin to turn from long to short, unless the field is rough."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity
 from tilegeo.field.masses import GRAVITATIONAL_CONSTANT
 from tilegeo.field.quantities import MILLIGAL, Quantity
+from tilegeo.numerics.arrays import Floats
 
 TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
 _LOVE_K = 0.3

@@ -6,7 +6,7 @@ import boule
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 
 EARTH_RADIUS = 6_371_000.0
 """Radius in metres of the sphere on which residuals and degree variances live."""

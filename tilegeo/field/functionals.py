@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 
 
 class KnownField(Protocol):

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS
+from tilegeo.numerics.arrays import Floats, Integers
 
 # The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008 uses it.
 PERMANENT_TIDE_C20 = -4.1736e-9

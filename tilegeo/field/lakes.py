@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation, binary_erosion, find_objects, label
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.field.masses import Layer
 from tilegeo.field.prisms import Densities
 from tilegeo.field.relief import Relief
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Flags, Floats
 
 LAKE_DENSITY = 1000.0
 _SHORE = 2.5 / 60

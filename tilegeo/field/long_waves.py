@@ -7,12 +7,12 @@ below it, so rough terrain is a dipole layer, whose potential πGρ⟨δh²⟩ i
 import ducc0
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.masses import GRAVITATIONAL_CONSTANT, Layer, cells_of, steps_of
 from tilegeo.field.surface import Surface
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import allowed_threads
 
 _NEGLIGIBLE = 1e-2
 """The series in the height ends at a term that is this share of the first, at the last degree and the highest peak."""

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, kernel
 from tilegeo.errors import InputError
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.prisms import Cells, Densities, Steps
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.surface import Surface
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Flags, Floats, kernel
+from tilegeo.numerics.threads import in_parallel
 
 GRAVITATIONAL_CONSTANT = 6.6743e-11
 ABOVE_ALL_TERRAIN = 25e3

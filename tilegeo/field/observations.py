@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points, footprint_of_block, principal_axes
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
 
 LARGEST_BLOCK = 10.0
 """In degrees. Beyond this, a block is too curved for a mean's planar factors."""

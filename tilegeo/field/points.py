@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quantity, quantity_named
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
 # Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one character.
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from tilegeo.arrays import Flags, Floats, inlined, kernel, reducing_kernel
-from tilegeo.elementary import arctangent, logarithm
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.numerics.arrays import Flags, Floats, inlined, kernel, reducing_kernel
+from tilegeo.numerics.elementary import arctangent, logarithm
 
 POTENTIAL, EAST, NORTH, UP = range(4)
 

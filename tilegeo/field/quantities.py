@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import j1
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field import functionals
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
+from tilegeo.numerics.arrays import Floats
 
 MILLIGAL = 1e-5
 EOTVOS = 1e-9

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
 from tilegeo.field.functionals import exact_anomaly, height_above_datum
@@ -17,6 +16,7 @@ from tilegeo.field.quantities import MILLIGAL, quantity_named
 from tilegeo.field.separation import plate_separation
 from tilegeo.field.synthesis import Synthesis
 from tilegeo.field.terrain import ROCK_DENSITY
+from tilegeo.numerics.arrays import Floats
 
 _NAMED_LEVELS = {"IHRS": IHRS_POTENTIAL, "ellipsoid": None}
 

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.fft import dct, idct
 from scipy.ndimage import map_coordinates, spline_filter
 
-from tilegeo.arrays import Floats
 from tilegeo.field.lakes import LAKE_DENSITY
 from tilegeo.field.masses import steps_of
 from tilegeo.field.prisms import Densities, Steps
 from tilegeo.field.relief import Dem
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Floats
 
 ROLL_OFF = 0.15
 """The filter falls from 1 to 0 within this share of the degree on either side; a sharp one would ring at the edges."""

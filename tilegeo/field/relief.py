@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
 BLOCK = 1024
 """In nodes: the side of the squares whose points share a window."""

@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.lakes import missing_rock
@@ -20,6 +19,7 @@ from tilegeo.field.prisms import Densities
 from tilegeo.field.quantities import MILLIGAL, quantity_named
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.terrain import plate_gradient
+from tilegeo.numerics.arrays import Floats
 
 _DIRECTIONS = 16
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import distance_transform_edt, map_coordinates
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.numerics.arrays import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)

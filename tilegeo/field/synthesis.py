@@ -13,8 +13,8 @@ from numpy.polynomial import polynomial
 from scipy.fft import irfft, next_fast_len
 from scipy.special import ive
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.harmonics import HarmonicModel
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label, kernel
 
 _NODES_PER_WAVE, _STENCIL = 6, 16
 """Polynomials through so many nodes follow the last degree to 3·10⁻⁶ of itself, and half that degree to 10⁻¹⁰."""

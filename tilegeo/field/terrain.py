@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.field import prisms
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.harmonics import HarmonicModel
@@ -21,7 +20,8 @@ from tilegeo.field.reference_surface import ReferenceSurface
 from tilegeo.field.relief import Dem, Relief
 from tilegeo.field.surface import Surface
 from tilegeo.field.synthesis import Synthesis
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.numerics.threads import allowed_threads
 
 ROCK_DENSITY, WATER_DENSITY = 2670.0, 1030.0
 _LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.surface import Surface
 from tilegeo.formats import datasets, netcdf, projections, rasters, units
@@ -25,6 +24,7 @@ from tilegeo.formats.tables import TableReader
 from tilegeo.formats.text import first_bytes
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 from tilegeo.formats.workbooks import is_workbook
+from tilegeo.numerics.arrays import Floats, Integers
 
 _LOWEST, _HIGHEST = -12e3, 9e3
 _HEIGHT_NAMES = ("height", "h", "z", "elevation", "elev", "topography", "altitude", "alt")

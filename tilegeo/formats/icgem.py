@@ -10,12 +10,12 @@ from pathlib import PurePosixPath
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.formats.lines import is_content
 from tilegeo.formats.model_cache import cached_model
 from tilegeo.formats.text import open_text, parse_number
+from tilegeo.numerics.arrays import Floats
 
 USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3
 _HIGHEST_DEGREE = 10_800

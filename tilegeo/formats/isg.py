@@ -10,12 +10,12 @@ from typing import IO
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.gravsoft import grid_values
 from tilegeo.formats.lattice import Lattice, check_size
 from tilegeo.formats.text import open_text, parse_number
+from tilegeo.numerics.arrays import Floats
 
 _UNKNOWN = -9999.0
 _DATA_TYPES = {"geoid": "geoid", "quasi-geoid": "height_anomaly"}

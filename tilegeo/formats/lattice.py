@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats
 
 MOST_NODES = 1_000_000_000
 

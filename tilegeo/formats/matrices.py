@@ -4,10 +4,10 @@ import io
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.formats.lines import is_content
 from tilegeo.formats.text import open_binary, open_text, parse_number
+from tilegeo.numerics.arrays import Floats
 
 
 def read_matrix(path: str) -> Floats:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.masses import is_even
 from tilegeo.field.surface import Surface
 from tilegeo.formats.tiles import Tile
+from tilegeo.numerics.arrays import Flags, Floats
 
 Extent = tuple[float, float, float, float]
 _ON_NODE = 0.05

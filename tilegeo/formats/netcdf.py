@@ -13,10 +13,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.text import LARGEST_FILE, open_binary, too_large, whole
+from tilegeo.numerics.arrays import Floats
 
 MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 _SECONDS = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "mil": 1e-3, "mic": 1e-6, "nan": 1e-9}

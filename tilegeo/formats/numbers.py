@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.formats.text import parse_number
+from tilegeo.numerics.arrays import Flags, Floats
 
 SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NUM!|NULL!|NAME\?)", re.IGNORECASE)
 _MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "–", "—", "*", "\\n"})

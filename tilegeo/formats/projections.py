@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats
 
 DEGREES = "EPSG:4326"
 """Frames differ by a metre or two, which moves no geoid by a tenth of a millimetre."""

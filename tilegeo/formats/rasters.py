@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.formats import datasets, gtx, projections
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.lattice import Lattice, check_size
 from tilegeo.formats.storage import filesystem_of, reaching
 from tilegeo.formats.text import first_bytes, open_binary, whole
+from tilegeo.numerics.arrays import Floats
 
 _PACKED = r"(\.(gz|bz2|xz|zip))?$"
 DEM_BY_NAME = re.compile(rf"\.(hgt|bil|dt[012]|vrt){_PACKED}", re.IGNORECASE)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Flags
 from tilegeo.errors import InputError
 from tilegeo.formats import projections, units
 from tilegeo.formats.labels import read_label
@@ -24,6 +23,7 @@ from tilegeo.formats.numbers import (
 )
 from tilegeo.formats.text import parse_number
 from tilegeo.formats.vocabulary import COORDINATES, PROJECTED, TEXT_COLUMNS, Vocabulary
+from tilegeo.numerics.arrays import Flags
 
 ROWS_AT_ONCE = 500_000
 _RANGES = {

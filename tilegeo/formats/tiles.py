@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.field.surface import Surface
 from tilegeo.formats import datasets, grids, netcdf, projections, rasters
 from tilegeo.formats.reader import Hints
+from tilegeo.numerics.arrays import Floats
 
 _LARGEST_WHOLE = 50e6
 """Bytes. A larger netCDF file on a disk is read in place."""

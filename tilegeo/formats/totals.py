@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 
 _WORDS = ("total", "sum", "gesamt", "average", "mean")
 _NAME = re.compile(rf'(?i)[\s,;|"]*(grand |sub)?({"|".join(_WORDS)})(s|me)?\b:?"?\s*([,;|\t]|[-\d(]|$)')

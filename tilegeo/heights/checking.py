@@ -8,7 +8,7 @@ from tilegeo.checks.slips import Slip
 from tilegeo.errors import InputError
 from tilegeo.findings import Finding, warning
 from tilegeo.heights.geoids import Geoid
-from tilegeo.heights.stations import place_of
+from tilegeo.heights.marks import place_of
 
 _LARGEST_OFFSET = 4.0
 """In metres. Belgium's datum lies 2.3 m below the sea, and zero-degree terms add up to a metre."""

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import principal_axes, unit_vectors
+from tilegeo.numerics.arrays import Flags, Floats
 
 CORRECTORS = ("bias", "plane", "four", "five")
 _THINNEST = 0.02

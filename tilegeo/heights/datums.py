@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError, listed
-from tilegeo.heights.stations import DATUM, refuse
+from tilegeo.heights.marks import DATUM, refuse
+from tilegeo.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import geocentric, normal_gravity
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import MILLIGAL
+from tilegeo.numerics.arrays import Floats, Integers
 
 COLUMNS = ["kind", "from", "to", "value", "x", "y", "z", "sigma"]
 """Of a table of observations."""

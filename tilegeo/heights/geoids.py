@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.conventions import TIDE_SYSTEMS, crust_shift, tide_shift
 from tilegeo.field.quantities import quantity_named
@@ -18,6 +17,7 @@ from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.formats.text import first_bytes
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.heights import helmert
+from tilegeo.numerics.arrays import Flags, Floats
 
 GeoidLike = str | PathLike[str] | xr.DataArray | xr.Dataset | ReferenceField | None
 ZERO_SURFACES = {"orthometric": "geoid", "normal": "height_anomaly", "helmert": "geoid"}

@@ -4,11 +4,11 @@ from os import PathLike
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.surface import Surface
 from tilegeo.formats.grids import read_dem
 from tilegeo.heights.geoids import Geoid
+from tilegeo.numerics.arrays import Floats
 
 DemLike = str | PathLike[str] | Surface
 _HARMLESS = 0.02

@@ -5,17 +5,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, lil_array
 
-from tilegeo.arrays import Floats
 from tilegeo.collocation.screening import LeftOut, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.equations import COLUMNS, DEFAULT_SIGMAS, numbered
 from tilegeo.heights.geoids import Geoid
+from tilegeo.heights.marks import HEIGHTS, Estimate, place_of, refuse, sigmas_of
 from tilegeo.heights.matrices import KINDS, HeightErrors
 from tilegeo.heights.network import Network
-from tilegeo.heights.stations import HEIGHTS, Estimate, place_of, refuse, sigmas_of
 from tilegeo.heights.surfaces import SUSPECT
+from tilegeo.numerics.arrays import Floats
 
 _STATION_COLUMNS = ["name", "line", "longitude", "latitude", *HEIGHTS, *(f"{name}_sigma" for name in KINDS)]
 _GRAVITY_COLUMNS = ["height", "value", "sigma"]

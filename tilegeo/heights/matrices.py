@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
 from tilegeo.field.observations import split_white
 from tilegeo.formats.matrices import read_matrix
+from tilegeo.numerics.arrays import Floats, Integers
 
 MatrixLike = ArrayLike | str | PathLike[str]
 KINDS = ("ellipsoidal_height", "orthometric_height", "geoid")

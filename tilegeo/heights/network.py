@@ -10,9 +10,7 @@ from scipy.optimize import minimize
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats, Integers, Selection
 from tilegeo.collocation.adjustment import Adjustment
-from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
@@ -20,6 +18,8 @@ from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.equations import DIFFERENCES, Equations, Stations
 from tilegeo.heights.matrices import white_sigma
 from tilegeo.heights.planar import MODELS, PlanarCovariance
+from tilegeo.numerics.arrays import Floats, Integers, Selection
+from tilegeo.numerics.lapack import NotPositiveDefinite
 
 _MOST_OBSERVATIONS = 12_000
 """Their covariance matrix is dense, and takes a gigabyte."""

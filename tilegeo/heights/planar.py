@@ -11,8 +11,8 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.special import eval_legendre, j0, roots_legendre
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats
 
 MODELS = ("exponential", "reilly", "moritz", "poisson")
 _FAR = 100.0

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
@@ -20,8 +19,7 @@ from tilegeo.heights.equations import kinds_in
 from tilegeo.heights.geoids import ZERO_SURFACES, Geoid, GeoidLike, Tides
 from tilegeo.heights.ground import DemLike, ground_at
 from tilegeo.heights.integrated import integrated_heights
-from tilegeo.heights.matrices import HeightErrors, MatrixLike
-from tilegeo.heights.stations import (
+from tilegeo.heights.marks import (
     ANOMALIES,
     DATUM,
     HEIGHTS,
@@ -34,7 +32,9 @@ from tilegeo.heights.stations import (
     sigmas_of,
     stations_with,
 )
+from tilegeo.heights.matrices import HeightErrors, MatrixLike
 from tilegeo.heights.surfaces import KINDS, Differences, Hybrid, Polynomial, Spectral, Surface
+from tilegeo.numerics.arrays import Flags, Floats
 
 METHODS = ("hybrid", "integrated", "polynomial", "spectral")
 _GEOID_SIGMA = 0.015

@@ -11,7 +11,6 @@ from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator, Regul
 from scipy.spatial import Delaunay, cKDTree
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.boxes import split
 from tilegeo.collocation.likelihood import most_probable
@@ -21,6 +20,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.heights.correctors import Plane, corrector_design, require_enough
 from tilegeo.heights.matrices import HeightErrors, white_sigma
+from tilegeo.numerics.arrays import Floats, Integers
 
 SUSPECT = 3.5
 """In sigmas of a leave-one-out residual."""

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.numerics.arrays import Floats
 
 _BOX, _HALF_SIDE = 0.1, 12.0
 _COLUMNS = round(2 * _HALF_SIDE / _BOX)

@@ -12,10 +12,10 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import cg
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import TILT_LENGTH, Observations
+from tilegeo.numerics.arrays import Flags, Floats, Integers
 
 _REACH_PER_STEP = 0.65
 """Where two tracks cross, their closest points are seldom further apart than this share of a step along them."""

@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.sparse import coo_array, csc_array, diags_array
 from scipy.sparse.linalg import splu
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.covariance.model import Covariance
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import TILT_LENGTH, Observations
 from tilegeo.field.points import Points
+from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.ocean.crossovers import along_direction, directions
 
 FREE = 100.0

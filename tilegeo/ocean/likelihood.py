@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.likelihood import most_probable
@@ -27,6 +26,7 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES, Field
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label, kernel
 
 _SEA_POINTS = 450
 """In a patch. Each trial of the fit factors a matrix of this size for every patch."""

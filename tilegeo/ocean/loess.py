@@ -8,8 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Floats, reducing_kernel
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats, reducing_kernel
 
 _FEWEST = 20
 LARGEST_GAIN = 4.5

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats, Integers
 
 SECONDS_PER_DAY = 86_400.0
 

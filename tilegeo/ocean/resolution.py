@@ -13,15 +13,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.points import unit_vectors
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import in_parallel
 from tilegeo.ocean.loess import check_spans, loess_weights
 from tilegeo.ocean.orbits import Missions, constellation, ground_tracks
 from tilegeo.ocean.passes import SECONDS, time_unit
 from tilegeo.ocean.sampling import SignalScales, Smoother, transfer_function
-from tilegeo.threads import in_parallel
 
 Bounds = tuple[float, float, float, float]
 SPANS, DAYS = np.arange(2, 8.01, 0.25), np.arange(10.0, 51, 5)

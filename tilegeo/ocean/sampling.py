@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import roots_legendre
 
-from tilegeo.arrays import Floats, kernel
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Floats, kernel
 from tilegeo.ocean.loess import LARGEST_GAIN, check_spans, fill_weights
 
 KILOMETRES_PER_DEGREE = 111.195

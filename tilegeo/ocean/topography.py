@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Floats
 
 
 def prior_values(topography: Surface, quantity: str, longitude: Floats, latitude: Floats) -> Floats:

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.ocean.passes import distance_along, pass_labels
 
 ESTIMATORS = ("cov1", "cov2", "var1", "var2")

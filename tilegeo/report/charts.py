@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import MILLIGAL
+from tilegeo.numerics.arrays import Floats
 from tilegeo.report.pictures import round_values
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 292, 8, 150

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tilegeo.arrays import Floats
 from tilegeo.formats.coastlines import coastlines
+from tilegeo.numerics.arrays import Floats
 from tilegeo.report import grids
 from tilegeo.report.pictures import Scale, png_of
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from tilegeo.arrays import Floats
 from tilegeo.field.quantities import QUANTITY_NAMES
+from tilegeo.numerics.arrays import Floats
 
 Box = tuple[float, float, float, float]
 MOST_NAMED_CELLS, MOST_DRAWN_CELLS = 150, 2000

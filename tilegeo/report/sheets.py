@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 from tilegeo.report import grids
 from tilegeo.report.explorer import Explorer
 from tilegeo.report.pictures import Scale, channels_of, png_of_dots, round_values

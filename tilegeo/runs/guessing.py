@@ -24,7 +24,7 @@ from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.tiles import TileOpener
 from tilegeo.formats.vocabulary import VALUE_NAMES, SeveralValues, Vocabulary, quantity_in
-from tilegeo.ocean.lines import distance_run
+from tilegeo.reduction.lines import distance_run
 
 _SAMPLE = 5000
 _TERRAIN = re.compile(r"(?<![a-z])dem|dtm|elev|topo|srtm|terrain|bathy|gebco", re.IGNORECASE)

@@ -2,8 +2,8 @@
 
 from tilegeo.cluster.memory import local_resources
 from tilegeo.findings import routine
+from tilegeo.reduction.background import Background
 from tilegeo.stages.check import checked
-from tilegeo.stages.common.background import Background
 from tilegeo.stages.partition import batches_of, count
 from tilegeo.stages.plan import Plan, Resources, plan_from
 from tilegeo.workflow.job import Job, WorkflowLike, load_job

@@ -4,11 +4,11 @@ import logging
 import math
 from dataclasses import replace
 
+from tilegeo.cell.budget import NeedsMoreMemory
 from tilegeo.cluster.graph import CellWork, Inputs, solving_graph
 from tilegeo.cluster.tasks import Failures, Runner, WorkersDied
 from tilegeo.errors import SolverError, TilegeoError, joined, listed
 from tilegeo.runs.progress import Follower
-from tilegeo.stages.common.budget import NeedsMoreMemory
 from tilegeo.stages.finish import Outcome
 from tilegeo.stages.partition import Batch
 from tilegeo.stages.plan import Plan, Resources, budgets_of, rows_of_cells

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats
 from tilegeo.errors import InputError
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
 from tilegeo.formats.grids import grid_in, surface_of
 from tilegeo.formats.icgem import read_icgem
 from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.orbits import SECONDS_PER_DAY
+from tilegeo.reduction.background import Background
 from tilegeo.simulation import surveys
 from tilegeo.simulation.earth import RealEarth
 from tilegeo.simulation.files import prepare_folder, write_grids, write_workflow
 from tilegeo.simulation.surveys import ALTITUDE, GROUND_MARGIN, SATELLITE_MARGIN, Bounds
-from tilegeo.stages.common.background import Background
 from tilegeo.workflow.job import load_job
 from tilegeo.workflow.tiling import widened
 

@@ -14,12 +14,12 @@ from tilegeo.field.conventions import tide_shift
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.formats.icgem import write_icgem
+from tilegeo.numerics.threads import allowed_threads
 from tilegeo.simulation import surveys
 from tilegeo.simulation.campaigns import simulate_real_earth
 from tilegeo.simulation.files import prepare_folder, write_grids, write_workflow
 from tilegeo.simulation.surveys import ALTITUDE, GROUND_MARGIN, SATELLITE_MARGIN, Bounds
 from tilegeo.simulation.truth import REFERENCE_DEGREE, Truth, draw_terrain
-from tilegeo.threads import allowed_threads
 from tilegeo.workflow.job import load_job
 from tilegeo.workflow.tiling import widened
 

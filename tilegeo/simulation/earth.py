@@ -6,14 +6,14 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 from scipy.ndimage import gaussian_filter
 
-from tilegeo.arrays import Floats
 from tilegeo.field.conventions import tide_shift
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, normal_gravity
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.quantities import quantity_named
 from tilegeo.field.separation import plate_separation
 from tilegeo.field.surface import Surface
-from tilegeo.stages.common.background import Background
+from tilegeo.numerics.arrays import Floats
+from tilegeo.reduction.background import Background
 
 _WAVES = 100
 _DENSITY_SHARE, _DENSITY_LENGTH = 0.1, 100e3

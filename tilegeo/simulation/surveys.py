@@ -6,8 +6,8 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY, ground_tracks
 
 Bounds = tuple[float, float, float, float]

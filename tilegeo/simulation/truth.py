@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_zonals
 from tilegeo.field.harmonics import HarmonicModel
@@ -16,6 +15,7 @@ from tilegeo.field.reference import ReferenceField
 from tilegeo.field.surface import Surface
 from tilegeo.field.synthesis import Synthesis
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.numerics.arrays import Floats
 
 REFERENCE_DEGREE = 180
 _GM = 3.986004415e14

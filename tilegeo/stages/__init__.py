@@ -1,4 +1,5 @@
-"""One module for each node of the graph, which `cluster/graph.py` connects. What they share is in `common`.
+"""One module for each node of the graph, which `cluster/graph.py` connects.
 
-A stage is a plain function of the job and of earlier stages' results. It knows nothing of Dask.
+A stage is a plain function of the job and of the results of earlier stages. It knows nothing of
+Dask.
 """

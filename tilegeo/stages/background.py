@@ -7,8 +7,8 @@ from tilegeo.errors import without_credentials
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.surface import Surface
 from tilegeo.findings import Finding, routine
-from tilegeo.stages.common.background import Background, BackgroundArrays, StoredBackground
-from tilegeo.stages.common.dem import Overview
+from tilegeo.reduction.background import Background, BackgroundArrays, StoredBackground
+from tilegeo.reduction.dem import Overview
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 

@@ -16,10 +16,10 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
-from tilegeo.stages.common.background import Background, StoredBackground
-from tilegeo.stages.common.gravity import as_signal
-from tilegeo.stages.common.off_dem import dem_findings
-from tilegeo.stages.common.rows import folder_of
+from tilegeo.reduction.background import Background, StoredBackground
+from tilegeo.reduction.gravity import as_signal
+from tilegeo.reduction.off_dem import dem_findings
+from tilegeo.reduction.rows import folder_of
 from tilegeo.stages.partition import Tally, sample_of
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.stages.common.solved import Blend, SolvedCell
-from tilegeo.stages.common.targets import is_defined
+from tilegeo.cell.solved import Blend, SolvedCell
+from tilegeo.cell.targets import is_defined
 from tilegeo.store.result import CHUNK, write_grids
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job

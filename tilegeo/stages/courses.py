@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.cruises import Fleet
 from tilegeo.field.points import unit_vectors
 from tilegeo.ocean.crossovers import moments
 from tilegeo.ocean.cruises import Courses
-from tilegeo.stages.common.cruises import Fleet
-from tilegeo.stages.common.rows import CellRows, samples_used, stored_table
+from tilegeo.reduction.rows import CellRows, samples_used, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job

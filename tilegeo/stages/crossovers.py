@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.cell.ocean import at_sea, track_keys
+from tilegeo.cell.window import read_window
 from tilegeo.field.quantities import quantity_named
+from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.crossovers import meetings, moments
-from tilegeo.stages.common.ocean import at_sea, track_keys
-from tilegeo.stages.common.rows import CellRows, Noise
-from tilegeo.stages.common.window import read_window
+from tilegeo.reduction.rows import CellRows, Noise
 from tilegeo.store.work import Stored, scratch
 from tilegeo.workflow.job import Job
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.cruises import Cruises, Fleet
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.cruises import CruiseCorrections, adjust_cruises
-from tilegeo.stages.common.cruises import Cruises, Fleet
 from tilegeo.stages.ties import Ties
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 

@@ -1,12 +1,12 @@
 """A cell's empirical covariances, and the fingerprint of its data."""
 
+from tilegeo.cell.spectra import CellCovariances, for_fitting
+from tilegeo.cell.window import coloured_noise, grid_of, read_window
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
-from tilegeo.stages.common.rows import CellRows, Noise
-from tilegeo.stages.common.spectra import CellCovariances, for_fitting
-from tilegeo.stages.common.window import coloured_noise, grid_of, read_window
+from tilegeo.numerics.threads import reproducible
+from tilegeo.reduction.rows import CellRows, Noise
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 

@@ -4,11 +4,11 @@ import logging
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 
+from tilegeo.cell.ocean import Sea
+from tilegeo.cell.solved import SolvedCell
+from tilegeo.cell.spectra import RegionalSpectrum
 from tilegeo.findings import Finding
-from tilegeo.stages.common.background import StoredBackground
-from tilegeo.stages.common.ocean import Sea
-from tilegeo.stages.common.solved import SolvedCell
-from tilegeo.stages.common.spectra import RegionalSpectrum
+from tilegeo.reduction.background import StoredBackground
 from tilegeo.stages.sea import sea_attributes, sea_notes
 from tilegeo.store.cells import keep_only
 from tilegeo.store.identity import Identity

@@ -1,10 +1,10 @@
 """The regional spectrum under a usual sea. The fit of the real sea starts from it."""
 
+from tilegeo.cell.spectra import CellCovariances, pooled_fit
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.sea_surface import SeaSurface
-from tilegeo.stages.common.spectra import CellCovariances, pooled_fit
+from tilegeo.numerics.threads import reproducible
 from tilegeo.store.work import scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 

@@ -10,11 +10,11 @@ from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
 from tilegeo.findings import Finding, routine
-from tilegeo.stages.common.background import Background, StoredBackground
-from tilegeo.stages.common.land import Ground, Land
-from tilegeo.stages.common.masses import RegionalMasses
-from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, fullest_cells, stored_table
-from tilegeo.stations.ground import Slope, Uncertainty, pooled, slope_on
+from tilegeo.reduction.background import Background, StoredBackground
+from tilegeo.reduction.land import Ground, Land
+from tilegeo.reduction.masses import RegionalMasses
+from tilegeo.reduction.outline import Slope, Uncertainty, pooled, slope_on
+from tilegeo.reduction.rows import PLACE, CellRows, folder_of, fullest_cells, stored_table
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
 from tilegeo.workflow.entries import Data, PointSet

@@ -5,17 +5,17 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
+from tilegeo.cell.solved import SolvedCell, solved_once
+from tilegeo.cell.spectra import CellCovariances
+from tilegeo.cell.targets import Targets
+from tilegeo.cell.validation import SURROUNDINGS, coverage_of, is_also_data
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.findings import routine
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
+from tilegeo.numerics.threads import in_parallel
 from tilegeo.ocean.sampling import Smoother
-from tilegeo.stages.common.solved import SolvedCell, solved_once
-from tilegeo.stages.common.spectra import CellCovariances
-from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import SURROUNDINGS, coverage_of, is_also_data
 from tilegeo.store.cells import STORED_DEGREES, CellResult
-from tilegeo.threads import in_parallel
 from tilegeo.workflow.job import Job
 
 

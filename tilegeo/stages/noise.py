@@ -9,10 +9,10 @@ from tilegeo.covariance.nugget import estimate_sigma
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import quantity_named
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.passes import pass_labels
-from tilegeo.stages.common.rows import PLACE, CellRows, Noise, fullest_cells, residuals, stored_table
+from tilegeo.reduction.rows import PLACE, CellRows, Noise, fullest_cells, residuals, stored_table
 from tilegeo.store.work import scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats, Integers, distinct
 from tilegeo.checks.coverage import covered_parts
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
 from tilegeo.field.quantities import quantity_named
@@ -15,15 +14,16 @@ from tilegeo.findings import Finding, routine
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.formats.reader import ROWS_AT_ONCE
 from tilegeo.formats.storage import filesystem_of
+from tilegeo.numerics.arrays import Floats, Integers, distinct
 from tilegeo.ocean.coverage import visited_boxes
-from tilegeo.ocean.lines import distance_run, independent_samples
 from tilegeo.ocean.passes import pass_labels
-from tilegeo.stages.common.background import Background, StoredBackground
-from tilegeo.stages.common.gravity import as_signal
-from tilegeo.stages.common.means import mean_of
-from tilegeo.stages.common.off_dem import OffDem, stations_off_dem
-from tilegeo.stages.common.rows import PLACE, folder_of, points_folder, rows_folder
-from tilegeo.stages.common.sources import read_rows
+from tilegeo.reduction.background import Background, StoredBackground
+from tilegeo.reduction.gravity import as_signal
+from tilegeo.reduction.lines import distance_run, independent_samples
+from tilegeo.reduction.means import mean_of
+from tilegeo.reduction.off_dem import OffDem, stations_off_dem
+from tilegeo.reduction.rows import PLACE, folder_of, points_folder, rows_folder
+from tilegeo.reduction.sources import read_rows
 from tilegeo.store.work import scratch
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job

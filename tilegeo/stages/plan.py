@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.budget import Budget
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
 from tilegeo.errors import InputError, listed
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
+from tilegeo.numerics.threads import limited
 from tilegeo.ocean.coverage import track_spacing
-from tilegeo.stages.common.background import StoredBackground
-from tilegeo.stages.common.budget import Budget
-from tilegeo.stages.common.rows import CellRows, folder_of
+from tilegeo.reduction.background import StoredBackground
+from tilegeo.reduction.rows import CellRows, folder_of
 from tilegeo.stages.partition import Tally
-from tilegeo.threads import limited
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 

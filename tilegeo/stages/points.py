@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.cell.judging import judged
+from tilegeo.cell.solved import SolvedCell
+from tilegeo.cell.targets import is_defined
+from tilegeo.cell.validation import SURROUNDINGS
 from tilegeo.findings import Finding
-from tilegeo.stages.common.judging import judged
-from tilegeo.stages.common.rows import folder_of, points_folder, stored_pieces
-from tilegeo.stages.common.solved import SolvedCell
-from tilegeo.stages.common.targets import is_defined
-from tilegeo.stages.common.validation import SURROUNDINGS
+from tilegeo.numerics.arrays import Floats
+from tilegeo.reduction.rows import folder_of, points_folder, stored_pieces
 from tilegeo.store import result as store
 from tilegeo.store.work import DamagedWork, Folder
 from tilegeo.workflow.entries import PointSet

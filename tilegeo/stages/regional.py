@@ -8,15 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tilegeo.cell.ocean import Sea
+from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum, are_alike, pooled_fit
 from tilegeo.checks.coverage import FINEST_DETAIL
 from tilegeo.covariance.fitting import FEWEST_POINTS, Fit
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
-from tilegeo.stages.common.ocean import Sea
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike, pooled_fit
+from tilegeo.numerics.threads import reproducible
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from tilegeo.cell.ocean import Sea, Tracks
 from tilegeo.field.quantities import EQUATORIAL_BAND
 from tilegeo.findings import Finding, routine
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.likelihood import SeaFit, fit_sea
-from tilegeo.stages.common.ocean import Sea, Tracks
 from tilegeo.stages.sea_patch import SeaPatch
 from tilegeo.store.encoding import digest
 from tilegeo.store.result import EQUATOR_NOTE
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _DECIMALS = 6

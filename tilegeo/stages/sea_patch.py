@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
+from tilegeo.cell.ocean import Tracks, corrected
+from tilegeo.cell.spectra import CellCovariances, cell_spectrum
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.likelihood import Patch, patch_of, sigma_from_variograms
-from tilegeo.stages.common.ocean import Tracks, corrected
-from tilegeo.stages.common.rows import CellRows, ample_sample
-from tilegeo.stages.common.spectra import CellCovariances, cell_spectrum
+from tilegeo.reduction.rows import CellRows, ample_sample
 from tilegeo.stages.crossovers import altimetry_count
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
+from tilegeo.cell.budget import Budget, NeedsMoreMemory
+from tilegeo.cell.collocating import Collocated, collocate, without_data
+from tilegeo.cell.cruises import Cruises, less_cruises
+from tilegeo.cell.ensemble import draws_of
+from tilegeo.cell.ocean import Sea, corrected, restored, track_corrections
+from tilegeo.cell.solved import SolvedCell, solved_once
+from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
+from tilegeo.cell.stations import StationFit, cell_stations, level_of_stations
+from tilegeo.cell.targets import Targets
+from tilegeo.cell.validation import coverage_of, is_also_data, surroundings_at, validation_of
+from tilegeo.cell.window import Window
 from tilegeo.collocation.screening import calibration
 from tilegeo.collocation.solvers import NotConverged
 from tilegeo.covariance.model import Covariance, SpectralCovariance
@@ -18,20 +28,10 @@ from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.field.separation import plate_separation
 from tilegeo.findings import routine
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.likelihood import less_sea
-from tilegeo.stages.common.budget import Budget, NeedsMoreMemory
-from tilegeo.stages.common.collocating import Collocated, collocate, without_data
-from tilegeo.stages.common.cruises import Cruises, less_cruises
-from tilegeo.stages.common.ensemble import draws_of
-from tilegeo.stages.common.ocean import Sea, corrected, restored, track_corrections
-from tilegeo.stages.common.solved import SolvedCell, solved_once
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, cell_spectrum, with_floor
-from tilegeo.stages.common.stations import StationFit, cell_stations, level_of_stations
-from tilegeo.stages.common.targets import Targets
-from tilegeo.stages.common.validation import coverage_of, is_also_data, surroundings_at, validation_of
-from tilegeo.stages.common.window import Window
 from tilegeo.store.cells import STORED_DEGREES, CellResult
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 

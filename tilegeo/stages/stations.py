@@ -8,23 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum, are_alike
+from tilegeo.cell.stations import LEAST_NOISE, OTHERS, StationFit, assumed_error, station_rows, survey_numbers
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.covariance.varying import above_surroundings, first_short_degree
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
-from tilegeo.stages.common.rows import CellRows, ample_sample
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum, are_alike
-from tilegeo.stages.common.stations import LEAST_NOISE, OTHERS, StationFit, assumed_error, station_rows, survey_numbers
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.numerics.threads import reproducible
+from tilegeo.reduction.rows import CellRows, ample_sample
 from tilegeo.stations.likelihood import FEWEST_STATIONS, Fitted, Freedom, Likelihood
 from tilegeo.stations.model import StationModel, Stations
 from tilegeo.stations.surroundings import surroundings_of
 from tilegeo.stations.surveys import areas_of, offsets_from, plain_offsets
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _CELLS, _STATIONS = 64, 40_000

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.cruises import Cruises
+from tilegeo.cell.solved import SolvedCell
+from tilegeo.cell.stations import StationFit
+from tilegeo.cell.targets import grid_labels
+from tilegeo.cell.window import read_window
 from tilegeo.errors import listed
 from tilegeo.findings import Finding, routine, warning
-from tilegeo.stages.common.cruises import Cruises
-from tilegeo.stages.common.rows import Noise
-from tilegeo.stages.common.solved import SolvedCell
-from tilegeo.stages.common.stations import StationFit
-from tilegeo.stages.common.targets import grid_labels
-from tilegeo.stages.common.window import read_window
+from tilegeo.reduction.rows import Noise
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES
 from tilegeo.store.work import Folder

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from tilegeo.arrays import Floats
-from tilegeo.stages.common.background import StoredBackground
-from tilegeo.stages.common.means import mean_of
-from tilegeo.stages.common.rows import PLACE, CellRows, folder_of, stored_table
+from tilegeo.numerics.arrays import Floats
+from tilegeo.reduction.background import StoredBackground
+from tilegeo.reduction.means import mean_of
+from tilegeo.reduction.rows import PLACE, CellRows, folder_of, stored_table
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Integers
+from tilegeo.cell.cruises import Fleet
+from tilegeo.cell.ocean import Sea, corrected
+from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum
+from tilegeo.cell.window import Window
 from tilegeo.collocation.boxes import split
 from tilegeo.collocation.screening import plainly_wrong
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.errors import SolverError
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.numerics.arrays import Integers
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.cruises import Equations, tile_equations
-from tilegeo.ocean.lines import between, crossings
-from tilegeo.stages.common.cruises import Fleet
-from tilegeo.stages.common.ocean import Sea, corrected
-from tilegeo.stages.common.spectra import CellCovariances, RegionalSpectrum
-from tilegeo.stages.common.window import Window
+from tilegeo.reduction.lines import between, crossings
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 _TILE = 1500

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.ocean import Tracks
+from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.crossovers import adjust_tracks
-from tilegeo.stages.common.ocean import Tracks
 from tilegeo.stages.crossovers import Crossovers
 from tilegeo.store.work import Stored, scratch
-from tilegeo.threads import reproducible
 from tilegeo.workflow.job import Job
 
 

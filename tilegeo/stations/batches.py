@@ -6,7 +6,7 @@ instructions. A matrix is held as its lower triangle, row after row: its `pair`s
 
 import numpy as np
 
-from tilegeo.arrays import Floats, inlined, kernel
+from tilegeo.numerics.arrays import Floats, inlined, kernel
 
 
 @inlined

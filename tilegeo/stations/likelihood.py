@@ -16,13 +16,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from tilegeo.arrays import Flags, Floats
 from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.numerics.threads import in_parallel
 from tilegeo.stations.batches import products, whitened
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
 from tilegeo.stations.neighbours import at_all_scales
-from tilegeo.threads import in_parallel
 
 NEIGHBOURS = 24
 FEWEST_STATIONS = 200

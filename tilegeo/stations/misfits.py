@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers
+from tilegeo.numerics.arrays import Flags, Floats, Integers
+from tilegeo.numerics.threads import in_parallel
 from tilegeo.stations.model import Bands, Neighbourhoods, Prediction, StationModel, Stations
-from tilegeo.threads import in_parallel
 
 _ROWS_AT_ONCE = 1024
 _CLIP = 4.0

@@ -9,14 +9,14 @@ from functools import cache
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, kernel
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import FINE_CHORD, FIRST_SHORT, rise, short_share
-from tilegeo.elementary import decay, inverse_sinh
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.numerics.arrays import Flags, Floats, Integers, kernel
+from tilegeo.numerics.elementary import decay, inverse_sinh
 from tilegeo.stations.batches import contrasts_of, pair, products
 
 ERROR_LENGTH = 50.0

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers, indices_by_label, kernel
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label, kernel
+from tilegeo.numerics.threads import allowed_threads
 
 _CLOSEST = 4
 """So many neighbours carry most of a prediction."""

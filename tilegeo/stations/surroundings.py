@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
+from tilegeo.numerics.arrays import Flags, Floats, Integers
 from tilegeo.stations.misfits import CrossValidation, Misfits
 from tilegeo.stations.model import StationModel, Stations
 from tilegeo.stations.neighbours import thinned, with_nearest

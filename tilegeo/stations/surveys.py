@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from tilegeo.arrays import Floats
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.numerics.arrays import Floats
 from tilegeo.stations.model import Stations
 from tilegeo.stations.neighbours import thinned
 

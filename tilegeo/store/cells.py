@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Floats
 from tilegeo.findings import Finding
+from tilegeo.numerics.arrays import Floats
 from tilegeo.store.work import Folder, Stored, scratch, scratch_of, work_folder
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell

@@ -18,13 +18,13 @@ import zarr
 from fsspec.implementations.local import LocalFileSystem
 from zarr.buffer.cpu import Buffer
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.findings import Finding, warning
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
+from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.store.groups import METADATA, Variable, write_group
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of

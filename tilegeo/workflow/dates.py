@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 
-from tilegeo.arrays import Floats
+from tilegeo.numerics.arrays import Floats
 
 DAYS = "days since 1950-01-01"
 """Of all times where the sea is modelled."""

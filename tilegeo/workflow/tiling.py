@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.errors import InputError
+from tilegeo.numerics.arrays import Flags, Floats, Integers
 from tilegeo.workflow.schema import Region
 
 _DEFAULT_SPACING = 5 / 60

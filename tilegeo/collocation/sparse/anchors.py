@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from tilegeo.arrays import Floats, Integers, submatrix
-from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, far_apart, smallest, split
 from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
+from tilegeo.numerics import lapack
+from tilegeo.numerics.arrays import Floats, Integers, submatrix
 
 _NOISE = 1e-6
 """As a share of the anchors' variance. It keeps the tables' errors from being amplified."""

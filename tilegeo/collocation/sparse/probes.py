@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import bdtr
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.field.points import Points
+from tilegeo.numerics.arrays import Floats, Integers
 
 SIGMA_TOLERANCE = 0.05
 """How far sigma may be from exact, as a share."""

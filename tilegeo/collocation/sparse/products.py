@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers, add_rows, indices_by_label, kernel
 from tilegeo.collocation.boxes import Cloud, gaps, smallest, split
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
-from tilegeo.threads import as_they_come, in_parallel
+from tilegeo.numerics.arrays import Flags, Floats, Integers, add_rows, indices_by_label, kernel
+from tilegeo.numerics.threads import as_they_come, in_parallel
 
 _BOX = 200
 SEPARATION = 0.35

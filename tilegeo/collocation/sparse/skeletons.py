@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers
-from tilegeo.collocation import lapack
+from tilegeo.numerics import lapack
+from tilegeo.numerics.arrays import Floats, Integers
 
 _FIRST_SAMPLE = 320
 _SAMPLES_PER_RANK = 3

@@ -9,9 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tilegeo.arrays import Flags, Floats, Integers, indices_by_label, kernel
 from tilegeo.collocation.boxes import Cloud
-from tilegeo.collocation.lapack import NotPositiveDefinite
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.probes import Probes
 from tilegeo.collocation.sparse.products import CompressedCovariance
@@ -24,7 +22,9 @@ from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.errors import SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label, kernel
+from tilegeo.numerics.lapack import NotPositiveDefinite
+from tilegeo.numerics.threads import in_parallel
 
 TOLERANCE = 1e-6
 """Of the preconditioned residual, relative to that of the data."""

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.arrays import Flags, Floats, Integers
 from tilegeo.collocation.boxes import Cloud, split
 from tilegeo.collocation.sparse.products import SEPARATION, diagonal, importance
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
 from tilegeo.field.points import Points
-from tilegeo.threads import in_parallel
+from tilegeo.numerics.arrays import Flags, Floats, Integers
+from tilegeo.numerics.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""

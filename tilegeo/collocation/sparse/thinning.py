@@ -11,8 +11,8 @@ from functools import cache, partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import far_apart
+from tilegeo.numerics.arrays import Floats, Integers
 
 _SAMPLES = (16, 36, 80, 160)
 """The sizes that are tried in turn."""

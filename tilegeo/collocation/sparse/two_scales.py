@@ -17,8 +17,6 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from tilegeo.arrays import Floats, Integers, add_block, add_rows, distinct, indices_by_label, submatrix
-from tilegeo.collocation import lapack
 from tilegeo.collocation.boxes import Cloud, Neighbours, split
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.anchors import Anchors, NearAnchors
@@ -26,7 +24,9 @@ from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
-from tilegeo.threads import as_they_come, in_parallel
+from tilegeo.numerics import lapack
+from tilegeo.numerics.arrays import Floats, Integers, add_block, add_rows, distinct, indices_by_label, submatrix
+from tilegeo.numerics.threads import as_they_come, in_parallel
 
 Explained = Callable[[Integers], Floats]
 _BOXES_AT_ONCE = 8

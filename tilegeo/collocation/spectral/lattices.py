@@ -6,13 +6,13 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import binary_erosion
 
-from tilegeo.arrays import Floats, Integers, indices_by_label
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES, Quantity
-from tilegeo.threads import allowed_threads, in_parallel
+from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
+from tilegeo.numerics.threads import allowed_threads, in_parallel
 
 _LEAST_FILLED = 0.9
 """The share of a grid's nodes that must have values. MIMOST knows no gaps, and the iteration must mend each."""

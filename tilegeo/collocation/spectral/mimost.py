@@ -10,12 +10,12 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import map_coordinates, uniform_filter1d
 
-from tilegeo.arrays import Floats
 from tilegeo.collocation.spectral.lattices import Axis, Input
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import Quantity
-from tilegeo.threads import allowed_threads
+from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.threads import allowed_threads
 
 _FOLDS = np.array(list(product(range(-2, 3), repeat=2)))
 """The waves that fold onto one of the grid's, in cycles per node east and north of it."""

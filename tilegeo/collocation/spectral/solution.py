@@ -12,7 +12,6 @@ import scipy  # it loads `interpolate` on first use, which most runs never make
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import cKDTree
 
-from tilegeo.arrays import Floats, Integers
 from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.sums import sum_at_targets
@@ -32,6 +31,7 @@ from tilegeo.errors import InputError, SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Group, Points
 from tilegeo.field.quantities import Quantity
+from tilegeo.numerics.arrays import Floats, Integers
 
 _MOST_ASIDE = 3000
 """Nodes of the coarser inputs. Their covariances with the main ones are held in full."""

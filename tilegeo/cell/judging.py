@@ -1,0 +1,104 @@
+"""What check points say of a result: how far it misses them, beside its own sigmas and beside the reference alone."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.field.quantities import quantity_named
+from tilegeo.findings import Finding, routine, warning
+from tilegeo.heights.correctors import after_datum_fit
+from tilegeo.numerics.arrays import Floats
+
+_DATUM_PARAMETERS = 4
+_FEWEST_FOR_DATUM = 2 * _DATUM_PARAMETERS
+_TOLERATED = 1.5
+"""Misfit over sigma. Predicted errors are seldom better than to a half."""
+_TIE = 1.05
+"""Misfits that differ by less than this factor are a tie, however many points there are."""
+_SIGNIFICANT = 2.0
+"""In sigmas of a statistic."""
+_SHIFTED, _SAME_DATUM = 3.0, 1.25
+"""A mean misfit of so many sigmas needs a cause. A datum is one, if the model's is the same within this factor."""
+
+
+def judged(name: str, quantity: str, table: pd.DataFrame) -> tuple[dict[str, float], list[Finding]]:
+    """The statistics of observed less predicted values, and what to tell of them.
+
+    Points that are also data say nothing of the result's quality. So they count only if there are no others.
+    """
+    if "observed" not in table or len(table := table.dropna(subset=["observed", "predicted"])) < 2:
+        return {}, []
+    also_data = int(table["is_data"].sum())
+    if is_independent := len(table) - also_data >= 2:
+        table = table[~table["is_data"]]
+    statistics = _statistics(quantity, table) | {"also_data": also_data, "independent": len(table) * is_independent}
+    findings = [routine(_described(name, quantity, statistics))]
+    if is_independent:
+        findings += [warning(f"{name}: {doubt}") for doubt in _doubts(quantity, table)]
+    return statistics, findings
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
+    """For heights also after a four-parameter datum fit."""
+    misfit = (table["observed"] - table["predicted"]).to_numpy()
+    statistics = {
+        "mean": misfit.mean(),
+        "sd": misfit.std(ddof=1),
+        "sd_of_reference": (table["observed"] - table["reference"]).std(),
+        "predicted_error": _rms(table["predicted_sigma"].to_numpy()),
+        "error_over_sigma": _rms(misfit / table["misfit_sigma"].clip(lower=1e-30).to_numpy()),
+    }
+    if quantity in ("height_anomaly", "geoid") and len(table) >= _FEWEST_FOR_DATUM:
+        left = after_datum_fit(misfit, table["longitude"], table["latitude"])
+        statistics["sd_after_datum_fit"] = left.std(ddof=_DATUM_PARAMETERS)
+    return {"count": len(table)} | {name: float(value) for name, value in statistics.items()}
+
+
+def _described(name: str, quantity: str, statistics: dict[str, float]) -> str:
+    fitted, also_data = statistics.get("sd_after_datum_fit"), statistics["also_data"]
+    text = (
+        f"{name}: observed − predicted at {statistics['count']:,} points has mean {statistics['mean']:.3g} and sd "
+        f"{statistics['sd']:.3g} {quantity_named(quantity).unit}"
+    )
+    text += "" if fitted is None else f" ({fitted:.3g} after a four-parameter datum fit)"
+    text += f"; the reference alone leaves {statistics['sd_of_reference']:.3g}."
+    if not statistics["independent"]:
+        return f"{text} These points are also data, so they are no independent check."
+    return text + f" Another {also_data:,} are also data, and do not count." * bool(also_data)
+
+
+def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
+    about, count, doubts = quantity_named(quantity), len(table), []
+    ours, models = ((table["observed"] - table[name]).to_numpy() for name in ("predicted", "reference"))
+    sigma = table["misfit_sigma"].clip(lower=1e-30).to_numpy()
+    varying, models_varying = ours - ours.mean(), models - models.mean()
+
+    # Levelling, deflections and the sea's topography each have a datum of their own, which no sigma of ours includes.
+    has_datum = (about.is_height and quantity != "sea_surface_height") or quantity.startswith("deflection")
+    ratio = _rms((varying if has_datum else ours) / sigma)
+    if ratio > _TOLERATED * (1 + _SIGNIFICANT / np.sqrt(2 * count)):
+        doubts.append(
+            f"the result misses these {count:,} points by {ratio:.2g} times its sigmas"
+            f"{', even with their mean taken off' * has_datum}. Either its errors are too small, or the points have "
+            "errors of their own: then give their `sigma`."
+        )
+
+    loss = varying**2 - models_varying**2
+    is_significant = loss.mean() > _SIGNIFICANT * loss.std(ddof=1) / np.sqrt(count)
+    if is_significant and _rms(varying) > _TIE * _rms(models_varying):
+        doubts.append(
+            f"the result does worse than the reference alone, with an sd of {ours.std(ddof=1):.3g} against "
+            f"{models.std(ddof=1):.3g} {about.unit}. Check the data for offsets, and their heights."
+        )
+
+    is_offset = abs(ours.mean()) > _SHIFTED * _rms(sigma)
+    if is_offset and abs(ours.mean()) > _SAME_DATUM * abs(models.mean()):
+        doubts.append(
+            f"the result misses these points by {ours.mean():.3g} {about.unit} on average, which is "
+            f"{abs(ours.mean()) / _rms(sigma):.2g} times its sigmas, and the reference alone by only "
+            f"{models.mean():.3g}. Check the datum of the data and of the points, and their heights."
+        )
+    return doubts

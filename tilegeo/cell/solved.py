@@ -1,0 +1,59 @@
+"""A solved cell, as the stages that fill the store get it, and the blending of neighbours."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tilegeo.cell.spectra import CellCovariances
+from tilegeo.numerics.arrays import Floats
+from tilegeo.reduction.rows import CellRows, Noise
+from tilegeo.store.cells import CellResult, begin_cell
+from tilegeo.store.encoding import digest
+from tilegeo.store.work import Stored
+from tilegeo.workflow.job import Job
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedCell:
+    rows: CellRows
+    noise: Noise
+    result: Stored[CellResult]
+    was_kept: bool
+    """Whether an earlier run had solved it."""
+
+
+def solved_once(job: Job, cell: CellCovariances, inputs: list[str], solve: Callable[[], CellResult]) -> SolvedCell:
+    """Solve unless the store holds the result. `inputs` are the fingerprints of all else that decides it."""
+    workflow = job.workflow
+    settings = workflow.model_dump(include={"solver", "screening"}, mode="json")
+    output = workflow.output.model_dump(exclude={"path"}, mode="json")
+    stored = begin_cell(job, cell.rows.cell, digest(job.model_key, settings, output, cell.fingerprint, inputs))
+    if (result := stored.find()) is None:
+        stored.remove()  # a damaged file, which `status` would count as solved
+        stored.save(result := solve(), durably=True)
+    return SolvedCell(cell.rows, cell.noise, stored, was_kept=result.run_id != job.run_id)
+
+
+@dataclass
+class Blend:
+    """Weighted means of residuals, of sigmas, and of the members of an ensemble.
+
+    Neighbours share most of their data, so their errors are close to fully correlated, and then sigmas average
+    linearly. For any lesser correlation that mean is on the safe side.
+    """
+
+    total: Floats
+    weight: Floats
+
+    @classmethod
+    def empty(cls, *shape: int, dates: tuple[int, ...] = (), members: int = 0) -> "Blend":
+        return cls(np.zeros((2 + members, *dates, *shape)), np.zeros(shape))
+
+    def add(self, where: tuple[Any, ...], weight: Floats, values: Floats) -> None:
+        self.total[(..., *where)] += weight * values
+        self.weight[where] += weight
+
+    def result(self) -> Floats:
+        return self.total / np.where(self.weight > 0, self.weight, np.nan)

@@ -1,0 +1,1 @@
+"""Arrays, compiled kernels, LAPACK and threads. Nothing here knows of geodesy."""

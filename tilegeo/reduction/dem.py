@@ -1,0 +1,187 @@
+"""The workflow's DEMs as one: joined, with their voids filled, and with land told from sea."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from itertools import product
+
+import numpy as np
+from scipy.ndimage import distance_transform_edt, maximum_filter
+
+from tilegeo.field.lakes import flooded, lake_levels
+from tilegeo.field.relief import BLOCK, Dem, Relief
+from tilegeo.field.surface import Surface
+from tilegeo.formats.coastlines import is_dry_land, is_lake, is_sea
+from tilegeo.formats.mosaic import Mosaic, carried_on
+from tilegeo.formats.reader import Hints
+from tilegeo.formats.tiles import Tile, TileOpener
+from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.numerics.threads import in_parallel
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import widened
+
+MOST_NODES = 4_000_000
+"""Of the overview. Each worker holds it, with its masses, in some 500 MB."""
+_REACH = 2.0
+"""Degrees beyond the data. Residual masses further away cancel."""
+_WIDEST_VOID = 10e3
+"""Metres from a known height, beyond which none is made up."""
+_SQUARE, _SQUARES_KEPT = 384, 48
+"""Windows are cut from squares of so many nodes a side, since a task asks for much the same many times. 64 MB stay."""
+_SWEEPS = 30
+_NOTES_ON_TILES = 3
+_VOID_WIDTHS = (3, 9, 27)
+"""In nodes. A void in the full grid is filled from its rim so far, and from the overview beyond."""
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """What a run keeps of its DEMs. Windows of the full grid are read from the user's files again."""
+
+    relief: Relief
+    halvings: int
+
+
+class DemFiles:
+    def __init__(self, job: Job) -> None:
+        assert job.workflow.terrain is not None
+        self._job, self._options = job, job.workflow.terrain
+
+    @cached_property
+    def _tiles(self) -> list[list[Tile]]:
+        opener = TileOpener(Hints(self._options.columns, self._options.crs), self._options.variable)
+        return [[opener.open(path) for path in paths] for paths in self._job.dem_files]
+
+    @cached_property
+    def _mosaic(self) -> Mosaic:
+        workflow = self._job.workflow
+        margin = max(workflow.overlap, *map(workflow.margin, workflow.data))
+        return Mosaic(self._tiles, widened(workflow.region.bounds, margin + _REACH))
+
+    def overview(self, notes: list[str]) -> Overview:
+        """This reads all heights near the region, and checks them."""
+        (first, *others), halvings = [tile for tiles in self._tiles for tile in tiles], 0
+        notes += [note for tile in (first, *others) for note in tile.notes][:_NOTES_ON_TILES]
+        if not others and first.longitude.size * first.latitude.size <= MOST_NODES:
+            grid = first.window()
+            voids = int(np.isnan(grid.height).sum())
+        else:
+            halvings = max(0, int(np.ceil(np.log2(np.prod(self._mosaic.shape, dtype=float) / MOST_NODES) / 2)))
+            grid, voids = self._averaged(2**halvings)
+        grid = _filled(grid)
+        if voids:
+            notes.append(
+                f"{grid.name}: {voids:,} node(s) have no height. They are filled from the next DEM, or with 0 at sea, "
+                f"or from the heights within {_WIDEST_VOID / 1e3:g} km."
+            )
+        relief = self._with_coast(grid)
+        if self._options.below_zero is None:  # else the user has said what lies under water
+            relief = flooded(relief, lake_levels(grid, is_lake(grid.longitude, grid.latitude[:, None])))
+        if relief.lake_depth is not None:
+            notes.append(f"{grid.name}: it gives the floors of lakes. They are filled with water up to their shores.")
+        return Overview(relief, halvings)
+
+    def dem(self, overview: Overview) -> Dem:
+        levels = _lake_levels(overview.relief) if overview.halvings else None
+
+        @lru_cache(maxsize=_SQUARES_KEPT)
+        def square(row: int, column: int) -> Relief:
+            margin = _VOID_WIDTHS[-1] // 2
+            wider, _ = self._mosaic.window(*(slice(one - margin, one + _SQUARE + margin) for one in (row, column)))
+            height = wider.height
+            if np.isnan(height).any():
+                coarse = overview.relief.solid.on(wider.longitude, wider.latitude)
+                height = np.where(np.isnan(height), coarse + carried_on(height - coarse, _VOID_WIDTHS), height)
+            inner = slice(margin, -margin)
+            return self._with_coast(
+                Surface(wider.name, wider.longitude[inner], wider.latitude[inner], height[inner, inner])
+            )
+
+        def read(rows: slice, columns: slice) -> Relief:
+            down, across = (range(one.start - one.start % _SQUARE, one.stop, _SQUARE) for one in (rows, columns))
+            squares = [[square(row, column) for column in across] for row in down]
+            wanted = tuple(
+                slice(one.start % _SQUARE, one.start % _SQUARE + one.stop - one.start) for one in (rows, columns)
+            )
+            height = np.block([[one.solid.height for one in row] for row in squares])[wanted]
+            is_dry = np.block([[one.is_dry for one in row] for row in squares])[wanted]
+            axes = self._mosaic.east.nodes(columns.start, columns.stop), self._mosaic.north.nodes(rows.start, rows.stop)
+            window = Relief(Surface(self._mosaic.name, *axes, height.copy()), is_dry.copy())
+            return window if levels is None else flooded(window, levels.on(*axes))
+
+        return Dem(overview.relief, overview.halvings, read if overview.halvings else None)
+
+    def spacing_on(self, longitude: Floats, latitude: Floats) -> Floats:
+        return self._mosaic.spacing_on(longitude, latitude)
+
+    def _averaged(self, size: int) -> tuple[Surface, int]:
+        """The means of squares of `size` nodes, and the number of voids."""
+        mosaic, side = self._mosaic, max(BLOCK, size)
+        rows, columns = (-(-count // size) * size for count in mosaic.shape)
+        means = np.empty((rows // size, columns // size))
+
+        def average(corner: tuple[int, int]) -> int:
+            row, column = corner
+            window, is_void = mosaic.window(
+                slice(row, min(row + side, rows)), slice(column, min(column + side, columns))
+            )
+            total, count = (
+                _block_sums(one, size) for one in (np.nan_to_num(window.height), np.isfinite(window.height))
+            )
+            means[row // size :, column // size :][: len(total), : total.shape[1]] = total / np.where(
+                count, count, np.nan
+            )
+            return int(is_void.sum())
+
+        voids = sum(in_parallel(average, product(range(0, rows, side), range(0, columns, side))))
+        longitude = mosaic.east.nodes(0, columns).reshape(-1, size).mean(axis=1)
+        latitude = mosaic.north.nodes(0, rows).reshape(-1, size).mean(axis=1)
+        return Surface(mosaic.name, longitude, latitude, means), voids
+
+    def _with_coast(self, grid: Surface) -> Relief:
+        is_dry = (grid.height < 0) & (self._options.below_zero != "sea")
+        if self._options.below_zero is None:
+            is_dry[is_dry] = is_dry_land(*_nodes(grid, is_dry), grid.height[is_dry])
+        return Relief(grid, is_dry)
+
+
+def _lake_levels(overview: Relief) -> Surface | None:
+    """They reach one node beyond the overview's shores, since a window shows the shore more exactly."""
+    if overview.lake_depth is None:
+        return None
+    levels = maximum_filter(np.where(overview.lake_depth > 0, overview.solid.height, -np.inf), 3)
+    return replace(overview.solid, height=np.where(np.isfinite(levels), levels, np.nan))
+
+
+def _block_sums(values: Floats | Flags, size: int) -> Floats:
+    return values.reshape(-1, size, values.shape[1]).sum(axis=1).reshape(len(values) // size, -1, size).sum(axis=2)
+
+
+def _nodes(grid: Surface, which: Flags) -> tuple[Floats, Floats]:
+    rows, columns = np.nonzero(which)
+    return grid.longitude[columns], grid.latitude[rows]
+
+
+def _relax(height: Floats, is_free: Flags) -> None:
+    """Move the free nodes towards the mean of their four neighbours, so that a slope runs on through a small void."""
+    rows, columns = np.nonzero(is_free)
+    around_rows = (rows + np.array([[-1], [1], [0], [0]])).clip(0, height.shape[0] - 1)
+    around_columns = (columns + np.array([[0], [0], [-1], [1]])).clip(0, height.shape[1] - 1)
+    for _ in range(_SWEEPS):
+        height[rows, columns] += np.nan_to_num(height[around_rows, around_columns] - height[rows, columns]).mean(axis=0)
+
+
+def _filled(grid: Surface) -> Surface:
+    """The sea is put at 0 where it has no depth. On land, narrow voids take the heights around them."""
+    is_unknown = np.isnan(grid.height)
+    if not is_unknown.any() or is_unknown.all():
+        return grid
+    north, east = grid.node_spacings
+    distance = distance_transform_edt(is_unknown, sampling=(north, east))
+    is_narrow = distance <= max(_WIDEST_VOID, 1.5 * north)
+    # What is carried on fades to 0, as do ones, so their ratio does not. It ends with the widest square.
+    weight = carried_on(np.where(is_unknown, np.nan, 1.0))
+    height = carried_on(grid.height) / np.where(is_narrow & (weight > 1e-6), weight, np.nan)
+    _relax(height, is_unknown & np.isfinite(height))
+    at_sea = is_unknown.copy()
+    at_sea[is_unknown] = is_sea(*_nodes(grid, is_unknown))
+    return replace(grid, height=np.where(at_sea, np.nan_to_num(height).clip(max=0), height))

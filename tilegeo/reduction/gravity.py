@@ -1,0 +1,21 @@
+"""From gravity as a file has it to the anomaly or disturbance that is solved for."""
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
+from tilegeo.field.quantities import GRAVITY
+from tilegeo.field.terrain import plate_gradient
+from tilegeo.numerics.arrays import Floats
+from tilegeo.workflow.entries import Data
+
+
+def as_signal(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:
+    """With the corrections that the workflow asks for. Other quantities stay as they are."""
+    value, latitude, height = np.nan_to_num(table[["value", "latitude", "height"]].to_numpy().T)
+    if data.signal not in GRAVITY:
+        return value
+    if data.quantity == "gravity":
+        value = gravity_above_normal(value, latitude, height, ellipsoid, data.atmosphere)
+    plate = plate_gradient(data.bouguer_density or 0.0) * height
+    return value + plate + gravity_corrections(data.corrections, latitude, height, ellipsoid)

@@ -1,0 +1,133 @@
+"""A cell's rows in the store: the handle that edges carry, and their residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.reduction.background import StoredBackground
+from tilegeo.reduction.lines import low_passed
+from tilegeo.store.work import DamagedWork, Folder, Stored, scratch
+from tilegeo.workflow.entries import Data, PointSet
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Cell
+
+PLACE = ["longitude", "latitude", "height"]
+_TELLING_CELLS = 8
+"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest."""
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class CellRows:
+    """The rows that lie in a cell and its margin, with all that reduces them."""
+
+    cell: Cell
+    counts: dict[str, int]
+    """By the folder of each [[data]] or [[points]] entry that has rows here."""
+    background: StoredBackground
+    terrain: Stored[dict[str, Floats]] | None = None
+    """By folder, three rows: the terrain's effect on each observation, and `height` and `ground` as in `Points`."""
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    @property
+    def has_data(self) -> bool:
+        return any(folder.startswith("data") for folder in self.counts)
+
+    def count(self, job: Job, source: Data | PointSet) -> int:
+        return self.counts.get(folder_of(job, source), 0)
+
+
+@dataclass(frozen=True)
+class Noise:
+    sigmas: dict[str, float]
+    """By the name of each data set that states none."""
+    notes: dict[str, str]
+
+
+def folder_of(job: Job, source: Data | PointSet) -> str:
+    """Such as data-0; the entry's name might not suit every storage."""
+    if isinstance(source, Data):
+        return f"data-{job.workflow.data.index(source)}"
+    return f"points-{job.workflow.points.index(source)}"
+
+
+def rows_folder(job: Job, cell_name: str) -> Folder:
+    """Holds one table for each piece of the input that has rows in the cell."""
+    return scratch(job) / "rows" / cell_name
+
+
+def points_folder(job: Job, source: PointSet) -> Folder:
+    """Holds all pieces of a set of points, in the order of the files."""
+    return scratch(job) / folder_of(job, source)
+
+
+def stored_pieces(job: Job, rows: CellRows, source: Data | PointSet) -> dict[str, pd.DataFrame]:
+    """The cell's rows of one entry, by the piece of the input that they come from."""
+    folder, prefix = rows_folder(job, rows.cell.name), f"{folder_of(job, source)}-"
+    pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names() if name.startswith(prefix)}
+    found, expected = sum(map(len, pieces.values())), rows.count(job, source)
+    if found != expected:
+        raise DamagedWork(
+            f"{job.store}: {rows.cell} has {found:,} of its {expected:,} rows of {source.name}. Run again."
+        )
+    return pieces
+
+
+def stored_table(job: Job, rows: CellRows, source: Data | PointSet) -> pd.DataFrame:
+    return pd.concat(stored_pieces(job, rows, source).values(), ignore_index=True)
+
+
+def stored_tables(job: Job, rows: CellRows) -> dict[str, pd.DataFrame]:
+    """By the folder of each entry that has rows here."""
+    sources = [source for source in job.workflow.sources if rows.count(job, source)]
+    return {folder_of(job, source): stored_table(job, rows, source) for source in sources}
+
+
+def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
+    """With the reference model and the terrain removed, and rows that repeat another exactly left out.
+
+    `height` then counts from `ground`. Filtered lines are thinned, and what is removed from them is filtered too.
+    """
+    effect, height, ground = 0.0, table["height"], 0.0
+    if rows.terrain is not None:
+        effect, height, ground = rows.terrain.load()[folder_of(job, data)]
+    around = (table["longitude"] % 360).round(9) % 360
+    compared = as_given(table).assign(longitude=around)
+    if not data.has_tracks:  # a station that two agencies list is still one measurement
+        compared = compared.drop(columns="track", errors="ignore")
+    value, used = np.array(table["value"] - table["reference"] - effect), samples_used(table)
+    if data.filter_length is not None:
+        line = table["track"].to_numpy(), table["distance"].to_numpy()
+        removed = low_passed(*line, (table["reference"] + effect).to_numpy(), data.filter_length, used)
+        value[used] = table["value"][used] - removed
+    table = table.assign(value=value, observed=table["value"], around=around, height=height, ground=ground)
+    return table[used & ~compared.duplicated()]
+
+
+def samples_used(table: pd.DataFrame) -> Flags:
+    """All rows, unless they are of filtered lines."""
+    return table["is_sample"].to_numpy() if "is_sample" in table else np.full(len(table), True)
+
+
+def as_given(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns that change when another row does."""
+    return table.drop(columns=["reference", "position", "file", "line"], errors="ignore")
+
+
+def fullest_cells(job: Job, source: Data | PointSet, cells: list[CellRows]) -> list[CellRows]:
+    ranked = sorted(cells, key=lambda rows: -rows.count(job, source))
+    return [rows for rows in ranked[:_TELLING_CELLS] if rows.count(job, source)]
+
+
+def ample_sample(cells: Sequence[Item], counts: Sequence[int], size: int) -> list[Item]:
+    """Up to `size` cells, spread over the region, from those with at least a quarter of the fullest one's rows."""
+    least = max(counts) / 4
+    ample = [cell for cell, count in zip(cells, counts, strict=True) if count >= least]
+    return [ample[number] for number in np.unique(np.linspace(0, len(ample) - 1, size).round().astype(int))]

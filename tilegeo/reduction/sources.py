@@ -1,0 +1,243 @@
+"""From a workflow's files to checked rows, with every default filled in and every omission noted."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.checks.slips import of_unit
+from tilegeo.collocation.combination import split_noise
+from tilegeo.errors import InputError, listed
+from tilegeo.field.conventions import free_water_correction
+from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
+from tilegeo.findings import Finding, routine, warning
+from tilegeo.formats.coastlines import is_land
+from tilegeo.formats.labels import BOUGUER
+from tilegeo.formats.netcdf import seconds_since_1970
+from tilegeo.formats.opening import open_table
+from tilegeo.formats.reader import Hints, Omissions, Reader
+from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.ocean.passes import pass_labels, time_unit
+from tilegeo.reduction.background import Background
+from tilegeo.reduction.conventions import (
+    above_sea_level,
+    convention_notes,
+    conventions_of,
+    conversion,
+    has_ellipsoidal_heights,
+)
+from tilegeo.reduction.land import Land
+from tilegeo.reduction.rows import PLACE
+from tilegeo.workflow.dates import DAYS
+from tilegeo.workflow.entries import Data, PointSet
+from tilegeo.workflow.job import Job
+
+_SHORTEST_PASS = 5
+_DRAUGHT = 3.0
+"""In metres."""
+_ASHORE = 0.2
+"""Observed gravity without heights is no ship's if more than this share lies on land. The coastline is coarse."""
+_MANY_GAPS = 0.2
+_MANY = 0.05
+"""If more than this share of the values is impossible, their unit is the likelier cause, and not a few blunders."""
+
+
+def read_rows(
+    job: Job, source: Data | PointSet, path: str, background: Background, notes: list[Finding]
+) -> Iterator[pd.DataFrame]:
+    """The rows of one file in parts, indexed by line. Heights that come from the terrain are NaN."""
+    quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
+    needs_time = quantity.is_oceanic if data is None else quantity.is_sea_level or "tilt" in data.parameters
+    tracked = data is not None and data.has_tracks
+    surveyed = data is not None and data.are_stations and job.workflow.fits_stations and job.workflow.stations.surveys
+    has_sigmas = data is None or data.error_covariance is None
+    wanted = {"sigma": has_sigmas, "track": tracked or surveyed, "cycle": tracked, "time": needs_time}
+    vocabulary = replace(
+        Vocabulary.of(BOUGUER if data is not None and data.bouguer_density else source.quantity, source.variable),
+        takes_any_value=data is not None,
+        survey=None if data is None else data.survey,
+        finds_survey=surveyed,
+        unneeded=tuple(name for name, needed in wanted.items() if not needed),
+        needs_time=needs_time,
+    )
+    reader = open_table(path, vocabulary, Hints(source.columns, source.crs, source.sheet))
+    _check_columns(job, source, reader, notes)
+    ellipsoid, tide_system = conventions_of(source, reader, background, notes)
+    notes.extend(map(routine, convention_notes(source, background, ellipsoid)))
+    is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
+    time_units, passes, submerged = source.time_units, 0, 0
+    incomplete, total = Omissions(), 0
+    for table in reader:
+        _refuse_impossible(source, reader, table)
+        if source.quantity == "gravity" and "height" not in table and source.height is None:
+            _refuse_land_without_heights(reader, table)
+        if source.sigma is not None:
+            table["sigma"] = table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
+        if surveyed:
+            table["track"] = table["track"].fillna("") if "track" in table else ""
+        if data is not None:
+            if data.noise_spectrum is not None:
+                table["sigma"] = split_noise(background.errors[data.name])[0]
+            if data.error_covariance is not None:
+                table["row"] = (data.error_offset or 0) + total + np.arange(len(table))
+            total += len(table)
+            missing = table.isna().any(axis=1)
+            incomplete.add(table.index[missing])
+            table = table[~missing].copy()
+            if "sigma" in table:
+                reader.refuse(table, "sigma", table["sigma"] <= 0, "is not positive. Give the row's true noise.")
+        else:
+            if "sigma" in table:
+                reader.refuse(table, "sigma", table["sigma"] < 0, "is negative. Give the point's true noise, or NaN.")
+            for name in table.columns.drop(["value", "sigma"], errors="ignore"):
+                reader.refuse(
+                    table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
+                )
+        table["lacks_height"] = "height" not in table and source.height is None
+        if "height" not in table:
+            table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
+        if is_ellipsoidal and len(table):
+            table = above_sea_level(job, source, table, background)
+        if source.quantity == "gravity" and (background.reference is not None or source.signal == "gravity_anomaly"):
+            submerged += _correct_for_water(table, background.land)
+        if quantity.is_oceanic:
+            problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
+            reader.refuse(table, "height", table["height"] != 0, problem)
+        if quantity.is_oceanic and quantity.direction and data is not None:
+            problem = (
+                f"lies within {EQUATORIAL_BAND:g}° of the equator, where currents are not geostrophic. Leave it out."
+            )
+            reader.refuse(table, "latitude", table["latitude"].abs() < EQUATORIAL_BAND, problem)
+        if "value" in table:
+            table["value"] += conversion(source, table, background, ellipsoid, tide_system)
+        if quantity.is_oceanic and "time" in table and len(table):
+            time_units = (
+                "seconds since 1970-01-01" if reader.is_dated else time_units or _guessed_units(job, path, table, notes)
+            )
+            table["time"] = (
+                seconds_since_1970(table["time"].to_numpy(), time_units) - seconds_since_1970(np.zeros(1), DAYS)
+            ) / 86_400
+        if quantity.is_sea_level and data is not None and "track" not in table and len(table):
+            number = pass_labels(table).astype(int)
+            if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
+                table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
+        yield table
+    notes.extend(map(routine, reader.notes))
+    if submerged:
+        notes.append(routine(f"{path}: {submerged:,} station(s) lie under the sea, and get the free-water correction."))
+    if data is not None and "track" not in reader.positions and (passes or "tilt" in data.parameters):
+        notes.append(
+            routine(
+                f"{path}: no track column, so "
+                + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
+            )
+        )
+    if omitted := incomplete.count:
+        note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {incomplete}."
+        # An altimeter's flags reject every row over land, as a matter of routine.
+        notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
+    if data and data.error_covariance:
+        _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
+    """Of observed gravity. Returns the number of stations that lie deeper than a ship's gravimeter."""
+    longitude, latitude, height = table[PLACE].to_numpy().T
+    is_submerged = land.is_under_water(longitude, latitude, height)
+    table["value"] += free_water_correction(np.where(is_submerged, -height, 0.0), land.water_density)
+    return int((is_submerged & (height < -_DRAUGHT)).sum())
+
+
+def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
+    if data.error_offset is None and size != rows:
+        remedy = "Give one file and its matrix, or an `error_offset` into a shared one."
+        raise InputError(f"{path} has {rows:,} rows, but {data.error_covariance} has {size:,}. {remedy}")
+    if (before := data.error_offset or 0) + rows > size:
+        raise InputError(
+            f"{path} has {rows:,} rows, but {data.error_covariance} has only {max(size - before, 0):,} after the first "
+            f"{before:,}. Check `error_offset`."
+        )
+
+
+def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFrame) -> None:
+    if "value" not in table:
+        return
+    quantity, placed = quantity_named(source.signal), table.dropna(subset=["longitude", "latitude", "value"])
+    low, high = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
+    if (is_impossible := ~placed["value"].between(low, high)).any():
+        problem = f"is impossible for a {quantity.long_name} in {quantity.unit}."
+        if source.quantity == "gravity":
+            problem = "is not gravity in mGal, which is near 980,000."
+        units = {
+            factor: slip
+            for factor, slip in of_unit(quantity.unit).items()
+            if (factor * placed["value"]).between(low, high).all()
+        }
+        remedy = "Check the unit and the column, and write NaN for a gap."
+        if units and is_impossible.mean() > _MANY:
+            remedy = f"The values would be possible if {units[max(units)].finding}. Name their unit in the header."
+        reader.refuse(placed, "value", is_impossible, f"{problem} {remedy}")
+
+
+def _refuse_land_without_heights(reader: Reader, table: pd.DataFrame) -> None:
+    longitude, latitude = table[["longitude", "latitude"]].dropna().to_numpy().T
+    if is_land(longitude, latitude).sum() > _ASHORE * len(table):
+        unused = f" Its other columns are: {listed(reader.unused)}." * bool(reader.unused)
+        raise InputError(
+            f"{reader.path}: gravity on land needs heights, since a metre makes 0.3 mGal, and no column is called "
+            f'so.{unused} Name one "height", or set `height` to metres or to "terrain".'
+        )
+
+
+def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[Finding]) -> str:
+    unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
+    unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
+    units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
+    if job.workflow.models_sea or job.workflow.solver.method == "loess":
+        notes.append(routine(f"{path}: times are taken as {units}. If they are not, set `time_units`."))
+    return units
+
+
+def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
+    """For rows without a height."""
+    if source.height is not None or job.workflow.terrain is None:
+        return source.height == "terrain"
+    if job.workflow.solver.method == "spectral":  # its grids lie at one height, as a geoid's residuals do
+        return source.signal == "geoid"
+    quantity = quantity_named(source.signal)
+    # Observed gravity without heights is a ship's, also where a DEM's shore reaches out to it.
+    return not (quantity.is_oceanic or quantity.is_from_satellites or source.quantity == "gravity")
+
+
+def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[Finding]) -> None:
+    path, columns, quantity = reader.path, reader.positions, quantity_named(source.signal)
+    for name in ("value", "sigma"):
+        if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
+            raise InputError(
+                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in {quantity.unit}. "
+                "Check `quantity` and the column."
+            )
+    if "height" in columns and source.height is not None:
+        raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
+    if "height" not in columns and source.height is None and not quantity.is_oceanic:
+        if _lies_on_terrain(job, source):
+            notes.append(routine(f"{path}: no heights, so the points are taken to lie on the DEM."))
+        elif source.quantity == "gravity":
+            notes.append(routine(f"{path}: no heights, so gravity is taken as observed at sea level."))
+        elif quantity.is_gradient:
+            notes.append(
+                warning(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
+            )
+    if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
+        reader.require("time", "Sea level is mapped in time, so each row needs one.")
+    if not isinstance(source, Data):
+        return
+    reader.require("value", f"Name it with `variable`. The other columns are: {listed(reader.unused) or 'none'}.")
+    if source.bouguer_density is not None and not (source.height is not None or _lies_on_terrain(job, source)):
+        reader.require("height", "The plate cannot be put back without heights.")
+    if source.sigma is not None and "sigma" in columns:
+        notes.append(routine(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."))
+    if source.stack:
+        for name in ("track", "cycle"):
+            reader.require(name, "Stacking needs each row's pass and cycle.")
