@@ -1,6 +1,7 @@
 """The tiled run with fitted spectra against one untiled solution that knows the true spectrum.
 
-python -m benchmarks.closed_loop FOLDER [SEED ...]    also draws the error's gradient into FOLDER/seams.png
+python -m benchmarks.closed_loop FOLDER [SEED ...] also draws the error's gradient into
+FOLDER/seams.png
 """
 
 import sys
@@ -17,7 +18,10 @@ import tilegeo
 def untiled(folder):
     workflow = tomllib.loads((folder / "workflow.toml").read_text())
     workflow["region"]["cell"] = 360
-    workflow["covariance"] = {"fit": "fixed", "degree_variances": folder / "true_degree_variances.txt"}
+    workflow["covariance"] = {
+        "fit": "fixed",
+        "degree_variances": folder / "true_degree_variances.txt",
+    }
     workflow["solver"] = {"method": "dense"}
     sections = [(workflow["reference"], "model"), (workflow["terrain"], "dem")]
     for section, key in sections + [(data, "path") for data in workflow["data"]]:
@@ -35,7 +39,8 @@ def seam_ratio(error, result, cell):
     east = (result["longitude"] - result["longitude"][0]).to_numpy()
     south = (result["latitude"][-1] - result["latitude"]).to_numpy()
     column, row = (
-        np.isclose((axis + 1e-6) % cell, 0, atol=1e-4) & (axis > 0) & (axis < axis.max()) for axis in (east, south)
+        np.isclose((axis + 1e-6) % cell, 0, atol=1e-4) & (axis > 0) & (axis < axis.max())
+        for axis in (east, south)
     )
     border, slope = row[:, None] | column, steepness(error)
     return np.sqrt(np.mean(slope[border] ** 2) / np.mean(slope[~border] ** 2))
@@ -44,14 +49,20 @@ def seam_ratio(error, result, cell):
 def measure(folder, **simulation):
     path = tilegeo.simulate(folder, overwrite=True, **simulation)
     # The simulated sea is at rest, and both solutions are told so.
-    path.write_text(path.read_text().replace('"sea_surface_height"', '"geoid"\ntide_system = "mean_tide"'))
+    path.write_text(
+        path.read_text().replace('"sea_surface_height"', '"geoid"\ntide_system = "mean_tide"')
+    )
     result = tilegeo.run(path, overwrite=True)
     truth, best = xr.load_dataset(folder / "truth.nc"), untiled(folder)
     table = tilegeo.compare_with_truth(result, truth)
-    table["over_untiled"] = table["true_error"] / tilegeo.compare_with_truth(best, truth)["true_error"]
+    table["over_untiled"] = (
+        table["true_error"] / tilegeo.compare_with_truth(best, truth)["true_error"]
+    )
     for name in table.index:
         ratios = [
-            seam_ratio(one[name].to_numpy() - truth[name].to_numpy(), result, simulation.get("cell", 3))
+            seam_ratio(
+                one[name].to_numpy() - truth[name].to_numpy(), result, simulation.get("cell", 3)
+            )
             for one in (result, best)
         ]
         table.loc[name, "seam"] = ratios[0] / ratios[1]
@@ -61,7 +72,11 @@ def measure(folder, **simulation):
 def draw_seams(result, best, truth, path):
     figure = Figure(figsize=(14, 4.5), layout="constrained")
     tiled, whole, true = (one["height_anomaly"].to_numpy() for one in (result, best, truth))
-    panels = {"tiled − truth": tiled - true, "untiled − truth": whole - true, "tiled − untiled": tiled - whole}
+    panels = {
+        "tiled − truth": tiled - true,
+        "untiled − truth": whole - true,
+        "tiled − untiled": tiled - whole,
+    }
     for axes, (title, error) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         figure.colorbar(axes.pcolormesh(result["longitude"], result["latitude"], steepness(error)))
         axes.set_title(f"Gradient of {title} (m per node)")

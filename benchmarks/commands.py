@@ -1,7 +1,7 @@
 """Whole commands, each beside its peer in the same run: python -m benchmarks.commands [NAME ...]
 
-The peers are GPBoost (pip install '.[peers]') and tilegeo's first release, which is taken from this clone's history.
-The input and the stores stay in workflows/input/commands.
+The peers are GPBoost (pip install '.[peers]') and tilegeo's first release, which is taken from this
+clone's history. The input and the stores stay in workflows/input/commands.
 """
 
 import io
@@ -29,8 +29,13 @@ RELEASE = "466d050"
 
 
 def timed(*arguments, source=ROOT):
-    """A Python process that finds its modules in `source`. `busy` is its share of all the cores' time."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    """A Python process that finds its modules in `source`.
+
+    `busy` is its share of all the cores' time.
+    """
+    environment = {
+        name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"
+    }
     environment["TILEGEO_CACHE"] = str(MODEL_CACHE)
     before = sum(os.times()[2:4])
     with measured() as run:
@@ -61,10 +66,13 @@ def compiled(source):
 
 def release():
     if not (source := FOLDER / RELEASE).exists():
-        archive = subprocess.run(["git", "archive", RELEASE, "tilegeo"], cwd=ROOT, capture_output=True, check=True)
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "tilegeo"], cwd=ROOT, capture_output=True, check=True
+        )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(source, filter="data")
-        # The release does not run with later versions of the first library, and the second is no longer installed.
+        # The release does not run with later versions of the first library, and the second is no
+        # longer installed.
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source]
         subprocess.run([*pip, "boule==0.6.*", "tifffile"], check=True)
     return source
@@ -87,11 +95,15 @@ def described(run):
 def fastest(rivals, repeats):
     """Of so many runs of each. They take turns, since a shared machine's speed drifts."""
     rounds = [{name: run() for name, run in rivals.items()} for _ in range(repeats)]
-    return {name: min((one[name] for one in rounds), key=lambda run: run.seconds) for name in rivals}
+    return {
+        name: min((one[name] for one in rounds), key=lambda run: run.seconds) for name in rivals
+    }
 
 
 def beside_release(run_with, repeats=1):
-    runs = fastest({"release": partial(run_with, release()), "now": partial(run_with, ROOT)}, repeats)
+    runs = fastest(
+        {"release": partial(run_with, release()), "now": partial(run_with, ROOT)}, repeats
+    )
     for name, run in runs.items():
         print(f"{name}: {described(run)}")
     print(f"{runs['now'].seconds / runs['release'].seconds:.2f} of the release's time")
@@ -112,7 +124,10 @@ def parana_job(seed=0):
 
 
 def parana():
-    """GPBoost is given the stations less the model, and the heights of the nodes. It writes no report."""
+    """GPBoost is given the stations less the model, and the heights of the nodes.
+
+    It writes no report.
+    """
     path, known, wanted = parana_job()
     command("run", path)  # compiles
     folder = path.parent
@@ -121,9 +136,13 @@ def parana():
     field = tilegeo.ReferenceField(tilegeo.read_icgem(model))
 
     def reference(table):
-        return field.evaluate("gravity_anomaly", table["longitude"], table["latitude"], table["height"])
+        return field.evaluate(
+            "gravity_anomaly", table["longitude"], table["latitude"], table["height"]
+        )
 
-    known.assign(value=known["value"] - reference(known)).to_csv(folder / "peer_known.csv", index=False)
+    known.assign(value=known["value"] - reference(known)).to_csv(
+        folder / "peer_known.csv", index=False
+    )
     pd.concat([wanted, nodes])[stations.COLUMNS[:3]].to_csv(folder / "peer_wanted.csv", index=False)
     rivals = {
         "tilegeo": partial(command, "run", path),
@@ -131,13 +150,21 @@ def parana():
     }
     ours, peer = fastest(rivals, repeats=3).values()
     predicted = {
-        "tilegeo": xr.open_zarr(folder / "result.zarr", group="points/left_out")["predicted"].to_numpy(),
+        "tilegeo": xr.open_zarr(folder / "result.zarr", group="points/left_out")[
+            "predicted"
+        ].to_numpy(),
         "GPBoost": np.load(folder / "peer.npz")["value"][: len(wanted)] + reference(wanted),
     }
-    print(f"{len(known):,} stations to {len(nodes):,} nodes; left out are {wanted['in_hole'].value_counts().to_dict()}")
+    print(
+        f"{len(known):,} stations to {len(nodes):,} nodes; left out are {wanted['in_hole'].value_counts().to_dict()}"
+    )
     for (name, values), run in zip(predicted.items(), (ours, peer), strict=True):
-        single, holes = (stations.rms(own) for _, own in (wanted["value"] - values).groupby(wanted["in_hole"]))
-        print(f"{name}: {described(run)}; single stations {single:.2f} mGal, holes {holes:.2f} mGal")
+        single, holes = (
+            stations.rms(own) for _, own in (wanted["value"] - values).groupby(wanted["in_hole"])
+        )
+        print(
+            f"{name}: {described(run)}; single stations {single:.2f} mGal, holes {holes:.2f} mGal"
+        )
     print(f"{ours.seconds / peer.seconds:.2f} of GPBoost's time")
 
 
@@ -173,24 +200,49 @@ def small():
 
 
 def reading(count=10_000_000):
-    """`tilegeo plan` on simulated rows with quoted names and some gaps. Pandas only reads them, and checks nothing."""
-    random, limits = np.random.default_rng(0), {"longitude": (-6, 37), "latitude": (30, 46), "height": (0, 900)}
-    table = pd.DataFrame({name: random.uniform(*one, count).round(5) for name, one in limits.items()})
-    table["value"] = np.where(random.random(count) < 1e-3, np.nan, random.normal(0, 20, count).round(2))
-    table["survey"] = pd.Categorical.from_codes(np.arange(count) * 20 // count, [f"Area {n}, 1970" for n in range(20)])
+    """`tilegeo plan` on simulated rows with quoted names and some gaps.
+
+    Pandas only reads them, and checks nothing.
+    """
+    random, limits = (
+        np.random.default_rng(0),
+        {"longitude": (-6, 37), "latitude": (30, 46), "height": (0, 900)},
+    )
+    table = pd.DataFrame(
+        {name: random.uniform(*one, count).round(5) for name, one in limits.items()}
+    )
+    table["value"] = np.where(
+        random.random(count) < 1e-3, np.nan, random.normal(0, 20, count).round(2)
+    )
+    table["survey"] = pd.Categorical.from_codes(
+        np.arange(count) * 20 // count, [f"Area {n}, 1970" for n in range(20)]
+    )
     data = {"path": "rows.csv", "quantity": "gravity_anomaly", "sigma": 2}
-    path = job("reading", {"region": {"bounds": [-6, 37, 30, 46], "spacing": "1m"}, "data": [data]}, rows=table)
+    path = job(
+        "reading",
+        {"region": {"bounds": [-6, 37, 30, 46], "spacing": "1m"}, "data": [data]},
+        rows=table,
+    )
     ours = timed("-m", "tilegeo", "plan", path)
-    peer = timed("-c", "import pandas, sys; pandas.read_csv(sys.argv[1])", path.with_name("rows.csv"))
-    print(f"{count:,} rows: {ours.seconds:.1f} s, which is {ours.seconds / peer.seconds:.1f} times that of pandas")
+    peer = timed(
+        "-c", "import pandas, sys; pandas.read_csv(sys.argv[1])", path.with_name("rows.csv")
+    )
+    print(
+        f"{count:,} rows: {ours.seconds:.1f} s, which is {ours.seconds / peer.seconds:.1f} times that of pandas"
+    )
 
 
 def large_job(count):
     """Simulated anomalies and geoid heights in a window of 5°, to a 1′ grid of the inner 3°."""
     data = windows.two_kinds(count)
-    table = pd.DataFrame({"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value})
+    table = pd.DataFrame(
+        {"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value}
+    )
     groups = {group.quantity.name: group.index for group in data.points.groups}
-    sets = [{"path": f"{name}.csv", "quantity": name, "sigma": data.sigma[own[0]]} for name, own in groups.items()]
+    sets = [
+        {"path": f"{name}.csv", "quantity": name, "sigma": data.sigma[own[0]]}
+        for name, own in groups.items()
+    ]
     workflow = {"region": {"bounds": [11, 14, 39, 42], "spacing": "1m"}, "data": sets}
     return job(f"cell_{count}", workflow, **{name: table.iloc[own] for name, own in groups.items()})
 
@@ -202,7 +254,10 @@ def large_cell(counts=(4_000, 40_000, 400_000)):
     command("run", large_job(counts[0]))  # compiles
     for count in counts:
         path, dense = large_job(count), dense_operations(count, 181**2) / rate
-        run = min((command("run", path) for _ in range(1 if count == max(counts) else 3)), key=lambda run: run.seconds)
+        run = min(
+            (command("run", path) for _ in range(1 if count == max(counts) else 3)),
+            key=lambda run: run.seconds,
+        )
         cell = xr.open_zarr(path.parent / "result.zarr", group="cells").isel(cell=0)
         solver = float(cell["solve_seconds"] + cell["predict_seconds"])
         print(
@@ -216,13 +271,20 @@ def million(bounds=(-6, 37, 30, 46)):
     """workflows/million.toml, checked against its truth."""
     folder = ROOT / "workflows" / "input" / "million"
     if not (folder / "truth.nc").exists():
-        tilegeo.simulate(folder, bounds=(-6, 37, 30, 46), spacing="1m", observations=1_000_000, max_degree=2160)
-    workflow = tomllib.loads((ROOT / "workflows/million.toml").read_text().replace("input/million", "../../million"))
+        tilegeo.simulate(
+            folder, bounds=(-6, 37, 30, 46), spacing="1m", observations=1_000_000, max_degree=2160
+        )
+    workflow = tomllib.loads(
+        (ROOT / "workflows/million.toml").read_text().replace("input/million", "../../million")
+    )
     workflow["region"]["bounds"], workflow["output"]["path"] = bounds, "result.zarr"
     path = job("million", workflow)
 
     def checked(source):
-        run, result = command("run", path, source=compiled(source)), xr.open_zarr(path.with_name("result.zarr"))
+        run, result = (
+            command("run", path, source=compiled(source)),
+            xr.open_zarr(path.with_name("result.zarr")),
+        )
         truth = xr.load_dataset(folder / "truth.nc").interp_like(result, method="nearest")
         print(tilegeo.compare_with_truth(result, truth), flush=True)
         return run
@@ -237,7 +299,8 @@ def million_in_part():
 
 if __name__ == "__main__":
     benchmarks = {
-        one.__name__: one for one in (small, parana, from_init, reading, large_cell, million_in_part, million)
+        one.__name__: one
+        for one in (small, parana, from_init, reading, large_cell, million_in_part, million)
     }
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)

@@ -33,7 +33,10 @@ def halves(folder, share=1.0, dem=True):
         figures[f"{name}: after a datum fit (cm)"] = 100 * benchmarks["sd_after_datum_fit"]
     difference = results[0]["height_anomaly"] - results[1]["height_anomaly"]
     sigma = np.hypot(*(one["height_anomaly_sigma"] for one in results))
-    return figures | {"difference, rms (cm)": 100 * rms(difference), "difference/sigma": rms(difference / sigma)}
+    return figures | {
+        "difference, rms (cm)": 100 * rms(difference),
+        "difference/sigma": rms(difference / sigma),
+    }
 
 
 def sparse_halves_without_dem(folder):
@@ -41,16 +44,26 @@ def sparse_halves_without_dem(folder):
 
 
 def add_hidden_errors(path, random):
-    """0.5 mGal correlated over 50 km, 1% of blunders, and 2 mGal on one of three surveys. Two of these share ground."""
+    """0.5 mGal correlated over 50 km, 1% of blunders, and 2 mGal on one of three surveys.
+
+    Two of these share ground.
+    """
     table = pd.read_csv(path)
-    # Plane waves whose wavenumbers follow a Cauchy distribution add up to an exponential covariance.
+    # Plane waves whose wavenumbers follow a Cauchy distribution add up to an exponential
+    # covariance.
     waves = random.standard_normal((3, 2000)) / np.abs(random.standard_normal(2000)) / 50
     table["value"] += (
-        0.5 * np.cos(kilometres(table) @ waves + random.uniform(0, 2 * np.pi, 2000)).sum(axis=1) / 1000**0.5
+        0.5
+        * np.cos(kilometres(table) @ waves + random.uniform(0, 2 * np.pi, 2000)).sum(axis=1)
+        / 1000**0.5
     )
     wrong = random.random(len(table)) < 0.01
-    table["value"] += wrong * random.uniform(20, 100, len(table)) * random.choice([-1, 1], len(table))
-    is_eastern = table["longitude"] + random.normal(0, 0.5, len(table)) > table["longitude"].quantile(0.65)
+    table["value"] += (
+        wrong * random.uniform(20, 100, len(table)) * random.choice([-1, 1], len(table))
+    )
+    is_eastern = table["longitude"] + random.normal(0, 0.5, len(table)) > table[
+        "longitude"
+    ].quantile(0.65)
     table["survey"] = np.where(is_eastern, "east", random.choice(["old", "new"], len(table)))
     table["value"] += 2.0 * is_eastern
     table.to_csv(path, index=False)
@@ -83,15 +96,29 @@ def land_with_hidden_errors(folder, seeds=3):
         text = path.read_text()
         others = [one["name"] for one in tomllib.loads(text)["data"][1:]]
         path.write_text(
-            "\n\n".join(part for part in text.split("\n\n") if not any(f'name = "{one}"' in part for one in others))
+            "\n\n".join(
+                part
+                for part in text.split("\n\n")
+                if not any(f'name = "{one}"' in part for one in others)
+            )
         )
         rows.append(_closed_loop(folder / "loop", path))
     return np.sqrt((pd.DataFrame(rows) ** 2).mean()).to_dict()
 
 
 if __name__ == "__main__":
-    cases = (halves, sparse_halves_without_dem, demo, demo_with_hidden_errors, land_with_hidden_errors)
+    cases = (
+        halves,
+        sparse_halves_without_dem,
+        demo,
+        demo_with_hidden_errors,
+        land_with_hidden_errors,
+    )
     by_name = {one.__name__: one for one in cases}
     for case in sys.argv[1:] or by_name:
         with tempfile.TemporaryDirectory() as name:
-            print(case, *(f"  {label}: {value:.4f}" for label, value in by_name[case](Path(name)).items()), sep="\n")
+            print(
+                case,
+                *(f"  {label}: {value:.4f}" for label, value in by_name[case](Path(name)).items()),
+                sep="\n",
+            )

@@ -1,7 +1,9 @@
-"""What each rung of the sparse solver's ladder achieves on its own: python -m benchmarks.ladder [OBSERVATIONS]
+"""What each rung of the sparse solver's ladder achieves on its own: python -m benchmarks.ladder
+[OBSERVATIONS]
 
-All input is simulated. For each kind of data and each rung, it prints the iterations, the share of the nodes whose
-geoid error is within 5% of the dense solver's, and the processor time over that of the first rung.
+All input is simulated. For each kind of data and each rung, it prints the iterations, the share of
+the nodes whose geoid error is within 5% of the dense solver's, and the processor time over that of
+the first rung.
 """
 
 import sys
@@ -28,7 +30,9 @@ def cases(count):
 
 
 def on_one_rung(rung, covariance, data, targets):
-    """The iterations, the error variances and the seconds; None if the rung is not on this ladder, or fails."""
+    """The iterations, the error variances and the seconds; None if the rung is not on this ladder,
+    or fails.
+    """
 
     def only_this_rung(observations, modes):
         return {rung: sizes.ladder(observations, modes)[rung]}
@@ -47,7 +51,8 @@ def main(count=12_000):
     rungs = ["first", *sizes.RUNGS, "whole field"]
     longitude, latitude = windows.grid(31)
     targets = Points.of("height_anomaly", longitude, latitude, windows.hills(longitude, latitude))
-    on_one_rung("first", SpectralCovariance(windows.SPECTRUM), windows.two_kinds(3000), targets)  # compiles the kernels
+    # Compiles the kernels.
+    on_one_rung("first", SpectralCovariance(windows.SPECTRUM), windows.two_kinds(3000), targets)
     print(f"| Data | {' | '.join(rungs)} |")
     for name, (spectrum, data) in cases(count).items():
         covariance = SpectralCovariance(spectrum)

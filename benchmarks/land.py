@@ -27,7 +27,11 @@ def reduced(table):
     place = table[["longitude", "latitude", "height"]].to_numpy().T
     model = tilegeo.ReferenceField(tilegeo.read_icgem(DATA / "ggm/EGM96.gfc.gz"))
     terrain = tilegeo.ResidualTerrain(tilegeo.read_dem(FOLDER / "nmdtm"), 360)
-    return table["value"] - model.evaluate("gravity_anomaly", *place) - terrain.evaluate("gravity_anomaly", *place)
+    return (
+        table["value"]
+        - model.evaluate("gravity_anomaly", *place)
+        - terrain.evaluate("gravity_anomaly", *place)
+    )
 
 
 def reduction(_folder=None):
@@ -36,12 +40,17 @@ def reduction(_folder=None):
     ours = tilegeo.covariance_table(
         tilegeo.Observations.of("gravity_anomaly", *place, value=theirs["value"], sigma=0.1)
     )
-    table = pd.read_csv(FOLDER / "gravsoft_outputs/covtable_nmfa.txt", sep=r"\s+", header=None).iloc[:20]
+    table = pd.read_csv(
+        FOLDER / "gravsoft_outputs/covtable_nmfa.txt", sep=r"\s+", header=None
+    ).iloc[:20]
     difference = np.interp(table[0], ours["distance"], ours["empirical"]) - table[1]
     return {
         "residuals, sd (mGal)": reduced(stations()).std(),
         "GRAVSOFT's, sd (mGal)": theirs["value"].std(),
-        "covariance less GRAVSOFT's to 0.63°, rms over the variance": np.sqrt(np.mean(difference**2)) / table[1][0],
+        "covariance less GRAVSOFT's to 0.63°, rms over the variance": np.sqrt(
+            np.mean(difference**2)
+        )
+        / table[1][0],
     }
 
 
@@ -67,7 +76,8 @@ def left_out(folder, fit="regularised"):
     """A random fifth of the stations."""
     workflow = run_on(folder, *split(), covariance={"fit": fit})
     points, cells = (
-        xr.open_zarr(workflow["output"]["path"], group=name).load() for name in ("points/left_out", "cells")
+        xr.open_zarr(workflow["output"]["path"], group=name).load()
+        for name in ("points/left_out", "cells")
     )
     error = (points["predicted"] - points["observed"]).to_numpy()
     return {
@@ -82,24 +92,33 @@ def fits(folder):
     figures = {}
     for fit in ("regularised", "simplex", "tscherning-rapp"):
         figures |= {f"{fit}: {name}": value for name, value in left_out(folder, fit).items()}
-        figures[f"{fit}: Auvergne"] = auvergne_terrain(folder, covariance={"fit": fit})["sd_after_datum_fit"]
+        figures[f"{fit}: Auvergne"] = auvergne_terrain(folder, covariance={"fit": fit})[
+            "sd_after_datum_fit"
+        ]
     return figures
 
 
 def peers(_folder):
-    """Each at its best setting, chosen on the left-out stations themselves; on the anomalies, and on our residuals."""
+    """Each at its best setting, chosen on the left-out stations themselves; on the anomalies, and
+    on our residuals.
+    """
     from harmonica import EquivalentSources
     from pykrige import OrdinaryKriging
 
     tables, figures = split(), {}
     known, wanted = ((t["longitude"] * 93e3, t["latitude"] * 111e3, t["height"]) for t in tables)
-    for name, (values, truth) in {"anomalies": [t["value"] for t in tables], "residuals": map(reduced, tables)}.items():
+    for name, (values, truth) in {
+        "anomalies": [t["value"] for t in tables],
+        "residuals": map(reduced, tables),
+    }.items():
         sources = [
             EquivalentSources(damping=damping, depth=depth).fit(known, values).predict(wanted)
             for damping, depth in product((1e-3, 0.1, 1, 10), (3e3, 6e3, 12e3))
         ]
         kriged = [
-            OrdinaryKriging(*known[:2], values, model, nlags=40, weight=True).execute("points", *wanted[:2])[0]
+            OrdinaryKriging(*known[:2], values, model, nlags=40, weight=True).execute(
+                "points", *wanted[:2]
+            )[0]
             for model in ("exponential", "spherical", "power")
         ]
         for peer, trials in (("harmonica", sources), ("PyKrige", kriged)):
@@ -113,15 +132,26 @@ def gross_errors(folder):
     """1% of the stations get an error of 20 to 100 mGal, of either sign."""
     table, random = stations(), np.random.default_rng(1)
     planted = random.permutation(len(table))[: len(table) // 100]
-    table.loc[planted, "value"] += random.uniform(20, 100, planted.size) * random.choice([-1, 1], planted.size)
+    table.loc[planted, "value"] += random.uniform(20, 100, planted.size) * random.choice(
+        [-1, 1], planted.size
+    )
     workflow = run_on(folder, table)
     flagged = xr.open_zarr(workflow["output"]["path"], group="outliers")["line"].to_numpy() - 2
     found = np.isin(planted, flagged).sum()
-    return {"found": found / planted.size, "good rows flagged": (flagged.size - found) / (len(table) - planted.size)}
+    return {
+        "found": found / planted.size,
+        "good rows flagged": (flagged.size - found) / (len(table) - planted.size),
+    }
 
 
 if __name__ == "__main__":
-    cases = {one.__name__: one for one in (reduction, fits, peers, gross_errors)} | {"left_out": left_out}
+    cases = {one.__name__: one for one in (reduction, fits, peers, gross_errors)} | {
+        "left_out": left_out
+    }
     for case in sys.argv[1:] or list(cases)[:-1]:
         with tempfile.TemporaryDirectory() as name:
-            print(case, *(f"  {label}: {value:.4f}" for label, value in cases[case](Path(name)).items()), sep="\n")
+            print(
+                case,
+                *(f"  {label}: {value:.4f}" for label, value in cases[case](Path(name)).items()),
+                sep="\n",
+            )

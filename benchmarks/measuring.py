@@ -13,7 +13,9 @@ from tilegeo.numerics import lapack
 
 @contextmanager
 def measured(children=True):
-    """Yields an object that gets `seconds`, and `memory`: peak resident bytes, with child processes or without."""
+    """Yields an object that gets `seconds`, and `memory`: peak resident bytes, with child processes
+    or without.
+    """
     result, done, process = SimpleNamespace(memory=0), threading.Event(), psutil.Process()
 
     def watch():
@@ -34,7 +36,9 @@ def measured(children=True):
 
 
 def lapack_seconds(n, m):
-    """A Cholesky factorisation of n by n and a triangular solve for m columns, on the allowed threads."""
+    """A Cholesky factorisation of n by n and a triangular solve for m columns, on the allowed
+    threads.
+    """
     matrix, right = np.full((n, n), 0.5), np.ones((n, m))
     matrix[np.diag_indices(n)] = 2
     start = time.perf_counter()

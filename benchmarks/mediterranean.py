@@ -1,4 +1,5 @@
-"""Survey the real Earth in simulation, run workflows/mediterranean.toml and check it against the truth:
+"""Survey the real Earth in simulation, run workflows/mediterranean.toml and check it against the
+truth:
 
     python -m benchmarks.mediterranean [AREA [VARIANT ...]]
 
@@ -37,7 +38,11 @@ def cruises_by_cell(workflow):
     next(data for data in workflow["data"] if "ship" in data["path"])["regional"] = False
 
 
-VARIANTS = {"defaults": lambda _: None, "without_terrain": without_terrain, "cruises_by_cell": cruises_by_cell}
+VARIANTS = {
+    "defaults": lambda _: None,
+    "without_terrain": without_terrain,
+    "cruises_by_cell": cruises_by_cell,
+}
 
 
 def simulate(folder, bounds, dems):
@@ -63,17 +68,28 @@ def zones(truth):
     """Open sea, coast and land; and thirds by how much the true gravity varies within some 25 km."""
     sea = is_sea(*np.meshgrid(truth["longitude"], truth["latitude"]))
     share = uniform_filter(sea.astype(float), 2 * COAST + 1)
-    found = {"open sea": share > 0.999, "coast": (share <= 0.999) & (share >= 0.001), "land": share < 0.001}
+    found = {
+        "open sea": share > 0.999,
+        "coast": (share <= 0.999) & (share >= 0.001),
+        "land": share < 0.001,
+    }
     gravity = truth["gravity_anomaly"].to_numpy()
     roughness = gaussian_filter((gravity - gaussian_filter(gravity, 7)) ** 2, 15)
     third = np.searchsorted(np.quantile(roughness, [1 / 3, 2 / 3]), roughness)
-    return {"all": sea | ~sea} | found | {name: third == at for at, name in enumerate(["smooth", "middle", "rough"])}
+    return (
+        {"all": sea | ~sea}
+        | found
+        | {name: third == at for at, name in enumerate(["smooth", "middle", "rough"])}
+    )
 
 
 def errors(result, truth):
     rows, by_zone = {}, zones(truth)
     for name in truth.data_vars:
-        error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
+        error, sigma = (
+            result[name].to_numpy() - truth[name].to_numpy(),
+            result[f"{name}_sigma"].to_numpy(),
+        )
         for zone, inside in by_zone.items():
             if (known := inside & np.isfinite(error)).any():
                 own, ratio = error[known], (error / sigma)[known]
@@ -81,13 +97,20 @@ def errors(result, truth):
                     "rms": np.sqrt(np.mean(own**2)),
                     "mean": own.mean(),
                     "error/sigma": np.sqrt(np.mean(ratio**2)),
-                    "correlation": np.corrcoef(result[name].to_numpy()[known], truth[name].to_numpy()[known])[0, 1],
+                    "correlation": np.corrcoef(
+                        result[name].to_numpy()[known], truth[name].to_numpy()[known]
+                    )[0, 1],
                 }
     return pd.DataFrame(rows).T
 
 
 def cruise_errors(store, folder):
-    found = xr.open_zarr(store, group="cruises").to_dataframe().astype({"cruise": int}).set_index("cruise")
+    found = (
+        xr.open_zarr(store, group="cruises")
+        .to_dataframe()
+        .astype({"cruise": int})
+        .set_index("cruise")
+    )
     true = pd.read_csv(folder / "true_cruises.csv", index_col="cruise").loc[found.index]
     error = found[["bias", "drift"]] - true
     return pd.DataFrame(
@@ -95,7 +118,9 @@ def cruise_errors(store, folder):
             "true rms": np.sqrt((true**2).mean()),
             "error rms": np.sqrt((error**2).mean()),
             "largest": error.abs().max(),
-            "error/sigma": np.sqrt(((error / found[["bias_sigma", "drift_sigma"]].to_numpy()) ** 2).mean()),
+            "error/sigma": np.sqrt(
+                ((error / found[["bias_sigma", "drift_sigma"]].to_numpy()) ** 2).mean()
+            ),
         }
     )
 
@@ -103,11 +128,17 @@ def cruise_errors(store, folder):
 def draw(result, path):
     """The README's map."""
     box, figure = box_of(result), Figure(figsize=(10, 9), layout="compressed")
-    panels = ("geoid", "Geoid (m)", 1, "viridis"), ("geoid_sigma", "Its predicted error (cm)", 100, "magma_r")
+    panels = (
+        ("geoid", "Geoid (m)", 1, "viridis"),
+        ("geoid_sigma", "Its predicted error (cm)", 100, "magma_r"),
+    )
     for axes, (name, title, factor, colours) in zip(figure.subplots(2), panels, strict=True):
         values = factor * result[name].to_numpy()
         low, high = colour_limits(values)
-        figure.colorbar(axes.imshow(values, colours, vmin=low, vmax=high, extent=box, origin="lower"), extend="both")
+        figure.colorbar(
+            axes.imshow(values, colours, vmin=low, vmax=high, extent=box, origin="lower"),
+            extend="both",
+        )
         frame(axes, box, coastlines(*box))
         axes.set_title(title)
     figure.savefig(path, dpi=85, bbox_inches="tight")
@@ -130,7 +161,12 @@ def main(area="mediterranean", *variants):
         print(f"{variant}: {run.seconds / 60:.1f} min, and {run.memory / 1e9:.1f} GB at the peak")
         print(f"{(sum(os.times()[2:4]) - before) / 60:.1f} min of processor time in the workers")
         cells = xr.open_zarr(store, group="cells").drop_dims(["data", "degree"]).to_dataframe()
-        print(cells.filter(regex="observations|iterations|calibration|seconds").describe().round(2).to_string())
+        print(
+            cells.filter(regex="observations|iterations|calibration|seconds")
+            .describe()
+            .round(2)
+            .to_string()
+        )
         print(errors(result, xr.load_dataset(folder / "truth.nc")).round(4).to_string())
         draw(result, folder / f"{variant}.jpg")
         if variant != "cruises_by_cell":

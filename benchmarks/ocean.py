@@ -23,18 +23,23 @@ def real_topography():
     """The Mediterranean's, and where it is known."""
     (path,) = (DATA / "med_altimetry/gridded").glob("*20160515*.nc")
     grid = tilegeo.read_grid(path, "adt") - tilegeo.read_grid(path, "sla")
-    surface = Surface("topography", grid["longitude"].to_numpy(), grid["latitude"].to_numpy(), grid.to_numpy())
+    surface = Surface(
+        "topography", grid["longitude"].to_numpy(), grid["latitude"].to_numpy(), grid.to_numpy()
+    )
     return surface.filled(), grid
 
 
 def add_topography(folder, topography):
     table = pd.read_csv(folder / "altimetry.csv")
-    table["value"] += topography.at(table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True)
+    table["value"] += topography.at(
+        table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True
+    )
     table.to_csv(folder / "altimetry.csv", index=False)
 
 
 def true_sea(topography, grid, result):
-    """The surface that the altimeter saw and its currents, at the result's nodes where the `grid` is known.
+    """The surface that the altimeter saw and its currents, at the result's nodes where the `grid`
+    is known.
 
     Centred differences on the grid would not do. They lack short waves that are in the data.
     """
@@ -43,11 +48,16 @@ def true_sea(topography, grid, result):
     factor = 9.8 / (2 * 7.292115e-5 * np.sin(np.radians(north)) * 111_195 * 2 * step)
 
     def rise(eastward, northward):
-        ahead, behind = (topography.at(east + s * eastward, north + s * northward, extended=True) for s in (1, -1))
+        ahead, behind = (
+            topography.at(east + s * eastward, north + s * northward, extended=True)
+            for s in (1, -1)
+        )
         return known.copy(data=ahead - behind).where(known.notnull())
 
     currents = -factor * rise(0, step), factor * rise(step, 0) / np.cos(np.radians(north))
-    return xr.Dataset({"mean_dynamic_topography": known, **dict(zip(CURRENTS, currents, strict=True))})
+    return xr.Dataset(
+        {"mean_dynamic_topography": known, **dict(zip(CURRENTS, currents, strict=True))}
+    )
 
 
 def sea_errors(result, truth):
@@ -56,18 +66,25 @@ def sea_errors(result, truth):
         error = (result[name] - truth[name]).load()
         figures[f"{name}: sd"] = float(error.std())
         figures[f"{name}: correlation"] = float(xr.corr(result[name].load(), truth[name]))
-        figures[f"{name}: error/sigma"] = float(np.sqrt(((error / result[f"{name}_sigma"]) ** 2).mean()))
+        figures[f"{name}: error/sigma"] = float(
+            np.sqrt(((error / result[f"{name}_sigma"]) ** 2).mean())
+        )
     return figures
 
 
-def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=80_000, dense=True, **sections):
+def closed_loop(
+    folder, topography=None, bounds=(2, 11, 37, 43), observations=80_000, dense=True, **sections
+):
     """Simulated altimetry with biases and tilts, satellite grids, and gravity.
 
-    `dense` gravity is a 5′ grid good to 1 mGal; else it is land stations and ship lines good to 2 and 5 mGal.
+    `dense` gravity is a 5′ grid good to 1 mGal; else it is land stations and ship lines good to 2
+    and 5 mGal.
     """
     filled, grid = topography or real_topography()
     folder = folder / "input" / "sea"
-    path = tilegeo.simulate(folder, bounds=bounds, spacing="7.5m", observations=observations, overwrite=True)
+    path = tilegeo.simulate(
+        folder, bounds=bounds, spacing="7.5m", observations=observations, overwrite=True
+    )
     add_topography(folder, filled)
     workflow = tomllib.loads(path.read_text()) | sections
     del workflow["terrain"]
@@ -75,17 +92,29 @@ def closed_loop(folder, topography=None, bounds=(2, 11, 37, 43), observations=80
         field, noise = np.random.default_rng(0).spawn(2)  # as `simulate` draws its truth
         east, north = (
             one.ravel()
-            for one in np.meshgrid(*(np.arange(low - 1, high + 1, 1 / 12) for low, high in (bounds[:2], bounds[2:])))
+            for one in np.meshgrid(
+                *(np.arange(low - 1, high + 1, 1 / 12) for low, high in (bounds[:2], bounds[2:]))
+            )
         )
-        value = Truth.draw(720, field).evaluate("gravity_anomaly", east, north, 0 * east, 1) + noise.standard_normal(
-            east.size
+        value = Truth.draw(720, field).evaluate(
+            "gravity_anomaly", east, north, 0 * east, 1
+        ) + noise.standard_normal(east.size)
+        pd.DataFrame({"longitude": east, "latitude": north, "value": value}).to_csv(
+            folder / "grid.csv", index=False
         )
-        pd.DataFrame({"longitude": east, "latitude": north, "value": value}).to_csv(folder / "grid.csv", index=False)
-        workflow["data"] = [data for data in workflow["data"] if data["quantity"] != "gravity_anomaly"]
+        workflow["data"] = [
+            data for data in workflow["data"] if data["quantity"] != "gravity_anomaly"
+        ]
         workflow["data"].append({"path": "grid.csv", "quantity": "gravity_anomaly", "sigma": 1})
-    for section, key in [(workflow["reference"], "model"), *((data, "path") for data in workflow["data"])]:
+    for section, key in [
+        (workflow["reference"], "model"),
+        *((data, "path") for data in workflow["data"]),
+    ]:
         section[key] = folder / section[key]
-    workflow["output"] = {"path": folder / "result.zarr", "quantities": ["mean_dynamic_topography", *CURRENTS]}
+    workflow["output"] = {
+        "path": folder / "result.zarr",
+        "quantities": ["mean_dynamic_topography", *CURRENTS],
+    }
     result = tilegeo.run(workflow, overwrite=True)
     truth = true_sea(filled, grid, result)
     tilegeo.plot_map(result, "mean_dynamic_topography", truth=truth).savefig(folder / "map.png")
@@ -97,12 +126,22 @@ def ship_lines(folder):
 
 
 def combination(folder):
-    """The geoid's error at sea. As in the paper, the topography is not modelled, except in the last row."""
+    """The geoid's error at sea.
+
+    As in the paper, the topography is not modelled, except in the last row.
+    """
     place, figures = folder / "input" / "combination", {}
-    tilegeo.simulate(place, bounds=(2, 20, 35, 44), observations=30_000, track_bias=0.0, overwrite=True)
+    tilegeo.simulate(
+        place, bounds=(2, 20, 35, 44), observations=30_000, track_bias=0.0, overwrite=True
+    )
     truth = xr.load_dataset(place / "truth.nc")["height_anomaly"]
     sea = is_sea(*np.meshgrid(truth["longitude"], truth["latitude"]))
-    steps = {"altimetry alone": 1, "with the topography left in": 1, "T and T_rr added": 3, "gravity added": 5}
+    steps = {
+        "altimetry alone": 1,
+        "with the topography left in": 1,
+        "T and T_rr added": 3,
+        "gravity added": 5,
+    }
     for step, count in (steps | {"the topography modelled": 5}).items():
         if step == "with the topography left in":
             add_topography(place, real_topography()[0])
@@ -140,7 +179,10 @@ def estimators(_folder=None, tracks=500, sizes=(100, 400)):
 
 
 def held_out_tracks(folder):
-    """Every fifth pass of the Mediterranean file is set aside. Returns the files of the others and of these."""
+    """Every fifth pass of the Mediterranean file is set aside.
+
+    Returns the files of the others and of these.
+    """
     data = load("mediterranean_tracks", folder)["data"][0]
     table = tilegeo.read_table(data["path"], data["columns"])
     track = tilegeo.split_passes(table["longitude"], table["latitude"], table["time"] * 86_400)
@@ -156,4 +198,8 @@ if __name__ == "__main__":
     for case in sys.argv[1:] or cases:
         (ROOT / "workflows" / "input").mkdir(exist_ok=True)
         figures = cases[case](ROOT / "workflows")
-        print(case, (pd.Series(figures) if isinstance(figures, dict) else figures).round(5).to_string(), sep="\n")
+        print(
+            case,
+            (pd.Series(figures) if isinstance(figures, dict) else figures).round(5).to_string(),
+            sep="\n",
+        )

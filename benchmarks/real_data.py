@@ -18,7 +18,9 @@ DATA = Path(os.environ.get("TILEGEO_DATA", ROOT.parent / "shared" / "data")).res
 def load(name, folder):
     """A workflow of workflows/ that reads `DATA` and writes into `folder`."""
     text = (ROOT / "workflows" / f"{name}.toml").read_text()
-    text = text.replace("../../shared/data", DATA.as_posix()).replace('"input/', f'"{folder.as_posix()}/input/')
+    text = text.replace("../../shared/data", DATA.as_posix()).replace(
+        '"input/', f'"{folder.as_posix()}/input/'
+    )
     workflow = tomllib.loads(text)
     workflow["output"]["path"] = folder / workflow["output"]["path"]
     return workflow
@@ -31,15 +33,27 @@ def checks(workflow, name="benchmarks"):
 
 
 def against_official(result, workflow):
-    """France's RAF20, which is fitted to many more benchmarks: at ours, and against the result. After a datum fit."""
+    """France's RAF20, which is fitted to many more benchmarks: at ours, and against the result.
+
+    After a datum fit.
+    """
     official = tilegeo.read_grid(DATA / "geoid_grids/fr_ign_RAF20.tif")
     marks = xr.open_zarr(workflow["output"]["path"], group="points/benchmarks").load()
-    nodes = result["height_anomaly"].sel(longitude=slice(1.6, 4.4)).stack(node=["latitude", "longitude"])
+    nodes = (
+        result["height_anomaly"]
+        .sel(longitude=slice(1.6, 4.4))
+        .stack(node=["latitude", "longitude"])
+    )
     figures = {}
-    for name, values in (("RAF20 at the benchmarks", marks["observed"]), ("RAF20 less the grid", nodes)):
+    for name, values in (
+        ("RAF20 at the benchmarks", marks["observed"]),
+        ("RAF20 less the grid", nodes),
+    ):
         place = {axis: xr.DataArray(values[axis].to_numpy()) for axis in ("longitude", "latitude")}
         misfit = official.interp(place).to_numpy() - values.to_numpy()
-        figures[name] = after_datum_fit(misfit, *(one.to_numpy() for one in place.values())).std(ddof=4)
+        figures[name] = after_datum_fit(misfit, *(one.to_numpy() for one in place.values())).std(
+            ddof=4
+        )
     return figures
 
 

@@ -1,4 +1,6 @@
-"""Best resolutions beside the paper's, and loess on real tracks: python -m benchmarks.resolution [NAME ...]"""
+"""Best resolutions beside the paper's, and loess on real tracks: python -m benchmarks.resolution
+[NAME ...]
+"""
 
 import sys
 
@@ -25,7 +27,11 @@ SCENARIOS = {
 
 
 def best(found):
-    return "{best_span:g}°, {best_days:g} d".format(**found.attrs) if "best_span" in found.attrs else "none"
+    return (
+        "{best_span:g}°, {best_days:g} d".format(**found.attrs)
+        if "best_span" in found.attrs
+        else "none"
+    )
 
 
 def scenarios():
@@ -34,19 +40,30 @@ def scenarios():
         with measured() as run:
             found = tilegeo.resolution(missions)
         theirs = float(found["variability"].sel(span=span, days=days))
-        print(f"| `{missions}` | {span:g}°, {days} d | {best(found)} | {theirs:.0%} | {run.seconds:.0f} |", flush=True)
+        print(
+            f"| `{missions}` | {span:g}°, {days} d | {best(found)} | {theirs:.0%} | {run.seconds:.0f} |",
+            flush=True,
+        )
 
 
 def mediterranean():
     data = load("mediterranean_loess", ROOT)["data"][0]
     for missions in ("topex", "ers"):
         print(f"{missions}, at 38°N in open sea: {best(tilegeo.resolution(missions, latitude=38))}")
-    found = tilegeo.resolution(tilegeo.read_table(data["path"], data["columns"]), np.arange(2, 8.1), [20, 30, 50])
-    print(f"The real tracks: {best(found)}\n{found[['mean', 'variability']].to_dataframe().unstack().round(3)}")
+    found = tilegeo.resolution(
+        tilegeo.read_table(data["path"], data["columns"]), np.arange(2, 8.1), [20, 30, 50]
+    )
+    print(
+        f"The real tracks: {best(found)}\n{found[['mean', 'variability']].to_dataframe().unstack().round(3)}"
+    )
 
 
 def left_out(folder=ROOT / "workflows", spans=(2, 3, 4)):
-    workflow, (known, aside), figures = load("mediterranean_loess", folder), held_out_tracks(folder), {}
+    workflow, (known, aside), figures = (
+        load("mediterranean_loess", folder),
+        held_out_tracks(folder),
+        {},
+    )
     workflow["data"][0] |= {"path": known, "columns": None}
     workflow["points"] = [{"path": aside, "quantity": "absolute_dynamic_topography"}]
     for span in spans:
@@ -59,7 +76,11 @@ def left_out(folder=ROOT / "workflows", spans=(2, 3, 4)):
             mapped["observed"].std(),
             (mapped["observed"] - mapped["predicted"]).std(),
         )
-        print("{}°: {:.0%} of the points mapped, their sd {:.4f} m, their misfit {:.4f} m".format(span, *figures[span]))
+        print(
+            "{}°: {:.0%} of the points mapped, their sd {:.4f} m, their misfit {:.4f} m".format(
+                span, *figures[span]
+            )
+        )
     tilegeo.plot_map(result, "absolute_dynamic_topography").savefig(folder / "input" / "loess.png")
     return figures
 

@@ -1,4 +1,7 @@
-"""How a run scales with workers, cells and observations: python -m benchmarks.scaling. All input is simulated."""
+"""How a run scales with workers, cells and observations: python -m benchmarks.scaling.
+
+All input is simulated.
+"""
 
 import subprocess
 import sys
@@ -20,11 +23,15 @@ def two_workers(folder):
         with measured() as run:
             tilegeo.run(workflow, workers=workers, overwrite=True)
         seconds[workers] = run.seconds
-    print(f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: {seconds[1] / seconds[2]:.2f} times")
+    print(
+        f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: {seconds[1] / seconds[2]:.2f} times"
+    )
 
 
 def global_job(path):
-    """Up to the second graph's first result, in a process of its own so that its peak memory is the client's."""
+    """Up to the second graph's first result, in a process of its own so that its peak memory is the
+    client's.
+    """
     workflow = {
         "region": {"bounds": [-180, 180, -90, 90], "spacing": "5m"},
         "data": [{"path": path, "quantity": "gravity_anomaly", "sigma": 2}],
@@ -39,19 +46,26 @@ def global_job(path):
             clock["cells"] = max(total, clock.get("cells", 0))
         else:
             seconds = time.perf_counter() - clock["read"]
-            print(f"{clock['cells']:,} cells submitted, and a first task done, {seconds:.1f} s after reading", end="")
+            print(
+                f"{clock['cells']:,} cells submitted, and a first task done, {seconds:.1f} s after reading",
+                end="",
+            )
             raise KeyboardInterrupt
 
     with measured() as run, measured(children=False) as client, suppress(KeyboardInterrupt):
         tilegeo.run(workflow, progress=progress)
-    print(f"; {client.memory / 1e6:.0f} MB on the client, {run.memory / 1e6:.0f} MB with the workers")
+    print(
+        f"; {client.memory / 1e6:.0f} MB on the client, {run.memory / 1e6:.0f} MB with the workers"
+    )
 
 
 def planning(folder):
     for count in (300_000, 3_000_000, 10_000_000):
         random = np.random.default_rng(0)
         columns = {"longitude": (-180, 180), "latitude": (-90, 90), "value": (-50, 50)}
-        table = pd.DataFrame({name: random.uniform(*limits, count).round(4) for name, limits in columns.items()})
+        table = pd.DataFrame(
+            {name: random.uniform(*limits, count).round(4) for name, limits in columns.items()}
+        )
         table.to_csv(path := folder / f"{count}.csv", index=False)
         print(f"{count:,} observations: ", end="", flush=True)
         subprocess.run([sys.executable, "-m", "benchmarks.scaling", "global_job", path], check=True)

@@ -31,11 +31,22 @@ def agreement():
         cases[f"coast, to degree {degree}"] = ending, windows.coast(12_000, ending)
     place = (*windows.grid(41), windows.hills(*windows.grid(41)))
     for name, (spectrum, data) in cases.items():
-        dense, sparse = (Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse"))
+        dense, sparse = (
+            Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse")
+        )
         figures = []
-        for quantity, unit, scale in (("height_anomaly", "mm", 1e3), ("gravity_anomaly", "mGal", 1)):
-            (exact, exact_sigma), (found, sigma) = dense.predict(quantity, *place), sparse.predict(quantity, *place)
-            rms, close = np.sqrt(np.mean((found - exact) ** 2)), np.mean(np.abs(sigma / exact_sigma - 1) < 0.05)
+        for quantity, unit, scale in (
+            ("height_anomaly", "mm", 1e3),
+            ("gravity_anomaly", "mGal", 1),
+        ):
+            (exact, exact_sigma), (found, sigma) = (
+                dense.predict(quantity, *place),
+                sparse.predict(quantity, *place),
+            )
+            rms, close = (
+                np.sqrt(np.mean((found - exact) ** 2)),
+                np.mean(np.abs(sigma / exact_sigma - 1) < 0.05),
+            )
             figures.append(f"{rms * scale:.4f} {unit} rms, sigma within 5% at {close:.1%}")
         print(
             f"{name}: {'; '.join(figures)}; {sparse.details['solver']}, {sparse.details.get('iterations')} iterations"
@@ -50,8 +61,12 @@ def dense_path():
     with limited(1):
         alone = lapack_seconds(5400, 8700)
         with measured() as ours:
-            Collocation(windows.SPECTRUM, solver="dense").fit(data).predict("gravity_anomaly", *places.T)
-    print(f"dense {ours.seconds:.1f} s, LAPACK alone {alone:.1f} s: ratio {ours.seconds / alone:.2f}")
+            Collocation(windows.SPECTRUM, solver="dense").fit(data).predict(
+                "gravity_anomaly", *places.T
+            )
+    print(
+        f"dense {ours.seconds:.1f} s, LAPACK alone {alone:.1f} s: ratio {ours.seconds / alone:.2f}"
+    )
     return data, places, ours.seconds
 
 
@@ -72,7 +87,9 @@ def peers():
             model.fit(known, data.value).predict(places, return_std=True)
         with measured() as kriging:
             variogram = {"sill": 309, "range": 0.3, "nugget": 9}
-            OrdinaryKriging(*known.T, data.value, "exponential", variogram).execute("points", *places.T)
+            OrdinaryKriging(*known.T, data.value, "exponential", variogram).execute(
+                "points", *places.T
+            )
     print(f"auto {default.seconds:.1f} s")
     for name, peer in (("scikit-learn", process), ("PyKrige", kriging)):
         ratios = f"{peer.seconds / dense:.2f} times dense, {peer.seconds / default.seconds:.2f} times auto"
@@ -82,9 +99,13 @@ def peers():
 def synthesis():
     """Degree 2190 at a million points of the Mediterranean, 0 to 3,000 m high."""
     random, size = np.random.default_rng(0), 2191
-    cosine, sine = np.tril(random.standard_normal((2, size, size)) * 1e-5 / np.arange(1, size + 1)[:, None] ** 2)
+    cosine, sine = np.tril(
+        random.standard_normal((2, size, size)) * 1e-5 / np.arange(1, size + 1)[:, None] ** 2
+    )
     cosine[0, 0] = 1
-    field = tilegeo.ReferenceField(HarmonicModel("simulated", 3.986004415e14, 6378136.3, cosine, sine))
+    field = tilegeo.ReferenceField(
+        HarmonicModel("simulated", 3.986004415e14, 6378136.3, cosine, sine)
+    )
     place = [random.uniform(*limits, 1_000_000) for limits in ((-6, 37), (30, 46), (0, 3000))]
     for quantity in ("height_anomaly", "gravity_anomaly"):
         with measured() as run:
@@ -100,7 +121,11 @@ def kernels():
 
     data = windows.two_kinds(20_000)
     signal = SpectralCovariance(windows.SPECTRUM).between(data.points, data.points, data.sigma)
-    block, bodies, large = np.empty((200, 2000)), np.random.default_rng(0).normal(size=(7, 10_000)), np.ones(50_000_000)
+    block, bodies, large = (
+        np.empty((200, 2000)),
+        np.random.default_rng(0).normal(size=(7, 10_000)),
+        np.ones(50_000_000),
+    )
     with limited(1):
         rate, bandwidth = (
             dense_operations(2000, 2000) / lapack_seconds(2000, 2000),
@@ -109,10 +134,15 @@ def kernels():
         # The operations of each are counted from its source.
         entry = fastest(lambda: signal.block(slice(200), slice(2000), block)) / block.size
         corner = fastest(lambda: add_prisms(bodies, 10_000, np.zeros(4))) / 80_000
-        product = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 2.5e-3, np.float32)
+        product = CompressedCovariance(
+            signal, Cloud.of(data.points), data.sigma, 2.5e-3, np.float32
+        )
         streamed = 2 * 4 * product.stored / fastest(lambda: product @ data.value[:, None])
     print(f"LAPACK {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s")
-    for name, seconds, operations in (("A covariance", entry, 18), ("A prism's corner", corner, 230)):
+    for name, seconds, operations in (
+        ("A covariance", entry, 18),
+        ("A prism's corner", corner, 230),
+    ):
         print(f"{name}: {seconds * 1e9:.1f} ns, {operations / seconds / rate:.0%} of LAPACK's rate")
     print(f"The compressed product reads {streamed / bandwidth:.0%} as fast as memory")
 

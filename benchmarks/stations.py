@@ -1,7 +1,7 @@
 """Real stations, left out, beside two krigings: python -m benchmarks.stations [CASE[:SEED] ...]
 
-Left out are all stations whose longitude and latitude modulo 1.5° are both under 0.5° (the holes), and a random fifth
-of the rest. All cases use the same defaults.
+Left out are all stations whose longitude and latitude modulo 1.5° are both under 0.5° (the holes),
+and a random fifth of the rest. All cases use the same defaults.
 """
 
 import sys
@@ -26,24 +26,38 @@ COLUMNS = ["longitude", "latitude", "height", "value"]
 
 def parana(surveys=False):
     table = pd.read_csv(DATA / "parana/stations.csv.gz").drop_duplicates(["LAT", "LONG"])
-    table = table.rename(columns={"LAT": "latitude", "LONG": "longitude", "h": "height", "layer": "survey"})
-    normal = boule.GRS80.normal_gravity((None, table["latitude"].to_numpy(), table["height"].to_numpy()))
+    table = table.rename(
+        columns={"LAT": "latitude", "LONG": "longitude", "h": "height", "layer": "survey"}
+    )
+    normal = boule.GRS80.normal_gravity(
+        (None, table["latitude"].to_numpy(), table["height"].to_numpy())
+    )
     table = table.assign(value=table["g"] - normal)[COLUMNS + ["survey"] * surveys]
     return table, (-54, -48, -26, -23), {"reference": {"model": DATA / "ggm/EGM2008_to360.gfc.gz"}}
 
 
 def new_mexico(dem=False):
-    table = pd.read_csv(DATA / "new_mexico/nmfa", sep=r"\s+", names=["id", "latitude", "longitude", "height", "value"])
+    table = pd.read_csv(
+        DATA / "new_mexico/nmfa",
+        sep=r"\s+",
+        names=["id", "latitude", "longitude", "height", "value"],
+    )
     sections = {"reference": {"model": DATA / "ggm/EGM96.gfc.gz"}}
     if dem:
         sections["terrain"] = {"dem": DATA / "new_mexico/nmdtm"}
-    return table.drop_duplicates(["latitude", "longitude"])[COLUMNS], (-107.75, -105.25, 31.75, 34.75), sections
+    return (
+        table.drop_duplicates(["latitude", "longitude"])[COLUMNS],
+        (-107.75, -105.25, 31.75, 34.75),
+        sections,
+    )
 
 
 def auvergne_nodes():
     """All 60,000 nodes of the grid, with their heights."""
     anomaly, height = (
-        pd.read_csv(DATA / "auvergne" / file, sep=r"\s+", names=["latitude", "longitude", name]).round(4)
+        pd.read_csv(
+            DATA / "auvergne" / file, sep=r"\s+", names=["latitude", "longitude", name]
+        ).round(4)
         for file, name in (("anomaly.xyz", "value"), ("elevation.xyz", "height"))
     )
     return anomaly.merge(height)[COLUMNS]
@@ -51,7 +65,11 @@ def auvergne_nodes():
 
 def auvergne():
     table = auvergne_nodes().sample(frac=1 / 8, random_state=1)
-    return table, (0.5, 5.5, 44.5, 47.5), {"reference": {"model": DATA / "ggm/EGM2008_to360.gfc.gz"}}
+    return (
+        table,
+        (0.5, 5.5, 44.5, 47.5),
+        {"reference": {"model": DATA / "ggm/EGM2008_to360.gfc.gz"}},
+    )
 
 
 CASES = {
@@ -76,7 +94,9 @@ def kilometres(table):
 
 
 def kriged(known, wanted, slope, count=60):
-    """Ordinary kriging, exponential with 100 km and a nugget of 0.003, after `slope` times the height is taken out."""
+    """Ordinary kriging, exponential with 100 km and a nugget of 0.003, after `slope` times the
+    height is taken out.
+    """
     distance, nearest = cKDTree(kilometres(known)).query(kilometres(wanted), count)
     places, values = kilometres(known), (known["value"] - slope * known["height"]).to_numpy()
     matrix, found = np.ones((count + 1, count + 1)), np.empty(len(wanted))
@@ -84,7 +104,9 @@ def kriged(known, wanted, slope, count=60):
     for row, index in enumerate(nearest):
         between = np.linalg.norm(places[index, None] - places[index], axis=2)
         matrix[:-1, :-1] = np.exp(-between / 100) + 0.003 * np.eye(count)
-        found[row] = np.linalg.solve(matrix, np.append(np.exp(-distance[row] / 100), 1))[:-1] @ values[index]
+        found[row] = (
+            np.linalg.solve(matrix, np.append(np.exp(-distance[row] / 100), 1))[:-1] @ values[index]
+        )
     return found + slope * wanted["height"]
 
 
@@ -101,7 +123,10 @@ def left_out(folder, table, bounds, sections, seed=0, run=tilegeo.run):
         "region": {"bounds": bounds},
         "data": [{"path": folder / "known.csv", "quantity": "gravity_anomaly"}],
         "points": [{"path": folder / "left_out.csv", "quantity": "gravity_anomaly"}],
-        "output": {"path": folder / "result.zarr", "quantities": ["height_anomaly", "gravity_anomaly"]},
+        "output": {
+            "path": folder / "result.zarr",
+            "quantities": ["height_anomaly", "gravity_anomaly"],
+        },
     }
     run(workflow, overwrite=True, report=False)
     points = xr.open_zarr(folder / "result.zarr", group="points/left_out").to_dataframe()
@@ -115,8 +140,13 @@ def left_out(folder, table, bounds, sections, seed=0, run=tilegeo.run):
     figures |= {f"{name} holes": rms(error[in_hole]) for name, error in errors.items()}
     nearest = cKDTree(kilometres(known)).query(kilometres(wanted[~in_hole]), 12)[1]
     thirds = pd.qcut(known["height"].to_numpy()[nearest].std(axis=1), 3, ["flat", "hilly", "rough"])
-    figures |= {f"ratio {name}": rms(own) for name, own in ratio[~in_hole].groupby(thirds, observed=True)}
-    return figures | {"ratio holes": rms(ratio[in_hole]), "% beyond 3": 100 * (ratio.abs() > 3).mean()}
+    figures |= {
+        f"ratio {name}": rms(own) for name, own in ratio[~in_hole].groupby(thirds, observed=True)
+    }
+    return figures | {
+        "ratio holes": rms(ratio[in_hole]),
+        "% beyond 3": 100 * (ratio.abs() > 3).mean(),
+    }
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A run on a simulated DEM of over 10⁹ nodes, in tiles: python -m benchmarks.terrain [TILES_A_SIDE]
 
-The tiles are of 1° at one arc second, and take 2 GB on disk. The figure is the most memory that any worker has used.
+The tiles are of 1° at one arc second, and take 2 GB on disk. The figure is the most memory that any
+worker has used.
 """
 
 import resource
@@ -24,7 +25,9 @@ WAVES = 1.9 ** np.arange(1, 13)
 
 def simulated_heights(longitude, latitude):
     """The two factors whose products, summed over the waves, are the heights above 1,500 m."""
-    return 900 / WAVES**0.8 * np.sin(WAVES * latitude[:, None] + 1), np.sin(1.1 * WAVES * longitude[:, None])
+    return 900 / WAVES**0.8 * np.sin(WAVES * latitude[:, None] + 1), np.sin(
+        1.1 * WAVES * longitude[:, None]
+    )
 
 
 def write_tiles(folder, count):
@@ -35,7 +38,9 @@ def write_tiles(folder, count):
             down, across = simulated_heights(west + along, south + 1 - along)
             place = rasterio.Affine(step, 0, west - step / 2, 0, -step, south + 1 + step / 2)
             about = {"crs": "EPSG:4326", "transform": place, "dtype": "int16", "tiled": True}
-            with rasterio.open(folder / f"tile_{west}_{south}.tif", "w", "GTiff", NODES, NODES, 1, **about) as file:
+            with rasterio.open(
+                folder / f"tile_{west}_{south}.tif", "w", "GTiff", NODES, NODES, 1, **about
+            ) as file:
                 file.write(np.rint(1500 + down @ across.T).astype(np.int16), 1)
 
 
@@ -44,10 +49,15 @@ def large_dem(folder, count=9):
     # With the margin of the data and the reach of the terrain, all tiles are used.
     west, east, south, north = WEST + 3, WEST + count - 3, SOUTH + 3, SOUTH + count - 3
     random = np.random.default_rng(0)
-    longitude, latitude = random.uniform(west - 1, east + 1, 5000), random.uniform(south - 1, north + 1, 5000)
+    longitude, latitude = (
+        random.uniform(west - 1, east + 1, 5000),
+        random.uniform(south - 1, north + 1, 5000),
+    )
     height = 1500 + np.einsum("ij,ij->i", *simulated_heights(longitude, latitude))
     value = 0.1119 * (height - 1500) + random.normal(0, 1, height.size)
-    table = pd.DataFrame({"longitude": longitude, "latitude": latitude, "height": height, "value": value})
+    table = pd.DataFrame(
+        {"longitude": longitude, "latitude": latitude, "height": height, "value": value}
+    )
     table.to_csv(folder / "gravity.csv", index=False)
     workflow = {
         "region": {"bounds": [west, east, south, north], "spacing": "1m"},

@@ -46,9 +46,7 @@ def choices(annotation):
 
 
 def workflow_page():
-    text = (
-        f"{HEADING}# Workflow reference\n\nA workflow is a TOML file. It needs `[region]`, `[[data]]` and `[output]`. "
-    )
+    text = f"{HEADING}# Workflow reference\n\nA workflow is a TOML file. It needs `[region]`, `[[data]]` and `[output]`. "
     text += 'Angles are degrees, or text such as `"2m"` (arc minutes) and `"30s"`.\n'
     for name, field in Workflow.model_fields.items():
         section = next(
@@ -81,14 +79,19 @@ def entry(name, thing, level):
     signature = ""
     if callable(thing) and not (
         inspect.isclass(thing)
-        and (issubclass(thing, Exception) or name in ("Observations", "Plan", "Status", "Heights", "TrackFit"))
+        and (
+            issubclass(thing, Exception)
+            or name in ("Observations", "Plan", "Status", "Heights", "TrackFit")
+        )
     ):
         parameters = [
             one.replace(annotation=one.empty)
             for one in inspect.signature(thing).parameters.values()
             if one.name != "self"
         ]
-        signature = re.sub(r"array\(.*?\)", "…", str(inspect.Signature(parameters)), flags=re.DOTALL)
+        signature = re.sub(
+            r"array\(.*?\)", "…", str(inspect.Signature(parameters)), flags=re.DOTALL
+        )
     fields = [
         f"`{one}`"
         for one in getattr(thing, "__dataclass_fields__", ())
@@ -108,7 +111,8 @@ def api_page():
         for name in names.split():
             text += entry(name, owner := getattr(tilegeo, name), "###")
             text += "".join(
-                entry(f"{name}.{member}", getattr(owner, member), "####") for member in MEMBERS.get(name, "").split()
+                entry(f"{name}.{member}", getattr(owner, member), "####")
+                for member in MEMBERS.get(name, "").split()
             )
     return text
 

@@ -30,7 +30,9 @@ def client():
 
 @pytest.fixture
 def run(client):
-    return lambda workflow, **options: tilegeo.run(workflow, scheduler=client, **{"report": False} | options)
+    return lambda workflow, **options: tilegeo.run(
+        workflow, scheduler=client, **{"report": False} | options
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -43,10 +45,16 @@ def _hear_notes(caplog):
 def store(client, tmp_path_factory):
     """A finished store with an outlier, tracks and points, for tests that only read it."""
     folder, table = tmp_path_factory.mktemp("finished"), small.gravity(700)
-    table.loc[table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0], "value"] += 80
-    workflow = small.workflow(folder, table.assign(track=np.where(table.index % 2, small.HOSTILE, "b")), covariance={})
+    table.loc[
+        table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0], "value"
+    ] += 80
+    workflow = small.workflow(
+        folder, table.assign(track=np.where(table.index % 2, small.HOSTILE, "b")), covariance={}
+    )
     workflow["data"][0]["parameters"] = ["bias"]
-    workflow["points"] = [{"name": "check", "path": folder / "gravity.csv", "quantity": "gravity_anomaly"}]
+    workflow["points"] = [
+        {"name": "check", "path": folder / "gravity.csv", "quantity": "gravity_anomaly"}
+    ]
     workflow["output"]["quantities"] = ["gravity_anomaly", "geoid", "deflection_east"]
     tilegeo.run(workflow, scheduler=client)
     return folder / "result.zarr"

@@ -30,7 +30,10 @@ def wait_for(condition, seconds=90):
 
 @contextmanager
 def started(command, folder, environment=None):
-    """In a process group of its own, which is killed at the end. Its output goes to `process.log`."""
+    """In a process group of its own, which is killed at the end.
+
+    Its output goes to `process.log`.
+    """
     folder.mkdir(exist_ok=True, parents=True)
     log = folder / f"{time.monotonic_ns()}.log"
     with log.open("w") as stream:
@@ -58,7 +61,16 @@ def written(workflow, folder):
 
 
 def worker_command(*arguments):
-    return ["dask", "worker", *arguments, "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    return [
+        "dask",
+        "worker",
+        *arguments,
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
 
 
 def scheduler_command(*arguments):

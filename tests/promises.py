@@ -1,7 +1,7 @@
 """What releases have promised: the public surface, and stores that must keep opening.
 
-`python -m tests.promises` adds today's surface to the record, and a simulated store if its format has none yet.
-It never takes anything away.
+`python -m tests.promises` adds today's surface to the record, and a simulated store if its format
+has none yet. It never takes anything away.
 """
 
 import inspect
@@ -43,7 +43,9 @@ def python_surface():
 def command_surface():
     def walk(name, command):
         yield name
-        yield from (f"{name} {flag}" for one in command.params for flag in (*one.opts, *one.secondary_opts))
+        yield from (
+            f"{name} {flag}" for one in command.params for flag in (*one.opts, *one.secondary_opts)
+        )
         for inner, subcommand in getattr(command, "commands", {}).items():
             yield from walk(f"{name} {inner}", subcommand)
 
@@ -56,7 +58,9 @@ def workflow_surface():
             if inspect.isclass(section) and issubclass(section, BaseModel):
                 for key, option in section.model_fields.items():
                     yield f"[{name}] {key}" + ("" if option.is_required() else ", optional")
-                    yield from (f"[{name}] {key} = {choice}" for choice in choices(option.annotation))
+                    yield from (
+                        f"[{name}] {key} = {choice}" for choice in choices(option.annotation)
+                    )
 
 
 def surface():
@@ -85,7 +89,9 @@ def record_store(archive):
         )
         tilegeo.run(folder / "workflow.toml", report=False)
         shutil.rmtree(folder / "result.zarr" / "work")  # no part of the format
-        shutil.make_archive(archive.with_suffix("").with_suffix(""), "xztar", folder, owner="root", group="root")
+        shutil.make_archive(
+            archive.with_suffix("").with_suffix(""), "xztar", folder, owner="root", group="root"
+        )
 
 
 if __name__ == "__main__":

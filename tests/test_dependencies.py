@@ -1,4 +1,7 @@
-"""A small job that calls on every dependency. `make test-lowest` runs it with each at its declared floor."""
+"""A small job that calls on every dependency.
+
+`make test-lowest` runs it with each at its declared floor.
+"""
 
 import urllib.request
 
@@ -16,7 +19,9 @@ from tests.cli.test_commands import command
 def folder(tmp_path_factory):
     """A simulation with a model, terrain and tracks, after its run."""
     folder = tmp_path_factory.mktemp("dependencies") / "job"
-    workflow = tilegeo.simulate(folder, bounds=(8, 11, 39, 41), cell=1.5, observations=800, max_degree=360)
+    workflow = tilegeo.simulate(
+        folder, bounds=(8, 11, 39, 41), cell=1.5, observations=800, max_degree=360
+    )
     ship = pd.read_csv(folder / "ship_gravity.csv")
     ship.to_parquet(folder / "ship_gravity.parquet")
     workflow.write_text(workflow.read_text().replace("ship_gravity.csv", "ship_gravity.parquet"))
@@ -38,16 +43,24 @@ def test_job_finds_the_truth_and_writes_its_report(folder):
 def test_exported_grid_reads_back(folder, name):
     tilegeo.export(folder / "result.zarr", folder / name, quantity="height_anomaly")
     expected = xr.open_zarr(folder / "result.zarr")["height_anomaly"]
-    np.testing.assert_allclose(tilegeo.read_grid(folder / name, variable="height_anomaly"), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        tilegeo.read_grid(folder / name, variable="height_anomaly"), expected, atol=1e-4
+    )
 
 
 def test_command_line_helps_refuses_and_deploys(folder):
     assert "--overwrite" in command("run", "--help").stdout
     assert "Missing argument" in command("run").stderr
-    assert "kind: Job" in command("deploy", "kubernetes", folder / "workflow.toml", "--image", "tilegeo:1").stdout
+    assert (
+        "kind: Job"
+        in command("deploy", "kubernetes", folder / "workflow.toml", "--image", "tilegeo:1").stdout
+    )
 
 
 def test_dashboard_is_served():
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=0, **loopback) as cluster, urllib.request.urlopen(cluster.dashboard_link) as page:
+    with (
+        LocalCluster(n_workers=0, **loopback) as cluster,
+        urllib.request.urlopen(cluster.dashboard_link) as page,
+    ):
         assert b"Bokeh.embed" in page.read()

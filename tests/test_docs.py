@@ -18,13 +18,19 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def test_reference_pages_are_current_and_complete():
     for name, content in generate.PAGES.items():
-        assert (ROOT / "docs" / name).read_text(encoding="utf-8") == content(), "run: python -m docs.generate"
-    assert sorted([*" ".join(generate.GROUPS.values()).split(), "__version__"]) == sorted(tilegeo.__all__)
+        assert (ROOT / "docs" / name).read_text(encoding="utf-8") == content(), (
+            "run: python -m docs.generate"
+        )
+    assert sorted([*" ".join(generate.GROUPS.values()).split(), "__version__"]) == sorted(
+        tilegeo.__all__
+    )
 
 
 def test_links_lead_to_files():
@@ -43,19 +49,27 @@ def test_workflows_and_their_fragments_are_valid():
         "data": [{"path": "a", "quantity": "gravity_anomaly"}],
         "output": {"path": "b"},
     }
-    jobs = [load_job(base | tomllib.loads(block)) for page in PAGES for block in blocks(page, "toml")]
+    jobs = [
+        load_job(base | tomllib.loads(block)) for page in PAGES for block in blocks(page, "toml")
+    ]
     assert len(jobs + [load_job(path) for path in (ROOT / "workflows").glob("*.toml")]) > 12
 
 
 def test_tutorial_runs(tmp_path):
-    lines = [line for block in blocks(ROOT / "docs/tutorial.md", "sh") for line in block.splitlines()]
+    lines = [
+        line for block in blocks(ROOT / "docs/tutorial.md", "sh") for line in block.splitlines()
+    ]
     for program, *arguments in map(shlex.split, lines):
-        done = subprocess.run([BIN / program, *arguments], cwd=tmp_path, capture_output=True, text=True)
+        done = subprocess.run(
+            [BIN / program, *arguments], cwd=tmp_path, capture_output=True, text=True
+        )
         assert done.returncode == 0, done.stderr
     assert tilegeo.read_grid(tmp_path / "geoid.tif").notnull().all()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {})

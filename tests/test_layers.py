@@ -23,8 +23,19 @@ LAYERS = [
     ("cli", "__init__", "__main__"),
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-USERS = {"dask": {"cluster"}, "distributed": {"cluster"}, "zarr": {"store"}, "typer": {"cli"}, "rich": {"cli"}}
-USERS |= {"matplotlib": {"report", "cli"}, "jinja2": {"report"}, "PIL": {"report"}, "numcodecs": {"store"}}
+USERS = {
+    "dask": {"cluster"},
+    "distributed": {"cluster"},
+    "zarr": {"store"},
+    "typer": {"cli"},
+    "rich": {"cli"},
+}
+USERS |= {
+    "matplotlib": {"report", "cli"},
+    "jinja2": {"report"},
+    "PIL": {"report"},
+    "numcodecs": {"store"},
+}
 PACKAGE = Path(tilegeo.__file__).parent
 
 
@@ -38,19 +49,36 @@ def imports(path):
 
 def is_allowed(package, module):
     first, second, *_ = [*module.split("."), "__init__"]
-    return LEVEL[second] <= LEVEL[package] if first == "tilegeo" else package in USERS.get(first, {package})
+    return (
+        LEVEL[second] <= LEVEL[package]
+        if first == "tilegeo"
+        else package in USERS.get(first, {package})
+    )
 
 
 def test_imports_point_downwards():
-    own = {path: path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    own = {
+        path: path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for path in PACKAGE.rglob("*.py")
+    }
     assert len(own) > 50
-    assert [(path, name) for path, one in own.items() for name in imports(path) if not is_allowed(one, name)] == []
+    assert [
+        (path, name)
+        for path, one in own.items()
+        for name in imports(path)
+        if not is_allowed(one, name)
+    ] == []
 
 
 def test_each_node_of_the_drawn_graph_is_a_stage_of_that_name():
     page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
     drawing = page.partition("```mermaid")[2].partition("```")[0]
-    drawn = {name for line in drawing.splitlines() if "-->" in line for name in re.findall(r"[a-z_]+", line)}
+    drawn = {
+        name
+        for line in drawing.splitlines()
+        if "-->" in line
+        for name in re.findall(r"[a-z_]+", line)
+    }
     assert drawn == {path.stem for path in (PACKAGE / "stages").glob("[a-z]*.py")}
     assert drawn == {*TITLES, "plan", "finish"}
 

@@ -14,7 +14,9 @@ def test_nothing_released_has_gone_and_nothing_new_is_unrecorded():
     recorded, present = promises.recorded_surface(), promises.surface()
     assert recorded - present == set(), "programs that use these would break"
     unrecorded = {line for line in present - recorded if f"{line}, optional" not in recorded}
-    assert unrecorded == set(), "if these are meant to be public for good, run: python -m tests.promises"
+    assert unrecorded == set(), (
+        "if these are meant to be public for good, run: python -m tests.promises"
+    )
 
 
 def unpacked(name, folder):
@@ -40,7 +42,10 @@ def test_run_that_a_release_left_unfinished_starts_again_and_says_so(tmp_path, r
 def test_store_of_each_format_opens_whole(version, tmp_path):
     store = unpacked(f"format_{version}", tmp_path)
     assert tilegeo.status(store).state == "finished"
-    grids, tables = open_result(store), {name: open_table(store, name) for name in ("cells", "points/check", *TABLES)}
+    grids, tables = (
+        open_result(store),
+        {name: open_table(store, name) for name in ("cells", "points/check", *TABLES)},
+    )
     assert {name for name, table in tables.items() if not len(table)} == {
         "surveys",
         "cruises",
@@ -52,6 +57,8 @@ def test_store_of_each_format_opens_whole(version, tmp_path):
     truth = 20 * np.sin(4 * east) * np.cos(5 * north) + 9 * np.sin(3 * east + 6 * north)
     assert abs(grids["gravity_anomaly"] - truth).max() < 3
     tilegeo.export(store, tmp_path / "geoid.nc", quantity="geoid")
-    np.testing.assert_allclose(tilegeo.read_grid(tmp_path / "geoid.nc", variable="geoid"), grids["geoid"], atol=1e-6)
+    np.testing.assert_allclose(
+        tilegeo.read_grid(tmp_path / "geoid.nc", variable="geoid"), grids["geoid"], atol=1e-6
+    )
     tilegeo.write_report(store, tmp_path / "report.html")
     assert "r1c2" in (tmp_path / "report.html").read_text(encoding="utf-8")

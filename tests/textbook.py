@@ -31,11 +31,18 @@ def covariance(variances, first, second):
     degree = np.arange(float(variances.size))
 
     def prepare(table):
-        lam, phi = np.radians(table["longitude"].to_numpy()), np.radians(table["latitude"].to_numpy())
+        lam, phi = (
+            np.radians(table["longitude"].to_numpy()),
+            np.radians(table["latitude"].to_numpy()),
+        )
         factor = np.empty((len(table), degree.size))
         for quantity, rows in table.groupby("quantity").indices.items():
-            factor[rows] = factors(quantity, degree, *table[["latitude", "height"]].to_numpy()[rows].T)
-        return np.column_stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]), factor
+            factor[rows] = factors(
+                quantity, degree, *table[["latitude", "height"]].to_numpy()[rows].T
+            )
+        return np.column_stack(
+            [np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)]
+        ), factor
 
     (u, left), (v, right) = prepare(first), prepare(second)
     cosine = (u @ v.T).clip(-1, 1)
@@ -53,8 +60,17 @@ def collocate(variances, data, design, targets):
     cofactor = np.linalg.inv(design.T @ inverse @ design)
     parameters = cofactor @ design.T @ inverse @ values
     gain = cross @ inverse
-    error = covariance(variances, targets, targets) - gain @ cross.T + gain @ design @ cofactor @ design.T @ gain.T
-    return gain @ (values - design @ parameters), np.sqrt(np.diag(error)), parameters, np.sqrt(np.diag(cofactor))
+    error = (
+        covariance(variances, targets, targets)
+        - gain @ cross.T
+        + gain @ design @ cofactor @ design.T @ gain.T
+    )
+    return (
+        gain @ (values - design @ parameters),
+        np.sqrt(np.diag(error)),
+        parameters,
+        np.sqrt(np.diag(cofactor)),
+    )
 
 
 def scatter(random, quantity, count, heights=(0, 0), box=(10, 12, 40, 42), **columns):
@@ -74,7 +90,13 @@ def observations(table):
     parts = []
     for quantity, rows in table.groupby("quantity", sort=False):
         tracked = "track" in rows and rows["track"].notna().all()
-        extra = {"track": rows["track"], "time": rows["time"], "parameters": ["bias", "tilt"]} if tracked else {}
+        extra = (
+            {"track": rows["track"], "time": rows["time"], "parameters": ["bias", "tilt"]}
+            if tracked
+            else {}
+        )
         place = (rows[name] for name in ("longitude", "latitude", "height"))
-        parts.append(Observations.of(quantity, *place, value=rows["value"], sigma=rows["sigma"], **extra))
+        parts.append(
+            Observations.of(quantity, *place, value=rows["value"], sigma=rows["sigma"], **extra)
+        )
     return Observations.concatenate(parts)

@@ -1,4 +1,6 @@
-"""A toy Earth whose field is known in closed form, for jobs with all defaults. It shares no code with the package.
+"""A toy Earth whose field is known in closed form, for jobs with all defaults.
+
+It shares no code with the package.
 
 Its geoid is one sectorial wave of up to 60 m, on top of the normal field of GRS80.
 """
@@ -20,7 +22,9 @@ def model(folder, max_degree=180):
     cosines = {(0, 0): 1.0, (2, 2): _C22} | {(n, 0): -j / np.sqrt(2 * n + 1) for n, j in _J.items()}
     head = f"earth_gravity_constant {_GM}\nradius {_AXIS}\nmax_degree {max_degree}\ntide_system tide_free\n"
     rows = (
-        f"gfc {n} {m} {cosines.get((n, m), 0.0)} 0.0 1e-13 1e-13\n" for n in range(max_degree + 1) for m in range(n + 1)
+        f"gfc {n} {m} {cosines.get((n, m), 0.0)} 0.0 1e-13 1e-13\n"
+        for n in range(max_degree + 1)
+        for m in range(n + 1)
     )
     (folder / "model.gfc").write_text(f"{head}errors formal\nend_of_head\n{''.join(rows)}")
     return {"model": folder / "model.gfc"}
@@ -37,17 +41,26 @@ def long_waves(longitude, latitude, height=0.0):
     zeta = np.zeros(height.shape)
     for _ in range(2):  # the point lies ζ above its height
         _, geocentric, r = boule.GRS80.geodetic_to_spherical((None, latitude, height + zeta))
-        harmonic = np.sqrt(15) / 2 * np.cos(np.radians(geocentric)) ** 2 * np.cos(np.radians(2 * longitude))
+        harmonic = (
+            np.sqrt(15)
+            / 2
+            * np.cos(np.radians(geocentric)) ** 2
+            * np.cos(np.radians(2 * longitude))
+        )
         potential = _GM / r * (_AXIS / r) ** 2 * _C22 * harmonic
         zeta = 1e5 * potential / gamma(latitude, height)
     return zeta, 1e5 * potential / r
 
 
 def waves(longitude, latitude, amplitudes, degrees, seed=0):
-    """Plane waves near the equator, of these amplitudes in mGal: their height anomaly and their gravity."""
+    """Plane waves near the equator, of these amplitudes in mGal: their height anomaly and their
+    gravity.
+    """
     heading, phase = np.random.default_rng(seed).uniform(0, 2 * np.pi, (2, len(degrees)))
     east, north = (np.radians(np.asarray(one))[..., None] for one in (longitude, latitude))
-    gravity = amplitudes * np.cos(degrees * (east * np.cos(heading) + north * np.sin(heading)) + phase)
+    gravity = amplitudes * np.cos(
+        degrees * (east * np.cos(heading) + north * np.sin(heading)) + phase
+    )
     return (gravity * R / degrees).sum(axis=-1) / 978_000, gravity.sum(axis=-1)
 
 
@@ -84,7 +97,12 @@ def entry(folder, name, table, quantity, **keys):
 
 def workflow(folder, bounds, data, quantities, **sections):
     output = {"path": folder / "result.zarr", "quantities": quantities}
-    return {"region": {"bounds": bounds}, "reference": model(folder), "data": data, "output": output} | sections
+    return {
+        "region": {"bounds": bounds},
+        "reference": model(folder),
+        "data": data,
+        "output": output,
+    } | sections
 
 
 def nodes(result):

@@ -1,6 +1,7 @@
 """Tiled least-squares collocation for geoids over whole seas and continents.
 
-The names in `__all__` are the public interface, and keep working in later releases. The subpackages are not.
+The names in `__all__` are the public interface, and keep working in later releases. The subpackages
+are not.
 """
 
 from importlib import import_module
@@ -27,7 +28,12 @@ if TYPE_CHECKING:
     from tilegeo.ocean.orbits import Orbit, ground_tracks
     from tilegeo.ocean.passes import split_passes, stack_cycles
     from tilegeo.ocean.resolution import bias_map, resolution, zonal_transfer
-    from tilegeo.ocean.sampling import SignalScales, noise_variance, relative_bias, transfer_function
+    from tilegeo.ocean.sampling import (
+        SignalScales,
+        noise_variance,
+        relative_bias,
+        transfer_function,
+    )
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
     from tilegeo.report.cell import plot_cell
     from tilegeo.report.maps import plot_coverage, plot_map

@@ -8,7 +8,9 @@ _QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
 
 
 def without_credentials(text: str) -> str:
-    """Take user names, passwords and query strings, which hold tokens and signatures, out of every URL in `text`."""
+    """Take user names, passwords and query strings, which hold tokens and signatures, out of every
+    URL in `text`.
+    """
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 

@@ -7,7 +7,10 @@ from typing import Literal
 @dataclass(frozen=True)
 class Finding:
     severity: Literal["note", "warning"]
-    """A warning says that the result may be wrong. A note says what was done as a matter of routine."""
+    """A warning says that the result may be wrong.
+
+    A note says what was done as a matter of routine.
+    """
     text: str
 
     @property

@@ -9,8 +9,11 @@ __version__ = "0.1.0"
 
 @cache
 def build() -> str:
-    """The version with a digest of the source, since two checkouts may differ under one version number."""
-    digest, package = hashlib.sha256(), Path(__file__).parent
+    """The version with a digest of the source, since two checkouts may differ under one version
+    number.
+    """
+    digest = hashlib.sha256()
+    package = Path(__file__).parent
     for path in sorted(package.rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{__version__}+{digest.hexdigest()[:10]}"

@@ -1,4 +1,6 @@
-"""python -m benchmarks.scoreboard [CASE ...] [--keep FOLDER]: prints the table that opens docs/accuracy.md."""
+"""python -m benchmarks.scoreboard [CASE ...] [--keep FOLDER]: prints the table that opens
+docs/accuracy.md.
+"""
 
 import argparse
 import logging

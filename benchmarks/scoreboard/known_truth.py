@@ -1,4 +1,7 @@
-"""Simulated jobs whose truth shares no code with tilegeo. They lie in cases/known_truth, beside the real data."""
+"""Simulated jobs whose truth shares no code with tilegeo.
+
+They lie in cases/known_truth, beside the real data.
+"""
 
 import tomllib
 from functools import partial
@@ -18,7 +21,9 @@ FOLDER = DATA.parent / "cases" / "known_truth"
 def workflow_of(name, folder):
     workflow = tomllib.loads((FOLDER / f"{name}.toml").read_text())
     for section in (workflow["reference"], workflow.get("terrain", {}), *workflow["data"]):
-        section |= {key: FOLDER / section[key] for key in ("model", "dem", "path") if key in section}
+        section |= {
+            key: FOLDER / section[key] for key in ("model", "dem", "path") if key in section
+        }
     workflow["output"]["path"] = folder / "result.zarr"
     return workflow
 
@@ -58,12 +63,16 @@ def sea(folder):
 
 
 def alps_heights(folder):
-    """Every second benchmark gets its normal height from the others and EGM2008, which is the truth."""
+    """Every second benchmark gets its normal height from the others and EGM2008, which is the
+    truth.
+    """
     table = pd.read_csv(FOLDER / "benchmarks.csv")
     known, wanted = table[::2], table[1::2]
     found = tilegeo.orthometric_heights(known, wanted, geoid=EGM2008, kind="normal").points
     error = np.asarray(found["orthometric_height"] - wanted["orthometric_height"])
-    yield Score("normal heights from GNSS", "cm", wanted, error, found["orthometric_height_sigma"], None)
+    yield Score(
+        "normal heights from GNSS", "cm", wanted, error, found["orthometric_height_sigma"], None
+    )
 
 
 CASES = {

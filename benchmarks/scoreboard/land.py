@@ -14,7 +14,10 @@ from benchmarks.scoreboard.rivals import EGM2008, ON_EGM2008, egm2008, kriged_bo
 from benchmarks.scoreboard.scores import Score, data_set, predicted_at, score_of
 from tilegeo.heights.correctors import after_datum_fit
 
-AUVERGNE_DEM = {"dem": DATA / "auvergne/elevation.xyz", "columns": ["latitude", "longitude", "height"]}
+AUVERGNE_DEM = {
+    "dem": DATA / "auvergne/elevation.xyz",
+    "columns": ["latitude", "longitude", "height"],
+}
 NEW_MEXICO_DEM = {"dem": DATA / "new_mexico/nmdtm"}
 GLOBAL_DEM = {"dem": DATA / "global_10arcmin/earth-topography-10arcmin.nc"}
 AREAS = {
@@ -26,22 +29,33 @@ AREAS = {
 
 
 def _workflow(folder, table, bounds, dem=None, quantity="gravity_anomaly"):
-    workflow = ON_EGM2008 | {"region": {"bounds": bounds}, "data": [data_set(folder, table, quantity)]}
+    workflow = ON_EGM2008 | {
+        "region": {"bounds": bounds},
+        "data": [data_set(folder, table, quantity)],
+    }
     return workflow | ({"terrain": dem} if dem else {})
 
 
 def _at_benchmarks(found, **rivals):
-    score = score_of("benchmarks, less their mean", "cm", found, egm2008("height_anomaly", found), **rivals)
+    score = score_of(
+        "benchmarks, less their mean", "cm", found, egm2008("height_anomaly", found), **rivals
+    )
     yield score.about_the_mean()
     place = found["longitude"].to_numpy(), found["latitude"].to_numpy()
-    yield score.changed("benchmarks, after a datum fit", lambda error: after_datum_fit(error, *place))
+    yield score.changed(
+        "benchmarks, after a datum fit", lambda error: after_datum_fit(error, *place)
+    )
 
 
 def auvergne_geoid(folder):
     marks = tilegeo.read_table(DATA / "auvergne/gnss.dat", ["latitude", "longitude", "value"])
-    workflow = _workflow(folder, stations.auvergne_nodes().drop(columns="height"), (1, 5, 45, 47), AUVERGNE_DEM)
+    workflow = _workflow(
+        folder, stations.auvergne_nodes().drop(columns="height"), (1, 5, 45, 47), AUVERGNE_DEM
+    )
     found = predicted_at(folder, workflow, benchmarks=("height_anomaly", marks))["benchmarks"]
-    stokes = tilegeo.read_grid(DATA / "auvergne/model.xyz", columns=["latitude", "longitude", "value"])
+    stokes = tilegeo.read_grid(
+        DATA / "auvergne/model.xyz", columns=["latitude", "longitude", "value"]
+    )
     place = {axis: xr.DataArray(found[axis].to_numpy()) for axis in ("longitude", "latitude")}
     yield from _at_benchmarks(found, Stokes_geoid=stokes.interp(place))
 
@@ -52,7 +66,9 @@ def parana_geoid(folder):
     marks["value"] = marks.pop("h") - marks["height"]
     table = pd.read_csv(DATA / "parana/stations.csv.gz")
     workflow = _workflow(folder, table, (-54.5, -48, -26.5, -22.5), quantity="gravity")
-    yield from _at_benchmarks(predicted_at(folder, workflow, benchmarks=("height_anomaly", marks))["benchmarks"])
+    yield from _at_benchmarks(
+        predicted_at(folder, workflow, benchmarks=("height_anomaly", marks))["benchmarks"]
+    )
 
 
 def new_mexico_geoid(folder):
@@ -60,7 +76,10 @@ def new_mexico_geoid(folder):
     marks = tilegeo.read_table(DATA / "new_mexico/nmzeta.dat")[stations.COLUMNS]
     names = ["id", "latitude", "longitude", "height", "deflection_north", "deflection_east"]
     deflections = pd.read_csv(DATA / "new_mexico/nmdfv", sep=r"\s+", names=names)
-    checks = {name: (name, deflections.assign(value=deflections[name])[stations.COLUMNS]) for name in names[-2:]}
+    checks = {
+        name: (name, deflections.assign(value=deflections[name])[stations.COLUMNS])
+        for name in names[-2:]
+    }
     workflow = _workflow(folder, table, (-107.9, -105.1, 31.6, 34.9), NEW_MEXICO_DEM)
     found = predicted_at(folder, workflow, benchmarks=("height_anomaly", marks), **checks)
     yield from _at_benchmarks(found["benchmarks"])
@@ -73,7 +92,13 @@ def _left_out(folder, what, known, wanted, bounds, dem):
     wanted = wanted[stations.COLUMNS]
     workflow = _workflow(folder, known, bounds, dem)
     found = predicted_at(folder, workflow, left_out=("gravity_anomaly", wanted))["left_out"]
-    return score_of(what, "mGal", found, egm2008("gravity_anomaly", wanted), kriging=kriged_bouguer(known, wanted))
+    return score_of(
+        what,
+        "mGal",
+        found,
+        egm2008("gravity_anomaly", wanted),
+        kriging=kriged_bouguer(known, wanted),
+    )
 
 
 def left_out_stations(area, folder):
@@ -109,9 +134,19 @@ def flight_line(folder):
     is_out = table["track"] == table["track"].iloc[0]
     known, wanted = table[~is_out], table[is_out][::20]
     workflow["data"] = [data | data_set(folder, known, data["quantity"], variable="value")]
-    found = predicted_at(folder, workflow, line=("gravity_anomaly", wanted))["line"].dropna(subset="predicted")
-    nearest = known["value"].to_numpy()[cKDTree(stations.kilometres(known)).query(stations.kilometres(found))[1]]
-    yield score_of("a flight left out", "mGal", found, egm2008("gravity_anomaly", found), nearest_sample=nearest)
+    found = predicted_at(folder, workflow, line=("gravity_anomaly", wanted))["line"].dropna(
+        subset="predicted"
+    )
+    nearest = known["value"].to_numpy()[
+        cKDTree(stations.kilometres(known)).query(stations.kilometres(found))[1]
+    ]
+    yield score_of(
+        "a flight left out",
+        "mGal",
+        found,
+        egm2008("gravity_anomaly", found),
+        nearest_sample=nearest,
+    )
 
 
 def norway_heights(folder):
@@ -122,7 +157,9 @@ def norway_heights(folder):
     is_out = np.random.default_rng(0).permutation(len(table)) < len(table) // 5
     wanted = table[is_out]
     found = tilegeo.orthometric_heights(table[~is_out], wanted, geoid=EGM2008, kind="normal").points
-    alone = table["geoid"] - egm2008("height_anomaly", table.assign(height=table["orthometric_height"]))
+    alone = table["geoid"] - egm2008(
+        "height_anomaly", table.assign(height=table["orthometric_height"])
+    )
     alone = alone[is_out] - alone[~is_out].mean()
     error = found["orthometric_height"] - wanted["orthometric_height"]
     yield Score("heights from GNSS", "cm", wanted, error, found["orthometric_height_sigma"], alone)

@@ -23,7 +23,9 @@ def egm2008(quantity, table):
     """At a table's places, whose heights are above sea level."""
     longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
     geoid = _field().evaluate("height_anomaly", longitude, latitude)
-    return _field().evaluate(quantity, longitude, latitude, geoid + np.asarray(table.get("height", 0.0)))
+    return _field().evaluate(
+        quantity, longitude, latitude, geoid + np.asarray(table.get("height", 0.0))
+    )
 
 
 def kriged_bouguer(known, wanted):
@@ -33,11 +35,16 @@ def kriged_bouguer(known, wanted):
 def kriged_residuals(known, wanted):
     """EGM2008, plus ordinary kriging of the anomalies that it leaves."""
     residuals = known.assign(value=known["value"] - egm2008("gravity_anomaly", known), height=0.0)
-    return egm2008("gravity_anomaly", wanted) + kriged(residuals, wanted.assign(height=0.0), 0.0).to_numpy()
+    return (
+        egm2008("gravity_anomaly", wanted)
+        + kriged(residuals, wanted.assign(height=0.0), 0.0).to_numpy()
+    )
 
 
 def optimal_interpolation(known, wanted, count=200):
-    """Of sea level: a Matérn 3/2 of 4 cm, 40 km and 20 days, a Gaussian of 5 cm and 400 km, and 1 cm of noise."""
+    """Of sea level: a Matérn 3/2 of 4 cm, 40 km and 20 days, a Gaussian of 5 cm and 400 km, and 1
+    cm of noise.
+    """
 
     def covariance(distance, days):
         scaled = np.sqrt(3) * distance / 40
@@ -49,6 +56,8 @@ def optimal_interpolation(known, wanted, count=200):
     distances, nearest = cKDTree(places).query(kilometres(wanted), count)
     for distance, index, time in zip(distances, nearest, wanted["time"], strict=True):
         matrix = covariance(cdist(places[index], places[index]), times[index, None] - times[index])
-        weights = np.linalg.solve(matrix + 0.01**2 * np.eye(count), covariance(distance, times[index] - time))
+        weights = np.linalg.solve(
+            matrix + 0.01**2 * np.eye(count), covariance(distance, times[index] - time)
+        )
         found.append(weights @ values[index])
     return mean + np.array(found)

@@ -16,7 +16,9 @@ HEADER = (
 TIE = 0.05
 """Errors that differ by less than this share are a tie, however many points there are."""
 PARTS = 6
-"""Errors are correlated, so the places are cut into so many parts each way, and only these count as trials."""
+"""Errors are correlated, so the places are cut into so many parts each way, and only these count as
+trials.
+"""
 SCALES = {"cm": 100.0, "mGal": 1.0, "″": 1.0}
 
 
@@ -29,7 +31,9 @@ class Score:
     error: np.ndarray
     sigma: np.ndarray
     egm2008: np.ndarray | None
-    """The errors of that model alone, to degree 2190. None where it says nothing, or is the truth itself."""
+    """The errors of that model alone, to degree 2190. None where it says nothing, or is the truth
+    itself.
+    """
     rivals: dict[str, np.ndarray] = field(default_factory=dict)
 
     def changed(self, what, change):
@@ -45,22 +49,31 @@ class Score:
     def where(self, what, is_chosen):
         is_chosen = np.asarray(is_chosen)
         chosen = self.changed(what, lambda error: np.asarray(error)[is_chosen])
-        return replace(chosen, places=self.places[is_chosen], sigma=np.asarray(self.sigma)[is_chosen])
+        return replace(
+            chosen, places=self.places[is_chosen], sigma=np.asarray(self.sigma)[is_chosen]
+        )
 
     def about_the_mean(self):
         return self.changed(self.what, lambda error: error - np.mean(error))
 
     @property
     def outcome(self):
-        """Against the strongest rival. A win or a loss takes two sigmas of the parts' paired differences."""
+        """Against the strongest rival.
+
+        A win or a loss takes two sigmas of the parts' paired differences.
+        """
         rivals = [one for one in (self.egm2008, *self.rivals.values()) if one is not None]
         if not rivals:
             return ""
         best = min(rivals, key=rms)
         gain = pd.Series(np.square(np.asarray(best)) - np.square(np.asarray(self.error)))
-        longitude, latitude = (pd.Series(self.places[axis].to_numpy()) for axis in ("longitude", "latitude"))
+        longitude, latitude = (
+            pd.Series(self.places[axis].to_numpy()) for axis in ("longitude", "latitude")
+        )
         column = np.ceil(PARTS * longitude.rank(pct=True))
-        boxes = gain.groupby([column, np.ceil(PARTS * latitude.groupby(column).rank(pct=True))]).sum()
+        boxes = gain.groupby(
+            [column, np.ceil(PARTS * latitude.groupby(column).rank(pct=True))]
+        ).sum()
         if abs(rms(self.error) / rms(best) - 1) < TIE or not abs(boxes.mean()) > 2 * boxes.sem():
             return "tie"
         return "win" if boxes.mean() > 0 else "**loss**"
@@ -71,12 +84,21 @@ class Score:
 
         rivals = "; ".join(f"{shown(error)} {name}" for name, error in self.rivals.items())
         ratio = rms(np.asarray(self.error) / np.asarray(self.sigma))
-        cells = f"`{case}`", f"{self.what} ({self.unit})", shown(self.error), shown(self.egm2008), rivals
+        cells = (
+            f"`{case}`",
+            f"{self.what} ({self.unit})",
+            shown(self.error),
+            shown(self.egm2008),
+            rivals,
+        )
         return f"| {' | '.join(cells)} | {self.outcome} | {ratio:.2f} |"
 
 
 def predicted_at(folder, workflow, **checks):
-    """Run a workflow with check points, each given as a quantity and a table. Returns their groups, by name."""
+    """Run a workflow with check points, each given as a quantity and a table.
+
+    Returns their groups, by name.
+    """
     points = []
     for name, (quantity, table) in checks.items():
         table.to_csv(folder / f"{name}.csv", index=False)

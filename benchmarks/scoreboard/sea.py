@@ -9,7 +9,13 @@ from scipy.interpolate import griddata
 
 import tilegeo
 from benchmarks.real_data import DATA
-from benchmarks.scoreboard.rivals import EGM2008, ON_EGM2008, egm2008, kriged_residuals, optimal_interpolation
+from benchmarks.scoreboard.rivals import (
+    EGM2008,
+    ON_EGM2008,
+    egm2008,
+    kriged_residuals,
+    optimal_interpolation,
+)
 from benchmarks.scoreboard.scores import data_set, predicted_at, score_of
 
 PLACE = ["longitude", "latitude"]
@@ -18,12 +24,21 @@ PLACE = ["longitude", "latitude"]
 def sea_floor_stations():
     """Observed gravity as `value`, and the authors' free-air anomaly at sea level as `anomaly`."""
     table = pd.read_csv(DATA / "manfredonia/grav_OGS60_anomaly.csv")
-    names = {"xg": "longitude", "yg": "latitude", "hnew": "height", "gobs": "value", "fa": "anomaly"}
+    names = {
+        "xg": "longitude",
+        "yg": "latitude",
+        "hnew": "height",
+        "gobs": "value",
+        "fa": "anomaly",
+    }
     return table[list(names)].rename(columns=names)
 
 
 def sea_floor(folder):
-    """The stations are in the Potsdam datum. Every second is left out, and all are judged by the authors' anomalies."""
+    """The stations are in the Potsdam datum.
+
+    Every second is left out, and all are judged by the authors' anomalies.
+    """
     table = sea_floor_stations()
     known, authors = table[::2], table[PLACE].assign(height=0.0, value=table["anomaly"])
     data = data_set(folder, known.drop(columns="anomaly"), "gravity", corrections=["potsdam"])
@@ -49,34 +64,47 @@ def ship_from_saral(folder):
         pd.DataFrame(np.loadtxt(DATA / f"south_atlantic/{name}_03.txt"), columns=[*PLACE, "value"])
         for name in ("ship", "sat")
     )
-    ship = ship[ship["latitude"].between(*bounds[2:]) & (ship["longitude"] - 360).between(*bounds[:2])]
+    ship = ship[
+        ship["latitude"].between(*bounds[2:]) & (ship["longitude"] - 360).between(*bounds[:2])
+    ]
     found = predicted_at(folder, workflow, ship=("gravity_anomaly", ship))["ship"]
     satellite = satellite.sort_values("latitude")
     sandwell = np.interp(ship["latitude"], satellite["latitude"], satellite["value"])
     what = "a ship's gravity, less its mean"
-    yield score_of(what, "mGal", found, egm2008("gravity_anomaly", ship), Sandwell=sandwell).about_the_mean()
+    yield score_of(
+        what, "mGal", found, egm2008("gravity_anomaly", ship), Sandwell=sandwell
+    ).about_the_mean()
 
 
 def cruise(folder):
     """Off Newfoundland, every fifth stretch of three hours is left out."""
     table = pd.read_csv(DATA / "ship_gravity/ew0007.csv").dropna(subset="FREEAIR")
-    table = pd.DataFrame({"longitude": table["LON"], "latitude": table["LAT"], "value": table["FREEAIR"]})
+    table = pd.DataFrame(
+        {"longitude": table["LON"], "latitude": table["LAT"], "value": table["FREEAIR"]}
+    )
     bounds = (-47, -42, 43.5, 47.5)
     is_out = np.arange(len(table)) // 180 % 5 == 0
     is_inside = table["longitude"].between(*bounds[:2]) & table["latitude"].between(*bounds[2:])
     known, wanted = table[~is_out], table[is_out & is_inside][::5]
-    workflow = ON_EGM2008 | {"region": {"bounds": bounds}, "data": [data_set(folder, known, "gravity_anomaly")]}
+    workflow = ON_EGM2008 | {
+        "region": {"bounds": bounds},
+        "data": [data_set(folder, known, "gravity_anomaly")],
+    }
     found = predicted_at(folder, workflow, left_out=("gravity_anomaly", wanted))["left_out"]
     kriging = kriged_residuals(known[::5], wanted)
     what = "stretches left out, less their mean"
-    yield score_of(what, "mGal", found, egm2008("gravity_anomaly", wanted), kriging=kriging).about_the_mean()
+    yield score_of(
+        what, "mGal", found, egm2008("gravity_anomaly", wanted), kriging=kriging
+    ).about_the_mean()
 
 
 def sea_level(folder):
     """Twenty days of the Mediterranean's tracks. They hold no geoid, so EGM2008 says nothing."""
     path = DATA / "med_altimetry/along_track/ADT_20140515_20140604.dat"
     table = tilegeo.read_table(path, [*PLACE, "time", "value"])
-    table["track"] = tilegeo.split_passes(table["longitude"], table["latitude"], table["time"] * 86_400)
+    table["track"] = tilegeo.split_passes(
+        table["longitude"], table["latitude"], table["time"] * 86_400
+    )
     bounds, quantity = (3, 21, 36, 45), "absolute_dynamic_topography"
     is_out = table["track"] % 5 == 0
     is_inside = table["longitude"].between(*bounds[:2]) & table["latitude"].between(*bounds[2:])
@@ -87,7 +115,13 @@ def sea_level(folder):
         "output": {"quantities": ["mean_dynamic_topography"]},
     }
     found = predicted_at(folder, workflow, passes=(quantity, wanted))["passes"]
-    yield score_of("passes left out", "cm", found, None, optimal_interpolation=optimal_interpolation(known, wanted))
+    yield score_of(
+        "passes left out",
+        "cm",
+        found,
+        None,
+        optimal_interpolation=optimal_interpolation(known, wanted),
+    )
 
 
 CASES = {one.__name__: one for one in (sea_floor, ship_from_saral, cruise, sea_level)}

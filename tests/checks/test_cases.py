@@ -1,4 +1,6 @@
-"""The inputs that the first release got wrong, which lie beside the real data, and all real sets, which are sound."""
+"""The inputs that the first release got wrong, which lie beside the real data, and all real sets,
+which are sound.
+"""
 
 import shutil
 import tomllib
@@ -45,10 +47,15 @@ def as_read(workflow):
     ],
 )
 def test_observed_gravity_is_the_clean_survey(cases, name, rows):
-    clean, found = (as_read(started(cases / one))[0] for one in ("height_name_dropped/control.csv", name))
+    clean, found = (
+        as_read(started(cases / one))[0] for one in ("height_name_dropped/control.csv", name)
+    )
     assert len(found) == rows
     np.testing.assert_allclose(
-        found, clean[np.isin(clean[:, 0] + 1j * clean[:, 1], found[:, 0] + 1j * found[:, 1])], atol=0.06, rtol=0
+        found,
+        clean[np.isin(clean[:, 0] + 1j * clean[:, 1], found[:, 0] + 1j * found[:, 1])],
+        atol=0.06,
+        rtol=0,
     )
 
 
@@ -77,22 +84,27 @@ def test_tables(cases):
 def test_grids(cases):
     for path in (cases / "dem_units/dem_ft.tif", *(cases / "grid_formats").glob("dem_[egs]*")):
         height = tilegeo.read_dem(path).height
-        assert (*height.shape, height.min(), height.max()) == pytest.approx((41, 41, 601.0, 1399.4), abs=0.06), path
+        assert (*height.shape, height.min(), height.max()) == pytest.approx(
+            (41, 41, 601.0, 1399.4), abs=0.06
+        ), path
     for path in (cases / "grid_formats").glob("geoid*"):
         grid = tilegeo.read_grid(path)
-        assert (grid.min(), grid.max(), grid["longitude"][0]) == pytest.approx((29.65, 31.05, 23.5), abs=0.006), path
+        assert (grid.min(), grid.max(), grid["longitude"][0]) == pytest.approx(
+            (29.65, 31.05, 23.5), abs=0.006
+        ), path
     assert tilegeo.read_dem(cases / "grid_formats/S29E024.hgt.gz").height.shape == (1201, 1201)
     assert tilegeo.read_dem(cases / "gdf_dem/topo.gdf").height.shape == (11, 11)
-    assert tilegeo.read_grid(cases / "isg_rounded_step/geoid.isg")["longitude"][[0, -1]].values == pytest.approx(
-        [10, 25], abs=1e-3
-    )
+    assert tilegeo.read_grid(cases / "isg_rounded_step/geoid.isg")["longitude"][
+        [0, -1]
+    ].values == pytest.approx([10, 25], abs=1e-3)
     for name in ("dem.xyz", "dem_declared.tif", "dem_undeclared.tif"):
         assert np.isnan(tilegeo.read_dem(cases / "dem_void_9999" / name).height).sum() == 9
 
 
 def test_init(cases):
     near, around = (
-        started(cases / "dateline/dateline.csv", cases / "dateline" / dem) for dem in ("dem.nc", "dem_global.nc")
+        started(cases / "dateline/dateline.csv", cases / "dateline" / dem)
+        for dem in ("dem.nc", "dem_global.nc")
     )
     assert around["region"] == near["region"]
     with_grid = started(*sorted((cases / "gmt_gravity_grid_as_dem").iterdir()))
@@ -101,16 +113,23 @@ def test_init(cases):
     assert flights["columns"] == ["track", "id", "latitude", "longitude", "height", "value"]
 
 
-@pytest.mark.parametrize(("name", "named"), [("init_swapped", "swapped"), ("station_heights_feet", "heights were ft")])
+@pytest.mark.parametrize(
+    ("name", "named"), [("init_swapped", "swapped"), ("station_heights_feet", "heights were ft")]
+)
 def test_slips_in_real_stations_are_named(cases, data, tmp_path, name, named):
     workflow = tomllib.loads((cases / name / "workflow.toml").read_text())
-    workflow["reference"]["model"], workflow["data"][0]["path"] = data / MODEL, cases / name / "grav.csv"
+    workflow["reference"]["model"], workflow["data"][0]["path"] = (
+        data / MODEL,
+        cases / name / "grav.csv",
+    )
     if "terrain" in workflow:
         workflow["terrain"]["dem"] = shutil.copy(cases / name / "dem.nc", tmp_path)
     with pytest.raises(InputError, match=named):
         tilegeo.plan(workflow)
 
 
-@pytest.mark.parametrize("name", ["dms/symbols.csv", "dms/split.csv", "dateline/dateline.csv", "rads/ssh.nc"])
+@pytest.mark.parametrize(
+    "name", ["dms/symbols.csv", "dms/split.csv", "dateline/dateline.csv", "rads/ssh.nc"]
+)
 def test_smooth_made_up_values_that_the_model_does_not_know_still_run(cases, data, name):
     assert tilegeo.plan(started(cases / name, data / MODEL)).cells["observations"].any()

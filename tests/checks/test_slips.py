@@ -36,10 +36,16 @@ def anomalies(truth):
 
 @pytest.fixture(scope="module")
 def sound(truth):
-    """Wide enough for the model to tell, and away from the meridians where a swap or a mirror changes little."""
-    found = surveys(anomalies(truth), np.random.default_rng(2), 12, (8, 12), (300, 400), longitudes=(20, 80))
+    """Wide enough for the model to tell, and away from the meridians where a swap or a mirror
+    changes little.
+    """
+    found = surveys(
+        anomalies(truth), np.random.default_rng(2), 12, (8, 12), (300, 400), longitudes=(20, 80)
+    )
     return [
-        table for table in found if min(abs(table["latitude"].mean()), abs(table.mean().iloc[:2].diff().iloc[1])) > 8
+        table
+        for table in found
+        if min(abs(table["latitude"].mean()), abs(table.mean().iloc[:2].diff().iloc[1])) > 8
     ]
 
 
@@ -48,7 +54,14 @@ def workflow(folder, table, quantity="gravity_anomaly", model=True, **keys):
     table.to_csv(folder / "survey.csv", index=False)
     east, north = table.iloc[:, :2][["longitude", "latitude"]].to_numpy().T
     return {
-        "region": {"bounds": [np.floor(east.min()), np.ceil(east.max()), np.floor(north.min()), np.ceil(north.max())]},
+        "region": {
+            "bounds": [
+                np.floor(east.min()),
+                np.ceil(east.max()),
+                np.floor(north.min()),
+                np.ceil(north.max()),
+            ]
+        },
         "data": [{"path": folder / "survey.csv", "quantity": quantity, **keys}],
         "output": {"path": folder / "result.zarr"},
     } | ({"reference": {"model": folder / "model.gfc"}} if model else {})
@@ -57,7 +70,9 @@ def workflow(folder, table, quantity="gravity_anomaly", model=True, **keys):
 def rows_read(plan):
     job, notes = load_job(plan), []
     data = job.workflow.data[0]
-    return pd.concat(read_rows(job, data, job.locate(data.path), Background.read(job), notes)), notes
+    return pd.concat(
+        read_rows(job, data, job.locate(data.path), Background.read(job), notes)
+    ), notes
 
 
 def test_no_sound_survey_of_any_size_is_stopped(truth):
@@ -78,11 +93,17 @@ def test_run_stops_too_and_the_key_lets_it_go_on_with_a_warning(folder, sound, r
     with pytest.raises(InputError, match=r"wrong sign.*check = false"):
         run(workflow(folder, wrong))
     assert tilegeo.plan(workflow(folder, wrong, check=False)).notes[0].startswith("Warning: ")
-    assert not [note for note in tilegeo.plan(workflow(folder, sound[0])).notes if note.startswith("Warning")]
+    assert not [
+        note
+        for note in tilegeo.plan(workflow(folder, sound[0])).notes
+        if note.startswith("Warning")
+    ]
 
 
 def observed(table):
-    return table.assign(value=table["value"] + normal_gravity(table["latitude"], table["height"]) * 1e5)
+    return table.assign(
+        value=table["value"] + normal_gravity(table["latitude"], table["height"]) * 1e5
+    )
 
 
 @pytest.mark.parametrize("slip", ["swapped", "the unit of the heights were ft"])
@@ -99,7 +120,12 @@ def hills():
     east, north = np.random.default_rng(0).uniform((2, 45), (3, 46), (80, 2)).T
     height = 900 + 400 * np.sin(5 * east) * np.cos(6 * north)
     return pd.DataFrame(
-        {"longitude": east, "latitude": north, "height": height, "value": 20 * np.sin(7 * east + 3 * north)}
+        {
+            "longitude": east,
+            "latitude": north,
+            "height": height,
+            "value": 20 * np.sin(7 * east + 3 * north),
+        }
     )
 
 
@@ -110,12 +136,17 @@ def test_heights_are_checked_against_the_dem(folder, hills):
 
     def plan(height):
         return tilegeo.plan(
-            workflow(folder, hills.assign(height=height), model=False) | {"terrain": {"dem": folder / "dem.nc"}}
+            workflow(folder, hills.assign(height=height), model=False)
+            | {"terrain": {"dem": folder / "dem.nc"}}
         )
 
-    for height in (hills["height"], 3000.0, hills["height"] + 300):  # on the ground, and in two aircraft
+    # On the ground, and in two aircraft.
+    for height in (hills["height"], 3000.0, hills["height"] + 300):
         plan(height)
-    for factor, named in ((1 / 0.3048, "unit of the heights were ft"), (0.3048, "unit of the DEM were ft")):
+    for factor, named in (
+        (1 / 0.3048, "unit of the heights were ft"),
+        (0.3048, "unit of the DEM were ft"),
+    ):
         with pytest.raises(InputError, match=f"miss the DEM.*{named}"):
             plan(factor * hills["height"])
 
@@ -127,7 +158,9 @@ def test_two_sets_are_checked_against_each_other_and_a_repeated_one_counts_once(
     hills.assign(longitude=hills["longitude"] + 0.01, value=10 * hills["value"]).to_csv(
         folder / "second.csv", index=False
     )
-    with pytest.raises(InputError, match=r"second\.csv: the values differ from those of survey.*µm/s²"):
+    with pytest.raises(
+        InputError, match=r"second\.csv: the values differ from those of survey.*µm/s²"
+    ):
         tilegeo.plan(both)
     hills.to_csv(folder / "second.csv", index=False)
     twice = run(both, overwrite=True)
@@ -145,7 +178,9 @@ def test_set_that_misses_the_region_and_altimetry_ashore(folder, hills):
     in_the_sahara = pd.DataFrame(
         {"longitude": hills["longitude"] + 22, "latitude": hills["latitude"] - 22, "value": 0.1}
     )
-    with pytest.raises(InputError, match=r"100% of the points lie on land.*longitudes were mirrored"):
+    with pytest.raises(
+        InputError, match=r"100% of the points lie on land.*longitudes were mirrored"
+    ):
         tilegeo.plan(workflow(folder, in_the_sahara, "sea_level_anomaly", model=False))
 
 
@@ -161,7 +196,9 @@ def test_declared_heights_and_conventions_are_converted(folder, hills, truth):
         "geoid", hills["longitude"], hills["latitude"]
     )
     table = hills.assign(height=hills["height"] + geoid).rename(columns={"height": "h_over_ell"})
-    np.testing.assert_allclose(rows_read(workflow(folder, table))[0]["height"], hills["height"], atol=0.1)
+    np.testing.assert_allclose(
+        rows_read(workflow(folder, table))[0]["height"], hills["height"], atol=0.1
+    )
 
     plan = workflow(folder, hills.drop(columns="height"), "geoid")
     (path := folder / "survey.csv").write_text("# tide system: mean-tide\n" + path.read_text())
@@ -176,7 +213,11 @@ def test_plate_is_put_back_on_request(folder, sound):
     table = SLIPS["Bouguer"](sound[0]).rename(columns={"value": "bouguer_anomaly"})
     with pytest.raises(InputError, match="holds Bouguer anomalies"):
         tilegeo.plan(workflow(folder, table))
-    assert not [note for note in tilegeo.plan(workflow(folder, table, bouguer_density=2670)).notes if "Warning" in note]
+    assert not [
+        note
+        for note in tilegeo.plan(workflow(folder, table, bouguer_density=2670)).notes
+        if "Warning" in note
+    ]
 
 
 @pytest.mark.parametrize(

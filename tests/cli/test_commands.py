@@ -22,7 +22,10 @@ path = "result.zarr"
 
 def command(*arguments, cwd=None):
     return subprocess.run(
-        [sys.executable, "-m", "tilegeo", *map(str, arguments)], capture_output=True, text=True, cwd=cwd
+        [sys.executable, "-m", "tilegeo", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
     )
 
 
@@ -33,7 +36,10 @@ def test_simulate_plan_run_and_map(tmp_path):
     done = command("run", "loop/workflow.toml", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "Solving cells: 2/2" in done.stderr
-    result, truth = xr.open_zarr(tmp_path / "loop/result.zarr"), xr.load_dataset(tmp_path / "loop/truth.nc")
+    result, truth = (
+        xr.open_zarr(tmp_path / "loop/result.zarr"),
+        xr.load_dataset(tmp_path / "loop/truth.nc"),
+    )
     assert tilegeo.compare_with_truth(result, truth).loc["height_anomaly", "true_error"] < 0.1
     assert sum(bool(axes.get_title()) for axes in tilegeo.plot_map(result, truth=truth).axes) == 4
 

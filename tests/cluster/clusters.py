@@ -12,7 +12,9 @@ CELLS = 24
 
 
 def many_cells(folder):
-    return small.workflow(folder, small.gravity(3000, box=(9.5, 16.5, 39.5, 44.5)), bounds=(10, 16, 40, 44))
+    return small.workflow(
+        folder, small.gravity(3000, box=(9.5, 16.5, 39.5, 44.5)), bounds=(10, 16, 40, 44)
+    )
 
 
 def assert_same(result, expected):
@@ -21,8 +23,16 @@ def assert_same(result, expected):
 
 @contextmanager
 def loopback_cluster(workers, **options):
-    """With Dask's own settings, as a user's cluster has them. Its scheduler runs in the test's process."""
-    defaults = {"threads_per_worker": 1, "memory_limit": "4GB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    """With Dask's own settings, as a user's cluster has them.
+
+    Its scheduler runs in the test's process.
+    """
+    defaults = {
+        "threads_per_worker": 1,
+        "memory_limit": "4GB",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(n_workers=workers, **defaults | options) as cluster:
         cluster.witness = Witness(cluster.scheduler)
         cluster.scheduler.add_plugin(cluster.witness)
@@ -79,7 +89,10 @@ def _name_of(key):
 
 
 def when_cells_are_solved(count, action):
-    """A `progress` function that calls `action` once. The run's own thread waits meanwhile, but Dask goes on."""
+    """A `progress` function that calls `action` once.
+
+    The run's own thread waits meanwhile, but Dask goes on.
+    """
     done_once = threading.Event()
 
     def progress(stage, done, total):

@@ -1,4 +1,6 @@
-"""The manifests for Kubernetes, as far as they can be judged without a server. tests/servers applies them."""
+"""The manifests for Kubernetes, as far as they can be judged without a server. tests/servers
+applies them.
+"""
 
 import json
 from importlib.metadata import distribution
@@ -20,23 +22,35 @@ EXAMPLE = Path(__file__).parents[2] / "deploy" / "mediterranean.yaml"
 def closed(schema):
     """The operator's schemas let unknown keys pass."""
     if isinstance(schema, dict):
-        shut = {"additionalProperties": False} if schema.get("type") == "object" and "properties" in schema else {}
+        shut = (
+            {"additionalProperties": False}
+            if schema.get("type") == "object" and "properties" in schema
+            else {}
+        )
         return {key: closed(value) for key, value in schema.items()} | shut
     return schema
 
 
 def validate(manifest):
     if not manifest["kind"].startswith("Dask"):
-        return kubernetes_validate.validate(manifest, kubernetes_validate.utils.latest_version(), strict=True)
-    file = distribution("dask-kubernetes").locate_file(f"{DEFINITIONS}/{manifest['kind'].lower()}.yaml")
-    schema = yaml.safe_load(file.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+        return kubernetes_validate.validate(
+            manifest, kubernetes_validate.utils.latest_version(), strict=True
+        )
+    file = distribution("dask-kubernetes").locate_file(
+        f"{DEFINITIONS}/{manifest['kind'].lower()}.yaml"
+    )
+    schema = yaml.safe_load(file.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"][
+        "properties"
+    ]["spec"]
     return jsonschema.Draft7Validator(closed(schema)).validate(manifest["spec"])
 
 
 @pytest.fixture
 def deploy(tmp_path):
     workflow = small.workflow(tmp_path)
-    return lambda **options: list(yaml.safe_load_all(tilegeo.kubernetes_manifests(workflow, "tilegeo:1", **options)))
+    return lambda **options: list(
+        yaml.safe_load_all(tilegeo.kubernetes_manifests(workflow, "tilegeo:1", **options))
+    )
 
 
 def of_kind(kind, manifests):
@@ -45,13 +59,18 @@ def of_kind(kind, manifests):
 
 def pods_of(manifests):
     """By the name of their container."""
-    pods = [one["spec"]["template"]["spec"] for one in of_kind("Job", manifests) + of_kind("Deployment", manifests)]
+    pods = [
+        one["spec"]["template"]["spec"]
+        for one in of_kind("Job", manifests) + of_kind("Deployment", manifests)
+    ]
     for cluster in of_kind("DaskCluster", manifests):
         pods += [cluster["spec"]["scheduler"]["spec"], cluster["spec"]["worker"]["spec"]]
     return {pod["containers"][0]["name"]: pod for pod in pods}
 
 
-@pytest.mark.parametrize("options", [{"min_workers": 0, "secret": "keys", "namespace": "geo"}, {"operator": False}])
+@pytest.mark.parametrize(
+    "options", [{"min_workers": 0, "secret": "keys", "namespace": "geo"}, {"operator": False}]
+)
 def test_manifests_fit_the_schemas_and_a_misspelt_key_would_not(deploy, options):
     manifests = deploy(**options)
     for manifest in manifests:
@@ -76,7 +95,9 @@ def flags_of(pod):
 @pytest.mark.parametrize("operator", [True, False])
 def test_runner_alone_has_a_token_and_may_only_delete_its_own_cluster(deploy, operator):
     manifests = deploy(operator=operator)
-    assert [name for name, pod in pods_of(manifests).items() if pod["automountServiceAccountToken"]] == ["runner"]
+    assert [
+        name for name, pod in pods_of(manifests).items() if pod["automountServiceAccountToken"]
+    ] == ["runner"]
     (role,) = of_kind("Role", manifests)
     cluster = [one for one in manifests if one["kind"] in ("DaskCluster", "Service", "Deployment")]
     assert [(rule["verbs"], rule["resourceNames"]) for rule in role["rules"]] == [
@@ -93,7 +114,9 @@ def test_users_account_is_used_where_the_store_is_reached_and_is_not_replaced(de
 
 def test_launches_of_the_longest_name_share_a_label_but_no_name(deploy):
     first, second = deploy(name="n" * 53), deploy(name="n" * 53)
-    assert {one["metadata"]["name"] for one in first}.isdisjoint(one["metadata"]["name"] for one in second)
+    assert {one["metadata"]["name"] for one in first}.isdisjoint(
+        one["metadata"]["name"] for one in second
+    )
     assert len({json.dumps(one["metadata"]["labels"]) for one in first + second}) == 1
     assert len(of_kind("DaskCluster", first)[0]["metadata"]["name"]) == 53
 

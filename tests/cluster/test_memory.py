@@ -12,7 +12,12 @@ from hypothesis import strategies as st
 
 import tilegeo
 from tests import small
-from tests.cluster.clusters import assert_same, before_each_solve, loopback_cluster, when_cells_are_solved
+from tests.cluster.clusters import (
+    assert_same,
+    before_each_solve,
+    loopback_cluster,
+    when_cells_are_solved,
+)
 from tests.processes import started, worker_command
 from tilegeo.cluster.memory import shared_out
 
@@ -29,17 +34,25 @@ def crowded(folder, name="result.zarr"):
 
 @pytest.fixture(scope="module")
 def unsplit(client, tmp_path_factory):
-    return tilegeo.run(crowded(tmp_path_factory.mktemp("unsplit")), scheduler=client, report=False).load()
+    return tilegeo.run(
+        crowded(tmp_path_factory.mktemp("unsplit")), scheduler=client, report=False
+    ).load()
 
 
-def test_cell_too_large_for_any_worker_is_split_and_a_larger_cluster_resumes_it_alike(tmp_path, run, unsplit):
+def test_cell_too_large_for_any_worker_is_split_and_a_larger_cluster_resumes_it_alike(
+    tmp_path, run, unsplit
+):
     def stop():
         raise KeyboardInterrupt
 
     with loopback_cluster(1, memory_limit=SMALL_WORKER) as cluster:
         split = tilegeo.run(crowded(tmp_path), scheduler=cluster, report=False).load()
         with pytest.raises(KeyboardInterrupt):
-            tilegeo.run(crowded(tmp_path, "resumed.zarr"), scheduler=cluster, progress=when_cells_are_solved(1, stop))
+            tilegeo.run(
+                crowded(tmp_path, "resumed.zarr"),
+                scheduler=cluster,
+                progress=when_cells_are_solved(1, stop),
+            )
     assert "split into pieces" in split.attrs["notes"]
     assert (xr.open_zarr(tmp_path / "result.zarr", group="cells")["pieces"] >= 4).all()
     difference = split["height_anomaly"] - unsplit["height_anomaly"]
@@ -50,7 +63,9 @@ def test_cell_too_large_for_any_worker_is_split_and_a_larger_cluster_resumes_it_
 
 def test_large_cells_wait_for_the_only_large_worker_while_it_is_away(tmp_path, unsplit):
     def start_large_worker():
-        command = worker_command(cluster.scheduler_address, "--nthreads", 1, "--memory-limit", "4GB")
+        command = worker_command(
+            cluster.scheduler_address, "--nthreads", 1, "--memory-limit", "4GB"
+        )
         stack.enter_context(started(command, tmp_path))
         client.wait_for_workers(2)
 
@@ -64,8 +79,12 @@ def test_large_cells_wait_for_the_only_large_worker_while_it_is_away(tmp_path, u
         client = stack.enter_context(Client(cluster, set_as_default=False))
         (little,) = client.nthreads()
         start_large_worker()
-        result = tilegeo.run(crowded(tmp_path), scheduler=client, progress=when_cells_are_solved(1, go_away))
-    solvers = {worker for name, worker in cluster.witness.ran_on.items() if name.startswith("solve-")}
+        result = tilegeo.run(
+            crowded(tmp_path), scheduler=client, progress=when_cells_are_solved(1, go_away)
+        )
+    solvers = {
+        worker for name, worker in cluster.witness.ran_on.items() if name.startswith("solve-")
+    }
     assert len(solvers) == 2 and little not in solvers
     assert_same(result, unsplit)
 

@@ -11,7 +11,13 @@ from distributed import Client, Status
 
 import tilegeo
 from tests import small
-from tests.cluster.clusters import CELLS, assert_same, loopback_cluster, many_cells, when_cells_are_solved
+from tests.cluster.clusters import (
+    CELLS,
+    assert_same,
+    loopback_cluster,
+    many_cells,
+    when_cells_are_solved,
+)
 from tests.processes import BIN, started, wait_for, worker_command
 from tilegeo import ClusterError
 
@@ -26,11 +32,15 @@ def set_status(client, worker, status):
 def test_paused_worker_does_not_hold_up_the_run(tmp_path, undisturbed):
     with loopback_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
         (free,) = client.nthreads()
-        with started(worker_command(cluster.scheduler_address, "--nthreads", 1), tmp_path, NO_PAUSING):
+        with started(
+            worker_command(cluster.scheduler_address, "--nthreads", 1), tmp_path, NO_PAUSING
+        ):
             client.wait_for_workers(2)
             (other,) = client.nthreads().keys() - {free}
             progress = when_cells_are_solved(2, lambda: set_status(client, other, Status.paused))
-            assert_same(tilegeo.run(many_cells(tmp_path), scheduler=client, progress=progress), undisturbed)
+            assert_same(
+                tilegeo.run(many_cells(tmp_path), scheduler=client, progress=progress), undisturbed
+            )
             assert cluster.scheduler.workers[other].status == Status.paused
 
 
@@ -43,7 +53,9 @@ def test_three_retirements_in_turn_are_no_failure(tmp_path, undisturbed):
             retired.extend(client.retire_workers([busy]))
 
     with loopback_cluster(4) as cluster, Client(cluster, set_as_default=False) as client:
-        result = tilegeo.run(many_cells(tmp_path), scheduler=client, report=False, progress=retire_a_busy_worker)
+        result = tilegeo.run(
+            many_cells(tmp_path), scheduler=client, report=False, progress=retire_a_busy_worker
+        )
     assert len(retired) == 3
     assert_same(result, undisturbed)
 
@@ -65,7 +77,11 @@ def test_worker_too_small_for_tilegeo_is_told_how_much_it_needs(tmp_path):
 
 
 def with_another_version(address, folder, hidden):
-    shutil.copytree(Path(tilegeo.__file__).parent, folder / "tilegeo", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(tilegeo.__file__).parent,
+        folder / "tilegeo",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
     with (folder / "tilegeo" / "arrays.py").open("a") as source:
         source.write("# changed\n")
     return started(worker_command(address, "--nthreads", 1), folder, {"PYTHONPATH": str(folder)})
@@ -81,9 +97,12 @@ def without_the_mount(address, folder, hidden):
 
 
 @pytest.mark.parametrize(
-    ("start", "complaint"), [(with_another_version, "has tilegeo"), (without_the_mount, "does not see the store")]
+    ("start", "complaint"),
+    [(with_another_version, "has tilegeo"), (without_the_mount, "does not see the store")],
 )
-def test_unfit_worker_that_joins_late_is_named_and_costs_no_work(tmp_path, undisturbed, caplog, start, complaint):
+def test_unfit_worker_that_joins_late_is_named_and_costs_no_work(
+    tmp_path, undisturbed, caplog, start, complaint
+):
     shared = tmp_path / "shared"
 
     def join():
@@ -97,7 +116,9 @@ def test_unfit_worker_that_joins_late_is_named_and_costs_no_work(tmp_path, undis
         cluster = stack.enter_context(loopback_cluster(1, memory_limit=0))
         client = stack.enter_context(Client(cluster, set_as_default=False))
         (fit,) = client.nthreads()
-        result = tilegeo.run(many_cells(shared), scheduler=client, progress=when_cells_are_solved(3, join))
+        result = tilegeo.run(
+            many_cells(shared), scheduler=client, progress=when_cells_are_solved(3, join)
+        )
         (late,) = client.nthreads().keys() - {fit}
     assert f"Worker {late} gets no tasks: it {complaint}" in caplog.text
     assert set(cluster.witness.ran_on.values()) == {fit}

@@ -23,11 +23,15 @@ def test_deflections_in_and_out(solver):
 
     def slope(east, north):
         ends = [
-            true_values(model, "height_anomaly", (longitude + s * east, latitude + s * north)) for s in (step, -step)
+            true_values(model, "height_anomaly", (longitude + s * east, latitude + s * north))
+            for s in (step, -step)
         ]
         return -206_265 * (ends[0] - ends[1]) / (np.radians(2 * step) * textbook.R)
 
-    truth = {"deflection_north": slope(0, 1), "deflection_east": slope(1 / np.cos(np.radians(latitude)), 0)}
+    truth = {
+        "deflection_north": slope(0, 1),
+        "deflection_east": slope(1 / np.cos(np.radians(latitude)), 0),
+    }
     known = longitude[100:], latitude[100:]
     parts = [
         Observations.of(name, *known, value=one[100:] + random.normal(0, 0.3, 1200), sigma=0.3)
@@ -38,8 +42,13 @@ def test_deflections_in_and_out(solver):
     for name in ("gravity_anomaly", "deflection_east"):
         value, sigma = fitted.predict(name, longitude[:100], latitude[:100])
         assert np.std(value - truth[name][:100]) < 0.25 * truth[name].std()
-    # The anomalies' errors are one common offset above all, so only the deflections' can be judged from one field.
-    assert (0.3 if solver == "finite" else 0.6) < np.sqrt(np.mean(((value - truth[name][:100]) / sigma) ** 2)) < 1.4
+    # The anomalies' errors are one common offset above all, so only the deflections' can be judged
+    # from one field.
+    assert (
+        (0.3 if solver == "finite" else 0.6)
+        < np.sqrt(np.mean(((value - truth[name][:100]) / sigma) ** 2))
+        < 1.4
+    )
     assert fitted.details["solver"] == solver
 
 
@@ -48,7 +57,10 @@ def test_deflections_in_and_out(solver):
 def test_correlated_errors_equal_the_textbook(solver, given):
     table, targets = small.gravity(400).assign(track=np.arange(400) % 5), small.gravity(20, seed=1)
     vectors = Points.of("geoid", table["longitude"], table["latitude"]).vectors
-    distance, track = np.linalg.norm(vectors[:, :, None] - vectors[:, None], axis=0) * 6371, table["track"].to_numpy()
+    distance, track = (
+        np.linalg.norm(vectors[:, :, None] - vectors[:, None], axis=0) * 6371,
+        table["track"].to_numpy(),
+    )
     errors = 4 * np.eye(400) + 25 * np.exp(-distance / 80) * (track[:, None] == track)
     noise = (
         {"sigma": 2, "correlated_sigma": 5, "correlation_length": 80}
@@ -56,7 +68,12 @@ def test_correlated_errors_equal_the_textbook(solver, given):
         else {"error_covariance": errors}
     )
     data = Observations.of(
-        "gravity_anomaly", table["longitude"], table["latitude"], value=table["value"], track=track, **noise
+        "gravity_anomaly",
+        table["longitude"],
+        table["latitude"],
+        value=table["value"],
+        track=track,
+        **noise,
     )
     model = Collocation(Spectrum(small.VARIANCES), solver=solver).fit(data)
     gain = np.linalg.solve(
@@ -64,7 +81,9 @@ def test_correlated_errors_equal_the_textbook(solver, given):
         textbook.covariance(small.VARIANCES, table, targets),
     )
     np.testing.assert_allclose(
-        model.predict("gravity_anomaly", targets["longitude"], targets["latitude"])[0], table["value"] @ gain, atol=0.01
+        model.predict("gravity_anomaly", targets["longitude"], targets["latitude"])[0],
+        table["value"] @ gain,
+        atol=0.01,
     )
 
 

@@ -18,23 +18,33 @@ from tilegeo.field.points import Points
 CASES = {
     "two kinds on hills": lambda: (windows.SPECTRUM, windows.two_kinds(5000, terrain=True)),
     "clusters, a hole, tracks and satellites": lambda: (windows.SPECTRUM, windows.coast(5000)),
-    "a spectrum that ends": lambda: (ending := windows.band_limited(1500), windows.gravity_only(4000, ending)),
+    "a spectrum that ends": lambda: (
+        ending := windows.band_limited(1500),
+        windows.gravity_only(4000, ending),
+    ),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_sparse_equals_dense(case):
     spectrum, data = CASES[case]()
-    dense, iterated = (Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse"))
+    dense, iterated = (
+        Collocation(spectrum, solver=solver).fit(data) for solver in ("dense", "sparse")
+    )
     longitude, latitude = windows.grid(31)
     for quantity, tolerance in (("height_anomaly", 1e-3), ("gravity_anomaly", 0.1)):
         place = longitude, latitude, windows.hills(longitude, latitude)
-        (exact, exact_sigma), (found, sigma) = dense.predict(quantity, *place), iterated.predict(quantity, *place)
+        (exact, exact_sigma), (found, sigma) = (
+            dense.predict(quantity, *place),
+            iterated.predict(quantity, *place),
+        )
         assert np.abs(found - exact).max() < tolerance
         assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
     assert iterated.details["solver"] == "sparse"
     assert iterated.details["residual"] <= solution.TOLERANCE
-    np.testing.assert_allclose(iterated.parameters["estimate"], dense.parameters["estimate"], atol=1e-3)
+    np.testing.assert_allclose(
+        iterated.parameters["estimate"], dense.parameters["estimate"], atol=1e-3
+    )
     np.testing.assert_allclose(iterated.parameters["sigma"], dense.parameters["sigma"], rtol=0.1)
 
 
@@ -50,19 +60,32 @@ def test_compressed_product_equals_the_full_matrix():
 
 def test_compressed_product_holds_at_every_row_under_satellite_grids():
     random = np.random.default_rng(0)
-    nodes = [axis.ravel() for axis in np.meshgrid(np.arange(-3, 6.1, 0.5), np.arange(40, 49.1, 0.5))]
+    nodes = [
+        axis.ravel() for axis in np.meshgrid(np.arange(-3, 6.1, 0.5), np.arange(40, 49.1, 0.5))
+    ]
     places = [random.uniform(*limits, 27_000) for limits in ((-1, 4), (42, 47), (0, 1000))]
     ground = Observations.of("gravity_anomaly", *places, value=0, sigma=2)
     aloft = [
         Observations.of(quantity, *nodes, 250e3, value=0, sigma=sigma)
         for quantity, sigma in (("potential", 0.02), ("potential_rr", 6e-4))
     ]
-    data, prior = Observations.concatenate([ground, *aloft]), prior_spectrum(Removed(180), 0.4, 0.01)
+    data, prior = (
+        Observations.concatenate([ground, *aloft]),
+        prior_spectrum(Removed(180), 0.4, 0.01),
+    )
     covariance = SpectralCovariance(Spectrum(prior.variances * ending(prior.degrees, 2160)))
     signal = covariance.between(data.points, data.points, data.sigma)
-    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], np.arange(len(ground), len(data))
+    vector, rows = (
+        random.standard_normal((len(data), 1)) / data.sigma[:, None],
+        np.arange(len(ground), len(data)),
+    )
     found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 7e-3) @ vector
-    assert np.abs((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]).max() < 0.04
+    assert (
+        np.abs(
+            (found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]
+        ).max()
+        < 0.04
+    )
 
 
 def test_stalled_iteration_says_so_and_falls_back(monkeypatch, caplog):
@@ -85,16 +108,18 @@ def test_doubtful_errors_are_reported_where_dense_does_not_fit(monkeypatch):
     assert re.search("values are exact, but the errors are up to", solver.note)
 
 
-@pytest.mark.parametrize(("share_off", "fewest", "most"), [(0.0, 200, 200), (0.01, 190, 200), (0.09, 0, 8)])
+@pytest.mark.parametrize(
+    ("share_off", "fewest", "most"), [(0.0, 200, 200), (0.01, 190, 200), (0.09, 0, 8)]
+)
 def test_probes_pass_good_errors_and_catch_a_few_percent_of_bad_ones(share_off, fewest, most):
     targets = Points.of("geoid", np.linspace(0, 1, 5000), 40)
     random, passed = np.random.default_rng(0), 0
     for _ in range(200):
         exact = random.uniform(1, 2, 5000)
         variance = 1.5 * exact * np.where(random.random(5000) < share_off, 1.07**2, 1)
-        passed += not probes.Probes(targets, lambda index, _, exact=exact: exact[index], np.ones(exact.size)).calibrate(
-            variance
-        )
+        passed += not probes.Probes(
+            targets, lambda index, _, exact=exact: exact[index], np.ones(exact.size)
+        ).calibrate(variance)
         assert np.median(variance / exact) == pytest.approx(1)
     assert fewest <= passed <= most
 
@@ -103,33 +128,64 @@ def test_probes_mend_an_error_that_varies_by_district_and_spare_the_unimportant(
     east, north = np.random.default_rng(0).uniform(0, 4, (2, 5000))
     exact, is_inner = np.ones(5000), east < 3.5
     variance = (1 + 0.08 * np.sin(1.5 * east) * np.cos(1.5 * north)) ** 2 * np.where(is_inner, 1, 2)
-    sample = probes.Probes(Points.of("geoid", east, north), lambda index, _: exact[index], 1.0 * is_inner)
+    sample = probes.Probes(
+        Points.of("geoid", east, north), lambda index, _: exact[index], 1.0 * is_inner
+    )
     assert not sample.calibrate(variance)
     assert np.mean(np.abs(np.sqrt(variance[is_inner]) - 1) < 0.05) > 0.99
 
 
 def test_sparse_equals_dense_for_the_sea():
     sea = SeaSurface(0.08, 60, 0.05, 100, 10)
-    spectrum = Spectrum(Spectrum.tscherning_rapp(max_degree=700).variances * (np.arange(701) > 300) / 4)
-    random, tracks = np.random.default_rng(0), tilegeo.ground_tracks("ers+topex", (10, 14, 33, 37), (0, 70), seconds=2)
+    spectrum = Spectrum(
+        Spectrum.tscherning_rapp(max_degree=700).variances * (np.arange(701) > 300) / 4
+    )
+    random, tracks = (
+        np.random.default_rng(0),
+        tilegeo.ground_tracks("ers+topex", (10, 14, 33, 37), (0, 70), seconds=2),
+    )
     place = {name: tracks[name] for name in ("longitude", "latitude", "time")}
     heights = Observations.of(
-        "sea_surface_height", **place, value=0, sigma=0.03, track=tracks["track"], parameters=["bias"], bias_sigma=0.05
+        "sea_surface_height",
+        **place,
+        value=0,
+        sigma=0.03,
+        track=tracks["track"],
+        parameters=["bias"],
+        bias_sigma=0.05,
     )
     data = Observations.concatenate(
         [
             heights,
             Observations.of(
-                "gravity_anomaly", *random.uniform(0, 4, (2, 1200)) + np.array([[10], [33]]), value=0, sigma=2
+                "gravity_anomaly",
+                *random.uniform(0, 4, (2, 1200)) + np.array([[10], [33]]),
+                value=0,
+                sigma=2,
             ),
         ]
     )
-    signal = SpectralCovariance(spectrum, sea).between(data.points, data.points).block(slice(None), slice(None))
-    data.value[:] = np.linalg.cholesky(signal + np.diag(data.sigma**2)) @ random.standard_normal(len(data))
-    dense, sparse = (Collocation(spectrum, solver=one, sea=sea).fit(data) for one in ("dense", "sparse"))
-    for quantity, time in (("mean_dynamic_topography", np.nan), ("current_east", np.nan), ("sea_level_anomaly", 30.0)):
+    signal = (
+        SpectralCovariance(spectrum, sea)
+        .between(data.points, data.points)
+        .block(slice(None), slice(None))
+    )
+    data.value[:] = np.linalg.cholesky(signal + np.diag(data.sigma**2)) @ random.standard_normal(
+        len(data)
+    )
+    dense, sparse = (
+        Collocation(spectrum, solver=one, sea=sea).fit(data) for one in ("dense", "sparse")
+    )
+    for quantity, time in (
+        ("mean_dynamic_topography", np.nan),
+        ("current_east", np.nan),
+        ("sea_level_anomaly", 30.0),
+    ):
         nodes = *np.meshgrid(np.linspace(11, 13, 15), np.linspace(34, 36, 15)), 0.0, time
-        (exact, exact_sigma), (value, sigma) = dense.predict(quantity, *nodes), sparse.predict(quantity, *nodes)
+        (exact, exact_sigma), (value, sigma) = (
+            dense.predict(quantity, *nodes),
+            sparse.predict(quantity, *nodes),
+        )
         np.testing.assert_allclose(value, exact, atol=1e-3)
         assert np.quantile(np.abs(sigma / exact_sigma - 1), 0.95) < 0.05
     assert sparse.details["solver"] == "sparse"
@@ -139,7 +195,9 @@ def test_sparse_equals_dense_for_the_sea():
 def test_skeleton_reaches_its_tolerance_also_beyond_half_of_the_digits(tolerance):
     near, far = np.linspace(0, 1, 150), np.linspace(1.3, 5, 300)
     matrix = 1 / (far - near[:, None])
-    rows, weights = find_skeleton(lambda columns: matrix[:, columns].copy(), np.ones(far.size), tolerance, 0)
+    rows, weights = find_skeleton(
+        lambda columns: matrix[:, columns].copy(), np.ones(far.size), tolerance, 0
+    )
     assert np.linalg.norm(weights @ matrix[rows] - matrix, axis=1).max() < 1.1 * tolerance
     assert rows.size <= 1.5 * np.linalg.matrix_rank(matrix, tolerance)
 

@@ -16,7 +16,10 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_spectral_agrees_with_dense_inside_the_cell(case):
-    dense, spectral = (Collocation(windows.SPECTRUM, solver=one).fit(CASES[case]()) for one in ("dense", "spectral"))
+    dense, spectral = (
+        Collocation(windows.SPECTRUM, solver=one).fit(CASES[case]())
+        for one in ("dense", "spectral")
+    )
     for quantity, height in (("height_anomaly", 0), ("gravity_anomaly", 2000)):
         (exact, exact_sigma), (value, sigma) = (
             one.predict(quantity, *windows.grid(23), height) for one in (dense, spectral)
@@ -28,7 +31,10 @@ def test_spectral_agrees_with_dense_inside_the_cell(case):
 def test_scattered_input_and_gaps_name_the_solver_to_use():
     data = heights.gridded(30)
     hole = np.hypot(data.points.longitude - 12, data.points.latitude - 40) < 0.6
-    for bad, cause in ((windows.two_kinds(200), "scattered"), (data[np.flatnonzero(~hole)], "large gaps")):
+    for bad, cause in (
+        (windows.two_kinds(200), "scattered"),
+        (data[np.flatnonzero(~hole)], "large gaps"),
+    ):
         with pytest.raises(InputError, match=f'{cause}.*"sparse"'):
             Collocation(windows.SPECTRUM, solver="spectral").fit(bad).predict("geoid", 12, 40)
 
@@ -36,7 +42,9 @@ def test_scattered_input_and_gaps_name_the_solver_to_use():
 def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
     (axes, table), random = small.gridded_gravity(), np.random.default_rng(0)
     level = table.assign(quantity="potential")
-    noise = 4 * np.eye(625) + textbook.covariance(np.where(np.arange(700) > 400, 25 / 299, 0), level, level)
+    noise = 4 * np.eye(625) + textbook.covariance(
+        np.where(np.arange(700) > 400, 25 / 299, 0), level, level
+    )
     drawn = random.multivariate_normal(np.zeros(625), 40 * noise, 40, method="cholesky")
     cycles = xr.DataArray(drawn.reshape(40, 25, 25), {"cycle": range(40)} | axes)
     estimated = tilegeo.noise_spectrum(cycles)
@@ -52,8 +60,12 @@ def test_noise_spectrum_from_repeat_cycles_weights_the_combination():
     sigma = np.sqrt(np.diag(signal - signal @ gain)).reshape(25, 25)
     inner = np.s_[6:-6, 6:-6]
     assert (
-        np.abs((result["gravity_anomaly"].to_numpy() - (table["value"] @ gain).reshape(25, 25)) / sigma)[inner].max()
+        np.abs(
+            (result["gravity_anomaly"].to_numpy() - (table["value"] @ gain).reshape(25, 25)) / sigma
+        )[inner].max()
         < 0.5
     )
     np.testing.assert_allclose(result["gravity_anomaly_sigma"][inner], sigma[inner], rtol=0.2)
-    assert result["gravity_anomaly_error_spectrum"].sum() ** 0.5 == pytest.approx(sigma[12, 12], rel=0.2)
+    assert result["gravity_anomaly_error_spectrum"].sum() ** 0.5 == pytest.approx(
+        sigma[12, 12], rel=0.2
+    )

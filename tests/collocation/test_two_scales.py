@@ -31,12 +31,20 @@ def coast():
 def test_neighbours_are_those_that_a_search_of_all_points_finds(seed):
     random = np.random.default_rng(seed)
     cloud = Cloud.of(Points.of("geoid", *random.normal(0, [[1], [3]], (2, 5000))))
-    boxes, reach = cloud.boxes(60), np.where(random.random(5000) < 0.02, 5.0, random.uniform(1, 2, 5000))
+    boxes, reach = (
+        cloud.boxes(60),
+        np.where(random.random(5000) < 0.02, 5.0, random.uniform(1, 2, 5000)),
+    )
     neighbours = Neighbours(cloud, boxes, reach)
     for number in (0, 1, *random.integers(len(boxes), size=10)):
-        bounds, earlier = cloud.bounds(boxes[number]), np.concatenate([boxes[0][:0], *boxes[:number]])
+        bounds, earlier = (
+            cloud.bounds(boxes[number]),
+            np.concatenate([boxes[0][:0], *boxes[:number]]),
+        )
         expected = earlier[np.argsort((cloud.distance(bounds) / reach)[earlier])[:100]]
-        np.testing.assert_array_equal(neighbours.nearest(bounds, 100, before=number), np.sort(expected))
+        np.testing.assert_array_equal(
+            neighbours.nearest(bounds, 100, before=number), np.sort(expected)
+        )
         assert neighbours.count_within(bounds) == np.count_nonzero(cloud.distance(bounds) == 0)
 
 
@@ -52,15 +60,22 @@ def test_leave_one_out_precisions_are_those_of_the_dense_solver(coast):
     size = np.sqrt(dense.precision_diagonal())
     assert np.quantile(np.abs(np.sqrt(sparse.precision_diagonal()) / size - 1), 0.99) < 0.01
     index = np.random.default_rng(0).permutation(len(coast))[:500]
-    difference = (sparse.precision(index) - dense.precision(index)) / np.outer(size[index], size[index])
+    difference = (sparse.precision(index) - dense.precision(index)) / np.outer(
+        size[index], size[index]
+    )
     assert np.abs(difference).max() < 0.05
-    np.testing.assert_allclose(np.diag(sparse.precision(index)), sparse.precision_diagonal()[index], rtol=1e-3)
+    np.testing.assert_allclose(
+        np.diag(sparse.precision(index)), sparse.precision_diagonal()[index], rtol=1e-3
+    )
 
 
 def test_solving_again_with_more_noise_keeps_the_product_and_equals_a_new_dense_solution(coast):
     targets = Points.of("height_anomaly", *windows.grid(15))
     solver = Solver("sparse", COVARIANCE, coast, targets)
-    product, sigma = solver.solution._product, coast.sigma * np.where(np.arange(len(coast)) % 9, 1, 30)
+    product, sigma = (
+        solver.solution._product,
+        coast.sigma * np.where(np.arange(len(coast)) % 9, 1, 30),
+    )
     assert solver.raise_noise(sigma)
     exact, exact_variance = DenseSolution(COVARIANCE, replace(coast, sigma=sigma)).predict(targets)
     found, variance = solver.predict(targets)
@@ -74,15 +89,26 @@ def test_product_holds_where_far_points_are_drawn_from_a_thinned_sample(monkeypa
     monkeypatch.setattr(products, "_OF_EACH_KIND", 500)
     data = windows.two_kinds(16_000)
     signal = COVARIANCE.between(data.points, data.points, data.sigma)
-    vector, rows = np.random.default_rng(0).standard_normal((len(data), 1)) / data.sigma[:, None], slice(0, None, 16)
+    vector, rows = (
+        np.random.default_rng(0).standard_normal((len(data), 1)) / data.sigma[:, None],
+        slice(0, None, 16),
+    )
     found = products.CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 1e-3) @ vector
-    assert np.std((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]) < 2e-3
+    assert (
+        np.std((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows])
+        < 2e-3
+    )
 
 
 def test_sums_at_many_targets_equal_the_direct_ones():
     data = windows.two_kinds(8000)
-    targets = Points.concatenate([Points.of(name, *windows.grid(50)) for name in ("geoid", "gravity_anomaly")])
-    cross, sigma = COVARIANCE.between(data.points, targets, data.sigma), np.repeat([0.02, 3.0], 2500)
+    targets = Points.concatenate(
+        [Points.of(name, *windows.grid(50)) for name in ("geoid", "gravity_anomaly")]
+    )
+    cross, sigma = (
+        COVARIANCE.between(data.points, targets, data.sigma),
+        np.repeat([0.02, 3.0], 2500),
+    )
     weights = np.random.default_rng(0).standard_normal((len(data), 2)) / data.sigma[:, None]
     found = sum_at_targets(cross, Cloud.of(data.points), targets, weights, sigma)[::5]
     direct = cross.block(slice(None), slice(0, None, 5)).T @ weights

@@ -20,7 +20,9 @@ def booked_noise(data, noise=None):
 
 def test_variogram_expects_what_an_error_covariance_says_at_each_distance():
     matrix = 9 * np.exp(-ANGLE / 0.01) + np.eye(len(TABLE))
-    chord, noise = booked_noise(Observations.of("gravity_anomaly", EAST, NORTH, value=0, error_covariance=matrix))
+    chord, noise = booked_noise(
+        Observations.of("gravity_anomaly", EAST, NORTH, value=0, error_covariance=matrix)
+    )
     np.testing.assert_allclose(noise, 1 + 9 * (1 - np.exp(-chord / 0.01)), rtol=0.01)
 
 

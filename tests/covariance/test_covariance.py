@@ -25,7 +25,9 @@ EVERYTHING = slice(None)
 
 
 def points_of(table):
-    return Points.of(table["quantity"].iloc[0], table["longitude"], table["latitude"], table["height"])
+    return Points.of(
+        table["quantity"].iloc[0], table["longitude"], table["latitude"], table["height"]
+    )
 
 
 @pytest.mark.parametrize(("first", "second"), list(combinations_with_replacement(KINDS, 2)))
@@ -34,10 +36,14 @@ def test_tables_match_direct_sums_from_below_the_sea_to_orbit(first, second):
     variances = Spectrum.tscherning_rapp(max_degree=3000).variances * (np.arange(3001) > 60)
     heights = [-500, -20, 0, 0, 300, 2500, 5900, 10e3, 40e3, 225e3, 300e3]
     rows = textbook.scatter(random, first, 22, box=(8, 14, 38, 44)).assign(height=heights * 2)
-    near = rows.assign(quantity=second, longitude=rows["longitude"] + np.append(0, np.geomspace(1e-4, 2, 21)))
+    near = rows.assign(
+        quantity=second, longitude=rows["longitude"] + np.append(0, np.geomspace(1e-4, 2, 21))
+    )
     model = SpectralCovariance(Spectrum(variances))
     expected = textbook.covariance(variances, rows, near)
-    scale = np.sqrt(np.outer(*(np.diag(textbook.covariance(variances, one, one)) for one in (rows, near))))
+    scale = np.sqrt(
+        np.outer(*(np.diag(textbook.covariance(variances, one, one)) for one in (rows, near)))
+    )
     found = model.between(points_of(rows), points_of(near)).block(EVERYTHING, EVERYTHING)
     assert np.abs((found - expected) / scale).max() < 2e-6
     np.testing.assert_allclose(
@@ -71,8 +77,12 @@ def test_finite_function_is_the_self_convolution_of_a_paraboloid(x):
 @pytest.mark.parametrize("kinds", [KINDS[1:2], KINDS])
 def test_finite_covariances_are_positive_definite_and_end(kinds):
     random = np.random.default_rng(2)
-    points = Points.concatenate([points_of(textbook.scatter(random, kind, 80, box=(0, 12, 30, 42))) for kind in kinds])
-    spectrum = Spectrum(Spectrum.tscherning_rapp(max_degree=1000).variances * (np.arange(1001) > 180))
+    points = Points.concatenate(
+        [points_of(textbook.scatter(random, kind, 80, box=(0, 12, 30, 42))) for kind in kinds]
+    )
+    spectrum = Spectrum(
+        Spectrum.tscherning_rapp(max_degree=1000).variances * (np.arange(1001) > 180)
+    )
     finite = FiniteCovariance.suited_to(SpectralCovariance(spectrum), points)
     matrix = finite.between(points, points).block(EVERYTHING, EVERYTHING)
     size = np.sqrt(np.diag(matrix))
@@ -89,11 +99,19 @@ def test_impossible_spectra_are_refused(variances):
 
 def test_tables_reach_the_antipode():
     variances = Spectrum.tscherning_rapp(max_degree=600).variances * (np.arange(601) > 72)
-    table = textbook.scatter(np.random.default_rng(0), "gravity_anomaly", 40, (0, 3000), (0, 360, -90, 90))
-    opposite = table.assign(longitude=table["longitude"] + 180, latitude=table.index / 200 - table["latitude"])
+    table = textbook.scatter(
+        np.random.default_rng(0), "gravity_anomaly", 40, (0, 3000), (0, 360, -90, 90)
+    )
+    opposite = table.assign(
+        longitude=table["longitude"] + 180, latitude=table.index / 200 - table["latitude"]
+    )
     table = pd.concat([table, opposite], ignore_index=True)
     points = textbook.observations(table.assign(value=0, sigma=1)).points
-    found = SpectralCovariance(Spectrum(variances)).between(points, points).block(slice(None), slice(None))
+    found = (
+        SpectralCovariance(Spectrum(variances))
+        .between(points, points)
+        .block(slice(None), slice(None))
+    )
     exact = textbook.covariance(variances, table, table)
     assert np.abs(found - exact).max() < 2e-7 * exact.max()
 
@@ -101,7 +119,9 @@ def test_tables_reach_the_antipode():
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="reads x86 assembly")
 def test_table_kernel_uses_vector_instructions():
     data = windows.two_kinds(20, terrain=True)
-    SpectralCovariance(windows.SPECTRUM).between(data.points, data.points).block(slice(None), slice(None))
+    SpectralCovariance(windows.SPECTRUM).between(data.points, data.points).block(
+        slice(None), slice(None)
+    )
     signature = tables._fill.signatures[0]
     fresh = numba.njit(signature, error_model="numpy", fastmath={"contract"})(tables._fill.py_func)
     assert len(re.findall(r"\bv?(?:fmadd\d+|mul)pd\b", fresh.inspect_asm(signature))) > 10
@@ -111,4 +131,6 @@ def test_table_kernel_uses_vector_instructions():
 def test_series_are_sums_of_scipys_polynomials(count):
     weights, angle = np.random.default_rng(0).normal(size=(count, 301)), np.linspace(0, np.pi, 300)
     expected = weights @ eval_legendre(np.arange(301)[:, None], np.cos(angle))
-    np.testing.assert_allclose(legendre_series(weights, 4 * np.sin(angle / 2) ** 2), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        legendre_series(weights, 4 * np.sin(angle / 2) ** 2), expected, atol=1e-9
+    )

@@ -18,9 +18,13 @@ def test_drawn_fields_have_the_covariance_of_the_model():
         replace(COVARIANCE, even=replace(COVARIANCE.even, sea=SeaSurface(0.3, 80, 0.3))),
         np.random.default_rng(0),
     )
-    places = [random.uniform([10.5, 40.5, 0, 0], [10.8, 40.8, 2e3, 30], (6, 4)).T for _ in NAMES.split()]
+    places = [
+        random.uniform([10.5, 40.5, 0, 0], [10.8, 40.8, 2e3, 30], (6, 4)).T for _ in NAMES.split()
+    ]
     points = on_hills(
-        Points.concatenate([Points.of(name, *own) for name, own in zip(NAMES.split(), places, strict=True)])
+        Points.concatenate(
+            [Points.of(name, *own) for name, own in zip(NAMES.split(), places, strict=True)]
+        )
     )
     drawn = np.hstack([covariance.drawn(points, Draws(1500, seed)) for seed in range(6)])
     exact = covariance.between(points, points).block(slice(None), slice(None))

@@ -22,7 +22,11 @@ def truth():
 def observe(truth, quantity, longitude, latitude, sigma, random, offset=0.0, **options):
     height = np.zeros(longitude.size)
     value = truth.evaluate(quantity, longitude, latitude, height, 1)
-    value += random.normal(0, sigma, value.size) + offset - truth.reference.evaluate(quantity, longitude, latitude, 0)
+    value += (
+        random.normal(0, sigma, value.size)
+        + offset
+        - truth.reference.evaluate(quantity, longitude, latitude, 0)
+    )
     return Observations.of(quantity, longitude, latitude, value=value, sigma=sigma, **options)
 
 
@@ -32,7 +36,9 @@ def signal(spectrum, quantity):
 
 def test_binned_sums_equal_a_loop_over_all_pairs():
     random = np.random.default_rng(0)
-    data = Observations.of("geoid", *random.uniform(0, 3, (2, 150)), value=random.normal(size=150), sigma=0.5)
+    data = Observations.of(
+        "geoid", *random.uniform(0, 3, (2, 150)), value=random.normal(size=150), sigma=0.5
+    )
     variogram, variance = empirical_covariances(data)
     vectors, value = data.points.vectors, data.value
     halves = [
@@ -43,17 +49,28 @@ def test_binned_sums_equal_a_loop_over_all_pairs():
     ]
     assert variogram.sums[:, COUNT].sum() == len(halves)
     assert variogram.sums[:, VALUE].sum() == pytest.approx(sum(halves))
-    assert variance.merged().mean(VALUE) - variance.merged().mean(NOISE) == pytest.approx(np.mean(value**2) - 0.25)
+    assert variance.merged().mean(VALUE) - variance.merged().mean(NOISE) == pytest.approx(
+        np.mean(value**2) - 0.25
+    )
     assert pool([[variogram], [variogram]])[0].sums[:, COUNT].sum() == 2 * len(halves)
 
 
 @pytest.mark.parametrize("removed_degree", [180, None])
 def test_anomalies_give_the_variance_of_a_geoid_that_was_not_observed(truth, removed_degree):
     random = np.random.default_rng(2)
-    data = observe(truth, "gravity_anomaly", random.uniform(0, 15, 9000), random.uniform(33, 47, 9000), 2, random)
+    data = observe(
+        truth,
+        "gravity_anomaly",
+        random.uniform(0, 15, 9000),
+        random.uniform(33, 47, 9000),
+        2,
+        random,
+    )
     spectrum = fit_spectrum(data, removed_degree=removed_degree)
     for quantity, tolerance in (("gravity_anomaly", 0.06), ("geoid", 0.25)):
-        assert signal(spectrum, quantity) == pytest.approx(signal(truth.spectrum, quantity), rel=tolerance)
+        assert signal(spectrum, quantity) == pytest.approx(
+            signal(truth.spectrum, quantity), rel=tolerance
+        )
 
 
 def test_bias_and_tilt_do_not_enter_the_spectrum(truth):
@@ -63,7 +80,16 @@ def test_bias_and_tilt_do_not_enter_the_spectrum(truth):
         random = np.random.default_rng(3)
         offset = size * (random.normal(size=60)[track] + random.normal(size=60)[track] * along)
         options = {"track": track, "time": along, "parameters": ["bias", "tilt"]}
-        data = observe(truth, "sea_surface_height", track / 4.0, 34 + 12 * along, 0.03, random, offset, **options)
+        data = observe(
+            truth,
+            "sea_surface_height",
+            track / 4.0,
+            34 + 12 * along,
+            0.03,
+            random,
+            offset,
+            **options,
+        )
         spectra.append(signal(fit_spectrum(data, removed_degree=180), "gravity_anomaly"))
     assert spectra[1] == pytest.approx(spectra[0], rel=1e-3)
     assert spectra[0] == pytest.approx(signal(truth.spectrum, "gravity_anomaly"), rel=0.1)
@@ -75,7 +101,9 @@ def test_too_few_observations_are_refused():
 
 
 @pytest.mark.parametrize("quantity, sigma", [("gravity_anomaly", 1.0), ("geoid", 0.02)])
-@pytest.mark.parametrize("true", [windows.SPECTRUM.lowered(6e3), windows.band_limited(720)], ids=["fading", "cliff"])
+@pytest.mark.parametrize(
+    "true", [windows.SPECTRUM.lowered(6e3), windows.band_limited(720)], ids=["fading", "cliff"]
+)
 def test_a_fading_spectrum_is_told_from_one_that_ends(true, quantity, sigma):
     random = np.random.default_rng(0)
     data = windows.observed(true, random, quantity, *windows.scattered(random, 2500), 0, sigma)
@@ -101,21 +129,36 @@ def test_rounded_hats_interpolate_linearly_but_for_their_corners():
     hats, values = rounded_hats(knots, along), np.array([1.0, 3.0, -2.0, 0.0])
     assert hats.min() >= 0
     np.testing.assert_allclose(hats.sum(axis=0), 1, atol=1e-12)
-    np.testing.assert_allclose(values @ hats, gaussian_filter1d(np.interp(along, knots, values), 8), atol=2e-3)
+    np.testing.assert_allclose(
+        values @ hats, gaussian_filter1d(np.interp(along, knots, values), 8), atol=2e-3
+    )
 
 
 def test_gradients_are_heard_where_a_models_stated_errors_are_far_too_small():
-    """The gradients see degrees 50 to 150, for which the stated variances are too small by a factor of up to 3,000."""
+    """The gradients see degrees 50 to 150, for which the stated variances are too small by a factor
+    of up to 3,000.
+    """
     random, degree = np.random.default_rng(0), np.arange(241)
     true = prior_spectrum(Removed(240), error_level=0.5)
     stated = true.variances[:241] * (degree.clip(1) / 240) ** 7
-    gradients = Points.of("potential_rr", *(one.ravel() for one in np.mgrid[0:30:0.6, -15:15:0.6]), 250e3)
-    stations = Points.of("gravity_anomaly", random.uniform(0, 30, 2500), random.uniform(-15, 15, 2500))
+    gradients = Points.of(
+        "potential_rr", *(one.ravel() for one in np.mgrid[0:30:0.6, -15:15:0.6]), 250e3
+    )
+    stations = Points.of(
+        "gravity_anomaly", random.uniform(0, 30, 2500), random.uniform(-15, 15, 2500)
+    )
     sets = []
-    for points, quantity, sigma in (gradients, "potential_rr", 3e-4), (stations, "gravity_anomaly", 1.0):
-        value = SpectralCovariance(true).drawn(points, Draws(members=1))[:, 0] + random.normal(0, sigma, len(points))
+    for points, quantity, sigma in (
+        (gradients, "potential_rr", 3e-4),
+        (stations, "gravity_anomaly", 1.0),
+    ):
+        value = SpectralCovariance(true).drawn(points, Draws(members=1))[:, 0] + random.normal(
+            0, sigma, len(points)
+        )
         sets.append(
-            Observations.of(quantity, points.longitude, points.latitude, points.height, value=value, sigma=sigma)
+            Observations.of(
+                quantity, points.longitude, points.latitude, points.height, value=value, sigma=sigma
+            )
         )
     found = fit_spectrum(Observations.concatenate(sets), removed_degree=240, error_variances=stated)
     observed = np.mean(sets[0].value ** 2) - 3e-4**2

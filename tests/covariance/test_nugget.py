@@ -14,7 +14,12 @@ from tilegeo.covariance import nugget
 def test_noise_is_estimated(sigma):
     random = np.random.default_rng(0)
     data = windows.observed(
-        windows.band_limited(4000), random, "gravity_anomaly", *windows.scattered(random, 20_000), 0, sigma
+        windows.band_limited(4000),
+        random,
+        "gravity_anomaly",
+        *windows.scattered(random, 20_000),
+        0,
+        sigma,
     )
     assert tilegeo.estimate_sigma(data) == pytest.approx(sigma, rel=0.15)
 
@@ -28,7 +33,10 @@ def test_costs_are_the_likelihood_at_the_best_amplitude():
     for number in (35, 45, 60):
         noise = nugget._NOISE[number] ** 2 * np.eye(59)
         direct = [
-            -2 * multivariate_normal(cov=amplitude * basis.T @ signal @ basis + noise).logpdf(values @ basis)
+            -2
+            * multivariate_normal(cov=amplitude * basis.T @ signal @ basis + noise).logpdf(
+                values @ basis
+            )
             for amplitude in np.geomspace(0.02, 50, 200)
         ]
         assert costs[number] + 59 * np.log(2 * np.pi) == pytest.approx(min(direct), abs=0.1)

@@ -14,30 +14,51 @@ from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 
 VARIANCES = 0.2 * Spectrum.tscherning_rapp(max_degree=2500).variances * (np.arange(2501) > 180)
-STRENGTH = Surface("strength", np.array([10.0, 12.0]), np.array([40.0, 42.0]), np.array([[0.4, 1.0], [1.5, 3.0]]))
-COVARIANCE = VaryingCovariance(SpectralCovariance(Spectrum(VARIANCES)), STRENGTH, height_scale=300.0, fine_sigma=1.5)
+STRENGTH = Surface(
+    "strength", np.array([10.0, 12.0]), np.array([40.0, 42.0]), np.array([[0.4, 1.0], [1.5, 3.0]])
+)
+COVARIANCE = VaryingCovariance(
+    SpectralCovariance(Spectrum(VARIANCES)), STRENGTH, height_scale=300.0, fine_sigma=1.5
+)
 
 
 def on_hills(points):
-    return replace(points, ground=600 + 500 * np.sin(9 * points.longitude) * np.cos(11 * points.latitude))
+    return replace(
+        points, ground=600 + 500 * np.sin(9 * points.longitude) * np.cos(11 * points.latitude)
+    )
 
 
 def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
     random = np.random.default_rng(0)
-    table = pd.concat([textbook.scatter(random, name, 40) for name in ("height_anomaly", "gravity_anomaly")])
+    table = pd.concat(
+        [textbook.scatter(random, name, 40) for name in ("height_anomaly", "gravity_anomaly")]
+    )
     table.iloc[-1, :] = table.iloc[-2, :]
     table.iloc[-1, table.columns.get_loc("latitude")] += 0.002
-    parts = [Points.of(name, own["longitude"], own["latitude"]) for name, own in table.groupby("quantity", sort=False)]
+    parts = [
+        Points.of(name, own["longitude"], own["latitude"])
+        for name, own in table.groupby("quantity", sort=False)
+    ]
     points, share = on_hills(Points.concatenate(parts)), short_share(np.arange(2501.0))
-    long, short = (textbook.covariance(VARIANCES * part, table, table) for part in (1 - share, share))
+    long, short = (
+        textbook.covariance(VARIANCES * part, table, table) for part in (1 - share, share)
+    )
     ground = points.ground * (table["quantity"] == "gravity_anomaly").to_numpy()
     rise = np.hypot(ground[:, None] - ground, 150) - 150
-    metres = textbook.R * np.linalg.norm(points.vectors[:, :, None] - points.vectors[:, None], axis=0)
-    fine, strength = 1.5 * (table["quantity"] == "gravity_anomaly"), STRENGTH.at(points.longitude, points.latitude)
+    metres = textbook.R * np.linalg.norm(
+        points.vectors[:, :, None] - points.vectors[:, None], axis=0
+    )
+    fine, strength = (
+        1.5 * (table["quantity"] == "gravity_anomaly"),
+        STRENGTH.at(points.longitude, points.latitude),
+    )
     short = short / (1 + rise / 300) + np.outer(fine, fine) * np.exp(-metres / 300)
     expected = long + np.outer(strength, strength) * short
 
-    found, size = COVARIANCE.between(points, points).block(slice(None), slice(None)), np.sqrt(np.diag(expected))
+    found, size = (
+        COVARIANCE.between(points, points).block(slice(None), slice(None)),
+        np.sqrt(np.diag(expected)),
+    )
     np.testing.assert_allclose((found - expected) / np.outer(size, size), 0, atol=1e-6)
     np.testing.assert_allclose(COVARIANCE.variance(points), size**2, rtol=1e-6)
     assert np.linalg.eigvalsh(found / np.outer(size, size))[0] > 0
@@ -47,11 +68,20 @@ def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
 def test_sparse_solver_stays_exact_with_it_and_with_the_errors_of_surveys(quantity):
     random = np.random.default_rng(1)
     east, north = random.uniform([10, 40], [12, 42], (3500, 2)).T
-    errors = {"correlated_sigma": 0.5, "correlation_length": 50, "parameters": ["bias"], "bias_sigma": 0.3}
+    errors = {
+        "correlated_sigma": 0.5,
+        "correlation_length": 50,
+        "parameters": ["bias"],
+        "bias_sigma": 0.3,
+    }
     value = 15 * np.sin(7 * east) * np.cos(9 * north) + random.normal(0, 1, east.size)
-    data = Observations.of("gravity_anomaly", east, north, value=value, sigma=1, track=east + north > 52, **errors)
+    data = Observations.of(
+        "gravity_anomaly", east, north, value=value, sigma=1, track=east + north > 52, **errors
+    )
     data = replace(data, points=on_hills(data.points))
-    targets = on_hills(Points.of(quantity, *np.meshgrid(np.linspace(10.3, 11.7, 20), np.linspace(40.3, 41.7, 20))))
+    targets = on_hills(
+        Points.of(quantity, *np.meshgrid(np.linspace(10.3, 11.7, 20), np.linspace(40.3, 41.7, 20)))
+    )
     (exact, exact_variance), (found, variance) = (
         solver(COVARIANCE, data).predict(targets) for solver in (DenseSolution, SparseSolution)
     )
@@ -60,15 +90,23 @@ def test_sparse_solver_stays_exact_with_it_and_with_the_errors_of_surveys(quanti
 
 
 def test_a_whole_mountain_is_no_ridge():
-    """Stations that are equally far above their surroundings keep their full covariance, however high they are."""
-    points = replace(Points.of("gravity_anomaly", [10.0, 10.1], 45.0), ground=np.array([200.0, 2200.0]))
+    """Stations that are equally far above their surroundings keep their full covariance, however
+    high they are.
+    """
+    points = replace(
+        Points.of("gravity_anomaly", [10.0, 10.1], 45.0), ground=np.array([200.0, 2200.0])
+    )
     even = SpectralCovariance(Spectrum.tscherning_rapp(max_degree=3000))
-    slope = Surface("", np.array([10.0, 10.1]), np.array([44.0, 46.0]), np.array([[100.0, 2100.0]] * 2))
+    slope = Surface(
+        "", np.array([10.0, 10.1]), np.array([44.0, 46.0]), np.array([[100.0, 2100.0]] * 2)
+    )
 
     def between(covariance):
         return covariance.between(points, points).block(slice(None), slice(None))[0, 1]
 
-    assert between(VaryingCovariance(even, height_scale=500.0, surroundings=slope)) == pytest.approx(between(even))
+    assert between(
+        VaryingCovariance(even, height_scale=500.0, surroundings=slope)
+    ) == pytest.approx(between(even))
     assert between(VaryingCovariance(even, height_scale=500.0)) < between(even) - 50
 
 
@@ -77,7 +115,9 @@ def test_a_strength_scales_only_waves_that_then_stay_harmonic(roughness):
     """Stokes's formula in the plane, by FFT, must turn the scaled gravity into the scaled geoid."""
     spectrum = Spectrum(roughness * Spectrum.tscherning_rapp(max_degree=3000).variances / 5)
     side, nodes, radius = 1e6, 400, 6.371e6
-    wavenumber = 2 * np.pi * np.hypot(*np.meshgrid(*2 * [np.fft.fftfreq(nodes, side / nodes)])).clip(1e-9)
+    wavenumber = (
+        2 * np.pi * np.hypot(*np.meshgrid(*2 * [np.fft.fftfreq(nodes, side / nodes)])).clip(1e-9)
+    )
     degree = (wavenumber * radius).astype(int)
     white = np.fft.fft2(np.random.default_rng(0).standard_normal(degree.shape)) * nodes
     east = np.linspace(0, side, nodes, endpoint=False)
@@ -85,7 +125,10 @@ def test_a_strength_scales_only_waves_that_then_stay_harmonic(roughness):
 
     def geoid_error(first_short):
         short = spectrum.variances * short_share(spectrum.degrees, first_short)
-        power = np.where(degree <= 3000, short[degree.clip(max=3000)], 0) / np.bincount(degree.ravel())[degree]
+        power = (
+            np.where(degree <= 3000, short[degree.clip(max=3000)], 0)
+            / np.bincount(degree.ravel())[degree]
+        )
         potential = white * np.sqrt(power)
         gravity = strength * np.fft.ifft2(potential * wavenumber).real
         by_stokes = np.fft.ifft2(np.fft.fft2(gravity) / wavenumber * (degree > 0)).real

@@ -25,7 +25,9 @@ def test_rough_terrain_is_a_dipole_layer_whose_potential_a_model_holds_already(r
     north = 46 + np.linspace(-0.24, 0.24, 48, endpoint=False)
     # Straight lines through six nodes of each wave keep 5/6 of its variance.
     layer = np.pi * G * ROCK * 5 / 6 * 700**2 / 2 / 9.8
-    assert rough.evaluate("height_anomaly", 11, north, 2300).mean() == pytest.approx(layer, rel=0.05)
+    assert rough.evaluate("height_anomaly", 11, north, 2300).mean() == pytest.approx(
+        layer, rel=0.05
+    )
     assert abs(rough.beyond(280).evaluate("height_anomaly", 11, north, 2300).mean()) < 0.1 * layer
 
 
@@ -34,7 +36,9 @@ def test_the_harmonics_equal_newtons_integral_from_afar():
     height = np.random.default_rng(0).normal(0, 1500, (LATITUDE.size, LONGITUDE.size))
     east, north = np.radians(np.meshgrid(LONGITUDE, LATITUDE))
     r, phi, expected = R + 400e3, np.radians(45), 0.0
-    cosine = np.sin(phi) * np.sin(north) + np.cos(phi) * np.cos(north) * np.cos(east - np.radians(12))
+    cosine = np.sin(phi) * np.sin(north) + np.cos(phi) * np.cos(north) * np.cos(
+        east - np.radians(12)
+    )
     for density, thickness in ((ROCK, height.clip(min=0)), (1640, height.clip(max=0))):
         for node in np.polynomial.legendre.leggauss(2)[0]:
             radius = R + (1 + node) * thickness / 2

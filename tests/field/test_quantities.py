@@ -43,7 +43,9 @@ def attraction():
 
 def from_potential(evaluate, height, step=20.0):
     """The attraction as a finite difference of the potential."""
-    below, above = (evaluate("potential", LONGITUDE, LATITUDE, height + lift) for lift in (-step, step))
+    below, above = (
+        evaluate("potential", LONGITUDE, LATITUDE, height + lift) for lift in (-step, step)
+    )
     return 1e8 * (below - above) / (2 * step)
 
 
@@ -60,7 +62,9 @@ def test_new_quantity_has_a_reference_value_and_a_terrain_effect(attraction):
 
 def test_new_quantity_is_observed_and_predicted(attraction):
     table = small.gravity(200)
-    data = Observations.of("attraction", table["longitude"], table["latitude"], value=1e3 * table["value"], sigma=2e3)
+    data = Observations.of(
+        "attraction", table["longitude"], table["latitude"], value=1e3 * table["value"], sigma=2e3
+    )
     fitted = Collocation(Spectrum(small.VARIANCES)).fit(data)
     found = fitted.predict("attraction", LONGITUDE, LATITUDE, 4000)[0]
     assert np.abs(found).max() > 1000
@@ -81,7 +85,9 @@ def test_workflow_takes_a_new_quantity_as_data_and_as_output(attraction, monkeyp
         "output": {"path": "result.zarr", "quantities": ["attraction"]},
     }
     # The entries read the quantities as they are imported, so they and the schema are run anew.
-    monkeypatch.setitem(sys.modules, entries.__name__, SimpleNamespace(**runpy.run_path(entries.__file__)))
+    monkeypatch.setitem(
+        sys.modules, entries.__name__, SimpleNamespace(**runpy.run_path(entries.__file__))
+    )
     checked = runpy.run_path(schema.__file__)["Workflow"].model_validate(workflow)
     assert checked.data[0].signal == "attraction"
     assert checked.output.quantities == ["attraction"]

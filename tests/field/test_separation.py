@@ -12,18 +12,24 @@ DISTANCE = R * np.radians(np.hypot(AXIS, AXIS[:, None]))
 
 
 def on_axis(height_at, level, density=2670):
-    """Potential and downward attraction on the axis of a round body above 0, summed over exact hollow cylinders."""
+    """Potential and downward attraction on the axis of a round body above 0, summed over exact
+    hollow cylinders.
+    """
     edges = np.linspace(0, 60e3, 6001)
     top = height_at((edges[1:] + edges[:-1]) / 2) - level
 
     def of_cylinders(radius):
         def integral(z):
             slant = np.hypot(radius, z)
-            return (z * slant + radius**2 * np.arcsinh(z / (radius + 1e-9)) - z * np.abs(z)) / 2, slant - np.abs(z)
+            return (
+                z * slant + radius**2 * np.arcsinh(z / (radius + 1e-9)) - z * np.abs(z)
+            ) / 2, slant - np.abs(z)
 
         return np.array(integral(top)) - np.array(integral(0 * top - level))
 
-    potential, upward = 2 * np.pi * G * density * (of_cylinders(edges[1:]) - of_cylinders(edges[:-1])).sum(axis=1)
+    potential, upward = (
+        2 * np.pi * G * density * (of_cylinders(edges[1:]) - of_cylinders(edges[:-1])).sum(axis=1)
+    )
     return potential, upward
 
 
@@ -36,7 +42,9 @@ def on_axis(height_at, level, density=2670):
     ids=["peak", "valley"],
 )
 def test_geoid_under_a_body_of_known_masses(height_at):
-    """The geoid is the potential at sea level over γ, inside the masses, and the height anomaly that on top."""
+    """The geoid is the potential at sea level over γ, inside the masses, and the height anomaly
+    that on top.
+    """
     height = np.array([height_at(0.0)])
     (on_top, attraction), (at_sea_level, _) = on_axis(height_at, height[0]), on_axis(height_at, 0.0)
     true = (at_sea_level - on_top) / GAMMA
@@ -51,7 +59,9 @@ def test_plateau_needs_no_correction_even_at_the_edge_of_its_dem():
     grid = Surface("plateau", AXIS, AXIS, np.full(DISTANCE.shape, 2000.0))
     places = np.array([0, 0.58, -0.6, 0.6])
     np.testing.assert_allclose(
-        Topography(Dem(Relief(grid, grid.height < 0)), 2670).separation(places, places), 0, atol=0.002
+        Topography(Dem(Relief(grid, grid.height < 0)), 2670).separation(places, places),
+        0,
+        atol=0.002,
     )
 
 

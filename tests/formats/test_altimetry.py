@@ -23,9 +23,14 @@ def test_level_3_packing_fill_values_and_times(tmp_path):
         file["time"].units = "days since 1950-01-01 00:00:00 UTC"
         variable = file.createVariable("sla_filtered", "i2", "time", fill_value=32767)
         variable.scale_factor = 0.001
-        variable[:] = np.ma.masked_invalid([0.123, 0.0, -0.05]) + np.ma.masked_array([0, 0, 0], [0, 1, 0])
+        variable[:] = np.ma.masked_invalid([0.123, 0.0, -0.05]) + np.ma.masked_array(
+            [0, 0, 0], [0, 1, 0]
+        )
     table = tilegeo.read_table(path)
     np.testing.assert_allclose(table["value"], [0.123, np.nan, -0.05])
-    assert (table["time"].iloc[0], table["track"].iloc[0]) == (pd.Timestamp("2014-01-01 12:00"), "7")
+    assert (table["time"].iloc[0], table["track"].iloc[0]) == (
+        pd.Timestamp("2014-01-01 12:00"),
+        "7",
+    )
     with pytest.raises(InputError, match="holds no sea_surface_height, but: sea_level_anomaly"):
         tilegeo.read_table(path, quantity="sea_surface_height")

@@ -14,7 +14,11 @@ from tilegeo.formats.icgem import write_icgem
 from tilegeo.formats.spectra import read_degree_variances
 from tilegeo.simulation.truth import Truth
 
-ROWS = st.lists(st.tuples(st.floats(-180, 360), st.floats(-90, 90), st.floats(-998, 998)), min_size=1, max_size=20)
+ROWS = st.lists(
+    st.tuples(st.floats(-180, 360), st.floats(-90, 90), st.floats(-998, 998)),
+    min_size=1,
+    max_size=20,
+)
 
 
 def written(folder, text, name="file.txt"):
@@ -24,25 +28,34 @@ def written(folder, text, name="file.txt"):
 
 @given(
     rows=ROWS,
-    marks=st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("   ", ".")]),
+    marks=st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", "."), ("\t", ","), ("   ", ".")]
+    ),
     header=st.sampled_from([("longitude", "latitude", "value"), ("LON", "Lat (deg)", "Value")]),
     title=st.sampled_from(["", "# café\n", "Survey of 1998\n\n"]),
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
     pack=st.sampled_from([bytes, gzip.compress, bz2.compress, lzma.compress]),
 )
-def test_tables_read_the_same_however_saved(tmp_path_factory, rows, marks, header, title, encoding, newline, pack):
+def test_tables_read_the_same_however_saved(
+    tmp_path_factory, rows, marks, header, title, encoding, newline, pack
+):
     lines = [header, *([f"{value:.6f}".replace(".", marks[1]) for value in row] for row in rows)]
     text = title + "".join(marks[0].join(line) + "\n" for line in lines)
     path = tmp_path_factory.mktemp("table") / "points"
     path.write_bytes(pack(text.replace("\n", newline).encode(encoding)))
-    np.testing.assert_allclose(read_table(path)[["longitude", "latitude", "value"]], rows, atol=1e-6)
+    np.testing.assert_allclose(
+        read_table(path)[["longitude", "latitude", "value"]], rows, atol=1e-6
+    )
 
 
 def test_gravsoft_points_with_an_unknown_value(tmp_path):
-    table = read_table(written(tmp_path, "1 33.5 -106.25 1400.0 12.5\n2 33.6 -106.0 1500.0 9999.99\n"))
+    table = read_table(
+        written(tmp_path, "1 33.5 -106.25 1400.0 12.5\n2 33.6 -106.0 1500.0 9999.99\n")
+    )
     np.testing.assert_equal(
-        table[["longitude", "height", "value"]].to_numpy(), [[-106.25, 1400, 12.5], [-106, 1500, np.nan]]
+        table[["longitude", "height", "value"]].to_numpy(),
+        [[-106.25, 1400, 12.5], [-106, 1500, np.nan]],
     )
 
 
@@ -79,7 +92,9 @@ def test_model_survives_writing_and_a_cut_file_is_refused(tmp_path):
 
 def test_dem_is_the_same_in_three_formats(tmp_path):
     height = np.array([[1.0, 2, 3], [4, 5, 6]])
-    xr.Dataset({"z": (("lat", "lon"), height)}, {"lat": [41, 40], "lon": [359, 0, 1]}).to_netcdf(tmp_path / "dem.nc")
+    xr.Dataset({"z": (("lat", "lon"), height)}, {"lat": [41, 40], "lon": [359, 0, 1]}).to_netcdf(
+        tmp_path / "dem.nc"
+    )
     nodes = "".join(f"{j - 1},{41 - i},{value}\n" for (i, j), value in np.ndenumerate(height))
     paths = [
         str(tmp_path / "dem.nc"),
@@ -93,7 +108,9 @@ def test_dem_is_the_same_in_three_formats(tmp_path):
 
 
 def test_degree_variances_are_zero_where_not_listed(tmp_path):
-    assert read_degree_variances(written(tmp_path, "degree,variance\n4,2.5\n2,1D0\n")).variances.tolist() == [
+    assert read_degree_variances(
+        written(tmp_path, "degree,variance\n4,2.5\n2,1D0\n")
+    ).variances.tolist() == [
         0,
         0,
         1,

@@ -21,11 +21,16 @@ def test_model_at_an_epoch(tmp_path, intervals):
         f"trnd 2 0 1e-6 0 0 0 {span}",
         f"asin 2 0 2e-7 0 0 0 {span} 1.0",
     ]
-    rows += ["gfct 2 0 -5e-4 0 0 0 20100101.0000 20200101.0000"] * intervals + ["gfc 2 1 0 0 0 0", "gfc 2 2 0 0 0 0"]
+    rows += ["gfct 2 0 -5e-4 0 0 0 20100101.0000 20200101.0000"] * intervals + [
+        "gfc 2 1 0 0 0 0",
+        "gfc 2 2 0 0 0 0",
+    ]
     (path := tmp_path / "model.gfc").write_text(
         head + "format icgem2.0\n" * intervals + "end_of_head\n" + "\n".join(rows)
     )
-    assert tilegeo.read_icgem(path, epoch=2003.25).cosine[2, 0] == pytest.approx(-4e-4 + 3.25e-6 + 2e-7, abs=1e-12)
+    assert tilegeo.read_icgem(path, epoch=2003.25).cosine[2, 0] == pytest.approx(
+        -4e-4 + 3.25e-6 + 2e-7, abs=1e-12
+    )
     if intervals:
         assert tilegeo.read_icgem(path, epoch=date(2015, 6, 1)).cosine[2, 0] == -5e-4
         with pytest.raises(InputError, match="outside the model's intervals"):
@@ -40,7 +45,9 @@ def test_large_model_is_parsed_once_for_each_content_and_degree(tmp_path, monkey
     monkeypatch.setenv("TILEGEO_CACHE", str(cache := tmp_path / "cache"))
     monkeypatch.setattr(model_cache, "WORTH_KEEPING", 0)
     monkeypatch.setattr(model_cache, "_MOST_MODELS", 4)
-    monkeypatch.setattr(icgem, "_parsed", lambda *arguments: parsed.append(arguments) or parse(*arguments))
+    monkeypatch.setattr(
+        icgem, "_parsed", lambda *arguments: parsed.append(arguments) or parse(*arguments)
+    )
     for _ in range(2):
         np.testing.assert_equal(asdict(icgem.read_icgem(path)), asdict(first))
     assert len(parsed) == 1

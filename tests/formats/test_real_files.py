@@ -74,24 +74,33 @@ def test_grids_hold_the_published_values(data):
     points = tilegeo.read_table(data / "check_values/nga_egm96_outintpt.txt")
     grid = tilegeo.read_grid(data / "geoid_grids/egm96_15.gtx")
     found = [
-        grid.interp(longitude=(row.longitude + 180) % 360 - 180, latitude=row.latitude) for row in points.itertuples()
+        grid.interp(longitude=(row.longitude + 180) % 360 - 180, latitude=row.latitude)
+        for row in points.itertuples()
     ]
     np.testing.assert_allclose(found, points["value"], atol=0.06)
-    older, newer = (tilegeo.read_grid(data / "geoid_grids" / name) for name in ("RAF18.gtx", "fr_ign_RAF20.tif"))
+    older, newer = (
+        tilegeo.read_grid(data / "geoid_grids" / name) for name in ("RAF18.gtx", "fr_ign_RAF20.tif")
+    )
     assert np.nanmedian(np.abs(older.to_numpy() - newer.to_numpy())) < 0.02
     np.testing.assert_allclose(older["latitude"], newer["latitude"], atol=1e-6)
-    first, second = (tilegeo.read_grid(data / f"geoid_grids/isg/example.{number}.isg") for number in (1, 2))
+    first, second = (
+        tilegeo.read_grid(data / f"geoid_grids/isg/example.{number}.isg") for number in (1, 2)
+    )
     assert first.sel(longitude=120, latitude=41, method="nearest", tolerance=1e-5) == 30.1234
     np.testing.assert_allclose(first["longitude"], second["longitude"], atol=1e-5)
     (path,) = data.glob("med_altimetry/gridded/*20160515*.nc")
     topography = tilegeo.read_grid(path, "adt") - tilegeo.read_grid(path, "sla")
-    assert (topography.count(), topography.mean(), topography.std()) == pytest.approx((16_737, -0.079, 0.061), abs=1e-3)
+    assert (topography.count(), topography.mean(), topography.std()) == pytest.approx(
+        (16_737, -0.079, 0.061), abs=1e-3
+    )
 
 
 def test_sentinel_3_gives_full_heights(data):
     table = tilegeo.read_table(data / TRACKS / "ref03_standard_measurement_S3.nc")
     sea = table.dropna().query("30 < latitude < 46 and longitude < 37")
-    geoid = tilegeo.ReferenceField(tilegeo.read_icgem(data / "ggm/EGM2008_to360.gfc.gz"), "WGS84", zero_degree=False)
+    geoid = tilegeo.ReferenceField(
+        tilegeo.read_icgem(data / "ggm/EGM2008_to360.gfc.gz"), "WGS84", zero_degree=False
+    )
     assert len(sea) == 139 - 8  # the product's quality flag rejects eight
     assert (sea["value"] - geoid.evaluate("geoid", sea["longitude"], sea["latitude"])).std() < 0.4
     assert (table.attrs["ellipsoid"], table.attrs["tide_system"]) == ("WGS84", "mean_tide")

@@ -33,7 +33,11 @@ def test_each_format_reads_back_what_it_wrote(tmp_path_factory, ending, west, ro
 
 @pytest.mark.parametrize("kind", ["parquet", "nc", "zarr"])
 def test_binary_tables_equal_text(tmp_path, kind):
-    table = small.gravity(30).drop(columns="quantity").rename(columns={"longitude": "LON", "value": "FAA"})
+    table = (
+        small.gravity(30)
+        .drop(columns="quantity")
+        .rename(columns={"longitude": "LON", "value": "FAA"})
+    )
     table.to_csv(tmp_path / "table.csv", index=False)
     path = tmp_path / f"table.{kind}"
     {
@@ -48,7 +52,10 @@ def test_binary_tables_equal_text(tmp_path, kind):
 def test_oversized_input_is_refused_before_it_is_read(tmp_path):
     (tmp_path / "huge.gri").write_text("-90 90 0 360 0.0001 0.0001\n1 2 3\n")
     (tmp_path / "line.csv").write_text("longitude,latitude,value\n" + "1," * 100_000)
-    for name, message in (("huge.gri", "the limit is"), ("line.csv", "line 2: over 100,000 characters")):
+    for name, message in (
+        ("huge.gri", "the limit is"),
+        ("line.csv", "line 2: over 100,000 characters"),
+    ):
         with pytest.raises(InputError, match=message):
             tilegeo.read_table(tmp_path / name)
 
@@ -58,6 +65,8 @@ def test_zarr_store_serves_as_data_and_its_change_is_noticed(tmp_path, run):
     workflow["data"][0]["path"] = tmp_path / "stations.zarr"
     table.to_xarray().to_zarr(tmp_path / "stations.zarr", zarr_format=2)
     run(workflow)
-    table.assign(value=table["value"] + 1).to_xarray().to_zarr(tmp_path / "stations.zarr", zarr_format=2, mode="w")
+    table.assign(value=table["value"] + 1).to_xarray().to_zarr(
+        tmp_path / "stations.zarr", zarr_format=2, mode="w"
+    )
     with pytest.raises(tilegeo.StoreError, match=r"stations\.zarr"):
         run(workflow)

@@ -1,4 +1,6 @@
-"""Tables as people, programs and spreadsheets write them all give the clean table, or a refusal that says why."""
+"""Tables as people, programs and spreadsheets write them all give the clean table, or a refusal
+that says why.
+"""
 
 import csv
 import io
@@ -73,7 +75,10 @@ def test_each_spelling_gives_the_clean_table(read, kind):
         ("directions", "'lat_south' counts the other way"),
         ("totals", "1 row(s) of totals are not used: line 4"),
         ("names with a hash", "1 row(s) are commented out, and not used: line 4"),
-        ("unneeded columns", "not used: lat_correction, ellipsoidal_height, height_error, instrument_height, bouguer"),
+        (
+            "unneeded columns",
+            "not used: lat_correction, ellipsoidal_height, height_error, instrument_height, bouguer",
+        ),
     ],
 )
 def test_what_is_changed_or_left_out_is_noted(read, kind, note):
@@ -106,35 +111,57 @@ def test_stations_named_like_totals_are_data(read, separator):
 @pytest.mark.parametrize("characters", [30, 1 << 20])
 def test_totals_have_no_place_or_sum_up_the_rows_above(read, monkeypatch, footer, kept, characters):
     monkeypatch.setattr(lines, "_CHARACTERS_AT_ONCE", characters)
-    table = read(f"name,lon,lat,faa\nA,10.25,45.5,1.5\nTotal,10.75,45.0,8.0\nB,11.0,45.75,2.5\n{footer}\n")
+    table = read(
+        f"name,lon,lat,faa\nA,10.25,45.5,1.5\nTotal,10.75,45.0,8.0\nB,11.0,45.75,2.5\n{footer}\n"
+    )
     assert len(table) == 3 + kept
     assert ("of totals are not used: line 5" in "".join(table.attrs["notes"])) != kept
 
 
 def test_projected_station_named_like_a_total_is_data_and_its_footer_is_not(read):
     rows = "A,500000,5000000,1.5\nTotal,501000,5002000,2.5\nSum,1001000,10002000,4.0\n"
-    assert read("name,easting,northing,faa\n" + rows, crs="EPSG:32632")["value"].tolist() == [1.5, 2.5]
+    assert read("name,easting,northing,faa\n" + rows, crs="EPSG:32632")["value"].tolist() == [
+        1.5,
+        2.5,
+    ]
 
 
-@given(st.lists(st.text('ab 1.,;"\n#\té', max_size=8), min_size=3, max_size=3), st.sampled_from(",;\t"), st.booleans())
+@given(
+    st.lists(st.text('ab 1.,;"\n#\té', max_size=8), min_size=3, max_size=3),
+    st.sampled_from(",;\t"),
+    st.booleans(),
+)
 def test_any_valid_csv_is_read(tmp_path_factory, remarks, separator, quotes_all):
-    rows = [["lon", "remark", "lat", "height\n(m)", "faa"], *([*CLEAN[0][:1], one, *CLEAN[0][1:]] for one in remarks)]
-    csv.writer(content := io.StringIO(), delimiter=separator, quoting=int(quotes_all)).writerows(rows)
+    rows = [
+        ["lon", "remark", "lat", "height\n(m)", "faa"],
+        *([*CLEAN[0][:1], one, *CLEAN[0][1:]] for one in remarks),
+    ]
+    csv.writer(content := io.StringIO(), delimiter=separator, quoting=int(quotes_all)).writerows(
+        rows
+    )
     (path := tmp_path_factory.mktemp("csv") / "file.csv").write_bytes(content.getvalue().encode())
     np.testing.assert_allclose(read_table(path)[COLUMNS], [CLEAN[0]] * 3)
 
 
 def test_gaps_are_missing_and_counted_but_a_real_999_is_not(read):
-    table = read("lon,lat,h,faa\n1.5,2.5,999,#N/A\n#DIV/0!,2.5,-9999,3.5\n1.5,2.5,4,-999.0\n1.5,2.5,5,-99999\n")
+    table = read(
+        "lon,lat,h,faa\n1.5,2.5,999,#N/A\n#DIV/0!,2.5,-9999,3.5\n1.5,2.5,4,-999.0\n1.5,2.5,5,-99999\n"
+    )
     np.testing.assert_equal(table[COLUMNS].isna().sum().tolist(), [1, 0, 1, 3])
-    assert "1 row(s) have -9999 for the height, which marks a gap: line 3" in "\n".join(table.attrs["notes"])
+    assert "1 row(s) have -9999 for the height, which marks a gap: line 3" in "\n".join(
+        table.attrs["notes"]
+    )
     assert read("# missing value: -88\nlon,lat,faa\n1.5,2.5,-88\n")["value"].isna().all()
     assert read("lon,lat,value\n1.5,2.5,950\n1.5,2.6,999\n1.5,2.7,1020\n")["value"].notna().all()
 
 
 def test_sigmas_have_the_unit_of_their_values_unless_they_name_one(read):
-    assert read("lon,lat,faa (uGal),sigma\n1.5,2.5,9000,50\n")["sigma"].item() == pytest.approx(0.05)
-    assert read("lon,lat,zeta (m),zeta_error_cm\n1.5,2.5,40,3\n")["sigma"].item() == pytest.approx(0.03)
+    assert read("lon,lat,faa (uGal),sigma\n1.5,2.5,9000,50\n")["sigma"].item() == pytest.approx(
+        0.05
+    )
+    assert read("lon,lat,zeta (m),zeta_error_cm\n1.5,2.5,40,3\n")["sigma"].item() == pytest.approx(
+        0.03
+    )
 
 
 @pytest.mark.parametrize(
@@ -178,8 +205,11 @@ def test_refusals_name_the_cause(read, content, message):
 
 
 def test_projected_points(read):
-    # On the central meridian, the northing is 0.9996 times the meridian's arc, which is 4,984,944.378 m to 45°.
-    table = read(f"easting (km),northing (km),faa\n500,{4984.944378 * 0.9996},1.5\n", crs="EPSG:32633")
+    # On the central meridian, the northing is 0.9996 times the meridian's arc, which is
+    # 4,984,944.378 m to 45°.
+    table = read(
+        f"easting (km),northing (km),faa\n500,{4984.944378 * 0.9996},1.5\n", crs="EPSG:32633"
+    )
     np.testing.assert_allclose(table[["longitude", "latitude"]], [[15, 45]], atol=1e-7)
     assert read("# EPSG: 32633\nx,y,faa\n500000,0,1.5\n")["longitude"].item() == pytest.approx(15)
 
@@ -199,7 +229,12 @@ def test_workbook(tmp_path):
     sheet = book.create_sheet("Stations")
     for row in (["Survey of 1998"], [], ["Name", "Longitude", "Latitude", "Height\n(m)", "FAA"]):
         sheet.append(row)
-    for row in (["A; 1", *CLEAN[0]], ["B", *CLEAN[1]], ["C", 1.5, 2.5, 3, "#N/A"], ["Total", None, None, None, -5.25]):
+    for row in (
+        ["A; 1", *CLEAN[0]],
+        ["B", *CLEAN[1]],
+        ["C", 1.5, 2.5, 3, "#N/A"],
+        ["Total", None, None, None, -5.25],
+    ):
         sheet.append(row)
     book.save(tmp_path / "survey.xlsx")
     table = read_table(tmp_path / "survey.xlsx")
@@ -215,12 +250,25 @@ def test_mgd77_records(read):
             90, "9"
         ) + f"9801234+99999{anomaly}".ljust(30, "9")
 
-    header = ["4CRUISE01MGD77".ljust(78) + "01", *(f"{number:02}".rjust(80) for number in range(2, 25))]
-    content = "\n".join([*header, record(-3512345, 1800000, "-0125"), record(-3500000, -100000, "+9999")]) + "\n"
+    header = [
+        "4CRUISE01MGD77".ljust(78) + "01",
+        *(f"{number:02}".rjust(80) for number in range(2, 25)),
+    ]
+    content = (
+        "\n".join([*header, record(-3512345, 1800000, "-0125"), record(-3500000, -100000, "+9999")])
+        + "\n"
+    )
     table = read(content)
-    np.testing.assert_allclose(table[["longitude", "latitude", "value"]], [[18, -35.12345, -12.5], [-1, -35, np.nan]])
+    np.testing.assert_allclose(
+        table[["longitude", "latitude", "value"]], [[18, -35.12345, -12.5], [-1, -35, np.nan]]
+    )
     assert read(content, quantity="gravity")["value"].tolist() == [980123.4] * 2
-    padded = "\n".join([*header, *(record(0, 0, one) for one in ("   99", " -999", "99999", "     ", "+0099"))]) + "\n"
+    padded = (
+        "\n".join(
+            [*header, *(record(0, 0, one) for one in ("   99", " -999", "99999", "     ", "+0099"))]
+        )
+        + "\n"
+    )
     np.testing.assert_allclose(read(padded)["value"], [9.9, -99.9, np.nan, np.nan, 9.9])
 
 
@@ -233,9 +281,15 @@ def test_rads_passes(read):
     )
     header = "".join(f"# Col {number} = {label}\n" for number, label in enumerate(columns, 1))
     table = read(
-        "".join(f"# RADS_ASC\n# Cycle = 007\n# Pass = {one:04}\n{header}86400 35.5 18.5 {one}\n" for one in (3, 12))
+        "".join(
+            f"# RADS_ASC\n# Cycle = 007\n# Pass = {one:04}\n{header}86400 35.5 18.5 {one}\n"
+            for one in (3, 12)
+        )
     )
-    assert table[["track", "cycle", "value"]].to_numpy().tolist() == [["3", "7", 0.03], ["12", "7", 0.12]]
+    assert table[["track", "cycle", "value"]].to_numpy().tolist() == [
+        ["3", "7", 0.03],
+        ["12", "7", 0.12],
+    ]
     assert table["time"].iloc[0] == pd.Timestamp("1985-01-02")
 
 

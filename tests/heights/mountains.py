@@ -1,4 +1,7 @@
-"""Mountains on the equator, in a field of two sectorial harmonics. Heights follow from their definitions alone."""
+"""Mountains on the equator, in a field of two sectorial harmonics.
+
+Heights follow from their definitions alone.
+"""
 
 from math import comb
 
@@ -34,8 +37,17 @@ def disturbing(longitude, latitude, h):
     _, geocentric, radius = GRS80.geodetic_to_spherical((None, latitude, h))
     total = 0.0
     for n, coefficient in SECTORIALS.items():
-        legendre = np.sqrt(2 * (2 * n + 1) * comb(2 * n, n) / 4**n) * np.cos(np.radians(geocentric)) ** n
-        total += GM / radius * (RADIUS / radius) ** n * coefficient * legendre * np.cos(n * np.radians(longitude))
+        legendre = (
+            np.sqrt(2 * (2 * n + 1) * comb(2 * n, n) / 4**n) * np.cos(np.radians(geocentric)) ** n
+        )
+        total += (
+            GM
+            / radius
+            * (RADIUS / radius) ** n
+            * coefficient
+            * legendre
+            * np.cos(n * np.radians(longitude))
+        )
     return total
 
 
@@ -49,7 +61,9 @@ def exact(longitude, latitude, h=None):
     h = ground(longitude, latitude) if h is None else h
 
     def normal_number(height):
-        return GRS80.reference_normal_gravity_potential - GRS80.normal_gravity_potential((None, latitude, height))
+        return GRS80.reference_normal_gravity_potential - GRS80.normal_gravity_potential(
+            (None, latitude, height)
+        )
 
     def number_at(height):
         return normal_number(height) - disturbing(longitude, latitude, height)
@@ -61,13 +75,28 @@ def exact(longitude, latitude, h=None):
         helmert = number / (gravity + 0.0424e-5 * helmert)
     anomaly = 1e5 * gravity - GRS80.normal_gravity((None, latitude, normal))
     # Under a plate, which is all that a model knows of, rigorous heights are Helmert's.
-    return {"h": h, "normal": normal, "helmert": helmert, "orthometric": helmert, "C": number, "anomaly": anomaly}
+    return {
+        "h": h,
+        "normal": normal,
+        "helmert": helmert,
+        "orthometric": helmert,
+        "C": number,
+        "anomaly": anomaly,
+    }
 
 
 def stations(kind, count=40, h=None):
     longitude, latitude = np.random.default_rng(0).uniform(0, 1, (2, count))
     true, names = exact(longitude, latitude, h), [f"P{number}" for number in range(count)]
-    return pd.DataFrame({"name": names, "longitude": longitude, "latitude": latitude, "h": true["h"], "H": true[kind]})
+    return pd.DataFrame(
+        {
+            "name": names,
+            "longitude": longitude,
+            "latitude": latitude,
+            "h": true["h"],
+            "H": true[kind],
+        }
+    )
 
 
 def on_nodes():
@@ -79,4 +108,6 @@ def on_nodes():
         "gravity_anomaly": true["anomaly"],
         "surface_height": true["helmert"],
     }
-    return xr.Dataset({name: (list(axes), one) for name, one in grids.items()}, axes, {"format_version": 1})
+    return xr.Dataset(
+        {name: (list(axes), one) for name, one in grids.items()}, axes, {"format_version": 1}
+    )

@@ -15,11 +15,17 @@ from tilegeo import InputError, orthometric_heights
 @pytest.mark.parametrize("count", [120, 700])
 def test_each_datum_gets_its_offset_and_points_get_heights_in_their_own(count):
     table, geoid = benchmarks_and_geoid(count + 60)
-    table["height_datum"] = np.select([table["longitude"] > 10.4, table.index % 9 == 0], ["east", "old"], "west")
+    table["height_datum"] = np.select(
+        [table["longitude"] > 10.4, table.index % 9 == 0], ["east", "old"], "west"
+    )
     table["H"] += table["height_datum"].map({"west": 0.0, "east": 0.32, "old": -0.2})
     found = orthometric_heights(table[:count], table[count:], geoid=geoid)
     for name, true in (("east", 0.32), ("old", -0.2)):
-        assert abs(found.statistics[f"offset_{name}"] - true) < 3 * found.statistics[f"offset_{name}_sigma"] < 0.06
+        assert (
+            abs(found.statistics[f"offset_{name}"] - true)
+            < 3 * found.statistics[f"offset_{name}_sigma"]
+            < 0.06
+        )
     error = found.points["orthometric_height"] - table["H"][count:]
     assert 0.6 < np.sqrt(np.mean((error / found.points["orthometric_height_sigma"]) ** 2)) < 1.4
 
@@ -38,7 +44,10 @@ def test_datums_that_cannot_be_used_are_named():
         orthometric_heights(table, table.assign(height_datum="c"), geoid=geoid)
     with pytest.raises(InputError, match=r"line 0 .* height_datum is missing"):
         orthometric_heights(table.assign(height_datum=table["height_datum"].shift()), geoid=geoid)
-    assert "all height datums for one" in orthometric_heights(table, geoid=geoid, method="spectral").notes[-1]
+    assert (
+        "all height datums for one"
+        in orthometric_heights(table, geoid=geoid, method="spectral").notes[-1]
+    )
 
 
 def flat_store(**values):
@@ -52,8 +61,12 @@ def test_tide_systems_are_converted():
     latitude = np.array([1, 2, 3, 4, 5, 69.0])
     square = np.sin(np.radians(latitude)) ** 2
     real_crust, mean_sea = 100 + 0.0603 - 0.1808 * square, 40 + 0.1287 - 0.3848 * square
-    table = pd.DataFrame({"longitude": 5.0, "latitude": latitude, "h": 100.0, "H": real_crust - mean_sea})
-    found = orthometric_heights(table[:5], table[5:], geoid=flat_store(geoid=40.0), levelling_tide="mean_tide")
+    table = pd.DataFrame(
+        {"longitude": 5.0, "latitude": latitude, "h": 100.0, "H": real_crust - mean_sea}
+    )
+    found = orthometric_heights(
+        table[:5], table[5:], geoid=flat_store(geoid=40.0), levelling_tide="mean_tide"
+    )
     assert found.points["orthometric_height"].item() == pytest.approx(table["H"][5], abs=0.001)
     with pytest.raises(InputError, match="names none"):
         orthometric_heights(table, geoid=flat_store(geoid=40.0).drop_attrs(), gnss_tide="zero_tide")
@@ -62,7 +75,9 @@ def test_tide_systems_are_converted():
 def test_kind_of_height_chooses_the_surface_and_the_grid_has_all_nodes():
     both = flat_store(geoid=40.0, height_anomaly=40.0)
     both["geoid"][:, 400:] -= 0.5  # under mountains, where no benchmark lies
-    table = pd.DataFrame({"longitude": 2.0, "latitude": np.linspace(1, 69, 6), "h": 100.0, "H": 60.0})
+    table = pd.DataFrame(
+        {"longitude": 2.0, "latitude": np.linspace(1, 69, 6), "h": 100.0, "H": 60.0}
+    )
     normal = orthometric_heights(table, geoid=both, kind="normal").grid()
     xr.testing.assert_allclose(normal["height_anomaly"], both["height_anomaly"])
     unsaid = orthometric_heights(table, geoid=both)
@@ -74,12 +89,22 @@ def test_kind_of_height_chooses_the_surface_and_the_grid_has_all_nodes():
 
 def test_command_writes_a_grid_that_proj_applies(store, tmp_path):
     geoid, random = xr.open_zarr(store)["geoid"].load(), np.random.default_rng(0)
-    table = pd.DataFrame({"longitude": random.uniform(10, 12, 30), "latitude": random.uniform(40, 42, 30), "h": 90.0})
+    table = pd.DataFrame(
+        {"longitude": random.uniform(10, 12, 30), "latitude": random.uniform(40, 42, 30), "h": 90.0}
+    )
     table["height_datum"] = np.where(table.index % 3, "1956", "1912")
     true = 90 - 0.4 - geoid.interp(table[["longitude", "latitude"]].to_xarray()).to_numpy()
-    table.assign(H=true + 0.15 * (table["height_datum"] == "1912")).to_csv(tmp_path / "marks.csv", index=False)
-    done = command("heights", "marks.csv", "--geoid", str(store), "--grid", "hybrid.tif", cwd=tmp_path)
+    table.assign(H=true + 0.15 * (table["height_datum"] == "1912")).to_csv(
+        tmp_path / "marks.csv", index=False
+    )
+    done = command(
+        "heights", "marks.csv", "--geoid", str(store), "--grid", "hybrid.tif", cwd=tmp_path
+    )
     assert "offset 1912 0.15" in done.stdout, done.stderr
     assert tilegeo.read_grid(tmp_path / "hybrid.tif").shape == geoid.shape
-    shift = pyproj.Transformer.from_pipeline(f"+proj=vgridshift +grids={tmp_path / 'hybrid.tif'} +multiplier=-1")
-    np.testing.assert_allclose(shift.transform(table["longitude"], table["latitude"], table["h"])[2], true, atol=1e-3)
+    shift = pyproj.Transformer.from_pipeline(
+        f"+proj=vgridshift +grids={tmp_path / 'hybrid.tif'} +multiplier=-1"
+    )
+    np.testing.assert_allclose(
+        shift.transform(table["longitude"], table["latitude"], table["h"])[2], true, atol=1e-3
+    )

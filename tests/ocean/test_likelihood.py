@@ -16,16 +16,28 @@ TRUE = SeaSurface(mean_sigma=0.06, mean_degree=70, depth=15e3)
 def patch(random, understated):
     """The geoid is off by 2 cm over some 15 km, or by `understated` times that."""
     points = Points.of("mean_dynamic_topography", *random.uniform(0, 3, (2, COUNT)))
-    of_sea = SpectralCovariance(Spectrum(np.ones(3)), TRUE).between(points, points).block(slice(None), slice(None))
+    of_sea = (
+        SpectralCovariance(Spectrum(np.ones(3)), TRUE)
+        .between(points, points)
+        .block(slice(None), slice(None))
+    )
     distance = 6371 * np.linalg.norm(points.vectors[:, :, None] - points.vectors[:, None], axis=0)
-    of_geoid, none, ones = 0.02**2 * np.exp(-((distance / 15) ** 2)), np.zeros((COUNT, COUNT)), np.ones(COUNT)
+    of_geoid, none, ones = (
+        0.02**2 * np.exp(-((distance / 15) ** 2)),
+        np.zeros((COUNT, COUNT)),
+        np.ones(COUNT),
+    )
     root = np.linalg.cholesky(of_sea + understated**2 * of_geoid + NOISE**2 * np.eye(COUNT))
     values = root @ random.standard_normal(COUNT)
-    return Patch(values, of_geoid, none, NOISE * ones, none, points.vectors, np.nan * ones, ones, ones)
+    return Patch(
+        values, of_geoid, none, NOISE * ones, none, points.vectors, np.nan * ones, ones, ones
+    )
 
 
 def speed(sea):
-    return np.sqrt(SpectralCovariance(Spectrum(np.ones(3)), sea).variance(Points.of("current_east", 0, 40))[0])
+    return np.sqrt(
+        SpectralCovariance(Spectrum(np.ones(3)), sea).variance(Points.of("current_east", 0, 40))[0]
+    )
 
 
 def test_patches_with_a_rough_geoid_do_not_make_the_sea_rough():

@@ -8,7 +8,10 @@ import tilegeo
 
 
 def test_passes_are_split_and_cycles_stacked():
-    tracks, random = tilegeo.ground_tracks("topex", (0, 15, 30, 40), (0, 9 * 9.9156)), np.random.default_rng(0)
+    tracks, random = (
+        tilegeo.ground_tracks("topex", (0, 15, 30, 40), (0, 9 * 9.9156)),
+        np.random.default_rng(0),
+    )
     for seconds in (None, tracks["time"] * 86_400):
         found = tilegeo.split_passes(tracks["longitude"], tracks["latitude"], seconds)
         long = tracks.groupby("track")["time"].transform("size") > 5
@@ -21,7 +24,9 @@ def test_passes_are_split_and_cycles_stacked():
     )
     profiles = tilegeo.stack_cycles(table).dropna()
     assert profiles["count"].median() == 9
-    assert np.std((profiles["value"] - np.sin(profiles["latitude"])) / profiles["sigma"]) == pytest.approx(1, abs=0.1)
+    assert np.std(
+        (profiles["value"] - np.sin(profiles["latitude"])) / profiles["sigma"]
+    ) == pytest.approx(1, abs=0.1)
 
 
 def test_stacking_leaves_spikes_out_and_keeps_a_seamount_and_the_eddies():

@@ -26,7 +26,9 @@ def pixels_of(png):
     return np.asarray(Image.open(io.BytesIO(base64.b64decode(png)))).astype(int)
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [("value", "viridis"), ("error", "magma_r"), ("signed", "RdBu_r")])
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("value", "viridis"), ("error", "magma_r"), ("signed", "RdBu_r")]
+)
 def test_colours_are_matplotlibs(ours, theirs):
     share = np.append(np.linspace(-0.2, 1.2, 500), np.nan)
     found = Scale(ours, 10, 30).pixels(10 + 20 * share).astype(int)
@@ -42,13 +44,17 @@ def test_ticks_are_round_and_neither_few_nor_many(low, span, most):
 
 
 def test_dots_land_at_their_places_across_the_date_line():
-    places = pd.DataFrame({"longitude": [-177.5, 177.5, 20], "latitude": [2.5, -4, 0], "residual": [1.0, -1, 0]})
+    places = pd.DataFrame(
+        {"longitude": [-177.5, 177.5, 20], "latitude": [2.5, -4, 0], "residual": [1.0, -1, 0]}
+    )
     residuals, misfits = residual_sheets(BOX, places.assign(misfit=[np.nan, 1, 0]), "ships", "mGal")
     pixels = pixels_of(residuals.dots)
     (height, width), drawn = pixels.shape[:2], pixels[..., 3] > 0
     for is_red, expected in ((True, [0.25, 0.75]), (False, [0.9, 0.25])):
         own = drawn & ((pixels[..., 0] > pixels[..., 2]) == is_red)
-        np.testing.assert_allclose(np.argwhere(own).mean(axis=0) / [height, width], expected, atol=0.003)
+        np.testing.assert_allclose(
+            np.argwhere(own).mean(axis=0) / [height, width], expected, atol=0.003
+        )
     assert (pixels_of(misfits.dots)[..., 3] > 0).sum() == drawn.sum() / 2
     meridians = {label: x for x, label in residuals.frame.meridians}
     assert meridians["178°W"] == pytest.approx(0.7 * residuals.frame.width, abs=0.1)
@@ -63,12 +69,33 @@ def test_job_without_data_has_a_map_of_its_cells():
 def test_north_is_up_for_grids_and_for_currents():
     axes = {"latitude": np.linspace(-5, 5, 11), "longitude": np.linspace(175, 185, 11)}
     rising = xr.DataArray(np.add.outer(axes["latitude"], 0 * axes["longitude"]), axes)
-    grids = {"mean_dynamic_topography": rising, "current_east": 0 * rising + 0.3, "current_north": 0 * rising + 0.4}
+    grids = {
+        "mean_dynamic_topography": rising,
+        "current_east": 0 * rising + 0.3,
+        "current_north": 0 * rising + 0.4,
+    }
     about = {"long_name": "sea", "units": "m"}
-    result = xr.Dataset({name + end: one.assign_attrs(about) for name, one in grids.items() for end in ("", "_sigma")})
+    result = xr.Dataset(
+        {
+            name + end: one.assign_attrs(about)
+            for name, one in grids.items()
+            for end in ("", "_sigma")
+        }
+    )
     explorer = explorer_of(result, NOWHERE)
     green = pixels_of(explorer.layers["mean_dynamic_topography"].image)[:, 0, 1]
     assert (np.diff(green) < 0).all()
-    (arrows,) = [sheet.arrows for pair in grid_sheets(result, explorer, CELLS) for sheet in pair if sheet.arrows]
-    tail, tip = np.array(re.findall(r"M(\S+) (\S+) (\S+) (\S+)", arrows), float).reshape(121, 2, 2).swapaxes(0, 1)
-    np.testing.assert_allclose((tip - tail) / np.hypot(*(tip - tail).T)[:, None], [[0.6, -0.8]] * 121, atol=0.01)
+    (arrows,) = [
+        sheet.arrows
+        for pair in grid_sheets(result, explorer, CELLS)
+        for sheet in pair
+        if sheet.arrows
+    ]
+    tail, tip = (
+        np.array(re.findall(r"M(\S+) (\S+) (\S+) (\S+)", arrows), float)
+        .reshape(121, 2, 2)
+        .swapaxes(0, 1)
+    )
+    np.testing.assert_allclose(
+        (tip - tail) / np.hypot(*(tip - tail).T)[:, None], [[0.6, -0.8]] * 121, atol=0.01
+    )

@@ -1,4 +1,6 @@
-"""Ensembles, means, currents, gradients and the fits' options through workflows, on fields that are known."""
+"""Ensembles, means, currents, gradients and the fits' options through workflows, on fields that are
+known.
+"""
 
 import numpy as np
 import pandas as pd
@@ -20,9 +22,9 @@ def rms(values):
 
 
 def on_grid(model, quantity, result):
-    return true_values(model, quantity, np.meshgrid(result["longitude"], result["latitude"])).reshape(
-        result[quantity].shape
-    )
+    return true_values(
+        model, quantity, np.meshgrid(result["longitude"], result["latitude"])
+    ).reshape(result[quantity].shape)
 
 
 def surveyed(model, random, count, box, sigma=2.0, quantity="gravity_anomaly"):
@@ -48,12 +50,24 @@ def test_ensemble_gives_the_true_errors_of_differences_within_and_across_cells(r
         workflow = rough_workflow(tmp_path / str(west), table, (), region=region)
         workflow["output"] |= {"ensemble": 8, "seed": west}
         result = run(workflow).load()
-        true.append(papers.difference_squares(result["height_anomaly"] - on_grid(model, "height_anomaly", result), 1.5))
+        true.append(
+            papers.difference_squares(
+                result["height_anomaly"] - on_grid(model, "height_anomaly", result), 1.5
+            )
+        )
         drawn.append(papers.difference_squares(result["height_anomaly_ensemble"], 1.5))
     np.testing.assert_allclose(np.sqrt(sum(true) / sum(drawn)), 1, atol=0.2)
-    assert rms(result["height_anomaly_ensemble"] / result["height_anomaly_sigma"]) == pytest.approx(1, abs=0.1)
-    shown = relative_errors(result["height_anomaly_ensemble"]).query("direction == 'north-south'").iloc[0]
-    assert (shown["distance"], shown["error"]) == pytest.approx((10, drawn[-1][10, "all"] ** 0.5), rel=0.05)
+    assert rms(result["height_anomaly_ensemble"] / result["height_anomaly_sigma"]) == pytest.approx(
+        1, abs=0.1
+    )
+    shown = (
+        relative_errors(result["height_anomaly_ensemble"])
+        .query("direction == 'north-south'")
+        .iloc[0]
+    )
+    assert (shown["distance"], shown["error"]) == pytest.approx(
+        (10, drawn[-1][10, "all"] ** 0.5), rel=0.05
+    )
 
 
 def test_ensemble_is_seeded_reaches_points_and_empty_cells_and_is_exported(run, tmp_path):
@@ -61,26 +75,46 @@ def test_ensemble_is_seeded_reaches_points_and_empty_cells_and_is_exported(run, 
     nodes.to_csv(tmp_path / "nodes.csv", index=False)
     table = small.gravity(box=(9.5, 11.5, 39.5, 42.5)).assign(track=np.arange(250) % 3)
     workflow = small.workflow(
-        tmp_path, table, (10, 14, 40, 42), points=[{"path": tmp_path / "nodes.csv", "quantity": "geoid"}]
+        tmp_path,
+        table,
+        (10, 14, 40, 42),
+        points=[{"path": tmp_path / "nodes.csv", "quantity": "geoid"}],
     )
     workflow["data"][0] |= {"parameters": ["bias"], "bias_sigma": 3, "correlated_sigma": 2}
     workflow["output"] |= {"ensemble": 200, "quantities": ["geoid", "deflection_east"]}
     result = run(workflow, report=True).load()
     for name in ("geoid", "deflection_east"):
         np.testing.assert_allclose(
-            (result[f"{name}_ensemble"].std("member") / result[f"{name}_sigma"]).mean("latitude"), 1, atol=0.15
+            (result[f"{name}_ensemble"].std("member") / result[f"{name}_sigma"]).mean("latitude"),
+            1,
+            atol=0.15,
         )
-    at_points = xr.open_zarr(store := tmp_path / "result.zarr", group="points/nodes")["geoid_ensemble"]
-    np.testing.assert_allclose(at_points, result["geoid_ensemble"].sel(nodes.to_xarray()), atol=1e-4)
+    at_points = xr.open_zarr(store := tmp_path / "result.zarr", group="points/nodes")[
+        "geoid_ensemble"
+    ]
+    np.testing.assert_allclose(
+        at_points, result["geoid_ensemble"].sel(nodes.to_xarray()), atol=1e-4
+    )
     assert "error of a difference" in (store / "report.html").read_text()
-    for name, options in (("all.nc", {}), ("all.csv", {}), ("points.csv", {"table": "points/nodes"})):
+    for name, options in (
+        ("all.nc", {}),
+        ("all.csv", {}),
+        ("points.csv", {"table": "points/nodes"}),
+    ):
         tilegeo.export(store, tmp_path / name, **options)
     assert xr.load_dataset(tmp_path / "all.nc").sizes["member"] == 200
-    assert [len(pd.read_csv(tmp_path / name)) for name in ("all.csv", "points.csv")] == [result["geoid"].size, 3]
+    assert [len(pd.read_csv(tmp_path / name)) for name in ("all.csv", "points.csv")] == [
+        result["geoid"].size,
+        3,
+    ]
     for seed, is_same in ((0, True), (1, False)):
         workflow["output"] |= {"ensemble": 2, "seed": seed}
         assert (
-            np.allclose(run(workflow, overwrite=True)["geoid_ensemble"], result["geoid_ensemble"][:2], atol=1e-4)
+            np.allclose(
+                run(workflow, overwrite=True)["geoid_ensemble"],
+                result["geoid_ensemble"][:2],
+                atol=1e-4,
+            )
             == is_same
         )
 
@@ -95,14 +129,24 @@ def test_means_give_errors_of_the_right_size(run, tmp_path, key):
         east, north = (one.ravel() for one in np.meshgrid(*[np.arange(9.1, 17, side)] * 2))
         across, along = (side * one.ravel() for one in np.meshgrid(*[(np.arange(8) - 3.5) / 8] * 2))
         means = (
-            true_values(model, "gravity_anomaly", (np.add.outer(east, across), np.add.outer(north, along)))
+            true_values(
+                model, "gravity_anomaly", (np.add.outer(east, across), np.add.outer(north, along))
+            )
             .reshape(-1, 64)
             .mean(axis=1)
         )
         table = pd.DataFrame(
-            {"quantity": "", "longitude": east, "latitude": north, "value": random.normal(means, 0.3), "sigma": 0.3}
+            {
+                "quantity": "",
+                "longitude": east,
+                "latitude": north,
+                "value": random.normal(means, 0.3),
+                "sigma": 0.3,
+            }
         )
-    workflow = rough_workflow(tmp_path, table, (), region={"bounds": [10, 16, 10, 16], "spacing": 0.075})
+    workflow = rough_workflow(
+        tmp_path, table, (), region={"bounds": [10, 16, 10, 16], "spacing": 0.075}
+    )
     workflow["data"][0][key], workflow["output"]["quantities"] = side, ["gravity_anomaly"]
     result = run(workflow)
     error = result["gravity_anomaly"] - on_grid(model, "gravity_anomaly", result)
@@ -123,13 +167,20 @@ def test_a_models_means_leave_nothing_when_it_is_removed(run, tmp_path, data):
     path, side = data / "ggm/EGM96.gfc.gz", 1.0
     field, table = tilegeo.ReferenceField(tilegeo.read_icgem(path)), small.gravity(30)
     across, along = (side * one.ravel() for one in np.meshgrid(*[(np.arange(30) - 14.5) / 30] * 2))
-    inside = np.add.outer(table["longitude"].to_numpy(), across), np.add.outer(table["latitude"].to_numpy(), along)
+    inside = (
+        np.add.outer(table["longitude"].to_numpy(), across),
+        np.add.outer(table["latitude"].to_numpy(), along),
+    )
     workflow = small.workflow(
-        tmp_path, table.assign(value=field.evaluate("gravity_anomaly", *inside).mean(axis=1)), reference={"model": path}
+        tmp_path,
+        table.assign(value=field.evaluate("gravity_anomaly", *inside).mean(axis=1)),
+        reference={"model": path},
     )
     workflow["data"][0]["mean_over"] = side
     result = run(workflow)
-    expected = field.evaluate("height_anomaly", *np.meshgrid(result["longitude"], result["latitude"]))
+    expected = field.evaluate(
+        "height_anomaly", *np.meshgrid(result["longitude"], result["latitude"])
+    )
     np.testing.assert_allclose(result["height_anomaly"], expected, atol=2e-3)
 
 
@@ -151,35 +202,59 @@ def test_currents_fill_in_the_topography_between_sparse_tracks(run, tmp_path):
     drifters = {
         "longitude": east,
         "latitude": north,
-        "u (cm/s)": random.normal(-speed * (topography(east, north + step) - topography(east, north)), 3),
+        "u (cm/s)": random.normal(
+            -speed * (topography(east, north + step) - topography(east, north)), 3
+        ),
         "v (cm/s)": random.normal(
-            speed * (topography(east + step, north) - topography(east, north)) / np.cos(np.radians(north)), 3
+            speed
+            * (topography(east + step, north) - topography(east, north))
+            / np.cos(np.radians(north)),
+            3,
         ),
     }
     pd.DataFrame(drifters).to_csv(tmp_path / "drifters.csv", index=False)
     workflow = {
         "region": {"bounds": [-40.5, -37.5, 34.5, 37.5], "spacing": 0.1},
-        "data": [{"path": tmp_path / "tracks.csv", "quantity": "mean_dynamic_topography", "sigma": 0.01}],
+        "data": [
+            {"path": tmp_path / "tracks.csv", "quantity": "mean_dynamic_topography", "sigma": 0.01}
+        ],
         "output": {"path": tmp_path / "sea.zarr", "quantities": ["mean_dynamic_topography"]},
     }
     currents = [
-        {"name": name, "path": tmp_path / "drifters.csv", "quantity": f"current_{towards}", "variable": name}
+        {
+            "name": name,
+            "path": tmp_path / "drifters.csv",
+            "quantity": f"current_{towards}",
+            "variable": name,
+        }
         for name, towards in (("u", "east"), ("v", "north"))
     ]
     errors = []
     for further in ([], currents):
         result = run(workflow | {"data": workflow["data"] + further}, overwrite=True).load()
-        errors.append(result["mean_dynamic_topography"] - topography(result["longitude"], result["latitude"]))
+        errors.append(
+            result["mean_dynamic_topography"] - topography(result["longitude"], result["latitude"])
+        )
     assert rms(errors[1]) < min(0.01, rms(errors[0]) / 3)
     assert rms(errors[1] / result["mean_dynamic_topography_sigma"]) < 1.3
-    assert "u: no sigma is given; the data show 0.03" in result.attrs["notes"] or "show 0.029" in result.attrs["notes"]
+    assert (
+        "u: no sigma is given; the data show 0.03" in result.attrs["notes"]
+        or "show 0.029" in result.attrs["notes"]
+    )
 
 
 def test_real_horizontal_gradients_predict_the_vertical_one(run, tmp_path, data):
-    assert papers.canobie(tmp_path, ("ee", "nn", "en"), run=run, window=np.s_[150:230, 110:190])["correlation"] > 0.9
+    assert (
+        papers.canobie(tmp_path, ("ee", "nn", "en"), run=run, window=np.s_[150:230, 110:190])[
+            "correlation"
+        ]
+        > 0.9
+    )
 
 
-@pytest.mark.parametrize(("fit", "parameter"), [("simplex", "signal_scale"), ("tscherning-rapp", "bjerhammar_depth")])
+@pytest.mark.parametrize(
+    ("fit", "parameter"), [("simplex", "signal_scale"), ("tscherning-rapp", "bjerhammar_depth")]
+)
 def test_other_fits_give_errors_of_the_right_size(run, tmp_path, fit, parameter):
     random = np.random.default_rng(3)
     model = random_model("truth", ROUGH, random)
@@ -201,7 +276,9 @@ def test_other_fits_give_errors_of_the_right_size(run, tmp_path, fit, parameter)
 
 def test_guess_from_the_models_own_degrees_is_its_spectrum(run, tmp_path, data):
     path = data / "ggm/EGM2008_to360.gfc.gz"
-    table = textbook.scatter(np.random.default_rng(4), "gravity_anomaly", 900, box=(4, 15, 39, 50), sigma=0.5)
+    table = textbook.scatter(
+        np.random.default_rng(4), "gravity_anomaly", 900, box=(4, 15, 39, 50), sigma=0.5
+    )
     values = tilegeo.ReferenceField(tilegeo.read_icgem(path)).evaluate(
         "gravity_anomaly", table["longitude"], table["latitude"]
     )
@@ -211,11 +288,20 @@ def test_guess_from_the_models_own_degrees_is_its_spectrum(run, tmp_path, data):
         "reference": {"model": path, "max_degree": 200},
     }
     workflow = small.workflow(
-        tmp_path, table.assign(value=values), region={"bounds": [5, 14, 40, 49], "spacing": 0.5, "cell": 9}, **options
+        tmp_path,
+        table.assign(value=values),
+        region={"bounds": [5, 14, 40, 49], "spacing": 0.5, "cell": 9},
+        **options,
     )
     run(workflow)
-    variances = xr.open_zarr(tmp_path / "result.zarr", group="cells")["degree_variance"].isel(cell=0)
-    assert variances.sel(degree=slice(201, 360)).min() > 0 == variances.sel(degree=slice(361, None)).max()
+    variances = xr.open_zarr(tmp_path / "result.zarr", group="cells")["degree_variance"].isel(
+        cell=0
+    )
+    assert (
+        variances.sel(degree=slice(201, 360)).min()
+        > 0
+        == variances.sel(degree=slice(361, None)).max()
+    )
     workflow["reference"]["max_degree"] = 360
     with pytest.raises(tilegeo.InputError, match="no degrees left"):
         run(workflow, overwrite=True)
@@ -223,12 +309,16 @@ def test_guess_from_the_models_own_degrees_is_its_spectrum(run, tmp_path, data):
 
 def test_smoothing_draws_neighbouring_spectra_together(run, tmp_path):
     random, ratios = np.random.default_rng(5), []
-    table = surveyed(random_model("truth", ROUGH, random), random, 1600, (9.5, 16.5, 39.5, 43.5), sigma=0.5)
+    table = surveyed(
+        random_model("truth", ROUGH, random), random, 1600, (9.5, 16.5, 39.5, 43.5), sigma=0.5
+    )
     table["value"] *= np.where(table["longitude"] < 13, 1, 4)
     for smoothing in (0, 1):
         options = {"covariance": {"smoothing": smoothing}, "stations": small.QUICK}
         run(
-            small.workflow(tmp_path, table, region={"bounds": [10, 16, 40, 43], "spacing": 0.5}, **options),
+            small.workflow(
+                tmp_path, table, region={"bounds": [10, 16, 40, 43], "spacing": 0.5}, **options
+            ),
             overwrite=True,
         )
         west, east = (
@@ -243,19 +333,36 @@ def test_smoothing_draws_neighbouring_spectra_together(run, tmp_path):
 
 def test_stacking_leaves_a_tenth_of_the_rows_and_the_same_geoid(run, tmp_path):
     random = np.random.default_rng(6)
-    model, (track, along, cycle) = random_model("truth", ROUGH, random), np.mgrid[:12, :50, :10].reshape(3, -1)
+    model, (track, along, cycle) = (
+        random_model("truth", ROUGH, random),
+        np.mgrid[:12, :50, :10].reshape(3, -1),
+    )
     along = along + random.uniform(0, 1, (12, 10))[track, cycle]
     east, north = -41.6 + 0.25 * track + 0.01 * along, 34.5 + 0.06 * along
     values = random.normal(true_values(model, "geoid", (east, north)), 0.05)
     table = pd.DataFrame(
-        {"quantity": "", "longitude": east, "latitude": north, "value": values, "track": track, "cycle": cycle}
+        {
+            "quantity": "",
+            "longitude": east,
+            "latitude": north,
+            "value": values,
+            "track": track,
+            "cycle": cycle,
+        }
     )
     workflow = rough_workflow(
-        tmp_path, table.sort_values(["cycle", "track"]), (), region={"bounds": [-41, -39, 35, 37], "spacing": 0.1}
+        tmp_path,
+        table.sort_values(["cycle", "track"]),
+        (),
+        region={"bounds": [-41, -39, 35, 37], "spacing": 0.1},
     )
     workflow["data"][0] |= {"quantity": "sea_surface_height", "sigma": 0.05, "stack": True}
     result = run(workflow)
-    assert 550 < xr.open_zarr(tmp_path / "result.zarr", group="cells")["observations"].to_numpy()[0] < 650
+    assert (
+        550
+        < xr.open_zarr(tmp_path / "result.zarr", group="cells")["observations"].to_numpy()[0]
+        < 650
+    )
     error = result["height_anomaly"] - on_grid(model, "height_anomaly", result)
     assert rms(error) < 0.03
     assert 0.7 < rms(error / result["height_anomaly_sigma"]) < 1.3

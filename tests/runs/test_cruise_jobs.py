@@ -15,14 +15,26 @@ BOX = (16.0, 20.0, 33.5, 36.5)
 
 @pytest.fixture(scope="module")
 def sailed():
-    """Twelve simulated cruises in the Ionian Sea, over a field that is drawn from the textbook's covariance."""
+    """Twelve simulated cruises in the Ionian Sea, over a field that is drawn from the textbook's
+    covariance.
+    """
     random = np.random.default_rng(0)
-    table = cruises(BOX, 4500, random)[::3].assign(quantity="gravity_anomaly", height=0.0).reset_index(drop=True)
-    signal = np.linalg.cholesky(textbook.covariance(small.VARIANCES, table, table) + np.eye(len(table)))
-    true = pd.DataFrame({"bias": random.normal(0, 5, 12), "drift": random.normal(0, 3, 12)}, range(1, 13))
+    table = (
+        cruises(BOX, 4500, random)[::3]
+        .assign(quantity="gravity_anomaly", height=0.0)
+        .reset_index(drop=True)
+    )
+    signal = np.linalg.cholesky(
+        textbook.covariance(small.VARIANCES, table, table) + np.eye(len(table))
+    )
+    true = pd.DataFrame(
+        {"bias": random.normal(0, 5, 12), "drift": random.normal(0, 3, 12)}, range(1, 13)
+    )
     time, own = table.groupby("track")["time"], true.loc[table["track"]].to_numpy()
     share = (table["time"] - time.transform("mean")) / time.transform(np.ptp)
-    return table.assign(value=signal @ random.normal(size=len(table)) + own[:, 0] + own[:, 1] * share, sigma=1), true
+    return table.assign(
+        value=signal @ random.normal(size=len(table)) + own[:, 0] + own[:, 1] * share, sigma=1
+    ), true
 
 
 def workflow_of(folder, table, **keys):
@@ -39,11 +51,14 @@ def table_of(folder, name):
 def test_each_cruise_gets_one_bias_and_drift_and_its_crossovers_are_reported(run, sailed, tmp_path):
     table, true = sailed
     # With their times, rows may come in any order.
-    result = run(workflow_of(tmp_path, table.sample(frac=1, random_state=0), margin=0.5), report=True)
+    result = run(
+        workflow_of(tmp_path, table.sample(frac=1, random_state=0), margin=0.5), report=True
+    )
     found = table_of(tmp_path, "cruises").astype({"cruise": int}).set_index("cruise").sort_index()
     error = found[["bias", "drift"]] - true
     assert error["bias"].std() < 0.3
-    assert abs(error["bias"].mean()) < 2 * found["bias_sigma"].mean()  # no altimetry holds their common level
+    # No altimetry holds their common level.
+    assert abs(error["bias"].mean()) < 2 * found["bias_sigma"].mean()
     assert np.sqrt(np.mean((error["drift"] / found["drift_sigma"]) ** 2)) < 1.5
     assert found["observations"].tolist() == table.groupby("track").size().tolist()
     assert found["crossovers"].min() > 5
@@ -56,11 +71,22 @@ def test_each_cruise_gets_one_bias_and_drift_and_its_crossovers_are_reported(run
 def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, tmp_path):
     table, true = sailed
     time = table.groupby("track")["time"]
-    drift = true["drift"][table["track"]].to_numpy() * (table["time"] - time.transform("mean")) / time.transform(np.ptp)
+    drift = (
+        true["drift"][table["track"]].to_numpy()
+        * (table["time"] - time.transform("mean"))
+        / time.transform(np.ptp)
+    )
     spread = {}
     for regional in (True, False):
         folder = tmp_path / str(regional)
-        run(workflow_of(folder, table.assign(value=table["value"] - drift), parameters=["bias"], regional=regional))
+        run(
+            workflow_of(
+                folder,
+                table.assign(value=table["value"] - drift),
+                parameters=["bias"],
+                regional=regional,
+            )
+        )
         spread[regional] = table_of(folder, "parameters").groupby("track")["estimate"].std().mean()
         assert len(table_of(folder, "cruises")) == 12 * regional
     assert spread[True] < spread[False] / 5
@@ -73,12 +99,18 @@ def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
     ridges = 500 + 300 * np.sin(2 * np.pi * longitude * 26) + 0 * latitude[:, None]
     axes = {"latitude": latitude, "longitude": longitude}
     xr.Dataset({"height": (tuple(axes), ridges)}, axes).to_netcdf(tmp_path / "dem.nc")
-    east, north = (one.ravel() for one in np.meshgrid(np.arange(9.9, 10.7, 0.002), [45.1, 45.15, 45.2]))
-    table = pd.DataFrame({"longitude": east, "latitude": north, "height": 1000.0, "track": north, "value": 0.0})
+    east, north = (
+        one.ravel() for one in np.meshgrid(np.arange(9.9, 10.7, 0.002), [45.1, 45.15, 45.2])
+    )
+    table = pd.DataFrame(
+        {"longitude": east, "latitude": north, "height": 1000.0, "track": north, "value": 0.0}
+    )
     terrain = {"dem": tmp_path / "dem.nc", "reduction": "rtm", "degree": 360}
     misfit = {}
     for keys in ({}, {"filter_length": 12}):
-        workflow = small.workflow(tmp_path, table.assign(quantity="", sigma=1), (10, 10.5, 45, 45.25), terrain=terrain)
+        workflow = small.workflow(
+            tmp_path, table.assign(quantity="", sigma=1), (10, 10.5, 45, 45.25), terrain=terrain
+        )
         workflow["data"][0] |= keys
         notes = run(workflow, overwrite=True).attrs["notes"]
         misfit[bool(keys)] = table_of(tmp_path, "validation")["misfit"].item()
@@ -101,7 +133,9 @@ def test_geosoft_file_names_its_lines_and_marks_gaps(tmp_path):
     table = tilegeo.read_table(path)
     assert table.index.tolist() == [5, 7, 9]
     assert table["track"].tolist() == ["10", "10", "900.1"]
-    np.testing.assert_array_equal(table[["height", "value"]], [[300, 2.5], [310, np.nan], [320, -3]])
+    np.testing.assert_array_equal(
+        table[["height", "value"]], [[300, 2.5], [310, np.nan], [320, -3]]
+    )
     path.write_text(text + "1.5 41 320\n")
     with pytest.raises(tilegeo.InputError, match="line 8: 3 fields where the table has 4"):
         tilegeo.read_table(path)

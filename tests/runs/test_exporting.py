@@ -39,7 +39,9 @@ def test_pyisg_reads_our_isg(store, tmp_path):
 def test_cf_checker_passes_our_netcdf(store, tmp_path):
     assert command("export", store, tmp_path / "all.nc").returncode == 0
     checked = subprocess.run(
-        [BIN / "compliance-checker", "--test=cf:1.11", tmp_path / "all.nc"], capture_output=True, text=True
+        [BIN / "compliance-checker", "--test=cf:1.11", tmp_path / "all.nc"],
+        capture_output=True,
+        text=True,
     )
     assert "All tests passed" in checked.stdout, checked.stdout
     with pytest.raises(StoreError, match="--overwrite"):
@@ -52,8 +54,14 @@ def test_users_text_stays_text_in_csv(store, tmp_path):
 
 
 def test_export_of_one_date(tmp_path):
-    axes = {"time": pd.to_datetime(["2014-01-01", "2014-01-02"]), "latitude": [0.0, 1], "longitude": [5.0, 6]}
-    cube = xr.Dataset({"sea_level_anomaly": (list(axes), np.arange(8.0).reshape(2, 2, 2), {"units": "m"})}, axes)
+    axes = {
+        "time": pd.to_datetime(["2014-01-01", "2014-01-02"]),
+        "latitude": [0.0, 1],
+        "longitude": [5.0, 6],
+    }
+    cube = xr.Dataset(
+        {"sea_level_anomaly": (list(axes), np.arange(8.0).reshape(2, 2, 2), {"units": "m"})}, axes
+    )
     with pytest.raises(InputError, match="--date"):
         tilegeo.export(cube, tmp_path / "level.tif")
     tilegeo.export(cube, tmp_path / "level.tif", day=date(2014, 1, 2))
@@ -67,9 +75,13 @@ def test_gdal_finds_each_value_in_its_place(tmp_path, name, step):
     values = np.random.default_rng(0).uniform(-80, 80, (4, 300))
     values[1, 2] = np.nan
     about = {"ellipsoid": "GRS80", "tide_system": "zero_tide"}
-    tilegeo.export(xr.Dataset({"geoid": (list(axes), values, {"units": "m"})}, axes, about), tmp_path / name)
+    tilegeo.export(
+        xr.Dataset({"geoid": (list(axes), values, {"units": "m"})}, axes, about), tmp_path / name
+    )
     with rasterio.open(tmp_path / name) as raster:
-        np.testing.assert_allclose(raster.read(1, masked=True).filled(np.nan)[::-1], values, atol=6e-5)
+        np.testing.assert_allclose(
+            raster.read(1, masked=True).filled(np.nan)[::-1], values, atol=6e-5
+        )
         np.testing.assert_allclose(raster.xy(0, 0), (-1.5, axes["latitude"][-1]), atol=1e-7)
         np.testing.assert_allclose(raster.xy(3, 299), (axes["longitude"][-1], -3.5), atol=1e-7)
     if name != "geoid.gtx":  # which has no room for them
@@ -78,7 +90,12 @@ def test_gdal_finds_each_value_in_its_place(tmp_path, name, step):
 
 def test_no_output_replaces_an_input(store, tmp_path):
     (link := tmp_path / "link.csv").symlink_to(store.parent / "gravity.csv")
-    for target in (store.parent / "gravity.csv", link, store / "zarr.json", store / "geoid" / "zarr.json"):
+    for target in (
+        store.parent / "gravity.csv",
+        link,
+        store / "zarr.json",
+        store / "geoid" / "zarr.json",
+    ):
         before = target.read_bytes()
         with pytest.raises(StoreError, match="not replaced"):
             tilegeo.export(store, target, format="csv", overwrite=True)

@@ -12,4 +12,7 @@ def test_spectral_in_the_pipeline(run, tmp_path):
     degree = np.arange(1800)
     np.savetxt(tmp_path / "noise.txt", np.column_stack([degree, 4 * (2 * degree + 1) / 1800**2]))
     workflow["data"][0]["noise_spectrum"] = tmp_path / "noise.txt"
-    assert (abs(run(workflow)["height_anomaly"] - dense["height_anomaly"]) < 0.05 * dense["height_anomaly_sigma"]).all()
+    assert (
+        abs(run(workflow)["height_anomaly"] - dense["height_anomaly"])
+        < 0.05 * dense["height_anomaly_sigma"]
+    ).all()

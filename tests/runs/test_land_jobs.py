@@ -34,8 +34,12 @@ def test_observed_gravity_terrain_and_geoid_through_the_pipeline(run, tmp_path):
     normal = textbook.boule.GRS80.normal_gravity((None, north, height)) - (
         0.874 - 9.9e-5 * height + 3.56e-9 * height**2
     )
-    table = table.assign(height=height, value=normal + terrain.evaluate("gravity_anomaly", east, north, height))
-    workflow = small.workflow(tmp_path, table, terrain={"dem": tmp_path / "dem.nc", "reduction": "rtm", "degree": 180})
+    table = table.assign(
+        height=height, value=normal + terrain.evaluate("gravity_anomaly", east, north, height)
+    )
+    workflow = small.workflow(
+        tmp_path, table, terrain={"dem": tmp_path / "dem.nc", "reduction": "rtm", "degree": 180}
+    )
     workflow["data"][0] |= {"quantity": "gravity", "block": 0.2}
     workflow["output"]["quantities"] = ["height_anomaly", "gravity_anomaly", "geoid"]
     result = run(workflow)
@@ -44,7 +48,9 @@ def test_observed_gravity_terrain_and_geoid_through_the_pipeline(run, tmp_path):
     expected = terrain.evaluate("height_anomaly", *nodes, height)
     np.testing.assert_allclose(result["height_anomaly"], expected, atol=1e-5)
     separation = (result["gravity_anomaly"] - 0.1119 * height) * height / 980_000
-    of_hills = Topography(Dem(Relief(dem, dem.height < 0)), 2670).separation(*(one.ravel() for one in nodes))
+    of_hills = Topography(Dem(Relief(dem, dem.height < 0)), 2670).separation(
+        *(one.ravel() for one in nodes)
+    )
     separation += of_hills.reshape(height.shape)
     np.testing.assert_allclose(result["geoid"] - result["height_anomaly"], separation, atol=1e-3)
 
@@ -55,20 +61,30 @@ def test_zero_level_is_stated_and_old_anomalies_are_corrected(run, tmp_path):
     true = tilegeo.ReferenceField(model, w0=62_636_853.4)
     lacking = 0.874 - 14 + 16.3 - 13.7 * np.sin(np.radians(table["latitude"])) ** 2
     table = table.assign(value=true.evaluate("gravity_anomaly", *place) - lacking)
-    workflow = small.workflow(tmp_path, table, reference={"model": tmp_path / "model.gfc", "w0": "IHRS"})
+    workflow = small.workflow(
+        tmp_path, table, reference={"model": tmp_path / "model.gfc", "w0": "IHRS"}
+    )
     workflow["data"][0]["corrections"] = ["atmosphere", "potsdam", "1930"]
     result = run(workflow, report=True)
-    expected = true.evaluate("height_anomaly", *np.meshgrid(result["longitude"], result["latitude"]))
+    expected = true.evaluate(
+        "height_anomaly", *np.meshgrid(result["longitude"], result["latitude"])
+    )
     np.testing.assert_allclose(result["height_anomaly"], expected, atol=0.005)
     assert "zero level is that of the International" in next(tmp_path.rglob("*.html")).read_text()
 
     on_wgs84 = table.assign(value=tilegeo.ReferenceField(model, "WGS84").evaluate("geoid", *place))
     on_wgs84.drop(columns="quantity").to_csv(tmp_path / "heights.csv", index=False)
-    workflow["points"] = [{"path": tmp_path / "heights.csv", "quantity": "geoid", "ellipsoid": "WGS84"}]
+    workflow["points"] = [
+        {"path": tmp_path / "heights.csv", "quantity": "geoid", "ellipsoid": "WGS84"}
+    ]
     workflow["reference"]["w0"] = "ellipsoid"
     notes = run(workflow, report=True, overwrite=True).attrs["notes"]
     assert "heights: the heights change by -0.93 m" in notes
     assert "does nothing" not in notes
     assert "lies 0.76 m below" in next(tmp_path.rglob("*.html")).read_text()
-    points = xr.open_zarr(tmp_path / "result.zarr", group="points/heights").to_dataframe().dropna(subset="reference")
+    points = (
+        xr.open_zarr(tmp_path / "result.zarr", group="points/heights")
+        .to_dataframe()
+        .dropna(subset="reference")
+    )
     np.testing.assert_allclose(points["observed"], points["reference"], atol=0.001)

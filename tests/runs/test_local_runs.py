@@ -22,9 +22,15 @@ from tilegeo.store.lock import Lock
 
 
 def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run):
-    on_cluster, before, seen = run(small.workflow(tmp_path / "a")), set(psutil.Process().children()), set()
+    on_cluster, before, seen = (
+        run(small.workflow(tmp_path / "a")),
+        set(psutil.Process().children()),
+        set(),
+    )
     here = tilegeo.run(
-        small.workflow(tmp_path / "b"), report=False, progress=lambda *_: seen.update(psutil.Process().children())
+        small.workflow(tmp_path / "b"),
+        report=False,
+        progress=lambda *_: seen.update(psutil.Process().children()),
     )
     assert seen <= before
     np.testing.assert_allclose(here["height_anomaly"], on_cluster["height_anomaly"], atol=1e-9)
@@ -32,9 +38,18 @@ def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run)
 
 def test_such_a_run_loads_neither_a_cluster_nor_matplotlib(tmp_path):
     (tmp_path / "workflow.toml").write_text(tomli_w.dumps(small.workflow(tmp_path)))
-    command = [sys.executable, "-X", "importtime", "-m", "tilegeo", "run", tmp_path / "workflow.toml"]
+    command = [
+        sys.executable,
+        "-X",
+        "importtime",
+        "-m",
+        "tilegeo",
+        "run",
+        tmp_path / "workflow.toml",
+    ]
     loaded = {
-        line.rpartition(" ")[2] for line in subprocess.run(command, capture_output=True, text=True).stderr.split("\n")
+        line.rpartition(" ")[2]
+        for line in subprocess.run(command, capture_output=True, text=True).stderr.split("\n")
     }
     assert (tmp_path / "result.zarr" / "report.html").exists()
     assert "numba" in loaded
@@ -79,7 +94,9 @@ def test_failed_cell_leaves_the_others_solved_and_a_hiccup_is_tried_again(tmp_pa
         return real(*arguments)
 
     monkeypatch.setattr(solve, "_solve", faltering)
-    with pytest.raises(tilegeo.TilegeoError, match=r"(?s)1 of 4 cells failed: r1c1.*ZeroDivisionError"):
+    with pytest.raises(
+        tilegeo.TilegeoError, match=r"(?s)1 of 4 cells failed: r1c1.*ZeroDivisionError"
+    ):
         tilegeo.run(small.workflow(tmp_path), report=False)
     assert len(calls) == 6
     tilegeo.run(small.workflow(tmp_path), report=False)
@@ -98,6 +115,8 @@ def test_last_task_gets_the_cores_that_the_others_leave():
 
 
 def test_the_images_warm_up_stays_with_the_sparse_solver():
-    """Its errors are tiny beside its signal, so probes that lose digits in single precision would fail it."""
+    """Its errors are tiny beside its signal, so probes that lose digits in single precision would
+    fail it.
+    """
     solvers = warm_up()
     assert set(solvers) == {"sparse"}

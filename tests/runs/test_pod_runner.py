@@ -1,4 +1,6 @@
-"""When the runner's pod tries again, gives up and frees its cluster. tests/servers has it on a real API server."""
+"""When the runner's pod tries again, gives up and frees its cluster. tests/servers has it on a real
+API server.
+"""
 
 from urllib.error import HTTPError
 
@@ -44,7 +46,9 @@ def api(monkeypatch):
         ([ClusterError("no scheduler")] * 9, 3, GAVE_UP),
     ],
 )
-def test_only_passing_faults_are_tried_again_and_each_end_frees_the_cluster(api, errors, tries, code):
+def test_only_passing_faults_are_tried_again_and_each_end_frees_the_cluster(
+    api, errors, tries, code
+):
     run, said = Script(*errors), []
     assert run_and_free(run, [CLUSTER], said.append) == code
     assert (run.calls, api.calls) == (tries, 1)
@@ -57,7 +61,9 @@ def test_signal_leaves_the_cluster_for_the_next_pod(api):
     assert api.calls == 0
 
 
-@pytest.mark.parametrize(("status", "requests", "is_left"), [(404, 1, False), (503, 2, False), (403, 1, True)])
+@pytest.mark.parametrize(
+    ("status", "requests", "is_left"), [(404, 1, False), (503, 2, False), (403, 1, True)]
+)
 def test_finished_run_succeeds_whatever_the_api_server_answers(api, status, requests, is_left):
     api.errors, said = [HTTPError(CLUSTER, status, "refused", None, None)], []
     assert run_and_free(Script(), [CLUSTER], said.append) == 0
@@ -74,7 +80,10 @@ def test_real_faults_are_told_apart(tmp_path, run):
     workflow = small.workflow(tmp_path)
     with locked(load_job(workflow)):
         assert not is_lasting(fault_of(workflow))
-    with pytest.raises(InputError) as outage, reaching("s3://bucket/gravity.csv", "be read", InputError):
+    with (
+        pytest.raises(InputError) as outage,
+        reaching("s3://bucket/gravity.csv", "be read", InputError),
+    ):
         raise ConnectionResetError
     assert not is_lasting(outage.value)
 

@@ -13,13 +13,19 @@ from tilegeo.field.surface import Surface
 
 def test_closed_loop_with_biased_tracks(tmp_path):
     axes = {"latitude": np.arange(30, 46, 0.125), "longitude": np.arange(0, 12, 0.125)}
-    grid = xr.DataArray(0.08 * np.outer(np.cos(1.3 * axes["latitude"]), np.sin(0.9 * axes["longitude"])) + 0.3, axes)
+    grid = xr.DataArray(
+        0.08 * np.outer(np.cos(1.3 * axes["latitude"]), np.sin(0.9 * axes["longitude"])) + 0.3, axes
+    )
     found = ocean.closed_loop(
-        tmp_path, (Surface("waves", *list(axes.values())[::-1], grid.to_numpy()), grid), (3, 7.5, 38, 41), 6000
+        tmp_path,
+        (Surface("waves", *list(axes.values())[::-1], grid.to_numpy()), grid),
+        (3, 7.5, 38, 41),
+        6000,
     )
     assert found["mean_dynamic_topography: sd"] < 0.02
     assert min(found[f"{name}: correlation"] for name in ocean.CURRENTS) > 0.8
-    assert found["mean_dynamic_topography: error/sigma"] < 2  # one draw of the datum's error dominates it
+    # One draw of the datum's error dominates it.
+    assert found["mean_dynamic_topography: error/sigma"] < 2
 
 
 def test_prior_dates_land_and_the_equator(run, tmp_path):
@@ -27,21 +33,38 @@ def test_prior_dates_land_and_the_equator(run, tmp_path):
         return 0.5 + 0.02 * north + 0.01 * east
 
     tracks = tilegeo.ground_tracks("ers", (-7, 2, -1, 8), (23_376, 23_411), seconds=3)
-    wave = 0.05 * np.sin(tracks["longitude"]) * np.cos(tracks["latitude"]) * np.cos((tracks["time"] - 23_390) / 8)
+    wave = (
+        0.05
+        * np.sin(tracks["longitude"])
+        * np.cos(tracks["latitude"])
+        * np.cos((tracks["time"] - 23_390) / 8)
+    )
     wave += np.random.default_rng(0).normal(0, 0.005, len(tracks))
     table = tracks.assign(value=mean(tracks["longitude"], tracks["latitude"]) + wave).drop(
         columns=["satellite", "track"]
     )
     table.to_csv(tmp_path / "tracks.csv", index=False)
     axes = {"lat": np.arange(-2.0, 10), "lon": np.arange(-8.0, 4)}
-    xr.Dataset({"mdt": (list(axes), mean(axes["lon"], axes["lat"][:, None]))}, axes).to_netcdf(tmp_path / "prior.nc")
+    xr.Dataset({"mdt": (list(axes), mean(axes["lon"], axes["lat"][:, None]))}, axes).to_netcdf(
+        tmp_path / "prior.nc"
+    )
     quantities = ["mean_dynamic_topography", "current_east", "sea_level_anomaly"]
     result = run(
         {
             "region": {"bounds": [-6, 1, 0, 7], "spacing": 0.25, "cell": 4},
-            "data": [{"path": tmp_path / "tracks.csv", "quantity": "absolute_dynamic_topography", "sigma": 0.005}],
+            "data": [
+                {
+                    "path": tmp_path / "tracks.csv",
+                    "quantity": "absolute_dynamic_topography",
+                    "sigma": 0.005,
+                }
+            ],
             "ocean": {"prior": tmp_path / "prior.nc", "mean_sigma": 0.002},
-            "output": {"path": tmp_path / "sea.zarr", "quantities": quantities, "dates": [date(2014, 1, 15)]},
+            "output": {
+                "path": tmp_path / "sea.zarr",
+                "quantities": quantities,
+                "dates": [date(2014, 1, 15)],
+            },
         }
     ).load()
     assert abs(result[quantities[0]] - mean(result["longitude"], result["latitude"])).max() < 0.015
@@ -52,7 +75,9 @@ def test_prior_dates_land_and_the_equator(run, tmp_path):
     assert result[quantities[0]].sel(longitude=-2, latitude=7).isnull()
     assert result["current_east"].sel(latitude=slice(0, 4.9)).isnull().all()
     expected = -9.78 * 0.02 / 111_195 / (2 * 7.292e-5 * np.sin(np.radians(5.25)))
-    assert result["current_east"].sel(longitude=1, latitude=5.25) == pytest.approx(expected, rel=0.1)
+    assert result["current_east"].sel(longitude=1, latitude=5.25) == pytest.approx(
+        expected, rel=0.1
+    )
     assert "of the equator" in result.attrs["notes"]
     assert "split into" in result.attrs["notes"]
 
@@ -78,7 +103,10 @@ def test_pipeline_maps_a_quadratic_sea_exactly_leaves_gaps_missing_and_warns(run
     result = run(workflow)
     cube = result["sea_level_anomaly"].sel(time="2014-01-06").load()
     assert (
-        abs(cube - sea(cube["longitude"], cube["latitude"], 23_381)).sel(longitude=slice(-42, -39)).to_numpy().max()
+        abs(cube - sea(cube["longitude"], cube["latitude"], 23_381))
+        .sel(longitude=slice(-42, -39))
+        .to_numpy()
+        .max()
         < 1e-9
     )
     assert cube.sel(longitude=slice(-37.5, -34)).isnull().all()

@@ -12,7 +12,9 @@ from tilegeo import InputError
 
 
 def test_init_writes_a_workflow_that_runs(tmp_path, run):
-    folder = tilegeo.simulate(tmp_path / "loop", bounds=(8, 11, 39, 41), observations=1500, max_degree=360).parent
+    folder = tilegeo.simulate(
+        tmp_path / "loop", bounds=(8, 11, 39, 41), observations=1500, max_degree=360
+    ).parent
     pd.read_csv(folder / "ship_gravity.csv")[["latitude", "longitude", "value"]].to_csv(
         folder / "cruise.txt", sep=" ", header=False, index=False
     )
@@ -20,7 +22,11 @@ def test_init_writes_a_workflow_that_runs(tmp_path, run):
     done = command("init", *files, "--out", "mine.toml", cwd=folder)
     assert "the columns are guessed" in done.stdout, done.stderr
     workflow = tomllib.loads((folder / "mine.toml").read_text())
-    assert [data["quantity"] for data in workflow["data"]] == ["gravity_anomaly", "gravity_anomaly", "potential"]
+    assert [data["quantity"] for data in workflow["data"]] == [
+        "gravity_anomaly",
+        "gravity_anomaly",
+        "potential",
+    ]
     assert workflow["data"][1]["columns"] == ["latitude", "longitude", "value"]
     assert np.isfinite(run(folder / "mine.toml")["geoid"]).all()
     assert "--overwrite" in command("init", *files, "--out", "mine.toml", cwd=folder).stderr
@@ -36,7 +42,9 @@ def test_values_in_another_unit_are_refused(tmp_path):
 
 def test_init_takes_the_system_of_a_projected_table(tmp_path):
     east, north = np.random.default_rng(0).uniform((450e3, 4.95e6), (550e3, 5.05e6), (50, 2)).T
-    pd.DataFrame({"easting": east, "northing": north, "faa": 1.5}).to_csv(path := tmp_path / "utm.csv", index=False)
+    pd.DataFrame({"easting": east, "northing": north, "faa": 1.5}).to_csv(
+        path := tmp_path / "utm.csv", index=False
+    )
     with pytest.raises(InputError, match="--crs"):
         tilegeo.starter_workflow([path])
     workflow = tomllib.loads(tilegeo.starter_workflow([path], crs="EPSG:32633"))

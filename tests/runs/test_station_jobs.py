@@ -1,4 +1,6 @@
-"""Whole jobs on scattered gravity stations: simulated ones with a known truth, and real ones left out."""
+"""Whole jobs on scattered gravity stations: simulated ones with a known truth, and real ones left
+out.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,22 @@ from tests.stations import simulated
 from tilegeo.store.result import open_table
 
 SIGNAL, HILLS = simulated.field(simulated.ANOMALY_VARIANCES / 4, 1), simulated.hills()
-ALL_OFF = {"heights": False, "refine": False, "varying": False, "surveys": False, "correlated_sigma": 0}
+ALL_OFF = {
+    "heights": False,
+    "refine": False,
+    "varying": False,
+    "surveys": False,
+    "correlated_sigma": 0,
+}
 
 
 def observed(count, seed, slope=0.1):
     table = simulated.scattered(count, seed)
     place = table["longitude"], table["latitude"]
     noise = np.random.default_rng(seed).normal(0, 1, count)
-    return table.assign(height=HILLS(*place), value=SIGNAL(*place) + slope * (HILLS(*place) - 1000) + noise)
+    return table.assign(
+        height=HILLS(*place), value=SIGNAL(*place) + slope * (HILLS(*place) - 1000) + noise
+    )
 
 
 def workflow(folder, table, checks=None, **sections):
@@ -41,7 +51,9 @@ def checked(folder):
     return xr.open_zarr(folder / "result.zarr", group="points/checks").attrs
 
 
-def test_without_a_dem_grids_lie_on_the_stations_ground_with_honest_errors_and_no_cell_borders(run, tmp_path):
+def test_without_a_dem_grids_lie_on_the_stations_ground_with_honest_errors_and_no_cell_borders(
+    run, tmp_path
+):
     job = workflow(tmp_path, observed(2500, 0))
     job["region"]["cell"] = 0.8
     result = run(job, report=True)
@@ -54,7 +66,9 @@ def test_without_a_dem_grids_lie_on_the_stations_ground_with_honest_errors_and_n
     error = result["gravity_anomaly"] - SIGNAL(*nodes) - 0.1 * (HILLS(*nodes) - 1000)
     assert 0.75 < real.rms(error / result["gravity_anomaly_sigma"]) < 1.25
     sigma = result["gravity_anomaly_sigma"].to_numpy()
-    quarters = [part.mean() for half in np.array_split(sigma, 2) for part in np.array_split(half, 2, axis=1)]
+    quarters = [
+        part.mean() for half in np.array_split(sigma, 2) for part in np.array_split(half, 2, axis=1)
+    ]
     assert max(quarters) < 1.2 * min(quarters)
 
     # A station's own height is known, so there the ground adds no error.
@@ -63,10 +77,14 @@ def test_without_a_dem_grids_lie_on_the_stations_ground_with_honest_errors_and_n
     assert "relief (m)" in (tmp_path / "result.zarr" / "report.html").read_text(encoding="utf-8")
 
 
-def test_heights_change_nothing_where_gravity_does_not_follow_them_or_the_key_says_so(run, tmp_path):
+def test_heights_change_nothing_where_gravity_does_not_follow_them_or_the_key_says_so(
+    run, tmp_path
+):
     level = observed(900, 0, slope=0.0)
     plain = run(workflow(tmp_path / "plain", level))
-    xr.testing.assert_equal(plain, run(workflow(tmp_path / "told", level, stations={"heights": False})))
+    xr.testing.assert_equal(
+        plain, run(workflow(tmp_path / "told", level, stations={"heights": False}))
+    )
     at_zero = run(workflow(tmp_path / "zero", observed(900, 0), stations={"heights": False}))
     assert not plain["surface_height"].any() and not at_zero["surface_height"].any()
 
@@ -82,7 +100,8 @@ def test_dem_that_covers_only_the_region_is_used_and_aircraft_stay_in_the_air(ru
     nodes = np.meshgrid(result["longitude"], result["latitude"])
     assert real.rms(result["gravity_anomaly"] - SIGNAL(*nodes) - 0.1 * (HILLS(*nodes) - 1000)) < 2.0
     flight = table_of(tmp_path, "points/flight")["predicted"].dropna()
-    assert real.rms(flight) < 0.9 * real.rms(result["gravity_anomaly"])  # and not 400 mGal of a plate up to there
+    # And not 400 mGal of a plate up to there.
+    assert real.rms(flight) < 0.9 * real.rms(result["gravity_anomaly"])
 
 
 def test_surveys_get_their_noise_and_offset_and_blunders_lose_their_weight(run, tmp_path):
@@ -102,7 +121,10 @@ def test_surveys_get_their_noise_and_offset_and_blunders_lose_their_weight(run, 
 
     ours = checked(tmp_path)
     run(
-        workflow(tmp_path, table, stations=ALL_OFF | {"heights": True}, screening={"downweight": False}), overwrite=True
+        workflow(
+            tmp_path, table, stations=ALL_OFF | {"heights": True}, screening={"downweight": False}
+        ),
+        overwrite=True,
     )
     assert (table_of(tmp_path, "outliers")["weight"] == 1).all()
     assert abs(ours["mean"]) < 0.3 < abs(checked(tmp_path)["mean"])
@@ -118,19 +140,27 @@ def test_survey_column_that_is_named_must_exist(run, tmp_path):
 
 def test_points_bring_their_own_sigmas_and_a_datum_fit_counts_its_parameters(run, tmp_path):
     checks = simulated.scattered(12, 4, side=1.0) + np.array([0.5, 0])
-    checks = checks.assign(height=0.0, value=np.random.default_rng(0).normal(0, 1, 12), sigma=[np.nan, *[0.5] * 11])
+    checks = checks.assign(
+        height=0.0, value=np.random.default_rng(0).normal(0, 1, 12), sigma=[np.nan, *[0.5] * 11]
+    )
     job = workflow(tmp_path, observed(300, 0, slope=0.0), checks)
     job["points"][0] |= {"quantity": "height_anomaly", "sigma": 0.2}
     run(job)
     points = table_of(tmp_path, "points/checks")
-    np.testing.assert_allclose(points["misfit_sigma"], np.hypot(points["predicted_sigma"], checks["sigma"].fillna(0.2)))
+    np.testing.assert_allclose(
+        points["misfit_sigma"], np.hypot(points["predicted_sigma"], checks["sigma"].fillna(0.2))
+    )
     east, north = np.radians(checks["longitude"]), np.radians(checks["latitude"])
-    design = np.column_stack([east**0, np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    design = np.column_stack(
+        [east**0, np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
     squares = np.linalg.lstsq(design, points["observed"] - points["predicted"])[1][0]
     assert checked(tmp_path)["sd_after_datum_fit"] == pytest.approx(np.sqrt(squares / (12 - 4)))
 
 
-def test_geoid_carries_the_doubt_of_the_density_and_the_models_errors_are_a_floor(run, tmp_path, data):
+def test_geoid_carries_the_doubt_of_the_density_and_the_models_errors_are_a_floor(
+    run, tmp_path, data
+):
     table, bounds, sections = real.new_mexico(dem=True)
     table.iloc[::3].to_csv(tmp_path / "stations.csv", index=False)
     job = sections | {
@@ -141,8 +171,12 @@ def test_geoid_carries_the_doubt_of_the_density_and_the_models_errors_are_a_floo
     result = run(job)
     further = np.sqrt(result["geoid_sigma"] ** 2 - result["height_anomaly_sigma"] ** 2)
     assert (further >= 0.1 * 0.1119e-5 * result["surface_height"] ** 2 / 9.8).all()
-    stated = tilegeo.ReferenceField(tilegeo.read_icgem(job["reference"]["model"])).model.error_degree_variances()
-    fitted = xr.open_zarr(tmp_path / "result.zarr", group="cells")["degree_variance"].sel(degree=slice(2, 360))
+    stated = tilegeo.ReferenceField(
+        tilegeo.read_icgem(job["reference"]["model"])
+    ).model.error_degree_variances()
+    fitted = xr.open_zarr(tmp_path / "result.zarr", group="cells")["degree_variance"].sel(
+        degree=slice(2, 360)
+    )
     assert (fitted >= stated[fitted["degree"]]).all()
 
 

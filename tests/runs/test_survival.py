@@ -26,7 +26,9 @@ def twelve_cells(folder, table=None):
 
 @pytest.fixture(scope="module")
 def undisturbed(client, tmp_path_factory):
-    return tilegeo.run(twelve_cells(tmp_path_factory.mktemp("undisturbed")), scheduler=client).load()
+    return tilegeo.run(
+        twelve_cells(tmp_path_factory.mktemp("undisturbed")), scheduler=client
+    ).load()
 
 
 def assert_same(result, expected):
@@ -36,7 +38,9 @@ def assert_same(result, expected):
 
 def solved(folder):
     """When each finished cell was written."""
-    return {path.name: path.stat().st_mtime_ns for path in folder.glob("result.zarr/work/cells/*.npz")}
+    return {
+        path.name: path.stat().st_mtime_ns for path in folder.glob("result.zarr/work/cells/*.npz")
+    }
 
 
 def stop_after_cells(run, workflow, count):
@@ -54,7 +58,10 @@ def test_run_killed_at_ten_seeded_moments(tmp_path, undisturbed):
     work = tmp_path / "result.zarr" / "work"
     moments = [
         work.exists,
-        *(lambda name=name: any(work.glob(f"scratch/*/{name}")) for name in ("background.npz", "rows", "empirical")),
+        *(
+            lambda name=name: any(work.glob(f"scratch/*/{name}"))
+            for name in ("background.npz", "rows", "empirical")
+        ),
         *(lambda count=count: len(solved(tmp_path)) >= count for count in (1, 4, 7, 10, 12)),
         lambda: any(work.glob("scratch/*/draft-*/cells")),
     ]
@@ -81,7 +88,11 @@ def test_worker_killed_in_a_cell(tmp_path, undisturbed, run, client):
 
     def kill_a_busy_worker():
         def busy():
-            return [one for one, keys in client.processing().items() if any(key.startswith("solve-") for key in keys)]
+            return [
+                one
+                for one, keys in client.processing().items()
+                if any(key.startswith("solve-") for key in keys)
+            ]
 
         killed.append(wait_for(busy)[0])
         os.kill(processes[killed[0]], signal.SIGKILL)
@@ -136,7 +147,9 @@ def test_update_names_the_change_and_redoes_only_the_cells_that_it_touches(tmp_p
     updated = run(changed, update=True).load()
     assert [name[:4] for name in solved(tmp_path).keys() - before.keys()] == ["r1c1"]
     assert len(solved(tmp_path).items() & before.items()) == 11
-    np.testing.assert_allclose(updated["height_anomaly"], run(changed, overwrite=True)["height_anomaly"], atol=1e-3)
+    np.testing.assert_allclose(
+        updated["height_anomaly"], run(changed, overwrite=True)["height_anomaly"], atol=1e-3
+    )
     changed["data"][0]["margin"] = 0.4
     with pytest.raises(StoreError, match=r"data\.gravity\.margin"):
         run(changed)
@@ -171,13 +184,16 @@ def test_second_run_is_refused_and_signals_stop_cleanly(tmp_path, run, number):
     assert tilegeo.status(tmp_path / "result.zarr").state == "stopped"
 
 
-def test_run_that_stops_while_it_publishes_leaves_no_half_result(tmp_path, undisturbed, run, monkeypatch):
+def test_run_that_stops_while_it_publishes_leaves_no_half_result(
+    tmp_path, undisturbed, run, monkeypatch
+):
     def stop(*_, **__):
         raise KeyboardInterrupt
 
     workflow = twelve_cells(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("tilegeo.store.result.put_whole", stop)  # the root comes last, after the members have moved
+        # The root comes last, after the members have moved.
+        patch.setattr("tilegeo.store.result.put_whole", stop)
         run(workflow)
     assert (tmp_path / "result.zarr" / "latitude").exists()
     with pytest.raises(FileNotFoundError):
@@ -190,8 +206,12 @@ def test_run_that_stops_while_it_publishes_leaves_no_half_result(tmp_path, undis
 def test_status_is_finished_once_a_run_has_returned_the_result(tmp_path, run):
     workflow, store = small.workflow(tmp_path), tmp_path / "result.zarr"
     run(workflow)
-    small.gravity(300, (10.1, 10.2, 40.1, 40.2)).assign(sigma=1e-9).to_csv(tmp_path / "crowd.csv", index=False)
-    hopeless = workflow | {"data": [{"path": str(tmp_path / "crowd.csv"), "quantity": "gravity_anomaly"}]}
+    small.gravity(300, (10.1, 10.2, 40.1, 40.2)).assign(sigma=1e-9).to_csv(
+        tmp_path / "crowd.csv", index=False
+    )
+    hopeless = workflow | {
+        "data": [{"path": str(tmp_path / "crowd.csv"), "quantity": "gravity_anomaly"}]
+    }
     with pytest.raises(SolverError):
         run(hopeless, update=True)
     assert tilegeo.status(store).state == "failed"

@@ -22,7 +22,13 @@ def checked(quantity, misfit, of_reference, count=60, seed=0):
     """Each misfit is a mean and a standard deviation, and the sigma is 1."""
     random, table = np.random.default_rng(seed), toy.scattered(BOUNDS, count)
     predicted, reference = (random.normal(*one, count) for one in (misfit, of_reference))
-    table = table.assign(observed=0.0, predicted=predicted, reference=reference, predicted_sigma=1.0, misfit_sigma=1.0)
+    table = table.assign(
+        observed=0.0,
+        predicted=predicted,
+        reference=reference,
+        predicted_sigma=1.0,
+        misfit_sigma=1.0,
+    )
     return warnings_in(judged("marks", quantity, table.assign(is_data=False))[1])
 
 
@@ -43,7 +49,11 @@ def test_checks_that_are_missed_give_a_warning(quantity, misfit, of_reference, e
 
 
 def test_true_errors_a_datum_and_a_tie_with_the_model_seldom_give_one():
-    alarms = [checked("geoid", (-90, 1), (-90, 1), count, seed) for count in (5, 30, 300) for seed in range(40)]
+    alarms = [
+        checked("geoid", (-90, 1), (-90, 1), count, seed)
+        for count in (5, 30, 300)
+        for seed in range(40)
+    ]
     assert np.mean([bool(one) for one in alarms]) < 0.05
 
 
@@ -54,14 +64,20 @@ def test_the_report_warns_of_a_missed_check_and_does_not_call_data_independent(r
     result = run(job, report=True)
     page = (tmp_path / "result.zarr/report.html").read_text(encoding="utf-8")
     assert "independent points of" not in page and "No independent points have checked" in page
-    assert "same: observed" in result.attrs["notes"] and "same" not in warnings_in(findings_of(result.attrs))
+    assert "same: observed" in result.attrs["notes"] and "same" not in warnings_in(
+        findings_of(result.attrs)
+    )
 
     wrong = other.drop(columns="quantity").assign(value=-other["value"])
     job["points"] = [toy.entry(tmp_path, "wrong", wrong, "gravity_anomaly")]
     run(job, report=True, overwrite=True)
     page = (tmp_path / "result.zarr/report.html").read_text(encoding="utf-8")
     assert "nothing that needs your attention" not in page
-    assert "times its sigmas" in page and "worse than the reference alone" in page and "independent points of" in page
+    assert (
+        "times its sigmas" in page
+        and "worse than the reference alone" in page
+        and "independent points of" in page
+    )
 
 
 def test_grids_that_no_data_inform_are_named(run, tmp_path):
@@ -78,19 +94,25 @@ def test_grids_that_no_data_inform_are_named(run, tmp_path):
             "dates": ["2004-10-15", "2010-01-01"],
         },
     }
-    expected = "No data inform sea_level_anomaly on 2010-01-01, mean_dynamic_topography, gravity_anomaly:"
+    expected = (
+        "No data inform sea_level_anomaly on 2010-01-01, mean_dynamic_topography, gravity_anomaly:"
+    )
     assert expected in warnings_in(findings_of(run(job).attrs))
 
 
 def planned(folder, table, bounds=BOUNDS, **sections):
     table = table.assign(value=toy.long_waves(table["longitude"], table["latitude"])[1])
-    job = toy.workflow(folder, bounds, [toy.entry(folder, "stations", table, "gravity_anomaly")], ["geoid"])
+    job = toy.workflow(
+        folder, bounds, [toy.entry(folder, "stations", table, "gravity_anomaly")], ["geoid"]
+    )
     return warnings_in(tilegeo.plan(job | sections).findings)
 
 
 def test_one_profile_cannot_show_an_area(tmp_path):
     along = np.linspace(0, 1, 200)
-    road = pd.DataFrame({"longitude": 19.5 + along, "latitude": along - 0.5 + 0.05 * np.sin(9 * along)})
+    road = pd.DataFrame(
+        {"longitude": 19.5 + along, "latitude": along - 0.5 + 0.05 * np.sin(9 * along)}
+    )
     assert "cover only" in planned(tmp_path, road) and "cover only" in planned(tmp_path, road[::10])
     assert not planned(tmp_path, toy.scattered(BOUNDS, 40, margin=0))
     town = toy.scattered((20, 20.02, 0, 0.02), 20_000, margin=0)
@@ -101,7 +123,9 @@ def test_stations_closer_than_any_covariance_resolves_are_not_called_too_few(run
     bounds = (20, 20.004, 0, 0.004)
     table = toy.scattered(bounds, 300, margin=0)
     table["value"] = toy.long_waves(*table.T.values)[1] + np.sin(3000 * table["longitude"])
-    job = toy.workflow(tmp_path, bounds, [toy.entry(tmp_path, "a", table, "gravity_anomaly")], ["gravity_anomaly"])
+    job = toy.workflow(
+        tmp_path, bounds, [toy.entry(tmp_path, "a", table, "gravity_anomaly")], ["gravity_anomaly"]
+    )
     job["region"]["spacing"] = 0.0002
     found = warnings_in(findings_of(run(job).attrs))
     assert "no covariance here resolves" in found and "too few" not in found
@@ -117,8 +141,13 @@ def test_stations_far_off_the_dem_are_named_even_if_they_agree(tmp_path):
     assert not planned(tmp_path, table.assign(height=4000.0), terrain=terrain)  # a flight
     is_wrong = table["longitude"] > 21.2
     found = planned(tmp_path, table.assign(height=height + 300 * is_wrong), terrain=terrain)
-    assert f"{is_wrong.sum()} station(s) lie far off the DEM" in found and "stations.csv, line" in found
-    assert "lie 150 m below it throughout" in planned(tmp_path, table.assign(height=height - 150), terrain=terrain)
+    assert (
+        f"{is_wrong.sum()} station(s) lie far off the DEM" in found
+        and "stations.csv, line" in found
+    )
+    assert "lie 150 m below it throughout" in planned(
+        tmp_path, table.assign(height=height - 150), terrain=terrain
+    )
 
 
 def test_a_store_with_notes_alone_keeps_its_warnings():

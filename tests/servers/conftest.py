@@ -1,4 +1,7 @@
-"""Tests on real servers. `make test-servers` installs the servers, and runs this folder through isolated.sh."""
+"""Tests on real servers.
+
+`make test-servers` installs the servers, and runs this folder through isolated.sh.
+"""
 
 import os
 import socket
@@ -15,7 +18,10 @@ def servers():
     """The folder of the servers' programs."""
     interfaces = [name for _, name in socket.if_nameindex()]
     if "TILEGEO_SERVERS" not in os.environ or interfaces != ["lo"]:
-        pytest.exit("These tests use fixed ports and write /etc/hosts. Run them with `make test-servers`.", 1)
+        pytest.exit(
+            "These tests use fixed ports and write /etc/hosts. Run them with `make test-servers`.",
+            1,
+        )
     folder = Path(os.environ["TILEGEO_SERVERS"])
     with pytest.MonkeyPatch.context() as patch:
         for name in list(os.environ):
@@ -26,6 +32,9 @@ def servers():
 
 @pytest.fixture(scope="session")
 def client():
-    """For the local runs that results are compared with. It leaves the dashboard's usual port to the pods."""
+    """For the local runs that results are compared with.
+
+    It leaves the dashboard's usual port to the pods.
+    """
     with loopback_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:
         yield client

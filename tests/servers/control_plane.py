@@ -31,12 +31,20 @@ class ControlPlane:
     def request(self, method, path, body=None):
         kind = "application/strategic-merge-patch+json" if method == "PATCH" else "application/json"
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": kind}
-        answer = requests.request(method, API + path, json=body, headers=headers, verify=self.authority, timeout=60)
+        answer = requests.request(
+            method, API + path, json=body, headers=headers, verify=self.authority, timeout=60
+        )
         answer.raise_for_status()
         return answer.json()
 
     def kubectl(self, *arguments, text=None):
-        command = [self.programs / "kubectl", "--kubeconfig", self.config, "--cache-dir", self.folder / "cache"]
+        command = [
+            self.programs / "kubectl",
+            "--kubeconfig",
+            self.config,
+            "--cache-dir",
+            self.folder / "cache",
+        ]
         done = subprocess.run([*command, *arguments], input=text, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return done.stdout
@@ -49,13 +57,22 @@ class ControlPlane:
 
     def write_credentials(self):
         key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
-        form = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+        form = (
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        )
         (self.folder / "accounts.key").write_bytes(key.private_bytes(*form))
         (self.folder / "tokens.csv").write_text(f"{self.token},tester,tester,system:masters\n")
         config = {
             "apiVersion": "v1",
             "kind": "Config",
-            "clusters": [{"name": "test", "cluster": {"server": API, "certificate-authority": str(self.authority)}}],
+            "clusters": [
+                {
+                    "name": "test",
+                    "cluster": {"server": API, "certificate-authority": str(self.authority)},
+                }
+            ],
             "users": [{"name": "test", "user": {"token": self.token}}],
             "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
             "current-context": "test",
@@ -67,7 +84,12 @@ class ControlPlane:
 def control_plane(programs, folder):
     plane = ControlPlane(programs, folder)
     plane.write_credentials()
-    etcd = [programs / "etcd", "--unsafe-no-fsync", f"--listen-client-urls={ETCD}", f"--advertise-client-urls={ETCD}"]
+    etcd = [
+        programs / "etcd",
+        "--unsafe-no-fsync",
+        f"--listen-client-urls={ETCD}",
+        f"--advertise-client-urls={ETCD}",
+    ]
     api_server = [
         programs / "kube-apiserver",
         f"--etcd-servers={ETCD}",
@@ -75,7 +97,8 @@ def control_plane(programs, folder):
         f"--advertise-address={API_HOST}",
         f"--secure-port={API_PORT}",
         "--endpoint-reconciler-type=none",  # it would refuse a loopback address
-        "--service-cluster-ip-range=10.0.0.0/24",  # only written into Services; nothing connects to it
+        # Only written into Services; nothing connects to it.
+        "--service-cluster-ip-range=10.0.0.0/24",
         f"--cert-dir={plane.authority.parent}",
         "--authorization-mode=RBAC",
         "--token-auth-file=tokens.csv",
@@ -90,13 +113,22 @@ def control_plane(programs, folder):
         "--leader-elect=false",
         "--secure-port=0",
     ]
-    operator = ["kopf", "run", "--standalone", "--all-namespaces", "-m", "dask_kubernetes.operator.controller"]
+    operator = [
+        "kopf",
+        "run",
+        "--standalone",
+        "--all-namespaces",
+        "-m",
+        "dask_kubernetes.operator.controller",
+    ]
     with ExitStack() as stack:
         stack.enter_context(started(etcd, folder))
         stack.enter_context(started(api_server, folder))
         wait_for(plane.is_ready)
         # Before the controllers start, since the garbage collector is slow to notice new kinds.
-        plane.kubectl("create", "--filename", distribution("dask-kubernetes").locate_file(DEFINITIONS))
+        plane.kubectl(
+            "create", "--filename", distribution("dask-kubernetes").locate_file(DEFINITIONS)
+        )
         plane.kubectl("wait", "--for=condition=Established", "--all", "customresourcedefinitions")
         stack.enter_context(started(controllers, folder))
         stack.enter_context(started(operator, folder, {"KUBECONFIG": str(plane.config)}))

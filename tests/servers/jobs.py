@@ -24,7 +24,9 @@ def cells_done(store):
 
 @contextmanager
 def frozen(process):
-    """Hold a process and its children still, so that a run cannot end before the test has interrupted it."""
+    """Hold a process and its children still, so that a run cannot end before the test has
+    interrupted it.
+    """
     os.killpg(process.pid, signal.SIGSTOP)
     try:
         yield

@@ -1,7 +1,8 @@
-"""A stand-in for a node: it runs the pods of one namespace as local processes, and tells the API server how they fare.
+"""A stand-in for a node: it runs the pods of one namespace as local processes, and tells the API
+server how they fare.
 
-A process gets its container's command, environment, volumes, host name and account. It gets no image, no limits and no
-user of its own.
+A process gets its container's command, environment, volumes, host name and account. It gets no
+image, no limits and no user of its own.
 """
 
 import os
@@ -60,7 +61,8 @@ class Node:
                 stop.set()
                 self._work.exception()
                 HOSTS.write_text(hosts)
-                for name, process in self.processes.items():  # pytest shows this if the test has failed
+                # Pytest shows this if the test has failed.
+                for name, process in self.processes.items():
                     print(f"--- {name}\n{process.log.read_text()[-3000:]}")
 
     def wait_for(self, condition):
@@ -84,7 +86,9 @@ class Node:
             for pod in self.plane.request("GET", f"{self._core}/pods")["items"]:
                 try:
                     self._tend(pod)
-                except requests.HTTPError as error:  # the pod may have changed or gone since it was listed
+                except (
+                    requests.HTTPError
+                ) as error:  # the pod may have changed or gone since it was listed
                     if error.response.status_code not in (404, 409):
                         raise
 
@@ -100,25 +104,37 @@ class Node:
         is_leaving = "deletionTimestamp" in pod["metadata"]
         if process is not None and process.poll() is None:
             if is_leaving and name not in self._deadlines:
-                self._deadlines[name] = time.monotonic() + pod["metadata"].get("deletionGracePeriodSeconds", 30)
+                self._deadlines[name] = time.monotonic() + pod["metadata"].get(
+                    "deletionGracePeriodSeconds", 30
+                )
                 process.terminate()
             elif is_leaving and time.monotonic() > self._deadlines[name]:
-                process.kill()  # as a kubelet does. A Dask worker that is stopped while it starts never ends by itself
+                # As a kubelet does. A Dask worker that is stopped while it starts never ends by
+                # itself.
+                process.kill()
             elif not _is_ready(pod) and self._answers_probe(pod):
-                status = {"phase": "Running", "conditions": [_true("Ready"), _true("ContainersReady")]}
+                status = {
+                    "phase": "Running",
+                    "conditions": [_true("Ready"), _true("ContainersReady")],
+                }
                 self.plane.request("PATCH", f"{path}/status", {"status": status})
         elif process is not None and (is_leaving or pod["spec"]["restartPolicy"] == "Never"):
             with suppress(ProcessLookupError):  # a container ends with its first process
                 os.killpg(process.pid, signal.SIGKILL)
             if pod["status"]["phase"] not in ("Succeeded", "Failed"):
-                self.plane.request("PATCH", f"{path}/status", {"status": _ended(pod, process.returncode)})
+                self.plane.request(
+                    "PATCH", f"{path}/status", {"status": _ended(pod, process.returncode)}
+                )
             if is_leaving:
                 self.plane.request("DELETE", path, {"gracePeriodSeconds": 0})
         elif is_leaving:
             self.plane.request("DELETE", path, {"gracePeriodSeconds": 0})
         else:
             if "nodeName" not in pod["spec"]:
-                binding = {"metadata": {"name": name}, "target": {"kind": "Node", "name": "stand-in"}}
+                binding = {
+                    "metadata": {"name": name},
+                    "target": {"kind": "Node", "name": "stand-in"},
+                }
                 self.plane.request("POST", f"{path}/binding", binding)
             self.processes[name] = self._start(pod)
 
@@ -127,7 +143,9 @@ class Node:
         if "readinessProbe" not in container:
             return True
         probe = container["readinessProbe"]["httpGet"]
-        (port,) = (one["containerPort"] for one in container["ports"] if one["name"] == probe["port"])
+        (port,) = (
+            one["containerPort"] for one in container["ports"] if one["name"] == probe["port"]
+        )
         try:
             return requests.get(f"http://{self.url_host}:{port}{probe['path']}", timeout=1).ok
         except OSError:
@@ -143,8 +161,21 @@ class Node:
         hostname = pod["spec"].get("hostname", pod["metadata"]["name"][:63])
         self._resolve(hostname)
         environment = self._environment(container)
-        command = [re.sub(r"\$\((\w+)\)", lambda match: environment[match[1]], word) for word in container["command"]]
-        entry = [shutil.which("unshare"), "--mount", "--uts", "sh", "-ec", ENTER_POD, "sh", hostname, root]
+        command = [
+            re.sub(r"\$\((\w+)\)", lambda match: environment[match[1]], word)
+            for word in container["command"]
+        ]
+        entry = [
+            shutil.which("unshare"),
+            "--mount",
+            "--uts",
+            "sh",
+            "-ec",
+            ENTER_POD,
+            "sh",
+            hostname,
+            root,
+        ]
         home = root / container["workingDir"].lstrip("/")
         return self._stack.enter_context(started([*entry, *command], home, environment))
 
@@ -153,12 +184,18 @@ class Node:
         if "persistentVolumeClaim" in volume:
             place.symlink_to(self.volume)
         elif "configMap" in volume:
-            content = self.plane.request("GET", f"{self._core}/configmaps/{volume['configMap']['name']}")["data"]
+            content = self.plane.request(
+                "GET", f"{self._core}/configmaps/{volume['configMap']['name']}"
+            )["data"]
             place.write_text(content[mount["subPath"]])
-        elif "projected" in volume:  # the API server adds this one to a pod that is to have its account's token
+        elif (
+            "projected" in volume
+        ):  # the API server adds this one to a pod that is to have its account's token
             account = f"{self._core}/serviceaccounts/{pod['spec']['serviceAccountName']}"
             place.mkdir()
-            (place / "token").write_text(self.plane.request("POST", f"{account}/token", {})["status"]["token"])
+            (place / "token").write_text(
+                self.plane.request("POST", f"{account}/token", {})["status"]["token"]
+            )
             shutil.copy(self.plane.authority, place / "ca.crt")
 
     def _environment(self, container):
@@ -171,9 +208,13 @@ class Node:
         }
         for variable in container["env"]:
             if "valueFrom" in variable:
-                environment[variable["name"]] = fields[variable["valueFrom"]["fieldRef"]["fieldPath"]]
+                environment[variable["name"]] = fields[
+                    variable["valueFrom"]["fieldRef"]["fieldPath"]
+                ]
             else:  # all pods share one /tmp, so that Numba compiles only once
-                environment[variable["name"]] = re.sub("^/tmp", str(self.scratch), variable["value"])
+                environment[variable["name"]] = re.sub(
+                    "^/tmp", str(self.scratch), variable["value"]
+                )
         return environment
 
 
@@ -182,15 +223,22 @@ def _true(condition):
 
 
 def _is_ready(pod):
-    return any(one["type"] == "Ready" and one["status"] == "True" for one in pod["status"].get("conditions", []))
+    return any(
+        one["type"] == "Ready" and one["status"] == "True"
+        for one in pod["status"].get("conditions", [])
+    )
 
 
 def _ended(pod, returncode):
     (container,) = pod["spec"]["containers"]
     code = returncode if returncode >= 0 else 128 - returncode
-    state = {"terminated": {"exitCode": code, "finishedAt": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"}}
+    state = {
+        "terminated": {"exitCode": code, "finishedAt": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"}
+    }
     return {
         "phase": "Failed" if code else "Succeeded",
         "conditions": [{"type": "Ready", "status": "False"}],
-        "containerStatuses": [{"name": container["name"], "image": container["image"], "state": state}],
+        "containerStatuses": [
+            {"name": container["name"], "image": container["image"], "state": state}
+        ],
     }

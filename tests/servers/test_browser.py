@@ -33,7 +33,10 @@ def probed(report, folder, script):
         "--dump-dom",
     ]
     page = subprocess.run(
-        [browser, *options, (folder / "probe.html").as_uri()], capture_output=True, text=True, timeout=120
+        [browser, *options, (folder / "probe.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
     ).stdout
     return json.loads(html.unescape(re.search("<title>(.*?)</title>", page)[1]))
 

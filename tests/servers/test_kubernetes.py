@@ -1,4 +1,7 @@
-"""The manifests on a real control plane with Dask's operator. Their pods run on the stand-in of node.py."""
+"""The manifests on a real control plane with Dask's operator.
+
+Their pods run on the stand-in of node.py.
+"""
 
 import json
 import secrets
@@ -35,7 +38,9 @@ def new_node(plane, tmp_path):
     with ExitStack() as stack:
         stack.callback(plane.kubectl, "delete", "daskclusters", "--all", "--namespace", namespace)
         folders = tmp_path / "volume", tmp_path / "pods", plane.folder / "scratch"
-        yield lambda address: stack.enter_context(Node(plane, namespace, address, *folders).running())
+        yield lambda address: stack.enter_context(
+            Node(plane, namespace, address, *folders).running()
+        )
 
 
 def kubectl(node, *arguments, text=None):
@@ -44,23 +49,42 @@ def kubectl(node, *arguments, text=None):
 
 def deploy(node, workflow, *flags):
     """As a user does it. Returns the name of the runner's Job."""
-    done = command("deploy", "kubernetes", written(workflow, node.volume), "--image", "tilegeo:1", *flags)
+    done = command(
+        "deploy", "kubernetes", written(workflow, node.volume), "--image", "tilegeo:1", *flags
+    )
     assert done.returncode == 0, done.stderr
     options = ["--validate=strict", "--warnings-as-errors", "--output=name", "--filename=-"]
     return kubectl(node, "apply", *options, text=done.stdout).split()[-1].removeprefix("job.batch/")
 
 
 def outcome(node, job):
-    """Wait for the Job to end and for its cluster to be gone. Returns its final condition and its count of failures."""
+    """Wait for the Job to end and for its cluster to be gone.
+
+    Returns its final condition and its count of failures.
+    """
 
     def ended():
-        status = node.plane.request("GET", f"/apis/batch/v1/namespaces/{node.namespace}/jobs/{job}")["status"]
-        kinds = [one["type"] for one in status.get("conditions", []) if one["type"] in ("Complete", "Failed")]
+        status = node.plane.request(
+            "GET", f"/apis/batch/v1/namespaces/{node.namespace}/jobs/{job}"
+        )["status"]
+        kinds = [
+            one["type"]
+            for one in status.get("conditions", [])
+            if one["type"] in ("Complete", "Failed")
+        ]
         return kinds and (kinds[0], status.get("failed", 0))
 
     found = node.wait_for(ended)
-    node.wait_for(lambda: not kubectl(node, "get", "daskclusters,daskautoscalers,deployments,services", "-o", "name"))
-    node.wait_for(lambda: all(process.poll() is not None for process in list(node.processes.values())))
+    node.wait_for(
+        lambda: (
+            not kubectl(
+                node, "get", "daskclusters,daskautoscalers,deployments,services", "-o", "name"
+            )
+        )
+    )
+    node.wait_for(
+        lambda: all(process.poll() is not None for process in list(node.processes.values()))
+    )
     return found
 
 
@@ -83,8 +107,12 @@ def assert_as_local(run, workflow, tmp_path):
     xr.testing.assert_allclose(xr.open_zarr(workflow["output"]["path"]), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize(("address", "flags"), [(IPV4, []), (IPV6, ["--plain"])], ids=["operator", "plain"])
-def test_evicted_runner_comes_back_resumes_and_frees_its_workers(new_node, run, tmp_path, address, flags):
+@pytest.mark.parametrize(
+    ("address", "flags"), [(IPV4, []), (IPV6, ["--plain"])], ids=["operator", "plain"]
+)
+def test_evicted_runner_comes_back_resumes_and_frees_its_workers(
+    new_node, run, tmp_path, address, flags
+):
     node = new_node(address)
     workflow, store = long_workflow(node.volume), node.volume / "result.zarr"
     # Even a runner that was told to overwrite must keep the cells that it has solved itself.
@@ -133,9 +161,14 @@ def test_workers_scale_up_from_none_under_the_users_account(new_node, run, tmp_p
     node = new_node(IPV6)
     workflow = long_workflow(node.volume)
     kubectl(node, "create", "serviceaccount", "geodesist")
-    job = deploy(node, workflow, "--min-workers", 0, "--workers", 2, "--service-account", "geodesist")
+    job = deploy(
+        node, workflow, "--min-workers", 0, "--workers", 2, "--service-account", "geodesist"
+    )
     (worker, *_) = node.wait_for(lambda: node.started_as("worker"))
-    assert json.loads(kubectl(node, "get", "pod", worker, "-o", "json"))["spec"]["serviceAccountName"] == "geodesist"
+    assert (
+        json.loads(kubectl(node, "get", "pod", worker, "-o", "json"))["spec"]["serviceAccountName"]
+        == "geodesist"
+    )
     assert outcome(node, job) == ("Complete", 0)
     assert tilegeo.status(node.volume / "result.zarr").done == CELLS
     assert_as_local(run, workflow, tmp_path)

@@ -30,14 +30,27 @@ def is_serving():
 @pytest.fixture(scope="module")
 def s3(servers, tmp_path_factory):
     folder, user, password = tmp_path_factory.mktemp("minio"), "tester", secrets.token_hex(16)
-    server = {"MINIO_ROOT_USER": user, "MINIO_ROOT_PASSWORD": password, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
+    server = {
+        "MINIO_ROOT_USER": user,
+        "MINIO_ROOT_PASSWORD": password,
+        "MINIO_UPDATE": "off",
+        "MINIO_BROWSER": "off",
+    }
     client = {
         "AWS_ENDPOINT_URL": f"http://{ADDRESS}",
         "AWS_ACCESS_KEY_ID": user,
         "AWS_SECRET_ACCESS_KEY": password,
         "AWS_EC2_METADATA_DISABLED": "true",
     }
-    command = [servers / "bin" / "minio", "server", "data", "--address", ADDRESS, "--certs-dir", "certificates"]
+    command = [
+        servers / "bin" / "minio",
+        "server",
+        "data",
+        "--address",
+        ADDRESS,
+        "--certs-dir",
+        "certificates",
+    ]
     with started(command, folder, server), pytest.MonkeyPatch.context() as patch:
         for name, value in client.items():
             patch.setenv(name, value)
@@ -53,7 +66,9 @@ def test_job_from_minio_to_minio_equals_the_local_one(s3, run, tmp_path):
     expected = run(workflow)
     s3.put(workflow["data"][0]["path"], "geodata/input/gravity.csv")
     workflow["data"][0]["path"], workflow["output"]["path"] = "s3://geodata/input/*.csv", store
-    with started(["tilegeo", "run", written(workflow, tmp_path), "--workers", 2], tmp_path) as runner:
+    with started(
+        ["tilegeo", "run", written(workflow, tmp_path), "--workers", 2], tmp_path
+    ) as runner:
         assert runner.wait(240) == 0, runner.log.read_text()
     s3.invalidate_cache()
     xr.testing.assert_allclose(xr.open_zarr(store), expected, atol=1e-9)
@@ -77,4 +92,6 @@ def test_one_run_wins_the_lock_and_the_others_hear_that_the_store_is_busy(s3, tm
         for race in range(RACES):
             answers = list(pool.map(take_lock, [f"s3://geodata/race-{race}.zarr"] * RACERS))
             answers.remove("won")
-            assert ["is working on it" in answer for answer in answers] == [True] * (RACERS - 1), answers
+            assert ["is working on it" in answer for answer in answers] == [True] * (RACERS - 1), (
+                answers
+            )

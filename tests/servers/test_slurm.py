@@ -58,13 +58,16 @@ def slurm(servers, tmp_path, monkeypatch):
     for name in ("state", "spool"):
         (folder / name).mkdir(parents=True)
     (folder / "slurm.conf").write_text(CONFIGURATION.format(folder=folder))
-    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")  # the only one that this build has
+    # The only one that this build has.
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
     monkeypatch.setenv("PATH", f"{os.environ['PATH']}:{programs / 'bin'}")
     with ExitStack() as stack:
         stack.enter_context(started([programs / "sbin/slurmctld-wlm", "-D"], folder))
         stack.enter_context(
-            started([programs / "sbin/slurmd-wlm", "-D", "-d", programs / "sbin/slurmstepd-wlm"], folder)
+            started(
+                [programs / "sbin/slurmd-wlm", "-D", "-d", programs / "sbin/slurmstepd-wlm"], folder
+            )
         )
         wait_for(lambda: output_of("sinfo", "--noheader", "--format=%T") == "idle")
         yield folder / "ended.txt"

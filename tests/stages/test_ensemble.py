@@ -8,7 +8,10 @@ from tilegeo.covariance.draws import Draws
 
 
 def test_drawn_errors_do_not_hang_on_the_last_digits_of_a_place():
-    """Those differ between processors. Yet each observation has its own error, even at the place of another."""
+    """Those differ between processors.
+
+    Yet each observation has its own error, even at the place of another.
+    """
     random = np.random.default_rng(0)
     place = np.tile(random.uniform(0, 60, (3, 500)), 2)
     place = np.array([place[0].round(7), place[1].round(2), place[2].round(1)])

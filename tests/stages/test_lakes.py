@@ -20,7 +20,9 @@ def background_with(folder, depth):
 
     data = [{"path": "none.csv", "quantity": "gravity_anomaly"}]
     return Background.read(
-        load_job(toy.workflow(folder, BOUNDS, data, ["geoid"], terrain=toy.dem(folder, BOUNDS, heights)))
+        load_job(
+            toy.workflow(folder, BOUNDS, data, ["geoid"], terrain=toy.dem(folder, BOUNDS, heights))
+        )
     )
 
 
@@ -31,6 +33,10 @@ def test_a_lake_is_water_up_to_its_shore(tmp_path, depth):
     assert height == pytest.approx(LEVEL, abs=5)
     model = background.model_at(*MIDDLE, height)
     # Geoid less height anomaly is (Δg H − 4πG ∫ ρ z dz)/γ under level layers, with z above the sea.
-    rock, water = toy.ROCK * (height - depth) ** 2 / 2, 1000 * (height**2 - (height - depth) ** 2) / 2
+    rock, water = (
+        toy.ROCK * (height - depth) ** 2 / 2,
+        1000 * (height**2 - (height - depth) ** 2) / 2,
+    )
     expected = (model("gravity_anomaly") * height - 4e5 * np.pi * toy.G * (rock + water)) / 978_000
-    assert model("geoid") - model("height_anomaly") == pytest.approx(expected, abs=0.004)  # the water makes 0.04 m
+    # The water makes 0.04 m.
+    assert model("geoid") - model("height_anomaly") == pytest.approx(expected, abs=0.004)

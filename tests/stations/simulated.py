@@ -9,13 +9,17 @@ from tilegeo.stations.model import StationModel, Stations
 
 R = 6_371_000.0
 DEGREE = np.arange(6001.0)
-ANOMALY_VARIANCES = np.where(DEGREE > 360, 60 * 360.0**1.5 / DEGREE.clip(1) ** 2.5, 1e-3 * (DEGREE > 1)) * 1.5
+ANOMALY_VARIANCES = (
+    np.where(DEGREE > 360, 60 * 360.0**1.5 / DEGREE.clip(1) ** 2.5, 1e-3 * (DEGREE > 1)) * 1.5
+)
 SPECTRUM = Spectrum(ANOMALY_VARIANCES * (1e-5 * R / (DEGREE - 1).clip(1)) ** 2)
 """About 60 mGal² beyond degree 360."""
 
 
 def field(variances, seed, waves=1500):
-    """A function of longitude and latitude near the equator, whose covariance is Σ variances[n] J0(n ψ)."""
+    """A function of longitude and latitude near the equator, whose covariance is Σ variances[n]
+    J0(n ψ).
+    """
     random = np.random.default_rng(seed)
     degree = random.choice(variances.size, waves, p=variances / variances.sum())
     heading, phase = random.uniform(0, 2 * np.pi, (2, waves))
@@ -43,7 +47,9 @@ def hills(seed=5):
 
 def stations_of(table, value, survey=0, noise=1.0):
     points = Points.of("gravity_anomaly", table["longitude"], table["latitude"])
-    return Stations.plain(points, np.asarray(value), np.broadcast_to(survey, len(table)), np.full(len(table), noise))
+    return Stations.plain(
+        points, np.asarray(value), np.broadcast_to(survey, len(table)), np.full(len(table), noise)
+    )
 
 
 def model(surveys=1, spectrum=SPECTRUM):

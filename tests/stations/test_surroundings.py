@@ -6,13 +6,17 @@ from tilegeo.stations.surroundings import Variation, surroundings_of
 
 TABLE = simulated.scattered(5000)
 PLACE = TABLE["longitude"].to_numpy(), TABLE["latitude"].to_numpy()
-LONG, SHORT = (simulated.field(ANOMALY_VARIANCES * part, 1)(*PLACE) for part in (DEGREE <= 700, DEGREE > 700))
+LONG, SHORT = (
+    simulated.field(ANOMALY_VARIANCES * part, 1)(*PLACE) for part in (DEGREE <= 700, DEGREE > 700)
+)
 NOISE = np.random.default_rng(2).normal(0, 0.5, len(TABLE))
 
 
 def surroundings(value):
     stations = simulated.stations_of(TABLE, value + NOISE, noise=0.25)
-    return surroundings_of(stations, simulated.model(), 4.0, Variation(np.zeros(len(TABLE), bool), None))
+    return surroundings_of(
+        stations, simulated.model(), 4.0, Variation(np.zeros(len(TABLE), bool), None)
+    )
 
 
 def test_even_field_stays_even_and_has_next_to_no_blunders():
@@ -41,13 +45,19 @@ def test_blunders_lose_their_weight_and_a_real_peak_keeps_it():
 
 def test_steep_peaks_are_not_taken_away_station_by_station():
     """Nine point masses at a depth of 4 km, far too steep for the spectrum."""
-    distances = [np.hypot(PLACE[0] - east, PLACE[1] - north) for east in (22.2, 23, 23.8) for north in (-0.8, 0, 0.8)]
+    distances = [
+        np.hypot(PLACE[0] - east, PLACE[1] - north)
+        for east in (22.2, 23, 23.8)
+        for north in (-0.8, 0, 0.8)
+    ]
     peaks = sum(100 / (1 + (one / 0.04) ** 2) ** 1.5 for one in distances)
     assert np.mean(surroundings(LONG + SHORT + peaks).stations.blunder[peaks > 10] > 100) < 0.02
 
 
 def test_two_blunders_side_by_side_do_not_shield_each_other():
-    pairs = np.argsort(np.hypot(PLACE[0] - PLACE[0][:10, None], PLACE[1] - PLACE[1][:10, None]))[:, [0, 3]]
+    pairs = np.argsort(np.hypot(PLACE[0] - PLACE[0][:10, None], PLACE[1] - PLACE[1][:10, None]))[
+        :, [0, 3]
+    ]
     errors = np.zeros(len(TABLE))
     errors[pairs] = 90, -80
     assert (surroundings(LONG + SHORT + errors).stations.blunder[pairs] > 1000).all()

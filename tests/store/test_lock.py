@@ -30,7 +30,9 @@ def test_lock_of_another_machine_holds_while_it_beats(tmp_path, monkeypatch):
         silent.check()
 
 
-def test_process_can_run_again_after_a_full_disk_kept_it_from_releasing_its_lock(tmp_path, monkeypatch):
+def test_process_can_run_again_after_a_full_disk_kept_it_from_releasing_its_lock(
+    tmp_path, monkeypatch
+):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -45,8 +47,13 @@ def test_process_can_run_again_after_a_full_disk_kept_it_from_releasing_its_lock
         assert lock.holds_lock(second)
 
 
-def test_loser_of_a_race_hears_of_the_other_run_whatever_error_the_object_store_gives(tmp_path, monkeypatch):
-    job, write = load_job(small.workflow(tmp_path, output={"path": "memory://race.zarr"})), MemoryFileSystem.pipe_file
+def test_loser_of_a_race_hears_of_the_other_run_whatever_error_the_object_store_gives(
+    tmp_path, monkeypatch
+):
+    job, write = (
+        load_job(small.workflow(tmp_path, output={"path": "memory://race.zarr"})),
+        MemoryFileSystem.pipe_file,
+    )
 
     def overtaken(filesystem, path, content, **_):
         write(filesystem, path, content)

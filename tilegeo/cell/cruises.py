@@ -43,12 +43,16 @@ def cruise_count(job: Job, rows: CellRows) -> int:
 
 
 def less_cruises(window: Window, cruises: Cruises) -> tuple[Window, Floats]:
-    """The window with the region's corrections taken off, and these. The cell's parameters carry their doubt.
+    """The window with the region's corrections taken off, and these.
 
-    Their priors hold only what the rest of the region knows, or else the window's data would count twice. So a cruise
-    that lies wholly within the window stays as free as it was.
+    The cell's parameters carry their doubt.
+
+    Their priors hold only what the rest of the region knows, or else the window's data would count
+    twice. So a cruise that lies wholly within the window stays as free as it was.
     """
-    observations, fleet, corrections = window.observations, cruises.fleet, cruises.corrections
+    observations = window.observations
+    fleet = cruises.fleet
+    corrections = cruises.corrections
     assert observations is not None
     number = fleet.numbers(window)
     rows = np.flatnonzero(number >= 0)
@@ -57,13 +61,23 @@ def less_cruises(window: Window, cruises: Cruises) -> tuple[Window, Floats]:
     applied = np.zeros(len(observations))
     applied[rows] = corrections.at(cruise, along)
 
-    inside = pd.Series(window.rows["measurements"].to_numpy()[rows]).groupby(cruise).transform("sum").to_numpy()
+    inside = (
+        pd.Series(window.rows["measurements"].to_numpy()[rows])
+        .groupby(cruise)
+        .transform("sum")
+        .to_numpy()
+    )
     outside = (1 - inside / fleet.table["observations"].to_numpy()[cruise]).clip(1e-6)
     sigma = corrections.sigma[cruise] / np.sqrt(outside)[:, None]
     middle = pd.Series(along).groupby(cruise).transform("mean").to_numpy()
-    of_level = np.sqrt(sigma[:, 0] ** 2 + (middle * sigma[:, 1]) ** 2 + corrections.wander[cruise] ** 2)
-    bias, tilt = observations.bias_sigma.copy(), observations.tilt_sigma.copy()
+    of_level = np.sqrt(
+        sigma[:, 0] ** 2 + (middle * sigma[:, 1]) ** 2 + corrections.wander[cruise] ** 2
+    )
+    bias = observations.bias_sigma.copy()
+    tilt = observations.tilt_sigma.copy()
     bias[rows] = np.minimum(bias[rows], of_level.clip(_SMALLEST_PRIOR))
     tilt[rows] = np.minimum(tilt[rows], sigma[:, 1].clip(_SMALLEST_PRIOR))
-    treated = replace(observations, value=observations.value - applied, bias_sigma=bias, tilt_sigma=tilt)
+    treated = replace(
+        observations, value=observations.value - applied, bias_sigma=bias, tilt_sigma=tilt
+    )
     return replace(window, observations=treated), applied

@@ -1,8 +1,8 @@
 """Realisations of a cell's error, by simulation.
 
-A field and the data's errors are drawn from the cell's covariances, and the cell predicts the field from those made-up
-data. What it misses is one realisation. Neighbouring cells draw the same field and the same errors, so their
-realisations blend as their results do.
+A field and the data's errors are drawn from the cell's covariances, and the cell predicts the field
+from those made-up data. What it misses is one realisation. Neighbouring cells draw the same field
+and the same errors, so their realisations blend as their results do.
 """
 
 import numpy as np
@@ -26,9 +26,17 @@ def draws_of(job: Job) -> Draws:
 
 
 def prediction_errors(
-    draws: Draws, covariance: Covariance, solver: Solver, track_names: np.ndarray, targets: Points, sigma: Floats
+    draws: Draws,
+    covariance: Covariance,
+    solver: Solver,
+    track_names: np.ndarray,
+    targets: Points,
+    sigma: Floats,
 ) -> Floats:
-    """Predicted less true values at the targets (rows). `track_names` are the same in every cell."""
+    """Predicted less true values at the targets (rows).
+
+    `track_names` are the same in every cell.
+    """
     if not draws.members:
         return np.empty((len(targets), 0))
     data = solver.observations
@@ -37,12 +45,16 @@ def prediction_errors(
 
 
 def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Floats:
-    """White and correlated errors, and the biases and tilts that have a prior. Free ones leave no trace."""
+    """White and correlated errors, and the biases and tilts that have a prior.
+
+    Free ones leave no trace.
+    """
     points = data.points
     identity = _identity(points)
     errors = data.sigma[:, None] * draws.white(*identity, _repeats(identity))
     for index in indices_by_label(data.track):
-        first, name = index[0], track_names[data.track[index[0]]]
+        first = index[0]
+        name = track_names[data.track[index[0]]]
         if chord := data.correlation_chord[index].max():
             errors[index] += data.correlated_sigma[index, None] * draws.exponential(
                 name, points.vectors[:, index], chord
@@ -54,8 +66,11 @@ def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Flo
                 data.along_track(index), draws.constant(f"tilt of {name}")
             )
     if (index := np.flatnonzero(data.error_row >= 0)).size:
-        # The symmetric root keeps each error near its own white number, so that cells with other rows draw alike.
-        sizes, axes = np.linalg.eigh(data.error_matrix[np.ix_(data.error_row[index], data.error_row[index])])
+        # The symmetric root keeps each error near its own white number, so that cells with other
+        # rows draw alike.
+        sizes, axes = np.linalg.eigh(
+            data.error_matrix[np.ix_(data.error_row[index], data.error_row[index])]
+        )
         errors[index] += axes * np.sqrt(sizes.clip(0)) @ (axes.T @ draws.white(*identity[:, index]))
     return errors
 
@@ -63,15 +78,20 @@ def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Flo
 def _identity(points: Points) -> Floats:
     """What tells an observation in every cell and on every machine, with one column for each.
 
-    Places may have been projected and heights fitted, so their last digits differ between processors.
+    Places may have been projected and heights fitted, so their last digits differ between
+    processors.
     """
     place = np.array([points.longitude % 360, points.latitude, points.height + points.ground])
     return np.vstack([np.floor(place / _BINS + _OFF_EDGE), points.quantity, points.time])
 
 
 def _repeats(identity: Floats) -> Floats:
-    """For each column, how many equal ones come before it. Two surveys may have measured at one place."""
-    labels, before = np.unique(np.nan_to_num(identity), axis=1, return_inverse=True)[1], np.zeros(identity.shape[1])
+    """For each column, how many equal ones come before it.
+
+    Two surveys may have measured at one place.
+    """
+    labels = np.unique(np.nan_to_num(identity), axis=1, return_inverse=True)[1]
+    before = np.zeros(identity.shape[1])
     order = np.argsort(labels, kind="stable")
     before[order] = np.arange(order.size) - np.searchsorted(labels[order], labels[order])
     return before

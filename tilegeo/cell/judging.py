@@ -1,4 +1,6 @@
-"""What check points say of a result: how far it misses them, beside its own sigmas and beside the reference alone."""
+"""What check points say of a result: how far it misses them, beside its own sigmas and beside the
+reference alone.
+"""
 
 import numpy as np
 import pandas as pd
@@ -16,21 +18,29 @@ _TIE = 1.05
 """Misfits that differ by less than this factor are a tie, however many points there are."""
 _SIGNIFICANT = 2.0
 """In sigmas of a statistic."""
-_SHIFTED, _SAME_DATUM = 3.0, 1.25
-"""A mean misfit of so many sigmas needs a cause. A datum is one, if the model's is the same within this factor."""
+_SHIFTED = 3.0
+_SAME_DATUM = 1.25
+"""A mean misfit of so many sigmas needs a cause.
+
+A datum is one, if the model's is the same within this factor.
+"""
 
 
 def judged(name: str, quantity: str, table: pd.DataFrame) -> tuple[dict[str, float], list[Finding]]:
     """The statistics of observed less predicted values, and what to tell of them.
 
-    Points that are also data say nothing of the result's quality. So they count only if there are no others.
+    Points that are also data say nothing of the result's quality. So they count only if there are
+    no others.
     """
     if "observed" not in table or len(table := table.dropna(subset=["observed", "predicted"])) < 2:
         return {}, []
     also_data = int(table["is_data"].sum())
     if is_independent := len(table) - also_data >= 2:
         table = table[~table["is_data"]]
-    statistics = _statistics(quantity, table) | {"also_data": also_data, "independent": len(table) * is_independent}
+    statistics = _statistics(quantity, table) | {
+        "also_data": also_data,
+        "independent": len(table) * is_independent,
+    }
     findings = [routine(_described(name, quantity, statistics))]
     if is_independent:
         findings += [warning(f"{name}: {doubt}") for doubt in _doubts(quantity, table)]
@@ -58,7 +68,8 @@ def _statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
 
 
 def _described(name: str, quantity: str, statistics: dict[str, float]) -> str:
-    fitted, also_data = statistics.get("sd_after_datum_fit"), statistics["also_data"]
+    fitted = statistics.get("sd_after_datum_fit")
+    also_data = statistics["also_data"]
     text = (
         f"{name}: observed − predicted at {statistics['count']:,} points has mean {statistics['mean']:.3g} and sd "
         f"{statistics['sd']:.3g} {quantity_named(quantity).unit}"
@@ -71,13 +82,21 @@ def _described(name: str, quantity: str, statistics: dict[str, float]) -> str:
 
 
 def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
-    about, count, doubts = quantity_named(quantity), len(table), []
-    ours, models = ((table["observed"] - table[name]).to_numpy() for name in ("predicted", "reference"))
+    about = quantity_named(quantity)
+    count = len(table)
+    doubts = []
+    ours, models = (
+        (table["observed"] - table[name]).to_numpy() for name in ("predicted", "reference")
+    )
     sigma = table["misfit_sigma"].clip(lower=1e-30).to_numpy()
-    varying, models_varying = ours - ours.mean(), models - models.mean()
+    varying = ours - ours.mean()
+    models_varying = models - models.mean()
 
-    # Levelling, deflections and the sea's topography each have a datum of their own, which no sigma of ours includes.
-    has_datum = (about.is_height and quantity != "sea_surface_height") or quantity.startswith("deflection")
+    # Levelling, deflections and the sea's topography each have a datum of their own, which no sigma
+    # of ours includes.
+    has_datum = (about.is_height and quantity != "sea_surface_height") or quantity.startswith(
+        "deflection"
+    )
     ratio = _rms((varying if has_datum else ours) / sigma)
     if ratio > _TOLERATED * (1 + _SIGNIFICANT / np.sqrt(2 * count)):
         doubts.append(

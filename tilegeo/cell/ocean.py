@@ -1,4 +1,6 @@
-"""What ties the cells of a sea together: one set of track corrections, one level and one covariance."""
+"""What ties the cells of a sea together: one set of track corrections, one level and one
+covariance.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -39,7 +41,9 @@ class Sea:
 
 
 def at_sea(observations: Observations) -> Flags:
-    return np.array([quantity.is_sea_level for quantity in QUANTITIES])[observations.points.quantity]
+    return np.array([quantity.is_sea_level for quantity in QUANTITIES])[
+        observations.points.quantity
+    ]
 
 
 def track_keys(window: Window) -> np.ndarray:
@@ -48,16 +52,26 @@ def track_keys(window: Window) -> np.ndarray:
 
 
 def corrected(window: Window, tracks: Tracks, fit: SeaFit | None) -> Observations:
-    """The observations less the region's corrections and level. What these miss, the cell's own parameters take."""
+    """The observations less the region's corrections and level.
+
+    What these miss, the cell's own parameters take.
+    """
     observations = window.observations
     assert observations is not None
     sea = np.flatnonzero(at_sea(observations))
-    corrections, number = tracks.corrections, tracks.rows_of(window)
-    track, vectors = number[observations.track[sea]], observations.points.vectors[:, sea]
+    corrections = tracks.corrections
+    number = tracks.rows_of(window)
+    track = number[observations.track[sea]]
+    vectors = observations.points.vectors[:, sea]
     value = observations.value - track_corrections(window, tracks)
-    bias, tilt = observations.bias_sigma.copy(), observations.tilt_sigma.copy()
-    sigma = (corrections.sigma[track] * (1.0 if fit is None else fit.track_factor)).clip(_SMALLEST_PRIOR)
-    middle = pd.Series(corrections.along(track, vectors)).groupby(track).transform("mean").to_numpy()
+    bias = observations.bias_sigma.copy()
+    tilt = observations.tilt_sigma.copy()
+    sigma = (corrections.sigma[track] * (1.0 if fit is None else fit.track_factor)).clip(
+        _SMALLEST_PRIOR
+    )
+    middle = (
+        pd.Series(corrections.along(track, vectors)).groupby(track).transform("mean").to_numpy()
+    )
     bias[sea] = (bias[sea] > 0) * np.hypot(sigma[:, 0], middle * sigma[:, 1])
     tilt[sea] = (tilt[sea] > 0) * sigma[:, 1]
     for group in observations.points.groups if fit is not None else []:
@@ -69,7 +83,8 @@ def track_corrections(window: Window, tracks: Tracks) -> Floats:
     """What the region's adjustment takes off each observation, in metres."""
     observations = window.observations
     assert observations is not None
-    sea, applied = np.flatnonzero(at_sea(observations)), np.zeros(len(observations))
+    sea = np.flatnonzero(at_sea(observations))
+    applied = np.zeros(len(observations))
     track = tracks.rows_of(window)[observations.track[sea]]
     applied[sea] = tracks.corrections.at(track, observations.points.vectors[:, sea])
     return applied
@@ -84,12 +99,17 @@ def _level(fit: SeaFit, quantity: str) -> float:
 
 
 def restored(sea: Sea, quantity: str, result: Floats, draws: Draws) -> Floats:
-    """A residual, its sigma and any realisations of its error, with the region's level and the datum's uncertainty."""
+    """A residual, its sigma and any realisations of its error, with the region's level and the
+    datum's uncertainty.
+    """
     about = quantity_named(quantity)
     if "mean" not in about.fields or about.direction:
         return result
     # Where only one kind of data shows a level, the other's is 0, and that one serves for both.
     level = _level(sea.fit, quantity) or sea.fit.level_with_geoid or sea.fit.level_without_geoid
     datum = np.sqrt(sea.tracks.datum_variance)
-    members = [member + error for member, error in zip(result[2:], datum * draws.constant("datum"), strict=True)]
+    members = [
+        member + error
+        for member, error in zip(result[2:], datum * draws.constant("datum"), strict=True)
+    ]
     return np.array([result[0] + level, np.hypot(result[1], datum), *members])

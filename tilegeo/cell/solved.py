@@ -24,12 +24,19 @@ class SolvedCell:
     """Whether an earlier run had solved it."""
 
 
-def solved_once(job: Job, cell: CellCovariances, inputs: list[str], solve: Callable[[], CellResult]) -> SolvedCell:
-    """Solve unless the store holds the result. `inputs` are the fingerprints of all else that decides it."""
+def solved_once(
+    job: Job, cell: CellCovariances, inputs: list[str], solve: Callable[[], CellResult]
+) -> SolvedCell:
+    """Solve unless the store holds the result.
+
+    `inputs` are the fingerprints of all else that decides it.
+    """
     workflow = job.workflow
     settings = workflow.model_dump(include={"solver", "screening"}, mode="json")
     output = workflow.output.model_dump(exclude={"path"}, mode="json")
-    stored = begin_cell(job, cell.rows.cell, digest(job.model_key, settings, output, cell.fingerprint, inputs))
+    stored = begin_cell(
+        job, cell.rows.cell, digest(job.model_key, settings, output, cell.fingerprint, inputs)
+    )
     if (result := stored.find()) is None:
         stored.remove()  # a damaged file, which `status` would count as solved
         stored.save(result := solve(), durably=True)
@@ -40,8 +47,8 @@ def solved_once(job: Job, cell: CellCovariances, inputs: list[str], solve: Calla
 class Blend:
     """Weighted means of residuals, of sigmas, and of the members of an ensemble.
 
-    Neighbours share most of their data, so their errors are close to fully correlated, and then sigmas average
-    linearly. For any lesser correlation that mean is on the safe side.
+    Neighbours share most of their data, so their errors are close to fully correlated, and then
+    sigmas average linearly. For any lesser correlation that mean is on the safe side.
     """
 
     total: Floats

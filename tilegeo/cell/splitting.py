@@ -1,6 +1,7 @@
 """Cutting a cell that no worker can hold into quarters, and those again, until each piece fits.
 
-A piece is a small cell: it has margins, and is blended with its neighbours. All pieces share the cell's spectrum.
+A piece is a small cell: it has margins, and is blended with its neighbours. All pieces share the
+cell's spectrum.
 """
 
 from collections.abc import Iterator
@@ -30,7 +31,9 @@ class Box:
 
     def beyond(self, points: Points) -> Floats:
         """Degrees outside the box; negative inside."""
-        return np.maximum(self.east_west.beyond(points.longitude), self.north_south.beyond(points.latitude))
+        return np.maximum(
+            self.east_west.beyond(points.longitude), self.north_south.beyond(points.latitude)
+        )
 
     def arc_to(self, points: Points) -> Floats:
         """As `beyond`, in degrees of arc. Longitudes count as on the box's shortest parallel."""
@@ -39,7 +42,11 @@ class Box:
         return np.maximum(eastward, self.north_south.beyond(points.latitude))
 
     def quarters(self) -> list["Box"]:
-        return [Box(across, down) for down in self.north_south.halves() for across in self.east_west.halves()]
+        return [
+            Box(across, down)
+            for down in self.north_south.halves()
+            for across in self.east_west.halves()
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +61,9 @@ class Piece:
         return across * self.box.north_south.weight(points.latitude, self.overlap)
 
 
-def split_cell(job: Job, cell: Cell, data: Points, sets: Integers, targets: Points, budget: Budget) -> list[Piece]:
+def split_cell(
+    job: Job, cell: Cell, data: Points, sets: Integers, targets: Points, budget: Budget
+) -> list[Piece]:
     """The pieces. `sets` gives the number of each observation's data set."""
     margins = np.array([job.workflow.margin(one) for one in job.workflow.data])
 
@@ -75,7 +84,9 @@ def split_cell(job: Job, cell: Cell, data: Points, sets: Integers, targets: Poin
                 "even in the smallest piece. Average them with `block`, or use larger workers."
             )
 
-    whole = Box(cell.east_west.widened(job.tiling.overlap), cell.north_south.widened(job.tiling.overlap))
+    whole = Box(
+        cell.east_west.widened(job.tiling.overlap), cell.north_south.widened(job.tiling.overlap)
+    )
     return [piece for quarter in whole.quarters() for piece in pieces_of(quarter, 1)]
 
 
@@ -84,13 +95,16 @@ def _within_margins(
 ) -> Integers:
     """The observations of a piece.
 
-    Halving gains little once the margin is wider than the piece. So where they do not fit, the data sets that take
-    more than an equal share of the memory reach no further than the piece's side. Sparse ones keep their margin.
+    Halving gains little once the margin is wider than the piece. So where they do not fit, the data
+    sets that take more than an equal share of the memory reach no further than the piece's side.
+    Sparse ones keep their margin.
     """
     is_near = beyond <= margins[sets] + EDGE
     if budget.fits(int(is_near.sum()), targets):
         return np.flatnonzero(is_near)
     counts = np.bincount(sets[is_near], minlength=margins.size)
-    is_crowded = np.array([not budget.fits(count * np.count_nonzero(counts), targets) for count in counts])
+    is_crowded = np.array(
+        [not budget.fits(count * np.count_nonzero(counts), targets) for count in counts]
+    )
     narrowed = np.where(is_crowded, np.minimum(margins, side), margins)
     return np.flatnonzero(beyond <= narrowed[sets] + EDGE)

@@ -1,4 +1,6 @@
-"""Applying what the region's stations have shown to one cell: its offsets, noise, blunders and covariance."""
+"""Applying what the region's stations have shown to one cell: its offsets, noise, blunders and
+covariance.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -25,9 +27,14 @@ from tilegeo.workflow.job import Job
 OTHERS = ""
 """The label of the stations that belong to no large survey."""
 LEAST_NOISE = 0.15
-"""In mGal. Half a metre of height makes as much. Gridded data have no white noise, but the solver needs some."""
+"""In mGal. Half a metre of height makes as much.
+
+Gridded data have no white noise, but the solver needs some.
+"""
 _CORRELATED_SIGMA = 0.3
-"""In mGal, where nothing tells better: a base station's tie, or a metre's error in a survey's heights."""
+"""In mGal, where nothing tells better: a base station's tie, or a metre's error in a survey's
+heights.
+"""
 _FEWEST_TO_SCREEN = 30
 _PER_SCALE = 300
 
@@ -45,7 +52,9 @@ class StationFit:
 @dataclass(frozen=True, eq=False)
 class CellStations:
     window: Window
-    """With the offsets taken off, each station's own errors, and `blunder` and `tolerance` in its rows."""
+    """With the offsets taken off, each station's own errors, and `blunder` and `tolerance` in its
+    rows.
+    """
     model: StationModel
     strength: Surface | None = None
     optimism: float = 1.0
@@ -57,28 +66,43 @@ class CellStations:
         surroundings = self.window.background.land.surroundings
         model = self.model
         return VaryingCovariance(
-            even, self.strength, model.height_scale, model.fine_sigma, surroundings, model.first_short
+            even,
+            self.strength,
+            model.height_scale,
+            model.fine_sigma,
+            surroundings,
+            model.first_short,
         )
 
 
 def assumed_error(job: Job) -> float:
-    """The sigma in mGal of a survey's correlated error, until the data tell better, and of its level in a cell."""
+    """The sigma in mGal of a survey's correlated error, until the data tell better, and of its
+    level in a cell.
+    """
     given = job.workflow.stations.correlated_sigma
     return _CORRELATED_SIGMA if given is None else given
 
 
 def station_rows(job: Job, window: Window) -> tuple[Integers, pd.DataFrame]:
-    """The positions of the window's stations, and their rows with the name of their data set and their label."""
-    observations, ground = window.observations, window.background.ground
+    """The positions of the window's stations, and their rows with the name of their data set and
+    their label.
+    """
+    observations = window.observations
+    ground = window.background.ground
     assert observations is not None
     flying = [] if ground is None else ground.in_the_air
     # A set that the user has put at height 0 is at sea, and still one of stations.
     eligible = [
-        data.are_stations and (folder_of(job, data) not in flying or data.height == 0) for data in job.workflow.data
+        data.are_stations and (folder_of(job, data) not in flying or data.height == 0)
+        for data in job.workflow.data
     ]
-    index = np.flatnonzero(np.array(eligible)[window.rows["data"]] & observations.points.is_surface_gravity)
+    index = np.flatnonzero(
+        np.array(eligible)[window.rows["data"]] & observations.points.is_surface_gravity
+    )
     labels = window.tracks.iloc[observations.track[index]]
-    return index, window.rows.iloc[index].assign(data=labels["data"].to_numpy(), label=labels["label"].to_numpy())
+    return index, window.rows.iloc[index].assign(
+        data=labels["data"].to_numpy(), label=labels["label"].to_numpy()
+    )
 
 
 def survey_numbers(surveys: pd.DataFrame, rows: pd.DataFrame) -> Integers:
@@ -90,25 +114,32 @@ def survey_numbers(surveys: pd.DataFrame, rows: pd.DataFrame) -> Integers:
 
 def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) -> CellStations:
     """`start` is the cell's fit to its empirical covariances, which the likelihood refines."""
-    model = replace(regional.model, spectrum=start.spectrum, first_short=first_short_degree(start.spectrum))
+    model = replace(
+        regional.model, spectrum=start.spectrum, first_short=first_short_degree(start.spectrum)
+    )
     if window.observations is None:
         return CellStations(window, model)
     index, rows = station_rows(job, window)
-    survey, sailed = survey_numbers(regional.surveys, rows), _adjusted_cruises(job, window)
+    survey = survey_numbers(regional.surveys, rows)
+    sailed = _adjusted_cruises(job, window)
     offset = np.append(regional.surveys["offset"].to_numpy()[survey], np.zeros(sailed.size))
-    # The cruises are one more survey, whose errors are known. Without them, the land would speak for the sea.
-    survey, index = np.append(survey, np.full(sailed.size, len(regional.surveys))), np.append(index, sailed)
+    # The cruises are one more survey, whose errors are known. Without them, the land would speak
+    # for the sea.
+    survey = np.append(survey, np.full(sailed.size, len(regional.surveys)))
+    index = np.append(index, sailed)
     model = replace(
         model,
         noise_factor=np.append(model.noise_factor, 1.0),
         correlated_sigma=np.append(model.correlated_sigma, assumed_error(job)),
     )
-    data, is_cruise = window.observations[index], survey == len(regional.surveys)
+    data = window.observations[index]
+    is_cruise = survey == len(regional.surveys)
     points = above_surroundings(data.points, window.background.land.surroundings)
     stations = Stations.plain(points, data.value - offset, survey, data.sigma**2)
     found = Surroundings(stations, None)
     if len(stations) >= _FEWEST_TO_SCREEN:
-        ground, is_estimated = window.background.ground, window.rows["is_estimated"].to_numpy()[index]
+        ground = window.background.ground
+        is_estimated = window.rows["is_estimated"].to_numpy()[index]
         variation = Variation(is_estimated, None if ground is None else ground.relief, is_cruise)
         found = surroundings_of(
             stations,
@@ -120,11 +151,16 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
     if regional.is_refined and len(stations) >= FEWEST_STATIONS:
         fixed = np.zeros(model.noise_factor.size, bool)
         freedom = Freedom(
-            spectrum=True, height_scale=bool(np.isfinite(model.height_scale)), noise=fixed, correlated=fixed
+            spectrum=True,
+            height_scale=bool(np.isfinite(model.height_scale)),
+            noise=fixed,
+            correlated=fixed,
         )
         model = Likelihood(stations, model, start.split, _PER_SCALE).fit(stations, freedom).model
     if regional.is_refined:
-        model = model.with_spectrum(_with_long_waves(model.spectrum, regional.model.spectrum, start.split))
+        model = model.with_spectrum(
+            _with_long_waves(model.spectrum, regional.model.spectrum, start.split)
+        )
     sigma = np.sqrt(stations.noise * model.noise_factor[survey])
     sigma = np.maximum(sigma, np.minimum(data.sigma, LEAST_NOISE))
     window = _with_errors(job, window, index, found, sigma)
@@ -135,31 +171,45 @@ def cell_stations(job: Job, window: Window, regional: StationFit, start: Fit) ->
 def _adjusted_cruises(job: Job, window: Window) -> Integers:
     """The positions of the observations at sea level whose biases the region has taken off."""
     assert window.observations is not None
-    is_adjusted = np.array([data in job.workflow.cruise_data for data in job.workflow.data])[window.rows["data"]]
-    return np.flatnonzero(is_adjusted & (window.observations.points.height == 0) & (window.observations.error_row < 0))
+    is_adjusted = np.array([data in job.workflow.cruise_data for data in job.workflow.data])[
+        window.rows["data"]
+    ]
+    return np.flatnonzero(
+        is_adjusted & (window.observations.points.height == 0) & (window.observations.error_row < 0)
+    )
 
 
 def _with_long_waves(own: Spectrum, regional: Spectrum, split: int) -> Spectrum:
-    """Below the `split`, the region's. A window holds too few of these waves, and cells that differ in them tilt."""
+    """Below the `split`, the region's.
+
+    A window holds too few of these waves, and cells that differ in them tilt.
+    """
     return Spectrum(np.where(own.degrees < split, regional.variances, own.variances))
 
 
-def level_of_stations(job: Job, window: Window, parameters: pd.DataFrame, targets: Points) -> Floats:
-    """What the solve has taken off the stations as a whole, in mGal, as far as each target is to get it back.
+def level_of_stations(
+    job: Job, window: Window, parameters: pd.DataFrame, targets: Points
+) -> Floats:
+    """What the solve has taken off the stations as a whole, in mGal, as far as each target is to
+    get it back.
 
-    It must not reach the geoid, where one mGal makes a decimetre. But gravity gets it back, so that a map of gravity
-    keeps the datum of its stations. That ends where other data lie nearer, as ships and altimetry do at sea.
+    It must not reach the geoid, where one mGal makes a decimetre. But gravity gets it back, so that
+    a map of gravity keeps the datum of its stations. That ends where other data lie nearer, as
+    ships and altimetry do at sea.
     """
-    sets, level = [data.name for data in job.workflow.data if data.are_stations], np.zeros(len(targets))
+    sets = [data.name for data in job.workflow.data if data.are_stations]
+    level = np.zeros(len(targets))
     own = parameters[window.tracks["data"].iloc[parameters["track"]].isin(sets).to_numpy()]
     if not len(own):
         return level
     assert window.observations is not None
-    points, gravity = window.observations.points, np.flatnonzero(targets.is_surface_gravity)
+    points = window.observations.points
+    gravity = np.flatnonzero(targets.is_surface_gravity)
     is_station = window.tracks["data"].isin(sets).to_numpy()[window.observations.track]
     is_other = ~is_station & (points.height <= LAYER_TOPS[0])
     to_station, to_other = (
-        cKDTree(points.vectors[:, which].T).query(targets.vectors[:, gravity].T)[0] for which in (is_station, is_other)
+        cKDTree(points.vectors[:, which].T).query(targets.vectors[:, gravity].T)[0]
+        for which in (is_station, is_other)
     )
     level[gravity] = np.average(own["estimate"], weights=own["observations"]) / (
         1 + (to_station / (to_other + 1e-9)) ** 2
@@ -173,9 +223,12 @@ def _changed(values: np.ndarray, index: Integers, of_stations: np.ndarray | floa
     return values
 
 
-def _with_errors(job: Job, window: Window, index: Integers, found: Surroundings, sigma: Floats) -> Window:
+def _with_errors(
+    job: Job, window: Window, index: Integers, found: Surroundings, sigma: Floats
+) -> Window:
     """With each station's own value, noise and blunder."""
-    observations, stations = window.observations, found.stations
+    observations = window.observations
+    stations = found.stations
     assert observations is not None
     treated = replace(
         observations,
@@ -184,13 +237,17 @@ def _with_errors(job: Job, window: Window, index: Integers, found: Surroundings,
     )
     rows = window.rows.assign(
         noise=window.rows["noise"] * treated.sigma / observations.sigma,
-        blunder=_changed(np.zeros(len(observations)), index, stations.blunder * job.workflow.downweights),
+        blunder=_changed(
+            np.zeros(len(observations)), index, stations.blunder * job.workflow.downweights
+        ),
         tolerance=_changed(np.ones(len(observations)), index, found.tolerance),
     )
     return replace(window, observations=treated, rows=rows)
 
 
-def _with_surveys(job: Job, window: Window, index: Integers, survey: Integers, model: StationModel) -> Window:
+def _with_surveys(
+    job: Job, window: Window, index: Integers, survey: Integers, model: StationModel
+) -> Window:
     """The stations of a survey share their error, which the solvers know by their sharing a track."""
     observations = window.observations
     assert observations is not None

@@ -24,14 +24,20 @@ _LEAST_GAIN = 0.02
 def grid_labels(output: Output) -> dict[str, list[str]]:
     """For each quantity, a name for its grid, or for each of its dates."""
     return {
-        quantity: [f"{quantity} on {date}" for date in output.dates] if quantity in DATED else [quantity]
+        quantity: [f"{quantity} on {date}" for date in output.dates]
+        if quantity in DATED
+        else [quantity]
         for quantity in output.quantities
     }
 
 
 def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
-    """Currents are not near the equator, nor the sea's grids on land. The user's own points may lie on the coast."""
-    about, defined = quantity_named(quantity), np.ones(latitude.shape, bool)
+    """Currents are not near the equator, nor the sea's grids on land.
+
+    The user's own points may lie on the coast.
+    """
+    about = quantity_named(quantity)
+    defined = np.ones(latitude.shape, bool)
     if about.is_oceanic and about.direction:
         defined &= np.abs(latitude) >= EQUATORIAL_BAND
     return defined & is_sea(longitude, latitude) if about.is_oceanic and on_grid else defined
@@ -53,16 +59,29 @@ class Targets:
         self._terms: list[_Term] = []
         self._parts: list[Points] = []
         self._grids: dict[str, Integers] = {}
-        """The positions of each quantity that is predicted at all the nodes, so that the geoid can use them too."""
+        """The positions of each quantity that is predicted at all the nodes, so that the geoid can
+        use them too.
+        """
         self._background = background = window.background
         self._further_variance: dict[str, Floats] = {}
-        self._draws, self._further_errors = draws_of(job), dict[str, Floats]()
+        self._draws = draws_of(job)
+        self._further_errors = dict[str, Floats]()
         self.quantities: dict[str, str] = {}
         self._labels = grid_labels(job.workflow.output)
         longitude, latitude, height = grid_of(job, window)
         for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
-            time = days_of(job.workflow.output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
-            self._add(quantity, quantity, (longitude, latitude, height, time), on_ground=True, lacks_height=True)
+            time = (
+                days_of(job.workflow.output.dates)[:, None, None]
+                if quantity in DATED
+                else np.array(np.nan)
+            )
+            self._add(
+                quantity,
+                quantity,
+                (longitude, latitude, height, time),
+                on_ground=True,
+                lacks_height=True,
+            )
         for folder, (source, table) in window.points.items():
             on_ground = background.land.is_on_ground(folder)
             longitude, latitude, _ = table[PLACE].to_numpy().T
@@ -76,13 +95,22 @@ class Targets:
         self.points = Points.concatenate(self._parts)
 
     def _add(
-        self, name: str, quantity: str, place: tuple[Floats, ...], on_ground: bool, lacks_height: Flags | bool
+        self,
+        name: str,
+        quantity: str,
+        place: tuple[Floats, ...],
+        on_ground: bool,
+        lacks_height: Flags | bool,
     ) -> None:
         self.quantities[name] = quantity
         longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
-        variance = terrain_variance(self._background, quantity, longitude, latitude, height, lacks_height)
+        variance = terrain_variance(
+            self._background, quantity, longitude, latitude, height, lacks_height
+        )
         self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
-        self._further_errors[name] = drawn_terrain_errors(self._draws, quantity, longitude, latitude, variance)
+        self._further_errors[name] = drawn_terrain_errors(
+            self._draws, quantity, longitude, latitude, variance
+        )
         above, ground = self._background.land.draped(longitude, latitude, height, on_ground)
 
         on_grid = name == quantity
@@ -101,9 +129,12 @@ class Targets:
 
         index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid))
         if quantity == "geoid" and (land := np.flatnonzero(height)).size:
-            # The separation term is linear in the anomaly; the rest of it is restored with the reference model.
+            # The separation term is linear in the anomaly; the rest of it is restored with the
+            # reference model.
             add_term(
-                "gravity_anomaly", land, MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2)
+                "gravity_anomaly",
+                land,
+                MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2),
             )
             quantity = "height_anomaly"
         add_term(quantity, index, 1.0)
@@ -111,26 +142,42 @@ class Targets:
     def informed(self, variance: Floats, prior_variance: Floats, data: Points) -> list[str]:
         """The labels of the grids whose variance the data have lowered anywhere.
 
-        Data that see the gravity field always inform it. Where they find nothing to add, they have set its prior.
+        Data that see the gravity field always inform it. Where they find nothing to add, they have
+        set its prior.
         """
-        is_lowered, found = variance < (1 - _LEAST_GAIN) * prior_variance, set[str]()
+        is_lowered = variance < (1 - _LEAST_GAIN) * prior_variance
+        found = set[str]()
         if any("gravity" in group.quantity.fields for group in data.groups):
-            is_lowered |= np.array(["gravity" in one.fields for one in QUANTITIES])[self.points.quantity]
+            is_lowered |= np.array(["gravity" in one.fields for one in QUANTITIES])[
+                self.points.quantity
+            ]
         for term in (term for term in self._terms if term.name in self._labels):
             labels = self._labels[term.name]
             nodes = self._further_variance[term.name].size // len(labels)
-            found.update(labels[date] for date in np.unique(term.index[is_lowered[term.positions]] // nodes))
+            found.update(
+                labels[date] for date in np.unique(term.index[is_lowered[term.positions]] // nodes)
+            )
         return sorted(found)
 
     def results(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
-        """The residual, its sigma and its `errors`, stacked, by the name of each grid and folder of points."""
+        """The residual, its sigma and its `errors`, stacked, by the name of each grid and folder of
+        points.
+        """
         totals = {
             name: np.array([0 * one.ravel(), one.ravel(), *self._further_errors[name].T])
             for name, one in self._further_variance.items()
         }
         for term in self._terms:
-            value, square = term.factor * signal[term.positions], term.factor**2 * variance[term.positions]
-            totals[term.name][:, term.index] += value, square, *(term.factor * errors[term.positions].T)
+            value = term.factor * signal[term.positions]
+            square = term.factor**2 * variance[term.positions]
+            totals[term.name][:, term.index] += (
+                value,
+                square,
+                *(term.factor * errors[term.positions].T),
+            )
         for total in totals.values():
             total[1] = np.sqrt(total[1])
-        return {name: total.reshape(len(total), *self._further_variance[name].shape) for name, total in totals.items()}
+        return {
+            name: total.reshape(len(total), *self._further_variance[name].shape)
+            for name, total in totals.items()
+        }

@@ -12,8 +12,11 @@ from tilegeo.reduction.background import Background
 
 _DENSITY_DOUBT = 0.1
 """Common rocks, from sediments to basalt, lie within about this share of 2,670 kg/m³."""
-_HILL_LENGTH, _ROCK_LENGTH = 2e3, 25e3
-"""The metres over which these errors are taken to be correlated: in gravity a hill's, in the geoid a body of rock's."""
+_HILL_LENGTH = 2e3
+_ROCK_LENGTH = 25e3
+"""The metres over which these errors are taken to be correlated: in gravity a hill's, in the geoid
+a body of rock's.
+"""
 
 
 def terrain_variance(
@@ -24,13 +27,17 @@ def terrain_variance(
     height: Floats,
     lacks_height: Flags | bool,
 ) -> Floats:
-    """In the square of the quantity's unit. `lacks_height` marks the points that take their height from the ground.
+    """In the square of the quantity's unit.
 
-    Geoid less height anomaly is (Δg − 2πGρH) H/γ, so an error of the density gives 2πG δρ H²/γ, and one of the height
-    about 2πGρH δH/γ.
+    `lacks_height` marks the points that take their height from the ground.
+
+    Geoid less height anomaly is (Δg − 2πGρH) H/γ, so an error of the density gives 2πG δρ H²/γ, and
+    one of the height about 2πGρH δH/γ.
     """
-    options, ground = background.workflow.covariance, background.ground
-    variance, gamma = np.zeros(longitude.shape), normal_gravity(latitude, 0.0)
+    options = background.workflow.covariance
+    ground = background.ground
+    variance = np.zeros(longitude.shape)
+    gamma = normal_gravity(latitude, 0.0)
     if options.fit == "fixed" or not options.terrain_errors:
         return variance
     plate = MILLIGAL * plate_gradient(background.land.density) * height
@@ -43,8 +50,13 @@ def terrain_variance(
     if background.dem is None:  # otherwise the results hold for the DEM's heights, right or wrong
         height_sigma = ground.height_sigma.at(longitude, latitude, extended=True)
         if quantity in GRAVITY:
-            # In a gap, even a point's own height does not tell which part of it the model holds already.
-            weight = 1.0 if ground.gaps is None else ground.gaps.weight.at(longitude, latitude, extended=True)
+            # In a gap, even a point's own height does not tell which part of it the model holds
+            # already.
+            weight = (
+                1.0
+                if ground.gaps is None
+                else ground.gaps.weight.at(longitude, latitude, extended=True)
+            )
             unknown = np.where(lacks_height, 1.0, 1 - weight)
             variance += unknown * (plate_gradient(ground.density) * height_sigma) ** 2
         if quantity == "geoid":
@@ -52,10 +64,14 @@ def terrain_variance(
     return variance
 
 
-def drawn_terrain_errors(draws: Draws, quantity: str, longitude: Floats, latitude: Floats, variance: Floats) -> Floats:
+def drawn_terrain_errors(
+    draws: Draws, quantity: str, longitude: Floats, latitude: Floats, variance: Floats
+) -> Floats:
     """Realisations (columns) of errors with that `variance`."""
     if not draws.members or not variance.any():
         return np.zeros((variance.size, draws.members))
     length = _HILL_LENGTH if quantity in GRAVITY else _ROCK_LENGTH
-    pattern = draws.exponential(f"terrain {length}", unit_vectors(longitude, latitude), length / EARTH_RADIUS)
+    pattern = draws.exponential(
+        f"terrain {length}", unit_vectors(longitude, latitude), length / EARTH_RADIUS
+    )
     return np.sqrt(variance)[:, None] * pattern

@@ -10,7 +10,8 @@ from tilegeo.numerics.arrays import Floats
 
 FINEST_DETAIL = np.pi * EARTH_RADIUS / MAX_DEGREE
 """In metres: half the shortest wave that a covariance holds."""
-_MOST_BOXES, _FEWEST_BOXES = 16, 3
+_MOST_BOXES = 16
+_FEWEST_BOXES = 3
 """Along a side. One profile crosses under an eighth of the first number squared."""
 _FEWEST_TO_SPACE = 20
 
@@ -22,10 +23,12 @@ def covered_parts(east: Floats, north: Floats, side: int = _MOST_BOXES) -> list[
 
 
 def covered_share(east: Floats, north: Floats, parts: set[int]) -> float:
-    """The share of a region that has data, from a sample of them and the `covered_parts` of all. 1 if they are too few.
+    """The share of a region that has data, from a sample of them and the `covered_parts` of all. 1
+    if they are too few.
 
-    The sample gets as many boxes as it has points at most, so an even scatter fills two thirds or more. Few points make
-    few boxes, so the share is also no more than the width of a strip with their least spread.
+    The sample gets as many boxes as it has points at most, so an even scatter fills two thirds or
+    more. Few points make few boxes, so the share is also no more than the width of a strip with
+    their least spread.
     """
     side = min(_MOST_BOXES, int(np.sqrt(east.size)))
     if side < _FEWEST_BOXES:
@@ -36,7 +39,9 @@ def covered_share(east: Floats, north: Floats, parts: set[int]) -> float:
 
 
 def station_spacing(longitude: Floats, latitude: Floats, total: int) -> float:
-    """The usual metres between neighbours, from a random sample of `total` points that cover an area."""
+    """The usual metres between neighbours, from a random sample of `total` points that cover an
+    area.
+    """
     if longitude.size < _FEWEST_TO_SPACE:
         return np.inf
     vectors = unit_vectors(longitude, latitude).T

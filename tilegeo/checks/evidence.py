@@ -1,8 +1,9 @@
 """How likely some observations are, given what a global model says of them.
 
-What the model leaves is taken as Gaussian, with the covariance s² K + o² + noise. K is that of the Earth's mean
-spectrum beyond the model, s the roughness of the area and o the doubt in the data's level. Costs are −ln likelihood,
-with s integrated out. So a difference of 10 means odds of 20,000 to 1, however few or close the points are.
+What the model leaves is taken as Gaussian, with the covariance s² K + o² + noise. K is that of the
+Earth's mean spectrum beyond the model, s the roughness of the area and o the doubt in the data's
+level. Costs are −ln likelihood, with s integrated out. So a difference of 10 means odds of 20,000
+to 1, however few or close the points are.
 """
 
 from dataclasses import dataclass
@@ -24,20 +25,32 @@ _BLOCKS = 12
 _LEAST_BLOCK = 0.08
 """In degrees. A global model cannot tell closer points apart."""
 _WILD = 6.0
-"""In robust sigmas. A value so far from all others may be a blunder, and does not speak for its block."""
+"""In robust sigmas.
+
+A value so far from all others may be a blunder, and does not speak for its block.
+"""
 _ROUGHNESS = np.geomspace(0.1, 30, 30)
-_USUAL_ROUGHNESS, _ROUGHNESS_SPREAD = 0.7, 1.0
+_USUAL_ROUGHNESS = 0.7
+_ROUGHNESS_SPREAD = 1.0
 """The median of s, and the standard deviation of its logarithm."""
 _UNRELATED_SHARE = 0.2
-"""Of the variance, for what is peculiar to a point: its hill, its error, and all that the spectrum gets wrong."""
+"""Of the variance, for what is peculiar to a point: its hill, its error, and all that the spectrum
+gets wrong.
+"""
 
 
 def representatives(table: pd.DataFrame) -> pd.DataFrame:
     """The row with the middle value in each block."""
     deviation = (table["value"] - table["value"].median()).abs()
-    table = table[deviation <= max(_WILD * MEDIAN_TO_SIGMA * deviation.median(), deviation.quantile(0.9))]
+    table = table[
+        deviation <= max(_WILD * MEDIAN_TO_SIGMA * deviation.median(), deviation.quantile(0.9))
+    ]
     east = (table["longitude"] - table["longitude"].iloc[0] + 180) % 360
-    side = max(np.sqrt(np.ptp(east) * np.ptp(table["latitude"])) / _BLOCKS, np.ptp(east) / _BLOCKS**2, _LEAST_BLOCK)
+    side = max(
+        np.sqrt(np.ptp(east) * np.ptp(table["latitude"])) / _BLOCKS,
+        np.ptp(east) / _BLOCKS**2,
+        _LEAST_BLOCK,
+    )
     blocks = table.groupby([east // side, table["latitude"] // side])["value"]
     chosen = table[blocks.rank(method="first") == (blocks.transform("size") + 1) // 2]
     return chosen.iloc[:: 1 + len(chosen) // (2 * _BLOCKS**2)]
@@ -73,9 +86,14 @@ class Expectation:
         sizes, rotation = self._whitened
         roughness = _ROUGHNESS[least_roughness <= _ROUGHNESS]
         variance = roughness[:, None] ** 2 * sizes + 1
-        left, level = rotation @ residual, level_sigma * rotation.sum(axis=1)
-        # The level adds a matrix of rank one, whose inverse and determinant follow from Sherman and Morrison.
-        weight, pull = 1 + (level**2 / variance).sum(axis=1), (level * left / variance).sum(axis=1)
+        left = rotation @ residual
+        level = level_sigma * rotation.sum(axis=1)
+        # The level adds a matrix of rank one, whose inverse and determinant follow from Sherman and
+        # Morrison.
+        weight = 1 + (level**2 / variance).sum(axis=1)
+        pull = (level * left / variance).sum(axis=1)
         squares = (left**2 / variance).sum(axis=1) - pull**2 / weight
         prior = (np.log(roughness / _USUAL_ROUGHNESS) / _ROUGHNESS_SPREAD) ** 2
-        return float(-logsumexp(-(squares + np.log(variance).sum(axis=1) + np.log(weight) + prior) / 2))
+        return float(
+            -logsumexp(-(squares + np.log(variance).sum(axis=1) + np.log(weight) + prior) / 2)
+        )

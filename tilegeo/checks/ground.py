@@ -22,7 +22,8 @@ _FAR_BETTER = 3.0
 """A slip must make the median misfit so many times smaller."""
 _ALIKE = 0.7
 """The correlation with the DEM that shows heights to lie on the ground, whatever their unit."""
-_NEARLY_ALL, _MOST = 0.95, 0.6
+_NEARLY_ALL = 0.95
+_MOST = 0.6
 _ASHORE = 30.0
 """In metres. No ship is so high."""
 _RUGGED = 0.1
@@ -35,7 +36,11 @@ _OF_HEIGHTS = [
         "Declare the DEM's unit in its file, or convert it to metres.",
         lambda table: table.assign(height=table["height"] / slips.FOOT),
     ),
-    Slip("the heights had the wrong sign", "Change their sign.", lambda table: table.assign(height=-table["height"])),
+    Slip(
+        "the heights had the wrong sign",
+        "Change their sign.",
+        lambda table: table.assign(height=-table["height"]),
+    ),
 ]
 _ABOVE_ELLIPSOID = Slip(
     "the heights were above the ellipsoid, not above sea level",
@@ -67,7 +72,10 @@ def against_dem(
     if misfit < _PLAINLY_OFF or abs(table["height"].corr(table["ground"])) < _ALIKE:
         return None
     other_zero = _ABOVE_SEA if were_ellipsoidal else _ABOVE_ELLIPSOID
-    left = {slip: (slip.undo(table)["height"] - table["ground"]).abs().median() for slip in (*_OF_HEIGHTS, other_zero)}
+    left = {
+        slip: (slip.undo(table)["height"] - table["ground"]).abs().median()
+        for slip in (*_OF_HEIGHTS, other_zero)
+    }
     best = min(left, key=lambda slip: left[slip])
     if left[best] * _FAR_BETTER > misfit:
         return None
@@ -96,21 +104,31 @@ def offset_from_dem(table: pd.DataFrame, dem: Surface) -> float | None:
 
 
 def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Surface) -> Floats:
-    """By how many metres each station lies further above (+) or below (−) the DEM than its relief explains; else 0.
+    """By how many metres each station lies further above (+) or below (−) the DEM than its relief
+    explains; else 0.
 
-    Between a DEM's nodes the ground may leave the range of those around by as much again as half that range.
+    Between a DEM's nodes the ground may leave the range of those around by as much again as half
+    that range.
     """
     across, down = (np.diff(axis).mean() for axis in (dem.longitude, dem.latitude))
     steps = product((-across, 0, across), (-down, 0, down))
-    around = np.array([dem.at(longitude + east, latitude + north, extended=True) for east, north in steps])
-    lowest, highest = around.min(axis=0), around.max(axis=0)
+    around = np.array(
+        [dem.at(longitude + east, latitude + north, extended=True) for east, north in steps]
+    )
+    lowest = around.min(axis=0)
+    highest = around.max(axis=0)
     slack = _DEM_ERROR + (highest - lowest) / 2
-    is_off = dem.covers(longitude, latitude) & ((height > highest + slack) | (height < lowest - slack))
+    is_off = dem.covers(longitude, latitude) & (
+        (height > highest + slack) | (height < lowest - slack)
+    )
     return np.where(is_off, height - around[len(around) // 2], 0.0)
 
 
 def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:
-    """Altimetry belongs at sea. Of other data, only those whose heights are the hills' belong on land."""
+    """Altimetry belongs at sea.
+
+    Of other data, only those whose heights are the hills' belong on land.
+    """
     if not belongs_at_sea:
         is_rugged = table["height"].std() > _RUGGED * table["height"].mean()
         table = table[(table["height"] > _ASHORE) & is_rugged]
@@ -119,12 +137,20 @@ def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:
 
     def share(rows: pd.DataFrame, at_sea: bool) -> float:
         return float(
-            np.mean((is_sea if at_sea else is_land)(rows["longitude"].to_numpy(), rows["latitude"].to_numpy()))
+            np.mean(
+                (is_sea if at_sea else is_land)(
+                    rows["longitude"].to_numpy(), rows["latitude"].to_numpy()
+                )
+            )
         )
 
     if (wrong := share(table, not belongs_at_sea)) < _MOST:
         return None
-    fitting = [slip for slip in slips.possible(table) if share(slip.undo(table), belongs_at_sea) > _NEARLY_ALL]
+    fitting = [
+        slip
+        for slip in slips.possible(table)
+        if share(slip.undo(table), belongs_at_sea) > _NEARLY_ALL
+    ]
     where = "on land" if belongs_at_sea else "at sea, though they have the heights of hills"
     if len(fitting) > 1:
         either = " or if ".join(slip.finding for slip in fitting)

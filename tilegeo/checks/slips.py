@@ -21,13 +21,27 @@ def _scaled(column: str, factor: float) -> Callable[[pd.DataFrame], pd.DataFrame
 
 
 def _swapped(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(longitude=table["latitude"], latitude=(table["longitude"] + 180) % 360 - 180)
+    return table.assign(
+        longitude=table["latitude"], latitude=(table["longitude"] + 180) % 360 - 180
+    )
 
 
 OF_PLACE = [
-    Slip("longitude and latitude were swapped", "Swap their names in the header, or in `columns`.", _swapped),
-    Slip("the longitudes were mirrored", "Give them the other sign: west is negative.", _scaled("longitude", -1)),
-    Slip("the latitudes were mirrored", "Give them the other sign: south is negative.", _scaled("latitude", -1)),
+    Slip(
+        "longitude and latitude were swapped",
+        "Swap their names in the header, or in `columns`.",
+        _swapped,
+    ),
+    Slip(
+        "the longitudes were mirrored",
+        "Give them the other sign: west is negative.",
+        _scaled("longitude", -1),
+    ),
+    Slip(
+        "the latitudes were mirrored",
+        "Give them the other sign: south is negative.",
+        _scaled("latitude", -1),
+    ),
     Slip(
         "both longitudes and latitudes were mirrored",
         "Give both the other sign: west and south are negative.",

@@ -1,4 +1,7 @@
-"""The command line: a thin layer over the public functions. The numerical stack loads only when a command needs it."""
+"""The command line: a thin layer over the public functions.
+
+The numerical stack loads only when a command needs it.
+"""
 
 from tilegeo.cli import altimetry, commands, deploy, heights, results  # noqa: F401  (each adds its commands)
 from tilegeo.cli.entry import main

@@ -20,7 +20,8 @@ def _read(files: list[str], columns: str | None, quantity: str | None = None) ->
     for file, table in zip(files, tables, strict=True):
         gaps = int(table.isna().any(axis=1).sum())
         display.show_notes(
-            table.attrs["notes"] + [f"{file}: {gaps:,} row(s) with a missing value are not used."] * bool(gaps)
+            table.attrs["notes"]
+            + [f"{file}: {gaps:,} row(s) with a missing value are not used."] * bool(gaps)
         )
         if len(files) > 1 and "track" in table and "cycle" not in table:
             table["track"] = f"{file}:" + table["track"]
@@ -30,10 +31,14 @@ def _read(files: list[str], columns: str | None, quantity: str | None = None) ->
 @app.command()
 def tracks(
     files: Annotated[list[str], typer.Argument(help="Along-track altimetry.", show_default=False)],
-    estimator: Annotated[str, typer.Option("--estimator", "--method", help="cov1, cov2, var1 or var2.")] = "var2",
+    estimator: Annotated[
+        str, typer.Option("--estimator", "--method", help="cov1, cov2, var1 or var2.")
+    ] = "var2",
     quantity: Annotated[str | None, typer.Option(help="Where a file holds several.")] = None,
     columns: Columns = None,
-    model: Annotated[str | None, typer.Option(help="A global model, whose geoid is taken off first.")] = None,
+    model: Annotated[
+        str | None, typer.Option(help="A global model, whose geoid is taken off first.")
+    ] = None,
     out: Annotated[str | None, typer.Option("--out", "-o", help="Write the table as CSV.")] = None,
     plot: Plot = None,
     as_json: Json = False,
@@ -44,14 +49,18 @@ def tracks(
 
     refuse_inputs((out, plot), (*files, model))
     if "value" not in (table := _read(files, columns, quantity)):
-        raise tilegeo.InputError(f"{files[0]}: no column of values. Name it in the header, or with --columns.")
+        raise tilegeo.InputError(
+            f"{files[0]}: no column of values. Name it in the header, or with --columns."
+        )
     table = table.dropna(subset=["longitude", "latitude", "value"])
     if model is not None:
         table["value"] -= tilegeo.ReferenceField(tilegeo.read_icgem(model)).evaluate(
             "geoid", table["longitude"], table["latitude"]
         )
     elif table["value"].abs().max() > 5:
-        display.show_notes(["These heights hold the geoid, which will pass for signal. Take it off with --model."])
+        display.show_notes(
+            ["These heights hold the geoid, which will pass for signal. Take it off with --model."]
+        )
     found = tilegeo.fit_tracks(table, estimator).reset_index()
     if unfitted := int((found["note"] != "").sum()):
         display.show_notes([f"{unfitted} of {len(found)} passes are too short or broken to fit."])
@@ -67,7 +76,9 @@ def tracks(
 
 @app.command()
 def resolution(
-    files: Annotated[list[str] | None, typer.Argument(help="Your own tracks, in place of missions.")] = None,
+    files: Annotated[
+        list[str] | None, typer.Argument(help="Your own tracks, in place of missions.")
+    ] = None,
     mission: Annotated[
         list[str] | None,
         typer.Option(
@@ -75,16 +86,26 @@ def resolution(
             "Repeat it or join with +; add :days=5 or :longitude=1.4 for offsets."
         ),
     ] = None,
-    span: Annotated[float | None, typer.Option(help="The half-span in degrees. Default: search 2 to 8.")] = None,
-    days: Annotated[float | None, typer.Option(help="The half-span in days. Default: search 10 to 50.")] = None,
+    span: Annotated[
+        float | None, typer.Option(help="The half-span in degrees. Default: search 2 to 8.")
+    ] = None,
+    days: Annotated[
+        float | None, typer.Option(help="The half-span in days. Default: search 10 to 50.")
+    ] = None,
     latitude: Annotated[float, typer.Option(help="Where missions are judged.")] = 30.0,
     bounds: Annotated[
         tuple[float, float, float, float] | None,
         typer.Option(help="Judge a region's sea instead: west, east, south, north."),
     ] = None,
-    variability: Annotated[float, typer.Option(min=0, help="The largest share by which the bias may vary.")] = 0.1,
-    threshold: Annotated[float, typer.Option(min=0, help="A mean bias so small that it may vary.")] = 0.01,
-    scales: Annotated[tuple[float, float], typer.Option(help="Where the signal's correlation halves: km, days.")] = (
+    variability: Annotated[
+        float, typer.Option(min=0, help="The largest share by which the bias may vary.")
+    ] = 0.1,
+    threshold: Annotated[
+        float, typer.Option(min=0, help="A mean bias so small that it may vary.")
+    ] = 0.01,
+    scales: Annotated[
+        tuple[float, float], typer.Option(help="Where the signal's correlation halves: km, days.")
+    ] = (
         50,
         30,
     ),
@@ -93,25 +114,38 @@ def resolution(
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """The sampling error of loess maps from given tracks, and the finest resolution that they support."""
+    """The sampling error of loess maps from given tracks, and the finest resolution that they
+    support.
+    """
     from tilegeo.formats.writing import refuse_inputs
     from tilegeo.ocean.resolution import DAYS, SPANS
 
     refuse_inputs([plot], files or ())
     if bool(files) == bool(mission):
-        raise tilegeo.InputError("Give either --mission, such as --mission topex, or files of tracks.")
+        raise tilegeo.InputError(
+            "Give either --mission, such as --mission topex, or files of tracks."
+        )
     source: Any = _read(files, columns) if files else mission
-    is_region, signal = bool(files or bounds), tilegeo.SignalScales(*scales)
+    is_region = bool(files or bounds)
+    signal = tilegeo.SignalScales(*scales)
     every = 4 if is_region else 1  # a region has many more places to judge
     spans = (SPANS[::every] if span is None else span, DAYS[::every] if days is None else days)
     found = tilegeo.resolution(
-        source, *spans, latitude=latitude, bounds=bounds, variability=variability, threshold=threshold, scales=signal
+        source,
+        *spans,
+        latitude=latitude,
+        bounds=bounds,
+        variability=variability,
+        threshold=threshold,
+        scales=signal,
     )
     # Without an acceptable pair of spans, the figures are those of the least variable.
     score = found["variability"].fillna(float("inf"))
     least = found.isel(score.argmin(...)) if "best_span" not in found.attrs else None  # type: ignore[arg-type]
     chosen = least or found.sel(span=found.attrs["best_span"], days=found.attrs["best_days"])
-    figures = {name: chosen[name].item() for name in ("span", "days", "mean", "variability", "acceptable")}
+    figures = {
+        name: chosen[name].item() for name in ("span", "days", "mean", "variability", "acceptable")
+    }
     if chosen["mean"].isnull():
         raise tilegeo.InputError(
             "The tracks are too sparse for loess with such spans. Choose a larger --span or --days."
@@ -122,7 +156,9 @@ def resolution(
         transfer = tilegeo.zonal_transfer(
             source, *pair, latitude=latitude if bounds is None else (bounds[2] + bounds[3]) / 2
         )
-        display.save_figure(tilegeo.plot_resolution(found, transfer=transfer, bias=bias), plot, overwrite)
+        display.save_figure(
+            tilegeo.plot_resolution(found, transfer=transfer, bias=bias), plot, overwrite
+        )
     if as_json:
         display.show_json(figures | found.attrs)
     else:

@@ -16,7 +16,8 @@ Store = Annotated[str, typer.Argument(help="The store, a path or URL.", show_def
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Columns = Annotated[
-    str | None, typer.Option(help="For a file without a header, such as longitude,latitude,time,value.")
+    str | None,
+    typer.Option(help="For a file without a header, such as longitude,latitude,time,value."),
 ]
 Plot = Annotated[str | None, typer.Option(help="Draw into this PNG, PDF or SVG file.")]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]

@@ -12,7 +12,9 @@ from tilegeo.cli import display
 from tilegeo.cli.app import Json, Overwrite, Store, WorkflowFile, app
 from tilegeo.errors import without_credentials
 
-Workers = Annotated[int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")
+]
 
 
 def _version(asked: bool) -> None:
@@ -32,9 +34,16 @@ def _options(
 
 @app.command()
 def init(
-    files: Annotated[list[str], typer.Argument(help="Observations, a global model and a DEM.", show_default=False)],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")] = Path("workflow.toml"),
-    crs: Annotated[str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")] = None,
+    files: Annotated[
+        list[str],
+        typer.Argument(help="Observations, a global model and a DEM.", show_default=False),
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")] = Path(
+        "workflow.toml"
+    ),
+    crs: Annotated[
+        str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Look at data files, and write a workflow for them."""
@@ -42,7 +51,9 @@ def init(
 
     refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
-        file.write_text(text := tilegeo.starter_workflow(files, out.parent, crs=crs), encoding="utf-8")
+        file.write_text(
+            text := tilegeo.starter_workflow(files, out.parent, crs=crs), encoding="utf-8"
+        )
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 
 
@@ -71,12 +82,21 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
-    from tilegeo.runs.running import run_job  # `tilegeo.run` would also load Dask's arrays, to open the result
+    # `tilegeo.run` would also load Dask's arrays, to open the result.
+    from tilegeo.runs.running import run_job
     from tilegeo.workflow.job import load_job
 
     job = load_job(workflow)
     with display.progress() as progress:
-        run_job(job, scheduler, workers, update=update, overwrite=overwrite, report=report, progress=progress)
+        run_job(
+            job,
+            scheduler,
+            workers,
+            update=update,
+            overwrite=overwrite,
+            report=report,
+            progress=progress,
+        )
     store = without_credentials(job.store)
     print(f"Result: {store} ({job.tiling.latitude.size} by {job.tiling.longitude.size} nodes)")
     if report:
@@ -93,7 +113,9 @@ def status(store: Store, as_json: Json = False) -> None:
 @app.command()
 def simulate(
     folder: Annotated[Path, typer.Argument(help="A new folder for the files.")],
-    bounds: Annotated[tuple[float, float, float, float], typer.Option(help="West, east, south, north.")] = (
+    bounds: Annotated[
+        tuple[float, float, float, float], typer.Option(help="West, east, south, north.")
+    ] = (
         2,
         20,
         35,
@@ -101,15 +123,27 @@ def simulate(
     ),
     spacing: Annotated[str, typer.Option(help="Of the grid: degrees, 2m or 30s.")] = "12m",
     cell: Annotated[float, typer.Option(help="Degrees.")] = 3.0,
-    observations: Annotated[int, typer.Option(help="On land and at sea; satellite grids come on top.")] = 16_000,
+    observations: Annotated[
+        int, typer.Option(help="On land and at sea; satellite grids come on top.")
+    ] = 16_000,
     max_degree: Annotated[int, typer.Option(help="Where the true field ends.")] = 720,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     overwrite: Overwrite = False,
-    truth: Annotated[str | None, typer.Option(help="A model of high degree. Left out: a random field.")] = None,
-    reference: Annotated[str | None, typer.Option(help="With --truth: another model, which is removed.")] = None,
-    dem: Annotated[list[str] | None, typer.Option(help="With --truth: a DEM. Repeat it, the best first.")] = None,
-    topography: Annotated[str | None, typer.Option(help="With --truth: a grid of mean dynamic topography.")] = None,
-    cruise_bias: Annotated[float, typer.Option(min=0, help="With --truth: the sigma of the biases, in mGal.")] = 5.0,
+    truth: Annotated[
+        str | None, typer.Option(help="A model of high degree. Left out: a random field.")
+    ] = None,
+    reference: Annotated[
+        str | None, typer.Option(help="With --truth: another model, which is removed.")
+    ] = None,
+    dem: Annotated[
+        list[str] | None, typer.Option(help="With --truth: a DEM. Repeat it, the best first.")
+    ] = None,
+    topography: Annotated[
+        str | None, typer.Option(help="With --truth: a grid of mean dynamic topography.")
+    ] = None,
+    cruise_bias: Annotated[
+        float, typer.Option(min=0, help="With --truth: the sigma of the biases, in mGal.")
+    ] = 5.0,
 ) -> None:
     """Write simulated data with a known truth, and a workflow for them."""
     path = tilegeo.simulate(
@@ -146,9 +180,13 @@ def demo(
     truth = xr.load_dataset(folder / "truth.nc")
     comparison = tilegeo.compare_with_truth(result, truth)
     print()
-    display.show_errors(comparison, {name: result[name].attrs["units"] for name in comparison.index})
+    display.show_errors(
+        comparison, {name: result[name].attrs["units"] for name in comparison.index}
+    )
     figure = tilegeo.plot_map(result, truth=truth)
     figure.suptitle("Simulated data")
     figure.savefig(folder / "map.png", dpi=110)
-    print(f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}")
+    print(
+        f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}"
+    )
     print(f"Report:   {folder / 'result.zarr' / 'report.html'}")

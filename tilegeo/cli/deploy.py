@@ -11,26 +11,40 @@ from tilegeo.cli.app import Overwrite, WorkflowFile, app
 deploy = typer.Typer(help="Write what a cluster needs to run a workflow.", no_args_is_help=True)
 app.add_typer(deploy, name="deploy")
 
-Update = Annotated[bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")]
+Update = Annotated[
+    bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
+]
 
 
 @deploy.command()
 def kubernetes(
     workflow: WorkflowFile,
     image: Annotated[str, typer.Option(help="An image built from deploy/Dockerfile.")],
-    name: Annotated[str | None, typer.Option(help="Of the job. Default: from the store's name.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="Of the job. Default: from the store's name.")
+    ] = None,
     namespace: Annotated[str | None, typer.Option(help="Default: kubectl's.")] = None,
-    workers: Annotated[int | None, typer.Option(min=1, help="Default: one per cell, at most 16.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Default: one per cell, at most 16.")
+    ] = None,
     min_workers: Annotated[
         int | None, typer.Option(min=0, help="Let the operator scale between this and --workers.")
     ] = None,
-    volume_claim: Annotated[str | None, typer.Option(help="Holds the local paths. Default: NAME-data.")] = None,
-    secret: Annotated[str | None, typer.Option(help="A Secret with the object store's environment variables.")] = None,
+    volume_claim: Annotated[
+        str | None, typer.Option(help="Holds the local paths. Default: NAME-data.")
+    ] = None,
+    secret: Annotated[
+        str | None, typer.Option(help="A Secret with the object store's environment variables.")
+    ] = None,
     service_account: Annotated[
         str | None, typer.Option(help="An existing account for the runner and the workers.")
     ] = None,
-    plain: Annotated[bool, typer.Option("--plain", help="For a cluster without Dask's operator.")] = False,
-    operator_namespace: Annotated[str, typer.Option(help="Where Dask's operator runs.")] = "dask-operator",
+    plain: Annotated[
+        bool, typer.Option("--plain", help="For a cluster without Dask's operator.")
+    ] = False,
+    operator_namespace: Annotated[
+        str, typer.Option(help="Where Dask's operator runs.")
+    ] = "dask-operator",
     update: Update = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -56,7 +70,9 @@ def kubernetes(
 @deploy.command(hidden=True)
 def runner(
     workflow: WorkflowFile,
-    delete: Annotated[list[str], typer.Option(help="The API path of an object to delete at the end.")],
+    delete: Annotated[
+        list[str], typer.Option(help="The API path of an object to delete at the end.")
+    ],
     update: Update = False,
     overwrite: Overwrite = False,
 ) -> None:

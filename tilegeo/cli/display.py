@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+)
 from rich.table import Table
 
 from tilegeo.errors import InputError, without_credentials
@@ -38,11 +45,17 @@ class _Notes(logging.Handler):
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
     """Bars on a terminal, plain lines elsewhere; notes appear in between."""
-    logger, handler = logging.getLogger("tilegeo"), _Notes()
+    logger = logging.getLogger("tilegeo")
+    handler = _Notes()
     logger.addHandler(handler)
     try:
         if messages.is_terminal:
-            columns = (TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+            columns = (
+                TextColumn("{task.description}"),
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+            )
             with Progress(*columns, console=messages) as bars:
                 yield _bars(bars)
         else:
@@ -103,7 +116,9 @@ def show_plan(plan: "Plan") -> None:
         ]
         for name, cell in cells.iterrows()
     ]
-    _print_table(["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows)
+    _print_table(
+        ["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows
+    )
     if len(cells) < len(plan.cells):
         print(f"(the {len(cells)} largest cells)")
     show_notes(plan.findings)
@@ -118,7 +133,11 @@ def show_plan(plan: "Plan") -> None:
 
 def show_errors(comparison: "pd.DataFrame", units: dict[str, str]) -> None:
     rows = [
-        [str(name), *(f"{value:.3g} {units[str(name)]}" for value in row.iloc[:2]), f"{row.iloc[2]:.2f}"]
+        [
+            str(name),
+            *(f"{value:.3g} {units[str(name)]}" for value in row.iloc[:2]),
+            f"{row.iloc[2]:.2f}",
+        ]
         for name, row in comparison.iterrows()
     ]
     _print_table(["rms of", "true error", "predicted error", "error/sigma"], rows)
@@ -128,7 +147,9 @@ def described_status(status: "Status") -> str:
     counts = f"{status.done} of {status.total} cells done, {status.failed} failed, {status.remaining} remaining"
     lines = [f"{status.state.capitalize()}: {counts}."]
     if status.state == "running":
-        left = "" if status.seconds_left is None else f"; about {duration(status.seconds_left)} left"
+        left = (
+            "" if status.seconds_left is None else f"; about {duration(status.seconds_left)} left"
+        )
         lines.append(f"{status.stage or 'Starting'}{left}.")
     elif status.state != "finished":
         lines.append("`tilegeo run` goes on from here.")
@@ -157,18 +178,25 @@ def save_figure(figure: "Figure", path: str, overwrite: bool) -> None:
 
 def show_tracks(tracks: "pd.DataFrame") -> None:
     fitted = tracks[tracks["note"] == ""].drop(columns="note").set_index("track")
-    shown = fitted.nlargest(20, "points").sort_index(key=lambda names: fitted.index.get_indexer(names))
+    shown = fitted.nlargest(20, "points").sort_index(
+        key=lambda names: fitted.index.get_indexer(names)
+    )
     rows = [
         [str(name), *(f"{value:.4g}" for value in row)]
         for name, row in [*shown.iterrows(), ("median", fitted.median())]
     ]
-    _print_table(["pass", "points", "bias (m)", "tilt (m/100 km)", "signal (m)", "length (km)", "noise (m)"], rows)
+    _print_table(
+        ["pass", "points", "bias (m)", "tilt (m/100 km)", "signal (m)", "length (km)", "noise (m)"],
+        rows,
+    )
     if len(shown) < len(fitted):
         print(f"(the {len(shown)} longest of {len(fitted)} passes; --out writes them all)")
 
 
 def described_resolution(figures: dict[str, Any], searched: bool) -> str:
-    spans = "{span:g}° by {days:g} days: mean relative bias {mean:.4f}, variability {variability:.0%}".format(**figures)
+    spans = "{span:g}° by {days:g} days: mean relative bias {mean:.4f}, variability {variability:.0%}".format(
+        **figures
+    )
     if searched:
         return (
             f"Best resolution: {spans}."

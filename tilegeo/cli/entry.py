@@ -21,17 +21,34 @@ def _stop(number: int, _frame: object) -> None:
     raise _Stopped(number)
 
 
-_ORDER = ("demo", "init", "plan", "run", "status", "report", "export", "heights", "tracks", "resolution", "simulate")
+_ORDER = (
+    "demo",
+    "init",
+    "plan",
+    "run",
+    "status",
+    "report",
+    "export",
+    "heights",
+    "tracks",
+    "resolution",
+    "simulate",
+)
 
 _BLAS_PATIENCE = "14"
-"""OpenBLAS's idle threads go to sleep after 2 to this power of clock ticks. By default they spin for some hundredths of
-a second after each call, on the cores that tilegeo's own threads then need."""
+"""OpenBLAS's idle threads go to sleep after 2 to this power of clock ticks.
+
+By default they spin for some hundredths of a second after each call, on the cores that tilegeo's
+own threads then need.
+"""
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
     collect_garbage_rarely()
-    app.registered_commands.sort(key=lambda command: _ORDER.index(getattr(command.callback, "__name__", "")))
+    app.registered_commands.sort(
+        key=lambda command: _ORDER.index(getattr(command.callback, "__name__", ""))
+    )
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
@@ -40,7 +57,9 @@ def main() -> None:
         display.messages.print(f"Error: {error}")
         sys.exit(1)
     except _Stopped as stop:
-        display.messages.print("Stopped. A run keeps its finished cells, and goes on when it is started again.")
+        display.messages.print(
+            "Stopped. A run keeps its finished cells, and goes on when it is started again."
+        )
         sys.exit(128 + stop.args[0])
     finally:
         gc.freeze()  # Python would search all objects several times more on its way out

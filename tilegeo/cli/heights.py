@@ -12,40 +12,69 @@ from tilegeo.cli.app import Json, Overwrite, app
 @app.command()
 def heights(
     benchmarks: Annotated[
-        str, typer.Argument(help="With longitude, latitude, ellipsoidal_height, orthometric_height.")
+        str,
+        typer.Argument(help="With longitude, latitude, ellipsoidal_height, orthometric_height."),
     ],
-    points: Annotated[str | None, typer.Option(help="With longitude, latitude and ellipsoidal_height.")] = None,
-    geoid: Annotated[str | None, typer.Option(help="A store, a grid file or a global model.")] = None,
-    method: Annotated[str, typer.Option(help="hybrid, integrated, polynomial or spectral.")] = "hybrid",
+    points: Annotated[
+        str | None, typer.Option(help="With longitude, latitude and ellipsoidal_height.")
+    ] = None,
+    geoid: Annotated[
+        str | None, typer.Option(help="A store, a grid file or a global model.")
+    ] = None,
+    method: Annotated[
+        str, typer.Option(help="hybrid, integrated, polynomial or spectral.")
+    ] = "hybrid",
     out: Annotated[
-        str | None, typer.Option("--out", "-o", help="The points, as CSV. Default: standard output.")
+        str | None,
+        typer.Option("--out", "-o", help="The points, as CSV. Default: standard output."),
     ] = None,
     residuals: Annotated[
-        str | None, typer.Option(help="The benchmarks' leave-one-out residuals and adjusted heights, as CSV.")
+        str | None,
+        typer.Option(help="The benchmarks' leave-one-out residuals and adjusted heights, as CSV."),
     ] = None,
-    grid: Annotated[str | None, typer.Option(help="The fitted geoid, in a format of `export`.")] = None,
-    dem: Annotated[str | None, typer.Option(help="The ground, for a grid from a global model.")] = None,
+    grid: Annotated[
+        str | None, typer.Option(help="The fitted geoid, in a format of `export`.")
+    ] = None,
+    dem: Annotated[
+        str | None, typer.Option(help="The ground, for a grid from a global model.")
+    ] = None,
     corrector: Annotated[
         str | None, typer.Option(help="bias, plane, four or five. Default: plane if it is fixed.")
     ] = None,
-    order: Annotated[int | None, typer.Option(help="Of the polynomial. Default: by cross-validation.")] = None,
-    exact: Annotated[bool, typer.Option("--exact", help="Fit the polynomial without weights.")] = False,
+    order: Annotated[
+        int | None, typer.Option(help="Of the polynomial. Default: by cross-validation.")
+    ] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Fit the polynomial without weights.")
+    ] = False,
     observations: Annotated[
         str | None, typer.Option(help="For integrated: kind, from, to, value or x, y, z, sigma.")
     ] = None,
-    gravity: Annotated[str | None, typer.Option(help="For integrated: a table of gravity anomalies.")] = None,
+    gravity: Annotated[
+        str | None, typer.Option(help="For integrated: a table of gravity anomalies.")
+    ] = None,
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
-    kind: Annotated[str | None, typer.Option(help="Of the levelled heights: orthometric, normal or helmert.")] = None,
-    datum: Annotated[str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")] = None,
-    gnss_tide: Annotated[str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")] = None,
-    levelling_tide: Annotated[str | None, typer.Option(help="The same, for the levelled heights.")] = None,
+    kind: Annotated[
+        str | None, typer.Option(help="Of the levelled heights: orthometric, normal or helmert.")
+    ] = None,
+    datum: Annotated[
+        str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")
+    ] = None,
+    gnss_tide: Annotated[
+        str | None, typer.Option(help="tide_free, zero_tide or mean_tide.")
+    ] = None,
+    levelling_tide: Annotated[
+        str | None, typer.Option(help="The same, for the levelled heights.")
+    ] = None,
     check: Annotated[bool, typer.Option(help="Stop if h − H contradicts the geoid.")] = True,
     gnss_errors: Annotated[
         str | None, typer.Option(help="A covariance matrix of the ellipsoidal heights, in m².")
     ] = None,
-    levelling_errors: Annotated[str | None, typer.Option(help="The same of the levelled heights.")] = None,
+    levelling_errors: Annotated[
+        str | None, typer.Option(help="The same of the levelled heights.")
+    ] = None,
     geoid_errors: Annotated[str | None, typer.Option(help="The same of the geoid.")] = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
@@ -54,10 +83,17 @@ def heights(
     from tilegeo.formats import writing
 
     if dem and not grid:
-        raise tilegeo.InputError("--dem serves only --grid, since points have their own heights. Leave it out.")
-    matrices = {"ellipsoidal_height": gnss_errors, "orthometric_height": levelling_errors, "geoid": geoid_errors}
+        raise tilegeo.InputError(
+            "--dem serves only --grid, since points have their own heights. Leave it out."
+        )
+    matrices = {
+        "ellipsoidal_height": gnss_errors,
+        "orthometric_height": levelling_errors,
+        "geoid": geoid_errors,
+    }
     writing.refuse_inputs(
-        (out, residuals, grid), (benchmarks, points, geoid, dem, observations, gravity, *matrices.values())
+        (out, residuals, grid),
+        (benchmarks, points, geoid, dem, observations, gravity, *matrices.values()),
     )
     for path in filter(None, (out, residuals, grid)):
         writing.refuse_existing(path, overwrite)
@@ -84,7 +120,9 @@ def heights(
         tilegeo.export(found.grid(dem=dem), grid, overwrite=overwrite)
     if residuals:
         computed = found.benchmarks.filter(regex="^(residual|sigma|adjusted_.*)$").columns
-        writing.write_table(found.benchmarks.round(dict.fromkeys(computed, 5)), residuals, overwrite)
+        writing.write_table(
+            found.benchmarks.round(dict.fromkeys(computed, 5)), residuals, overwrite
+        )
     table = found.points.round({"orthometric_height": 5, "orthometric_height_sigma": 5})
     if out:
         writing.write_table(table, out, overwrite)
@@ -97,4 +135,6 @@ def heights(
         f"{name.replace('_', ' ')} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
         for name, value in found.statistics.items()
     )
-    (print if out or not points else display.messages.print)(f"Leave-one-out check (m): {', '.join(figures)}.")
+    (print if out or not points else display.messages.print)(
+        f"Leave-one-out check (m): {', '.join(figures)}."
+    )

@@ -12,7 +12,9 @@ from tilegeo.errors import without_credentials
 @app.command()
 def report(
     store: Store,
-    out: Annotated[str | None, typer.Option("--out", "-o", help="Default: report.html in the store.")] = None,
+    out: Annotated[
+        str | None, typer.Option("--out", "-o", help="Default: report.html in the store.")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write one HTML page with maps, checks, covariances and provenance."""
@@ -22,18 +24,28 @@ def report(
 @app.command()
 def export(
     store: Store,
-    file: Annotated[str | None, typer.Argument(help="Ending in .nc, .tif, .gtx, .isg, .gri or .csv.")] = None,
+    file: Annotated[
+        str | None, typer.Argument(help="Ending in .nc, .tif, .gtx, .isg, .gri or .csv.")
+    ] = None,
     out: Annotated[str | None, typer.Option("--out", "-o", help="The same as FILE.")] = None,
     quantity: Annotated[
         str | None, typer.Option(help="Default: all; for one grid, the geoid or height anomaly.")
     ] = None,
-    format: Annotated[str | None, typer.Option(help="netcdf, geotiff, gtx, isg, gravsoft or csv.")] = None,
-    date: Annotated[str | None, typer.Option(help="Of a sea level grid, such as 2014-05-25.")] = None,
-    table: Annotated[str | None, typer.Option(help="In place of the grids: points/NAME, outliers, cells …")] = None,
+    format: Annotated[
+        str | None, typer.Option(help="netcdf, geotiff, gtx, isg, gravsoft or csv.")
+    ] = None,
+    date: Annotated[
+        str | None, typer.Option(help="Of a sea level grid, such as 2014-05-25.")
+    ] = None,
+    table: Annotated[
+        str | None, typer.Option(help="In place of the grids: points/NAME, outliers, cells …")
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Write a result as netCDF, GeoTIFF, GTX, ISG, a GRAVSOFT grid or CSV."""
     if (path := file or out) is None or (file and out):
         raise tilegeo.InputError("Name one file to write, such as geoid.tif.")
-    tilegeo.export(store, path, quantity=quantity, format=format, day=date, table=table, overwrite=overwrite)
+    tilegeo.export(
+        store, path, quantity=quantity, format=format, day=date, table=table, overwrite=overwrite
+    )
     print(f"Written: {without_credentials(path)}")

@@ -1,7 +1,8 @@
-"""The plugin that checks each worker as it joins, and only then lets it offer memory to the run's tasks.
+"""The plugin that checks each worker as it joins, and only then lets it offer memory to the run's
+tasks.
 
-This module travels to the workers by value and imports nothing of tilegeo at its top. So it also runs on a worker that
-has another version of tilegeo, or none, and can say so.
+This module travels to the workers by value and imports nothing of tilegeo at its top. So it also
+runs on a worker that has another version of tilegeo, or none, and can say so.
 """
 
 import asyncio
@@ -19,8 +20,14 @@ _WATCH_SECONDS = 0.5
 
 class Admission(WorkerPlugin):
     def __init__(self, build: str, inspection: bytes, resource: str, topic: str) -> None:
-        """`inspection` is pickled, since only the same `build` of tilegeo can load it. Verdicts go to the `topic`."""
-        self.build, self.inspection, self.resource, self.topic = build, inspection, resource, topic
+        """`inspection` is pickled, since only the same `build` of tilegeo can load it.
+
+        Verdicts go to the `topic`.
+        """
+        self.build = build
+        self.inspection = inspection
+        self.resource = resource
+        self.topic = topic
 
     def setup(self, worker: Worker) -> None:
         self._watcher = asyncio.ensure_future(self._admit(worker))
@@ -63,14 +70,25 @@ class Admission(WorkerPlugin):
             from tilegeo.version import build
 
             if build() != self.build:
-                return f"has tilegeo {build()}, but this run has {self.build}. Install the same on both.", 0
+                return (
+                    f"has tilegeo {build()}, but this run has {self.build}. Install the same on both.",
+                    0,
+                )
             inspection: Any = pickle.loads(self.inspection)
             return inspection.of(worker.name, worker.memory_manager.memory_limit)
         except Exception as error:
             return f"cannot load tilegeo ({error!r}). Install {self.build} there.", 0
 
     def _hand_back(self, worker: Worker) -> None:
-        """Have Dask place anew the tasks that wait on a paused worker. Its work stealing leaves the last one there."""
+        """Have Dask place anew the tasks that wait on a paused worker.
+
+        Its work stealing leaves the last one there.
+        """
         for task in list(worker.state.tasks.values()):
-            if task.state in ("waiting", "ready", "constrained") and self.resource in task.resource_restrictions:
-                worker.batched_send({"op": "reschedule", "key": task.key, "stimulus_id": f"paused-{time.time()}"})
+            if (
+                task.state in ("waiting", "ready", "constrained")
+                and self.resource in task.resource_restrictions
+            ):
+                worker.batched_send(
+                    {"op": "reschedule", "key": task.key, "stimulus_id": f"paused-{time.time()}"}
+                )

@@ -1,4 +1,7 @@
-"""Where a job runs. Dask's `distributed` is slow to load and to start, so a small job on this machine does without."""
+"""Where a job runs.
+
+Dask's `distributed` is slow to load and to start, so a small job on this machine does without.
+"""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -29,9 +32,13 @@ _FEW_CELLS = 4
 
 @contextmanager
 def chosen_runner(job: Job, scheduler: Scheduler, workers: int | None) -> Iterator[Starter]:
-    """On the given scheduler; else on local `workers`; else on the current `Client` or at Dask's address; else here."""
+    """On the given scheduler; else on local `workers`; else on the current `Client` or at Dask's
+    address; else here.
+    """
     if scheduler is not None and workers is not None:
-        raise InputError("`workers` is for a local cluster. Leave it out, or leave out the scheduler.")
+        raise InputError(
+            "`workers` is for a local cluster. Leave it out, or leave out the scheduler."
+        )
     if scheduler is None and workers is None:
         scheduler = _current_scheduler()
         if scheduler is None and len(job.tiling.cells) <= _FEW_CELLS:

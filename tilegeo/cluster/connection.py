@@ -29,7 +29,8 @@ _LOOPBACK = "127.0.0.1"
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # a laptop may sleep
-    "distributed.scheduler.work-stealing-interval": "100ms",  # at Dask's 1 s, a small job's workers idle
+    # At Dask's 1 s, a small job's workers idle.
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 log = logging.getLogger("tilegeo")
 
@@ -39,7 +40,11 @@ def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iter
     if scheduler is None or isinstance(scheduler, Client):
         yield scheduler
         return
-    client = Client(scheduler, set_as_default=False) if isinstance(scheduler, Cluster) else _connect(fspath(scheduler))
+    client = (
+        Client(scheduler, set_as_default=False)
+        if isinstance(scheduler, Cluster)
+        else _connect(fspath(scheduler))
+    )
     try:
         yield client
     finally:
@@ -47,8 +52,12 @@ def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iter
 
 
 @contextmanager
-def on_cluster(job: Job, client: Client | None, local_workers: int | None, files: list[str]) -> Iterator[OnCluster]:
-    """The client's workers, or else those of a local cluster, once they are checked to see the store and `files`."""
+def on_cluster(
+    job: Job, client: Client | None, local_workers: int | None, files: list[str]
+) -> Iterator[OnCluster]:
+    """The client's workers, or else those of a local cluster, once they are checked to see the
+    store and `files`.
+    """
     with ExitStack() as stack:
         machine = cores = None
         if client is None:
@@ -63,7 +72,10 @@ def on_cluster(job: Job, client: Client | None, local_workers: int | None, files
 
 
 def _settle_in() -> None:
-    """On a local worker. Ctrl-C reaches the whole process group, but stopping is the run's own business."""
+    """On a local worker.
+
+    Ctrl-C reaches the whole process group, but stopping is the run's own business.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     collect_garbage_rarely()
 
@@ -73,10 +85,14 @@ def _connect(scheduler: str) -> Client:
     deadline = time.monotonic() + _FILE_SECONDS
     while is_file and not Path(scheduler).is_file():  # Dask itself would wait for ever
         if time.monotonic() > deadline:
-            raise ClusterError(f"{scheduler}: no such scheduler file. Start `dask scheduler --scheduler-file` first.")
+            raise ClusterError(
+                f"{scheduler}: no such scheduler file. Start `dask scheduler --scheduler-file` first."
+            )
         time.sleep(0.5)
     try:
-        return Client(**{"scheduler_file" if is_file else "address": scheduler}, set_as_default=False)
+        return Client(
+            **{"scheduler_file" if is_file else "address": scheduler}, set_as_default=False
+        )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
             f"No Dask scheduler answers at {scheduler} ({error}). Check the address, and for tls:// the certificates."
@@ -85,10 +101,11 @@ def _connect(scheduler: str) -> Client:
 
 @contextmanager
 def local_cluster(workers: int) -> Iterator[LocalCluster]:
-    # New processes would run the user's script again, unless it had a main guard. They need nothing from it, and
-    # multiprocessing leaves a main module of this name alone.
+    # New processes would run the user's script again, unless it had a main guard. They need nothing
+    # from it, and multiprocessing leaves a main module of this name alone.
     main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
     try:
         with dask.config.set(_LOCAL_SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="Port .* is already in use")
@@ -97,7 +114,8 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
                 threads_per_worker=1,
                 host=_LOOPBACK,
                 dashboard_address=f"{_LOOPBACK}:8787",
-                memory_limit=0,  # the workers share the machine, and their offers add up to no more than it has
+                # The workers share the machine, and their offers add up to no more than it has.
+                memory_limit=0,
                 silence_logs=logging.CRITICAL,
             ) as cluster:
                 yield cluster

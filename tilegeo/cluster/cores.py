@@ -12,14 +12,19 @@ from tilegeo.errors import ClusterError
 
 @dataclass(frozen=True)
 class Cores:
-    """Each busy worker keeps a file in the `folder`. So the last cell sees that it is alone, and spreads out."""
+    """Each busy worker keeps a file in the `folder`.
+
+    So the last cell sees that it is alone, and spreads out.
+    """
 
     count: int
     folder: str
 
     @contextmanager
     def occupied(self, worker: int) -> Iterator[None]:
-        """A worker that is killed and started again has the same number, and so clears its own file."""
+        """A worker that is killed and started again has the same number, and so clears its own
+        file.
+        """
         (mark := Path(self.folder, str(worker))).touch()
         try:
             yield

@@ -38,22 +38,31 @@ class Sharing:
             with self.cores.occupied(worker.name), limited(blas_threads), granted(self.cores.share):
                 yield
             return
-        threads, memory = worker.state.nthreads, worker.state.total_resources.get(resource, 0)
+        threads = worker.state.nthreads
+        memory = worker.state.total_resources.get(resource, 0)
         together = max(1, min(threads, self.together, int(memory // self.memory)))
         with limited(1) if threads == 1 else side_by_side(threads // together):
             yield
 
 
 def for_dask(graph: Graph, sharing: Callable[[int, int], Sharing]) -> HighLevelGraph:
-    """`sharing` says how a task shares the cores, given its memory and the number of its stage's tasks."""
-    siblings, resource = Counter(node.stage for node in graph.nodes.values()), memory_resource(graph.job)
-    tasks, resources, priorities = {}, {}, {}
+    """`sharing` says how a task shares the cores, given its memory and the number of its stage's
+    tasks.
+    """
+    siblings = Counter(node.stage for node in graph.nodes.values())
+    resource = memory_resource(graph.job)
+    tasks = {}
+    resources = {}
+    priorities = {}
     for key, node in graph.nodes.items():
         call = _Call(key, node.subject, node.function, sharing(node.memory, siblings[node.stage]))
         arguments = [List(*one) if isinstance(one, list) else one for one in node.arguments]
         tasks[key] = Task(key, _run, call, graph.job, *arguments)
-        resources[key], priorities[key] = {resource: node.memory}, node.priority
-    layer = MaterializedLayer(tasks, annotations={"resources": resources.get, "priority": priorities.get})
+        resources[key] = {resource: node.memory}
+        priorities[key] = node.priority
+    layer = MaterializedLayer(
+        tasks, annotations={"resources": resources.get, "priority": priorities.get}
+    )
     return HighLevelGraph({graph.token: layer}, {graph.token: set()})
 
 
@@ -85,7 +94,9 @@ def _run(call: _Call, job: Job, *arguments: Any) -> Any:
     # A worker that has lost its mount misses files that all others see.
     if isinstance(outcome, DamagedWork) and not holds_lock(job):
         address = get_worker().address
-        outcome = ClusterError(f"Worker {address} no longer sees this run in {job.store}. Check its mount.")
+        outcome = ClusterError(
+            f"Worker {address} no longer sees this run in {job.store}. Check its mount."
+        )
     outcome.task = call.key  # type: ignore[attr-defined]
     if not may_pass(outcome):
         if len(_certain_failures) >= _FAILURES_REMEMBERED:

@@ -96,36 +96,54 @@ def reading_graph(job: Job, batches: list[Batch]) -> tuple[Graph, Inputs]:
     return graph, Inputs(background, tallies, graph.add(check_data)(tallies, background))
 
 
-def solving_graph(job: Job, work: list[CellWork], files: dict[str, list[str]], draft: Folder) -> tuple[Graph, Outcome]:
+def solving_graph(
+    job: Job, work: list[CellWork], files: dict[str, list[str]], draft: Folder
+) -> tuple[Graph, Outcome]:
     """`files` names those of each data set, and `draft` is the store that the last tasks fill."""
-    graph, workflow = Graph(job), job.workflow
+    graph = Graph(job)
+    workflow = job.workflow
     planned = [one.rows for one in work]
     rows = {one.cell: one for one in planned}
     ground = graph.add(find_ground)(planned) if workflow.uses_heights else None
     if workflow.uses_heights or workflow.removes_terrain:
-        rows = {one.cell: graph.add(model_terrain, one.cell)(one, ground or one.background) for one in planned}
+        rows = {
+            one.cell: graph.add(model_terrain, one.cell)(one, ground or one.background)
+            for one in planned
+        }
     noise = graph.add(estimate_noise)([rows[one.cell] for one in telling_cells(job, planned)])
 
     covariances = {}
     for one in work:
         cell = one.rows.cell
-        covariances[cell] = graph.add(estimate_covariances, cell, priority=one.priority)(rows[cell], noise)
+        covariances[cell] = graph.add(estimate_covariances, cell, priority=one.priority)(
+            rows[cell], noise
+        )
     with_data = [covariances[one.cell] for one in planned if one.has_data]
 
     sea = regional = stations = cruises = None
     if workflow.models_sea and any(altimetry_count(job, one) for one in planned):
-        first = None if workflow.covariance.fit == "fixed" else graph.add(fit_first_spectrum)(with_data)
+        first = (
+            None if workflow.covariance.fit == "fixed" else graph.add(fit_first_spectrum)(with_data)
+        )
         sea = _add_sea(graph, planned, rows, noise, covariances, first)
     if workflow.covariance.fit != "fixed" and workflow.solver.method != "loess":
         regional = graph.add(fit_regional_spectrum)(with_data, sea)
     if regional is not None and workflow.fits_stations:
-        stations = graph.add(fit_stations)([covariances[one.cell] for one in station_cells(job, planned)], regional)
+        stations = graph.add(fit_stations)(
+            [covariances[one.cell] for one in station_cells(job, planned)], regional
+        )
     if regional is not None and (sailed := [one for one in planned if cruise_count(job, one)]):
         fleet = graph.add(find_courses)(sailed)
-        ties = [graph.add(tie_cell, one.cell)(covariances[one.cell], fleet, regional, sea) for one in sailed]
+        ties = [
+            graph.add(tie_cell, one.cell)(covariances[one.cell], fleet, regional, sea)
+            for one in sailed
+        ]
         cruises = graph.add(adjust_fleet)(fleet, ties)
 
-    solved = {one.rows.cell: _add_cell(graph, one, covariances, regional, stations, sea, cruises) for one in work}
+    solved = {
+        one.rows.cell: _add_cell(graph, one, covariances, regional, stations, sea, cruises)
+        for one in work
+    }
 
     urgent = len(work) + 1  # above all cells, so that the store fills while they are being solved
     for chunk in chunks_of(job):
@@ -166,15 +184,24 @@ def _add_cell(
     sea: Sea | None,
     cruises: Cruises | None,
 ) -> SolvedCell:
-    cell, memory = work.rows.cell, work.budget.memory
+    cell = work.rows.cell
+    memory = work.budget.memory
     if graph.job.workflow.solver.method == "loess":
-        return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(covariances[cell])
+        return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(
+            covariances[cell]
+        )
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
     neighbours = _neighbours(graph.job, cell, covariances)
     cruises = cruises if cruise_count(graph.job, work.rows) else None
     return solve(covariances[cell], neighbours, regional, stations, sea, cruises, work.budget)
 
 
-def _neighbours(job: Job, cell: Cell, covariances: dict[Cell, CellCovariances]) -> list[CellCovariances]:
+def _neighbours(
+    job: Job, cell: Cell, covariances: dict[Cell, CellCovariances]
+) -> list[CellCovariances]:
     """Those whose covariances join the cell's own."""
-    return [covariances[one] for one in job.tiling.around(cell)] if job.workflow.covariance.smoothing else []
+    return (
+        [covariances[one] for one in job.tiling.around(cell)]
+        if job.workflow.covariance.smoothing
+        else []
+    )

@@ -1,4 +1,6 @@
-"""Running a small job's graph in the calling process: one task after another, each on all the cores."""
+"""Running a small job's graph in the calling process: one task after another, each on all the
+cores.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +9,17 @@ from typing import Any
 
 from tilegeo.cluster.allocator import reusing_memory
 from tilegeo.cluster.memory import local_resources
-from tilegeo.cluster.tasks import RETRIES, Ended, Failures, Graph, Result, attempt, filled_in, looked_up, may_pass
+from tilegeo.cluster.tasks import (
+    RETRIES,
+    Ended,
+    Failures,
+    Graph,
+    Result,
+    attempt,
+    filled_in,
+    looked_up,
+    may_pass,
+)
 from tilegeo.errors import TilegeoError
 from tilegeo.numerics.threads import granted, limited
 from tilegeo.stages.plan import Resources
@@ -30,7 +42,8 @@ class _InTurn:
     """A graph's nodes were added after their inputs, so they can run in that order."""
 
     def __init__(self, graph: Graph, cores: int) -> None:
-        self._graph, self._cores = graph, cores
+        self._graph = graph
+        self._cores = cores
         self._results: dict[str, Any] = {}
 
     def wait(self, ended: Ended, check: Callable[[], None]) -> Failures:

@@ -17,10 +17,16 @@ class Inspection:
     job: Job
     files: list[str] = field(repr=False)
     offers: dict[int, int] | None = None
-    """Bytes, by the name of each worker of a local cluster. Others offer what their own limit allows."""
+    """Bytes, by the name of each worker of a local cluster.
+
+    Others offer what their own limit allows.
+    """
 
     def of(self, name: int, memory_limit: float | None) -> tuple[str, int]:
-        """Runs on the worker. Returns what keeps it from working, if anything, and the bytes that it offers."""
+        """Runs on the worker.
+
+        Returns what keeps it from working, if anything, and the bytes that it offers.
+        """
         if self.offers is not None:
             return self._storage_problem(), self.offers[name]
         if memory_limit and offered_by(memory_limit) < LEAST_TASK_MEMORY:

@@ -1,7 +1,9 @@
-"""The Kubernetes objects of one launch: a Dask cluster, and a runner that computes a workflow on it.
+"""The Kubernetes objects of one launch: a Dask cluster, and a runner that computes a workflow on
+it.
 
-The runner is always a Job, since only a Job brings an evicted pod back. The operator's DaskJob makes its pod once.
-Kubernetes ties nothing to the end of a Job, so the runner deletes the cluster itself. Its role allows only that.
+The runner is always a Job, since only a Job brings an evicted pod back. The operator's DaskJob
+makes its pod once. Kubernetes ties nothing to the end of a Job, so the runner deletes the cluster
+itself. Its role allows only that.
 """
 
 import json
@@ -32,13 +34,23 @@ _SCHEDULER_MEBIBYTES = 1024
 _RUNNER_MEBIBYTES = 2048
 """The scheduler and the runner hold the graph and the report, but no observations."""
 _MOST_CRASHES = 10
-"""Kubernetes doubles its pause after each crash, so ten outlast a fault of half an hour. Evictions do not count."""
+"""Kubernetes doubles its pause after each crash, so ten outlast a fault of half an hour.
+
+Evictions do not count.
+"""
 _CONNECT_TIMEOUT = "120s"
 """Pods start in any order, and the scheduler's node may still be pulling the image."""
 _POD_HOST = "[$(POD_IP)]"
 """Dask needs the brackets around an IPv6 address, and accepts them around an IPv4 address."""
 _SCHEDULER_HOSTNAME = "scheduler"
-_HTTP_ROUTES = ("health", "statics", "scheduler.info", "scheduler.json", "scheduler.prometheus", "scheduler.api")
+_HTTP_ROUTES = (
+    "health",
+    "statics",
+    "scheduler.info",
+    "scheduler.json",
+    "scheduler.prometheus",
+    "scheduler.api",
+)
 
 
 @dataclass(frozen=True)
@@ -47,7 +59,10 @@ class Launch:
 
     name: str
     suffix: str
-    """Tells launches of one name apart. A Job cannot be changed or run twice, so each launch has its own objects."""
+    """Tells launches of one name apart.
+
+    A Job cannot be changed or run twice, so each launch has its own objects.
+    """
     namespace: str | None
     image: str
     workflow: str
@@ -80,7 +95,9 @@ def objects_of(launch: Launch) -> list[Manifest]:
     """In the order in which to create them."""
     cluster = _operator_cluster(launch) if launch.has_operator else _plain_cluster(launch)
     return [
-        _object(launch, "v1", "ConfigMap", launch.full_name, data={"workflow.toml": launch.workflow}),
+        _object(
+            launch, "v1", "ConfigMap", launch.full_name, data={"workflow.toml": launch.workflow}
+        ),
         _network_policy(launch),
         *_right_to_delete(launch, cluster),
         *cluster,
@@ -113,7 +130,9 @@ def _autoscaler(launch: Launch) -> list[Manifest]:
     if launch.min_workers is None:
         return []
     spec = {"cluster": launch.full_name, "minimum": launch.min_workers, "maximum": launch.workers}
-    return [_object(launch, "kubernetes.dask.org/v1", "DaskAutoscaler", launch.full_name, spec=spec)]
+    return [
+        _object(launch, "kubernetes.dask.org/v1", "DaskAutoscaler", launch.full_name, spec=spec)
+    ]
 
 
 def _plain_cluster(launch: Launch) -> list[Manifest]:
@@ -137,7 +156,10 @@ def _service(launch: Launch) -> Manifest:
     return {
         "type": "ClusterIP",
         "selector": _selector(launch, "scheduler"),
-        "ports": [{"name": name, "protocol": "TCP", "port": port, "targetPort": name} for name, port in _PORTS.items()],
+        "ports": [
+            {"name": name, "protocol": "TCP", "port": port, "targetPort": name}
+            for name, port in _PORTS.items()
+        ],
     }
 
 
@@ -147,11 +169,16 @@ def _selector(launch: Launch, component: Component) -> dict[str, str]:
 
 
 def _template(launch: Launch, component: Component, pod: Manifest) -> Manifest:
-    return {"metadata": {"labels": {NAME_LABEL: launch.name} | _selector(launch, component)}, "spec": pod}
+    return {
+        "metadata": {"labels": {NAME_LABEL: launch.name} | _selector(launch, component)},
+        "spec": pod,
+    }
 
 
 def _network_policy(launch: Launch) -> Manifest:
-    """Whoever reaches a Dask port can run code there, so only the launch's own pods and the operator may."""
+    """Whoever reaches a Dask port can run code there, so only the launch's own pods and the
+    operator may.
+    """
     own = {"matchLabels": {_CLUSTER_LABEL: launch.full_name}}
     peers: list[Manifest] = [{"podSelector": own}]
     if launch.has_operator:
@@ -208,7 +235,10 @@ def _plural(manifest: Manifest) -> str:
 
 
 def _api_path(manifest: Manifest) -> str:
-    """Where the API server has the object. Kubernetes fills in the namespace when it starts the container."""
+    """Where the API server has the object.
+
+    Kubernetes fills in the namespace when it starts the container.
+    """
     version = manifest["apiVersion"]
     root = "apis" if "/" in version else "api"
     return f"/{root}/{version}/namespaces/$(POD_NAMESPACE)/{_plural(manifest)}/{manifest['metadata']['name']}"
@@ -218,28 +248,47 @@ def _api_path(manifest: Manifest) -> str:
 
 
 def _scheduler_pod(launch: Launch) -> Manifest:
-    # `kubectl port-forward` arrives on loopback; the probe and the operator arrive on the pod's address.
-    # Dask takes no IPv6 address for its dashboard, but the pod's host name resolves to that address.
+    # `kubectl port-forward` arrives on loopback; the probe and the operator arrive on the pod's
+    # address. Dask takes no IPv6 address for its dashboard, but the pod's host name resolves to
+    # that address.
     dashboard = f"127.0.0.1:{DASHBOARD_PORT},{_SCHEDULER_HOSTNAME}:{DASHBOARD_PORT}"
     command = ["dask", "scheduler", "--host", _POD_HOST, "--port", str(_SCHEDULER_PORT)]
     command += ["--dashboard-address", dashboard]
     container = _container("scheduler", launch.image, command, _SCHEDULER_MEBIBYTES)
-    container["ports"] = [{"name": name, "containerPort": port, "protocol": "TCP"} for name, port in _PORTS.items()]
-    container["readinessProbe"] = {"httpGet": {"port": "http-dashboard", "path": "/health"}, "periodSeconds": 5}
+    container["ports"] = [
+        {"name": name, "containerPort": port, "protocol": "TCP"} for name, port in _PORTS.items()
+    ]
+    container["readinessProbe"] = {
+        "httpGet": {"port": "http-dashboard", "path": "/health"},
+        "periodSeconds": 5,
+    }
     if launch.has_operator:
-        # Without the HTTP API the operator scales by Dask's own protocol, which needs the same version at both ends.
+        # Without the HTTP API the operator scales by Dask's own protocol, which needs the same
+        # version at both ends.
         routes = json.dumps([f"distributed.http.{route}" for route in _HTTP_ROUTES])
-        container["env"].append({"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": routes})
+        container["env"].append(
+            {"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": routes}
+        )
     return _pod(container) | {"hostname": _SCHEDULER_HOSTNAME}
 
 
 def _worker_pod(launch: Launch) -> Manifest:
-    command = ["dask", "worker", "--host", _POD_HOST, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    command = [
+        "dask",
+        "worker",
+        "--host",
+        _POD_HOST,
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
     command += ["--nthreads", "1", "--memory-limit", f"{launch.worker_mebibytes}MiB"]
     if launch.has_operator:
         # The operator names each worker, and retires workers by that name.
         command += ["--name", "$(DASK_WORKER_NAME)"]
-    return _pod_with_data(launch, _container("worker", launch.image, command, launch.worker_mebibytes))
+    return _pod_with_data(
+        launch, _container("worker", launch.image, command, launch.worker_mebibytes)
+    )
 
 
 def _runner_pod(launch: Launch, cluster: list[Manifest]) -> Manifest:
@@ -249,7 +298,13 @@ def _runner_pod(launch: Launch, cluster: list[Manifest]) -> Manifest:
     container = _container("runner", launch.image, command, _RUNNER_MEBIBYTES)
     container["env"].append(_from_pod("POD_NAMESPACE", "metadata.namespace"))
     pod = _pod_with_data(launch, container)
-    _mount(pod, "workflow", {"configMap": {"name": launch.full_name}}, "workflow.toml", subPath="workflow.toml")
+    _mount(
+        pod,
+        "workflow",
+        {"configMap": {"name": launch.full_name}},
+        "workflow.toml",
+        subPath="workflow.toml",
+    )
     return pod | {
         "serviceAccountName": launch.service_account or launch.name_of("runner"),
         "automountServiceAccountToken": True,
@@ -266,7 +321,9 @@ def _pod_with_data(launch: Launch, container: Manifest) -> Manifest:
         container["envFrom"] = [{"secretRef": {"name": launch.secret}}]
     pod = _pod(container)
     if launch.volume_claim:
-        _mount(pod, "data", {"persistentVolumeClaim": {"claimName": launch.volume_claim}}, DATA_FOLDER)
+        _mount(
+            pod, "data", {"persistentVolumeClaim": {"claimName": launch.volume_claim}}, DATA_FOLDER
+        )
     if launch.service_account:
         pod["serviceAccountName"] = launch.service_account
     return pod
@@ -315,7 +372,9 @@ def _container(component: Component, image: str, command: list[str], mebibytes: 
 def _mount(pod: Manifest, name: str, source: Manifest, path: str, **options: str) -> None:
     """Give the pod's container a volume, at a path from its working folder."""
     pod["volumes"].append({"name": name, **source})
-    pod["containers"][0]["volumeMounts"].append({"name": name, "mountPath": f"{_HOME}/{path}", **options})
+    pod["containers"][0]["volumeMounts"].append(
+        {"name": name, "mountPath": f"{_HOME}/{path}", **options}
+    )
 
 
 def _from_pod(variable: str, field: str) -> Manifest:

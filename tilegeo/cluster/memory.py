@@ -1,4 +1,6 @@
-"""Memory as one of Dask's resources: each worker offers some, and each cell asks for what its solver needs."""
+"""Memory as one of Dask's resources: each worker offers some, and each cell asks for what its
+solver needs.
+"""
 
 from contextlib import suppress
 from functools import cache
@@ -13,7 +15,10 @@ from tilegeo.store.encoding import digest
 from tilegeo.workflow.job import Job
 
 USABLE_MEMORY = 0.75
-"""The share of a worker's limit that is planned with. Dask pauses a worker at 0.8, and kills it at 0.95."""
+"""The share of a worker's limit that is planned with.
+
+Dask pauses a worker at 0.8, and kills it at 0.95.
+"""
 WORKER_MEMORY = 0.4e9
 """Bytes that a worker holds without a task."""
 LEAST_TASK_MEMORY = 0.1e9
@@ -23,7 +28,12 @@ _LOCAL_MEMORY = 0.85
 """The share of this machine's memory that a local cluster takes."""
 _LOCAL_WORKER = 6 * WORKER_MEMORY
 """By default there are no more local workers than can have so many bytes each."""
-_CONTAINER_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes")
+_CONTAINER_LIMITS = (
+    "memory.max",
+    "memory.high",
+    "memory/memory.limit_in_bytes",
+    "memory/memory.soft_limit_in_bytes",
+)
 
 
 @cache
@@ -39,7 +49,10 @@ def machine_memory() -> int:
 
 
 def memory_resource(job: Job) -> str:
-    """The resource's name. It is the store's own, since a worker may see one store and not another."""
+    """The resource's name.
+
+    It is the store's own, since a worker may see one store and not another.
+    """
     return f"tilegeo-memory-{digest(job.store)[:8]}"
 
 
@@ -61,13 +74,16 @@ def local_resources(workers: int | None = None) -> Resources:
 
 
 def shared_out(memory: int, workers: int, needs: list[int]) -> list[int]:
-    """One machine's memory as an offer for each of its workers, such that each of the `needs` fits one of them.
+    """One machine's memory as an offer for each of its workers, such that each of the `needs` fits
+    one of them.
 
-    The offers are equal where that does. Otherwise the largest needs that fit together get a worker each.
+    The offers are equal where that does. Otherwise the largest needs that fit together get a worker
+    each.
     """
     if max(needs, default=0) <= memory // workers:
         return [memory // workers] * workers
-    offers, left = list[int](), memory
+    offers = list[int]()
+    left = memory
     for need in sorted(needs, reverse=True):
         if len(offers) < workers and need <= left:
             offers.append(need)

@@ -1,4 +1,7 @@
-"""Handing a graph to Dask, and following it to its end. Dask places, orders, retries and rebalances the tasks."""
+"""Handing a graph to Dask, and following it to its end.
+
+Dask places, orders, retries and rebalances the tasks.
+"""
 
 import queue
 import warnings
@@ -10,7 +13,16 @@ from distributed import Future, KilledWorker
 
 from tilegeo.cluster.dask_tasks import for_dask
 from tilegeo.cluster.memory import MEMORY_REMEDY
-from tilegeo.cluster.tasks import RETRIES, Ended, Failures, Graph, Node, Result, WorkersDied, filled_in
+from tilegeo.cluster.tasks import (
+    RETRIES,
+    Ended,
+    Failures,
+    Graph,
+    Node,
+    Result,
+    WorkersDied,
+    filled_in,
+)
 from tilegeo.cluster.workers import POLL_SECONDS, SCHEDULER_GONE, Workers
 from tilegeo.errors import ClusterError, TilegeoError
 from tilegeo.stages.plan import Resources
@@ -35,16 +47,20 @@ class OnCluster:
 
 class _Futures:
     def __init__(self, graph: Graph, workers: Workers) -> None:
-        self._graph, self._workers = graph, workers
+        self._graph = graph
+        self._workers = workers
         workers.make_room([node.memory for node in graph.nodes.values()])
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Sending large graph")  # it is many tasks, and no bulk data
-            tasks, keys = for_dask(graph, workers.sharing), list(graph.nodes)
+            # It is many tasks, and no bulk data.
+            warnings.filterwarnings("ignore", message="Sending large graph")
+            tasks = for_dask(graph, workers.sharing)
+            keys = list(graph.nodes)
             futures = workers.client.get(tasks, keys, sync=False, retries=RETRIES)
         self._futures: dict[str, Future] = dict(zip(keys, futures, strict=True))
 
     def wait(self, ended: Ended, check: Callable[[], None]) -> Failures:
-        nodes, done = self._graph.nodes, queue.SimpleQueue[Future]()
+        nodes = self._graph.nodes
+        done = queue.SimpleQueue[Future]()
         for future in self._futures.values():
             future.add_done_callback(done.put)
         pending = dict(nodes)
@@ -58,7 +74,11 @@ class _Futures:
                 continue
             node = pending.pop(str(future.key))
             if future.status == "cancelled":
-                raise ClusterError(SCHEDULER_GONE if self._is_cut_off() else "The run's tasks were cancelled in Dask.")
+                raise ClusterError(
+                    SCHEDULER_GONE
+                    if self._is_cut_off()
+                    else "The run's tasks were cancelled in Dask."
+                )
             if future.status != "error":
                 ended(node, None)
                 continue
@@ -80,10 +100,17 @@ class _Futures:
         return self._workers.client.status != "running"
 
     def _blame(self, error: BaseException | None) -> tuple[Node, TilegeoError]:
-        """Dask hands a task's error on to all that depend on it. This is the task that it comes from."""
+        """Dask hands a task's error on to all that depend on it.
+
+        This is the task that it comes from.
+        """
         node = self._graph.nodes.get(getattr(error, "task", ""))
         if node is not None and isinstance(error, KilledWorker):
-            return node, WorkersDied(f"{node.subject}: {error.allowed_failures + 1} workers died. {MEMORY_REMEDY}")
+            return node, WorkersDied(
+                f"{node.subject}: {error.allowed_failures + 1} workers died. {MEMORY_REMEDY}"
+            )
         if node is not None and isinstance(error, TilegeoError):
             return node, error
-        raise ClusterError(f"Dask cannot run the graph ({error!r}). The scheduler needs tilegeo {build()} too.")
+        raise ClusterError(
+            f"Dask cannot run the graph ({error!r}). The scheduler needs tilegeo {build()} too."
+        )

@@ -31,7 +31,9 @@ class Node:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     memory: int
-    """Bytes. Every task asks for at least one, so that it runs only on a worker that has been admitted."""
+    """Bytes. Every task asks for at least one, so that it runs only on a worker that has been
+    admitted.
+    """
     priority: int
 
     @property
@@ -43,7 +45,8 @@ class Graph:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.nodes: dict[str, Node] = {}
-        self.token = uuid.uuid4().hex[:8]  # or Dask would answer with the results of an earlier graph
+        # Or Dask would answer with the results of an earlier graph.
+        self.token = uuid.uuid4().hex[:8]
 
     def add(
         self,
@@ -56,14 +59,18 @@ class Graph:
     ) -> Callable[Arguments, Result]:
         """The function as a node, named by its stage and by what it is `about`.
 
-        Calling the node returns a reference to its result, typed as the result itself so that mypy checks each edge.
+        Calling the node returns a reference to its result, typed as the result itself so that mypy
+        checks each edge.
         """
-        stage, cell = function.__module__.rpartition(".")[2], about if isinstance(about, Cell) else None
+        stage = function.__module__.rpartition(".")[2]
+        cell = about if isinstance(about, Cell) else None
         label = about.name if isinstance(about, Cell) else about
         key = "-".join(filter(None, [stage, label + suffix, self.token]))
 
         def call(*arguments: Any) -> Any:
-            self.nodes[key] = Node(key, stage, cell, function, arguments, max(1, int(memory)), priority)
+            self.nodes[key] = Node(
+                key, stage, cell, function, arguments, max(1, int(memory)), priority
+            )
             return TaskRef(key)
 
         return call  # type: ignore[return-value]
@@ -74,14 +81,20 @@ Ended = Callable[[Node, TilegeoError | None], None]
 
 
 class WorkersDied(ClusterError):
-    """Dask has given a task up, since each worker that held it died. Another task may have been the cause."""
+    """Dask has given a task up, since each worker that held it died.
+
+    Another task may have been the cause.
+    """
 
 
 class Submission(Protocol):
     def wait(self, ended: Ended, check: Callable[[], None]) -> Failures:
-        """Until each task has ended or cannot run. Returns the failures that are no consequence of another.
+        """Until each task has ended or cannot run.
 
-        `ended` hears of each success and of each such failure. `check` is called often, and raises to stop the wait.
+        Returns the failures that are no consequence of another.
+
+        `ended` hears of each success and of each such failure. `check` is called often, and raises
+        to stop the wait.
         """
         ...
 
@@ -111,7 +124,9 @@ def attempt(subject: str, function: Callable[..., Any], job: Job, *arguments: An
     except MemoryError:
         return SolverError(f"{subject}: no memory left. {MEMORY_REMEDY}")
     except Exception:
-        return TilegeoError(f"{subject}: a fault in tilegeo; please report it.\n{traceback.format_exc()}")
+        return TilegeoError(
+            f"{subject}: a fault in tilegeo; please report it.\n{traceback.format_exc()}"
+        )
 
 
 def may_pass(outcome: Any) -> bool:
@@ -120,13 +135,23 @@ def may_pass(outcome: Any) -> bool:
 
 
 def looked_up(value: Any, known: dict[Any, Any]) -> Any:
-    """A reference or a list of them, with what is `known` under their keys in their place. Other values stay."""
+    """A reference or a list of them, with what is `known` under their keys in their place.
+
+    Other values stay.
+    """
     if isinstance(value, list):
         return [looked_up(item, known) for item in value]
     return known[value.key] if isinstance(value, TaskRef) else value
 
 
-def filled_in(references: Result, known: dict[Any, Any], fetch: Callable[[dict], dict] = dict) -> Result:
-    """A dataclass with each of its fields `looked_up`. `fetch` turns these into results, where they are futures."""
-    found = {one.name: looked_up(getattr(references, one.name), known) for one in fields(references)}  # type: ignore[arg-type]
+def filled_in(
+    references: Result, known: dict[Any, Any], fetch: Callable[[dict], dict] = dict
+) -> Result:
+    """A dataclass with each of its fields `looked_up`.
+
+    `fetch` turns these into results, where they are futures.
+    """
+    found = {
+        one.name: looked_up(getattr(references, one.name), known) for one in fields(references)
+    }  # type: ignore[arg-type]
     return replace(references, **fetch(found))  # type: ignore[type-var]

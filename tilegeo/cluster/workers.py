@@ -1,4 +1,6 @@
-"""The run's view of its workers: which have been admitted, what they offer, and whether any is left."""
+"""The run's view of its workers: which have been admitted, what they offer, and whether any is
+left.
+"""
 
 import logging
 import math
@@ -25,7 +27,9 @@ POLL_SECONDS = 0.5
 QUIET_SECONDS = 10.0
 """A wait for workers is told to the user after so long."""
 PATIENCE_SECONDS = 60.0
-"""How long a run waits for a worker's verdict, and for a good worker to return when only refused ones are left."""
+"""How long a run waits for a worker's verdict, and for a good worker to return when only refused
+ones are left.
+"""
 _FAREWELL_SECONDS = 5.0
 """A worker that hangs must not keep a run from ending."""
 SCHEDULER_GONE = "The Dask scheduler is gone. Run again; the finished cells are kept."
@@ -44,19 +48,36 @@ class _Verdict:
 
 class Workers:
     def __init__(
-        self, client: Client, job: Job, files: list[str], machine: Resources | None, cores: Cores | None
+        self,
+        client: Client,
+        job: Job,
+        files: list[str],
+        machine: Resources | None,
+        cores: Cores | None,
     ) -> None:
-        """Workers must see the `files`. `machine` describes a local cluster, whose workers share its `cores`."""
+        """Workers must see the `files`.
+
+        `machine` describes a local cluster, whose workers share its `cores`.
+        """
         self._cores = cores
-        self.client, self._job, self._files, self._machine = client, job, files, machine
-        self._name, self._topic = memory_resource(job), f"tilegeo-{job.run_id}"
+        self.client = client
+        self._job = job
+        self._files = files
+        self._machine = machine
+        self._name = memory_resource(job)
+        self._topic = f"tilegeo-{job.run_id}"
         self._verdicts: dict[str, _Verdict] = {}
         self._present: list[str] = []
         self._offers: list[int] = []
-        self._polled, self._served, self._has_told = -math.inf, time.monotonic(), False
+        self._polled = -math.inf
+        self._served = time.monotonic()
+        self._has_told = False
 
     def admit(self) -> None:
-        """Have all workers checked, those that join later too. Raises if there are some, and none can work."""
+        """Have all workers checked, those that join later too.
+
+        Raises if there are some, and none can work.
+        """
         if self._machine is None:
             self._register(None)
         else:
@@ -80,14 +101,18 @@ class Workers:
                 self._register(dict(enumerate(offers)))
 
     def resources(self) -> Resources:
-        """A worker that has left still counts for the largest task, since a pod or a batch job may come back."""
+        """A worker that has left still counts for the largest task, since a pod or a batch job may
+        come back.
+        """
         if self._machine is not None:
             return self._machine
         self._await_verdicts()
         ever = [verdict for verdict in self._verdicts.values() if not verdict.problem]
         now = self._admitted() or ever
         threads = sum(verdict.threads for verdict in now)
-        return Resources(threads, threads, sum(one.memory for one in now), max(one.memory for one in ever))
+        return Resources(
+            threads, threads, sum(one.memory for one in now), max(one.memory for one in ever)
+        )
 
     def sharing(self, memory: int, siblings: int) -> Sharing:
         """For a task that needs `memory` bytes, and is one of so many of its stage."""
@@ -97,19 +122,27 @@ class Workers:
         return Sharing(memory, min(siblings, roomy), self._cores)
 
     def watch(self, largest_need: Callable[[], int]) -> None:
-        """Call often while tasks are left. It names refused workers, tells of a wait, and raises if all is in vain."""
+        """Call often while tasks are left.
+
+        It names refused workers, tells of a wait, and raises if all is in vain.
+        """
         if time.monotonic() - self._polled < POLL_SECONDS:
             return
         self._poll()
         admitted = self._admitted()
-        if admitted and (self._machine or largest_need() <= max(verdict.memory for verdict in admitted)):
-            self._served, self._has_told = time.monotonic(), False
+        if admitted and (
+            self._machine or largest_need() <= max(verdict.memory for verdict in admitted)
+        ):
+            self._served = time.monotonic()
+            self._has_told = False
             return
         waited = time.monotonic() - self._served
         if self._present and len(self._refusals()) == len(self._present):
             had_any = any(not verdict.problem for verdict in self._verdicts.values())
             if waited > PATIENCE_SECONDS or not had_any:
-                raise joined(self._refusals(), "No worker can do the job. Any finished cells are kept.")
+                raise joined(
+                    self._refusals(), "No worker can do the job. Any finished cells are kept."
+                )
         if waited > QUIET_SECONDS and not self._has_told:
             self._has_told = True
             if admitted:
@@ -124,14 +157,19 @@ class Workers:
     def _register(self, offers: dict[int, int] | None) -> None:
         inspection = pickle.dumps(Inspection(self._job, self._files, offers))
         plugin = admission.Admission(build(), inspection, self._name, self._topic)
-        with suppress(OSError):  # a worker has just died, which the run can bear; `_poll` finds a dead scheduler
+        # A worker has just died, which the run can bear; `_poll` finds a dead scheduler.
+        with suppress(OSError):
             self.client.register_plugin(plugin, name=self._name)
 
     def _admitted(self) -> list[_Verdict]:
         return [verdict for verdict in self._present_verdicts() if not verdict.problem]
 
     def _refusals(self) -> list[ClusterError]:
-        return [ClusterError(f"Worker {one.worker} {one.problem}") for one in self._present_verdicts() if one.problem]
+        return [
+            ClusterError(f"Worker {one.worker} {one.problem}")
+            for one in self._present_verdicts()
+            if one.problem
+        ]
 
     def _present_verdicts(self) -> list[_Verdict]:
         return [self._verdicts[worker] for worker in self._present if worker in self._verdicts]
@@ -147,7 +185,8 @@ class Workers:
         if self.client.status != "running":
             raise ClusterError(SCHEDULER_GONE)
         try:
-            events, self._present = self.client.get_events(self._topic), list(self.client.nthreads())
+            events = self.client.get_events(self._topic)
+            self._present = list(self.client.nthreads())
         except (OSError, RuntimeError, AttributeError):
             raise ClusterError(SCHEDULER_GONE) from None
         self._polled = time.monotonic()

@@ -15,11 +15,14 @@ _UNITS_AT_ONCE = 512
 class Adjustment:
     """With C = UᵀU the covariance of s + v, everything is kept multiplied by U⁻ᵀ."""
 
-    def __init__(self, factor: Factor, values: Floats, design: Floats, prior_weight: Floats | None = None) -> None:
+    def __init__(
+        self, factor: Factor, values: Floats, design: Floats, prior_weight: Floats | None = None
+    ) -> None:
         self._factor = factor
         whitened = np.ascontiguousarray(np.column_stack([values, design]), dtype=float)
         factor.whiten(whitened)
-        values, columns = whitened[:, 0], whitened[:, 1:]
+        values = whitened[:, 0]
+        columns = whitened[:, 1:]
         normal = columns.T @ columns + (0.0 if prior_weight is None else np.diag(prior_weight))
         self._normal_root = cho_factor(normal, lower=True)[0]
         self.estimate: Floats = cho_solve((self._normal_root, True), columns.T @ values)
@@ -42,20 +45,25 @@ class Adjustment:
 
     @property
     def log_determinant(self) -> float:
-        """Of C and of the normal matrix. With `misfit` it makes −2 ln of the restricted likelihood."""
+        """Of C and of the normal matrix.
+
+        With `misfit` it makes −2 ln of the restricted likelihood.
+        """
         return self._factor.log_determinant + 2 * float(np.log(np.diag(self._normal_root)).sum())
 
     def _explaining(self, cross: Floats, design: Floats | None) -> tuple[Floats, Floats, Floats]:
         weights = np.require(cross, float, ["C", "W"])
         self._factor.whiten(weights)
-        value, lost = self._residual @ weights, self._lost_to_parameters @ weights
+        value = self._residual @ weights
+        lost = self._lost_to_parameters @ weights
         if design is not None:
             value += design @ self.estimate
             lost -= solve_triangular(self._normal_root, design.T, lower=True)
         return value, weights, lost
 
     def predict(self, cross: Floats, design: Floats | None = None) -> tuple[Floats, Floats]:
-        """The signal, plus `design` times the parameters, and by how much the data lower its variance.
+        """The signal, plus `design` times the parameters, and by how much the data lower its
+        variance.
 
         `cross` has the covariances of the observations (rows) with the targets, and is overwritten.
         """
@@ -86,7 +94,9 @@ class Adjustment:
             units = np.eye(size - start, min(_UNITS_AT_ONCE, size - start))
             self._factor.whiten(units, start)
             lost = self._lost_to_parameters[:, start:] @ units
-            diagonal[start : start + _UNITS_AT_ONCE] = _column_squares(units) - _column_squares(lost)
+            diagonal[start : start + _UNITS_AT_ONCE] = _column_squares(units) - _column_squares(
+                lost
+            )
         return diagonal
 
     def precision(self, index: Integers) -> Floats:
@@ -107,4 +117,8 @@ class _Stored(Matrix):
         return np.positive(self.values[rows][:, columns], out=out)
 
     def upper_triangle(self, index: Integers, dtype: type = float) -> Floats:
-        return np.array(self.values if index.size == len(self.values) else self.block(index, index), dtype, order="C")
+        return np.array(
+            self.values if index.size == len(self.values) else self.block(index, index),
+            dtype,
+            order="C",
+        )

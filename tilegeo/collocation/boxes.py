@@ -34,7 +34,9 @@ class Cloud:
         return cls(position, np.searchsorted(LAYER_TOPS, points.height), kind, axes)
 
     def __getitem__(self, index: Integers) -> "Cloud":
-        return Cloud(self.position.take(index, axis=1), self.layer[index], self.kind[index], self.axes)
+        return Cloud(
+            self.position.take(index, axis=1), self.layer[index], self.kind[index], self.axes
+        )
 
     def layers(self) -> list[Integers]:
         """From the highest down."""
@@ -42,7 +44,11 @@ class Cloud:
 
     def boxes(self, size: int) -> list[Integers]:
         """Boxes of at most `size` points of one layer."""
-        return [box for layer in self.layers() for box in split(self.position, layer, -(-layer.size // size))]
+        return [
+            box
+            for layer in self.layers()
+            for box in split(self.position, layer, -(-layer.size // size))
+        ]
 
     def bounds(self, index: Integers) -> Floats:
         """The lowest and the highest corner, shape (2, 3)."""
@@ -67,7 +73,10 @@ class Cloud:
 
 
 def _level_axes(vectors: Floats) -> Floats:
-    """Along and across the points' spread, and up. A round spread has no direction, so then east and north serve."""
+    """Along and across the points' spread, and up.
+
+    A round spread has no direction, so then east and north serve.
+    """
     axes = principal_axes(vectors)
     along, across = (axes[:2] @ vectors).std(axis=1)
     east = np.cross([0, 0, 1.0], axes[2])
@@ -95,13 +104,16 @@ def gaps(bounds: Floats, others: Floats) -> Floats:
 
 
 class Neighbours:
-    """Finds the points nearest to a box, and looks only into those of the cloud's `boxes` that can hold one.
+    """Finds the points nearest to a box, and looks only into those of the cloud's `boxes` that can
+    hold one.
 
     A distance counts as shorter by the point's `reach`.
     """
 
     def __init__(self, cloud: Cloud, boxes: list[Integers], reach: Floats) -> None:
-        self._cloud, self._boxes, self._reach = cloud, boxes, reach
+        self._cloud = cloud
+        self._boxes = boxes
+        self._reach = reach
         self.bounds = np.array([cloud.bounds(box) for box in boxes])
         self._longest_reach = np.array([reach[box].max() for box in boxes])
         self._counts = np.array([box.size for box in boxes])
@@ -113,33 +125,53 @@ class Neighbours:
         enough = order[: np.searchsorted(np.cumsum(self._counts[order]), _SPARE * count) + 1]
         index, score = self._scored(enough, bounds)
         if index.size > count:
-            index, score = self._scored(np.flatnonzero(least <= np.partition(score, count)[count]), bounds)
+            index, score = self._scored(
+                np.flatnonzero(least <= np.partition(score, count)[count]), bounds
+            )
         return np.sort(index[smallest(score, count)])
 
     def count_within(self, bounds: Floats) -> int:
-        return int(np.count_nonzero(self._scored(np.flatnonzero(gaps(self.bounds, bounds) == 0), bounds)[1] == 0))
+        return int(
+            np.count_nonzero(
+                self._scored(np.flatnonzero(gaps(self.bounds, bounds) == 0), bounds)[1] == 0
+            )
+        )
 
     def _scored(self, numbers: Integers, bounds: Floats) -> tuple[Integers, Floats]:
         index = np.concatenate([numbers[:0], *(self._boxes[number] for number in numbers)])
-        return index, distance_from_box(self._cloud.position.take(index, axis=1), bounds) / self._reach[index]
+        return index, distance_from_box(
+            self._cloud.position.take(index, axis=1), bounds
+        ) / self._reach[index]
 
 
 def smallest(score: Floats, count: int) -> Integers:
     """The positions of the `count` smallest finite scores, in ascending order of position."""
-    chosen = np.arange(score.size) if score.size <= count else np.sort(np.argpartition(score, count)[:count])
+    chosen = (
+        np.arange(score.size)
+        if score.size <= count
+        else np.sort(np.argpartition(score, count)[:count])
+    )
     return chosen[np.isfinite(score[chosen])]
 
 
 @kernel
 def far_apart(position: Floats, count: int) -> tuple[Integers, Floats]:
-    """Up to `count` distinct points, each as far as can be from those before it; and those distances."""
-    chosen, apart, latest = np.empty(count, np.int64), np.empty(count), 0
+    """Up to `count` distinct points, each as far as can be from those before it; and those
+    distances.
+    """
+    chosen = np.empty(count, np.int64)
+    apart = np.empty(count)
+    latest = 0
     gap = np.full(position.shape[1], 4.0)  # squared, and at first the Earth's diameter
     for number in range(count):
-        chosen[number], apart[number] = latest, np.sqrt(gap[latest])
+        chosen[number] = latest
+        apart[number] = np.sqrt(gap[latest])
         x, y, z = position[0, latest], position[1, latest], position[2, latest]
         for i in range(gap.size):
-            gap[i] = min(gap[i], (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2)
+            gap[i] = min(
+                gap[i],
+                (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2,
+            )
         latest = int(np.argmax(gap))
         if gap[latest] < 1e-18:
             return chosen[: number + 1], apart[: number + 1]

@@ -26,13 +26,18 @@ class DenseSolution:
     def __init__(self, covariance: Covariance, observations: Observations) -> None:
         self._covariance = covariance
         order, self.factor = _factorise(covariance, observations)
-        self._observations, self._place = observations[order], np.argsort(order)
-        self.details = {"support": covariance.degrees} if isinstance(covariance, FiniteCovariance) else {}
+        self._observations = observations[order]
+        self._place = np.argsort(order)
+        self.details = (
+            {"support": covariance.degrees} if isinstance(covariance, FiniteCovariance) else {}
+        )
         design = Design.of(self._observations)
         self._adjustment = Adjustment(
             self.factor, self._observations.value, design.matrix.toarray(), design.prior_weight
         )
-        self.parameters = design.table(self._adjustment.estimate, self._adjustment.parameter_covariance)
+        self.parameters = design.table(
+            self._adjustment.estimate, self._adjustment.parameter_covariance
+        )
 
     def weights(self) -> Floats:
         return self._adjustment.weights()[self._place]
@@ -48,20 +53,30 @@ class DenseSolution:
         return self._adjustment.precision(self._place[index])
 
     def normal_equations(self, design: Floats) -> tuple[Floats, Floats]:
-        """AᵀPy and AᵀPA for further parameters with the design A, where P is the `precision` of all observations."""
+        """AᵀPy and AᵀPA for further parameters with the design A, where P is the `precision` of all
+        observations.
+        """
         return self._adjustment.predict_jointly(design[np.argsort(self._place)])
 
     def _cross(self, targets: Points) -> Matrix:
-        return self._covariance.between(self._observations.points, targets, self._observations.sigma)
+        return self._covariance.between(
+            self._observations.points, targets, self._observations.sigma
+        )
 
     def predict_jointly(self, targets: Points) -> tuple[Floats, Floats]:
         """The signal and the covariance matrix of its errors."""
-        signal, explained = self._adjustment.predict_jointly(self._cross(targets).block(slice(None), slice(None)))
-        return signal, self._covariance.between(targets, targets).block(slice(None), slice(None)) - explained
+        signal, explained = self._adjustment.predict_jointly(
+            self._cross(targets).block(slice(None), slice(None))
+        )
+        return signal, self._covariance.between(targets, targets).block(
+            slice(None), slice(None)
+        ) - explained
 
     def gains(self, targets: Points) -> Floats:
         """The weight of each observation (rows) in the prediction at each target."""
-        return self._adjustment.gains(self._cross(targets).block(slice(None), slice(None)))[self._place]
+        return self._adjustment.gains(self._cross(targets).block(slice(None), slice(None)))[
+            self._place
+        ]
 
     def predict(self, targets: Points) -> tuple[Floats, Floats]:
         """The signal and its error variance, which includes the uncertainty of the parameters."""
@@ -71,10 +86,13 @@ class DenseSolution:
         targets = targets[order]
         cross = self._cross(targets)
         prior = self._covariance.variance(targets)
-        signal, variance = np.empty(len(targets)), np.empty(len(targets))
+        signal = np.empty(len(targets))
+        variance = np.empty(len(targets))
         for start in range(0, len(targets), TARGETS_AT_ONCE):
             part = slice(start, start + TARGETS_AT_ONCE)
-            signal[order[part]], explained = self._adjustment.predict(cross.block(slice(None), part))
+            signal[order[part]], explained = self._adjustment.predict(
+                cross.block(slice(None), part)
+            )
             if (explained > 1.0001 * prior[part]).any():
                 raise SolverError(
                     "an error variance came out negative: the noise is too small beside the signal for double "
@@ -89,25 +107,41 @@ def _factorise(covariance: Covariance, observations: Observations) -> tuple[Inte
     if isinstance(covariance, FiniteCovariance):
         order, ends = strips(observations.points, covariance.support)
     elif len(observations) > DENSE_LIMIT:
-        raise SolverError(f"{len(observations):,} observations are too many for the dense solver. Use smaller cells.")
+        raise SolverError(
+            f"{len(observations):,} observations are too many for the dense solver. Use smaller cells."
+        )
     else:
-        order, ends = np.argsort(observations.points.group_label, kind="stable"), None
+        order = np.argsort(observations.points.group_label, kind="stable")
+        ends = None
     observations = observations[order]
-    signal, noise = coloured_covariance(covariance, observations), observations.sigma
+    signal = coloured_covariance(covariance, observations)
+    noise = observations.sigma
     try:
-        return order, DenseFactor(signal, noise) if ends is None else BandedFactor(signal, noise, ends)
+        return order, DenseFactor(signal, noise) if ends is None else BandedFactor(
+            signal, noise, ends
+        )
     except NotPositiveDefinite as failure:
         raise SolverError(explain_breakdown(covariance, observations, failure.row)) from None
 
 
 def explain_breakdown(covariance: Covariance, observations: Observations, row: int) -> str:
-    """Why the matrix did not factor at `row`: that observation is fixed by the others to less than rounding."""
+    """Why the matrix did not factor at `row`: that observation is fixed by the others to less than
+    rounding.
+    """
     points = observations.points
     quantity = QUANTITIES[points.quantity[row]]
     chord = np.linalg.norm(points.vectors - points.vectors[:, [row]], axis=0)
-    twins = (chord < 2e-7) & (points.quantity == points.quantity[row]) & (abs(points.height - points.height[row]) < 1)
+    twins = (
+        (chord < 2e-7)
+        & (points.quantity == points.quantity[row])
+        & (abs(points.height - points.height[row]) < 1)
+    )
     signal = np.sqrt(covariance.variance(points[row : row + 1])[0])
-    cause = "another observation lies at the same place" if twins.sum() > 1 else "its neighbours determine it"
+    cause = (
+        "another observation lies at the same place"
+        if twins.sum() > 1
+        else "its neighbours determine it"
+    )
     return (
         f"the covariance matrix does not factor at the {quantity.name} at longitude {points.longitude[row]:.5f}, "
         f"latitude {points.latitude[row]:.5f}: {cause}, and its sigma of {observations.sigma[row]:g} is too small "

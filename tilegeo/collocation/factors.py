@@ -19,7 +19,10 @@ class Factor(Protocol):
     """Of C."""
 
     def whiten(self, right: Floats, first: int = 0) -> None:
-        """Overwrite `right` with U⁻ᵀ right. Its rows are those from `first`, a whole block, on; earlier ones are 0."""
+        """Overwrite `right` with U⁻ᵀ right.
+
+        Its rows are those from `first`, a whole block, on; earlier ones are 0.
+        """
         ...
 
     def unwhiten(self, right: Floats) -> None:
@@ -44,7 +47,8 @@ class DenseFactor:
 def strips(points: Points, support: float) -> tuple[Integers, Integers]:
     """Sort points into strips across their longest extent, one block each.
 
-    Returns the order and, per block, the end of the last block that comes within `support` (a chord) of it.
+    Returns the order and, per block, the end of the last block that comes within `support` (a
+    chord) of it.
     """
     position = principal_axes(points.vectors)[0] @ points.vectors
     order = np.argsort(position, kind="stable")
@@ -56,7 +60,9 @@ def strips(points: Points, support: float) -> tuple[Integers, Integers]:
 
 
 class BandedFactor:
-    """Holds each block row from the diagonal to its last non-zero block; Cholesky fills nothing beyond that."""
+    """Holds each block row from the diagonal to its last non-zero block; Cholesky fills nothing
+    beyond that.
+    """
 
     def __init__(self, signal: Matrix, noise: Floats, ends: Integers) -> None:
         self.panels: list[Floats] = []
@@ -78,13 +84,17 @@ class BandedFactor:
 
     def unwhiten(self, right: Floats) -> None:
         for block, panel in reversed(list(enumerate(self.panels))):
-            start, size = block * _BLOCK, panel.shape[0]
-            right[start : start + size] -= panel[:, size:] @ right[start + size : start + panel.shape[1]]
+            start = block * _BLOCK
+            size = panel.shape[0]
+            right[start : start + size] -= (
+                panel[:, size:] @ right[start + size : start + panel.shape[1]]
+            )
             lapack.solve(panel[:, :size], right[start : start + size])
 
     def whiten(self, right: Floats, first: int = 0) -> None:
         for block, panel in enumerate(self.panels[first // _BLOCK :]):
-            start, size = block * _BLOCK, panel.shape[0]
+            start = block * _BLOCK
+            size = panel.shape[0]
             rows = right[start : start + size]
             if rows.any():
                 lapack.solve_transposed(panel[:, :size], rows)

@@ -15,7 +15,9 @@ _SHORTEST_TILT = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A of y = Ax + s + v, with the prior weight (1/variance, 0 if free) and the meaning of each column."""
+    """A of y = Ax + s + v, with the prior weight (1/variance, 0 if free) and the meaning of each
+    column.
+    """
 
     matrix: csr_array
     prior_weight: Floats
@@ -28,13 +30,18 @@ class Design:
             first = index[0]
             if observations.bias_sigma[first] > 0:
                 entries.append(("bias", index, np.ones(index.size), observations.bias_sigma[first]))
-            if observations.tilt_sigma[first] > 0 and np.ptp(along := observations.along_track(index)) > _SHORTEST_TILT:
+            if (
+                observations.tilt_sigma[first] > 0
+                and np.ptp(along := observations.along_track(index)) > _SHORTEST_TILT
+            ):
                 entries.append(("tilt", index, along, observations.tilt_sigma[first]))
         rows = np.concatenate([np.empty(0, int), *(index for _, index, _, _ in entries)])
         values = np.concatenate([np.empty(0), *(column for _, _, column, _ in entries)])
         starts = np.cumsum([0, *(index.size for _, index, _, _ in entries)])
         matrix = csc_array((values, rows, starts), shape=(len(observations), len(entries))).tocsr()
-        meaning = [(int(observations.track[index[0]]), kind, index.size) for kind, index, _, _ in entries]
+        meaning = [
+            (int(observations.track[index[0]]), kind, index.size) for kind, index, _, _ in entries
+        ]
         return cls(
             matrix,
             np.array([prior**-2.0 for *_, prior in entries]),
@@ -57,7 +64,9 @@ class Design:
 
 
 @kernel
-def _add_product(starts: Integers, columns: Integers, entries: Floats, right: Floats, total: Floats) -> None:
+def _add_product(
+    starts: Integers, columns: Integers, entries: Floats, right: Floats, total: Floats
+) -> None:
     for row in range(total.shape[0]):
         for at in range(starts[row], starts[row + 1]):
             for j in range(total.shape[1]):

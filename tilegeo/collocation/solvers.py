@@ -23,16 +23,29 @@ from tilegeo.field.points import Points
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.lapack import NotPositiveDefinite
 
-__all__ = ["DENSE_LIMIT", "SOLVERS", "Cost", "NotConverged", "Solution", "Solver", "choose", "cost", "dense_fits"]
+__all__ = [
+    "DENSE_LIMIT",
+    "SOLVERS",
+    "Cost",
+    "NotConverged",
+    "Solution",
+    "Solver",
+    "choose",
+    "cost",
+    "dense_fits",
+]
 
 SOLVERS = ("auto", "dense", "sparse", "finite", "spectral")
 _ENTRY_OPERATIONS = 200
 """A table look-up takes about as long as this many operations of a matrix product."""
-_SPARSE_PER_OBSERVATION, _SPARSE_PER_TARGET = 1.2e7, 4e6
+_SPARSE_PER_OBSERVATION = 1.2e7
+_SPARSE_PER_TARGET = 4e6
 """In such operations, as measured on cells of real stations and of the Mediterranean."""
 _COLUMNS_AT_ONCE = 256
 _WORTH_ITERATING = 1.5
-"""`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in time."""
+"""`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in
+time.
+"""
 
 
 class Solution(Precision, Protocol):
@@ -59,7 +72,8 @@ class Cost:
 
 def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Cost:
     """What a solve takes; `reach` is the finite support as a share of the window's length."""
-    n, m = float(observations), float(targets)
+    n = float(observations)
+    m = float(targets)
     if solver == "sparse":
         sizes = first_sizes(observations)
         operations = 1e10 + 3 * sizes.rank**3 + _SPARSE_PER_OBSERVATION * n + _SPARSE_PER_TARGET * m
@@ -71,7 +85,8 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2) + n**2 * band / 3  # with the leave-one-out residuals
     return Cost(
-        8 * n * (band + 2 * TARGETS_AT_ONCE), factorisation + n * band * m + _ENTRY_OPERATIONS * n * (band / 2 + m)
+        8 * n * (band + 2 * TARGETS_AT_ONCE),
+        factorisation + n * band * m + _ENTRY_OPERATIONS * n * (band / 2 + m),
     )
 
 
@@ -82,13 +97,19 @@ def dense_fits(observations: int, memory: float) -> bool:
 def choose(observations: int, targets: int, memory: float) -> str:
     """The solver of `auto`, given `memory` bytes."""
     dense, sparse = (cost(solver, observations, targets) for solver in ("dense", "sparse"))
-    if dense_fits(observations, max(memory, sparse.memory)) and dense.operations < _WORTH_ITERATING * sparse.operations:
+    if (
+        dense_fits(observations, max(memory, sparse.memory))
+        and dense.operations < _WORTH_ITERATING * sparse.operations
+    ):
         return "dense"
     return "sparse"
 
 
 class Solver:
-    """A named solver on one set of observations. Where `sparse` cannot vouch for its result, `dense` takes over."""
+    """A named solver on one set of observations.
+
+    Where `sparse` cannot vouch for its result, `dense` takes over.
+    """
 
     def __init__(
         self,
@@ -101,12 +122,15 @@ class Solver:
         memory: float = np.inf,
         noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
-        """`finite` must know the `targets`, since they decide which finite form is valid, and `auto` their number."""
+        """`finite` must know the `targets`, since they decide which finite form is valid, and
+        `auto` their number.
+        """
         self.name = choose(len(observations), len(targets), memory) if name == "auto" else name
         self.note = ""
         """What the user should be told."""
         self._covariance: Covariance = covariance
-        self.observations, self._memory = observations, memory
+        self.observations = observations
+        self._memory = memory
         self.solution: Solution
         if self.name == "finite":
             assert isinstance(covariance, SpectralCovariance)
@@ -124,10 +148,14 @@ class Solver:
             return
         except NotConverged as failure:
             reason = str(failure)
-        self._fall_back(reason)  # outside the handler, whose traceback holds the sparse solver's arrays
+        # Outside the handler, whose traceback holds the sparse solver's arrays.
+        self._fall_back(reason)
 
     def raise_noise(self, sigma: Floats) -> bool:
-        """Solve again with larger sigmas, if that takes less time than a new solver would. Returns whether it did."""
+        """Solve again with larger sigmas, if that takes less time than a new solver would.
+
+        Returns whether it did.
+        """
         if not isinstance(self.solution, SparseSolution) or not np.isfinite(sigma).all():
             return False
         try:
@@ -138,7 +166,10 @@ class Solver:
         return True
 
     def predict(self, targets: Points, importance: Floats | float = 1.0) -> tuple[Floats, Floats]:
-        """The signal and its error variance. An approximate one is checked most where it has `importance`."""
+        """The signal and its error variance.
+
+        An approximate one is checked most where it has `importance`.
+        """
         if not isinstance(self.solution, SparseSolution):
             return self.solution.predict(targets)
         result = self.solution.predict(targets, importance)
@@ -152,20 +183,31 @@ class Solver:
         return self.solution.predict(targets)
 
     def estimates(self, targets: Points, values: Floats, sigma: Floats) -> Floats:
-        """What other observed values (columns) would predict, to a small share of each target's `sigma`."""
+        """What other observed values (columns) would predict, to a small share of each target's
+        `sigma`.
+        """
         if not len(targets):
             return np.empty((0, values.shape[1]))
-        rows, columns = (np.argsort(one.group_label, kind="stable") for one in (self.observations.points, targets))
-        data, weights = self.observations[rows], self._weights_of(values)[rows]
+        rows, columns = (
+            np.argsort(one.group_label, kind="stable")
+            for one in (self.observations.points, targets)
+        )
+        data = self.observations[rows]
+        weights = self._weights_of(values)[rows]
         cross = self._covariance.between(data.points, ordered := targets[columns], data.sigma)
         found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, sigma[columns])
         return found[np.argsort(columns)]
 
     def error_covariance(self, targets: Points) -> Floats:
-        """C_tt − cᵀQc, where Q is the inverse of the data's covariance, less what the parameters take."""
+        """C_tt − cᵀQc, where Q is the inverse of the data's covariance, less what the parameters
+        take.
+        """
         order = np.argsort(self.observations.points.group_label, kind="stable")
-        data, every = self.observations[order], slice(None)
-        cross = self._covariance.between(data.points, targets, data.sigma).block(every, every)[np.argsort(order)]
+        data = self.observations[order]
+        every = slice(None)
+        cross = self._covariance.between(data.points, targets, data.sigma).block(every, every)[
+            np.argsort(order)
+        ]
         matrix = self._covariance.between(targets, targets).block(every, every)
         for start in range(0, len(targets), _COLUMNS_AT_ONCE):
             columns = slice(start, start + _COLUMNS_AT_ONCE)
@@ -174,7 +216,9 @@ class Solver:
 
     def _weights_of(self, values: Floats) -> Floats:
         if not isinstance(self.solution, DenseSolution | SparseSolution):
-            raise InputError(f'The {self.name} solver gives no covariances of errors. Use the solver "auto".')
+            raise InputError(
+                f'The {self.name} solver gives no covariances of errors. Use the solver "auto".'
+            )
         return self.solution.weights_of(values)
 
     def _fall_back(self, reason: str) -> None:
@@ -183,5 +227,6 @@ class Solver:
                 f"the sparse solver did not converge ({reason}), and {len(self.observations):,} observations are too "
                 "many for the dense one here. Use smaller cells, or check that no sigma is far too small."
             )
-        self.name, self.note = "dense", f"the sparse solver did not converge ({reason}), so the dense one was used"
+        self.name = "dense"
+        self.note = f"the sparse solver did not converge ({reason}), so the dense one was used"
         self.solution = DenseSolution(self._covariance, self.observations)

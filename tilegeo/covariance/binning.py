@@ -1,8 +1,8 @@
 """The compiled loops that sum pairs and triples of observations into bins of distance.
 
-Each pair or triple gives one term, whose expectation is a combination of the true covariance C at a few distances,
-plus noise. A bin's row of sums holds the terms, and beside them that combination: the bin's window on the lags.
-Distances are chords of the unit sphere.
+Each pair or triple gives one term, whose expectation is a combination of the true covariance C at a
+few distances, plus noise. A bin's row of sums holds the terms, and beside them that combination:
+the bin's window on the lags. Distances are chords of the unit sphere.
 """
 
 import math
@@ -14,18 +14,22 @@ from numpy.typing import NDArray
 from tilegeo.numerics.arrays import Floats, Integers, kernel
 from tilegeo.numerics.elementary import inverse_sinh
 
-_LAG_SCALE, _LAG_STEP = 5e-4, 0.03
+_LAG_SCALE = 5e-4
+_LAG_STEP = 0.03
 LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2
 """Squared chords of the lags: 100 m apart at first, then 3% apart, up to the antipode."""
 _LAGS_PER_BIN = 7
 """A bin is about a fifth of its distance wide."""
 _BINS = LAG_CHORD2.size // _LAGS_PER_BIN + 1
 _MOST_UNEVEN = 0.25
-"""A triple's middle point must lie beyond this share of the way from either end, or it is all but a pair."""
+"""A triple's middle point must lie beyond this share of the way from either end, or it is all but a
+pair.
+"""
 _STRIDE_GROWTH = 5
 """Triples' strides grow by one part in so many, which is about one stride to a bin."""
 
-# The columns of the sums. All but the first are weighted sums. The window starts at the last, with one column per lag.
+# The columns of the sums. All but the first are weighted sums. The window starts at the last, with
+# one column per lag.
 COUNT, WEIGHT, VALUE, NOISE, CHORD, ELEVATION, FACTOR, WINDOW = range(8)
 
 POINT = np.dtype(
@@ -77,7 +81,10 @@ def _chord2(p: _Point, q: _Point) -> float:
 @kernel
 def _lag_below(chord2: float) -> int:
     """The position of the last of `LAG_CHORD2` that does not exceed a squared chord."""
-    return min(int(inverse_sinh(math.sqrt(chord2) * (1 / _LAG_SCALE)) * (1 / _LAG_STEP)), LAG_CHORD2.size - 2)
+    return min(
+        int(inverse_sinh(math.sqrt(chord2) * (1 / _LAG_SCALE)) * (1 / _LAG_STEP)),
+        LAG_CHORD2.size - 2,
+    )
 
 
 @kernel
@@ -88,12 +95,15 @@ def _noise_covariance(p: _Point, q: _Point, chord2: float, errors: Errors) -> fl
     if p.track != q.track:
         return 0.0
     if p.spectrum_row >= 0:
-        lag, values = _lag_below(chord2), errors.by_lag[p.spectrum_row]
+        lag = _lag_below(chord2)
+        values = errors.by_lag[p.spectrum_row]
         upper = (chord2 - LAG_CHORD2[lag]) / (LAG_CHORD2[lag + 1] - LAG_CHORD2[lag])
         return values[lag] + upper * (values[lag + 1] - values[lag])
     if p.correlation_chord == 0:
         return 0.0
-    return p.correlated_sigma * q.correlated_sigma * math.exp(-math.sqrt(chord2) / p.correlation_chord)
+    return (
+        p.correlated_sigma * q.correlated_sigma * math.exp(-math.sqrt(chord2) / p.correlation_chord)
+    )
 
 
 @kernel
@@ -106,9 +116,19 @@ def _add_to_window(sums: Floats, row: int, lag: int, chord2: float, weight: floa
 
 @kernel
 def _add_term(
-    sums: Floats, row: int, weight: float, value: float, noise: float, chord2: float, p: _Point, q: _Point
+    sums: Floats,
+    row: int,
+    weight: float,
+    value: float,
+    noise: float,
+    chord2: float,
+    p: _Point,
+    q: _Point,
 ) -> None:
-    """Book a term's `value` and the `noise` in its expectation. Its height and factor are those of the pair p, q."""
+    """Book a term's `value` and the `noise` in its expectation.
+
+    Its height and factor are those of the pair p, q.
+    """
     sums[row, COUNT] += 1.0
     sums[row, WEIGHT] += weight
     sums[row, VALUE] += weight * value
@@ -120,14 +140,21 @@ def _add_term(
 
 @kernel
 def add_products(
-    first: PointRecords, second: PointRecords, left: Integers, right: Integers, reach: float, sums: Floats
+    first: PointRecords,
+    second: PointRecords,
+    left: Integers,
+    right: Integers,
+    reach: float,
+    sums: Floats,
 ) -> None:
-    """Bin y_p y_q for the pairs p = first[left], q = second[right], up to the squared chord `reach`.
+    """Bin y_p y_q for the pairs p = first[left], q = second[right], up to the squared chord
+    `reach`.
 
     The expectation is C(pq), if the two errors are independent.
     """
     for pair in range(left.size):
-        p, q = first[left[pair]], second[right[pair]]
+        p = first[left[pair]]
+        q = second[right[pair]]
         chord2 = _chord2(p, q)
         if chord2 > reach:
             continue
@@ -140,11 +167,17 @@ def add_products(
 
 @kernel
 def add_differences(
-    points: PointRecords, left: Integers, right: Integers, reach: float, errors: Errors, sums: Floats
+    points: PointRecords,
+    left: Integers,
+    right: Integers,
+    reach: float,
+    errors: Errors,
+    sums: Floats,
 ) -> None:
     """Bin the variogram ½(y_p − y_q)² for the pairs p = points[left], q = points[right].
 
-    The expectation is C(0) − C(pq) + ½(σ_p² + σ_q²) − D(pq), where D is the covariance of the errors.
+    The expectation is C(0) − C(pq) + ½(σ_p² + σ_q²) − D(pq), where D is the covariance of the
+    errors.
     """
     for pair in range(left.size):
         p, q = points[left[pair]], points[right[pair]]
@@ -162,26 +195,33 @@ def add_differences(
 
 
 @kernel
-def add_second_differences(track: PointRecords, along: Floats, reach: float, errors: Errors, sums: Floats) -> None:
-    """Bin 2(y_q − a y_p − b y_r)² for triples p, q, r of a track that is sorted by its coordinate `along`.
+def add_second_differences(
+    track: PointRecords, along: Floats, reach: float, errors: Errors, sums: Floats
+) -> None:
+    """Bin 2(y_q − a y_p − b y_r)² for triples p, q, r of a track that is sorted by its coordinate
+    `along`.
 
-    a and b interpolate linearly from p and r to q, so a bias and a tilt cancel even across gaps. The expectation is
+    a and b interpolate linearly from p and r to q, so a bias and a tilt cancel even across gaps.
+    The expectation is
 
         2(1 + a² + b²) C(0) − 4a C(pq) − 4b C(qr) + 4ab C(pr)
 
-    plus the same combination of the errors' covariances. For points τ apart, a = b = ½, and this is the second-order
-    variogram 3C(0) − 4C(τ) + C(2τ) + 3σ². A triple is binned at half its length.
+    plus the same combination of the errors' covariances. For points τ apart, a = b = ½, and this is
+    the second-order variogram 3C(0) − 4C(τ) + C(2τ) + 3σ². A triple is binned at half its length.
     """
     stride = 1
     while 2 * stride < along.size:
         for middle in range(stride, along.size - stride):
-            first, last = middle - stride, middle + stride
+            first = middle - stride
+            last = middle + stride
             if not along[first] < along[last]:
                 continue
             a = (along[last] - along[middle]) / (along[last] - along[first])
             b = 1.0 - a
             p, q, r = track[first], track[middle], track[last]
-            pq, qr, pr = _chord2(p, q), _chord2(q, r), _chord2(p, r)
+            pq = _chord2(p, q)
+            qr = _chord2(q, r)
+            pr = _chord2(p, r)
             half_length2 = pr / 4
             if half_length2 > reach or not _MOST_UNEVEN < a < 1 - _MOST_UNEVEN:
                 continue
@@ -190,7 +230,9 @@ def add_second_differences(track: PointRecords, along: Floats, reach: float, err
 
             value = 2 * (q.value - a * p.value - b * r.value) ** 2
             noise = 2 * (q.noise_variance + a * a * p.noise_variance + b * b * r.noise_variance)
-            noise -= 4 * (a * _noise_covariance(p, q, pq, errors) + b * _noise_covariance(q, r, qr, errors))
+            noise -= 4 * (
+                a * _noise_covariance(p, q, pq, errors) + b * _noise_covariance(q, r, qr, errors)
+            )
             noise += 4 * a * b * _noise_covariance(p, r, pr, errors)
             _add_term(sums, row, weight, value, noise, half_length2, q, q)
 

@@ -1,7 +1,8 @@
 """Random fields with a given covariance, at any points.
 
-A field is a sum of some thousand waves with Gaussian weights. The waves and their weights depend only on the seed and
-on the field's name. So two cells draw the same field where they overlap, but for the difference in their spectra.
+A field is a sum of some thousand waves with Gaussian weights. The waves and their weights depend
+only on the seed and on the field's name. So two cells draw the same field where they overlap, but
+for the difference in their spectra.
 """
 
 import hashlib
@@ -18,7 +19,10 @@ from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.numerics.threads import in_parallel
 
 WAVES = 1500
-"""Some 160 to an octave. The errors of a result span a few octaves, whose variance is then met to a few percent."""
+"""Some 160 to an octave.
+
+The errors of a result span a few octaves, whose variance is then met to a few percent.
+"""
 _LOW_DEGREE = 30
 """Waves are spaced evenly in degree up to about here, and evenly in its logarithm beyond."""
 _EXPONENTIAL_WAVES = 400
@@ -26,12 +30,18 @@ _POINTS_AT_ONCE = 256
 _NEGLIGIBLE = 1e-10
 """Of a quantity's variance: a wave with less is left out."""
 _EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
-"""Multiples of these fill a square more evenly than random numbers do. They are powers of the plastic number."""
+"""Multiples of these fill a square more evenly than random numbers do.
+
+They are powers of the plastic number.
+"""
 
 
 @dataclass(frozen=True)
 class Draws:
-    """So many `members` of each field. Its methods return one row for each point and one column for each member."""
+    """So many `members` of each field.
+
+    Its methods return one row for each point and one column for each member.
+    """
 
     members: int
     seed: int = 0
@@ -52,55 +62,97 @@ class Draws:
         return ndtri((bits + 0.5) / 2**53)
 
     def exponential(self, name: str, vectors: Floats, chord: float) -> Floats:
-        """Of variance 1, and with the correlation exp(−distance/`chord`). Its wavenumbers follow Cauchy's law."""
-        random, shares = self.random(name), (np.arange(_EXPONENTIAL_WAVES) + 0.5) / _EXPONENTIAL_WAVES
-        wavenumbers = random.standard_normal((3, _EXPONENTIAL_WAVES)) / (ndtri((1 + shares) / 2) * chord)
+        """Of variance 1, and with the correlation exp(−distance/`chord`).
+
+        Its wavenumbers follow Cauchy's law.
+        """
+        random = self.random(name)
+        shares = (np.arange(_EXPONENTIAL_WAVES) + 0.5) / _EXPONENTIAL_WAVES
+        wavenumbers = random.standard_normal((3, _EXPONENTIAL_WAVES)) / (
+            ndtri((1 + shares) / 2) * chord
+        )
         weights = self._weights(random, _EXPONENTIAL_WAVES) / np.sqrt(_EXPONENTIAL_WAVES)
-        return self._sum(np.arange(vectors.shape[1]), lambda index: _turned(vectors[:, index].T @ wavenumbers), weights)
+        return self._sum(
+            np.arange(vectors.shape[1]),
+            lambda index: _turned(vectors[:, index].T @ wavenumbers),
+            weights,
+        )
 
     def spectral(
-        self, name: str, field: str, spectrum: Spectrum, points: Points, axis: tuple[Floats, Floats] | None = None
+        self,
+        name: str,
+        field: str,
+        spectrum: Spectrum,
+        points: Points,
+        axis: tuple[Floats, Floats] | None = None,
     ) -> Floats:
-        """What a potential with this `spectrum` adds to each point whose quantity holds that `field`.
+        """What a potential with this `spectrum` adds to each point whose quantity holds that
+        `field`.
 
-        A wave of degree n runs along the meridians of its own pole: exp(i (n + ½) θ). Over all poles, its covariance
-        is P_n. `axis` has each point's place on a further one, such as time, and each wave's frequency along it.
+        A wave of degree n runs along the meridians of its own pole: exp(i (n + ½) θ). Over all
+        poles, its covariance is P_n. `axis` has each point's place on a further one, such as time,
+        and each wave's frequency along it.
         """
-        edges = np.geomspace(_LOW_DEGREE + 1.5, _LOW_DEGREE + MAX_DEGREE + 0.5, WAVES + 1) - _LOW_DEGREE
+        edges = (
+            np.geomspace(_LOW_DEGREE + 1.5, _LOW_DEGREE + MAX_DEGREE + 0.5, WAVES + 1) - _LOW_DEGREE
+        )
         degree = (edges[1:] + edges[:-1]) / 2
-        beyond = np.append(np.cumsum(spectrum.variances[::-1])[::-1], 0.0)  # summed from the small end, for its digits
+        # Summed from the small end, for its digits.
+        beyond = np.append(np.cumsum(spectrum.variances[::-1])[::-1], 0.0)
         power = -np.diff(np.interp(edges, np.arange(beyond.size) - 0.5, beyond)).clip(max=0)
         random = self.random(name)
         east, north = (random.random((2, 1)) + np.outer(_EVEN_STEPS, np.arange(WAVES))) % 1
-        poles, weights = unit_vectors(360 * east, np.degrees(np.arcsin(2 * north - 1))), self._weights(random, WAVES)
+        poles = unit_vectors(360 * east, np.degrees(np.arcsin(2 * north - 1)))
+        weights = self._weights(random, WAVES)
         found = np.zeros((len(points), self.members))
         for group in (one for one in points.groups if field in one.quantity.fields):
             lowest = points.elevation[group.index].min()
-            variance = power * group.quantity.degree_factor(degree) ** 2 * np.exp(-2 * (degree + 1) * lowest)
+            variance = (
+                power
+                * group.quantity.degree_factor(degree) ** 2
+                * np.exp(-2 * (degree + 1) * lowest)
+            )
             used = np.flatnonzero(variance > _NEGLIGIBLE * variance.sum())
 
-            def waves(index: Integers, quantity: Quantity = group.quantity, used: Integers = used) -> np.ndarray:
+            def waves(
+                index: Integers, quantity: Quantity = group.quantity, used: Integers = used
+            ) -> np.ndarray:
                 further = 0.0 if axis is None else np.outer(axis[0][index], axis[1][used])
                 return _harmonic(quantity, points, index, degree[used], poles[:, used], further)
 
-            found[group.index] = self._sum(group.index, waves, weights[used] * np.sqrt(power[used, None, None]))
+            found[group.index] = self._sum(
+                group.index, waves, weights[used] * np.sqrt(power[used, None, None])
+            )
         return found * points.factor[:, None]
 
     def _weights(self, random: np.random.Generator, count: int) -> Floats:
-        """Of each wave's cosine and sine, in the shape (waves, 2, members). More members leave the first alone."""
+        """Of each wave's cosine and sine, in the shape (waves, 2, members).
+
+        More members leave the first alone.
+        """
         return np.moveaxis(random.standard_normal((self.members, count, 2)), 0, -1)
 
-    def _sum(self, index: Integers, waves: Callable[[Integers], np.ndarray], weights: Floats) -> Floats:
+    def _sum(
+        self, index: Integers, waves: Callable[[Integers], np.ndarray], weights: Floats
+    ) -> Floats:
         flat = weights.reshape(-1, self.members).astype(np.float32)
         parts = np.array_split(index, 1 + index.size // _POINTS_AT_ONCE)
-        return np.vstack(in_parallel(lambda part: waves(part).view(np.float32) @ flat, parts), dtype=float)
+        return np.vstack(
+            in_parallel(lambda part: waves(part).view(np.float32) @ flat, parts), dtype=float
+        )
 
 
 def _harmonic(
-    quantity: Quantity, points: Points, index: Integers, degree: Floats, poles: Floats, further: Floats | float
+    quantity: Quantity,
+    points: Points,
+    index: Integers,
+    degree: Floats,
+    poles: Floats,
+    further: Floats | float,
 ) -> np.ndarray:
     """The quantity of each wave (columns) at the points `index`, without the points' factors."""
-    vectors, directions = points.vectors[:, index].T, points.directions[:, index].T
+    vectors = points.vectors[:, index].T
+    directions = points.directions[:, index].T
     cosine = (vectors @ poles).clip(-1, 1)
     waves = _turned((degree + 0.5) * np.arccos(cosine) + further)
     if np.ptp(elevation := points.elevation[index]) == 0:
@@ -111,17 +163,24 @@ def _harmonic(
         if part.spin:
             per_sine = np.sqrt(degree * (degree + 1) / (1 - cosine**2 + 1e-12))
             along = -(directions @ poles) * per_sine
-            own = own * (1j * along if part.spin == 1 else along * (np.cross(vectors, directions) @ poles) * per_sine)
+            own = own * (
+                1j * along
+                if part.spin == 1
+                else along * (np.cross(vectors, directions) @ poles) * per_sine
+            )
         factor = factor + own
     waves *= factor * np.exp(-np.outer(elevation, degree + 1))
     return waves
 
 
 def _turned(angle: Floats) -> np.ndarray:
-    """exp(i angle). Once whole turns are taken off, single precision is enough, and ten times faster."""
+    """exp(i angle). Once whole turns are taken off, single precision is enough, and ten times
+    faster.
+    """
     reduced = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(np.float32)
     waves = np.empty(angle.shape, np.complex64)
-    waves.real, waves.imag = np.cos(reduced), np.sin(reduced)
+    waves.real = np.cos(reduced)
+    waves.imag = np.sin(reduced)
     return waves
 
 

@@ -1,8 +1,8 @@
 """Empirical covariances, binned by distance, of every pair of quantities in a set of observations.
 
-Each binned value comes with its window: the weights with which the true covariance at a fixed set of lags enters its
-expectation. A fit through the windows is therefore unbiased for any bin width, any sampling and any estimator. All
-sums add up, so that cells pool into a region.
+Each binned value comes with its window: the weights with which the true covariance at a fixed set
+of lags enters its expectation. A fit through the windows is therefore unbiased for any bin width,
+any sampling and any estimator. All sums add up, so that cells pool into a region.
 """
 
 import math
@@ -28,19 +28,28 @@ from tilegeo.numerics.threads import in_parallel
 
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""
-_MOST_CENTRES, _NEIGHBOURS = 30_000, 12
-"""Larger sets add the pairs of so many points with their nearest neighbours, which the short lags need."""
+_MOST_CENTRES = 30_000
+_NEIGHBOURS = 12
+"""Larger sets add the pairs of so many points with their nearest neighbours, which the short lags
+need.
+"""
 _THINNING = 4
-"""Each further round of neighbours takes this many times fewer points, which lie twice as far apart."""
+"""Each further round of neighbours takes this many times fewer points, which lie twice as far
+apart.
+"""
 _POINTS_AT_ONCE = 200
 _FEWEST_TERMS = 30
 """A bin of fewer terms is joined to the next, since its mean is far from Gaussian."""
 _REACH_PER_AREA = 0.3
-"""The longest squared chord that is binned, over the data's area. Beyond it, few independent pairs fit in."""
+"""The longest squared chord that is binned, over the data's area.
+
+Beyond it, few independent pairs fit in.
+"""
 _LONGEST_REACH = 3.9
 """A squared chord just short of the antipode's 4."""
 _NARROWEST_STRIP = 20
-"""A single line still samples a strip of the field, whose width is taken as its length over this."""
+"""A single line still samples a strip of the field, whose width is taken as its length over this.
+"""
 
 Estimator = Literal["variance", "variogram", "second_order_variogram", "cross_covariance"]
 _Batch = Callable[[], tuple[Integers, Integers]]
@@ -48,7 +57,9 @@ _Batch = Callable[[], tuple[Integers, Integers]]
 
 
 class Channel(NamedTuple):
-    """Observations that are binned together: one quantity in one layer, whose tracks carry the same parameters."""
+    """Observations that are binned together: one quantity in one layer, whose tracks carry the same
+    parameters.
+    """
 
     quantity: str
     layer: int
@@ -61,7 +72,11 @@ class Channel(NamedTuple):
 
     @property
     def title(self) -> str:
-        return self.quantity + f" (means over {2 * self.footprint * EARTH_RADIUS / 1e3:.2g} km)" * bool(self.footprint)
+        return (
+            self.quantity
+            + f" (means over {2 * self.footprint * EARTH_RADIUS / 1e3:.2g} km)"
+            * bool(self.footprint)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +101,15 @@ class Empirical:
 
     @property
     def window(self) -> Floats:
-        """The weight of the true covariance at each lag (columns) in the expectation of each bin (rows)."""
+        """The weight of the true covariance at each lag (columns) in the expectation of each bin
+        (rows).
+        """
         return self.sums[:, WINDOW:] / self.sums[:, [WEIGHT]]
 
     def merged(self) -> "Empirical":
         """With thin bins joined to their neighbours, and empty ones gone."""
-        rows, pending = [], np.zeros(self.sums.shape[1])
+        rows = []
+        pending = np.zeros(self.sums.shape[1])
         for row in self.sums:
             pending = pending + row
             if pending[COUNT] >= _FEWEST_TERMS:
@@ -103,7 +121,12 @@ class Empirical:
 def weighted(empiricals: list[Empirical], weight: float) -> list[Empirical]:
     """As if they came from that share of their data."""
     return [
-        replace(one, sums=weight * one.sums, area=weight * one.area, points=math.ceil(weight * one.points))
+        replace(
+            one,
+            sums=weight * one.sums,
+            area=weight * one.area,
+            points=math.ceil(weight * one.points),
+        )
         for one in empiricals
     ]
 
@@ -121,22 +144,35 @@ def pool(sets: Iterable[list[Empirical]]) -> list[Empirical]:
 def _added(one: Empirical, other: Empirical) -> Empirical:
     points = one.points + other.points
     mean_square = (one.mean_square * one.points + other.mean_square * other.points) / points
-    return replace(one, sums=one.sums + other.sums, area=one.area + other.area, points=points, mean_square=mean_square)
+    return replace(
+        one,
+        sums=one.sums + other.sums,
+        area=one.area + other.area,
+        points=points,
+        mean_square=mean_square,
+    )
 
 
-def empirical_covariances(observations: Observations, noise: Mapping[int, Spectrum] | None = None) -> list[Empirical]:
+def empirical_covariances(
+    observations: Observations, noise: Mapping[int, Spectrum] | None = None
+) -> list[Empirical]:
     """Auto- and cross-covariances, at a cost that is bounded however many observations there are.
 
-    Autocovariances are taken as variance and variogram, which at short lags are far less noisy than mean products.
-    Where tracks carry a bias, only pairs on one track count; where a tilt, second differences along the track.
-    `noise` has the degree variances of further errors, by the number of their track.
+    Autocovariances are taken as variance and variogram, which at short lags are far less noisy than
+    mean products. Where tracks carry a bias, only pairs on one track count; where a tilt, second
+    differences along the track. `noise` has the degree variances of further errors, by the number
+    of their track.
     """
     samples = _samples(observations, noise or {})
     found = [empirical for sample in samples for empirical in _autocovariances(sample)]
     # Averaged over all azimuths, a horizontal derivative is correlated with nothing else.
     scalars = [sample for sample in samples if not sample.channel.functional.spin]
     # Products of correlated errors would pass for signal.
-    pairs = [(first, second) for first, second in combinations(scalars, 2) if not first.shares_errors_with(second)]
+    pairs = [
+        (first, second)
+        for first, second in combinations(scalars, 2)
+        if not first.shares_errors_with(second)
+    ]
     return found + [_cross_covariance(first, second) for first, second in pairs]
 
 
@@ -152,20 +188,27 @@ class _Sample:
     """In steradians."""
 
     @classmethod
-    def of(cls, channel: Channel, observations: Observations, noise: Mapping[int, Spectrum]) -> "_Sample":
-        points, sigma = observations.points, observations.sigma
+    def of(
+        cls, channel: Channel, observations: Observations, noise: Mapping[int, Spectrum]
+    ) -> "_Sample":
+        points = observations.points
+        sigma = observations.sigma
         records = np.empty(len(observations), binning.POINT)
         records["x"], records["y"], records["z"] = points.vectors
         records["elevation"] = points.elevation
         records["factor"] = points.factor
-        records["value"] = observations.value - (observations.value.mean() if channel.parameters else 0.0)
-        # Noisy points count less. Precise ones count no more than usual, since the signal's own scatter then rules.
+        records["value"] = observations.value - (
+            observations.value.mean() if channel.parameters else 0.0
+        )
+        # Noisy points count less. Precise ones count no more than usual, since the signal's own
+        # scatter then rules.
         records["weight"] = np.minimum(1.0, (np.median(sigma) / sigma) ** 2)
         records["noise_variance"] = sigma**2 + observations.correlated_sigma**2
         records["track"] = observations.track
         records["correlated_sigma"] = observations.correlated_sigma
         records["correlation_chord"] = observations.correlation_chord
-        records["error_row"], records["spectrum_row"] = observations.error_row, -1
+        records["error_row"] = observations.error_row
+        records["spectrum_row"] = -1
         by_lag = np.zeros((len(noise), binning.LAG_CHORD2.size))
         for row, (track, spectrum) in enumerate(noise.items()):
             by_lag[row] = legendre_series(spectrum.variances[None], binning.LAG_CHORD2)[0]
@@ -184,7 +227,10 @@ class _Sample:
 
 
 def _area_covered(vectors: Floats) -> float:
-    """The steradians of a rectangle with the points' spread. A side is √12 standard deviations long."""
+    """The steradians of a rectangle with the points' spread.
+
+    A side is √12 standard deviations long.
+    """
     length, width = np.sqrt(12) * (principal_axes(vectors)[:2] @ vectors).std(axis=1)
     return float(max(length * max(width, length / _NARROWEST_STRIP), 1e-12))
 
@@ -192,13 +238,17 @@ def _area_covered(vectors: Floats) -> float:
 def _samples(observations: Observations, noise: Mapping[int, Spectrum]) -> list[_Sample]:
     """The channels that see the gravity field."""
     samples = []
-    kind = np.where(observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", ""))
+    kind = np.where(
+        observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", "")
+    )
     for group in observations.points.groups:
         if "gravity" not in group.quantity.fields:
             continue
         for index in indices_by_label(kind[group.index]):
             members = group.index[index]
-            channel = Channel(group.quantity.name, group.layer, kind[members[0]].item(), group.quantity.footprint)
+            channel = Channel(
+                group.quantity.name, group.layer, kind[members[0]].item(), group.quantity.footprint
+            )
             samples.append(_Sample.of(channel, observations[members], noise))
     return samples
 
@@ -217,13 +267,18 @@ def _autocovariances(sample: _Sample) -> list[Empirical]:
         sums = {"variogram": _variogram(sample)}
     else:
         sums = {"variogram": _variogram(sample), "variance": _variance(sample)}
-    channel, count = sample.channel, len(sample.records)
-    return [Empirical(name, channel, channel, sums[name], sample.area, count, sample.mean_square) for name in sums]
+    channel = sample.channel
+    count = len(sample.records)
+    return [
+        Empirical(name, channel, channel, sums[name], sample.area, count, sample.mean_square)
+        for name in sums
+    ]
 
 
 def _variance(sample: _Sample) -> Floats:
     """Each point's product with itself, whose expectation is C(0) + σ²."""
-    sums, records = binning.new_sums(), sample.records
+    sums = binning.new_sums()
+    records = sample.records
     everyone = np.arange(len(records), dtype=np.int32)
     binning.add_products(records, records, everyone, everyone, _LONGEST_REACH, sums)
     sums[0, NOISE] = records["noise_variance"] @ records["weight"] ** 2
@@ -232,7 +287,8 @@ def _variance(sample: _Sample) -> Floats:
 
 def _variogram(sample: _Sample) -> Floats:
     """Within each track if the tracks carry a bias, else over all points."""
-    sums, reach = binning.new_sums(), _reach(sample.area)
+    sums = binning.new_sums()
+    reach = _reach(sample.area)
     for index in sample.observations.tracks() or [np.arange(len(sample.records))]:
         records = sample.records[index]
         add = partial(binning.add_differences, records, reach=reach, errors=sample.errors)
@@ -246,7 +302,9 @@ def _second_order_variogram(sample: _Sample) -> Floats:
     for index in sample.observations.tracks():
         along = sample.observations.along_track(index)
         order = np.argsort(along, kind="stable")
-        binning.add_second_differences(sample.records[index[order]], along[order], reach, sample.errors, sums)
+        binning.add_second_differences(
+            sample.records[index[order]], along[order], reach, sample.errors, sums
+        )
     return sums
 
 
@@ -256,11 +314,17 @@ def _cross_covariance(first: _Sample, second: _Sample) -> Empirical:
     sums = _over_pairs(add, first.records, second.records, _ALL_PAIRS // 2)
     points = min(len(first.records), len(second.records))
     mean_square = math.sqrt(first.mean_square * second.mean_square)
-    return Empirical("cross_covariance", first.channel, second.channel, sums, area, points, mean_square)
+    return Empirical(
+        "cross_covariance", first.channel, second.channel, sums, area, points, mean_square
+    )
 
 
-def _over_pairs(add: Callable[..., None], first: PointRecords, second: PointRecords, all_pairs: int) -> Floats:
-    """The sums that `add` makes of batches of pairs, which it gets as positions in `first` and in `second`."""
+def _over_pairs(
+    add: Callable[..., None], first: PointRecords, second: PointRecords, all_pairs: int
+) -> Floats:
+    """The sums that `add` makes of batches of pairs, which it gets as positions in `first` and in
+    `second`.
+    """
 
     def sums_of(batch: _Batch) -> Floats:
         add(*batch(), sums=(sums := binning.new_sums()))
@@ -272,24 +336,35 @@ def _over_pairs(add: Callable[..., None], first: PointRecords, second: PointReco
 def _batches(first: PointRecords, second: PointRecords, all_pairs: int) -> Iterator[_Batch]:
     """Sets of up to `all_pairs` points give every pair.
 
-    Larger ones give near neighbours in ever thinner random subsets, and then every pair of a subset of that size.
+    Larger ones give near neighbours in ever thinner random subsets, and then every pair of a subset
+    of that size.
     """
     is_one_set = second is first
     random = np.random.default_rng(0)
     shuffled_first = random.permutation(len(first)).astype(np.int32)
-    shuffled_second = shuffled_first if is_one_set else random.permutation(len(second)).astype(np.int32)
+    shuffled_second = (
+        shuffled_first if is_one_set else random.permutation(len(second)).astype(np.int32)
+    )
 
     def with_neighbours(size: int) -> tuple[Integers, Integers]:
-        centres, candidates = shuffled_first[: min(size, _MOST_CENTRES)], shuffled_second[:size]
+        centres = shuffled_first[: min(size, _MOST_CENTRES)]
+        candidates = shuffled_second[:size]
         ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
-        _, nearest = cKDTree(_vectors(second[candidates]), balanced_tree=False).query(_vectors(first[centres]), ranks)
-        left, right = np.repeat(centres, ranks.size), candidates[nearest.ravel()]
+        _, nearest = cKDTree(_vectors(second[candidates]), balanced_tree=False).query(
+            _vectors(first[centres]), ranks
+        )
+        left = np.repeat(centres, ranks.size)
+        right = candidates[nearest.ravel()]
         distinct = (left != right) | (not is_one_set)
         return left[distinct], right[distinct]
 
     def with_all(positions: range) -> tuple[Integers, Integers]:
-        partners = [shuffled_second[(position + 1) * is_one_set : all_pairs] for position in positions]
-        return np.repeat(shuffled_first[positions], [one.size for one in partners]), np.concatenate(partners)
+        partners = [
+            shuffled_second[(position + 1) * is_one_set : all_pairs] for position in positions
+        ]
+        return np.repeat(shuffled_first[positions], [one.size for one in partners]), np.concatenate(
+            partners
+        )
 
     size = max(len(first), len(second))
     while size > all_pairs:

@@ -1,4 +1,6 @@
-"""Covariances that vanish beyond a distance, after Sansò and Schuh (1987) and Arabelos and Tscherning."""
+"""Covariances that vanish beyond a distance, after Sansò and Schuh (1987) and Arabelos and
+Tscherning.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +21,9 @@ _TAPER_HALF_LENGTHS = 10
 
 @kernel
 def sanso_schuh(x: float) -> float:
-    """The planar self-convolution of (R² − r²)₊, scaled to 1 at 0; x is the distance over the support 2R."""
+    """The planar self-convolution of (R² − r²)₊, scaled to 1 at 0; x is the distance over the
+    support 2R.
+    """
     if x >= 1.0:
         return 0.0
     x2 = x * x
@@ -40,8 +44,9 @@ def _taper(rows: Floats, columns: Floats, support: float, out: Floats) -> None:
 class FiniteCovariance:
     """A full covariance made finite; `support` is a chord on the unit sphere.
 
-    With `substitute`, the finite function replaces the correlation. That is valid for one quantity only: for several,
-    it multiplies all their covariances, which keeps the joint matrix positive definite.
+    With `substitute`, the finite function replaces the correlation. That is valid for one quantity
+    only: for several, it multiplies all their covariances, which keeps the joint matrix positive
+    definite.
     """
 
     full: SpectralCovariance
@@ -49,8 +54,12 @@ class FiniteCovariance:
     substitute: bool
 
     @classmethod
-    def suited_to(cls, full: SpectralCovariance, points: Points, support: float | None = None) -> "FiniteCovariance":
-        """The form for a problem whose data and predictions are `points`; a `support` in degrees asks for the taper."""
+    def suited_to(
+        cls, full: SpectralCovariance, points: Points, support: float | None = None
+    ) -> "FiniteCovariance":
+        """The form for a problem whose data and predictions are `points`; a `support` in degrees
+        asks for the taper.
+        """
         if support is not None:
             return cls(full, 2 * math.sin(math.radians(support) / 2), substitute=False)
         lengths = [_half_length(full, points, group) for group in points.groups]
@@ -84,7 +93,9 @@ class FiniteCovariance:
 
 
 def _half_length(full: SpectralCovariance, points: Points, group: Group) -> float:
-    """The chord at which the group's covariance, at its mean height, first falls to half the variance."""
+    """The chord at which the group's covariance, at its mean height, first falls to half the
+    variance.
+    """
     chords = np.append(0.0, np.geomspace(1e-5, 2.0, 1000))
     terms = full.terms(group.quantity, group.quantity, 2 * points.elevation[group.index].mean())
     if not terms.any():

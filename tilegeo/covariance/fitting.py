@@ -1,9 +1,10 @@
 """One joint, regularised fit of the degree variances to all empirical covariances.
 
-The unknowns are scales on a prior spectrum, at knots evenly spaced in log degree. They minimise vᵀPv + β xᵀKx, where v
-are the misfits, P their weights, and xᵀKx sums the squared differences of neighbouring unknowns plus a pull towards
-the prior. x is the logarithm of the scale: degree variances stay positive, and may move by orders of magnitude.
-β is the value under which the empirical covariances are most probable.
+The unknowns are scales on a prior spectrum, at knots evenly spaced in log degree. They minimise
+vᵀPv + β xᵀKx, where v are the misfits, P their weights, and xᵀKx sums the squared differences of
+neighbouring unknowns plus a pull towards the prior. x is the logarithm of the scale: degree
+variances stay positive, and may move by orders of magnitude. β is the value under which the
+empirical covariances are most probable.
 """
 
 from dataclasses import dataclass, field, replace
@@ -21,7 +22,8 @@ from tilegeo.numerics.arrays import Floats
 _KNOT_SPACING = 0.26
 """In log degree: knots are 30% apart."""
 _CORRELATION_LENGTH = 1.5
-"""In log degree: how far a scale that the data demand carries on to degrees that they do not see."""
+"""In log degree: how far a scale that the data demand carries on to degrees that they do not see.
+"""
 _SPREADS = np.geomspace(0.1, 3.0, 16)
 """The candidates for β^(−1/2), the standard deviation of the log scales."""
 _SETTLED = 0.01
@@ -32,7 +34,8 @@ _MEDIAN_TO_USUAL = 1.5
 """The standard deviation of Gaussian misfits is about this many times their median size."""
 _STRAY_POWER = 1.5
 """Above 1, so that a value pulls less the further it strays."""
-FEWEST_POINTS, _FEWEST_VALUES = 100, 6
+FEWEST_POINTS = 100
+_FEWEST_VALUES = 6
 """With fewer observations or fewer bins, a fit would only follow their noise."""
 
 
@@ -52,15 +55,17 @@ class _Phase:
 
 
 _PHASES = (
-    # Far from the solution every value misfits, so the misfits say nothing yet about the values or their errors.
-    # A model's stated errors may be a thousand times too small in variance. Until the scales have caught up, all the
-    # satellite data would pass for strays, and be lost for good.
+    # Far from the solution every value misfits, so the misfits say nothing yet about the values or
+    # their errors. A model's stated errors may be a thousand times too small in variance. Until the
+    # scales have caught up, all the satellite data would pass for strays, and be lost for good.
     _Phase(steps=20, until=0.5),
     # A thin bin with one bad pair must not make the whole fit give up on its data.
     _Phase(steps=5, discounts_strays=True),
-    # Real fields misfit more than Gaussian ones. Without larger errors, the regularisation would give way to them.
+    # Real fields misfit more than Gaussian ones. Without larger errors, the regularisation would
+    # give way to them.
     _Phase(steps=10, discounts_strays=True, inflates_errors=True),
-    # The weights follow the solution, so a fit that has not settled by now may swing. Shorter steps damp that.
+    # The weights follow the solution, so a fit that has not settled by now may swing. Shorter steps
+    # damp that.
     _Phase(steps=40, discounts_strays=True, inflates_errors=True, step_share=0.4),
 )
 
@@ -75,11 +80,16 @@ class Fit:
 
     spectrum: Spectrum
     split: int
-    """The first degree above the removed model. The scales below and above it are only loosely tied."""
+    """The first degree above the removed model.
+
+    The scales below and above it are only loosely tied.
+    """
     depth: float = 0.0
     """Metres by which the sources were lowered, to stay below every point."""
     misfit: float = np.nan
-    """The root mean square of the misfits over their expected errors; NaN if the spectrum is the prior."""
+    """The root mean square of the misfits over their expected errors; NaN if the spectrum is the
+    prior.
+    """
     parameters: dict[str, float] = field(default_factory=dict)
     """What the method estimated or chose."""
     note: str = ""
@@ -92,7 +102,9 @@ class Fit:
         return Fit(self.spectrum, self.split, self.depth)
 
     def below(self, height: float) -> "Fit":
-        """With the sources deep enough for points at `height`; under the sphere the series would otherwise diverge."""
+        """With the sources deep enough for points at `height`; under the sphere the series would
+        otherwise diverge.
+        """
         extra = max(0.0, -height - self.depth)
         return replace(self, spectrum=self.spectrum.lowered(extra), depth=self.depth + extra)
 
@@ -108,15 +120,20 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
     log_scale = np.zeros(knots.size)
 
     def take_step(phase: _Phase) -> tuple[float, float, float]:
-        """Moves `log_scale`. Returns the largest change that was wanted, the misfit before it, and β^(−1/2)."""
+        """Moves `log_scale`.
+
+        Returns the largest change that was wanted, the misfit before it, and β^(−1/2).
+        """
         residual, slope = _linearised(statistics, prior_power * np.exp(basis @ log_scale), basis)
         if phase.discounts_strays:
             discount = _stray_discount(residual)
-            residual, slope = residual / discount, slope / discount[:, None]
+            residual = residual / discount
+            slope = slope / discount[:, None]
         misfit = float(np.sqrt(np.mean(residual**2)))
         inflation = max(1.0, misfit) if phase.inflates_errors else 1.0
 
-        # The prior acts on the whole of x, so the equations are for x itself and not for its change.
+        # The prior acts on the whole of x, so the equations are for x itself and not for its
+        # change.
         values = (residual + slope @ log_scale) / inflation
         solution, spread, _ = most_probable_scales(values, slope @ knots.root / inflation)
         step = knots.root @ solution - log_scale
@@ -133,11 +150,15 @@ def refit(empiricals: list[Empirical], prior: Fit) -> Fit:
             break
     scale = np.exp(_basis_of_degrees(prior.split, prior.spectrum.variances.size) @ log_scale)
     spectrum = Spectrum(prior.spectrum.variances * scale)
-    return replace(prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2})
+    return replace(
+        prior, spectrum=spectrum, misfit=misfit, parameters={"regularisation": spread**-2}
+    )
 
 
 def _linearised(statistics: Statistics, power: Floats, basis: Floats) -> tuple[Floats, Floats]:
-    """The misfits at this power per band, and the model's derivatives by the log scales; both in expected errors."""
+    """The misfits at this power per band, and the model's derivatives by the log scales; both in
+    expected errors.
+    """
     residual = statistics.values - statistics.design @ power
     slope = (statistics.design * power) @ basis
     whitened = whiten(statistics, power, np.column_stack([residual, slope]))
@@ -145,23 +166,33 @@ def _linearised(statistics: Statistics, power: Floats, basis: Floats) -> tuple[F
 
 
 def _stray_discount(residual: Floats) -> Floats:
-    """The factor on each value's expected error: 1 up to `_STRAY` usual misfits, and growing beyond."""
+    """The factor on each value's expected error: 1 up to `_STRAY` usual misfits, and growing
+    beyond.
+    """
     usual = max(1.0, _MEDIAN_TO_USUAL * np.median(np.abs(residual)))
     return np.maximum(1.0, np.abs(residual) / (_STRAY * usual)) ** _STRAY_POWER
 
 
 def within_trust(step: Floats) -> Floats:
-    """A step in log scales, shortened so that none changes by more than a factor e; the linearisation ends there."""
+    """A step in log scales, shortened so that none changes by more than a factor e; the
+    linearisation ends there.
+    """
     return step / max(1.0, np.abs(step).max())
 
 
 def is_enough(statistics: Statistics) -> bool:
     """Whether there are data enough for any fit."""
-    return statistics.size >= _FEWEST_VALUES and max(one.points for one in statistics.functions) >= FEWEST_POINTS
+    return (
+        statistics.size >= _FEWEST_VALUES
+        and max(one.points for one in statistics.functions) >= FEWEST_POINTS
+    )
 
 
 def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
-    """L⁻¹ `columns`, where L Lᵀ is the covariance of the binned values. This makes their errors white."""
+    """L⁻¹ `columns`, where L Lᵀ is the covariance of the binned values.
+
+    This makes their errors white.
+    """
     covariance = statistics.error_covariance(power)
     size = np.sqrt(np.diag(covariance))
     # The correlations are factored, since the quantities' units lie many orders of magnitude apart.
@@ -170,10 +201,11 @@ def whiten(statistics: Statistics, power: Floats, columns: Floats) -> Floats:
 
 
 def most_probable_scales(values: Floats, design: Floats) -> tuple[Floats, float, float]:
-    """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal likelihood.
+    """Solve values = design @ z + unit noise, for the spread of z that has the largest marginal
+    likelihood.
 
-    Along a singular vector of the design with singular value s, the values have the variance 1 + (spread × s)².
-    Returns z, that spread, and −2 ln of the likelihood.
+    Along a singular vector of the design with singular value s, the values have the variance 1 +
+    (spread × s)². Returns z, that spread, and −2 ln of the likelihood.
     """
     left, singular, right = np.linalg.svd(design, full_matrices=False)
     projected = left.T @ values
@@ -196,7 +228,9 @@ class Knots:
         self._position = self._axis(np.concatenate(pieces))
         self.size = self._position.size
         # The inverse of this correlation is tridiagonal: it is K.
-        correlation = np.exp(-np.abs(self._position[:, None] - self._position) / _CORRELATION_LENGTH)
+        correlation = np.exp(
+            -np.abs(self._position[:, None] - self._position) / _CORRELATION_LENGTH
+        )
         self.root = np.linalg.cholesky(correlation)
         """x = root @ z turns independent unknowns z into log scales with that correlation."""
 

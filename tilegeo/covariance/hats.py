@@ -6,23 +6,29 @@ from scipy.special import ndtr
 from tilegeo.numerics.arrays import Floats
 
 _ROUNDING = 0.08
-"""In log degree: the standard deviation of the bell that rounds the corners. It is a third of the closest knots' gap.
+"""In log degree: the standard deviation of the bell that rounds the corners.
 
-A corner in a spectrum makes its covariance ring at all distances. That is too faint to change a result, but it keeps
-far blocks from compressing, and doubles the sparse solver's time.
+It is a third of the closest knots' gap.
+
+A corner in a spectrum makes its covariance ring at all distances. That is too faint to change a
+result, but it keeps far blocks from compressing, and doubles the sparse solver's time.
 """
 _REACH = 8.0
 """In those standard deviations. Further from its corner, a ramp changes by less than rounding."""
 
 
 def rounded_hats(knots: Floats, along: Floats) -> Floats:
-    """The weight of each knot (rows) at each place `along` their axis: linear interpolation, with rounded corners.
+    """The weight of each knot (rows) at each place `along` their axis: linear interpolation, with
+    rounded corners.
 
-    The weights are not negative and add up to 1. Under a bell, the ramp max(u, 0) becomes u Φ(u) + φ(u).
+    The weights are not negative and add up to 1. Under a bell, the ramp max(u, 0) becomes u Φ(u) +
+    φ(u).
     """
     beyond = (along - knots[:, None]) / _ROUNDING
-    ramps, is_near = _ROUNDING * beyond.clip(0), np.abs(beyond) < _REACH
+    ramps = _ROUNDING * beyond.clip(0)
+    is_near = np.abs(beyond) < _REACH
     near = beyond[is_near]
     ramps[is_near] = _ROUNDING * (near * ndtr(near) + np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi))
-    passed = -np.diff(ramps, axis=0) / np.diff(knots)[:, None]  # the share of each interval that lies behind a place
+    # The share of each interval that lies behind a place.
+    passed = -np.diff(ramps, axis=0) / np.diff(knots)[:, None]
     return -np.diff(passed.clip(0, 1), axis=0, prepend=1.0, append=0.0).clip(max=0)

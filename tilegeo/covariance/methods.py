@@ -27,23 +27,39 @@ FITS: dict[str, Callable[[list[Empirical], Fit], Fit]] = {
     "simplex": fit_simplex,
     "tscherning-rapp": fit_tscherning_rapp,
 }
-"""Each takes empirical covariances and a prior. With too few data it returns the prior, marked as not fitted."""
+"""Each takes empirical covariances and a prior.
+
+With too few data it returns the prior, marked as not fitted.
+"""
 
 
 def fit_with(method: str, empiricals: list[Empirical], prior: Fit) -> Fit:
-    """A fit that fails gives way to the regularised one, and that to the prior; the result's note says so."""
+    """A fit that fails gives way to the regularised one, and that to the prior; the result's note
+    says so.
+    """
     try:
         return replace(FITS[method](empiricals, prior), note="")
     except (FitFailed, np.linalg.LinAlgError) as failure:
         if method == "regularised":
-            return replace(prior.unfitted(), note=f"the fit failed ({failure}), so its prior was used")
+            return replace(
+                prior.unfitted(), note=f"the fit failed ({failure}), so its prior was used"
+            )
         fallback = fit_with("regularised", empiricals, prior)
-        return replace(fallback, note=fallback.note or f"the {method} fit failed ({failure}), so regularised was used")
+        return replace(
+            fallback,
+            note=fallback.note or f"the {method} fit failed ({failure}), so regularised was used",
+        )
 
 
-def fit_region(method: str, empiricals: list[Empirical], removed: Removed, given: Spectrum | None, judge: Judge) -> Fit:
+def fit_region(
+    method: str, empiricals: list[Empirical], removed: Removed, given: Spectrum | None, judge: Judge
+) -> Fit:
     """From a given spectrum, or from scratch."""
-    prior = starting_point(empiricals, removed, judge) if given is None else Fit(given, (removed.degree or 0) + 1)
+    prior = (
+        starting_point(empiricals, removed, judge)
+        if given is None
+        else Fit(given, (removed.degree or 0) + 1)
+    )
     return fit_with(method, empiricals, prior)
 
 
@@ -56,17 +72,23 @@ def fit_spectrum(
     prior: Spectrum | None = None,
     cross_covariances: bool = True,
 ) -> Spectrum:
-    """Fit degree variances to residual observations, by "regularised", "simplex" or "tscherning-rapp".
+    """Fit degree variances to residual observations, by "regularised", "simplex" or
+    "tscherning-rapp".
 
-    `removed_degree` is the reference model's last, if known, and `error_variances` are its error degree variances from
-    degree 0, in m⁴/s⁴. Or give a whole `prior` to start from. A fallback is reported to the logger "tilegeo".
+    `removed_degree` is the reference model's last, if known, and `error_variances` are its error
+    degree variances from degree 0, in m⁴/s⁴. Or give a whole `prior` to start from. A fallback is
+    reported to the logger "tilegeo".
     """
     if method not in FITS:
         raise InputError(f"{method!r} is not a fit. Use one of: {', '.join(FITS)}.")
     errors = None if error_variances is None else np.asarray(error_variances, dtype=float)
     if errors is not None and (removed_degree is None or errors.size <= removed_degree):
-        raise InputError("error_variances needs removed_degree, and one value for each degree from 0 to it.")
-    return fitted_spectrum(observations, {}, method, Removed(removed_degree, errors), prior, cross_covariances)
+        raise InputError(
+            "error_variances needs removed_degree, and one value for each degree from 0 to it."
+        )
+    return fitted_spectrum(
+        observations, {}, method, Removed(removed_degree, errors), prior, cross_covariances
+    )
 
 
 def fitted_spectrum(
@@ -77,10 +99,14 @@ def fitted_spectrum(
     prior: Spectrum | None = None,
     cross_covariances: bool = True,
 ) -> Spectrum:
-    """As `fit_spectrum`. `noise` has the degree variances of further errors, by the number of their track."""
+    """As `fit_spectrum`.
+
+    `noise` has the degree variances of further errors, by the number of their track.
+    """
     empiricals = empirical_covariances(observations, noise)
     empiricals = [one for one in empiricals if cross_covariances or one.first == one.second]
-    patches, lowest = Patches([observations], [noise]), observations.points.height.min()
+    patches = Patches([observations], [noise])
+    lowest = observations.points.height.min()
 
     def judge(fit: Fit) -> float:
         return patches.cost(SpectralCovariance(fit.below(lowest).spectrum))
@@ -90,15 +116,20 @@ def fitted_spectrum(
     if fit.note:
         logging.getLogger("tilegeo").warning("fit_spectrum: %s.", fit.note)
     elif not fit.is_fitted:
-        raise InputError(f"A spectrum needs at least {FEWEST_POINTS} observations of one kind, spread over an area.")
+        raise InputError(
+            f"A spectrum needs at least {FEWEST_POINTS} observations of one kind, spread over an area."
+        )
     return fit.below(lowest).spectrum
 
 
 def covariance_table(observations: Observations, spectrum: Spectrum | None = None) -> pd.DataFrame:
-    """The empirical auto- and cross-covariances, less the noise, beside those of `spectrum` if given.
+    """The empirical auto- and cross-covariances, less the noise, beside those of `spectrum` if
+    given.
 
-    Columns: first, second, estimator, distance (degrees), pairs, empirical, modelled. Bins widen with distance, and
-    are joined until each holds 30 pairs.
+    Columns: first, second, estimator, distance (degrees), pairs, empirical, modelled. Bins widen
+    with distance, and are joined until each holds 30 pairs.
     """
-    table = Statistics(empirical_covariances(observations), bands()).table(spectrum or Spectrum(np.ones(3)))
+    table = Statistics(empirical_covariances(observations), bands()).table(
+        spectrum or Spectrum(np.ones(3))
+    )
     return table if spectrum is not None else table.drop(columns="modelled")

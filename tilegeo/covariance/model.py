@@ -21,7 +21,9 @@ from tilegeo.numerics.threads import in_parallel
 TOLERANCE = 1e-7
 """The error of a tabulated covariance, at most, as a share of its value at distance 0."""
 NOISE_TOLERANCE = 1e-4
-"""The same as a share of the noise variance, where that is stricter; a larger error could spoil definiteness."""
+"""The same as a share of the noise variance, where that is stricter; a larger error could spoil
+definiteness.
+"""
 _ROUNDING = 3e-13
 _SHEAR_MARGIN = 8
 """A shear's covariance adds several tables, with large factors."""
@@ -39,7 +41,9 @@ class Matrix(ABC):
         out: Floats = np.zeros((index.size, index.size), dtype)
 
         def fill(start: int) -> None:
-            self.block(index[start : start + _STRIP], index[start:], out[start : start + _STRIP, start:])
+            self.block(
+                index[start : start + _STRIP], index[start:], out[start : start + _STRIP, start:]
+            )
 
         in_parallel(fill, range(0, index.size, _STRIP))
         return out
@@ -58,7 +62,9 @@ class Covariance(Protocol):
         ...
 
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
-        """The covariances of two sets of points; `noise` holds the sigmas of the rows where these are data."""
+        """The covariances of two sets of points; `noise` holds the sigmas of the rows where these
+        are data.
+        """
         ...
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
@@ -80,11 +86,21 @@ class SpectralCovariance:
         gravity = np.cumsum(self.spectrum.variances * self.spectrum.degrees**2)
         return int(np.searchsorted(gravity, (1 - 1e-4) * gravity[-1]))
 
-    def terms(self, first: Quantity, second: Quantity, elevation: float, varying: bool = False) -> Floats:
-        """Coefficients of P_n of the steady or of the time-varying fields that two quantities share."""
+    def terms(
+        self, first: Quantity, second: Quantity, elevation: float, varying: bool = False
+    ) -> Floats:
+        """Coefficients of P_n of the steady or of the time-varying fields that two quantities
+        share.
+        """
         spectra = {"gravity": self.spectrum} | ({} if self.sea is None else self.sea.spectra)
-        shared = [name for name in first.fields if name in second.fields and (name == "varying") == varying]
-        parts = [spectra[name].terms(first, second, elevation) for name in shared if name in spectra]
+        shared = [
+            name
+            for name in first.fields
+            if name in second.fields and (name == "varying") == varying
+        ]
+        parts = [
+            spectra[name].terms(first, second, elevation) for name in shared if name in spectra
+        ]
         total = np.zeros(max((part.size for part in parts), default=1))
         for part in parts:
             total[: part.size] += part
@@ -93,13 +109,18 @@ class SpectralCovariance:
     def variance(self, points: Points) -> Floats:
         variance = np.empty(len(points))
         for group in points.groups:
-            elevation, quantity = 2 * points.elevation[group.index], group.quantity
-            steady, varying = (self.terms(quantity, quantity, elevation.min(), which) for which in (False, True))
+            elevation = 2 * points.elevation[group.index]
+            quantity = group.quantity
+            steady, varying = (
+                self.terms(quantity, quantity, elevation.min(), which) for which in (False, True)
+            )
             variance[group.index] = attenuated_sums(steady, elevation - elevation.min())
             variance[group.index] += varying.sum() * np.isfinite(points.time[group.index])
         return variance.clip(0) * points.factor**2
 
-    def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> "TabulatedMatrix":
+    def between(
+        self, rows: Points, columns: Points, noise: Floats | None = None
+    ) -> "TabulatedMatrix":
         symmetric = rows is columns
         pairs: dict[tuple[int, int], list[_Part]] = {}
         for i, first in enumerate(rows.groups):
@@ -110,7 +131,9 @@ class SpectralCovariance:
                 resolution = self._resolution(rows, first, noise)
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
                 pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
-        is_plain = not any(any(part.spins) or part.correlation_days for parts in pairs.values() for part in parts)
+        is_plain = not any(
+            any(part.spins) or part.correlation_days for parts in pairs.values() for part in parts
+        )
         return TabulatedMatrix(_Packed.of(rows, is_plain), _Packed.of(columns, is_plain), pairs)
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
@@ -133,22 +156,40 @@ class SpectralCovariance:
     def _parts(
         self, rows: Points, first: Group, columns: Points, second: Group, resolution: float
     ) -> Iterator["_Part"]:
-        row_elevation, column_elevation = rows.elevation[first.index], columns.elevation[second.index]
-        lowest, highest = row_elevation.min() + column_elevation.min(), row_elevation.max() + column_elevation.max()
+        row_elevation = rows.elevation[first.index]
+        column_elevation = columns.elevation[second.index]
+        lowest = row_elevation.min() + column_elevation.min()
+        highest = row_elevation.max() + column_elevation.max()
         chord = largest_chord(rows.vectors[:, first.index], columns.vectors[:, second.index])
-        are_timed = np.isfinite(rows.time[first.index]).any() and np.isfinite(columns.time[second.index]).any()
+        are_timed = (
+            np.isfinite(rows.time[first.index]).any()
+            and np.isfinite(columns.time[second.index]).any()
+        )
         for one, other, varying in product(
             first.quantity.components, second.quantity.components, (False, True)[: 1 + are_timed]
         ):
-            terms, spins = self.terms(one, other, lowest, varying), (one.spin, other.spin)
+            terms = self.terms(one, other, lowest, varying)
+            spins = (one.spin, other.spin)
             if size := np.abs(terms).sum():
-                tolerance = max(min(TOLERANCE * size, resolution), _ROUNDING * size * 100 ** min(sum(spins), 2))
+                tolerance = max(
+                    min(TOLERANCE * size, resolution), _ROUNDING * size * 100 ** min(sum(spins), 2)
+                )
                 tolerance /= _SHEAR_MARGIN if 2 in spins else 1
                 tables = [
-                    shared_table(terms, chord, lowest, highest, tolerance, series, times_chord=sum(spins) % 2 == 1)
+                    shared_table(
+                        terms,
+                        chord,
+                        lowest,
+                        highest,
+                        tolerance,
+                        series,
+                        times_chord=sum(spins) % 2 == 1,
+                    )
                     for series in _series_for(spins)
                 ]
-                yield _Part(tables, spins, self.sea.correlation_days if varying and self.sea else None)
+                yield _Part(
+                    tables, spins, self.sea.correlation_days if varying and self.sea else None
+                )
 
     def _resolution(self, points: Points, group: Group, noise: Floats | None) -> float:
         """The root of the error that the group's own table may have, without the points' factors."""
@@ -157,7 +198,10 @@ class SpectralCovariance:
             self.terms(group.quantity, group.quantity, lowest, one).sum() for one in (False, True)
         )
         if noise is not None:
-            allowed = min(allowed, NOISE_TOLERANCE * np.min((noise[group.index] / points.factor[group.index]) ** 2))
+            allowed = min(
+                allowed,
+                NOISE_TOLERANCE * np.min((noise[group.index] / points.factor[group.index]) ** 2),
+            )
         return float(np.sqrt(allowed))
 
 
@@ -204,21 +248,33 @@ class _Packed:
 
     @classmethod
     def of(cls, points: Points, is_plain: bool) -> "_Packed":
-        """A plain covariance needs neither directions nor times, which would only slow the gathering."""
+        """A plain covariance needs neither directions nor times, which would only slow the
+        gathering.
+        """
         group = np.unique(points.group_label, return_inverse=True)[1]
         rows = [points.vectors, points.elevation, points.factor]
         return cls(np.vstack(rows if is_plain else [*rows, points.directions, points.time]), group)
 
     def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
-        """Each stretch of one group within `part`: the group, its place in the part, and its points."""
+        """Each stretch of one group within `part`: the group, its place in the part, and its
+        points.
+        """
         index = np.arange(*part.indices(self.group.size)) if isinstance(part, slice) else part
         for start, stop in pairwise(_edges_of_runs(self.group, index)):
-            yield self.group[index[start]], slice(start, stop), self.values.take(index[start:stop], axis=1)
+            yield (
+                self.group[index[start]],
+                slice(start, stop),
+                self.values.take(index[start:stop], axis=1),
+            )
 
 
 @kernel
 def _edges_of_runs(group: Integers, index: Integers) -> list[int]:
-    return [i for i in range(index.size + 1) if i in (0, index.size) or group[index[i]] != group[index[i - 1]]]
+    return [
+        i
+        for i in range(index.size + 1)
+        if i in (0, index.size) or group[index[i]] != group[index[i - 1]]
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,7 +291,8 @@ class TabulatedMatrix(Matrix):
         column_runs = list(self.columns.runs(columns))
         for i, row_place, row_points in self.rows.runs(rows):
             for j, column_place, column_points in column_runs:
-                parts, target = self.pairs[i, j], out[row_place, column_place]
+                parts = self.pairs[i, j]
+                target = out[row_place, column_place]
                 if parts:
                     parts[0].fill(row_points, column_points, target)
                 else:

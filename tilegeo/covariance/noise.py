@@ -13,7 +13,11 @@ from tilegeo.numerics.elementary import decay
 def coloured_covariance(covariance: Covariance, observations: Observations) -> Matrix:
     points = observations.points
     signal = covariance.between(points, points, observations.sigma)
-    return _WithErrors(signal, CorrelatedErrors(observations)) if observations.correlated_sigma.any() else signal
+    return (
+        _WithErrors(signal, CorrelatedErrors(observations))
+        if observations.correlated_sigma.any()
+        else signal
+    )
 
 
 class CorrelatedErrors(Matrix):
@@ -30,10 +34,14 @@ class CorrelatedErrors(Matrix):
         _add_along_track(taken(self._packed, rows), taken(self._packed, columns), out)
         if not self._observations.error_matrix.size:
             return out
-        first, second = self._observations.error_row[rows], self._observations.error_row[columns]
-        down, across = np.flatnonzero(first >= 0), np.flatnonzero(second >= 0)
+        first = self._observations.error_row[rows]
+        second = self._observations.error_row[columns]
+        down = np.flatnonzero(first >= 0)
+        across = np.flatnonzero(second >= 0)
         if down.size and across.size:
-            out[np.ix_(down, across)] += self._observations.error_matrix[np.ix_(first[down], second[across])]
+            out[np.ix_(down, across)] += self._observations.error_matrix[
+                np.ix_(first[down], second[across])
+            ]
         return out
 
 
@@ -48,15 +56,23 @@ class _WithErrors(Matrix):
 
 @kernel
 def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
-    x, y, z, track, sigma = columns[0], columns[1], columns[2], columns[3], columns[4]
+    x = columns[0]
+    y = columns[1]
+    z = columns[2]
+    track = columns[3]
+    sigma = columns[4]
     ratio = np.empty(x.size, np.float32)
     for i in range(rows.shape[1]):
         own_x, own_y, own_z, own_track, own_sigma, length = rows[:, i]
         if not length > 0:
             continue
-        per_square, own_out, on_track = 1 / length**2, row_of(out, i), 0
+        per_square = 1 / length**2
+        own_out = row_of(out, i)
+        on_track = 0
         for j in range(x.size):
-            ratio[j] = ((own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2) * per_square
+            ratio[j] = (
+                (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
+            ) * per_square
             on_track += own_track == track[j]
         if not on_track:
             continue

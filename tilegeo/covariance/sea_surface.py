@@ -12,7 +12,10 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.numerics.arrays import Floats, kernel
 
 GRAVITY = 9.806
-"""Turns the topography's heights into a potential. The points' own γ turns it back, to within 0.3%."""
+"""Turns the topography's heights into a potential.
+
+The points' own γ turns it back, to within 0.3%.
+"""
 _SPLIT_DEGREE = 10.0
 _LAST_DEGREE = 12_000
 
@@ -21,9 +24,10 @@ _LAST_DEGREE = 12_000
 class SeaSurface:
     """The statistics of the mean dynamic topography and of the sea level's variation about it.
 
-    Each part has a standard deviation in metres and the degree beyond which its degree variances fall as n⁻³. The
-    varying part's covariance is that in space times exp(−|Δt| / `correlation_days`). Both lie on a Bjerhammar
-    sphere `depth` metres down, which damps their shortest waves.
+    Each part has a standard deviation in metres and the degree beyond which its degree variances
+    fall as n⁻³. The varying part's covariance is that in space times exp(−|Δt| /
+    `correlation_days`). Both lie on a Bjerhammar sphere `depth` metres down, which damps their
+    shortest waves.
     """
 
     mean_sigma: float = 0.1
@@ -36,27 +40,38 @@ class SeaSurface:
     def __post_init__(self) -> None:
         sizes = (self.mean_degree, self.varying_degree, self.correlation_days, self.depth)
         if not (min(sizes) > 0 and min(self.mean_sigma, self.varying_sigma) >= 0):
-            raise InputError("The sea surface's degrees, days and depth must be positive, and its sigmas not negative.")
+            raise InputError(
+                "The sea surface's degrees, days and depth must be positive, and its sigmas not negative."
+            )
 
     @cached_property
     def spectra(self) -> dict[str, Spectrum]:
         """Of γ times each part, by the name of its field."""
         parts = {
             "mean": self.mean_sigma**2 * butterworth(self.mean_degree, self.depth, varying=False),
-            "varying": self.varying_sigma**2 * butterworth(self.varying_degree, self.depth, varying=True),
+            "varying": self.varying_sigma**2
+            * butterworth(self.varying_degree, self.depth, varying=True),
         }
-        return {name: Spectrum(GRAVITY**2 * variances) for name, variances in parts.items() if variances.any()}
+        return {
+            name: Spectrum(GRAVITY**2 * variances)
+            for name, variances in parts.items()
+            if variances.any()
+        }
 
 
 def butterworth(corner: float, depth: float, varying: bool) -> Floats:
-    """Degree variances that sum to 1: a band-pass of third order from degree 1 to `corner`, on a sphere `depth` down.
+    """Degree variances that sum to 1: a band-pass of third order from degree 1 to `corner`, on a
+    sphere `depth` down.
 
-    Without that depth the currents would have no finite variance. The varying part also lacks the waves below degree
-    10.
+    Without that depth the currents would have no finite variance. The varying part also lacks the
+    waves below degree 10.
     """
     degree = np.arange(_LAST_DEGREE + 1.0)
-    low, split = 1 / (1 + (degree / min(1.0, corner / 2)) ** 3), 1 / (1 + (degree / _SPLIT_DEGREE) ** 3)
-    variances = (1 / (1 + (degree / corner) ** 3) - low) * (1 - depth / EARTH_RADIUS) ** (2 * degree + 2)
+    low = 1 / (1 + (degree / min(1.0, corner / 2)) ** 3)
+    split = 1 / (1 + (degree / _SPLIT_DEGREE) ** 3)
+    variances = (1 / (1 + (degree / corner) ** 3) - low) * (1 - depth / EARTH_RADIUS) ** (
+        2 * degree + 2
+    )
     variances *= 1 - split if varying else 1.0
     return variances / variances.sum()
 

@@ -1,10 +1,11 @@
 """Covariances of the gradient tensor's horizontal shear, with scalars, slopes and itself.
 
-A shear is A : ∇∇T for the traceless tensor A = (p q + q p)/2, where p and q = up × p are level unit vectors. With p to
-the east it is T_en, and with p to the south-east (T_ee − T_nn)/2.
+A shear is A : ∇∇T for the traceless tensor A = (p q + q p)/2, where p and q = up × p are level unit
+vectors. With p to the east it is T_en, and with p to the south-east (T_ee − T_nn)/2.
 
-Take axes u along the great circle from the first point to the second, and w across it. A shear has the parts
-a₊ = A_uu and a× = A_uw, a slope towards f has f_u and f_w, and a scalar has 1 and 0. Every covariance is
+Take axes u along the great circle from the first point to the second, and w across it. A shear has
+the parts a₊ = A_uu and a× = A_uw, a slope towards f has f_u and f_w, and a scalar has 1 and 0.
+Every covariance is
 
     E × (the product of the first parts) + O × (the product of the second parts)
 
@@ -14,7 +15,8 @@ For K(t) with t = cos ψ and s = sin² ψ, differentiating gives:
     with a slope    E = √s (2t K″ − s K‴)                     O = 2 √s K″
     with a shear    E = s² K⁗ − 4t s K‴ + 2 (1 + t²) K″      O = 4t K″ − 4 s K‴
 
-K‴ and K⁗ are huge at short distances. Legendre's equation, with λ = n(n + 1), replaces them by series of K″'s size:
+K‴ and K⁗ are huge at short distances. Legendre's equation, with λ = n(n + 1), replaces them by
+series of K″'s size:
 
     s P‴ = 4t P″ − (λ − 2) P′          s² P⁗ = 6t s P‴ − (λ − 6) s P″
 """
@@ -34,7 +36,9 @@ _COINCIDENT = 1e-24
 def series_for(other_spin: int) -> list[Callable[[Floats], Floats]]:
     """What turns the terms of a shear and another quantity into the series that `turn` needs."""
 
-    def of(operation: Callable[[Floats], Floats], less: float | None = None) -> Callable[[Floats], Floats]:
+    def of(
+        operation: Callable[[Floats], Floats], less: float | None = None
+    ) -> Callable[[Floats], Floats]:
         def series(terms: Floats) -> Floats:
             n = np.arange(float(terms.shape[-1]))
             plain = terms / np.maximum(spin_factor(2, n) * spin_factor(other_spin, n), 1.0)
@@ -45,7 +49,9 @@ def series_for(other_spin: int) -> list[Callable[[Floats], Floats]]:
     if other_spin == 0:
         return [of(sine_squared_curvature)]
     second_derivative = of(lambda weights: differentiated(differentiated(weights)))
-    return [second_derivative, of(differentiated, 2), of(sine_squared_curvature, 6)][: other_spin + 1]
+    return [second_derivative, of(differentiated, 2), of(sine_squared_curvature, 6)][
+        : other_spin + 1
+    ]
 
 
 @inlined
@@ -56,33 +62,53 @@ def _parts(spin: int, along: float, across: float) -> tuple[float, float]:
 
 
 @kernel
-def turn(rows: Floats, columns: Floats, row_spin: int, column_spin: int, tabulated: Floats, out: Floats) -> None:
-    """From the values of `series_for` to the covariance. Rows 5 to 7 of the packed points hold p or f."""
+def turn(
+    rows: Floats, columns: Floats, row_spin: int, column_spin: int, tabulated: Floats, out: Floats
+) -> None:
+    """From the values of `series_for` to the covariance.
+
+    Rows 5 to 7 of the packed points hold p or f.
+    """
     other_spin = min(row_spin, column_spin)
     for i in range(rows.shape[1]):
         x, y, z, a, b, c = rows[0, i], rows[1, i], rows[2, i], rows[5, i], rows[6, i], rows[7, i]
         for j in range(columns.shape[1]):
             p, q, r = columns[5, j], columns[6, j], columns[7, j]
-            dx, dy, dz = columns[0, j] - x, columns[1, j] - y, columns[2, j] - z
+            dx = columns[0, j] - x
+            dy = columns[1, j] - y
+            dz = columns[2, j] - z
             t = 1 - (dx * dx + dy * dy + dz * dz) / 2
-            wx, wy, wz = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
+            wx = y * dz - z * dy
+            wy = z * dx - x * dz
+            wz = x * dy - y * dx
             sine = np.sqrt(wx * wx + wy * wy + wz * wz)
-            per_sine, onwards = 1 / (sine + 1e-300), 1.0
+            per_sine = 1 / (sine + 1e-300)
+            onwards = 1.0
             if sine * sine < _COINCIDENT:
                 dx, dy, dz = (a, b, c) if row_spin else (p, q, r)
-                wx, wy, wz = y * dz - z * dy, z * dx - x * dz, x * dy - y * dx
-                per_sine, onwards = 1.0, t
-            first = _parts(row_spin, (a * dx + b * dy + c * dz) * per_sine, (a * wx + b * wy + c * wz) * per_sine)
-            along, across = onwards * (p * dx + q * dy + r * dz) * per_sine, (p * wx + q * wy + r * wz) * per_sine
+                wx = y * dz - z * dy
+                wy = z * dx - x * dz
+                wz = x * dy - y * dx
+                per_sine = 1.0
+                onwards = t
+            first = _parts(
+                row_spin,
+                (a * dx + b * dy + c * dz) * per_sine,
+                (a * wx + b * wy + c * wz) * per_sine,
+            )
+            along = onwards * (p * dx + q * dy + r * dz) * per_sine
+            across = (p * wx + q * wy + r * wz) * per_sine
             second = _parts(column_spin, along, across)
 
-            even, odd = tabulated[0, i, j], 0.0
+            even = tabulated[0, i, j]
+            odd = 0.0
             if other_spin:
                 curved = tabulated[0, i, j]
                 third = 4 * t * curved - tabulated[1, i, j]  # s K‴
                 if other_spin == 1:
                     signed = sine if row_spin == 2 else -sine
-                    even, odd = signed * (2 * t * curved - third), 2 * signed * curved
+                    even = signed * (2 * t * curved - third)
+                    odd = 2 * signed * curved
                 else:
                     even = 2 * t * third - tabulated[2, i, j] + 2 * (1 + t * t) * curved
                     odd = 4 * (t * curved - third)

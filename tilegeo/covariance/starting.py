@@ -1,4 +1,6 @@
-"""Choosing the prior from which a fit starts: its level, the removed degree, and how the short waves end."""
+"""Choosing the prior from which a fit starts: its level, the removed degree, and how the short
+waves end.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,7 +9,15 @@ from itertools import product
 import numpy as np
 
 from tilegeo.covariance.empirical import Empirical
-from tilegeo.covariance.fitting import Fit, Knots, is_enough, most_probable_scales, refit, whiten, within_trust
+from tilegeo.covariance.fitting import (
+    Fit,
+    Knots,
+    is_enough,
+    most_probable_scales,
+    refit,
+    whiten,
+    within_trust,
+)
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
@@ -18,22 +28,34 @@ from tilegeo.numerics.arrays import Floats
 Judge = Callable[[Fit], float]
 """−2 ln likelihood of some of the observations themselves under a fit."""
 
-_WORTH_JUDGING, _CONVINCING = 2.0, 6.0
+_WORTH_JUDGING = 2.0
+_CONVINCING = 6.0
 """In −2 ln likelihood: odds of 3 to 1, and of 20 to 1."""
 _REMOVED_DEGREES = (0, *np.geomspace(8, 3000, 70).astype(int))
 """The candidates, 9% apart, where it is not known what was removed from the data."""
-_ERROR_LEVELS, _USUAL_ERROR_LEVEL = (1.0, 0.1, 0.01), 0.1
-"""The candidates for the size of the removed model's errors in `prior_spectrum`, and the one for a known degree."""
-_AMPLITUDE_ROUNDS, _AMPLITUDE_STEP = 12, 30
-"""The weights depend on the amplitude, so it is found in rounds, each of which moves it by at most this factor."""
-_LEAST_AMPLITUDE, _MOST_AMPLITUDE = 1e-6, 1e3
+_ERROR_LEVELS = (1.0, 0.1, 0.01)
+_USUAL_ERROR_LEVEL = 0.1
+"""The candidates for the size of the removed model's errors in `prior_spectrum`, and the one for a
+known degree.
+"""
+_AMPLITUDE_ROUNDS = 12
+_AMPLITUDE_STEP = 30
+"""The weights depend on the amplitude, so it is found in rounds, each of which moves it by at most
+this factor.
+"""
+_LEAST_AMPLITUDE = 1e-6
+_MOST_AMPLITUDE = 1e3
 _DEPTHS = np.geomspace(60e3, 500, 25)
 """The candidates in metres for sources that lie deeper than the prior's."""
 _END_SPACING = 0.04
 """In log degree, of the candidates for the end of a spectrum."""
-_DEPTH_VARIATIONS, _END_VARIATIONS = (0.5, 1.0, 2.0), (0.9, 1.0, 1.15)
-"""The covariances fix a depth or an end only roughly, so the judge gets these multiples of the best one."""
-_MOST_STEPS, _SETTLED = 20, 0.05
+_DEPTH_VARIATIONS = (0.5, 1.0, 2.0)
+_END_VARIATIONS = (0.9, 1.0, 1.15)
+"""The covariances fix a depth or an end only roughly, so the judge gets these multiples of the best
+one.
+"""
+_MOST_STEPS = 20
+_SETTLED = 0.05
 """Of the rough fit under each candidate shape, which only has to rank them."""
 
 Shape = Callable[[Floats, float], Floats]
@@ -43,8 +65,9 @@ Shape = Callable[[Floats, float], Floats]
 def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) -> Fit:
     """The prior for any fit.
 
-    The binned covariances propose shapes for the short waves, but hardly tell a cliff from a steady decline. A false
-    cliff makes the result worse and its errors far too small, so the `judge` decides.
+    The binned covariances propose shapes for the short waves, but hardly tell a cliff from a steady
+    decline. A false cliff makes the result worse and its errors far too small, so the `judge`
+    decides.
     """
     statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
     if not is_enough(statistics):
@@ -60,7 +83,10 @@ def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) 
         except (SolverError, np.linalg.LinAlgError):
             return np.inf
 
-    return min([prior, *rivals], key=lambda candidate: cost(candidate) + _CONVINCING * (candidate is not prior))
+    return min(
+        [prior, *rivals],
+        key=lambda candidate: cost(candidate) + _CONVINCING * (candidate is not prior),
+    )
 
 
 def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
@@ -68,10 +94,14 @@ def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
     depth = max(0.0, -statistics.lowest_elevation * EARTH_RADIUS)
     degrees = _REMOVED_DEGREES if removed.degree is None else (removed.degree,)
     levels = _ERROR_LEVELS if removed.degree is None else (_USUAL_ERROR_LEVEL,)
-    members = [(replace(removed, degree=int(degree)), level) for degree, level in product(degrees, levels)]
+    members = [
+        (replace(removed, degree=int(degree)), level) for degree, level in product(degrees, levels)
+    ]
 
     def power(amplitude: float) -> Floats:
-        spectra = (prior_spectrum(member, amplitude, level).lowered(depth) for member, level in members)
+        spectra = (
+            prior_spectrum(member, amplitude, level).lowered(depth) for member, level in members
+        )
         return np.column_stack([statistics.bands.total(spectrum) for spectrum in spectra])
 
     # The power is linear in the amplitude; stated errors do not scale with it.
@@ -79,30 +109,38 @@ def _best_prior(statistics: Statistics, removed: Removed) -> Fit:
     scaled = power(2.0) - unit
     fixed = unit - scaled
     expected = statistics.design @ np.column_stack([fixed, scaled])
-    best, amplitude = len(members) // 2, 1.0
+    best = len(members) // 2
+    amplitude = 1.0
     for _ in range(_AMPLITUDE_ROUNDS):
         current = fixed[:, best] + amplitude * scaled[:, best]
         whitened = whiten(statistics, current, np.column_stack([statistics.values, expected]))
-        # One column per member, for the regression of what its fixed part leaves on its scaled part.
+        # One column per member, for the regression of what its fixed part leaves on its scaled
+        # part.
         values, of_fixed, slope = np.split(whitened, [1, 1 + len(members)], axis=1)
         target = values - of_fixed
-        # One unit of weight on the present amplitude keeps it where only satellite data see the field.
+        # One unit of weight on the present amplitude keeps it where only satellite data see the
+        # field.
         pull = amplitude**-2.0
-        amplitudes = ((target * slope).sum(axis=0) + pull * amplitude) / ((slope**2).sum(axis=0) + pull)
+        amplitudes = ((target * slope).sum(axis=0) + pull * amplitude) / (
+            (slope**2).sum(axis=0) + pull
+        )
         lowest = max(amplitude / _AMPLITUDE_STEP, _LEAST_AMPLITUDE)
         highest = min(amplitude * _AMPLITUDE_STEP, _MOST_AMPLITUDE)
         amplitudes = amplitudes.clip(lowest, highest)
         best = int(np.argmin(((target - slope * amplitudes) ** 2).sum(axis=0)))
         amplitude = float(amplitudes[best])
     member, level = members[best]
-    return Fit(prior_spectrum(member, amplitude, level).lowered(depth), (member.degree or 0) + 1, depth)
+    return Fit(
+        prior_spectrum(member, amplitude, level).lowered(depth), (member.degree or 0) + 1, depth
+    )
 
 
 def _shaped_priors(statistics: Statistics, prior: Fit, fit: Fit) -> list[Fit]:
-    """Priors with other short waves that the covariances favour; smooth scales alone could not reach these.
+    """Priors with other short waves that the covariances favour; smooth scales alone could not
+    reach these.
 
-    Data that were gridded, filtered or taken from a model end in a cliff. Deep sources, as under the sea, fade
-    steadily.
+    Data that were gridded, filtered or taken from a model end in a cliff. Deep sources, as under
+    the sea, fade steadily.
     """
     evidence = _Evidence(statistics, prior, fit)
     degree = prior.spectrum.degrees
@@ -110,7 +148,9 @@ def _shaped_priors(statistics: Statistics, prior: Fit, fit: Fit) -> list[Fit]:
     def damping(degree: Floats, depth: float) -> Floats:
         return np.exp(-2 * (degree - prior.split).clip(0) * depth / EARTH_RADIUS)
 
-    ends = np.exp(np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), _END_SPACING))
+    ends = np.exp(
+        np.arange(np.log(max(1.2 * prior.split, 30)), np.log(MAX_DEGREE / 2), _END_SPACING)
+    )
     plain, _ = evidence.of(np.ones(1))
     shapes: list[tuple[Shape, Floats, tuple[float, ...]]] = [
         (damping, _DEPTHS, _DEPTH_VARIATIONS),
@@ -129,37 +169,55 @@ def _shaped_priors(statistics: Statistics, prior: Fit, fit: Fit) -> list[Fit]:
 
 
 class _Evidence:
-    """How probable the empirical covariances are under a prior of another shape, with the weights of a first fit."""
+    """How probable the empirical covariances are under a prior of another shape, with the weights
+    of a first fit.
+    """
 
     def __init__(self, statistics: Statistics, prior: Fit, fit: Fit) -> None:
-        self._degree, knots = statistics.bands.degree, Knots(prior.split)
+        self._degree = statistics.bands.degree
+        knots = Knots(prior.split)
         columns = np.column_stack([statistics.values, statistics.design])
-        whitened = whiten(statistics, statistics.bands.total(fit.spectrum), columns) / max(1.0, fit.misfit)
-        self._values, self._design = whitened[:, 0], whitened[:, 1:]
-        self._basis, self._root = knots.basis(self._degree), knots.root
-        self._power, self._above = statistics.bands.total(prior.spectrum), self._degree >= prior.split
+        whitened = whiten(statistics, statistics.bands.total(fit.spectrum), columns) / max(
+            1.0, fit.misfit
+        )
+        self._values = whitened[:, 0]
+        self._design = whitened[:, 1:]
+        self._basis = knots.basis(self._degree)
+        self._root = knots.root
+        self._power = statistics.bands.total(prior.spectrum)
+        self._above = self._degree >= prior.split
 
     def best(self, shape: Shape, sizes: Floats) -> tuple[float, float]:
-        """The least cost among `sizes`, which leave ever more short waves, and the last that is about as likely.
+        """The least cost among `sizes`, which leave ever more short waves, and the last that is
+        about as likely.
 
         Too few short waves would make the errors too small.
         """
         # Neighbouring sizes need much the same scales, so each fit goes on from the one before.
         log_scale = np.zeros(len(self._root))
-        costs = np.array([self.of(shape(self._degree, size), log_scale)[0] for size in sizes[::-1]])[::-1]
+        costs = np.array(
+            [self.of(shape(self._degree, size), log_scale)[0] for size in sizes[::-1]]
+        )[::-1]
         if not np.isfinite(costs).any():
             return np.inf, np.nan
         return float(costs.min()), float(sizes[costs < costs.min() + 1][-1])
 
     def of(self, factor: Floats, log_scale: Floats | None = None) -> tuple[float, float]:
-        """−2 ln likelihood with a factor on each band, and the level of the degrees above the removed model.
+        """−2 ln likelihood with a factor on each band, and the level of the degrees above the
+        removed model.
 
         The fit starts from `log_scale`, and leaves its result there.
         """
-        values, design, basis, above = self._values, self._design, self._basis, self._above
+        values = self._values
+        design = self._design
+        basis = self._basis
+        above = self._above
         power = self._power * factor
         response = design @ (power * above)
-        level = max(float(response @ (values - design @ (power * ~above)) / (response @ response + 1e-30)), 1e-3)
+        level = max(
+            float(response @ (values - design @ (power * ~above)) / (response @ response + 1e-30)),
+            1e-3,
+        )
         power = power * np.where(above, level, 1.0)
         log_scale = np.zeros(len(self._root)) if log_scale is None else log_scale
         for _ in range(_MOST_STEPS):

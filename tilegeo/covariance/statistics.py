@@ -1,4 +1,6 @@
-"""Empirical covariances as observations of the spectrum: their design matrix and the covariance of their errors."""
+"""Empirical covariances as observations of the spectrum: their design matrix and the covariance of
+their errors.
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,9 +15,11 @@ from tilegeo.covariance.legendre import legendre_sums
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.numerics.arrays import Floats, Integers
 
-# Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges, uneven cover,
-# changing roughness. Cross-covariances get more, since their two data sets may hardly overlap.
-_AUTO_FLOOR, _CROSS_FLOOR = 0.04, 0.15
+# Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges,
+# uneven cover, changing roughness. Cross-covariances get more, since their two data sets may hardly
+# overlap.
+_AUTO_FLOOR = 0.04
+_CROSS_FLOOR = 0.15
 _SHARED_SAMPLING = 0.5
 """For the same reason, the errors of two functions are only this far as correlated as in theory."""
 _NOISE_DOUBT = 0.25
@@ -51,7 +55,10 @@ def bands(split: int = 2) -> Bands:
 
 
 class Statistics:
-    """All binned values in one vector, less their noise. Its expectation is `design @ power`, for power per band."""
+    """All binned values in one vector, less their noise.
+
+    Its expectation is `design @ power`, for power per band.
+    """
 
     def __init__(self, empiricals: list[Empirical], bands: Bands) -> None:
         self.bands = bands
@@ -67,10 +74,12 @@ class Statistics:
         edges = np.cumsum([0, *(len(one.sums) for one in self.functions)])
         self._rows = [slice(start, stop) for start, stop in pairwise(edges)]
         self.size = int(edges[-1])
-        self.values, self.design = np.empty(self.size), np.empty((self.size, bands.degree.size))
+        self.values = np.empty(self.size)
+        self.design = np.empty((self.size, bands.degree.size))
         self._response = np.empty_like(self.design)
         for one, rows in zip(self.functions, self._rows, strict=True):
-            first, second = one.first.functional, one.second.functional
+            first = one.first.functional
+            second = one.second.functional
             self.values[rows] = one.mean(VALUE) - one.mean(NOISE)
             self._response[rows] = one.window @ bands.legendre
             self.design[rows] = (
@@ -87,40 +96,75 @@ class Statistics:
     def error_covariance(self, power: Floats) -> Floats:
         """The covariance of the binned values, were the field Gaussian with this power per band.
 
-        A band has (2n + 1) × width × (area / 4π) independent modes in the area, and all lags share their power. So the
-        errors are strongly correlated, and a fit that took them for independent would chase them.
+        A band has (2n + 1) × width × (area / 4π) independent modes in the area, and all lags share
+        their power. So the errors are strongly correlated, and a fit that took them for independent
+        would chase them.
         """
         covariance = np.empty((self.size, self.size))
         per_mode = 4 * np.pi * power**2 / ((2 * self.bands.degree + 1) * self.bands.width)
         pieces = list(zip(self.functions, self._rows, strict=True))
         for (one, rows), (other, columns) in combinations_with_replacement(pieces, 2):
-            weight = 2 * per_mode * self._gain(one.first, one.second) * self._gain(other.first, other.second)
-            share = 1.0 if (one.first, one.second) == (other.first, other.second) else _SHARED_SAMPLING
-            block = (self._response[rows] * weight) @ self._response[columns].T * share / max(one.area, other.area)
-            covariance[rows, columns], covariance[columns, rows] = block, block.T
+            weight = (
+                2
+                * per_mode
+                * self._gain(one.first, one.second)
+                * self._gain(other.first, other.second)
+            )
+            share = (
+                1.0 if (one.first, one.second) == (other.first, other.second) else _SHARED_SAMPLING
+            )
+            block = (
+                (self._response[rows] * weight)
+                @ self._response[columns].T
+                * share
+                / max(one.area, other.area)
+            )
+            covariance[rows, columns] = block
+            covariance[columns, rows] = block.T
         for one, rows in pieces:
-            noise, terms = one.mean(NOISE), np.minimum(one.sums[:, COUNT], one.points)
+            noise = one.mean(NOISE)
+            terms = np.minimum(one.sums[:, COUNT], one.points)
             if one.first == one.second:
                 own = (self.design[rows] @ power + noise) ** 2 * (2 / terms + _AUTO_FLOOR**2)
             else:
-                modelled = (self._gain(one.first, one.first) @ power) * (self._gain(one.second, one.second) @ power)
+                modelled = (self._gain(one.first, one.first) @ power) * (
+                    self._gain(one.second, one.second) @ power
+                )
                 own = max(float(modelled), one.mean_square**2) * (1 / terms + _CROSS_FLOOR**2)
             covariance[rows, rows] += np.diag(own) + _NOISE_DOUBT**2 * np.outer(noise, noise)
         return covariance
 
     def table(self, spectrum: Spectrum) -> pd.DataFrame:
-        """Empirical beside modelled values, noise removed; a variogram with its variance appears as a covariance."""
+        """Empirical beside modelled values, noise removed; a variogram with its variance appears as
+        a covariance.
+        """
         both = np.column_stack([self.values, self.design @ self.bands.total(spectrum)])
         pieces = list(zip(self.functions, self._rows, strict=True))
         variance = {one.first: both[rows] for one, rows in pieces if one.estimator == "variance"}
         records = []
         for one, rows in pieces:
-            estimator, values = str(one.estimator), both[rows]
+            estimator = str(one.estimator)
+            values = both[rows]
             if one.first == one.second and one.first in variance:
-                estimator, values = "covariance", values if estimator == "variance" else variance[one.first] - values
+                estimator, values = (
+                    "covariance",
+                    values if estimator == "variance" else variance[one.first] - values,
+                )
             distance = np.degrees(2 * np.arcsin(one.mean(CHORD) / 2))
-            for lag, count, (empirical, modelled) in zip(distance, one.sums[:, COUNT], values, strict=True):
-                records.append((one.first.title, one.second.title, estimator, lag, int(count), empirical, modelled))
+            for lag, count, (empirical, modelled) in zip(
+                distance, one.sums[:, COUNT], values, strict=True
+            ):
+                records.append(
+                    (
+                        one.first.title,
+                        one.second.title,
+                        estimator,
+                        lag,
+                        int(count),
+                        empirical,
+                        modelled,
+                    )
+                )
         columns = ["first", "second", "estimator", "distance", "pairs", "empirical", "modelled"]
         return pd.DataFrame(records, columns=columns).sort_values(columns[:4], ignore_index=True)
 

@@ -1,7 +1,8 @@
 """A Legendre series tabulated over distance and height, to a stated absolute error.
 
-The table is a mosaic of cubic patches. Both axes are cut geometrically, into 2**bits intervals per octave, so that
-the leading bits of a floating-point number are the index of its interval: a look-up needs no root and no logarithm.
+The table is a mosaic of cubic patches. Both axes are cut geometrically, into 2**bits intervals per
+octave, so that the leading bits of a floating-point number are the index of its interval: a look-up
+needs no root and no logarithm.
 """
 
 from collections.abc import Callable, Hashable
@@ -19,11 +20,13 @@ from tilegeo.numerics.arrays import Floats, inlined, kernel, row_of
 
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_MANTISSA_BITS, _BITS_OF_ONE = 52, 1023 << 52
+_MANTISSA_BITS = 52
+_BITS_OF_ONE = 1023 << 52
 _MOST_PATCHES = 4_000_000
 _MOST_INTERVALS = 200_000
 _STRIDE = 256
-_WIDE_CHORD, _REACH_STEP = 1.2, 1.25
+_WIDE_CHORD = 1.2
+_REACH_STEP = 1.25
 _ANTIPODE = 4 + 1e-8
 _TOO_FINE = (
     "the covariances cannot be tabulated as finely as the noise demands. "
@@ -42,8 +45,11 @@ class Axis(NamedTuple):
 
     @classmethod
     def spanning(cls, low: float, high: float, scale: float, bits: int) -> "Axis":
-        """Intervals over low ≤ x ≤ high, even up to about `scale` beyond `low` and widening from there."""
-        start, shift = 2.0 ** round(float(np.log2(scale))), _MANTISSA_BITS - bits
+        """Intervals over low ≤ x ≤ high, even up to about `scale` beyond `low` and widening from
+        there.
+        """
+        start = 2.0 ** round(float(np.log2(scale)))
+        shift = _MANTISSA_BITS - bits
         first, last = np.array([start, start + high - low]).view(np.int64) >> shift
         return cls(start - low, start, shift, int(last - first + 1))
 
@@ -56,14 +62,18 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Σ_n terms[n] exp(−(n+1)(u − lowest)) P_n(ψ) over the squared chord and the pair's elevation u."""
+    """Σ_n terms[n] exp(−(n+1)(u − lowest)) P_n(ψ) over the squared chord and the pair's elevation
+    u.
+    """
 
     distance: Axis
     elevation: Axis
     coefficients: Floats
     """[distance interval, elevation interval, power of elevation, power of distance]"""
     is_wide: bool
-    """Waves focus again at the antipode, so a wide table runs over 4c²/(4 − c²), whose intervals narrow there too."""
+    """Waves focus again at the antipode, so a wide table runs over 4c²/(4 − c²), whose intervals
+    narrow there too.
+    """
 
     @classmethod
     def build(
@@ -78,8 +88,8 @@ class Table:
     ) -> "Table":
         """Tabulate for chords up to `chord` and elevations from `lowest` to `highest`.
 
-        `derived` turns the terms into those of the series to be held. With `times_chord`, that will be multiplied by
-        the chord at most, so it may err more near distance 0.
+        `derived` turns the terms into those of the series to be held. With `times_chord`, that will
+        be multiplied by the chord at most, so it may err more near distance 0.
         """
         tail = np.cumsum(np.abs(terms[::-1]))[::-1]
         terms = terms[: max(1, np.count_nonzero(tail > tolerance / 100))]
@@ -97,9 +107,12 @@ class Table:
         def over_elevation(elevation: Floats) -> Floats:
             return attenuated_sums(terms, elevation - lowest)
 
-        # All terms are largest at the lowest elevation and in phase at distance 0, so these two cuts are the hardest.
+        # All terms are largest at the lowest elevation and in phase at distance 0, so these two
+        # cuts are the hardest.
         farthest = 4 * chord**2 / (_ANTIPODE - chord**2) if is_wide else chord**2
-        distance, values = _refine(over_distance, 0.0, farthest, 4 / top_degree**2, tolerance / 3, times_chord)
+        distance, values = _refine(
+            over_distance, 0.0, farthest, 4 / top_degree**2, tolerance / 3, times_chord
+        )
         if (highest - lowest) * (np.abs(terms) @ rate) <= tolerance / 3:
             level = Axis.spanning(lowest, lowest, 1.0, 0)
             return cls(distance, level, (values @ _TO_POWERS.T).reshape(-1, 1, 1, 4), is_wide)
@@ -115,7 +128,9 @@ class Table:
         return cls(distance, elevation, np.ascontiguousarray(coefficients), is_wide)
 
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> None:
-        """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor (5, n)."""
+        """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor
+        (5, n).
+        """
         _fill(self.distance, self.elevation, self.coefficients, self.is_wide, rows, columns, out)
 
 
@@ -131,12 +146,22 @@ def shared_table(
     derived: Callable[[Floats], Floats],
     times_chord: bool,
 ) -> Table:
-    """`Table.build`, unless another matrix holds that table already. A cell's data and targets need much the same.
+    """`Table.build`, unless another matrix holds that table already.
 
-    The reach and the tolerance are rounded so that they can agree. No result then depends on what was built before.
+    A cell's data and targets need much the same.
+
+    The reach and the tolerance are rounded so that they can agree. No result then depends on what
+    was built before.
     """
     reach = min(2.0, _REACH_STEP ** np.ceil(np.log(chord + 1e-9) / np.log(_REACH_STEP)))
-    arguments = float(reach), lowest, highest, 2.0 ** np.floor(np.log2(tolerance)), derived, times_chord
+    arguments = (
+        float(reach),
+        lowest,
+        highest,
+        2.0 ** np.floor(np.log2(tolerance)),
+        derived,
+        times_chord,
+    )
     if (table := _in_use.get(key := (terms.tobytes(), arguments))) is None:
         table = _in_use[key] = Table.build(terms, *arguments)
     return table
@@ -156,7 +181,9 @@ def _refine(
         # Interpolation at Chebyshev nodes errs most at the ends of an interval.
         values = function(axis.at(np.append(_NODES, 0.0)).ravel()).reshape(-1, 5)
         error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4])
-        error = (error * np.sqrt(axis.at(np.ones(1))[:, 0].clip(max=1.0)) if times_root else error).max()
+        error = (
+            error * np.sqrt(axis.at(np.ones(1))[:, 0].clip(max=1.0)) if times_root else error
+        ).max()
         if error <= tolerance:
             return axis, values[:, :4]
         bits += int(np.clip(np.ceil(np.log2(error / tolerance) / 4), 1, 3))
@@ -165,7 +192,8 @@ def _refine(
 
 def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
     """Two thin factors of exp(−rise ⊗ rate), so that a few Legendre series serve all elevations."""
-    count, half = 1, rise.max() / 2
+    count = 1
+    half = rise.max() / 2
     while ive(count, rate[-1] * half) > 1e-14:
         count += 1
     nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
@@ -175,11 +203,14 @@ def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
 
 
 def _fewest_series(mixing: Floats, weights: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Thinner factors of mixing @ weights, whose rows' absolute errors sum to less than `tolerance`."""
+    """Thinner factors of mixing @ weights, whose rows' absolute errors sum to less than
+    `tolerance`.
+    """
     orthonormal, triangle = np.linalg.qr(mixing)
     weights = triangle @ weights
     directions = np.linalg.svd(np.transpose(np.linalg.qr(weights.T, mode="r")))[0]
-    mixing, weights = orthonormal @ directions, directions.T @ weights
+    mixing = orthonormal @ directions
+    weights = directions.T @ weights
     size = np.abs(mixing).max(axis=0) * np.abs(weights).sum(axis=1)
     keep = max(1, np.count_nonzero(np.cumsum(size[::-1]) > tolerance))
     return mixing[:, :keep], weights[:keep]
@@ -206,17 +237,30 @@ def _located(axis: Axis, z: float) -> tuple[np.int64, np.float64]:
 
 @kernel
 def _fill(
-    distance: Axis, elevation: Axis, coefficients: Floats, is_wide: bool, rows: Floats, columns: Floats, out: Floats
+    distance: Axis,
+    elevation: Axis,
+    coefficients: Floats,
+    is_wide: bool,
+    rows: Floats,
+    columns: Floats,
+    out: Floats,
 ) -> None:
     flat = coefficients.ravel()
     # The last lanes may run beyond the columns, and must still find a patch.
-    t, v, patch = np.zeros(_STRIDE), np.zeros(_STRIDE), np.zeros(_STRIDE, np.int64)
+    t = np.zeros(_STRIDE)
+    v = np.zeros(_STRIDE)
+    patch = np.zeros(_STRIDE, np.int64)
     for start in range(0, columns.shape[1], _STRIDE):
         count = min(_STRIDE, columns.shape[1] - start)
         x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]
-        u, factor = columns[3, start:], columns[4, start:]
+        u = columns[3, start:]
+        factor = columns[4, start:]
         for i in range(rows.shape[1]):
-            xi, yi, zi, ui, fi = rows[0, i], rows[1, i], rows[2, i], rows[3, i] + elevation.offset, rows[4, i]
+            xi = rows[0, i]
+            yi = rows[1, i]
+            zi = rows[2, i]
+            ui = rows[3, i] + elevation.offset
+            fi = rows[4, i]
             target = row_of(out, i)[start:]
             for j in range(count):
                 chord2 = (x[j] - xi) ** 2 + (y[j] - yi) ** 2 + (z[j] - zi) ** 2

@@ -1,4 +1,6 @@
-"""The classical fit: a scale on the error degree variances, then model 4 of Tscherning and Rapp with A and a depth."""
+"""The classical fit: a scale on the error degree variances, then model 4 of Tscherning and Rapp
+with A and a depth.
+"""
 
 from dataclasses import replace
 
@@ -14,7 +16,10 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 _DEPTHS = np.geomspace(100.0, 50e3, 60)
 _SCALE_DOUBT = 3.0
-"""Of the error scale, relative to the prior's. Anomalies in a small window hardly see those degrees."""
+"""Of the error scale, relative to the prior's.
+
+Anomalies in a small window hardly see those degrees.
+"""
 _WORST_MISFIT = 15.0
 
 
@@ -25,28 +30,41 @@ def fit_tscherning_rapp(empiricals: list[Empirical], prior: Fit) -> Fit:
     unit = Spectrum.tscherning_rapp(amplitude=1.0, s=1.0)
     signal = Spectrum(unit.variances * fading(unit.degrees) * (unit.degrees >= prior.split))
     errors = np.zeros(unit.variances.size)
-    errors[: min(prior.split, prior.spectrum.variances.size)] = prior.spectrum.variances[: prior.split]
+    errors[: min(prior.split, prior.spectrum.variances.size)] = prior.spectrum.variances[
+        : prior.split
+    ]
     depths = _DEPTHS + prior.depth
     parts = np.column_stack(
-        [statistics.bands.sums(errors), *(statistics.bands.total(signal.lowered(d)) for d in depths)]
+        [
+            statistics.bands.sums(errors),
+            *(statistics.bands.total(signal.lowered(d)) for d in depths),
+        ]
     )
-    columns, power = (
-        np.column_stack([statistics.values, statistics.design @ parts]),
-        statistics.bands.total(prior.spectrum),
-    )
+    columns = np.column_stack([statistics.values, statistics.design @ parts])
+    power = statistics.bands.total(prior.spectrum)
     for _ in range(5):  # the weights depend on the spectrum
         whitened = np.vstack([whiten(statistics, power, columns), np.zeros(columns.shape[1])])
         whitened[-1, :2] = 1 / _SCALE_DOUBT
-        trials = [scipy.optimize.nnls(whitened[:, [1, 2 + index]], whitened[:, 0]) for index in range(depths.size)]
+        trials = [
+            scipy.optimize.nnls(whitened[:, [1, 2 + index]], whitened[:, 0])
+            for index in range(depths.size)
+        ]
         best = int(np.argmin([norm for _, norm in trials]))
-        (scale, amplitude), misfit = trials[best][0], trials[best][1] / np.sqrt(statistics.size)
+        (scale, amplitude) = trials[best][0]
+        misfit = trials[best][1] / np.sqrt(statistics.size)
         if amplitude <= 0:
             raise FitFailed("the Tscherning-Rapp model gets no signal above the removed degree")
         power = np.sqrt(power * (parts[:, [0, 1 + best]] @ (max(scale, 1e-3), amplitude)))
     if misfit > _WORST_MISFIT:
-        raise FitFailed(f"the Tscherning-Rapp model misses the covariances by {misfit:.0f} times their expected errors")
+        raise FitFailed(
+            f"the Tscherning-Rapp model misses the covariances by {misfit:.0f} times their expected errors"
+        )
     variances = scale * errors + amplitude * signal.lowered(depths[best]).variances
     # Model 4 has s^(n+2) where the depth gives s^(n+1).
     in_model_4 = amplitude / (1 - depths[best] / EARTH_RADIUS) ** 2
-    parameters = {"error_scale": float(scale), "amplitude": float(in_model_4), "bjerhammar_depth": float(depths[best])}
+    parameters = {
+        "error_scale": float(scale),
+        "amplitude": float(in_model_4),
+        "bjerhammar_depth": float(depths[best]),
+    }
     return replace(prior, spectrum=Spectrum(variances), misfit=float(misfit), parameters=parameters)

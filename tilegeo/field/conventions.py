@@ -1,4 +1,6 @@
-"""Bringing observations into one tide system and onto one ellipsoid, and observed gravity to an anomaly."""
+"""Bringing observations into one tide system and onto one ellipsoid, and observed gravity to an
+anomaly.
+"""
 
 import math
 from collections.abc import Collection
@@ -7,7 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity
+from tilegeo.field.ellipsoid import (
+    EARTH_RADIUS,
+    ELLIPSOIDS,
+    IHRS_POTENTIAL,
+    geocentric,
+    normal_gravity,
+)
 from tilegeo.field.masses import GRAVITATIONAL_CONSTANT
 from tilegeo.field.quantities import MILLIGAL, Quantity
 from tilegeo.numerics.arrays import Floats
@@ -36,40 +44,62 @@ class ZeroLevel:
     w0: float | None = None
 
     def potential(self, ellipsoid: str, latitude: Floats) -> Floats:
-        """In m²/s². To leave out the zero-degree term is to add the difference in GM, over the radius."""
-        body, (_, radius) = ELLIPSOIDS[ellipsoid], geocentric(latitude, 0 * latitude, ellipsoid)
+        """In m²/s². To leave out the zero-degree term is to add the difference in GM, over the
+        radius.
+        """
+        body = ELLIPSOIDS[ellipsoid]
+        (_, radius) = geocentric(latitude, 0 * latitude, ellipsoid)
         surplus = (not self.zero_degree) * (_USUAL_GM - body.geocentric_grav_const) / radius
         return (self.w0 or body.reference_normal_gravity_potential) + surplus
 
     def above_ihrs(self, ellipsoid: str) -> float:
         """In metres, at 45° latitude."""
-        return float((IHRS_POTENTIAL - self.potential(ellipsoid, np.array(45.0))) / normal_gravity(45.0, 0.0))
+        return float(
+            (IHRS_POTENTIAL - self.potential(ellipsoid, np.array(45.0))) / normal_gravity(45.0, 0.0)
+        )
 
 
-def gravity_above_normal(gravity: Floats, latitude: Floats, height: Floats, ellipsoid: str, atmosphere: bool) -> Floats:
-    """Observed less normal gravity in mGal: an anomaly for a height above sea level, else a disturbance."""
-    return gravity + atmosphere * _atmosphere(height) - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
+def gravity_above_normal(
+    gravity: Floats, latitude: Floats, height: Floats, ellipsoid: str, atmosphere: bool
+) -> Floats:
+    """Observed less normal gravity in mGal: an anomaly for a height above sea level, else a
+    disturbance.
+    """
+    return (
+        gravity
+        + atmosphere * _atmosphere(height)
+        - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
+    )
 
 
-def gravity_corrections(names: Collection[str], latitude: Floats, height: Floats, ellipsoid: str) -> Floats:
+def gravity_corrections(
+    names: Collection[str], latitude: Floats, height: Floats, ellipsoid: str
+) -> Floats:
     """What to add to gravity that lacks the named corrections, in mGal."""
     total = _atmosphere(height) * ("atmosphere" in names) + _POTSDAM * ("potsdam" in names)
     if "1930" in names:
-        total += _normal_gravity_of_1930(latitude) - normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
+        total += (
+            _normal_gravity_of_1930(latitude)
+            - normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
+        )
     return total
 
 
 def free_water_correction(depth: Floats, density: float) -> Floats:
     """4πGρd in mGal, for gravity that was measured `depth` metres under water of `density` kg/m³.
 
-    The water above pulls upwards, where the field outside the Earth has it pull downwards (Prey's reduction; Heiskanen
-    and Moritz, 1967, 4-3). With it, the value is that of the outer field, continued down to the station.
+    The water above pulls upwards, where the field outside the Earth has it pull downwards (Prey's
+    reduction; Heiskanen and Moritz, 1967, 4-3). With it, the value is that of the outer field,
+    continued down to the station.
     """
     return 4 * np.pi * GRAVITATIONAL_CONSTANT * density * depth / MILLIGAL
 
 
 def _atmosphere(height: Floats) -> Floats:
-    """The normal field counts the atmosphere as mass below, but it lies above. In mGal, after Wenzel (1985)."""
+    """The normal field counts the atmosphere as mass below, but it lies above.
+
+    In mGal, after Wenzel (1985).
+    """
     level = height.clip(max=13_900.0)  # where the polynomial has its minimum
     return 0.874 - 9.9e-5 * level + 3.56e-9 * level**2
 
@@ -86,12 +116,18 @@ def _permanent_tide(latitude: Floats) -> Floats:
 
 
 def crust_shift(latitude: Floats, source: str, target: str) -> Floats:
-    """What to add to ellipsoidal heights in the `source` tide system. Only the tide-free crust is not the real one."""
+    """What to add to ellipsoidal heights in the `source` tide system.
+
+    Only the tide-free crust is not the real one.
+    """
     return _LOVE_H * _permanent_tide(latitude) * ((target != "tide_free") - (source != "tide_free"))
 
 
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
-    """What to add to values in the `source` tide system, after Ekman (1989). Gradients change by less than 0.001 E."""
+    """What to add to values in the `source` tide system, after Ekman (1989).
+
+    Gradients change by less than 0.001 E.
+    """
     if source == target or "gravity" not in quantity.fields or quantity.is_gradient:
         return np.zeros(latitude.shape)
     sine = np.sin(np.radians(latitude))
@@ -106,18 +142,27 @@ def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -
     if quantity.shifts:
         return -2 * gamma * tide / EARTH_RADIUS * share(_GRAVIMETRIC_FACTOR - 1) / MILLIGAL
     if quantity.direction:
-        slope = -0.592 * sine * np.sqrt(1 - sine**2) * (quantity.direction == "north") / EARTH_RADIUS
+        slope = (
+            -0.592 * sine * np.sqrt(1 - sine**2) * (quantity.direction == "north") / EARTH_RADIUS
+        )
         return -slope * share(_LOVE_K) / quantity.unit_in_si
     return tide * share(_LOVE_K) * (1.0 if quantity.is_height else gamma)
 
 
 def shape_of(ellipsoid: str) -> tuple[float, float]:
     """Semi-major axis in metres, and flattening."""
-    return _GEOMETRIC.get(ellipsoid) or (ELLIPSOIDS[ellipsoid].semimajor_axis, ELLIPSOIDS[ellipsoid].flattening)
+    return _GEOMETRIC.get(ellipsoid) or (
+        ELLIPSOIDS[ellipsoid].semimajor_axis,
+        ELLIPSOIDS[ellipsoid].flattening,
+    )
 
 
-def level_shift(quantity: Quantity, latitude: Floats, source: str, target: str, level: ZeroLevel) -> Floats:
-    """What a geoid gains in metres, because each ellipsoid brings its own W₀. The sea's surface is no level surface."""
+def level_shift(
+    quantity: Quantity, latitude: Floats, source: str, target: str, level: ZeroLevel
+) -> Floats:
+    """What a geoid gains in metres, because each ellipsoid brings its own W₀. The sea's surface is
+    no level surface.
+    """
     if not quantity.is_height or quantity.is_oceanic or not {source, target} <= ELLIPSOIDS.keys():
         return np.zeros(latitude.shape)
     fall = level.potential(source, latitude) - level.potential(target, latitude)
@@ -125,15 +170,22 @@ def level_shift(quantity: Quantity, latitude: Floats, source: str, target: str, 
 
 
 def ellipsoid_shift(
-    quantity: Quantity, latitude: Floats, height: Floats, source: str, target: str, level: ZeroLevel | None = None
+    quantity: Quantity,
+    latitude: Floats,
+    height: Floats,
+    source: str,
+    target: str,
+    level: ZeroLevel | None = None,
 ) -> Floats:
-    """What to add to values that refer to the `source` ellipsoid, which is taken to have the same centre.
+    """What to add to values that refer to the `source` ellipsoid, which is taken to have the same
+    centre.
 
     The zero `level` is taken to be chosen in the same way on both.
     """
     if source == target or "gravity" not in quantity.fields:
         return np.zeros(latitude.shape)
-    (axis, flattening), (new_axis, new_flattening) = shape_of(source), shape_of(target)
+    (axis, flattening) = shape_of(source)
+    (new_axis, new_flattening) = shape_of(target)
     sine = np.sin(np.radians(latitude))
     if quantity.is_height:
         geometric = axis - new_axis - (axis * flattening - new_axis * new_flattening) * sine**2
@@ -144,8 +196,17 @@ def ellipsoid_shift(
         turn = (flattening - new_flattening) * np.sin(np.radians(2 * latitude))
         return turn * (quantity.direction == "north") / quantity.unit_in_si
     if source not in ELLIPSOIDS:
-        raise InputError(f"The {source} ellipsoid has no normal field, so no {quantity.name} can refer to it.")
-    change = quantity.weight * (normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target))
-    # Normal fields differ chiefly in GM. The k-th radial derivative of GM/r is k! r^(1 − k) times its attraction.
+        raise InputError(
+            f"The {source} ellipsoid has no normal field, so no {quantity.name} can refer to it."
+        )
+    change = quantity.weight * (
+        normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target)
+    )
+    # Normal fields differ chiefly in GM. The k-th radial derivative of GM/r is k! r^(1 − k) times
+    # its attraction.
     order = len(quantity.shifts)
-    return change * (math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order)) / quantity.unit_in_si
+    return (
+        change
+        * (math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order))
+        / quantity.unit_in_si
+    )

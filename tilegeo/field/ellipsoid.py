@@ -29,30 +29,51 @@ ELLIPSOIDS = {
 def normal_gravity(latitude: ArrayLike, height: ArrayLike, ellipsoid: str = "GRS80") -> Floats:
     """Normal gravity in m/s² at a geodetic latitude (degrees) and a height (m)."""
     with warnings.catch_warnings():
-        # Below the ellipsoid the closed formula gives the harmonic continuation, which is what Bruns' formula needs.
+        # Below the ellipsoid the closed formula gives the harmonic continuation, which is what
+        # Bruns' formula needs.
         warnings.filterwarnings("ignore", message="Formulas used are valid for points outside")
-        return ELLIPSOIDS[ellipsoid].normal_gravity((None, np.asarray(latitude), np.asarray(height)), si_units=True)
+        return ELLIPSOIDS[ellipsoid].normal_gravity(
+            (None, np.asarray(latitude), np.asarray(height)), si_units=True
+        )
 
 
 def geocentric(latitude: Floats, height: Floats, ellipsoid: str = "GRS80") -> tuple[Floats, Floats]:
     """Geocentric latitude (degrees) and radius (m) of a geodetic latitude (degrees) and height (m)."""
-    _, geocentric_latitude, radius = ELLIPSOIDS[ellipsoid].geodetic_to_spherical((None, latitude, height))
+    _, geocentric_latitude, radius = ELLIPSOIDS[ellipsoid].geodetic_to_spherical(
+        (None, latitude, height)
+    )
     return geocentric_latitude, radius
 
 
 def normal_zonals(ellipsoid: str, gm: float, radius: float) -> Floats:
-    """Fully normalised zonal coefficients of the normal gravitational potential, for a model's GM and radius.
+    """Fully normalised zonal coefficients of the normal gravitational potential, for a model's GM
+    and radius.
 
     Degrees 0 to 20, from Heiskanen and Moritz (1967), 2-90 and 2-92.
     """
     body = ELLIPSOIDS[ellipsoid]
-    e2, second = body.first_eccentricity**2, body.second_eccentricity
-    m = body.angular_velocity**2 * body.semimajor_axis**2 * body.semiminor_axis / body.geocentric_grav_const
+    e2 = body.first_eccentricity**2
+    second = body.second_eccentricity
+    m = (
+        body.angular_velocity**2
+        * body.semimajor_axis**2
+        * body.semiminor_axis
+        / body.geocentric_grav_const
+    )
     # The closed form of q0 loses five digits to cancellation; its series does not.
-    q0 = sum((-1) ** (k + 1) * 2 * k * second ** (2 * k + 1) / ((2 * k + 1) * (2 * k + 3)) for k in range(1, 10))
+    q0 = sum(
+        (-1) ** (k + 1) * 2 * k * second ** (2 * k + 1) / ((2 * k + 1) * (2 * k + 3))
+        for k in range(1, 10)
+    )
     j2 = e2 / 3 * (1 - 2 / 15 * m * second / q0)
     k = np.arange(11)
     j = (-1.0) ** (k + 1) * 3 * e2**k / ((2 * k + 1) * (2 * k + 3)) * (1 - k + 5 * k * j2 / e2)
     zonals = np.zeros(21)
-    zonals[::2] = -j / np.sqrt(4 * k + 1) * body.geocentric_grav_const / gm * (body.semimajor_axis / radius) ** (2 * k)
+    zonals[::2] = (
+        -j
+        / np.sqrt(4 * k + 1)
+        * body.geocentric_grav_const
+        / gm
+        * (body.semimajor_axis / radius) ** (2 * k)
+    )
     return zonals

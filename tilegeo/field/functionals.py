@@ -1,6 +1,7 @@
 """How each quantity follows from a known field: from a global model, and from the residual terrain.
 
-A `Quantity` names one function of each kind. They return SI units, and follow Heiskanen and Moritz (1967), chapter 2.
+A `Quantity` names one function of each kind. They return SI units, and follow Heiskanen and Moritz
+(1967), chapter 2.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,10 @@ from tilegeo.numerics.arrays import Floats
 
 
 class KnownField(Protocol):
-    """A disturbing potential T at some points. Each member is computed when it is first asked for."""
+    """A disturbing potential T at some points.
+
+    Each member is computed when it is first asked for.
+    """
 
     @property
     def potential(self) -> Floats:
@@ -28,7 +32,9 @@ class KnownField(Protocol):
 
     @property
     def tensor(self) -> Floats:
-        """The second derivatives in the axes east, north and radially up, in 1/s², with the shape (3, 3, points)."""
+        """The second derivatives in the axes east, north and radially up, in 1/s², with the shape
+        (3, 3, points).
+        """
 
     @property
     def radius(self) -> Floats:
@@ -40,7 +46,9 @@ class KnownField(Protocol):
 
 
 class ModelField(KnownField, Protocol):
-    """The field of a global model, which is large enough to need the exact geometry of the ellipsoid."""
+    """The field of a global model, which is large enough to need the exact geometry of the
+    ellipsoid.
+    """
 
     @property
     def potential_offset(self) -> float:

@@ -11,9 +11,11 @@ from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS
 from tilegeo.numerics.arrays import Floats, Integers
 
-# The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008 uses it.
+# The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008
+# uses it.
 PERMANENT_TIDE_C20 = -4.1736e-9
-_TIDE_FREE_C20, _USUAL_RADIUS = -4.841651e-4, 6_378_136.3
+_TIDE_FREE_C20 = -4.841651e-4
+_USUAL_RADIUS = 6_378_136.3
 """Of EGM2008."""
 
 
@@ -40,17 +42,28 @@ class HarmonicModel:
 
     def truncated(self, max_degree: int) -> "HarmonicModel":
         if max_degree > self.max_degree:
-            raise InputError(f"{self.name} ends at degree {self.max_degree}. Set max_degree to that or less.")
+            raise InputError(
+                f"{self.name} ends at degree {self.max_degree}. Set max_degree to that or less."
+            )
         keep = slice(max_degree + 1)
         error_power = None if self.error_power is None else self.error_power[keep]
-        return replace(self, cosine=self.cosine[keep, keep], sine=self.sine[keep, keep], error_power=error_power)
+        return replace(
+            self,
+            cosine=self.cosine[keep, keep],
+            sine=self.sine[keep, keep],
+            error_power=error_power,
+        )
 
     def in_tide_system(self, tide_system: str) -> "HarmonicModel":
-        """Convert between "tide_free" and "zero_tide". A model that names no system is taken to be in the given one."""
+        """Convert between "tide_free" and "zero_tide". A model that names no system is taken to be
+        in the given one.
+        """
         if self.tide_system in (tide_system, "unknown"):
             return replace(self, tide_system=tide_system)
         if {self.tide_system, tide_system} != {"tide_free", "zero_tide"}:
-            raise InputError(f"{self.name} cannot be converted from {self.tide_system}. Leave tide_system out.")
+            raise InputError(
+                f"{self.name} cannot be converted from {self.tide_system}. Leave tide_system out."
+            )
         cosine = self.cosine.copy()
         cosine[2, 0] += PERMANENT_TIDE_C20 if tide_system == "zero_tide" else -PERMANENT_TIDE_C20
         return replace(self, cosine=cosine, tide_system=tide_system)
@@ -58,31 +71,50 @@ class HarmonicModel:
     @property
     def apparent_tide_system(self) -> str | None:
         """As its C20 tells. The Earth's is known far better than the two systems differ."""
-        flattening = self.cosine[2, 0] * (self.radius / _USUAL_RADIUS) ** 2 if self.max_degree >= 2 else 0.0
+        flattening = (
+            self.cosine[2, 0] * (self.radius / _USUAL_RADIUS) ** 2 if self.max_degree >= 2 else 0.0
+        )
         candidates = {"tide_free": _TIDE_FREE_C20, "zero_tide": _TIDE_FREE_C20 + PERMANENT_TIDE_C20}
-        return next((name for name, own in candidates.items() if abs(flattening - own) < -PERMANENT_TIDE_C20 / 4), None)
+        return next(
+            (
+                name
+                for name, own in candidates.items()
+                if abs(flattening - own) < -PERMANENT_TIDE_C20 / 4
+            ),
+            None,
+        )
 
     def error_degree_variances(self) -> Floats | None:
-        """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of radius `EARTH_RADIUS`."""
+        """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of radius
+        `EARTH_RADIUS`.
+        """
         if self.error_power is None:
             return None
         degree = np.arange(self.max_degree + 1)
-        return self.error_power * (self.gm / self.radius) ** 2 * (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
+        return (
+            self.error_power
+            * (self.gm / self.radius) ** 2
+            * (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
+        )
 
     def degree_variances(self) -> Floats:
-        """Of the model's own potential on the Earth's surface, in m⁴/s⁴. Those up to degree 10 hold the flattening.
+        """Of the model's own potential on the Earth's surface, in m⁴/s⁴. Those up to degree 10 hold
+        the flattening.
 
-        The coefficients hold on a sphere that touches the equator. There the field of a latitude φ has faded by
-        (1 − f sin²φ)^(n+1), which is undone in the mean over the surface.
+        The coefficients hold on a sphere that touches the equator. There the field of a latitude φ
+        has faded by (1 − f sin²φ)^(n+1), which is undone in the mean over the surface.
         """
         sine, weight = np.polynomial.legendre.leggauss(64)
-        degree, flattening = np.arange(self.max_degree + 1), ELLIPSOIDS["GRS80"].flattening
+        degree = np.arange(self.max_degree + 1)
+        flattening = ELLIPSOIDS["GRS80"].flattening
         fading = (1 - flattening * sine**2) ** (2 * degree[:, None] + 2) @ weight / 2
         return (self.cosine**2 + self.sine**2).sum(axis=1) * (self.gm / self.radius) ** 2 / fading
 
     @cached_property
     def complex_coefficients(self) -> tuple[NDArray[np.complex128], Integers]:
-        """Order by order, of orthonormal harmonics with the Condon-Shortley phase; and the degree of each."""
+        """Order by order, of orthonormal harmonics with the Condon-Shortley phase; and the degree
+        of each.
+        """
         order, degree = np.triu_indices(self.max_degree + 1)
         norm = np.sqrt(np.where(order == 0, 4 * np.pi, 2 * np.pi)) * np.where(order % 2, -1, 1)
         return norm * (self.cosine[degree, order] - 1j * self.sine[degree, order]), degree

@@ -1,4 +1,7 @@
-"""Lakes whose floor a DEM gives. Their surface is the ground, and their water is lighter than rock."""
+"""Lakes whose floor a DEM gives.
+
+Their surface is the ground, and their water is lighter than rock.
+"""
 
 from dataclasses import replace
 
@@ -19,29 +22,41 @@ _COARSEST = 6 / 60
 _FEWEST_INNER = 9
 """Nodes that lie clear of the shore. Fewer cannot tell a floor from the slopes around a lake."""
 _OUTLET = 0.05
-"""The share of the shore that may lie lower than the water: at the outlet, and where the outline is wrong."""
+"""The share of the shore that may lie lower than the water: at the outlet, and where the outline is
+wrong.
+"""
 _SHALLOW = 20.0
 """In metres. A shore's height is known no better."""
 
 
 def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
-    """The water level in metres at the nodes in and around each lake with a floor, and NaN elsewhere.
+    """The water level in metres at the nodes in and around each lake with a floor, and NaN
+    elsewhere.
 
-    The water stands as high as the lowest land around it. A DEM that gives the water's surface may dip below that too,
-    where it smooths steep shores. So a floor must lie deeper than the lower shores vary among themselves.
+    The water stands as high as the lowest land around it. A DEM that gives the water's surface may
+    dip below that too, where it smooths steep shores. So a floor must lie deeper than the lower
+    shores vary among themselves.
     """
-    levels, spacing = np.full(is_lake.shape, np.nan), np.diff(dem.latitude).mean()
+    levels = np.full(is_lake.shape, np.nan)
+    spacing = np.diff(dem.latitude).mean()
     if spacing > _COARSEST:
         return levels
-    width, (numbers, _) = max(1, round(_SHORE / spacing)), label(is_lake)
+    width = max(1, round(_SHORE / spacing))
+    (numbers, _) = label(is_lake)
     for number, extent in enumerate(find_objects(numbers), 1):
         box = tuple(slice(max(one.start - 2 * width, 0), one.stop + 2 * width) for one in extent)
-        lake, height = numbers[box] == number, dem.height[box]
+        lake = numbers[box] == number
+        height = dem.height[box]
         inner = height[binary_erosion(lake, iterations=width)]
         if inner.size < _FEWEST_INNER:
             continue
         around = binary_dilation(lake, iterations=width)
-        shore = height[binary_dilation(around, iterations=width) & ~around & ~is_lake[box] & np.isfinite(height)]
+        shore = height[
+            binary_dilation(around, iterations=width)
+            & ~around
+            & ~is_lake[box]
+            & np.isfinite(height)
+        ]
         if shore.size < _FEWEST_INNER:
             continue
         level, higher = np.quantile(shore, [_OUTLET, 0.25])
@@ -61,6 +76,7 @@ def flooded(relief: Relief, levels: Floats) -> Relief:
 
 def missing_rock(rock_density: float, relief: Relief) -> list[Layer]:
     """What turns the rock between a lake's floor and its surface into water."""
-    surface, lighter = np.nan_to_num(relief.solid.height), float(rock_density) - LAKE_DENSITY
+    surface = np.nan_to_num(relief.solid.height)
+    lighter = float(rock_density) - LAKE_DENSITY
     depth = 0.0 if relief.lake_depth is None else relief.lake_depth
     return [Layer(surface - depth, surface, Densities(land=lighter, sea=lighter))]

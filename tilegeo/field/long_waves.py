@@ -1,7 +1,8 @@
 """The spherical harmonics of residual masses, up to the degree that a global model holds already.
 
-Filtering the heights does not filter their potential. Mass above the reference surface lies higher than the deficit
-below it, so rough terrain is a dipole layer, whose potential πGρ⟨δh²⟩ is as smooth as the roughness: 2 cm in the Alps.
+Filtering the heights does not filter their potential. Mass above the reference surface lies higher
+than the deficit below it, so rough terrain is a dipole layer, whose potential πGρ⟨δh²⟩ is as smooth
+as the roughness: 2 cm in the Alps.
 """
 
 import ducc0
@@ -15,21 +16,29 @@ from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import allowed_threads
 
 _NEGLIGIBLE = 1e-2
-"""The series in the height ends at a term that is this share of the first, at the last degree and the highest peak."""
+"""The series in the height ends at a term that is this share of the first, at the last degree and
+the highest peak.
+"""
 
 
-def long_waves(layers: list[Layer], grid: Surface, degree: int, are_means: bool) -> HarmonicModel | None:
+def long_waves(
+    layers: list[Layer], grid: Surface, degree: int, are_means: bool
+) -> HarmonicModel | None:
     """The potential of masses on the nodes of a grid, on the sphere R. None if there are no masses.
 
     With u = ln(r/R), orthonormal harmonics Y, and dσ the area of a node on the unit sphere:
 
         V_nm = 4πG R²/(2n + 1) Σ_k (n + 3)^k/k! ∫ μ_k Y*_nm dσ,    μ_k = ∫ ρ u^k du
 
-    This is Newton's integral (Heiskanen and Moritz, 1967, 2-38) with (r/R)^(n+3) as a series in u. It ends at
-    `degree`, or at the shortest wave that the grid holds. `are_means` is as in `cells_of`.
+    This is Newton's integral (Heiskanen and Moritz, 1967, 2-38) with (r/R)^(n+3) as a series in u.
+    It ends at `degree`, or at the shortest wave that the grid holds. `are_means` is as in
+    `cells_of`.
     """
-    parts = [part for layer in layers for part in _of_one_density(layer) if (part[0] != part[1]).any()]
-    steps, cosine = steps_of(grid), np.cos(np.radians(grid.latitude))
+    parts = [
+        part for layer in layers for part in _of_one_density(layer) if (part[0] != part[1]).any()
+    ]
+    steps = steps_of(grid)
+    cosine = np.cos(np.radians(grid.latitude))
     degree = min(degree, int(np.pi / max(steps.latitude, steps.longitude * cosine.max())))
     if not parts or degree < 2:
         return None
@@ -37,11 +46,17 @@ def long_waves(layers: list[Layer], grid: Surface, degree: int, are_means: bool)
     area = (steps.latitude * steps.longitude * cosine)[:, None]
     order_of, degree_of = np.triu_indices(degree + 1)
 
-    total, factor, power = np.zeros(degree_of.size, complex), np.ones(degree + 1), 1
+    total = np.zeros(degree_of.size, complex)
+    factor = np.ones(degree + 1)
+    power = 1
     while factor[-1] * farthest ** (power - 1) > _NEGLIGIBLE or power <= 2:
-        moment = np.sum([density * (top**power - base**power) / power for top, base, density in parts], axis=0)
+        moment = np.sum(
+            [density * (top**power - base**power) / power for top, base, density in parts], axis=0
+        )
         if power == 2:
-            moment += sum(cells_of(layer, are_means)["dipole_up"] for layer in layers) / EARTH_RADIUS**2
+            moment += (
+                sum(cells_of(layer, are_means)["dipole_up"] for layer in layers) / EARTH_RADIUS**2
+            )
         total += factor[degree_of] * _harmonics(moment * area, grid, degree)
         factor = factor * (np.arange(degree + 1) + 3) / power
         power += 1
@@ -50,13 +65,20 @@ def long_waves(layers: list[Layer], grid: Surface, degree: int, are_means: bool)
     norm = np.sqrt(np.where(order_of == 0, 4 * np.pi, 2 * np.pi)) * np.where(order_of % 2, -1, 1)
     total *= 4 * np.pi * GRAVITATIONAL_CONSTANT * EARTH_RADIUS**3 / (2 * degree_of + 1) / norm
     cosines, sines = np.zeros((2, degree + 1, degree + 1))
-    cosines[degree_of, order_of], sines[degree_of, order_of] = total.real, -total.imag
-    return HarmonicModel("the long waves of the residual terrain", 1.0, EARTH_RADIUS, cosines, sines)
+    cosines[degree_of, order_of] = total.real
+    sines[degree_of, order_of] = -total.imag
+    return HarmonicModel(
+        "the long waves of the residual terrain", 1.0, EARTH_RADIUS, cosines, sines
+    )
 
 
 def _of_one_density(layer: Layer) -> list[tuple[Floats, Floats, float]]:
-    """The layer above sea level and that below it, each as u at its top, u at its base, and its density."""
-    top, base = (np.log1p(np.asarray(height, float) / EARTH_RADIUS) for height in (layer.top, layer.base))
+    """The layer above sea level and that below it, each as u at its top, u at its base, and its
+    density.
+    """
+    top, base = (
+        np.log1p(np.asarray(height, float) / EARTH_RADIUS) for height in (layer.top, layer.base)
+    )
     return [
         (top.clip(min=0), base.clip(min=0), layer.densities.land),
         (top.clip(max=0), base.clip(max=0), layer.densities.sea),
@@ -68,4 +90,6 @@ def _harmonics(values: Floats, grid: Surface, degree: int) -> np.ndarray:
     angle = np.outer(np.radians(grid.longitude), np.arange(degree + 1))
     by_order = values @ np.cos(angle) - 1j * (values @ np.sin(angle))
     colatitude = np.radians(90 - grid.latitude).clip(0, np.pi)
-    return ducc0.sht.leg2alm(leg=by_order[None], lmax=degree, theta=colatitude, nthreads=allowed_threads())[0]
+    return ducc0.sht.leg2alm(
+        leg=by_order[None], lmax=degree, theta=colatitude, nthreads=allowed_threads()
+    )[0]

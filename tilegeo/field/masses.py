@@ -19,7 +19,9 @@ ABOVE_ALL_TERRAIN = 25e3
 """Metres from which a point needs no DEM beneath it."""
 _POINTS_AT_ONCE = 2000
 Aside = tuple[Floats | float, Floats | float]
-"""Metres east and north by which points move, while the masses stay cut up as they were around them."""
+"""Metres east and north by which points move, while the masses stay cut up as they were around
+them.
+"""
 
 
 class Layer(NamedTuple):
@@ -41,35 +43,54 @@ class Stations(NamedTuple):
     bends: Flags
     """For each layer (rows), whether its top is bent to pass through a point that lies near it."""
     is_sunken: Flags
-    """Whether the point is on dry land below 0. Otherwise no top below 0 is bent: it is the sea floor."""
+    """Whether the point is on dry land below 0. Otherwise no top below 0 is bent: it is the sea
+    floor.
+    """
     aside: Aside = (0.0, 0.0)
 
 
 def steps_of(grid: Surface) -> Steps:
-    return Steps(*(float(np.radians(np.diff(axis).mean())) for axis in (grid.latitude, grid.longitude)))
+    return Steps(
+        *(float(np.radians(np.diff(axis).mean())) for axis in (grid.latitude, grid.longitude))
+    )
 
 
 def is_even(*axes: Floats) -> bool:
-    return all(np.abs(one - np.linspace(one[0], one[-1], one.size)).max() <= 0.1 * np.diff(one).mean() for one in axes)
+    return all(
+        np.abs(one - np.linspace(one[0], one[-1], one.size)).max() <= 0.1 * np.diff(one).mean()
+        for one in axes
+    )
 
 
 class Masses:
     """Of a whole DEM. `layers_of` gives them on the overview, and on each window of the full grid.
 
-    Near a point, the cells come from its window, up to the size of the overview's. All larger ones are the overview's.
+    Near a point, the cells come from its window, up to the size of the overview's. All larger ones
+    are the overview's.
     """
 
     def __init__(self, dem: Dem, layers_of: Callable[[Relief], list[Layer]]) -> None:
         grid = dem.overview.solid
         if not is_even(grid.longitude, grid.latitude):
-            raise InputError(f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it.")
-        self._dem, self._layers_of = dem, layers_of
-        count = max(1 + int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH)))), 1 + (dem.halvings > 0))
-        self._overview = [_Pyramid(layer, grid, count, are_means=dem.halvings > 0) for layer in layers_of(dem.overview)]
+            raise InputError(
+                f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it."
+            )
+        self._dem = dem
+        self._layers_of = layers_of
+        count = max(
+            1 + int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH)))),
+            1 + (dem.halvings > 0),
+        )
+        self._overview = [
+            _Pyramid(layer, grid, count, are_means=dem.halvings > 0)
+            for layer in layers_of(dem.overview)
+        ]
 
     def field(self, stations: Stations) -> Floats:
         """Rows of the potential in m²/s², and of its derivatives towards east, north and up."""
-        dem, longitude, latitude = self._dem, stations.longitude, stations.latitude
+        dem = self._dem
+        longitude = stations.longitude
+        latitude = stations.latitude
         places = np.column_stack(
             [
                 *dem.places(longitude, latitude),
@@ -80,11 +101,15 @@ class Masses:
                 *(np.broadcast_to(metres, longitude.shape) for metres in stations.aside),
             ]
         )
-        totals, is_detailed = np.zeros((len(places), 4)), (stations.height < ABOVE_ALL_TERRAIN) & (dem.halvings > 0)
+        totals = np.zeros((len(places), 4))
+        is_detailed = (stations.height < ABOVE_ALL_TERRAIN) & (dem.halvings > 0)
         for pyramid, bends in zip(self._overview, stations.bends, strict=False):
             totals += pyramid.field(places, first_level=1)
-            totals[~is_detailed] += pyramid.field(places[~is_detailed], bends[~is_detailed], last_level=0)
-        detailed, margin = np.flatnonzero(is_detailed), 2 * (prisms.LINE_REACH + 1) * 2**dem.halvings
+            totals[~is_detailed] += pyramid.field(
+                places[~is_detailed], bends[~is_detailed], last_level=0
+            )
+        detailed = np.flatnonzero(is_detailed)
+        margin = 2 * (prisms.LINE_REACH + 1) * 2**dem.halvings
         for part in dem.parts(longitude[detailed], latitude[detailed], margin):
             index = detailed[part.points]
             in_window = np.column_stack([part.row, part.column, places[index, 2:]])
@@ -95,40 +120,75 @@ class Masses:
 
 
 def cells_of(layer: Layer, are_means: bool) -> Cells:
-    """One for each node. The ground is bilinear between the nodes, unless these `are_means` of a finer DEM."""
+    """One for each node.
+
+    The ground is bilinear between the nodes, unless these `are_means` of a finer DEM.
+    """
     cells: Cells = np.zeros(layer.top.shape, prisms.CELL)
-    cells["land_base"], cells["land_top"] = layer.base.clip(min=0), layer.top.clip(min=0)
-    cells["sea_base"], cells["sea_top"] = layer.base.clip(max=0), layer.top.clip(max=0)
+    cells["land_base"] = layer.base.clip(min=0)
+    cells["land_top"] = layer.top.clip(min=0)
+    cells["sea_base"] = layer.base.clip(max=0)
+    cells["sea_top"] = layer.top.clip(max=0)
     if not are_means:
         _smooth_between_nodes(layer.densities, cells)
     return cells
 
 
 class _Pyramid:
-    """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of the one before."""
+    """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of
+    the one before.
+    """
 
     def __init__(
-        self, layer: Layer, grid: Surface, count: int, *, is_whole: bool = True, are_means: bool = False
+        self,
+        layer: Layer,
+        grid: Surface,
+        count: int,
+        *,
+        is_whole: bool = True,
+        are_means: bool = False,
     ) -> None:
-        self._layer, self._steps, self._is_whole = layer, steps_of(grid), is_whole
+        self._layer = layer
+        self._steps = steps_of(grid)
+        self._is_whole = is_whole
         cells = cells_of(layer, are_means)
         self._levels = [cells]
         for level in range(count - 1):
             cells = np.zeros(-(-np.array(cells.shape) // 2), prisms.CELL)
-            _merge(self._levels[-1], 2**level, np.radians(grid.latitude[0]), self._steps, layer.densities, cells)
+            _merge(
+                self._levels[-1],
+                2**level,
+                np.radians(grid.latitude[0]),
+                self._steps,
+                layer.densities,
+                cells,
+            )
             self._levels.append(cells)
 
-    def field(self, places: Floats, bends: Flags | None = None, first_level: int = 0, last_level: int = 99) -> Floats:
+    def field(
+        self, places: Floats, bends: Flags | None = None, first_level: int = 0, last_level: int = 99
+    ) -> Floats:
         """Over G. Level 0 includes the prisms near each point, which need `bends`."""
-        totals, (top, base, densities) = np.zeros((len(places), 4)), self._layer
+        totals = np.zeros((len(places), 4))
+        (top, base, densities) = self._layer
 
         def add_batch(start: int) -> None:
             batch = slice(start, start + _POINTS_AT_ONCE)
             if bends is not None:
-                prisms.add_near(top, base, places[batch], self._steps, densities, bends[batch], totals[batch])
+                prisms.add_near(
+                    top, base, places[batch], self._steps, densities, bends[batch], totals[batch]
+                )
             for level, cells in list(enumerate(self._levels))[first_level : last_level + 1]:
                 is_coarsest = self._is_whole and cells is self._levels[-1]
-                prisms.add_far(cells, 2**level, is_coarsest, places[batch], self._steps, densities, totals[batch])
+                prisms.add_far(
+                    cells,
+                    2**level,
+                    is_coarsest,
+                    places[batch],
+                    self._steps,
+                    densities,
+                    totals[batch],
+                )
 
         in_parallel(add_batch, range(0, len(places), _POINTS_AT_ONCE))
         return totals
@@ -136,15 +196,18 @@ class _Pyramid:
 
 @kernel
 def _smooth_between_nodes(densities: Densities, cells: Cells) -> None:
-    """Give each cell the vertical moment that makes the far masses as rough as the near ones, which are bilinear.
+    """Give each cell the vertical moment that makes the far masses as rough as the near ones, which
+    are bilinear.
 
-    Along a straight line between two nodes, the mean of h² is that of the ends less Δh²/6. Masses that grew rougher
-    with the distance from each point would have no harmonic field, and bias gravity by 0.1 mGal in the Alps.
+    Along a straight line between two nodes, the mean of h² is that of the ends less Δh²/6. Masses
+    that grew rougher with the distance from each point would have no harmonic field, and bias
+    gravity by 0.1 mGal in the Alps.
     """
     rows, columns = cells.shape
     for i in range(rows):
         for j in range(columns):
-            one, moment = cells[i, j], 0.0
+            one = cells[i, j]
+            moment = 0.0
             for row, column in ((i - 1, j), (i + 1, j), (i, j - 1), (i, j + 1)):
                 other = cells[min(max(row, 0), rows - 1), min(max(column, 0), columns - 1)]
                 moment += _vertical_moment(
@@ -158,11 +221,21 @@ def _smooth_between_nodes(densities: Densities, cells: Cells) -> None:
 
 
 @kernel
-def _merge(cells: Cells, size: int, first_latitude: float, steps: Steps, densities: Densities, merged: Cells) -> None:
-    """The next level from `cells`, which are `size` of the grid's wide. It keeps their mass and its first moment.
+def _merge(
+    cells: Cells,
+    size: int,
+    first_latitude: float,
+    steps: Steps,
+    densities: Densities,
+    merged: Cells,
+) -> None:
+    """The next level from `cells`, which are `size` of the grid's wide.
 
-    A merged cell has the mean heights of its four quarters, which keeps the mass. But its lines stand at its centre, so
-    its dipole makes up for the shift. With σ a quarter's mass per area and (x, y) its place in the cell:
+    It keeps their mass and its first moment.
+
+    A merged cell has the mean heights of its four quarters, which keeps the mass. But its lines
+    stand at its centre, so its dipole makes up for the shift. With σ a quarter's mass per area and
+    (x, y) its place in the cell:
 
         east = mean(quarters' east) + mean(σ x)
         north = mean(quarters' north) + mean(σ y)
@@ -184,19 +257,33 @@ def _merge(cells: Cells, size: int, first_latitude: float, steps: Steps, densiti
                         np.float64(one.sea_base),
                         np.float64(one.sea_top),
                     )
-                    land_base, land_top = land_base + heights[0] / 4, land_top + heights[1] / 4
-                    sea_base, sea_top = sea_base + heights[2] / 4, sea_top + heights[3] / 4
-                    mass = densities.land * (heights[1] - heights[0]) + densities.sea * (heights[3] - heights[2])
+                    land_base = land_base + heights[0] / 4
+                    land_top = land_top + heights[1] / 4
+                    sea_base = sea_base + heights[2] / 4
+                    sea_top = sea_top + heights[3] / 4
+                    mass = densities.land * (heights[1] - heights[0]) + densities.sea * (
+                        heights[3] - heights[2]
+                    )
                     east += (one.dipole_east + mass * x * (2 * (column % 2) - 1)) / 4
                     north += (one.dipole_north + mass * y * (2 * (row % 2) - 1)) / 4
                     up += (one.dipole_up + _vertical_moment(*heights, densities)) / 4
             cell = merged[i, j]
-            cell.land_base, cell.land_top, cell.sea_base, cell.sea_top = land_base, land_top, sea_base, sea_top
-            cell.dipole_east, cell.dipole_north = east, north
-            cell.dipole_up = up - _vertical_moment(land_base, land_top, sea_base, sea_top, densities)
+            cell.land_base = land_base
+            cell.land_top = land_top
+            cell.sea_base = sea_base
+            cell.sea_top = sea_top
+            cell.dipole_east = east
+            cell.dipole_north = north
+            cell.dipole_up = up - _vertical_moment(
+                land_base, land_top, sea_base, sea_top, densities
+            )
 
 
 @kernel
-def _vertical_moment(land_base: float, land_top: float, sea_base: float, sea_top: float, densities: Densities) -> float:
+def _vertical_moment(
+    land_base: float, land_top: float, sea_base: float, sea_top: float, densities: Densities
+) -> float:
     """∫ ρ z dz = Σ ρ (top² − base²)/2 over the two layers, in kg/m."""
-    return (densities.land * (land_top**2 - land_base**2) + densities.sea * (sea_top**2 - sea_base**2)) / 2
+    return (
+        densities.land * (land_top**2 - land_base**2) + densities.sea * (sea_top**2 - sea_base**2)
+    ) / 2

@@ -20,7 +20,10 @@ TILT_LENGTH = 100e3
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Residual observations, one array element each. Make them with `of`, and join kinds with `concatenate`."""
+    """Residual observations, one array element each.
+
+    Make them with `of`, and join kinds with `concatenate`.
+    """
 
     points: Points
     value: Floats
@@ -60,29 +63,42 @@ class Observations:
     ) -> "Observations":
         """Observations of one quantity, in its unit, at degrees and metres.
 
-        `parameters` names what each track carries: "bias", "tilt" or both. They are free unless `bias_sigma`, or
-        `tilt_sigma` per 100 km, gives a prior. A tilt runs with `time` if given, else with distance. Tracks are
-        numbered from 0 in the sorted order of their labels. For the sea's time-varying part, `time` is in days.
+        `parameters` names what each track carries: "bias", "tilt" or both. They are free unless
+        `bias_sigma`, or `tilt_sigma` per 100 km, gives a prior. A tilt runs with `time` if given,
+        else with distance. Tracks are numbered from 0 in the sorted order of their labels. For the
+        sea's time-varying part, `time` is in days.
 
-        The noise is white with `sigma`. `correlated_sigma` adds an error whose correlation along each track falls to
-        1/e in `correlation_length` kilometres. Or give the whole `error_covariance`, in place of both.
+        The noise is white with `sigma`. `correlated_sigma` adds an error whose correlation along
+        each track falls to 1/e in `correlation_length` kilometres. Or give the whole
+        `error_covariance`, in place of both.
 
-        With `mean_over`, each value is the mean over a block of so many degrees of longitude and latitude.
+        With `mean_over`, each value is the mean over a block of so many degrees of longitude and
+        latitude.
         """
         points = Points.of(quantity, longitude, latitude, height, time)
         if mean_over is not None:
             if not 0 < mean_over <= LARGEST_BLOCK:
-                raise InputError(f"mean_over is the side of a block in degrees, up to {LARGEST_BLOCK:g}.")
+                raise InputError(
+                    f"mean_over is the side of a block in degrees, up to {LARGEST_BLOCK:g}."
+                )
             points.footprint[:] = footprint_of_block(mean_over, float(points.latitude.mean()))
         shape = np.broadcast(longitude, latitude, height, time).shape
-        values, correlated = (np.broadcast_to(a, shape).astype(float).ravel() for a in (value, correlated_sigma))
+        values, correlated = (
+            np.broadcast_to(a, shape).astype(float).ravel() for a in (value, correlated_sigma)
+        )
         if (sigma is None) == (error_covariance is None) or (sigma is None and correlated.any()):
-            raise InputError("Give either sigma, with or without correlated_sigma, or error_covariance.")
+            raise InputError(
+                "Give either sigma, with or without correlated_sigma, or error_covariance."
+            )
         if not ((correlated >= 0).all() and correlation_length > 0):
-            raise InputError("correlated_sigma must not be negative, and correlation_length must be positive.")
+            raise InputError(
+                "correlated_sigma must not be negative, and correlation_length must be positive."
+            )
         sigmas = np.broadcast_to(1.0 if sigma is None else sigma, shape).astype(float).ravel()
         if not (np.isfinite(values).all() and np.isfinite(sigmas).all() and (sigmas > 0).all()):
-            raise InputError("Every value must be finite and every sigma positive. Leave out the rows that are not.")
+            raise InputError(
+                "Every value must be finite and every sigma positive. Leave out the rows that are not."
+            )
         if not set(parameters) <= {"bias", "tilt"}:
             raise InputError(f'parameters may hold "bias" and "tilt", not {list(parameters)}.')
         observations = cls(
@@ -97,27 +113,50 @@ class Observations:
             np.full(len(points), -1),
             np.empty((0, 0)),
         )
-        return observations if error_covariance is None else observations.with_error_covariance(error_covariance)
+        return (
+            observations
+            if error_covariance is None
+            else observations.with_error_covariance(error_covariance)
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
-        """Join sets of observations. Their tracks stay apart: each set's numbers go on from those before it."""
+        """Join sets of observations.
+
+        Their tracks stay apart: each set's numbers go on from those before it.
+        """
         starts = np.cumsum([0, *(part.track.max(initial=-1) + 1 for part in parts)])
         rows = np.cumsum([0, *(len(part.error_matrix) for part in parts)])
         parts = [
-            replace(part, track=part.track + start, error_row=part.error_row + row * (part.error_row >= 0))
+            replace(
+                part,
+                track=part.track + start,
+                error_row=part.error_row + row * (part.error_row >= 0),
+            )
             for part, start, row in zip(parts, starts, rows, strict=False)
         ]
         matrix = block_diag(*(part.error_matrix for part in parts))
-        arrays = (np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)[1:-1])
+        arrays = (
+            np.concatenate([getattr(part, field.name) for part in parts])
+            for field in fields(cls)[1:-1]
+        )
         return cls(Points.concatenate([part.points for part in parts]), *[*arrays, matrix])
 
-    def with_error_covariance(self, covariance: ArrayLike, index: ArrayLike | None = None) -> "Observations":
-        """With this in place of the errors of all observations, or of those at `index`, of whatever kinds."""
+    def with_error_covariance(
+        self, covariance: ArrayLike, index: ArrayLike | None = None
+    ) -> "Observations":
+        """With this in place of the errors of all observations, or of those at `index`, of whatever
+        kinds.
+        """
         index = np.arange(len(self))[slice(None) if index is None else np.asarray(index)]
         white, rest = split_white(np.asarray(covariance, dtype=float), index.size)
         rows = len(self.error_matrix) + np.arange(index.size)
-        own = {"sigma": white, "correlated_sigma": np.sqrt(np.diag(rest)), "correlation_chord": 0.0, "error_row": rows}
+        own = {
+            "sigma": white,
+            "correlated_sigma": np.sqrt(np.diag(rest)),
+            "correlation_chord": 0.0,
+            "error_row": rows,
+        }
         changed = {name: getattr(self, name).copy() for name in own}
         for name, values in own.items():
             changed[name][index] = values
@@ -127,7 +166,9 @@ class Observations:
         return self.value.size
 
     def __getitem__(self, index: Integers | slice) -> "Observations":
-        return Observations(*(getattr(self, field.name)[index] for field in fields(self)[:-1]), self.error_matrix)  # type: ignore[call-arg]
+        return Observations(
+            *(getattr(self, field.name)[index] for field in fields(self)[:-1]), self.error_matrix
+        )  # type: ignore[call-arg]
 
     def tracks(self) -> list[Integers]:
         """The positions of the observations of each track that has a parameter."""
@@ -135,10 +176,15 @@ class Observations:
         return [members[index] for index in indices_by_label(self.track[members])]
 
     def along_track(self, index: Integers) -> Floats:
-        """The tilt's coordinate on one track: `TILT_LENGTH`s from its middle, rising with time, or else northward."""
-        vectors, time = self.points.vectors[:, index], self.points.time[index]
+        """The tilt's coordinate on one track: `TILT_LENGTH`s from its middle, rising with time, or
+        else northward.
+        """
+        vectors = self.points.vectors[:, index]
+        time = self.points.time[index]
         direction = principal_axes(vectors)[0]
-        direction = direction * np.sign(direction[2] if abs(direction[2]) > 1e-6 else direction.sum())
+        direction = direction * np.sign(
+            direction[2] if abs(direction[2]) > 1e-6 else direction.sum()
+        )
         distance = np.arcsin((direction @ vectors).clip(-1, 1)) * EARTH_RADIUS / TILT_LENGTH
         if np.isfinite(time).all() and np.ptp(time) > 0:
             return (time - time.mean()) / time.std() * distance.std()
@@ -147,12 +193,22 @@ class Observations:
 
 def split_white(covariance: Floats, count: int) -> tuple[Floats, Floats]:
     """The sigmas of a white part, which the solvers scale by, and the rest of an error covariance."""
-    if covariance.shape != (count, count) or not np.isfinite(covariance).all() or (np.diag(covariance) <= 0).any():
-        raise InputError(f"The error covariance must be {count} by {count}, finite, and positive on its diagonal.")
+    if (
+        covariance.shape != (count, count)
+        or not np.isfinite(covariance).all()
+        or (np.diag(covariance) <= 0).any()
+    ):
+        raise InputError(
+            f"The error covariance must be {count} by {count}, finite, and positive on its diagonal."
+        )
     size = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(size, size)
     lowest = np.linalg.eigvalsh(correlation)[0]
     if np.abs(correlation - correlation.T).max() > 1e-5 or lowest < -1e-5:
-        raise InputError("The error covariance must be symmetric and positive semi-definite. Check its row order.")
+        raise InputError(
+            "The error covariance must be symmetric and positive semi-definite. Check its row order."
+        )
     # A singular matrix gets a white part of 1% of its sigmas on top.
-    return size * np.sqrt(max(0.9 * lowest, 1e-4)), covariance - np.diag(size**2 * max(0.9 * lowest, 0.0))
+    return size * np.sqrt(max(0.9 * lowest, 1e-4)), covariance - np.diag(
+        size**2 * max(0.9 * lowest, 0.0)
+    )

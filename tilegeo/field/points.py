@@ -12,27 +12,36 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quantity, quantity_named
 from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
-# Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one character.
+# Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one
+# character.
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
 _FOOTPRINTS = np.append(0.0, np.geomspace(1e-5, 0.5, 250))
 """Means are grouped by the nearest of these radii, which lie 4% apart."""
 _FORWARD = np.array([1.0, np.e, np.pi])
-"""Principal axes point to this side, since LAPACK's signs differ between processors. No usual axis is normal to it."""
+"""Principal axes point to this side, since LAPACK's signs differ between processors.
+
+No usual axis is normal to it.
+"""
 
 
 def footprint_of_block(side: float, latitude: float) -> float:
-    """The radius in radians of the cap that has the spread of a block of `side` degrees: ψ²/2 = (a² + b²)/12."""
+    """The radius in radians of the cap that has the spread of a block of `side` degrees: ψ²/2 = (a²
+    + b²)/12.
+    """
     return float(np.radians(side) * np.sqrt((1 + np.cos(np.radians(latitude)) ** 2) / 6))
 
 
 def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
     """Directions from the centre of the sphere, shape (3, n), for coordinates in degrees."""
-    lam, phi = np.radians(longitude), np.radians(latitude)
+    lam = np.radians(longitude)
+    phi = np.radians(latitude)
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
 
 
 def principal_axes(vectors: Floats) -> Floats:
-    """Orthogonal directions as rows, from that of the widest spread of `vectors` to that of the least."""
+    """Orthogonal directions as rows, from that of the widest spread of `vectors` to that of the
+    least.
+    """
     centred = vectors - vectors.mean(axis=1, keepdims=True)
     axes = np.linalg.eigh(centred @ centred.T)[1].T[::-1]
     return axes * np.copysign(1.0, axes @ _FORWARD[: len(axes)])[:, None]
@@ -41,7 +50,9 @@ def principal_axes(vectors: Floats) -> Floats:
 def largest_chord(first: Floats, second: Floats) -> float:
     """An upper bound of the chord between two sets of unit vectors."""
     centre = np.concatenate([first, second], axis=1).mean(axis=1, keepdims=True)
-    reach = sum(float(np.linalg.norm(vectors - centre, axis=0).max()) for vectors in (first, second))
+    reach = sum(
+        float(np.linalg.norm(vectors - centre, axis=0).max()) for vectors in (first, second)
+    )
     return min(2.0, reach)
 
 
@@ -65,28 +76,45 @@ class Points:
     time: Floats
     """In days for the sea's time-varying part, which a point of time NaN does not have."""
     ground: Floats
-    """Metres above sea level from which `height` counts: 0, unless the terrain's attraction has been removed.
+    """Metres above sea level from which `height` counts: 0, unless the terrain's attraction has
+    been removed.
 
     What is left of the field then has its sources below the ground, and not below the sphere.
     """
     footprint: Floats
-    """The radius in radians of the cap over which the quantity is averaged; 0 for its value at the point."""
+    """The radius in radians of the cap over which the quantity is averaged; 0 for its value at the
+    point.
+    """
 
     @classmethod
     def of(
-        cls, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike = 0.0, time: ArrayLike = np.nan
+        cls,
+        quantity: str,
+        longitude: ArrayLike,
+        latitude: ArrayLike,
+        height: ArrayLike = 0.0,
+        time: ArrayLike = np.nan,
     ) -> "Points":
         """Points of one quantity; the coordinates are broadcast against each other and flattened."""
         arrays = np.broadcast_arrays(longitude, latitude, height, time)
         east, north, up, when = (np.array(array, dtype=float).ravel() for array in arrays)
         if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
-            raise InputError("Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude.")
+            raise InputError(
+                "Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude."
+            )
         number = np.full(east.size, QUANTITIES.index(quantity_named(quantity)))
-        return cls(east, north, up, number, when, ground=np.zeros(east.size), footprint=np.zeros(east.size))
+        return cls(
+            east, north, up, number, when, ground=np.zeros(east.size), footprint=np.zeros(east.size)
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+        return cls(
+            *(
+                np.concatenate([getattr(part, field.name) for part in parts])
+                for field in fields(cls)
+            )
+        )
 
     def __len__(self) -> int:
         return self.longitude.size
@@ -97,10 +125,14 @@ class Points:
     def as_gravity_field(self) -> "Points":
         """With the sea's heights taken for geoid heights, and its currents for deflections."""
         names = [
-            ("deflection_" + one.direction if one.direction else "geoid") if one.is_oceanic else one.name
+            ("deflection_" + one.direction if one.direction else "geoid")
+            if one.is_oceanic
+            else one.name
             for one in QUANTITIES
         ]
-        return replace(self, quantity=np.array([QUANTITY_NAMES.index(name) for name in names])[self.quantity])
+        return replace(
+            self, quantity=np.array([QUANTITY_NAMES.index(name) for name in names])[self.quantity]
+        )
 
     @cached_property
     def is_surface_gravity(self) -> Flags:
@@ -113,13 +145,22 @@ class Points:
 
     @cached_property
     def directions(self) -> Floats:
-        """The unit vector towards which each point's quantity is a slope or a shear, else zero; shape (3, n)."""
+        """The unit vector towards which each point's quantity is a slope or a shear, else zero;
+        shape (3, n).
+        """
         directions = np.zeros((3, len(self)))
         for group in self.groups:
-            quantity, longitude, latitude = group.quantity, self.longitude[group.index], self.latitude[group.index]
+            quantity = group.quantity
+            longitude = self.longitude[group.index]
+            latitude = self.latitude[group.index]
             if quantity.spin:
-                angle = np.radians(90.0 * (quantity.direction == "north") if quantity.shear is None else quantity.shear)
-                east, north = unit_vectors(longitude + 90, 0 * latitude), unit_vectors(longitude, latitude + 90)
+                angle = np.radians(
+                    90.0 * (quantity.direction == "north")
+                    if quantity.shear is None
+                    else quantity.shear
+                )
+                east = unit_vectors(longitude + 90, 0 * latitude)
+                north = unit_vectors(longitude, latitude + 90)
                 directions[:, group.index] = np.cos(angle) * east + np.sin(angle) * north
         return directions
 
@@ -133,12 +174,16 @@ class Points:
         """Each point's `Quantity.point_factor`."""
         factor = np.empty(len(self))
         for group in self.groups:
-            factor[group.index] = group.quantity.point_factor(self.latitude[group.index], self.height[group.index])
+            factor[group.index] = group.quantity.point_factor(
+                self.latitude[group.index], self.height[group.index]
+            )
         return factor
 
     @cached_property
     def group_label(self) -> Integers:
-        """A number that is equal for the points of one group, and ascends with the order of `groups`."""
+        """A number that is equal for the points of one group, and ascends with the order of
+        `groups`.
+        """
         kind = self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
         return kind * _FOOTPRINTS.size + self._footprint_class
 

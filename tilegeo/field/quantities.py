@@ -29,9 +29,10 @@ Field = Literal["gravity", "mean", "varying"]
 class Quantity:
     """A linear functional of the sum of its `fields`, in spherical approximation.
 
-    Degree n is multiplied by (n + shift)/r for each of `shifts`, differentiated towards `direction`, divided by normal
-    gravity if `is_height`, and expressed in `unit`. A horizontal gradient is `weight` times that, plus a `shear`. Every
-    auto- and cross-covariance follows from these factors.
+    Degree n is multiplied by (n + shift)/r for each of `shifts`, differentiated towards
+    `direction`, divided by normal gravity if `is_height`, and expressed in `unit`. A horizontal
+    gradient is `weight` times that, plus a `shear`. Every auto- and cross-covariance follows from
+    these factors.
     """
 
     name: str
@@ -55,9 +56,15 @@ class Quantity:
     fields: tuple[Field, ...] = ("gravity",)
     weight: float = 1.0
     shear: float | None = None
-    """Degrees from east towards north of the direction p. With q at right angles to it, the shear is ∂²T/∂p∂q."""
+    """Degrees from east towards north of the direction p.
+
+    With q at right angles to it, the shear is ∂²T/∂p∂q.
+    """
     footprint: float = 0.0
-    """The radius in radians of the cap over which it is averaged. Only a `Group` of means has one."""
+    """The radius in radians of the cap over which it is averaged.
+
+    Only a `Group` of means has one.
+    """
     is_from_satellites: bool = False
     """Its data usually lie at the height of an orbit, from where they see a wide area."""
 
@@ -67,7 +74,10 @@ class Quantity:
 
     @property
     def is_dated(self) -> bool:
-        """Whether its grids have a dimension of time. Those of the sea surface height show the mean surface."""
+        """Whether its grids have a dimension of time.
+
+        Those of the sea surface height show the mean surface.
+        """
         return "varying" in self.fields and "gravity" not in self.fields
 
     @property
@@ -92,10 +102,15 @@ class Quantity:
     @property
     def components(self) -> list["Quantity"]:
         """Parts that add up to it, and each have one `spin`."""
-        return [self] if self.shear is None or not self.weight else [replace(self, shear=None), replace(self, weight=0)]
+        return (
+            [self]
+            if self.shear is None or not self.weight
+            else [replace(self, shear=None), replace(self, weight=0)]
+        )
 
     def degree_factor(self, degree: Floats) -> Floats:
-        """The part of the factor that depends on the degree; for a horizontal derivative, its root mean square.
+        """The part of the factor that depends on the degree; for a horizontal derivative, its root
+        mean square.
 
         A mean over a cap of radius ψ has Pellinen's factor, which is 2 J₁(x)/x with x = (n + ½) ψ.
         """
@@ -110,7 +125,9 @@ class Quantity:
 
     def point_factor(self, latitude: Floats, height: Floats) -> Floats:
         """The part of the factor that depends on the point, with the conversion to `unit`."""
-        factor = (EARTH_RADIUS + height) ** -float(len(self.shifts) + bool(self.direction)) / self.unit_in_si
+        factor = (EARTH_RADIUS + height) ** -float(
+            len(self.shifts) + bool(self.direction)
+        ) / self.unit_in_si
         if self.direction and self.is_oceanic:
             # Geostrophy: u = −(γ/f) ∂ζ/∂north and v = (γ/f) ∂ζ/∂east.
             return factor / coriolis(latitude) * (-1 if self.direction == "north" else 1)
@@ -120,7 +137,9 @@ class Quantity:
 
 
 def spin_factor(spin: int, degree: Floats) -> Floats:
-    """The root mean square of a harmonic's value, slope or shear on the unit sphere, relative to the first."""
+    """The root mean square of a harmonic's value, slope or shear on the unit sphere, relative to
+    the first.
+    """
     square = degree * (degree + 1)
     return (
         np.ones(np.shape(degree))
@@ -130,7 +149,10 @@ def spin_factor(spin: int, degree: Floats) -> Floats:
 
 
 def coriolis(latitude: Floats) -> Floats:
-    """The Coriolis parameter in 1/s. It is held finite in the equatorial band, where callers give no currents."""
+    """The Coriolis parameter in 1/s.
+
+    It is held finite in the equatorial band, where callers give no currents.
+    """
     away = np.copysign(np.maximum(np.abs(latitude), EQUATORIAL_BAND), latitude)
     return 2 * ELLIPSOIDS["GRS80"].angular_velocity * np.sin(np.radians(away))
 
@@ -169,7 +191,9 @@ def _current(towards: str, *, slope: Literal["north", "east"]) -> Quantity:
     )
 
 
-def _deflection(towards: Literal["north", "east"], functional: Callable[[functionals.KnownField], Floats]) -> Quantity:
+def _deflection(
+    towards: Literal["north", "east"], functional: Callable[[functionals.KnownField], Floats]
+) -> Quantity:
     return Quantity(
         name=f"deflection_{towards}",
         long_name=f"deflection of the vertical, {towards} component",
@@ -198,7 +222,8 @@ def _gradient(axes: str, description: str, **form: Any) -> Quantity:
     )
 
 
-# Points name their quantity by its position here, also in stores. So the order stays, and new ones go at the end.
+# Points name their quantity by its position here, also in stores. So the order stays, and new ones
+# go at the end.
 QUANTITIES = [
     Quantity(
         name="height_anomaly",

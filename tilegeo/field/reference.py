@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tilegeo.errors import InputError
-from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS, IHRS_POTENTIAL, geocentric, normal_gravity, normal_zonals
+from tilegeo.field.ellipsoid import (
+    EARTH_RADIUS,
+    ELLIPSOIDS,
+    IHRS_POTENTIAL,
+    geocentric,
+    normal_gravity,
+    normal_zonals,
+)
 from tilegeo.field.functionals import exact_anomaly, height_above_datum
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.points import Points
@@ -28,10 +35,12 @@ def potential_named(w0: float | str | None) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class ReferenceField:
-    """A harmonic model less the normal field of an ellipsoid, evaluated with exact ellipsoidal geometry.
+    """A harmonic model less the normal field of an ellipsoid, evaluated with exact ellipsoidal
+    geometry.
 
-    With `zero_degree`, T includes the difference between the model's GM and the ellipsoid's, and heights refer to the
-    level surface of potential `w0` (m²/s², or "IHRS"; by default the "ellipsoid"'s own).
+    With `zero_degree`, T includes the difference between the model's GM and the ellipsoid's, and
+    heights refer to the level surface of potential `w0` (m²/s², or "IHRS"; by default the
+    "ellipsoid"'s own).
     """
 
     model: HarmonicModel
@@ -41,16 +50,24 @@ class ReferenceField:
 
     def __post_init__(self) -> None:
         if self.ellipsoid not in ELLIPSOIDS:
-            raise InputError(f"{self.ellipsoid!r} is not a known ellipsoid. Use one of: {', '.join(ELLIPSOIDS)}.")
+            raise InputError(
+                f"{self.ellipsoid!r} is not a known ellipsoid. Use one of: {', '.join(ELLIPSOIDS)}."
+            )
         if isinstance(self.w0, str) and self.w0 not in _NAMED_LEVELS:
-            raise InputError(f'{self.w0!r} is no zero level. Give w0 in m²/s², or as "IHRS" or "ellipsoid".')
+            raise InputError(
+                f'{self.w0!r} is no zero level. Give w0 in m²/s², or as "IHRS" or "ellipsoid".'
+            )
         if self._given_potential is not None and not self.zero_degree:
-            raise InputError("w0 is part of the zero-degree term. Set zero_degree to true, or leave w0 out.")
+            raise InputError(
+                "w0 is part of the zero-degree term. Set zero_degree to true, or leave w0 out."
+            )
 
     @property
     def zero_degree_height(self) -> float:
         """The zero-degree term of the height anomaly in metres, at 45° latitude."""
-        potential = self._disturbing.cosine[0, 0] * self.model.gm / EARTH_RADIUS - self._potential_offset
+        potential = (
+            self._disturbing.cosine[0, 0] * self.model.gm / EARTH_RADIUS - self._potential_offset
+        )
         return float(potential / normal_gravity(45.0, 0.0, self.ellipsoid))
 
     def evaluate(
@@ -62,13 +79,15 @@ class ReferenceField:
         *,
         threads: int = 1,
     ) -> Floats:
-        """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the ellipsoid (m).
+        """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the
+        ellipsoid (m).
 
-        For "geoid", `height` is that of the ground, and the result is the geoid under it: the height anomaly there,
-        plus the separation under a Bouguer plate of 2,670 kg/m³.
+        For "geoid", `height` is that of the ground, and the result is the geoid under it: the
+        height anomaly there, plus the separation under a Bouguer plate of 2,670 kg/m³.
 
-        Without a height, the points lie on the ellipsoid, and "geoid" is the height anomaly there. That is the geoid
-        at sea. Under land it is too high, by about 0.1 m under 1,000 m of rock and 1 m under 3,000 m.
+        Without a height, the points lie on the ellipsoid, and "geoid" is the height anomaly there.
+        That is the geoid at sea. Under land it is too high, by about 0.1 m under 1,000 m of rock
+        and 1 m under 3,000 m.
         """
         if height is None:
             on_ellipsoid = self.at(longitude, latitude, 0.0, threads=threads)
@@ -78,12 +97,15 @@ class ReferenceField:
     def at(
         self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike, *, threads: int = 1
     ) -> Callable[[str], Floats]:
-        """As `evaluate`, but a function of the quantity's name. All quantities share one sum of the series."""
-        shape, points = (
-            np.broadcast(longitude, latitude, height).shape,
-            Points.of("potential", longitude, latitude, height),
+        """As `evaluate`, but a function of the quantity's name.
+
+        All quantities share one sum of the series.
+        """
+        shape = np.broadcast(longitude, latitude, height).shape
+        points = Points.of("potential", longitude, latitude, height)
+        field = _ModelAtPoints(
+            self._disturbing, self.ellipsoid, self._potential_offset, points, threads
         )
-        field = _ModelAtPoints(self._disturbing, self.ellipsoid, self._potential_offset, points, threads)
 
         def value_of(quantity: str) -> Floats:
             if quantity == "geoid":
@@ -119,19 +141,32 @@ class _ModelAtPoints:
     """A model of T as a `functionals.ModelField`."""
 
     def __init__(
-        self, model: HarmonicModel, ellipsoid: str, potential_offset: float, points: Points, threads: int
+        self,
+        model: HarmonicModel,
+        ellipsoid: str,
+        potential_offset: float,
+        points: Points,
+        threads: int,
     ) -> None:
         self._model = model
         self._ellipsoid = ellipsoid
         self._points = points
         self._threads = threads
-        self._geocentric_latitude, self.radius = geocentric(points.latitude, points.height, ellipsoid)
+        self._geocentric_latitude, self.radius = geocentric(
+            points.latitude, points.height, ellipsoid
+        )
         self.gamma = normal_gravity(points.latitude, points.height, ellipsoid)
         self.potential_offset = potential_offset
 
     @cached_property
     def _synthesis(self) -> Synthesis:
-        return Synthesis(self._model, self._points.longitude, self._geocentric_latitude, self.radius, self._threads)
+        return Synthesis(
+            self._model,
+            self._points.longitude,
+            self._geocentric_latitude,
+            self.radius,
+            self._threads,
+        )
 
     @cached_property
     def potential(self) -> Floats:
@@ -159,9 +194,14 @@ class _ModelAtPoints:
 
 
 def _geoid_under(ground: Points, field: _ModelAtPoints) -> Floats:
-    """N = ζ + (Δg − 2πGρH) H/γ̄ in metres, with ζ and Δg on the ground (Heiskanen and Moritz 1967, section 8-13)."""
-    height_anomaly, anomaly = height_above_datum(field), exact_anomaly(field) / MILLIGAL
+    """N = ζ + (Δg − 2πGρH) H/γ̄ in metres, with ζ and Δg on the ground (Heiskanen and Moritz 1967,
+    section 8-13).
+    """
+    height_anomaly = height_above_datum(field)
+    anomaly = exact_anomaly(field) / MILLIGAL
     geoid = height_anomaly
     for _ in range(2):  # H is h − N, and each round gains three digits
-        geoid = height_anomaly + plate_separation(anomaly, ground.latitude, ground.height - geoid, ROCK_DENSITY)
+        geoid = height_anomaly + plate_separation(
+            anomaly, ground.latitude, ground.height - geoid, ROCK_DENSITY
+        )
     return geoid

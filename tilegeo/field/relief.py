@@ -1,4 +1,6 @@
-"""A DEM of any size: an overview that is held whole, and windows of the full grid that are read when needed."""
+"""A DEM of any size: an overview that is held whole, and windows of the full grid that are read
+when needed.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +15,9 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 BLOCK = 1024
 """In nodes: the side of the squares whose points share a window."""
 _FRACTIONS = 2**20
-"""Places are rounded to such parts of a node, so that a window and the overview put them in the same cell."""
+"""Places are rounded to such parts of a node, so that a window and the overview put them in the
+same cell.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,9 @@ class Relief:
     @cached_property
     def surface(self) -> Surface:
         """With the sea at 0."""
-        return replace(self.solid, height=np.where(self.is_dry, self.solid.height, self.solid.height.clip(0)))
+        return replace(
+            self.solid, height=np.where(self.is_dry, self.solid.height, self.solid.height.clip(0))
+        )
 
 
 class Part(NamedTuple):
@@ -57,33 +63,51 @@ class Dem:
         return float(np.diff(self.overview.solid.latitude).mean()) / 2**self.halvings
 
     def height(self, longitude: Floats, latitude: Floats, *, extended: bool = False) -> Floats:
-        """Of the surface, in metres. Points that the DEM does not cover are refused, unless it is to be `extended`."""
+        """Of the surface, in metres.
+
+        Points that the DEM does not cover are refused, unless it is to be `extended`.
+        """
         return self._at(lambda relief: relief.surface, longitude, latitude, extended)
 
     def floor(self, longitude: Floats, latitude: Floats) -> Floats:
         """As `height`, but at sea that of its floor. Beyond the DEM, its edge holds."""
         return self._at(lambda relief: relief.solid, longitude, latitude, extended=True)
 
-    def _at(self, grid_of: Callable[[Relief], Surface], longitude: Floats, latitude: Floats, extended: bool) -> Floats:
+    def _at(
+        self,
+        grid_of: Callable[[Relief], Surface],
+        longitude: Floats,
+        latitude: Floats,
+        extended: bool,
+    ) -> Floats:
         height = grid_of(self.overview).at(longitude, latitude, extended=extended)
-        east, north = longitude.ravel(), latitude.ravel()
+        east = longitude.ravel()
+        north = latitude.ravel()
         for part in self.parts(east, north, margin=2):
-            window, own = grid_of(part.relief), (east[part.points], north[part.points])
+            window = grid_of(part.relief)
+            own = (east[part.points], north[part.points])
             fine = window.at(*own, extended=True)
             height.flat[part.points] = np.where(window.covers(*own), fine, height.flat[part.points])
         return height
 
     def places(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
         """The rows and the columns of points in the overview."""
-        grid, fractions = self.overview.solid, _FRACTIONS * 2**self.halvings
+        grid = self.overview.solid
+        fractions = _FRACTIONS * 2**self.halvings
         row, column = (
             np.rint((along - axis[0]) / np.diff(axis).mean() * fractions) / fractions
-            for axis, along in ((grid.latitude, latitude), (grid.longitude, grid.unwrapped(longitude)))
+            for axis, along in (
+                (grid.latitude, latitude),
+                (grid.longitude, grid.unwrapped(longitude)),
+            )
         )
         return row, column
 
     def parts(self, longitude: Floats, latitude: Floats, margin: int) -> Iterator[Part]:
-        """Windows of the full grid, with `margin` nodes around their points. Each starts on an even overview node."""
+        """Windows of the full grid, with `margin` nodes around their points.
+
+        Each starts on an even overview node.
+        """
         if self.read is None:
             return
         size = 2**self.halvings
@@ -92,9 +116,16 @@ class Dem:
 
         def span(along: Floats, count: int) -> slice:
             low, high = np.clip([along.min(), along.max()], 0, count - 1)
-            start, stop = (low - margin) // (2 * size), (high + margin) // (2 * size) + 1
+            start = (low - margin) // (2 * size)
+            stop = (high + margin) // (2 * size) + 1
             return slice(max(0, int(start) * 2 * size), min(count, int(stop) * 2 * size))
 
         for points in indices_by_label(row // BLOCK + 1j * (column // BLOCK)):
-            rows, columns = span(row[points], height), span(column[points], width)
-            yield Part(points, self.read(rows, columns), row[points] - rows.start, column[points] - columns.start)
+            rows = span(row[points], height)
+            columns = span(column[points], width)
+            yield Part(
+                points,
+                self.read(rows, columns),
+                row[points] - rows.start,
+                column[points] - columns.start,
+            )

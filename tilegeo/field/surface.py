@@ -13,7 +13,9 @@ from tilegeo.numerics.arrays import Flags, Floats
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Heights in metres on ascending latitudes (rows) and longitudes (columns) in degrees; NaN is unknown."""
+    """Heights in metres on ascending latitudes (rows) and longitudes (columns) in degrees; NaN is
+    unknown.
+    """
 
     name: str
     longitude: Floats
@@ -23,21 +25,29 @@ class Surface:
     @property
     def node_spacings(self) -> tuple[float, float]:
         """In metres, northward and eastward, at the grid's middle latitude."""
-        north, east = (np.radians(EARTH_RADIUS) * np.diff(axis).mean() for axis in (self.latitude, self.longitude))
+        north, east = (
+            np.radians(EARTH_RADIUS) * np.diff(axis).mean()
+            for axis in (self.latitude, self.longitude)
+        )
         return float(north), float(east * np.cos(np.radians(self.latitude.mean())))
 
     def filled(self) -> "Surface":
         """With each gap taking the nearest known height."""
-        nearest = distance_transform_edt(np.isnan(self.height), return_distances=False, return_indices=True)
+        nearest = distance_transform_edt(
+            np.isnan(self.height), return_distances=False, return_indices=True
+        )
         return replace(self, height=self.height[tuple(nearest)])
 
     def at(self, longitude: Floats, latitude: Floats, *, extended: bool = False) -> Floats:
-        """Bilinear heights. The edge nodes serve one spacing beyond the grid, since many grids list cell centres.
+        """Bilinear heights.
+
+        The edge nodes serve one spacing beyond the grid, since many grids list cell centres.
 
         Points further out, or at a gap, are refused unless the grid is to be `extended`.
         """
         if not extended and (missing := ~self.covers(longitude, latitude)).any():
-            east, north = self.unwrapped(longitude)[missing], latitude[missing]
+            east = self.unwrapped(longitude)[missing]
+            north = latitude[missing]
             raise InputError(
                 f"{self.name}: no height at {missing.sum():,} points within longitudes {east.min():g} to "
                 f"{east.max():g}, latitudes {north.min():g} to {north.max():g}; the grid spans {self.longitude[0]:g} "
@@ -46,19 +56,33 @@ class Surface:
         return self._interpolated(self._plain[0], longitude, latitude)
 
     def on(self, longitude: Floats, latitude: Floats) -> Floats:
-        """Bilinear heights on the nodes of other axes, in the same turn of longitude. A gap spoils what it touches."""
+        """Bilinear heights on the nodes of other axes, in the same turn of longitude.
+
+        A gap spoils what it touches.
+        """
         height = self.height
         for own, wanted in ((self.latitude, latitude), (self.longitude, longitude)):
-            place = np.interp(wanted, own, np.arange(own.size)).round(4)  # so that a node's own height stays as it is
-            below, fraction = place.astype(int), (place % 1)[:, None]
+            # So that a node's own height stays as it is.
+            place = np.interp(wanted, own, np.arange(own.size)).round(4)
+            below = place.astype(int)
+            fraction = (place % 1)[:, None]
             lower = height[below]
-            height = (lower + fraction * (height[np.ceil(place).astype(int)] - lower) if fraction.any() else lower).T
+            height = (
+                lower + fraction * (height[np.ceil(place).astype(int)] - lower)
+                if fraction.any()
+                else lower
+            ).T
         return np.ascontiguousarray(height)
 
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
         covered = self._interpolated(self._plain[1], longitude, latitude) > 1 - 1e-6
-        for axis, coordinate in ((self.longitude, self.unwrapped(longitude)), (self.latitude, latitude)):
-            covered &= np.abs(coordinate - coordinate.clip(axis[0], axis[-1])) <= 1.001 * (axis[1] - axis[0])
+        for axis, coordinate in (
+            (self.longitude, self.unwrapped(longitude)),
+            (self.latitude, latitude),
+        ):
+            covered &= np.abs(coordinate - coordinate.clip(axis[0], axis[-1])) <= 1.001 * (
+                axis[1] - axis[0]
+            )
         return covered
 
     @cached_property

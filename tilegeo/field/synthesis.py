@@ -1,8 +1,9 @@
 """Summing a spherical harmonic model, with its derivatives, at scattered points.
 
-The series is summed on a lattice: rings of even colatitude θ and longitude λ, on a few spheres. Only the rings near
-the points are computed. Polynomials through the lattice then give T and its derivatives by θ, λ and u = ln r. So the
-cost grows with the points' range of latitude, and hardly with their number.
+The series is summed on a lattice: rings of even colatitude θ and longitude λ, on a few spheres.
+Only the rings near the points are computed. Polynomials through the lattice then give T and its
+derivatives by θ, λ and u = ln r. So the cost grows with the points' range of latitude, and hardly
+with their number.
 """
 
 from functools import cached_property
@@ -16,50 +17,91 @@ from scipy.special import ive
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.numerics.arrays import Floats, Integers, indices_by_label, kernel
 
-_NODES_PER_WAVE, _STENCIL = 6, 16
-"""Polynomials through so many nodes follow the last degree to 3·10⁻⁶ of itself, and half that degree to 10⁻¹⁰."""
+_NODES_PER_WAVE = 6
+_STENCIL = 16
+"""Polynomials through so many nodes follow the last degree to 3·10⁻⁶ of itself, and half that
+degree to 10⁻¹⁰.
+"""
 _FEWEST_NODES = 1024
 """Around a ring. A model of low degree is then followed to rounding."""
 _RINGS_AT_ONCE = 128
 _LAYER_THICKNESS = 50e3
 _RADIAL_ACCURACY = 1e-8
 _THINNEST = 0.05
-"""Half a layer's least thickness, in lengths over which the last degree fades. Less would differentiate rounding."""
-_OFF_POLE, _TENSOR_OFF_POLE = 1e-10, 2e-6
-"""In radians. At the pole itself east is not defined, and within 10 m of it a second derivative would be rounding."""
+"""Half a layer's least thickness, in lengths over which the last degree fades.
+
+Less would differentiate rounding.
+"""
+_OFF_POLE = 1e-10
+_TENSOR_OFF_POLE = 2e-6
+"""In radians. At the pole itself east is not defined, and within 10 m of it a second derivative
+would be rounding.
+"""
 _ORDERS = 3
 """The value and two derivatives."""
 
 
 class Synthesis:
-    """A model at points given by longitude, geocentric latitude (degrees) and radius (m). Axes are geocentric."""
+    """A model at points given by longitude, geocentric latitude (degrees) and radius (m).
 
-    def __init__(self, model: HarmonicModel, longitude: Floats, latitude: Floats, radius: Floats, threads: int = 1):
-        self._model, self._radius, self._threads = model, radius, threads
+    Axes are geocentric.
+    """
+
+    def __init__(
+        self,
+        model: HarmonicModel,
+        longitude: Floats,
+        latitude: Floats,
+        radius: Floats,
+        threads: int = 1,
+    ):
+        self._model = model
+        self._radius = radius
+        self._threads = threads
         self._colatitude = np.radians(90 - latitude).clip(_OFF_POLE, np.pi - _OFF_POLE)
         self._longitude = np.radians(longitude % 360)
-        self._around = 2 * next_fast_len(max(_NODES_PER_WAVE * (model.max_degree + 1), _FEWEST_NODES) // 2, real=True)
+        self._around = 2 * next_fast_len(
+            max(_NODES_PER_WAVE * (model.max_degree + 1), _FEWEST_NODES) // 2, real=True
+        )
         self._step = 2 * np.pi / self._around
 
     def potential(self, degree_factor: Floats | None = None) -> Floats:
         """The potential in m²/s², each degree multiplied by its factor."""
-        return (self._plain if degree_factor is None else self._derivatives(degree_factor, self._colatitude))[0, 0, 0]
+        return (
+            self._plain
+            if degree_factor is None
+            else self._derivatives(degree_factor, self._colatitude)
+        )[0, 0, 0]
 
     def gradient(self) -> Floats:
         """Rows of the derivatives towards east, north and outwards, in m/s²."""
         by = self._plain
-        return np.array([by[0, 1, 0] / np.sin(self._colatitude), -by[1, 0, 0], by[0, 0, 1]]) / self._radius
+        return (
+            np.array([by[0, 1, 0] / np.sin(self._colatitude), -by[1, 0, 0], by[0, 0, 1]])
+            / self._radius
+        )
 
     def tensor(self) -> Floats:
         """The second derivatives in those axes, in 1/s², with the shape (3, 3, points)."""
         colatitude = self._colatitude.clip(_TENSOR_OFF_POLE, np.pi - _TENSOR_OFF_POLE)
-        by = self._plain if (colatitude == self._colatitude).all() else self._derivatives(1.0, colatitude)
-        sine, cotangent = np.sin(colatitude), 1 / np.tan(colatitude)
-        north_north, up_up = by[2, 0, 0] + by[0, 0, 1], by[0, 0, 2] - by[0, 0, 1]
+        by = (
+            self._plain
+            if (colatitude == self._colatitude).all()
+            else self._derivatives(1.0, colatitude)
+        )
+        sine = np.sin(colatitude)
+        cotangent = 1 / np.tan(colatitude)
+        north_north = by[2, 0, 0] + by[0, 0, 1]
+        up_up = by[0, 0, 2] - by[0, 0, 1]
         east_east = -north_north - up_up  # Laplace's equation holds at the poles too
         east_north = (cotangent * by[0, 1, 0] - by[1, 1, 0]) / sine
-        east_up, north_up = (by[0, 1, 1] - by[0, 1, 0]) / sine, by[1, 0, 0] - by[1, 0, 1]
-        rows = [east_east, east_north, east_up], [east_north, north_north, north_up], [east_up, north_up, up_up]
+        east_up = (by[0, 1, 1] - by[0, 1, 0]) / sine
+        north_up = by[1, 0, 0] - by[1, 0, 1]
+        rows = (
+            [east_east, east_north, east_up],
+            [east_north, north_north, north_up],
+            [east_up, north_up, up_up],
+        )
         return np.array(rows) / self._radius**2
 
     @cached_property
@@ -67,29 +109,46 @@ class Synthesis:
         return self._derivatives(1.0, self._colatitude)
 
     def _derivatives(self, degree_factor: Floats | float, colatitude: Floats) -> Floats:
-        """Element [i, j, k] holds the potential, differentiated i times by θ, j times by λ and k times by u."""
-        model, found = self._model, np.zeros((self._radius.size, _ORDERS, _ORDERS, _ORDERS))
-        degree, log_radius = np.arange(model.max_degree + 1), np.log(self._radius / model.radius)
+        """Element [i, j, k] holds the potential, differentiated i times by θ, j times by λ and k
+        times by u.
+        """
+        model = self._model
+        found = np.zeros((self._radius.size, _ORDERS, _ORDERS, _ORDERS))
+        degree = np.arange(model.max_degree + 1)
+        log_radius = np.log(self._radius / model.radius)
         even = _lagrange(np.arange(_STENCIL, dtype=float) - (_STENCIL - 1) / 2, self._step)
-        row, column = colatitude / self._step, self._longitude / self._step
-        for layer in indices_by_label((self._radius - self._radius.min(initial=np.inf)) // _LAYER_THICKNESS):
+        row = colatitude / self._step
+        column = self._longitude / self._step
+        for layer in indices_by_label(
+            (self._radius - self._radius.min(initial=np.inf)) // _LAYER_THICKNESS
+        ):
             middle, half, nodes = _shells(log_radius[layer], model.max_degree)
             fading = np.exp(-np.outer(middle + half * nodes, degree + 1))
-            per_degree, radial = degree_factor * fading * model.gm / model.radius, _lagrange(nodes, half)
-            for members in indices_by_label((row[layer] - np.floor(row[layer].min())) // _RINGS_AT_ONCE):
+            per_degree = degree_factor * fading * model.gm / model.radius
+            radial = _lagrange(nodes, half)
+            for members in indices_by_label(
+                (row[layer] - np.floor(row[layer].min())) // _RINGS_AT_ONCE
+            ):
                 index = layer[members[np.argsort(column[layer[members]])]]
                 rings, columns = (_stencils(place[index]) for place in (row, column))
                 lattice = self._lattice(per_degree, rings, columns)
-                places = _among(rings, row[index]), _among(columns, column[index]), (log_radius[index] - middle) / half
+                places = (
+                    _among(rings, row[index]),
+                    _among(columns, column[index]),
+                    (log_radius[index] - middle) / half,
+                )
                 found[index] = _interpolated(lattice, *places, even, radial)
         return np.moveaxis(found, 0, -1)
 
     def _lattice(self, per_degree: Floats, rings: Integers, columns: Integers) -> Floats:
         """The sums with each row of factors `per_degree`, in the shape (columns, rings, shells)."""
         coefficients, degree = self._model.complex_coefficients
-        last, lattice = self._model.max_degree, np.empty((columns.size, rings.size, len(per_degree)))
+        last = self._model.max_degree
+        lattice = np.empty((columns.size, rings.size, len(per_degree)))
         # A ring beyond a pole is one before it, seen from the opposite meridian.
-        colatitude = self._step * np.abs((rings + self._around // 2) % self._around - self._around // 2)
+        colatitude = self._step * np.abs(
+            (rings + self._around // 2) % self._around - self._around // 2
+        )
         is_beyond = (rings < 0) | (rings > self._around // 2)
         for shell, factors in enumerate(per_degree):
             by_order = ducc0.sht.alm2leg(
@@ -106,7 +165,9 @@ class Synthesis:
 
 def _stencils(place: Floats) -> Integers:
     """The nodes that the polynomials around these places pass through, in ascending order."""
-    return np.unique(np.unique(place.astype(int))[:, None] + np.arange(1 - _STENCIL // 2, 1 + _STENCIL // 2))
+    return np.unique(
+        np.unique(place.astype(int))[:, None] + np.arange(1 - _STENCIL // 2, 1 + _STENCIL // 2)
+    )
 
 
 def _among(nodes: Integers, place: Floats) -> Floats:
@@ -116,8 +177,10 @@ def _among(nodes: Integers, place: Floats) -> Floats:
 
 def _shells(log_radius: Floats, max_degree: int) -> tuple[float, float, Floats]:
     """The middle and half the range of u, and Chebyshev nodes within ±1."""
-    middle, half = (log_radius.max() + log_radius.min()) / 2, max(np.ptp(log_radius) / 2, _THINNEST / (max_degree + 1))
-    # The Chebyshev coefficients of exp(−n x) are Bessel functions, which tell how many nodes the top degree needs.
+    middle = (log_radius.max() + log_radius.min()) / 2
+    half = max(np.ptp(log_radius) / 2, _THINNEST / (max_degree + 1))
+    # The Chebyshev coefficients of exp(−n x) are Bessel functions, which tell how many nodes the
+    # top degree needs.
     count = 1
     while ive(count, (max_degree + 1) * half) > _RADIAL_ACCURACY:
         count += 1
@@ -125,13 +188,18 @@ def _shells(log_radius: Floats, max_degree: int) -> tuple[float, float, Floats]:
 
 
 def _lagrange(nodes: Floats, unit: float) -> Floats:
-    """Lagrange's polynomials and their derivatives, indexed [derivative, power, node]. The nodes count in `unit`."""
+    """Lagrange's polynomials and their derivatives, indexed [derivative, power, node].
+
+    The nodes count in `unit`.
+    """
     tables = np.zeros((_ORDERS, nodes.size, nodes.size))
     for number, node in enumerate(nodes):
         others = np.delete(nodes, number)
         powers = polynomial.polyfromroots(others) / np.prod(node - others)
         for order in range(_ORDERS):
-            tables[order, : nodes.size - order, number] = polynomial.polyder(powers, order) / unit**order
+            tables[order, : nodes.size - order, number] = (
+                polynomial.polyder(powers, order) / unit**order
+            )
     return tables
 
 
@@ -145,21 +213,28 @@ def _weights(tables: Floats, x: float, out: Floats) -> None:
 
 
 @kernel
-def _interpolated(lattice: Floats, row: Floats, column: Floats, level: Floats, even: Floats, radial: Floats) -> Floats:
+def _interpolated(
+    lattice: Floats, row: Floats, column: Floats, level: Floats, even: Floats, radial: Floats
+) -> Floats:
     """The polynomials' derivatives at places in the lattice, one axis after the other."""
     shells = lattice.shape[2]
-    flat, found = lattice.reshape(lattice.shape[0], -1), np.zeros((row.size, _ORDERS, _ORDERS, _ORDERS))
-    of_row, of_column = np.empty((_ORDERS, _STENCIL)), np.empty((_ORDERS, _STENCIL))
-    of_shell, meridian = np.empty((_ORDERS, shells)), np.empty(_STENCIL * shells)
+    flat = lattice.reshape(lattice.shape[0], -1)
+    found = np.zeros((row.size, _ORDERS, _ORDERS, _ORDERS))
+    of_row = np.empty((_ORDERS, _STENCIL))
+    of_column = np.empty((_ORDERS, _STENCIL))
+    of_shell = np.empty((_ORDERS, shells))
+    meridian = np.empty(_STENCIL * shells)
     for point in range(row.size):
-        first_row, first_column = int(row[point]) + 1 - _STENCIL // 2, int(column[point]) + 1 - _STENCIL // 2
+        first_row = int(row[point]) + 1 - _STENCIL // 2
+        first_column = int(column[point]) + 1 - _STENCIL // 2
         _weights(even, row[point] % 1 - 0.5, of_row)
         _weights(even, column[point] % 1 - 0.5, of_column)
         _weights(radial, level[point], of_shell)
         for j in range(_ORDERS):
             meridian[:] = 0.0
             for node in range(_STENCIL):
-                weight, values = of_column[j, node], flat[first_column + node, first_row * shells :]
+                weight = of_column[j, node]
+                values = flat[first_column + node, first_row * shells :]
                 for at in range(meridian.size):
                     meridian[at] += weight * values[at]
             for i in range(_ORDERS - j):

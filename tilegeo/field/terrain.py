@@ -12,7 +12,15 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.lakes import missing_rock
 from tilegeo.field.long_waves import long_waves
-from tilegeo.field.masses import ABOVE_ALL_TERRAIN, GRAVITATIONAL_CONSTANT, Aside, Layer, Masses, Stations, steps_of
+from tilegeo.field.masses import (
+    ABOVE_ALL_TERRAIN,
+    GRAVITATIONAL_CONSTANT,
+    Aside,
+    Layer,
+    Masses,
+    Stations,
+    steps_of,
+)
 from tilegeo.field.points import Points
 from tilegeo.field.prisms import Densities
 from tilegeo.field.quantities import MILLIGAL, quantity_named
@@ -23,16 +31,20 @@ from tilegeo.field.synthesis import Synthesis
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.numerics.threads import allowed_threads
 
-ROCK_DENSITY, WATER_DENSITY = 2670.0, 1030.0
-_LIFT_SHARE, _LEAST_LIFT = 1e-3, 10.0
-"""A gradient is a difference of attractions over this share of the point's height, and over at least these metres."""
+ROCK_DENSITY = 2670.0
+WATER_DENSITY = 1030.0
+_LIFT_SHARE = 1e-3
+_LEAST_LIFT = 10.0
+"""A gradient is a difference of attractions over this share of the point's height, and over at
+least these metres.
+"""
 
 
 class ResidualTerrain:
     """The terrain that a global model to `degree` does not hold. Densities are in kg/m³.
 
-    Negative heights are sea floor under water of `water_density`; with 0 they are dry land. `land_density` holds above
-    sea level, where that differs from `rock_density`, as ice does.
+    Negative heights are sea floor under water of `water_density`; with 0 they are dry land.
+    `land_density` holds above sea level, where that differs from `rock_density`, as ice does.
     """
 
     def __init__(
@@ -46,10 +58,14 @@ class ResidualTerrain:
     ) -> None:
         if isinstance(dem, Surface):
             dem = Dem(Relief(dem, (dem.height < 0) & (water_density == 0)))
-        self._dem, self._bends = dem, True
+        self._dem = dem
+        self._bends = True
         self._long_waves: HarmonicModel | None = None
-        self._rock, self._water = float(rock_density), float(water_density)
-        self._densities = Densities(land=float(land_density or rock_density), sea=self._rock - self._water)
+        self._rock = float(rock_density)
+        self._water = float(water_density)
+        self._densities = Densities(
+            land=float(land_density or rock_density), sea=self._rock - self._water
+        )
         self._reference = ReferenceSurface(dem, degree, self._densities)
         self.smooth: Floats = self._reference.height
         """The reference surface in metres, on the DEM's nodes."""
@@ -60,42 +76,67 @@ class ResidualTerrain:
         return missing_rock(self._densities.land, relief)
 
     def _layers(self, relief: Relief) -> list[Layer]:
-        """The first takes all that lies below 0 for sea. The second takes the water out of dry depressions again."""
-        grid, smooth = relief.solid, self._reference.on(relief.solid)
+        """The first takes all that lies below 0 for sea.
+
+        The second takes the water out of dry depressions again.
+        """
+        grid = relief.solid
+        smooth = self._reference.on(relief.solid)
         top = np.where(np.isnan(grid.height), smooth, grid.height)
         layers = [Layer(top, smooth, self._densities)]
         if self._water and relief.is_dry.any():
-            layers.append(Layer(top * relief.is_dry, np.zeros(top.shape), Densities(land=0.0, sea=self._water)))
+            layers.append(
+                Layer(
+                    top * relief.is_dry, np.zeros(top.shape), Densities(land=0.0, sea=self._water)
+                )
+            )
         return layers
 
     def rigid(self) -> "ResidualTerrain":
-        """The same masses, which are not bent to pass through a low point. So they suit points in the air."""
+        """The same masses, which are not bent to pass through a low point.
+
+        So they suit points in the air.
+        """
         other = copy(self)
         other._bends = False
         return other
 
     def beyond(self, degree: int) -> "ResidualTerrain":
-        """The same masses, less their potential's harmonics up to `degree`. Add this one to a model of that degree.
+        """The same masses, less their potential's harmonics up to `degree`.
+
+        Add this one to a model of that degree.
 
         The model holds those harmonics already, so they would count twice.
         """
-        relief, other = self._dem.overview, copy(self)
+        relief = self._dem.overview
+        other = copy(self)
         lakes = [] if self._lakes is None else self._lake_layers(relief)
-        other._long_waves = long_waves(self._layers(relief) + lakes, relief.solid, degree, self._dem.halvings > 0)
+        other._long_waves = long_waves(
+            self._layers(relief) + lakes, relief.solid, degree, self._dem.halvings > 0
+        )
         return other
 
-    def evaluate(self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Floats:
-        """The effect on a quantity, in its unit, at degrees and metres; harmonic also below the reference surface."""
+    def evaluate(
+        self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike
+    ) -> Floats:
+        """The effect on a quantity, in its unit, at degrees and metres; harmonic also below the
+        reference surface.
+        """
         return self.at(longitude, latitude, height)(quantity)
 
-    def at(self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Callable[[str], Floats]:
-        """As `evaluate`, but a function of the quantity's name. All quantities share one sum over the masses."""
-        shape, points = (
-            np.broadcast(longitude, latitude, height).shape,
-            Points.of("potential", longitude, latitude, height),
-        )
+    def at(
+        self, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike
+    ) -> Callable[[str], Floats]:
+        """As `evaluate`, but a function of the quantity's name.
+
+        All quantities share one sum over the masses.
+        """
+        shape = np.broadcast(longitude, latitude, height).shape
+        points = Points.of("potential", longitude, latitude, height)
         field = _TerrainAtPoints(self, points)
-        in_model = None if self._long_waves is None else _HarmonicsAtPoints(self._long_waves, points)
+        in_model = (
+            None if self._long_waves is None else _HarmonicsAtPoints(self._long_waves, points)
+        )
 
         def effect_on(quantity: str) -> Floats:
             wanted = quantity_named(quantity)
@@ -108,27 +149,45 @@ class ResidualTerrain:
 
         return effect_on
 
-    def _potential_and_gradient(self, points: Points, lift: Floats | float = 0.0, aside: Aside = (0.0, 0.0)) -> Floats:
-        """Rows of T in m²/s² and its derivatives towards east, north and up, `lift` metres above the points."""
-        longitude, latitude, height = points.longitude, points.latitude, points.height + lift
-        low, ground = points.height < ABOVE_ALL_TERRAIN, np.zeros(len(points))
-        ground[low] = self._dem.overview.surface.at(longitude[low], latitude[low])  # refuses what is not covered
+    def _potential_and_gradient(
+        self, points: Points, lift: Floats | float = 0.0, aside: Aside = (0.0, 0.0)
+    ) -> Floats:
+        """Rows of T in m²/s² and its derivatives towards east, north and up, `lift` metres above
+        the points.
+        """
+        longitude = points.longitude
+        latitude = points.latitude
+        height = points.height + lift
+        low = points.height < ABOVE_ALL_TERRAIN
+        ground = np.zeros(len(points))
+        # Refuses what is not covered.
+        ground[low] = self._dem.overview.surface.at(longitude[low], latitude[low])
         is_sunken = (ground < 0) | (self._water == 0)
         bends = np.array([np.full(len(points), True), is_sunken]) & self._bends
-        stations = Stations(longitude, latitude, height, np.ones(len(points)), bends, is_sunken, aside)
+        stations = Stations(
+            longitude, latitude, height, np.ones(len(points)), bends, is_sunken, aside
+        )
         field = self._masses.field(stations)
         if self._lakes is not None:
             field += self._lakes.field(stations._replace(bends=np.zeros_like(bends)))
-        return field + GRAVITATIONAL_CONSTANT * self._harmonic_correction(longitude, latitude, height, is_sunken)
+        return field + GRAVITATIONAL_CONSTANT * self._harmonic_correction(
+            longitude, latitude, height, is_sunken
+        )
 
-    def _harmonic_correction(self, longitude: Floats, latitude: Floats, height: Floats, is_sunken: Flags) -> Floats:
-        """A point under the reference surface lies in the masses. This continues the outer field down to it instead.
+    def _harmonic_correction(
+        self, longitude: Floats, latitude: Floats, height: Floats, is_sunken: Flags
+    ) -> Floats:
+        """A point under the reference surface lies in the masses.
 
-        At a depth d in a Bouguer plate of density ρ, the outer potential differs from the inner by −2πGρd². The rows
-        are that and its derivatives towards east, north and up, over G. The masses above the point are rock down to
-        sea level, and rock in place of water below it. In a dry depression, that water is missing too.
+        This continues the outer field down to it instead.
+
+        At a depth d in a Bouguer plate of density ρ, the outer potential differs from the inner by
+        −2πGρd². The rows are that and its derivatives towards east, north and up, over G. The
+        masses above the point are rock down to sea level, and rock in place of water below it. In a
+        dry depression, that water is missing too.
         """
-        (row, column), steps = self._dem.places(longitude, latitude), steps_of(self._dem.overview.solid)
+        (row, column) = self._dem.places(longitude, latitude)
+        steps = steps_of(self._dem.overview.solid)
         node = 1 / 2**self._dem.halvings  # the full grid's spacing, in the overview's
 
         def surface(rows_away: float, columns_away: float) -> Floats:
@@ -150,7 +209,10 @@ class ResidualTerrain:
             up += 4 * np.pi * density * (under_top.clip(0) - under_bottom.clip(0))
         # Only the reference surface slopes.
         by_level = (
-            -4 * np.pi * np.where(level > 0, self._densities.land, self._densities.sea) * (level - height).clip(0)
+            -4
+            * np.pi
+            * np.where(level > 0, self._densities.land, self._densities.sea)
+            * (level - height).clip(0)
         )
         return np.array([potential, by_level * slope_east, by_level * slope_north, up])
 
@@ -191,7 +253,8 @@ class _TerrainAtPoints:
     @cached_property
     def tensor(self) -> Floats:
         """The horizontal differences are taken at the lifted point, which is clear of the masses."""
-        step, (east_up, north_up, up_up) = self._step, (self._lifted - self._sums)[prisms.EAST :] / self._step
+        step = self._step
+        (east_up, north_up, up_up) = (self._lifted - self._sums)[prisms.EAST :] / self._step
         eastward, northward = (
             (self._terrain._potential_and_gradient(self._points, step, aside) - self._lifted) / step
             for aside in ((step, 0.0), (0.0, step))
@@ -213,7 +276,9 @@ class _HarmonicsAtPoints:
     def __init__(self, model: HarmonicModel, points: Points) -> None:
         self.radius = EARTH_RADIUS + points.height
         self.gamma = normal_gravity(points.latitude, points.height)
-        self._synthesis = Synthesis(model, points.longitude, points.latitude, self.radius, allowed_threads())
+        self._synthesis = Synthesis(
+            model, points.longitude, points.latitude, self.radius, allowed_threads()
+        )
 
     @property
     def potential(self) -> Floats:

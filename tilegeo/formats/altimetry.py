@@ -1,4 +1,6 @@
-"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB, Sentinel-3, Jason and RADS."""
+"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB, Sentinel-3, Jason
+and RADS.
+"""
 
 import re
 from typing import Any
@@ -15,14 +17,23 @@ _LEVEL_3 = {
     "sea_level_anomaly": ("sla_unfiltered", "sla_filtered", "sla"),
     "mean_dynamic_topography": ("mdt",),
 }
-_OPENADB = {"sea_surface_height": "ssh", "absolute_dynamic_topography": "dot", "sea_level_anomaly": "sla"}
+_OPENADB = {
+    "sea_surface_height": "ssh",
+    "absolute_dynamic_topography": "dot",
+    "sea_level_anomaly": "sla",
+}
 _OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
 
 
-def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str | None) -> pd.DataFrame | None:
-    """The rows of an open netCDF file, or None if it is none of these products. Values that flags reject are NaN.
+def altimetry_frame(
+    path: str, dataset: Any, quantity: str | None, variable: str | None
+) -> pd.DataFrame | None:
+    """The rows of an open netCDF file, or None if it is none of these products.
 
-    The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which `tide_system`.
+    Values that flags reject are NaN.
+
+    The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which
+    `tide_system`.
     """
     variables = variables_under(group_with_places(dataset))
     names = {name.lower(): name for name in variables}
@@ -30,19 +41,27 @@ def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str
         reader = _openadb
     elif "ssha_01_ku" in names:
         reader = _sentinel_3
-    elif {"cycle", "track", "time"} <= names.keys() and any(one in names for own in _LEVEL_3.values() for one in own):
+    elif {"cycle", "track", "time"} <= names.keys() and any(
+        one in names for own in _LEVEL_3.values() for one in own
+    ):
         reader = _level_3
-    elif {"ssha", "time"} <= names.keys() and {"cycle_number", "pass_number"} <= set(dataset.ncattrs()):
+    elif {"ssha", "time"} <= names.keys() and {"cycle_number", "pass_number"} <= set(
+        dataset.ncattrs()
+    ):
         reader = _single_pass
     else:
         return None
     columns, choices = reader(dataset, names)
     if variable is not None:
         if variable not in variables:
-            raise InputError(f"{path}: no variable {variable!r}. It has: {', '.join(list(variables)[:40])}.")
+            raise InputError(
+                f"{path}: no variable {variable!r}. It has: {', '.join(list(variables)[:40])}."
+            )
         choices = {quantity or "": unpacked(variables[variable])}
     if (quantity := next(iter(choices), "") if quantity is None else quantity) not in choices:
-        raise InputError(f"{path} holds no {quantity}, but: {', '.join(choices)}. Set `quantity` to one of these.")
+        raise InputError(
+            f"{path} holds no {quantity}, but: {', '.join(choices)}. Set `quantity` to one of these."
+        )
     good = columns.pop("good", True)
     frame = pd.DataFrame(columns | {"value": np.where(good, choices[quantity], np.nan)})
     frame.attrs = {"quantity": quantity, "is_dated": True, "value": "value"}
@@ -53,7 +72,9 @@ def altimetry_frame(path: str, dataset: Any, quantity: str | None, variable: str
 
 def _ellipsoid(path: str, dataset: Any) -> str:
     if (name := declared_by(dataset.__dict__).get("ellipsoid")) is None:
-        raise InputError(f"{path}: it does not name the ellipsoid of its heights. Add the attribute ellipsoid_axis.")
+        raise InputError(
+            f"{path}: it does not name the ellipsoid of its heights. Add the attribute ellipsoid_axis."
+        )
     return name
 
 
@@ -62,10 +83,21 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     variables = variables_under(group_with_places(dataset))
 
     def first(pattern: str) -> np.ndarray | None:
-        return next((unpacked(variables[own]) for name, own in names.items() if re.fullmatch(pattern, name)), None)
+        return next(
+            (
+                unpacked(variables[own])
+                for name, own in names.items()
+                if re.fullmatch(pattern, name)
+            ),
+            None,
+        )
 
-    anomaly, time = unpacked(variables[names["ssha"]]), variables[names["time"]]
-    flags = [first(name) for name in ("surface_classification_flag", "range_ocean_qual", "qual_alt_1hz_range_ku")]
+    anomaly = unpacked(variables[names["ssha"]])
+    time = variables[names["time"]]
+    flags = [
+        first(name)
+        for name in ("surface_classification_flag", "range_ocean_qual", "qual_alt_1hz_range_ku")
+    ]
     columns = {
         "longitude": first("lon(gitude)?"),
         "latitude": first("lat(itude)?"),
@@ -74,10 +106,16 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
         "track": int(dataset.pass_number),
         "good": np.all([~(flag > 0) for flag in flags if flag is not None], axis=0),
     }
-    # The anomaly refers to the mean sea surface that its comment names, or else to the file's first.
-    named = re.search(r"mean_sea_surface\w*|mss_\w+", getattr(variables[names["ssha"]], "comment", ""))
+    # The anomaly refers to the mean sea surface that its comment names, or else to the file's
+    # first.
+    named = re.search(
+        r"mean_sea_surface\w*|mss_\w+", getattr(variables[names["ssha"]], "comment", "")
+    )
     surface = named[0] if named and named[0] in names else r"mean_sea_surface(_cnescls|_sol1|_dtu)?"
-    means = {"sea_surface_height": first(surface), "absolute_dynamic_topography": first("mean_(dynamic_)?topography")}
+    means = {
+        "sea_surface_height": first(surface),
+        "absolute_dynamic_topography": first("mean_(dynamic_)?topography"),
+    }
     choices = {quantity: anomaly + mean for quantity, mean in means.items() if mean is not None}
     return columns, choices | {"sea_level_anomaly": anomaly}
 
@@ -93,7 +131,8 @@ def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
             choices[quantity] = unpacked(dataset[found])
     if "sea_level_anomaly" in choices and "mean_dynamic_topography" in choices:
         choices.setdefault(
-            "absolute_dynamic_topography", choices["sea_level_anomaly"] + choices["mean_dynamic_topography"]
+            "absolute_dynamic_topography",
+            choices["sea_level_anomaly"] + choices["mean_dynamic_topography"],
         )
     return columns, choices
 
@@ -112,7 +151,9 @@ def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
         "cycle": int(dataset.cycle),
         "track": int(dataset.pass_number),
         # The orbit and instrument flags describe; only the corrections' flag rejects.
-        "good": np.all([values(stem) == 0 for stem in ("sflag", "gflags") if stem in stems], axis=0),
+        "good": np.all(
+            [values(stem) == 0 for stem in ("sflag", "gflags") if stem in stems], axis=0
+        ),
     }
     return columns, {quantity: values(stem) for quantity, stem in _OPENADB.items() if stem in stems}
 
@@ -127,10 +168,19 @@ def _sentinel_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], di
         "time": seconds_since_1970(unpacked(dataset["time_01"]), dataset["time_01"].units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
-        "good": good & (unpacked(dataset["surf_type_01"]) <= 1) if "surf_type_01" in names else good,
+        "good": good & (unpacked(dataset["surf_type_01"]) <= 1)
+        if "surf_type_01" in names
+        else good,
     }
     # The anomaly's comment names which of the two mean sea surfaces it refers to.
     surface = re.search(r"mean_sea_surf_sol\d_01", getattr(dataset["ssha_01_ku"], "comment", ""))
-    sums = {"sea_surface_height": surface and surface[0], "absolute_dynamic_topography": "mean_dyn_topo_01"}
-    choices = {quantity: anomaly + unpacked(dataset[name]) for quantity, name in sums.items() if name in names}
+    sums = {
+        "sea_surface_height": surface and surface[0],
+        "absolute_dynamic_topography": "mean_dyn_topo_01",
+    }
+    choices = {
+        quantity: anomaly + unpacked(dataset[name])
+        for quantity, name in sums.items()
+        if name in names
+    }
     return columns, choices | {"sea_level_anomaly": anomaly}

@@ -31,7 +31,10 @@ _STANDARD_NAMES = {
     "sea_surface_height_above_geoid": "absolute_dynamic_topography",
 }
 """Those of CF's names whose words alone would mislead."""
-_UNIT_OF_AXIS = {"longitude": ("degree_east", "degrees_east"), "latitude": ("degree_north", "degrees_north")}
+_UNIT_OF_AXIS = {
+    "longitude": ("degree_east", "degrees_east"),
+    "latitude": ("degree_north", "degrees_north"),
+}
 
 
 def is_zarr(path: str) -> bool:
@@ -39,7 +42,9 @@ def is_zarr(path: str) -> bool:
         return False
     filesystem, inner = filesystem_of(path)
     with reaching(path, "be opened", InputError):
-        return any(filesystem.isfile(f"{inner.rstrip('/')}/{name}") for name in ("zarr.json", ".zgroup"))
+        return any(
+            filesystem.isfile(f"{inner.rstrip('/')}/{name}") for name in ("zarr.json", ".zgroup")
+        )
 
 
 @contextmanager
@@ -63,9 +68,16 @@ def dataset_of(path: str, file: Any) -> xr.Dataset:
             for name, one in own.data_vars.items()
             if all(dataset.sizes.get(axis) == size for axis, size in one.sizes.items())
         ]
-        dataset = dataset.assign({name: own[name].variable for name in fitting if name not in dataset})
+        dataset = dataset.assign(
+            {name: own[name].variable for name in fitting if name not in dataset}
+        )
     dataset.attrs = file.__dict__ | dataset.attrs
-    return _named(path, _of_old_gmt(dataset) if {"x_range", "y_range", "dimension", "z"} <= set(dataset) else dataset)
+    return _named(
+        path,
+        _of_old_gmt(dataset)
+        if {"x_range", "y_range", "dimension", "z"} <= set(dataset)
+        else dataset,
+    )
 
 
 def _of_group(group: Any) -> xr.Dataset:
@@ -83,29 +95,44 @@ def _of_old_gmt(dataset: xr.Dataset) -> xr.Dataset:
     axes = {}
     for name, count in (("y", rows), ("x", columns)):
         low, high = dataset[f"{name}_range"].to_numpy()
-        axes[name] = low + (np.arange(count) + are_edges / 2) * (high - low) / (count - 1 + are_edges)
+        axes[name] = low + (np.arange(count) + are_edges / 2) * (high - low) / (
+            count - 1 + are_edges
+        )
     about = {"units": dataset["z_range"].attrs.get("units", "")} if "z_range" in dataset else {}
-    return xr.Dataset({"z": (("y", "x"), dataset["z"].to_numpy().reshape(rows, columns)[::-1], about)}, axes)
+    return xr.Dataset(
+        {"z": (("y", "x"), dataset["z"].to_numpy().reshape(rows, columns)[::-1], about)}, axes
+    )
 
 
 def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> str:
-    """As a table's header would have it. A standard name beats the variable's own, and that beats the long name."""
+    """As a table's header would have it.
+
+    A standard name beats the variable's own, and that beats the long name.
+    """
     standard = str(attributes.get("standard_name", "")).replace(" standard_error", " sigma")
-    long_name, unit = str(attributes.get("long_name", "")), str(attributes.get("units", ""))
+    long_name = str(attributes.get("long_name", ""))
+    unit = str(attributes.get("units", ""))
     by_unit = [axis for axis, spellings in _UNIT_OF_AXIS.items() if unit in spellings]
     names = [*by_unit, _STANDARD_NAMES.get(standard, standard), name, long_name]
-    if name == vocabulary.variable or (name == "z" and quantity_in(long_name)):  # GMT calls every grid z
+    # GMT calls every grid z.
+    if name == vocabulary.variable or (name == "z" and quantity_in(long_name)):
         names = [name] if name == vocabulary.variable else [long_name]
     elif quantity_in(name) and quantity_in(name) != quantity_in(names[-3]):
         names.insert(0, name)  # CF has one name for the mean topography and that at a date
-    label = next((one for one in names if one and (vocabulary.meaning(one) or quantity_in(one))), name)
+    label = next(
+        (one for one in names if one and (vocabulary.meaning(one) or quantity_in(one))), name
+    )
     is_down = attributes.get("positive") == "down"
     return label + f" ({unit.replace('(', '').replace(')', '')})" * bool(unit) + " (down)" * is_down
 
 
 def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
-    """With coordinates called longitude and latitude. Projected ones keep their label, and the file its `crs`."""
-    vocabulary, names = Vocabulary(), {}
+    """With coordinates called longitude and latitude.
+
+    Projected ones keep their label, and the file its `crs`.
+    """
+    vocabulary = Vocabulary()
+    names = {}
     labels = {
         name: label_of(str(name), one.attrs, vocabulary)
         for name, one in dataset.variables.items()
@@ -123,13 +150,22 @@ def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
                 f"{path}: no {axis} among its variables ({', '.join(map(str, dataset.variables))}). Add one."
             )
         # An axis comes before the bounds of its cells, which have its unit too.
-        names[min(found, key=lambda name: (name != axis, not vocabulary.is_named(str(name)), dataset[name].ndim))] = (
-            axis
-        )
+        names[
+            min(
+                found,
+                key=lambda name: (
+                    name != axis,
+                    not vocabulary.is_named(str(name)),
+                    dataset[name].ndim,
+                ),
+            )
+        ] = axis
     dataset = dataset.rename(names).set_coords(list(names.values()))
     for name, axis in names.items():
         dataset[axis].attrs["label"] = labels[name]
-    if read_label(dataset["latitude"].attrs["label"]).axis == "northing" and (crs := _projection_of(dataset)):
+    if read_label(dataset["latitude"].attrs["label"]).axis == "northing" and (
+        crs := _projection_of(dataset)
+    ):
         dataset.attrs["crs"] = crs
     else:
         dataset.attrs.pop("crs", None)
@@ -149,7 +185,9 @@ def _projection_of(dataset: xr.Dataset) -> str | None:
 
 
 def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> str | None:
-    """The one that the vocabulary names, else the only one on both coordinates; None if there is none at all."""
+    """The one that the vocabulary names, else the only one on both coordinates; None if there is
+    none at all.
+    """
     dimensions = {*dataset["longitude"].dims, *dataset["latitude"].dims}
     labels = {
         str(name): label_of(str(name), one.attrs, vocabulary)
@@ -159,20 +197,35 @@ def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> st
     if vocabulary.variable in labels:
         return vocabulary.variable
     by_name = [
-        name for name in labels if vocabulary.meaning(name) == "value" and vocabulary.meaning(labels[name]) == "value"
+        name
+        for name in labels
+        if vocabulary.meaning(name) == "value" and vocabulary.meaning(labels[name]) == "value"
     ]
     meant = [name for name, label in labels.items() if vocabulary.meaning(label) == "value"]
-    unknown = [name for name, label in labels.items() if vocabulary.meaning(label) is None and not vocabulary.variable]
+    unknown = [
+        name
+        for name, label in labels.items()
+        if vocabulary.meaning(label) is None and not vocabulary.variable
+    ]
     found = [name for name in by_name if vocabulary.is_named(name)] or by_name or meant or unknown
     if len(found) > 1 or (vocabulary.variable and not found):
-        raise SeveralValues(f"{path}: which variable is meant, of {', '.join(labels)}? Name it with `variable`.", found)
-    if found and quantity_in(labels[found[0]]) == BOUGUER and vocabulary.quantities == ("gravity_anomaly",):
+        raise SeveralValues(
+            f"{path}: which variable is meant, of {', '.join(labels)}? Name it with `variable`.",
+            found,
+        )
+    if (
+        found
+        and quantity_in(labels[found[0]]) == BOUGUER
+        and vocabulary.quantities == ("gravity_anomaly",)
+    ):
         raise bouguer_refusal(path, found[0])
     return found[0] if found else None
 
 
 def about(dataset: xr.Dataset, value: str | None) -> dict[str, str]:
-    """What the file, or the variable of its values, says of their ellipsoid, tide system and projection."""
+    """What the file, or the variable of its values, says of their ellipsoid, tide system and
+    projection.
+    """
     declared = declared_by(dataset.attrs | (dataset[value].attrs if value else {}))
     return {key: declared[key] for key in CONVENTIONS if key in declared} | {
         key: dataset.attrs[key] for key in ("crs",) if key in dataset.attrs
@@ -184,7 +237,12 @@ def _wanted(dataset: xr.Dataset, value: str | None, vocabulary: Vocabulary) -> d
     labels = {axis: dataset[axis].attrs["label"] for axis in PROJECTED}
     for name, one in dataset.variables.items():
         label = label_of(str(name), one.attrs, vocabulary)
-        if name == value or vocabulary.meaning(label) not in (None, "value", *PROJECTED, *PROJECTED.values()):
+        if name == value or vocabulary.meaning(label) not in (
+            None,
+            "value",
+            *PROJECTED,
+            *PROJECTED.values(),
+        ):
             labels[str(name)] = label
     return labels
 
@@ -199,10 +257,15 @@ def loaded(path: str, file: Any, vocabulary: Vocabulary) -> xr.Dataset:
 
 
 def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
-    """One row per value, with what else the vocabulary knows, in parts. `attrs` has the label of the values."""
+    """One row per value, with what else the vocabulary knows, in parts.
+
+    `attrs` has the label of the values.
+    """
     value = value_variable(path, dataset, vocabulary)
     dimensions = (
-        dataset[value].dims if value else tuple(dict.fromkeys([*dataset["latitude"].dims, *dataset["longitude"].dims]))
+        dataset[value].dims
+        if value
+        else tuple(dict.fromkeys([*dataset["latitude"].dims, *dataset["longitude"].dims]))
     )
     check_size(path, shape := tuple(dataset.sizes[name] for name in dimensions) or (1,))
     labels = {
@@ -214,7 +277,9 @@ def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterato
     for start in range(0, shape[0], step):
         part = dataset.isel(dict.fromkeys(dimensions[:1], slice(start, start + step)))
         sizes = {name: part.sizes[name] for name in dimensions}
-        frame = pd.DataFrame({name: part[name].variable.set_dims(sizes).to_numpy().ravel() for name in labels})
+        frame = pd.DataFrame(
+            {name: part[name].variable.set_dims(sizes).to_numpy().ravel() for name in labels}
+        )
         frame.columns = list(labels.values())
         frame.attrs = about(dataset, value) | ({"value": labels[value]} if value else {})
         yield frame

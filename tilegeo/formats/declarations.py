@@ -1,4 +1,6 @@
-"""What a file says of its own values: ellipsoid, tide system, coordinate system and the mark of a gap."""
+"""What a file says of its own values: ellipsoid, tide system, coordinate system and the mark of a
+gap.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -16,26 +18,41 @@ _KEYS = {
     "crs": r"crs|srs|epsg( code)?",
     "units": r"(data )?units?",
 }
-_ELLIPSOIDS = {"GRS80": "grs(19)?80", "WGS84": "wgs(19)?84", "GRS67": "grs(19)?67", "TOPEX": "topex|^tp$|jason"}
+_ELLIPSOIDS = {
+    "GRS80": "grs(19)?80",
+    "WGS84": "wgs(19)?84",
+    "GRS67": "grs(19)?67",
+    "TOPEX": "topex|^tp$|jason",
+}
 _TIDE_SYSTEMS = {"tide_free": "free|non", "zero_tide": "zero", "mean_tide": "mean"}
 _SAME_AXIS = 0.01
 """In metres."""
 
 
 def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
-    """Those of ellipsoid, tide_system, missing, crs and units that are given, the first two by tilegeo's names.
+    """Those of ellipsoid, tide_system, missing, crs and units that are given, the first two by
+    tilegeo's names.
 
     An ellipsoid that is not known keeps the name that the file gives it.
     """
     found: dict[str, str] = {}
     for key, value in attributes.items():
-        spelling, text = re.sub(r"[\s_-]+", " ", str(key).lower()).strip(), str(value).strip()
+        spelling = re.sub(r"[\s_-]+", " ", str(key).lower()).strip()
+        text = str(value).strip()
         if text.strip("-") and text.lower() != "unknown":
-            found |= {name: text for name, pattern in _KEYS.items() if re.fullmatch(pattern, spelling)}
+            found |= {
+                name: text for name, pattern in _KEYS.items() if re.fullmatch(pattern, spelling)
+            }
     if (axis := parse_number(found.pop("axis", ""))) is not None:
-        alike = [name for name in ("WGS84", *ELLIPSOID_NAMES) if abs(shape_of(name)[0] - axis) < _SAME_AXIS]
+        alike = [
+            name
+            for name in ("WGS84", *ELLIPSOID_NAMES)
+            if abs(shape_of(name)[0] - axis) < _SAME_AXIS
+        ]
         named = _named(found.get("ellipsoid", ""), _ELLIPSOIDS)
-        found["ellipsoid"] = named if named in alike else next(iter(alike), f"with an axis of {axis} m")
+        found["ellipsoid"] = (
+            named if named in alike else next(iter(alike), f"with an axis of {axis} m")
+        )
     elif "ellipsoid" in found:
         found["ellipsoid"] = _named(found["ellipsoid"], _ELLIPSOIDS) or found["ellipsoid"]
     if system := _named(found.pop("tide_system", ""), _TIDE_SYSTEMS):
@@ -48,8 +65,12 @@ def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
 def declared_in(lines: Iterable[str]) -> dict[str, str]:
     """The same, from the lines above a table, such as "# tide system: zero-tide"."""
     keys = "|".join(pattern.replace(" ", "[ _]") for pattern in _KEYS.values())
-    entry = re.compile(rf"[\s#%!/\"]*(?P<key>{keys})(\s*[:=]\s*|\s{{2,}})(?P<value>.*?)[\s,;\"]*$", re.IGNORECASE)
-    return declared_by({match["key"]: match["value"] for line in lines if (match := entry.match(line))})
+    entry = re.compile(
+        rf"[\s#%!/\"]*(?P<key>{keys})(\s*[:=]\s*|\s{{2,}})(?P<value>.*?)[\s,;\"]*$", re.IGNORECASE
+    )
+    return declared_by(
+        {match["key"]: match["value"] for line in lines if (match := entry.match(line))}
+    )
 
 
 def _named(text: str, patterns: dict[str, str]) -> str:

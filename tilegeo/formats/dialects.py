@@ -1,4 +1,6 @@
-"""Text tables whose header is a format of its own: ICGEM, sparse ISG, MGD77, MGD77T, Geosoft XYZ and RADS."""
+"""Text tables whose header is a format of its own: ICGEM, sparse ISG, MGD77, MGD77T, Geosoft XYZ
+and RADS.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,7 +11,12 @@ from tilegeo.formats.text import Lines
 
 _LINE_MARK = re.compile(r"\s*(?:line|tie|trend|base|test|random)\s+(\S+)\s*$", re.IGNORECASE)
 """In Geosoft's XYZ files, such a row starts each survey line and names it."""
-_MGD77_FIELDS = {"LAT": (27, 35, 1e-5), "LON": (35, 44, 1e-5), "GRA_OBS": (90, 97, 0.1), "FREEAIR": (103, 108, 0.1)}
+_MGD77_FIELDS = {
+    "LAT": (27, 35, 1e-5),
+    "LON": (35, 44, 1e-5),
+    "GRA_OBS": (90, 97, 0.1),
+    "FREEAIR": (103, 108, 0.1),
+}
 """Where each starts and stops in a record, and its last digit in degrees or mGal."""
 _MGD77_RECORD = re.compile(r"[35].{26}[-+ \d]{17}.{64}")
 
@@ -30,7 +37,10 @@ class Dialect:
 def dialect_of(head: Sequence[str], wants_anomalies: bool) -> Dialect | None:
     """Cruises have both observed gravity and anomalies, and give the latter if they may."""
     if (cruise := _mgd77(head)) is not None:
-        cruise.labels[:] = ["observed" if label == "GRA_OBS" and wants_anomalies else label for label in cruise.labels]
+        cruise.labels[:] = [
+            "observed" if label == "GRA_OBS" and wants_anomalies else label
+            for label in cruise.labels
+        ]
         return cruise
     return _rads(head) or _icgem(head) or _geosoft(head)
 
@@ -41,7 +51,11 @@ def _mgd77(head: Sequence[str]) -> Dialect | None:
         labels = ["clock" if label == "TIME" else label for label in labels]
         return Dialect(labels, 2, "\t", partial(_padded, width=len(labels)), has_fixed_labels=True)
     first = next((number for number, line in enumerate(head, 1) if _MGD77_RECORD.match(line)), None)
-    is_bare = first == 1 and all(len(line.rstrip("\n")) == 120 for line in head[:3]) and "." not in head[0][9:]
+    is_bare = (
+        first == 1
+        and all(len(line.rstrip("\n")) == 120 for line in head[:3])
+        and "." not in head[0][9:]
+    )
     if first is None or not (head[0][9:14] == "MGD77" or is_bare):
         return None
     return Dialect(["SURVEY_ID", *_MGD77_FIELDS], first, "\t", _mgd77_rows, has_fixed_labels=True)
@@ -55,14 +69,17 @@ def _padded(lines: Lines, width: int) -> Lines:
 
 def _mgd77_rows(lines: Lines) -> Lines:
     def field(text: str, last_digit: float) -> str:
-        if re.fullmatch(r"[-+ ]?9+|[-+ ]*", text):  # nines throughout mark a gap, but "   99" is a value
+        # Nines throughout mark a gap, but "   99" is a value.
+        if re.fullmatch(r"[-+ ]?9+|[-+ ]*", text):
             return ""
         return f"{int(text) * last_digit:.5f}" if re.fullmatch(r" *[-+]?\d+", text) else text
 
     for number, line in lines:
         is_header = len(line.rstrip("\n")) == 80 and line[78:80].isdigit()  # of a further cruise
         if line.strip() and not is_header:
-            fields = [field(line[start:stop], digit) for start, stop, digit in _MGD77_FIELDS.values()]
+            fields = [
+                field(line[start:stop], digit) for start, stop, digit in _MGD77_FIELDS.values()
+            ]
             yield number, "\t".join([line[1:9].strip(), *fields]) + "\n"
 
 
@@ -88,19 +105,29 @@ def _rads_rows(lines: Lines) -> Lines:
 
 
 def _icgem(head: Sequence[str]) -> Dialect | None:
-    end = next((number for number, line in enumerate(head, 1) if line.lstrip().lower().startswith("end_of_head")), None)
+    end = next(
+        (
+            number
+            for number, line in enumerate(head, 1)
+            if line.lstrip().lower().startswith("end_of_head")
+        ),
+        None,
+    )
     if end is None:
         return None
     header = [line.strip() for line in head[: end - 1]]
     text = "\n".join(header)
     if ordering := re.search(r"(?im)^data ordering\s*:\s*(lat, *lon|lon, *lat)", text):
         return Dialect([*ordering[1].replace(" ", "").split(","), "value"], end + 1)
-    described = re.findall(r"(?m)^\d+ +([A-Za-z]\w*)[^\[\n]*(\[[^\]]*\])?", text.partition("description of columns")[2])
+    described = re.findall(
+        r"(?m)^\d+ +([A-Za-z]\w*)[^\[\n]*(\[[^\]]*\])?", text.partition("description of columns")[2]
+    )
     for line, below in zip(header, [*header[1:], ""], strict=True):
         if not described and (names := line.split())[:2] == ["longitude", "latitude"]:
             units = below.split() if len(below.split()) == len(names) else [""] * len(names)
             described = list(zip(names, units, strict=True))
-    # A model's values hold at the height that was asked for, which is where tilegeo's model is taken too.
+    # A model's values hold at the height that was asked for, which is where tilegeo's model is
+    # taken too.
     labels = [("height" if name == "h_over_ell" else name) + unit for name, unit in described]
     return Dialect(labels, end + 1) if labels else None
 
@@ -108,11 +135,17 @@ def _icgem(head: Sequence[str]) -> Dialect | None:
 def _geosoft(head: Sequence[str]) -> Dialect | None:
     """The labels are in the last comment that has a word for each column."""
     comments = [line.strip().lstrip("/").split() for line in head if line.lstrip().startswith("/")]
-    rows = [(number, line) for number, line in enumerate(head, 1) if line.strip() and line.lstrip()[0] != "/"]
+    rows = [
+        (number, line)
+        for number, line in enumerate(head, 1)
+        if line.strip() and line.lstrip()[0] != "/"
+    ]
     if len(rows) < 2 or not _LINE_MARK.match(rows[0][1]):
         return None
     width = next((len(line.split()) for _, line in rows if not _LINE_MARK.match(line)), 0)
-    named = [words for words in comments if len(words) == width and re.search("[A-Za-z]", "".join(words))]
+    named = [
+        words for words in comments if len(words) == width and re.search("[A-Za-z]", "".join(words))
+    ]
     labels = named[-1] if named else [f"column {number + 1}" for number in range(width)]
     return Dialect([*labels, "track"], rows[0][0], None, _geosoft_rows, added=("track",))
 

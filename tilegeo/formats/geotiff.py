@@ -15,14 +15,17 @@ _EPSG = {"WGS84": 4326, "GRS80": 4019}
 def write_geotiff(grid: Lattice, stream: IO[bytes]) -> None:
     import rasterio
 
-    name, units, (east_step, north_step) = grid.about.get("name", ""), grid.about.get("units", ""), grid.steps
+    name = grid.about.get("name", "")
+    units = grid.about.get("units", "")
+    (east_step, north_step) = grid.steps
     is_offset = name in ("geoid", "height_anomaly")
     tags = {"AREA_OR_POINT": "Point", "quantity": name} | {
         key: grid.about[key] for key in CONVENTIONS if key in grid.about
     }
     if is_offset:
         tags["TYPE"] = "VERTICAL_OFFSET_GEOGRAPHIC_TO_VERTICAL"
-    west, north = grid.longitude[0] - east_step / 2, grid.latitude[-1] + north_step / 2
+    west = grid.longitude[0] - east_step / 2
+    north = grid.latitude[-1] + north_step / 2
     profile = {
         "crs": f"EPSG:{_EPSG.get(grid.about.get('ellipsoid', ''), 4019)}",
         "transform": rasterio.Affine(east_step, 0, west, 0, -north_step, north),
@@ -31,14 +34,13 @@ def write_geotiff(grid: Lattice, stream: IO[bytes]) -> None:
         "compress": "deflate",
     }
     rows, columns = grid.values.shape
-    # Left to itself, GDAL would replace the code 4019, which is deprecated, by one that names a frame.
+    # Left to itself, GDAL would replace the code 4019, which is deprecated, by one that names a
+    # frame.
     with (
         rasterio.Env(OSR_USE_NON_DEPRECATED="NO"),
         rasterio.open(stream, "w", "GTiff", columns, rows, 1, **profile) as file,
     ):
         file.update_tags(**tags)
-        file.descriptions, file.units = (
-            ["geoid_undulation" if is_offset else name],
-            ["metre" if units == "m" else units],
-        )
+        file.descriptions = ["geoid_undulation" if is_offset else name]
+        file.units = ["metre" if units == "m" else units]
         file.write(np.nan_to_num(grid.values[::-1], nan=_UNKNOWN).astype(np.float32), 1)

@@ -26,7 +26,11 @@ def read_gravsoft(path: str) -> Lattice | None:
         for _, line in lines:
             if len(header := header + [parse_number(word) for word in line.split(maxsplit=7)]) >= 6:
                 break
-        if len(header) != 6 or None in header or not np.isfinite(numbers := np.array(header, float)).all():
+        if (
+            len(header) != 6
+            or None in header
+            or not np.isfinite(numbers := np.array(header, float)).all()
+        ):
             return None
         south, north, west, east, north_step, east_step = numbers
         if not (
@@ -36,7 +40,8 @@ def read_gravsoft(path: str) -> Lattice | None:
             and 0 < east_step <= 1.001 * (east - west)
         ):
             return None
-        rows, columns = (north - south) / north_step + 1, (east - west) / east_step + 1
+        rows = (north - south) / north_step + 1
+        columns = (east - west) / east_step + 1
         if max(abs(rows - round(rows)), abs(columns - round(columns))) > 0.2:
             return None
         if max(abs(south), abs(north)) > 100:
@@ -49,7 +54,11 @@ def read_gravsoft(path: str) -> Lattice | None:
             "is a table, name its columns with `columns`."
         )
     values[(values >= UNKNOWN) & (values < UNKNOWN + 1)] = np.nan
-    return Lattice(np.linspace(west, east, shape[1]), np.linspace(north, south, shape[0]), values.reshape(shape))
+    return Lattice(
+        np.linspace(west, east, shape[1]),
+        np.linspace(north, south, shape[0]),
+        values.reshape(shape),
+    )
 
 
 def grid_values(path: str, lines: Iterator[tuple[int, str]]) -> Iterator[float]:
@@ -64,5 +73,8 @@ def write_gravsoft(grid: Lattice, stream: IO[bytes]) -> None:
     limits = (*grid.latitude[[0, -1]], *grid.longitude[[0, -1]], *grid.steps[::-1])
     stream.write((" ".join(f"{value:.10f}" for value in limits) + "\n").encode())
     for row in np.nan_to_num(grid.values[::-1], nan=UNKNOWN):
-        lines = ("".join(f" {value:11.5f}" for value in row[start : start + 8]) for start in range(0, row.size, 8))
+        lines = (
+            "".join(f" {value:11.5f}" for value in row[start : start + 8])
+            for start in range(0, row.size, 8)
+        )
         stream.write(("\n" + "\n".join(lines) + "\n").encode())

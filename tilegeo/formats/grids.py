@@ -26,7 +26,8 @@ from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 from tilegeo.formats.workbooks import is_workbook
 from tilegeo.numerics.arrays import Floats, Integers
 
-_LOWEST, _HIGHEST = -12e3, 9e3
+_LOWEST = -12e3
+_HIGHEST = 9e3
 _HEIGHT_NAMES = ("height", "h", "z", "elevation", "elev", "topography", "altitude", "alt")
 _NO_HINTS = Hints()
 
@@ -38,18 +39,22 @@ def read_grid(
     columns: Sequence[str] | None = None,
     crs: str | None = None,
 ) -> xr.DataArray:
-    """Read netCDF, Zarr, GeoTIFF, GTX, ISG, a grid of GRAVSOFT, ESRI, Surfer and others, or any table of nodes.
+    """Read netCDF, Zarr, GeoTIFF, GTX, ISG, a grid of GRAVSOFT, ESRI, Surfer and others, or any
+    table of nodes.
 
-    The last two dimensions are latitude and longitude, both ascending; unknown values are NaN. Declared units are
-    converted as by `read_table`, and a projected grid is interpolated. `variable` chooses among several, `columns`
-    names those of a table without a header, and `crs` the projection where the file names none.
+    The last two dimensions are latitude and longitude, both ascending; unknown values are NaN.
+    Declared units are converted as by `read_table`, and a projected grid is interpolated.
+    `variable` chooses among several, `columns` names those of a table without a header, and `crs`
+    the projection where the file names none.
     """
     return grid_in(fspath(path), Vocabulary.of(variable=variable), Hints(columns, crs))
 
 
 def heights_named(variable: str | None) -> Vocabulary:
     return Vocabulary(
-        COORDINATES | {"value": () if variable else _HEIGHT_NAMES}, variable=variable, quantities=("height",)
+        COORDINATES | {"value": () if variable else _HEIGHT_NAMES},
+        variable=variable,
+        quantities=("height",),
     )
 
 
@@ -64,7 +69,8 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
     notes = grid.attrs.pop("notes", [])
     if vocabulary.is_for_dem:
         factor, of_unit = to_metres(path, grid.attrs)
-        grid, notes = grid.copy(data=factor * without_voids(grid.to_numpy().astype(float))), [*notes, *of_unit]
+        grid = grid.copy(data=factor * without_voids(grid.to_numpy().astype(float)))
+        notes = [*notes, *of_unit]
         grid.attrs["units"] = units.METRE
     elif (unit := units.unit_named(given := str(grid.attrs.get("units", "")))) is not None:
         if unit.size != 1:
@@ -79,14 +85,19 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
         grid = grid.transpose("latitude", "longitude")
         axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
         grid = _as_array(
-            rasters.in_degrees(path, Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs}))
+            rasters.in_degrees(
+                path, Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs})
+            )
         )
     return _ordered(path, grid).assign_attrs({"notes": notes} if notes else {})
 
 
 @contextmanager
 def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
-    """For Zarr or a netCDF file on a disk, of which only the parts that are used are read. Nothing is converted."""
+    """For Zarr or a netCDF file on a disk, of which only the parts that are used are read.
+
+    Nothing is converted.
+    """
     with _variable(path, vocabulary, in_place=True) as grid:
         yield grid if "crs" in grid.attrs else _ordered(path, grid)
 
@@ -99,29 +110,49 @@ def _variable(path: str, vocabulary: Vocabulary, in_place: bool) -> Iterator[xr.
         )
         axes = [dataset[axis].dims for axis in ("latitude", "longitude")]
         if name is None or [*map(len, axes)] != [1, 1] or axes[0] == axes[1]:
-            raise InputError(f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first.")
+            raise InputError(
+                f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first."
+            )
         grid = dataset[name].swap_dims({axes[0][0]: "latitude", axes[1][0]: "longitude"})
-        grid = grid.squeeze([one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True)
-        grid.attrs = {key: one for key, one in grid.attrs.items() if key != "crs"} | datasets.about(dataset, name)
+        grid = grid.squeeze(
+            [one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True
+        )
+        grid.attrs = {key: one for key, one in grid.attrs.items() if key != "crs"} | datasets.about(
+            dataset, name
+        )
         if read_label(datasets.label_of(name, grid.attrs, vocabulary)).counts_backwards("height"):
             grid.attrs["positive"] = "down"
         for axis in COORDINATES:
             label = read_label(dataset[axis].attrs["label"])
             size = (
-                1.0 if label.unit is None else label.unit.size / (units.DEGREE if label.unit.base == units.ANGLE else 1)
+                1.0
+                if label.unit is None
+                else label.unit.size / (units.DEGREE if label.unit.base == units.ANGLE else 1)
             )
             if label.unit is not None and label.unit.base == units.METRE and "crs" in grid.attrs:
-                size /= projections.crs_named(path, grid.attrs["crs"]).axis_info[0].unit_conversion_factor
+                size /= (
+                    projections.crs_named(path, grid.attrs["crs"])
+                    .axis_info[0]
+                    .unit_conversion_factor
+                )
             grid = grid.assign_coords(
-                {axis: grid[axis].to_numpy().astype(float) * (-size if label.counts_backwards(axis) else size)}
+                {
+                    axis: grid[axis].to_numpy().astype(float)
+                    * (-size if label.counts_backwards(axis) else size)
+                }
             )
         yield grid
 
 
 def to_metres(path: str, about: Mapping[str, Any]) -> tuple[float, tuple[str, ...]]:
     """The factor that makes heights in metres of a DEM's values, and the notes on it."""
-    given, is_depth = str(about.get("units", "")), about.get("positive") == "down"
-    unit = units.unit_named(given) or read_label(f"height {given}").unit or units.Unit(units.METRE, 1.0)
+    given = str(about.get("units", ""))
+    is_depth = about.get("positive") == "down"
+    unit = (
+        units.unit_named(given)
+        or read_label(f"height {given}").unit
+        or units.Unit(units.METRE, 1.0)
+    )
     if unit.base != units.METRE:
         raise InputError(
             f"{path}: its values are in {given}, so it is no DEM. If they are observations, list it under [[data]]."
@@ -140,11 +171,19 @@ def _ordered(path: str, grid: xr.DataArray) -> xr.DataArray:
     if not projections.are_degrees(grid["longitude"].to_numpy(), grid["latitude"].to_numpy()):
         raise projections.lacking_crs(path)
     if np.abs(grid["latitude"]).max() > 90.001:
-        raise InputError(f"{path}: its latitudes go beyond 90°. Are longitude and latitude swapped?")
+        raise InputError(
+            f"{path}: its latitudes go beyond 90°. Are longitude and latitude swapped?"
+        )
     longitude = _continuous(grid["longitude"].to_numpy().astype(float))
-    grid = grid.assign_coords(longitude=longitude, latitude=grid["latitude"].to_numpy().astype(float))
+    grid = grid.assign_coords(
+        longitude=longitude, latitude=grid["latitude"].to_numpy().astype(float)
+    )
     order = {axis: np.unique(grid[axis], return_index=True)[1] for axis in COORDINATES}
-    order = {axis: index for axis, index in order.items() if not np.array_equal(index, np.arange(grid.sizes[axis]))}
+    order = {
+        axis: index
+        for axis, index in order.items()
+        if not np.array_equal(index, np.arange(grid.sizes[axis]))
+    }
     return grid.isel(order).transpose(..., "latitude", "longitude")
 
 
@@ -170,8 +209,15 @@ def _as_array(grid: Lattice) -> xr.DataArray:
 
 def surface_of(name: str, grid: xr.DataArray) -> Surface:
     if grid.ndim != 2 or min(grid.shape) < 2:
-        raise InputError(f"{name}: expected one grid of at least two rows and columns, not the shape {grid.shape}.")
-    return Surface(name, grid["longitude"].to_numpy(), grid["latitude"].to_numpy(), grid.to_numpy().astype(float))
+        raise InputError(
+            f"{name}: expected one grid of at least two rows and columns, not the shape {grid.shape}."
+        )
+    return Surface(
+        name,
+        grid["longitude"].to_numpy(),
+        grid["latitude"].to_numpy(),
+        grid.to_numpy().astype(float),
+    )
 
 
 def read_dem(
@@ -182,7 +228,11 @@ def read_dem(
     crs: str | None = None,
 ) -> Surface:
     """Read heights in metres, from any format of `read_grid`. Voids are NaN."""
-    return on_earth(surface_of(path := fspath(path), grid_in(path, heights_named(variable), Hints(columns, crs))))
+    return on_earth(
+        surface_of(
+            path := fspath(path), grid_in(path, heights_named(variable), Hints(columns, crs))
+        )
+    )
 
 
 def on_earth(dem: Surface) -> Surface:
@@ -197,32 +247,48 @@ def on_earth(dem: Surface) -> Surface:
 
 
 def _continuous(longitude: Floats) -> Floats:
-    """Longitudes without a jump inside the grid, which starts after their widest gap around the circle."""
+    """Longitudes without a jump inside the grid, which starts after their widest gap around the
+    circle.
+    """
     around = np.unique(longitude % 360)
     gaps = np.diff(around, prepend=around[-1] - 360)
     if gaps.max() < 1.5 * np.median(gaps) and around.size > 2:
         return longitude
     west = around[np.argmax(gaps)]
-    return ((longitude - west + 1e-9) % 360 - 1e-9 + (west - 360 if west >= 180 else west)).round(11)
+    return ((longitude - west + 1e-9) % 360 - 1e-9 + (west - 360 if west >= 180 else west)).round(
+        11
+    )
 
 
 def _read_nodes(path: str, hints: Hints, vocabulary: Vocabulary) -> Lattice:
-    reader = TableReader(path, replace(vocabulary, unneeded=("sigma", "track", "cycle", "time")), hints)
+    reader = TableReader(
+        path, replace(vocabulary, unneeded=("sigma", "track", "cycle", "time")), hints
+    )
     reader.projects = False
     name = "height" if "height" in reader.positions and "value" not in reader.positions else "value"
     reader.require(name)
     table = pd.concat(reader)
     for coordinate in COORDINATES:
         reader.refuse(table, coordinate, table[coordinate].isna(), "is missing. Mend the line.")
-    (longitude, column), (latitude, row) = _axis(table["longitude"]), _axis(table["latitude"])
+    (longitude, column) = _axis(table["longitude"])
+    (latitude, row) = _axis(table["latitude"])
     if longitude.size * latitude.size > 4 * len(table):
-        raise InputError(f"{path}: the points are not the nodes of a grid in longitude and latitude. Grid them first.")
+        raise InputError(
+            f"{path}: the points are not the nodes of a grid in longitude and latitude. Grid them first."
+        )
     values = np.full((latitude.size, longitude.size), np.nan)
     values[row, column] = table[name]
     clash = np.abs(values[row, column] - table[name]) > 1e-6
-    reader.refuse(table, name, clash, "differs from a later row at the same node. Keep one of them.")
-    about: dict[str, Any] = {key: value for key, value in reader.about.items() if key in (*CONVENTIONS, "crs")}
-    about |= {"units": reader.units.get(name), "notes": [note for note in reader.notes if "not used" not in note]}
+    reader.refuse(
+        table, name, clash, "differs from a later row at the same node. Keep one of them."
+    )
+    about: dict[str, Any] = {
+        key: value for key, value in reader.about.items() if key in (*CONVENTIONS, "crs")
+    }
+    about |= {
+        "units": reader.units.get(name),
+        "notes": [note for note in reader.notes if "not used" not in note],
+    }
     return Lattice(longitude, latitude, values, about)
 
 

@@ -1,4 +1,6 @@
-"""NOAA's GTX: big-endian south, west and the two steps; rows and columns; then float32 rows from the south."""
+"""NOAA's GTX: big-endian south, west and the two steps; rows and columns; then float32 rows from
+the south.
+"""
 
 import struct
 from typing import IO
@@ -18,10 +20,16 @@ def is_gtx(start: bytes) -> bool:
     south, west, north_step, east_step, rows, columns = _HEADER.unpack_from(start)
     fits = (rows - 1) * north_step <= 181 and (columns - 1) * east_step <= 361
     return (
-        abs(south) <= 90 and abs(west) <= 360 and min(north_step, east_step) > 1e-7 and min(rows, columns) > 0 and fits
+        abs(south) <= 90
+        and abs(west) <= 360
+        and min(north_step, east_step) > 1e-7
+        and min(rows, columns) > 0
+        and fits
     )
 
 
 def write_gtx(grid: Lattice, stream: IO[bytes]) -> None:
-    stream.write(_HEADER.pack(grid.latitude[0], grid.longitude[0], *grid.steps[::-1], *grid.values.shape))
+    stream.write(
+        _HEADER.pack(grid.latitude[0], grid.longitude[0], *grid.steps[::-1], *grid.values.shape)
+    )
     stream.write(np.nan_to_num(grid.values, nan=_UNKNOWN).astype(">f4").tobytes())

@@ -17,11 +17,15 @@ from tilegeo.formats.model_cache import cached_model
 from tilegeo.formats.text import open_text, parse_number
 from tilegeo.numerics.arrays import Floats
 
-USUAL_GM, USUAL_RADIUS = 3.986004415e14, 6_378_136.3
+USUAL_GM = 3.986004415e14
+USUAL_RADIUS = 6_378_136.3
 _HIGHEST_DEGREE = 10_800
 _LINES_AT_ONCE = 20_000
-_BARE_RECORD = re.compile(r"\s*(\d+)[\s,]+\d+([\s,]+[-+]?[\d.]+([de][-+]?\d+)?){2,6}\s*$", re.IGNORECASE)
-_STATIC, _VARYING = ("gfc", "gfct"), ("trnd", "dot", "acos", "asin")
+_BARE_RECORD = re.compile(
+    r"\s*(\d+)[\s,]+\d+([\s,]+[-+]?[\d.]+([de][-+]?\d+)?){2,6}\s*$", re.IGNORECASE
+)
+_STATIC = ("gfc", "gfct")
+_VARYING = ("trnd", "dot", "acos", "asin")
 _TIDE_SYSTEMS = ("tide_free", "zero_tide", "mean_tide")
 
 
@@ -30,11 +34,14 @@ def read_icgem(
 ) -> HarmonicModel:
     """Read a model, plain or compressed, up to `max_degree`.
 
-    Time-variable coefficients are taken at `epoch`, a date or a decimal year; without it they keep their reference
-    value. A file of bare rows `n m C S [sigmas]` gets `USUAL_GM` and `USUAL_RADIUS`, which the model's `notes` say.
-    A large model is kept in ~/.cache/tilegeo, or in the folder that TILEGEO_CACHE names; if that is empty, nowhere.
+    Time-variable coefficients are taken at `epoch`, a date or a decimal year; without it they keep
+    their reference value. A file of bare rows `n m C S [sigmas]` gets `USUAL_GM` and
+    `USUAL_RADIUS`, which the model's `notes` say. A large model is kept in ~/.cache/tilegeo, or in
+    the folder that TILEGEO_CACHE names; if that is empty, nowhere.
     """
-    return cached_model(fspath(path), (max_degree, epoch), lambda: _parsed(fspath(path), max_degree, epoch))
+    return cached_model(
+        fspath(path), (max_degree, epoch), lambda: _parsed(fspath(path), max_degree, epoch)
+    )
 
 
 def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> HarmonicModel:
@@ -48,7 +55,9 @@ def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> Ha
                 (number, "gfc " + line.replace(",", " ") if is_content(line) else "")
                 for number, line in chain([first], lines)
             )
-            notes.append(f"{path}: no header, so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed.")
+            notes.append(
+                f"{path}: no header, so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed."
+            )
         gm = _header_number(path, header, "earth_gravity_constant", "gravity_constant")
         radius = _header_number(path, header, "radius")
         stated = int(_header_number(path, header, "max_degree"))
@@ -62,13 +71,17 @@ def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> Ha
                 f"{path}: GM {gm:g} and radius {radius:g} are not the Earth's in SI units. Mend the header."
             )
         if header.get("norm", "fully_normalized").lower() != "fully_normalized":
-            raise InputError(f"{path}: the coefficients are {header['norm']}. Give a fully normalised model.")
+            raise InputError(
+                f"{path}: the coefficients are {header['norm']}. Give a fully normalised model."
+            )
         has_errors = header.get("errors", "").lower() != "no"
         sigmas = 4 if "_and_" in header.get("errors", "") else 2 * has_errors
         changes = _Changes(path, epoch, sigmas, header.get("format", "").lower() == "icgem2.0")
         cosine, sine, variance = _read_records(path, lines, last, has_errors, changes)
     if changes.found and epoch is None:
-        notes.append(f"{path}: the model varies in time, and is taken at its reference epoch. See reference.epoch.")
+        notes.append(
+            f"{path}: the model varies in time, and is taken at its reference epoch. See reference.epoch."
+        )
     tide_system = header.get("tide_system", "").lower().replace("-", "_")
     return HarmonicModel(
         header.get("modelname", PurePosixPath(path).name),
@@ -91,10 +104,14 @@ def is_model(path: str) -> bool:
         return False
     bare = [match for line in head if (match := _BARE_RECORD.match(line))]
     small = [abs(parse_number(match[0].replace(",", " ").split()[3]) or 0) < 1e-4 for match in bare]
-    return any(line.split()[:1] in (["gfc"], ["gfct"]) for line in head) or (len(bare) > 5 and all(small))
+    return any(line.split()[:1] in (["gfc"], ["gfct"]) for line in head) or (
+        len(bare) > 5 and all(small)
+    )
 
 
-def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> tuple[dict[str, str], tuple[int, str] | None]:
+def _read_header(
+    path: str, lines: Iterator[tuple[int, str]]
+) -> tuple[dict[str, str], tuple[int, str] | None]:
     """The keywords; or, for a file without them, its first record."""
     header: dict[str, str] = {}
     for number, line in lines:
@@ -105,7 +122,9 @@ def _read_header(path: str, lines: Iterator[tuple[int, str]]) -> tuple[dict[str,
             return {}, (number, line)
         if len(words) > 1:  # the keywords follow the free text, so they win
             header[words[0].lower()] = words[1]
-    raise InputError(f"{path}: neither an end_of_head line nor rows `n m C S`, so this is no model. Give a .gfc file.")
+    raise InputError(
+        f"{path}: neither an end_of_head line nor rows `n m C S`, so this is no model. Give a .gfc file."
+    )
 
 
 def _assumed_header(path: str) -> dict[str, str]:
@@ -116,24 +135,36 @@ def _assumed_header(path: str) -> dict[str, str]:
 
 def _year(moment: date | float) -> float:
     """Years of 365.25 days, in which trends and periods are given."""
-    return 2000 + (moment.toordinal() - date(2000, 1, 1).toordinal()) / 365.25 if isinstance(moment, date) else moment
+    return (
+        2000 + (moment.toordinal() - date(2000, 1, 1).toordinal()) / 365.25
+        if isinstance(moment, date)
+        else moment
+    )
 
 
 class _Changes:
     """What the time-variable records add at an epoch."""
 
-    def __init__(self, path: str, epoch: date | float | None, sigmas: int, has_intervals: bool) -> None:
-        self._path, self._epoch = path, None if epoch is None else _year(epoch)
-        self._first, self._has_intervals = 5 + sigmas, has_intervals
+    def __init__(
+        self, path: str, epoch: date | float | None, sigmas: int, has_intervals: bool
+    ) -> None:
+        self._path = path
+        self._epoch = None if epoch is None else _year(epoch)
+        self._first = 5 + sigmas
+        self._has_intervals = has_intervals
         self._reference: dict[tuple[str, str], float] = {}
         self.found = False
 
     def factor(self, words: list[str]) -> float | None:
         """On the record's C and S; None if the record does not apply."""
-        self.found, key, times = True, words[0], words[self._first :]
+        self.found = True
+        key = words[0]
+        times = words[self._first :]
         if self._epoch is None:
             if self._has_intervals:
-                raise InputError(f"{self._path}: the model has intervals of time. Give an epoch, such as 2010.5.")
+                raise InputError(
+                    f"{self._path}: the model has intervals of time. Give an epoch, such as 2010.5."
+                )
             return 1.0 if key == "gfct" else None
         if self._has_intervals and not self._stamp(times[0]) <= self._epoch < self._stamp(times[1]):
             return None
@@ -141,7 +172,9 @@ class _Changes:
             self._reference[words[1], words[2]] = self._stamp(times[0])
         elapsed = self._epoch - self._reference[words[1], words[2]]
         if key in ("acos", "asin"):
-            return float((np.cos if key == "acos" else np.sin)(2 * np.pi * elapsed / float(times[-1])))
+            return float(
+                (np.cos if key == "acos" else np.sin)(2 * np.pi * elapsed / float(times[-1]))
+            )
         return 1.0 if key == "gfct" else elapsed
 
     @staticmethod
@@ -150,7 +183,9 @@ class _Changes:
         day, _, clock = text.partition(".")
         clock = clock.ljust(4, "0")
         hours = int(clock[:2]) + int(clock[2:4]) / 60
-        return _year(date(int(day[:4]), int(day[4:6]), 1)) + (int(day[6:]) - 1 + hours / 24) / 365.25
+        return (
+            _year(date(int(day[:4]), int(day[4:6]), 1)) + (int(day[6:]) - 1 + hours / 24) / 365.25
+        )
 
 
 def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
@@ -163,22 +198,31 @@ def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
 def _read_records(
     path: str, lines: Iterator[tuple[int, str]], last: int, has_errors: bool, changes: _Changes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    cosine, sine, variance = np.full((last + 1, last + 1), np.nan), np.zeros((last + 1, last + 1)), np.zeros(last + 1)
+    cosine = np.full((last + 1, last + 1), np.nan)
+    sine = np.zeros((last + 1, last + 1))
+    variance = np.zeros(last + 1)
     added = []
     batches = iter(lambda: list(islice(lines, _LINES_AT_ONCE)), [])
-    unusual = (batch for batch in batches if not _added_at_once(batch, has_errors, cosine, sine, variance))
+    unusual = (
+        batch for batch in batches if not _added_at_once(batch, has_errors, cosine, sine, variance)
+    )
     for number, line in chain.from_iterable(unusual):
         line = line.lower()
         words = line.split()
         if not words or words[0].startswith("#"):
             continue
         try:
-            n, m = int(words[1]), int(words[2])
+            n = int(words[1])
+            m = int(words[2])
             if n > last:
                 continue
             with_errors = has_errors and len(words) >= 7
             values = [float(word.replace("d", "e")) for word in words[3 : 7 if with_errors else 5]]
-            if words[0] not in _STATIC + _VARYING or not 0 <= m <= n or not abs(values[0]) + abs(values[1]) < 2:
+            if (
+                words[0] not in _STATIC + _VARYING
+                or not 0 <= m <= n
+                or not abs(values[0]) + abs(values[1]) < 2
+            ):
                 raise ValueError
             if (factor := 1.0 if words[0] == "gfc" else changes.factor(words)) is None:
                 continue
@@ -192,12 +236,16 @@ def _read_records(
             added.append((n, m, factor * values[0], factor * values[1]))
             continue
         if cosine[n, m] == cosine[n, m]:
-            raise InputError(f"{path}, line {number}: degree {n}, order {m} appears again. Keep one of the records.")
+            raise InputError(
+                f"{path}, line {number}: degree {n}, order {m} appears again. Keep one of the records."
+            )
         cosine[n, m], sine[n, m] = values[:2]
         if with_errors:
             variance[n] += values[2] ** 2 + values[3] ** 2
     if changes.found and np.isnan(cosine[2, 0]):
-        raise InputError(f"{path}: the epoch lies outside the model's intervals of time. Choose one within them.")
+        raise InputError(
+            f"{path}: the epoch lies outside the model's intervals of time. Choose one within them."
+        )
     _refuse_cut_short(path, np.isfinite(cosine))
     for n, m, more_cosine, more_sine in added:
         cosine[n, m] += more_cosine
@@ -210,12 +258,17 @@ def _read_records(
 def _added_at_once(
     batch: list[tuple[int, str]], has_errors: bool, cosine: Floats, sine: Floats, variance: Floats
 ) -> bool:
-    """Add a batch of sound, static records. If it holds anything else, change nothing: it is then read line by line."""
+    """Add a batch of sound, static records.
+
+    If it holds anything else, change nothing: it is then read line by line.
+    """
     text = "".join(line for _, line in batch).lower()
     if ("\n" + text).count("\ngfc ") != len(batch):
         return False
     try:
-        records = np.loadtxt(io.StringIO(text.replace("d", "e")), usecols=range(1, 7 if has_errors else 5), ndmin=2)
+        records = np.loadtxt(
+            io.StringIO(text.replace("d", "e")), usecols=range(1, 7 if has_errors else 5), ndmin=2
+        )
     except ValueError:
         return False
     records = records[~(records[:, 0] >= len(variance))]
@@ -229,7 +282,8 @@ def _added_at_once(
     )
     if not is_sound.all():
         return False
-    n, m = degree.astype(int), order.astype(int)
+    n = degree.astype(int)
+    m = order.astype(int)
     if np.isfinite(cosine[n, m]).any() or (np.diff(np.sort(n * len(variance) + m)) == 0).any():
         return False
     cosine[n, m], sine[n, m] = records[:, 2:4].T
@@ -242,7 +296,8 @@ def _refuse_cut_short(path: str, present: np.ndarray) -> None:
     absent = np.tril(~present)
     absent[:2] = False
     if absent.shape[0] > 2160:
-        absent[2160:, 1:] = False  # models converted from ellipsoidal harmonics end at a lower order than degree
+        # Models converted from ellipsoidal harmonics end at a lower order than degree.
+        absent[2160:, 1:] = False
     if absent.any():
         n, m = np.argwhere(absent)[0]
         raise InputError(

@@ -1,6 +1,8 @@
-"""The International Service for the Geoid's format, ISG 1.0 and 2.0. Sparse files are tables, and are read as such.
+"""The International Service for the Geoid's format, ISG 1.0 and 2.0. Sparse files are tables, and
+are read as such.
 
-GDAL reads it too, but refuses files whose steps are rounded, and drops the ellipsoid and the tide system.
+GDAL reads it too, but refuses files whose steps are rounded, and drops the ellipsoid and the tide
+system.
 """
 
 import re
@@ -24,7 +26,8 @@ _DATA_TYPES = {"geoid": "geoid", "quasi-geoid": "height_anomaly"}
 def read_isg(path: str) -> Lattice | None:
     """The grid, or None if the file is not an ISG grid."""
     with open_text(path) as stream:
-        lines, header = enumerate(iter(lambda: stream.readline(1 << 28), ""), 1), {}
+        lines = enumerate(iter(lambda: stream.readline(1 << 28), ""), 1)
+        header = {}
         for _, line in islice(lines, 500):
             if line.lstrip().startswith("end_of_head"):
                 break
@@ -40,7 +43,9 @@ def read_isg(path: str) -> Lattice | None:
             f"{path}: the header gives {rows} by {columns} nodes, but the values differ in number. Mend it."
         )
     values[values == parse_number(header.get("nodata", ""))] = np.nan
-    about = {"units": "m", "name": _DATA_TYPES.get(header.get("data type", ""), "")} | declared_by(header)
+    about = {"units": "m", "name": _DATA_TYPES.get(header.get("data type", ""), "")} | declared_by(
+        header
+    )
     is_projected = header.get("coord type") == "projected"
     if not is_projected:
         about.pop("crs", None)
@@ -52,7 +57,9 @@ def read_isg(path: str) -> Lattice | None:
 def _number(path: str, header: dict[str, str], key: str) -> float:
     text = header.get(key, "")
     if match := re.fullmatch(r"(-?)(\d+)\D+(\d+)'([\d.]+)\"", text):
-        return (-1 if match[1] else 1) * (int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600)
+        return (-1 if match[1] else 1) * (
+            int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600
+        )
     if (number := parse_number(text)) is None or not np.isfinite(number):
         raise InputError(f"{path}: the header gives no number for `{key}`. Mend it.")
     return number
@@ -60,19 +67,30 @@ def _number(path: str, header: dict[str, str], key: str) -> float:
 
 def _axis(path: str, header: dict[str, str], name: str, count: int) -> Floats:
     """Files give their bounds as the cells' edges or as nodes; the count tells which."""
-    low, high, step = (_number(path, header, key) for key in (f"{name} min", f"{name} max", f"delta {name}"))
+    low, high, step = (
+        _number(path, header, key) for key in (f"{name} min", f"{name} max", f"delta {name}")
+    )
     text = header[f"delta {name}"]
     last_digit = 1 / 3600 if "'" in text else 10.0 ** -len(text.partition(".")[2])
     as_cells, as_nodes = (abs((high - low) / steps - step) for steps in (count, max(count - 1, 1)))
     rounding = min(last_digit / 2, step / 20) + step / count / 2
-    # A rounded step may suit both readings. Then the one whose own step is the rounder number of seconds is meant.
+    # A rounded step may suit both readings. Then the one whose own step is the rounder number of
+    # seconds is meant.
     if max(as_cells, as_nodes) <= min(last_digit / 2, step / 200):
-        are_edges = _odd_seconds((high - low) / count) < _odd_seconds((high - low) / max(count - 1, 1))
+        are_edges = _odd_seconds((high - low) / count) < _odd_seconds(
+            (high - low) / max(count - 1, 1)
+        )
     else:
         are_edges = as_cells < as_nodes
     if step > 0 and min(as_cells, as_nodes) <= rounding:
-        return low + (np.arange(count) + 0.5) * (high - low) / count if are_edges else np.linspace(low, high, count)
-    raise InputError(f"{path}: the header's bounds and step in {name} do not give {count} nodes. Mend it.")
+        return (
+            low + (np.arange(count) + 0.5) * (high - low) / count
+            if are_edges
+            else np.linspace(low, high, count)
+        )
+    raise InputError(
+        f"{path}: the header's bounds and step in {name} do not give {count} nodes. Mend it."
+    )
 
 
 def _odd_seconds(degrees: float) -> float:
@@ -80,7 +98,9 @@ def _odd_seconds(degrees: float) -> float:
 
 
 def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
-    (east_step, north_step), today, about = grid.steps, datetime.now(UTC), grid.about
+    (east_step, north_step) = grid.steps
+    today = datetime.now(UTC)
+    about = grid.about
     tide_system = about.get("tide_system", "unknown").replace("_", "-")
     words = {
         "model name": "tilegeo",
@@ -117,5 +137,7 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
     lines = [f"{key:<15}: {value}" for key, value in words.items()] + [
         f"{key:<15}= {value:>11}" for key, value in numbers.items()
     ]
-    stream.write("\n".join(["begin_of_head " + "=" * 48, *lines, "end_of_head " + "=" * 50, ""]).encode())
+    stream.write(
+        "\n".join(["begin_of_head " + "=" * 48, *lines, "end_of_head " + "=" * 50, ""]).encode()
+    )
     np.savetxt(stream, np.nan_to_num(grid.values[::-1], nan=_UNKNOWN), fmt="%10.4f")

@@ -1,4 +1,6 @@
-"""What a column's label says in words: what it holds, in which unit, and counted in which direction."""
+"""What a column's label says in words: what it holds, in which unit, and counted in which
+direction.
+"""
 
 import re
 from dataclasses import dataclass
@@ -19,7 +21,9 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_SIGMA = _words("sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy precision rms")
+_SIGMA = _words(
+    "sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy precision rms"
+)
 _ABOUT_ANOTHER = _words(
     "correction corr cor flag code type source method datum quality qual unit units difference diff rate velocity "
     "instrument antenna count name reduction effect range bounds bnds"
@@ -31,11 +35,15 @@ _AXES = {
     "easting": _words("easting eastings rechtswert x"),
     "northing": _words("northing northings hochwert y"),
 }
-_HEIGHT = _words("height heights h hgt ht elevation elev altitude alt altura hoehe höhe msl amsl asl hae")
+_HEIGHT = _words(
+    "height heights h hgt ht elevation elev altitude alt altura hoehe höhe msl amsl asl hae"
+)
 _ELLIPSOIDAL = _words("ell ellip ellips ellipsoid ellipsoidal ellipsoidic hae")
 _BY_SATELLITE = _words("gps gnss wgs84 grs80 geodetic")
 """Such a height is often ellipsoidal, but receivers also give heights above sea level."""
-_ABOVE_SEA = _words("sea msl amsl asl ortho orto orthometric normal levelled leveled lev navd navd88 ngvd29 ahd")
+_ABOVE_SEA = _words(
+    "sea msl amsl asl ortho orto orthometric normal levelled leveled lev navd navd88 ngvd29 ahd"
+)
 _OF_THE_GROUND = _words("dem dtm terrain topo topography ground radar laser srtm")
 _FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag")
 _QUANTITIES = [
@@ -54,7 +62,10 @@ _QUANTITIES = [
     ("", "normal gravity|gradient"),
     ("gravity", "gravity|grav|gobs|g obs|g observed"),
 ]
-"""The first whose words all occur in a label decides. No name means that it is nothing which tilegeo reads."""
+"""The first whose words all occur in a label decides.
+
+No name means that it is nothing which tilegeo reads.
+"""
 
 
 def plain(label: str) -> str:
@@ -89,11 +100,18 @@ class Label:
 
     @property
     def quantity(self) -> str | None:
-        """That of a workflow, `BOUGUER`, an empty string for any other, or None if the label does not tell."""
+        """That of a workflow, `BOUGUER`, an empty string for any other, or None if the label does
+        not tell.
+        """
         words = self.words
         if {"free", "air"} <= words or any(map(_FREE_AIR.fullmatch, words)):
             words = words | {"faa"}
-        if "above" in words and not {"sea", "surface"} <= words and words & _HEIGHT and "geoid_height" not in words:
+        if (
+            "above" in words
+            and not {"sea", "surface"} <= words
+            and words & _HEIGHT
+            and "geoid_height" not in words
+        ):
             return None  # a height above the geoid is no geoid height
         for quantity, choices in _QUANTITIES:
             if any(_words(choice) <= words for choice in choices.split("|")):
@@ -102,7 +120,9 @@ class Label:
 
     @property
     def is_height(self) -> bool:
-        return bool(self.words & (_HEIGHT | {"orthometric", "ellipsoidal"})) and self.quantity is None
+        return (
+            bool(self.words & (_HEIGHT | {"orthometric", "ellipsoidal"})) and self.quantity is None
+        )
 
     @property
     def is_ellipsoidal(self) -> bool:
@@ -110,7 +130,10 @@ class Label:
 
     @property
     def is_above_sea(self) -> bool:
-        return bool(self.words & _ABOVE_SEA or {"above", "geoid"} <= self.words) and not self.is_ellipsoidal
+        return (
+            bool(self.words & _ABOVE_SEA or {"above", "geoid"} <= self.words)
+            and not self.is_ellipsoidal
+        )
 
     @property
     def may_be_ellipsoidal(self) -> bool:
@@ -118,21 +141,28 @@ class Label:
 
     @property
     def is_of_the_ground(self) -> bool:
-        """Such a height serves only if there is no other: under an aircraft, it is not the observation's."""
+        """Such a height serves only if there is no other: under an aircraft, it is not the
+        observation's.
+        """
         return bool(self.words & _OF_THE_GROUND)
 
     def counts_backwards(self, name: str) -> bool:
         """Whether the column `name` grows towards the west, the south or downwards."""
-        backwards = {"longitude": "w west", "latitude": "s south", "height": "down depth"}.get(name, "")
+        backwards = {"longitude": "w west", "latitude": "s south", "height": "down depth"}.get(
+            name, ""
+        )
         forwards = {"longitude": "e east", "latitude": "n north", "height": "up"}.get(name, "")
-        is_signed = bool(self.words & _words(f"{forwards} negative neg"))  # as in "longitude (west negative)"
+        # As in "longitude (west negative)".
+        is_signed = bool(self.words & _words(f"{forwards} negative neg"))
         return bool(self.words & _words(backwards)) and not is_signed
 
 
 @lru_cache(maxsize=4096)
 def read_label(text: str) -> Label:
     """Words are set apart by any sign, or by a capital as in StationHeight."""
-    name, unit_text, remarks = BRACKETS.sub(" ", text), "", []
+    name = BRACKETS.sub(" ", text)
+    unit_text = ""
+    remarks = []
     for remark in BRACKETS.findall(text):
         if not unit_text and unit_named(remark):
             unit_text = remark.strip()
@@ -154,6 +184,10 @@ def _unit_among(words: list[str]) -> tuple[str, list[str]]:
     for count in range(_LONGEST_UNIT, 0, -1):
         for start in range(len(words) - count, 0, -1):
             text = " ".join(words[start : start + count])
-            if text.lower() not in _NO_UNIT_IN_A_NAME and not words[start].isdigit() and unit_named(text):
+            if (
+                text.lower() not in _NO_UNIT_IN_A_NAME
+                and not words[start].isdigit()
+                and unit_named(text)
+            ):
                 return text, words[:start] + words[start + count :]
     return "", words

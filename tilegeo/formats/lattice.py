@@ -12,13 +12,19 @@ MOST_NODES = 1_000_000_000
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """Rows by latitude and columns by longitude, in degrees; NaN is unknown. Writers expect both to ascend."""
+    """Rows by latitude and columns by longitude, in degrees; NaN is unknown.
+
+    Writers expect both to ascend.
+    """
 
     longitude: Floats
     latitude: Floats
     values: Floats
     about: dict[str, str] = field(default_factory=dict)
-    """Any of name, units, ellipsoid and tide_system. With a `crs`, the axes are that projection's, and no degrees."""
+    """Any of name, units, ellipsoid and tide_system.
+
+    With a `crs`, the axes are that projection's, and no degrees.
+    """
 
     @property
     def steps(self) -> tuple[float, float]:

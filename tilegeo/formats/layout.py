@@ -43,19 +43,26 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
-def detect_layout(path: str, head: Sequence[Line], columns: Sequence[str] | None, vocabulary: Vocabulary) -> Layout:
+def detect_layout(
+    path: str, head: Sequence[Line], columns: Sequence[str] | None, vocabulary: Vocabulary
+) -> Layout:
     """Find the layout from a file's first lines."""
     wants_anomalies = not vocabulary.variable and "gravity_anomaly" in vocabulary.quantities
     if (dialect := dialect_of([line for _, line in head], wants_anomalies)) is not None:
         return _of_dialect(path, head, dialect, columns, vocabulary)
     fewest = 2 if "latitude" in vocabulary.required else 1
     # Where every station is named like #12, there is nothing but what looks like comments.
-    for content in ([one for one in head if is_content(one[1])], [one for one in head if not is_blank(one[1])]):
+    for content in (
+        [one for one in head if is_content(one[1])],
+        [one for one in head if not is_blank(one[1])],
+    ):
         separator = _separator([line for _, line in content], fewest, vocabulary)
         if rows := _rows(content, separator, fewest):
             break
     else:
-        raise InputError(f"{path}: no rows of numbers found. It should be a table with one point per line.")
+        raise InputError(
+            f"{path}: no rows of numbers found. It should be a table with one point per line."
+        )
     sample = [fields for _, fields in rows]
     widths = [width for width, _ in Counter(map(len, sample)).most_common()]
     above = [one for one in head if one[0] < rows[0][0]]
@@ -63,29 +70,45 @@ def detect_layout(path: str, head: Sequence[Line], columns: Sequence[str] | None
         (number, text), labels = header
         below = next((one for one in above if one[0] > number), (number, ""))
         if units := _units_row(below[1], separator, len(labels)):
-            number, labels = (
-                below[0],
-                [f"{label} ({unit})" if unit else label for label, unit in zip(labels, units, strict=True)],
-            )
-        first_line = next(one for one, _ in head if one > number)  # the header may have several lines
+            number = below[0]
+            labels = [
+                f"{label} ({unit})" if unit else label
+                for label, unit in zip(labels, units, strict=True)
+            ]
+        # The header may have several lines.
+        first_line = next(one for one, _ in head if one > number)
         if columns is None:
             positions, notes = _positions(path, labels, sample, vocabulary)
-            return Layout(separator, first_line, labels, positions, sample, text.strip(), notes=notes)
+            return Layout(
+                separator, first_line, labels, positions, sample, text.strip(), notes=notes
+            )
         labels = _as_told(path, rows[0][0], columns, widths[0], labels)
-        return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample, text.strip())
+        return Layout(
+            separator, first_line, labels, vocabulary.positions(path, labels), sample, text.strip()
+        )
 
     first_line = _first_row(content, rows[0][0], separator, widths[0])
     if columns is not None:
         labels = _as_told(path, rows[0][0], columns, widths[0])
         return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample)
     if separator is None and widths[0] >= 4 and _looks_like_gravsoft(sample):
-        labels = [*GRAVSOFT_COLUMNS, *(f"column {number + 1}" for number in range(5, widths[0]))][: widths[0]]
+        labels = [*GRAVSOFT_COLUMNS, *(f"column {number + 1}" for number in range(5, widths[0]))][
+            : widths[0]
+        ]
         notes = [f"{path}: read as GRAVSOFT points ({', '.join(labels[:5])})."]
         return Layout(
-            None, first_line, labels, vocabulary.positions(path, labels), sample, is_gravsoft=True, notes=notes
+            None,
+            first_line,
+            labels,
+            vocabulary.positions(path, labels),
+            sample,
+            is_gravsoft=True,
+            notes=notes,
         )
     wanted = " and the ".join(vocabulary.required[:2])
-    example = ", ".join(f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))])
+    example = ", ".join(
+        f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))]
+    )
     raise MissingHeader(
         f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
         f"Add one, or name the columns, such as columns = [{example}]."
@@ -93,24 +116,43 @@ def detect_layout(path: str, head: Sequence[Line], columns: Sequence[str] | None
 
 
 def _of_dialect(
-    path: str, head: Sequence[Line], dialect: Dialect, columns: Sequence[str] | None, vocabulary: Vocabulary
+    path: str,
+    head: Sequence[Line],
+    dialect: Dialect,
+    columns: Sequence[str] | None,
+    vocabulary: Vocabulary,
 ) -> Layout:
     rows = dialect.as_rows(one for one in head if one[0] >= dialect.first_line)
     if not (sample := [split(line, dialect.separator) for _, line in rows if is_content(line)]):
-        raise InputError(f"{path}: no rows of numbers follow the header. Check that the file is whole.")
-    labels, notes = dialect.labels, list[str]()
+        raise InputError(
+            f"{path}: no rows of numbers follow the header. Check that the file is whole."
+        )
+    labels = dialect.labels
+    notes = list[str]()
     if columns is None or dialect.has_fixed_labels:
-        positions, notes = _positions(path, labels, [] if dialect.has_fixed_labels else sample, vocabulary)
+        positions, notes = _positions(
+            path, labels, [] if dialect.has_fixed_labels else sample, vocabulary
+        )
     else:
         labels = [
             *_as_told(path, dialect.first_line, columns, len(labels) - len(dialect.added), labels),
             *dialect.added,
         ]
         positions = vocabulary.positions(path, labels)
-    return Layout(dialect.separator, dialect.first_line, labels, positions, sample, dialect=dialect, notes=notes)
+    return Layout(
+        dialect.separator,
+        dialect.first_line,
+        labels,
+        positions,
+        sample,
+        dialect=dialect,
+        notes=notes,
+    )
 
 
-def _as_told(path: str, line: int, columns: Sequence[str], width: int, declared: Sequence[str] = ()) -> list[str]:
+def _as_told(
+    path: str, line: int, columns: Sequence[str], width: int, declared: Sequence[str] = ()
+) -> list[str]:
     """The user's names, with the units that the file's own header declares."""
     if len(columns) > width:
         raise InputError(
@@ -135,8 +177,12 @@ def _positions(
         for at, label in enumerate(labels)
         if label and at not in positions.values() and not vocabulary.meaning(label)
     ]
-    rows = [row for row in sample if len(row) == len(labels)] or [row[-len(labels) :] for row in sample]
-    fractional = [at for at in unknown if any(_FRACTION.fullmatch("".join(row[at : at + 1])) for row in rows)]
+    rows = [row for row in sample if len(row) == len(labels)] or [
+        row[-len(labels) :] for row in sample
+    ]
+    fractional = [
+        at for at in unknown if any(_FRACTION.fullmatch("".join(row[at : at + 1])) for row in rows)
+    ]
     if bouguer := [labels[at] for at in fractional if read_label(labels[at]).quantity == BOUGUER]:
         if len(bouguer) == len(fractional):
             raise bouguer_refusal(path, bouguer[0])
@@ -158,7 +204,9 @@ def bouguer_refusal(path: str, label: str) -> InputError:
 def _is_row(fields: list[str], fewest: int, is_strict: bool = True) -> bool:
     """A title may hold a number or two, but fewer than a third of its words are."""
     numbers = sum(map(looks_numeric, fields))
-    return numbers >= fewest and (fewest == 1 or not is_strict or 3 * numbers >= sum(field != "" for field in fields))
+    return numbers >= fewest and (
+        fewest == 1 or not is_strict or 3 * numbers >= sum(field != "" for field in fields)
+    )
 
 
 def _rows(content: list[Line], separator: str | None, fewest: int) -> list[tuple[int, list[str]]]:
@@ -168,21 +216,41 @@ def _rows(content: list[Line], separator: str | None, fewest: int) -> list[tuple
 
 
 def _separator(lines: list[str], fewest: int, vocabulary: Vocabulary) -> str | None:
-    """That of a header and the row below it. Else the one under which most lines are rows of numbers."""
+    """That of a header and the row below it.
+
+    Else the one under which most lines are rows of numbers.
+    """
     for mark in (";", "|", ",", "\t"):
         for line, below in pairwise(lines[:_LINES_ABOVE_TABLE]):
-            labels, fields = split(line, mark), split(below, mark)
-            if 1 < len(labels) == len(fields) and vocabulary.names_places(labels) and _is_row(fields, fewest, False):
-                is_mixed = mark == "\t" and len({len(split(one, mark)) for one in lines[lines.index(line) :]}) > 1
+            labels = split(line, mark)
+            fields = split(below, mark)
+            if (
+                1 < len(labels) == len(fields)
+                and vocabulary.names_places(labels)
+                and _is_row(fields, fewest, False)
+            ):
+                is_mixed = (
+                    mark == "\t"
+                    and len({len(split(one, mark)) for one in lines[lines.index(line) :]}) > 1
+                )
                 if not is_mixed:
                     return mark
-    counts = {mark: sum(_is_row(split(line, mark), fewest) for line in lines) for mark in (";", "|", "\t", ",", None)}
-    best = next(mark for mark, count in counts.items() if count >= _MOST_ROWS * max(counts.values()))
+    counts = {
+        mark: sum(_is_row(split(line, mark), fewest) for line in lines)
+        for mark in (";", "|", "\t", ",", None)
+    }
+    best = next(
+        mark for mark, count in counts.items() if count >= _MOST_ROWS * max(counts.values())
+    )
     if best == "\t" and any(
         " " in field and _is_row(field.split(), 2) for line in lines for field in split(line, "\t")
     ):
         return None  # tabs and spaces mixed
-    if best == "," and counts[None] >= counts[","] and not any(re.search(r",\s", line) for line in lines[-3:]):
+    if (
+        best == ","
+        and counts[None] >= counts[","]
+        and not any(re.search(r",\s", line) for line in lines[-3:])
+    ):
         return None  # the commas are decimal marks
     return best if counts[best] else None
 
@@ -197,9 +265,15 @@ def _find_header(
         if separator is None:  # keep "lat (deg)" in one piece
             line = BRACKETS.sub(lambda unit: f"({unit.group(1).replace(' ', '_')})", line)
         # Names with a space in them are set apart by more; and a remark may follow a colon.
-        readings = [split(line, separator), re.split(r"\s{2,}|\t", line.strip()), line.partition(": ")[0].split()]
+        readings = [
+            split(line, separator),
+            re.split(r"\s{2,}|\t", line.strip()),
+            line.partition(": ")[0].split(),
+        ]
         if named := [one for one in readings if vocabulary.names_places(one)]:
-            return (number, text), next((one for width in widths for one in named if len(one) == width), named[0])
+            return (number, text), next(
+                (one for width in widths for one in named if len(one) == width), named[0]
+            )
     return None
 
 
@@ -207,11 +281,15 @@ def _units_row(line: str, separator: str | None, width: int) -> list[str]:
     """The line under the header, if it has the table's width and no number."""
     fields = split(line, separator) if is_content(line) else []
     is_units = len(fields) == width and not any(map(looks_numeric, fields))
-    return ["" if is_missing(field) else field.strip("()[] ") for field in fields] if is_units else []
+    return (
+        ["" if is_missing(field) else field.strip("()[] ") for field in fields] if is_units else []
+    )
 
 
 def _first_row(content: list[Line], first_data: int, separator: str | None, width: int) -> int:
-    """Without a header, a line as wide as the rows and holding a number is a damaged row, not a title."""
+    """Without a header, a line as wide as the rows and holding a number is a damaged row, not a
+    title.
+    """
     for number, line in content:
         fields = split(line, separator)
         if number < first_data and len(fields) == width and any(map(looks_numeric, fields)):
@@ -222,5 +300,7 @@ def _first_row(content: list[Line], first_data: int, separator: str | None, widt
 def _looks_like_gravsoft(rows: list[list[str]]) -> bool:
     """Whole station numbers, mostly distinct, before coordinates with decimals."""
     stations = [row[0] for row in rows]
-    numbered = all(station.isdigit() for station in stations) and 2 * len(set(stations)) > len(stations)
+    numbered = all(station.isdigit() for station in stations) and 2 * len(set(stations)) > len(
+        stations
+    )
     return numbered and all("." in row[1] for row in rows)

@@ -24,7 +24,9 @@ def physical_lines(path: str, stream: IO[str]) -> Iterator[list[str]]:
     while text := stream.read(_CHARACTERS_AT_ONCE):
         lines = (text + stream.readline(_LONGEST_LINE)).removesuffix("\n").split("\n")
         if max(map(len, lines)) >= _LONGEST_LINE:
-            number = next(number for number, line in enumerate(lines, done + 1) if len(line) >= _LONGEST_LINE)
+            number = next(
+                number for number, line in enumerate(lines, done + 1) if len(line) >= _LONGEST_LINE
+            )
             raise InputError(
                 f"{path}, line {number}: over {_LONGEST_LINE:,} characters. Put each point on its own line."
             )
@@ -41,7 +43,11 @@ def numbered(batches: Iterator[list[str]], start: int = 1) -> Lines:
 
 def runs_on(line: str) -> bool:
     """Whether a field in quotation marks is still open at the line's end."""
-    return '"' in line and is_content(line) and bool(_OPENING_QUOTE.search(_QUOTED_FIELD.sub("", line)))
+    return (
+        '"' in line
+        and is_content(line)
+        and bool(_OPENING_QUOTE.search(_QUOTED_FIELD.sub("", line)))
+    )
 
 
 def records(path: str, lines: Lines) -> Lines:
@@ -50,17 +56,26 @@ def records(path: str, lines: Lines) -> Lines:
         following = islice(lines, _MOST_LINES_IN_A_FIELD)
         while runs_on(line):
             if (further := next(following, None)) is None:
-                raise InputError(f"{path}, line {number}: a quotation mark is not closed. Mend the line.")
+                raise InputError(
+                    f"{path}, line {number}: a quotation mark is not closed. Mend the line."
+                )
             line = f"{line.rstrip()} {further[1]}"
         yield number, line
 
 
 def split(line: str, separator: str | None) -> list[str]:
     if '"' not in line:
-        return line.split() if separator is None else [field.strip() for field in line.split(separator)]
+        return (
+            line.split()
+            if separator is None
+            else [field.strip() for field in line.split(separator)]
+        )
     if separator is None:
         return next(csv.reader([" ".join(line.split())], delimiter=" "))
-    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+    return [
+        field.strip()
+        for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    ]
 
 
 def is_blank(line: str) -> bool:
@@ -70,4 +85,6 @@ def is_blank(line: str) -> bool:
 
 def is_content(line: str) -> bool:
     """Neither blank nor a comment."""
-    return not is_blank(line) and (not line.lstrip().startswith(COMMENT_MARKS) or bool(SPREADSHEET_ERROR.match(line)))
+    return not is_blank(line) and (
+        not line.lstrip().startswith(COMMENT_MARKS) or bool(SPREADSHEET_ERROR.match(line))
+    )

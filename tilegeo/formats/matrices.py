@@ -20,7 +20,9 @@ def read_matrix(path: str) -> Floats:
     except (ValueError, EOFError) as error:
         raise InputError(f"{path}: not a matrix of numbers ({error}). Save it again.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
-        raise InputError(f"{path}: expected a square matrix of finite numbers, but its shape is {matrix.shape}.")
+        raise InputError(
+            f"{path}: expected a square matrix of finite numbers, but its shape is {matrix.shape}."
+        )
     return matrix
 
 
@@ -29,9 +31,15 @@ def _from_text(path: str) -> Floats:
     with open_text(path) as stream:
         for number, line in enumerate(stream, 1):
             if is_content(line):
-                plain = line.replace(",", "." if ";" in line else " ").replace(";", " ").replace('"', "")
+                plain = (
+                    line.replace(",", "." if ";" in line else " ")
+                    .replace(";", " ")
+                    .replace('"', "")
+                )
                 row = [parse_number(word) for word in plain.split()]
                 if None in row or (rows and len(row) != rows[0].size):
-                    raise InputError(f"{path}, line {number}: expected as many numbers as in the first row. Mend it.")
+                    raise InputError(
+                        f"{path}, line {number}: expected as many numbers as in the first row. Mend it."
+                    )
                 rows.append(np.array(row))
     return np.array(rows)

@@ -22,13 +22,24 @@ _MOST_MODELS = 8
 
 
 def cached_model(path: str, options: object, parse: Callable[[], HarmonicModel]) -> HarmonicModel:
-    """What `parse` gives for this file's content and these `options`. A damaged or read-only cache is no error."""
-    if (folder := _folder()) is None or not Path(path).is_file() or Path(path).stat().st_size < WORTH_KEEPING:
+    """What `parse` gives for this file's content and these `options`.
+
+    A damaged or read-only cache is no error.
+    """
+    if (
+        (folder := _folder()) is None
+        or not Path(path).is_file()
+        or Path(path).stat().st_size < WORTH_KEEPING
+    ):
         return parse()
-    key = hashlib.sha256(repr((checksum(path), PurePosixPath(path).name, options, build())).encode()).hexdigest()
+    key = hashlib.sha256(
+        repr((checksum(path), PurePosixPath(path).name, options, build())).encode()
+    ).hexdigest()
     entry = folder / f"model-{key[:32]}.npz"
     with suppress(OSError, ValueError, EOFError, TypeError, BadZipFile), entry.open("rb") as stream:
-        return HarmonicModel(**{name: one if one.ndim else one.item() for name, one in np.load(stream).items()})
+        return HarmonicModel(
+            **{name: one if one.ndim else one.item() for name, one in np.load(stream).items()}
+        )
     model = parse()
     if not model.notes:  # these name the file's folder, which may be another the next time
         with suppress(OSError):
@@ -47,9 +58,15 @@ def _folder() -> Path | None:
 
 def _keep(model: HarmonicModel, entry: Path) -> None:
     entry.parent.mkdir(parents=True, exist_ok=True)
-    arrays = {name: value for name, value in asdict(model).items() if value is not None and name != "notes"}
+    arrays = {
+        name: value
+        for name, value in asdict(model).items()
+        if value is not None and name != "notes"
+    }
     with tempfile.TemporaryDirectory(dir=entry.parent) as scratch:
         np.savez(whole := Path(scratch, entry.name), **arrays)
         whole.replace(entry)
-    for old in sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)[:-_MOST_MODELS]:
+    for old in sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)[
+        :-_MOST_MODELS
+    ]:
         old.unlink()

@@ -1,4 +1,7 @@
-"""The tiles of several DEMs, joined on the nodes of the finest. Any window comes out the same, however it is cut."""
+"""The tiles of several DEMs, joined on the nodes of the finest.
+
+Any window comes out the same, however it is cut.
+"""
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -18,8 +21,11 @@ _ON_NODE = 0.05
 """In spacings. Files round their coordinates."""
 _WIDTHS = (3, 9, 27, 81, 243)
 """In nodes, of the squares over which a DEM's edge is carried into what lies beyond."""
-_FADE, _SHORE = 3.0, 0.5
-"""In spacings of the coarser DEM: how far that reaches, and how far from a finer one's shore its depths are reached."""
+_FADE = 3.0
+_SHORE = 0.5
+"""In spacings of the coarser DEM: how far that reaches, and how far from a finer one's shore its
+depths are reached.
+"""
 
 
 class Axis(NamedTuple):
@@ -37,7 +43,8 @@ class Axis(NamedTuple):
 
     def within(self, low: float, high: float) -> tuple[int, int]:
         """The start and the stop of its nodes between two coordinates."""
-        start, last = (low - self.first) / self.step, (high - self.first) / self.step
+        start = (low - self.first) / self.step
+        last = (high - self.first) / self.step
         return int(np.ceil(start - _ON_NODE)), int(np.floor(last + _ON_NODE)) + 1
 
     def start_of(self, nodes: Floats) -> int | None:
@@ -56,7 +63,8 @@ class _Sheet:
     tiles: list[tuple[Tile, int, int]] = field(default_factory=list)
 
     def takes(self, tile: Tile) -> bool:
-        row, column = self.north.start_of(tile.latitude), self.east.start_of(tile.longitude)
+        row = self.north.start_of(tile.latitude)
+        column = self.east.start_of(tile.longitude)
         if row is not None and column is not None:
             self.tiles.append((tile, row, column))
         return row is not None and column is not None
@@ -74,9 +82,13 @@ class _Sheet:
             columns = slice(max(west - column, 0), min(east - column, tile.longitude.size))
             if rows.start < rows.stop and columns.start < columns.stop:
                 own = tile.window(rows, columns).height
-                part = height[rows.start + row - south :, columns.start + column - west :][: len(own), : own.shape[1]]
+                part = height[rows.start + row - south :, columns.start + column - west :][
+                    : len(own), : own.shape[1]
+                ]
                 np.copyto(part, own, where=np.isnan(part))
-                is_tiled[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = True
+                is_tiled[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = (
+                    True
+                )
         sheet = Surface("", self.east.nodes(west, east), self.north.nodes(south, north), height)
         return sheet.on(longitude, latitude), is_tiled
 
@@ -86,41 +98,71 @@ def _inside(nodes: Floats, span: Floats) -> slice:
 
 
 class Mosaic:
-    """`dems` holds the tiles of each DEM, the best DEM first. Only what lies within `extent` is kept."""
+    """`dems` holds the tiles of each DEM, the best DEM first.
+
+    Only what lies within `extent` is kept.
+    """
 
     def __init__(self, dems: list[list[Tile]], extent: Extent) -> None:
-        self._sheets = [sheet for tiles in _side_by_side(dems) for sheet in _sheets_of(tiles, extent)]
+        self._sheets = [
+            sheet for tiles in _side_by_side(dems) for sheet in _sheets_of(tiles, extent)
+        ]
         tiles = [tile for sheet in self._sheets for tile, _, _ in sheet.tiles]
-        self.name = dems[0][0].name if sum(map(len, dems)) == 1 else f"{dems[0][0].name} and the other DEM files"
+        self.name = (
+            dems[0][0].name
+            if sum(map(len, dems)) == 1
+            else f"{dems[0][0].name} and the other DEM files"
+        )
         if not tiles:
-            raise InputError(f"{self.name}: no heights lie near the region. Check the coordinates of both.")
+            raise InputError(
+                f"{self.name}: no heights lie near the region. Check the coordinates of both."
+            )
         finest = min(self._sheets, key=lambda sheet: sheet.east.step * sheet.north.step)
         east, columns = _cut(finest.east, [tile.longitude for tile in tiles], *extent[:2])
         north, rows = _cut(finest.north, [tile.latitude for tile in tiles], *extent[2:])
-        self.east, self.north, self.shape = east, north, (rows, columns)
+        self.east = east
+        self.north = north
+        self.shape = (rows, columns)
         if min(self.shape) < 2:
-            raise InputError(f"{self.name}: next to no heights lie near the region. Check the coordinates of both.")
+            raise InputError(
+                f"{self.name}: next to no heights lie near the region. Check the coordinates of both."
+            )
 
     def window(self, rows: slice, columns: slice) -> tuple[Surface, Flags]:
-        """The heights, and the voids of the best DEM that has a tile there. They are NaN where no later one helps."""
-        longitude, latitude = self.east.nodes(columns.start, columns.stop), self.north.nodes(rows.start, rows.stop)
+        """The heights, and the voids of the best DEM that has a tile there.
+
+        They are NaN where no later one helps.
+        """
+        longitude = self.east.nodes(columns.start, columns.stop)
+        latitude = self.north.nodes(rows.start, rows.stop)
         height, is_tiled = self._sheets[0].on(longitude, latitude)
         is_void = is_tiled & np.isnan(height)
         if len(self._sheets) > 1 and not (np.abs(height) > 0).all():
-            margin = sum(self._widths(sheet, reach)[-1] // 2 for sheet in self._sheets[1:] for reach in (_FADE, _SHORE))
+            margin = sum(
+                self._widths(sheet, reach)[-1] // 2
+                for sheet in self._sheets[1:]
+                for reach in (_FADE, _SHORE)
+            )
             height, is_void = self._joined(
                 self.east.nodes(columns.start - margin, columns.stop + margin),
                 self.north.nodes(rows.start - margin, rows.stop + margin),
             )
-            height, is_void = height[margin:-margin, margin:-margin], is_void[margin:-margin, margin:-margin]
+            height = height[margin:-margin, margin:-margin]
+            is_void = is_void[margin:-margin, margin:-margin]
         return Surface(self.name, longitude, latitude, height), is_void
 
     def spacing_on(self, longitude: Floats, latitude: Floats) -> Floats:
-        """In degrees, of the rows of the best DEM that has a tile at each node of some axes; elsewhere the coarsest."""
-        spacing = np.full((latitude.size, longitude.size), max(sheet.north.step for sheet in self._sheets))
+        """In degrees, of the rows of the best DEM that has a tile at each node of some axes;
+        elsewhere the coarsest.
+        """
+        spacing = np.full(
+            (latitude.size, longitude.size), max(sheet.north.step for sheet in self._sheets)
+        )
         for sheet in reversed(self._sheets):
             for tile, _, _ in sheet.tiles:
-                spacing[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = sheet.north.step
+                spacing[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = (
+                    sheet.north.step
+                )
         return spacing
 
     def _widths(self, sheet: _Sheet, spacings: float) -> tuple[int, ...]:
@@ -130,29 +172,40 @@ class Mosaic:
     def _joined(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Flags]:
         """Each later DEM fills what the earlier ones lack, and is warped to meet their edge.
 
-        DEMs of the land alone have 0 at sea, and some in depressions too. That gives way to a later one's depths.
+        DEMs of the land alone have 0 at sea, and some in depressions too. That gives way to a later
+        one's depths.
         """
         height, is_tiled = self._sheets[-1].on(longitude, latitude)
         is_void = is_tiled & np.isnan(height)
         for sheet, following in reversed(list(pairwise(self._sheets))):
-            later, (height, is_tiled) = height, sheet.on(longitude, latitude)
+            later = height
+            (height, is_tiled) = sheet.on(longitude, latitude)
             is_void = np.where(is_tiled, np.isnan(height), is_void)
             if (is_zero := (height == 0) & (later < 0)).any():
-                ashore = carried_on(np.where(height > 0, 1.0, np.nan), self._widths(following, _SHORE))
+                ashore = carried_on(
+                    np.where(height > 0, 1.0, np.nan), self._widths(following, _SHORE)
+                )
                 height = np.where(is_zero, later * (1 - ashore), height)
             if (is_lacking := np.isnan(height) & np.isfinite(later)).any():
                 height = np.where(
-                    is_lacking, later + carried_on(height - later, self._widths(following, _FADE)), height
+                    is_lacking,
+                    later + carried_on(height - later, self._widths(following, _FADE)),
+                    height,
                 )
         return height, is_void
 
 
 def carried_on(values: Floats, widths: tuple[int, ...] = _WIDTHS) -> Floats:
-    """Values where they are known. Beyond, their mean in the smallest square that reaches them, which fades to 0."""
-    is_known, result = np.isfinite(values), np.zeros(values.shape)
+    """Values where they are known.
+
+    Beyond, their mean in the smallest square that reaches them, which fades to 0.
+    """
+    is_known = np.isfinite(values)
+    result = np.zeros(values.shape)
     if not is_known.any():
         return result
-    known, weight = np.where(is_known, values, 0.0), 1.0 * is_known
+    known = np.where(is_known, values, 0.0)
+    weight = 1.0 * is_known
     for width in reversed(widths):
         total, share = (uniform_filter(one, width, mode="constant") for one in (known, weight))
         # Just beyond a straight edge, a third of the smallest square is known.
@@ -161,7 +214,9 @@ def carried_on(values: Floats, widths: tuple[int, ...] = _WIDTHS) -> Floats:
 
 
 def _side_by_side(dems: list[list[Tile]]) -> list[list[Tile]]:
-    """A DEM that shares no more than an edge with the one before it belongs to that, so tiles may be listed singly."""
+    """A DEM that shares no more than an edge with the one before it belongs to that, so tiles may
+    be listed singly.
+    """
 
     def overlap(one: Tile, other: Tile) -> bool:
         pairs = (one.longitude, other.longitude), (one.latitude, other.latitude)
@@ -169,7 +224,9 @@ def _side_by_side(dems: list[list[Tile]]) -> list[list[Tile]]:
 
     joined = [list(dems[0])]
     for tiles in dems[1:]:
-        turned = [replace(one, longitude=one.longitude + turn) for one in tiles for turn in (0, -360, 360)]
+        turned = [
+            replace(one, longitude=one.longitude + turn) for one in tiles for turn in (0, -360, 360)
+        ]
         if any(overlap(earlier, one) for one in turned for earlier in joined[-1]):
             joined.append([])
         joined[-1] += tiles
@@ -177,12 +234,19 @@ def _side_by_side(dems: list[list[Tile]]) -> list[list[Tile]]:
 
 
 def _sheets_of(tiles: list[Tile], extent: Extent) -> list[_Sheet]:
-    """The finest first. Tiles of one DEM may differ in their spacing, as those of high latitudes do."""
+    """The finest first.
+
+    Tiles of one DEM may differ in their spacing, as those of high latitudes do.
+    """
     west, east, south, north = extent
     sheets: list[_Sheet] = []
     for given in tiles:
-        if min(given.longitude.size, given.latitude.size) < 2 or not is_even(given.longitude, given.latitude):
-            raise InputError(f"{given.name}: the nodes are not evenly spaced, as joining DEMs needs. Regrid it.")
+        if min(given.longitude.size, given.latitude.size) < 2 or not is_even(
+            given.longitude, given.latitude
+        ):
+            raise InputError(
+                f"{given.name}: the nodes are not evenly spaced, as joining DEMs needs. Regrid it."
+            )
         for tile in (replace(given, longitude=given.longitude + turn) for turn in (0, -360, 360)):
             is_near = tile.longitude[0] <= east and tile.longitude[-1] >= west
             if (
@@ -191,11 +255,15 @@ def _sheets_of(tiles: list[Tile], extent: Extent) -> list[_Sheet]:
                 and tile.latitude[-1] >= south
                 and not any(one.takes(tile) for one in sheets)
             ):
-                sheets.append(_Sheet(Axis.of(tile.longitude), Axis.of(tile.latitude), [(tile, 0, 0)]))
+                sheets.append(
+                    _Sheet(Axis.of(tile.longitude), Axis.of(tile.latitude), [(tile, 0, 0)])
+                )
     return sorted(sheets, key=lambda sheet: sheet.east.step * sheet.north.step)
 
 
 def _cut(axis: Axis, spans: list[Floats], low: float, high: float) -> tuple[Axis, int]:
     """The part of an axis that some tiles span between two coordinates, and its number of nodes."""
-    start, stop = axis.within(max(low, min(one[0] for one in spans)), min(high, max(one[-1] for one in spans)))
+    start, stop = axis.within(
+        max(low, min(one[0] for one in spans)), min(high, max(one[-1] for one in spans))
+    )
     return Axis(axis.first + start * axis.step, axis.step), stop - start

@@ -19,7 +19,15 @@ from tilegeo.formats.text import LARGEST_FILE, open_binary, too_large, whole
 from tilegeo.numerics.arrays import Floats
 
 MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_SECONDS = {"d": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "mil": 1e-3, "mic": 1e-6, "nan": 1e-9}
+_SECONDS = {
+    "d": 86_400.0,
+    "h": 3600.0,
+    "min": 60.0,
+    "s": 1.0,
+    "mil": 1e-3,
+    "mic": 1e-6,
+    "nan": 1e-9,
+}
 _library = threading.RLock()
 """The netCDF library is not safe under threads."""
 
@@ -40,23 +48,33 @@ def members(path: str) -> Iterator[bytes]:
                 found = True
                 yield content
     if not found:
-        raise InputError(f"{path}: an archive without netCDF files. Unpack it, and name the files with a pattern.")
+        raise InputError(
+            f"{path}: an archive without netCDF files. Unpack it, and name the files with a pattern."
+        )
 
 
 def _zipped(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with zipfile.ZipFile(stream) as archive:
-        yield from ((archive.getinfo(name).file_size, archive.open(name)) for name in sorted(archive.namelist()))
+        yield from (
+            (archive.getinfo(name).file_size, archive.open(name))
+            for name in sorted(archive.namelist())
+        )
 
 
 def _tarred(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with tarfile.open(fileobj=stream, mode="r|") as archive:
         yield from (
-            (member.size, file) for member in archive if member.isfile() and (file := archive.extractfile(member))
+            (member.size, file)
+            for member in archive
+            if member.isfile() and (file := archive.extractfile(member))
         )
 
 
 def group_with_places(file: Any) -> Any:
-    """The root, or else the first group that has coordinates. Jason's files have those of 1 Hz before 20 Hz."""
+    """The root, or else the first group that has coordinates.
+
+    Jason's files have those of 1 Hz before 20 Hz.
+    """
     groups = [file]
     for group in groups:
         if any(read_label(name).axis for name in group.variables):
@@ -75,7 +93,9 @@ def variables_under(group: Any) -> dict[str, Any]:
 
 def _refuse_truncated(path: str, dataset: Any) -> None:
     """The library would give zeros for what a classic file lacks."""
-    if Path(path).stat().st_size < sum(one.size * one.dtype.itemsize for one in dataset.variables.values()):
+    if Path(path).stat().st_size < sum(
+        one.size * one.dtype.itemsize for one in dataset.variables.values()
+    ):
         raise OSError("it ends early")
 
 
@@ -86,14 +106,20 @@ def opened(path: str, content: bytes | None) -> Iterator[Any]:
 
     with _library:
         try:
-            with netCDF4.Dataset(path if content is None else "memory.nc", memory=content) as dataset:
+            with netCDF4.Dataset(
+                path if content is None else "memory.nc", memory=content
+            ) as dataset:
                 if content is None and dataset.data_model.startswith("NETCDF3"):
                     _refuse_truncated(path, dataset)
                 yield dataset
         except MemoryError:
-            raise InputError(f"{path}: its values do not fit into this machine's memory. Cut it.") from None
+            raise InputError(
+                f"{path}: its values do not fit into this machine's memory. Cut it."
+            ) from None
         except (OSError, RuntimeError, IndexError, AttributeError) as error:
-            raise InputError(f"{path}: cannot be read as netCDF ({error}). Check that it is whole.") from None
+            raise InputError(
+                f"{path}: cannot be read as netCDF ({error}). Check that it is whole."
+            ) from None
 
 
 def unpacked(variable: Any, within_range: bool = True) -> Floats:

@@ -9,8 +9,12 @@ import numpy as np
 from tilegeo.formats.text import parse_number
 from tilegeo.numerics.arrays import Flags, Floats
 
-SPREADSHEET_ERROR = re.compile(r"\s*#(N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NUM!|NULL!|NAME\?)", re.IGNORECASE)
-_MISSING = frozenset({"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "–", "—", "*", "\\n"})
+SPREADSHEET_ERROR = re.compile(
+    r"\s*#(N/A|NV|DIV/0!|VALUE!|WERT!|REF!|NUM!|NULL!|NAME\?)", re.IGNORECASE
+)
+_MISSING = frozenset(
+    {"", "nan", "-nan", "na", "n/a", "null", "none", "-", "--", "–", "—", "*", "\\n"}
+)
 _GROUPED = {
     mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}([{groups} '’\xa0\u202f\u2009]\d{{3}})+(\{mark}\d*)?")
     for mark, groups in ((".", ","), (",", "."))
@@ -47,7 +51,10 @@ def is_missing(text: str) -> bool:
 
 
 def number_in(text: str, decimal_mark: str = ".") -> float | None:
-    """Also with thousands separators, with the other decimal mark, or negative in brackets. None if it is no number."""
+    """Also with thousands separators, with the other decimal mark, or negative in brackets.
+
+    None if it is no number.
+    """
     text = text.strip().lstrip("'")
     if text[:1] + text[-1:] == "()" or (text[-1:] == "-" and text[:1].isdigit()):
         size = number_in(text.strip("()").removesuffix("-"), decimal_mark)
@@ -55,7 +62,9 @@ def number_in(text: str, decimal_mark: str = ".") -> float | None:
     other = "," if decimal_mark == "." else "."
     is_plainly_other = other in text and decimal_mark in text
     for mark in (
-        (decimal_mark, other) if is_plainly_other or not set(text).isdisjoint(" '’\xa0\u202f") else decimal_mark
+        (decimal_mark, other)
+        if is_plainly_other or not set(text).isdisjoint(" '’\xa0\u202f")
+        else decimal_mark
     ):
         if _GROUPED[mark].fullmatch(text):
             return parse_number(re.sub(rf"[^-+−\d{mark}]", "", text).replace(",", "."))
@@ -63,7 +72,9 @@ def number_in(text: str, decimal_mark: str = ".") -> float | None:
 
 
 def degrees_in(text: str, axis: str) -> float | None:
-    """From such as 28°56'13.9"S, S 28 56.23 or -28:56:13.9. None if it is no angle along this `axis`."""
+    """From such as 28°56'13.9"S, S 28 56.23 or -28:56:13.9. None if it is no angle along this
+    `axis`.
+    """
     if (number := number_in(text.replace(",", "."))) is not None and "d" not in text.lower():
         return number
     if not (match := _ANGLE.fullmatch(text.strip())):
@@ -88,33 +99,42 @@ def looks_numeric(text: str) -> bool:
 
 def decimal_mark_of(numbers: Iterable[str]) -> str:
     """1,234 alone could have either mark, so the numbers that can have only one decide."""
-    votes, has_commas = {".": 0, ",": 0}, False
+    votes = {".": 0, ",": 0}
+    has_commas = False
     for text in numbers:
         if marks := re.findall(r"[.,](?=\d)", text):
             has_commas |= marks[-1] == ","
             other = "," if marks[-1] == "." else "."
-            votes[other if marks.count(marks[-1]) > 1 else marks[-1]] += len(marks) > 1 or not _GROUPED[
-                other
-            ].fullmatch(text.strip("()"))
+            votes[other if marks.count(marks[-1]) > 1 else marks[-1]] += len(
+                marks
+            ) > 1 or not _GROUPED[other].fullmatch(text.strip("()"))
     return "," if votes[","] > votes["."] or (has_commas and not votes["."]) else "."
 
 
 def is_fill(values: Floats, is_height: bool, of_dem: bool = False) -> Flags:
-    """The numbers by which programs mark a gap. A station may lie at 999 m, and the sea floor at −999 m."""
+    """The numbers by which programs mark a gap.
+
+    A station may lie at 999 m, and the sea floor at −999 m.
+    """
     marks = [*_LEAST_INTEGERS, *(sign * nines for nines in _NINES for sign in (1, -1))]
     real = (-1000 if of_dem else 0, 1000) if is_height else (0, 0)
     single = np.array([mark for mark in marks if not real[0] < mark < real[1]], np.float32)
     is_large = (np.abs(values) > 998) & np.isfinite(values)
-    is_large[is_large] = np.isin(values[is_large].clip(-_HUGE, _HUGE).astype(np.float32), single) | (
-        np.abs(values[is_large]) >= _HUGE
-    )
+    is_large[is_large] = np.isin(
+        values[is_large].clip(-_HUGE, _HUGE).astype(np.float32), single
+    ) | (np.abs(values[is_large]) >= _HUGE)
     return is_large
 
 
 def standing_apart(values: Floats, is_mark: Flags) -> Flags:
-    """Those of the marked values near which lies no other. Among values of 950 and 1020, 999 is just one more."""
+    """Those of the marked values near which lies no other.
+
+    Among values of 950 and 1020, 999 is just one more.
+    """
     is_gap = is_mark.copy()
     for mark in np.unique(values[is_mark]):
-        if (np.abs(values[~is_mark] - mark) < _NEAR_A_MARK * abs(mark)).sum() >= (values == mark).sum():
+        if (np.abs(values[~is_mark] - mark) < _NEAR_A_MARK * abs(mark)).sum() >= (
+            values == mark
+        ).sum():
             is_gap &= values != mark
     return is_gap

@@ -32,21 +32,26 @@ def read_table(
     crs: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read points from text, a workbook, Parquet, netCDF, Zarr, along-track altimetry, or any format of `read_grid`.
+    """Read points from text, a workbook, Parquet, netCDF, Zarr, along-track altimetry, or any
+    format of `read_grid`.
 
-    `columns` names the columns of a file without a header. Where a file holds several kinds of values, `quantity` or
-    `variable` chooses. `crs` names the system of projected coordinates, and `sheet` a workbook's sheet.
+    `columns` names the columns of a file without a header. Where a file holds several kinds of
+    values, `quantity` or `variable` chooses. `crs` names the system of projected coordinates, and
+    `sheet` a workbook's sheet.
 
-    The result has those of longitude, latitude, height, value, sigma, track, cycle and time that the file has, and the
-    line or record numbers as its index. Units that the file declares are converted to degrees, metres, mGal, Eötvös
-    or arc seconds. A missing or rejected number is NaN. Dates become datetimes. `attrs` has `notes` on what was
-    guessed, converted or not used, and the quantity, ellipsoid and tide_system where the file says them.
+    The result has those of longitude, latitude, height, value, sigma, track, cycle and time that
+    the file has, and the line or record numbers as its index. Units that the file declares are
+    converted to degrees, metres, mGal, Eötvös or arc seconds. A missing or rejected number is NaN.
+    Dates become datetimes. `attrs` has `notes` on what was guessed, converted or not used, and the
+    quantity, ellipsoid and tide_system where the file says them.
     """
     reader = open_table(fspath(path), Vocabulary.of(quantity, variable), Hints(columns, crs, sheet))
     table = pd.concat(reader)
     if reader.is_dated and "time" in table:
         table["time"] = pd.to_datetime(table["time"], unit="s")
-    declared = {key: value for key, value in reader.about.items() if key in ("quantity", *CONVENTIONS)}
+    declared = {
+        key: value for key, value in reader.about.items() if key in ("quantity", *CONVENTIONS)
+    }
     table.attrs = {"notes": reader.notes, **declared}
     return table
 
@@ -68,15 +73,22 @@ def open_table(path: str, vocabulary: Vocabulary, hints: Hints) -> Reader:
 
 
 class FrameReader(Reader):
-    """For formats that name their columns and hold numbers. A frame's `attrs` may give the label of its `value`."""
+    """For formats that name their columns and hold numbers.
+
+    A frame's `attrs` may give the label of its `value`.
+    """
 
     place = "record"
 
-    def __init__(self, path: str, frames: Iterator[pd.DataFrame], vocabulary: Vocabulary, crs: str | None) -> None:
+    def __init__(
+        self, path: str, frames: Iterator[pd.DataFrame], vocabulary: Vocabulary, crs: str | None
+    ) -> None:
         if (first := next(frames, None)) is None:
             raise InputError(f"{path}: no rows. Check the file.")
-        self._frames, self._attributes = chain([first], frames), dict(first.attrs)
-        labels, about = [str(label) for label in first.columns], dict(first.attrs)
+        self._frames = chain([first], frames)
+        self._attributes = dict(first.attrs)
+        labels = [str(label) for label in first.columns]
+        about = dict(first.attrs)
         named = ["value" if label == about.get("value") else label for label in labels]
         chosen = replace(vocabulary, variable=None) if "value" in about else vocabulary
         super().__init__(path, labels, chosen.positions(path, named), vocabulary, about, crs)
@@ -90,15 +102,24 @@ class FrameReader(Reader):
                 raise InputError(
                     f"{self.path}: its members differ in kind or ellipsoid. Put each kind in its own archive."
                 )
-            table = frame.iloc[:, list(self.positions.values())].set_axis(list(self.positions), axis=1)
-            table.index, table.attrs = pd.RangeIndex(count + 1, (count := count + len(frame)) + 1, name="line"), {}
+            table = frame.iloc[:, list(self.positions.values())].set_axis(
+                list(self.positions), axis=1
+            )
+            table.index = pd.RangeIndex(count + 1, (count := count + len(frame)) + 1, name="line")
+            table.attrs = {}
             for name, column in table.items():
                 if is_text(str(name)):
                     is_whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
-                    table[name] = (column.astype("Int64") if is_whole else column).astype(str).mask(column.isna())
+                    table[name] = (
+                        (column.astype("Int64") if is_whole else column)
+                        .astype(str)
+                        .mask(column.isna())
+                    )
                 elif column.dtype.kind == "M":
                     self.is_dated = True
-                    table[name] = (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+                    table[name] = (
+                        pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+                    ).dt.total_seconds()
             yield table
 
 
@@ -112,7 +133,9 @@ def _node_frames(grid: Lattice) -> Iterator[pd.DataFrame]:
     label = grid.about.get("name") or "value"
     for rows in np.array_split(np.arange(grid.latitude.size), 1 + grid.values.size // ROWS_AT_ONCE):
         columns = (*np.meshgrid(grid.longitude, grid.latitude[rows]), grid.values[rows])
-        frame = pd.DataFrame(np.column_stack([one.ravel() for one in columns]), columns=[*axes, label])
+        frame = pd.DataFrame(
+            np.column_stack([one.ravel() for one in columns]), columns=[*axes, label]
+        )
         frame.attrs = grid.about | {"value": label}
         yield frame
 
@@ -132,7 +155,9 @@ def _netcdf_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
             dataset = datasets.loaded(path, file, vocabulary) if frame is None else xr.Dataset()
         if frame is None:
             yield from datasets.frames_of(path, dataset, vocabulary)
-        elif pending and (frame.attrs != pending[0].attrs or sum(map(len, pending)) >= ROWS_AT_ONCE):
+        elif pending and (
+            frame.attrs != pending[0].attrs or sum(map(len, pending)) >= ROWS_AT_ONCE
+        ):
             yield pd.concat(pending)
             pending = [frame]
         else:
@@ -151,4 +176,6 @@ def _parquet_frames(path: str, columns: Sequence[str] | None) -> Iterator[pd.Dat
                 frame = batch.to_pandas(ignore_metadata=True)
                 yield frame.rename(columns=dict(zip(frame.columns, columns or (), strict=False)))
         except pyarrow.ArrowException as error:
-            raise InputError(f"{path}: cannot be read as Parquet ({error}). Check that it is whole.") from None
+            raise InputError(
+                f"{path}: cannot be read as Parquet ({error}). Check that it is whole."
+            ) from None

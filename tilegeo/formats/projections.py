@@ -18,7 +18,9 @@ def crs_named(path: str, name: str) -> Any:
     try:
         return pyproj.CRS.from_user_input(name)
     except pyproj.exceptions.CRSError:
-        raise InputError(f'{path}: {name!r} is no coordinate system. Write `crs` like "EPSG:32735".') from None
+        raise InputError(
+            f'{path}: {name!r} is no coordinate system. Write `crs` like "EPSG:32735".'
+        ) from None
 
 
 def are_degrees(east: Floats, north: Floats) -> bool:

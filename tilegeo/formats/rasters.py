@@ -32,14 +32,21 @@ _GDAL_CACHE = 64
 def is_raster(path: str) -> bool:
     if datasets.is_zarr(path):
         return False
-    start, name = first_bytes(path), without_credentials(path)
+    start = first_bytes(path)
+    name = without_credentials(path)
     return bool(
-        _MARKS.match(start) or DEM_BY_NAME.search(name) or _BY_NAME.search(name) or gtx.is_gtx(start) or _is_ngs(start)
+        _MARKS.match(start)
+        or DEM_BY_NAME.search(name)
+        or _BY_NAME.search(name)
+        or gtx.is_gtx(start)
+        or _is_ngs(start)
     )
 
 
 def _is_ngs(start: bytes) -> bool:
-    """The geoids of the US National Geodetic Survey have GTX's header in either byte order, and then the number 1."""
+    """The geoids of the US National Geodetic Survey have GTX's header in either byte order, and
+    then the number 1.
+    """
     return (
         len(start) >= 44
         and struct.unpack_from("<i", start, 40) == (1,)
@@ -49,35 +56,54 @@ def _is_ngs(start: bytes) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
-    """A packed file is unpacked into memory. So is a GTX file of another name, since GDAL knows that by its ending."""
+    """A packed file is unpacked into memory.
+
+    So is a GTX file of another name, since GDAL knows that by its ending.
+    """
     import rasterio
 
     filesystem, inner = filesystem_of(path)
     with reaching(path, "be opened", InputError), filesystem.open(inner) as stream:
         as_stored = stream.read(512)
-    start, name = first_bytes(path), re.sub(_PACKED, "", PurePosixPath(without_credentials(path)).name)
-    is_misnamed = gtx.is_gtx(start) and start[40:44] != b"\0\0\0\1" and not name.lower().endswith(".gtx")
+    start = first_bytes(path)
+    name = re.sub(_PACKED, "", PurePosixPath(without_credentials(path)).name)
+    is_misnamed = (
+        gtx.is_gtx(start) and start[40:44] != b"\0\0\0\1" and not name.lower().endswith(".gtx")
+    )
     # Without listing the folder, each of thousands of tiles opens quickly.
-    settings = {"GDAL_CACHEMAX": _GDAL_CACHE, "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE", "AAIGRID_DATATYPE": "Float64"}
+    settings = {
+        "GDAL_CACHEMAX": _GDAL_CACHE,
+        "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
+        "AAIGRID_DATATYPE": "Float64",
+    }
     try:
         with ExitStack() as stack, warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             stack.enter_context(rasterio.Env(**settings))
             if start == as_stored and not is_misnamed:
-                yield stack.enter_context(rasterio.open(inner, opener=filesystem if "://" in path else None))
+                yield stack.enter_context(
+                    rasterio.open(inner, opener=filesystem if "://" in path else None)
+                )
                 return
             with open_binary(path) as stream:
-                memory = rasterio.MemoryFile(whole(path, stream), filename=name + ".gtx" * is_misnamed)
+                memory = rasterio.MemoryFile(
+                    whole(path, stream), filename=name + ".gtx" * is_misnamed
+                )
             yield stack.enter_context(stack.enter_context(memory).open())
     except rasterio.errors.RasterioError as error:
-        raise InputError(f"{path}: cannot be read as a grid ({error}). Check that it is whole.") from None
+        raise InputError(
+            f"{path}: cannot be read as a grid ({error}). Check that it is whole."
+        ) from None
 
 
 def described(path: str, raster: Any, crs: str | None) -> Lattice:
     """The axes as they are stored, and what the file declares, but no values."""
-    transform, (rows, columns) = raster.transform, raster.shape
+    transform = raster.transform
+    (rows, columns) = raster.shape
     if transform.is_identity or transform.b or transform.d or transform.a <= 0:
-        raise InputError(f"{path}: the grid is rotated, or does not say where it lies. Mend that, as with gdalwarp.")
+        raise InputError(
+            f"{path}: the grid is rotated, or does not say where it lies. Mend that, as with gdalwarp."
+        )
     east = transform.c + transform.a * (np.arange(columns) + 0.5)
     north = transform.f + transform.e * (np.arange(rows) + 0.5)
     tags = raster.tags() | raster.tags(1)
@@ -103,25 +129,43 @@ def read_raster(path: str, crs: str | None) -> Lattice:
 
 
 def in_degrees(path: str, grid: Lattice) -> Lattice:
-    """A projected grid is interpolated bilinearly, to about as many nodes in longitude and latitude."""
+    """A projected grid is interpolated bilinearly, to about as many nodes in longitude and
+    latitude.
+    """
     about = dict(grid.about)
     if not (crs := projections.crs_named(path, about.pop("crs"))).is_projected:
         return replace(grid, about=about)
     from rasterio import Affine, warp
 
-    (east_step, north_step), (rows, columns) = grid.steps, grid.values.shape
-    source = Affine(east_step, 0, grid.longitude[0] - east_step / 2, 0, north_step, grid.latitude[0] - north_step / 2)
-    place = {"src_transform": source, "src_crs": crs.to_wkt(), "dst_crs": projections.DEGREES}
-    (west, east), (south, north) = (
-        sorted([source.c, source.c + columns * east_step]),
-        sorted([source.f, source.f + rows * north_step]),
+    (east_step, north_step) = grid.steps
+    (rows, columns) = grid.values.shape
+    source = Affine(
+        east_step,
+        0,
+        grid.longitude[0] - east_step / 2,
+        0,
+        north_step,
+        grid.latitude[0] - north_step / 2,
     )
+    place = {"src_transform": source, "src_crs": crs.to_wkt(), "dst_crs": projections.DEGREES}
+    (west, east) = sorted([source.c, source.c + columns * east_step])
+    (south, north) = sorted([source.f, source.f + rows * north_step])
     target, columns, rows = warp.calculate_default_transform(
         place["src_crs"], projections.DEGREES, columns, rows, west, south, east, north
     )
     values = np.full((rows, columns), np.nan)
     gaps = {"src_nodata": np.nan, "dst_nodata": np.nan}
-    warp.reproject(grid.values, values, dst_transform=target, resampling=warp.Resampling.bilinear, **place, **gaps)
+    warp.reproject(
+        grid.values,
+        values,
+        dst_transform=target,
+        resampling=warp.Resampling.bilinear,
+        **place,
+        **gaps,
+    )
     return Lattice(
-        target.c + target.a * (np.arange(columns) + 0.5), target.f + target.e * (np.arange(rows) + 0.5), values, about
+        target.c + target.a * (np.arange(columns) + 0.5),
+        target.f + target.e * (np.arange(rows) + 0.5),
+        values,
+        about,
     )

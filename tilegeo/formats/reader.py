@@ -1,4 +1,6 @@
-"""What is done to every table, whatever its format: numbers, gaps, units, directions and coordinates."""
+"""What is done to every table, whatever its format: numbers, gaps, units, directions and
+coordinates.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -27,7 +29,11 @@ from tilegeo.numerics.arrays import Flags
 
 ROWS_AT_ONCE = 500_000
 _RANGES = {
-    "longitude": (-360.0, 720.0, "Longitudes are in degrees. If they are projected, name their system with `crs`."),
+    "longitude": (
+        -360.0,
+        720.0,
+        "Longitudes are in degrees. If they are projected, name their system with `crs`.",
+    ),
     "latitude": (-90.0, 90.0, "Are longitude and latitude swapped?"),
     "height": (-12e3, 5e6, "Heights are in metres, unless the header names another unit."),
 }
@@ -60,9 +66,11 @@ class Omissions:
 
 
 class Reader(ABC):
-    """Iterates over a table in checked parts, indexed by line, in degrees, metres and each quantity's own unit.
+    """Iterates over a table in checked parts, indexed by line, in degrees, metres and each
+    quantity's own unit.
 
-    Times become numbers, and dates seconds since 1970. `notes` is complete once all parts have been read.
+    Times become numbers, and dates seconds since 1970. `notes` is complete once all parts have been
+    read.
     """
 
     place = "line"
@@ -79,7 +87,8 @@ class Reader(ABC):
         about: dict[str, str],
         crs: str | None,
     ) -> None:
-        self.path, self._vocabulary = path, vocabulary
+        self.path = path
+        self._vocabulary = vocabulary
         order = {name: number for number, name in enumerate(vocabulary.aliases)}
         self.positions = {
             name: positions[name]
@@ -88,9 +97,15 @@ class Reader(ABC):
         }
         self.labels = {name: labels[position] for name, position in self.positions.items()}
         """What the file calls each column, with its unit."""
-        self.unused = [label for position, label in enumerate(labels) if position not in positions.values() and label]
+        self.unused = [
+            label
+            for position, label in enumerate(labels)
+            if position not in positions.values() and label
+        ]
         self.about = about
-        """What the file says of its quantity, ellipsoid, tide_system, crs and the number that marks a gap."""
+        """What the file says of its quantity, ellipsoid, tide_system, crs and the number that marks
+        a gap.
+        """
         self.notes: list[str] = []
         self.is_dated = False
         """Whether the times read so far were dates."""
@@ -101,7 +116,11 @@ class Reader(ABC):
         self.crs = crs or about.get("crs")
         self.units: dict[str, str] = {}
         """The unit of each column that declares one, after it has been converted."""
-        self._factors = {name: self._factor(name) for name in self.positions if not is_text(name) and name != "time"}
+        self._factors = {
+            name: self._factor(name)
+            for name in self.positions
+            if not is_text(name) and name != "time"
+        }
 
     @abstractmethod
     def _parts(self) -> Iterator[pd.DataFrame]:
@@ -120,21 +139,27 @@ class Reader(ABC):
 
     def require(self, name: str, remedy: str = "Name it in the header, or in `columns`.") -> None:
         if name not in self.positions:
-            raise InputError(f"{self.path}: no {name} column (found {', '.join(self.positions)}). {remedy}")
+            raise InputError(
+                f"{self.path}: no {name} column (found {', '.join(self.positions)}). {remedy}"
+            )
 
     def refuse(self, table: pd.DataFrame, name: str, bad: Flags | pd.Series, problem: str) -> None:
         """Raise for the first row that `bad` marks."""
         if bad.any():
             value = table[name][bad]
             more = f" ({len(value) - 1:,} more such rows follow.)" if len(value) > 1 else ""
-            raise InputError(f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}")
+            raise InputError(
+                f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}"
+            )
 
     def is_coordinate(self, text: str, axis: str) -> bool:
         """Whether a field holds a valid longitude or latitude."""
         low, high, _ = _RANGES[axis]
         angle = degrees_in(text, axis)
         is_angle = angle is not None and low <= angle * self._factors[axis] <= high
-        return is_angle or (self._may_be_projected(axis) and not is_missing(text) and looks_numeric(text))
+        return is_angle or (
+            self._may_be_projected(axis) and not is_missing(text) and looks_numeric(text)
+        )
 
     def _may_be_projected(self, name: str) -> bool:
         return name in COORDINATES and bool(self.crs or read_label(self.labels[name]).axis != name)
@@ -146,15 +171,19 @@ class Reader(ABC):
         label = declaring = read_label(self.labels[name])
         if label.unit is None and name == "sigma" and "value" in self.labels:
             declaring = read_label(self.labels["value"])
-        text = declaring.unit_text or (self.about.get("units", "") if name in ("value", "sigma") else "")
-        unit, is_projected = units.unit_named(text), label.axis in PROJECTED.values()
+        text = declaring.unit_text or (
+            self.about.get("units", "") if name in ("value", "sigma") else ""
+        )
+        unit = units.unit_named(text)
+        is_projected = label.axis in PROJECTED.values()
         if name in COORDINATES and (unit is None or unit.base != units.ANGLE):
             # The E of "longitude (E)" is no Eötvös.
             unit = unit if is_projected and unit is not None and unit.base == units.METRE else None
         size = (
             1.0
             if unit is None
-            else unit.size / (units.DEGREE if name in COORDINATES and unit.base == units.ANGLE else 1)
+            else unit.size
+            / (units.DEGREE if name in COORDINATES and unit.base == units.ANGLE else 1)
         )
         is_height = "height" in name or (name == "value" and self._vocabulary.is_for_dem)
         if unit is not None:
@@ -164,10 +193,18 @@ class Reader(ABC):
                     f"{self.path}: {self.labels[name]!r} is in {text}, so it is no height. Check the header."
                 )
         if size != 1:
-            target = "degrees" if self.units[name] == units.ANGLE and name in COORDINATES else self.units[name]
-            self.notes.append(f"{self.path}: {self.labels[name]!r} is converted from {text} to {target}.")
+            target = (
+                "degrees"
+                if self.units[name] == units.ANGLE and name in COORDINATES
+                else self.units[name]
+            )
+            self.notes.append(
+                f"{self.path}: {self.labels[name]!r} is converted from {text} to {target}."
+            )
         if not is_projected and label.counts_backwards("height" if is_height else name):
-            self.notes.append(f"{self.path}: {self.labels[name]!r} counts the other way, so its sign is changed.")
+            self.notes.append(
+                f"{self.path}: {self.labels[name]!r} counts the other way, so its sign is changed."
+            )
             return -size
         return size
 
@@ -177,11 +214,14 @@ class Reader(ABC):
                 table[name] = table[name].str.strip().replace("", None)
                 continue
             table[name] = self.numbers(table, name)
-            self.refuse(table, name, np.isinf(table[name]), "is not finite. Write NaN for a missing value.")
+            self.refuse(
+                table, name, np.isinf(table[name]), "is not finite. Write NaN for a missing value."
+            )
             if name != "time":
                 table[name] = self._scaled(table, name)
             elif epoch := _EPOCH.search(self.labels[name]):
-                table[name], self.is_dated = seconds_since_1970(table[name].to_numpy(), epoch[1]), True
+                table[name] = seconds_since_1970(table[name].to_numpy(), epoch[1])
+                self.is_dated = True
         for axis in (axis for axis in COORDINATES if axis in table):
             table[axis] = self._whole_angle(table, axis)
         if "latitude" in table and not self._project(table):
@@ -194,7 +234,8 @@ class Reader(ABC):
 
     def _scaled(self, table: pd.DataFrame, name: str) -> pd.Series:
         """Without the numbers that mark gaps, and in tilegeo's unit."""
-        values, factor = table[name], self._factors[name]
+        values = table[name]
+        factor = self._factors[name]
         is_gap = values.to_numpy() == parse_number(self.about.get("missing", ""))
         if "latitude" in self.positions and not self._may_be_projected(name):
             of_dem = self._vocabulary.is_for_dem
@@ -202,7 +243,10 @@ class Reader(ABC):
                 values.to_numpy(), is_fill(values.to_numpy(), "height" in name or of_dem, of_dem)
             )
         if is_gap.any():
-            self.omit(f"row(s) have {values[is_gap].iloc[0]:g} for the {name}, which marks a gap", table.index[is_gap])
+            self.omit(
+                f"row(s) have {values[is_gap].iloc[0]:g} for the {name}, which marks a gap",
+                table.index[is_gap],
+            )
         if name in COORDINATES and factor < 0 and not (values > 0).any():
             problem = f"is negative, though {self.labels[name]!r} counts the other way. Mend the header or the signs."
             self.refuse(table, name, (values < 0) & ~is_gap, problem)
@@ -213,7 +257,9 @@ class Reader(ABC):
         angle = table[axis]
         for part, share in (("minutes", 1 / 60), ("seconds", 1 / 3600)):
             if (name := f"{axis} {part}") in table:
-                self.refuse(table, name, table[name].abs() > 60, "is more than 60. Check the columns.")
+                self.refuse(
+                    table, name, table[name].abs() > 60, "is more than 60. Check the columns."
+                )
                 sign = np.where(np.signbit(angle) | (table[name] < 0), -1, 1)
                 angle = sign * (angle.abs() + share * table.pop(name).abs())
         if (name := f"{axis} hemisphere") in table:
@@ -230,7 +276,8 @@ class Reader(ABC):
 
     def _project(self, table: pd.DataFrame) -> bool:
         """Returns whether the coordinates are degrees now."""
-        east, north = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        east = table["longitude"].to_numpy()
+        north = table["latitude"].to_numpy()
         is_named_so = read_label(self.labels["latitude"]).axis == "northing"
         could_be_degrees = projections.are_degrees(east, north)
         if self.crs is None:
@@ -242,19 +289,33 @@ class Reader(ABC):
             return True  # the file has both kinds of coordinates
         if crs.is_projected and not self.projects:
             return False
-        per_unit = crs.axis_info[0].unit_conversion_factor if self.units.get("latitude") == units.METRE else 1.0
+        per_unit = (
+            crs.axis_info[0].unit_conversion_factor
+            if self.units.get("latitude") == units.METRE
+            else 1.0
+        )
         longitude, latitude = projections.to_degrees(crs, east / per_unit, north / per_unit)
-        self.refuse(table, "longitude", np.isinf(longitude + latitude), f"lies beyond {crs.name}. Check `crs`.")
-        table["longitude"], table["latitude"] = longitude, latitude
+        self.refuse(
+            table,
+            "longitude",
+            np.isinf(longitude + latitude),
+            f"lies beyond {crs.name}. Check `crs`.",
+        )
+        table["longitude"] = longitude
+        table["latitude"] = latitude
         if (
             crs.is_projected
-            and (note := f"{self.path}: the coordinates are converted from {crs.name}.") not in self.notes
+            and (note := f"{self.path}: the coordinates are converted from {crs.name}.")
+            not in self.notes
         ):
             self.notes.append(note)
         return True
 
     def numbers(self, table: pd.DataFrame, name: str) -> pd.Series:
-        """A column in the file's own unit. One that the fast parser did not take for numbers is read the slow way."""
+        """A column in the file's own unit.
+
+        One that the fast parser did not take for numbers is read the slow way.
+        """
         if table[name].dtype.kind in "fiub":
             return table[name].astype(float)
         text = table[name].fillna("").astype(str).str.strip()
@@ -267,8 +328,14 @@ class Reader(ABC):
         missing = numbers.isna()
         missing[missing] = np.array([is_missing(one) for one in text[missing]], bool)
         is_open = numbers.isna() & ~missing
-        is_angle = name in COORDINATES and read_label(self.labels[name]).axis not in PROJECTED.values()
-        parse = (lambda one: degrees_in(one, name)) if is_angle else lambda one: number_in(one, self.decimal_mark)
+        is_angle = (
+            name in COORDINATES and read_label(self.labels[name]).axis not in PROJECTED.values()
+        )
+        parse = (
+            (lambda one: degrees_in(one, name))
+            if is_angle
+            else lambda one: number_in(one, self.decimal_mark)
+        )
         numbers[is_open] = np.array([parse(one) for one in text[is_open]], float)
         remedy = "is not a number. Mend it, or write NaN for a missing value."
         if name == "time" and numbers.isna().all():

@@ -11,7 +11,9 @@ from tilegeo.formats.tables import TableReader
 from tilegeo.formats.vocabulary import Vocabulary
 
 _HIGHEST_DEGREE = 200_000
-_COLUMNS = Vocabulary({"degree": ("n", "l"), "variance": ("degree_variance", "value")}, ("degree", "variance"))
+_COLUMNS = Vocabulary(
+    {"degree": ("n", "l"), "variance": ("degree_variance", "value")}, ("degree", "variance")
+)
 
 
 def read_degree_variances(path: str) -> Spectrum:
@@ -24,7 +26,9 @@ def read_degree_variances(path: str) -> Spectrum:
     degree = table["degree"]
     is_bad = ~degree.between(0, _HIGHEST_DEGREE) | (degree % 1 != 0) | degree.duplicated()
     reader.refuse(table, "degree", is_bad, "is not a whole degree, or comes again. Mend the line.")
-    reader.refuse(table, "variance", ~(table["variance"] >= 0), "is not zero or more. Mend the line.")
+    reader.refuse(
+        table, "variance", ~(table["variance"] >= 0), "is not zero or more. Mend the line."
+    )
     if not table["variance"].any():
         raise InputError(f"{path}: no variance above zero. Give rows of degree and variance.")
     return Spectrum(np.bincount(degree.astype(int), table["variance"]).astype(float))

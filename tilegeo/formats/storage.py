@@ -12,12 +12,24 @@ from fsspec.implementations.local import LocalFileSystem
 
 from tilegeo.errors import InputError, StoreError, TilegeoError
 
-_REMOTE_CLIENTS = ("botocore", "aiobotocore", "aiohttp", "gcsfs", "google", "azure", "fsspec", "paramiko")
+_REMOTE_CLIENTS = (
+    "botocore",
+    "aiobotocore",
+    "aiohttp",
+    "gcsfs",
+    "google",
+    "azure",
+    "fsspec",
+    "paramiko",
+)
 REMEDY = "Check the path, the permissions or credentials, and the free space."
 
 
 def filesystem_of(url: str) -> tuple[Any, str]:
-    """The file system and the path in it. It remembers no listing, since other processes write there too."""
+    """The file system and the path in it.
+
+    It remembers no listing, since other processes write there too.
+    """
     try:
         filesystem, path = fsspec.url_to_fs(url)
     except (ImportError, ValueError) as error:
@@ -44,8 +56,12 @@ def reaching(url: str, verb: str, kind: type[TilegeoError] = StoreError) -> Iter
 
 
 def put_whole(filesystem: Any, path: str, content: bytes, *, durably: bool = False) -> None:
-    """Write so that no reader sees a part. `durably` waits until a disk has it, so that it outlives a power cut."""
-    if not isinstance(filesystem, LocalFileSystem):  # object stores replace an object at once; disks do not
+    """Write so that no reader sees a part.
+
+    `durably` waits until a disk has it, so that it outlives a power cut.
+    """
+    # Object stores replace an object at once; disks do not.
+    if not isinstance(filesystem, LocalFileSystem):
         filesystem.pipe_file(path, content)
         return
     temporary = Path(f"{path}.{uuid.uuid4().hex}.part")

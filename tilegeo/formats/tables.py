@@ -12,7 +12,16 @@ import pandas as pd
 from tilegeo.errors import InputError
 from tilegeo.formats.declarations import declared_in
 from tilegeo.formats.layout import GRAVSOFT_COLUMNS, detect_layout
-from tilegeo.formats.lines import COMMENT_MARKS, is_blank, is_content, numbered, physical_lines, records, runs_on, split
+from tilegeo.formats.lines import (
+    COMMENT_MARKS,
+    is_blank,
+    is_content,
+    numbered,
+    physical_lines,
+    records,
+    runs_on,
+    split,
+)
 from tilegeo.formats.numbers import decimal_mark_of, is_missing, looks_numeric
 from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
 from tilegeo.formats.text import Lines, first_bytes, is_legacy, open_text
@@ -30,7 +39,8 @@ _REMARK = re.compile(r'\s+#[ \t][^"\n]*$')
 
 class TableReader(Reader):
     def __init__(self, path: str, vocabulary: Vocabulary, hints: Hints) -> None:
-        self.path, notes = path, list[str]()
+        self.path = path
+        notes = list[str]()
         is_sheet = is_workbook(path, first_bytes(path))
         self._sheet = sheet_lines(path, hints.sheet, vocabulary, notes) if is_sheet else None
         with self._batches() as batches:
@@ -38,20 +48,34 @@ class TableReader(Reader):
         self.layout = layout = detect_layout(path, head, hints.columns, vocabulary)
         about = declared_in(line for number, line in head if number < layout.first_line)
         super().__init__(path, layout.labels, layout.positions, vocabulary, about, hints.crs)
-        self._gravsoft = layout.is_gravsoft or tuple(hints.columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
+        self._gravsoft = (
+            layout.is_gravsoft or tuple(hints.columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
+        )
         self._width = len(layout.labels)
-        self._numeric = [position for name, position in self.positions.items() if not is_text(name) and name != "time"]
+        self._numeric = [
+            position
+            for name, position in self.positions.items()
+            if not is_text(name) and name != "time"
+        ]
         whole_rows = [row for row in layout.sample if len(row) == self._width]
         if not is_sheet:
             self.decimal_mark = decimal_mark_of(
-                row[at] for row in whole_rows or layout.sample for at in self._numeric if at < len(row)
+                row[at]
+                for row in whole_rows or layout.sample
+                for at in self._numeric
+                if at < len(row)
             )
         unused = [
             label
             for label in self.unused
-            if label.startswith("column ") or not (hints.columns or layout.is_gravsoft or layout.dialect)
+            if label.startswith("column ")
+            or not (hints.columns or layout.is_gravsoft or layout.dialect)
         ]
-        self.notes[:0] = [*notes, *layout.notes, *[f"{path}: not used: {', '.join(unused)}."] * bool(unused)]
+        self.notes[:0] = [
+            *notes,
+            *layout.notes,
+            *[f"{path}: not used: {', '.join(unused)}."] * bool(unused),
+        ]
         if self.positions.keys() & TEXT_COLUMNS and not is_sheet and is_legacy(path):
             self.notes.append(
                 f"{path}: not UTF-8, so names are read as Windows-1252. If they look wrong, save it as UTF-8."
@@ -70,7 +94,10 @@ class TableReader(Reader):
         self._footers = Footers(len(self._numeric), self.decimal_mark)
         with self._batches() as batches:
             for table in self._tables(batches):
-                if pending and (sum(map(len, pending)) >= ROWS_AT_ONCE or not table.dtypes.equals(pending[0].dtypes)):
+                if pending and (
+                    sum(map(len, pending)) >= ROWS_AT_ONCE
+                    or not table.dtypes.equals(pending[0].dtypes)
+                ):
                     yield pd.concat(pending)
                     pending = []
                 pending.append(table)
@@ -85,15 +112,22 @@ class TableReader(Reader):
             table = table.drop(footers)
         table = super()._checked(table)
         if self._gravsoft and "value" in table:
-            table["value"] = table["value"].mask(table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1))
+            table["value"] = table["value"].mask(
+                table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1)
+            )
         return table
 
     def _tables(self, batches: Iterator[list[str]]) -> Iterator[pd.DataFrame]:
-        """Plain batches of lines go to the fast parser. A quoted field may run on into the next batch."""
-        start, dialect = 1, self.layout.dialect
+        """Plain batches of lines go to the fast parser.
+
+        A quoted field may run on into the next batch.
+        """
+        start = 1
+        dialect = self.layout.dialect
         for batch in batches:
             above = min(max(self.layout.first_line - start, 0), len(batch))
-            start, batch = start + above, batch[above:]
+            start = start + above
+            batch = batch[above:]
             if not batch:
                 continue
             is_plain = not dialect or dialect.as_rows is iter
@@ -103,18 +137,25 @@ class TableReader(Reader):
                 yield from self._with_care(numbered(iter([batch]), start))
             else:
                 lines = numbered(chain([batch], batches), start)
-                yield from self._with_care(records(self.path, lines) if dialect is None else dialect.as_rows(lines))
+                yield from self._with_care(
+                    records(self.path, lines) if dialect is None else dialect.as_rows(lines)
+                )
                 return
             start += len(batch)
 
     def _quickly(self, lines: list[str], start: int) -> pd.DataFrame | None:
         """None unless each line is a whole row, with plain numbers or gaps where numbers belong."""
-        text, separator, count = "\n".join(lines), self.layout.separator, len(lines)
+        text = "\n".join(lines)
+        separator = self.layout.separator
+        count = len(lines)
         unquoted = "".join(text.split('"')[::2])
         if separator is None:
             is_regular = '"' not in text
         else:
-            is_regular = unquoted.count(separator) == count * (self._width - 1) and unquoted.count("\n") == count - 1
+            is_regular = (
+                unquoted.count(separator) == count * (self._width - 1)
+                and unquoted.count("\n") == count - 1
+            )
         if not is_regular or (self.decimal_mark == "," and "." in text) or _needs_care(text, lines):
             return None
         kinds = {position: str for name, position in self.positions.items() if is_text(name)}
@@ -128,7 +169,8 @@ class TableReader(Reader):
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values={
-                    position: _USUAL_GAPS if position in self._numeric else [""] for position in range(self._width)
+                    position: _USUAL_GAPS if position in self._numeric else [""]
+                    for position in range(self._width)
                 },
                 low_memory=False,
             )
@@ -137,18 +179,30 @@ class TableReader(Reader):
         if table.shape != (count, self._width) or table[self._numeric].isna().all(axis=1).any():
             return None
         # Between spaces, a short line looks like one that ends in a gap.
-        if separator is None and table[self._width - 1].isna().any() and len(text.split()) != table.size:
+        if (
+            separator is None
+            and table[self._width - 1].isna().any()
+            and len(text.split()) != table.size
+        ):
             return None
         table = table[list(self.positions.values())].set_axis(list(self.positions), axis=1)
         return table.set_axis(pd.RangeIndex(start, start + count, name="line"))
 
     def _with_care(self, lines: Lines) -> Iterator[pd.DataFrame]:
-        rows = ((number, fields) for number, line in lines if (fields := self._fields(number, line)) is not None)
+        rows = (
+            (number, fields)
+            for number, line in lines
+            if (fields := self._fields(number, line)) is not None
+        )
         while batch := list(islice(rows, ROWS_AT_ONCE // 5)):
-            yield self._from_fields([number for number, _ in batch], [fields for _, fields in batch])
+            yield self._from_fields(
+                [number for number, _ in batch], [fields for _, fields in batch]
+            )
 
     def _from_fields(self, numbers: list[int], rows: list[list[str]]) -> pd.DataFrame:
-        columns = {name: [row[position] for row in rows] for name, position in self.positions.items()}
+        columns = {
+            name: [row[position] for row in rows] for name, position in self.positions.items()
+        }
         return pd.DataFrame(columns, pd.Index(numbers, int, name="line"), dtype=str)
 
     def _fields(self, number: int, line: str) -> list[str] | None:
@@ -157,7 +211,9 @@ class TableReader(Reader):
             return None
         fields = split(_REMARK.sub("", line) if "#" in line[1:] else line, self.layout.separator)
         if not is_content(line) and not self._is_named_with_hash(fields):
-            if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= max(2, len(self._numeric) - 1):
+            if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= max(
+                2, len(self._numeric) - 1
+            ):
                 self.omit("row(s) are commented out, and not used", [number])
             return None
         if len(fields) > self._width and self.layout.separator is None:
@@ -177,16 +233,26 @@ class TableReader(Reader):
         return fields
 
     def _has_place(self, fields: list[str]) -> bool:
-        """Whether it is a whole row with valid coordinates; in a table without any, with all that a row needs."""
+        """Whether it is a whole row with valid coordinates; in a table without any, with all that a
+        row needs.
+        """
         if len(fields) < self._width or any(fields[self._width :]):
             return False
         if not COORDINATES.keys() <= self.positions.keys():
-            return not any(is_missing(fields[self.positions[name]]) for name in self._vocabulary.required)
+            return not any(
+                is_missing(fields[self.positions[name]]) for name in self._vocabulary.required
+            )
         return all(self.is_coordinate(fields[self.positions[axis]], axis) for axis in COORDINATES)
 
     def _is_named_with_hash(self, fields: list[str]) -> bool:
-        """A row that starts with #12 is one of that name, unless the rest are named like 12: then it is a comment."""
-        if 0 in self._numeric or not re.fullmatch(r"#\S.*", fields[0]) or len(fields) != self._width:
+        """A row that starts with #12 is one of that name, unless the rest are named like 12: then
+        it is a comment.
+        """
+        if (
+            0 in self._numeric
+            or not re.fullmatch(r"#\S.*", fields[0])
+            or len(fields) != self._width
+        ):
             return False
         return self._holds_numbers(fields) and _shape(fields[0][1:]) not in self._shapes_of_names
 
@@ -195,11 +261,18 @@ class TableReader(Reader):
         return {_shape(row[0]) for row in self.layout.sample}
 
     def _holds_numbers(self, fields: list[str]) -> bool:
-        return all(looks_numeric(fields[position]) or is_missing(fields[position]) for position in self._numeric)
+        return all(
+            looks_numeric(fields[position]) or is_missing(fields[position])
+            for position in self._numeric
+        )
 
     def _with_whole_name(self, fields: list[str]) -> list[str]:
-        """Where white space sets the fields apart, a name may hold some too. No number with decimals is part of one."""
-        surplus, readings = len(fields) - self._width, []
+        """Where white space sets the fields apart, a name may hold some too.
+
+        No number with decimals is part of one.
+        """
+        surplus = len(fields) - self._width
+        readings = []
         for start in (position for position in range(self._width) if position not in self._numeric):
             words = fields[start : start + surplus + 1]
             joined = [*fields[:start], " ".join(words), *fields[start + surplus + 1 :]]
@@ -208,13 +281,17 @@ class TableReader(Reader):
             )
             if is_name and self._holds_numbers(joined):
                 readings.append(joined)
-        is_plain = len({tuple(reading[position] for position in self._numeric) for reading in readings}) == 1
+        is_plain = (
+            len({tuple(reading[position] for position in self._numeric) for reading in readings})
+            == 1
+        )
         return readings[0] if is_plain else fields
 
 
 def _needs_care(text: str, lines: list[str]) -> bool:
     """Whether there may be comments or totals among these lines, which `text` joins."""
-    if any(mark[0] in text and mark in text for mark in COMMENT_MARKS):  # one character is found far faster
+    # One character is found far faster.
+    if any(mark[0] in text and mark in text for mark in COMMENT_MARKS):
         return True
     return may_hold_totals(text, lines)
 

@@ -29,7 +29,15 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DAMAGE = (EOFError, OSError, UnicodeError, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    EOFError,
+    OSError,
+    UnicodeError,
+    lzma.LZMAError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 _ZIP = b"PK\x03\x04"
 _MOST_WRAPPINGS = 3
 """As for a gzipped file in a gzipped tar archive."""
@@ -80,7 +88,9 @@ def open_binary(path: str, several: bool = False) -> Iterator[IO[bytes]]:
                 stream = stack.enter_context(inner)
             yield stream
     except _DAMAGE as error:
-        raise InputError(f"{path}: cannot be read ({error}). Check that it is whole and readable.") from None
+        raise InputError(
+            f"{path}: cannot be read ({error}). Check that it is whole and readable."
+        ) from None
 
 
 def is_archive(start: bytes) -> bool:
@@ -91,15 +101,21 @@ def _unwrapped(path: str, stream: IO[bytes], stack: ExitStack, several: bool) ->
     """What one wrapping holds; None if there is none to take off."""
     start = _peek(stream, 512)
     if not is_archive(start):
-        return next((opener(stream) for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
+        return next(
+            (opener(stream) for mark, opener in _OPENERS.items() if start.startswith(mark)), None
+        )
     archive: Any
     if start.startswith(_ZIP):
         archive = stack.enter_context(zipfile.ZipFile(stream))
-        files, extract = (member.filename for member in archive.infolist() if not member.is_dir()), archive.open
+        files = (member.filename for member in archive.infolist() if not member.is_dir())
+        extract = archive.open
     else:
         archive = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
-        files, extract = (member for member in archive if member.isfile()), archive.extractfile
-    members = list(islice((one for one in files if not _COMPANION.search(getattr(one, "name", one))), 2))
+        files = (member for member in archive if member.isfile())
+        extract = archive.extractfile
+    members = list(
+        islice((one for one in files if not _COMPANION.search(getattr(one, "name", one))), 2)
+    )
     if len(members) == 1:
         return extract(members[0])
     if not several:
@@ -124,7 +140,9 @@ def whole(path: str, stream: IO[bytes]) -> bytes:
 
 
 def too_large(path: str) -> InputError:
-    return InputError(f"{path}: over {LARGEST_FILE / 1e9:.0f} GB, too large to read in one piece. Split it.")
+    return InputError(
+        f"{path}: over {LARGEST_FILE / 1e9:.0f} GB, too large to read in one piece. Split it."
+    )
 
 
 def first_bytes(path: str) -> bytes:
@@ -142,7 +160,9 @@ def _open(path: str) -> IO[bytes]:
         except FileNotFoundError:
             raise InputError(f"{path}: no such file. Check the path.") from None
         except IsADirectoryError:
-            raise InputError(f"{path}: this is a folder. Name a file in it, or a pattern such as *.csv.") from None
+            raise InputError(
+                f"{path}: this is a folder. Name a file in it, or a pattern such as *.csv."
+            ) from None
 
 
 @contextmanager
@@ -152,7 +172,9 @@ def open_text(path: str) -> Iterator[IO[str]]:
         start = _peek(stream, 4096)
         if kind := next((kind for mark, kind in _FOREIGN.items() if re.match(mark, start)), None):
             raise InputError(f"{path}: this is {kind}.")
-        encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+        encoding = next(
+            (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
+        )
         if encoding is None and b"\0" in start:
             even, odd = (half.count(0) / max(len(half), 1) for half in (start[::2], start[1::2]))
             if abs(even - odd) < 0.8:
@@ -161,7 +183,9 @@ def open_text(path: str) -> Iterator[IO[str]]:
                     "convert a grid with: gdal_translate FILE grid.tif"
                 )
             encoding = "utf-16-le" if odd > even else "utf-16-be"
-        yield io.TextIOWrapper(stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy")  # type: ignore[type-var]
+        yield io.TextIOWrapper(
+            stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy"
+        )  # type: ignore[type-var]
 
 
 def is_legacy(path: str) -> bool:
@@ -185,12 +209,21 @@ def parse_number(text: str) -> float | None:
 
 
 def checksum(path: str) -> str:
-    """SHA-256 of the file as stored. For a Zarr store, that of the names and contents of its files."""
+    """SHA-256 of the file as stored.
+
+    For a Zarr store, that of the names and contents of its files.
+    """
     filesystem, inner = filesystem_of(path)
     digest = hashlib.sha256()
     with reaching(path, "be read", InputError):
-        is_store = path.rstrip("/").endswith(".zarr") or ("://" not in path and filesystem.isdir(inner))
-        members = sorted(name.removeprefix(inner.rstrip("/")) for name in filesystem.find(inner)) if is_store else []
+        is_store = path.rstrip("/").endswith(".zarr") or (
+            "://" not in path and filesystem.isdir(inner)
+        )
+        members = (
+            sorted(name.removeprefix(inner.rstrip("/")) for name in filesystem.find(inner))
+            if is_store
+            else []
+        )
         for member in members or [""]:
             digest.update(member.encode())
             with _open(path.rstrip("/") + member) as stream:

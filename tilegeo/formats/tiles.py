@@ -32,17 +32,25 @@ class Tile:
 
     def window(self, rows: slice = slice(None), columns: slice = slice(None)) -> Surface:
         """In metres; NaN is unknown."""
-        rows, columns = slice(*rows.indices(self.latitude.size)), slice(*columns.indices(self.longitude.size))
-        found = Surface(self.name, self.longitude[columns], self.latitude[rows], self._read(rows, columns))
+        rows = slice(*rows.indices(self.latitude.size))
+        columns = slice(*columns.indices(self.longitude.size))
+        found = Surface(
+            self.name, self.longitude[columns], self.latitude[rows], self._read(rows, columns)
+        )
         return grids.on_earth(found)
 
 
 class TileOpener:
-    """Formats that cannot be read in windows are read whole, and the last few of these are remembered."""
+    """Formats that cannot be read in windows are read whole, and the last few of these are
+    remembered.
+    """
 
     def __init__(self, hints: Hints, variable: str | None = None) -> None:
-        self._hints, self._vocabulary = hints, grids.heights_named(variable)
-        self._whole = lru_cache(maxsize=4)(partial(grids.grid_in, vocabulary=self._vocabulary, hints=hints))
+        self._hints = hints
+        self._vocabulary = grids.heights_named(variable)
+        self._whole = lru_cache(maxsize=4)(
+            partial(grids.grid_in, vocabulary=self._vocabulary, hints=hints)
+        )
 
     def open(self, path: str) -> Tile:
         name = without_credentials(path)
@@ -66,7 +74,9 @@ class TileOpener:
     def _dataset(self, path: str) -> Iterator[xr.DataArray]:
         with grids.unread_grid(path, self._vocabulary) as grid:
             if grid.ndim != 2:
-                raise InputError(f"{path}: expected one grid of heights, not the shape {grid.shape}. Cut one out.")
+                raise InputError(
+                    f"{path}: expected one grid of heights, not the shape {grid.shape}. Cut one out."
+                )
             yield grid
 
     def _from_dataset(self, path: str, factor: float, rows: slice, columns: slice) -> Floats:
@@ -91,15 +101,21 @@ def _in_degrees(path: str, crs: str | None) -> Iterator[Any]:
 
     with rasters.opened(path) as raster:
         stored = rasters.described(path, raster, crs)
-        if "crs" in stored.about and (system := projections.crs_named(path, stored.about["crs"])).is_projected:
+        if (
+            "crs" in stored.about
+            and (system := projections.crs_named(path, stored.about["crs"])).is_projected
+        ):
             gaps = {
                 "src_nodata": _USUAL_VOID if raster.nodata is None else raster.nodata,
                 "nodata": np.nan,
                 "dtype": "float32",
             }
-            # With next to no tolerance, a node's height does not depend on the window in which it is read.
+            # With next to no tolerance, a node's height does not depend on the window in which it
+            # is read.
             method = {"resampling": Resampling.bilinear, "tolerance": 1e-6}
-            with WarpedVRT(raster, src_crs=system.to_wkt(), crs=projections.DEGREES, **gaps, **method) as warped:
+            with WarpedVRT(
+                raster, src_crs=system.to_wkt(), crs=projections.DEGREES, **gaps, **method
+            ) as warped:
                 yield warped
         elif projections.are_degrees(stored.longitude, stored.latitude):
             yield raster
@@ -111,13 +127,18 @@ def _raster_tile(name: str, path: str, crs: str | None) -> Tile:
     with rasters.opened(path) as raster:
         factor, notes = grids.to_metres(name, rasters.described(path, raster, crs).about)
     with _in_degrees(path, crs) as raster:
-        axes, rows = rasters.described(path, raster, None), raster.height
+        axes = rasters.described(path, raster, None)
+        rows = raster.height
     from_north = axes.latitude[0] > axes.latitude[-1]
 
     def read(wanted: slice, across: slice) -> Floats:
-        down = (rows - wanted.stop, rows - wanted.start) if from_north else (wanted.start, wanted.stop)
+        down = (
+            (rows - wanted.stop, rows - wanted.start) if from_north else (wanted.start, wanted.stop)
+        )
         with _in_degrees(path, crs) as raster:
-            height = factor * grids.without_voids(rasters.values_of(raster, (down, (across.start, across.stop))))
+            height = factor * grids.without_voids(
+                rasters.values_of(raster, (down, (across.start, across.stop)))
+            )
         return height[::-1] if from_north else height
 
     return Tile(name, axes.longitude, np.sort(axes.latitude), read, notes)

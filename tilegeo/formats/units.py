@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 from tilegeo.field.quantities import ARC_SECOND
 
-METRE, MILLIGAL, ANGLE, EOTVOS, SPEED, POTENTIAL = "m", "mGal", "arc_second", "1e-9 s-2", "m s-1", "m2 s-2"
+METRE = "m"
+MILLIGAL = "mGal"
+ANGLE = "arc_second"
+EOTVOS = "1e-9 s-2"
+SPEED = "m s-1"
+POTENTIAL = "m2 s-2"
 DEGREE = 3600.0
 """In arc seconds."""
 FOOT = 0.3048
@@ -64,14 +69,20 @@ _SPELLINGS = {
     "^ftus$": "usft",
     "ss$": "s2",
 }
-_FACTOR = re.compile(r"\s*(?:10\s*(?:\^|\*\*)?\s*(-\d+)|(\d*\.?\d+(?:e[-+]?\d+)?)(?!/))[\s*x]*(?=\D)")
+_FACTOR = re.compile(
+    r"\s*(?:10\s*(?:\^|\*\*)?\s*(-\d+)|(\d*\.?\d+(?:e[-+]?\d+)?)(?!/))[\s*x]*(?=\D)"
+)
 
 
 def unit_named(text: str) -> Unit | None:
-    """From such as "ft", "µm/s²", "m s-2", "0.1 mGal" or "10^-5 m/s2"; None if it is no unit that is known here."""
-    text, factor = text.strip().lower(), 1.0
+    """From such as "ft", "µm/s²", "m s-2", "0.1 mGal" or "10^-5 m/s2"; None if it is no unit that
+    is known here.
+    """
+    text = text.strip().lower()
+    factor = 1.0
     if match := _FACTOR.match(text):
-        text, factor = text[match.end() :], 10.0 ** int(match[1]) if match[1] else float(match[2])
+        text = text[match.end() :]
+        factor = 10.0 ** int(match[1]) if match[1] else float(match[2])
     for spelling, short in _SPELLINGS.items():
         text = re.sub(spelling, short, text)
     if (unit := _UNITS.get(text)) is None or not factor:

@@ -24,9 +24,25 @@ _USUAL = COORDINATES | {
 SURVEY_NAMES = ("agency", "campaign", "source", "layer")
 """Of a column that tells surveys apart. A GIS writes "layer" when it merges files."""
 VALUE_NAMES = {
-    "gravity_anomaly": ("anomaly", "faa", "free_air", "free_air_anomaly", "freeair", "dg", "gravity_anomaly_sa"),
+    "gravity_anomaly": (
+        "anomaly",
+        "faa",
+        "free_air",
+        "free_air_anomaly",
+        "freeair",
+        "dg",
+        "gravity_anomaly_sa",
+    ),
     "gravity_disturbance": ("disturbance",),
-    "gravity": ("g", "gobs", "g_obs", "gra_obs", "observed_gravity", "gravity_ell", "gravity_earth"),
+    "gravity": (
+        "g",
+        "gobs",
+        "g_obs",
+        "gra_obs",
+        "observed_gravity",
+        "gravity_ell",
+        "gravity_earth",
+    ),
     "height_anomaly": ("zeta", "height_anomaly_ell"),
     "geoid": ("geoid_height", "undulation", "geoid_undulation"),
     "potential": ("potential_ell",),
@@ -48,8 +64,19 @@ _ANGLE_PARTS = {
     "hemisphere": {"hem", "hemi", "hemisphere", "dir", "direction", "ref", "ns", "ew"},
 }
 _PROPER, _ALIAS, _BY_WORDS = range(3)
-_NEVER_GUESSED = ("longitude", "latitude", "height", "value", "sigma", "ellipsoidal_height", "orthometric_height")
-"""Two columns that could equally be one of these stop the reading. For any other, the first serves."""
+_NEVER_GUESSED = (
+    "longitude",
+    "latitude",
+    "height",
+    "value",
+    "sigma",
+    "ellipsoidal_height",
+    "orthometric_height",
+)
+"""Two columns that could equally be one of these stop the reading.
+
+For any other, the first serves.
+"""
 _MISSPELT = 0.8
 """The likeness from which an unknown label is taken for a slip of the pen."""
 
@@ -64,13 +91,17 @@ class SeveralValues(InputError):
 
 def quantity_in(label: str) -> str | None:
     """What the label calls its values; see `Label.quantity`."""
-    exact = (quantity for quantity, names in VALUE_NAMES.items() if plain(label) in (quantity, *names))
+    exact = (
+        quantity for quantity, names in VALUE_NAMES.items() if plain(label) in (quantity, *names)
+    )
     return next(exact, read_label(label).quantity)
 
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """The columns that a reader looks for, each with its other names. A name in capitals must match as it is.
+    """The columns that a reader looks for, each with its other names.
+
+    A name in capitals must match as it is.
 
     A label that is none of these names is understood by its words.
     """
@@ -97,7 +128,9 @@ class Vocabulary:
         """For observations of one quantity, or of any."""
         quantities = tuple(VALUE_NAMES) if quantity is None else (quantity,)
         names = [name for one in quantities for name in (one, *VALUE_NAMES.get(one, ()))]
-        return cls({**_USUAL, "value": () if variable else names}, variable=variable, quantities=quantities)
+        return cls(
+            {**_USUAL, "value": () if variable else names}, variable=variable, quantities=quantities
+        )
 
     @property
     def is_for_dem(self) -> bool:
@@ -111,18 +144,25 @@ class Vocabulary:
         return self._match(label)[1] < _BY_WORDS
 
     def names_places(self, labels: Sequence[str]) -> bool:
-        """Whether these could be a header: they name the first two required columns, or projected coordinates."""
-        found, wanted = {self.meaning(label) for label in labels}, self.required[:2]
+        """Whether these could be a header: they name the first two required columns, or projected
+        coordinates.
+        """
+        found = {self.meaning(label) for label in labels}
+        wanted = self.required[:2]
         return {*wanted} <= found or {PROJECTED.get(name, name) for name in wanted} <= found
 
     def _match(self, label: str) -> tuple[str | None, int]:
         """The column, and how surely the label names it."""
         if self.variable is not None and plain(label) in (plain(self.variable), "value"):
-            return ("value" if plain(label) == plain(self.variable) else None), _PROPER + (label != self.variable)
+            return ("value" if plain(label) == plain(self.variable) else None), _PROPER + (
+                label != self.variable
+            )
         for spelling in (BRACKETS.sub("", label).strip(), _without_unit(label), plain(label)):
             for name, aliases in self.aliases.items():
                 if spelling == name or spelling in aliases:
-                    return self._as_qualified(name, read_label(label)), _PROPER if spelling == name else _ALIAS
+                    return self._as_qualified(
+                        name, read_label(label)
+                    ), _PROPER if spelling == name else _ALIAS
         name_by_words = self._by_words(read_label(label))
         is_wanted = name_by_words in self.aliases or (
             name_by_words in PROJECTED.values() and "latitude" in self.aliases
@@ -130,7 +170,9 @@ class Vocabulary:
         return (name_by_words if is_wanted else None), _BY_WORDS
 
     def _as_qualified(self, name: str, label: Label) -> str | None:
-        """What stands in brackets may change the meaning, as in "anomaly (Bouguer)" or "H (ellipsoidal)"."""
+        """What stands in brackets may change the meaning, as in "anomaly (Bouguer)" or "H
+        (ellipsoidal)".
+        """
         if name == "value" and label.quantity == BOUGUER not in self.quantities:
             return None
         is_qualified = label.is_ellipsoidal or label.is_above_sea
@@ -144,13 +186,19 @@ class Vocabulary:
                 return f"{self._height_named(label)}_sigma"
             return (
                 None
-                if label.axis or "time" in label.words or label.quantity not in (None, *self.quantities)
+                if label.axis
+                or "time" in label.words
+                or label.quantity not in (None, *self.quantities)
                 else "sigma"
             )
         if label.axis and not label.is_height and label.quantity is None:
             return label.axis
         if self.is_for_dem:
-            is_relief = label.is_height or label.is_of_the_ground or label.words & {"depth", "bathymetry", "z"}
+            is_relief = (
+                label.is_height
+                or label.is_of_the_ground
+                or label.words & {"depth", "bathymetry", "z"}
+            )
             return "value" if is_relief and self.variable is None else None
         if label.is_height:
             return self._height_named(label)
@@ -164,7 +212,10 @@ class Vocabulary:
         return {"h": "ellipsoidal_height", "H": "orthometric_height"}.get(label.symbol)
 
     def positions(self, path: str, labels: Sequence[str]) -> dict[str, int]:
-        """Where each column stands. An angle in several columns has further keys, such as "latitude minutes"."""
+        """Where each column stands.
+
+        An angle in several columns has further keys, such as "latitude minutes".
+        """
         positions = _angle_parts(labels) if "latitude" in self.aliases else {}
         candidates: dict[str, list[int]] = {}
         for position, label in enumerate(labels):
@@ -176,20 +227,33 @@ class Vocabulary:
         positions |= {name: self._best(path, name, labels, own) for name, own in candidates.items()}
         # Beside values that have a name, z is the height. Alone, it is the value.
         upwards = [at for at, label in enumerate(labels) if read_label(label).words == {"z"}]
-        if upwards and "height" in self.aliases and "value" in positions and upwards[0] not in positions.values():
+        if (
+            upwards
+            and "height" in self.aliases
+            and "value" in positions
+            and upwards[0] not in positions.values()
+        ):
             positions.setdefault("height", upwards[0])
         positions |= self._survey_position(path, labels, has_track="track" in positions)
         if self.variable is not None and "value" not in positions:
-            raise InputError(f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}.")
+            raise InputError(
+                f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}."
+            )
         self._refuse_misspelling(path, labels, positions)
         return positions
 
     def _best(self, path: str, name: str, labels: Sequence[str], candidates: list[int]) -> int:
-        """A proper name beats an alias, and that beats words. Of heights, the right kind comes before all that."""
-        wants_ellipsoidal = len(self.quantities) == 1 and self.quantities[0].startswith(("gravity_dist", "potential"))
+        """A proper name beats an alias, and that beats words.
+
+        Of heights, the right kind comes before all that.
+        """
+        wants_ellipsoidal = len(self.quantities) == 1 and self.quantities[0].startswith(
+            ("gravity_dist", "potential")
+        )
 
         def rank(position: int) -> tuple[int, ...]:
-            label, sureness = read_label(labels[position]), self._match(labels[position])[1]
+            label = read_label(labels[position])
+            sureness = self._match(labels[position])[1]
             if name != "height":
                 return (sureness,)
             wrong_kind = label.is_above_sea if wants_ellipsoidal else label.may_be_ellipsoidal
@@ -197,21 +261,45 @@ class Vocabulary:
             return wrong_kind, sureness, label.is_of_the_ground, wrong_symbol
 
         best = [position for position in candidates if rank(position) == min(map(rank, candidates))]
-        # The same thing in two units, or in degrees beside a text of degrees and minutes, is no choice to make.
-        is_one_thing = len({read_label(labels[at]).words for at in best}) == 1 < len({labels[at] for at in best})
-        if len(best) > 1 and name in _NEVER_GUESSED and name not in self.unneeded and not is_one_thing:
+        # The same thing in two units, or in degrees beside a text of degrees and minutes, is no
+        # choice to make.
+        is_one_thing = (
+            len({read_label(labels[at]).words for at in best})
+            == 1
+            < len({labels[at] for at in best})
+        )
+        if (
+            len(best) > 1
+            and name in _NEVER_GUESSED
+            and name not in self.unneeded
+            and not is_one_thing
+        ):
             message = f"{path}: both {labels[best[0]]!r} and {labels[best[1]]!r} could be the {name}. Say which with"
             if name == "value":
-                raise SeveralValues(f"{message} `variable`.", [labels[position] for position in best])
+                raise SeveralValues(
+                    f"{message} `variable`.", [labels[position] for position in best]
+                )
             raise InputError(f"{message} `columns`, or rename one.")
         return best[0]
 
-    def _refuse_misspelling(self, path: str, labels: Sequence[str], positions: dict[str, int]) -> None:
+    def _refuse_misspelling(
+        self, path: str, labels: Sequence[str], positions: dict[str, int]
+    ) -> None:
         """An ignored "hieght" would put every point at height 0."""
-        absent = [name for name in _NEVER_GUESSED if name in self.aliases and name not in (*positions, *self.unneeded)]
+        absent = [
+            name
+            for name in _NEVER_GUESSED
+            if name in self.aliases and name not in (*positions, *self.unneeded)
+        ]
         for label in labels:
-            is_unknown = self.meaning(label) is None and plain(label) not in ("weight", "eight", "value")
-            if is_unknown and (close := difflib.get_close_matches(plain(label), absent, n=1, cutoff=_MISSPELT)):
+            is_unknown = self.meaning(label) is None and plain(label) not in (
+                "weight",
+                "eight",
+                "value",
+            )
+            if is_unknown and (
+                close := difflib.get_close_matches(plain(label), absent, n=1, cutoff=_MISSPELT)
+            ):
                 raise InputError(
                     f"{path}: is the column {label!r} meant to be {close[0]!r}? Rename it, or set `columns`."
                 )
@@ -220,9 +308,13 @@ class Vocabulary:
         names = [plain(label) for label in labels]
         if self.survey is not None:
             if plain(self.survey) not in names:
-                raise InputError(f"{path}: no column {self.survey!r} for `survey`. It has: {', '.join(labels[:40])}.")
+                raise InputError(
+                    f"{path}: no column {self.survey!r} for `survey`. It has: {', '.join(labels[:40])}."
+                )
             return {"track": names.index(plain(self.survey))}
-        found = [name for name in SURVEY_NAMES if name in names and self.finds_survey and not has_track]
+        found = [
+            name for name in SURVEY_NAMES if name in names and self.finds_survey and not has_track
+        ]
         return {"track": names.index(found[0])} if found else {}
 
 
@@ -233,18 +325,30 @@ def _without_unit(label: str) -> str:
 
 
 def _angle_parts(labels: Sequence[str]) -> dict[str, int]:
-    """The columns that hold a coordinate's minutes, seconds or hemisphere, beside one of its degrees."""
+    """The columns that hold a coordinate's minutes, seconds or hemisphere, beside one of its
+    degrees.
+    """
     parts: dict[str, int] = {}
     for axis, letters in (("longitude", {"e", "w"}), ("latitude", {"n", "s"})):
         own = [position for position, label in enumerate(labels) if read_label(label).axis == axis]
         for position in own if len(own) > 1 else []:
             label = read_label(labels[position])
             words = (
-                label.words | {label.unit_text.lower()} | {word.lower() for word in BRACKETS.findall(labels[position])}
+                label.words
+                | {label.unit_text.lower()}
+                | {word.lower() for word in BRACKETS.findall(labels[position])}
             )
             # In lat_d, lat_m, lat_s, the letters are neither metres nor south.
-            words |= {"min"} if "m" in words else {"sec"} if "s" in words and f"{axis} minutes" in parts else set()
-            parts |= {f"{axis} {part}": position for part, cues in _ANGLE_PARTS.items() if words & cues}
+            words |= (
+                {"min"}
+                if "m" in words
+                else {"sec"}
+                if "s" in words and f"{axis} minutes" in parts
+                else set()
+            )
+            parts |= {
+                f"{axis} {part}": position for part, cues in _ANGLE_PARTS.items() if words & cues
+            }
         for position, text in enumerate(labels):
             if read_label(text).words in (letters, {"".join(sorted(letters))}):
                 parts[f"{axis} hemisphere"] = position

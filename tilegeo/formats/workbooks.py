@@ -18,11 +18,18 @@ def is_workbook(path: str, start: bytes) -> bool:
     if not start.startswith(b"PK\x03\x04"):
         return start.startswith(_OLD_EXCEL)
     with open_binary(path, several=True) as stream, zipfile.ZipFile(stream) as archive:
-        return any(name.startswith("xl/workbook") or name == "content.xml" for name in archive.namelist())
+        return any(
+            name.startswith("xl/workbook") or name == "content.xml" for name in archive.namelist()
+        )
 
 
-def sheet_lines(path: str, wanted: str | None, vocabulary: Vocabulary, notes: list[str]) -> list[str]:
-    """One line for each row. By default the sheet is the first with a header that names the coordinates."""
+def sheet_lines(
+    path: str, wanted: str | None, vocabulary: Vocabulary, notes: list[str]
+) -> list[str]:
+    """One line for each row.
+
+    By default the sheet is the first with a header that names the coordinates.
+    """
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -36,22 +43,30 @@ def sheet_lines(path: str, wanted: str | None, vocabulary: Vocabulary, notes: li
             for name in ([wanted] if wanted else names)
         }
     except CalamineError as error:
-        raise InputError(f"{path}: cannot be read as a workbook ({error}). Check that it is whole.") from None
+        raise InputError(
+            f"{path}: cannot be read as a workbook ({error}). Check that it is whole."
+        ) from None
     filled = [name for name, rows in sheets.items() if rows] or list(sheets)
     headed = [
         name
         for name in filled
-        if any(vocabulary.names_places([*map(str, row)]) for row in sheets[name][:_ROWS_ABOVE_TABLE])
+        if any(
+            vocabulary.names_places([*map(str, row)]) for row in sheets[name][:_ROWS_ABOVE_TABLE]
+        )
     ]
     chosen = (headed or filled)[0]
     if others := [name for name in filled if name != chosen]:
-        notes.append(f"{path}: the sheet {chosen!r} is read, and not {listed(others)}. Name another with `sheet`.")
+        notes.append(
+            f"{path}: the sheet {chosen!r} is read, and not {listed(others)}. Name another with `sheet`."
+        )
     return [_line(row) for row in sheets[chosen]]
 
 
 def _line(cells: Iterable[Any]) -> str:
     texts = [
-        str(int(cell)) if isinstance(cell, float) and cell.is_integer() else " ".join(str(cell).split())
+        str(int(cell))
+        if isinstance(cell, float) and cell.is_integer()
+        else " ".join(str(cell).split())
         for cell in cells
     ]
     csv.writer(line := io.StringIO(), delimiter=";", lineterminator="").writerow(texts)

@@ -44,23 +44,31 @@ def format_of(path: str, given: str | None) -> str:
         if wanted in (f".{name}", *endings):
             return name
     known = ", ".join(f"{name} ({endings[0]})" for name, endings in ENDINGS.items())
-    raise InputError(f"{path}: the format is none of {known}. Change the ending, or name one with --format.")
+    raise InputError(
+        f"{path}: the format is none of {known}. Change the ending, or name one with --format."
+    )
 
 
 def refuse_existing(path: str, overwrite: bool) -> None:
     filesystem, inner = filesystem_of(path)
     with reaching(path, "be checked"):
         if filesystem.isdir(inner) or (not overwrite and filesystem.exists(inner)):
-            raise StoreError(f"{path} exists. Choose another name, or replace a file with --overwrite.")
+            raise StoreError(
+                f"{path} exists. Choose another name, or replace a file with --overwrite."
+            )
 
 
 def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
-    """No output may be an input, by any spelling or link, nor part of a store that is one, nor another output."""
+    """No output may be an input, by any spelling or link, nor part of a store that is one, nor
+    another output.
+    """
     taken = [(path, "is read") for path in inputs if path]
     for path in filter(None, outputs):
         for other, use in taken:
             if _is_same(path, other) or _is_member(path, other):
-                raise StoreError(f"{path} {use} by this command, so it is not replaced. Choose another name.")
+                raise StoreError(
+                    f"{path} {use} by this command, so it is not replaced. Choose another name."
+                )
         taken.append((path, "is already written"))
 
 
@@ -74,7 +82,8 @@ def _resolved(path: str) -> str:
 
 
 def _is_same(path: str, other: str) -> bool:
-    path, other = _resolved(path), _resolved(other)
+    path = _resolved(path)
+    other = _resolved(other)
     with suppress(OSError):  # hard links, and disks that ignore the case of letters
         return Path(path).samefile(other)
     return path == other
@@ -84,7 +93,8 @@ def _is_member(path: str, store: str) -> bool:
     """Of Zarr's own files. A user may put others beside them."""
     if not (path := _resolved(path)).startswith(root := _resolved(store) + "/"):
         return False
-    first, filesystem = path.removeprefix(root).partition("/")[0], filesystem_of(store)[0]
+    first = path.removeprefix(root).partition("/")[0]
+    filesystem = filesystem_of(store)[0]
     return first in ("zarr.json", "work") or filesystem.exists(f"{root}{first}/zarr.json")
 
 
@@ -94,7 +104,10 @@ def new_file(path: str, overwrite: bool) -> Iterator[Path]:
     refuse_existing(path, overwrite)
     filesystem, inner = filesystem_of(path)
     is_local = "://" not in path
-    with reaching(path, "write"), TemporaryDirectory(dir=Path(inner).parent if is_local else None) as folder:
+    with (
+        reaching(path, "write"),
+        TemporaryDirectory(dir=Path(inner).parent if is_local else None) as folder,
+    ):
         yield (temporary := Path(folder) / "file")
         temporary.replace(inner) if is_local else filesystem.put_file(str(temporary), inner)
 
@@ -103,11 +116,15 @@ def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe, which marks it as text."""
 
     def safe(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(
+            ("=", "+", "-", "@", "\t", "\r")
+        )
         return f"'{value}" if is_formula and parse_number(value) is None else value
 
     texts = {
-        name: column.astype(object).map(safe) for name, column in table.items() if column.dtype.kind not in "biufM"
+        name: column.astype(object).map(safe)
+        for name, column in table.items()
+        if column.dtype.kind not in "biufM"
     }
     return (
         table.assign(**texts)
@@ -121,16 +138,29 @@ def write_table(table: pd.DataFrame, path: str, overwrite: bool) -> None:
         file.write_text(csv_text(table), encoding="utf-8")
 
 
-def write_grids(grids: xr.Dataset, path: str, kind: str, quantity: str | None, overwrite: bool) -> None:
-    """netCDF and CSV take all quantities, or one with its sigma. The others take one, by default the geoid."""
+def write_grids(
+    grids: xr.Dataset, path: str, kind: str, quantity: str | None, overwrite: bool
+) -> None:
+    """netCDF and CSV take all quantities, or one with its sigma.
+
+    The others take one, by default the geoid.
+    """
     held = [str(name) for name in grids.data_vars]
     if quantity is not None and quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     if quantity is not None:
-        grids = grids[[name for name in held if name in (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")]]
+        grids = grids[
+            [
+                name
+                for name in held
+                if name in (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")
+            ]
+        ]
     if kind != "netcdf" and "member" in grids.dims:
         if quantity is not None and "member" in grids[quantity].dims:
-            raise InputError(f"Only netCDF holds the members of {quantity}. Choose a name that ends in .nc.")
+            raise InputError(
+                f"Only netCDF holds the members of {quantity}. Choose a name that ends in .nc."
+            )
         grids = grids.drop_dims("member")
     with new_file(path, overwrite) as file:
         if kind == "netcdf":
@@ -141,25 +171,41 @@ def write_grids(grids: xr.Dataset, path: str, kind: str, quantity: str | None, o
                 _write_nodes(grids, stream)
             else:
                 main = [
-                    name for name in (*_GEOIDS, *held) if f"{name}_sigma" in held or (name in _GEOIDS and name in held)
+                    name
+                    for name in (*_GEOIDS, *held)
+                    if f"{name}_sigma" in held or (name in _GEOIDS and name in held)
                 ]
                 _WRITERS[kind](_lattice(grids, quantity or (main or held)[0], kind), stream)
 
 
 def _write_nodes(grids: xr.Dataset, stream: IO[bytes]) -> None:
     for start in range(0, grids.sizes["latitude"], _ROWS_AT_ONCE):
-        table = grids.isel(latitude=slice(start, start + _ROWS_AT_ONCE)).to_dataframe().reset_index()
+        table = (
+            grids.isel(latitude=slice(start, start + _ROWS_AT_ONCE)).to_dataframe().reset_index()
+        )
         first = [name for name in ("longitude", "latitude", "time") if name in table]
-        stream.write(csv_text(table[[*first, *table.columns.drop(first)]], header=not start).encode())
+        stream.write(
+            csv_text(table[[*first, *table.columns.drop(first)]], header=not start).encode()
+        )
 
 
 def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
     grid = grids[quantity].squeeze(drop=True)
     if grid.ndim != 2:
-        raise InputError(f"This format holds one grid, but {quantity} has several dates. Choose one with --date.")
-    if (kind == "isg" and quantity not in _GEOIDS) or (kind == "gtx" and grid.attrs.get("units") != "m"):
-        raise InputError(f"The format {kind} is for geoid heights, not for {quantity}. Use netCDF or GeoTIFF.")
-    about = {key: str(grids.attrs[key]) for key in ("ellipsoid", "tide_system", "model_type") if key in grids.attrs}
+        raise InputError(
+            f"This format holds one grid, but {quantity} has several dates. Choose one with --date."
+        )
+    if (kind == "isg" and quantity not in _GEOIDS) or (
+        kind == "gtx" and grid.attrs.get("units") != "m"
+    ):
+        raise InputError(
+            f"The format {kind} is for geoid heights, not for {quantity}. Use netCDF or GeoTIFF."
+        )
+    about = {
+        key: str(grids.attrs[key])
+        for key in ("ellipsoid", "tide_system", "model_type")
+        if key in grids.attrs
+    }
     longitude = grid["longitude"].to_numpy()
     return Lattice(
         longitude - 360 * (longitude[0] >= 180) + 360 * (longitude[0] < -180),
@@ -177,7 +223,10 @@ def _as_cf(grids: xr.Dataset) -> xr.Dataset:
         for key, value in (usual | grids.attrs).items()
         if value != ""
     }
-    for name, unit, axis in (("longitude", "degrees_east", "X"), ("latitude", "degrees_north", "Y")):
+    for name, unit, axis in (
+        ("longitude", "degrees_east", "X"),
+        ("latitude", "degrees_north", "Y"),
+    ):
         grids[name].attrs = {"standard_name": name, "units": unit, "axis": axis}
         grids[name].encoding = {"_FillValue": None}
     if "time" in grids.coords:
@@ -190,7 +239,9 @@ def _as_cf(grids: xr.Dataset) -> xr.Dataset:
         }
     for variable in grids.data_vars.values():
         variable.encoding = {"zlib": True}
-        others = " ".join(name for name in variable.attrs.pop("ancillary_variables", "").split() if name in grids)
+        others = " ".join(
+            name for name in variable.attrs.pop("ancillary_variables", "").split() if name in grids
+        )
         variable.attrs |= {"ancillary_variables": others} if others else {}
         if "flag_values" in variable.attrs:
             variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype)

@@ -14,11 +14,16 @@ _LARGEST_OFFSET = 4.0
 """In metres. Belgium's datum lies 2.3 m below the sea, and zero-degree terms add up to a metre."""
 _FAR_BETTER = 3.0
 """A slip must shrink the misfits so many times."""
-_WIDE_SCATTER, _FEWEST_FOR_SCATTER = 0.3, 8
+_WIDE_SCATTER = 0.3
+_FEWEST_FOR_SCATTER = 8
 """In metres, as a median deviation. Sound benchmarks scatter so much only about a poor geoid."""
 _GROUND = (-600.0, 9000.0)
-"""In metres: all ground lies within these. Heights in a wrong unit may not, and a model would give nonsense there."""
-_H, _LEVELLED = "ellipsoidal_height", "orthometric_height"
+"""In metres: all ground lies within these.
+
+Heights in a wrong unit may not, and a model would give nonsense there.
+"""
+_H = "ellipsoidal_height"
+_LEVELLED = "orthometric_height"
 
 
 def _in_feet(what: str, *names: str) -> Slip:
@@ -44,7 +49,10 @@ _SLIPS = [
 
 def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[Finding]:
     def misfit(table: pd.DataFrame) -> tuple[float, float]:
-        """The median of h − H − N, and the median deviation from it. Both are NaN beyond the geoid."""
+        """The median of h − H − N, and the median deviation from it.
+
+        Both are NaN beyond the geoid.
+        """
         zero = geoid.at(*place_of(table), table[_H].to_numpy(float).clip(*_GROUND))
         left = (table[_H] - table[_LEVELLED]).to_numpy(float) - zero.value
         return float(np.median(left)), float(np.median(np.abs(left - np.median(left))))
@@ -68,11 +76,13 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[Findin
         f"their datum were offset by {offset:+.3g} m",
         "Check the columns, their units and the geoid.",
     )
-    slip = min(fitting, key=lambda one: abs(sizes[one][0]) / _LARGEST_OFFSET + sizes[one][1], default=datum)
-    contradiction = (
-        f"the heights contradict the geoid: h − H − N averages {offset:.3g} m, and scatters by {scatter:.2g} m"
+    slip = min(
+        fitting, key=lambda one: abs(sizes[one][0]) / _LARGEST_OFFSET + sizes[one][1], default=datum
     )
+    contradiction = f"the heights contradict the geoid: h − H − N averages {offset:.3g} m, and scatters by {scatter:.2g} m"
     message = slips.refusal(known.attrs["path"], contradiction, slip)
     if stops:
-        raise InputError(f"{message} If they are right as they are, go on with --no-check, or check=False in Python.")
+        raise InputError(
+            f"{message} If they are right as they are, go on with --no-check, or check=False in Python."
+        )
     return [warning(f"{message} They are used as they are.")]

@@ -18,7 +18,9 @@ _THINNEST = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The plane that touches the sphere in the middle of the benchmarks: x east and y north, in metres."""
+    """The plane that touches the sphere in the middle of the benchmarks: x east and y north, in
+    metres.
+    """
 
     axes: Floats
     benchmarks: Floats
@@ -45,14 +47,17 @@ class Plane:
         """Of the benchmarks' convex hull."""
         ring = np.linspace(0, 2 * np.pi, 5)[:4]
         corners = (
-            self.benchmarks[:, :, None] + 1e-3 * self.size * np.array([np.cos(ring), np.sin(ring)])[:, None]
+            self.benchmarks[:, :, None]
+            + 1e-3 * self.size * np.array([np.cos(ring), np.sin(ring)])[:, None]
         ).reshape(2, -1)
         far_side = np.cross(*self.axes) @ vectors < 0
         return (Delaunay(corners.T).find_simplex((self.axes @ vectors).T) < 0) | far_side
 
 
 def corrector_design(name: str, plane: Plane, vectors: Floats) -> Floats:
-    """A bias; a plane; a shift of the origin as well ("four"); and a change of the flattening ("five")."""
+    """A bias; a plane; a shift of the origin as well ("four"); and a change of the flattening
+    ("five").
+    """
     if name not in CORRECTORS:
         raise InputError(f"{name!r} is not a corrector. Use one of: {', '.join(CORRECTORS)}.")
     x, y = plane.axes @ vectors / plane.size
@@ -79,5 +84,7 @@ def require_enough(plane: Plane, design: Floats, what: str) -> None:
 
 def after_datum_fit(difference: Floats, longitude: ArrayLike, latitude: ArrayLike) -> Floats:
     """What a constant and a shift of the origin leave of differences in height."""
-    design = np.column_stack([np.ones(difference.size), *unit_vectors(np.asarray(longitude), np.asarray(latitude))])
+    design = np.column_stack(
+        [np.ones(difference.size), *unit_vectors(np.asarray(longitude), np.asarray(latitude))]
+    )
     return difference - design @ np.linalg.lstsq(design, difference)[0]

@@ -21,7 +21,11 @@ class Datums:
         """By default, the main datum is the one with the most benchmarks."""
         labels = benchmarks.get(DATUM, pd.Series(dtype=str))
         names = [
-            str(name) for name in labels.value_counts().sort_index().sort_values(ascending=False, kind="stable").index
+            str(name)
+            for name in labels.value_counts()
+            .sort_index()
+            .sort_values(ascending=False, kind="stable")
+            .index
         ]
         if main is not None and main not in names:
             held = f"They have: {listed(names)}." if names else f"Add a column {DATUM}."
@@ -36,5 +40,10 @@ class Datums:
         if DATUM not in table or self.main is None:
             return np.zeros((len(table), len(self.others)))
         labels = table[DATUM].map(str).where(table[DATUM].notna(), self.main)
-        refuse(table, ~labels.isin([self.main, *self.others]), f"no benchmark is in its {DATUM}", "Add one.")
+        refuse(
+            table,
+            ~labels.isin([self.main, *self.others]),
+            f"no benchmark is in its {DATUM}",
+            "Add one.",
+        )
         return 1.0 * (labels.to_numpy(str)[:, None] == np.array(self.others, str))

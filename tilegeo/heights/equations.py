@@ -1,8 +1,10 @@
-"""The observation equations of the integrated adjustment: one function for each kind of observation.
+"""The observation equations of the integrated adjustment: one function for each kind of
+observation.
 
-Every observation is linear in its stations' height H, disturbing potential T and gravity anomaly Δg. T and Δg are what
-the reference model leaves, so that model's geoid N₀ and anomaly Δg₀ are taken off the observed values. Stations keep
-their longitude and latitude. A difference runs from station i to station j, and any other observation is at j.
+Every observation is linear in its stations' height H, disturbing potential T and gravity anomaly
+Δg. T and Δg are what the reference model leaves, so that model's geoid N₀ and anomaly Δg₀ are taken
+off the observed values. Stations keep their longitude and latitude. A difference runs from station
+i to station j, and any other observation is at j.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +29,8 @@ class Stations:
     """What the equations take as known at each station, for approximate heights H₀."""
 
     def __init__(self, table: pd.DataFrame, height: Floats) -> None:
-        longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        longitude = table["longitude"].to_numpy()
+        latitude = table["latitude"].to_numpy()
         self.height = height
         self.geoid: Floats = table["geoid"].to_numpy()
         """N₀ in metres."""
@@ -75,19 +78,27 @@ class _Equation(NamedTuple):
 def _ellipsoidal_height(observed: _Observed, at: Stations) -> _Equation:
     """h − N₀ = H + T/γ."""
     j = observed.j
-    return _Equation(observed.value - at.geoid[j], height=[_Term(j, 1.0)], potential=[_Term(j, 1 / at.gamma[j])])
+    return _Equation(
+        observed.value - at.geoid[j], height=[_Term(j, 1.0)], potential=[_Term(j, 1 / at.gamma[j])]
+    )
 
 
 def _coordinates(observed: _Observed, at: Stations) -> _Equation:
-    """h = n·(X − foot), for the ellipsoid's normal n. The rest of X only fixes longitude and latitude."""
+    """h = n·(X − foot), for the ellipsoid's normal n.
+
+    The rest of X only fixes longitude and latitude.
+    """
     j = observed.j
     height = (at.normal[:, j] * (observed.vector - at.foot[:, j])).sum(axis=0)
     return _ellipsoidal_height(observed._replace(value=height), at)
 
 
 def _baseline(observed: _Observed, at: Stations) -> _Equation:
-    """n·(ΔX − Δfoot) = c (h_j − h_i), where n bisects the two normals and c is its cosine with either."""
-    i, j = observed.i, observed.j
+    """n·(ΔX − Δfoot) = c (h_j − h_i), where n bisects the two normals and c is its cosine with
+    either.
+    """
+    i = observed.i
+    j = observed.j
     bisector = at.normal[:, i] + at.normal[:, j]
     bisector /= np.linalg.norm(bisector, axis=0)
     cosine = (bisector * at.normal[:, j]).sum(axis=0)
@@ -116,9 +127,15 @@ def _geoid_height(observed: _Observed, at: Stations) -> _Equation:
 
 
 def _potential_difference(observed: _Observed, at: Stations) -> _Equation:
-    """ΔW + γ̄_j S_j − γ̄_i S_i = −γ̄_j H_j + γ̄_i H_i, from W = W₀ − γ̄ (H + S). With H as the unknown, T drops out."""
-    i, j = observed.i, observed.j
-    reduced = observed.value + at.mean_gamma[j] * at.separation[j] - at.mean_gamma[i] * at.separation[i]
+    """ΔW + γ̄_j S_j − γ̄_i S_i = −γ̄_j H_j + γ̄_i H_i, from W = W₀ − γ̄ (H + S).
+
+    With H as the unknown, T drops out.
+    """
+    i = observed.i
+    j = observed.j
+    reduced = (
+        observed.value + at.mean_gamma[j] * at.separation[j] - at.mean_gamma[i] * at.separation[i]
+    )
     return _Equation(reduced, height=[_Term(j, -at.mean_gamma[j]), _Term(i, at.mean_gamma[i])])
 
 
@@ -131,8 +148,15 @@ def _gravity_anomaly(observed: _Observed, at: Stations) -> _Equation:
 def _gravity(observed: _Observed, at: Stations) -> _Equation:
     """g − Δg₀ = γ(H₀) + (∂γ/∂h)(H − H₀) + Δg, in mGal."""
     j = observed.j
-    reduced = observed.value - at.anomaly[j] - at.gamma[j] / MILLIGAL + at.gamma_gradient[j] * at.height[j]
-    return _Equation(reduced, height=[_Term(j, at.gamma_gradient[j])], anomaly=[_Term(j, 1 / MILLIGAL)])
+    reduced = (
+        observed.value
+        - at.anomaly[j]
+        - at.gamma[j] / MILLIGAL
+        + at.gamma_gradient[j] * at.height[j]
+    )
+    return _Equation(
+        reduced, height=[_Term(j, at.gamma_gradient[j])], anomaly=[_Term(j, 1 / MILLIGAL)]
+    )
 
 
 @dataclass(frozen=True)
@@ -146,7 +170,9 @@ class Kind:
     is_vector: bool = False
     """It has x, y and z in place of a value."""
     offset: str | None = None
-    """The unknown constant that all its observations share, since their datum may not be the reference model's."""
+    """The unknown constant that all its observations share, since their datum may not be the
+    reference model's.
+    """
 
 
 KINDS = {
@@ -167,7 +193,9 @@ _OFFSETS = list(dict.fromkeys(kind.offset for kind in KINDS.values() if kind.off
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """values = height @ H + potential @ T + anomaly @ Δg + offsets @ x, with one row for each observation."""
+    """values = height @ H + potential @ T + anomaly @ Δg + offsets @ x, with one row for each
+    observation.
+    """
 
     values: Floats
     sigma: Floats
@@ -181,9 +209,12 @@ class Equations:
         """From a table with `COLUMNS`, whose `from` and `to` are the stations' numbers."""
         values = np.empty(len(observations))
         offsets = np.zeros((len(observations), len(_OFFSETS)))
-        height, potential, anomaly = [], [], []
+        height = []
+        potential = []
+        anomaly = []
         for name, rows in observations.groupby("kind").indices.items():
-            kind, own = KINDS[name], observations.iloc[rows]
+            kind = KINDS[name]
+            own = observations.iloc[rows]
             observed = _Observed(
                 i=own["from"].to_numpy(),
                 j=own["to"].to_numpy(),
@@ -199,7 +230,14 @@ class Equations:
                 offsets[rows, _OFFSETS.index(kind.offset)] = 1.0
         shape = len(observations), stations.height.size
         sigma = observations["sigma"].to_numpy()
-        return cls(values, sigma, _matrix(height, shape), _matrix(potential, shape), _matrix(anomaly, shape), offsets)
+        return cls(
+            values,
+            sigma,
+            _matrix(height, shape),
+            _matrix(potential, shape),
+            _matrix(anomaly, shape),
+            offsets,
+        )
 
     def __getitem__(self, rows: Integers) -> "Equations":
         return Equations(**{name: whole[rows] for name, whole in vars(self).items()})
@@ -217,12 +255,16 @@ class Equations:
 
 
 def _matrix(terms: list[tuple[Integers, _Term]], shape: tuple[int, int]) -> csr_array:
-    """The coefficients by observation (rows) and station (columns), from terms and the rows that they belong to."""
+    """The coefficients by observation (rows) and station (columns), from terms and the rows that
+    they belong to.
+    """
     if not terms:
         return csr_array(shape)
     observations = np.concatenate([rows for rows, _ in terms])
     stations = np.concatenate([term.station for _, term in terms])
-    coefficients = np.concatenate([np.broadcast_to(term.coefficient, rows.shape) for rows, term in terms])
+    coefficients = np.concatenate(
+        [np.broadcast_to(term.coefficient, rows.shape) for rows, term in terms]
+    )
     return coo_array((coefficients, (observations, stations)), shape).tocsr()
 
 
@@ -259,5 +301,7 @@ def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
     for problem, bad in problems.items():
         if bad.any():
             path = observations.attrs.get("path", "observations")
-            raise InputError(f"{path}, line {table.index[bad.astype(bool)][0]}: {problem}. Mend it.")
+            raise InputError(
+                f"{path}, line {table.index[bad.astype(bool)][0]}: {problem}. Mend it."
+            )
     return table.astype({"from": int, "to": int})

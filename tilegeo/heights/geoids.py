@@ -39,7 +39,9 @@ class Zero(NamedTuple):
     """h − H; NaN beyond a grid."""
     sigma: Floats | None
     separation: Floats
-    """The value less the height anomaly, which is also the normal height less H; 0 where that is not known."""
+    """The value less the height anomaly, which is also the normal height less H; 0 where that is
+    not known.
+    """
 
 
 class Geoid:
@@ -48,9 +50,13 @@ class Geoid:
     `kind` is a key of `ZERO_SURFACES`. Without one, the heights are of the `usual` kind.
     """
 
-    def __init__(self, source: GeoidLike, kind: str | None, tides: Tides, usual: str = "orthometric") -> None:
+    def __init__(
+        self, source: GeoidLike, kind: str | None, tides: Tides, usual: str = "orthometric"
+    ) -> None:
         if kind is not None and kind not in ZERO_SURFACES:
-            raise InputError(f'{kind!r} is no kind of height. Use "normal", "orthometric" or "helmert".')
+            raise InputError(
+                f'{kind!r} is no kind of height. Use "normal", "orthometric" or "helmert".'
+            )
         self.kind = kind or usual
         self.model: ReferenceField | None = None
         self.grid = self._sigma = self._separation = None
@@ -75,7 +81,9 @@ class Geoid:
             self.notes += source.attrs.get("notes", [])
             self.grid = self._surface(source)
             if np.nanmax(np.abs(self.grid.height)) > 200:
-                raise InputError(f"{name}: these values are no geoid heights in metres. Check the file.")
+                raise InputError(
+                    f"{name}: these values are no geoid heights in metres. Check the file."
+                )
         elif isinstance(source, ReferenceField):
             self.model = source
             self.notes += source.model.notes
@@ -84,17 +92,24 @@ class Geoid:
             about = {"tide_system": source.model.tide_system, "ellipsoid": source.ellipsoid}
         self._own_tide = about.get("tide_system")
         self._tides = self._checked(tides) if any(tides) else None
-        self.conventions: dict[str, str] = {"ellipsoid": about["ellipsoid"]} if "ellipsoid" in about else {}
+        self.conventions: dict[str, str] = (
+            {"ellipsoid": about["ellipsoid"]} if "ellipsoid" in about else {}
+        )
         if self._tides is not None:
             self.conventions |= {"gnss_tide_system": self._tides[0], "tide_system": self._tides[1]}
 
     def _surface(self, grid: xr.DataArray) -> Surface:
-        return surface_of(self.name, grid.sortby(["latitude", "longitude"]).transpose("latitude", "longitude"))
+        return surface_of(
+            self.name, grid.sortby(["latitude", "longitude"]).transpose("latitude", "longitude")
+        )
 
     def _variable_for(self, kind: str | None, source: xr.Dataset) -> str:
-        held, wanted = [name for name in _SURFACES if name in source], ZERO_SURFACES[self.kind]
+        held = [name for name in _SURFACES if name in source]
+        wanted = ZERO_SURFACES[self.kind]
         if not held:
-            raise InputError(f'{self.name} has neither "geoid" nor "height_anomaly". Add one to output.quantities.')
+            raise InputError(
+                f'{self.name} has neither "geoid" nor "height_anomaly". Add one to output.quantities.'
+            )
         if wanted in held:
             if kind is None and len(held) > 1:
                 self._note_usual_kind()
@@ -104,7 +119,9 @@ class Geoid:
                 f'{kind.title()} heights need "{wanted}", which {self.name} lacks. Add it to output.quantities.'
             )
         lacking, used = (name.replace("_", " ") for name in (wanted, held[0]))
-        self.notes.append(f"{self.name} has no {lacking}, so its {used} is used; the corrector takes the difference.")
+        self.notes.append(
+            f"{self.name} has no {lacking}, so its {used} is used; the corrector takes the difference."
+        )
         return held[0]
 
     def _note_usual_kind(self) -> None:
@@ -118,7 +135,9 @@ class Geoid:
         """GNSS heights are tide-free unless the user says otherwise, as those of the ITRF are."""
         for system in filter(None, tides):
             if system not in TIDE_SYSTEMS:
-                raise InputError(f"{system!r} is no tide system. Use one of: {', '.join(TIDE_SYSTEMS)}.")
+                raise InputError(
+                    f"{system!r} is no tide system. Use one of: {', '.join(TIDE_SYSTEMS)}."
+                )
         if self._own_tide not in TIDE_SYSTEMS:
             raise InputError(
                 f"Tide systems cannot be converted, since {self.name} names none. Give a store or a model that does, "
@@ -131,7 +150,9 @@ class Geoid:
         return self.model is not None or self.grid is not None
 
     def _tide_correction(self, latitude: Floats) -> Floats:
-        """In metres, after Ekman (1989): the geoid goes to the levelling's system, and the crust on to GNSS's."""
+        """In metres, after Ekman (1989): the geoid goes to the levelling's system, and the crust on
+        to GNSS's.
+        """
         if self._tides is None:
             return np.zeros(latitude.shape)
         gnss, levelling = self._tides
@@ -139,12 +160,19 @@ class Geoid:
         return of_geoid + crust_shift(latitude, levelling, gnss)
 
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
-        return np.ones(longitude.shape, bool) if self.grid is None else self.grid.covers(longitude, latitude)
+        return (
+            np.ones(longitude.shape, bool)
+            if self.grid is None
+            else self.grid.covers(longitude, latitude)
+        )
 
     def at(self, longitude: Floats, latitude: Floats, height: Floats) -> Zero:
-        """For points of the ground at these ellipsoidal heights. Only a model needs them: a grid has its own ground.
+        """For points of the ground at these ellipsoidal heights.
 
-        A model does not know the terrain around a point, so its geoid is that under a plate, as Helmert's is.
+        Only a model needs them: a grid has its own ground.
+
+        A model does not know the terrain around a point, so its geoid is that under a plate, as
+        Helmert's is.
         """
         value = separation = np.zeros(latitude.shape)
         if self.model is not None:
@@ -152,7 +180,11 @@ class Geoid:
             value = field(ZERO_SURFACES[self.kind])
             separation = value - field("height_anomaly")
         if self.grid is not None:
-            value = np.where(self.covers(longitude, latitude), self.grid.at(longitude, latitude, extended=True), np.nan)
+            value = np.where(
+                self.covers(longitude, latitude),
+                self.grid.at(longitude, latitude, extended=True),
+                np.nan,
+            )
         if self._separation is not None:
             separation = self._separation.at(longitude, latitude, extended=True)
         sigma = None if self._sigma is None else self._sigma.at(longitude, latitude, extended=True)
@@ -168,11 +200,15 @@ def _opened(path: str, further: tuple[str, ...]) -> xr.DataArray | xr.Dataset | 
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
         with datasets.open_dataset(path) as dataset:
             held = {str(name) for name in dataset.data_vars}
-            wanted = dict.fromkeys(grid + suffix for grid in (*_SURFACES, *further) for suffix in ("", "_sigma"))
+            wanted = dict.fromkeys(
+                grid + suffix for grid in (*_SURFACES, *further) for suffix in ("", "_sigma")
+            )
             names = [name for name in wanted if name in held]
             about = dataset.attrs | datasets.about(dataset, next(iter(names), None))
         if names:
-            return xr.Dataset({name: grid_in(path, Vocabulary.of(variable=name)) for name in names}, attrs=about)
+            return xr.Dataset(
+                {name: grid_in(path, Vocabulary.of(variable=name)) for name in names}, attrs=about
+            )
     elif is_model(path):
         return ReferenceField(read_icgem(path))
     return grid_in(path, Vocabulary.of())

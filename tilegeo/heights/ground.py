@@ -12,17 +12,27 @@ from tilegeo.numerics.arrays import Floats
 
 DemLike = str | PathLike[str] | Surface
 _HARMLESS = 0.02
-"""In metres: the usual error of a GNSS height. No node may change by more if the ground is taken for a plain."""
+"""In metres: the usual error of a GNSS height.
+
+No node may change by more if the ground is taken for a plain.
+"""
 
 
-def ground_at(geoid: Geoid, dem: DemLike | None, longitude: Floats, latitude: Floats, levelled: Floats) -> Floats:
-    """Its ellipsoidal height in metres. `levelled` are the heights of the benchmarks and the points.
+def ground_at(
+    geoid: Geoid, dem: DemLike | None, longitude: Floats, latitude: Floats, levelled: Floats
+) -> Floats:
+    """Its ellipsoidal height in metres.
 
-    Without a DEM, it is a plain at their median, if their lowest or their highest would give much the same h − H.
+    `levelled` are the heights of the benchmarks and the points.
+
+    Without a DEM, it is a plain at their median, if their lowest or their highest would give much
+    the same h − H.
     """
     if geoid.model is None:
         if dem is not None:
-            raise InputError(f"A DEM serves only a global model, which {geoid.name} is not. Leave it out.")
+            raise InputError(
+                f"A DEM serves only a global model, which {geoid.name} is not. Leave it out."
+            )
         return np.zeros(longitude.size)
     if dem is not None:
         surface = dem if isinstance(dem, Surface) else read_dem(dem)
@@ -30,10 +40,14 @@ def ground_at(geoid: Geoid, dem: DemLike | None, longitude: Floats, latitude: Fl
         height = surface.at(longitude, latitude).clip(min(0.0, levelled.min()))
         return geoid.ellipsoidal_height(longitude, latitude, height)
 
-    plain = geoid.ellipsoidal_height(longitude, latitude, np.full(longitude.size, np.median(levelled)))
+    plain = geoid.ellipsoidal_height(
+        longitude, latitude, np.full(longitude.size, np.median(levelled))
+    )
     on_plain = geoid.at(longitude, latitude, plain).value
     rises = np.array([levelled.min(), levelled.max()]) - np.median(levelled)
-    change = max(np.abs(geoid.at(longitude, latitude, plain + rise).value - on_plain).max() for rise in rises)
+    change = max(
+        np.abs(geoid.at(longitude, latitude, plain + rise).value - on_plain).max() for rise in rises
+    )
     if change > _HARMLESS:
         raise InputError(
             f"A grid from {geoid.name} needs the height of the ground: at the stations' heights of "

@@ -21,12 +21,22 @@ def with_helmert_geoid(name: str, store: xr.Dataset) -> xr.Dataset:
     A store does not say how the errors of ζ and Δg are related, so they count as independent.
     """
     if lacking := [grid for grid in GRIDS if grid not in store]:
-        remedy = "Give the whole store." if lacking == ["surface_height"] else "Add it to output.quantities."
+        remedy = (
+            "Give the whole store."
+            if lacking == ["surface_height"]
+            else "Add it to output.quantities."
+        )
         raise InputError(f'Helmert heights need "{lacking[0]}", which {name} lacks. {remedy}')
     store = store.transpose("latitude", "longitude", ...)
-    latitude, height = store["latitude"].to_numpy()[:, None], store["surface_height"].to_numpy()
-    separation = plate_separation(store["gravity_anomaly"].to_numpy(), latitude, height, ROCK_DENSITY)
-    grids = {"height_anomaly": store["height_anomaly"], "geoid": store["height_anomaly"] + separation}
+    latitude = store["latitude"].to_numpy()[:, None]
+    height = store["surface_height"].to_numpy()
+    separation = plate_separation(
+        store["gravity_anomaly"].to_numpy(), latitude, height, ROCK_DENSITY
+    )
+    grids = {
+        "height_anomaly": store["height_anomaly"],
+        "geoid": store["height_anomaly"] + separation,
+    }
     if "height_anomaly_sigma" in store:
         anomaly_sigma = np.asarray(store.get("gravity_anomaly_sigma", 0.0))
         of_gravity = plate_separation(anomaly_sigma, latitude, height, density=0.0)

@@ -1,4 +1,6 @@
-"""The integrated method: the user's tables become one network, whose adjustment gives heights and residuals."""
+"""The integrated method: the user's tables become one network, whose adjustment gives heights and
+residuals.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,14 @@ from tilegeo.heights.network import Network
 from tilegeo.heights.surfaces import SUSPECT
 from tilegeo.numerics.arrays import Floats
 
-_STATION_COLUMNS = ["name", "line", "longitude", "latitude", *HEIGHTS, *(f"{name}_sigma" for name in KINDS)]
+_STATION_COLUMNS = [
+    "name",
+    "line",
+    "longitude",
+    "latitude",
+    *HEIGHTS,
+    *(f"{name}_sigma" for name in KINDS),
+]
 _GRAVITY_COLUMNS = ["height", "value", "sigma"]
 
 
@@ -31,7 +40,8 @@ def integrated_heights(
     errors: HeightErrors,
     notes: list[str],
 ) -> Estimate:
-    """Adjust the benchmarks `known` and the points `wanted`, with `others` observations and gravity `anomalies`.
+    """Adjust the benchmarks `known` and the points `wanted`, with `others` observations and gravity
+    `anomalies`.
 
     A global model is removed and restored; a grid counts as observed geoid heights.
     """
@@ -52,7 +62,9 @@ def integrated_heights(
     if geoid.model is not None and stations[list(HEIGHTS)][:named].isna().all(axis=1).any():
         # The model depends on the height, which for some stations only the adjustment has told.
         height = np.where(np.isnan(network.height), stations["height"], network.height)
-        network = Network(_with_reference_values(stations, height, geoid), observations, model, shared)
+        network = Network(
+            _with_reference_values(stations, height, geoid), observations, model, shared
+        )
     points = slice(len(known), named)
     refuse(wanted, np.isnan(network.height[points]), "no observation gives its height", "Add one.")
     left_out = _screened(network, stations, observations, len(known), notes)
@@ -81,7 +93,10 @@ def _shared_errors(errors: HeightErrors, implied: pd.DataFrame, count: int) -> c
 def _all_stations(
     known: pd.DataFrame, wanted: pd.DataFrame, anomalies: pd.DataFrame | None, notes: list[str]
 ) -> pd.DataFrame:
-    """The benchmarks, then the points, then the gravity stations. Those without a name are named by their line."""
+    """The benchmarks, then the points, then the gravity stations.
+
+    Those without a name are named by their line.
+    """
     tables = [known, wanted.drop(columns=["orthometric_height"], errors="ignore")]
     if anomalies is not None:
         if "value" not in anomalies:
@@ -91,41 +106,66 @@ def _all_stations(
         tables.append(anomalies[~missing])
     stations = pd.concat([table.assign(line=table.index) for table in tables], ignore_index=True)
     stations = stations.reindex(columns=_STATION_COLUMNS + _GRAVITY_COLUMNS)
-    stations["name"] = stations["name"].astype(object).fillna("line " + stations["line"].astype(str)).astype(str)
+    stations["name"] = (
+        stations["name"].astype(object).fillna("line " + stations["line"].astype(str)).astype(str)
+    )
     return stations
 
 
 def _implied_observations(stations: pd.DataFrame, named: int, geoid: Geoid) -> list[pd.DataFrame]:
-    """What the stations' own columns hold, and a geoid grid at the first `named`. The levelled heights come first."""
+    """What the stations' own columns hold, and a geoid grid at the first `named`.
+
+    The levelled heights come first.
+    """
     number = pd.Series(np.arange(len(stations)))
 
     def observed(kind: str, value: ArrayLike, sigma: ArrayLike) -> pd.DataFrame:
-        table = pd.DataFrame({"kind": kind, "from": number, "to": number, "value": value, "sigma": sigma})
+        table = pd.DataFrame(
+            {"kind": kind, "from": number, "to": number, "value": value, "sigma": sigma}
+        )
         return table.dropna(subset="value").fillna({"sigma": DEFAULT_SIGMAS[kind]})
 
     tables = [
-        observed("orthometric_height", stations["orthometric_height"], sigmas_of(stations, "orthometric_height")),
-        observed("ellipsoidal_height", stations["ellipsoidal_height"], sigmas_of(stations, "ellipsoidal_height")),
+        observed(
+            "orthometric_height",
+            stations["orthometric_height"],
+            sigmas_of(stations, "orthometric_height"),
+        ),
+        observed(
+            "ellipsoidal_height",
+            stations["ellipsoidal_height"],
+            sigmas_of(stations, "ellipsoidal_height"),
+        ),
         observed("gravity_anomaly", stations["value"], stations["sigma"]),
     ]
     if geoid.grid is not None:
-        value, sigma, _ = geoid.at(*place_of(stations), stations["ellipsoidal_height"].to_numpy(float))
+        value, sigma, _ = geoid.at(
+            *place_of(stations), stations["ellipsoidal_height"].to_numpy(float)
+        )
         value = np.where(number < named, value, np.nan)
-        stated = stations["geoid_sigma"].fillna(pd.Series(np.nan if sigma is None else sigma, number))
+        stated = stations["geoid_sigma"].fillna(
+            pd.Series(np.nan if sigma is None else sigma, number)
+        )
         tables.append(observed("geoid_height", value, stated))
     return tables
 
 
 def _rough_heights(stations: pd.DataFrame) -> Floats:
-    """Above sea level, in metres. A station that has no height of any kind gets the others' median."""
-    levelled, by_gnss = stations["orthometric_height"], stations["ellipsoidal_height"]
+    """Above sea level, in metres.
+
+    A station that has no height of any kind gets the others' median.
+    """
+    levelled = stations["orthometric_height"]
+    by_gnss = stations["ellipsoidal_height"]
     usual_geoid = np.nan_to_num((by_gnss - levelled).median())
     rough = levelled.fillna(by_gnss - usual_geoid).fillna(stations["height"])
     return rough.fillna(rough.median()).fillna(0.0).to_numpy(float)
 
 
 def _with_reference_values(stations: pd.DataFrame, height: Floats, geoid: Geoid) -> pd.DataFrame:
-    """With that `height`, the `separation`, and the global model's `geoid` and `anomaly` there (else 0)."""
+    """With that `height`, the `separation`, and the global model's `geoid` and `anomaly` there
+    (else 0).
+    """
     place = place_of(stations)
     by_gnss = stations["ellipsoidal_height"].to_numpy(float)
     ellipsoidal = np.where(np.isnan(by_gnss), geoid.ellipsoidal_height(*place, height), by_gnss)
@@ -138,20 +178,32 @@ def _with_reference_values(stations: pd.DataFrame, height: Floats, geoid: Geoid)
 
 
 def _screened(
-    network: Network, stations: pd.DataFrame, observations: pd.DataFrame, benchmarks: int, notes: list[str]
+    network: Network,
+    stations: pd.DataFrame,
+    observations: pd.DataFrame,
+    benchmarks: int,
+    notes: list[str],
 ) -> LeftOut:
-    """Each benchmark's levelled height against all other observations. Suspects of other kinds go to the `notes`."""
-    kind, station = observations["kind"], observations["to"].to_numpy()
+    """Each benchmark's levelled height against all other observations.
+
+    Suspects of other kinds go to the `notes`.
+    """
+    kind = observations["kind"]
+    station = observations["to"].to_numpy()
     longitude, latitude = place_of(stations)
     # The screening reads only their places and their noise.
-    places = Observations.of("geoid", longitude[station], latitude[station], value=0, sigma=network.noise)
+    places = Observations.of(
+        "geoid", longitude[station], latitude[station], value=0, sigma=network.noise
+    )
     found = leave_one_out(network.adjustment, places, pd.factorize(kind)[0], SUSPECT)
-    # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first comparison stands.
+    # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first
+    # comparison stands.
     first = leave_one_out(network.adjustment, places, np.zeros(len(observations), int), np.inf)
     is_unchecked = np.isnan(found.residual)
 
     levelled = np.flatnonzero(stations["orthometric_height"].notna())
-    residual, sigma = np.full(benchmarks, np.nan), np.full(benchmarks, np.nan)
+    residual = np.full(benchmarks, np.nan)
+    sigma = np.full(benchmarks, np.nan)
     residual[levelled] = np.where(is_unchecked, first.residual, found.residual)[: levelled.size]
     sigma[levelled] = np.where(is_unchecked, first.sigma, found.sigma)[: levelled.size]
 

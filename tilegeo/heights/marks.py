@@ -22,8 +22,25 @@ DATUM = "height_datum"
 _STATIONS = {
     "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
     **COORDINATES,
-    "ellipsoidal_height": ("h", "h_ell", "h_gps", "h_gnss", "ellipsoid_height", "ell_height", "hae"),
-    "orthometric_height": ("H", "HN", "h_orto", "h_ortho", "h_lev", "levelled_height", "normal_height", "ortho_height"),
+    "ellipsoidal_height": (
+        "h",
+        "h_ell",
+        "h_gps",
+        "h_gnss",
+        "ellipsoid_height",
+        "ell_height",
+        "hae",
+    ),
+    "orthometric_height": (
+        "H",
+        "HN",
+        "h_orto",
+        "h_ortho",
+        "h_lev",
+        "levelled_height",
+        "normal_height",
+        "ortho_height",
+    ),
     "ellipsoidal_height_sigma": ("sigma_h", "sigma"),
     "orthometric_height_sigma": ("sigma_H",),
     DATUM: ("vertical_datum",),
@@ -69,8 +86,12 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
         positions = vocabulary.positions(what, [str(label) for label in source.columns])
         if missing := [name for name in vocabulary.required if name not in positions]:
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")
-        table, path = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1), what
-        if any(read_label(str(source.columns[at])).unit or " " in name for name, at in positions.items()):
+        table = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+        path = what
+        if any(
+            read_label(str(source.columns[at])).unit or " " in name
+            for name, at in positions.items()
+        ):
             reader: Reader = FrameReader(what, iter([source]), vocabulary, None)
             table = pd.concat(reader).set_axis(source.index)
             notes += reader.notes
@@ -88,12 +109,16 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
     return table
 
 
-def refuse(table: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str, remedy: str = "Mend it.") -> None:
+def refuse(
+    table: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str, remedy: str = "Mend it."
+) -> None:
     """If any row is `bad`, raise an error that names the first."""
     if (count := int(bad.sum())) > 0:
         name = f" ({table['name'][bad].iloc[0]})" if "name" in table else ""
         more = f", as for {count - 1:,} more" if count > 1 else ""
-        raise InputError(f"{table.attrs['path']}, line {table.index[bad][0]}{name}: {problem}{more}. {remedy}")
+        raise InputError(
+            f"{table.attrs['path']}, line {table.index[bad][0]}{name}: {problem}{more}. {remedy}"
+        )
 
 
 def place_of(table: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -102,6 +127,9 @@ def place_of(table: pd.DataFrame) -> tuple[Floats, Floats]:
 
 
 def sigmas_of(table: pd.DataFrame, height: str, default: float | None = None) -> Floats:
-    """The stated sigmas of one of `HEIGHTS`. Where there is none, the `default`, or else the usual one."""
+    """The stated sigmas of one of `HEIGHTS`.
+
+    Where there is none, the `default`, or else the usual one.
+    """
     stated = table.get(f"{height}_sigma", pd.Series(np.nan, table.index))
     return stated.fillna(DEFAULT_SIGMAS[height] if default is None else default).to_numpy(float)

@@ -1,7 +1,8 @@
 """The integrated adjustment: every kind of observation at once, by collocation with parameters.
 
-In y = A x + s + v, the parameters x are the stations' heights and the offsets. The signal s is what the disturbing
-potential and the gravity anomalies add to each observation, under a planar covariance that is fitted to the data.
+In y = A x + s + v, the parameters x are the stations' heights and the offsets. The signal s is what
+the disturbing potential and the gravity anomalies add to each observation, under a planar
+covariance that is fitted to the data.
 """
 
 import numpy as np
@@ -24,8 +25,11 @@ from tilegeo.numerics.lapack import NotPositiveDefinite
 _MOST_OBSERVATIONS = 12_000
 """Their covariance matrix is dense, and takes a gigabyte."""
 _SETTLED = 1.0
-"""The equations are set up once more if a height has moved by these metres from its approximate value."""
-_LEVEL, _TILT = 100.0, 1e-4
+"""The equations are set up once more if a height has moved by these metres from its approximate
+value.
+"""
+_LEVEL = 100.0
+_TILT = 1e-4
 """Priors in metres and radians for the geoid's plane, which the local models lack."""
 _ROUGH_GRAVITY = 9.8
 """In m/s². It only turns those priors into potential."""
@@ -34,21 +38,36 @@ _FITTED_AT_ONCE = 400
 """Each trial of a covariance factors a matrix of about so many observations."""
 _FEWEST_ANOMALIES = 15
 """Fewer say too little about the covariance, which is then fitted to the heights."""
-_PRIOR_SIGMA, _PRIOR_LENGTH = 15 * MILLIGAL, 15e3
-"""The anomalies' usual standard deviation, and the usual length in metres. Each is good to a factor of e."""
-_SEARCH = {"xatol": 0.05, "fatol": 0.2, "maxfev": 60, "initial_simplex": [[0, 0], [0.6, 0], [0, -0.6]]}
+_PRIOR_SIGMA = 15 * MILLIGAL
+_PRIOR_LENGTH = 15e3
+"""The anomalies' usual standard deviation, and the usual length in metres.
+
+Each is good to a factor of e.
+"""
+_SEARCH = {
+    "xatol": 0.05,
+    "fatol": 0.2,
+    "maxfev": 60,
+    "initial_simplex": [[0, 0], [0.6, 0], [0, -0.6]],
+}
 """The search for those two ends within 5% of them, which is well within what the data can tell."""
 
 
 class Network:
-    """`stations` has name, longitude, latitude, a rough `height`, and there the `geoid`, `separation` and `anomaly`.
+    """`stations` has name, longitude, latitude, a rough `height`, and there the `geoid`,
+    `separation` and `anomaly`.
 
-    `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma. `model` names the planar
-    covariance; with None the likeliest is taken. `shared` is the part of the observations' errors that is not white.
+    `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma.
+    `model` names the planar covariance; with None the likeliest is taken. `shared` is the part of
+    the observations' errors that is not white.
     """
 
     def __init__(
-        self, stations: pd.DataFrame, observations: pd.DataFrame, model: str | None, shared: csr_array
+        self,
+        stations: pd.DataFrame,
+        observations: pd.DataFrame,
+        model: str | None,
+        shared: csr_array,
     ) -> None:
         if len(observations) > _MOST_OBSERVATIONS:
             raise InputError(
@@ -56,8 +75,11 @@ class Network:
                 f"`tilegeo run`, and use the hybrid method."
             )
         self._stations = stations
-        self._observations, self._shared = observations, shared
-        self._vectors = unit_vectors(stations["longitude"].to_numpy(), stations["latitude"].to_numpy())
+        self._observations = observations
+        self._shared = shared
+        self._vectors = unit_vectors(
+            stations["longitude"].to_numpy(), stations["latitude"].to_numpy()
+        )
         self._approximate = stations["height"].to_numpy(copy=True)
 
         equations = self._equations()
@@ -68,7 +90,8 @@ class Network:
         if self._update_heights(unknown) >= _SETTLED:
             # Normal gravity and the heights of the covariances follow the adjusted heights.
             equations = self._equations()
-            if observations["kind"].eq("gravity").any():  # so do the anomalies that observed gravity gives
+            # So do the anomalies that observed gravity gives.
+            if observations["kind"].eq("gravity").any():
                 self.covariance = self._fitted_covariance(equations, self.covariance.model)
             self.adjustment = self._adjusted(equations)
 
@@ -86,15 +109,23 @@ class Network:
         signal = self._signal(self.covariance, equations)
         return self._with_errors(signal, slice(None), equations.values, equations.design)
 
-    def _with_errors(self, signal: Floats, rows: Selection, values: Floats, design: Floats) -> Adjustment:
+    def _with_errors(
+        self, signal: Floats, rows: Selection, values: Floats, design: Floats
+    ) -> Adjustment:
         shared = self._shared[rows][:, rows].toarray() if self._shared.nnz else 0.0
         signal += shared
         return Adjustment.of(
-            signal, white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared), values, design
+            signal,
+            white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared),
+            values,
+            design,
         )
 
     def _update_heights(self, unknown: Integers) -> float:
-        """Take the adjusted heights as the approximate ones. Returns the largest change in metres."""
+        """Take the adjusted heights as the approximate ones.
+
+        Returns the largest change in metres.
+        """
         adjusted = self.adjustment.estimate[: unknown.size]
         change = np.abs(adjusted - self._approximate[unknown]).max()
         self._approximate[unknown] = adjusted
@@ -107,7 +138,8 @@ class Network:
     def _require_datum(self, unknown: Integers) -> None:
         """Every unknown height must hang, by some chain of observations, on a levelled one."""
         differences = self._observations[self._observations["kind"].isin(DIFFERENCES)]
-        start, end = differences["from"].to_numpy(), differences["to"].to_numpy()
+        start = differences["from"].to_numpy()
+        end = differences["to"].to_numpy()
         by_gnss = self._stations_of("ellipsoidal_height", "coordinates")
         is_tied = np.zeros(len(self._stations), bool)
         is_tied[self._stations_of("orthometric_height")] = True
@@ -127,7 +159,8 @@ class Network:
             )
 
     def _signal(self, covariance: PlanarCovariance, equations: Equations) -> Floats:
-        """The covariance of the observations' signal P T + G Δg, for the equations' coefficients P and G:
+        """The covariance of the observations' signal P T + G Δg, for the equations' coefficients P
+        and G:
 
         P C_TT Pᵀ + P C_Tg Gᵀ + G C_gT Pᵀ + G C_gg Gᵀ
         """
@@ -141,7 +174,9 @@ class Network:
             distance = EARTH_RADIUS * cdist(self._vectors.T[first], self._vectors.T[second])
             return covariance(distance, above_plane[first, None] + above_plane[second], anomalies)
 
-        c_tt = between(with_potential, with_potential, anomalies=0) + self._plane_covariance(with_potential)
+        c_tt = between(with_potential, with_potential, anomalies=0) + self._plane_covariance(
+            with_potential
+        )
         total = p @ (p @ c_tt.T).T
         mixed = p @ (g @ between(with_potential, with_anomaly, anomalies=1).T).T
         total += mixed + mixed.T
@@ -165,7 +200,8 @@ class Network:
             design = np.ones((values.size, 1))
         else:
             sample = equations[rows := self._among_some_benchmarks()]
-            values, design = sample.values, sample.design
+            values = sample.values
+            design = sample.design
 
         def cost(log_factors: Floats, name: str) -> float:
             """−2 ln of the likelihood times the prior."""
@@ -177,18 +213,26 @@ class Network:
             return adjustment.misfit + adjustment.log_determinant + float(log_factors @ log_factors)
 
         names = [model] if model else MODELS
-        fits = {name: minimize(cost, [0, 0], (name,), method="Nelder-Mead", options=_SEARCH) for name in names}
+        fits = {
+            name: minimize(cost, [0, 0], (name,), method="Nelder-Mead", options=_SEARCH)
+            for name in names
+        }
         best = min(fits, key=lambda name: fits[name].fun)
         return _about_prior(best, fits[best].x)
 
     def _most_central(self, rows: Integers) -> Integers:
-        """Those of the observations `rows` that lie nearest their centre. This keeps their density."""
+        """Those of the observations `rows` that lie nearest their centre.
+
+        This keeps their density.
+        """
         vectors = self._vectors[:, self._observations["to"].iloc[rows]]
         closeness = vectors.mean(axis=1) @ vectors
         return rows[np.argsort(-closeness, kind="stable")[:_FITTED_AT_ONCE]]
 
     def _among_some_benchmarks(self) -> Integers:
-        """All observations if they are few, else those among every so many of the levelled stations."""
+        """All observations if they are few, else those among every so many of the levelled
+        stations.
+        """
         table = self._observations
         if len(table) <= _FITTED_AT_ONCE:
             return np.arange(len(table))

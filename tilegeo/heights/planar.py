@@ -1,7 +1,7 @@
 """Four planar covariance models of the disturbing potential, harmonic above their plane.
 
-K(S, z) is T's covariance at the horizontal distance S, for z the sum of the two heights. With Δg = −∂T/∂z, the
-cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z².
+K(S, z) is T's covariance at the horizontal distance S, for z the sum of the two heights. With Δg =
+−∂T/∂z, the cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z².
 """
 
 import math
@@ -16,7 +16,10 @@ from tilegeo.numerics.arrays import Floats
 
 MODELS = ("exponential", "reilly", "moritz", "poisson")
 _FAR = 100.0
-"""The exponential model's T has no finite variance. A constant that no difference sees ends it at so many lengths."""
+"""The exponential model's T has no finite variance.
+
+A constant that no difference sees ends it at so many lengths.
+"""
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,17 @@ class PlanarCovariance:
 
     def __post_init__(self) -> None:
         if self.model not in MODELS:
-            raise InputError(f"{self.model!r} is not a planar model. Use one of: {', '.join(MODELS)}.")
+            raise InputError(
+                f"{self.model!r} is not a planar model. Use one of: {', '.join(MODELS)}."
+            )
 
     def __call__(self, distance: Floats, height: Floats | float, anomalies: int) -> Floats:
-        """The covariance of two points of which 0, 1 or 2 are `anomalies` and the others T, in SI units."""
-        s, z = np.broadcast_arrays(np.asarray(distance) / self.length, np.asarray(height) / self.length)
+        """The covariance of two points of which 0, 1 or 2 are `anomalies` and the others T, in SI
+        units.
+        """
+        s, z = np.broadcast_arrays(
+            np.asarray(distance) / self.length, np.asarray(height) / self.length
+        )
         if self.model in ("moritz", "poisson"):
             unit = self._closed_form(s, z, anomalies)
         else:
@@ -41,7 +50,8 @@ class PlanarCovariance:
         return self.variance * self.length ** (2 - anomalies) * unit
 
     def _closed_form(self, s: Floats, z: Floats, anomalies: int) -> Floats:
-        """Moritz's K is the reciprocal distance 1/r from a point one length down, and Poisson's is its derivative.
+        """Moritz's K is the reciprocal distance 1/r from a point one length down, and Poisson's is
+        its derivative.
 
         The n-th downward derivative of 1/r is n! P_n((z + 1)/r)/r^(n + 1). s and z are in lengths.
         """
@@ -58,16 +68,20 @@ class PlanarCovariance:
         f(k) is exp(−k²/2) times k/2 for Reilly's model, and times 1/k for the exponential one.
         """
         farthest = float(s.max()) + 1
-        # Gauss-Legendre from 0 to 8, where f has died away. J₀ swings faster with distance, and needs more nodes.
+        # Gauss-Legendre from 0 to 8, where f has died away. J₀ swings faster with distance, and
+        # needs more nodes.
         nodes, weights = roots_legendre(min(3000, 80 + int(3 * farthest)))
         k = 4 * (nodes + 1)
         spectrum = 4 * weights * np.exp(-(k**2) / 2) * (k / 2 if self.model == "reilly" else 1 / k)
         # The table's distances are even within four lengths, and grow apart beyond.
         distances = 4 * np.sinh(np.linspace(0, np.arcsinh(farthest / 4), 200))
         heights = np.linspace(z.min(), z.max() + 0.05, 12 + int(min(12 * np.ptp(z), 200)))
-        table = j0(np.outer(distances, k)) * (spectrum * k**anomalies) @ np.exp(-np.outer(k, heights))
+        table = (
+            j0(np.outer(distances, k)) * (spectrum * k**anomalies) @ np.exp(-np.outer(k, heights))
+        )
         if self.model == "exponential" and not anomalies:
             table -= spectrum @ np.exp(-k * _FAR)
         # Mirrored, so that the spline is level at distance 0.
-        distances, table = np.append(-distances[:0:-1], distances), np.vstack([table[:0:-1], table])
+        distances = np.append(-distances[:0:-1], distances)
+        table = np.vstack([table[:0:-1], table])
         return RectBivariateSpline(distances, heights, table, kx=5, ky=5).ev(s, z)

@@ -58,7 +58,9 @@ class _Fitted:
     conventions: dict[str, str]
 
     def at(self, longitude: Floats, latitude: Floats, height: Floats) -> tuple[Floats, Floats]:
-        """h − H in the main datum, and its variance, on ground of this ellipsoidal height; NaN beyond the geoid."""
+        """h − H in the main datum, and its variance, on ground of this ellipsoidal height; NaN
+        beyond the geoid.
+        """
         start, sigma = _geoid_at(self.geoid, longitude, latitude, height)
         correction, variance = self.surface.at(unit_vectors(longitude, latitude))
         variance = variance.clip(0) + self.surface.factors[KINDS.index("geoid")] * sigma**2
@@ -70,11 +72,15 @@ class Heights:
     """The result of `orthometric_heights`; all lengths in metres."""
 
     points: pd.DataFrame
-    """As given, with orthometric_height, orthometric_height_sigma and `extrapolated`: beyond the benchmarks' hull."""
+    """As given, with orthometric_height, orthometric_height_sigma and `extrapolated`: beyond the
+    benchmarks' hull.
+    """
     benchmarks: pd.DataFrame
-    """As given, with `residual` (the levelled height less that from the others), its `sigma`, and `suspect`.
+    """As given, with `residual` (the levelled height less that from the others), its `sigma`, and
+    `suspect`.
 
-    "hybrid" and "integrated" add `adjusted_orthometric_height` and its `_sigma`; "hybrid" the same of the other height.
+    "hybrid" and "integrated" add `adjusted_orthometric_height` and its `_sigma`; "hybrid" the same
+    of the other height.
     """
     statistics: dict[str, float | str]
     """Of those residuals, and what the method estimated."""
@@ -84,30 +90,51 @@ class Heights:
     """The same as `notes`, each with its `severity` and `text`."""
 
     def grid(
-        self, longitude: ArrayLike | None = None, latitude: ArrayLike | None = None, *, dem: DemLike | None = None
+        self,
+        longitude: ArrayLike | None = None,
+        latitude: ArrayLike | None = None,
+        *,
+        dem: DemLike | None = None,
     ) -> xr.Dataset:
-        """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it started from.
+        """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it
+        started from.
 
-        By default the axes are those of the store that it started from. Otherwise they span the benchmarks and the
-        points, in whole arc minutes. For normal heights, the grid is named `height_anomaly`.
+        By default the axes are those of the store that it started from. Otherwise they span the
+        benchmarks and the points, in whole arc minutes. For normal heights, the grid is named
+        `height_anomaly`.
 
-        A global model is evaluated on the ground, so it needs a `dem`: a file, or what `read_dem` returns. Without one,
-        the ground is a plain among the stations, and the grid is refused if their heights would change it by 2 cm.
+        A global model is evaluated on the ground, so it needs a `dem`: a file, or what `read_dem`
+        returns. Without one, the ground is a plain among the stations, and the grid is refused if
+        their heights would change it by 2 cm.
         """
         if self._fitted is None:
-            raise InputError("The integrated method gives heights at its stations only. Use the hybrid one for a grid.")
+            raise InputError(
+                "The integrated method gives heights at its stations only. Use the hybrid one for a grid."
+            )
         axes = {
             name: self._axis(name) if given is None else np.asarray(given, float)
             for name, given in (("latitude", latitude), ("longitude", longitude))
         }
         east, north = (one.ravel() for one in np.meshgrid(axes["longitude"], axes["latitude"]))
-        levelled = np.concatenate([table["orthometric_height"] for table in (self.benchmarks, self.points)])
+        levelled = np.concatenate(
+            [table["orthometric_height"] for table in (self.benchmarks, self.points)]
+        )
         ground = ground_at(self._fitted.geoid, dem, east, north, levelled)
-        value, variance = (one.reshape(axes["latitude"].size, -1) for one in self._fitted.at(east, north, ground))
+        value, variance = (
+            one.reshape(axes["latitude"].size, -1) for one in self._fitted.at(east, north, ground)
+        )
         name = ZERO_SURFACES[self._fitted.geoid.kind]
         grids = {
-            name: (list(axes), value, {"units": "m", "long_name": f"hybrid {name.replace('_', ' ')}"}),
-            f"{name}_sigma": (list(axes), np.sqrt(variance), {"units": "m", "long_name": "its standard error"}),
+            name: (
+                list(axes),
+                value,
+                {"units": "m", "long_name": f"hybrid {name.replace('_', ' ')}"},
+            ),
+            f"{name}_sigma": (
+                list(axes),
+                np.sqrt(variance),
+                {"units": "m", "long_name": "its standard error"},
+            ),
         }
         return xr.Dataset(grids, axes, {"model_type": "hybrid"} | self._fitted.conventions)
 
@@ -142,15 +169,16 @@ def orthometric_heights(
 ) -> Heights:
     """Orthometric heights at GNSS points, from levelled benchmarks. Tables are files or DataFrames.
 
-    `benchmarks` have longitude, latitude, ellipsoidal_height and orthometric_height, and `points` the first three; both
-    may have a name and each height's `_sigma`. `geoid` is a store, a grid or a global model. Without `points`, the
-    result serves for its grid.
+    `benchmarks` have longitude, latitude, ellipsoidal_height and orthometric_height, and `points`
+    the first three; both may have a name and each height's `_sigma`. `geoid` is a store, a grid or
+    a global model. Without `points`, the result serves for its grid.
 
-    `kind` says whether the levelled heights are "orthometric", "normal" or "helmert", which chooses the surface that
-    is taken from a store or a model. A model is evaluated at each station's own height, as a point of the ground.
-    `gnss_tide` and `levelling_tide` name the heights' tide systems. With a column height_datum, "hybrid" estimates an
-    offset for each datum; `datum` names that of the grid, and of the points that name none. If h − H contradicts the
-    geoid and a usual slip explains that, it is refused; without `check`, there is only a warning.
+    `kind` says whether the levelled heights are "orthometric", "normal" or "helmert", which chooses
+    the surface that is taken from a store or a model. A model is evaluated at each station's own
+    height, as a point of the ground. `gnss_tide` and `levelling_tide` name the heights' tide
+    systems. With a column height_datum, "hybrid" estimates an offset for each datum; `datum` names
+    that of the grid, and of the points that name none. If h − H contradicts the geoid and a usual
+    slip explains that, it is refused; without `check`, there is only a warning.
 
     - "hybrid" and "integrated" take `error_covariances`: a matrix in m², or its file, for any of "ellipsoidal_height",
       "orthometric_height" and "geoid". Its rows are the benchmarks', and may go on with the points'.
@@ -168,63 +196,115 @@ def orthometric_heights(
     }
     for owner, is_given in has_options.items():
         if is_given and owner != method:
-            raise InputError(f'Some of these options are for the method "{owner}", not "{method}". Leave them out.')
+            raise InputError(
+                f'Some of these options are for the method "{owner}", not "{method}". Leave them out.'
+            )
     if corrector is not None and method in ("integrated", "polynomial"):
         raise InputError(f'The method "{method}" has no corrector. Leave it out.')
     if error_covariances and method not in ("hybrid", "integrated"):
-        raise InputError(f'The method "{method}" takes no covariance matrices. Use "hybrid", or give sigmas.')
+        raise InputError(
+            f'The method "{method}" takes no covariance matrices. Use "hybrid", or give sigmas.'
+        )
 
     notes: list[str] = []
-    others = None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
+    others = (
+        None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
+    )
     # Potential differences give normal heights with no further assumption.
     has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
-    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual="normal" if has_potentials else "orthometric")
+    start = Geoid(
+        geoid,
+        kind,
+        Tides(gnss_tide, levelling_tide),
+        usual="normal" if has_potentials else "orthometric",
+    )
     notes += start.notes
     known, wanted, is_used, doubts = _checked_tables(
         benchmarks, points, start, notes, is_network=observations is not None, check=check
     )
     errors = HeightErrors.read(error_covariances, is_used, len(wanted))
     known, wanted = errors.in_tables(known, wanted)
-    if "geoid" in errors.shared and (start.grid is None if method == "integrated" else not start.is_given):
-        raise InputError("There is a covariance matrix for the geoid, but no geoid grid. Give one, or leave it out.")
-    plane, datums = Plane.among(unit_vectors(*place_of(known))), Datums.among(known, datum)
+    if "geoid" in errors.shared and (
+        start.grid is None if method == "integrated" else not start.is_given
+    ):
+        raise InputError(
+            "There is a covariance matrix for the geoid, but no geoid grid. Give one, or leave it out."
+        )
+    plane = Plane.among(unit_vectors(*place_of(known)))
+    datums = Datums.among(known, datum)
     if datums.others and method != "hybrid":
-        notes.append(f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.')
+        notes.append(
+            f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.'
+        )
         datums = Datums()
     if method == "integrated":
         anomalies = None if gravity is None else loaded(gravity, ANOMALIES, "gravity", notes)
         fitted = None
-        estimate = integrated_heights(known, wanted, start, others, anomalies, covariance, errors, notes)
+        estimate = integrated_heights(
+            known, wanted, start, others, anomalies, covariance, errors, notes
+        )
     else:
         surface = _surface(
-            method, _differences(known, start, datums, errors), plane, start, corrector, order, smoothing, notes
+            method,
+            _differences(known, start, datums, errors),
+            plane,
+            start,
+            corrector,
+            order,
+            smoothing,
+            notes,
         )
-        conventions = start.conventions | {"height_kind": start.kind} | ({DATUM: datums.main} if datums.main else {})
+        conventions = (
+            start.conventions
+            | {"height_kind": start.kind}
+            | ({DATUM: datums.main} if datums.main else {})
+        )
         fitted = _Fitted(surface, start, conventions)
         estimate = _from_surface(
-            fitted, datums, known, wanted, has_matrix=len(errors.shared.get("ellipsoidal_height", ())) > len(known)
+            fitted,
+            datums,
+            known,
+            wanted,
+            has_matrix=len(errors.shared.get("ellipsoidal_height", ())) > len(known),
         )
 
     left_out = estimate.left_out
     checked = known.assign(
-        residual=left_out.residual, sigma=left_out.sigma, suspect=left_out.is_outlier, **estimate.adjusted
+        residual=left_out.residual,
+        sigma=left_out.sigma,
+        suspect=left_out.is_outlier,
+        **estimate.adjusted,
     )
     if left_out.is_outlier.any():
         names = checked["name"] if "name" in checked else "line " + checked.index.astype(str)
         suspects = names[left_out.is_outlier]
-        notes.append(f"{len(suspects)} suspect benchmark(s), still used: {', '.join(map(str, suspects[:10]))}.")
+        notes.append(
+            f"{len(suspects)} suspect benchmark(s), still used: {', '.join(map(str, suspects[:10]))}."
+        )
     outside = plane.is_outside(unit_vectors(*place_of(wanted)))
     if outside.any():
-        notes.append(f"{outside.sum():,} point(s) lie beyond the benchmarks, and are flagged as extrapolated.")
+        notes.append(
+            f"{outside.sum():,} point(s) lie beyond the benchmarks, and are flagged as extrapolated."
+        )
     result = wanted.assign(
-        orthometric_height=estimate.height, orthometric_height_sigma=estimate.sigma, extrapolated=outside
+        orthometric_height=estimate.height,
+        orthometric_height_sigma=estimate.sigma,
+        extrapolated=outside,
     )
     findings = doubts + [routine(note) for note in notes]
-    return Heights(result, checked, _statistics(method, estimate), [*map(str, findings)], fitted, findings)
+    return Heights(
+        result, checked, _statistics(method, estimate), [*map(str, findings)], fitted, findings
+    )
 
 
 def _checked_tables(
-    benchmarks: TableLike, points: TableLike | None, geoid: Geoid, notes: list[str], *, is_network: bool, check: bool
+    benchmarks: TableLike,
+    points: TableLike | None,
+    geoid: Geoid,
+    notes: list[str],
+    *,
+    is_network: bool,
+    check: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame, Flags, list[Finding]]:
     """The usable benchmarks, the points, which rows those benchmarks are, and any warnings.
 
@@ -242,7 +322,9 @@ def _checked_tables(
         refuse(wanted, wanted["ellipsoidal_height"].isna(), "the ellipsoidal height is missing")
         if (incomplete := known[list(HEIGHTS)].isna().any(axis=1)).any():
             lines = ", ".join(map(str, known.index[incomplete][:5]))
-            notes.append(f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}.")
+            notes.append(
+                f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}."
+            )
             known = known[~incomplete]
     doubts = against_geoid(known, geoid, check) if geoid.is_given and {*HEIGHTS} <= {*known} else []
     if not is_network:
@@ -265,7 +347,10 @@ def _checked_tables(
 def _from_surface(
     fitted: _Fitted, datums: Datums, known: pd.DataFrame, wanted: pd.DataFrame, has_matrix: bool
 ) -> Estimate:
-    """H = h − the fitted geoid. A point that states no sigma for h gets the one that was found for the benchmarks."""
+    """H = h − the fitted geoid.
+
+    A point that states no sigma for h gets the one that was found for the benchmarks.
+    """
     surface = fitted.surface
     geoid, geoid_sigma = _geoid_of(wanted, fitted.geoid)
     correction, variance = surface.at_points(unit_vectors(*place_of(wanted)), datums.design(wanted))
@@ -273,7 +358,9 @@ def _from_surface(
     stated = sigmas_of(wanted, "ellipsoidal_height", np.nan) ** 2
     if has_matrix:  # the adjustment has scaled it, and has taken some of that variance away
         stated = surface.factors[KINDS.index("ellipsoidal")] * stated
-    usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(sigmas_of(known, "ellipsoidal_height") ** 2)
+    usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(
+        sigmas_of(known, "ellipsoidal_height") ** 2
+    )
     height = wanted["ellipsoidal_height"].to_numpy() - geoid - correction
     sigma = np.sqrt((variance + np.where(np.isnan(stated), usual, stated)).clip(0))
     # The surface's residuals are of h − H, so those of H have the other sign.
@@ -305,23 +392,36 @@ def _observed_geoid(known: pd.DataFrame) -> Floats:
     return (known["ellipsoidal_height"] - known["orthometric_height"]).to_numpy(float)
 
 
-def _geoid_at(geoid: Geoid, longitude: Floats, latitude: Floats, height: Floats) -> tuple[Floats, Floats]:
+def _geoid_at(
+    geoid: Geoid, longitude: Floats, latitude: Floats, height: Floats
+) -> tuple[Floats, Floats]:
     value, sigma, _ = geoid.at(longitude, latitude, height)
     return value, np.full(value.size, _GEOID_SIGMA * geoid.is_given) if sigma is None else sigma
 
 
 def _geoid_of(stations: pd.DataFrame, geoid: Geoid) -> tuple[Floats, Floats]:
     """A covariance matrix's sigmas go before the geoid's own."""
-    value, sigma = _geoid_at(geoid, *place_of(stations), stations["ellipsoidal_height"].to_numpy(float))
+    value, sigma = _geoid_at(
+        geoid, *place_of(stations), stations["ellipsoidal_height"].to_numpy(float)
+    )
     return value, np.asarray(stations.get("geoid_sigma", sigma))
 
 
-def _differences(known: pd.DataFrame, geoid: Geoid, datums: Datums, errors: HeightErrors) -> Differences:
+def _differences(
+    known: pd.DataFrame, geoid: Geoid, datums: Datums, errors: HeightErrors
+) -> Differences:
     """h − H − N at the benchmarks, with the variances of all three."""
     value, sigma = _geoid_of(known, geoid)
-    variances = np.array([sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]) ** 2
+    variances = (
+        np.array(
+            [sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]
+        )
+        ** 2
+    )
     difference = _observed_geoid(known) - value
-    observations = Observations.of("geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0)))
+    observations = Observations.of(
+        "geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0))
+    )
     return Differences(observations, variances, datums.design(known), errors)
 
 
@@ -339,9 +439,13 @@ def _surface(
         return Polynomial(differences, plane, order, smoothing)
     if not geoid.is_given:
         if method == "spectral":
-            raise InputError("The spectral method combines the benchmarks with a gravimetric geoid. Give one.")
+            raise InputError(
+                "The spectral method combines the benchmarks with a gravimetric geoid. Give one."
+            )
         notes.append("No geoid is given, so the benchmarks alone shape the surface.")
-    elif corrector is None and (plane.is_line or len(differences.observations) < _FEWEST_FOR_A_PLANE):
+    elif corrector is None and (
+        plane.is_line or len(differences.observations) < _FEWEST_FOR_A_PLANE
+    ):
         notes.append(
             f"The benchmarks are {'collinear' if plane.is_line else 'few'}, so the corrector is a bias, not a plane."
         )

@@ -26,21 +26,41 @@ SUSPECT = 3.5
 """In sigmas of a leave-one-out residual."""
 KINDS = ("ellipsoidal", "orthometric", "geoid")
 _AT_ONCE = 4000
-_BLOCK, _MOST_BLOCKS = 300, 10
-"""The likelihood is summed over at most so many compact blocks of so many benchmarks, which bounds its cost."""
-_LEAST_SPREAD, _LEAST_SPACING = 0.005, 100.0
-"""In metres. They keep the priors sensible for benchmarks that fit the corrector exactly, or lie together."""
-_SIGMA_DOUBT, _LENGTH_DOUBT, _NOISE_DOUBT, _KIND_DOUBT = 1.2, 1.0, 1.0, 0.4
-"""The priors' standard deviations in the logarithm: of the signal, of all noise, and of one kind against the rest."""
+_BLOCK = 300
+_MOST_BLOCKS = 10
+"""The likelihood is summed over at most so many compact blocks of so many benchmarks, which bounds
+its cost.
+"""
+_LEAST_SPREAD = 0.005
+_LEAST_SPACING = 100.0
+"""In metres. They keep the priors sensible for benchmarks that fit the corrector exactly, or lie
+together.
+"""
+_SIGMA_DOUBT = 1.2
+_LENGTH_DOUBT = 1.0
+_NOISE_DOUBT = 1.0
+_KIND_DOUBT = 0.4
+"""The priors' standard deviations in the logarithm: of the signal, of all noise, and of one kind
+against the rest.
+"""
 
 _HIGHEST_ORDER = 8
 _WORST_CONDITION = 1e7
-"""Of a polynomial's design matrix. Its normal equations have the square of that, which double precision just holds."""
+"""Of a polynomial's design matrix.
 
-_NODES_PER_SPACING, _MOST_NODES = 5, 500
-"""The spectral method's grid resolves the benchmarks' spacing, unless that takes too many nodes across the area."""
-_MOST_LEFT_OUT_SINGLY, _FOLDS = 100, 30
-"""Each cross-validation grids the benchmarks anew, so more than the first number are left out in so many folds."""
+Its normal equations have the square of that, which double precision just holds.
+"""
+
+_NODES_PER_SPACING = 5
+_MOST_NODES = 500
+"""The spectral method's grid resolves the benchmarks' spacing, unless that takes too many nodes
+across the area.
+"""
+_MOST_LEFT_OUT_SINGLY = 100
+_FOLDS = 30
+"""Each cross-validation grids the benchmarks anew, so more than the first number are left out in so
+many folds.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +74,23 @@ class Differences:
     """As `Datums.design` gives it."""
     errors: HeightErrors
 
-    def adjusted(self, signal: Floats, factors: Floats, values: Floats, design: Floats, index: Integers) -> Adjustment:
+    def adjusted(
+        self, signal: Floats, factors: Floats, values: Floats, design: Floats, index: Integers
+    ) -> Adjustment:
         """Of the benchmarks `index`, with these `factors` on the errors of each kind."""
         shared = self.errors.combined(factors, index, index)
-        return Adjustment.of(signal + shared, white_sigma(factors @ self.variances[:, index], shared), values, design)
+        return Adjustment.of(
+            signal + shared, white_sigma(factors @ self.variances[:, index], shared), values, design
+        )
 
     @property
     def vectors(self) -> Floats:
         return self.observations.points.vectors
 
     def left_out(self, adjustment: Adjustment) -> LeftOut:
-        return leave_one_out(adjustment, self.observations, np.zeros(len(self.observations), int), SUSPECT)
+        return leave_one_out(
+            adjustment, self.observations, np.zeros(len(self.observations), int), SUSPECT
+        )
 
 
 class Surface(ABC):
@@ -82,17 +108,22 @@ class Surface(ABC):
     def at_points(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
         """The same at the user's points, where `in_datum` is as `Datums.design` gives it.
 
-        Only `Hybrid` tells datums apart, and knows of errors that the points share with the benchmarks.
+        Only `Hybrid` tells datums apart, and knows of errors that the points share with the
+        benchmarks.
         """
         return self.at(vectors)
 
     def corrections(self, kind: str) -> tuple[Floats, Floats] | None:
-        """What the adjustment adds to the benchmarks' h or H, and the sigmas afterwards; None if it has none."""
+        """What the adjustment adds to the benchmarks' h or H, and the sigmas afterwards; None if it
+        has none.
+        """
         return None
 
 
 class Signal(NamedTuple):
-    """The sum of two Markov models, in metres: a smooth one of the third order, and a rough one of the first."""
+    """The sum of two Markov models, in metres: a smooth one of the third order, and a rough one of
+    the first.
+    """
 
     smooth_sigma: float
     smooth_length: float
@@ -108,13 +139,25 @@ class Signal(NamedTuple):
     def power(self, wavenumber: Floats) -> Floats:
         """The plane Fourier transform of the covariance, in m⁴, at radians per metre."""
         smooth_sigma, smooth_length, rough_sigma, rough_length = self
-        smooth = 10 * np.pi * (smooth_sigma * smooth_length) ** 2 / (1 + (wavenumber * smooth_length) ** 2) ** 3.5
-        rough = 2 * np.pi * (rough_sigma * rough_length) ** 2 / (1 + (wavenumber * rough_length) ** 2) ** 1.5
+        smooth = (
+            10
+            * np.pi
+            * (smooth_sigma * smooth_length) ** 2
+            / (1 + (wavenumber * smooth_length) ** 2) ** 3.5
+        )
+        rough = (
+            2
+            * np.pi
+            * (rough_sigma * rough_length) ** 2
+            / (1 + (wavenumber * rough_length) ** 2) ** 1.5
+        )
         return smooth + rough
 
 
 class Hybrid(Surface):
-    """A corrector and a collocated signal: a smooth part for the waves that the geoid lacks, and a rough, long one."""
+    """A corrector and a collocated signal: a smooth part for the waves that the geoid lacks, and a
+    rough, long one.
+    """
 
     def __init__(self, differences: Differences, plane: Plane, corrector: str) -> None:
         self._plane = plane
@@ -125,11 +168,16 @@ class Hybrid(Surface):
         self._offsets = slice(design.shape[1], None)
         design = np.hstack([design, differences.in_datum])
         if len(design) < design.shape[1] + 2 or np.linalg.matrix_rank(design) < design.shape[1]:
-            raise InputError("The benchmarks are too few for an offset in each height datum. Add some, or join datums.")
+            raise InputError(
+                "The benchmarks are too few for an offset in each height datum. Add some, or join datums."
+            )
         self.signal, factors = _variance_components(differences, design, plane.size)
-        self._differences, self._benchmarks = differences, np.arange(len(design))
+        self._differences = differences
+        self._benchmarks = np.arange(len(design))
         values = differences.observations.value
-        self._adjustment = differences.adjusted(self._between(self._vectors), factors, values, design, self._benchmarks)
+        self._adjustment = differences.adjusted(
+            self._between(self._vectors), factors, values, design, self._benchmarks
+        )
 
         # All variances are scaled to what the cross-validation shows.
         left_out = differences.left_out(self._adjustment)
@@ -146,30 +194,49 @@ class Hybrid(Surface):
 
     @property
     def offsets(self) -> tuple[Floats, Floats]:
-        """By how much each other datum's heights exceed those in the main one, and the sigmas of that."""
+        """By how much each other datum's heights exceed those in the main one, and the sigmas of
+        that.
+        """
         variances = self._scale * np.diag(self._adjustment.parameter_covariance)
         return -self._adjustment.estimate[self._offsets], np.sqrt(variances[self._offsets])
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        return self._predicted(vectors, np.zeros((vectors.shape[1], self.offsets[0].size)), HeightErrors())
+        return self._predicted(
+            vectors, np.zeros((vectors.shape[1], self.offsets[0].size)), HeightErrors()
+        )
 
     def at_points(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
         return self._predicted(vectors, in_datum, self._differences.errors)
 
-    def _predicted(self, vectors: Floats, in_datum: Floats, errors: HeightErrors) -> tuple[Floats, Floats]:
-        """Shared errors are predicted too. The caller adds their whole variance, so this one may be negative."""
-        found, factors = [], self.factors / self._scale
+    def _predicted(
+        self, vectors: Floats, in_datum: Floats, errors: HeightErrors
+    ) -> tuple[Floats, Floats]:
+        """Shared errors are predicted too.
+
+        The caller adds their whole variance, so this one may be negative.
+        """
+        found = []
+        factors = self.factors / self._scale
         for batch in np.array_split(np.arange(len(in_datum)), 1 + len(in_datum) // _AT_ONCE):
-            design = np.hstack([corrector_design(self._corrector, self._plane, vectors[:, batch]), in_datum[batch]])
+            design = np.hstack(
+                [corrector_design(self._corrector, self._plane, vectors[:, batch]), in_datum[batch]]
+            )
             shared = errors.combined(factors, self._benchmarks, self._benchmarks.size + batch)
-            found.append(self._adjustment.predict(self._between(vectors[:, batch]) + shared, design))
+            found.append(
+                self._adjustment.predict(self._between(vectors[:, batch]) + shared, design)
+            )
         value, explained = np.concatenate(found, axis=1)
         return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained)
 
     def corrections(self, kind: str) -> tuple[Floats, Floats]:
-        """Equation 18 of Fotiou and others. With Q the kind's errors and w the weights, its share is Q w."""
-        number, differences = KINDS.index(kind), self._differences
-        factor, stated = self.factors[number] / self._scale, differences.variances[number]
+        """Equation 18 of Fotiou and others.
+
+        With Q the kind's errors and w the weights, its share is Q w.
+        """
+        number = KINDS.index(kind)
+        differences = self._differences
+        factor = self.factors[number] / self._scale
+        stated = differences.variances[number]
         if (name := f"{kind}_height") in differences.errors.shared:
             matrix = differences.errors.block(name, self._benchmarks, self._benchmarks)
             np.fill_diagonal(matrix, stated)
@@ -183,23 +250,33 @@ class Hybrid(Surface):
         )
 
 
-def _variance_components(differences: Differences, design: Floats, size: float) -> tuple[Signal, Floats]:
+def _variance_components(
+    differences: Differences, design: Floats, size: float
+) -> tuple[Signal, Floats]:
     """The signal and the factors on the three kinds of variance, by restricted maximum likelihood.
 
-    The kinds can be told apart only as far as their sigmas differ between benchmarks; beyond that, a prior keeps
-    their proportions. `size` is that of the area, in metres.
+    The kinds can be told apart only as far as their sigmas differ between benchmarks; beyond that,
+    a prior keeps their proportions. `size` is that of the area, in metres.
     """
-    values, vectors = differences.observations.value, differences.vectors
+    values = differences.observations.value
+    vectors = differences.vectors
     residual = values - design @ np.linalg.lstsq(design, values)[0]
     blocks = split(vectors, np.arange(values.size), math.ceil(values.size / _BLOCK))
     blocks = blocks[:: math.ceil(len(blocks) / _MOST_BLOCKS)]
-    # One block of several is too small to tell the corrector's tilt, and gets only a bias for each of its datums.
+    # One block of several is too small to tell the corrector's tilt, and gets only a bias for each
+    # of its datums.
     biases = np.column_stack([1 - differences.in_datum.sum(axis=1), differences.in_datum])
-    designs = [design[block] if len(blocks) == 1 else biases[block][:, biases[block].any(axis=0)] for block in blocks]
+    designs = [
+        design[block] if len(blocks) == 1 else biases[block][:, biases[block].any(axis=0)]
+        for block in blocks
+    ]
     distances = [EARTH_RADIUS * cdist(vectors.T[block], vectors.T[block]) for block in blocks]
 
-    # The prior shares the residuals' spread between a part shorter than the spacing and one that spans several.
-    spread = max(float(np.sqrt(residual @ residual / (values.size - design.shape[1]))), _LEAST_SPREAD)
+    # The prior shares the residuals' spread between a part shorter than the spacing and one that
+    # spans several.
+    spread = max(
+        float(np.sqrt(residual @ residual / (values.size - design.shape[1]))), _LEAST_SPREAD
+    )
     spacing = max(size / np.sqrt(values.size), _LEAST_SPACING)
     usual = Signal(
         smooth_sigma=spread / 1.5,
@@ -209,7 +286,9 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
     )
     # The unknowns are the signal's four, a factor on all sigmas, and one on those of each kind.
     centre = np.log([*usual, 1, 1, 1, 1])
-    doubt = np.array([_SIGMA_DOUBT, _LENGTH_DOUBT] * 2 + [_NOISE_DOUBT] + [_KIND_DOUBT] * len(KINDS))
+    doubt = np.array(
+        [_SIGMA_DOUBT, _LENGTH_DOUBT] * 2 + [_NOISE_DOUBT] + [_KIND_DOUBT] * len(KINDS)
+    )
 
     def unpacked(scaled: Floats) -> tuple[Signal, Floats]:
         signal, on_all, on_each = np.split(np.exp(centre + doubt * scaled), [4, 5])
@@ -219,7 +298,9 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
         signal, factors = unpacked(scaled)
         total = 0.0
         for block, distance, own_design in zip(blocks, distances, designs, strict=True):
-            adjustment = differences.adjusted(signal.covariance(distance), factors, residual[block], own_design, block)
+            adjustment = differences.adjusted(
+                signal.covariance(distance), factors, residual[block], own_design, block
+            )
             total += adjustment.misfit + adjustment.log_determinant
         return total
 
@@ -227,7 +308,9 @@ def _variance_components(differences: Differences, design: Floats, size: float) 
 
 
 class _Terms(NamedTuple):
-    """The first so many `coefficients` of the products of two Legendre polynomials up to an `order`."""
+    """The first so many `coefficients` of the products of two Legendre polynomials up to an
+    `order`.
+    """
 
     order: int
     coefficients: int
@@ -241,20 +324,28 @@ _PLANE = _Terms(order=1, coefficients=3)
 
 
 class Polynomial(Surface):
-    """Σ a_kl x^k y^l for k, l up to an order; order 1 is tried without xy too. `smoothing` weights by the sigmas."""
+    """Σ a_kl x^k y^l for k, l up to an order; order 1 is tried without xy too.
 
-    def __init__(self, differences: Differences, plane: Plane, order: int | None, smoothing: bool) -> None:
+    `smoothing` weights by the sigmas.
+    """
+
+    def __init__(
+        self, differences: Differences, plane: Plane, order: int | None, smoothing: bool
+    ) -> None:
         if order is not None and not 0 <= order <= _HIGHEST_ORDER:
             raise InputError(f"The polynomial's order must be 0 to {_HIGHEST_ORDER}.")
         self._plane = plane
-        values, stated_variance = differences.observations.value, differences.variances.sum(axis=0)
+        values = differences.observations.value
+        stated_variance = differences.variances.sum(axis=0)
         noise = np.sqrt(stated_variance) if smoothing else np.ones(values.size)
         self._terms = self._best_terms(differences, noise, order)
         design = self._design(differences.vectors, self._terms)
 
         # What the polynomial cannot follow is as much an error between the benchmarks as at them.
         no_signal = np.zeros((values.size, values.size))
-        variance_factor = Adjustment.of(no_signal, noise, values, design).misfit / (values.size - design.shape[1])
+        variance_factor = Adjustment.of(no_signal, noise, values, design).misfit / (
+            values.size - design.shape[1]
+        )
         noise = noise * np.sqrt(max(variance_factor, 1e-12))
         self._unfitted = max(float(np.mean(noise**2) - stated_variance.mean()), 0.0)
         self._adjustment = Adjustment.of(no_signal, noise, values, design)
@@ -263,7 +354,8 @@ class Polynomial(Surface):
 
     def _best_terms(self, differences: Differences, noise: Floats, order: int | None) -> _Terms:
         """Those of the given `order`, or else those that predict the benchmarks left out best."""
-        vectors, values = differences.vectors, differences.observations.value
+        vectors = differences.vectors
+        values = differences.observations.value
         if order is None:
             least = _PLANE
             candidates = [_Terms.full(0), _PLANE, *map(_Terms.full, range(1, _HIGHEST_ORDER + 1))]
@@ -311,12 +403,14 @@ class _Gridded(NamedTuple):
 class Spectral(Surface):
     """MIMOST on two geoids, the gravimetric one and that of the benchmarks, which is gridded first.
 
-    Both hold the same geoid, far larger than their errors. The best combination is then the first plus their
-    difference times P_g/(P_g + P_b), for the error spectra of the two; these come from the hybrid fit.
+    Both hold the same geoid, far larger than their errors. The best combination is then the first
+    plus their difference times P_g/(P_g + P_b), for the error spectra of the two; these come from
+    the hybrid fit.
     """
 
     def __init__(self, differences: Differences, plane: Plane, corrector: str) -> None:
-        vectors, values = differences.vectors, differences.observations.value
+        vectors = differences.vectors
+        values = differences.observations.value
         require_enough(plane, corrector_design("plane", plane, vectors), "a grid")
         self._plane = plane
         self._corrector = corrector
@@ -324,13 +418,19 @@ class Spectral(Surface):
         self.factors = self._hybrid.factors
         self.details = self._hybrid.details
 
-        # Three neighbours lie within the spacing, so that each benchmark stands for about its square.
+        # Three neighbours lie within the spacing, so that each benchmark stands for about its
+        # square.
         places = plane.benchmarks.T
         to_third_neighbour, _ = cKDTree(places).query(places, [4])
         spacing = float(np.median(to_third_neighbour)) or plane.size
         step = max(spacing / _NODES_PER_SPACING, plane.size / _MOST_NODES)
-        self._axes = [np.arange(one.min() - 2 * spacing, one.max() + 2 * spacing, step) for one in plane.benchmarks]
-        along_x, along_y = (np.pi * np.arange(axis.size) / (axis.size * step) for axis in self._axes)
+        self._axes = [
+            np.arange(one.min() - 2 * spacing, one.max() + 2 * spacing, step)
+            for one in plane.benchmarks
+        ]
+        along_x, along_y = (
+            np.pi * np.arange(axis.size) / (axis.size * step) for axis in self._axes
+        )
         geoid_error = self._hybrid.signal.power(np.hypot(along_x[:, None], along_y))
         benchmark_error = (self.factors @ differences.variances).mean() * spacing**2
         self._filter = geoid_error / (geoid_error + benchmark_error)
@@ -339,7 +439,10 @@ class Spectral(Surface):
         residual = self._cross_validated(vectors, values)
         of_hybrid = self._hybrid.left_out
         sound = ~of_hybrid.is_outlier
-        self._scale = max(1.0, float(np.sum(residual[sound] ** 2) / np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)))
+        self._scale = max(
+            1.0,
+            float(np.sum(residual[sound] ** 2) / np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)),
+        )
         self.left_out = LeftOut(residual, of_hybrid.sigma * self._scale**0.5, of_hybrid.is_outlier)
 
     def _cross_validated(self, vectors: Floats, values: Floats) -> Floats:
@@ -353,7 +456,9 @@ class Spectral(Surface):
         return residual
 
     def _gridded(self, vectors: Floats, values: Floats) -> _Gridded:
-        """Linear in triangles between the benchmarks, and like the nearest one beyond them; then filtered."""
+        """Linear in triangles between the benchmarks, and like the nearest one beyond them; then
+        filtered.
+        """
         design = corrector_design(self._corrector, self._plane, vectors)
         trend = np.linalg.lstsq(design, values)[0]
         rest = values - design @ trend
@@ -364,7 +469,10 @@ class Spectral(Surface):
         return _Gridded(trend.astype(float), idctn(dctn(grid) * self._filter))
 
     def _evaluate(self, gridded: _Gridded, vectors: Floats) -> Floats:
-        place = [one.clip(axis[0], axis[-1]) for one, axis in zip(self._plane.axes @ vectors, self._axes, strict=True)]
+        place = [
+            one.clip(axis[0], axis[-1])
+            for one, axis in zip(self._plane.axes @ vectors, self._axes, strict=True)
+        ]
         trend = np.dot(corrector_design(self._corrector, self._plane, vectors), gridded.trend)
         return trend + RegularGridInterpolator(self._axes, gridded.grid)(tuple(place))
 

@@ -19,9 +19,12 @@ Selection = slice | Integers
 
 
 def seed_cache(compiled: Path, cache: Path) -> None:
-    """Copy the kernels that an image holds, since numba reads them only from a folder that it can write to."""
+    """Copy the kernels that an image holds, since numba reads them only from a folder that it can
+    write to.
+    """
     if not cache.exists():
-        # Several workers may start at once. The first whole copy wins, and without any the kernels are compiled.
+        # Several workers may start at once. The first whole copy wins, and without any the kernels
+        # are compiled.
         with suppress(OSError), tempfile.TemporaryDirectory(dir=cache.parent) as scratch:
             shutil.copytree(compiled, Path(scratch, "whole")).rename(cache)
 
@@ -31,7 +34,9 @@ if os.environ.get("TILEGEO_KERNELS") and os.environ.get("NUMBA_CACHE_DIR"):
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's threads."""
+    """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's
+    threads.
+    """
     return _compiled(function, {"contract"})
 
 
@@ -45,7 +50,9 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return _compiled(function, {"contract"}, forceinline=True)
 
 
-def _compiled(function: Callable[..., Any], liberties: set[str], **options: Any) -> Callable[..., Any]:
+def _compiled(
+    function: Callable[..., Any], liberties: set[str], **options: Any
+) -> Callable[..., Any]:
     options |= {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -69,12 +76,19 @@ def distinct(positions: Integers) -> Integers:
 
 def taken(packed: Floats, columns: Selection) -> Floats:
     """Some columns of an array, with contiguous rows as the kernels need them."""
-    return np.ascontiguousarray(packed[:, columns]) if isinstance(columns, slice) else packed.take(columns, axis=1)
+    return (
+        np.ascontiguousarray(packed[:, columns])
+        if isinstance(columns, slice)
+        else packed.take(columns, axis=1)
+    )
 
 
 @inlined
 def row_of(block: Floats, number: int) -> Floats:
-    """A view that the compiler knows to be contiguous, also in a block of a wider matrix. Vector stores need that."""
+    """A view that the compiler knows to be contiguous, also in a block of a wider matrix.
+
+    Vector stores need that.
+    """
     assert block.shape[1] <= 1 or block.strides[1] == block.itemsize  # else this would be a copy
     return np.ascontiguousarray(block[number])
 
@@ -107,10 +121,15 @@ def submatrix(matrix: Floats, index: Integers) -> Floats:
 
 @kernel
 def distance_from_box(position: Floats, bounds: Floats) -> Floats:
-    """Of points, whose first three rows are coordinates. `bounds` holds the lowest and the highest corner."""
+    """Of points, whose first three rows are coordinates.
+
+    `bounds` holds the lowest and the highest corner.
+    """
     square = np.zeros(position.shape[1])
     for axis in range(3):
-        low, high, coordinate = bounds[0, axis], bounds[1, axis], position[axis]
+        low = bounds[0, axis]
+        high = bounds[1, axis]
+        coordinate = position[axis]
         for i in range(square.size):
             square[i] += max(low - coordinate[i], coordinate[i] - high, 0.0) ** 2
     return np.sqrt(square)

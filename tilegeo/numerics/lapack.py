@@ -1,8 +1,8 @@
 """The LAPACK and BLAS routines that take the time, called in place and without the GIL.
 
-SciPy's Python wrappers hold the GIL, which silences a Dask worker's heartbeat, and copy any array that is a view.
-Matrices here are float64 or float32 in row-major order, and may be views with whole rows apart. Fortran sees their
-transposes, so its "lower" is our upper and its "right" our left.
+SciPy's Python wrappers hold the GIL, which silences a Dask worker's heartbeat, and copy any array
+that is a view. Matrices here are float64 or float32 in row-major order, and may be views with whole
+rows apart. Fortran sees their transposes, so its "lower" is our upper and its "right" our left.
 """
 
 import ctypes
@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
-_LARGEST_AT_ONCE, _PANEL = 8192, 512
+_LARGEST_AT_ONCE = 8192
+_PANEL = 512
 Array = NDArray[np.floating[Any]]
 
 
@@ -30,9 +31,15 @@ class NotPositiveDefinite(ArithmeticError):
 def _routine(name: str) -> Callable[..., None]:
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
     api = ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(("PyCapsule_GetPointer", api))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(address(capsule, signature))
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(
+        capsule
+    )
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+        ("PyCapsule_GetPointer", api)
+    )
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(
+        address(capsule, signature)
+    )
 
 
 def _call(name: str, *arguments: Any) -> None:
@@ -40,7 +47,10 @@ def _call(name: str, *arguments: Any) -> None:
     matrices = [argument for argument in arguments if isinstance(argument, np.ndarray)]
     dtype = matrices[0].dtype
     prefix, real = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}[dtype.name]
-    if any(m.dtype != dtype or (m.size and m.shape[1] > 1 and m.strides[1] != dtype.itemsize) for m in matrices):
+    if any(
+        m.dtype != dtype or (m.size and m.shape[1] > 1 and m.strides[1] != dtype.itemsize)
+        for m in matrices
+    ):
         raise TypeError("expected matrices of one type with contiguous rows")
     passed: list[Any] = []
     for argument in arguments:
@@ -48,14 +58,21 @@ def _call(name: str, *arguments: Any) -> None:
             leading = max(argument.strides[0] // dtype.itemsize, argument.shape[1], 1)
             passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(leading))]
         elif isinstance(argument, int | float):
-            passed.append(ctypes.byref(ctypes.c_int(argument) if isinstance(argument, int) else real(argument)))
+            passed.append(
+                ctypes.byref(
+                    ctypes.c_int(argument) if isinstance(argument, int) else real(argument)
+                )
+            )
         else:
             passed.append(argument)
     _routine(prefix + name)(*passed)
 
 
 def cholesky(matrix: Array) -> None:
-    """Overwrite the upper triangle of a symmetric matrix with U, where UᵀU is the matrix. The rest is junk."""
+    """Overwrite the upper triangle of a symmetric matrix with U, where UᵀU is the matrix.
+
+    The rest is junk.
+    """
     if matrix.shape[0] <= _LARGEST_AT_ONCE:
         _factor_block(matrix, 0)
         return
@@ -93,11 +110,24 @@ def pivoted_cholesky(matrix: Array, least: float) -> tuple[NDArray[np.intc], int
 
     Returns the order of the rows and columns, and the rank: the number of rows of U.
     """
-    size, rank, info = len(matrix), ctypes.c_int(), ctypes.c_int()
+    size = len(matrix)
+    rank = ctypes.c_int()
+    info = ctypes.c_int()
     if not size or matrix.diagonal().max() <= least:  # LAPACK always takes the first
         return np.arange(size, dtype=np.intc), 0
-    order, work = np.empty(size, np.intc), np.empty(2 * size, matrix.dtype)
-    _call("pstrf", b"L", size, matrix, order.ctypes, ctypes.byref(rank), float(least), work.ctypes, ctypes.byref(info))
+    order = np.empty(size, np.intc)
+    work = np.empty(2 * size, matrix.dtype)
+    _call(
+        "pstrf",
+        b"L",
+        size,
+        matrix,
+        order.ctypes,
+        ctypes.byref(rank),
+        float(least),
+        work.ctypes,
+        ctypes.byref(info),
+    )
     return order - 1, rank.value  # LAPACK counts from 1
 
 
@@ -108,7 +138,9 @@ def inverse_of_upper(upper: Array) -> Array:
 
 
 def invert(matrix: Array) -> None:
-    """Overwrite a positive definite matrix, of which the upper triangle is read, with its whole inverse."""
+    """Overwrite a positive definite matrix, of which the upper triangle is read, with its whole
+    inverse.
+    """
     cholesky(matrix)
     _call("potri", b"L", matrix.shape[0], matrix, ctypes.byref(ctypes.c_int()))
     for start in range(0, matrix.shape[0], _PANEL):

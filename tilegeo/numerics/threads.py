@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-_this_thread, _lock = local(), Lock()
+_this_thread = local()
+_lock = Lock()
 _limits: list[Any] = []
 
 
@@ -22,7 +23,9 @@ def _blas() -> Any:
 
 
 def allowed_threads() -> int:
-    """What has been granted to this thread; else as many as BLAS may use, so that OMP_NUM_THREADS governs."""
+    """What has been granted to this thread; else as many as BLAS may use, so that OMP_NUM_THREADS
+    governs.
+    """
     threads = getattr(_this_thread, "granted", None)
     if callable(threads):
         return threads()
@@ -31,8 +34,12 @@ def allowed_threads() -> int:
 
 @contextmanager
 def granted(threads: int | Callable[[], int]) -> Iterator[None]:
-    """For `in_parallel`, whose results do not depend on their number. So that may change, if it is a function."""
-    earlier, _this_thread.granted = getattr(_this_thread, "granted", None), threads
+    """For `in_parallel`, whose results do not depend on their number.
+
+    So that may change, if it is a function.
+    """
+    earlier = getattr(_this_thread, "granted", None)
+    _this_thread.granted = threads
     try:
         yield
     finally:
@@ -41,8 +48,13 @@ def granted(threads: int | Callable[[], int]) -> Iterator[None]:
 
 @contextmanager
 def reproducible() -> Iterator[None]:
-    """With a serial BLAS, whose rounding would else let a fit's many decisions depend on the size of the cluster."""
-    with granted(getattr(_this_thread, "granted", None) or allowed_threads()), _blas().limit(limits=1):
+    """With a serial BLAS, whose rounding would else let a fit's many decisions depend on the size
+    of the cluster.
+    """
+    with (
+        granted(getattr(_this_thread, "granted", None) or allowed_threads()),
+        _blas().limit(limits=1),
+    ):
         yield
 
 
@@ -54,7 +66,10 @@ def limited(threads: int) -> Iterator[None]:
 
 @contextmanager
 def side_by_side(threads: int) -> Iterator[None]:
-    """For one of several tasks in a process. BLAS has one limit for all, so it stays serial until the last ends."""
+    """For one of several tasks in a process.
+
+    BLAS has one limit for all, so it stays serial until the last ends.
+    """
     with _lock:
         _limits.append(_blas().limit(limits=1))
     try:
@@ -65,16 +80,24 @@ def side_by_side(threads: int) -> Iterator[None]:
             _limits.pop().restore_original_limits()
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item], together: int = 1) -> list[Result]:
-    """Map over items on the allowed threads, each with a serial BLAS. The function must release the GIL to gain.
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], together: int = 1
+) -> list[Result]:
+    """Map over items on the allowed threads, each with a serial BLAS. The function must release the
+    GIL to gain.
 
     A thread takes so many items `together`, which pays where each takes less than a millisecond.
     """
     return list(as_they_come(function, items, together))
 
 
-def as_they_come(function: Callable[[Item], Result], items: Iterable[Item], together: int = 1) -> Iterator[Result]:
-    """`in_parallel`, for a caller who adds the results up. Their order is fixed, and so is the sum's rounding."""
+def as_they_come(
+    function: Callable[[Item], Result], items: Iterable[Item], together: int = 1
+) -> Iterator[Result]:
+    """`in_parallel`, for a caller who adds the results up.
+
+    Their order is fixed, and so is the sum's rounding.
+    """
     items = list(items)
     batches = [items[start : start + together] for start in range(0, len(items), together)]
     threads = min(allowed_threads(), len(batches))

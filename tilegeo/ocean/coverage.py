@@ -6,20 +6,24 @@ from scipy.spatial import cKDTree
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.numerics.arrays import Floats
 
-_BOX, _HALF_SIDE = 0.1, 12.0
+_BOX = 0.1
+_HALF_SIDE = 12.0
 _COLUMNS = round(2 * _HALF_SIDE / _BOX)
 
 
 def visited_boxes(longitude: Floats, latitude: Floats, centre: tuple[float, float]) -> list[int]:
     """Only around `centre`, so that the record stays small however many rows there are."""
-    east, north = (longitude - centre[0] + 180) % 360 - 180, latitude - centre[1]
+    east = (longitude - centre[0] + 180) % 360 - 180
+    north = latitude - centre[1]
     near = np.maximum(np.abs(east), np.abs(north)) < _HALF_SIDE
     column, row = ((one[near] + _HALF_SIDE) // _BOX for one in (east, north))
     return np.unique(row * _COLUMNS + column).astype(int).tolist()
 
 
 def track_spacing(boxes: list[int], centre: tuple[float, float]) -> float:
-    """Degrees between neighbouring tracks of two directions; 0 where they are as dense as the boxes, or unknown."""
+    """Degrees between neighbouring tracks of two directions; 0 where they are as dense as the
+    boxes, or unknown.
+    """
     if len(boxes) < 20:
         return 0.0
     visited = np.column_stack(np.divmod(np.unique(boxes), _COLUMNS))[:, ::-1]

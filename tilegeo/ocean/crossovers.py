@@ -1,7 +1,8 @@
 """One bias and tilt per track for a whole region, from the differences where tracks meet.
 
-No difference shows the tracks' common level, or a smooth surface through them all. The datum is therefore explicit:
-biases and tilts are random, with mean zero over the region. What they have in common belongs to the sea.
+No difference shows the tracks' common level, or a smooth surface through them all. The datum is
+therefore explicit: biases and tilts are random, with mean zero over the region. What they have in
+common belongs to the sea.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,9 @@ from tilegeo.field.observations import TILT_LENGTH, Observations
 from tilegeo.numerics.arrays import Flags, Floats, Integers
 
 _REACH_PER_STEP = 0.65
-"""Where two tracks cross, their closest points are seldom further apart than this share of a step along them."""
+"""Where two tracks cross, their closest points are seldom further apart than this share of a step
+along them.
+"""
 _LEAST_REACH = 4.5e3 / EARTH_RADIUS
 _MOST_REACH = 3 * _LEAST_REACH
 """Further apart, two points differ by their geoid more than by their tracks' errors."""
@@ -29,7 +32,8 @@ _FIRST_GUESS = np.array([0.1, 0.01])
 """The spread of biases in metres, and of tilts in metres per 100 km."""
 _GUESS_WEIGHT = 3.0
 """The first guess counts as so many tracks when the spread is estimated."""
-_FIRST_SCATTER, _LEAST_SCATTER = 0.05, 1e-3
+_FIRST_SCATTER = 0.05
+_LEAST_SCATTER = 1e-3
 """In metres, of what the corrections leave of the differences."""
 _FEWEST_REDUNDANT = 10
 """With fewer redundant differences than this, their scatter is not estimated."""
@@ -40,8 +44,11 @@ _ROUNDS = 12
 
 
 def meetings(observations: Observations, counted: Flags) -> tuple[Integers, Integers]:
-    """For each two tracks of one quantity that meet at a `counted` point, their two closest observations."""
-    points, track = observations.points, observations.track
+    """For each two tracks of one quantity that meet at a `counted` point, their two closest
+    observations.
+    """
+    points = observations.points
+    track = observations.track
     # As a fourth coordinate, the quantity sets different quantities far apart.
     places = np.column_stack([*points.vectors, points.quantity])
     has_successor = np.flatnonzero(track[1:] == track[:-1])
@@ -57,7 +64,8 @@ def meetings(observations: Observations, counted: Flags) -> tuple[Integers, Inte
     first = np.flatnonzero(counted)[centre[by_distance]]
     second = nearest[centre, rank][by_distance]
     is_ordered = track[first] < track[second]
-    first, second = first[is_ordered], second[is_ordered]
+    first = first[is_ordered]
+    second = second[is_ordered]
 
     pair_of_tracks = track[first] * (track.max() + 1) + track[second]
     _, closest = np.unique(pair_of_tracks, return_index=True)
@@ -66,16 +74,23 @@ def meetings(observations: Observations, counted: Flags) -> tuple[Integers, Inte
 
 
 def moments(vectors: Floats, track: Integers, count: int) -> Floats:
-    """Per track the number of points, Σ v and Σ v vᵀ of their unit vectors: 13 columns. Cells' sums add up."""
+    """Per track the number of points, Σ v and Σ v vᵀ of their unit vectors: 13 columns.
+
+    Cells' sums add up.
+    """
     terms = [np.ones(track.size), *vectors, *(vectors[:, None] * vectors).reshape(9, -1)]
     return np.column_stack([np.bincount(track, term, count) for term in terms])
 
 
 def directions(sums: Floats) -> Floats:
-    """From `moments`, each track's direction at its middle: the axis of its widest spread, level and northward."""
+    """From `moments`, each track's direction at its middle: the axis of its widest spread, level
+    and northward.
+    """
     count, of_vectors, of_products = np.split(sums, [1, 4], axis=1)
     centre = of_vectors / count.clip(1)
-    covariance = (of_products / count.clip(1)).reshape(-1, 3, 3) - centre[:, :, None] * centre[:, None]
+    covariance = (of_products / count.clip(1)).reshape(-1, 3, 3) - centre[:, :, None] * centre[
+        :, None
+    ]
     direction = np.linalg.eigh(covariance).eigenvectors[..., -1]
     upward = (direction * centre).sum(axis=1) / (centre**2).sum(axis=1).clip(1e-12)
     direction -= centre * upward[:, None]
@@ -83,7 +98,9 @@ def directions(sums: Floats) -> Floats:
 
 
 def along_direction(direction: Floats, vectors: Floats) -> Floats:
-    """`TILT_LENGTH`s from the middle of the track, for each point (columns) with its track's direction (rows)."""
+    """`TILT_LENGTH`s from the middle of the track, for each point (columns) with its track's
+    direction (rows).
+    """
     sine = np.einsum("ij,ji->i", direction, vectors).clip(-1, 1)
     return np.arcsin(sine) * EARTH_RADIUS / TILT_LENGTH
 
@@ -108,11 +125,14 @@ class TrackCorrections:
         return bias + tilt * self.along(track, vectors)
 
 
-def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[TrackCorrections, float]:
+def adjust_tracks(
+    sums: Floats, priors: Floats, pairs: pd.DataFrame
+) -> tuple[TrackCorrections, float]:
     """The corrections, and the variance of the common level that the datum leaves in the sea.
 
-    `sums` are the tracks' `moments`, and `priors` the sigmas of their bias and tilt: 0 for none, infinite for one
-    whose spread is to be estimated. `pairs` has the tracks `first` and `second`, their `difference`, and x, y, z.
+    `sums` are the tracks' `moments`, and `priors` the sigmas of their bias and tilt: 0 for none,
+    infinite for one whose spread is to be estimated. `pairs` has the tracks `first` and `second`,
+    their `difference`, and x, y, z.
     """
     direction = directions(sums)
     design = _design(direction, pairs)
@@ -122,13 +142,20 @@ def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[Tr
     weight = np.full(difference.size, _FIRST_SCATTER**-2)
     scaled = np.zeros(priors.size)
     for _ in range(_ROUNDS):
-        # The unknowns are scaled by their priors, whose part of the normal matrix is then the identity.
+        # The unknowns are scaled by their priors, whose part of the normal matrix is then the
+        # identity.
         prior = np.where(is_free, spread, priors)
         whitened = design @ diags_array(prior.ravel())
         normal = whitened.T @ diags_array(weight) @ whitened + diags_array(np.ones(priors.size))
         # The diagonal stands for the inverse here: each track meets many others.
         inverse_diagonal = 1 / normal.diagonal()
-        scaled, _ = cg(normal, whitened.T @ (weight * difference), scaled, rtol=1e-9, M=diags_array(inverse_diagonal))
+        scaled, _ = cg(
+            normal,
+            whitened.T @ (weight * difference),
+            scaled,
+            rtol=1e-9,
+            M=diags_array(inverse_diagonal),
+        )
         estimate = scaled.reshape(-1, 2) * prior
         variance_left = inverse_diagonal.reshape(-1, 2)
         determined = 1 - variance_left
@@ -139,16 +166,27 @@ def adjust_tracks(sums: Floats, priors: Floats, pairs: pd.DataFrame) -> tuple[Tr
         redundancy = difference.size - determined.sum()
         if redundancy > _FEWEST_REDUNDANT:
             weight = _huber_weights(difference - whitened @ scaled, redundancy)
-    return TrackCorrections(direction, estimate, prior * np.sqrt(variance_left)), _datum_variance(prior)
+    return TrackCorrections(direction, estimate, prior * np.sqrt(variance_left)), _datum_variance(
+        prior
+    )
 
 
 def _design(direction: Floats, pairs: pd.DataFrame) -> csr_array:
-    """difference = (bias + tilt × along) of the first track, less that of the second. A track has two columns."""
-    first, second = pairs["first"].to_numpy(), pairs["second"].to_numpy()
+    """difference = (bias + tilt × along) of the first track, less that of the second.
+
+    A track has two columns.
+    """
+    first = pairs["first"].to_numpy()
+    second = pairs["second"].to_numpy()
     vectors = pairs[["x", "y", "z"]].to_numpy().T
     ones = np.ones(len(pairs))
     entries = np.concatenate(
-        [ones, along_direction(direction[first], vectors), -ones, -along_direction(direction[second], vectors)]
+        [
+            ones,
+            along_direction(direction[first], vectors),
+            -ones,
+            -along_direction(direction[second], vectors),
+        ]
     )
     columns = np.concatenate([2 * first, 2 * first + 1, 2 * second, 2 * second + 1])
     rows = np.tile(np.arange(len(pairs)), 4)
@@ -163,9 +201,13 @@ def _huber_weights(residual: Floats, redundancy: float) -> Floats:
 
 
 def _datum_variance(prior: Floats) -> float:
-    """The variance of the biases' weighted mean, in m². A track without a bias fixes the level, and makes it 0."""
+    """The variance of the biases' weighted mean, in m².
+
+    A track without a bias fixes the level, and makes it 0.
+    """
     bias, tilt = prior.T
     if not (bias > 0).all():
         return 0.0
-    # With tilts, a slope across the tracks shows in no crossover either, and is about as uncertain as the level.
+    # With tilts, a slope across the tracks shows in no crossover either, and is about as uncertain
+    # as the level.
     return float((2 if tilt.any() else 1) / (bias**-2).sum())

@@ -1,8 +1,8 @@
 """One bias and drift for each cruise or flight line of a region, by collocation with parameters.
 
-The region is cut into tiles, whose normal equations add up. Within a tile the field's covariance links the cruises to
-each other where they cross or pass, and to the altimetry there. What is left of their common level is
-tied to the reference model, since the residual field has no mean.
+The region is cut into tiles, whose normal equations add up. Within a tile the field's covariance
+links the cruises to each other where they cross or pass, and to the altimetry there. What is left
+of their common level is tied to the reference model, since the residual field has no mean.
 """
 
 from dataclasses import dataclass, replace
@@ -21,13 +21,19 @@ from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.ocean.crossovers import along_direction, directions
 
 FREE = 100.0
-"""The prior of a free bias in mGal, and of a free tilt per 100 km. It only keeps the equations regular."""
+"""The prior of a free bias in mGal, and of a free tilt per 100 km.
+
+It only keeps the equations regular.
+"""
 _COLUMNS_AT_ONCE = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Courses:
-    """Where and when each cruise ran, one row each. That fixes the coordinate along which it drifts."""
+    """Where and when each cruise ran, one row each.
+
+    That fixes the coordinate along which it drifts.
+    """
 
     direction: Floats
     length: Floats
@@ -39,28 +45,50 @@ class Courses:
     @classmethod
     def of(cls, sums: Floats, middle_time: Floats, duration: Floats) -> "Courses":
         """`sums` are the `moments` of each cruise's points."""
-        direction, count = directions(sums), sums[:, 0].clip(1)
-        spread = np.einsum("ni,nij,nj->n", direction, sums[:, 4:].reshape(-1, 3, 3), direction) / count
-        return cls(direction, np.sqrt(12 * spread.clip(0)) * EARTH_RADIUS / TILT_LENGTH, middle_time, duration)
+        direction = directions(sums)
+        count = sums[:, 0].clip(1)
+        spread = (
+            np.einsum("ni,nij,nj->n", direction, sums[:, 4:].reshape(-1, 3, 3), direction) / count
+        )
+        return cls(
+            direction,
+            np.sqrt(12 * spread.clip(0)) * EARTH_RADIUS / TILT_LENGTH,
+            middle_time,
+            duration,
+        )
 
     def along(self, cruise: Integers, points: Points) -> Floats:
-        """`TILT_LENGTH`s from the middle of each point's cruise: by time where that is known, or else northward."""
+        """`TILT_LENGTH`s from the middle of each point's cruise: by time where that is known, or
+        else northward.
+        """
         duration = self.duration[cruise]
-        by_time = (points.time - self.middle_time[cruise]) / np.where(duration > 0, duration, 1) * self.length[cruise]
-        return np.where(duration > 0, by_time, along_direction(self.direction[cruise], points.vectors))
+        by_time = (
+            (points.time - self.middle_time[cruise])
+            / np.where(duration > 0, duration, 1)
+            * self.length[cruise]
+        )
+        return np.where(
+            duration > 0, by_time, along_direction(self.direction[cruise], points.vectors)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """A tile's normal equations N x = b. Cruise k has its bias in x[2k] and its tilt in x[2k + 1]."""
+    """A tile's normal equations N x = b.
+
+    Cruise k has its bias in x[2k] and its tilt in x[2k + 1].
+    """
 
     unknowns: Integers
     normal: Floats
     right: Floats
 
 
-def tile_equations(covariance: Covariance, observations: Observations, cruise: Integers, courses: Courses) -> Equations:
-    """N = AᵀPA and b = AᵀPy, where P is the inverse covariance with all other tracks' parameters eliminated.
+def tile_equations(
+    covariance: Covariance, observations: Observations, cruise: Integers, courses: Courses
+) -> Equations:
+    """N = AᵀPA and b = AᵀPy, where P is the inverse covariance with all other tracks' parameters
+    eliminated.
 
     `cruise` is each observation's row in `courses`, or −1.
     """
@@ -86,22 +114,31 @@ class CruiseCorrections:
     """The bias in mGal, and the tilt per 100 km."""
     sigma: Floats
     wander: Floats
-    """In mGal: by how much the level of a cruise in a tile departs from its bias and drift, beyond chance."""
+    """In mGal: by how much the level of a cruise in a tile departs from its bias and drift, beyond
+    chance.
+    """
 
     def at(self, cruise: Integers, along: Floats) -> Floats:
         return self.estimate[cruise, 0] + self.estimate[cruise, 1] * along
 
 
 def adjust_cruises(tiles: list[Equations], priors: Floats, data_set: Integers) -> CruiseCorrections:
-    """`priors` are the sigmas of each cruise's bias and tilt, 0 for none. A `data_set` shares its wander."""
-    prior, size = np.minimum(priors, FREE).ravel(), priors.size
-    normal, right = csc_array((size, size)), np.zeros(size)
+    """`priors` are the sigmas of each cruise's bias and tilt, 0 for none.
+
+    A `data_set` shares its wander.
+    """
+    prior = np.minimum(priors, FREE).ravel()
+    size = priors.size
+    normal = csc_array((size, size))
+    right = np.zeros(size)
     for tile in tiles:
         rows, columns = np.meshgrid(tile.unknowns, tile.unknowns, indexing="ij")
         normal += coo_array((tile.normal.ravel(), (rows.ravel(), columns.ravel())), (size, size))
         right[tile.unknowns] += tile.right
     # The unknowns are scaled by their priors, whose part of the normal matrix is then the identity.
-    factor = splu(csc_array(diags_array(prior) @ normal @ diags_array(prior) + diags_array(np.ones(size))))
+    factor = splu(
+        csc_array(diags_array(prior) @ normal @ diags_array(prior) + diags_array(np.ones(size)))
+    )
     estimate = prior * factor.solve(prior * right)
     inverse_diagonal = [
         np.diagonal(factor.solve(np.eye(size, min(_COLUMNS_AT_ONCE, size - start), -start)), -start)
@@ -113,8 +150,12 @@ def adjust_cruises(tiles: list[Equations], priors: Floats, data_set: Integers) -
     return CruiseCorrections(estimate.reshape(-1, 2), sigma, wander)
 
 
-def _wander(tiles: list[Equations], estimate: Floats, total: Floats, data_set: Integers) -> tuple[Floats, Integers]:
-    """Real cruises have tares that no drift describes. Also returns the number of tiles that each cruise visits.
+def _wander(
+    tiles: list[Equations], estimate: Floats, total: Floats, data_set: Integers
+) -> tuple[Floats, Integers]:
+    """Real cruises have tares that no drift describes.
+
+    Also returns the number of tiles that each cruise visits.
 
     With e = b − N x in a tile, and independent levels of variance w² in each, a bias i has
 
@@ -122,14 +163,22 @@ def _wander(tiles: list[Equations], estimate: Floats, total: Floats, data_set: I
 
     where hᵢ is the tile's share of all that is known of that bias. The sums over a data set give w.
     """
-    excess, sensitivity, visits = np.zeros(data_set.size), np.zeros(data_set.size), np.zeros(data_set.size, int)
+    excess = np.zeros(data_set.size)
+    sensitivity = np.zeros(data_set.size)
+    visits = np.zeros(data_set.size, int)
     for tile in tiles:
-        cruise, of_biases = tile.unknowns[::2] // 2, tile.normal[::2, ::2]
-        weight, misfit = np.diag(of_biases), (tile.right - tile.normal @ estimate[tile.unknowns])[::2]
+        cruise = tile.unknowns[::2] // 2
+        of_biases = tile.normal[::2, ::2]
+        weight = np.diag(of_biases)
+        misfit = (tile.right - tile.normal @ estimate[tile.unknowns])[::2]
         freedom = 1 - weight / total[2 * cruise]
         excess[cruise] += misfit**2 / weight - freedom
         sensitivity[cruise] += freedom * (of_biases**2).sum(axis=1) / weight
         visits[cruise] += 1
-    sums = pd.DataFrame({"excess": excess, "sensitivity": sensitivity}).groupby(data_set).transform("sum")
+    sums = (
+        pd.DataFrame({"excess": excess, "sensitivity": sensitivity})
+        .groupby(data_set)
+        .transform("sum")
+    )
     variance = sums["excess"] / sums["sensitivity"].where(sums["sensitivity"] > 1e-9)
     return np.sqrt(variance.fillna(0).clip(lower=0).to_numpy()), visits

@@ -1,6 +1,7 @@
 """The quadratic loess smoother in longitude, latitude and time, after Schlax and Chelton.
 
-Ten coefficients are fitted around each node with the weights (1 − ρ³)⁶, ρ being the distance in half-spans.
+Ten coefficients are fitted around each node with the weights (1 − ρ³)⁶, ρ being the distance in
+half-spans.
 """
 
 import math
@@ -13,7 +14,10 @@ from tilegeo.numerics.arrays import Floats, reducing_kernel
 
 _FEWEST = 20
 LARGEST_GAIN = 4.5
-"""Of the sum of the weights' magnitudes, which is 1.5 to 3 amid tracks. A larger one means extrapolation."""
+"""Of the sum of the weights' magnitudes, which is 1.5 to 3 amid tracks.
+
+A larger one means extrapolation.
+"""
 
 
 def check_spans(span: float, days: float) -> None:
@@ -23,15 +27,22 @@ def check_spans(span: float, days: float) -> None:
         )
 
 
-def loess_weights(east: ArrayLike, north: ArrayLike, time: ArrayLike, span: float, days: float) -> Floats:
-    """The weight of each observation, given its degrees east and north of the estimate and its days after it.
+def loess_weights(
+    east: ArrayLike, north: ArrayLike, time: ArrayLike, span: float, days: float
+) -> Floats:
+    """The weight of each observation, given its degrees east and north of the estimate and its days
+    after it.
 
     All are NaN where the data are too few, or lie to one side.
     """
     check_spans(span, days)
     x, y, t = (np.array(one, dtype=float).ravel() for one in np.broadcast_arrays(east, north, time))
     weights = np.empty(x.size)
-    return weights if fill_weights(x / span, y / span, t / days, LARGEST_GAIN, weights) else weights * np.nan
+    return (
+        weights
+        if fill_weights(x / span, y / span, t / days, LARGEST_GAIN, weights)
+        else weights * np.nan
+    )
 
 
 @reducing_kernel
@@ -41,19 +52,24 @@ def fill_weights(x: Floats, y: Floats, t: Floats, largest_gain: float, out: Floa
     out[:] = 0.0
     if near.size < _FEWEST:
         return False
-    basis, normal = np.empty((10, near.size)), np.empty((10, 10))
+    basis = np.empty((10, near.size))
+    normal = np.empty((10, 10))
     for k in range(near.size):
-        a, b, c = x[near[k]], y[near[k]], t[near[k]]
+        a = x[near[k]]
+        b = y[near[k]]
+        c = t[near[k]]
         square = a * a + b * b + c * c
         w = (1 - square * math.sqrt(square)) ** 3
-        basis[0, k], basis[1, k], basis[2, k], basis[3, k], basis[4, k] = (
-            w * a * a,
-            w * b * b,
-            w * c * c,
-            w * a * b,
-            w * a * c,
-        )
-        basis[5, k], basis[6, k], basis[7, k], basis[8, k], basis[9, k] = w * b * c, w * a, w * b, w * c, w
+        basis[0, k] = w * a * a
+        basis[1, k] = w * b * b
+        basis[2, k] = w * c * c
+        basis[3, k] = w * a * b
+        basis[4, k] = w * a * c
+        basis[5, k] = w * b * c
+        basis[6, k] = w * a
+        basis[7, k] = w * b
+        basis[8, k] = w * c
+        basis[9, k] = w
     # Cholesky, with the constant last: its row of the inverse is then one back-substitution.
     for i in range(10):
         for j in range(i + 1):
@@ -64,7 +80,8 @@ def fill_weights(x: Floats, y: Floats, t: Floats, largest_gain: float, out: Floa
             if i == j and not left > 1e-9 * total:
                 return False
             normal[i, j] = math.sqrt(left) if i == j else left / normal[j, j]
-    row, weights = np.zeros(10), np.zeros(near.size)
+    row = np.zeros(10)
+    weights = np.zeros(near.size)
     row[9] = 1 / normal[9, 9]
     for i in range(9, -1, -1):
         row[i] = (row[i] - (normal[i + 1 :, i] * row[i + 1 :]).sum()) / normal[i, i]

@@ -16,7 +16,8 @@ SECONDS_PER_DAY = 86_400.0
 
 @dataclass(frozen=True)
 class Orbit:
-    """A circular orbit that repeats after `revolutions`, while the Earth turns `nodal_days` times under its plane.
+    """A circular orbit that repeats after `revolutions`, while the Earth turns `nodal_days` times
+    under its plane.
 
     It crosses the equator northward at longitude `node` (degrees) on day `delay`.
     """
@@ -31,9 +32,16 @@ class Orbit:
 
     def __post_init__(self) -> None:
         whole = all(count >= 1 and count % 1 == 0 for count in (self.revolutions, self.nodal_days))
-        if not (0 < self.inclination < 180 and whole and np.isfinite([self.delay, self.node]).all()):
-            raise InputError("An orbit needs an inclination between 0° and 180°, and whole revolutions and nodal days.")
-        if not 10 <= self.revolutions / self.nodal_days <= 16.5 or abs(self.repeat_days / self.nodal_days - 1) > 0.03:
+        if not (
+            0 < self.inclination < 180 and whole and np.isfinite([self.delay, self.node]).all()
+        ):
+            raise InputError(
+                "An orbit needs an inclination between 0° and 180°, and whole revolutions and nodal days."
+            )
+        if (
+            not 10 <= self.revolutions / self.nodal_days <= 16.5
+            or abs(self.repeat_days / self.nodal_days - 1) > 0.03
+        ):
             raise InputError(
                 f"No altimeter can fly {self.revolutions} revolutions in {self.nodal_days} nodal days of "
                 f"{self.repeat_days:g} days: it makes 10 to 16.5 a day, and a nodal day is within 3% of a day."
@@ -55,35 +63,51 @@ class Orbit:
     def ground_track(self, seconds: Floats) -> tuple[Floats, Floats, Integers]:
         """Longitude, latitude (degrees) and pass number, at times from day 0."""
         cycles = (seconds / SECONDS_PER_DAY - self.delay) / self.repeat_days
-        angle, inclination = 2 * np.pi * self.revolutions * cycles, np.radians(self.inclination)
+        angle = 2 * np.pi * self.revolutions * cycles
+        inclination = np.radians(self.inclination)
         latitude = np.degrees(np.arcsin(np.sin(inclination) * np.sin(angle)))
         in_plane = np.degrees(np.arctan2(np.cos(inclination) * np.sin(angle), np.cos(angle)))
         longitude = (self.node + in_plane - 360 * self.nodal_days * cycles + 180) % 360 - 180
         return longitude, latitude, np.floor(angle / np.pi + 0.5).astype(int) + 1
 
     def crossover(self, latitude: float) -> tuple[float, float, float]:
-        """The longitude and latitude of a crossover near a latitude, and the degrees to the next row of them."""
+        """The longitude and latitude of a crossover near a latitude, and the degrees to the next
+        row of them.
+        """
         if not abs(latitude) < self.turning_latitude - 1:
             raise InputError(
                 f"Latitude {latitude:g}° is beyond, or within 1° of, the orbit's turning point at "
                 f"{self.turning_latitude:g}°."
             )
         period = self.repeat_days * SECONDS_PER_DAY / self.revolutions
-        east, north, _ = replace(self, node=0.0, delay=0.0).ground_track(period * np.linspace(-0.2499, 0.2499, 20_001))
-        # A descending track mirrors an ascending one, half a revolution on; they meet where that is a whole spacing.
+        east, north, _ = replace(self, node=0.0, delay=0.0).ground_track(
+            period * np.linspace(-0.2499, 0.2499, 20_001)
+        )
+        # A descending track mirrors an ascending one, half a revolution on; they meet where that is
+        # a whole spacing.
         phase = (2 * east - 180 + 180 * self.nodal_days / self.revolutions) / self.spacing
         crossing = np.flatnonzero(np.diff(np.floor(phase)))
-        share = (np.floor(np.maximum(phase[crossing], phase[crossing + 1])) - phase[crossing]) / np.diff(phase)[
-            crossing
-        ]
-        longitudes, latitudes = (np.interp(crossing + share, np.arange(one.size), one) for one in (east, north))
+        share = (
+            np.floor(np.maximum(phase[crossing], phase[crossing + 1])) - phase[crossing]
+        ) / np.diff(phase)[crossing]
+        longitudes, latitudes = (
+            np.interp(crossing + share, np.arange(one.size), one) for one in (east, north)
+        )
         if latitudes.size < 2:
-            raise InputError("The orbit's tracks hardly cross. Choose an inclination further from the pole.")
+            raise InputError(
+                "The orbit's tracks hardly cross. Choose an inclination further from the pole."
+            )
         nearest = int(np.argmin(np.abs(latitudes - latitude)))
-        return self.node + float(longitudes[nearest]), float(latitudes[nearest]), float(np.gradient(latitudes)[nearest])
+        return (
+            self.node + float(longitudes[nearest]),
+            float(latitudes[nearest]),
+            float(np.gradient(latitudes)[nearest]),
+        )
 
 
-_TOPEX, _GEOSAT, ERS = Orbit(66.04, 127, 10, 9.9156), Orbit(108.05, 244, 17, 17.0505), Orbit(98.54, 501, 35, 35.0)
+_TOPEX = Orbit(66.04, 127, 10, 9.9156)
+_GEOSAT = Orbit(108.05, 244, 17, 17.0505)
+ERS = Orbit(98.54, 501, 35, 35.0)
 MISSIONS = {
     **dict.fromkeys(("topex", "jason", "sentinel-6"), _TOPEX),
     **dict.fromkeys(("geosat", "gfo"), _GEOSAT),
@@ -94,11 +118,17 @@ Missions = str | Orbit | Sequence[str | Orbit]
 
 
 def constellation(missions: Missions) -> list[Orbit]:
-    """From orbits and texts such as "topex+ers", "jason:days=5", "jason:longitude=1.417" or "66.04,127,10,9.9156"."""
+    """From orbits and texts such as "topex+ers", "jason:days=5", "jason:longitude=1.417" or
+    "66.04,127,10,9.9156".
+    """
     given = [missions] if isinstance(missions, str | Orbit) else list(missions)
     if not given:
         raise InputError("Name at least one mission.")
-    return [orbit for one in given for orbit in ([one] if isinstance(one, Orbit) else map(_parsed, one.split("+")))]
+    return [
+        orbit
+        for one in given
+        for orbit in ([one] if isinstance(one, Orbit) else map(_parsed, one.split("+")))
+    ]
 
 
 def _parsed(text: str) -> Orbit:
@@ -119,7 +149,9 @@ def _parsed(text: str) -> Orbit:
         known := MISSIONS.get(re.sub(r"^sentinel\W?(\d)[a-d]?$", r"sentinel-\1", name))
         or MISSIONS.get(re.sub(r"-?\d$|/.*", "", name))
     ) is None:
-        hint = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name, MISSIONS, 1))
+        hint = "".join(
+            f" Did you mean {close}?" for close in difflib.get_close_matches(name, MISSIONS, 1)
+        )
         raise InputError(
             f"{name!r} is an unknown mission.{hint} Use one of {', '.join(MISSIONS)}, or "
             f"inclination,revolutions,nodal days,repeat days."
@@ -133,7 +165,8 @@ def ground_tracks(
     days: tuple[float, float] | None = None,
     seconds: float = 1.0,
 ) -> pd.DataFrame:
-    """Samples `seconds` apart within west, east, south, north: longitude, latitude, time (days), satellite and track.
+    """Samples `seconds` apart within west, east, south, north: longitude, latitude, time (days),
+    satellite and track.
 
     `days` are the first and the last; by default, each satellite's first cycle.
     """
@@ -143,10 +176,13 @@ def ground_tracks(
         period = orbit.repeat_days * SECONDS_PER_DAY / orbit.revolutions
         first, last = np.array(days or (0, orbit.repeat_days)) * SECONDS_PER_DAY
         # Every revolution has the same latitudes, so one tells which of its samples are needed.
-        phase, start = np.linspace(0, period, round(period / seconds), endpoint=False), orbit.delay * SECONDS_PER_DAY
+        phase = np.linspace(0, period, round(period / seconds), endpoint=False)
+        start = orbit.delay * SECONDS_PER_DAY
         latitude = orbit.ground_track(start + phase)[1]
         turns = np.arange((first - start) // period, (last - start) // period + 1)
-        time = (start + period * turns[:, None] + phase[(latitude >= south) & (latitude <= north)]).ravel()
+        time = (
+            start + period * turns[:, None] + phase[(latitude >= south) & (latitude <= north)]
+        ).ravel()
         longitude, latitude, track = orbit.ground_track(time)
         longitude = west + (longitude - west) % 360
         table = pd.DataFrame(

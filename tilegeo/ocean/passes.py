@@ -1,4 +1,6 @@
-"""Altimeter passes: telling them apart, their unit of time, and mean profiles from their repeat cycles."""
+"""Altimeter passes: telling them apart, their unit of time, and mean profiles from their repeat
+cycles.
+"""
 
 import numpy as np
 import pandas as pd
@@ -25,25 +27,39 @@ _FEWEST_CYCLES = 3
 
 def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
     """The unit in which successive rows move at a satellite's speed, if there is one."""
-    step, pause = np.linalg.norm(np.diff(unit_vectors(longitude, latitude)), axis=0), np.diff(time)
+    step = np.linalg.norm(np.diff(unit_vectors(longitude, latitude)), axis=0)
+    pause = np.diff(time)
     if (moving := (pause > 0) & (step > 0)).sum() < max(3, time.size / 2):
         return None
     speed = np.median(step[moving] / pause[moving]) * EARTH_RADIUS
-    return next((unit for unit, seconds in SECONDS.items() if 0.6 < speed / seconds / _GROUND_SPEED < 1.5), None)
+    return next(
+        (unit for unit, seconds in SECONDS.items() if 0.6 < speed / seconds / _GROUND_SPEED < 1.5),
+        None,
+    )
 
 
-def split_passes(longitude: ArrayLike, latitude: ArrayLike, seconds: ArrayLike | None = None) -> Integers:
+def split_passes(
+    longitude: ArrayLike, latitude: ArrayLike, seconds: ArrayLike | None = None
+) -> Integers:
     """Number the passes of rows that are in the order of their measurement, from 0.
 
-    A pass ends where the latitude turns, where the heading jumps, and where the time pauses or runs back.
+    A pass ends where the latitude turns, where the heading jumps, and where the time pauses or runs
+    back.
     """
     north = np.asarray(latitude, dtype=float)
     steps = np.diff(unit_vectors(np.asarray(longitude, dtype=float), north))
     length = np.linalg.norm(steps, axis=0)
-    heading, rising = steps / length.clip(1e-12), np.sign(np.diff(north))
+    heading = steps / length.clip(1e-12)
+    rising = np.sign(np.diff(north))
     pause = np.zeros(length.size) if seconds is None else np.diff(np.asarray(seconds, dtype=float))
-    ends = (pause < 0) | (pause > _LONGEST_PAUSE) | (length * EARTH_RADIUS > _LONGEST_PAUSE * _GROUND_SPEED)
-    turns = ((heading[:, 1:] * heading[:, :-1]).sum(axis=0) < _SHARPEST_TURN) | (rising[1:] * rising[:-1] < 0)
+    ends = (
+        (pause < 0)
+        | (pause > _LONGEST_PAUSE)
+        | (length * EARTH_RADIUS > _LONGEST_PAUSE * _GROUND_SPEED)
+    )
+    turns = ((heading[:, 1:] * heading[:, :-1]).sum(axis=0) < _SHARPEST_TURN) | (
+        rising[1:] * rising[:-1] < 0
+    )
     for step in np.flatnonzero(turns & (length[1:] > 0) & (length[:-1] > 0)) + 1:
         ends[step] |= not ends[step - 1]  # the step after a jump turns too, but starts nothing
     return np.concatenate([[0], np.cumsum(ends)])[: north.size]
@@ -52,71 +68,107 @@ def split_passes(longitude: ArrayLike, latitude: ArrayLike, seconds: ArrayLike |
 def distance_along(longitude: Floats, latitude: Floats) -> Floats:
     """Kilometres along one pass, northward from its southern end."""
     vectors = unit_vectors(longitude, latitude)
-    direction, centre = principal_axes(vectors)[0], vectors.mean(axis=1)
+    direction = principal_axes(vectors)[0]
+    centre = vectors.mean(axis=1)
     direction = direction * (np.sign(direction[2]) or 1.0)
     angle = np.arctan2(direction @ vectors, centre @ vectors / np.linalg.norm(centre))
     return (angle - angle.min()) * EARTH_RADIUS / 1e3
 
 
 def stack_cycles(table: pd.DataFrame) -> pd.DataFrame:
-    """Mean profiles of repeated passes, from columns longitude, latitude, value, track (the pass) and cycle.
+    """Mean profiles of repeated passes, from columns longitude, latitude, value, track (the pass)
+    and cycle.
 
-    Each row of the result is the mean of the points in one step along a pass, with their `count` and the mean's error
-    `sigma`: the scatter of the cycles, pooled along the pass, over the root of the count. It is NaN for a pass that
-    was flown once. Samples that stand out from both their step and their cycle are left out, and counted in `spikes`.
-    Other columns keep their first value. Remove a geoid model first: cycles lie up to 1 km apart.
+    Each row of the result is the mean of the points in one step along a pass, with their `count`
+    and the mean's error `sigma`: the scatter of the cycles, pooled along the pass, over the root of
+    the count. It is NaN for a pass that was flown once. Samples that stand out from both their step
+    and their cycle are left out, and counted in `spikes`. Other columns keep their first value.
+    Remove a geoid model first: cycles lie up to 1 km apart.
     """
     if missing := {"longitude", "latitude", "value", "track", "cycle"} - set(table.columns):
-        raise InputError(f"Stacking needs the column(s) {', '.join(sorted(missing))}. Give each row's pass and cycle.")
-    profiles = [_stacked(table.iloc[index]) for index in indices_by_label(pd.factorize(table["track"])[0])]
+        raise InputError(
+            f"Stacking needs the column(s) {', '.join(sorted(missing))}. Give each row's pass and cycle."
+        )
+    profiles = [
+        _stacked(table.iloc[index]) for index in indices_by_label(pd.factorize(table["track"])[0])
+    ]
     return pd.concat(profiles).drop(columns=["cycle", "time"], errors="ignore")
 
 
 def _stacked(rows: pd.DataFrame) -> pd.DataFrame:
-    distance, cycle = distance_along(*rows[["longitude", "latitude"]].to_numpy().T), pd.factorize(rows["cycle"])[0]
+    distance = distance_along(*rows[["longitude", "latitude"]].to_numpy().T)
+    cycle = pd.factorize(rows["cycle"])[0]
     steps = np.concatenate([np.diff(np.sort(distance[index])) for index in indices_by_label(cycle)])
     step = np.round(distance / (max(float(np.median(steps)), 0.1) if steps.size else 7.0))
-    is_spike = _spikes(pd.DataFrame({"value": rows["value"].to_numpy(), "step": step, "cycle": cycle}))
-    rows, distance = rows[~is_spike], distance[~is_spike]
+    is_spike = _spikes(
+        pd.DataFrame({"value": rows["value"].to_numpy(), "step": step, "cycle": cycle})
+    )
+    rows = rows[~is_spike]
+    distance = distance[~is_spike]
     longitude, latitude, value = rows[["longitude", "latitude", "value"]].to_numpy().T
-    kept, first, group, count = np.unique(step[~is_spike], return_index=True, return_inverse=True, return_counts=True)
-    spikes = np.bincount(np.searchsorted(kept, step[is_spike]).clip(max=kept.size - 1), minlength=kept.size)
+    kept, first, group, count = np.unique(
+        step[~is_spike], return_index=True, return_inverse=True, return_counts=True
+    )
+    spikes = np.bincount(
+        np.searchsorted(kept, step[is_spike]).clip(max=kept.size - 1), minlength=kept.size
+    )
     east = longitude[0] + (longitude - longitude[0] + 180) % 360 - 180
-    along, east, north, mean = (np.bincount(group, one) / count for one in (distance, east, latitude, value))
+    along, east, north, mean = (
+        np.bincount(group, one) / count for one in (distance, east, latitude, value)
+    )
     # The profile's own slope within a step is signal, not scatter.
     slope = np.gradient(mean, along) if mean.size > 1 else np.zeros(1)
     deviation = value - mean[group] - slope[group] * (distance - along[group])
-    scatter = np.sqrt((deviation**2).sum() / freedom) if (freedom := (count - 1).sum()) >= 5 else np.nan
+    scatter = (
+        np.sqrt((deviation**2).sum() / freedom) if (freedom := (count - 1).sum()) >= 5 else np.nan
+    )
     return rows.iloc[first].assign(
-        longitude=east, latitude=north, value=mean, count=count, spikes=spikes, sigma=scatter / np.sqrt(count)
+        longitude=east,
+        latitude=north,
+        value=mean,
+        count=count,
+        spikes=spikes,
+        sigma=scatter / np.sqrt(count),
     )
 
 
 def _spikes(samples: pd.DataFrame) -> Flags:
-    """Those that stand out both from the other cycles and from their own, as an echo from rain or a ship does.
+    """Those that stand out both from the other cycles and from their own, as an echo from rain or a
+    ship does.
 
-    A seamount is in every cycle, and an eddy is smooth along its own. So the median of each step goes first, and then
-    each cycle's running median.
+    A seamount is in every cycle, and an eddy is smooth along its own. So the median of each step
+    goes first, and then each cycle's running median.
     """
     ordered = samples.sort_values("step", kind="stable")
     of_step = ordered.groupby("step")["value"]
     moving = ordered["value"] - of_step.transform("median")
-    smooth = moving.groupby(ordered["cycle"]).rolling(_EDDY_SAMPLES, center=True, min_periods=1).median().droplevel(0)
-    left = (moving - smooth).abs()[of_step.transform("size").reindex(samples.index) >= _FEWEST_CYCLES]
+    smooth = (
+        moving.groupby(ordered["cycle"])
+        .rolling(_EDDY_SAMPLES, center=True, min_periods=1)
+        .median()
+        .droplevel(0)
+    )
+    left = (moving - smooth).abs()[
+        of_step.transform("size").reindex(samples.index) >= _FEWEST_CYCLES
+    ]
     # A median is one of its own samples, and leaves 0 there.
     is_spike = left > _SPIKE * MEDIAN_TO_SIGMA * left[left > 0].median()
     return is_spike.reindex(samples.index, fill_value=False).to_numpy()
 
 
 def pass_labels(table: pd.DataFrame) -> pd.Series:
-    """A label for each flight along a pass: cycle/track, or track, or else what `split_passes` finds."""
+    """A label for each flight along a pass: cycle/track, or track, or else what `split_passes`
+    finds.
+    """
     if "track" in table:
         return (
             table["cycle"].astype(str) + "/" + table["track"].astype(str)
             if "cycle" in table
             else table["track"].astype(str)
         )
-    longitude, latitude, seconds = table["longitude"].to_numpy(), table["latitude"].to_numpy(), None
+    longitude = table["longitude"].to_numpy()
+    latitude = table["latitude"].to_numpy()
+    seconds = None
     if "time" in table:
         time = table["time"].to_numpy()
         time = (time - time[0]) / np.timedelta64(1, "s") if time.dtype.kind == "M" else time

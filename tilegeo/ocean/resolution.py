@@ -1,7 +1,7 @@
 """The resolution that a pattern of tracks can map, after Greenslade, Chelton and Schlax (1997).
 
-A map is trustworthy where its sampling error is the same everywhere and always, or else negligible, and where its
-grid is fine enough for the waves that the smoother passes.
+A map is trustworthy where its sampling error is the same everywhere and always, or else negligible,
+and where its grid is fine enough for the waves that the smoother passes.
 """
 
 from dataclasses import dataclass
@@ -24,11 +24,13 @@ from tilegeo.ocean.passes import SECONDS, time_unit
 from tilegeo.ocean.sampling import SignalScales, Smoother, transfer_function
 
 Bounds = tuple[float, float, float, float]
-SPANS, DAYS = np.arange(2, 8.01, 0.25), np.arange(10.0, 51, 5)
+SPANS = np.arange(2, 8.01, 0.25)
+DAYS = np.arange(10.0, 51, 5)
 _SAMPLE_SECONDS = 3.0
 """20 km apart, which the signal's scale of 50 km does not tell from the altimeter's own 7 km."""
 _MIXED_PERIOD = 70.0
-_MOST_TIMES, _MOST_PLACES = 70, 150
+_MOST_TIMES = 70
+_MOST_PLACES = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +45,31 @@ class _Pattern:
     """Of the departures from the mean bias, which is the variability."""
 
 
-def _of_missions(missions: Missions, latitude: float, span: float, days: float, bounds: Bounds | None) -> _Pattern:
-    """At a crossover and the diamond's centre beside it, of the coarsest orbit; daily, until the pattern repeats."""
+def _of_missions(
+    missions: Missions, latitude: float, span: float, days: float, bounds: Bounds | None
+) -> _Pattern:
+    """At a crossover and the diamond's centre beside it, of the coarsest orbit; daily, until the
+    pattern repeats.
+    """
     orbits = constellation(missions)
     coarsest = max(orbits, key=lambda orbit: orbit.spacing)
     alike = [orbit for orbit in orbits if orbit.revolutions == coarsest.revolutions]
-    interleaved = np.unique(np.round([(orbit.node - coarsest.node) / coarsest.spacing for orbit in alike], 2) % 1).size
-    east, north, rise = coarsest.crossover(latitude if bounds is None else (bounds[2] + bounds[3]) / 2)
+    interleaved = np.unique(
+        np.round([(orbit.node - coarsest.node) / coarsest.spacing for orbit in alike], 2) % 1
+    ).size
+    east, north, rise = coarsest.crossover(
+        latitude if bounds is None else (bounds[2] + bounds[3]) / 2
+    )
     spacing = coarsest.spacing / interleaved
     period = coarsest.repeat_days if len(alike) == len(orbits) else _MIXED_PERIOD
-    times, places = (
-        np.linspace(0, period, min(round(period), _MOST_TIMES), endpoint=False),
-        np.array([[east, north], [east + spacing / 2, north]]),
-    )
+    times = np.linspace(0, period, min(round(period), _MOST_TIMES), endpoint=False)
+    places = np.array([[east, north], [east + spacing / 2, north]])
     west, east, south, north = bounds or (east, east + spacing, north, north)
     samples = ground_tracks(
-        orbits, (west - span, east + span, south - span, north + span), (-days, period + days), _SAMPLE_SECONDS
+        orbits,
+        (west - span, east + span, south - span, north + span),
+        (-days, period + days),
+        _SAMPLE_SECONDS,
     )
     if bounds is None:
         return _Pattern(samples, places, times, max(spacing, 2 * rise / interleaved), 1.0)
@@ -68,11 +79,17 @@ def _of_missions(missions: Missions, latitude: float, span: float, days: float, 
 
 def _of_tracks(tracks: pd.DataFrame, days: float, bounds: Bounds | None) -> _Pattern:
     if missing := {"longitude", "latitude", "time"} - set(tracks.columns):
-        raise InputError(f"The tracks have no column {missing.pop()}. Name it in the header, or in `columns`.")
-    samples = tracks.dropna(subset=[name for name in ("longitude", "latitude", "time", "value") if name in tracks])
+        raise InputError(
+            f"The tracks have no column {missing.pop()}. Name it in the header, or in `columns`."
+        )
+    samples = tracks.dropna(
+        subset=[name for name in ("longitude", "latitude", "time", "value") if name in tracks]
+    )
     if len(samples) < 100:
         raise InputError(f"{len(samples)} complete rows are too few to judge. Give more tracks.")
-    longitude, latitude, time = (samples[name].to_numpy() for name in ("longitude", "latitude", "time"))
+    longitude, latitude, time = (
+        samples[name].to_numpy() for name in ("longitude", "latitude", "time")
+    )
     if time.dtype.kind == "M":
         time = (time - time.min()) / np.timedelta64(1, "D")
     else:
@@ -90,19 +107,33 @@ def _extent(samples: pd.DataFrame) -> Bounds:
 
 
 def _open_sea(samples: pd.DataFrame, bounds: Bounds) -> Floats:
-    """Random places that have sea half a degree away on all sides, and a track within three degrees."""
+    """Random places that have sea half a degree away on all sides, and a track within three
+    degrees.
+    """
     random = np.random.default_rng(0)
-    east, north = random.uniform(*bounds[:2], 20_000), random.uniform(*bounds[2:], 20_000)
-    good = np.all([is_sea(east + a, (north + b).clip(-90, 90)) for a, b in product((-0.5, 0, 0.5), repeat=2)], axis=0)
+    east = random.uniform(*bounds[:2], 20_000)
+    north = random.uniform(*bounds[2:], 20_000)
+    good = np.all(
+        [is_sea(east + a, (north + b).clip(-90, 90)) for a, b in product((-0.5, 0, 0.5), repeat=2)],
+        axis=0,
+    )
     if len(samples):
-        good &= cKDTree(samples[["longitude", "latitude"]]).query(np.column_stack([east, north]))[0] < 3
+        good &= (
+            cKDTree(samples[["longitude", "latitude"]]).query(np.column_stack([east, north]))[0] < 3
+        )
     if not good.any() or not len(samples):
-        raise InputError("The region has no open sea near the tracks. Check the bounds, and the order of the columns.")
+        raise InputError(
+            "The region has no open sea near the tracks. Check the bounds, and the order of the columns."
+        )
     return np.column_stack([east, north])[good][:_MOST_PLACES]
 
 
 def _pattern(
-    source: Missions | pd.DataFrame, latitude: float, span: float, days: float, bounds: Bounds | None
+    source: Missions | pd.DataFrame,
+    latitude: float,
+    span: float,
+    days: float,
+    bounds: Bounds | None,
 ) -> _Pattern:
     check_spans(span, days)
     if bounds is not None and not (bounds[0] < bounds[1] and -90 <= bounds[2] < bounds[3] <= 90):
@@ -129,14 +160,17 @@ def resolution(
     threshold: float = 0.01,
     scales: SignalScales | None = None,
 ) -> xr.Dataset:
-    """The `mean` relative bias and its `variability`, as a share, for each half-span in degrees and in days.
+    """The `mean` relative bias and its `variability`, as a share, for each half-span in degrees and
+    in days.
 
-    `source` names missions, which are judged at a crossover and a diamond's centre near `latitude`: the variability
-    is the largest departure from the mean. With `bounds`, or for a table of tracks (longitude, latitude, time), the
-    region's open sea is judged, by the departure that nine in ten places stay within.
+    `source` names missions, which are judged at a crossover and a diamond's centre near `latitude`:
+    the variability is the largest departure from the mean. With `bounds`, or for a table of tracks
+    (longitude, latitude, time), the region's open sea is judged, by the departure that nine in ten
+    places stay within.
 
-    Spans are `acceptable` if the variability or the mean (`threshold`) is small enough, and the grid of crossovers
-    resolves them. The attributes `best_span` and `best_days` name the finest such, if there is one.
+    Spans are `acceptable` if the variability or the mean (`threshold`) is small enough, and the
+    grid of crossovers resolves them. The attributes `best_span` and `best_days` name the finest
+    such, if there is one.
     """
     axes = {"span": np.unique(np.asarray(spans, float)), "days": np.unique(np.asarray(days, float))}
     check_spans(axes["span"][0], axes["days"][0])
@@ -144,16 +178,32 @@ def resolution(
     smoother = _smoother(pattern, scales)
 
     def judged(spans: tuple[float, float]) -> tuple[float, float]:
-        bias = np.array([smoother.at(east, north, pattern.times, *spans)[0] for east, north in pattern.places])
+        bias = np.array(
+            [smoother.at(east, north, pattern.times, *spans)[0] for east, north in pattern.places]
+        )
         if np.isnan(bias).mean() > 1 - pattern.quantile:
             return np.nan, np.nan
         # Over a region, a few places at its rim must not set the level.
-        mean = np.mean(bias) if pattern.quantile == 1 else np.nanmean(bias[bias <= np.nanquantile(bias, 0.95)])
-        return float(mean), float(np.quantile(np.nan_to_num(np.abs(bias / mean - 1), nan=1e3), pattern.quantile))
+        mean = (
+            np.mean(bias)
+            if pattern.quantile == 1
+            else np.nanmean(bias[bias <= np.nanquantile(bias, 0.95)])
+        )
+        return float(mean), float(
+            np.quantile(np.nan_to_num(np.abs(bias / mean - 1), nan=1e3), pattern.quantile)
+        )
 
-    found = np.array(in_parallel(judged, product(*axes.values()))).T.reshape(2, axes["span"].size, -1)
-    acceptable = ((found[1] <= variability) | (found[0] <= threshold)) & (axes["span"][:, None] >= pattern.nyquist_span)
-    about = {"nyquist_span": pattern.nyquist_span, "variability_limit": variability, "threshold": threshold}
+    found = np.array(in_parallel(judged, product(*axes.values()))).T.reshape(
+        2, axes["span"].size, -1
+    )
+    acceptable = ((found[1] <= variability) | (found[0] <= threshold)) & (
+        axes["span"][:, None] >= pattern.nyquist_span
+    )
+    about = {
+        "nyquist_span": pattern.nyquist_span,
+        "variability_limit": variability,
+        "threshold": threshold,
+    }
     for row, column in np.argwhere(acceptable)[:1]:
         about |= {"best_span": float(axes["span"][row]), "best_days": float(axes["days"][column])}
     grids = {"mean": found[0], "variability": found[1], "acceptable": acceptable}
@@ -168,18 +218,23 @@ def bias_map(
     bounds: Bounds | None = None,
     scales: SignalScales | None = None,
 ) -> xr.DataArray:
-    """The relative bias over a region at sea, as a mean in time. Missions need `bounds`; tracks have their own."""
+    """The relative bias over a region at sea, as a mean in time.
+
+    Missions need `bounds`; tracks have their own.
+    """
     if bounds is None and not isinstance(source, pd.DataFrame):
         raise InputError("A map for missions needs bounds: west, east, south, north.")
     pattern = _pattern(source, 0.0, span, days, bounds)
-    smoother, (west, east, south, north) = _smoother(pattern, scales), bounds or _extent(pattern.samples)
+    smoother = _smoother(pattern, scales)
+    (west, east, south, north) = bounds or _extent(pattern.samples)
     step = max(span / 10, np.sqrt((east - west) * (north - south) / 10_000))
     axes = {
         "latitude": np.arange(south, north + step / 2, step).clip(max=90),
         "longitude": np.arange(west, east + step / 2, step),
     }
     nodes = np.meshgrid(axes["longitude"], axes["latitude"])
-    bias, sea = np.full(nodes[0].shape, np.nan), is_sea(*nodes)
+    bias = np.full(nodes[0].shape, np.nan)
+    sea = is_sea(*nodes)
     bias[sea] = in_parallel(
         lambda place: smoother.at(place[0], place[1], pattern.times, span, days)[0].mean(),
         zip(nodes[0][sea], nodes[1][sea], strict=True),
@@ -190,18 +245,26 @@ def bias_map(
 def zonal_transfer(
     source: Missions | pd.DataFrame, span: float, days: float, *, latitude: float = 30.0
 ) -> xr.DataArray:
-    """The magnitude of one loess estimate's transfer function, by eastward wavenumber (per degree) and frequency."""
+    """The magnitude of one loess estimate's transfer function, by eastward wavenumber (per degree)
+    and frequency.
+    """
     pattern = _pattern(source, latitude, span, days, None)
     for place in pattern.places:
         east, north, time = (
-            pattern.samples[["longitude", "latitude", "time"]].to_numpy() - [*place, pattern.times[0]]
+            pattern.samples[["longitude", "latitude", "time"]].to_numpy()
+            - [*place, pattern.times[0]]
         ).T
         if np.isfinite(weights := loess_weights(east, north, time, span, days)).all():
-            axes = {"frequency": np.linspace(0, 0.25, 70), "wavenumber": np.linspace(-1.5, 1.5, 201)}
+            axes = {
+                "frequency": np.linspace(0, 0.25, 70),
+                "wavenumber": np.linspace(-1.5, 1.5, 201),
+            }
             response = transfer_function(
                 weights, east, north, time, axes["wavenumber"], 0.0, axes["frequency"][:, None]
             )
-            return xr.DataArray(np.abs(response), axes, list(axes), "transfer", {"span": span, "days": days})
+            return xr.DataArray(
+                np.abs(response), axes, list(axes), "transfer", {"span": span, "days": days}
+            )
     raise InputError(
         f"The tracks are too sparse for an estimate with {span:g}° and {days:g} days. Choose larger spans."
     )

@@ -1,8 +1,10 @@
-"""What a linear estimate's weights say of it: its transfer function, its sampling error and its noise.
+"""What a linear estimate's weights say of it: its transfer function, its sampling error and its
+noise.
 
-The relative expected squared bias is the mean square by which the estimate misses an ideally low-passed signal, over
-the signal's variance. The signal's correlation is a Gaussian, and so the self-convolution of a narrower one, g. With
-g_L the low-passed g, the bias is ∫(Σ α_j g_j − g_L)², which a lattice sums in time proportional to the observations.
+The relative expected squared bias is the mean square by which the estimate misses an ideally
+low-passed signal, over the signal's variance. The signal's correlation is a Gaussian, and so the
+self-convolution of a narrower one, g. With g_L the low-passed g, the bias is ∫(Σ α_j g_j − g_L)²,
+which a lattice sums in time proportional to the observations.
 """
 
 import math
@@ -56,13 +58,17 @@ def transfer_function(
 ) -> np.ndarray:
     """Σ α exp(−2πi(kx + ly − ft)) at the broadcast wavenumbers, in cycles per degree and per day.
 
-    The observations lie so many degrees `east` and `north` of the estimate, and `time` days after it.
+    The observations lie so many degrees `east` and `north` of the estimate, and `time` days after
+    it.
     """
     waves = np.stack(np.broadcast_arrays(zonal, meridional, np.negative(frequency)), axis=-1)
     used = np.asarray(weights) != 0
-    places, alpha = np.array(np.broadcast_arrays(east, north, time))[:, used], np.asarray(weights)[used]
+    places = np.array(np.broadcast_arrays(east, north, time))[:, used]
+    alpha = np.asarray(weights)[used]
     parts = np.array_split(waves.reshape(-1, 3), 1 + waves.size * alpha.size // 6_000_000)
-    return np.concatenate([np.exp(-2j * np.pi * part @ places) @ alpha for part in parts]).reshape(waves.shape[:-1])
+    return np.concatenate([np.exp(-2j * np.pi * part @ places) @ alpha for part in parts]).reshape(
+        waves.shape[:-1]
+    )
 
 
 def noise_variance(weights: ArrayLike, sigma: ArrayLike) -> float:
@@ -81,45 +87,70 @@ def relative_bias(
     days: float,
     scales: SignalScales | None = None,
 ) -> float:
-    """The relative expected squared bias, against a filter that passes waves longer than `span` degrees and `days`."""
+    """The relative expected squared bias, against a filter that passes waves longer than `span`
+    degrees and `days`.
+    """
     check_spans(span, days)
-    alpha, steps = np.asarray(weights, dtype=float), (scales or SignalScales()).steps(latitude)
+    alpha = np.asarray(weights, dtype=float)
+    steps = (scales or SignalScales()).steps(latitude)
     if not np.isfinite(alpha).all():
         return math.nan
-    places = np.array(np.broadcast_arrays(east, north, time), dtype=float)[:, alpha != 0] / steps[:, None]
-    ideal, variance = _low_passed(tuple(steps / (span, span, days)), tuple(np.abs(places).max(axis=1, initial=0)))
+    places = (
+        np.array(np.broadcast_arrays(east, north, time), dtype=float)[:, alpha != 0]
+        / steps[:, None]
+    )
+    ideal, variance = _low_passed(
+        tuple(steps / (span, span, days)), tuple(np.abs(places).max(axis=1, initial=0))
+    )
     return _bias(alpha[alpha != 0], *places, ideal, np.empty(ideal.shape)) + variance
 
 
 @lru_cache(maxsize=64)
 def _low_passed(cutoffs: tuple[float, ...], extents: tuple[float, ...]) -> tuple[Floats, float]:
-    """g_L on a lattice that holds the `extents`, and the low-passed variance; all in steps and cycles per step."""
+    """g_L on a lattice that holds the `extents`, and the low-passed variance; all in steps and
+    cycles per step.
+    """
     axes = [np.arange(-int(extent) - _REACH - 1.0, int(extent) + _REACH + 2) for extent in extents]
     if math.prod(axis.size for axis in axes) > _MOST_NODES:
-        raise InputError("The observations reach too many signal scales from the estimate. Use smaller spans.")
+        raise InputError(
+            "The observations reach too many signal scales from the estimate. Use smaller spans."
+        )
     nodes, weights = roots_legendre(
         14 + int(8 * max(cutoff * axis[-1] for cutoff, axis in zip(cutoffs, axes, strict=True)))
     )
     angle = np.pi / 4 * (nodes + 1)
-    sine, cosine, slope = np.sin(angle), np.cos(angle), np.pi / 4 * weights * np.cos(angle)
+    sine = np.sin(angle)
+    cosine = np.cos(angle)
+    slope = np.pi / 4 * weights * np.cos(angle)
     # An octant of the passband's ellipsoid, in nested chords: each axis with its quadrature weight.
     shrink = [np.ones(1), cosine[:, None], np.outer(cosine, cosine)[..., None]]
     waves = [cutoff * one * sine for cutoff, one in zip(cutoffs, shrink, strict=True)]
-    root = [np.sqrt(np.sqrt(2 * np.pi) / _STEP) * np.exp(-((np.pi * wave / _STEP) ** 2)) for wave in waves]
-    parts = [2 * cutoff * one * slope * own for cutoff, one, own in zip(cutoffs, shrink, root, strict=True)]
+    root = [
+        np.sqrt(np.sqrt(2 * np.pi) / _STEP) * np.exp(-((np.pi * wave / _STEP) ** 2))
+        for wave in waves
+    ]
+    parts = [
+        2 * cutoff * one * slope * own
+        for cutoff, one, own in zip(cutoffs, shrink, root, strict=True)
+    ]
     first, second, third = (
         part[..., None] * np.cos(2 * np.pi * wave[..., None] * axis)
         for part, wave, axis in zip(parts, waves, axes, strict=True)
     )
     ideal = np.tensordot(first, second.transpose(0, 2, 1) @ third.sum(axis=2), (0, 0))
-    return ideal, float(np.einsum("k,kl,klf->", *(part * own for part, own in zip(parts, root, strict=True))))
+    return ideal, float(
+        np.einsum("k,kl,klf->", *(part * own for part, own in zip(parts, root, strict=True)))
+    )
 
 
 @kernel
 def _bias(alpha: Floats, x: Floats, y: Floats, t: Floats, ideal: Floats, spread: Floats) -> float:
     """∫(Σαg)² − 2∫(Σαg) g_L; `spread` is scratch of the lattice's shape."""
-    width, decay = 2 * _REACH + 1, _STEP * _STEP
-    offsets, bells, corner = np.arange(-_REACH, _REACH + 1.0), np.empty((3, width)), np.empty(3, np.int64)
+    width = 2 * _REACH + 1
+    decay = _STEP * _STEP
+    offsets = np.arange(-_REACH, _REACH + 1.0)
+    bells = np.empty((3, width))
+    corner = np.empty(3, np.int64)
     usual = np.exp(-decay * offsets**2) * (2 * decay / np.pi) ** 0.25
     spread[:] = 0.0
     for j in range(alpha.size):
@@ -127,14 +158,17 @@ def _bias(alpha: Floats, x: Floats, y: Floats, t: Floats, ideal: Floats, spread:
             continue
         for axis, place in enumerate((x[j], y[j], t[j])):
             node = math.floor(place + 0.5)
-            corner[axis], off = node + spread.shape[axis] // 2 - _REACH, place - node
-            factor, ratio = math.exp(-decay * off * (off + 2 * _REACH)), math.exp(2 * decay * off)
+            corner[axis] = node + spread.shape[axis] // 2 - _REACH
+            off = place - node
+            factor = math.exp(-decay * off * (off + 2 * _REACH))
+            ratio = math.exp(2 * decay * off)
             for i in range(width):
                 bells[axis, i] = usual[i] * factor
                 factor *= ratio
         for a in range(width):
             for b in range(width):
-                share, line = alpha[j] * bells[0, a] * bells[1, b], spread[corner[0] + a, corner[1] + b, corner[2] :]
+                share = alpha[j] * bells[0, a] * bells[1, b]
+                line = spread[corner[0] + a, corner[1] + b, corner[2] :]
                 for c in range(width):
                     line[c] += share * bells[2, c]
     return (spread * (spread - 2 * ideal)).sum()
@@ -143,9 +177,12 @@ def _bias(alpha: Floats, x: Floats, y: Floats, t: Floats, ideal: Floats, spread:
 class Smoother:
     """Loess on one set of samples, with each estimate's sampling error."""
 
-    def __init__(self, longitude: Floats, latitude: Floats, time: Floats, scales: SignalScales | None = None) -> None:
+    def __init__(
+        self, longitude: Floats, latitude: Floats, time: Floats, scales: SignalScales | None = None
+    ) -> None:
         self._order = np.argsort(time, kind="stable")
-        self._places, self._scales = np.array([longitude, latitude, time])[:, self._order], scales or SignalScales()
+        self._places = np.array([longitude, latitude, time])[:, self._order]
+        self._scales = scales or SignalScales()
 
     def at(
         self,
@@ -156,16 +193,20 @@ class Smoother:
         days: float,
         data: tuple[Floats, Floats] | None = None,
     ) -> Floats:
-        """The relative bias at each time; and for `data`, values and sigmas, the estimate and its noise variance.
+        """The relative bias at each time; and for `data`, values and sigmas, the estimate and its
+        noise variance.
 
         Shape (3, times). Without `data`, the estimate is judged even where it extrapolates.
         """
-        east, north = (self._places[0] - longitude + 180) % 360 - 180, self._places[1] - latitude
+        east = (self._places[0] - longitude + 180) % 360 - 180
+        north = self._places[1] - latitude
         near = np.flatnonzero(east**2 + north**2 < span**2)
         steps = self._scales.steps(round(2 * latitude) / 2)
         spans = np.array([span, span, days]) / steps
         ideal, variance = _low_passed(tuple(1 / spans), tuple(spans))
-        values, sigmas = np.zeros((2, near.size)) if data is None else (one[self._order[near]] for one in data)
+        values, sigmas = (
+            np.zeros((2, near.size)) if data is None else (one[self._order[near]] for one in data)
+        )
         gain = np.inf if data is None else LARGEST_GAIN
         found = _series(
             east[near] / span,
@@ -194,11 +235,17 @@ def _series(
     gain: float,
     ideal: Floats,
 ) -> Floats:
-    out, spread = np.full((3, times.size), np.nan), np.empty(ideal.shape)
+    out = np.full((3, times.size), np.nan)
+    spread = np.empty(ideal.shape)
     for k in range(times.size):
-        first, last = np.searchsorted(t, times[k] - 1), np.searchsorted(t, times[k] + 1)
-        a, b, c, alpha = x[first:last], y[first:last], t[first:last] - times[k], np.empty(last - first)
+        first = np.searchsorted(t, times[k] - 1)
+        last = np.searchsorted(t, times[k] + 1)
+        a = x[first:last]
+        b = y[first:last]
+        c = t[first:last] - times[k]
+        alpha = np.empty(last - first)
         if fill_weights(a, b, c, gain, alpha):
             out[0, k] = _bias(alpha, a * spans[0], b * spans[1], c * spans[2], ideal, spread)
-            out[1, k], out[2, k] = (alpha * values[first:last]).sum(), ((alpha * sigmas[first:last]) ** 2).sum()
+            out[1, k] = (alpha * values[first:last]).sum()
+            out[2, k] = ((alpha * sigmas[first:last]) ** 2).sum()
     return out

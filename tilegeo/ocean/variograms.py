@@ -1,8 +1,10 @@
-"""The covariance of one track that carries a bias and a tilt, by the four estimators of Sansò and others.
+"""The covariance of one track that carries a bias and a tilt, by the four estimators of Sansò and
+others.
 
-The model is y = a + b t + s + v, with C_ss = C₀ exp(−|τ|/T) and white noise v. cov1 takes the covariance of the
-residuals of a straight line, and cov2 repeats that with the line of a collocation. var1 and var2 start from the
-second-order variogram Γ = 3 C(0) − 4 C(τ) + C(2τ) + 3σ², from which a and b drop out.
+The model is y = a + b t + s + v, with C_ss = C₀ exp(−|τ|/T) and white noise v. cov1 takes the
+covariance of the residuals of a straight line, and cov2 repeats that with the line of a
+collocation. var1 and var2 start from the second-order variogram Γ = 3 C(0) − 4 C(τ) + C(2τ) + 3σ²,
+from which a and b drop out.
 """
 
 from collections.abc import Callable
@@ -20,8 +22,11 @@ from tilegeo.ocean.passes import distance_along, pass_labels
 
 ESTIMATORS = ("cov1", "cov2", "var1", "var2")
 FEWEST_POINTS = 20
-_MOST_POINTS, _MOST_STEPS = 10_000, 100_000
-"""A track's covariance matrix is dense, and its gaps are filled step by step; these bound the memory."""
+_MOST_POINTS = 10_000
+_MOST_STEPS = 100_000
+"""A track's covariance matrix is dense, and its gaps are filled step by step; these bound the
+memory.
+"""
 _MOST_LAGS = 500
 _FEWEST_TERMS = 3
 """A lag with fewer pairs or triples has no value."""
@@ -62,10 +67,13 @@ class _Model(NamedTuple):
 def _evenly(coordinate: Floats, values: Floats) -> tuple[float, Floats]:
     """The usual step, and the values on it with NaN in the gaps."""
     order = np.argsort(coordinate)
-    steps, extent = np.diff(coordinate[order]), np.ptp(coordinate)
+    steps = np.diff(coordinate[order])
+    extent = np.ptp(coordinate)
     usual = float(np.median(steps[steps > 0])) if extent > 0 else 0.0
     if not 0 < extent <= _MOST_STEPS * usual:
-        raise InputError("The track's points are not spread in steps along it. Give one pass at a time.")
+        raise InputError(
+            "The track's points are not spread in steps along it. Give one pass at a time."
+        )
     position = np.empty(coordinate.size, int)
     position[order] = np.append(0, np.cumsum(np.round(steps / usual)))  # rounding does not pile up
     count = np.bincount(position)
@@ -87,12 +95,15 @@ def _lags(series: Floats) -> range:
 
 def _variogram(series: Floats) -> tuple[Floats, Floats]:
     """Γ(k) = ½ mean (y[i + k] − 2 y[i] + y[i − k])², and the number of its triples."""
-    return _by_lag(_lags(series), lambda k: (series[2 * k :] - 2 * series[k:-k] + series[: -2 * k]) ** 2 / 2)
+    return _by_lag(
+        _lags(series), lambda k: (series[2 * k :] - 2 * series[k:-k] + series[: -2 * k]) ** 2 / 2
+    )
 
 
 def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, Flags]:
     """The coordinates and the values where both are known, and where that is."""
-    along, value = np.asarray(coordinate, dtype=float), np.asarray(values, dtype=float)
+    along = np.asarray(coordinate, dtype=float)
+    value = np.asarray(values, dtype=float)
     if along.ndim != 1 or along.shape != value.shape:
         raise InputError("Give one coordinate for each value.")
     known = np.isfinite(along) & np.isfinite(value)
@@ -104,16 +115,23 @@ def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, 
 
 
 def second_order_variogram(coordinate: ArrayLike, values: ArrayLike) -> pd.DataFrame:
-    """Half the mean squared second difference, by `lag`, with the number of `triples`. Gaps and NaN are skipped."""
+    """Half the mean squared second difference, by `lag`, with the number of `triples`.
+
+    Gaps and NaN are skipped.
+    """
     step, series = _evenly(*_checked(coordinate, values)[:2])
     variogram, triples = _variogram(series)
-    return pd.DataFrame({"lag": step * np.array(_lags(series)), "variogram": variogram, "triples": triples}).dropna()
+    return pd.DataFrame(
+        {"lag": step * np.array(_lags(series)), "variogram": variogram, "triples": triples}
+    ).dropna()
 
 
 def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2") -> TrackFit:
-    """Estimate a track's covariance by "cov1", "cov2", "var1" or "var2", and filter its signal with it.
+    """Estimate a track's covariance by "cov1", "cov2", "var1" or "var2", and filter its signal with
+    it.
 
-    `coordinate` is time or distance, in about even steps; there may be gaps. A NaN value gets a NaN signal.
+    `coordinate` is time or distance, in about even steps; there may be gaps. A NaN value gets a NaN
+    signal.
     """
     if estimator not in ESTIMATORS:
         raise InputError(f"{estimator!r} is not an estimator. Use one of: {', '.join(ESTIMATORS)}.")
@@ -125,11 +143,18 @@ def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2")
         raise InputError("The track is a straight line, so it has no covariance.")
 
     def adjusted(model: _Model) -> tuple[Adjustment, Floats]:
-        covariance = model.variance * np.exp(-np.abs(along[:, None] - along) / (model.length * step))
+        covariance = model.variance * np.exp(
+            -np.abs(along[:, None] - along) / (model.length * step)
+        )
         sigma = np.full(along.size, np.sqrt(model.usable_noise))
         return Adjustment.of(covariance, sigma, value, design), covariance
 
-    first_model = {"cov1": _by_products, "cov2": _by_products, "var1": _by_recursion, "var2": _by_variogram}
+    first_model = {
+        "cov1": _by_products,
+        "cov2": _by_products,
+        "var1": _by_recursion,
+        "var2": _by_variogram,
+    }
     model = first_model[estimator](residual)
     if estimator == "cov2":
         adjustment, _ = adjusted(model)
@@ -164,7 +189,9 @@ def _lengths(series: Floats) -> Floats:
 
 
 def _exponential(covariance: Floats, series: Floats) -> _Model:
-    """C₀, T and σ² from the covariances at lags from 1, up to their first zero, and the series' mean square."""
+    """C₀, T and σ² from the covariances at lags from 1, up to their first zero, and the series'
+    mean square.
+    """
     lag = np.arange(1.0, covariance.size + 1)
     total = float(np.nanmean(series**2))
     is_before_zero = np.cumsum(covariance <= 0) == 0
@@ -172,7 +199,9 @@ def _exponential(covariance: Floats, series: Floats) -> _Model:
     # One row for each candidate T, under which C₀ follows by least squares.
     lengths = _lengths(series)
     shapes = np.exp(-lag[used] / lengths[:, None])
-    variances = (shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)).clip(1e-6 * total, total)
+    variances = (shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)).clip(
+        1e-6 * total, total
+    )
     best = np.argmin(((variances[:, None] * shapes - covariance[used]) ** 2).sum(axis=1))
     return _Model(float(variances[best]), float(lengths[best]), total - float(variances[best]))
 
@@ -185,7 +214,8 @@ def _by_products(series: Floats) -> _Model:
 
 def _by_recursion(series: Floats) -> _Model:
     """C(τ) = (3 C_yy(0) + C(2τ) − Γ(τ)) / 4, from the longest lag down."""
-    variogram, total = _variogram(series)[0], np.nanmean(series**2)
+    variogram = _variogram(series)[0]
+    total = np.nanmean(series**2)
     covariance = np.zeros(2 * variogram.size + 1)
     for lag in range(variogram.size, 0, -1):
         covariance[lag] = (3 * total + np.nan_to_num(covariance[2 * lag]) - variogram[lag - 1]) / 4
@@ -197,25 +227,31 @@ def _by_variogram(series: Floats) -> _Model:
     variogram = _variogram(series)[0]
     if (used := np.isfinite(variogram)).sum() < _FEWEST_LAGS:
         raise InputError("The track has too many gaps for a variogram.")
-    variogram, lag = variogram[used], np.flatnonzero(used) + 1.0
+    variogram = variogram[used]
+    lag = np.flatnonzero(used) + 1.0
     # One row for each candidate T, under which C₀ and the nugget 3σ² follow by linear regression.
     lengths = _lengths(series)
     decay = np.exp(-lag / lengths[:, None])
     shapes = 3 - 4 * decay + decay**2
     centred = shapes - shapes.mean(axis=1, keepdims=True)
-    variances = (centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)).clip(1e-6 * variogram.mean())
+    variances = (centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)).clip(
+        1e-6 * variogram.mean()
+    )
     nuggets = (variogram - variances[:, None] * shapes).mean(axis=1)
     # Where the nugget comes out negative, the regression goes through the origin.
     variances = np.where(nuggets < 0, shapes @ variogram / (shapes**2).sum(axis=1), variances)
-    best = np.argmin(((nuggets.clip(0)[:, None] + variances[:, None] * shapes - variogram) ** 2).sum(axis=1))
+    best = np.argmin(
+        ((nuggets.clip(0)[:, None] + variances[:, None] * shapes - variogram) ** 2).sum(axis=1)
+    )
     return _Model(float(variances[best]), float(lengths[best]), max(float(nuggets[best]), 0.0) / 3)
 
 
 def fit_tracks(table: pd.DataFrame, estimator: str = "var2") -> pd.DataFrame:
-    """`fit_track` for each pass of a table with longitude, latitude, value and track (and cycle, if it has one).
+    """`fit_track` for each pass of a table with longitude, latitude, value and track (and cycle, if
+    it has one).
 
-    One row per pass: points, bias at its middle, tilt per 100 km, signal_sigma, correlation_length in km,
-    noise_sigma, and a note where it could not be fitted.
+    One row per pass: points, bias at its middle, tilt per 100 km, signal_sigma, correlation_length
+    in km, noise_sigma, and a note where it could not be fitted.
     """
     if estimator not in ESTIMATORS:
         raise InputError(f"{estimator!r} is not an estimator. Use one of: {', '.join(ESTIMATORS)}.")

@@ -37,7 +37,9 @@ from tilegeo.workflow.schema import Workflow
 
 _ROWS_AT_ONCE = 64
 _ROUGH_DEGREE = 60
-"""To this degree a model gives the geoid to a few metres, which is near enough to say where to evaluate all of it."""
+"""To this degree a model gives the geoid to a few metres, which is near enough to say where to
+evaluate all of it.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,24 +57,37 @@ class Background:
     @classmethod
     def read(cls, job: Job) -> "Background":
         """From the user's files, which are checked on the way."""
-        workflow, notes = job.workflow, list[str]()
+        workflow = job.workflow
+        notes = list[str]()
         model = dem = spectrum = topography = None
         if (options := workflow.reference) is not None:
             model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
             if workflow.covariance.guess == "model":
                 whole = read_icgem(job.locate(options.model), epoch=options.epoch)
                 if whole.max_degree == model.max_degree:
-                    raise InputError(f"{options.model} has no degrees left to guess from. Lower reference.max_degree.")
+                    raise InputError(
+                        f"{options.model} has no degrees left to guess from. Lower reference.max_degree."
+                    )
                 spectrum = guessed_from(whole, model.max_degree)
             notes += model.notes
-            model = replace(model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=())
-            if model.tide_system == "unknown" and options.tide_system is None and model.apparent_tide_system:
+            model = replace(
+                model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=()
+            )
+            if (
+                model.tide_system == "unknown"
+                and options.tide_system is None
+                and model.apparent_tide_system
+            ):
                 model = replace(model, tide_system=model.apparent_tide_system)
-                notes.append(f"{options.model}: the model names no tide system. By its C20 it is {model.tide_system}.")
+                notes.append(
+                    f"{options.model}: the model names no tide system. By its C20 it is {model.tide_system}."
+                )
             if options.tide_system is not None:
                 model = model.in_tide_system(options.tide_system)
             if model.tide_system == "unknown":
-                notes.append(f"{options.model}: the model names no tide system. State it with reference.tide_system.")
+                notes.append(
+                    f"{options.model}: the model names no tide system. State it with reference.tide_system."
+                )
         if workflow.terrain is not None:
             files = DemFiles(job)
             dem = files.dem(files.overview(notes))
@@ -82,17 +97,24 @@ class Background:
         if (ocean := workflow.ocean) is not None and ocean.prior is not None:
             path = job.locate(ocean.prior)
             grid = grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable))
-            topography, notes = surface_of(path, grid), notes + grid.attrs.get("notes", [])
+            topography = surface_of(path, grid)
+            notes = notes + grid.attrs.get("notes", [])
             if not 0 <= np.nanmax(np.abs(topography.height), initial=-1) < 10:
-                raise InputError(f"{path}: these values are no dynamic topography in metres. Check the unit.")
+                raise InputError(
+                    f"{path}: these values are no dynamic topography in metres. Check the unit."
+                )
             topography = topography.filled()
             topography.at(*np.meshgrid(job.tiling.longitude[[0, -1]], job.tiling.latitude[[0, -1]]))
         matrices = {
-            one.name: read_matrix(job.locate(one.error_covariance)) for one in workflow.data if one.error_covariance
+            one.name: read_matrix(job.locate(one.error_covariance))
+            for one in workflow.data
+            if one.error_covariance
         }
         for data in workflow.data:
             if data.noise_spectrum is not None:
-                matrices[data.name] = read_degree_variances(job.locate(data.noise_spectrum)).variances
+                matrices[data.name] = read_degree_variances(
+                    job.locate(data.noise_spectrum)
+                ).variances
         return cls(workflow, model, dem, spectrum, topography, matrices, tuple(notes))
 
     @cached_property
@@ -110,7 +132,9 @@ class Background:
     def land(self) -> Land:
         return Land(self.workflow.terrain, self.dem, self.ground, self.removed.degree)
 
-    def model_values(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
+    def model_values(
+        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats
+    ) -> Floats:
         return self.model_at(longitude, latitude, height)(quantity)
 
     def terrain_values(
@@ -122,34 +146,56 @@ class Background:
         """At rows whose `reference` holds the model's `quantity`."""
         if quantity == "gravity_anomaly":
             return table["reference"].to_numpy()
-        return self.model_values("gravity_anomaly", *table[["longitude", "latitude", "height"]].to_numpy().T)
+        return self.model_values(
+            "gravity_anomaly", *table[["longitude", "latitude", "height"]].to_numpy().T
+        )
 
     def gap_correction(self, quantity: str, table: pd.DataFrame, on_ground: bool) -> Floats:
-        """What the `terrain_values` of such rows gain, since the model knows part of what their own heights tell."""
+        """What the `terrain_values` of such rows gain, since the model knows part of what their own
+        heights tell.
+        """
         correction = np.zeros(len(table))
-        if self.ground is None or (gaps := self.ground.gaps) is None or not on_ground or quantity not in GRAVITY:
+        if (
+            self.ground is None
+            or (gaps := self.ground.gaps) is None
+            or not on_ground
+            or quantity not in GRAVITY
+        ):
             return correction
         longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
         is_measured = ~table["lacks_height"].to_numpy() & (height > 0)
         place = longitude[is_measured], latitude[is_measured]
-        plate = plate_gradient(self.land.density) * (height[is_measured] - self.land.top_of_masses(*place))
-        correction[is_measured] = gaps.hills(*place, plate, self.model_anomalies(quantity, table[is_measured])) - plate
+        plate = plate_gradient(self.land.density) * (
+            height[is_measured] - self.land.top_of_masses(*place)
+        )
+        correction[is_measured] = (
+            gaps.hills(*place, plate, self.model_anomalies(quantity, table[is_measured])) - plate
+        )
         return correction
 
     def sea_level(self, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        """What makes heights above sea level of those above the ellipsoid, if it is taken off; 0 for satellites."""
-        level, low = np.zeros(height.shape), height < ABOVE_ALL_TERRAIN
+        """What makes heights above sea level of those above the ellipsoid, if it is taken off; 0
+        for satellites.
+        """
+        level = np.zeros(height.shape)
+        low = height < ABOVE_ALL_TERRAIN
         if self.reference is not None and low.any():
             place = longitude[low], latitude[low], height[low]
-            level[low] = self.reference.evaluate("height_anomaly", *place, threads=allowed_threads())
+            level[low] = self.reference.evaluate(
+                "height_anomaly", *place, threads=allowed_threads()
+            )
         return level
 
     @cached_property
     def _rough_reference(self) -> ReferenceField:
         assert self.reference is not None and self.model is not None
-        return replace(self.reference, model=self.model.truncated(min(_ROUGH_DEGREE, self.model.max_degree)))
+        return replace(
+            self.reference, model=self.model.truncated(min(_ROUGH_DEGREE, self.model.max_degree))
+        )
 
-    def _reference_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
+    def _reference_at(
+        self, longitude: Floats, latitude: Floats, height: Floats
+    ) -> Callable[[str], Floats]:
         """The model counts its heights from the ellipsoid, and these count from sea level."""
         if self.reference is None:
             return lambda _quantity: np.zeros(longitude.shape)
@@ -157,18 +203,26 @@ class Background:
         @cache
         def field() -> Callable[[str], Floats]:
             assert self.reference is not None
-            level = self._rough_reference.evaluate("height_anomaly", longitude, latitude) * (height < ABOVE_ALL_TERRAIN)
+            level = self._rough_reference.evaluate("height_anomaly", longitude, latitude) * (
+                height < ABOVE_ALL_TERRAIN
+            )
             return self.reference.at(longitude, latitude, height + level, threads=allowed_threads())
 
         return lambda quantity: field()(quantity)
 
-    def model_at(self, longitude: Floats, latitude: Floats, height: Floats) -> Callable[[str], Floats]:
+    def model_at(
+        self, longitude: Floats, latitude: Floats, height: Floats
+    ) -> Callable[[str], Floats]:
         """The reference model and any prior topography, as a function of the quantity's name."""
         of_model = on_surface(self._reference_at, self.land.density, longitude, latitude, height)
 
         def value_of(quantity: str) -> Floats:
             values = of_model(quantity)
-            if quantity == "geoid" and (land := height != 0).any() and self.land.topography is not None:
+            if (
+                quantity == "geoid"
+                and (land := height != 0).any()
+                and self.land.topography is not None
+            ):
                 values[land] += self.land.topography.separation(longitude[land], latitude[land])
             if self.topography is not None and "mean" in quantity_named(quantity).fields:
                 values = values + prior_values(self.topography, quantity, longitude, latitude)
@@ -180,19 +234,32 @@ class Background:
     def removed(self) -> Removed:
         if self.reference is None:
             return Removed()
-        return Removed(self.reference.model.max_degree, self.reference.model.error_degree_variances())
+        return Removed(
+            self.reference.model.max_degree, self.reference.model.error_degree_variances()
+        )
 
     @property
     def zero_level(self) -> ZeroLevel:
         """Without a model, the data are residuals, which have no zero-degree term."""
         options = self.workflow.reference
-        return ZeroLevel(False) if options is None else ZeroLevel(options.zero_degree, potential_named(options.w0))
+        return (
+            ZeroLevel(False)
+            if options is None
+            else ZeroLevel(options.zero_degree, potential_named(options.w0))
+        )
 
     @property
     def conventions(self) -> dict[str, Any]:
-        """What a user needs to know to compare the result with any other; they become attributes of the store."""
+        """What a user needs to know to compare the result with any other; they become attributes of
+        the store.
+        """
         if (reference := self.reference) is None:
-            return {"reference_model": "none", "ellipsoid": "GRS80", "tide_system": "unknown", "zero_degree": False}
+            return {
+                "reference_model": "none",
+                "ellipsoid": "GRS80",
+                "tide_system": "unknown",
+                "zero_degree": False,
+            }
         return {
             "reference_model": reference.model.name,
             "reference_max_degree": reference.model.max_degree,
@@ -206,16 +273,22 @@ class Background:
 
 def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
     """This also refuses a DEM that does not cover the region."""
-    latitude, longitude, relief = job.tiling.latitude, job.tiling.longitude, dem.overview
+    latitude = job.tiling.latitude
+    longitude = job.tiling.longitude
+    relief = dem.overview
     wet = dry = 0
     for rows in np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE)):
-        solid, surface = (one.at(*np.meshgrid(longitude, rows)) for one in (relief.solid, relief.surface))
+        solid, surface = (
+            one.at(*np.meshgrid(longitude, rows)) for one in (relief.solid, relief.surface)
+        )
         wet += int((solid < np.minimum(surface, 0)).sum())
         dry += int((surface < 0).sum())
     assert job.workflow.terrain is not None
     notes = []
     if wet:
-        notes.append(f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0.")
+        notes.append(
+            f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0."
+        )
     if dry and job.workflow.terrain.below_zero is None:
         notes.append(
             f"{relief.solid.name}: {dry:,} node(s) of the region lie below 0 but inland, and are taken as dry land."
@@ -258,6 +331,15 @@ class _Request:
 def _loaded(request: _Request) -> Background:
     """Kept in memory for the worker's next task of the same run."""
     ground = None if request.ground is None else request.ground.load()
-    job, arrays = request.job, request.arrays.load()
+    job = request.job
+    arrays = request.arrays.load()
     dem = None if arrays.dem is None else DemFiles(job).dem(arrays.dem)
-    return Background(job.workflow, arrays.model, dem, arrays.spectrum, arrays.topography, arrays.errors, ground=ground)
+    return Background(
+        job.workflow,
+        arrays.model,
+        dem,
+        arrays.spectrum,
+        arrays.topography,
+        arrays.errors,
+        ground=ground,
+    )

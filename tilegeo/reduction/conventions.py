@@ -27,9 +27,17 @@ _NOTABLE_SHIFT = 0.005
 def conventions_of(
     source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
 ) -> tuple[str | None, str | None]:
-    """The ellipsoid and the tide system of the values. The workflow's word goes before the file's."""
-    quantity, target = quantity_named(source.signal), background.conventions
-    declared = {key: reader.about[key] for key in CONVENTIONS if key in reader.about and getattr(source, key) is None}
+    """The ellipsoid and the tide system of the values.
+
+    The workflow's word goes before the file's.
+    """
+    quantity = quantity_named(source.signal)
+    target = background.conventions
+    declared = {
+        key: reader.about[key]
+        for key in CONVENTIONS
+        if key in reader.about and getattr(source, key) is None
+    }
     if "gravity" not in quantity.fields or "value" not in reader.positions:
         declared = {}
     if source.quantity == "gravity" or "1930" in getattr(source, "corrections", ()):
@@ -41,7 +49,11 @@ def conventions_of(
         )
     for key, own in declared.items():
         if target[key] == "unknown":
-            notes.append(routine(f"{reader.path}: the values stay {own}, since the result names no tide system."))
+            notes.append(
+                routine(
+                    f"{reader.path}: the values stay {own}, since the result names no tide system."
+                )
+            )
         elif own != target[key]:
             notes.append(
                 routine(
@@ -49,8 +61,13 @@ def conventions_of(
                 )
             )
     tide_system = source.tide_system or declared.get("tide_system")
-    if tide_system is None and quantity.name == "sea_surface_height" and "value" in reader.positions:
-        tide_system = "mean_tide"  # the real sea has the permanent tide in it, and altimetry leaves it there
+    if (
+        tide_system is None
+        and quantity.name == "sea_surface_height"
+        and "value" in reader.positions
+    ):
+        # The real sea has the permanent tide in it, and altimetry leaves it there.
+        tide_system = "mean_tide"
         if target["tide_system"] not in ("unknown", tide_system):
             notes.append(
                 routine(
@@ -64,8 +81,11 @@ def conventions_of(
 def has_ellipsoidal_heights(
     source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
 ) -> bool:
-    """Whether the file or the quantity's convention says so, and the model's geoid can make them heights above sea."""
-    label, quantity = reader.labels.get("height", ""), quantity_named(source.signal)
+    """Whether the file or the quantity's convention says so, and the model's geoid can make them
+    heights above sea.
+    """
+    label = reader.labels.get("height", "")
+    quantity = quantity_named(source.signal)
     if quantity.is_oceanic:
         return False
     if quantity.has_ellipsoidal_heights:
@@ -82,7 +102,9 @@ def has_ellipsoidal_heights(
         return False
     if background.reference is not None and not quantity.is_from_satellites:
         notes.append(
-            routine(f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it.")
+            routine(
+                f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it."
+            )
         )
     elif source.quantity == "gravity":
         raise InputError(
@@ -92,8 +114,12 @@ def has_ellipsoidal_heights(
     return background.reference is not None
 
 
-def above_sea_level(job: Job, source: Data | PointSet, table: pd.DataFrame, background: Background) -> pd.DataFrame:
-    """Rows whose heights are above the ellipsoid, with heights above sea level, as the DEM and the ground have them."""
+def above_sea_level(
+    job: Job, source: Data | PointSet, table: pd.DataFrame, background: Background
+) -> pd.DataFrame:
+    """Rows whose heights are above the ellipsoid, with heights above sea level, as the DEM and the
+    ground have them.
+    """
     longitude, latitude, given = table[PLACE].to_numpy().T
     level = background.sea_level(longitude, latitude, given)
     if job.workflow.solver.method == "spectral":  # its grids must stay at one height
@@ -101,7 +127,8 @@ def above_sea_level(job: Job, source: Data | PointSet, table: pd.DataFrame, back
         level = background.sea_level(np.full(given.size, east), np.full(given.size, north), given)
     table = table.assign(height=given - level)
     if source.quantity == "gravity" and source.signal == "gravity_disturbance":
-        # Normal gravity is taken off at the new height, but for a disturbance it belongs at the point itself.
+        # Normal gravity is taken off at the new height, but for a disturbance it belongs at the
+        # point itself.
         normal = partial(normal_gravity, latitude, ellipsoid=background.conventions["ellipsoid"])
         table["value"] += (normal(given - level) - normal(given)) / MILLIGAL
     if isinstance(source, PointSet) and quantity_named(source.signal).has_ellipsoidal_heights:
@@ -110,29 +137,48 @@ def above_sea_level(job: Job, source: Data | PointSet, table: pd.DataFrame, back
 
 
 def conversion(
-    source: Data | PointSet, table: pd.DataFrame, background: Background, ellipsoid: str | None, tide_system: str | None
+    source: Data | PointSet,
+    table: pd.DataFrame,
+    background: Background,
+    ellipsoid: str | None,
+    tide_system: str | None,
 ) -> Floats:
     """What brings the values to the result's ellipsoid and tide system."""
-    quantity, target = quantity_named(source.signal), background.conventions
-    latitude, height = table["latitude"].to_numpy(), table["height"].fillna(0).to_numpy()
+    quantity = quantity_named(source.signal)
+    target = background.conventions
+    latitude = table["latitude"].to_numpy()
+    height = table["height"].fillna(0).to_numpy()
     shift = np.zeros(len(table))
     if ellipsoid in ELLIPSOID_NAMES and ellipsoid and source.quantity != "gravity":
-        shift += ellipsoid_shift(quantity, latitude, height, ellipsoid, target["ellipsoid"], background.zero_level)
+        shift += ellipsoid_shift(
+            quantity, latitude, height, ellipsoid, target["ellipsoid"], background.zero_level
+        )
     if tide_system is not None and target["tide_system"] != "unknown":
         shift += tide_shift(quantity, latitude, tide_system, target["tide_system"])
     elif source.tide_system is not None:
-        raise InputError(f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system.")
+        raise InputError(
+            f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system."
+        )
     return shift
 
 
-def convention_notes(source: Data | PointSet, background: Background, ellipsoid: str | None) -> Iterator[str]:
-    quantity, target = quantity_named(source.signal), background.conventions["ellipsoid"]
-    (shift,) = level_shift(quantity, np.array([45.0]), ellipsoid or target, target, background.zero_level)
+def convention_notes(
+    source: Data | PointSet, background: Background, ellipsoid: str | None
+) -> Iterator[str]:
+    quantity = quantity_named(source.signal)
+    target = background.conventions["ellipsoid"]
+    (shift,) = level_shift(
+        quantity, np.array([45.0]), ellipsoid or target, target, background.zero_level
+    )
     if abs(shift) > _NOTABLE_SHIFT:
         yield (
             f"{source.name}: the heights change by {shift:+.2f} m, from the zero level of {ellipsoid} to that of "
             f"{target}. To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
         )
-    is_asked = isinstance(source, Data) and "atmosphere" in source.model_fields_set and not source.corrections
+    is_asked = (
+        isinstance(source, Data)
+        and "atmosphere" in source.model_fields_set
+        and not source.corrections
+    )
     if is_asked and source.signal in GRAVITY and source.quantity != "gravity":
         yield f'{source.name}: `atmosphere` does nothing to anomalies. For those, write corrections = ["atmosphere"].'

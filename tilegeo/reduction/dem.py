@@ -25,8 +25,11 @@ _REACH = 2.0
 """Degrees beyond the data. Residual masses further away cancel."""
 _WIDEST_VOID = 10e3
 """Metres from a known height, beyond which none is made up."""
-_SQUARE, _SQUARES_KEPT = 384, 48
-"""Windows are cut from squares of so many nodes a side, since a task asks for much the same many times. 64 MB stay."""
+_SQUARE = 384
+_SQUARES_KEPT = 48
+"""Windows are cut from squares of so many nodes a side, since a task asks for much the same many
+times. 64 MB stay.
+"""
 _SWEEPS = 30
 _NOTES_ON_TILES = 3
 _VOID_WIDTHS = (3, 9, 27)
@@ -35,7 +38,10 @@ _VOID_WIDTHS = (3, 9, 27)
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """What a run keeps of its DEMs. Windows of the full grid are read from the user's files again."""
+    """What a run keeps of its DEMs.
+
+    Windows of the full grid are read from the user's files again.
+    """
 
     relief: Relief
     halvings: int
@@ -44,7 +50,8 @@ class Overview:
 class DemFiles:
     def __init__(self, job: Job) -> None:
         assert job.workflow.terrain is not None
-        self._job, self._options = job, job.workflow.terrain
+        self._job = job
+        self._options = job.workflow.terrain
 
     @cached_property
     def _tiles(self) -> list[list[Tile]]:
@@ -59,13 +66,16 @@ class DemFiles:
 
     def overview(self, notes: list[str]) -> Overview:
         """This reads all heights near the region, and checks them."""
-        (first, *others), halvings = [tile for tiles in self._tiles for tile in tiles], 0
+        (first, *others) = [tile for tiles in self._tiles for tile in tiles]
+        halvings = 0
         notes += [note for tile in (first, *others) for note in tile.notes][:_NOTES_ON_TILES]
         if not others and first.longitude.size * first.latitude.size <= MOST_NODES:
             grid = first.window()
             voids = int(np.isnan(grid.height).sum())
         else:
-            halvings = max(0, int(np.ceil(np.log2(np.prod(self._mosaic.shape, dtype=float) / MOST_NODES) / 2)))
+            halvings = max(
+                0, int(np.ceil(np.log2(np.prod(self._mosaic.shape, dtype=float) / MOST_NODES) / 2))
+            )
             grid, voids = self._averaged(2**halvings)
         grid = _filled(grid)
         if voids:
@@ -75,9 +85,13 @@ class DemFiles:
             )
         relief = self._with_coast(grid)
         if self._options.below_zero is None:  # else the user has said what lies under water
-            relief = flooded(relief, lake_levels(grid, is_lake(grid.longitude, grid.latitude[:, None])))
+            relief = flooded(
+                relief, lake_levels(grid, is_lake(grid.longitude, grid.latitude[:, None]))
+            )
         if relief.lake_depth is not None:
-            notes.append(f"{grid.name}: it gives the floors of lakes. They are filled with water up to their shores.")
+            notes.append(
+                f"{grid.name}: it gives the floors of lakes. They are filled with water up to their shores."
+            )
         return Overview(relief, halvings)
 
     def dem(self, overview: Overview) -> Dem:
@@ -86,25 +100,37 @@ class DemFiles:
         @lru_cache(maxsize=_SQUARES_KEPT)
         def square(row: int, column: int) -> Relief:
             margin = _VOID_WIDTHS[-1] // 2
-            wider, _ = self._mosaic.window(*(slice(one - margin, one + _SQUARE + margin) for one in (row, column)))
+            wider, _ = self._mosaic.window(
+                *(slice(one - margin, one + _SQUARE + margin) for one in (row, column))
+            )
             height = wider.height
             if np.isnan(height).any():
                 coarse = overview.relief.solid.on(wider.longitude, wider.latitude)
-                height = np.where(np.isnan(height), coarse + carried_on(height - coarse, _VOID_WIDTHS), height)
+                height = np.where(
+                    np.isnan(height), coarse + carried_on(height - coarse, _VOID_WIDTHS), height
+                )
             inner = slice(margin, -margin)
             return self._with_coast(
-                Surface(wider.name, wider.longitude[inner], wider.latitude[inner], height[inner, inner])
+                Surface(
+                    wider.name, wider.longitude[inner], wider.latitude[inner], height[inner, inner]
+                )
             )
 
         def read(rows: slice, columns: slice) -> Relief:
-            down, across = (range(one.start - one.start % _SQUARE, one.stop, _SQUARE) for one in (rows, columns))
+            down, across = (
+                range(one.start - one.start % _SQUARE, one.stop, _SQUARE) for one in (rows, columns)
+            )
             squares = [[square(row, column) for column in across] for row in down]
             wanted = tuple(
-                slice(one.start % _SQUARE, one.start % _SQUARE + one.stop - one.start) for one in (rows, columns)
+                slice(one.start % _SQUARE, one.start % _SQUARE + one.stop - one.start)
+                for one in (rows, columns)
             )
             height = np.block([[one.solid.height for one in row] for row in squares])[wanted]
             is_dry = np.block([[one.is_dry for one in row] for row in squares])[wanted]
-            axes = self._mosaic.east.nodes(columns.start, columns.stop), self._mosaic.north.nodes(rows.start, rows.stop)
+            axes = (
+                self._mosaic.east.nodes(columns.start, columns.stop),
+                self._mosaic.north.nodes(rows.start, rows.stop),
+            )
             window = Relief(Surface(self._mosaic.name, *axes, height.copy()), is_dry.copy())
             return window if levels is None else flooded(window, levels.on(*axes))
 
@@ -115,7 +141,8 @@ class DemFiles:
 
     def _averaged(self, size: int) -> tuple[Surface, int]:
         """The means of squares of `size` nodes, and the number of voids."""
-        mosaic, side = self._mosaic, max(BLOCK, size)
+        mosaic = self._mosaic
+        side = max(BLOCK, size)
         rows, columns = (-(-count // size) * size for count in mosaic.shape)
         means = np.empty((rows // size, columns // size))
 
@@ -125,10 +152,11 @@ class DemFiles:
                 slice(row, min(row + side, rows)), slice(column, min(column + side, columns))
             )
             total, count = (
-                _block_sums(one, size) for one in (np.nan_to_num(window.height), np.isfinite(window.height))
+                _block_sums(one, size)
+                for one in (np.nan_to_num(window.height), np.isfinite(window.height))
             )
-            means[row // size :, column // size :][: len(total), : total.shape[1]] = total / np.where(
-                count, count, np.nan
+            means[row // size :, column // size :][: len(total), : total.shape[1]] = (
+                total / np.where(count, count, np.nan)
             )
             return int(is_void.sum())
 
@@ -145,7 +173,9 @@ class DemFiles:
 
 
 def _lake_levels(overview: Relief) -> Surface | None:
-    """They reach one node beyond the overview's shores, since a window shows the shore more exactly."""
+    """They reach one node beyond the overview's shores, since a window shows the shore more
+    exactly.
+    """
     if overview.lake_depth is None:
         return None
     levels = maximum_filter(np.where(overview.lake_depth > 0, overview.solid.height, -np.inf), 3)
@@ -153,7 +183,12 @@ def _lake_levels(overview: Relief) -> Surface | None:
 
 
 def _block_sums(values: Floats | Flags, size: int) -> Floats:
-    return values.reshape(-1, size, values.shape[1]).sum(axis=1).reshape(len(values) // size, -1, size).sum(axis=2)
+    return (
+        values.reshape(-1, size, values.shape[1])
+        .sum(axis=1)
+        .reshape(len(values) // size, -1, size)
+        .sum(axis=2)
+    )
 
 
 def _nodes(grid: Surface, which: Flags) -> tuple[Floats, Floats]:
@@ -162,23 +197,31 @@ def _nodes(grid: Surface, which: Flags) -> tuple[Floats, Floats]:
 
 
 def _relax(height: Floats, is_free: Flags) -> None:
-    """Move the free nodes towards the mean of their four neighbours, so that a slope runs on through a small void."""
+    """Move the free nodes towards the mean of their four neighbours, so that a slope runs on
+    through a small void.
+    """
     rows, columns = np.nonzero(is_free)
     around_rows = (rows + np.array([[-1], [1], [0], [0]])).clip(0, height.shape[0] - 1)
     around_columns = (columns + np.array([[0], [0], [-1], [1]])).clip(0, height.shape[1] - 1)
     for _ in range(_SWEEPS):
-        height[rows, columns] += np.nan_to_num(height[around_rows, around_columns] - height[rows, columns]).mean(axis=0)
+        height[rows, columns] += np.nan_to_num(
+            height[around_rows, around_columns] - height[rows, columns]
+        ).mean(axis=0)
 
 
 def _filled(grid: Surface) -> Surface:
-    """The sea is put at 0 where it has no depth. On land, narrow voids take the heights around them."""
+    """The sea is put at 0 where it has no depth.
+
+    On land, narrow voids take the heights around them.
+    """
     is_unknown = np.isnan(grid.height)
     if not is_unknown.any() or is_unknown.all():
         return grid
     north, east = grid.node_spacings
     distance = distance_transform_edt(is_unknown, sampling=(north, east))
     is_narrow = distance <= max(_WIDEST_VOID, 1.5 * north)
-    # What is carried on fades to 0, as do ones, so their ratio does not. It ends with the widest square.
+    # What is carried on fades to 0, as do ones, so their ratio does not. It ends with the widest
+    # square.
     weight = carried_on(np.where(is_unknown, np.nan, 1.0))
     height = carried_on(grid.height) / np.where(is_narrow & (weight > 1e-6), weight, np.nan)
     _relax(height, is_unknown & np.isfinite(height))

@@ -1,4 +1,6 @@
-"""The land and the sea floor of a run: where the ground lies, and what its masses add to each quantity."""
+"""The land and the sea floor of a run: where the ground lies, and what its masses add to each
+quantity.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,9 +23,14 @@ from tilegeo.reduction.outline import surrounding_level
 from tilegeo.workflow.schema import Terrain
 
 _USUAL_DEGREE = 360
-"""Where the residual terrain begins if no model is named. It is restored as it was removed, so any degree is valid."""
+"""Where the residual terrain begins if no model is named.
+
+It is restored as it was removed, so any degree is valid.
+"""
 _FLOOR_ERROR = 200.0
-"""In metres. A point under water lies on the sea floor if it is so near to it, and nearer than to the surface."""
+"""In metres. A point under water lies on the sea floor if it is so near to it, and nearer than to
+the surface.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +88,16 @@ class Land:
 
     @property
     def _surface_degree(self) -> int:
-        """Where the reference surface's filter halves the terrain. Nothing beyond a model should stay in the data."""
+        """Where the reference surface's filter halves the terrain.
+
+        Nothing beyond a model should stay in the data.
+        """
         is_given = self.options is not None and self.options.degree is not None
-        return self.degree if is_given or self.model_degree is None else int(self.model_degree / (1 + ROLL_OFF))
+        return (
+            self.degree
+            if is_given or self.model_degree is None
+            else int(self.model_degree / (1 + ROLL_OFF))
+        )
 
     @cached_property
     def _masses(self) -> Dem | None:
@@ -112,7 +126,9 @@ class Land:
     @cached_property
     def topography(self) -> Topography | None:
         """For the geoid's separation from the height anomaly."""
-        if self.dem is None or not is_even(self.dem.overview.solid.longitude, self.dem.overview.solid.latitude):
+        if self.dem is None or not is_even(
+            self.dem.overview.solid.longitude, self.dem.overview.solid.latitude
+        ):
             return None
         return Topography(self.dem, self.density)
 
@@ -137,7 +153,8 @@ class Land:
 
     def is_under_water(self, longitude: Floats, latitude: Floats, height: Floats) -> Flags:
         """Below 0 at sea, as a station on its floor is."""
-        is_wet, below_zero = np.asarray(height < 0), self.options and self.options.below_zero
+        is_wet = np.asarray(height < 0)
+        below_zero = self.options and self.options.below_zero
         if not is_wet.any() or below_zero is not None:
             return is_wet & (below_zero == "sea")
         place = longitude[is_wet], latitude[is_wet]
@@ -157,11 +174,15 @@ class Land:
             return height
         return np.where(table["lacks_height"], self.top_of_masses(longitude, latitude), height)
 
-    def draped(self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool) -> tuple[Floats, Floats]:
+    def draped(
+        self, longitude: Floats, latitude: Floats, height: Floats, on_ground: bool
+    ) -> tuple[Floats, Floats]:
         """`height` and `ground`, as `Points` has them."""
         if self.ground is None:
             return height, np.zeros(height.shape)
-        ground = height if on_ground else np.minimum(height, self.top_of_masses(longitude, latitude))
+        ground = (
+            height if on_ground else np.minimum(height, self.top_of_masses(longitude, latitude))
+        )
         ground = np.where(self.is_under_water(longitude, latitude, height), 0.0, ground)
         return height - ground, ground
 
@@ -170,11 +191,16 @@ class Land:
     ) -> Callable[[str], Floats]:
         """What the residual terrain adds, as a function of the quantity's name.
 
-        No grid passes through every station. So gravity is taken on the grid, plus a plate from there to the station.
+        No grid passes through every station. So gravity is taken on the grid, plus a plate from
+        there to the station.
         """
         if self._terrain is None or self._masses is None:
             return lambda _quantity: np.zeros(longitude.shape)
-        top = self.top_of_masses(longitude, latitude) if on_ground and self.ground is not None else height.copy()
+        top = (
+            self.top_of_masses(longitude, latitude)
+            if on_ground and self.ground is not None
+            else height.copy()
+        )
         density_below_zero = np.full(top.shape, self.density)
         if (is_wet := self.is_under_water(longitude, latitude, height)).any():
             floor = self._masses.floor(longitude[is_wet], latitude[is_wet])

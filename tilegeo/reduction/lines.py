@@ -1,4 +1,6 @@
-"""The geometry of survey lines: distance along them, the filter that their values have passed, and their crossings."""
+"""The geometry of survey lines: distance along them, the filter that their values have passed, and
+their crossings.
+"""
 
 import numpy as np
 import pandas as pd
@@ -20,8 +22,12 @@ _SAME_LEVEL = 500.0
 
 
 def distance_run(table: pd.DataFrame) -> Floats:
-    """Kilometres from the first row of each row's `track`, for rows in the order of their measurement."""
-    vectors = pd.DataFrame(unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy()).T)
+    """Kilometres from the first row of each row's `track`, for rows in the order of their
+    measurement.
+    """
+    vectors = pd.DataFrame(
+        unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy()).T
+    )
     track = table["track"].to_numpy()
     steps = np.linalg.norm(vectors.groupby(track).diff().fillna(0), axis=1) * EARTH_RADIUS / 1e3
     return pd.Series(steps).groupby(track).cumsum().to_numpy()
@@ -29,28 +35,40 @@ def distance_run(table: pd.DataFrame) -> Floats:
 
 def independent_samples(track: np.ndarray, distance: Floats, wavelength: float) -> Flags:
     """One sample in each half `wavelength`, which is all that a filtered line holds."""
-    return ~pd.DataFrame({"track": track, "step": distance // (wavelength / 2)}).duplicated().to_numpy()
+    return (
+        ~pd.DataFrame({"track": track, "step": distance // (wavelength / 2)})
+        .duplicated()
+        .to_numpy()
+    )
 
 
-def low_passed(track: np.ndarray, distance: Floats, values: Floats, wavelength: float, wanted: Flags) -> Floats:
+def low_passed(
+    track: np.ndarray, distance: Floats, values: Floats, wavelength: float, wanted: Flags
+) -> Floats:
     """At the `wanted` rows, Gaussian means along each track that halve a wave of this length."""
     sigma = _SIGMA_PER_WAVELENGTH * wavelength
     places = np.column_stack([distance / sigma, 2 * _FILTER_REACH * pd.factorize(track)[0]])
-    pairs = cKDTree(places[wanted]).sparse_distance_matrix(cKDTree(places), _FILTER_REACH, output_type="ndarray")
-    weights = coo_array((np.exp(-(pairs["v"] ** 2) / 2), (pairs["i"], pairs["j"])), (int(wanted.sum()), values.size))
+    pairs = cKDTree(places[wanted]).sparse_distance_matrix(
+        cKDTree(places), _FILTER_REACH, output_type="ndarray"
+    )
+    weights = coo_array(
+        (np.exp(-(pairs["v"] ** 2) / 2), (pairs["i"], pairs["j"])), (int(wanted.sum()), values.size)
+    )
     return (weights @ values) / (weights @ np.ones(values.size))
 
 
 def crossings(points: Points, track: Integers, values: Floats) -> pd.DataFrame:
     """Where two tracks cross, for points that are sorted by track and along it.
 
-    Each row has the place, the two tracks, and `difference`: the first's value less the second's, both interpolated.
-    `first_at` and `second_at` are the positions among the points, with their fractions.
+    Each row has the place, the two tracks, and `difference`: the first's value less the second's,
+    both interpolated. `first_at` and `second_at` are the positions among the points, with their
+    fractions.
     """
     vectors = points.vectors.T
     length = np.linalg.norm(np.diff(vectors, axis=0), axis=1)
     start = np.flatnonzero((track[1:] == track[:-1]) & (length > 0) & (length < _LONGEST_SEGMENT))
-    # Of two segments that cross, the middle of the shorter lies within the longer's length of the longer's middle.
+    # Of two segments that cross, the middle of the shorter lies within the longer's length of the
+    # longer's middle.
     middle = (vectors[start] + vectors[start + 1]) / 2
     near = cKDTree(middle).query_ball_point(middle, length[start])
     one = np.repeat(start, [len(found) for found in near])
@@ -61,14 +79,18 @@ def crossings(points: Points, track: Integers, values: Floats) -> pd.DataFrame:
     def fraction(own: Integers, crossed: Integers) -> Floats:
         """Of the way along a segment at which it passes the great circle of another."""
         pole = np.cross(vectors[crossed], vectors[crossed + 1] - vectors[crossed])
-        before, after = (np.einsum("ij,ij->i", vectors[own + end] - vectors[crossed], pole) for end in (0, 1))
+        before, after = (
+            np.einsum("ij,ij->i", vectors[own + end] - vectors[crossed], pole) for end in (0, 1)
+        )
         return before / np.where(before == after, np.nan, before - after)
 
     fractions = np.array([fraction(first, second), fraction(second, first)])
     cross = ((fractions >= 0) & (fractions < 1)).all(axis=0)
     cross &= np.abs(np.subtract(*(points.height + points.ground)[[first, second]])) < _SAME_LEVEL
-    first, second = first[cross], second[cross]
-    first_at, second_at = first + fractions[0, cross], second + fractions[1, cross]
+    first = first[cross]
+    second = second[cross]
+    first_at = first + fractions[0, cross]
+    second_at = second + fractions[1, cross]
     return pd.DataFrame(
         {
             "longitude": points.longitude[first],

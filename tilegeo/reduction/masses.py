@@ -30,20 +30,24 @@ from tilegeo.workflow.tiling import widened
 _BEYOND = 0.5
 """Degrees by which the masses reach beyond the data, so that these do not feel their edge."""
 _SPACINGS = np.array([1, 2, 3, 5, 10, 20, 30, 60]) / 60
-_MOST_KRIGED, _MOST_FROM_DEM = 300_000, 4_000_000
+_MOST_KRIGED = 300_000
+_MOST_FROM_DEM = 4_000_000
 """Nodes. The first take some seconds to krige, and the second 400 MB on each worker."""
 _NODES_PER_WAVE = 4
 """With so many to the model's shortest wave, a DEM misses nothing that the model knows."""
 
 _ALIKE = 0.3
-"""The share by which an earlier run's geology may be off and be kept, so that an update need not redo all cells."""
+"""The share by which an earlier run's geology may be off and be kept, so that an update need not
+redo all cells.
+"""
 _OF_STATIONS = [*PLACE, "value", "model"]
 
 Extent = tuple[float, float, float, float]
 
 
 class RegionalMasses:
-    """`stations` are the data sets whose heights outline the ground, and `sample` has some places of the data.
+    """`stations` are the data sets whose heights outline the ground, and `sample` has some places
+    of the data.
 
     These reach `margin` degrees beyond the region.
     """
@@ -57,7 +61,10 @@ class RegionalMasses:
         sample: pd.DataFrame,
         margin: float,
     ) -> None:
-        self._job, self._cells, self._land, self._sets = job, cells, background.land, stations
+        self._job = job
+        self._cells = cells
+        self._land = background.land
+        self._sets = stations
         self._background = background
         self._extent = widened(job.workflow.region.bounds, margin + _BEYOND)
         self._spacing = _spacing(self._extent, sample)
@@ -67,14 +74,21 @@ class RegionalMasses:
     @cached_property
     def _stations(self) -> pd.DataFrame:
         """All that have their own heights and lie on dry land."""
-        job, tables = self._job, [pd.DataFrame(columns=_OF_STATIONS, dtype=float)]
+        job = self._job
+        tables = [pd.DataFrame(columns=_OF_STATIONS, dtype=float)]
         for rows in self._cells:
             for data in (data for data in self._sets if rows.count(job, data)):
                 table = stored_table(job, rows, data)
                 east, north, height = table[PLACE].to_numpy().T
-                is_own = job.tiling.owns(rows.cell, east, north) & ~self._land.is_under_water(east, north, height)
+                is_own = job.tiling.owns(rows.cell, east, north) & ~self._land.is_under_water(
+                    east, north, height
+                )
                 table = table[is_own & ~table["lacks_height"]]
-                tables.append(table.assign(model=self._background.model_anomalies(data.signal, table))[_OF_STATIONS])
+                tables.append(
+                    table.assign(model=self._background.model_anomalies(data.signal, table))[
+                        _OF_STATIONS
+                    ]
+                )
         return pd.concat(tables)
 
     @cached_property
@@ -88,7 +102,8 @@ class RegionalMasses:
         """The DEM over the whole extent, with the sea at 0. The stations fill in where it ends."""
         assert self._land.dem is not None
         whole = _on_own_nodes(self._land.dem.overview.surface, self._extent)
-        is_unknown, nodes = np.isnan(whole.height), np.meshgrid(whole.longitude, whole.latitude)
+        is_unknown = np.isnan(whole.height)
+        nodes = np.meshgrid(whole.longitude, whole.latitude)
         if not is_unknown.any() or self._job.workflow.removes_terrain:
             return whole.filled()
         beyond = np.where(is_sea(*nodes), 0.0, whole.filled().height)
@@ -97,7 +112,9 @@ class RegionalMasses:
         return replace(whole, height=np.where(is_unknown, beyond, whole.height))
 
     def _is_dem_itself(self, with_floor: bool) -> bool:
-        """A DEM that is held only in part loses its detail on other nodes, so it serves as it is wherever it can."""
+        """A DEM that is held only in part loses its detail on other nodes, so it serves as it is
+        wherever it can.
+        """
         if self._job.workflow.removes_terrain:
             return True
         dem = self._land.dem
@@ -107,7 +124,9 @@ class RegionalMasses:
             if rows.count(self._job, data):
                 east, north, height = stored_table(self._job, rows, data)[PLACE].to_numpy().T
                 corners = product(*2 * [np.array([-0.5, 0.5]) * (data.mean_over or 0)])
-                is_covered = np.all([dem.overview.surface.covers(east + x, north + y) for x, y in corners], axis=0)
+                is_covered = np.all(
+                    [dem.overview.surface.covers(east + x, north + y) for x, y in corners], axis=0
+                )
                 if not (is_covered | (height >= ABOVE_ALL_TERRAIN)).all():
                     return False
         return True
@@ -119,7 +138,8 @@ class RegionalMasses:
         if self._land.dem is None:
             outlined = self._outline.surface(self._is_sea)
             return Relief(outlined, outlined.height < 0)
-        given, top = self._land.dem.overview, self._on_dem
+        given = self._land.dem.overview
+        top = self._on_dem
         lake_depth = None
         if given.lake_depth is not None:
             lake_depth = np.nan_to_num(
@@ -142,22 +162,31 @@ class RegionalMasses:
         own_spacing = dem.spacing if is_dem_itself else float(np.diff(whole.latitude).mean())
         coarsest = whole
         if self._spacing > own_spacing:
-            coarsest = Surface(whole.name, *self._axes, whole.at(*np.meshgrid(*self._axes), extended=True))
+            coarsest = Surface(
+                whole.name, *self._axes, whole.at(*np.meshgrid(*self._axes), extended=True)
+            )
         # Where a fine DEM ends, a coarse one is only interpolated to its nodes.
         is_joined = len(self._job.dem_files) > 1
-        given = DemFiles(self._job).spacing_on(coarsest.longitude, coarsest.latitude) if is_joined else 0.0
+        given = (
+            DemFiles(self._job).spacing_on(coarsest.longitude, coarsest.latitude)
+            if is_joined
+            else 0.0
+        )
         return uncertainty_of_dem(coarsest, np.maximum(own_spacing, given))
 
     def gaps(self, uncertainty: Uncertainty, density: float) -> Gaps | None:
         """None if no model is removed, or if the DEM shows all that the model does."""
-        degree, dem = self._background.removed.degree, self._land.dem
+        degree = self._background.removed.degree
+        dem = self._land.dem
         if degree is None or (dem is not None and dem.spacing < 360 / degree / _NODES_PER_WAVE):
             return None
         if not len(stations := self._stations):
             return None
-        model, place = partial(self._background.model_values, "gravity_anomaly"), stations[PLACE].to_numpy().T
+        model = partial(self._background.model_values, "gravity_anomaly")
+        place = stations[PLACE].to_numpy().T
         if dem is None:
-            distance, at_sea = self._outline.distance(self._is_sea), np.zeros(self._is_sea.shape)
+            distance = self._outline.distance(self._is_sea)
+            at_sea = np.zeros(self._is_sea.shape)
             if self._is_sea.any():
                 east, north = (one[self._is_sea] for one in np.meshgrid(*self._axes))
                 at_sea[self._is_sea] = model(east, north, np.zeros(east.size))
@@ -165,12 +194,15 @@ class RegionalMasses:
             outline.add(place[0], place[1], stations["model"].to_numpy())
             interpolated = outline.kriged(self._is_sea, at_sea)
         else:  # a coarse DEM holds means
-            distance, top = uncertainty.distance, self._on_dem
+            distance = uncertainty.distance
+            top = self._on_dem
             east, north = (one.ravel() for one in np.meshgrid(top.longitude, top.latitude))
             means = mean_of(model, dem.spacing, degree, east, north, top.height.ravel())
             interpolated = replace(top, height=means.reshape(top.height.shape))
         plate = plate_gradient(density)
-        geology = geology_slope(place[0], place[1], stations["value"].to_numpy() - plate * place[2], distance.max())
+        geology = geology_slope(
+            place[0], place[1], stations["value"].to_numpy() - plate * place[2], distance.max()
+        )
         lasting = work_folder(self._job.store).file("geology", float)
         if (earlier := lasting.find()) is not None and abs(earlier - geology) <= _ALIKE * geology:
             geology = earlier
@@ -184,8 +216,14 @@ def _axes(
 ) -> tuple[Floats, Floats]:
     """Longitudes and latitudes within the extent, whole steps away from the origin."""
     longitude, latitude = (
-        start + step * np.arange(np.ceil((low - start) / step - 1e-6), np.floor((high - start) / step + 1e-6) + 1)
-        for (low, high), step, start in zip((extent[:2], extent[2:]), (across, down), origin, strict=True)
+        start
+        + step
+        * np.arange(
+            np.ceil((low - start) / step - 1e-6), np.floor((high - start) / step + 1e-6) + 1
+        )
+        for (low, high), step, start in zip(
+            (extent[:2], extent[2:]), (across, down), origin, strict=True
+        )
     )
     return longitude, latitude
 
@@ -197,19 +235,29 @@ def _area(extent: Extent) -> float:
 def _spacing(extent: Extent, sample: pd.DataFrame) -> float:
     """About half that of the stations, as far as the nodes stay few enough."""
     vectors = unit_vectors(sample["longitude"].to_numpy(), sample["latitude"].to_numpy()).T
-    between_stations = np.degrees(np.quantile(cKDTree(vectors).query(vectors, [2])[0].clip(max=2), 0.75))
+    between_stations = np.degrees(
+        np.quantile(cKDTree(vectors).query(vectors, [2])[0].clip(max=2), 0.75)
+    )
     least = max(between_stations / 2, np.sqrt(_area(extent) / _MOST_KRIGED))
     return float(_SPACINGS[min(np.searchsorted(_SPACINGS, least), _SPACINGS.size - 1)])
 
 
 def _on_own_nodes(dem: Surface, extent: Extent) -> Surface:
     """The DEM over the whole extent, averaged if it is very fine, and NaN where it has no heights."""
-    across, down = float(np.diff(dem.longitude).mean()), float(np.diff(dem.latitude).mean())
+    across = float(np.diff(dem.longitude).mean())
+    down = float(np.diff(dem.latitude).mean())
     stride = int(np.sqrt(_area(extent) / (across * down) / _MOST_FROM_DEM)) + 1
-    longitude, latitude = _axes(extent, stride * across, stride * down, (dem.longitude[0], dem.latitude[0]))
+    longitude, latitude = _axes(
+        extent, stride * across, stride * down, (dem.longitude[0], dem.latitude[0])
+    )
     nodes = np.meshgrid(longitude, latitude)
     # An odd width keeps the mean centred on its node.
-    smooth = dem if stride == 1 else replace(dem, height=uniform_filter(dem.filled().height, stride | 1))
+    smooth = (
+        dem if stride == 1 else replace(dem, height=uniform_filter(dem.filled().height, stride | 1))
+    )
     return Surface(
-        dem.name, longitude, latitude, np.where(dem.covers(*nodes), smooth.at(*nodes, extended=True), np.nan)
+        dem.name,
+        longitude,
+        latitude,
+        np.where(dem.covers(*nodes), smooth.at(*nodes, extended=True), np.nan),
     )

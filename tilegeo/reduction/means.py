@@ -8,7 +8,8 @@ import pandas as pd
 from tilegeo.field.points import footprint_of_block
 from tilegeo.numerics.arrays import Floats, Integers
 
-_FEWEST_NODES, _MOST_NODES = 3, 12
+_FEWEST_NODES = 3
+_MOST_NODES = 12
 """Along a side of a block, for its mean of the model or the terrain."""
 _SHARES = np.array([0.0, 0.55, 0.8, 1.0])
 """Of a full block's footprint. Each size has its own covariance tables, so there are only these."""
@@ -23,12 +24,15 @@ def mean_of(
     latitude: Floats,
     height: Floats,
 ) -> Floats:
-    """A field with waves up to `degree`, averaged over blocks of `side` degrees by Gauss's rule; without, at points."""
+    """A field with waves up to `degree`, averaged over blocks of `side` degrees by Gauss's rule;
+    without, at points.
+    """
     if side is None:
         return values_at(longitude, latitude, height)
     count = int(np.clip(_FEWEST_NODES + degree * np.radians(side) / 3, _FEWEST_NODES, _MOST_NODES))
     nodes, weights = np.polynomial.legendre.leggauss(count)
-    east, total = longitude + side / 2 * nodes[:, None], np.zeros(longitude.size)
+    east = longitude + side / 2 * nodes[:, None]
+    total = np.zeros(longitude.size)
     for node, weight in zip(nodes, weights, strict=True):
         north = (latitude + side / 2 * node).clip(-90, 90)
         values = values_at(east.ravel(), np.tile(north, count), np.tile(height, count))
@@ -36,8 +40,13 @@ def mean_of(
     return total
 
 
-def weighted_means(table: pd.DataFrame, keys: list[str], averaged: list[str]) -> tuple[pd.DataFrame, Integers]:
-    """One row per group: the means of some columns, their sigma, and the first row's other columns. And the groups."""
+def weighted_means(
+    table: pd.DataFrame, keys: list[str], averaged: list[str]
+) -> tuple[pd.DataFrame, Integers]:
+    """One row per group: the means of some columns, their sigma, and the first row's other columns.
+
+    And the groups.
+    """
     group = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     weight = table["sigma"].to_numpy() ** -2.0
     total = np.bincount(group, weight)
@@ -47,36 +56,60 @@ def weighted_means(table: pd.DataFrame, keys: list[str], averaged: list[str]) ->
 
 
 def block_means(table: pd.DataFrame, side: float, *, as_points: bool) -> pd.DataFrame:
-    """Mean residuals at mean positions, in blocks that are the same in every cell. Tracks are kept apart.
+    """Mean residuals at mean positions, in blocks that are the same in every cell.
 
-    Each gets the `spread` of its members as a footprint, so that a lone one stays a point. A few members are
-    only a sample of that area, and their mean's sigma allows for what they miss.
+    Tracks are kept apart.
+
+    Each gets the `spread` of its members as a footprint, so that a lone one stays a point. A few
+    members are only a sample of that area, and their mean's sigma allows for what they miss.
     """
-    blocks = {name: np.floor(table[axis] / side + 1e-9) for name, axis in (("column", "around"), ("row", "latitude"))}
-    averaged = [name for name in ("value", "around", "latitude", "height", "ground", "time") if name in table]
+    blocks = {
+        name: np.floor(table[axis] / side + 1e-9)
+        for name, axis in (("column", "around"), ("row", "latitude"))
+    }
+    averaged = [
+        name
+        for name in ("value", "around", "latitude", "height", "ground", "time")
+        if name in table
+    ]
     means, group = weighted_means(table.assign(**blocks), ["column", "row", "track"], averaged)
     means = means.assign(longitude=means["around"])
     if as_points:
         return means
     east, north, value = (
-        table[name].to_numpy() - means[name].to_numpy()[group] for name in ("around", "latitude", "value")
+        table[name].to_numpy() - means[name].to_numpy()[group]
+        for name in ("around", "latitude", "value")
     )
     offsets = np.radians([east * np.cos(np.radians(table["latitude"].to_numpy())), north])
-    noise, count = table["sigma"].to_numpy() ** 2, means["measurements"].to_numpy()
+    noise = table["sigma"].to_numpy() ** 2
+    count = means["measurements"].to_numpy()
     # A cap of radius ψ has a mean squared distance of ψ²/2 from its centre.
-    radius = np.sqrt(2 * np.bincount(group, (offsets**2).sum(axis=0) / noise) / np.bincount(group, 1 / noise))
+    radius = np.sqrt(
+        2 * np.bincount(group, (offsets**2).sum(axis=0) / noise) / np.bincount(group, 1 / noise)
+    )
     full = footprint_of_block(side, float(table["latitude"].mean()))
     spread = full * _SHARES[np.abs(radius[:, None] / full - _SHARES).argmin(axis=1)]
     sampling = _roughness(offsets / full, value, noise, group, count) / count * (spread > 0)
     return means.assign(spread=spread, sigma=np.sqrt(means["sigma"] ** 2 + sampling))
 
 
-def _roughness(offsets: Floats, value: Floats, noise: Floats, group: Integers, count: Integers) -> float:
-    """The variance of the signal about a plane through each block. A plane adds nothing at the members' centre."""
+def _roughness(
+    offsets: Floats, value: Floats, noise: Floats, group: Integers, count: Integers
+) -> float:
+    """The variance of the signal about a plane through each block.
+
+    A plane adds nothing at the members' centre.
+    """
     columns = np.vstack([np.ones(value.size), offsets])
-    normal = np.array([[np.bincount(group, first * second) for second in columns] for first in columns]).T
+    normal = np.array(
+        [[np.bincount(group, first * second) for second in columns] for first in columns]
+    ).T
     right = np.array([np.bincount(group, one * value) for one in columns]).T
-    explained = np.einsum("gi,gij,gj->g", right, np.linalg.pinv(normal, 1e-9, hermitian=True), right)
+    explained = np.einsum(
+        "gi,gij,gj->g", right, np.linalg.pinv(normal, 1e-9, hermitian=True), right
+    )
     freedom = (count - _PLANE).clip(0)
-    left = (np.bincount(group, value**2) - explained) * (freedom > 0) - np.bincount(group, noise) / count * freedom
+    left = (np.bincount(group, value**2) - explained) * (freedom > 0) - np.bincount(
+        group, noise
+    ) / count * freedom
     return max(0.0, float(left.sum() / max(freedom.sum(), 1)))

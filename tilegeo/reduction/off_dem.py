@@ -1,4 +1,6 @@
-"""Gravity stations whose heights miss the DEM. Each metre between the two is taken for rock, and makes 0.11 mGal."""
+"""Gravity stations whose heights miss the DEM. Each metre between the two is taken for rock, and
+makes 0.11 mGal.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,15 +31,23 @@ class OffDem:
 
 
 def stations_off_dem(
-    data: Data, table: pd.DataFrame, used: Integers, files: Mapping[int, str], background: Background
+    data: Data,
+    table: pd.DataFrame,
+    used: Integers,
+    files: Mapping[int, str],
+    background: Background,
 ) -> list[OffDem]:
     """Empty if the rows `used` cannot be compared with a DEM. `files` has their names by number."""
     if background.dry_dem is None or not data.are_stations or data.height is not None:
         return []
     table = table.iloc[used]
-    table = table[~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)]
+    table = table[
+        ~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)
+    ]
     longitude, latitude, height = table[PLACE].to_numpy().T
-    off = table[["file", "line"]].assign(misfit=off_the_dem(longitude, latitude, height, background.dry_dem))
+    off = table[["file", "line"]].assign(
+        misfit=off_the_dem(longitude, latitude, height, background.dry_dem)
+    )
     off = off[off["misfit"] != 0]
     return [OffDem(len(table), len(off), _worst(off.assign(file=off["file"].map(files))))]
 
@@ -46,11 +56,15 @@ def _worst(off: pd.DataFrame) -> pd.DataFrame:
     return off.sort_values("misfit", key=abs, ascending=False).head(_NAMED)
 
 
-def dem_findings(data: Data, sample: pd.DataFrame, parts: list[OffDem], background: Background) -> list[Finding]:
+def dem_findings(
+    data: Data, sample: pd.DataFrame, parts: list[OffDem], background: Background
+) -> list[Finding]:
     """From a `sample` of the data set, and what all its `parts` held."""
     if background.dry_dem is None or not parts:
         return []
-    offset = offset_from_dem(sample[sample["is_used"] & ~sample["lacks_height"]], background.dry_dem)
+    offset = offset_from_dem(
+        sample[sample["is_used"] & ~sample["lacks_height"]], background.dry_dem
+    )
     if offset is not None:
         side = "above" if offset > 0 else "below"
         text = f"{data.name}: the heights follow the DEM, but lie {abs(offset):.0f} m {side} it throughout."
@@ -59,6 +73,14 @@ def dem_findings(data: Data, sample: pd.DataFrame, parts: list[OffDem], backgrou
         return []
     worst = _worst(pd.concat([one.worst for one in parts if one.count]))
     if count > _FLYING * sum(one.compared for one in parts) and (worst["misfit"] > 0).all():
-        return [routine(f"{data.name}: the points lie well above the DEM, as those of a flight do.")]
-    shown = "; ".join(f"{row.file}, line {row.line} ({row.misfit:+.0f} m)" for row in worst.itertuples())
-    return [warning(f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}. {_REMEDY}")]
+        return [
+            routine(f"{data.name}: the points lie well above the DEM, as those of a flight do.")
+        ]
+    shown = "; ".join(
+        f"{row.file}, line {row.line} ({row.misfit:+.0f} m)" for row in worst.itertuples()
+    )
+    return [
+        warning(
+            f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}. {_REMEDY}"
+        )
+    ]

@@ -17,20 +17,35 @@ from tilegeo.stations.neighbours import kriging_residuals, thinned
 
 _METRES_PER_DEGREE = np.radians(EARTH_RADIUS)
 _THINNING = 0.015
-"""In degrees. Between closer stations, the error of a height matters as much as the terrain, at thrice its slope."""
-_FEWEST, _MOST = 50, 20_000
-_HUBER, _HUBER_ROUNDS = 2.0, 8
+"""In degrees. Between closer stations, the error of a height matters as much as the terrain, at
+thrice its slope.
+"""
+_FEWEST = 50
+_MOST = 20_000
+_HUBER = 2.0
+_HUBER_ROUNDS = 8
 """Misfits beyond so many robust sigmas count by their size and not by its square."""
 _NUGGET = 0.15
-"""The variance of a station's height about its node's, as a share of the variogram at one node's distance."""
-_COARSEST, _ITERATIONS = 8, 80
-"""The side of the coarsest grid, and the steps on each grid. They leave errors far below the kriging's own."""
+"""The variance of a station's height about its node's, as a share of the variogram at one node's
+distance.
+"""
+_COARSEST = 8
+_ITERATIONS = 80
+"""The side of the coarsest grid, and the steps on each grid.
+
+They leave errors far below the kriging's own.
+"""
 _SHARED_FROM = 50_000
 """Nodes from which a transform gains by several threads."""
 _ROUGHNESS_REACH = 0.15
-"""In degrees: the standard deviation of the bell within which the ground counts as equally rough."""
-_FEWEST_NODES, _USUAL_SLOPE = 20, 1.0
-"""Fewer nodes with stations show no variogram. That of hill country is then taken: 30 m over a kilometre."""
+"""In degrees: the standard deviation of the bell within which the ground counts as equally rough.
+"""
+_FEWEST_NODES = 20
+_USUAL_SLOPE = 1.0
+"""Fewer nodes with stations show no variogram.
+
+That of hill country is then taken: 30 m over a kilometre.
+"""
 _FLATTEST = 3.0
 """Metres of relief that even a plain has, so that its logarithm exists."""
 _SURROUNDINGS = 2e3
@@ -38,7 +53,10 @@ _SURROUNDINGS = 2e3
 _TO_NEAREST_NODE = 0.383
 """The mean distance from the centre of a square, in its sides."""
 _STOKES_REACH = 100e3
-"""Metres within which errors of the ground add to the geoid's. The reference model holds what lies beyond."""
+"""Metres within which errors of the ground add to the geoid's.
+
+The reference model holds what lies beyond.
+"""
 
 
 @dataclass(frozen=True)
@@ -52,14 +70,17 @@ def pooled(slopes: list[Slope]) -> Slope:
     weights = np.array([one.sigma**-2 if one.sigma else 1e30 for one in slopes])
     if not weights.any():
         return Slope(0.0, np.inf)
-    return Slope(float(np.average([one.estimate for one in slopes], weights=weights)), float(weights.sum() ** -0.5))
+    return Slope(
+        float(np.average([one.estimate for one in slopes], weights=weights)),
+        float(weights.sum() ** -0.5),
+    )
 
 
 def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Floats) -> Slope:
     """By how much the values rise with the regressor, from one station to its neighbours.
 
-    Both are first kriged from the neighbours. What that leaves is free of the long waves, in which isostasy hides the
-    terrain's attraction.
+    Both are first kriged from the neighbours. What that leaves is free of the long waves, in which
+    isostasy hides the terrain's attraction.
     """
     index = thinned(longitude, latitude, _THINNING)
     index = index[:: 1 + index.size // _MOST]
@@ -80,7 +101,9 @@ def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Flo
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """How well a surface is known, under a linear variogram: half the mean square of a difference in height is b d."""
+    """How well a surface is known, under a linear variogram: half the mean square of a difference
+    in height is b d.
+    """
 
     slope: Surface
     """b, in metres."""
@@ -93,51 +116,81 @@ class Uncertainty:
         return replace(self.slope, height=np.sqrt(1e3 * self.slope.height) + _FLATTEST)
 
     def height_sigma(self, degree: int) -> Surface:
-        """In metres. The kriging variance is about b d, and a model to `degree` leaves at most b R/degree."""
-        return replace(self.slope, height=np.sqrt(self.slope.height * self.distance.clip(max=EARTH_RADIUS / degree)))
+        """In metres. The kriging variance is about b d, and a model to `degree` leaves at most b
+        R/degree.
+        """
+        return replace(
+            self.slope,
+            height=np.sqrt(self.slope.height * self.distance.clip(max=EARTH_RADIUS / degree)),
+        )
 
     def potential_sigma(self, degree: int, plate: float) -> Surface:
-        """What that error does to T, in m²/s². `plate` is the attraction of one metre of rock, in m/s².
+        """What that error does to T, in m²/s².
 
-        In the plane, Stokes's formula is T = ∫ Δg / (2π r) dA. The error of Δg holds over an area A = π d², so the
-        variance of T is ∫ σ² A / (2π r)² dA. A patch is no point, so r² gains A/4π, which gives it a disc's own share.
-        A node's own cell may hold many patches, so it is integrated over. The sum cannot exceed all the terrain that
-        the model lacks, whose variance is plate² b (R/degree)³/3.
+        `plate` is the attraction of one metre of rock, in m/s².
+
+        In the plane, Stokes's formula is T = ∫ Δg / (2π r) dA. The error of Δg holds over an area A
+        = π d², so the variance of T is ∫ σ² A / (2π r)² dA. A patch is no point, so r² gains A/4π,
+        which gives it a disc's own share. A node's own cell may hold many patches, so it is
+        integrated over. The sum cannot exceed all the terrain that the model lacks, whose variance
+        is plate² b (R/degree)³/3.
         """
         north, east = self.slope.node_spacings
-        offsets = [np.arange(-(reach := int(_STOKES_REACH / step)), reach + 1) * step for step in (north, east)]
+        offsets = [
+            np.arange(-(reach := int(_STOKES_REACH / step)), reach + 1) * step
+            for step in (north, east)
+        ]
         distance2 = offsets[0][:, None] ** 2 + offsets[1] ** 2
         area = np.pi * self.distance.clip(1.0, EARTH_RADIUS / degree) ** 2
-        source, size_class = (plate * self.height_sigma(degree).height) ** 2 * area, np.log2(area).astype(int)
+        source = (plate * self.height_sigma(degree).height) ** 2 * area
+        size_class = np.log2(area).astype(int)
         variance = np.zeros(area.shape)
         for number in np.unique(size_class):
             is_member = size_class == number
             patch = area[is_member].mean()
-            kernel = north * east * (distance2 <= _STOKES_REACH**2) / (distance2 + patch / (4 * np.pi))
+            kernel = (
+                north * east * (distance2 <= _STOKES_REACH**2) / (distance2 + patch / (4 * np.pi))
+            )
             kernel[distance2 == 0] = np.pi * np.log1p(4 * north * east / patch)
             variance += _convolved(source * is_member, kernel) / (2 * np.pi) ** 2
         most = plate**2 * self.slope.height * (EARTH_RADIUS / degree) ** 3 / 3
-        return replace(self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30)))
+        return replace(
+            self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30))
+        )
 
 
 def _convolved(grid: Floats, kernel: Floats) -> Floats:
-    """With a centred kernel of odd sides. SciPy's own function would add half a second to every start."""
-    (rows, columns), (down, across) = grid.shape, np.array(kernel.shape) // 2
+    """With a centred kernel of odd sides.
+
+    SciPy's own function would add half a second to every start.
+    """
+    (rows, columns) = grid.shape
+    (down, across) = np.array(kernel.shape) // 2
     padded = next_fast_len(rows + 2 * down), next_fast_len(columns + 2 * across)
-    return irfft2(rfft2(grid, padded) * rfft2(kernel, padded), padded)[down : down + rows, across : across + columns]
+    return irfft2(rfft2(grid, padded) * rfft2(kernel, padded), padded)[
+        down : down + rows, across : across + columns
+    ]
 
 
 class Outline:
-    """The ground between the stations, on the nodes of given axes. Heights are added in parts, and averaged by node."""
+    """The ground between the stations, on the nodes of given axes.
+
+    Heights are added in parts, and averaged by node.
+    """
 
     def __init__(self, longitude: Floats, latitude: Floats) -> None:
-        self._grid = Surface("the stations' heights", longitude, latitude, np.zeros((latitude.size, longitude.size)))
+        self._grid = Surface(
+            "the stations' heights", longitude, latitude, np.zeros((latitude.size, longitude.size))
+        )
         self._count, self._total = np.zeros((2, *self._grid.height.shape))
 
     def add(self, longitude: Floats, latitude: Floats, height: Floats) -> None:
         grid = self._grid
         axes = (grid.latitude, latitude), (grid.longitude, grid.unwrapped(longitude))
-        node = tuple(np.rint(np.interp(along, axis, np.arange(axis.size))).astype(int) for axis, along in axes)
+        node = tuple(
+            np.rint(np.interp(along, axis, np.arange(axis.size))).astype(int)
+            for axis, along in axes
+        )
         np.add.at(self._count, node, 1)
         np.add.at(self._total, node, height)
 
@@ -148,20 +201,29 @@ class Outline:
     def surface(self, is_sea: Flags) -> Surface:
         """Kriged from the stations. The sea lies at 0."""
         mean = self._mean
-        height = self.kriged(is_sea, np.zeros(mean.shape)).height.clip(min(0.0, mean.min()), mean.max())
+        height = self.kriged(is_sea, np.zeros(mean.shape)).height.clip(
+            min(0.0, mean.min()), mean.max()
+        )
         return replace(self._grid, height=np.where(is_sea & (self._count == 0), 0.0, height))
 
     def kriged(self, is_sea: Flags, at_sea: Floats) -> Surface:
         """Whatever was added, with the values `at_sea` on the sea's nodes."""
         known = np.where(self._count > 0, self._mean, at_sea * is_sea)
-        # Unknown nodes beyond the edges change little, and make the transforms several times faster.
+        # Unknown nodes beyond the edges change little, and make the transforms several times
+        # faster.
         beyond = [(0, next_fast_len(size, real=True) - size) for size in known.shape]
-        height = _kriged(np.pad(known, beyond), np.pad((self._count > 0) | is_sea, beyond), self._grid.node_spacings)
+        height = _kriged(
+            np.pad(known, beyond),
+            np.pad((self._count > 0) | is_sea, beyond),
+            self._grid.node_spacings,
+        )
         return replace(self._grid, height=height[: known.shape[0], : known.shape[1]])
 
     def uncertainty(self, is_sea: Flags) -> Uncertainty:
         has_station = self._count > 0
-        longitude, latitude = (axis[has_station] for axis in np.meshgrid(self._grid.longitude, self._grid.latitude))
+        longitude, latitude = (
+            axis[has_station] for axis in np.meshgrid(self._grid.longitude, self._grid.latitude)
+        )
         slopes = np.zeros(has_station.shape)
         slopes[has_station] = _USUAL_SLOPE
         parts = np.array_split(np.arange(longitude.size), 1 + longitude.size // (5 * _MOST))
@@ -176,27 +238,38 @@ class Outline:
 
     def distance(self, is_sea: Flags) -> Floats:
         """Metres from each node to the nearest that has a station, or lies at sea."""
-        return distance_transform_edt(~((self._count > 0) | is_sea), sampling=self._grid.node_spacings)
+        return distance_transform_edt(
+            ~((self._count > 0) | is_sea), sampling=self._grid.node_spacings
+        )
 
 
 def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> Floats:
-    """A grid filled in under a linear variogram, as suits real terrain. `heights` is 0 where it is not known.
+    """A grid filled in under a linear variogram, as suits real terrain.
 
-    That variogram has the spectrum k⁻³, so the surface S minimises Σ (S − h)²/nugget + Sᵀ k³ S. Cosine transforms apply
-    k³, and conjugate gradients solve for all nodes at once, which leaves no seams between neighbourhoods. They are slow
-    to fill wide gaps, so they start from the same problem on every second node.
+    `heights` is 0 where it is not known.
+
+    That variogram has the spectrum k⁻³, so the surface S minimises Σ (S − h)²/nugget + Sᵀ k³ S.
+    Cosine transforms apply k³, and conjugate gradients solve for all nodes at once, which leaves no
+    seams between neighbourhoods. They are slow to fill wide gaps, so they start from the same
+    problem on every second node.
     """
     shape = heights.shape
     start = np.full(shape, heights[is_known].mean())
     if max(shape) > _COARSEST:
         total, count = (
-            np.add.reduceat(np.add.reduceat(one, range(0, shape[0], 2)), range(0, shape[1], 2), axis=1)
+            np.add.reduceat(
+                np.add.reduceat(one, range(0, shape[0], 2)), range(0, shape[1], 2), axis=1
+            )
             for one in (heights, 1.0 * is_known)
         )
         coarse = _kriged(total / np.maximum(count, 1), count > 0, spacings)
         start = map_coordinates(coarse, (np.indices(shape) - 0.5) / 2, order=3, mode="reflect")
-    rows, columns = (np.pi * np.arange(size) / size / step for size, step in zip(shape, spacings, strict=True))
-    stiffness = _NUGGET * (np.hypot(rows[:, None], columns) * np.sqrt(np.prod(spacings))) ** 3 / (2 * np.pi)
+    rows, columns = (
+        np.pi * np.arange(size) / size / step for size, step in zip(shape, spacings, strict=True)
+    )
+    stiffness = (
+        _NUGGET * (np.hypot(rows[:, None], columns) * np.sqrt(np.prod(spacings))) ** 3 / (2 * np.pi)
+    )
 
     threads = allowed_threads() if heights.size > _SHARED_FROM else 1
 
@@ -205,11 +278,16 @@ def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> 
         return is_known.ravel() * values + idctn(waves, workers=threads).ravel()
 
     operator = LinearOperator((heights.size, heights.size), normal)
-    return cg(operator, heights.ravel(), start.ravel(), rtol=1e-9, maxiter=_ITERATIONS)[0].reshape(shape)
+    return cg(operator, heights.ravel(), start.ravel(), rtol=1e-9, maxiter=_ITERATIONS)[0].reshape(
+        shape
+    )
 
 
 def uncertainty_of_dem(dem: Surface, spacing: Floats | float) -> Uncertainty:
-    """A DEM misses what lies between its nodes. `spacing` is theirs in degrees, before they were thinned to `dem`."""
+    """A DEM misses what lies between its nodes.
+
+    `spacing` is theirs in degrees, before they were thinned to `dem`.
+    """
     spacings = dem.node_spacings
     steps = [np.diff(dem.height, axis=axis, append=dem.height.take([-1], axis)) for axis in (0, 1)]
     slopes = (steps[0] ** 2 / spacings[0] + steps[1] ** 2 / spacings[1]) / 4
@@ -220,14 +298,22 @@ def uncertainty_of_dem(dem: Surface, spacing: Floats | float) -> Uncertainty:
 
 def surrounding_level(top: Surface) -> Surface:
     """The ground without its ridges and valleys."""
-    return replace(top, height=gaussian_filter(top.filled().height, _SURROUNDINGS / np.array(top.node_spacings)))
+    return replace(
+        top,
+        height=gaussian_filter(top.filled().height, _SURROUNDINGS / np.array(top.node_spacings)),
+    )
 
 
 def _local_mean(grid: Surface, values: Floats, is_known: Flags) -> Floats:
-    """Of the known values under a bell. Where that holds few, the mean under a wider bell comes in, and then of all."""
+    """Of the known values under a bell.
+
+    Where that holds few, the mean under a wider bell comes in, and then of all.
+    """
     widths = _ROUGHNESS_REACH * _METRES_PER_DEGREE / np.array(grid.node_spacings)
     mean = np.full(values.shape, values[is_known].mean())
     for bell in (3 * widths, widths):
-        total, count = (gaussian_filter(one, bell) * 2 * np.pi * bell.prod() for one in (values, 1.0 * is_known))
+        total, count = (
+            gaussian_filter(one, bell) * 2 * np.pi * bell.prod() for one in (values, 1.0 * is_known)
+        )
         mean = (total + 3 * mean) / (count + 3)
     return mean

@@ -17,7 +17,8 @@ from tilegeo.workflow.tiling import Cell
 
 PLACE = ["longitude", "latitude", "height"]
 _TELLING_CELLS = 8
-"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest."""
+"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest.
+"""
 Item = TypeVar("Item")
 
 
@@ -30,7 +31,9 @@ class CellRows:
     """By the folder of each [[data]] or [[points]] entry that has rows here."""
     background: StoredBackground
     terrain: Stored[dict[str, Floats]] | None = None
-    """By folder, three rows: the terrain's effect on each observation, and `height` and `ground` as in `Points`."""
+    """By folder, three rows: the terrain's effect on each observation, and `height` and `ground` as
+    in `Points`.
+    """
 
     @property
     def total(self) -> int:
@@ -70,9 +73,15 @@ def points_folder(job: Job, source: PointSet) -> Folder:
 
 def stored_pieces(job: Job, rows: CellRows, source: Data | PointSet) -> dict[str, pd.DataFrame]:
     """The cell's rows of one entry, by the piece of the input that they come from."""
-    folder, prefix = rows_folder(job, rows.cell.name), f"{folder_of(job, source)}-"
-    pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names() if name.startswith(prefix)}
-    found, expected = sum(map(len, pieces.values())), rows.count(job, source)
+    folder = rows_folder(job, rows.cell.name)
+    prefix = f"{folder_of(job, source)}-"
+    pieces = {
+        name: folder.file(name, pd.DataFrame).load()
+        for name in folder.names()
+        if name.startswith(prefix)
+    }
+    found = sum(map(len, pieces.values()))
+    expected = rows.count(job, source)
     if found != expected:
         raise DamagedWork(
             f"{job.store}: {rows.cell} has {found:,} of its {expected:,} rows of {source.name}. Run again."
@@ -91,23 +100,32 @@ def stored_tables(job: Job, rows: CellRows) -> dict[str, pd.DataFrame]:
 
 
 def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
-    """With the reference model and the terrain removed, and rows that repeat another exactly left out.
+    """With the reference model and the terrain removed, and rows that repeat another exactly left
+    out.
 
-    `height` then counts from `ground`. Filtered lines are thinned, and what is removed from them is filtered too.
+    `height` then counts from `ground`. Filtered lines are thinned, and what is removed from them is
+    filtered too.
     """
-    effect, height, ground = 0.0, table["height"], 0.0
+    effect = 0.0
+    height = table["height"]
+    ground = 0.0
     if rows.terrain is not None:
         effect, height, ground = rows.terrain.load()[folder_of(job, data)]
     around = (table["longitude"] % 360).round(9) % 360
     compared = as_given(table).assign(longitude=around)
     if not data.has_tracks:  # a station that two agencies list is still one measurement
         compared = compared.drop(columns="track", errors="ignore")
-    value, used = np.array(table["value"] - table["reference"] - effect), samples_used(table)
+    value = np.array(table["value"] - table["reference"] - effect)
+    used = samples_used(table)
     if data.filter_length is not None:
         line = table["track"].to_numpy(), table["distance"].to_numpy()
-        removed = low_passed(*line, (table["reference"] + effect).to_numpy(), data.filter_length, used)
+        removed = low_passed(
+            *line, (table["reference"] + effect).to_numpy(), data.filter_length, used
+        )
         value[used] = table["value"][used] - removed
-    table = table.assign(value=value, observed=table["value"], around=around, height=height, ground=ground)
+    table = table.assign(
+        value=value, observed=table["value"], around=around, height=height, ground=ground
+    )
     return table[used & ~compared.duplicated()]
 
 
@@ -127,7 +145,12 @@ def fullest_cells(job: Job, source: Data | PointSet, cells: list[CellRows]) -> l
 
 
 def ample_sample(cells: Sequence[Item], counts: Sequence[int], size: int) -> list[Item]:
-    """Up to `size` cells, spread over the region, from those with at least a quarter of the fullest one's rows."""
+    """Up to `size` cells, spread over the region, from those with at least a quarter of the fullest
+    one's rows.
+    """
     least = max(counts) / 4
     ample = [cell for cell, count in zip(cells, counts, strict=True) if count >= least]
-    return [ample[number] for number in np.unique(np.linspace(0, len(ample) - 1, size).round().astype(int))]
+    return [
+        ample[number]
+        for number in np.unique(np.linspace(0, len(ample) - 1, size).round().astype(int))
+    ]

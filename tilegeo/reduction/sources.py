@@ -37,24 +37,48 @@ _SHORTEST_PASS = 5
 _DRAUGHT = 3.0
 """In metres."""
 _ASHORE = 0.2
-"""Observed gravity without heights is no ship's if more than this share lies on land. The coastline is coarse."""
+"""Observed gravity without heights is no ship's if more than this share lies on land.
+
+The coastline is coarse.
+"""
 _MANY_GAPS = 0.2
 _MANY = 0.05
-"""If more than this share of the values is impossible, their unit is the likelier cause, and not a few blunders."""
+"""If more than this share of the values is impossible, their unit is the likelier cause, and not a
+few blunders.
+"""
 
 
 def read_rows(
     job: Job, source: Data | PointSet, path: str, background: Background, notes: list[Finding]
 ) -> Iterator[pd.DataFrame]:
-    """The rows of one file in parts, indexed by line. Heights that come from the terrain are NaN."""
-    quantity, data = quantity_named(source.signal), source if isinstance(source, Data) else None
-    needs_time = quantity.is_oceanic if data is None else quantity.is_sea_level or "tilt" in data.parameters
+    """The rows of one file in parts, indexed by line.
+
+    Heights that come from the terrain are NaN.
+    """
+    quantity = quantity_named(source.signal)
+    data = source if isinstance(source, Data) else None
+    needs_time = (
+        quantity.is_oceanic if data is None else quantity.is_sea_level or "tilt" in data.parameters
+    )
     tracked = data is not None and data.has_tracks
-    surveyed = data is not None and data.are_stations and job.workflow.fits_stations and job.workflow.stations.surveys
+    surveyed = (
+        data is not None
+        and data.are_stations
+        and job.workflow.fits_stations
+        and job.workflow.stations.surveys
+    )
     has_sigmas = data is None or data.error_covariance is None
-    wanted = {"sigma": has_sigmas, "track": tracked or surveyed, "cycle": tracked, "time": needs_time}
+    wanted = {
+        "sigma": has_sigmas,
+        "track": tracked or surveyed,
+        "cycle": tracked,
+        "time": needs_time,
+    }
     vocabulary = replace(
-        Vocabulary.of(BOUGUER if data is not None and data.bouguer_density else source.quantity, source.variable),
+        Vocabulary.of(
+            BOUGUER if data is not None and data.bouguer_density else source.quantity,
+            source.variable,
+        ),
         takes_any_value=data is not None,
         survey=None if data is None else data.survey,
         finds_survey=surveyed,
@@ -66,14 +90,19 @@ def read_rows(
     ellipsoid, tide_system = conventions_of(source, reader, background, notes)
     notes.extend(map(routine, convention_notes(source, background, ellipsoid)))
     is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
-    time_units, passes, submerged = source.time_units, 0, 0
-    incomplete, total = Omissions(), 0
+    time_units = source.time_units
+    passes = 0
+    submerged = 0
+    incomplete = Omissions()
+    total = 0
     for table in reader:
         _refuse_impossible(source, reader, table)
         if source.quantity == "gravity" and "height" not in table and source.height is None:
             _refuse_land_without_heights(reader, table)
         if source.sigma is not None:
-            table["sigma"] = table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
+            table["sigma"] = (
+                table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
+            )
         if surveyed:
             table["track"] = table["track"].fillna("") if "track" in table else ""
         if data is not None:
@@ -86,51 +115,81 @@ def read_rows(
             incomplete.add(table.index[missing])
             table = table[~missing].copy()
             if "sigma" in table:
-                reader.refuse(table, "sigma", table["sigma"] <= 0, "is not positive. Give the row's true noise.")
+                reader.refuse(
+                    table,
+                    "sigma",
+                    table["sigma"] <= 0,
+                    "is not positive. Give the row's true noise.",
+                )
         else:
             if "sigma" in table:
-                reader.refuse(table, "sigma", table["sigma"] < 0, "is negative. Give the point's true noise, or NaN.")
+                reader.refuse(
+                    table,
+                    "sigma",
+                    table["sigma"] < 0,
+                    "is negative. Give the point's true noise, or NaN.",
+                )
             for name in table.columns.drop(["value", "sigma"], errors="ignore"):
                 reader.refuse(
-                    table, name, table[name].isna(), "is missing, so nothing can be predicted. Mend the line."
+                    table,
+                    name,
+                    table[name].isna(),
+                    "is missing, so nothing can be predicted. Mend the line.",
                 )
         table["lacks_height"] = "height" not in table and source.height is None
         if "height" not in table:
             table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
         if is_ellipsoidal and len(table):
             table = above_sea_level(job, source, table, background)
-        if source.quantity == "gravity" and (background.reference is not None or source.signal == "gravity_anomaly"):
+        if source.quantity == "gravity" and (
+            background.reference is not None or source.signal == "gravity_anomaly"
+        ):
             submerged += _correct_for_water(table, background.land)
         if quantity.is_oceanic:
             problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
             reader.refuse(table, "height", table["height"] != 0, problem)
         if quantity.is_oceanic and quantity.direction and data is not None:
-            problem = (
-                f"lies within {EQUATORIAL_BAND:g}° of the equator, where currents are not geostrophic. Leave it out."
-            )
+            problem = f"lies within {EQUATORIAL_BAND:g}° of the equator, where currents are not geostrophic. Leave it out."
             reader.refuse(table, "latitude", table["latitude"].abs() < EQUATORIAL_BAND, problem)
         if "value" in table:
             table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if quantity.is_oceanic and "time" in table and len(table):
             time_units = (
-                "seconds since 1970-01-01" if reader.is_dated else time_units or _guessed_units(job, path, table, notes)
+                "seconds since 1970-01-01"
+                if reader.is_dated
+                else time_units or _guessed_units(job, path, table, notes)
             )
             table["time"] = (
-                seconds_since_1970(table["time"].to_numpy(), time_units) - seconds_since_1970(np.zeros(1), DAYS)
+                seconds_since_1970(table["time"].to_numpy(), time_units)
+                - seconds_since_1970(np.zeros(1), DAYS)
             ) / 86_400
         if quantity.is_sea_level and data is not None and "track" not in table and len(table):
             number = pass_labels(table).astype(int)
-            if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:  # else the rows are not in the order of flight
-                table["track"], passes = (passes + number + 1).astype(str), passes + number.max() + 1
+            # Else the rows are not in the order of flight.
+            if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:
+                table["track"] = (passes + number + 1).astype(str)
+                passes = passes + number.max() + 1
         yield table
     notes.extend(map(routine, reader.notes))
     if submerged:
-        notes.append(routine(f"{path}: {submerged:,} station(s) lie under the sea, and get the free-water correction."))
-    if data is not None and "track" not in reader.positions and (passes or "tilt" in data.parameters):
+        notes.append(
+            routine(
+                f"{path}: {submerged:,} station(s) lie under the sea, and get the free-water correction."
+            )
+        )
+    if (
+        data is not None
+        and "track" not in reader.positions
+        and (passes or "tilt" in data.parameters)
+    ):
         notes.append(
             routine(
                 f"{path}: no track column, so "
-                + (f"the rows were split into {passes:,} passes." if passes else "the whole file is one track.")
+                + (
+                    f"the rows were split into {passes:,} passes."
+                    if passes
+                    else "the whole file is one track."
+                )
             )
         )
     if omitted := incomplete.count:
@@ -142,17 +201,24 @@ def read_rows(
 
 
 def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
-    """Of observed gravity. Returns the number of stations that lie deeper than a ship's gravimeter."""
+    """Of observed gravity.
+
+    Returns the number of stations that lie deeper than a ship's gravimeter.
+    """
     longitude, latitude, height = table[PLACE].to_numpy().T
     is_submerged = land.is_under_water(longitude, latitude, height)
-    table["value"] += free_water_correction(np.where(is_submerged, -height, 0.0), land.water_density)
+    table["value"] += free_water_correction(
+        np.where(is_submerged, -height, 0.0), land.water_density
+    )
     return int((is_submerged & (height < -_DRAUGHT)).sum())
 
 
 def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
     if data.error_offset is None and size != rows:
         remedy = "Give one file and its matrix, or an `error_offset` into a shared one."
-        raise InputError(f"{path} has {rows:,} rows, but {data.error_covariance} has {size:,}. {remedy}")
+        raise InputError(
+            f"{path} has {rows:,} rows, but {data.error_covariance} has {size:,}. {remedy}"
+        )
     if (before := data.error_offset or 0) + rows > size:
         raise InputError(
             f"{path} has {rows:,} rows, but {data.error_covariance} has only {max(size - before, 0):,} after the first "
@@ -163,7 +229,8 @@ def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
 def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFrame) -> None:
     if "value" not in table:
         return
-    quantity, placed = quantity_named(source.signal), table.dropna(subset=["longitude", "latitude", "value"])
+    quantity = quantity_named(source.signal)
+    placed = table.dropna(subset=["longitude", "latitude", "value"])
     low, high = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
     if (is_impossible := ~placed["value"].between(low, high)).any():
         problem = f"is impossible for a {quantity.long_name} in {quantity.unit}."
@@ -195,7 +262,9 @@ def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[Finding
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
     units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
     if job.workflow.models_sea or job.workflow.solver.method == "loess":
-        notes.append(routine(f"{path}: times are taken as {units}. If they are not, set `time_units`."))
+        notes.append(
+            routine(f"{path}: times are taken as {units}. If they are not, set `time_units`.")
+        )
     return units
 
 
@@ -203,7 +272,8 @@ def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
     """For rows without a height."""
     if source.height is not None or job.workflow.terrain is None:
         return source.height == "terrain"
-    if job.workflow.solver.method == "spectral":  # its grids lie at one height, as a geoid's residuals do
+    # Its grids lie at one height, as a geoid's residuals do.
+    if job.workflow.solver.method == "spectral":
         return source.signal == "geoid"
     quantity = quantity_named(source.signal)
     # Observed gravity without heights is a ship's, also where a DEM's shore reaches out to it.
@@ -211,7 +281,9 @@ def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
 
 
 def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: list[Finding]) -> None:
-    path, columns, quantity = reader.path, reader.positions, quantity_named(source.signal)
+    path = reader.path
+    columns = reader.positions
+    quantity = quantity_named(source.signal)
     for name in ("value", "sigma"):
         if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
             raise InputError(
@@ -219,25 +291,42 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
                 "Check `quantity` and the column."
             )
     if "height" in columns and source.height is not None:
-        raise InputError(f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out.")
+        raise InputError(
+            f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out."
+        )
     if "height" not in columns and source.height is None and not quantity.is_oceanic:
         if _lies_on_terrain(job, source):
             notes.append(routine(f"{path}: no heights, so the points are taken to lie on the DEM."))
         elif source.quantity == "gravity":
-            notes.append(routine(f"{path}: no heights, so gravity is taken as observed at sea level."))
+            notes.append(
+                routine(f"{path}: no heights, so gravity is taken as observed at sea level.")
+            )
         elif quantity.is_gradient:
             notes.append(
-                warning(f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres.")
+                warning(
+                    f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres."
+                )
             )
-    if job.workflow.solver.method == "loess" or (isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"):
+    if job.workflow.solver.method == "loess" or (
+        isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"
+    ):
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
         return
-    reader.require("value", f"Name it with `variable`. The other columns are: {listed(reader.unused) or 'none'}.")
-    if source.bouguer_density is not None and not (source.height is not None or _lies_on_terrain(job, source)):
+    reader.require(
+        "value",
+        f"Name it with `variable`. The other columns are: {listed(reader.unused) or 'none'}.",
+    )
+    if source.bouguer_density is not None and not (
+        source.height is not None or _lies_on_terrain(job, source)
+    ):
         reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:
-        notes.append(routine(f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."))
+        notes.append(
+            routine(
+                f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."
+            )
+        )
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")

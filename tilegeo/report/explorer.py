@@ -1,4 +1,6 @@
-"""The report's map that can be zoomed: one picture for each grid, with the coast and the outliers drawn over it."""
+"""The report's map that can be zoomed: one picture for each grid, with the coast and the outliers
+drawn over it.
+"""
 
 from dataclasses import dataclass
 
@@ -28,7 +30,10 @@ class Layer:
 
 @dataclass(frozen=True, eq=False)
 class Explorer:
-    """Its axes are the longitude over `stretch` and the negative latitude. Boxes are x, y, width and height."""
+    """Its axes are the longitude over `stretch` and the negative latitude.
+
+    Boxes are x, y, width and height.
+    """
 
     layers: dict[str, Layer]
     """By the name of each grid."""
@@ -41,25 +46,41 @@ class Explorer:
 
 def explorer_of(result: xr.Dataset, outliers: pd.DataFrame) -> Explorer:
     """`outliers` start with the worst."""
-    box, result = grids.box_of(result), grids.thinned(result, _MOST_NODES)
-    stretch, dark, layers = grids.stretch_of(box), grids.shadows(result), dict[str, Layer]()
+    box = grids.box_of(result)
+    result = grids.thinned(result, _MOST_NODES)
+    stretch = grids.stretch_of(box)
+    dark = grids.shadows(result)
+    layers = dict[str, Layer]()
     for name in grids.quantities_of(result):
-        title = f"{result[name].attrs['long_name']} ({grids.unit_shown(result[name].attrs['units'])})"
-        value, sigma = result[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
+        title = (
+            f"{result[name].attrs['long_name']} ({grids.unit_shown(result[name].attrs['units'])})"
+        )
+        value = result[name].to_numpy()
+        sigma = result[f"{name}_sigma"].to_numpy()
         layers[name] = _layer(len(layers) + 1, title, value, "value", dark)
-        layers[f"{name}_sigma"] = _layer(len(layers) + 1, f"error of the {title}", sigma, "error", None)
+        layers[f"{name}_sigma"] = _layer(
+            len(layers) + 1, f"error of the {title}", sigma, "error", None
+        )
 
-    (x, width), (y, height) = (
-        _span(result["longitude"].to_numpy() / stretch),
-        _span(-result["latitude"].to_numpy()[::-1]),
-    )
+    (x, width) = _span(result["longitude"].to_numpy() / stretch)
+    (y, height) = _span(-result["latitude"].to_numpy()[::-1])
     shown = outliers.head(_MOST_OUTLIERS)
-    shown = shown.assign(x=grids.in_range_of(box, shown["longitude"]) / stretch, y=-shown["latitude"])
-    coast = "".join(_path(line[:, 0] / stretch, -line[:, 1], _is_near(line, box)) for line in coastlines(*box))
+    shown = shown.assign(
+        x=grids.in_range_of(box, shown["longitude"]) / stretch, y=-shown["latitude"]
+    )
+    coast = "".join(
+        _path(line[:, 0] / stretch, -line[:, 1], _is_near(line, box)) for line in coastlines(*box)
+    )
     # Outliers in the margin count too, so the first view takes them in.
-    across, down = np.append(shown["x"], [x, x + width]), np.append(shown["y"], [y, y + height])
+    across = np.append(shown["x"], [x, x + width])
+    down = np.append(shown["y"], [y, y + height])
     edge = _EDGE * max(np.ptp(across), np.ptp(down))
-    view = across.min() - edge, down.min() - edge, np.ptp(across) + 2 * edge, np.ptp(down) + 2 * edge
+    view = (
+        across.min() - edge,
+        down.min() - edge,
+        np.ptp(across) + 2 * edge,
+        np.ptp(down) + 2 * edge,
+    )
     return Explorer(layers, (x, y, width, height), view, stretch, coast, shown)
 
 
@@ -86,4 +107,6 @@ def _is_near(line: Floats, box: grids.Box) -> np.ndarray:
 
 def _path(x: Floats, y: Floats, is_drawn: np.ndarray) -> str:
     follows = np.append(False, is_drawn[:-1])
-    return "".join(f"{'L' if follows[at] else 'M'}{x[at]:.3f} {y[at]:.3f}" for at in np.flatnonzero(is_drawn))
+    return "".join(
+        f"{'L' if follows[at] else 'M'}{x[at]:.3f} {y[at]:.3f}" for at in np.flatnonzero(is_drawn)
+    )

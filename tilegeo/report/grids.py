@@ -7,7 +7,8 @@ from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.numerics.arrays import Floats
 
 Box = tuple[float, float, float, float]
-MOST_NAMED_CELLS, MOST_DRAWN_CELLS = 150, 2000
+MOST_NAMED_CELLS = 150
+MOST_DRAWN_CELLS = 2000
 _CLIPPED = 0.5
 """Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
 _SHADE = 0.3
@@ -17,7 +18,9 @@ _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "�
 
 
 def box_of(result: xr.Dataset) -> Box:
-    (west, east), (south, north) = (result[axis].to_numpy()[[0, -1]] for axis in ("longitude", "latitude"))
+    (west, east), (south, north) = (
+        result[axis].to_numpy()[[0, -1]] for axis in ("longitude", "latitude")
+    )
     return west, east, south, north
 
 
@@ -42,17 +45,27 @@ def colour_limits(values: np.ndarray) -> tuple[float, float]:
 
 
 def shadows(result: xr.Dataset) -> np.ndarray | None:
-    """How dark each node is, from 0 to 1, where the ground is lit from the north-west. None if that is flat."""
-    if "surface_height" not in result or not np.ptp(height := np.nan_to_num(result["surface_height"].to_numpy())):
+    """How dark each node is, from 0 to 1, where the ground is lit from the north-west.
+
+    None if that is flat.
+    """
+    if "surface_height" not in result or not np.ptp(
+        height := np.nan_to_num(result["surface_height"].to_numpy())
+    ):
         return None
     north, east = np.gradient(height)
     towards_light = east * stretch_of(box_of(result)) - north
-    return _SHADE * np.tanh(-towards_light / (np.percentile(np.abs(towards_light), 95) + 1e-9)).clip(0)
+    return _SHADE * np.tanh(
+        -towards_light / (np.percentile(np.abs(towards_light), 95) + 1e-9)
+    ).clip(0)
 
 
 def sampled(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
     """With at most so many nodes along a side."""
-    every = {axis: slice(None, None, 1 + result.sizes[axis] // most_nodes) for axis in ("latitude", "longitude")}
+    every = {
+        axis: slice(None, None, 1 + result.sizes[axis] // most_nodes)
+        for axis in ("latitude", "longitude")
+    }
     return result.isel(every)
 
 
@@ -64,14 +77,22 @@ def thinned(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
 def titles_of(result: xr.Dataset, quantity: str) -> tuple[str, str]:
     """Of the maps of a quantity and of its sigma."""
     grid = result[quantity]
-    unit, name = unit_shown(grid.attrs["units"]), grid.attrs["long_name"]
+    unit = unit_shown(grid.attrs["units"])
+    name = grid.attrs["long_name"]
     day = f", {str(grid['time'].to_numpy()[0])[:10]}" if "time" in grid.dims else ""
     return f"{name[0].upper()}{name[1:]} ({unit}){day}", f"Predicted error ({unit})"
 
 
 def currents_on(result: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Eastward and northward, at as many nodes as have room for an arrow. Currents are drawn on their topography."""
-    if quantity != "mean_dynamic_topography" or "current_east" not in result or "current_north" not in result:
+    """Eastward and northward, at as many nodes as have room for an arrow.
+
+    Currents are drawn on their topography.
+    """
+    if (
+        quantity != "mean_dynamic_topography"
+        or "current_east" not in result
+        or "current_north" not in result
+    ):
         return None
     every = slice(None, None, 1 + max(result[quantity].shape) // _ARROWS_ACROSS)
     return result["current_east"][every, every], result["current_north"][every, every]

@@ -12,15 +12,22 @@ from tilegeo.report.maps import frame
 
 
 def plot_resolution(
-    search: xr.Dataset | None = None, *, transfer: xr.DataArray | None = None, bias: xr.DataArray | None = None
+    search: xr.Dataset | None = None,
+    *,
+    transfer: xr.DataArray | None = None,
+    bias: xr.DataArray | None = None,
 ) -> Figure:
-    """Contours from `resolution`, and the results of `zonal_transfer` and `bias_map`: whichever are given."""
+    """Contours from `resolution`, and the results of `zonal_transfer` and `bias_map`: whichever are
+    given.
+    """
     contoured = search is not None and min(search["mean"].shape) > 1
     rows = [["mean", "variability"]] * contoured + [
         [name] * 2 for name, one in (("transfer", transfer), ("bias", bias)) if one is not None
     ]
     if not rows:
-        raise InputError("There is nothing to plot. Give a search over several spans, a transfer function or a map.")
+        raise InputError(
+            "There is nothing to plot. Give a search over several spans, a transfer function or a map."
+        )
     figure = Figure(figsize=(11, 4.2 * len(rows)), layout="constrained")
     panels = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     if search is not None and contoured:
@@ -43,7 +50,14 @@ def plot_resolution(
     if transfer is not None:
         axes = panels["transfer"]
         figure.colorbar(
-            axes.pcolormesh(transfer["wavenumber"], transfer["frequency"], transfer, cmap="Greys", vmin=0, vmax=1)
+            axes.pcolormesh(
+                transfer["wavenumber"],
+                transfer["frequency"],
+                transfer,
+                cmap="Greys",
+                vmin=0,
+                vmax=1,
+            )
         )
         angle = np.linspace(0, np.pi)
         axes.plot(
@@ -61,7 +75,8 @@ def plot_resolution(
             ylabel="cycles per day",
         )
     if bias is not None:
-        axes, (east, north) = panels["bias"], (bias[name].to_numpy() for name in ("longitude", "latitude"))
+        axes = panels["bias"]
+        (east, north) = (bias[name].to_numpy() for name in ("longitude", "latitude"))
         figure.colorbar(axes.pcolormesh(east, north, bias, cmap="magma_r", norm=LogNorm(0.01, 1)))
         frame(axes, box := (east[0], east[-1], north[0], north[-1]), coastlines(*box))
         axes.set(
@@ -71,18 +86,33 @@ def plot_resolution(
 
 
 def _contours(
-    axes: Axes, search: xr.Dataset, values: xr.DataArray, levels: list[float], limit: float, title: str
+    axes: Axes,
+    search: xr.Dataset,
+    values: xr.DataArray,
+    levels: list[float],
+    limit: float,
+    title: str,
 ) -> None:
     if np.isfinite(values).any():
         axes.clabel(
-            axes.contour(search["days"], search["span"], values, levels, colors="0.4", linewidths=0.7), fmt="%g"
+            axes.contour(
+                search["days"], search["span"], values, levels, colors="0.4", linewidths=0.7
+            ),
+            fmt="%g",
         )
         axes.contour(search["days"], search["span"], values, [limit], colors="black", linewidths=2)
     if (nyquist := search.attrs["nyquist_span"]) > (lowest := float(search["span"][0])):
-        axes.axhspan(lowest, nyquist, color="0.9", label="finer than the grid of crossovers resolves")
+        axes.axhspan(
+            lowest, nyquist, color="0.9", label="finer than the grid of crossovers resolves"
+        )
     if "best_span" in search.attrs:
         axes.plot(
-            search.attrs["best_days"], search.attrs["best_span"], "r*", markersize=14, clip_on=False, label="best"
+            search.attrs["best_days"],
+            search.attrs["best_span"],
+            "r*",
+            markersize=14,
+            clip_on=False,
+            label="best",
         )
     if axes.get_legend_handles_labels()[0]:
         axes.legend(fontsize="small", loc="upper right")

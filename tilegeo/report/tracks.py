@@ -11,9 +11,13 @@ _SHOWN = 4
 
 
 def plot_tracks(table: pd.DataFrame, estimator: str = "var2") -> Figure:
-    """The longest passes of a table as `fit_tracks` takes it: values, line and signal; variogram and model."""
+    """The longest passes of a table as `fit_tracks` takes it: values, line and signal; variogram
+    and model.
+    """
     fitted = []
-    for label, (distance, values) in sorted(profiles(table).items(), key=lambda item: -item[1][0].size):
+    for label, (distance, values) in sorted(
+        profiles(table).items(), key=lambda item: -item[1][0].size
+    ):
         try:
             fitted.append((label, distance, values, fit_track(distance, values, estimator)))
         except InputError:
@@ -25,7 +29,8 @@ def plot_tracks(table: pd.DataFrame, estimator: str = "var2") -> Figure:
     figure = Figure(figsize=(11, 0.4 + 2.3 * len(fitted)), layout="constrained")
     rows = figure.subplots(len(fitted), 2, squeeze=False, width_ratios=(2, 1))
     for (label, distance, values, fit), (left, right) in zip(fitted, rows, strict=True):
-        order, line = np.argsort(distance), fit.bias + fit.tilt * distance
+        order = np.argsort(distance)
+        line = fit.bias + fit.tilt * distance
         left.plot(distance, values, ".", color="0.6", markersize=4, label="observed")
         left.plot(distance[order], (line + fit.signal)[order], label="with the signal")
         left.plot(distance[order], line[order], "--", label="bias and tilt")
@@ -34,7 +39,10 @@ def plot_tracks(table: pd.DataFrame, estimator: str = "var2") -> Figure:
         variogram = second_order_variogram(distance, values)
         decay = np.exp(-variogram["lag"] / fit.correlation_length)
         right.plot(variogram["lag"], variogram["variogram"], ".", color="0.4")
-        right.plot(variogram["lag"], 3 * fit.noise_variance + fit.signal_variance * (3 - 4 * decay + decay**2))
+        right.plot(
+            variogram["lag"],
+            3 * fit.noise_variance + fit.signal_variance * (3 - 4 * decay + decay**2),
+        )
         right.set(title=f"Second-order variogram, {estimator}", ylabel="m²", ylim=(0, None))
     rows[0][0].legend(fontsize="small")
     rows[-1][0].set_xlabel("km along the pass")

@@ -1,4 +1,6 @@
-"""The opening of the report: what went in, what each reduction took away, and how well left-out data are predicted."""
+"""The opening of the report: what went in, what each reduction took away, and how well left-out
+data are predicted.
+"""
 
 from typing import Any
 
@@ -12,19 +14,33 @@ from tilegeo.workflow.entries import Data
 
 _SAMPLED_NODES = 300
 """Along a side. So many tell the percentiles of the errors well enough."""
-_STEPS = {"observed": "as given", "less_model": "less the model", "less_terrain": "less the terrain"}
+_STEPS = {
+    "observed": "as given",
+    "less_model": "less the model",
+    "less_terrain": "less the terrain",
+}
 
 
 def units_of(workflow: dict[str, Any]) -> dict[str, str]:
     """By the name of each data set."""
-    return {one["name"]: unit_shown(quantity_named(Data(**one).signal).unit) for one in workflow["data"]}
+    return {
+        one["name"]: unit_shown(quantity_named(Data(**one).signal).unit) for one in workflow["data"]
+    }
 
 
 def data_summary(
-    workflow: dict[str, Any], reductions: pd.DataFrame, validation: pd.DataFrame, outliers: pd.DataFrame
+    workflow: dict[str, Any],
+    reductions: pd.DataFrame,
+    validation: pd.DataFrame,
+    outliers: pd.DataFrame,
 ) -> pd.DataFrame:
-    """One row for each data set. `validation` is pooled over the cells. Older stores lack `reductions`."""
-    rows, units, checked = [], units_of(workflow), validation.set_index("data")
+    """One row for each data set.
+
+    `validation` is pooled over the cells. Older stores lack `reductions`.
+    """
+    rows = []
+    units = units_of(workflow)
+    checked = validation.set_index("data")
     for data in workflow["data"]:
         name = data["name"]
         row = {"data": name, "quantity": data["quantity"].replace("_", " "), "unit": units[name]}
@@ -39,7 +55,8 @@ def data_summary(
 
 
 def _mean_and_sd(cells: pd.DataFrame, step: str) -> str:
-    means, weight = cells[f"{step}_mean"], cells["observations"]
+    means = cells[f"{step}_mean"]
+    weight = cells["observations"]
     mean = np.average(means, weights=weight)
     sd = np.sqrt(np.average(cells[f"{step}_sd"] ** 2 + (means - mean) ** 2, weights=weight))
     digits = int(np.clip(2 - np.floor(np.log10(max(sd, 1e-9))), 0, 6))
@@ -47,8 +64,11 @@ def _mean_and_sd(cells: pd.DataFrame, step: str) -> str:
 
 
 def typical_errors(result: xr.Dataset, quantities: list[str]) -> list[str]:
-    """The median and the worst twentieth of each grid's predicted error, from a sample of its nodes."""
-    sample, found = sampled(result, _SAMPLED_NODES), []
+    """The median and the worst twentieth of each grid's predicted error, from a sample of its
+    nodes.
+    """
+    sample = sampled(result, _SAMPLED_NODES)
+    found = []
     for name in quantities:
         sigma = sample[f"{name}_sigma"].to_numpy()
         if np.isfinite(sigma).any():

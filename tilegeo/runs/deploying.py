@@ -28,7 +28,15 @@ _MEMORY_STEP_MEBIBYTES = 512
 _SUFFIX_BYTES = 3
 """Six digits are short to type, and two launches of one name all but never share them."""
 _LONGEST_NAMESPACE = 63
-_PATH_KEYS = ("path", "model", "dem", "degree_variances", "prior", "error_covariance", "noise_spectrum")
+_PATH_KEYS = (
+    "path",
+    "model",
+    "dem",
+    "degree_variances",
+    "prior",
+    "error_covariance",
+    "noise_spectrum",
+)
 
 
 def kubernetes_manifests(
@@ -47,17 +55,23 @@ def kubernetes_manifests(
     update: bool = False,
     overwrite: bool = False,
 ) -> str:
-    """YAML for `kubectl apply`: the workflow, a Dask cluster sized from the plan, and a Job that runs one on the other.
+    """YAML for `kubectl apply`: the workflow, a Dask cluster sized from the plan, and a Job that
+    runs one on the other.
 
-    Local paths must be on `volume_claim` (by default NAME-data). `secret` names a Secret whose keys become environment
-    variables, such as AWS_ACCESS_KEY_ID. The runner and the workers run as `service_account`, which must exist. With
-    `min_workers`, the operator scales between that and `workers`. Without `operator`, the cluster is two Deployments.
-    `update` and `overwrite` are those of `run`. Each call gives the objects new names, so that they run again.
+    Local paths must be on `volume_claim` (by default NAME-data). `secret` names a Secret whose keys
+    become environment variables, such as AWS_ACCESS_KEY_ID. The runner and the workers run as
+    `service_account`, which must exist. With `min_workers`, the operator scales between that and
+    `workers`. Without `operator`, the cluster is two Deployments. `update` and `overwrite` are
+    those of `run`. Each call gives the objects new names, so that they run again.
     """
     if update and overwrite:
-        raise InputError("--update keeps the untouched cells, and --overwrite keeps none. Choose one.")
+        raise InputError(
+            "--update keeps the untouched cells, and --overwrite keeps none. Choose one."
+        )
     if min_workers is not None and not operator:
-        raise InputError("Only Dask's operator scales workers. Leave out --min-workers, or leave out --plain.")
+        raise InputError(
+            "Only Dask's operator scales workers. Leave out --min-workers, or leave out --plain."
+        )
     job = load_job(workflow)
     name = name or _default_name(job)
     _check_names(name, namespace, service_account, image)
@@ -78,7 +92,9 @@ def kubernetes_manifests(
         service_account=service_account,
         operator_namespace=operator_namespace if operator else None,
     )
-    comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in _heading(job, plan, launch, local_files))
+    comments = "".join(
+        f"# {' '.join(line.splitlines())}\n" for line in _heading(job, plan, launch, local_files)
+    )
     # The way through JSON copies shared parts, which YAML would write as anchors.
     objects = json.loads(json.dumps(objects_of(launch)))
     return comments + yaml.dump_all(objects, Dumper=_Dumper, sort_keys=False, explicit_start=True)
@@ -90,15 +106,24 @@ def _default_name(job: Job) -> str:
 
 
 def _check_names(name: str, namespace: str | None, service_account: str | None, image: str) -> None:
-    for what, label, most in (("name", name, LONGEST_NAME), ("namespace", namespace or "default", _LONGEST_NAMESPACE)):
+    for what, label, most in (
+        ("name", name, LONGEST_NAME),
+        ("namespace", namespace or "default", _LONGEST_NAMESPACE),
+    ):
         if not re.fullmatch(r"[a-z]([a-z0-9-]*[a-z0-9])?", label) or len(label) > most:
-            raise InputError(f"The {what} {label!r} must be at most {most} lower-case letters, digits and hyphens.")
-    if service_account is not None and not re.fullmatch(r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", service_account):
+            raise InputError(
+                f"The {what} {label!r} must be at most {most} lower-case letters, digits and hyphens."
+            )
+    if service_account is not None and not re.fullmatch(
+        r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", service_account
+    ):
         raise InputError(
             f"{service_account!r} cannot be a service account. Give a name that `kubectl get serviceaccounts` lists."
         )
     if not re.fullmatch(r"[\w.:/-]+(@sha256:\w+)?", image):
-        raise InputError("The image must be a name such as registry.example/tilegeo:1, without credentials.")
+        raise InputError(
+            "The image must be a name such as registry.example/tilegeo:1, without credentials."
+        )
 
 
 def _worker_count(plan: Plan, workers: int | None, min_workers: int | None) -> int:
@@ -108,7 +133,9 @@ def _worker_count(plan: Plan, workers: int | None, min_workers: int | None) -> i
     if workers < 1:
         raise InputError(f"--workers is {workers}. Give 1 or more.")
     if not 0 <= least <= workers:
-        raise InputError(f"--min-workers is {least}. Give a number from 0 to --workers, which is {workers}.")
+        raise InputError(
+            f"--min-workers is {least}. Give a number from 0 to --workers, which is {workers}."
+        )
     return workers
 
 
@@ -119,12 +146,18 @@ def _worker_mebibytes(plan: Plan) -> int:
 
 
 def _heading(job: Job, plan: Plan, launch: Launch, local_files: list[str]) -> list[str]:
-    lines = [f"{len(plan.cells):,} cells; the largest has {plan.cells['observations'].max():,} observations."]
+    lines = [
+        f"{len(plan.cells):,} cells; the largest has {plan.cells['observations'].max():,} observations."
+    ]
     if local_files:
-        lines += [f"The volume claim {launch.volume_claim} must be ReadWriteMany, and is where these paths lie:"]
+        lines += [
+            f"The volume claim {launch.volume_claim} must be ReadWriteMany, and is where these paths lie:"
+        ]
         lines += [f"  {path}" for path in local_files]
     if "://" in job.store and not (launch.secret or launch.service_account):
-        lines += ["Neither --secret nor --service-account is given, so the pods may have no right to the store."]
+        lines += [
+            "Neither --secret nor --service-account is given, so the pods may have no right to the store."
+        ]
     kubectl = f"kubectl --namespace {launch.namespace}" if launch.namespace else "kubectl"
     return [
         *lines,
@@ -142,16 +175,24 @@ class _Dumper(yaml.SafeDumper):
 def _relocated(job: Job) -> tuple[dict[str, Any], list[str]]:
     """The workflow with its local paths on the volume, and those paths from the volume's root."""
     content = job.workflow.model_dump(mode="json", exclude_defaults=True)
-    sections = [one for value in content.values() for one in (value if isinstance(value, list) else [value])]
+    sections = [
+        one for value in content.values() for one in (value if isinstance(value, list) else [value])
+    ]
     local = []
-    for section, key in ((one, key) for one in sections for key in _PATH_KEYS if isinstance(one.get(key), str)):
+    for section, key in (
+        (one, key) for one in sections for key in _PATH_KEYS if isinstance(one.get(key), str)
+    ):
         section[key] = job.locate(section[key]).removeprefix("file://")
         if without_credentials(section[key]) != section[key]:
-            raise InputError(f"{section[key]} is given with credentials, which a manifest must not hold. Use --secret.")
+            raise InputError(
+                f"{section[key]} is given with credentials, which a manifest must not hold. Use --secret."
+            )
         if "://" not in section[key]:
             local.append((section, key, Path(os.path.normpath(section[key]))))
     root = os.path.commonpath([path.parent for *_, path in local]) if local else ""
     root = re.split(r"/[^/]*[*?\[]", root)[0] or "/"
     for section, key, path in local:
         section[key] = f"{DATA_FOLDER}/{path.relative_to(root).as_posix()}"
-    return content, list(dict.fromkeys(section[key].removeprefix(f"{DATA_FOLDER}/") for section, key, _ in local))
+    return content, list(
+        dict.fromkeys(section[key].removeprefix(f"{DATA_FOLDER}/") for section, key, _ in local)
+    )

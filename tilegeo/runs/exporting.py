@@ -21,11 +21,13 @@ def export(
     table: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a store's grids, or a Dataset's, as "netcdf", "geotiff", "gtx", "isg", "gravsoft" or "csv".
+    """Write a store's grids, or a Dataset's, as "netcdf", "geotiff", "gtx", "isg", "gravsoft" or
+    "csv".
 
-    The `format` follows from the path's ending. netCDF and CSV take all quantities, and the others one: by default the
-    geoid, else the height anomaly. `day` chooses a date. `table` writes a group of the store as CSV instead:
-    "points/NAME", "cells", "outliers", "validation", "parameters", "surveys", "cruises" or "covariances".
+    The `format` follows from the path's ending. netCDF and CSV take all quantities, and the others
+    one: by default the geoid, else the height anomaly. `day` chooses a date. `table` writes a group
+    of the store as CSV instead: "points/NAME", "cells", "outliers", "validation", "parameters",
+    "surveys", "cruises" or "covariances".
     """
     kind = writing.format_of(path := fspath(path), format)
     grids = result if isinstance(result, xr.Dataset) else store.open_result(fspath(result))

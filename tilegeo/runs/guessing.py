@@ -92,7 +92,9 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
     if found.quantity == "terrain":
         return found
     if "value" not in found.sample:
-        raise InputError(f"{path}: no column of values was found. Name it `value`, or after its quantity.")
+        raise InputError(
+            f"{path}: no column of values was found. Name it `value`, or after its quantity."
+        )
     words = set(re.split(r"[^a-z]+", name.lower()))
     named = [
         one
@@ -130,13 +132,19 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
 
 
 def _test_normal_gravity(found: Guess) -> None:
-    """Gravity grows by 5,000 mGal from the equator to the pole, so it tells which column is the latitude."""
+    """Gravity grows by 5,000 mGal from the equator to the pole, so it tells which column is the
+    latitude.
+    """
     if found.is_sure_of_order or not len(sample := found.sample.dropna()):
         return
     height = np.asarray(sample.get("height", 0.0)) + np.zeros(len(sample))
     as_it_is, swapped = (
         np.median(
-            np.abs(gravity_above_normal(sample["value"].to_numpy(), sample[name].to_numpy(), height, "GRS80", True))
+            np.abs(
+                gravity_above_normal(
+                    sample["value"].to_numpy(), sample[name].to_numpy(), height, "GRS80", True
+                )
+            )
         )
         for name in ("latitude", "longitude")
     )
@@ -167,7 +175,10 @@ def _raster_dem(path: str, hints: Hints) -> Guess:
     """Its heights are not read, since there may be billions."""
     tile = TileOpener(hints).open(path)
     sample = pd.DataFrame(
-        {"longitude": tile.longitude, "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size)}
+        {
+            "longitude": tile.longitude,
+            "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size),
+        }
     )
     rows = tile.longitude.size * tile.latitude.size
     return Guess(path, "terrain", sample, rows, reasons=["It is taken for a DEM, by its name."])
@@ -187,7 +198,8 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
         several_labels = several.labels
         keys["variable"] = variable = min(several.labels, key=_preference)
         reader = open_table(path, Vocabulary.of(variable=variable), hints)
-    label, unit = reader.labels.get("value", ""), reader.units.get("value")
+    label = reader.labels.get("value", "")
+    unit = reader.units.get("value")
     known = reader.about.get("quantity") or quantity_in(label) or ""
     if known == BOUGUER:
         raise bouguer_refusal(path, label)
@@ -206,19 +218,25 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     if not found.quantity and is_relief and unit in (None, "m"):
         with suppress(InputError):
             read_dem(path, crs=hints.crs)
-            found.quantity, found.reasons = "terrain", ["It is a grid of heights, and so taken for a DEM."]
+            found.quantity = "terrain"
+            found.reasons = ["It is a grid of heights, and so taken for a DEM."]
     return found
 
 
 def _preference(label: str) -> tuple[int, bool]:
-    """In the order of the quantities. A free-air anomaly whose name has an ellipsoid in it may be a disturbance."""
-    quantity, words = quantity_in(label), read_label(label).words
+    """In the order of the quantities.
+
+    A free-air anomaly whose name has an ellipsoid in it may be a disturbance.
+    """
+    quantity = quantity_in(label)
+    words = read_label(label).words
     order = list(VALUE_NAMES).index(quantity) if quantity in VALUE_NAMES else len(VALUE_NAMES)
     return order, bool(words & {"grs80", "wgs84", "ell"})
 
 
 def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:
-    parts, rows = [], 0
+    parts = []
+    rows = 0
     for table in reader:
         numbers = table.select_dtypes("number").dropna(axis=1, how="all")
         extremes = table.loc[np.unique([*numbers.idxmin(), *numbers.idxmax()])]
@@ -228,17 +246,25 @@ def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:
 
 
 def _by_numbers(path: str) -> Guess:
-    """Two coordinates, after any names, running number or time stamp; then any height or time; the value last."""
+    """Two coordinates, after any names, running number or time stamp; then any height or time; the
+    value last.
+    """
     rows = TableReader(path, Vocabulary({}, ()), Hints(())).layout.sample
     names = [f"column{number}" for number in range(len(rows[0]))]
     numeric = [
         name
         for at, name in enumerate(names)
-        if all(looks_numeric(row[at]) or is_missing(row[at]) for row in rows if len(row) == len(names))
+        if all(
+            looks_numeric(row[at]) or is_missing(row[at]) for row in rows if len(row) == len(names)
+        )
     ]
     if len(numeric) < 3:
-        raise InputError(f"{path}: neither a header nor three columns of numbers. Add a header line.")
-    sample, count = _sampled(TableReader(path, Vocabulary(dict.fromkeys(numeric, ()), ()), Hints(names)))
+        raise InputError(
+            f"{path}: neither a header nor three columns of numbers. Add a header line."
+        )
+    sample, count = _sampled(
+        TableReader(path, Vocabulary(dict.fromkeys(numeric, ()), ()), Hints(names))
+    )
     while len(numeric) > 3 and _is_label(sample[numeric[0]], sample[numeric[1]]):
         numeric.pop(0)
     if sample[numeric[:2]].abs().max(axis=None) > 720:
@@ -248,7 +274,11 @@ def _by_numbers(path: str) -> Guess:
     large = [sample[name].abs().max() > 90 for name in numeric[:2]]
     meanings = ["latitude", "longitude"] if large[1] else ["longitude", "latitude"]
     if len(numeric) > 3:
-        meanings.append("time" if sample[numeric[2]].min() > 12e3 and not sample[numeric[2]].std() < 1e-9 else "height")
+        meanings.append(
+            "time"
+            if sample[numeric[2]].min() > 12e3 and not sample[numeric[2]].std() < 1e-9
+            else "height"
+        )
     roles = dict(zip(numeric, [*meanings, "value"], strict=False))
     # A name that many rows share is that of their line.
     if names[0] not in sample and 1 < len({row[0] for row in rows}) <= len(rows) / _SHORTEST_LINE:
@@ -262,29 +292,48 @@ def _by_numbers(path: str) -> Guess:
 
 def _is_label(column: pd.Series, following: pd.Series) -> bool:
     """A running number before a coordinate, or a time stamp."""
-    return bool(column.abs().max() > 720 or ((column % 1 == 0).all() and not (following % 1 == 0).all()))
+    return bool(
+        column.abs().max() > 720 or ((column % 1 == 0).all() and not (following % 1 == 0).all())
+    )
 
 
 def _test_against(found: Guess, model: ReferenceField) -> None:
-    """The quantity, and the order of the coordinates, under which the model explains most of the values."""
-    sample, trials = found.sample.dropna().iloc[:1000], {}
+    """The quantity, and the order of the coordinates, under which the model explains most of the
+    values.
+    """
+    sample = found.sample.dropna().iloc[:1000]
+    trials = {}
     for swapped in (False,) if found.is_sure_of_order else (False, True):
-        east, north = (sample[name].to_numpy() for name in ("longitude", "latitude")[:: -1 if swapped else 1])
+        east, north = (
+            sample[name].to_numpy() for name in ("longitude", "latitude")[:: -1 if swapped else 1]
+        )
         for quantity in [found.quantity] if found.quantity else _TESTED:
-            height = 0.0 if quantity_named(quantity).at_sea_level else np.asarray(sample.get("height", 0.0))
+            height = (
+                0.0
+                if quantity_named(quantity).at_sea_level
+                else np.asarray(sample.get("height", 0.0))
+            )
             left = sample["value"] - model.evaluate(quantity, east, north, height)
             share = np.mean(left**2) / np.mean(sample["value"] ** 2 + 1e-30)
-            # A model holds nearly all of a geoid. Values that it explains only in part just happen to be of that size.
-            is_chance = quantity != "gravity_anomaly" and not found.quantity and share > _LEFT_OF_A_GEOID
+            # A model holds nearly all of a geoid. Values that it explains only in part just happen
+            # to be of that size.
+            is_chance = (
+                quantity != "gravity_anomaly" and not found.quantity and share > _LEFT_OF_A_GEOID
+            )
             trials[swapped, quantity] = 1.0 if is_chance else share
     swapped, quantity = best = min(trials, key=lambda one: trials[one])
     if trials[best] < 0.8:
-        found.reasons.append(f"Read so, the model explains {1 - trials[best]:.0%} of its mean square.")
+        found.reasons.append(
+            f"Read so, the model explains {1 - trials[best]:.0%} of its mean square."
+        )
         found.is_sure_of_order = True
         if swapped:
             found.swap()
         at_sea = (
-            is_sea(found.sample["longitude"].fillna(0).to_numpy(), found.sample["latitude"].fillna(0).to_numpy()).mean()
+            is_sea(
+                found.sample["longitude"].fillna(0).to_numpy(),
+                found.sample["latitude"].fillna(0).to_numpy(),
+            ).mean()
             > 0.9
         )
         found.quantity = found.quantity or (

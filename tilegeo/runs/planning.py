@@ -10,11 +10,19 @@ from tilegeo.workflow.job import Job, WorkflowLike, load_job
 
 
 def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
-    """Check a workflow (a TOML file or a mapping) and all its inputs, and size the run. Nothing is written."""
+    """Check a workflow (a TOML file or a mapping) and all its inputs, and size the run.
+
+    Nothing is written.
+    """
     return plan_job(load_job(workflow), local_resources(workers))
 
 
 def plan_job(job: Job, resources: Resources) -> Plan:
     background = Background.read(job)
     tallies = [count(job, batch, background) for batch in batches_of(job)]
-    return plan_from(job, tallies, [*checked(job, tallies, background), *map(routine, background.notes)], resources)
+    return plan_from(
+        job,
+        tallies,
+        [*checked(job, tallies, background), *map(routine, background.notes)],
+        resources,
+    )

@@ -1,4 +1,6 @@
-"""What the runner's pod does on Kubernetes: run, try again after a passing fault, and delete the Dask cluster."""
+"""What the runner's pod does on Kubernetes: run, try again after a passing fault, and delete the
+Dask cluster.
+"""
 
 import os
 import ssl
@@ -11,11 +13,21 @@ from http import HTTPStatus
 from pathlib import Path
 
 from tilegeo.cluster.kubernetes import GAVE_UP
-from tilegeo.errors import ClusterError, InputError, SolverError, StoreConflict, TilegeoError, without_credentials
+from tilegeo.errors import (
+    ClusterError,
+    InputError,
+    SolverError,
+    StoreConflict,
+    TilegeoError,
+    without_credentials,
+)
 from tilegeo.formats.storage import REMEDY
 
 RUN_PAUSES = (10, 30, 60, 120, 240, 480)
-"""Seconds between tries. A quarter of an hour outlasts the restart of a node, and idle workers cost little in it."""
+"""Seconds between tries.
+
+A quarter of an hour outlasts the restart of a node, and idle workers cost little in it.
+"""
 DELETE_PAUSES = (1, 5, 30)
 """Seconds between requests to an API server that does not answer, as while it restarts."""
 ACCOUNT_FOLDER = Path("/var/run/secrets/kubernetes.io/serviceaccount")
@@ -25,9 +37,11 @@ Say = Callable[[str], None]
 
 
 def run_and_free(run: Callable[[], None], cluster: Sequence[str], say: Say) -> int:
-    """Call `run` until it succeeds or is hopeless, then delete the objects at the API paths `cluster`.
+    """Call `run` until it succeeds or is hopeless, then delete the objects at the API paths
+    `cluster`.
 
-    Returns the pod's exit code. A signal passes through and deletes nothing, since the next pod needs the cluster.
+    Returns the pod's exit code. A signal passes through and deletes nothing, since the next pod
+    needs the cluster.
     """
     succeeded = _keep_trying(run, say)
     for path in cluster:
@@ -48,10 +62,16 @@ def _keep_trying(run: Callable[[], None], say: Say) -> bool:
             run()
             return True
         except Exception as error:
-            cause = str(error) if isinstance(error, TilegeoError) else without_credentials(traceback.format_exc())
+            cause = (
+                str(error)
+                if isinstance(error, TilegeoError)
+                else without_credentials(traceback.format_exc())
+            )
             say(f"Error: {cause}")
             if is_lasting(error) or not pauses:
-                say("The runner gives up, and finished cells are kept. Mend the cause, and deploy again.")
+                say(
+                    "The runner gives up, and finished cells are kept. Mend the cause, and deploy again."
+                )
                 return False
         say(f"The fault may pass, so the run goes on in {pauses[0]} s.")
         time.sleep(pauses.pop(0))
@@ -91,7 +111,9 @@ def _request_deletion(path: str) -> None:
         headers={"Authorization": f"Bearer {token}"},
         method="DELETE",
     )
-    trusting = urllib.request.HTTPSHandler(context=ssl.create_default_context(cafile=ACCOUNT_FOLDER / "ca.crt"))
+    trusting = urllib.request.HTTPSHandler(
+        context=ssl.create_default_context(cafile=ACCOUNT_FOLDER / "ca.crt")
+    )
     # A proxy that is set for the object store cannot reach the API server.
     direct = urllib.request.ProxyHandler({})
     urllib.request.build_opener(trusting, direct).open(request, timeout=_ANSWER_SECONDS).close()

@@ -17,7 +17,9 @@ Progress = Callable[[str, int, int], None]
 
 class Follower:
     def __init__(self, job: Job, lock: Lock, progress: Progress | None) -> None:
-        self._job, self._heartbeat, self._progress = job, lock.heartbeat, progress
+        self._job = job
+        self._heartbeat = lock.heartbeat
+        self._progress = progress
         self.check = lock.check
 
     def begin(self, graph: Graph, seconds: dict[str, float] | None = None, cores: int = 1) -> None:
@@ -26,7 +28,9 @@ class Follower:
         self._totals = {title: stages[stage] for stage, title in TITLES.items() if stage in stages}
         self._done = Counter[str]()
         is_solved = begun_cells(self._job.store, self._job.key)
-        self._clock = _Clock({name: one for name, one in (seconds or {}).items() if not is_solved.get(name)}, cores)
+        self._clock = _Clock(
+            {name: one for name, one in (seconds or {}).items() if not is_solved.get(name)}, cores
+        )
         self._heartbeat.failed = {}
         for title in self._totals:
             self._tell(title)
@@ -36,15 +40,21 @@ class Follower:
         self._done[title] += 1
         if node.cell is not None and error is not None:
             # A new dictionary, since the heart's thread may be writing the old one.
-            self._heartbeat.failed = self._heartbeat.failed | {node.cell.name: self._job.short(str(error))}
+            self._heartbeat.failed = self._heartbeat.failed | {
+                node.cell.name: self._job.short(str(error))
+            }
         if node.cell is not None and title == SOLVING:
             self._clock.count(node.cell.name)
         self._tell(title)
 
     def _tell(self, title: str) -> None:
-        under_way = next((one for one, total in self._totals.items() if self._done[one] < total), title)
+        under_way = next(
+            (one for one, total in self._totals.items() if self._done[one] < total), title
+        )
         self._heartbeat.stage = under_way
-        self._heartbeat.finish = self._clock.finish() if under_way == SOLVING or self._done[SOLVING] else None
+        self._heartbeat.finish = (
+            self._clock.finish() if under_way == SOLVING or self._done[SOLVING] else None
+        )
         if self._progress is not None:
             self._progress(title, self._done[title], self._totals[title])
 
@@ -53,18 +63,26 @@ class _Clock:
     """The plan's estimates, scaled by how long the cells solved so far really took."""
 
     def __init__(self, seconds: dict[str, float], cores: int) -> None:
-        self._seconds, self._cores = seconds, cores
-        self._left, self._done = sum(seconds.values()), 0.0
+        self._seconds = seconds
+        self._cores = cores
+        self._left = sum(seconds.values())
+        self._done = 0.0
         self._start: float | None = None
 
     def count(self, cell: str) -> None:
         seconds = self._seconds.get(cell, 0.0)
-        self._left, self._done = self._left - seconds, self._done + seconds
+        self._left = self._left - seconds
+        self._done = self._done + seconds
 
     def finish(self) -> float:
-        """The time at which the last cell will be solved. The clock starts when it is first asked."""
+        """The time at which the last cell will be solved.
+
+        The clock starts when it is first asked.
+        """
         now = time.time()
         if self._start is None:
             self._start = now
         has_measured = self._done > 0 and now > self._start
-        return now + self._left * ((now - self._start) / self._done if has_measured else 1 / self._cores)
+        return now + self._left * (
+            (now - self._start) / self._done if has_measured else 1 / self._cores
+        )

@@ -37,17 +37,26 @@ def run(
 ) -> xr.Dataset:
     """Run a workflow (a TOML file, or a mapping of the same shape) and open its store.
 
-    `scheduler` is a Dask scheduler's address, its scheduler file, a `Cluster` or a `Client`. Without it, the current
-    `Client` or DASK_SCHEDULER_ADDRESS serves; with neither, or with `workers`, local processes are started, by default
-    one per core; up to four cells run in the calling process instead.
+    `scheduler` is a Dask scheduler's address, its scheduler file, a `Cluster` or a `Client`.
+    Without it, the current `Client` or DASK_SCHEDULER_ADDRESS serves; with neither, or with
+    `workers`, local processes are started, by default one per core; up to four cells run in the
+    calling process instead.
 
-    An unfinished run goes on where it stopped. Where inputs or settings have changed, `update` redoes the cells that
-    they touch and `overwrite` all; the earlier result stays until the new one is whole. `report` writes report.html
-    into the store. `progress(stage, done, total)` is called as tasks end. Notes go to the logger "tilegeo" and into the
-    store.
+    An unfinished run goes on where it stopped. Where inputs or settings have changed, `update`
+    redoes the cells that they touch and `overwrite` all; the earlier result stays until the new one
+    is whole. `report` writes report.html into the store. `progress(stage, done, total)` is called
+    as tasks end. Notes go to the logger "tilegeo" and into the store.
     """
     job = load_job(workflow)
-    run_job(job, scheduler, workers, update=update, overwrite=overwrite, report=report, progress=progress)
+    run_job(
+        job,
+        scheduler,
+        workers,
+        update=update,
+        overwrite=overwrite,
+        report=report,
+        progress=progress,
+    )
     return open_result(job.store)
 
 
@@ -62,18 +71,23 @@ def run_job(
     progress: Progress | None,
 ) -> None:
     if update and overwrite:
-        raise InputError("--update keeps the untouched cells, and --overwrite keeps none. Choose one.")
+        raise InputError(
+            "--update keeps the untouched cells, and --overwrite keeps none. Choose one."
+        )
     batches = batches_of(job)
     identity = identity_of(job, [file for batch in batches for file in batch.files])
     job = with_fingerprints(job, identity)
     if is_finished(job, identity) and not overwrite:
-        log.warning("%s is finished, from these same inputs and settings.", without_credentials(job.store))
+        log.warning(
+            "%s is finished, from these same inputs and settings.", without_credentials(job.store)
+        )
         set_aside(job.store)
     else:
         with chosen_runner(job, scheduler, workers) as start, locked(job) as lock:
             if not (update or overwrite):
                 refuse_other_job(job, identity)
-            # The workers come first: a mistyped address or a missing mount must not cost the store its solved cells.
+            # The workers come first: a mistyped address or a missing mount must not cost the store
+            # its solved cells.
             with start(_sample_files(job, batches)) as runner:
                 claim(job, identity, update=update)
                 _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
@@ -85,23 +99,32 @@ def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     """A worker that sees these will see all inputs."""
     background = [job.locate(path) for path in job.workflow.background_files.values()]
     return (
-        background + [tiles[0] for tiles in job.dem_files] + [batch.files[0] for batch in batches if batch.number == 0]
+        background
+        + [tiles[0] for tiles in job.dem_files]
+        + [batch.files[0] for batch in batches if batch.number == 0]
     )
 
 
-def _compute_and_mend(job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower) -> None:
+def _compute_and_mend(
+    job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower
+) -> None:
     try:
         _compute(job, batches, identity, runner, follower)
     except DamagedWork:
-        log.warning("An intermediate result is damaged, so the inputs are read again. Solved cells are kept.")
+        log.warning(
+            "An intermediate result is damaged, so the inputs are read again. Solved cells are kept."
+        )
         scratch(job).remove()
         _compute(job, batches, identity, runner, follower)
 
 
-def _compute(job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower) -> None:
+def _compute(
+    job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower
+) -> None:
     graph, inputs = reading_graph(job, batches)
     follower.begin(graph)
-    # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink to nothing.
+    # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink
+    # to nothing.
     with runner.submitted(graph) as reading:
         if failures := reading.wait(follower.ended, follower.check):
             raise summary_of(job, failures)
@@ -113,7 +136,10 @@ def _compute(job: Job, batches: list[Batch], identity: Identity, runner: Runner,
 
 
 def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resources]:
-    """A run that splits cells records at what size. Resumed on larger workers, it then gives the same result."""
+    """A run that splits cells records at what size.
+
+    Resumed on larger workers, it then gives the same result.
+    """
     recorded = memory_limit(job.store)
     if (earlier := recorded.find()) is not None:
         if resources.task_memory < earlier:

@@ -1,4 +1,7 @@
-"""Submitting the second graph. It is submitted again only to give cells more memory, or after workers have died."""
+"""Submitting the second graph.
+
+It is submitted again only to give cells more memory, or after workers have died.
+"""
 
 import logging
 import math
@@ -32,7 +35,8 @@ def solve_region(
     runner: Runner,
     follower: Follower,
 ) -> Outcome:
-    work, files = _work_of(job, inputs, plan, resources), _files_of(job, batches)
+    work = _work_of(job, inputs, plan, resources)
+    files = _files_of(job, batches)
     failed_before = math.inf
     while True:
         graph, outcome = solving_graph(job, list(work.values()), files, draft)
@@ -42,12 +46,21 @@ def solve_region(
                 return solving.results(outcome)
         alone = _to_run_alone(job, work, failures, resources.task_memory)
         # Dask gives up all tasks of a worker that keeps dying, also those that only waited there.
-        has_bystanders = len(failures) < failed_before and any(isinstance(e, WorkersDied) for e in failures.values())
-        if any(isinstance(error, DamagedWork) for error in failures.values()) or not (alone or has_bystanders):
+        has_bystanders = len(failures) < failed_before and any(
+            isinstance(e, WorkersDied) for e in failures.values()
+        )
+        if any(isinstance(error, DamagedWork) for error in failures.values()) or not (
+            alone or has_bystanders
+        ):
             break
         if alone:
-            log.warning("%d cell(s) (%s) are tried again, with a worker each.", len(alone), listed(sorted(alone)))
-        work, failed_before = work | alone, len(failures)
+            log.warning(
+                "%d cell(s) (%s) are tried again, with a worker each.",
+                len(alone),
+                listed(sorted(alone)),
+            )
+        work = work | alone
+        failed_before = len(failures)
     if any(isinstance(error, SolverError | WorkersDied) for error in failures.values()):
         memory_limit(job.store).remove()  # larger workers may be the remedy, and must then count
     raise summary_of(job, failures)
@@ -55,7 +68,9 @@ def solve_region(
 
 def summary_of(job: Job, failures: Failures) -> TilegeoError:
     """One error for all. Damage goes first, since the run can mend it."""
-    nodes = sorted(failures, key=lambda node: (not isinstance(failures[node], DamagedWork), node.key))
+    nodes = sorted(
+        failures, key=lambda node: (not isinstance(failures[node], DamagedWork), node.key)
+    )
     heading = ""
     if cells := sorted({node.cell.name for node in nodes if node.cell is not None}):
         heading = (
@@ -66,30 +81,49 @@ def summary_of(job: Job, failures: Failures) -> TilegeoError:
 
 
 def _work_of(job: Job, inputs: Inputs, plan: Plan, resources: Resources) -> dict[str, CellWork]:
-    """By the name of each cell. The slowest go first, so that none is left to run alone at the end."""
-    budgets, priorities = budgets_of(job, plan, resources), plan.cells["seconds"].rank(method="first").to_dict()
+    """By the name of each cell.
+
+    The slowest go first, so that none is left to run alone at the end.
+    """
+    budgets = budgets_of(job, plan, resources)
+    priorities = plan.cells["seconds"].rank(method="first").to_dict()
     cells = {rows.cell.name: rows for rows in rows_of_cells(job, inputs.tallies, inputs.background)}
-    return {name: CellWork(rows, budgets[name], int(priorities[name])) for name, rows in cells.items()}
+    return {
+        name: CellWork(rows, budgets[name], int(priorities[name])) for name, rows in cells.items()
+    }
 
 
 def _files_of(job: Job, batches: list[Batch]) -> dict[str, list[str]]:
     return {
-        data.name: [job.short(file) for batch in batches if batch.source == data for file in batch.files]
+        data.name: [
+            job.short(file) for batch in batches if batch.source == data for file in batch.files
+        ]
         for data in job.workflow.data
     }
 
 
-def _to_run_alone(job: Job, work: dict[str, CellWork], failures: Failures, whole_worker: float) -> dict[str, CellWork]:
-    """The cells that asked for more memory, and those that were being solved when their workers died."""
-    begun, alone = begun_cells(job.store, job.key), {}
+def _to_run_alone(
+    job: Job, work: dict[str, CellWork], failures: Failures, whole_worker: float
+) -> dict[str, CellWork]:
+    """The cells that asked for more memory, and those that were being solved when their workers
+    died.
+    """
+    begun = begun_cells(job.store, job.key)
+    alone = {}
     for node, error in failures.items():
         if node.cell is None:
             continue
         one = work[node.cell.name]
         if one.budget.could_get_more:
-            one = replace(one, budget=replace(one.budget, memory=whole_worker, could_get_more=False))
+            one = replace(
+                one, budget=replace(one.budget, memory=whole_worker, could_get_more=False)
+            )
         if isinstance(error, NeedsMoreMemory):
             alone[node.cell.name] = one
-        elif isinstance(error, WorkersDied) and begun.get(node.cell.name) is False and one.priority != _LAST:
+        elif (
+            isinstance(error, WorkersDied)
+            and begun.get(node.cell.name) is False
+            and one.priority != _LAST
+        ):
             alone[node.cell.name] = replace(one, priority=_LAST)
     return alone

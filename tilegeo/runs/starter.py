@@ -30,9 +30,14 @@ _ABOUT_REFERENCE = [
 
 
 def starter_workflow(
-    files: Sequence[str | PathLike[str]], folder: str | PathLike[str] = ".", *, crs: str | None = None
+    files: Sequence[str | PathLike[str]],
+    folder: str | PathLike[str] = ".",
+    *,
+    crs: str | None = None,
 ) -> str:
-    """A workflow's text for data files, a model and DEMs, to be saved in `folder`. Comments say what is guessed.
+    """A workflow's text for data files, a model and DEMs, to be saved in `folder`.
+
+    Comments say what is guessed.
 
     `crs` names the system of those files whose coordinates are projected, and which name none.
     """
@@ -42,14 +47,19 @@ def starter_workflow(
         raise InputError(f"{models[0]} and {models[1]} are both global models. Give one.")
     model = ReferenceField(read_icgem(models[0])) if models else None
     guesses = [guess(path, model, crs) for path in paths if path not in models]
-    dems, sets = ([one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False))
+    dems, sets = (
+        [one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False)
+    )
     if not sets:
         raise InputError("Give at least one file of observations.")
     _align(guesses)
-    dem_paths, dems = [one.path for one in sorted(dems, key=_coarseness)], [_as_one(dems)] if dems else []
+    dem_paths = [one.path for one in sorted(dems, key=_coarseness)]
+    dems = [_as_one(dems)] if dems else []
     has_gravity = any(one.quantity.startswith("gravity") for one in sets)
     checks = [
-        one for one in sets if has_gravity and one.quantity in ("height_anomaly", "geoid") and one.rows <= _MOST_CHECKS
+        one
+        for one in sets
+        if has_gravity and one.quantity in ("height_anomaly", "geoid") and one.rows <= _MOST_CHECKS
     ]
     data = [one for one in sets if all(one is not check for check in checks)]
     bounds, minutes = _region(data, dems)
@@ -57,9 +67,7 @@ def starter_workflow(
     def shown(path: str) -> str:
         return path if "://" in path else os.path.relpath(path, folder).replace(os.sep, "/")
 
-    text = (
-        "# Written by `tilegeo init`. Check what the comments call a guess; then `tilegeo plan` and `tilegeo run` it.\n"
-    )
+    text = "# Written by `tilegeo init`. Check what the comments call a guess; then `tilegeo plan` and `tilegeo run` it.\n"
     text += _section(
         "[region]",
         ["West, east, south, north: where the data are. The spacing follows their density."],
@@ -74,7 +82,10 @@ def starter_workflow(
     for dem in dems:
         text += _section(
             "[terrain]",
-            [*dem.reasons, "Its attraction is removed and restored, the sea floor's too, if the data hold it."],
+            [
+                *dem.reasons,
+                "Its attraction is removed and restored, the sea floor's too, if the data hold it.",
+            ],
             dem=shown(dem.path) if len(dem_paths) == 1 else [*map(shown, dem_paths)],
             **dem.keys,
         )
@@ -104,32 +115,47 @@ def _coarseness(dem: Guess) -> int:
 def _as_one(dems: list[Guess]) -> Guess:
     first = dems[0]
     if other := next((one for one in dems if one.keys != first.keys), None):
-        raise InputError(f"The DEMs {first.path} and {other.path} need different `columns`. Give both a header.")
-    reasons = first.reasons if len(dems) == 1 else ["These files are taken for DEMs. The finest comes first, and wins."]
+        raise InputError(
+            f"The DEMs {first.path} and {other.path} need different `columns`. Give both a header."
+        )
+    reasons = (
+        first.reasons
+        if len(dems) == 1
+        else ["These files are taken for DEMs. The finest comes first, and wins."]
+    )
     return replace(first, sample=pd.concat([one.sample for one in dems]), reasons=reasons)
 
 
 def _advice(one: Guess, is_check: bool) -> list[str]:
     advice = (
-        [] if one.is_sure_of_order else ["Nothing tells longitude from latitude here: swap them if they are wrong."]
+        []
+        if one.is_sure_of_order
+        else ["Nothing tells longitude from latitude here: swap them if they are wrong."]
     )
     if is_check:
         return [*advice, "These few heights are kept as an independent check."]
     if "sigma" not in one.sample:
         advice.append("Its noise will be estimated. If you know it, add: sigma = …")
     if one.quantity in GRAVITY:
-        advice.append('If the values lack the atmospheric correction, add: corrections = ["atmosphere"]')
+        advice.append(
+            'If the values lack the atmospheric correction, add: corrections = ["atmosphere"]'
+        )
     if one.quantity == "sea_surface_height":
         advice.append('If its tracks have orbit errors, add: parameters = ["bias", "tilt"]')
         if "cycle" in one.sample and one.sample["cycle"].nunique() > 3:
             one.keys["stack"] = True
     if one.quantity.startswith("potential") and "height" not in one.sample:
-        advice.append("It has no heights. For a satellite's grid, add its altitude in metres: height = …")
+        advice.append(
+            "It has no heights. For a satellite's grid, add its altitude in metres: height = …"
+        )
     return advice
 
 
 def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, list[str]]:
-    if any(one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields for one in data):
+    if any(
+        one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields
+        for one in data
+    ):
         return {"quantities": ["height_anomaly", *["geoid"] * has_terrain, "gravity_anomaly"]}
     # Anomalies say nothing of the mean topography.
     if all(one.quantity == "sea_level_anomaly" for one in data) and data[0].middle_date:
@@ -148,7 +174,8 @@ def _section(heading: str, comments: list[str], **keys: object) -> str:
 
 def _extent(one: Guess) -> Bounds:
     """West is where the longitudes start after their widest gap."""
-    around, latitude = np.unique(one.sample["longitude"].dropna() % 360), one.sample["latitude"]
+    around = np.unique(one.sample["longitude"].dropna() % 360)
+    latitude = one.sample["latitude"]
     gaps = np.diff(around, prepend=around[-1] - 360)
     west = (around[gaps.argmax()] + 180) % 360 - 180
     west, east = (-180, 180) if gaps.max() < 5 else (west, west + 360 - gaps.max())
@@ -156,7 +183,10 @@ def _extent(one: Guess) -> Bounds:
 
 
 def _beside(box: Bounds, other: Bounds) -> Bounds:
-    """The same box, in the turn of longitude that the other has. One that goes all round is centred on it."""
+    """The same box, in the turn of longitude that the other has.
+
+    One that goes all round is centred on it.
+    """
     west, east, south, north = box
     away = (other[0] + other[1] - west - east) / 2
     shift = away if east - west >= 360 else 360 * round(away / 360)
@@ -165,11 +195,18 @@ def _beside(box: Bounds, other: Bounds) -> Bounds:
 
 def _shared(first: Bounds, second: Bounds) -> Bounds:
     second = _beside(second, first)
-    return max(first[0], second[0]), min(first[1], second[1]), max(first[2], second[2]), min(first[3], second[3])
+    return (
+        max(first[0], second[0]),
+        min(first[1], second[1]),
+        max(first[2], second[2]),
+        min(first[3], second[3]),
+    )
 
 
 def _align(guesses: list[Guess]) -> None:
-    """Files of one job lie in one place, which settles the order of coordinates where one file's is known."""
+    """Files of one job lie in one place, which settles the order of coordinates where one file's is
+    known.
+    """
     anchor = min(guesses, key=lambda one: not one.is_sure_of_order)
     for one in guesses:
         if not one.is_sure_of_order and one is not anchor:
@@ -185,18 +222,28 @@ def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int]:
     """That of the data on the ground, within the DEM, on whole nodes."""
     main = [one for one in data if not one.quantity.startswith("potential")] or data
     extents = np.array([_beside(_extent(one), _extent(main[0])) for one in main])
-    west, east, south, north = extents[:, 0].min(), extents[:, 1].max(), extents[:, 2].min(), extents[:, 3].max()
+    west = extents[:, 0].min()
+    east = extents[:, 1].max()
+    south = extents[:, 2].min()
+    north = extents[:, 3].max()
     for dem in dems:
-        west, east, south, north = _shared((west, min(east, west + 360), south, north), _extent(dem))
+        west, east, south, north = _shared(
+            (west, min(east, west + 360), south, north), _extent(dem)
+        )
     if not (west < east and south < north):
-        raise InputError("The data span no area, or none within the DEM. Check the files' coordinates.")
+        raise InputError(
+            "The data span no area, or none within the DEM. Check the files' coordinates."
+        )
     area = (east - west) * (north - south)
     wanted = 60 * math.sqrt(area / min(max(2 * sum(one.rows for one in main), 2500), 1e6))
     minutes = min(_SPACINGS, key=lambda one: abs(math.log(one / wanted)))
     step = math.lcm(minutes, 6 if min(east - west, north - south) > 1 else 3) / 60
     low, high = (
         step * rounded(np.array(pair) / step + slack)
-        for rounded, pair, slack in ((np.ceil, (west, south), -1e-6), (np.floor, (east, north), 1e-6))
+        for rounded, pair, slack in (
+            (np.ceil, (west, south), -1e-6),
+            (np.floor, (east, north), 1e-6),
+        )
     )
     high = np.maximum(high, low + step)
     return (

@@ -36,13 +36,16 @@ class Status:
 def status(path: str | PathLike[str]) -> Status:
     """The status of the store at a path or URL, from any machine that can read it."""
     url = fspath(path).rstrip("/")
-    result, run = finished_attributes(url), unfinished_run(url).find()
+    result = finished_attributes(url)
+    run = unfinished_run(url).find()
     if result is not None and (run is None or is_set_aside(url)):
         total = open_result(url, "cells").sizes["cell"]
         return Status("finished", total, total, seconds_left=0.0)
     number, lock = latest_lock(url)
     if run is None and not number:
-        raise StoreError(f"{url}: no tilegeo store. Give the output.path of a workflow that has been run.")
+        raise StoreError(
+            f"{url}: no tilegeo store. Give the output.path of a workflow that has been run."
+        )
     total, is_solved = (0, {}) if run is None else (run.cells, begun_cells(url, run.key))
     done = sum(is_solved.values())
     failures = {cell: cause for cell, cause in lock.failed.items() if not is_solved.get(cell)}
@@ -54,7 +57,9 @@ def status(path: str | PathLike[str]) -> Status:
         done=done,
         failed=len(failures),
         remaining=total - done - len(failures),
-        seconds_left=round(max(lock.finish - time.time(), 0.0), 1) if running and lock.finish else None,
+        seconds_left=round(max(lock.finish - time.time(), 0.0), 1)
+        if running and lock.finish
+        else None,
         stage=lock.stage,
         failures=failures,
         error=lock.error,

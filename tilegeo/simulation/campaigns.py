@@ -23,12 +23,18 @@ from tilegeo.simulation.surveys import ALTITUDE, GROUND_MARGIN, SATELLITE_MARGIN
 from tilegeo.workflow.job import load_job
 from tilegeo.workflow.tiling import widened
 
-_STATIONS_PER_SURVEY, _MOST_SURVEYS = 5000, 20
-_SURVEY_NOISE, _SURVEY_OFFSET = (0.5, 2.0), 0.3
+_STATIONS_PER_SURVEY = 5000
+_MOST_SURVEYS = 20
+_SURVEY_NOISE = (0.5, 2.0)
+_SURVEY_OFFSET = 0.3
 """In mGal: the range of the land surveys' noise, and the sigma of their levels."""
 _DRIFT_PER_BIAS = 0.4
 """A cruise's drift from start to end, beside its bias."""
-_ALTIMETRY = {"quantity": "sea_surface_height", "sigma": 0.03, "time_units": "seconds since 2010-01-01"}
+_ALTIMETRY = {
+    "quantity": "sea_surface_height",
+    "sigma": 0.03,
+    "time_units": "seconds since 2010-01-01",
+}
 _DATA: dict[str, dict[str, Any]] = {
     "land_gravity": {"quantity": "gravity_anomaly"},
     "ship_gravity": {"quantity": "gravity_anomaly", "sigma": 2.0, "parameters": ["bias", "tilt"]},
@@ -60,14 +66,20 @@ def simulate_real_earth(
         "reference": {"model": reference},
         **terrain,
         "data": [{"name": name, "path": f"{name}.csv", **keys} for name, keys in _DATA.items()],
-        "output": {"path": "result.zarr", "quantities": ["geoid", "gravity_anomaly", *_OF_THE_SEA * bool(topography)]},
+        "output": {
+            "path": "result.zarr",
+            "quantities": ["geoid", "gravity_anomaly", *_OF_THE_SEA * bool(topography)],
+        },
     }
     job = load_job(workflow | {"reference": {"model": truth}, "region": region | {"cell": 360}})
-    removed, sea = read_icgem(reference), None if topography is None else _read_topography(topography)
+    removed = read_icgem(reference)
+    sea = None if topography is None else _read_topography(topography)
     background = Background.read(job)
     assert background.model is not None
     if removed.max_degree >= background.model.max_degree:
-        raise InputError(f"{truth} must go to a higher degree than {reference}, which is removed. Are they swapped?")
+        raise InputError(
+            f"{truth} must go to a higher degree than {reference}, which is removed. Are they swapped?"
+        )
     if background.model.tide_system in ("tide_free", "zero_tide"):
         workflow["reference"]["tide_system"] = background.model.tide_system
     prepare_folder(folder, overwrite)
@@ -99,12 +111,19 @@ def simulate_real_earth(
 def _read_topography(path: str) -> Surface:
     surface = surface_of(path, grid_in(path, Vocabulary.of("mean_dynamic_topography")))
     if not 0 <= np.nanmax(np.abs(surface.height), initial=-1) < 10 or min(surface.height.shape) < 4:
-        raise InputError(f"{path}: this is no dynamic topography in metres on 4 by 4 nodes or more. Check the file.")
+        raise InputError(
+            f"{path}: this is no dynamic topography in metres on 4 by 4 nodes or more. Check the file."
+        )
     return surface
 
 
-def _places(earth: RealEarth, bounds: Bounds, number: int, random: np.random.Generator) -> dict[str, pd.DataFrame]:
-    """Land and sea get their shares by area. At sea, ships and the two altimeters get a third each."""
+def _places(
+    earth: RealEarth, bounds: Bounds, number: int, random: np.random.Generator
+) -> dict[str, pd.DataFrame]:
+    """Land and sea get their shares by area.
+
+    At sea, ships and the two altimeters get a third each.
+    """
     ground = widened(bounds, GROUND_MARGIN)
     third = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()) // 3
     marine = {
@@ -114,22 +133,35 @@ def _places(earth: RealEarth, bounds: Bounds, number: int, random: np.random.Gen
     }
     # The coastline is coarser than a DEM may be, and no ship sails under a hill.
     for name, table in marine.items():
-        marine[name] = table[earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy()) == 0]
+        marine[name] = table[
+            earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy()) == 0
+        ]
     return {
-        "land_gravity": surveys.land_stations(ground, number - sum(map(len, marine.values())), random),
+        "land_gravity": surveys.land_stations(
+            ground, number - sum(map(len, marine.values())), random
+        ),
         **marine,
-        "gradients": surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(height=ALTITUDE),
+        "gradients": surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(
+            height=ALTITUDE
+        ),
     }
 
 
 def _observed(earth: RealEarth, quantity: str, table: pd.DataFrame) -> pd.DataFrame:
     """Without errors. What is no track and no satellite's grid lies on the ground."""
-    longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+    longitude = table["longitude"].to_numpy()
+    latitude = table["latitude"].to_numpy()
     if quantity == "sea_surface_height":
-        return table.assign(value=earth.sea_surface(longitude, latitude, table["time"].to_numpy() / SECONDS_PER_DAY))
+        return table.assign(
+            value=earth.sea_surface(longitude, latitude, table["time"].to_numpy() / SECONDS_PER_DAY)
+        )
     if "height" not in table:
-        table = table.assign(height=0.0 if "track" in table else earth.height(longitude, latitude).round(1))
-    return table.assign(value=earth.field(quantity, longitude, latitude, table["height"].to_numpy()))
+        table = table.assign(
+            height=0.0 if "track" in table else earth.height(longitude, latitude).round(1)
+        )
+    return table.assign(
+        value=earth.field(quantity, longitude, latitude, table["height"].to_numpy())
+    )
 
 
 def _with_survey_errors(table: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
@@ -138,16 +170,21 @@ def _with_survey_errors(table: pd.DataFrame, random: np.random.Generator) -> pd.
     count = min(1 + len(table) // _STATIONS_PER_SURVEY, _MOST_SURVEYS)
     survey = cKDTree(vectors[:count]).query(vectors)[1]
     error = random.normal(
-        random.normal(0, _SURVEY_OFFSET, count)[survey], random.uniform(*_SURVEY_NOISE, count)[survey]
+        random.normal(0, _SURVEY_OFFSET, count)[survey],
+        random.uniform(*_SURVEY_NOISE, count)[survey],
     )
     return table.assign(survey=survey + 1, value=table["value"] + error)
 
 
-def _cruise_errors(table: pd.DataFrame, sigma: float, random: np.random.Generator) -> tuple[Floats, pd.DataFrame]:
+def _cruise_errors(
+    table: pd.DataFrame, sigma: float, random: np.random.Generator
+) -> tuple[Floats, pd.DataFrame]:
     """Each row's error in mGal, and each cruise's bias and drift."""
     names, cruise = np.unique(table["track"], return_inverse=True)
     time = table.groupby("track")["time"]
-    share = ((table["time"] - time.transform("mean")) / (time.transform("max") - time.transform("min"))).fillna(0)
+    share = (
+        (table["time"] - time.transform("mean")) / (time.transform("max") - time.transform("min"))
+    ).fillna(0)
     bias, drift = random.normal(0, [[sigma], [_DRIFT_PER_BIAS * sigma]], (2, names.size))
     return bias[cruise] + drift[cruise] * share.to_numpy(), pd.DataFrame(
         {"cruise": names, "bias": bias, "drift": drift}
@@ -159,4 +196,9 @@ def _write_truth(path: Path, earth: RealEarth, longitude: Floats, latitude: Floa
     height = earth.height(east, north)
     grids = {name: earth.field(name, east, north, height) for name in ("geoid", "gravity_anomaly")}
     grids |= earth.circulation(east, north)
-    write_grids(path, longitude, latitude, {name: grid.reshape(latitude.size, -1) for name, grid in grids.items()})
+    write_grids(
+        path,
+        longitude,
+        latitude,
+        {name: grid.reshape(latitude.size, -1) for name, grid in grids.items()},
+    )

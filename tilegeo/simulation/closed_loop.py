@@ -1,4 +1,6 @@
-"""A closed loop: simulated files with a workflow that uses them, and the truth to hold the result against."""
+"""A closed loop: simulated files with a workflow that uses them, and the truth to hold the result
+against.
+"""
 
 from collections.abc import Sequence
 from os import PathLike, fspath
@@ -34,8 +36,16 @@ _DATA: dict[str, dict[str, Any]] = {
         "margin": GROUND_MARGIN,
         "parameters": ["bias", "tilt"],
     },
-    "potential": {"quantity": "potential", "sigma": surveys.POTENTIAL_NOISE, "margin": SATELLITE_MARGIN},
-    "gradients": {"quantity": "potential_rr", "sigma": surveys.GRADIENT_NOISE, "margin": SATELLITE_MARGIN},
+    "potential": {
+        "quantity": "potential",
+        "sigma": surveys.POTENTIAL_NOISE,
+        "margin": SATELLITE_MARGIN,
+    },
+    "gradients": {
+        "quantity": "potential_rr",
+        "sigma": surveys.GRADIENT_NOISE,
+        "margin": SATELLITE_MARGIN,
+    },
 }
 
 
@@ -56,16 +66,18 @@ def simulate(
     topography: PathName | None = None,
     cruise_bias: float = 5.0,
 ) -> Path:
-    """Write simulated data, a reference model, a DEM, the truth and a workflow into `folder`; return the workflow.
+    """Write simulated data, a reference model, a DEM, the truth and a workflow into `folder`;
+    return the workflow.
 
-    `observations` are shared among land gravity, ship gravity and altimetry by the real land and sea; grids of T and
-    T_rr at 250 km come on top. The true field ends at `max_degree`. The altimeter's biases have a standard
-    deviation of `track_bias` metres, and its tilts change that much in 200 s. The same arguments give the same files.
+    `observations` are shared among land gravity, ship gravity and altimetry by the real land and
+    sea; grids of T and T_rr at 250 km come on top. The true field ends at `max_degree`. The
+    altimeter's biases have a standard deviation of `track_bias` metres, and its tilts change that
+    much in 200 s. The same arguments give the same files.
 
-    With a model as the `truth`, the field is the real one, and the workflow removes another model, the `reference`.
-    A `dem`, or several, adds the terrain beyond the truth's last degree. A grid of mean dynamic `topography` puts the
-    sea in motion. The data are then land surveys, cruises with biases of `cruise_bias` mGal and with drifts, a repeat
-    and a geodetic altimeter, and T_rr.
+    With a model as the `truth`, the field is the real one, and the workflow removes another model,
+    the `reference`. A `dem`, or several, adds the terrain beyond the truth's last degree. A grid of
+    mean dynamic `topography` puts the sea in motion. The data are then land surveys, cruises with
+    biases of `cruise_bias` mGal and with drifts, a repeat and a geodetic altimeter, and T_rr.
     """
     folder = Path(folder)
     if observations < 10 or not REFERENCE_DEGREE < max_degree <= 5400 or seed < 0:
@@ -89,8 +101,12 @@ def simulate(
             overwrite=overwrite,
         )
     if truth or reference or dems or topography:
-        raise InputError("The real Earth needs two models: a `truth` of high degree, and a `reference` to remove.")
-    return _simulate_random_earth(folder, region, observations, max_degree, seed, track_bias, overwrite)
+        raise InputError(
+            "The real Earth needs two models: a `truth` of high degree, and a `reference` to remove."
+        )
+    return _simulate_random_earth(
+        folder, region, observations, max_degree, seed, track_bias, overwrite
+    )
 
 
 def _absolute(path: PathName) -> str:
@@ -110,7 +126,9 @@ def _simulate_random_earth(
         "region": region,
         "reference": {"model": "reference.gfc"},
         "terrain": {"dem": "terrain.nc"},
-        "data": [{"name": name, "path": f"{name}.csv", **options} for name, options in _DATA.items()],
+        "data": [
+            {"name": name, "path": f"{name}.csv", **options} for name, options in _DATA.items()
+        ],
         "output": {"path": "result.zarr", "quantities": _QUANTITIES},
     }
     tiling = load_job(workflow).tiling
@@ -128,29 +146,42 @@ def _simulate_random_earth(
     write_icgem(truth.reference.model, folder / "reference.gfc")
     spectrum = np.column_stack([truth.spectrum.degrees, truth.spectrum.variances])
     np.savetxt(folder / "true_degree_variances.txt", spectrum, fmt=("%d", "%.10e"))
-    write_grids(folder / "terrain.nc", terrain.longitude, terrain.latitude, {"height": terrain.height})
+    write_grids(
+        folder / "terrain.nc", terrain.longitude, terrain.latitude, {"height": terrain.height}
+    )
     longitude, latitude = np.meshgrid(tiling.longitude, tiling.latitude)
     height = terrain.at(longitude, latitude)
-    grids = {name: truth.evaluate(name, longitude, latitude, height, allowed_threads()) for name in _QUANTITIES}
+    grids = {
+        name: truth.evaluate(name, longitude, latitude, height, allowed_threads())
+        for name in _QUANTITIES
+    }
     write_grids(folder / "truth.nc", tiling.longitude, tiling.latitude, grids)
     return path
 
 
 def compare_with_truth(result: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
-    """Per quantity, in its unit: the rms of the true error, of the predicted one, and of error/sigma.
+    """Per quantity, in its unit: the rms of the true error, of the predicted one, and of
+    error/sigma.
 
     Nodes at which the truth is NaN, as the sea's is on land, do not count.
     """
     rows = {}
     for name in truth.data_vars:
         if name in result:
-            error, sigma = result[name].to_numpy() - truth[name].to_numpy(), result[f"{name}_sigma"].to_numpy()
+            error = result[name].to_numpy() - truth[name].to_numpy()
+            sigma = result[f"{name}_sigma"].to_numpy()
             is_known = truth[name].notnull().to_numpy()
-            rows[name] = [np.sqrt(np.mean(values[is_known] ** 2)) for values in (error, sigma, error / sigma)]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["true_error", "predicted_error", "error_over_sigma"])
+            rows[name] = [
+                np.sqrt(np.mean(values[is_known] ** 2)) for values in (error, sigma, error / sigma)
+            ]
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["true_error", "predicted_error", "error_over_sigma"]
+    )
 
 
-def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Generator) -> dict[str, pd.DataFrame]:
+def _surveys(
+    bounds: Bounds, number: int, terrain: Surface, random: np.random.Generator
+) -> dict[str, pd.DataFrame]:
     ground = widened(bounds, GROUND_MARGIN)
     marine = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean())
     land = surveys.land_stations(ground, number - marine, random).round(6)
@@ -160,7 +191,9 @@ def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Ge
         "land_gravity": land.assign(
             height=terrain.at(land["longitude"].to_numpy(), land["latitude"].to_numpy()).round(1)
         ),
-        "ship_gravity": surveys.ship_lines(ground, marine - len(altimetry), random).round(6).assign(height=0.0),
+        "ship_gravity": surveys.ship_lines(ground, marine - len(altimetry), random)
+        .round(6)
+        .assign(height=0.0),
         "altimetry": altimetry.round(6).assign(height=0.0),
         "potential": grid,
         "gradients": grid,
@@ -168,7 +201,11 @@ def _surveys(bounds: Bounds, number: int, terrain: Surface, random: np.random.Ge
 
 
 def _observe(
-    truth: Truth, table: pd.DataFrame, data: dict[str, Any], bias: float, random: np.random.Generator
+    truth: Truth,
+    table: pd.DataFrame,
+    data: dict[str, Any],
+    bias: float,
+    random: np.random.Generator,
 ) -> pd.DataFrame:
     longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
     value = truth.evaluate(data["quantity"], longitude, latitude, height, allowed_threads())

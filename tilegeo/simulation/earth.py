@@ -16,9 +16,12 @@ from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.background import Background
 
 _WAVES = 100
-_DENSITY_SHARE, _DENSITY_LENGTH = 0.1, 100e3
+_DENSITY_SHARE = 0.1
+_DENSITY_LENGTH = 100e3
 """Rocks differ by about a tenth, over about so many metres. No estimator is told how."""
-_EDDY_SIGMA, _EDDY_LENGTH, _EDDY_DAYS = 0.04, 60e3, 20.0
+_EDDY_SIGMA = 0.04
+_EDDY_LENGTH = 60e3
+_EDDY_DAYS = 20.0
 """In metres and days, as in the Mediterranean."""
 _SHORE_WIDTH = 3.0
 """In nodes: the topography's grid is carried on so smoothly beyond where it is known."""
@@ -27,7 +30,9 @@ _POINTS_AT_ONCE = 50_000
 
 @dataclass(frozen=True, eq=False)
 class RandomField:
-    """A sum of plane waves in space and time, of variance 1 and with the covariance exp(−(d/length)² − (t/days)²)."""
+    """A sum of plane waves in space and time, of variance 1 and with the covariance
+    exp(−(d/length)² − (t/days)²).
+    """
 
     wavenumbers: Floats
     phases: Floats
@@ -35,7 +40,10 @@ class RandomField:
     @classmethod
     def draw(cls, length: float, days: float, random: np.random.Generator) -> "RandomField":
         scales = np.array([*[length / EARTH_RADIUS] * 3, days])
-        return cls(random.normal(0, np.sqrt(2) / scales, (_WAVES, 4)), random.uniform(0, 2 * np.pi, (_WAVES, 1)))
+        return cls(
+            random.normal(0, np.sqrt(2) / scales, (_WAVES, 4)),
+            random.uniform(0, 2 * np.pi, (_WAVES, 1)),
+        )
 
     def at(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
         places = np.vstack([unit_vectors(longitude, latitude), days])
@@ -45,10 +53,15 @@ class RandomField:
 
 
 class RealEarth:
-    """`background` holds the true model and the DEM, and `topography` the sea's mean dynamic topography in metres."""
+    """`background` holds the true model and the DEM, and `topography` the sea's mean dynamic
+    topography in metres.
+    """
 
-    def __init__(self, background: Background, topography: Surface | None, random: np.random.Generator) -> None:
-        self._background, self._topography = background, topography
+    def __init__(
+        self, background: Background, topography: Surface | None, random: np.random.Generator
+    ) -> None:
+        self._background = background
+        self._topography = topography
         self._density = RandomField.draw(_DENSITY_LENGTH, np.inf, random)
         self._eddies = RandomField.draw(_EDDY_LENGTH, _EDDY_DAYS, random)
         if topography is not None:
@@ -60,13 +73,17 @@ class RealEarth:
         return self._background.land.height(longitude, latitude)
 
     def field(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        """The density changes so slowly beside the terrain's waves that it may simply scale their effect."""
+        """The density changes so slowly beside the terrain's waves that it may simply scale their
+        effect.
+        """
         place = longitude, latitude, height
         excess = self._density_excess(longitude, latitude)
         terrain = self._background.terrain_values(quantity, *place, on_ground=False)
         values = self._background.model_values(quantity, *place) + (1 + excess) * terrain
         if quantity == "geoid":  # the same rock lies between the ground and the geoid
-            values += excess * plate_separation(0 * height, latitude, height, self._background.land.rock_density)
+            values += excess * plate_separation(
+                0 * height, latitude, height, self._background.land.rock_density
+            )
         return values
 
     def _density_excess(self, longitude: Floats, latitude: Floats) -> Floats:
@@ -74,16 +91,26 @@ class RealEarth:
         return _DENSITY_SHARE * self._density.at(longitude, latitude, np.zeros(longitude.size))
 
     def sea_surface(self, longitude: Floats, latitude: Floats, days: Floats) -> Floats:
-        """Above the ellipsoid and mean-tide, as an altimeter sees it. Without a topography the sea is at rest."""
+        """Above the ellipsoid and mean-tide, as an altimeter sees it.
+
+        Without a topography the sea is at rest.
+        """
         geoid = self.field("height_anomaly", longitude, latitude, np.zeros(longitude.size))
         if (system := self._background.conventions["tide_system"]) != "unknown":
             geoid += tide_shift(quantity_named("geoid"), latitude, system, "mean_tide")
         if self._topography is None:
             return geoid
-        return geoid + self._mean_sea(longitude, latitude) + _EDDY_SIGMA * self._eddies.at(longitude, latitude, days)
+        return (
+            geoid
+            + self._mean_sea(longitude, latitude)
+            + _EDDY_SIGMA * self._eddies.at(longitude, latitude, days)
+        )
 
     def circulation(self, longitude: Floats, latitude: Floats) -> dict[str, Floats]:
-        """The topography ζ, and in m/s the currents (−∂ζ/∂y, ∂ζ/∂x) γ/f. They are NaN where its grid is."""
+        """The topography ζ, and in m/s the currents (−∂ζ/∂y, ∂ζ/∂x) γ/f.
+
+        They are NaN where its grid is.
+        """
         if self._topography is None:
             return {}
         known = np.where(self._topography.covers(longitude, latitude), 1.0, np.nan)
@@ -93,10 +120,16 @@ class RealEarth:
         return {
             "mean_dynamic_topography": known * self._mean_sea(longitude, latitude),
             "current_east": -speed * self._mean_sea(longitude, latitude, northward=1),
-            "current_north": speed * self._mean_sea(longitude, latitude, eastward=1) / np.cos(np.radians(latitude)),
+            "current_north": speed
+            * self._mean_sea(longitude, latitude, eastward=1)
+            / np.cos(np.radians(latitude)),
         }
 
-    def _mean_sea(self, longitude: Floats, latitude: Floats, eastward: int = 0, northward: int = 0) -> Floats:
+    def _mean_sea(
+        self, longitude: Floats, latitude: Floats, eastward: int = 0, northward: int = 0
+    ) -> Floats:
         """Or its derivatives per degree. Beyond the grid, its edge holds."""
         assert self._topography is not None
-        return self._spline.ev(latitude, self._topography.unwrapped(longitude), dx=northward, dy=eastward)
+        return self._spline.ev(
+            latitude, self._topography.unwrapped(longitude), dx=northward, dy=eastward
+        )

@@ -1,4 +1,6 @@
-"""Where simulated surveys measure: stations on land, ships and an altimeter at sea, and grids at altitude."""
+"""Where simulated surveys measure: stations on land, ships and an altimeter at sea, and grids at
+altitude.
+"""
 
 from collections.abc import Callable
 from itertools import count
@@ -11,16 +13,21 @@ from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY, ground_tracks
 
 Bounds = tuple[float, float, float, float]
-GROUND_MARGIN, SATELLITE_MARGIN = 1.0, 3.0
+GROUND_MARGIN = 1.0
+SATELLITE_MARGIN = 3.0
 """Degrees by which the data reach beyond the region."""
-ALTITUDE, POTENTIAL_NOISE, GRADIENT_NOISE = 250e3, 0.022, 0.00061
+ALTITUDE = 250e3
+POTENTIAL_NOISE = 0.022
+GRADIENT_NOISE = 0.00061
 """In m, m²/s² and Eötvös, as in Sansò and others' simulation of GOCE."""
 _TILT_SECONDS = 200
-_CRUISE_STEP, _CRUISE_SECONDS = 0.02, 450.0
+_CRUISE_STEP = 0.02
+_CRUISE_SECONDS = 450.0
 """Degrees and seconds from one sample to the next, which makes ten knots."""
 _LEG = (20, 120)
 """The samples between two turns."""
-_LONGEST_CRUISE, _FEWEST_CRUISES = 1500, 12
+_LONGEST_CRUISE = 1500
+_FEWEST_CRUISES = 12
 _SHIP_STEP = 0.04
 _SHIP_LINE = 60
 _SATELLITE_STEP = 0.5
@@ -31,7 +38,9 @@ def scatter(bounds: Bounds, number: int, random: np.random.Generator) -> pd.Data
     """Points spread evenly over the area."""
     west, east, south, north = bounds
     sine = random.uniform(np.sin(np.radians(south)), np.sin(np.radians(north)), number)
-    return pd.DataFrame({"longitude": random.uniform(west, east, number), "latitude": np.degrees(np.arcsin(sine))})
+    return pd.DataFrame(
+        {"longitude": random.uniform(west, east, number), "latitude": np.degrees(np.arcsin(sine))}
+    )
 
 
 def at_sea(table: pd.DataFrame) -> np.ndarray:
@@ -45,8 +54,11 @@ def _inside(table: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
 
 
 def _gather(number: int, draw: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-    """Draw until there are `number` rows; give up where draws find nothing, as an altimeter does at the pole."""
-    parts, rows = [], 0
+    """Draw until there are `number` rows; give up where draws find nothing, as an altimeter does at
+    the pole.
+    """
+    parts = []
+    rows = 0
     for attempt in count():
         parts.append(draw(attempt))
         rows += len(parts[-1])
@@ -56,7 +68,9 @@ def _gather(number: int, draw: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
 
 
 def land_stations(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
-    return _gather(number, lambda _: scatter(bounds, number + 1000, random).loc[lambda table: ~at_sea(table)])
+    return _gather(
+        number, lambda _: scatter(bounds, number + 1000, random).loc[lambda table: ~at_sea(table)]
+    )
 
 
 def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
@@ -65,15 +79,22 @@ def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.D
     def draw(_: int) -> pd.DataFrame:
         middles = scatter(bounds, number // _SHIP_LINE + 20, random)
         east, north = (middles[name].to_numpy()[:, None] for name in ("longitude", "latitude"))
-        heading, along = random.uniform(0, np.pi, east.shape), _SHIP_STEP * (np.arange(_SHIP_LINE) - _SHIP_LINE / 2)
-        east, north = east + along * np.sin(heading) / np.cos(np.radians(north)), north + along * np.cos(heading)
-        return _inside(pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel()}), bounds).loc[at_sea]
+        heading = random.uniform(0, np.pi, east.shape)
+        along = _SHIP_STEP * (np.arange(_SHIP_LINE) - _SHIP_LINE / 2)
+        east = east + along * np.sin(heading) / np.cos(np.radians(north))
+        north = north + along * np.cos(heading)
+        return _inside(
+            pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel()}), bounds
+        ).loc[at_sea]
 
     return _gather(number, draw)
 
 
 def cruises(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
-    """Voyages of up to 3,000 km in straight legs. A leg ends early at the shore and at the `bounds`."""
+    """Voyages of up to 3,000 km in straight legs.
+
+    A leg ends early at the shore and at the `bounds`.
+    """
     size = int(np.clip(number // _FEWEST_CRUISES, _LEG[0], _LONGEST_CRUISE))
 
     def draw(index: int) -> pd.DataFrame:
@@ -84,30 +105,42 @@ def cruises(bounds: Bounds, number: int, random: np.random.Generator) -> pd.Data
             if len(leg := _leg(bounds, legs[-1][-1], random)):
                 legs.append(leg)
         table = pd.DataFrame(np.concatenate(legs)[:size], columns=["longitude", "latitude"])
-        return table.assign(track=index + 1, time=(2 * index * size + np.arange(len(table))) * _CRUISE_SECONDS)
+        return table.assign(
+            track=index + 1, time=(2 * index * size + np.arange(len(table))) * _CRUISE_SECONDS
+        )
 
     return _gather(number, draw)
 
 
 def _leg(bounds: Bounds, start: Floats, random: np.random.Generator) -> Floats:
     """Rows of longitude and latitude."""
-    (west, east, south, north), (longitude, latitude) = bounds, start
-    heading, along = random.uniform(0, 2 * np.pi), _CRUISE_STEP * np.arange(1, random.integers(*_LEG))
-    x, y = longitude + along * np.sin(heading) / np.cos(np.radians(latitude)), latitude + along * np.cos(heading)
+    (west, east, south, north) = bounds
+    (longitude, latitude) = start
+    heading = random.uniform(0, 2 * np.pi)
+    along = _CRUISE_STEP * np.arange(1, random.integers(*_LEG))
+    x = longitude + along * np.sin(heading) / np.cos(np.radians(latitude))
+    y = latitude + along * np.cos(heading)
     is_open = is_sea(x, y) & (west <= x) & (x <= east) & (south <= y) & (y <= north)
     return np.column_stack([x, y])[np.logical_and.accumulate(is_open)]
 
 
-def altimeter_tracks(bounds: Bounds, number: int, random: np.random.Generator, repeats: bool = False) -> pd.DataFrame:
+def altimeter_tracks(
+    bounds: Bounds, number: int, random: np.random.Generator, repeats: bool = False
+) -> pd.DataFrame:
     """ERS passes at 1 Hz. Unless the orbit `repeats`, each cycle falls between the earlier ones."""
-    period, first_node = ERS.repeat_days * SECONDS_PER_DAY, random.uniform(0, 360)
-    cycle = ground_tracks(ERS, (-180, 180, *bounds[2:])).filter(["longitude", "latitude", "track", "time"])
+    period = ERS.repeat_days * SECONDS_PER_DAY
+    first_node = random.uniform(0, 360)
+    cycle = ground_tracks(ERS, (-180, 180, *bounds[2:])).filter(
+        ["longitude", "latitude", "track", "time"]
+    )
     cycle["time"] *= SECONDS_PER_DAY
 
     def draw(index: int) -> pd.DataFrame:
         if repeats:
             shifted = cycle + np.array([first_node, 0, 0, index * period])
-            return _inside(shifted, bounds).loc[at_sea].astype({"track": int}).assign(cycle=index + 1)
+            return (
+                _inside(shifted, bounds).loc[at_sea].astype({"track": int}).assign(cycle=index + 1)
+            )
         node = first_node + (index * _GOLDEN % 1) * 360 / ERS.revolutions
         shifted = cycle + np.array([node, 0, index * 10_000, index * period])
         return _inside(shifted, bounds).loc[at_sea].astype({"track": int})

@@ -32,9 +32,15 @@ class Truth:
     @classmethod
     def draw(cls, max_degree: int, random: np.random.Generator) -> "Truth":
         standard = Spectrum.tscherning_rapp(max_degree=max_degree)
-        degree, low = standard.degrees, slice(REFERENCE_DEGREE + 1)
-        # The truth departs from what a fit would assume, and the model's sigmas are too hopeful, as real ones are.
-        signal = standard.variances * 0.35 * (1 + 0.8 * np.exp(-(np.log(np.maximum(degree, 1) / 400) ** 2) / 0.3))
+        degree = standard.degrees
+        low = slice(REFERENCE_DEGREE + 1)
+        # The truth departs from what a fit would assume, and the model's sigmas are too hopeful, as
+        # real ones are.
+        signal = (
+            standard.variances
+            * 0.35
+            * (1 + 0.8 * np.exp(-(np.log(np.maximum(degree, 1) / 400) ** 2) / 0.3))
+        )
         variances = signal.copy()
         variances[low] *= 0.2 * (degree[low] / REFERENCE_DEGREE) ** 3
         cosine, sine = _coefficients(signal[low], random)
@@ -45,16 +51,30 @@ class Truth:
         residual = random_model("residual", variances, random)
         return cls(ReferenceField(reference), residual, Spectrum(variances))
 
-    def evaluate(self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int) -> Floats:
-        """The residual follows the spherical approximation, so that `spectrum` is exactly its covariance."""
+    def evaluate(
+        self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int
+    ) -> Floats:
+        """The residual follows the spherical approximation, so that `spectrum` is exactly its
+        covariance.
+        """
         points = Points.of(quantity, longitude, latitude, height)
-        synthesis = Synthesis(self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads)
-        residual = synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees)) * points.factor
-        # Heights count from sea level, but those of satellites and of disturbances from the ellipsoid.
+        synthesis = Synthesis(
+            self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads
+        )
+        residual = (
+            synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees))
+            * points.factor
+        )
+        # Heights count from sea level, but those of satellites and of disturbances from the
+        # ellipsoid.
         level = self.reference.evaluate("height_anomaly", longitude, latitude, threads=threads)
-        is_above_sea = (height < ABOVE_ALL_TERRAIN) & (not quantity_named(quantity).has_ellipsoidal_heights)
+        is_above_sea = (height < ABOVE_ALL_TERRAIN) & (
+            not quantity_named(quantity).has_ellipsoidal_heights
+        )
         above_ellipsoid = height + level * is_above_sea
-        reference = self.reference.evaluate(quantity, longitude, latitude, above_ellipsoid, threads=threads)
+        reference = self.reference.evaluate(
+            quantity, longitude, latitude, above_ellipsoid, threads=threads
+        )
         return reference + residual.reshape(reference.shape)
 
 
@@ -65,7 +85,9 @@ def random_model(name: str, variances: Floats, random: np.random.Generator) -> H
 
 def _coefficients(variances: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
     sigma = np.sqrt(variances / (2 * np.arange(variances.size) + 1)) * EARTH_RADIUS / _GM
-    cosine, sine = np.tril(random.standard_normal((2, variances.size, variances.size)) * sigma[:, None])
+    cosine, sine = np.tril(
+        random.standard_normal((2, variances.size, variances.size)) * sigma[:, None]
+    )
     sine[:, 0] = 0.0
     return cosine, sine
 

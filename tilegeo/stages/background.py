@@ -26,7 +26,8 @@ def read_background(job: Job) -> StoredBackground:
 
     def read() -> _Description:
         found = Background.read(job)
-        model, topography = _unsigned(found.model), _unsigned(found.topography)
+        model = _unsigned(found.model)
+        topography = _unsigned(found.topography)
         dem = None if found.dem is None else Overview(found.dem.overview, found.dem.halvings)
         arrays.save(BackgroundArrays(model, dem, found.spectrum, topography, found.errors))
         return _Description(found.conventions, [routine(job.short(note)) for note in found.notes])

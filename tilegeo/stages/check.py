@@ -1,4 +1,6 @@
-"""Comparing a sample of each data set with the model, the DEM, the coastline and the other sets, before any solve."""
+"""Comparing a sample of each data set with the model, the DEM, the coastline and the other sets,
+before any solve.
+"""
 
 from collections.abc import Iterator
 from itertools import combinations, permutations
@@ -38,41 +40,62 @@ def check_data(job: Job, tallies: list[Tally], background: StoredBackground) -> 
 def checked(job: Job, tallies: list[Tally], background: Background) -> list[Finding]:
     samples = {}
     for data in job.workflow.data:
-        own = [tally.sample for tally in tallies if tally.folder == folder_of(job, data) and tally.sample is not None]
+        own = [
+            tally.sample
+            for tally in tallies
+            if tally.folder == folder_of(job, data) and tally.sample is not None
+        ]
         if own:
             samples[data.name] = data, sample_of(pd.concat(own, ignore_index=True))
     verdicts = [
-        (data, verdict) for data, table in samples.values() if (verdict := _verdict(job, data, table, background))
+        (data, verdict)
+        for data, table in samples.values()
+        if (verdict := _verdict(job, data, table, background))
     ]
     if not verdicts:  # else the one that is wrong is known already
         verdicts = list(_among_sets(list(samples.values()), background))
 
-    notes, refusals = [routine(text) for text in _repeats(list(samples.values()))], []
+    notes = [routine(text) for text in _repeats(list(samples.values()))]
+    refusals = []
     for data, verdict in verdicts:
         where = job.short(job.locate(data.path))
         if verdict.slip is None:
             remedy = "None of the usual slips explains that. Check the coordinates, the quantity and the unit."
             notes.append(warning(f"{where}: {verdict.contradiction}. {remedy}"))
         elif data.check:
-            refusals.append(InputError(f"{slips.refusal(where, verdict.contradiction, verdict.slip)} {_GO_ON}"))
+            refusals.append(
+                InputError(f"{slips.refusal(where, verdict.contradiction, verdict.slip)} {_GO_ON}")
+            )
         else:
             notes.append(
-                warning(f"{slips.refusal(where, verdict.contradiction, verdict.slip)} They are used as they are.")
+                warning(
+                    f"{slips.refusal(where, verdict.contradiction, verdict.slip)} They are used as they are."
+                )
             )
     if refusals:
         raise joined(refusals)
     for data, table in samples.values():
-        parts = [part for one in tallies if one.folder == folder_of(job, data) for part in one.off_dem]
+        parts = [
+            part for one in tallies if one.folder == folder_of(job, data) for part in one.off_dem
+        ]
         notes += dem_findings(data, table, parts, background)
     return notes + _layout_doubts(job, list(samples.values()), tallies)
 
 
-def _layout_doubts(job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: list[Tally]) -> list[Finding]:
-    """Satellites see the whole region, but none of its detail. So they count only where there is nothing else."""
-    near = [(data, table) for data, table in samples if table["height"].median() < ABOVE_ALL_TERRAIN] or samples
+def _layout_doubts(
+    job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: list[Tally]
+) -> list[Finding]:
+    """Satellites see the whole region, but none of its detail.
+
+    So they count only where there is nothing else.
+    """
+    near = [
+        (data, table) for data, table in samples if table["height"].median() < ABOVE_ALL_TERRAIN
+    ] or samples
     if not near:
         return []
-    doubts, tiling = [], job.tiling
+    doubts = []
+    tiling = job.tiling
     folders = [folder_of(job, data) for data, _ in near]
     parts = {part for one in tallies if one.folder in folders for part in one.covered}
     sample = pd.concat([table for _, table in near])
@@ -99,19 +122,37 @@ def _verdict(job: Job, data: Data, table: pd.DataFrame, background: Background) 
     """The first that names a slip, else the first."""
     if (misplaced := _against_region(job, data, table)) is not None or not table["is_used"].any():
         return misplaced
-    table, quantity = table[table["is_used"]], quantity_named(data.signal)
-    model, verdicts = for_checking(background.reference), []
-    if background.dry_dem is not None and not quantity.is_oceanic and not table["lacks_height"].any():
-        geoid = None if model is None else model.evaluate("height_anomaly", table["longitude"], table["latitude"])
-        verdicts.append(against_dem(table, background.dry_dem, geoid, quantity.has_ellipsoidal_heights))
+    table = table[table["is_used"]]
+    quantity = quantity_named(data.signal)
+    model = for_checking(background.reference)
+    verdicts = []
+    if (
+        background.dry_dem is not None
+        and not quantity.is_oceanic
+        and not table["lacks_height"].any()
+    ):
+        geoid = (
+            None
+            if model is None
+            else model.evaluate("height_anomaly", table["longitude"], table["latitude"])
+        )
+        verdicts.append(
+            against_dem(table, background.dry_dem, geoid, quantity.has_ellipsoidal_heights)
+        )
     if "gravity" in quantity.fields and (model is not None or data.quantity == "gravity"):
-        ellipsoid, is_observed = background.conventions["ellipsoid"], data.quantity == "gravity"
+        ellipsoid = background.conventions["ellipsoid"]
+        is_observed = data.quantity == "gravity"
         trial = Trial(
-            quantity, model, lambda rows: as_signal(data, rows, ellipsoid), is_observed, "bias" in data.parameters
+            quantity,
+            model,
+            lambda rows: as_signal(data, rows, ellipsoid),
+            is_observed,
+            "bias" in data.parameters,
         )
         verdicts.append(trial.verdict(table))
     elif (ashore := against_coast(table, quantity.is_oceanic)) is not None:
-        # Heights of hills at sea may be an aircraft's after all, so without a model that is only a doubt.
+        # Heights of hills at sea may be an aircraft's after all, so without a model that is only a
+        # doubt.
         verdicts.append(ashore if quantity.is_oceanic else Verdict(ashore.contradiction, None))
     return min(filter(None, verdicts), key=lambda verdict: verdict.slip is None, default=None)
 
@@ -131,13 +172,22 @@ def _against_region(job: Job, data: Data, table: pd.DataFrame) -> Verdict | None
     return Verdict("the points lie outside the region", best) if shares[best] > _FEW else None
 
 
-def _among_sets(samples: list[tuple[Data, pd.DataFrame]], background: Background) -> Iterator[tuple[Data, Verdict]]:
-    ellipsoid, blamed = background.conventions["ellipsoid"], set[str]()
+def _among_sets(
+    samples: list[tuple[Data, pd.DataFrame]], background: Background
+) -> Iterator[tuple[Data, Verdict]]:
+    ellipsoid = background.conventions["ellipsoid"]
+    blamed = set[str]()
     signals = [
-        (data, table.assign(value=as_signal(data, table, ellipsoid))[table["is_used"]]) for data, table in samples
+        (data, table.assign(value=as_signal(data, table, ellipsoid))[table["is_used"]])
+        for data, table in samples
     ]
     for (data, table), (other, known) in permutations(signals[::-1], 2):
-        if data.signal != other.signal or table.empty or known.empty or {data.name, other.name} & blamed:
+        if (
+            data.signal != other.signal
+            or table.empty
+            or known.empty
+            or {data.name, other.name} & blamed
+        ):
             continue
         if verdict := against_other(table, known, other.name, quantity_named(data.signal).unit):
             blamed.add(data.name)

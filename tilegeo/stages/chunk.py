@@ -1,4 +1,6 @@
-"""Blending the cells that overlap one chunk of the grids, and restoring the reference model and the terrain there."""
+"""Blending the cells that overlap one chunk of the grids, and restoring the reference model and the
+terrain there.
+"""
 
 from dataclasses import dataclass
 
@@ -34,36 +36,45 @@ class Chunk:
 
 
 def chunks_of(job: Job) -> list[Chunk]:
-    rows, columns = range(0, job.tiling.latitude.size, CHUNK), range(0, job.tiling.longitude.size, CHUNK)
+    rows = range(0, job.tiling.latitude.size, CHUNK)
+    columns = range(0, job.tiling.longitude.size, CHUNK)
     return [Chunk(row, column) for row in rows for column in columns]
 
 
 def cells_under(job: Job, chunk: Chunk) -> list[Cell]:
     """Those that predict any of the chunk's nodes."""
     tiling = job.tiling
-    north, east = tiling.latitude[chunk.rows], tiling.longitude[chunk.columns]
+    north = tiling.latitude[chunk.rows]
+    east = tiling.longitude[chunk.columns]
     rows = [row for row in tiling.rows if row[0].north_south.within(north, tiling.overlap).size]
     columns = [cell.column for cell in rows[0] if cell.east_west.within(east, tiling.overlap).size]
     return [row[column - 1] for row in rows for column in columns]
 
 
 def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> None:
-    tiling, output = job.tiling, job.workflow.output
-    north, east = tiling.latitude[chunk.rows], tiling.longitude[chunk.columns]
+    tiling = job.tiling
+    output = job.workflow.output
+    north = tiling.latitude[chunk.rows]
+    east = tiling.longitude[chunk.columns]
     longitude, latitude = np.meshgrid(east, north)
     blends = {
         quantity: Blend.empty(
-            *longitude.shape, dates=(len(output.dates),) if quantity in DATED else (), members=output.ensemble
+            *longitude.shape,
+            dates=(len(output.dates),) if quantity in DATED else (),
+            members=output.ensemble,
         )
         for quantity in output.quantities
     }
     no_data = np.zeros(longitude.shape, np.int8)
     for solved in cells:
-        cell, predictions = solved.rows.cell, solved.result.load().predictions
-        rows, columns = cell.north_south.within(north, tiling.overlap), cell.east_west.within(east, tiling.overlap)
+        cell = solved.rows.cell
+        predictions = solved.result.load().predictions
+        rows = cell.north_south.within(north, tiling.overlap)
+        columns = cell.east_west.within(east, tiling.overlap)
         own_rows, own_columns = tiling.nodes_of(cell)
         in_cell = np.ix_(
-            own_rows.searchsorted(rows + chunk.first_row), own_columns.searchsorted(columns + chunk.first_column)
+            own_rows.searchsorted(rows + chunk.first_row),
+            own_columns.searchsorted(columns + chunk.first_column),
         )
         in_chunk = np.ix_(rows, columns)
         weight = tiling.weight(cell, longitude[in_chunk], latitude[in_chunk])
@@ -78,7 +89,9 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
-        (residual, grids[f"{quantity}_sigma"]), errors = np.split(np.where(defined, blend.result(), np.nan), [2])
+        (residual, grids[f"{quantity}_sigma"]), errors = np.split(
+            np.where(defined, blend.result(), np.nan), [2]
+        )
         if output.ensemble:
             grids[f"{quantity}_ensemble"] = errors
         grids[quantity] = residual + of_model(quantity) + of_terrain(quantity)

@@ -18,17 +18,25 @@ def find_courses(job: Job, cells: list[CellRows]) -> Fleet:
 
 
 def _fleet(job: Job, cells: list[CellRows]) -> Fleet:
-    parts = [_sums(job, rows, data) for rows in cells for data in job.workflow.cruise_data if rows.count(job, data)]
+    parts = [
+        _sums(job, rows, data)
+        for rows in cells
+        for data in job.workflow.cruise_data
+        if rows.count(job, data)
+    ]
     by_cruise = pd.concat(parts).groupby(["data", "cruise"])
     sums = by_cruise.sum(min_count=1).drop(columns=["start", "end"])
-    total_time, count = sums.pop("time").to_numpy(), sums[0].to_numpy()
+    total_time = sums.pop("time").to_numpy()
+    count = sums[0].to_numpy()
     duration = (by_cruise["end"].max() - by_cruise["start"].min()).to_numpy()
     table = sums.index.to_frame(index=False).assign(observations=count.astype(int))
     return Fleet(table, Courses.of(sums.to_numpy(), total_time / count, duration))
 
 
 def _sums(job: Job, rows: CellRows, data: Data) -> pd.DataFrame:
-    """For each cruise, the `moments` of the points that the cell owns, and the sum and the range of their times."""
+    """For each cruise, the `moments` of the points that the cell owns, and the sum and the range of
+    their times.
+    """
     table = stored_table(job, rows, data)
     own = job.tiling.owns(rows.cell, table["longitude"].to_numpy(), table["latitude"].to_numpy())
     table = table[own & samples_used(table)]

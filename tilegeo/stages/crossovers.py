@@ -24,11 +24,16 @@ class Crossovers:
     moments: Floats
     """Of the places of each track's points in the cell."""
     pairs: pd.DataFrame
-    """The first and second track of each crossover, their difference, and its unit vector x, y, z."""
+    """The first and second track of each crossover, their difference, and its unit vector x, y, z.
+    """
 
 
 def altimetry_count(job: Job, rows: CellRows) -> int:
-    return sum(rows.count(job, data) for data in job.workflow.data if quantity_named(data.signal).is_sea_level)
+    return sum(
+        rows.count(job, data)
+        for data in job.workflow.data
+        if quantity_named(data.signal).is_sea_level
+    )
 
 
 def find_crossovers(job: Job, rows: CellRows, noise: Noise) -> Stored[Crossovers]:
@@ -44,7 +49,11 @@ def _crossovers(job: Job, rows: CellRows, noise: Noise) -> Crossovers:
     own = job.tiling.owns(rows.cell, sea.points.longitude, sea.points.latitude)
     present, example, track = np.unique(sea.track, return_index=True, return_inverse=True)
     first, second = meetings(sea, own) if own.any() else (track[:0], track[:0])
-    pairs = {"first": track[first], "second": track[second], "difference": sea.value[first] - sea.value[second]}
+    pairs = {
+        "first": track[first],
+        "second": track[second],
+        "difference": sea.value[first] - sea.value[second],
+    }
     return Crossovers(
         keys=track_keys(window)[present],
         priors=np.column_stack([sea.bias_sigma[example], sea.tilt_sigma[example]]),

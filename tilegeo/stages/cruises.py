@@ -18,11 +18,14 @@ _DECIMALS = 3
 
 def adjust_fleet(job: Job, fleet: Fleet, cells: list[Stored[Ties]]) -> Cruises:
     def adjust() -> Cruises:
-        ties, sets = [cell.load() for cell in cells], {data.name: data for data in job.workflow.cruise_data}
+        ties = [cell.load() for cell in cells]
+        sets = {data.name: data for data in job.workflow.cruise_data}
         priors = np.array([_priors(sets[name]) for name in fleet.table["data"]])
         with reproducible():
             found = adjust_cruises(
-                [tile for cell in ties for tile in cell.tiles], priors, pd.factorize(fleet.table["data"])[0]
+                [tile for cell in ties for tile in cell.tiles],
+                priors,
+                pd.factorize(fleet.table["data"])[0],
             )
         table = _table(fleet, found, pd.concat([cell.crossings for cell in ties]))
         figures = (one.round(_DECIMALS) for one in (found.estimate, found.sigma, found.wander))
@@ -42,9 +45,14 @@ def _table(fleet: Fleet, found: CruiseCorrections, crossings: pd.DataFrame) -> p
     before = crossings["difference"].to_numpy()
     after = before - found.at(first, crossings["first_along"].to_numpy())
     after += found.at(second, crossings["second_along"].to_numpy())
-    differences = pd.DataFrame({"before": np.append(before, -before), "after": np.append(after, -after)})
-    cruise, rows = np.append(first, second), pd.RangeIndex(len(fleet.table))
-    mean, square = (one.groupby(cruise).mean().reindex(rows) for one in (differences, differences**2))
+    differences = pd.DataFrame(
+        {"before": np.append(before, -before), "after": np.append(after, -after)}
+    )
+    cruise = np.append(first, second)
+    rows = pd.RangeIndex(len(fleet.table))
+    mean, square = (
+        one.groupby(cruise).mean().reindex(rows) for one in (differences, differences**2)
+    )
     return fleet.table.assign(
         bias=found.estimate[:, 0],
         bias_sigma=found.sigma[:, 0],

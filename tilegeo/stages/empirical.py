@@ -22,5 +22,7 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> CellCovarian
         empiricals.save(found)
         return digest(window.fingerprint, *grid_of(job, window))
 
-    fingerprint = (scratch(job) / "fingerprints").file(rows.cell.name, str).find_or_compute(estimate)
+    fingerprint = (
+        (scratch(job) / "fingerprints").file(rows.cell.name, str).find_or_compute(estimate)
+    )
     return CellCovariances(rows, noise, empiricals, fingerprint)

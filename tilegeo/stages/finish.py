@@ -33,7 +33,9 @@ class Outcome:
     """Of the tables, and of each set of points."""
 
 
-def finish(job: Job, identity: Identity, of_plan: list[Finding], found: Outcome, draft: Folder) -> None:
+def finish(
+    job: Job, identity: Identity, of_plan: list[Finding], found: Outcome, draft: Folder
+) -> None:
     if kept := sum(cell.was_kept for cell in found.cells):
         log.warning("%d of %d cells were solved already, and were kept.", kept, len(found.cells))
     attributes = {

@@ -10,4 +10,8 @@ from tilegeo.workflow.job import Job
 
 def fit_first_spectrum(job: Job, cells: list[CellCovariances]) -> Fit:
     with reproducible():
-        return scratch(job).file("first_spectrum", Fit).find_or_compute(lambda: pooled_fit(job, cells, SeaSurface()))
+        return (
+            scratch(job)
+            .file("first_spectrum", Fit)
+            .find_or_compute(lambda: pooled_fit(job, cells, SeaSurface()))
+        )

@@ -1,4 +1,6 @@
-"""Whether the data hold the terrain's attraction; and if so, the ground whose attraction is removed and restored."""
+"""Whether the data hold the terrain's attraction; and if so, the ground whose attraction is removed
+and restored.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,14 +22,19 @@ from tilegeo.store.work import scratch, work_folder
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
 
-_LEAST_SLOPE, _MOST_SLOPE = 0.25 * plate_gradient(ROCK_DENSITY), 2 * plate_gradient(ROCK_DENSITY)
-"""In mGal/m. Ice gives a third of rock's slope. Twice as much is no terrain, but a mistake in the reduction."""
+_LEAST_SLOPE = 0.25 * plate_gradient(ROCK_DENSITY)
+_MOST_SLOPE = 2 * plate_gradient(ROCK_DENSITY)
+"""In mGal/m. Ice gives a third of rock's slope.
+
+Twice as much is no terrain, but a mistake in the reduction.
+"""
 _PLAIN = 4.0
 """In sigmas. A slope, or a change of the density, is believed only beyond this."""
 _LEAST_CHANGE = 0.03
 """Of the density. Less does not matter, and would make an update solve all cells again."""
 _CLEARANCE = 100.0
-"""Metres above the ground, beyond twice its own error, from which a set of points is taken to fly."""
+"""Metres above the ground, beyond twice its own error, from which a set of points is taken to fly.
+"""
 _FEW_BURIED = 0.2
 """Of a data set at one level. A ship's grid may reach so far ashore."""
 _MOST_FOR_DENSITY = 20_000
@@ -43,7 +50,8 @@ class _Found:
 
 def find_ground(job: Job, cells: list[CellRows]) -> StoredBackground:
     """The cells' background with the ground, and with the notes on it alone."""
-    given, stored = cells[0].background, scratch(job).file("ground_arrays", Ground)
+    given = cells[0].background
+    stored = scratch(job).file("ground_arrays", Ground)
 
     def find() -> _Found:
         ground, notes = _ground(job, cells, given.load(job))
@@ -57,13 +65,24 @@ def find_ground(job: Job, cells: list[CellRows]) -> StoredBackground:
     return replace(given, notes=found.notes, ground=ground, ground_fingerprint=found.fingerprint)
 
 
-def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Ground | None, list[Finding]]:
-    workflow, land = job.workflow, background.land
-    present = [source for source in workflow.sources if any(rows.count(job, source) for rows in cells)]
+def _ground(
+    job: Job, cells: list[CellRows], background: Background
+) -> tuple[Ground | None, list[Finding]]:
+    workflow = job.workflow
+    land = background.land
+    present = [
+        source for source in workflow.sources if any(rows.count(job, source) for rows in cells)
+    ]
     samples = [(source, _sample(job, source, cells)) for source in present]
-    low = [(source, table) for source, table in samples if isinstance(source, Data) and _feels_terrain(source, table)]
+    low = [
+        (source, table)
+        for source, table in samples
+        if isinstance(source, Data) and _feels_terrain(source, table)
+    ]
     rising = [(data, table) for data, table in low if _rises(data, _on_dry_land(land, table))]
-    is_expected = workflow.expects_terrain and bool(low) and not any(_is_buried(land, *one) for one in low)
+    is_expected = (
+        workflow.expects_terrain and bool(low) and not any(_is_buried(land, *one) for one in low)
+    )
     if not (rising or is_expected):
         return None, []
 
@@ -87,12 +106,18 @@ def _ground(job: Job, cells: list[CellRows], background: Background) -> tuple[Gr
     notes += map(routine, _notes(background, ground, [source.name for source, _ in rising]))
     for source, table in samples if land.dem is None else []:
         if folder_of(job, source) not in ground.in_the_air and table["lacks_height"].any():
-            notes.append(routine(f"{source.name}: the rows without a height are put on that ground."))
+            notes.append(
+                routine(f"{source.name}: the rows without a height are put on that ground.")
+            )
     return ground, notes
 
 
 def _with_masses(
-    job: Job, land: Land, masses: RegionalMasses, samples: list[tuple[Data | PointSet, pd.DataFrame]], with_floor: bool
+    job: Job,
+    land: Land,
+    masses: RegionalMasses,
+    samples: list[tuple[Data | PointSet, pd.DataFrame]],
+    with_floor: bool,
 ) -> tuple[Ground, Uncertainty]:
     """The ground with the stated density, and as yet without the error of its potential."""
     relief = masses.relief(with_floor)
@@ -100,17 +125,26 @@ def _with_masses(
     top = relief or (None if land.dem is None else land.dem.overview)
     assert top is not None
     sigma = uncertainty.height_sigma(land.degree)
-    flying = [folder_of(job, source) for source, table in samples if _flies(source, table, top.surface, sigma)]
+    flying = [
+        folder_of(job, source)
+        for source, table in samples
+        if _flies(source, table, top.surface, sigma)
+    ]
     return Ground(relief, land.rock_density, flying, uncertainty.relief, sigma, sigma), uncertainty
 
 
 def _sample(job: Job, source: Data | PointSet, cells: list[CellRows]) -> pd.DataFrame:
-    table = pd.concat([stored_table(job, rows, source) for rows in fullest_cells(job, source, cells)])
+    table = pd.concat(
+        [stored_table(job, rows, source) for rows in fullest_cells(job, source, cells)]
+    )
     return table.drop_duplicates(PLACE)
 
 
 def _feels_terrain(data: Data, table: pd.DataFrame) -> bool:
-    return "gravity" in quantity_named(data.signal).fields and table["height"].min() < ABOVE_ALL_TERRAIN
+    return (
+        "gravity" in quantity_named(data.signal).fields
+        and table["height"].min() < ABOVE_ALL_TERRAIN
+    )
 
 
 def _on_dry_land(land: Land, table: pd.DataFrame) -> pd.DataFrame:
@@ -126,15 +160,21 @@ def _rises(data: Data, table: pd.DataFrame) -> bool:
 
 
 def _is_buried(land: Land, data: Data, table: pd.DataFrame) -> bool:
-    """Data that the user has put at one level under the hills have been continued there, and feel no hill as it is."""
+    """Data that the user has put at one level under the hills have been continued there, and feel
+    no hill as it is.
+    """
     if not isinstance(data.height, float) or land.dem is None:
         return False
     top = land.dem.height(*table[PLACE[:2]].to_numpy().T, extended=True)
     return bool(np.mean(top > data.height + _CLEARANCE) > _FEW_BURIED)
 
 
-def _flies(source: Data | PointSet, table: pd.DataFrame, top: Surface, height_sigma: Surface) -> bool:
-    """Or otherwise keeps its own height, as the sea's surface does, and whatever the user has put at one level."""
+def _flies(
+    source: Data | PointSet, table: pd.DataFrame, top: Surface, height_sigma: Surface
+) -> bool:
+    """Or otherwise keeps its own height, as the sea's surface does, and whatever the user has put
+    at one level.
+    """
     quantity = quantity_named(source.signal)
     if quantity.is_oceanic or quantity.is_from_satellites or isinstance(source.height, float):
         return True
@@ -143,9 +183,12 @@ def _flies(source: Data | PointSet, table: pd.DataFrame, top: Surface, height_si
     return bool(np.median(height - top.at(longitude, latitude, extended=True) - allowance) > 0)
 
 
-def _traces(job: Job, background: Background, sets: list[tuple[Data, pd.DataFrame]]) -> tuple[list[Slope], list[Slope]]:
+def _traces(
+    job: Job, background: Background, sets: list[tuple[Data, pd.DataFrame]]
+) -> tuple[list[Slope], list[Slope]]:
     """The share of the terrain's effect that each data set shows, on land and at sea."""
-    on_land, at_sea = [], []
+    on_land = []
+    at_sea = []
     for data, table in sets:
         is_ashore = background.land.top_of_masses(*table[PLACE[:2]].to_numpy().T) != 0
         on_land.append(_share_of_effect(job, background, data, table[is_ashore]))
@@ -161,14 +204,21 @@ def _is_absent(share: Slope) -> bool:
 def _density(job: Job, background: Background, rising: list[tuple[Data, pd.DataFrame]]) -> float:
     """The stated density, or that of an earlier run, unless the stations plainly call for another."""
     land = background.land
-    share = pooled([_share_of_effect(job, background, data, _on_dry_land(land, table)) for data, table in rising])
+    share = pooled(
+        [
+            _share_of_effect(job, background, data, _on_dry_land(land, table))
+            for data, table in rising
+        ]
+    )
     if np.isinf(share.sigma):
         return land.rock_density
     estimate = land.rock_density * share.estimate
     tolerance = land.rock_density * max(_LEAST_CHANGE, _PLAIN * share.sigma)
     earlier = work_folder(job.store).file("density", float)
     candidates = (land.rock_density, earlier.find() or np.inf)
-    density = next((one for one in candidates if abs(one - estimate) <= tolerance), round(float(estimate), -1))
+    density = next(
+        (one for one in candidates if abs(one - estimate) <= tolerance), round(float(estimate), -1)
+    )
     earlier.save(density)
     return density
 
@@ -186,7 +236,9 @@ def _notes(background: Background, ground: Ground, rising: list[str]) -> list[st
         return []
     done = f"terrain's attraction is removed and restored, with a density of {ground.density:,.0f} kg/m³."
     notes = [
-        f"{', '.join(rising)}: gravity rises with the stations' heights, so the {done}" if rising else f"The {done}"
+        f"{', '.join(rising)}: gravity rises with the stations' heights, so the {done}"
+        if rising
+        else f"The {done}"
     ]
     if background.dem is None:
         notes.append(

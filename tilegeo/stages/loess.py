@@ -24,9 +24,15 @@ def map_by_loess(job: Job, cell: CellCovariances) -> SolvedCell:
 
 
 def _mapped(job: Job, cell: CellCovariances) -> CellResult:
-    start, window = time.perf_counter(), cell.window(job)
-    targets, data = Targets(job, window), window.observations
-    found = np.full((2, len(targets.points)), np.nan) if data is None else _smoothed(job, data, targets.points)
+    start = time.perf_counter()
+    window = cell.window(job)
+    targets = Targets(job, window)
+    data = window.observations
+    found = (
+        np.full((2, len(targets.points)), np.nan)
+        if data is None
+        else _smoothed(job, data, targets.points)
+    )
     predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
     summary = {
         "no_data": data is None,
@@ -41,25 +47,46 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
     }
     for folder, (source, table) in window.points.items():
         unknown = np.full((len(SURROUNDINGS), len(table)), np.nan)
-        predictions[folder] = np.vstack([predictions[folder], unknown, is_also_data(job, cell.rows, source, table)])
-    remarks = [routine("nodes with too few data around them are missing")] if np.isnan(found).any() else []
+        predictions[folder] = np.vstack(
+            [predictions[folder], unknown, is_also_data(job, cell.rows, source, table)]
+        )
+    remarks = (
+        [routine("nodes with too few data around them are missing")]
+        if np.isnan(found).any()
+        else []
+    )
     is_missing = np.isnan(found[0])
-    informed = [] if data is None else targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+    informed = (
+        []
+        if data is None
+        else targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+    )
     no_spectrum = np.full(STORED_DEGREES.size, np.nan)
     return CellResult(
-        job.run_id, predictions, summary, no_spectrum, {"coverage": coverage_of(job, window)}, remarks, informed
+        job.run_id,
+        predictions,
+        summary,
+        no_spectrum,
+        {"coverage": coverage_of(job, window)},
+        remarks,
+        informed,
     )
 
 
 def _smoothed(job: Job, data: Observations, points: Points) -> Floats:
-    """The value and its error variance against the low-passed sea: the noise, and the sampling error."""
+    """The value and its error variance against the low-passed sea: the noise, and the sampling
+    error.
+    """
     smoother = Smoother(data.points.longitude, data.points.latitude, data.points.time)
     signal_variance = max(data.value.var() - np.mean(data.sigma**2), 0.0)
-    spans, found = job.workflow.solver.spans, np.full((2, len(points)), np.nan)
+    spans = job.workflow.solver.spans
+    found = np.full((2, len(points)), np.nan)
 
     def smooth(index: Integers) -> None:
         place = points.longitude[index[0]], points.latitude[index[0]]
-        bias, value, noise = smoother.at(*place, points.time[index], *spans, (data.value, data.sigma))
+        bias, value, noise = smoother.at(
+            *place, points.time[index], *spans, (data.value, data.sigma)
+        )
         found[:, index] = value, noise + bias.clip(0) * signal_variance
 
     # By latitude, since neighbours along a parallel share their ideal filter.

@@ -28,13 +28,19 @@ def estimate_noise(job: Job, cells: list[CellRows]) -> Noise:
 
 
 def _without_sigma(job: Job) -> list[Data]:
-    return [data for data in job.workflow.data if data.sigma is None and data.error_covariance is None]
+    return [
+        data for data in job.workflow.data if data.sigma is None and data.error_covariance is None
+    ]
 
 
 def _noise(job: Job, cells: list[CellRows]) -> Noise:
-    sigmas, notes = {}, {}
+    sigmas = {}
+    notes = {}
     for data in _without_sigma(job):
-        tables = [residuals(job, rows, data, stored_table(job, rows, data)) for rows in fullest_cells(job, data, cells)]
+        tables = [
+            residuals(job, rows, data, stored_table(job, rows, data))
+            for rows in fullest_cells(job, data, cells)
+        ]
         if not tables:
             continue
         table = pd.concat(tables).drop_duplicates(["file", "line"])
@@ -42,12 +48,16 @@ def _noise(job: Job, cells: list[CellRows]) -> Noise:
             continue
         sigmas[data.name] = _sigma_of(data, table)
         unit = quantity_named(data.signal).unit
-        notes[data.name] = f"{data.name}: no sigma is given; the data show {sigmas[data.name]:g} {unit}."
+        notes[data.name] = (
+            f"{data.name}: no sigma is given; the data show {sigmas[data.name]:g} {unit}."
+        )
     return Noise(sigmas, notes)
 
 
 def _sigma_of(data: Data, table: pd.DataFrame) -> float:
-    options: dict[str, Any] = {name: np.asarray(table[name]) for name in ("track", "time") if name in table}
+    options: dict[str, Any] = {
+        name: np.asarray(table[name]) for name in ("track", "time") if name in table
+    }
     if "cycle" in table:
         options["track"] = np.asarray(pass_labels(table))
     # From one flight to the next the sea has moved, which is no noise.
@@ -55,7 +65,14 @@ def _sigma_of(data: Data, table: pd.DataFrame) -> float:
     longitude, latitude, height = table[PLACE].to_numpy().T
     try:
         observations = Observations.of(
-            data.signal, longitude, latitude, height, value=table["value"], sigma=1, mean_over=data.mean_over, **options
+            data.signal,
+            longitude,
+            latitude,
+            height,
+            value=table["value"],
+            sigma=1,
+            mean_over=data.mean_over,
+            **options,
         )
         with reproducible():
             return estimate_sigma(observations)

@@ -36,7 +36,8 @@ _SAMPLE = 1000
 class Batch:
     """Files of one [[data]] or [[points]] entry that one task reads."""
 
-    source: Data | PointSet = field(repr=False)  # paths may hold passwords, and Dask logs a task's arguments
+    # Paths may hold passwords, and Dask logs a task's arguments.
+    source: Data | PointSet = field(repr=False)
     folder: str
     """Such as data-0; the entry's name might not suit every storage."""
     number: int
@@ -87,7 +88,9 @@ def batches_of(job: Job) -> list[Batch]:
                 size += filesystem.size(inner) or _BYTES_PER_BATCH
         folder = folder_of(job, source)
         for number, group in enumerate(groups):
-            batches.append(Batch(source, folder, number, tuple(group), files.index(group[0]), len(files) > 1))
+            batches.append(
+                Batch(source, folder, number, tuple(group), files.index(group[0]), len(files) > 1)
+            )
     return batches
 
 
@@ -101,14 +104,20 @@ def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
     tally = Tally(batch.folder)
     for number, (table, inside, members) in enumerate(_distributed(job, batch, background, tally)):
         name = f"{batch.folder}-{batch.number:05}-{number:05}"
-        if isinstance(batch.source, Data):  # the terrain's effect takes longer, and is left to the cells
+        # The terrain's effect takes longer, and is left to the cells.
+        if isinstance(batch.source, Data):
             reference = np.full(len(table), np.nan)
-            model, place = partial(background.model_values, batch.source.signal), table[PLACE].to_numpy()[inside].T
-            reference[inside] = mean_of(model, batch.source.mean_over, background.removed.degree or 0, *place)
+            model = partial(background.model_values, batch.source.signal)
+            place = table[PLACE].to_numpy()[inside].T
+            reference[inside] = mean_of(
+                model, batch.source.mean_over, background.removed.degree or 0, *place
+            )
             table["reference"] = reference
         else:
             points_folder(job, batch.source).file(name, pd.DataFrame).save(table)
-            table = table.filter([*PLACE, "lacks_height", "time"]).assign(position=np.arange(len(table)))
+            table = table.filter([*PLACE, "lacks_height", "time"]).assign(
+                position=np.arange(len(table))
+            )
         for cell, index in members.items():
             rows_folder(job, cell).file(name, pd.DataFrame).save(table.iloc[index])
     tally.notes = [replace(one, text=job.short(one.text)) for one in tally.notes]
@@ -126,15 +135,21 @@ def count(job: Job, batch: Batch, background: Background) -> Tally:
 def _distributed(
     job: Job, batch: Batch, background: Background, tally: Tally
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
-    """Each table of a batch, with the positions of the rows that any cell needs and of those that each cell needs."""
-    source, tiling = batch.source, job.tiling
+    """Each table of a batch, with the positions of the rows that any cell needs and of those that
+    each cell needs.
+    """
+    source = batch.source
+    tiling = job.tiling
     files = {number: job.short(path) for number, path in enumerate(batch.files, batch.first_file)}
     for table in _tables(job, batch, background, tally.notes):
-        longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+        longitude = table["longitude"].to_numpy()
+        latitude = table["latitude"].to_numpy()
         eligible: Integers
         if isinstance(source, Data):
             eligible = _within_dem(job, source, table, background)
-            found = tiling.distribute(longitude[eligible], latitude[eligible], job.workflow.margin(source))
+            found = tiling.distribute(
+                longitude[eligible], latitude[eligible], job.workflow.margin(source)
+            )
         else:
             eligible = tiling.contains(longitude, latitude)
             found = tiling.overlapping(longitude[eligible], latitude[eligible])
@@ -147,10 +162,14 @@ def _distributed(
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
             tally.off_dem += stations_off_dem(source, table, inside, files, background)
-            tally.covered = sorted({*tally.covered, *covered_parts(*tiling.fractions(longitude, latitude))})
+            tally.covered = sorted(
+                {*tally.covered, *covered_parts(*tiling.fractions(longitude, latitude))}
+            )
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
-            tally.boxes = sorted({*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)})
+            tally.boxes = sorted(
+                {*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)}
+            )
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
@@ -160,10 +179,13 @@ def _distributed(
 
 
 def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Integers:
-    """The positions of the rows that may be used. Where the workflow insists on the DEM, those are the ones on it.
+    """The positions of the rows that may be used.
 
-    It must then reach as many degrees of longitude and latitude beyond the region as the margin has. Away from the
-    equator the margin spans more longitudes, and there the data end with the DEM.
+    Where the workflow insists on the DEM, those are the ones on it.
+
+    It must then reach as many degrees of longitude and latitude beyond the region as the margin
+    has. Away from the equator the margin spans more longitudes, and there the data end with the
+    DEM.
     """
     longitude, latitude, height = table[PLACE].to_numpy().T
     needs_dem = np.full(len(table), data.height == "terrain")
@@ -173,35 +195,47 @@ def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Backgroun
         return np.arange(len(table))
     near = job.tiling.contains(longitude, latitude, job.workflow.margin(data))
     near = near[needs_dem[near]]
-    background.dry_dem.at(longitude[near], latitude[near])  # refuses a DEM that is too small, already in the plan
+    # Refuses a DEM that is too small, already in the plan.
+    background.dry_dem.at(longitude[near], latitude[near])
     return np.flatnonzero(~needs_dem | background.dry_dem.covers(longitude, latitude))
 
 
 def _heights_on_dem(background: Background, longitude: Floats, latitude: Floats) -> Floats:
     """Beyond the DEM, the land goes on at the height of its edge."""
     assert background.dem is not None
-    is_open_sea = ~background.dem.overview.surface.covers(longitude, latitude) & is_sea(longitude, latitude)
+    is_open_sea = ~background.dem.overview.surface.covers(longitude, latitude) & is_sea(
+        longitude, latitude
+    )
     return np.where(is_open_sea, 0.0, background.dem.height(longitude, latitude, extended=True))
 
 
 def sample_of(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the least `hash`: a random sample that does not depend on their order, nor on how they are batched.
+    """The rows of the least `hash`: a random sample that does not depend on their order, nor on how
+    they are batched.
 
-    There are as many of those that the cells use as of the others, so a global file still shows enough of the region.
+    There are as many of those that the cells use as of the others, so a global file still shows
+    enough of the region.
     """
-    return pd.concat([own.nsmallest(_SAMPLE, "hash") for _, own in table.groupby("is_used")], ignore_index=True)
+    return pd.concat(
+        [own.nsmallest(_SAMPLE, "hash") for _, own in table.groupby("is_used")], ignore_index=True
+    )
 
 
-def _with_sample(sample: pd.DataFrame | None, table: pd.DataFrame, inside: Integers) -> pd.DataFrame:
+def _with_sample(
+    sample: pd.DataFrame | None, table: pd.DataFrame, inside: Integers
+) -> pd.DataFrame:
     rows = table.filter([*PLACE, "value", "sigma", "lacks_height"]).fillna({"height": 0.0})
     rows["hash"] = pd.util.hash_pandas_object(rows[[*PLACE, "value"]], index=False)
     rows["is_used"] = np.bincount(inside, minlength=len(table)) > 0
     return sample_of(pd.concat([sample, rows], ignore_index=True))
 
 
-def _tables(job: Job, batch: Batch, background: Background, notes: list[Finding]) -> Iterator[pd.DataFrame]:
+def _tables(
+    job: Job, batch: Batch, background: Background, notes: list[Finding]
+) -> Iterator[pd.DataFrame]:
     """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
-    pending, rows = [], 0
+    pending = []
+    rows = 0
     for number, path in enumerate(batch.files, batch.first_file):
         for table in read_rows(job, batch.source, path, background, notes):
             table = table.assign(file=np.int32(number), line=table.index)
@@ -213,13 +247,16 @@ def _tables(job: Job, batch: Batch, background: Background, notes: list[Finding]
             rows += len(table)
             if rows >= ROWS_AT_ONCE:
                 yield pd.concat(pending, ignore_index=True)
-                pending, rows = [], 0
+                pending = []
+                rows = 0
     if rows:
         yield pd.concat(pending, ignore_index=True)
 
 
 def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
-    """With a `track` that is the same only for one flight along one pass; for stacking, along one pass."""
+    """With a `track` that is the same only for one flight along one pass; for stacking, along one
+    pass.
+    """
     if "track" not in table:
         return table.assign(track=file)
     if "cycle" in table:
@@ -228,11 +265,16 @@ def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
             if getattr(batch.source, "stack", False)
             else table.assign(track=pass_labels(table)).drop(columns="cycle")
         )
-    # Without cycles, files number their tracks on their own, so equal numbers in two files are two tracks.
-    return table.assign(track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str))
+    # Without cycles, files number their tracks on their own, so equal numbers in two files are two
+    # tracks.
+    return table.assign(
+        track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str)
+    )
 
 
-def _with_samples(table: pd.DataFrame, filter_length: float, path: str, notes: list[Finding]) -> pd.DataFrame:
+def _with_samples(
+    table: pd.DataFrame, filter_length: float, path: str, notes: list[Finding]
+) -> pd.DataFrame:
     """The samples are chosen here, where the lines are whole, so that all cells use the same."""
     distance = distance_run(table)
     is_sample = independent_samples(table["track"].to_numpy(), distance, filter_length)

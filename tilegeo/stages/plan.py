@@ -21,12 +21,14 @@ from tilegeo.stages.partition import Tally
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 
-_START_SECONDS, _CELL_SECONDS = 8.0, 1.0
+_START_SECONDS = 8.0
+_CELL_SECONDS = 1.0
 """What a run and a cell take beside their arithmetic."""
 _TYPICAL_SUPPORT = 2.0
 """In degrees, of a finite covariance that is yet to be chosen."""
 _SPARSE_HEADROOM = 3
-"""Times its first attempt's memory, in which the sparse solver may build a stronger preconditioner."""
+"""Times its first attempt's memory, in which the sparse solver may build a stronger preconditioner.
+"""
 _LIKE_NOTES = 3
 
 
@@ -48,8 +50,9 @@ class Plan:
     """The cells of a workflow, and estimates for a run on this machine."""
 
     cells: pd.DataFrame
-    """By cell name: west, east, south, north, observations, predictions, solver, memory (bytes), seconds (one core),
-    and whether it is `too_large` for any worker, and may be split."""
+    """By cell name: west, east, south, north, observations, predictions, solver, memory (bytes),
+    seconds (one core), and whether it is `too_large` for any worker, and may be split.
+    """
     counts: pd.DataFrame
     """The rows of each data set (columns) in each cell with its margin."""
     notes: list[str]
@@ -67,7 +70,9 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: R
     by_folder = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
     for tally in tallies:
         by_folder[tally.folder] += pd.Series(tally.per_cell, dtype=int).reindex(names, fill_value=0)
-    counts = pd.DataFrame({data.name: by_folder[folder_of(job, data)] for data in job.workflow.data})
+    counts = pd.DataFrame(
+        {data.name: by_folder[folder_of(job, data)] for data in job.workflow.data}
+    )
     points = by_folder.sum(axis=1) - counts.sum(axis=1)
     notes = notes + _reading_notes(job, tallies) + [*map(routine, _resolution_notes(job, tallies))]
     notes = [replace(one, text=job.short(one.text)) for one in notes]
@@ -92,11 +97,14 @@ def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) 
 
 def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
     """By the name of each cell."""
-    budgets, share = {}, resources.memory / resources.slots
+    budgets = {}
+    share = resources.memory / resources.slots
     for row in plan.cells.itertuples():
-        memory, solver = row.memory, row.solver
+        memory = row.memory
+        solver = row.solver
         if row.solver == "sparse":
-            # Stacking and block means leave fewer observations than the plan counts, so such a cell chooses again.
+            # Stacking and block means leave fewer observations than the plan counts, so such a cell
+            # chooses again.
             solver = job.workflow.solver.method
             memory = max(memory, min(share, resources.task_memory, _SPARSE_HEADROOM * memory))
         could_get_more = memory < resources.task_memory and not row.too_large
@@ -107,13 +115,22 @@ def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
 def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> None:
     if not counts.to_numpy().any():
         raise InputError(
-            "\n".join([*map(str, notes), "No observation lies in the region. Check region.bounds and the columns."])
+            "\n".join(
+                [
+                    *map(str, notes),
+                    "No observation lies in the region. Check region.bounds and the columns.",
+                ]
+            )
         )
-    altimetry = [data.name for data in job.workflow.data if quantity_named(data.signal).is_sea_level]
+    altimetry = [
+        data.name for data in job.workflow.data if quantity_named(data.signal).is_sea_level
+    ]
     of_the_sea = [data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]
     needs_sea = job.workflow.asks_for_sea or counts[of_the_sea].to_numpy().any()
     if needs_sea and not counts[altimetry].to_numpy().any():
-        raise InputError("No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds.")
+        raise InputError(
+            "No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds."
+        )
 
 
 def _node_counts(job: Job) -> np.ndarray:
@@ -126,7 +143,8 @@ def _node_counts(job: Job) -> np.ndarray:
 
 def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     """With each cell's solver, memory and time, where one task may take `limit` bytes."""
-    workflow, sizes = job.workflow, list(zip(cells["observations"], cells["predictions"], strict=True))
+    workflow = job.workflow
+    sizes = list(zip(cells["observations"], cells["predictions"], strict=True))
     method = workflow.solver.method
     solvers = [choose(*size, limit) if method == "auto" else method for size in sizes]
     window_side = workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))
@@ -138,8 +156,10 @@ def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     return cells.assign(
         solver=solvers,
         memory=needed.clip(max=limit),
-        seconds=np.array([one.operations for one in costs]) / _operations_per_second() + _CELL_SECONDS,
-        too_large=(needed > limit) & (method != "loess"),  # loess takes one node at a time, and has nothing to split
+        seconds=np.array([one.operations for one in costs]) / _operations_per_second()
+        + _CELL_SECONDS,
+        # Loess takes one node at a time, and has nothing to split.
+        too_large=(needed > limit) & (method != "loess"),
     )
 
 
@@ -161,12 +181,17 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[Finding]:
     for source in job.workflow.sources:
         own = [tally for tally in tallies if tally.folder == folder_of(job, source)]
         notes += _abridged([note for tally in own for note in tally.notes])
-        rows, used = sum(tally.rows for tally in own), sum(tally.used for tally in own)
+        rows = sum(tally.rows for tally in own)
+        used = sum(tally.used for tally in own)
         if not rows:
-            raise InputError(f"{job.locate(source.path)}: no row is complete. Check the columns for missing values.")
+            raise InputError(
+                f"{job.locate(source.path)}: no row is complete. Check the columns for missing values."
+            )
         if used < rows:
             consequence = (
-                "and its margin, and are not needed" if isinstance(source, Data) else "and are predicted as NaN"
+                "and its margin, and are not needed"
+                if isinstance(source, Data)
+                else "and are predicted as NaN"
             )
             swapped = not used and any(tally.used_if_swapped for tally in own)
             hint = " Are longitude and latitude swapped?" if swapped else ""
@@ -177,9 +202,13 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[Finding]:
 
 def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
     """No map holds waves shorter than two spacings of its tracks."""
-    workflow, is_loess = job.workflow, job.workflow.solver.method == "loess"
+    workflow = job.workflow
+    is_loess = job.workflow.solver.method == "loess"
     only_altimetry = all(quantity_named(data.signal).is_oceanic for data in workflow.data)
-    if not (only_altimetry or any(quantity_named(name).is_oceanic for name in workflow.output.quantities)):
+    if not (
+        only_altimetry
+        or any(quantity_named(name).is_oceanic for name in workflow.output.quantities)
+    ):
         return []
     spacing = track_spacing([box for tally in tallies for box in tally.boxes], job.tiling.centre)
     asked = workflow.solver.spans[0] if is_loess else 2 * float(np.diff(job.tiling.latitude[:2])[0])
@@ -196,19 +225,26 @@ def _abridged(notes: list[Finding]) -> list[Finding]:
     """A thousand files of one kind give the same note a thousand times."""
     notes = list(dict.fromkeys(notes))
     kinds = [re.sub(r"^.*?: ", "", note.text) for note in notes]
-    total, seen, kept = Counter(kinds), Counter[str](), []
+    total = Counter(kinds)
+    seen = Counter[str]()
+    kept = []
     for note, kind in zip(notes, kinds, strict=True):
         seen[kind] += 1
         if total[kind] <= _LIKE_NOTES:
             kept.append(note)
         elif seen[kind] == 1:
-            kept.append(replace(note, text=f"{note.text} The same holds for {total[kind] - 1:,} more files."))
+            kept.append(
+                replace(
+                    note, text=f"{note.text} The same holds for {total[kind] - 1:,} more files."
+                )
+            )
     return kept
 
 
 def _operations_per_second() -> float:
     """The speed of a matrix product on one core of this machine."""
-    matrix, seconds = np.ones((600, 600)), []
+    matrix = np.ones((600, 600))
+    seconds = []
     with limited(1):
         for _ in range(3):
             start = time.perf_counter()

@@ -1,4 +1,6 @@
-"""Blending the cells' predictions at one set of points, and comparing them with the values given there."""
+"""Blending the cells' predictions at one set of points, and comparing them with the values given
+there.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,17 +19,22 @@ from tilegeo.workflow.job import Job
 
 
 def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) -> list[Finding]:
-    """For the [[points]] entry of this number, from the cells that hold any of it. Returns notes."""
+    """For the [[points]] entry of this number, from the cells that hold any of it.
+
+    Returns notes.
+    """
     source = job.workflow.points[number]
     folder = points_folder(job, source)
     pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names()}
     table = pd.concat(pieces.values(), ignore_index=True).rename(columns={"value": "observed"})
     blended = _blended(job, source, pieces, cells)
     predicted, (noise, relief, distance, is_data) = np.split(blended, [-len(SURROUNDINGS) - 1])
-    longitude, latitude = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+    longitude = table["longitude"].to_numpy()
+    latitude = table["latitude"].to_numpy()
     reference, terrain = np.full((2, len(table)), np.nan)
     if cells:
-        background, inside = cells[0].rows.background.load(job), job.tiling.contains(longitude, latitude)
+        background = cells[0].rows.background.load(job)
+        inside = job.tiling.contains(longitude, latitude)
         on_ground = background.land.is_on_ground(folder_of(job, source))
         height = background.land.true_heights(table.iloc[inside], on_ground)
         place = longitude[inside], latitude[inside], height
@@ -40,27 +47,42 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         table["height"] = table.get("given_height", table["height"])
     defined = is_defined(source.quantity, longitude, latitude, on_grid=False)
     (residual, sigma), errors = np.split(np.where(defined, predicted, np.nan), [2])
-    noise = np.where(np.isnan(own := np.asarray(table.get("sigma", np.nan))), np.nan_to_num(noise), own)
-    table = table.assign(reference=reference, predicted=reference + terrain + residual, predicted_sigma=sigma)
+    noise = np.where(
+        np.isnan(own := np.asarray(table.get("sigma", np.nan))), np.nan_to_num(noise), own
+    )
+    table = table.assign(
+        reference=reference, predicted=reference + terrain + residual, predicted_sigma=sigma
+    )
     table = table.assign(misfit_sigma=np.hypot(sigma, noise), relief=relief, distance=distance)
     statistics, findings = judged(source.name, source.quantity, table.assign(is_data=is_data > 0))
     store.write_points(draft, source.name, source.quantity, table, errors, statistics)
     return findings
 
 
-def _blended(job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells: list[SolvedCell]) -> Floats:
-    """Rows of the residual, its sigma, any ensemble, the `SURROUNDINGS` and `is_data`, for all points in order."""
+def _blended(
+    job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells: list[SolvedCell]
+) -> Floats:
+    """Rows of the residual, its sigma, any ensemble, the `SURROUNDINGS` and `is_data`, for all
+    points in order.
+    """
     size = 3 + job.workflow.output.ensemble + len(SURROUNDINGS)
     # A cell without like data knows nothing of the surroundings, so each row has its own weights.
     totals = {name: np.zeros((2, size, len(rows))) for name, rows in pieces.items()}
     for solved in cells:
-        predicted, start = solved.result.load().predictions[folder_of(job, source)], 0
+        predicted = solved.result.load().predictions[folder_of(job, source)]
+        start = 0
         for name, rows in stored_pieces(job, solved.rows, source).items():
             if name not in totals:
-                raise DamagedWork(f"{job.store}: stored points of {source.name} are missing. Run again.")
-            weight = job.tiling.weight(solved.rows.cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
+                raise DamagedWork(
+                    f"{job.store}: stored points of {source.name} are missing. Run again."
+                )
+            weight = job.tiling.weight(
+                solved.rows.cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy()
+            )
             own = predicted[:, start : start + len(rows)]
-            totals[name][:, : len(own), rows["position"]] += weight * np.array([np.nan_to_num(own), np.isfinite(own)])
+            totals[name][:, : len(own), rows["position"]] += weight * np.array(
+                [np.nan_to_num(own), np.isfinite(own)]
+            )
             start += len(rows)
     total, weight = np.concatenate(list(totals.values()), axis=2)
     return total / np.where(weight > 0, weight, np.nan)

@@ -23,14 +23,22 @@ _DECIMALS = 6
 def fit_region_sea(job: Job, patches: list[Stored[SeaPatch]], tracks: Tracks) -> Sea:
     fit = scratch(job).file("sea", SeaFit).find_or_compute(lambda: _fitted(job, patches))
     corrections = tracks.corrections
-    return Sea(tracks, fit, digest(corrections.estimate.round(_DECIMALS), corrections.sigma.round(_DECIMALS), fit))
+    return Sea(
+        tracks,
+        fit,
+        digest(corrections.estimate.round(_DECIMALS), corrections.sigma.round(_DECIMALS), fit),
+    )
 
 
 def _fitted(job: Job, stored: list[Stored[SeaPatch]]) -> SeaFit:
     patches = [one.load() for one in sorted(stored, key=lambda one: one.name)]
     first_sigma = float(np.median([one.first_sigma for one in patches]))
     options = job.workflow.ocean
-    fixed = {} if options is None else options.model_dump(exclude={"prior", "prior_variable"}, exclude_none=True)
+    fixed = (
+        {}
+        if options is None
+        else options.model_dump(exclude={"prior", "prior_variable"}, exclude_none=True)
+    )
     with reproducible():
         return fit_sea([one.patch for one in patches], first_sigma, fixed)
 
@@ -46,4 +54,8 @@ def sea_attributes(fit: SeaFit) -> dict[str, Any]:
 def sea_notes(job: Job) -> list[Finding]:
     wanted = [*job.workflow.output.quantities, *(points.quantity for points in job.workflow.points)]
     has_currents = any(name.startswith("current_") for name in wanted)
-    return [routine(EQUATOR_NOTE)] if has_currents and np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND else []
+    return (
+        [routine(EQUATOR_NOTE)]
+        if has_currents and np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND
+        else []
+    )

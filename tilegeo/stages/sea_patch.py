@@ -1,4 +1,6 @@
-"""A sample of one cell's altimetry, with what the gravity field explains of it, for the fit of the sea."""
+"""A sample of one cell's altimetry, with what the gravity field explains of it, for the fit of the
+sea.
+"""
 
 from dataclasses import dataclass
 
@@ -26,8 +28,13 @@ class SeaPatch:
 
 
 def patches_to_cut(job: Job, cells: list[CellRows]) -> list[tuple[Cell, bool]]:
-    """The cells, each with whether its patch is compact. Wide patches show the long waves, compact ones the short."""
-    chosen = ample_sample([rows.cell for rows in cells], [altimetry_count(job, rows) for rows in cells], _CELLS)
+    """The cells, each with whether its patch is compact.
+
+    Wide patches show the long waves, compact ones the short.
+    """
+    chosen = ample_sample(
+        [rows.cell for rows in cells], [altimetry_count(job, rows) for rows in cells], _CELLS
+    )
     return [(cell, False) for cell in chosen] + [(cell, True) for cell in chosen[::2]]
 
 
@@ -46,7 +53,8 @@ def cut_patch(
             found = cell_spectrum(job, cell, neighbours, first_spectrum, SeaSurface(), lowest)
             spectrum = found.fit.spectrum
             return SeaPatch(
-                patch_of(observations, spectrum, compact), sigma_from_variograms(found.empiricals, spectrum)
+                patch_of(observations, spectrum, compact),
+                sigma_from_variograms(found.empiricals, spectrum),
             )
 
     stored = (scratch(job) / "sea_patches").file(f"{cell.rows.cell.name}-{compact}", SeaPatch)

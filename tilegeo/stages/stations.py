@@ -1,6 +1,8 @@
-"""What the region's gravity stations show: each survey's errors and offset, and a spectrum that predicts them well.
+"""What the region's gravity stations show: each survey's errors and offset, and a spectrum that
+predicts them well.
 
-As with the regional spectrum, the findings of an earlier run stay for as long as the data support them.
+As with the regional spectrum, the findings of an earlier run stay for as long as the data support
+them.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.spectra import CellCovariances, RegionalSpectrum, are_alike
-from tilegeo.cell.stations import LEAST_NOISE, OTHERS, StationFit, assumed_error, station_rows, survey_numbers
+from tilegeo.cell.stations import (
+    LEAST_NOISE,
+    OTHERS,
+    StationFit,
+    assumed_error,
+    station_rows,
+    survey_numbers,
+)
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.covariance.varying import above_surroundings, first_short_degree
@@ -27,12 +36,15 @@ from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch, work_folder
 from tilegeo.workflow.job import Job
 
-_CELLS, _STATIONS = 64, 40_000
+_CELLS = 64
+_STATIONS = 40_000
 """At most so many are read, and so many of their stations kept."""
 _PER_SCALE = 600
-_FEWEST_IN_SURVEY, _MOST_SURVEYS = 30, 30
+_FEWEST_IN_SURVEY = 30
+_MOST_SURVEYS = 30
 """Smaller surveys, and those beyond the largest so many, are taken together."""
-_HEIGHT_SCALE, _LEAST_FINE = 1500.0, 0.2
+_HEIGHT_SCALE = 1500.0
+_LEAST_FINE = 0.2
 """Where the fit starts, in metres and mGal."""
 _CONVINCING = 40.0
 """In −2 ln likelihood: three times what the spectrum's unknowns gain by chance."""
@@ -48,7 +60,10 @@ class _Earlier:
 
 def station_cells(job: Job, cells: list[CellRows]) -> list[CellRows]:
     """Those that `fit_stations` reads."""
-    counts = [sum(rows.count(job, data) for data in job.workflow.data if data.are_stations) for rows in cells]
+    counts = [
+        sum(rows.count(job, data) for data in job.workflow.data if data.are_stations)
+        for rows in cells
+    ]
     holding = [rows for rows, count in zip(cells, counts, strict=True) if count]
     return holding if len(holding) <= _CELLS else ample_sample(cells, counts, _CELLS)
 
@@ -57,9 +72,17 @@ def fit_stations(job: Job, cells: list[CellCovariances], regional: RegionalSpect
     def fit() -> StationFit:
         with reproducible():
             found = _fitted(job, cells, regional.fit)
-        key = digest(job.model_key, regional.fingerprint, cells[0].rows.background.ground_fingerprint if cells else "")
+        key = digest(
+            job.model_key,
+            regional.fingerprint,
+            cells[0].rows.background.ground_fingerprint if cells else "",
+        )
         lasting = work_folder(job.store).file("stations", _Earlier)
-        if (earlier := lasting.find()) is not None and earlier.key == key and _alike(earlier.fit, found):
+        if (
+            (earlier := lasting.find()) is not None
+            and earlier.key == key
+            and _alike(earlier.fit, found)
+        ):
             found = earlier.fit
         lasting.save(_Earlier(found, key), durably=True)
         return found
@@ -71,20 +94,28 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
     points, rows = _sample(job, cells)
     surveys = _surveys(job, rows)
     count = len(surveys)
-    textbook = StationModel(regional.spectrum, np.inf, 0.0, np.ones(count), np.full(count, assumed_error(job)))
+    textbook = StationModel(
+        regional.spectrum, np.inf, 0.0, np.ones(count), np.full(count, assumed_error(job))
+    )
     textbook = replace(textbook, first_short=first_short_degree(regional.spectrum))
     unfitted = _result(textbook, False, surveys.assign(offset=0.0, offset_sigma=np.nan))
     if len(rows) < FEWEST_STATIONS:
         return unfitted
 
     survey = survey_numbers(surveys, rows)
-    stations = Stations.plain(points, rows["value"].to_numpy(), survey, rows["sigma"].to_numpy() ** 2)
+    stations = Stations.plain(
+        points, rows["value"].to_numpy(), survey, rows["sigma"].to_numpy() ** 2
+    )
     is_estimated = np.bincount(survey, rows["is_estimated"], count) > 0
     has_ground = cells[0].rows.background.ground is not None
-    only_errors = Freedom(False, False, is_estimated & job.workflow.stations.surveys, np.zeros(count, bool))
+    only_errors = Freedom(
+        False, False, is_estimated & job.workflow.stations.surveys, np.zeros(count, bool)
+    )
     if job.workflow.stations.refine and job.workflow.covariance.fit == "regularised":
         freedom = replace(only_errors, spectrum=True, height_scale=has_ground)
-        fitted, offsets = _with_offsets(job, stations, _start(textbook, has_ground), regional.split, freedom)
+        fitted, offsets = _with_offsets(
+            job, stations, _start(textbook, has_ground), regional.split, freedom
+        )
         # Where the textbook's model suits the data, more unknowns would only add their noise to it.
         if has_ground or fitted.gain > _CONVINCING:
             return _result(fitted.model, True, surveys.assign(**offsets))
@@ -97,17 +128,24 @@ def _fitted(job: Job, cells: list[CellCovariances], regional: Fit) -> StationFit
 def _with_offsets(
     job: Job, observed: Stations, start: StationModel, split: int, freedom: Freedom
 ) -> tuple[Fitted, dict[str, Floats]]:
-    """Offsets and blunders would pass for correlated errors and for noise. So a first fit finds them for a second."""
-    options, areas = job.workflow.stations, areas_of(observed, start.noise_factor.size)
+    """Offsets and blunders would pass for correlated errors and for noise.
+
+    So a first fit finds them for a second.
+    """
+    options = job.workflow.stations
+    areas = areas_of(observed, start.noise_factor.size)
     may_differ = np.full(areas.size, options.surveys and np.count_nonzero(areas) > 1)
-    likelihood, largest = Likelihood(observed, start, split, _PER_SCALE), int(areas.argmax())
+    likelihood = Likelihood(observed, start, split, _PER_SCALE)
+    largest = int(areas.argmax())
 
     first = likelihood.fit(observed, freedom)
     offset = offsets_from(first.offset_normal, first.offset_right, largest)[0] * may_differ
     stations = replace(observed, value=observed.value - offset[observed.survey])
     stations = surroundings_of(stations, first.model, job.workflow.screening.threshold).stations
 
-    second = likelihood.fit(stations, replace(freedom, correlated=may_differ & (options.correlated_sigma is None)))
+    second = likelihood.fit(
+        stations, replace(freedom, correlated=may_differ & (options.correlated_sigma is None))
+    )
     change, sigma = offsets_from(second.offset_normal, second.offset_right, largest)
     screened = replace(stations, value=observed.value)
     spectrum = None if job.workflow.reference is None else second.model.spectrum
@@ -118,15 +156,21 @@ def _with_offsets(
 def _start(textbook: StationModel, has_ground: bool) -> StationModel:
     """The signal beyond the spectrum is about as large as that in its last octave."""
     anomaly = quantity_named("gravity_anomaly")
-    terms = textbook.spectrum.terms(anomaly, anomaly, 0.0) * Points.of(anomaly.name, 0, 0).factor ** 2
+    terms = (
+        textbook.spectrum.terms(anomaly, anomaly, 0.0) * Points.of(anomaly.name, 0, 0).factor ** 2
+    )
     fine_sigma = max(_LEAST_FINE, float(np.sqrt(terms[MAX_DEGREE // 2 :].sum())))
-    return replace(textbook, fine_sigma=fine_sigma, height_scale=_HEIGHT_SCALE if has_ground else np.inf)
+    return replace(
+        textbook, fine_sigma=fine_sigma, height_scale=_HEIGHT_SCALE if has_ground else np.inf
+    )
 
 
 def _sample(job: Job, cells: list[CellCovariances]) -> tuple[Points, pd.DataFrame]:
     """The stations of all the cells, each once."""
-    points, tables = [Points.of("gravity_anomaly", [], [])], [pd.DataFrame(columns=["data", "label", "noise"])]
-    is_crowded = sum(cell.rows.total for cell in cells) > 2 * _STATIONS  # the windows hold a station about twice
+    points = [Points.of("gravity_anomaly", [], [])]
+    tables = [pd.DataFrame(columns=["data", "label", "noise"])]
+    # The windows hold a station about twice.
+    is_crowded = sum(cell.rows.total for cell in cells) > 2 * _STATIONS
     quota = _STATIONS // len(cells) if is_crowded else 2 * _STATIONS
     for cell in cells:
         window = cell.window(job)
@@ -135,13 +179,17 @@ def _sample(job: Job, cells: list[CellCovariances]) -> tuple[Points, pd.DataFram
         stations = window.observations[index]
         own = job.tiling.owns(window.cell, stations.points.longitude, stations.points.latitude)
         kept = _kept(stations, own, quota)
-        points.append(above_surroundings(stations.points[kept], window.background.land.surroundings))
+        points.append(
+            above_surroundings(stations.points[kept], window.background.land.surroundings)
+        )
         tables.append(rows.assign(value=stations.value, sigma=stations.sigma).iloc[kept])
     return Points.concatenate(points), pd.concat(tables[1:] or tables, ignore_index=True)
 
 
 def _kept(stations: Observations, own: Flags, quota: int) -> Integers:
-    """Of a crowded cell: a full patch for the noise, a thinned rest for the gaps, and some of each survey."""
+    """Of a crowded cell: a full patch for the noise, a thinned rest for the gaps, and some of each
+    survey.
+    """
     index = np.random.default_rng(0).permutation(np.flatnonzero(own))
     if index.size <= quota:
         return np.sort(index)
@@ -153,27 +201,35 @@ def _kept(stations: Observations, own: Flags, quota: int) -> Integers:
 
 
 def _surveys(job: Job, rows: pd.DataFrame) -> pd.DataFrame:
-    """One row for each large survey, and one for the rest of each data set, with the typical noise that is assumed."""
+    """One row for each large survey, and one for the rest of each data set, with the typical noise
+    that is assumed.
+    """
     counts = rows.groupby(["data", "label"]).size()
     large = counts[counts >= _FEWEST_IN_SURVEY].nlargest(_MOST_SURVEYS).index.tolist()
     rests = [(data.name, OTHERS) for data in job.workflow.data if data.are_stations]
     surveys = pd.DataFrame(sorted({*large, *rests}), columns=["data", "survey"])
     noise = rows["noise"].astype(float).groupby(survey_numbers(surveys, rows))
-    return surveys.assign(stations=noise.size().reindex(surveys.index, fill_value=0), sigma=noise.median())
+    return surveys.assign(
+        stations=noise.size().reindex(surveys.index, fill_value=0), sigma=noise.median()
+    )
 
 
 def _result(model: StationModel, is_refined: bool, surveys: pd.DataFrame) -> StationFit:
     least = np.minimum(1.0, LEAST_NOISE / surveys["sigma"].fillna(LEAST_NOISE).to_numpy()) ** 2
     model = replace(model, noise_factor=np.maximum(model.noise_factor, least))
     surveys = surveys.assign(
-        sigma=surveys["sigma"] * np.sqrt(model.noise_factor), correlated_sigma=model.correlated_sigma
+        sigma=surveys["sigma"] * np.sqrt(model.noise_factor),
+        correlated_sigma=model.correlated_sigma,
     )
     return StationFit(model, is_refined, surveys, digest(model, surveys))
 
 
 def _alike(earlier: StationFit, fresh: StationFit) -> bool:
-    old, new = earlier.surveys, fresh.surveys
-    if earlier.is_refined != fresh.is_refined or not old[["data", "survey"]].equals(new[["data", "survey"]]):
+    old = earlier.surveys
+    new = fresh.surveys
+    if earlier.is_refined != fresh.is_refined or not old[["data", "survey"]].equals(
+        new[["data", "survey"]]
+    ):
         return False
     sigmas = [table[["sigma", "correlated_sigma"]].fillna(0).to_numpy() for table in (old, new)]
     offsets_agree = (np.abs(old["offset"] - new["offset"]) <= new["offset_sigma"].fillna(0)).all()

@@ -26,8 +26,11 @@ _LARGE_OFFSET = 5.0
 """In mGal. Ties to base stations are far better, so this is another datum."""
 _MANY_OUTLIERS = 0.03
 """Real surveys hold a percent or two of blunders."""
-_STEPS, _ROUGHER = ("less_model", "less_terrain"), 1.5
-"""The second may exceed the first by chance, where the terrain offsets what else is left; but hardly by so much."""
+_STEPS = ("less_model", "less_terrain")
+_ROUGHER = 1.5
+"""The second may exceed the first by chance, where the terrain offsets what else is left; but
+hardly by so much.
+"""
 _CELLS_NAMED = 6
 _CROSSOVER_RMS = ("rms_before", "rms_after")
 
@@ -41,12 +44,18 @@ def write_tables(
     draft: Folder,
 ) -> list[Finding]:
     """`files` names those of each data set. Returns notes."""
-    summaries, spectra, remarks, informed = [], [], defaultdict(list), set[str]()
+    summaries = []
+    spectra = []
+    remarks = defaultdict(list)
+    informed = set[str]()
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
     for solved in cells:
-        cell, result = solved.rows.cell, solved.result.load()
+        cell = solved.rows.cell
+        result = solved.result.load()
         place = {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds}
-        summaries.append(place | result.summary | {"note": "; ".join(one.text for one in result.remarks)})
+        summaries.append(
+            place | result.summary | {"note": "; ".join(one.text for one in result.remarks)}
+        )
         for remark in result.remarks:
             remarks[remark].append(cell.name)
         informed.update(result.informed)
@@ -60,33 +69,56 @@ def write_tables(
     if cruises is not None:
         tables["cruises"].append(cruises.table)
     summary = pd.DataFrame(summaries).set_index("cell")
-    counts = pd.DataFrame({data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data})
+    counts = pd.DataFrame(
+        {data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data}
+    )
     store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
     for name, found in tables.items():
         store.write_table(draft, name, found)
     notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary, remarks)
     notes += _uninformed_notes(job, informed) + _terrain_notes(tables["reductions"])
     notes += [] if cruises is None else _cruise_notes(cruises.table)
-    return notes + _track_notes(tables["parameters"]) + _outlier_notes(job, tables["outliers"], tables["reductions"])
+    return (
+        notes
+        + _track_notes(tables["parameters"])
+        + _outlier_notes(job, tables["outliers"], tables["reductions"])
+    )
 
 
-def _located(job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]) -> pd.DataFrame:
+def _located(
+    job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]
+) -> pd.DataFrame:
     """The outliers with their file, line and observed value."""
-    found = read_window(job, solved.rows, solved.noise).rows.iloc[outliers["observation"]].reset_index(drop=True)
-    names = [files[data][number] for data, number in zip(outliers["data"], found["file"], strict=True)]
+    found = (
+        read_window(job, solved.rows, solved.noise)
+        .rows.iloc[outliers["observation"]]
+        .reset_index(drop=True)
+    )
+    names = [
+        files[data][number] for data, number in zip(outliers["data"], found["file"], strict=True)
+    ]
     return outliers.assign(file=names, line=found["line"], observed=found["observed"])
 
 
 def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[Finding]:
     """What the stations' likelihood has found replaces the first estimate of their noise."""
-    notes, offsets = dict(noise.notes), []
+    notes = dict(noise.notes)
+    offsets = []
     for name, own in surveys[0].groupby("data") if surveys else []:
-        least, most = own["sigma"].min(), own["sigma"].max()
+        least = own["sigma"].min()
+        most = own["sigma"].max()
         if name in notes:
-            found = f"{most:.2g} mGal" if len(own) == 1 else f"{least:.2g} to {most:.2g} mGal in {len(own)} surveys"
+            found = (
+                f"{most:.2g} mGal"
+                if len(own) == 1
+                else f"{least:.2g} to {most:.2g} mGal in {len(own)} surveys"
+            )
             notes[str(name)] = f"{name}: no sigma is given; the data show {found}."
         if len(off := own[own["offset"] != 0]):
-            amounts = [f"{row.offset:+.2g} mGal" + f" in {row.survey}" * bool(row.survey) for row in off.itertuples()]
+            amounts = [
+                f"{row.offset:+.2g} mGal" + f" in {row.survey}" * bool(row.survey)
+                for row in off.itertuples()
+            ]
             note = (
                 f"{name}: the values are offset against those of other surveys, by {listed(amounts)}. That was taken "
                 "off. The group `surveys` has the figures."
@@ -101,7 +133,9 @@ def _cruise_notes(cruises: pd.DataFrame) -> list[Finding]:
         note = f"{name}: {len(own):,} line(s) were adjusted for the region, by biases of {own['bias'].min():+.1f} to "
         note += f"{own['bias'].max():+.1f} mGal."
         if (count := own["crossovers"].sum()) > 0:
-            before, after = (np.sqrt((own["crossovers"] * own[one] ** 2).sum() / count) for one in _CROSSOVER_RMS)
+            before, after = (
+                np.sqrt((own["crossovers"] * own[one] ** 2).sum() / count) for one in _CROSSOVER_RMS
+            )
             note += f" At their crossovers they differed by {before:.2g} mGal rms, and now by {after:.2g}."
         notes.append(routine(f"{note} The group `cruises` has the figures."))
     return notes
@@ -111,11 +145,21 @@ def _cell_notes(summary: pd.DataFrame, of_cells: dict[Finding, list[str]]) -> li
     """`of_cells` has the names of the cells that made each remark."""
     is_empty = summary["no_data"]
     remarks = [
-        (is_empty & (summary["solver"] != "loess"), "have no data, and hold the reference model with its prior error"),
-        (~is_empty & (summary["spectrum"] == "regional"), "have no fit of their own, and use the regional spectrum"),
+        (
+            is_empty & (summary["solver"] != "loess"),
+            "have no data, and hold the reference model with its prior error",
+        ),
+        (
+            ~is_empty & (summary["spectrum"] == "regional"),
+            "have no fit of their own, and use the regional spectrum",
+        ),
         (summary["repeated"] > 0, "hold rows that repeat another exactly; each counts once"),
     ]
-    notes = [routine(f"{_listed(summary.index[which])} {remark}.") for which, remark in remarks if which.any()]
+    notes = [
+        routine(f"{_listed(summary.index[which])} {remark}.")
+        for which, remark in remarks
+        if which.any()
+    ]
     if (is_poor := summary["calibration"] > _POOR_CALIBRATION).any():
         notes.append(
             warning(
@@ -130,7 +174,12 @@ def _cell_notes(summary: pd.DataFrame, of_cells: dict[Finding, list[str]]) -> li
 
 
 def _uninformed_notes(job: Job, informed: set[str]) -> list[Finding]:
-    labels = [label for own in grid_labels(job.workflow.output).values() for label in own if label not in informed]
+    labels = [
+        label
+        for own in grid_labels(job.workflow.output).values()
+        for label in own
+        if label not in informed
+    ]
     text = (
         f"No data inform {listed(labels)}: such a grid holds only what was known before, with its prior error. Add "
         "data that see it, at the right place and time, or leave it out of [output]."
@@ -141,10 +190,17 @@ def _uninformed_notes(job: Job, informed: set[str]) -> list[Finding]:
 def _terrain_notes(reductions: list[pd.DataFrame]) -> list[Finding]:
     notes = []
     for name, own in pd.concat(reductions).groupby("data") if reductions else []:
-        before, after = (np.sqrt(np.average(own[f"{step}_sd"] ** 2, weights=own["observations"])) for step in _STEPS)
+        before, after = (
+            np.sqrt(np.average(own[f"{step}_sd"] ** 2, weights=own["observations"]))
+            for step in _STEPS
+        )
         if after > _ROUGHER * before:
             text = f"{name}: taking the terrain off makes the data rougher, from an sd of {before:.3g} to {after:.3g}."
-            notes.append(warning(f"{text} Check the DEM and the heights, and whether the data are reduced already."))
+            notes.append(
+                warning(
+                    f"{text} Check the DEM and the heights, and whether the data are reduced already."
+                )
+            )
     return notes
 
 
@@ -161,7 +217,9 @@ def _track_notes(parameters: list[pd.DataFrame]) -> list[Finding]:
     ]
 
 
-def _outlier_notes(job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataFrame]) -> list[Finding]:
+def _outlier_notes(
+    job: Job, outliers: list[pd.DataFrame], counts: list[pd.DataFrame]
+) -> list[Finding]:
     if not outliers:
         return []
     notes = []

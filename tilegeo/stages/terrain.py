@@ -1,4 +1,6 @@
-"""The residual terrain's effect on each of a cell's observations, and their heights above the ground."""
+"""The residual terrain's effect on each of a cell's observations, and their heights above the
+ground.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -13,7 +15,10 @@ from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 
 _TERRAIN_DEGREE = 5000
-"""A mean follows the terrain's waves down to 8 km. Shorter ones are only sampled, as each node costs a whole sum."""
+"""A mean follows the terrain's waves down to 8 km.
+
+Shorter ones are only sampled, as each node costs a whole sum.
+"""
 _SAME_HEIGHT = 0.01
 """In metres."""
 
@@ -29,23 +34,32 @@ def model_terrain(job: Job, rows: CellRows, background: StoredBackground) -> Cel
 
 
 def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
-    background, effects = rows.background.load(job), {}
+    background = rows.background.load(job)
+    effects = {}
     for data in job.workflow.data:
         if not rows.count(job, data):
             continue
-        table, folder = stored_table(job, rows, data), folder_of(job, data)
+        table = stored_table(job, rows, data)
+        folder = folder_of(job, data)
         longitude, latitude, given = table[PLACE].to_numpy().T
         on_ground = background.land.is_on_ground(folder)
         height = background.land.true_heights(table, on_ground)
         terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
         effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
         effect += background.gap_correction(data.signal, table, on_ground)
-        # The model was removed before the ground was known, and from geoid heights before its density was.
-        has_other_density = data.signal == "geoid" and background.land.density != background.land.rock_density
+        # The model was removed before the ground was known, and from geoid heights before its
+        # density was.
+        has_other_density = (
+            data.signal == "geoid" and background.land.density != background.land.rock_density
+        )
         if has_other_density or not np.allclose(height, given, atol=_SAME_HEIGHT):
-            model, degree = partial(background.model_values, data.signal), background.removed.degree or 0
+            model = partial(background.model_values, data.signal)
+            degree = background.removed.degree or 0
             effect += (
-                mean_of(model, data.mean_over, degree, longitude, latitude, height) - table["reference"].to_numpy()
+                mean_of(model, data.mean_over, degree, longitude, latitude, height)
+                - table["reference"].to_numpy()
             )
-        effects[folder] = np.array([effect, *background.land.draped(longitude, latitude, height, on_ground)])
+        effects[folder] = np.array(
+            [effect, *background.land.draped(longitude, latitude, height, on_ground)]
+        )
     return effects

@@ -40,7 +40,10 @@ def tie_cell(
         window = cell.window(job)
         number = fleet.numbers(window)
         with reproducible():
-            return Ties(_tiles(job, window, number, fleet, regional, sea), _crossings(job, window, number, fleet))
+            return Ties(
+                _tiles(job, window, number, fleet, regional, sea),
+                _crossings(job, window, number, fleet),
+            )
 
     stored = (scratch(job) / "ties").file(cell.rows.cell.name, Ties)
     stored.find_or_compute(tie)
@@ -48,11 +51,17 @@ def tie_cell(
 
 
 def _tiles(
-    job: Job, window: Window, number: Integers, fleet: Fleet, regional: RegionalSpectrum, sea: Sea | None
+    job: Job,
+    window: Window,
+    number: Integers,
+    fleet: Fleet,
+    regional: RegionalSpectrum,
+    sea: Sea | None,
 ) -> list[Equations]:
     """Of the observations that the cell owns, so that each counts once in the region.
 
-    Stations on land are no tie. They have a datum of their own, and meet the ships where the DEM is at its worst.
+    Stations on land are no tie. They have a datum of their own, and meet the ships where the DEM is
+    at its worst.
     """
     observations = window.observations if sea is None else corrected(window, sea.tracks, sea.fit)
     assert observations is not None
@@ -63,11 +72,15 @@ def _tiles(
     if not (number[index] >= 0).any():
         return []
     spectrum = regional.fit.below(float(points.height.min())).spectrum
-    covariance, tiles = SpectralCovariance(spectrum, None if sea is None else sea.fit.sea), []
+    covariance = SpectralCovariance(spectrum, None if sea is None else sea.fit.sea)
+    tiles = []
     for tile in split(points.vectors, index, -(-index.size // _TILE)):
         if (number[tile] >= 0).any():
-            with suppress(SolverError):  # the cell's own solve will report it, and the other cells must go on
-                tiles.append(tile_equations(covariance, observations[tile], number[tile], fleet.courses))
+            # The cell's own solve will report it, and the other cells must go on.
+            with suppress(SolverError):
+                tiles.append(
+                    tile_equations(covariance, observations[tile], number[tile], fleet.courses)
+                )
     return tiles
 
 
@@ -76,9 +89,14 @@ def _crossings(job: Job, window: Window, number: Integers, fleet: Fleet) -> pd.D
     assert observations is not None
     order = np.lexsort([window.rows["line"], window.rows["file"], observations.points.time, number])
     order = order[number[order] >= 0]
-    points, cruise = observations.points[order], number[order]
+    points = observations.points[order]
+    cruise = number[order]
     found = crossings(points, cruise, observations.value[order])
     along = fleet.courses.along(cruise, points)
     for side in ("first", "second"):
         found[f"{side}_along"] = between(along, found.pop(f"{side}_at").to_numpy())
-    return found[job.tiling.owns(window.cell, found.pop("longitude").to_numpy(), found.pop("latitude").to_numpy())]
+    return found[
+        job.tiling.owns(
+            window.cell, found.pop("longitude").to_numpy(), found.pop("latitude").to_numpy()
+        )
+    ]

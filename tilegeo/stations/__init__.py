@@ -1,1 +1,3 @@
-"""What real gravity stations need beyond the textbook: their heights, their surveys, blunders and a varying field."""
+"""What real gravity stations need beyond the textbook: their heights, their surveys, blunders and a
+varying field.
+"""

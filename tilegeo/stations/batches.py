@@ -1,7 +1,9 @@
-"""Algebra on thousands of small symmetric matrices. For each, a call of LAPACK would take longer than the arithmetic.
+"""Algebra on thousands of small symmetric matrices.
 
-The last axis of every array runs over the matrices, so that they go through each step side by side, in vector
-instructions. A matrix is held as its lower triangle, row after row: its `pair`s.
+For each, a call of LAPACK would take longer than the arithmetic.
+
+The last axis of every array runs over the matrices, so that they go through each step side by side,
+in vector instructions. A matrix is held as its lower triangle, row after row: its `pair`s.
 """
 
 import numpy as np
@@ -54,7 +56,10 @@ def contrasts_of(matrices: Floats, size: int) -> Floats:
 
 @kernel
 def whitened(factors: Floats, vectors: Floats, scale: Floats) -> Floats:
-    """L⁻¹ times each of several `vectors`, times the `scale`. Their last elements and L's last row are left out."""
+    """L⁻¹ times each of several `vectors`, times the `scale`.
+
+    Their last elements and L's last row are left out.
+    """
     found = np.empty((len(vectors), vectors.shape[1] - 1, scale.size))
     for number in range(len(vectors)):
         own = found[number]
@@ -71,7 +76,8 @@ def whitened(factors: Floats, vectors: Floats, scale: Floats) -> Floats:
 def products(parts: Floats, vectors: Floats) -> Floats:
     """Each of several `parts` of the matrices, along a first axis, times the vectors."""
     size, count = vectors.shape
-    found, negated = np.zeros((len(parts), size, count)), -vectors
+    found = np.zeros((len(parts), size, count))
+    negated = -vectors
     for part in range(len(parts)):
         for i in range(size):
             for j in range(size):

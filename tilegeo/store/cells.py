@@ -1,4 +1,6 @@
-"""Solved cells. Each is one file, named by the cell and by a fingerprint of all that decides its result."""
+"""Solved cells. Each is one file, named by the cell and by a fingerprint of all that decides its
+result.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +24,9 @@ class CellResult:
     run_id: str
     """Of the run that solved the cell."""
     predictions: dict[str, Floats]
-    """The residual and its sigma, stacked, by the name of each grid and the folder of each set of points."""
+    """The residual and its sigma, stacked, by the name of each grid and the folder of each set of
+    points.
+    """
     summary: dict[str, Any]
     """The cell's row of the store's group `cells`."""
     degree_variance: Floats
@@ -40,7 +44,10 @@ def cells_folder(store: str) -> Folder:
 
 
 def begin_cell(job: Job, cell: Cell, fingerprint: str) -> Stored[CellResult]:
-    """The handle of a cell's result. A mark in the scratch folder tells `status` that this file is the current one."""
+    """The handle of a cell's result.
+
+    A mark in the scratch folder tells `status` that this file is the current one.
+    """
     name = f"{cell.name}-{fingerprint}"
     (scratch(job) / _BEGUN).file(name, bool).save(True)
     return cells_folder(job.store).file(name, CellResult)
@@ -49,7 +56,9 @@ def begin_cell(job: Job, cell: Cell, fingerprint: str) -> Stored[CellResult]:
 def begun_cells(store: str, key: str) -> dict[str, bool]:
     """For the name of each cell that the job of this key has begun: whether it is solved."""
     solved = set(cells_folder(store).names())
-    return {name.partition("-")[0]: name in solved for name in (scratch_of(store, key) / _BEGUN).names()}
+    return {
+        name.partition("-")[0]: name in solved for name in (scratch_of(store, key) / _BEGUN).names()
+    }
 
 
 def keep_only(store: str, current: list[Stored[CellResult]]) -> None:

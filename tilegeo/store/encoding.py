@@ -15,13 +15,15 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import numpy as np
 import pandas as pd
 
-_ARRAY, _TABLE = "/array", "/table"
+_ARRAY = "/array"
+_TABLE = "/table"
 """Keys that stand for an array or a table in the archive's JSON."""
 
 
 def encode(value: Any) -> bytes:
     arrays: list[np.ndarray] = []
-    # Every release reads the others' locks, so this envelope stays: JSON under `_index`, as the first of a pair.
+    # Every release reads the others' locks, so this envelope stays: JSON under `_index`, as the
+    # first of a pair.
     index = json.dumps([_as_json(value, arrays), {}])
     buffer = io.BytesIO()
     np.savez(buffer, *arrays, _index=np.array(index))
@@ -50,7 +52,9 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(value)
         return {_ARRAY: f"arr_{len(arrays) - 1}"}
     if isinstance(value, pd.DataFrame):
-        return {_TABLE: {name: _as_json(_values_of(column), arrays) for name, column in value.items()}}
+        return {
+            _TABLE: {name: _as_json(_values_of(column), arrays) for name, column in value.items()}
+        }
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Mapping):
@@ -61,7 +65,9 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def _values_of(column: pd.Series) -> np.ndarray:
-    return column.to_numpy() if column.dtype.kind in "biuf" else np.array(column.tolist(), dtype=str)
+    return (
+        column.to_numpy() if column.dtype.kind in "biuf" else np.array(column.tolist(), dtype=str)
+    )
 
 
 def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -78,10 +84,18 @@ def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
     if _ARRAY in value:
         return arrays[value[_ARRAY]]
     if _TABLE in value:
-        return pd.DataFrame({name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()})
+        return pd.DataFrame(
+            {name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()}
+        )
     if isinstance(kind, type) and is_dataclass(kind):
         types = _field_types(kind)
-        return kind(**{name: _as_type(item, types[name], arrays) for name, item in value.items() if name in types})
+        return kind(
+            **{
+                name: _as_type(item, types[name], arrays)
+                for name, item in value.items()
+                if name in types
+            }
+        )
     return {key: _as_type(item, inner[-1], arrays) for key, item in value.items()}
 
 

@@ -1,7 +1,8 @@
 """Whole Zarr groups of small arrays, written at once and as xarray would write them.
 
-A result has a hundred such arrays. Zarr asks the storage several times for each, which takes half a second on a disk
-and far longer in an object store. Here each costs one file for its metadata and one for each chunk.
+A result has a hundred such arrays. Zarr asks the storage several times for each, which takes half a
+second on a disk and far longer in an object store. Here each costs one file for its metadata and
+one for each chunk.
 """
 
 import json
@@ -30,7 +31,9 @@ class Variable:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
 
-def write_group(folder: Folder, variables: Mapping[str, Variable], attributes: Mapping[str, Any] | None = None) -> None:
+def write_group(
+    folder: Folder, variables: Mapping[str, Variable], attributes: Mapping[str, Any] | None = None
+) -> None:
     files = {METADATA: _json({"node_type": "group", "attributes": attributes or {}})}
     for name, variable in variables.items():
         files |= {f"{name}/{path}": content for path, content in _files_of(variable)}
@@ -39,7 +42,8 @@ def write_group(folder: Folder, variables: Mapping[str, Variable], attributes: M
 
 def _files_of(variable: Variable) -> Iterator[tuple[str, bytes]]:
     """By the Zarr 3 specification, with its codecs `bytes` or `vlen-utf8`, and then `zstd`."""
-    values, kind = variable.values, variable.values.dtype.kind
+    values = variable.values
+    kind = variable.values.dtype.kind
     row_shape = values.shape[1:]
     rows = int(np.clip(_CHUNK_VALUES // max(1, math.prod(row_shape)), 1, max(1, len(values))))
     serialiser = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -54,12 +58,20 @@ def _files_of(variable: Variable) -> Iterator[tuple[str, bytes]]:
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
         "fill_value": {"O": "", "b": False, "f": "NaN"}.get(kind, 0),
         "codecs": [serialiser, {"name": "zstd", "configuration": {"level": 0, "checksum": False}}],
-        "attributes": {**variable.attributes, **({"_FillValue": _NAN_IN_BASE_64} if kind == "f" else {})},
+        "attributes": {
+            **variable.attributes,
+            **({"_FillValue": _NAN_IN_BASE_64} if kind == "f" else {}),
+        },
     }
     yield METADATA, _json(metadata)
     for number, start in enumerate(range(0, len(values), rows)):
-        chunk = np.resize(values[start : start + rows], (rows, *row_shape))  # the last one must be whole too
-        plain = VLenUTF8().encode(chunk) if kind == "O" else chunk.astype(values.dtype.newbyteorder("<")).tobytes()
+        # The last one must be whole too.
+        chunk = np.resize(values[start : start + rows], (rows, *row_shape))
+        plain = (
+            VLenUTF8().encode(chunk)
+            if kind == "O"
+            else chunk.astype(values.dtype.newbyteorder("<")).tobytes()
+        )
         yield f"c/{number}" + "/0" * len(row_shape), bytes(Zstd().encode(plain))
 
 

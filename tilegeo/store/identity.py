@@ -44,15 +44,19 @@ def with_fingerprints(job: Job, identity: Identity) -> Job:
 
 def changes(earlier: Identity, identity: Identity) -> list[str]:
     """The keys and the files that differ."""
-    old, new = _facts(earlier), _facts(identity)
+    old = _facts(earlier)
+    new = _facts(identity)
     return [name for name in old | new if old.get(name) != new.get(name)]
 
 
 def _model_key(job: Job, identity: Identity) -> str:
-    workflow, checksums = job.workflow, json.loads(identity.input_checksums)
+    workflow = job.workflow
+    checksums = json.loads(identity.input_checksums)
     files = workflow.background_files
     dems = [[checksums[job.short(path)] for path in tiles] for tiles in job.dem_files]
-    settings = workflow.model_dump(include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json")
+    settings = workflow.model_dump(
+        include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json"
+    )
     for section in filter(None, settings.values()):
         for key in ("dem", *files):
             section.pop(key, None)
@@ -75,10 +79,15 @@ def _facts(identity: Identity) -> dict[str, Any]:
             yield prefix, value
 
     try:  # validating fills in the keys that an earlier version did not have
-        workflow = Workflow.model_validate_json(identity.workflow).model_dump(mode="json", exclude_none=True)
+        workflow = Workflow.model_validate_json(identity.workflow).model_dump(
+            mode="json", exclude_none=True
+        )
     except ValueError:
         workflow = json.loads(identity.workflow)
     # The first release, which had no [stations], recorded its own default for this key.
-    if "stations" not in json.loads(identity.workflow) and workflow.get("terrain", {}).get("below_zero") == "sea":
+    if (
+        "stations" not in json.loads(identity.workflow)
+        and workflow.get("terrain", {}).get("below_zero") == "sea"
+    ):
         del workflow["terrain"]["below_zero"]
     return dict(flattened("", workflow)) | json.loads(identity.input_checksums)

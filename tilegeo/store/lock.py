@@ -1,7 +1,7 @@
 """One run at a time on a store. The lock is also the heartbeat that `tilegeo status` reads.
 
-Locks are numbered, each is created exclusively, and the highest one holds. So two runs cannot both take over from a
-dead one, and a run that was only asleep finds on waking that it has been replaced.
+Locks are numbered, each is created exclusively, and the highest one holds. So two runs cannot both
+take over from a dead one, and a run that was only asleep finds on waking that it has been replaced.
 """
 
 import logging
@@ -71,7 +71,10 @@ def is_alive(lock: Heartbeat) -> bool | None:
         return None
     try:
         process = psutil.Process(lock.process)
-        if process.status() == psutil.STATUS_ZOMBIE or abs(process.create_time() - lock.born) > _CLOCK_SLACK:
+        if (
+            process.status() == psutil.STATUS_ZOMBIE
+            or abs(process.create_time() - lock.born) > _CLOCK_SLACK
+        ):
             return False
     except psutil.Error:
         return False
@@ -83,7 +86,8 @@ def is_alive(lock: Heartbeat) -> bool | None:
 
 class Lock:
     def __init__(self, job: Job) -> None:
-        self._job, self._lost = job, False
+        self._job = job
+        self._lost = False
         self._number = self._wait_for_the_holder() + 1
         born = psutil.Process().create_time()
         self.heartbeat = Heartbeat(job.run_id, socket.gethostname(), os.getpid(), born, time.time())
@@ -93,27 +97,34 @@ class Lock:
 
     def _busy(self, lock: Heartbeat) -> StoreError:
         who = f" (process {lock.process} on {lock.host})" if lock.host else ""
-        return StoreError(f"{self._job.store}: another run{who} is working on it. Wait for that run, or stop it.")
+        return StoreError(
+            f"{self._job.store}: another run{who} is working on it. Wait for that run, or stop it."
+        )
 
     def _wait_for_the_holder(self) -> int:
         number, lock = latest_lock(self._job.store)
         alive = bool(number) and is_alive(lock)
         if alive is None:
             # Watching for a beat needs no agreement between two machines' clocks.
-            logging.getLogger("tilegeo").warning("Checking for %.0f s that the last run is dead.", SILENCE_SECONDS)
+            logging.getLogger("tilegeo").warning(
+                "Checking for %.0f s that the last run is dead.", SILENCE_SECONDS
+            )
             deadline = time.monotonic() + SILENCE_SECONDS
             while alive is None and time.monotonic() < deadline:
                 time.sleep(BEAT_SECONDS / 4)
                 later_number, later = latest_lock(self._job.store)
                 if (later_number, later.time) != (number, lock.time):
-                    number, lock, alive = later_number, later, not later.released
+                    number = later_number
+                    lock = later
+                    alive = not later.released
         if alive:
             raise self._busy(lock)
         return number
 
     def beat(self) -> None:
         self.heartbeat.time = time.time()
-        with suppress(StoreError):  # the tasks report a store that fails, and a hiccup need not end the run
+        # The tasks report a store that fails, and a hiccup need not end the run.
+        with suppress(StoreError):
             _lock_file(self._job.store, self._number).save(self.heartbeat)
             self._lost = latest_lock(self._job.store)[0] > self._number
 
@@ -130,7 +141,9 @@ def require_lock(job: Job) -> None:
 
 
 def _replaced(job: Job) -> StoreError:
-    return StoreError(f"{job.store}: another run has taken over, so this one stops. See `tilegeo status`.")
+    return StoreError(
+        f"{job.store}: another run has taken over, so this one stops. See `tilegeo status`."
+    )
 
 
 @contextmanager

@@ -36,7 +36,8 @@ def _result_identity(store: str) -> Identity | None:
 
 def is_finished(job: Job, identity: Identity) -> bool:
     """Whether the store holds this job's result, and no run has begun to compute it afresh."""
-    result, unfinished = _result_identity(job.store), unfinished_run(job.store).find()
+    result = _result_identity(job.store)
+    unfinished = unfinished_run(job.store).find()
     if result is None or changes(result, identity):
         return False
     return unfinished is None or bool(changes(unfinished, identity))
@@ -48,7 +49,9 @@ def _set_aside_at(store: str) -> Stored[int]:
 
 
 def set_aside(store: str) -> None:
-    """Note that the finished result is wanted, and not an unfinished run of other settings, whose cells stay."""
+    """Note that the finished result is wanted, and not an unfinished run of other settings, whose
+    cells stay.
+    """
     if unfinished_run(store).find() is not None:
         with suppress(StoreError):  # a store that can only be read still gives its result
             _set_aside_at(store).save(latest_lock(store)[0])
@@ -60,7 +63,8 @@ def is_set_aside(store: str) -> bool:
 
 def refuse_other_job(job: Job, identity: Identity) -> None:
     """Raise if the store holds work of other settings or inputs."""
-    result, unfinished = _result_identity(job.store), unfinished_run(job.store).find()
+    result = _result_identity(job.store)
+    unfinished = unfinished_run(job.store).find()
     earlier = unfinished or result
     changed = changes(earlier, identity) if earlier else []
     if changed and (result is not None or cells_folder(job.store).names()):
@@ -72,7 +76,10 @@ def refuse_other_job(job: Job, identity: Identity) -> None:
 
 
 def claim(job: Job, identity: Identity, *, update: bool) -> None:
-    """Make the store this job's. Solved cells stay if the job goes on with them, or is to `update` them."""
+    """Make the store this job's.
+
+    Solved cells stay if the job goes on with them, or is to `update` them.
+    """
     unfinished = unfinished_run(job.store).find()
     earlier = unfinished or _result_identity(job.store)
     changed = changes(earlier, identity) if earlier else []
@@ -80,7 +87,9 @@ def claim(job: Job, identity: Identity, *, update: bool) -> None:
     if changed:
         log.warning("Changed since the last run: %s.", listed(changed))
     elif unfinished is not None and not goes_on:
-        log.warning("Another version of tilegeo left this run unfinished, so it starts again from the beginning.")
+        log.warning(
+            "Another version of tilegeo left this run unfinished, so it starts again from the beginning."
+        )
     if not goes_on:
         memory_limit(job.store).remove()
     if not goes_on and not (update and cells_folder(job.store).names()):

@@ -1,4 +1,6 @@
-"""The store's `work` folder: what a run keeps so that it can resume, and what is too large for an edge of the graph."""
+"""The store's `work` folder: what a run keeps so that it can resume, and what is too large for an
+edge of the graph.
+"""
 
 import zipfile
 from collections.abc import Callable
@@ -15,7 +17,15 @@ from tilegeo.workflow.job import Job
 
 WORK = "work"
 Value = TypeVar("Value")
-_UNREADABLE = (zipfile.BadZipFile, EOFError, ValueError, KeyError, TypeError, OSError, NotImplementedError)
+_UNREADABLE = (
+    zipfile.BadZipFile,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    OSError,
+    NotImplementedError,
+)
 
 
 class DamagedWork(StoreError):
@@ -49,7 +59,10 @@ class Folder:
         filesystem, path = self.locate()
         with reaching(self.store, "read"):
             try:
-                return sorted(entry.rstrip("/").rpartition("/")[2] for entry in filesystem.ls(path, detail=False))
+                return sorted(
+                    entry.rstrip("/").rpartition("/")[2]
+                    for entry in filesystem.ls(path, detail=False)
+                )
             except (FileNotFoundError, NotADirectoryError):
                 return []
 
@@ -103,8 +116,11 @@ class Stored(Generic[Value]):
             try:
                 filesystem.pipe_file(path, encode(value), mode="create")
             except Exception as error:
-                # Object stores differ in the error that they give the loser, so the file's presence decides.
-                if isinstance(error, FileExistsError) or (is_storage_failure(error) and filesystem.exists(path)):
+                # Object stores differ in the error that they give the loser, so the file's presence
+                # decides.
+                if isinstance(error, FileExistsError) or (
+                    is_storage_failure(error) and filesystem.exists(path)
+                ):
                     return False
                 raise
         return True
@@ -130,7 +146,9 @@ class Stored(Generic[Value]):
         return value
 
     def find_or_compute(self, compute: Callable[[], Value]) -> Value:
-        """This is all that resuming takes: a stage whose result is stored does not compute it again."""
+        """This is all that resuming takes: a stage whose result is stored does not compute it
+        again.
+        """
         if (value := self.find()) is None:
             self.save(value := compute())
         return value

@@ -22,11 +22,18 @@ else:
 class Source(Section):
     name: str = Field(pattern=r"^\w[\w .+-]*$", description="Left out: the file's name.")
     path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
-    columns: list[str] | None = Field(None, description="For files without a header. Unknown names skip a column.")
-    variable: str | None = Field(None, description="The column or variable of the values, where there are several.")
-    sheet: str | None = Field(None, description="Of a workbook. Left out: the first that holds a table of points.")
+    columns: list[str] | None = Field(
+        None, description="For files without a header. Unknown names skip a column."
+    )
+    variable: str | None = Field(
+        None, description="The column or variable of the values, where there are several."
+    )
+    sheet: str | None = Field(
+        None, description="Of a workbook. Left out: the first that holds a table of points."
+    )
     crs: str | None = Field(
-        None, description='Of projected coordinates, such as "EPSG:32735". Left out: what the file says.'
+        None,
+        description='Of projected coordinates, such as "EPSG:32735". Left out: what the file says.',
     )
     time_units: str | None = Field(
         None,
@@ -44,7 +51,8 @@ class Source(Section):
         "surface heights, and the model's for all others.",
     )
     ellipsoid: Literal["GRS80", "WGS84", "GRS67", "TOPEX"] | None = Field(
-        None, description="Of the values, which are then converted. Left out: what the file says, else the result's."
+        None,
+        description="Of the values, which are then converted. Left out: what the file says, else the result's.",
     )
 
     @model_validator(mode="before")
@@ -94,14 +102,21 @@ class Data(Source):
         description="For gravity stations: the column that names each one's survey. Left out: a column named survey, "
         "agency, campaign, source or layer, if there is one.",
     )
-    bias_sigma: float | None = Field(None, gt=0, description="A prior for the biases. Left out: they are free.")
+    bias_sigma: float | None = Field(
+        None, gt=0, description="A prior for the biases. Left out: they are free."
+    )
     tilt_sigma: float | None = Field(
         None, gt=0, description="A prior for the tilts, per 100 km. Left out: they are free."
     )
-    correlated_sigma: float | None = Field(None, gt=0, description="A further error, correlated along each track.")
-    correlation_length: float = Field(100.0, gt=0, description="Kilometres in which that correlation falls to 1/e.")
+    correlated_sigma: float | None = Field(
+        None, gt=0, description="A further error, correlated along each track."
+    )
+    correlation_length: float = Field(
+        100.0, gt=0, description="Kilometres in which that correlation falls to 1/e."
+    )
     error_covariance: str | None = Field(
-        None, description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file."
+        None,
+        description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file.",
     )
     error_offset: int | None = Field(
         None,
@@ -113,7 +128,9 @@ class Data(Source):
         None,
         description="For `spectral`, in place of sigmas: rows of degree and noise variance, up to the grid's last.",
     )
-    block: Angle | None = Field(None, gt=0, description="Replace the residuals by their means in blocks of this side.")
+    block: Angle | None = Field(
+        None, gt=0, description="Replace the residuals by their means in blocks of this side."
+    )
     mean_over: Angle | None = Field(
         None,
         gt=0,
@@ -121,7 +138,9 @@ class Data(Source):
         description="For values that are means: the side of their blocks, as of a grid's cells.",
     )
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
-    ellipsoidal_heights: bool = Field(False, description="For `gravity`: the heights are not above sea level.")
+    ellipsoidal_heights: bool = Field(
+        False, description="For `gravity`: the heights are not above sea level."
+    )
     atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
     corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
         [],
@@ -160,21 +179,37 @@ class Data(Source):
     @model_validator(mode="after")
     def _survey_needs_stations(self) -> Self:
         if self.survey is not None and not self.are_stations:
-            raise ValueError("`survey` is for gravity without `parameters` and without correlated errors. Leave it out")
+            raise ValueError(
+                "`survey` is for gravity without `parameters` and without correlated errors. Leave it out"
+            )
         return self
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
-        if self.error_covariance is not None and (self.sigma or self.correlated_sigma or self.block or self.stack):
-            raise ValueError("`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`")
+        if self.error_covariance is not None and (
+            self.sigma or self.correlated_sigma or self.block or self.stack
+        ):
+            raise ValueError(
+                "`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`"
+            )
         if self.error_offset is not None and self.error_covariance is None:
-            raise ValueError("`error_offset` counts the rows of an `error_covariance`. Name that, or leave it out")
-        if self.filter_length is not None and (self.error_covariance or self.noise_spectrum or self.stack):
-            raise ValueError("`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`")
+            raise ValueError(
+                "`error_offset` counts the rows of an `error_covariance`. Name that, or leave it out"
+            )
+        if self.filter_length is not None and (
+            self.error_covariance or self.noise_spectrum or self.stack
+        ):
+            raise ValueError(
+                "`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`"
+            )
         if self.noise_spectrum is not None and (self.sigma or self.error_covariance):
-            raise ValueError("`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`")
+            raise ValueError(
+                "`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`"
+            )
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
-            raise ValueError('`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out')
+            raise ValueError(
+                '`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out'
+            )
         return self
 
     @model_validator(mode="after")
@@ -182,11 +217,15 @@ class Data(Source):
         if self.corrections and self.signal not in GRAVITY:
             raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
         if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
-            raise ValueError('observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"')
+            raise ValueError(
+                'observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"'
+            )
         if self.bouguer_density is not None and self.quantity not in GRAVITY:
             raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
         if "1930" in self.corrections and self.ellipsoid is not None:
-            raise ValueError('the correction "1930" already names the normal field. Leave out `ellipsoid`')
+            raise ValueError(
+                'the correction "1930" already names the normal field. Leave out `ellipsoid`'
+            )
         return self
 
     @model_validator(mode="after")

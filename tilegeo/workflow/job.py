@@ -1,4 +1,6 @@
-"""Loading a workflow, with messages that name the line and key, into the small object that every task gets."""
+"""Loading a workflow, with messages that name the line and key, into the small object that every
+task gets.
+"""
 
 import difflib
 import glob
@@ -25,7 +27,10 @@ Location = tuple[int | str, ...]
 
 @dataclass(frozen=True)
 class Job:
-    """What every task gets. Its paths may hold passwords, so its repr, which Dask logs, leaves them out."""
+    """What every task gets.
+
+    Its paths may hold passwords, so its repr, which Dask logs, leaves them out.
+    """
 
     workflow: Workflow = field(repr=False)
     folder: str = field(repr=False)
@@ -40,13 +45,19 @@ class Job:
     def locate(self, path: str) -> str:
         if "://" in path:
             return path
-        return f"{self.folder}/{path}" if "://" in self.folder else str(Path(self.folder) / Path(path).expanduser())
+        return (
+            f"{self.folder}/{path}"
+            if "://" in self.folder
+            else str(Path(self.folder) / Path(path).expanduser())
+        )
 
     def files(self, pattern: str) -> list[str]:
         """The files that a `path` names, in a fixed order."""
         url = self.locate(pattern)
         filesystem, inner = filesystem_of(url)
-        if not glob.has_magic(without_credentials(pattern)) or ("://" not in url and filesystem.exists(inner)):
+        if not glob.has_magic(without_credentials(pattern)) or (
+            "://" not in url and filesystem.exists(inner)
+        ):
             return [url]
         if "://" in url:
             with reaching(url, "be listed", InputError):
@@ -68,11 +79,17 @@ class Job:
     @property
     def dem_files(self) -> list[list[str]]:
         """The tiles of each DEM."""
-        return [] if self.workflow.terrain is None else [self.files(pattern) for pattern in self.workflow.terrain.dems]
+        return (
+            []
+            if self.workflow.terrain is None
+            else [self.files(pattern) for pattern in self.workflow.terrain.dems]
+        )
 
     def short(self, text: str) -> str:
         """Paths in `text` as the workflow gives them, less any credentials."""
-        return without_credentials(text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text)
+        return without_credentials(
+            text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text
+        )
 
     @property
     def store(self) -> str:
@@ -84,9 +101,14 @@ class Job:
 
 
 def load_job(workflow: WorkflowLike) -> Job:
-    """From a TOML file, or from a mapping of the same shape, whose paths are relative to the working folder."""
+    """From a TOML file, or from a mapping of the same shape, whose paths are relative to the
+    working folder.
+    """
     if isinstance(workflow, Mapping):
-        name, text, folder, content = "workflow", "", str(Path.cwd()), _plain(workflow)
+        name = "workflow"
+        text = ""
+        folder = str(Path.cwd())
+        content = _plain(workflow)
     else:
         name = fspath(workflow)
         folder = name.rpartition("/")[0] if "://" in name else str(Path(name).absolute().parent)
@@ -101,7 +123,9 @@ def load_job(workflow: WorkflowLike) -> Job:
     try:
         return Job(Workflow.model_validate(content), folder)
     except ValidationError as error:
-        problems = dict.fromkeys(_describe(name, text, problem) for problem in _without_echoes(error.errors()))
+        problems = dict.fromkeys(
+            _describe(name, text, problem) for problem in _without_echoes(error.errors())
+        )
         raise InputError("\n".join(problems)) from None
 
 
@@ -115,8 +139,14 @@ def _plain(value: Any) -> Any:
 
 def _without_echoes(problems: list[Any]) -> list[Any]:
     """A misspelt key is also reported as missing; once is enough."""
-    meant = {(*p["loc"][:-1], _suggestion(p["loc"])) for p in problems if p["type"] == "extra_forbidden"}
-    return [problem for problem in problems if problem["type"] != "missing" or problem["loc"] not in meant]
+    meant = {
+        (*p["loc"][:-1], _suggestion(p["loc"])) for p in problems if p["type"] == "extra_forbidden"
+    }
+    return [
+        problem
+        for problem in problems
+        if problem["type"] != "missing" or problem["loc"] not in meant
+    ]
 
 
 def _keys(location: Location) -> list[str]:
@@ -124,12 +154,18 @@ def _keys(location: Location) -> list[str]:
     if not location:
         return list(Workflow.model_fields)
     annotation = Workflow.model_fields[str(location[0])].annotation
-    sections = [c for c in (annotation, *get_args(annotation)) if isinstance(c, type) and issubclass(c, BaseModel)]
+    sections = [
+        c
+        for c in (annotation, *get_args(annotation))
+        if isinstance(c, type) and issubclass(c, BaseModel)
+    ]
     return list(sections[0].model_fields)
 
 
 def _suggestion(location: Location) -> str | None:
-    return next(iter(difflib.get_close_matches(str(location[-1]).lower(), _keys(location[:-1]), n=1)), None)
+    return next(
+        iter(difflib.get_close_matches(str(location[-1]).lower(), _keys(location[:-1]), n=1)), None
+    )
 
 
 def _describe(name: str, text: str, problem: Any) -> str:
@@ -170,4 +206,6 @@ def _line_of(text: str, location: Location) -> int | None:
             lines[section] = number
         elif match := re.match(r'\s*"?([\w-]+)"?\s*=', line):
             lines[(*section, match[1])] = number
-    return next((lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in lines), None)
+    return next(
+        (lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in lines), None
+    )

@@ -1,4 +1,7 @@
-"""The workflow and its sections on what to compute. Those of `entries` and `options` are part of it."""
+"""The workflow and its sections on what to compute.
+
+Those of `entries` and `options` are part of it.
+"""
 
 from datetime import date
 from typing import Annotated, Literal, Self
@@ -7,7 +10,15 @@ from pydantic import Field, field_validator, model_validator
 
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
 from tilegeo.workflow.entries import Data, OutputQuantity, PointSet
-from tilegeo.workflow.options import Angle, CovarianceOptions, Ocean, Screening, Section, SolverOptions, StationOptions
+from tilegeo.workflow.options import (
+    Angle,
+    CovarianceOptions,
+    Ocean,
+    Screening,
+    Section,
+    SolverOptions,
+    StationOptions,
+)
 
 DATED = tuple(one.name for one in QUANTITIES if one.is_dated)
 """Their grids have a dimension of time."""
@@ -19,8 +30,12 @@ class Region(Section):
     bounds: tuple[float, float, float, float] = Field(
         description="West, east, south, north, in degrees; these are grid nodes. Across 180°: 170, 190 or 170, -170."
     )
-    spacing: Angle | None = Field(None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow.")
-    cell: Angle = Field(3.0, gt=0, le=360, description="The side of a cell. Cells start at the north-west corner.")
+    spacing: Angle | None = Field(
+        None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow."
+    )
+    cell: Angle = Field(
+        3.0, gt=0, le=360, description="The side of a cell. Cells start at the north-west corner."
+    )
     overlap: Angle | None = Field(
         None,
         ge=0,
@@ -30,7 +45,9 @@ class Region(Section):
 
     @field_validator("bounds")
     @classmethod
-    def _ascending(cls, bounds: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+    def _ascending(
+        cls, bounds: tuple[float, float, float, float]
+    ) -> tuple[float, float, float, float]:
         west, east, south, north = bounds
         if east < west:
             west, east = (west - 360, east) if west >= 180 else (west, east + 360)
@@ -39,7 +56,9 @@ class Region(Section):
                     f"east is less than west. Swap them, or write {west:g}, {east:g} to go the long way round"
                 )
         if not (-90 <= south < north <= 90 and -360 <= west < east <= west + 360):
-            raise ValueError("must be west, east, south, north, with south below north and both within ±90°")
+            raise ValueError(
+                "must be west, east, south, north, with south below north and both within ±90°"
+            )
         return west, east, south, north
 
     @model_validator(mode="after")
@@ -54,7 +73,9 @@ class Region(Section):
                 "both are whole numbers"
             )
         if steps[0] * steps[1] > 1e11:
-            raise ValueError(f"`spacing` gives {steps[0] * steps[1]:.1e} nodes. It is in degrees; choose a coarser one")
+            raise ValueError(
+                f"`spacing` gives {steps[0] * steps[1]:.1e} nodes. It is in degrees; choose a coarser one"
+            )
         return self
 
 
@@ -63,26 +84,40 @@ class Reference(Section):
 
     model: str = Field(description="An ICGEM file or bare rows `n m C S`, plain or compressed.")
     max_degree: int | None = Field(None, ge=2, description="Left out: all of the model.")
-    zero_degree: bool = Field(True, description="Include the difference in GM, and W0 where `w0` is given.")
-    w0: Annotated[float, Field(gt=62_636_000, lt=62_638_000)] | Literal["IHRS", "ellipsoid"] | None = Field(
+    zero_degree: bool = Field(
+        True, description="Include the difference in GM, and W0 where `w0` is given."
+    )
+    w0: (
+        Annotated[float, Field(gt=62_636_000, lt=62_638_000)] | Literal["IHRS", "ellipsoid"] | None
+    ) = Field(
         None,
         description='The geoid\'s potential: a number in m²/s², "IHRS" for the international one, or "ellipsoid". Left '
         "out: the ellipsoid's, which on GRS80 puts the geoid 0.76 m below that of the IHRS.",
     )
-    ellipsoid: Literal["GRS80", "WGS84"] = Field("GRS80", description="The normal field of data and results.")
+    ellipsoid: Literal["GRS80", "WGS84"] = Field(
+        "GRS80", description="The normal field of data and results."
+    )
     tide_system: Literal["tide_free", "zero_tide"] | None = Field(
-        None, description="The system of data and results; the model is converted to it. Left out: the model's own."
+        None,
+        description="The system of data and results; the model is converted to it. Left out: the model's own.",
     )
     epoch: Annotated[float, Field(gt=1900, lt=2200)] | date | None = Field(
-        None, description="For a time-variable model: a date or a decimal year. Left out: its reference epoch."
+        None,
+        description="For a time-variable model: a date or a decimal year. Left out: its reference epoch.",
     )
-    gm: float | None = Field(None, gt=3.9e14, lt=4.1e14, description="For a model without a header, in m³/s².")
-    radius: float | None = Field(None, gt=6.3e6, lt=6.4e6, description="For a model without a header, in metres.")
+    gm: float | None = Field(
+        None, gt=3.9e14, lt=4.1e14, description="For a model without a header, in m³/s²."
+    )
+    radius: float | None = Field(
+        None, gt=6.3e6, lt=6.4e6, description="For a model without a header, in metres."
+    )
 
     @model_validator(mode="after")
     def _w0_needs_zero_degree(self) -> Self:
         if self.w0 not in (None, "ellipsoid") and not self.zero_degree:
-            raise ValueError("`w0` is part of the zero-degree term. Set `zero_degree` to true, or leave `w0` out")
+            raise ValueError(
+                "`w0` is part of the zero-degree term. Set `zero_degree` to true, or leave `w0` out"
+            )
         return self
 
 
@@ -93,16 +128,22 @@ class Terrain(Section):
         description="Heights in metres: a file in any grid format, a pattern for tiles, or a list of these with the "
         "best DEM first."
     )
-    variable: str | None = Field(None, description="The variable of the heights, where there are several.")
+    variable: str | None = Field(
+        None, description="The variable of the heights, where there are several."
+    )
     columns: list[str] | None = Field(None, description="The columns of a table without a header.")
-    crs: str | None = Field(None, description='Of a projected DEM that names none, such as "EPSG:32735".')
+    crs: str | None = Field(
+        None, description='Of a projected DEM that names none, such as "EPSG:32735".'
+    )
     reduction: Literal["auto", "none", "rtm"] = Field(
         "auto",
         description='"auto" removes and restores the residual terrain and the sea floor, unless the data show no '
         'trace of them. "rtm" always does. With "none" that happens only on land, and only if gravity rises with '
         "height.",
     )
-    degree: int | None = Field(None, ge=2, description="Where the reference surface ends. Left out: with the model.")
+    degree: int | None = Field(
+        None, ge=2, description="Where the reference surface ends. Left out: with the model."
+    )
     rock_density: float = Field(2670.0, gt=1500, lt=4000, description="In kg/m³.")
     water_density: float = Field(1030.0, gt=900, lt=1300, description="Of the sea, in kg/m³.")
     below_zero: Literal["sea", "land"] | None = Field(
@@ -120,12 +161,18 @@ class Output(Section):
     """The result."""
 
     path: str = Field(min_length=1, description="The Zarr store, relative to the workflow file.")
-    quantities: list[OutputQuantity] = Field(["height_anomaly"], min_length=1, description="The grids to predict.")
+    quantities: list[OutputQuantity] = Field(
+        ["height_anomaly"], min_length=1, description="The grids to predict."
+    )
     dates: list[date] = Field(
-        [], description="For `sea_level_anomaly` and `absolute_dynamic_topography`, at midnight UTC."
+        [],
+        description="For `sea_level_anomaly` and `absolute_dynamic_topography`, at midnight UTC.",
     )
     ensemble: int = Field(
-        0, ge=0, le=200, description="So many realisations of each error are stored, as `<quantity>_ensemble`."
+        0,
+        ge=0,
+        le=200,
+        description="So many realisations of each error are stored, as `<quantity>_ensemble`.",
     )
     seed: int = Field(0, ge=0, lt=2**32, description="The same seed gives the same realisations.")
 
@@ -165,31 +212,58 @@ class Workflow(Section):
             names = [source.name.lower() for source in sources]
             for source in sources:
                 if names.count(source.name.lower()) > 1:
-                    raise ValueError(f"two [[{section}]] are named {source.name!r}. Give each its own `name`")
+                    raise ValueError(
+                        f"two [[{section}]] are named {source.name!r}. Give each its own `name`"
+                    )
                 if source.height == "terrain" and self.terrain is None:
-                    raise ValueError(f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`')
+                    raise ValueError(
+                        f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`'
+                    )
         kinds = {*self.output.quantities, *(source.quantity for source in self.sources)}
-        if self.solver.method == "loess" and (len(kinds) > 1 or not kinds <= set(DATED) or self.ocean):
-            raise ValueError(f"loess maps one quantity, {' or '.join(DATED)}, from data of the same. Give only that")
-        if self.solver.method == "loess" and any(data.parameters or data.stack for data in self.data):
+        if self.solver.method == "loess" and (
+            len(kinds) > 1 or not kinds <= set(DATED) or self.ocean
+        ):
+            raise ValueError(
+                f"loess maps one quantity, {' or '.join(DATED)}, from data of the same. Give only that"
+            )
+        if self.solver.method == "loess" and any(
+            data.parameters or data.stack for data in self.data
+        ):
             raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
-        if self.models_sea and not any(quantity_named(data.signal).is_sea_level for data in self.data):
-            raise ValueError("the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography")
+        if self.models_sea and not any(
+            quantity_named(data.signal).is_sea_level for data in self.data
+        ):
+            raise ValueError(
+                "the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography"
+            )
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError(
                 'the spectral solver has no dynamic topography. Use method = "auto". Heights from which you have taken '
                 'the topography are quantity = "geoid"'
             )
-        if self.covariance.guess == "model" and (self.reference is None or self.reference.max_degree is None):
-            raise ValueError('guess = "model" takes the degrees that are not removed. Give reference.max_degree')
+        if self.covariance.guess == "model" and (
+            self.reference is None or self.reference.max_degree is None
+        ):
+            raise ValueError(
+                'guess = "model" takes the degrees that are not removed. Give reference.max_degree'
+            )
         if self.output.ensemble and self.solver.method in ("spectral", "loess"):
-            raise ValueError(f'{self.solver.method} gives no `ensemble`. Leave that out, or use method = "auto"')
+            raise ValueError(
+                f'{self.solver.method} gives no `ensemble`. Leave that out, or use method = "auto"'
+            )
         if self.solver.method != "spectral" and any(data.noise_spectrum for data in self.data):
             raise ValueError(
                 '`noise_spectrum` is for the spectral solver. Set solver.method = "spectral", or give `sigma`'
             )
-        if self.terrain and self.removes_terrain and self.reference is None and self.terrain.degree is None:
-            raise ValueError('reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree')
+        if (
+            self.terrain
+            and self.removes_terrain
+            and self.reference is None
+            and self.terrain.degree is None
+        ):
+            raise ValueError(
+                'reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree'
+            )
         return self
 
     @property
@@ -211,13 +285,17 @@ class Workflow(Section):
     def asks_for_sea(self) -> bool:
         """Whether one of the sea's quantities is to be predicted."""
         named = [*self.output.quantities, *(one.quantity for one in self.points)]
-        return self.solver.method != "loess" and any(quantity_named(name).is_oceanic for name in named)
+        return self.solver.method != "loess" and any(
+            quantity_named(name).is_oceanic for name in named
+        )
 
     @property
     def models_sea(self) -> bool:
         """Whatever was measured on the sea's surface holds its topography."""
         is_seen = any(quantity_named(data.signal).is_oceanic for data in self.data)
-        return self.solver.method != "loess" and (is_seen or self.asks_for_sea or self.ocean is not None)
+        return self.solver.method != "loess" and (
+            is_seen or self.asks_for_sea or self.ocean is not None
+        )
 
     @property
     def removes_terrain(self) -> bool:
@@ -225,12 +303,20 @@ class Workflow(Section):
 
     @property
     def calibrates(self) -> bool:
-        return self.covariance.fit != "fixed" if self.covariance.calibrate is None else self.covariance.calibrate
+        return (
+            self.covariance.fit != "fixed"
+            if self.covariance.calibrate is None
+            else self.covariance.calibrate
+        )
 
     @property
     def fits_stations(self) -> bool:
         """The other solvers need one covariance for the whole cell, and white noise."""
-        is_general = self.covariance.fit != "fixed" and self.solver.method in ("auto", "dense", "sparse")
+        is_general = self.covariance.fit != "fixed" and self.solver.method in (
+            "auto",
+            "dense",
+            "sparse",
+        )
         return is_general and any(data.are_stations for data in self.data)
 
     @property
@@ -238,23 +324,41 @@ class Workflow(Section):
         """The gravity whose biases and drifts are found once for the region."""
         if self.covariance.fit == "fixed" or self.solver.method == "spectral":
             return []
-        return [data for data in self.data if data.signal in GRAVITY and data.parameters and data.regional]
+        return [
+            data
+            for data in self.data
+            if data.signal in GRAVITY and data.parameters and data.regional
+        ]
 
     @property
     def uses_heights(self) -> bool:
         """Whether the run looks for the terrain's attraction in the data."""
-        is_possible = self.covariance.fit != "fixed" and self.solver.method not in ("spectral", "loess")
+        is_possible = self.covariance.fit != "fixed" and self.solver.method not in (
+            "spectral",
+            "loess",
+        )
         has_use = self.expects_terrain or any(data.signal in GRAVITY for data in self.data)
         return is_possible and self.stations.heights and has_use
 
     @property
     def expects_terrain(self) -> bool:
-        """Whether the DEM's attraction is taken to be in the data until they deny it. Residuals may well lack it."""
-        return self.terrain is not None and self.terrain.reduction == "auto" and self.reference is not None
+        """Whether the DEM's attraction is taken to be in the data until they deny it.
+
+        Residuals may well lack it.
+        """
+        return (
+            self.terrain is not None
+            and self.terrain.reduction == "auto"
+            and self.reference is not None
+        )
 
     @property
     def downweights(self) -> bool:
-        is_asked = self.covariance.fit != "fixed" if self.screening.downweight is None else self.screening.downweight
+        is_asked = (
+            self.covariance.fit != "fixed"
+            if self.screening.downweight is None
+            else self.screening.downweight
+        )
         return is_asked and self.solver.method != "spectral"
 
     def margin(self, data: Data) -> float:

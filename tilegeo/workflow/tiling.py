@@ -29,7 +29,8 @@ class Span:
         """Degrees outside the interval; negative inside."""
         offset = coordinate - (self.low + self.high) / 2
         if self.periodic:
-            offset = offset - 360 * np.rint(offset / 360)  # several times faster than the operator %
+            # Several times faster than the operator %.
+            offset = offset - 360 * np.rint(offset / 360)
         return np.abs(offset) - (self.high - self.low) / 2
 
     def within(self, coordinate: Floats, margin: float) -> Integers:
@@ -43,7 +44,9 @@ class Span:
         return Span(self.low, middle, self.periodic), Span(middle, self.high, self.periodic)
 
     def weight(self, coordinate: Floats, overlap: float) -> Floats:
-        """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous derivatives."""
+        """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous
+        derivatives.
+        """
         x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * EDGE)).clip(0, 1)
         return x**3 * (10 - 15 * x + 6 * x**2)
 
@@ -63,8 +66,14 @@ class Cell:
 
     @property
     def bounds(self) -> dict[str, float]:
-        east_west, north_south = self.east_west, self.north_south
-        return {"west": east_west.low, "east": east_west.high, "south": north_south.low, "north": north_south.high}
+        east_west = self.east_west
+        north_south = self.north_south
+        return {
+            "west": east_west.low,
+            "east": east_west.high,
+            "south": north_south.low,
+            "north": north_south.high,
+        }
 
     def __str__(self) -> str:
         return "cell {} (longitude {west:g} to {east:g}, latitude {south:g} to {north:g})".format(
@@ -89,14 +98,21 @@ class Tiling:
     def rows(self) -> list[list[Cell]]:
         west, east, south, north = self.region.bounds
         side = self.region.cell
-        across, down = (max(1, math.ceil(extent / side - 1e-6)) for extent in (east - west, north - south))
+        across, down = (
+            max(1, math.ceil(extent / side - 1e-6)) for extent in (east - west, north - south)
+        )
         if across * down > _MOST_CELLS:
-            raise InputError(f"region.cell: {side:g}° gives {across * down:,} cells. Choose larger ones.")
+            raise InputError(
+                f"region.cell: {side:g}° gives {across * down:,} cells. Choose larger ones."
+            )
         eastward = [*(west + side * np.arange(across)).tolist(), east]
         southward = [*(north - side * np.arange(down)).tolist(), south]
         columns = [Span(eastward[j], eastward[j + 1], periodic=True) for j in range(across)]
         rows = [Span(southward[i + 1], southward[i], periodic=False) for i in range(down)]
-        return [[Cell(i, j, column, row) for j, column in enumerate(columns, 1)] for i, row in enumerate(rows, 1)]
+        return [
+            [Cell(i, j, column, row) for j, column in enumerate(columns, 1)]
+            for i, row in enumerate(rows, 1)
+        ]
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -109,21 +125,32 @@ class Tiling:
 
     def nodes_of(self, cell: Cell) -> tuple[Integers, Integers]:
         """The rows and columns of the grid that a cell predicts."""
-        return cell.north_south.within(self.latitude, self.overlap), cell.east_west.within(self.longitude, self.overlap)
+        return cell.north_south.within(self.latitude, self.overlap), cell.east_west.within(
+            self.longitude, self.overlap
+        )
 
     def weight(self, cell: Cell, longitude: Floats, latitude: Floats) -> Floats:
         """The cell's blending weight, before division by the sum over all cells."""
-        return cell.east_west.weight(longitude, self.overlap) * cell.north_south.weight(latitude, self.overlap)
+        return cell.east_west.weight(longitude, self.overlap) * cell.north_south.weight(
+            latitude, self.overlap
+        )
 
     def contains(self, longitude: Floats, latitude: Floats, degrees: float = 0.0) -> Integers:
-        """The positions of the points that lie in the region, or so many `degrees` of either coordinate beyond it."""
+        """The positions of the points that lie in the region, or so many `degrees` of either
+        coordinate beyond it.
+        """
         west, east, south, north = self.region.bounds
-        beyond = np.maximum(Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude))
+        beyond = np.maximum(
+            Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude)
+        )
         return np.flatnonzero(beyond <= degrees + EDGE)
 
     def fractions(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        """Of the points in the region: how far across it they lie, from 0 to 1, eastward and northward."""
-        (west, east, south, north), inside = self.region.bounds, self.contains(longitude, latitude)
+        """Of the points in the region: how far across it they lie, from 0 to 1, eastward and
+        northward.
+        """
+        (west, east, south, north) = self.region.bounds
+        inside = self.contains(longitude, latitude)
         eastward = (longitude[inside] - west + EDGE) % 360 / (east - west)
         return eastward.clip(0, 1), ((latitude[inside] - south) / (north - south)).clip(0, 1)
 
@@ -138,9 +165,16 @@ class Tiling:
     def around(self, cell: Cell) -> list[Cell]:
         """The up to eight neighbours."""
         rows = self.rows[max(cell.row - 2, 0) : cell.row + 1]
-        return [one for row in rows for one in row[max(cell.column - 2, 0) : cell.column + 1] if one != cell]
+        return [
+            one
+            for row in rows
+            for one in row[max(cell.column - 2, 0) : cell.column + 1]
+            if one != cell
+        ]
 
-    def distribute(self, longitude: Floats, latitude: Floats, margin: float) -> Iterator[tuple[Cell, Integers]]:
+    def distribute(
+        self, longitude: Floats, latitude: Floats, margin: float
+    ) -> Iterator[tuple[Cell, Integers]]:
         """Each cell that has points within `margin` degrees of arc, with their positions."""
         for row in self.rows:
             yield from _near(row, longitude, latitude, margin, sideways(row[0].north_south, margin))
@@ -160,11 +194,14 @@ def _near(
 ) -> Iterator[tuple[Cell, Integers]]:
     if (band := row[0].north_south.within(latitude, northward)).size:
         along = longitude[band]
-        yield from ((cell, band[i]) for cell in row if (i := cell.east_west.within(along, eastward)).size)
+        yield from (
+            (cell, band[i]) for cell in row if (i := cell.east_west.within(along, eastward)).size
+        )
 
 
 def sideways(latitudes: Span, arc: float) -> float:
-    """The degrees of longitude that an `arc` of so many degrees reaches from any of these latitudes.
+    """The degrees of longitude that an `arc` of so many degrees reaches from any of these
+    latitudes.
 
     sin Δλ = sin ψ / cos φ. An arc that passes the pole reaches all longitudes.
     """
@@ -174,7 +211,9 @@ def sideways(latitudes: Span, arc: float) -> float:
     return math.degrees(math.asin(math.sin(math.radians(arc)) / math.cos(math.radians(poleward))))
 
 
-def widened(bounds: tuple[float, float, float, float], margin: float) -> tuple[float, float, float, float]:
+def widened(
+    bounds: tuple[float, float, float, float], margin: float
+) -> tuple[float, float, float, float]:
     """West, east, south and north with a margin in degrees of arc, within one turn and the poles."""
     west, east, south, north = bounds
     across = min(sideways(Span(south, north, periodic=False), margin), (360 - (east - west)) / 2)

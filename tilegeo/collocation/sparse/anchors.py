@@ -17,15 +17,27 @@ from tilegeo.numerics.arrays import Floats, Integers, submatrix
 _NOISE = 1e-6
 """As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
 _TABLE_NOISE = 10 * _NOISE
-"""The noise that their tables are made for. These then err by a thousandth of the true one, which is fine enough."""
+"""The noise that their tables are made for.
+
+These then err by a thousandth of the true one, which is fine enough.
+"""
 _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
-_SEA_SHARE, _ERROR_SHARE = 1 / 3, 1 / 4
-"""The mean topography and the correlated errors are smoother than the geoid, and get so many fewer anchors."""
+_SEA_SHARE = 1 / 3
+_ERROR_SHARE = 1 / 4
+"""The mean topography and the correlated errors are smoother than the geoid, and get so many fewer
+anchors.
+"""
 _NEAREST_SHARE = 0.5
-"""Of a support's anchors, these are simply the nearest. With more, the geoid's errors at a coast get less exact."""
-_ERROR_SPACING, _MOST_WIDENINGS = 0.5, 8
-"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if there are many."""
+"""Of a support's anchors, these are simply the nearest.
+
+With more, the geoid's errors at a coast get less exact.
+"""
+_ERROR_SPACING = 0.5
+_MOST_WIDENINGS = 8
+"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if
+there are many.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +54,30 @@ class NearAnchors:
 
 
 class Anchors:
-    """First those of the potential, then those of the sea's mean topography, and last those of correlated errors.
+    """First those of the potential, then those of the sea's mean topography, and last those of
+    correlated errors.
 
-    The last are the errors at a few of the observations. Like the signal's, their long waves reach beyond any support.
+    The last are the errors at a few of the observations. Like the signal's, their long waves reach
+    beyond any support.
     """
 
     def __init__(
-        self, covariance: Covariance, observations: Observations, cloud: Cloud, sparseness: Floats, sizes: Sizes
+        self,
+        covariance: Covariance,
+        observations: Observations,
+        cloud: Cloud,
+        sparseness: Floats,
+        sizes: Sizes,
     ) -> None:
-        points, every = observations.points, slice(None)
+        points = observations.points
+        every = slice(None)
         of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank)
         of_sea = _sea_anchors(covariance, points, cloud, round(_SEA_SHARE * sizes.rank))
         self._points = Points.concatenate([of_potential, *of_sea])
         self._kinds = np.split(np.arange(len(self._points)), [len(of_potential)])
-        self._covariance, self._errors, self._track = covariance, CorrelatedErrors(observations), observations.track
+        self._covariance = covariance
+        self._errors = CorrelatedErrors(observations)
+        self._track = observations.track
         self._erring = _error_anchors(observations, round(_ERROR_SHARE * sizes.rank))
         self._noise = np.sqrt(_TABLE_NOISE * covariance.variance(self._points)).clip(1e-150)
         self.matrix = block_diag(
@@ -64,7 +86,8 @@ class Anchors:
         )
         """Their covariance."""
         self.matrix[np.diag_indices(len(self))] *= 1 + _NOISE
-        self._cloud, self._error_cloud = Cloud.of(self._points, cloud.axes), cloud[self._erring]
+        self._cloud = Cloud.of(self._points, cloud.axes)
+        self._error_cloud = cloud[self._erring]
         self._reach = np.concatenate([_reaches(self._cloud[group]) for group in self._kinds])
 
     def __len__(self) -> int:
@@ -79,7 +102,8 @@ class Anchors:
         distance = self._cloud.distance(bounds)
 
         def chosen(kind: Integers, share: float) -> Integers:
-            # Gravity depends on the potential far away too, of which ever sparser samples tell enough.
+            # Gravity depends on the potential far away too, of which ever sparser samples tell
+            # enough.
             score = distance[kind] / self._reach[kind]
             score[smallest(distance[kind], round(_NEAREST_SHARE * share * count))] = -1
             return kind[smallest(score, round(share * count))]
@@ -87,22 +111,30 @@ class Anchors:
         of_signal = np.concatenate([*map(chosen, self._kinds, (1.0, _SEA_SHARE))])
         is_shared = np.isin(self._track[self._erring], self._track[support])
         of_errors = smallest(
-            np.where(is_shared, self._error_cloud.distance(bounds), np.inf), round(_ERROR_SHARE * count)
+            np.where(is_shared, self._error_cloud.distance(bounds), np.inf),
+            round(_ERROR_SHARE * count),
         )
         index = np.append(of_signal, len(self._points) + of_errors)
         matrix = submatrix(self.matrix, index)
         lapack.cholesky(matrix)
-        return NearAnchors(of_signal, of_errors, index, lapack.inverse_of_upper(matrix).astype(float, copy=False))
+        return NearAnchors(
+            of_signal, of_errors, index, lapack.inverse_of_upper(matrix).astype(float, copy=False)
+        )
 
-    def long_waves(self, near: NearAnchors, signal: Matrix, which: Integers, *, are_data: bool) -> Floats:
-        """Rows of V: the covariances of some of the points of `signal_at` with the near anchors, whitened.
+    def long_waves(
+        self, near: NearAnchors, signal: Matrix, which: Integers, *, are_data: bool
+    ) -> Floats:
+        """Rows of V: the covariances of some of the points of `signal_at` with the near anchors,
+        whitened.
 
         Only the data have a share in the errors.
         """
         columns = np.zeros((near.index.size, which.size))
         signal.block(near.of_signal, which, columns[: near.of_signal.size])
         if are_data and near.of_errors.size:
-            self._errors.added_to(columns[near.of_signal.size :], self._erring[near.of_errors], which)
+            self._errors.added_to(
+                columns[near.of_signal.size :], self._erring[near.of_errors], which
+            )
         lapack.transposed_times(near.whitening, columns)
         return columns.T
 
@@ -116,15 +148,19 @@ def _reaches(cloud: Cloud) -> Floats:
 
 
 def _error_anchors(observations: Observations, most: int) -> Integers:
-    """At most so many observations: one from each of the fullest boxes along the tracks whose errors are correlated."""
+    """At most so many observations: one from each of the fullest boxes along the tracks whose
+    errors are correlated.
+    """
     members = np.flatnonzero(observations.correlation_chord * observations.correlated_sigma > 0)
     if not members.size:
         return members
     side = _ERROR_SPACING * observations.correlation_chord[members]
-    vectors, track = observations.points.vectors[:, members], observations.track[members]
+    vectors = observations.points.vectors[:, members]
+    track = observations.track[members]
     for _ in range(_MOST_WIDENINGS):
         x, y, z = np.floor(vectors / side).astype(np.int64)
-        # One number for each box. Two of them would share it only by rare chance, which does no harm.
+        # One number for each box. Two of them would share it only by rare chance, which does no
+        # harm.
         boxes = ((track * 1_000_003 + x) * 1_000_003 + y) * 1_000_003 + z
         _, first, counts = np.unique(boxes, return_index=True, return_counts=True)
         if first.size <= most:
@@ -137,7 +173,8 @@ def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) 
     """The potential in the middle of boxes of equal total `weight`."""
     boxes = []
     for layer in cloud.layers():
-        # Points are drawn in proportion to their weight, so that boxes of equal numbers have equal weights.
+        # Points are drawn in proportion to their weight, so that boxes of equal numbers have equal
+        # weights.
         total = np.cumsum(weight[layer])
         draws = 2 * layer.size
         drawn = layer[np.searchsorted(total, (np.arange(draws) + 0.5) / draws * total[-1])]

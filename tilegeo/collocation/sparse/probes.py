@@ -17,45 +17,64 @@ _RISK = 0.1
 """Probes pass if so few would be off, by luck, less often than this."""
 _EXCEPTIONS_AT_LAST = 0.03
 """The share of the probes that may be off once all are drawn."""
-_PER_ROUND, _ROUNDS = 48, 4
+_PER_ROUND = 48
+_ROUNDS = 4
 _FEWEST_TO_CALIBRATE = 12
-_CORRELATION_LENGTH, _NUGGET = 0.15, 0.2
-"""Of the approximation's error: as a share of the targets' extent, which is about the probes' spacing; and of its
-variance."""
+_CORRELATION_LENGTH = 0.15
+_NUGGET = 0.2
+"""Of the approximation's error: as a share of the targets' extent, which is about the probes'
+spacing; and of its variance.
+"""
 _WORTH_KRIGING = 0.85
 """Kriging must leave less than this share of the median's misfit. A smaller gain may be chance."""
 _TARGETS_AT_ONCE = 4096
 
 ExactVariance = Callable[[Integers, Floats], Floats | None]
-"""From targets and their approximate variances to the exact ones, or None where these cannot be had."""
+"""From targets and their approximate variances to the exact ones, or None where these cannot be
+had.
+"""
 
 
 class Probes:
-    """A sequential test: exact variances are dear, so a further round is drawn only while the verdict is open."""
+    """A sequential test: exact variances are dear, so a further round is drawn only while the
+    verdict is open.
+    """
 
     def __init__(self, targets: Points, exact_variance: ExactVariance, importance: Floats) -> None:
         """A target is drawn in proportion to its `importance`."""
-        self._targets, self._exact_variance = targets, exact_variance
+        self._targets = targets
+        self._exact_variance = exact_variance
         share = max(_PER_ROUND // len(targets.groups), _FEWEST_TO_CALIBRATE)
         turn = np.random.default_rng(0).exponential(size=importance.size) / (importance + 1e-12)
         shuffled = [group.index[np.argsort(turn[group.index])] for group in targets.groups]
-        rounds = (np.concatenate([order[k * share : (k + 1) * share] for order in shuffled]) for k in range(_ROUNDS))
+        rounds = (
+            np.concatenate([order[k * share : (k + 1) * share] for order in shuffled])
+            for k in range(_ROUNDS)
+        )
         self._waiting = [np.sort(index) for index in rounds if index.size]
         self._most_off = int(_EXCEPTIONS_AT_LAST * sum(index.size for index in self._waiting))
-        self._index, self._exact = np.empty(0, dtype=int), np.empty(0)
+        self._index = np.empty(0, dtype=int)
+        self._exact = np.empty(0)
         self.deviation = np.nan
         """The largest share by which a probe's sigma was off, at the last calibration."""
 
     def calibrate(self, variance: Floats) -> str:
-        """Scale each group's variances to its probes, in place. Returns what is still wrong, if anything."""
-        undecided, approximate = not self._index.size, variance.copy()
+        """Scale each group's variances to its probes, in place.
+
+        Returns what is still wrong, if anything.
+        """
+        undecided = not self._index.size
+        approximate = variance.copy()
         while True:
             if undecided and not self._draw(variance):
                 return "the errors could not be checked, since their iteration stalls"
             variance[:], deviation = self._scaled(approximate)
             self.deviation = float(deviation.max())
-            off, count = int((~(deviation <= SIGMA_TOLERANCE)).sum()), deviation.size
-            if bdtr(off, count, _EXCEPTIONS) < _RISK or (not self._waiting and off <= self._most_off):
+            off = int((~(deviation <= SIGMA_TOLERANCE)).sum())
+            count = deviation.size
+            if bdtr(off, count, _EXCEPTIONS) < _RISK or (
+                not self._waiting and off <= self._most_off
+            ):
                 return ""
             undecided = off <= self._most_off
             if not undecided:
@@ -64,16 +83,22 @@ class Probes:
     def _draw(self, variance: Floats) -> bool:
         exact = self._exact_variance(self._waiting[0], variance[self._waiting[0]])
         if exact is not None:
-            self._index, self._exact = np.append(self._index, self._waiting.pop(0)), np.append(self._exact, exact)
+            self._index = np.append(self._index, self._waiting.pop(0))
+            self._exact = np.append(self._exact, exact)
         return exact is not None
 
     def _scaled(self, approximate: Floats) -> tuple[Floats, Floats]:
-        """The variances, and the share by which each probe's sigma is off if only the others have scaled it."""
-        variance, misfit = approximate.copy(), np.log(self._exact / approximate[self._index])
+        """The variances, and the share by which each probe's sigma is off if only the others have
+        scaled it.
+        """
+        variance = approximate.copy()
+        misfit = np.log(self._exact / approximate[self._index])
         for group in self._targets.groups:
             own = np.isin(self._index, group.index)
             if own.sum() >= _FEWEST_TO_CALIBRATE:
-                places = (self._targets.vectors[:, index].T for index in (self._index[own], group.index))
+                places = (
+                    self._targets.vectors[:, index].T for index in (self._index[own], group.index)
+                )
                 correction, misfit[own] = _interpolated(misfit[own], *places)
                 variance[group.index] *= np.exp(correction)
         return variance, np.abs(np.exp(-misfit / 2) - 1)
@@ -82,10 +107,11 @@ class Probes:
 def _interpolated(values: Floats, known: Floats, wanted: Floats) -> tuple[Floats | float, Floats]:
     """The values at the `wanted` places, and each one's misfit against the others.
 
-    The approximation errs alike over whole districts, such as a peninsula between altimeter tracks. So the values are
-    kriged, unless their median serves as well.
+    The approximation errs alike over whole districts, such as a peninsula between altimeter tracks.
+    So the values are kriged, unless their median serves as well.
     """
-    median, apart = float(np.median(values)), cdist(known, known)
+    median = float(np.median(values))
+    apart = cdist(known, known)
     length = _CORRELATION_LENGTH * apart.max() + 1e-12
     inverse = np.linalg.inv(np.exp(-apart / length) + _NUGGET * np.eye(values.size))
     weights = inverse @ (values - median)
@@ -93,4 +119,6 @@ def _interpolated(values: Floats, known: Floats, wanted: Floats) -> tuple[Floats
     if not np.linalg.norm(left_out) < _WORTH_KRIGING * np.linalg.norm(values - median):
         return median, values - median
     parts = np.array_split(wanted, 1 + len(wanted) // _TARGETS_AT_ONCE)
-    return median + np.concatenate([np.exp(-cdist(part, known) / length) @ weights for part in parts]), left_out
+    return median + np.concatenate(
+        [np.exp(-cdist(part, known) / length) @ weights for part in parts]
+    ), left_out

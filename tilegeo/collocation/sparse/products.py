@@ -1,7 +1,8 @@
 """Products with the full covariance matrix, which is never stored.
 
-Boxes that are near each other keep their exact blocks. Far ones meet through their skeletons, which are gathered into
-larger boxes and treated in the same way, until few points are left. Time and memory grow about linearly.
+Boxes that are near each other keep their exact blocks. Far ones meet through their skeletons, which
+are gathered into larger boxes and treated in the same way, until few points are left. Time and
+memory grow about linearly.
 """
 
 from dataclasses import dataclass
@@ -20,12 +21,20 @@ SEPARATION = 0.35
 _FEW_POINTS = 2500
 _MOST_CARE = 20
 _USUAL_MEMBERS = 300
-"""A box of more has been gathered from large skeletons, and will need a larger sample for its own."""
-_CLOSE_BOXES, _OF_EACH_KIND = 24, 6000
-"""The far points from which a box's sample is drawn. With all of them, the time would grow as their square."""
+"""A box of more has been gathered from large skeletons, and will need a larger sample for its own.
+"""
+_CLOSE_BOXES = 24
+_OF_EACH_KIND = 6000
+"""The far points from which a box's sample is drawn.
+
+With all of them, the time would grow as their square.
+"""
 _BATCHES = 16
 _PIECE_BYTES = 20 << 20
-"""The system gives so large an array in huge pages, which take fewer faults. A larger one would not be used again."""
+"""The system gives so large an array in huge pages, which take fewer faults.
+
+A larger one would not be used again.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +45,17 @@ class _Box:
     near: Integers
     """The places of the members of this box and of the near boxes after it."""
     block: Floats
-    """Members against `near`. What a finer level holds is zero; the box's own part is halved, as it is used twice."""
+    """Members against `near`.
+
+    What a finer level holds is zero; the box's own part is halved, as it is used twice.
+    """
     skeleton: Integers
     weights: Floats
 
     def spread(self, charge: Floats, from_above: Floats) -> Floats:
-        """What this box adds at `near`, given the vectors on its level and the product at its skeleton."""
+        """What this box adds at `near`, given the vectors on its level and the product at its
+        skeleton.
+        """
         # Unlike the operator @, np.dot releases the GIL for small results too.
         part = np.dot(self.block.T, charge[self.place])
         part[: self.members.size] += np.dot(self.block, charge.take(self.near, axis=0))
@@ -50,13 +64,19 @@ class _Box:
 
 
 class _Layout:
-    """The boxes of one level. A vector on that level holds box after box, and a place counts in such a vector."""
+    """The boxes of one level.
+
+    A vector on that level holds box after box, and a place counts in such a vector.
+    """
 
     def __init__(self, boxes: list[Integers], bounds: Floats, kind: Integers) -> None:
-        self.boxes, self.bounds = boxes, bounds
+        self.boxes = boxes
+        self.bounds = bounds
         self.counts = np.array([members.size for members in boxes])
-        self.starts, self.points = np.append(0, np.cumsum(self.counts)), np.concatenate(boxes)
-        self._owner, self._kind = np.repeat(np.arange(len(boxes)), self.counts), kind[self.points]
+        self.starts = np.append(0, np.cumsum(self.counts))
+        self.points = np.concatenate(boxes)
+        self._owner = np.repeat(np.arange(len(boxes)), self.counts)
+        self._kind = kind[self.points]
         self._stride = 1 + np.bincount(self._kind) // _OF_EACH_KIND
         samples = [own[:: self._stride[self._kind[own[0]]]] for own in indices_by_label(self._kind)]
         self._thinned = np.concatenate([self.points[:0], *samples])
@@ -67,34 +87,56 @@ class _Layout:
         return self._by_kind(np.concatenate([numbers[:0], *spans]))
 
     def far_points(self, number: int, is_far: Flags) -> tuple[Integers, Floats]:
-        """Those of the closest far boxes, and a sample of the others; and for how many each one stands."""
-        closest = smallest(np.where(is_far, gaps(self.bounds, self.bounds[number]), np.inf), _CLOSE_BOXES)
+        """Those of the closest far boxes, and a sample of the others; and for how many each one
+        stands.
+        """
+        closest = smallest(
+            np.where(is_far, gaps(self.bounds, self.bounds[number]), np.inf), _CLOSE_BOXES
+        )
         is_distant = is_far.copy()
         is_distant[closest] = False
-        places = self._by_kind(np.append(self.places(closest), self._thinned[is_distant[self._owner[self._thinned]]]))
-        return self.points[places], np.where(is_distant[self._owner[places]], self._stride[self._kind[places]], 1.0)
+        places = self._by_kind(
+            np.append(self.places(closest), self._thinned[is_distant[self._owner[self._thinned]]])
+        )
+        return self.points[places], np.where(
+            is_distant[self._owner[places]], self._stride[self._kind[places]], 1.0
+        )
 
     def _by_kind(self, places: Integers) -> Integers:
         return places[np.argsort(self._kind[places], kind="stable")]
 
 
 class CompressedCovariance:
-    """The observations' signal covariance. In units of their `scale`, each row errs by a norm of about `tolerance`."""
+    """The observations' signal covariance.
 
-    def __init__(self, signal: Matrix, cloud: Cloud, scale: Floats, tolerance: float, dtype: type = float) -> None:
+    In units of their `scale`, each row errs by a norm of about `tolerance`.
+    """
+
+    def __init__(
+        self, signal: Matrix, cloud: Cloud, scale: Floats, tolerance: float, dtype: type = float
+    ) -> None:
         """The blocks are kept as `dtype`."""
         self._type = dtype
-        self._signal, self._cloud, self._scale, self._tolerance = signal, cloud, scale, tolerance
+        self._signal = signal
+        self._cloud = cloud
+        self._scale = scale
+        self._tolerance = tolerance
         self._levels: list[list[_Box]] = []
         self._above: list[list[Integers]] = []
         """For each box, the places of its skeleton on the next level."""
-        # A few wide boxes at altitude see the whole ground, whose corners a usual sample would miss.
+        # A few wide boxes at altitude see the whole ground, whose corners a usual sample would
+        # miss.
         self._care = (scale.size / np.bincount(cloud.layer)[cloud.layer] / 2).clip(1, _MOST_CARE)
         boxes = cloud.boxes(_BOX)
-        self._order, bounds = np.concatenate(boxes), np.array([cloud.bounds(box) for box in boxes])
-        # Each point's box on the level below, which of those boxes were near, and for how many points each one stands.
-        child, done, reach = np.zeros(scale.size, int), np.zeros((1, 1), bool), 1 / scale
-        inherited, place = np.zeros((len(boxes), len(boxes)), bool), np.empty(scale.size, int)
+        self._order = np.concatenate(boxes)
+        bounds = np.array([cloud.bounds(box) for box in boxes])
+        # Each point's box on the level below, which of those boxes were near, and for how many
+        # points each one stands.
+        child = np.zeros(scale.size, int)
+        done = np.zeros((1, 1), bool)
+        reach = 1 / scale
+        inherited = np.zeros((len(boxes), len(boxes)), bool)
+        place = np.empty(scale.size, int)
         while True:
             near = inherited | _are_near(bounds) | (sum(map(len, boxes)) <= _FEW_POINTS)
             level = self._level(_Layout(boxes, bounds, cloud.kind), near, child, done, reach)
@@ -106,32 +148,51 @@ class CompressedCovariance:
                 child[box.members] = number
                 reach[box.skeleton] = np.linalg.norm(box.weights * reach[box.members, None], axis=0)
             families = split(bounds.mean(axis=1).T, np.arange(len(boxes)), -(-len(boxes) // 4))
-            boxes = [np.sort(np.concatenate([level[number].skeleton for number in family])) for family in families]
+            boxes = [
+                np.sort(np.concatenate([level[number].skeleton for number in family]))
+                for family in families
+            ]
             place[np.concatenate(boxes)] = np.arange(sum(map(len, boxes)))
             self._above.append([place[box.skeleton] for box in level])
-            bounds = np.array([[bounds[family, 0].min(axis=0), bounds[family, 1].max(axis=0)] for family in families])
+            bounds = np.array(
+                [
+                    [bounds[family, 0].min(axis=0), bounds[family, 1].max(axis=0)]
+                    for family in families
+                ]
+            )
             by_row = np.array([near[family].any(axis=0) for family in families])
-            done, inherited = near, np.array([by_row[:, family].any(axis=1) for family in families])
+            done = near
+            inherited = np.array([by_row[:, family].any(axis=1) for family in families])
 
-    def _level(self, layout: _Layout, near: Flags, child: Integers, done: Flags, reach: Floats) -> list[_Box]:
+    def _level(
+        self, layout: _Layout, near: Flags, child: Integers, done: Flags, reach: Floats
+    ) -> list[_Box]:
         spaces = _spaces(layout.counts * (np.triu(near) @ layout.counts), self._type)
 
         def build(number: int) -> _Box:
-            members, own = layout.boxes[number], slice(*layout.starts[number : number + 2])
+            members = layout.boxes[number]
+            own = slice(*layout.starts[number : number + 2])
             later = layout.places(number + 1 + np.flatnonzero(near[number, number + 1 :]))
             places = np.append(np.arange(own.start, own.stop), later)
             columns = layout.points[places]
-            block = self._signal.block(members, columns, spaces[number].reshape(members.size, places.size))
+            block = self._signal.block(
+                members, columns, spaces[number].reshape(members.size, places.size)
+            )
             block[:, : members.size] *= 0.5
             if done.any():
                 block *= ~done[child[members]][:, child[columns]]
-            return _Box(members, own, places, block, *self._skeleton(layout, number, ~near[number], reach))
+            return _Box(
+                members, own, places, block, *self._skeleton(layout, number, ~near[number], reach)
+            )
 
         return in_parallel(build, range(len(layout.boxes)))
 
-    def _skeleton(self, layout: _Layout, number: int, is_far: Flags, reach: Floats) -> tuple[Integers, Floats]:
+    def _skeleton(
+        self, layout: _Layout, number: int, is_far: Flags, reach: Floats
+    ) -> tuple[Integers, Floats]:
         """Of one box, with the weights that give its members from it."""
-        members, bounds = layout.boxes[number], layout.bounds[number]
+        members = layout.boxes[number]
+        bounds = layout.bounds[number]
         far, stands_for = layout.far_points(number, is_far)
         if not far.size or not members.size:
             return members[:0], np.empty((members.size, 0), self._type)
@@ -140,11 +201,14 @@ class CompressedCovariance:
             block = self._signal.block(members, far[sample])
             return block * reach[members, None] * (reach[far[sample]] * np.sqrt(stands_for[sample]))
 
-        cloud, size = self._cloud[far], stands_for * reach[far] * self._scale[far]
+        cloud = self._cloud[far]
+        size = stands_for * reach[far] * self._scale[far]
         weight = importance(cloud.distance(bounds), diagonal(bounds), cloud.kind, size, stands_for)
         care = max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
         rows, weights = find_skeleton(scaled, weight, self._tolerance, number, care)
-        return members[rows], (weights * reach[members[rows]] / reach[members, None]).astype(self._type)
+        return members[rows], (weights * reach[members[rows]] / reach[members, None]).astype(
+            self._type
+        )
 
     @property
     def stored(self) -> int:
@@ -160,7 +224,9 @@ class CompressedCovariance:
             charges.append(gathered)
         total = charges.pop()
         for level, places in zip(self._levels[::-1], self._above[::-1], strict=True):
-            total = _product_on(level, charges.pop(), [total[own].astype(self._type) for own in places])
+            total = _product_on(
+                level, charges.pop(), [total[own].astype(self._type) for own in places]
+            )
         found = np.empty_like(vectors)
         found[self._order] = total
         return found
@@ -169,12 +235,19 @@ class CompressedCovariance:
 def _spaces(sizes: Integers, dtype: type) -> list[Floats]:
     """Empty arrays of those sizes, cut from a few large ones."""
     pieces = indices_by_label(np.cumsum(sizes) * np.dtype(dtype).itemsize // _PIECE_BYTES)
-    return [one for own in pieces for one in np.split(np.empty(sizes[own].sum(), dtype), np.cumsum(sizes[own])[:-1])]
+    return [
+        one
+        for own in pieces
+        for one in np.split(np.empty(sizes[own].sum(), dtype), np.cumsum(sizes[own])[:-1])
+    ]
 
 
 def _product_on(level: list[_Box], charge: Floats, from_above: list[Floats]) -> Floats:
-    total, together = np.zeros(charge.shape), 1 + len(level) // _BATCHES
-    parts = as_they_come(lambda number: level[number].spread(charge, from_above[number]), range(len(level)), together)
+    total = np.zeros(charge.shape)
+    together = 1 + len(level) // _BATCHES
+    parts = as_they_come(
+        lambda number: level[number].spread(charge, from_above[number]), range(len(level)), together
+    )
     for box, part in zip(level, parts, strict=True):
         add_rows(total, box.near, part)
     return total
@@ -186,16 +259,26 @@ def diagonal(bounds: Floats) -> Floats:
 
 def _are_near(bounds: Floats) -> Flags:
     size = diagonal(bounds)
-    return np.array([gaps(bounds, own) <= SEPARATION * np.maximum(size, diagonal(own)) for own in bounds])
+    return np.array(
+        [gaps(bounds, own) <= SEPARATION * np.maximum(size, diagonal(own)) for own in bounds]
+    )
 
 
 @kernel
-def importance(distance: Floats, box_diagonal: float, kind: Integers, weight: Floats, stands_for: Floats) -> Floats:
-    """The nearest far points show the most detail; but every distance is sampled, since covariances may ring.
+def importance(
+    distance: Floats, box_diagonal: float, kind: Integers, weight: Floats, stands_for: Floats
+) -> Floats:
+    """The nearest far points show the most detail; but every distance is sampled, since covariances
+    may ring.
 
-    So is every `kind` of point, however rare. A few altimeter passes in a cell of land have a covariance of their own.
+    So is every `kind` of point, however rare. A few altimeter passes in a cell of land have a
+    covariance of their own.
     """
-    closeness = weight * (distance >= SEPARATION * box_diagonal) / (distance + 0.05 * box_diagonal + 1e-9) ** 3
+    closeness = (
+        weight
+        * (distance >= SEPARATION * box_diagonal)
+        / (distance + 0.05 * box_diagonal + 1e-9) ** 3
+    )
     share = closeness / (closeness.sum() + 1e-300) + 0.5 * stands_for / stands_for.sum()
     of_kind = np.bincount(kind, share)
     return share * (1 / share.sum() + 1 / (of_kind[kind] * np.count_nonzero(of_kind)))

@@ -1,4 +1,5 @@
-"""How large to make the two scales: a first attempt, and a ladder of larger ones for when a check fails.
+"""How large to make the two scales: a first attempt, and a ladder of larger ones for when a check
+fails.
 
 The sizes decide the time and the memory, but not the result, which is checked at every rung.
 `python -m benchmarks.ladder` shows what each rung achieves on several kinds of data.
@@ -9,23 +10,35 @@ from typing import NamedTuple
 
 _FEW_OBSERVATIONS = 600
 """Up to so many, one support holds them all, which is exact."""
-_NEIGHBOURS, _NEAR_ANCHORS = 280, 160
-"""The first attempt. These do not grow with the cell, and so neither does the cost of an observation or a target."""
-_OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK = 40, 500
-"""A support then holds some ten anchors, so that no wave is too long for the one scale and too short for the other."""
+_NEIGHBOURS = 280
+_NEAR_ANCHORS = 160
+"""The first attempt.
+
+These do not grow with the cell, and so neither does the cost of an observation or a target.
+"""
+_OBSERVATIONS_PER_ANCHOR = 40
+_LOWEST_RANK = 500
+"""A support then holds some ten anchors, so that no wave is too long for the one scale and too
+short for the other.
+"""
 _HIGHEST_RANK = 7500
 """The anchors' own equations take time as the cube of their number.
 
 With fewer, the errors in a cell of 400,000 are so inexact that their probes take longer still.
 """
 
-_RANK_PER_MODE, _SPARE_RANK = 1.6, 300
-"""A rank that holds a whole field: more than its modes within the data's area, since the edges see some beyond."""
+_RANK_PER_MODE = 1.6
+_SPARE_RANK = 300
+"""A rank that holds a whole field: more than its modes within the data's area, since the edges see
+some beyond.
+"""
 _CHEAP_RANK = 2500
 """Up to so many anchors, holding the whole field is the first thing to try."""
 
 _ALL_KINDS = 1.6
-"""The anchors of the sea and of correlated errors raise the number of the potential's by up to this factor."""
+"""The anchors of the sea and of correlated errors raise the number of the potential's by up to this
+factor.
+"""
 _PRODUCT_BYTES = 16_000
 """Per observation, of the compressed covariance and the iteration's vectors."""
 
@@ -37,7 +50,10 @@ class Sizes:
     rank: int
     """The number of the potential's anchors, which carry the long waves."""
     neighbours: int
-    """The support, as the number of observations on which a box is conditioned. A tile of targets gets twice this."""
+    """The support, as the number of observations on which a box is conditioned.
+
+    A tile of targets gets twice this.
+    """
     near_anchors: int
     """The anchors on which a box or a tile is conditioned too."""
     evenness: float = 1.0
@@ -52,7 +68,8 @@ class Sizes:
 
     def memory(self, observations: int) -> float:
         """Bytes that the whole sparse solver holds with these sizes."""
-        rank, near = _ALL_KINDS * self.rank, _ALL_KINDS * min(self.near_anchors, self.rank)
+        rank = _ALL_KINDS * self.rank
+        near = _ALL_KINDS * min(self.near_anchors, self.rank)
         short_waves = (4 if self.single else 8) * (self.neighbours + self.box)
         square_matrices = 24 * rank**2 + 200 * self.neighbours**2
         return observations * (8 * near + short_waves + _PRODUCT_BYTES) + square_matrices
@@ -68,9 +85,11 @@ class Rung(NamedTuple):
 
 
 RUNGS = {
-    # The geoid from dense, precise gravity hangs on the long waves. This rung is the cheap cure for it.
+    # The geoid from dense, precise gravity hangs on the long waves. This rung is the cheap cure for
+    # it.
     "more anchors": Rung(rank=1.5, neighbours=1.4, near_anchors=2.0, keeps_single=True),
-    # Rough fields need a wider support. From here on rounding may be the cause, so the precision is double.
+    # Rough fields need a wider support. From here on rounding may be the cause, so the precision is
+    # double.
     "wider support": Rung(rank=3.0, neighbours=2.5, near_anchors=3.0, keeps_single=False),
     # The last before the dense solver takes over.
     "largest": Rung(rank=5.0, neighbours=5.0, near_anchors=6.0, keeps_single=False),
@@ -80,16 +99,20 @@ RUNGS = {
 def first_sizes(observations: int) -> Sizes:
     """The first attempt, which serves most cells."""
     if observations <= _FEW_OBSERVATIONS:
-        return Sizes(rank=_FEW_OBSERVATIONS // 2, neighbours=_FEW_OBSERVATIONS, near_anchors=_HIGHEST_RANK)
+        return Sizes(
+            rank=_FEW_OBSERVATIONS // 2, neighbours=_FEW_OBSERVATIONS, near_anchors=_HIGHEST_RANK
+        )
     rank = min(max(observations // _OBSERVATIONS_PER_ANCHOR, _LOWEST_RANK), _HIGHEST_RANK)
     return Sizes(rank, _NEIGHBOURS, _NEAR_ANCHORS, single=True)
 
 
 def ladder(observations: int, modes: float) -> dict[str, Sizes]:
-    """What to try, in turn, for a field that has about `modes` degrees of freedom where there are data.
+    """What to try, in turn, for a field that has about `modes` degrees of freedom where there are
+    data.
 
-    A spectrum that ends abruptly rings far beyond any support. But it has few modes, and a rank above their number
-    holds the whole field. That attempt comes first if it is cheap, and else before the support is widened.
+    A spectrum that ends abruptly rings far beyond any support. But it has few modes, and a rank
+    above their number holds the whole field. That attempt comes first if it is cheap, and else
+    before the support is widened.
     """
     first = first_sizes(observations)
     attempts = [("first", first)]

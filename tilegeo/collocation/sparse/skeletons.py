@@ -14,19 +14,26 @@ _RESOLVED = 1e-13
 
 
 def find_skeleton(
-    rows_against: Callable[[Integers], Floats], importance: Floats, tolerance: float, seed: int, care: float = 1.0
+    rows_against: Callable[[Integers], Floats],
+    importance: Floats,
+    tolerance: float,
+    seed: int,
+    care: float = 1.0,
 ) -> tuple[Integers, Floats]:
     """Rows s of a wide matrix A, in ascending order, and weights P such that A ≈ P A[s].
 
-    `rows_against(columns)` computes columns of A. Only a sample is computed, drawn by `importance` and weighted so that
-    each row's error has a norm of about `tolerance` over all columns of positive importance. `care` is a factor on
-    the sample's size.
+    `rows_against(columns)` computes columns of A. Only a sample is computed, drawn by `importance`
+    and weighted so that each row's error has a norm of about `tolerance` over all columns of
+    positive importance. `care` is a factor on the sample's size.
     """
     candidates = np.flatnonzero(importance > 0)
-    share, size = importance[candidates] / importance[candidates].sum(), round(care * _FIRST_SAMPLE)
+    share = importance[candidates] / importance[candidates].sum()
+    size = round(care * _FIRST_SAMPLE)
     offset = np.random.default_rng(seed).random()
     while True:
-        chance = (share * size).clip(max=1.0) if size < candidates.size else np.ones(candidates.size)
+        chance = (
+            (share * size).clip(max=1.0) if size < candidates.size else np.ones(candidates.size)
+        )
         # Systematic sampling: no stretch of the columns is missed by bad luck.
         drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + offset), prepend=0))
         sample = rows_against(candidates[drawn]) / np.sqrt(chance[drawn])
@@ -40,13 +47,16 @@ def find_skeleton(
 
 
 def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
-    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all rows' coordinates.
+    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all
+    rows' coordinates.
 
-    That is the pivoted Cholesky factorisation of the rows' products, which runs at the speed of matrix products. But
-    these keep only half of the digits. So where more are needed, the rows are reduced and the rest is factored again.
+    That is the pivoted Cholesky factorisation of the rows' products, which runs at the speed of
+    matrix products. But these keep only half of the digits. So where more are needed, the rows are
+    reduced and the rest is factored again.
     """
     count = len(matrix)
-    pivots, coordinates = np.empty(0, int), np.empty((0, count))
+    pivots = np.empty(0, int)
+    coordinates = np.empty((0, count))
     while True:
         products = np.zeros((count, count))
         lapack.add_square(products, matrix)
@@ -54,7 +64,8 @@ def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
         order, rank = lapack.pivoted_cholesky(products, max(tolerance**2, resolved))
         found = np.empty((rank, count))
         found[:, order] = np.triu(products[:rank])
-        pivots, coordinates = np.append(pivots, order[:rank]), np.vstack([coordinates, found])
+        pivots = np.append(pivots, order[:rank])
+        coordinates = np.vstack([coordinates, found])
         if resolved <= tolerance**2:
             return pivots, coordinates
         directions = matrix[order[:rank]]

@@ -1,4 +1,6 @@
-"""The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked as it goes."""
+"""The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked
+as it goes.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -31,18 +33,32 @@ TOLERANCE = 1e-6
 _FURTHER_TOLERANCE = 1e-4
 """The same for what only tells of errors."""
 _COMPRESSION = 2.5e-3
-"""Where the product starts. A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that."""
-_REFINEMENT, _FINEST_COMPRESSION = 20, 1e-8
-"""A product that fails its check is made so many times finer, down to about the accuracy of the tables."""
+"""Where the product starts.
+
+A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that.
+"""
+_REFINEMENT = 20
+_FINEST_COMPRESSION = 1e-8
+"""A product that fails its check is made so many times finer, down to about the accuracy of the
+tables.
+"""
 _PRODUCT_TOLERANCE = 0.01
-"""The rms error of a compressed product at sampled rows, in the sigmas that their neighbours leave them."""
+"""The rms error of a compressed product at sampled rows, in the sigmas that their neighbours leave
+them.
+"""
 _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
-_CHECKED_ROWS, _CHECKED_OF_EACH_KIND = 256, 24
-"""The rows at which the product is checked: about so many in all, and at least so many of each quantity."""
+_CHECKED_ROWS = 256
+_CHECKED_OF_EACH_KIND = 24
+"""The rows at which the product is checked: about so many in all, and at least so many of each
+quantity.
+"""
 _PROBE_TOLERANCE = 4e-2
-"""The share of a probe's variance that the iteration may leave. It knows that rest to about a third, and allows for
-it. So the error is small beside the 10% that the probe is to detect."""
+"""The share of a probe's variance that the iteration may leave.
+
+It knows that rest to about a third, and allows for it. So the error is small beside the 10% that
+the probe is to detect.
+"""
 
 
 class NotConverged(SolverError):
@@ -61,30 +77,44 @@ class _Iterated(NamedTuple):
 
 
 class SparseSolution:
-    """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters' prior weights P."""
+    """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters'
+    prior weights P.
+    """
 
     _scales: TwoScales
 
     def __init__(
-        self, covariance: Covariance, observations: Observations, tolerance: float = TOLERANCE, memory: float = np.inf
+        self,
+        covariance: Covariance,
+        observations: Observations,
+        tolerance: float = TOLERANCE,
+        memory: float = np.inf,
     ) -> None:
         self._covariance = covariance
         order = np.argsort(observations.points.group_label, kind="stable")
         self._observations = data = observations[order]
         self._place = np.argsort(order)
-        self._design, self._cloud = Design.of(data), Cloud.of(data.points)
+        self._design = Design.of(data)
+        self._cloud = Cloud.of(data.points)
         self._signal = coloured_covariance(covariance, data)
         self.details: dict[str, float] = {}
         self._sparseness = self._cloud.sparseness(data.points)
         self._ladder: Iterator[Sizes] = iter(self._affordable_sizes(memory))
         self.doubt = ""
-        """Why the last prediction's errors may be further from exact than the probes allow; empty if they are not."""
+        """Why the last prediction's errors may be further from exact than the probes allow; empty
+        if they are not.
+        """
         self._try_harder("")
-        self._tolerance, self._compression = tolerance, _COMPRESSION
+        self._tolerance = tolerance
+        self._compression = _COMPRESSION
         self._unforeseen = self._scales.sigma_given_neighbours
-        """The product's errors count in these sigmas. The noise would ask for digits that change no result."""
+        """The product's errors count in these sigmas.
+
+        The noise would ask for digits that change no result.
+        """
         self._product = self._compressed(self._scales.dtype)
-        # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on rough weights.
+        # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on
+        # rough weights.
         while not self._product_holds(self._scales.solve(data.value[:, None])[0][:, 0]):
             pass
         self._solve()
@@ -103,15 +133,23 @@ class SparseSolution:
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         # The whole sphere has about n² harmonics up to degree n.
         modes = area * self._covariance.last_degree**2 / (4 * np.pi)
-        affordable = [sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory]
+        affordable = [
+            sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory
+        ]
         return affordable or [first_sizes(count)]
 
     def _solve(self) -> None:
-        """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it is made finer."""
-        values, tolerance = self._observations.value[:, None], self._tolerance
+        """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it
+        is made finer.
+        """
+        values = self._observations.value[:, None]
+        tolerance = self._tolerance
         while True:
-            weights, estimate, left, iterations, _ = self._iterate(values, tolerance**2 * self._energy(values))
-            self._weights, self._estimate = weights[:, 0], estimate[:, 0]
+            weights, estimate, left, iterations, _ = self._iterate(
+                values, tolerance**2 * self._energy(values)
+            )
+            self._weights = weights[:, 0]
+            self._estimate = estimate[:, 0]
             residual = float(tolerance * np.sqrt(left[0]))
             self.details |= {"iterations": iterations, "residual": residual}
             if not self._product_holds(self._weights):
@@ -121,7 +159,9 @@ class SparseSolution:
             self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
 
     def _compressed(self, dtype: type) -> CompressedCovariance:
-        return CompressedCovariance(self._signal, self._cloud, self._unforeseen, self._compression, dtype)
+        return CompressedCovariance(
+            self._signal, self._cloud, self._unforeseen, self._compression, dtype
+        )
 
     def _product_holds(self, weights: Floats) -> bool:
         """If not, it is made finer."""
@@ -129,7 +169,9 @@ class SparseSolution:
             return True
         self._compression /= _REFINEMENT
         if self._compression <= _FINEST_COMPRESSION:
-            raise NotConverged(f"the compressed covariances stay {error:.2g} sigma away from the full ones")
+            raise NotConverged(
+                f"the compressed covariances stay {error:.2g} sigma away from the full ones"
+            )
         del self._product  # not two in memory
         self._product = self._compressed(float)
         return False
@@ -144,9 +186,13 @@ class SparseSolution:
     def weights_of(self, values: Floats) -> Floats:
         """The weights that other observed values (columns) would get."""
         values = values[np.argsort(self._place)]
-        weights, _, left, iterations, _ = self._iterate(values, _FURTHER_TOLERANCE**2 * self._energy(values))
+        weights, _, left, iterations, _ = self._iterate(
+            values, _FURTHER_TOLERANCE**2 * self._energy(values)
+        )
         if not (left <= 1).all():
-            raise NotConverged(f"the errors' covariances have not converged after {iterations} iterations")
+            raise NotConverged(
+                f"the errors' covariances have not converged after {iterations} iterations"
+            )
         return weights[self._place]
 
     def precision_diagonal(self) -> Floats:
@@ -157,7 +203,10 @@ class SparseSolution:
         return self._scales.precision(self._place[index])
 
     def _try_harder(self, reason: str) -> None:
-        """Climb to the next rung of the ladder that factors. If there is none, give up for this `reason`."""
+        """Climb to the next rung of the ladder that factors.
+
+        If there is none, give up for this `reason`.
+        """
         for sizes in self._ladder:
             earlier = None
             if hasattr(self, "_scales"):
@@ -177,7 +226,13 @@ class SparseSolution:
 
     def _two_scales(self, sizes: Sizes) -> TwoScales:
         return TwoScales(
-            self._covariance, self._signal, self._observations, self._design, self._cloud, self._sparseness, sizes
+            self._covariance,
+            self._signal,
+            self._observations,
+            self._design,
+            self._cloud,
+            self._sparseness,
+            sizes,
         )
 
     def _energy(self, values: Floats) -> Floats:
@@ -185,18 +240,27 @@ class SparseSolution:
         return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
 
     def _iterate(self, values: Floats, goal: Floats) -> _Iterated:
-        """Preconditioned conjugate gradients on each column, until the error's energy is below its `goal`."""
-        noise, design = self._observations.sigma**2, self._design
+        """Preconditioned conjugate gradients on each column, until the error's energy is below its
+        `goal`.
+        """
+        noise = self._observations.sigma**2
+        design = self._design
         free = design.prior_weight[:, None] == 0
         residual = values.copy()
         weights = np.zeros_like(values)
         estimate = np.zeros((free.size, values.shape[1]))
         # The search direction has a part in w and a part in x.
-        direction, drift = np.zeros_like(weights), np.zeros_like(estimate)
-        energy, previous, active = np.zeros(values.shape[1]), np.ones(values.shape[1]), np.ones(values.shape[1], bool)
+        direction = np.zeros_like(weights)
+        drift = np.zeros_like(estimate)
+        energy = np.zeros(values.shape[1])
+        previous = np.ones(values.shape[1])
+        active = np.ones(values.shape[1], bool)
         for iteration in range(_MOST_ITERATIONS + 1):
-            step, shift = (_widened(one, active) for one in self._scales.solve(_narrowed(residual, active)))
-            # Free parameters take their share of the residual at once; left in, it would swamp the rest in rounding.
+            step, shift = (
+                _widened(one, active) for one in self._scales.solve(_narrowed(residual, active))
+            )
+            # Free parameters take their share of the residual at once; left in, it would swamp the
+            # rest in rounding.
             estimate += shift * free
             design.add_effect(-shift * free, residual)
             energy = np.where(active, _dot(residual, step), energy)
@@ -205,11 +269,14 @@ class SparseSolution:
                 break
             carried = np.where(active, energy / previous, 0.0)
             _add_scaled(step, direction, carried)
-            direction, drift = step, shift * ~free + carried * drift
+            direction = step
+            drift = shift * ~free + carried * drift
             image = _widened(self._product @ _narrowed(direction, active), active)
             _add_scaled(image, direction, np.ones_like(carried), noise)
             design.add_effect(drift, image)
-            length = np.divide(energy, _dot(direction, image), out=np.zeros_like(energy), where=active)
+            length = np.divide(
+                energy, _dot(direction, image), out=np.zeros_like(energy), where=active
+            )
             _add_scaled(weights, direction, length)
             estimate += length * drift
             _add_scaled(residual, image, -length)
@@ -217,7 +284,9 @@ class SparseSolution:
         return _Iterated(weights, estimate, np.abs(energy) / goal, iteration, residual)
 
     def _product_error(self, weights: Floats) -> float:
-        """The rms difference in sigmas between the compressed and the exact C w, at a sample of the rows."""
+        """The rms difference in sigmas between the compressed and the exact C w, at a sample of the
+        rows.
+        """
         sigma = self._unforeseen
         samples = []
         for group in self._observations.points.groups:
@@ -225,7 +294,9 @@ class SparseSolution:
             samples.append(group.index[:: max(1, stride)])
         rows = np.concatenate(samples)
         batches = np.array_split(rows, 16)
-        exact = np.concatenate(in_parallel(lambda own: self._signal.block(own, slice(None)) @ weights, batches))
+        exact = np.concatenate(
+            in_parallel(lambda own: self._signal.block(own, slice(None)) @ weights, batches)
+        )
         compressed = (self._product @ weights[:, None])[rows, 0]
         error = (exact - compressed) / sigma[rows]
         self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
@@ -239,11 +310,15 @@ class SparseSolution:
         if not len(targets):
             return np.empty(0), np.empty(0)
         order = np.argsort(targets.group_label, kind="stable")
-        targets, data = targets[order], self._observations
+        targets = targets[order]
+        data = self._observations
         cross = self._covariance.between(data.points, targets, data.sigma)
-        cloud, prior = Cloud.of(targets, self._cloud.axes), self._covariance.variance(targets)
+        cloud = Cloud.of(targets, self._cloud.axes)
+        prior = self._covariance.variance(targets)
         importance = np.broadcast_to(importance, order.shape)[order]
-        variance = np.minimum(self._checked_variance(targets, cloud, cross, prior, importance), prior)
+        variance = np.minimum(
+            self._checked_variance(targets, cloud, cross, prior, importance), prior
+        )
         signal = sum_at_targets(cross, self._cloud, targets, self._weights, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
@@ -251,7 +326,9 @@ class SparseSolution:
     def _checked_variance(
         self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, importance: Floats
     ) -> Floats:
-        """From the two scales, which are calibrated and refined until they agree with exact solutions at probes."""
+        """From the two scales, which are calibrated and refined until they agree with exact
+        solutions at probes.
+        """
 
         def exact_variance(index: Integers, approximate: Floats) -> Floats | None:
             return self._exact_variance(cross.block(slice(None), index), prior[index], approximate)
@@ -276,19 +353,25 @@ class SparseSolution:
     def _exact_variance(self, columns: Floats, prior: Floats, approximate: Floats) -> Floats | None:
         """C_tt − cᵀC⁻¹c for each column c, or None if the iteration stalls.
 
-        cᵀC⁻¹c is taken as cᵀw + wᵀr − xᵀ(Aᵀw − P x), with the residual r. The last two terms would be 0 but for
-        rounding. They make the sum stationary, so that single precision cannot spoil a small difference.
+        cᵀC⁻¹c is taken as cᵀw + wᵀr − xᵀ(Aᵀw − P x), with the residual r. The last two terms would
+        be 0 but for rounding. They make the sum stationary, so that single precision cannot spoil a
+        small difference.
         """
-        weights, estimate, left, _, residual = self._iterate(columns, goal := _PROBE_TOLERANCE * approximate)
+        weights, estimate, left, _, residual = self._iterate(
+            columns, goal := _PROBE_TOLERANCE * approximate
+        )
         unbalanced = self._design.matrix.T @ weights - self._design.prior_weight[:, None] * estimate
         explained = _dot(columns + residual, weights) - _dot(estimate, unbalanced)
         return _less(prior, explained + left * goal) if (left <= 1).all() else None
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
-        scales, variance = self._scales, prior.copy()
+        scales = self._scales
+        variance = prior.copy()
         anchored = scales.anchored(targets)
         # Variances are alike only for one quantity at one time.
-        kind = np.unique(targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True)[1]
+        kind = np.unique(
+            targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True
+        )[1]
 
         def lower(tile: Integers) -> None:
             explained, explained_alone = scales.explaining(cross, anchored, cloud.bounds(tile))
@@ -300,7 +383,9 @@ class SparseSolution:
                 def from_nearest() -> Floats:
                     return _less(prior[own], explained_alone(own))
 
-                return thinned_variance(cloud.position[:, own], lambda index: left(own[index]), from_nearest)
+                return thinned_variance(
+                    cloud.position[:, own], lambda index: left(own[index]), from_nearest
+                )
 
             kinds = [tile[members] for members in indices_by_label(kind[tile])]
             for own in (own for own in kinds if own.size >= FEWEST_TO_THIN):
@@ -337,7 +422,9 @@ def _dot(first: Floats, second: Floats) -> Floats:
 
 
 @kernel
-def _add_scaled(total: Floats, vectors: Floats, of_columns: Floats, of_rows: Floats | None = None) -> None:
+def _add_scaled(
+    total: Floats, vectors: Floats, of_columns: Floats, of_rows: Floats | None = None
+) -> None:
     """In place. For the probes of a large cell, a fresh array would cost more than the arithmetic."""
     for i in range(total.shape[0]):
         factor = 1.0 if of_rows is None else of_rows[i]

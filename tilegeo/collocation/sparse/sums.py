@@ -1,7 +1,9 @@
-"""The predicted signal: a sum over all observations at each target, of which only a few need all the terms.
+"""The predicted signal: a sum over all observations at each target, of which only a few need all
+the terms.
 
-Far observations make a smooth field across a box of targets, so they are summed at its skeleton only. Those that are
-far from a larger box too are left to that one, whose skeleton is chosen among those of its quarters.
+Far observations make a smooth field across a box of targets, so they are summed at its skeleton
+only. Those that are far from a larger box too are left to that one, whose skeleton is chosen among
+those of its quarters.
 """
 
 from dataclasses import dataclass
@@ -18,16 +20,23 @@ from tilegeo.numerics.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """Of each box's far sum, as a share of the target's sigma."""
-_CHECKED, _CHECK_TOLERANCE = 32, 1e-2
+_CHECKED = 32
+_CHECK_TOLERANCE = 1e-2
 """So many targets of each large box must be right to this share of their sigma, as an rms."""
 _CARES = (1, 3, 9)
-"""Factors on the size of the samples, which are tried in turn. After them, the sums are taken directly."""
-_SMALL_BOX, _LARGE_BOX = 256, 1024
+"""Factors on the size of the samples, which are tried in turn.
+
+After them, the sums are taken directly.
+"""
+_SMALL_BOX = 256
+_LARGE_BOX = 1024
 """The search for a still larger box's skeleton would take longer than the sums that it saves."""
 _USUAL_MEMBERS = 200
 """A box of more has a larger skeleton, and needs a larger sample to find it."""
 _FEWEST_FAR = 1000
-"""The search for a skeleton samples some hundreds of observations, so fewer are summed faster as they are."""
+"""The search for a skeleton samples some hundreds of observations, so fewer are summed faster as
+they are.
+"""
 _ENTRIES_AT_ONCE = 200_000
 
 
@@ -40,7 +49,9 @@ class _Box:
     mixing: Floats | None
     """From the skeleton to the members. None if all members are in it."""
     far_sum: Floats
-    """At the skeleton, over the observations that are far from this box, but not from the next larger one."""
+    """At the skeleton, over the observations that are far from this box, but not from the next
+    larger one.
+    """
 
     def hand_down(self, from_above: Floats | float, total: Floats) -> None:
         at_members = self.far_sum + from_above
@@ -52,31 +63,52 @@ class _Box:
             quarter.hand_down(at_members[end - quarter.skeleton.size : end], total)
 
 
-def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, sigma: Floats) -> Floats:
-    """crossᵀ weights, to a small share of each target's `sigma`. The weights may have several columns."""
-    places, total = Cloud.of(targets, cloud.axes), np.zeros((len(targets), *weights.shape[1:]))
-    # An error in a skeleton's target spreads to all that it stands for, which its `reach` allows for.
-    size, reach = _usual_size(weights, cloud.kind), np.empty(len(targets))
+def sum_at_targets(
+    cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, sigma: Floats
+) -> Floats:
+    """crossᵀ weights, to a small share of each target's `sigma`.
+
+    The weights may have several columns.
+    """
+    places = Cloud.of(targets, cloud.axes)
+    total = np.zeros((len(targets), *weights.shape[1:]))
+    # An error in a skeleton's target spreads to all that it stands for, which its `reach` allows
+    # for.
+    size = _usual_size(weights, cloud.kind)
+    reach = np.empty(len(targets))
 
     def gathered(box: Integers, left_to_larger: Flags, care: float) -> _Box:
         bounds = places.bounds(box)
         distance = cloud.distance(bounds)
         is_far = (distance > SEPARATION * diagonal(bounds)) | left_to_larger
         if box.size <= _SMALL_BOX:
-            members, quarters = box, []
+            members = box
+            quarters = []
             total[box] += _weighted_sum(cross, np.flatnonzero(~is_far), box, weights)
         else:
             parts = split(places.position, box, -(-box.size // _SMALL_BOX))
             quarters = [gathered(quarter, is_far, care) for quarter in parts]
             members = np.concatenate([quarter.skeleton for quarter in quarters])
-        far, skeleton, mixing = np.flatnonzero(is_far), members, None
+        far = np.flatnonzero(is_far)
+        skeleton = members
+        mixing = None
 
         def scaled(sample: Integers) -> Floats:
-            return np.ascontiguousarray(cross.block(far[sample], members).T * size[far[sample]] * reach[members, None])
+            return np.ascontiguousarray(
+                cross.block(far[sample], members).T * size[far[sample]] * reach[members, None]
+            )
 
         if far.size >= _FEWEST_FAR and members.size:
-            weight = importance(distance[far], diagonal(bounds), cloud.kind[far], np.ones(far.size), np.ones(far.size))
-            rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, care * max(1, members.size / _USUAL_MEMBERS))
+            weight = importance(
+                distance[far],
+                diagonal(bounds),
+                cloud.kind[far],
+                np.ones(far.size),
+                np.ones(far.size),
+            )
+            rows, mixing = find_skeleton(
+                scaled, weight, 1.0, box.size, care * max(1, members.size / _USUAL_MEMBERS)
+            )
             skeleton = members[rows]
             mixing *= reach[skeleton] / reach[members, None]
             reach[skeleton] = np.abs(mixing * reach[members, None]).max(axis=0)
@@ -84,13 +116,21 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
         return _Box(members, quarters, skeleton, mixing, far_sum)
 
     def fill(box: Integers) -> None:
-        """A skeleton is found from a sample, which may miss some waves. So the result is checked by direct sums."""
-        everything, checked = np.arange(size.size), np.random.default_rng(0).permutation(box)[:_CHECKED]
+        """A skeleton is found from a sample, which may miss some waves.
+
+        So the result is checked by direct sums.
+        """
+        everything = np.arange(size.size)
+        checked = np.random.default_rng(0).permutation(box)[:_CHECKED]
         direct = _weighted_sum(cross, everything, checked, weights)
         for care in _CARES:
-            total[box], reach[box] = 0.0, 1 / (_TOLERANCE * sigma[box].clip(1e-150))
+            total[box] = 0.0
+            reach[box] = 1 / (_TOLERANCE * sigma[box].clip(1e-150))
             gathered(box, np.zeros(size.size, bool), care).hand_down(0.0, total)
-            if np.mean(((total[checked] - direct).T / sigma[checked].clip(1e-150)) ** 2) <= _CHECK_TOLERANCE**2:
+            if (
+                np.mean(((total[checked] - direct).T / sigma[checked].clip(1e-150)) ** 2)
+                <= _CHECK_TOLERANCE**2
+            ):
                 return
         total[box] = _weighted_sum(cross, everything, box, weights)
 
@@ -105,13 +145,19 @@ def sum_at_targets(cross: Matrix, cloud: Cloud, targets: Points, weights: Floats
 
 
 def _usual_size(weights: Floats, kind: Integers) -> Floats:
-    """Of each observation's weight. A small one may be so by chance, and its neighbours are not sampled with it."""
+    """Of each observation's weight.
+
+    A small one may be so by chance, and its neighbours are not sampled with it.
+    """
     squares = (weights.reshape(kind.size, -1) ** 2).mean(axis=1)
     return np.sqrt((squares + (np.bincount(kind, squares) / np.bincount(kind).clip(1))[kind]) / 2)
 
 
 def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
-    total, step = np.zeros((columns.size, *weights.shape[1:])), _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
+    total = np.zeros((columns.size, *weights.shape[1:]))
+    step = _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
     for start in range(0, rows.size if columns.size else 0, step):
-        total += np.dot(cross.block(rows[start : start + step], columns).T, weights[rows[start : start + step]])
+        total += np.dot(
+            cross.block(rows[start : start + step], columns).T, weights[rows[start : start + step]]
+        )
     return total

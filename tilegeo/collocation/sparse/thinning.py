@@ -1,8 +1,8 @@
 """Error variances at many close targets from those at a few, where they vary smoothly.
 
-A geoid's error changes over tens of kilometres, so most nodes of a fine grid tell nothing new. That of gravity dips at
-every station, but the nearest data alone tell those dips, and what they miss is smooth again. The sample itself shows
-which is the case.
+A geoid's error changes over tens of kilometres, so most nodes of a fine grid tell nothing new. That
+of gravity dips at every station, but the nearest data alone tell those dips, and what they miss is
+smooth again. The sample itself shows which is the case.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,12 @@ _SAMPLES = (16, 36, 80, 160)
 _LEAST_SAVING = 2
 """A sample is tried only if the targets are so many times more."""
 FEWEST_TO_THIN = _LEAST_SAVING * _SAMPLES[0]
-_TOLERANCE, _SHARE = 0.03, 0.9
-"""This share of the sample must get its sigma from the rest to within this. Between its points, errors are half."""
+_TOLERANCE = 0.03
+_SHARE = 0.9
+"""This share of the sample must get its sigma from the rest to within this.
+
+Between its points, errors are half.
+"""
 _GROSS = 3 * _TOLERANCE
 """None of it may be further off."""
 _POWER = 1.8
@@ -32,21 +36,26 @@ def thinned_variance(
 ) -> Floats:
     """At all points of `position`, of shape (3, n).
 
-    `variance_at` is dear, and takes some of their numbers in order. `local` gives all variances from the nearest data.
+    `variance_at` is dear, and takes some of their numbers in order. `local` gives all variances
+    from the nearest data.
     """
     count = position.shape[1]
     guides = partial(np.ones, count), cache(local)
-    variance, sizes = np.full(count, np.nan), [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
+    variance = np.full(count, np.nan)
+    sizes = [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
     order, _ = far_apart(np.ascontiguousarray(position), max(sizes, default=0))
     for size in sizes:
         if (sample := order[:size]).size < size:  # the targets share their places
             break
         new = np.sort(sample[np.isnan(variance[sample])])
         variance[new] = variance_at(new)
-        # ln sigma is kriged, and the same inverse tells how each point of the sample follows from the rest.
+        # ln sigma is kriged, and the same inverse tells how each point of the sample follows from
+        # the rest.
         distance = cdist(position.T, position[:, sample].T)
         distance = (distance / distance.max()) ** _POWER
-        inverse = np.linalg.inv(np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]]))
+        inverse = np.linalg.inv(
+            np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]])
+        )
         for guide in (one() for one in guides):
             weights = inverse[:, :size] @ (np.log(variance[sample] / guide[sample]) / 2)
             left_out = np.abs(weights[:size] / np.diag(inverse)[:size])

@@ -1,12 +1,15 @@
-"""An approximate collocation in two scales: anchors for the long waves, finite support for the short ones.
+"""An approximate collocation in two scales: anchors for the long waves, finite support for the
+short ones.
 
-Each box of observations is conditioned on its nearest predecessors, on the anchors around it and on a few far ones
-(Vecchia's approximation). With u the anchors' values and x the parameters, that gives sparse matrices B and G such that
+Each box of observations is conditioned on its nearest predecessors, on the anchors around it and on
+a few far ones (Vecchia's approximation). With u the anchors' values and x the parameters, that
+gives sparse matrices B and G such that
 
     B y − G [u x]
 
-is white. The covariance of u is kept whole, so the long waves are exact. Unlike a taper, this is positive definite for
-every mixture of quantities, and exact within the support. The cost of a box does not depend on the size of its cell.
+is white. The covariance of u is kept whole, so the long waves are exact. Unlike a taper, this is
+positive definite for every mixture of quantities, and exact within the support. The cost of a box
+does not depend on the size of its cell.
 
 It preconditions the exact iteration, and it gives the errors.
 """
@@ -25,27 +28,45 @@ from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.numerics import lapack
-from tilegeo.numerics.arrays import Floats, Integers, add_block, add_rows, distinct, indices_by_label, submatrix
+from tilegeo.numerics.arrays import (
+    Floats,
+    Integers,
+    add_block,
+    add_rows,
+    distinct,
+    indices_by_label,
+    submatrix,
+)
 from tilegeo.numerics.threads import as_they_come, in_parallel
 
 Explained = Callable[[Integers], Floats]
 _BOXES_AT_ONCE = 8
 """Enough to keep the threads busy, and few enough to need little memory."""
 _TILE = 700
-"""The most places whose targets share one support. With more, the errors of a spectrum that ends get too inexact."""
+"""The most places whose targets share one support.
+
+With more, the errors of a spectrum that ends get too inexact.
+"""
 _MOST_WITHIN_TILE = 0.7
-"""The data within a tile, as a share of `Sizes.neighbours`. The rest of its support lies around it."""
+"""The data within a tile, as a share of `Sizes.neighbours`.
+
+The rest of its support lies around it.
+"""
 _TILE_THICKNESS = 1e-3
 """In Earth radii: data some kilometres above or below a tile count as within it."""
 _SINGLE_PRECISION_RATIO = 2e4
-"""Up to this ratio of signal to noise variance, single precision serves a first attempt at twice the speed."""
+"""Up to this ratio of signal to noise variance, single precision serves a first attempt at twice
+the speed.
+"""
 _ALOFT_FACTOR = 3
 """Data far above the ground see a wide area of it, and get so many times more anchors."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Support:
-    """Some observations close together, as V z + A x + e, where z are their anchors' values, whitened."""
+    """Some observations close together, as V z + A x + e, where z are their anchors' values,
+    whitened.
+    """
 
     anchors: NearAnchors
     long: Floats
@@ -58,7 +79,9 @@ class _Support:
     """U, where UᵀU is the covariance of e."""
 
     def of_unknowns(self, weights: Floats, less: Floats | float = 0.0) -> Floats:
-        """For each column of weights on the observations, a row of what they take of u and x; `less` is in z."""
+        """For each column of weights on the observations, a row of what they take of u and x;
+        `less` is in z.
+        """
         of_anchors = (weights.T @ self.long - less) @ self.anchors.whitening.T
         return np.hstack([of_anchors, weights.T @ self.design])
 
@@ -73,7 +96,10 @@ class _Rows:
     """Their entries there, with one column for each row."""
     unknowns: Integers
     long: Floats
-    """The rows of G at those unknowns. Close anchors nearly cancel each other, so this needs double precision."""
+    """The rows of G at those unknowns.
+
+    Close anchors nearly cancel each other, so this needs double precision.
+    """
 
 
 class TwoScales:
@@ -93,24 +119,35 @@ class TwoScales:
         self._signal = signal
         self._noise = observations.sigma
         self._design = design
-        self._cloud, self._lowest_layer = cloud, cloud.layer.min()
+        self._cloud = cloud
+        self._lowest_layer = cloud.layer.min()
         self._boxes = cloud.boxes(sizes.box)
-        # Sparse data count as nearer, since they have no closer point of their kind to speak for them.
+        # Sparse data count as nearer, since they have no closer point of their kind to speak for
+        # them.
         self._neighbours = Neighbours(cloud, self._boxes, np.sqrt(sparseness))
         points = observations.points
         self._anchors = Anchors(covariance, observations, cloud, sparseness, sizes)
         self._anchored = self.anchored(points)
         self.rank = len(self._anchors)
-        is_single = sizes.single and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
+        is_single = (
+            sizes.single
+            and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
+        )
         self.dtype: type = np.float32 if is_single else np.float64
         self._rows = in_parallel(self._condition, range(len(self._boxes)))
         self._posterior = self._solve_normal_equations()
         """The covariance of u and x, given the data."""
 
     def _condition(self, number: int) -> _Rows:
-        """A box on its neighbours among the boxes before it. Its rows of B are the last rows of U⁻ᵀ."""
-        box, bounds = self._boxes[number], self._neighbours.bounds[number]
-        index = np.concatenate([self._neighbours.nearest(bounds, self.sizes.neighbours, before=number), box])
+        """A box on its neighbours among the boxes before it.
+
+        Its rows of B are the last rows of U⁻ᵀ.
+        """
+        box = self._boxes[number]
+        bounds = self._neighbours.bounds[number]
+        index = np.concatenate(
+            [self._neighbours.nearest(bounds, self.sizes.neighbours, before=number), box]
+        )
         support = self._support(index, self._covariance_on(index), bounds)
         transposed: Floats = np.eye(index.size, box.size, box.size - index.size, self.dtype)
         lapack.solve(support.factor, transposed)
@@ -125,12 +162,22 @@ class TwoScales:
     def _support(self, index: Integers, matrix: Floats, bounds: Floats) -> _Support:
         """Their covariance `matrix` is overwritten."""
         is_aloft = np.median(self._cloud.layer[index]) > self._lowest_layer
-        near = self._anchors.near(bounds, index, self.sizes.near_anchors * (_ALOFT_FACTOR if is_aloft else 1))
-        long: Floats = self._anchors.long_waves(near, self._anchored, index, are_data=True).astype(self.dtype)
+        near = self._anchors.near(
+            bounds, index, self.sizes.near_anchors * (_ALOFT_FACTOR if is_aloft else 1)
+        )
+        long: Floats = self._anchors.long_waves(near, self._anchored, index, are_data=True).astype(
+            self.dtype
+        )
         lapack.add_gram(matrix, long.T, -1.0)
         lapack.cholesky(matrix)
         parameters, design = self._design.at(index)
-        return _Support(near, long, design.astype(self.dtype), np.append(near.index, self.rank + parameters), matrix)
+        return _Support(
+            near,
+            long,
+            design.astype(self.dtype),
+            np.append(near.index, self.rank + parameters),
+            matrix,
+        )
 
     def _solve_normal_equations(self) -> Floats:
         """The inverse of GᵀG plus the prior weights of u and x."""
@@ -148,7 +195,9 @@ class TwoScales:
         return self._posterior[self.rank :, self.rank :].copy()
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """For columns of observations y: the weights C⁻¹(y − A x) and the parameters x, both approximate."""
+        """For columns of observations y: the weights C⁻¹(y − A x) and the parameters x, both
+        approximate.
+        """
         working: Floats = values.astype(self.dtype, copy=False)
 
         def whiten(rows: _Rows) -> tuple[Floats, Floats]:
@@ -160,11 +209,15 @@ class TwoScales:
             white -= np.dot(rows.long, estimate.take(rows.unknowns, axis=0))
             return np.dot(rows.transposed, white.astype(self.dtype))
 
-        whites, right = [], np.zeros((len(self._posterior), values.shape[1]))
-        for rows, (white, part) in zip(self._rows, as_they_come(whiten, self._rows, _BOXES_AT_ONCE), strict=True):
+        whites = []
+        right = np.zeros((len(self._posterior), values.shape[1]))
+        for rows, (white, part) in zip(
+            self._rows, as_they_come(whiten, self._rows, _BOXES_AT_ONCE), strict=True
+        ):
             whites.append(white)
             add_rows(right, rows.unknowns, part)
-        weights, estimate = np.zeros_like(values), self._posterior @ right
+        weights = np.zeros_like(values)
+        estimate = self._posterior @ right
         parts = as_they_come(spread, zip(self._rows, whites, strict=True), _BOXES_AT_ONCE)
         for rows, part in zip(self._rows, parts, strict=True):
             add_rows(weights, rows.support, part)
@@ -172,7 +225,10 @@ class TwoScales:
 
     @cached_property
     def sigma_given_neighbours(self) -> Floats:
-        """Of each observation, if the others and u and x were known. Its weight is about as large as 1 over this."""
+        """Of each observation, if the others and u and x were known.
+
+        Its weight is about as large as 1 over this.
+        """
         diagonal = np.zeros(self._noise.size)
         for rows in self._rows:
             diagonal[rows.support] += np.einsum("ij,ij->i", rows.transposed, rows.transposed)
@@ -188,7 +244,9 @@ class TwoScales:
 
     @cached_property
     def _users(self) -> list[list[tuple[_Rows, Integers]]]:
-        """For each box, the rows of B that reach into it, with the positions of its members in their support."""
+        """For each box, the rows of B that reach into it, with the positions of its members in
+        their support.
+        """
         users: list[list[tuple[_Rows, Integers]]] = [[] for _ in self._rows]
         for rows in self._rows:
             for positions in indices_by_label(turn := self._turn[rows.support]):
@@ -196,7 +254,9 @@ class TwoScales:
         return users
 
     def _taken(self, number: int, members: Integers) -> tuple[Integers, Floats]:
-        """The rows of BᵀG at some `members` of a box, in ascending order: the unknowns that they reach, and there."""
+        """The rows of BᵀG at some `members` of a box, in ascending order: the unknowns that they
+        reach, and there.
+        """
         users = self._users[number]
         unknowns = distinct(np.concatenate([rows.unknowns for rows, _ in users]))
         taken = np.zeros((members.size, unknowns.size))
@@ -209,12 +269,15 @@ class TwoScales:
 
     def precision_diagonal(self) -> Floats:
         """Of the matrix that `solve` applies: BᵀB, less what u and x take."""
-        diagonal, users = np.zeros(self._noise.size), self._users
+        diagonal = np.zeros(self._noise.size)
+        users = self._users
 
         def fill(number: int) -> None:
             box = self._boxes[number]
             unknowns, taken = self._taken(number, box)
-            diagonal[box] = -np.einsum("ij,ij->i", taken @ submatrix(self._posterior, unknowns), taken)
+            diagonal[box] = -np.einsum(
+                "ij,ij->i", taken @ submatrix(self._posterior, unknowns), taken
+            )
 
         in_parallel(fill, range(len(users)))
         return diagonal + self.sigma_given_neighbours**-2
@@ -225,8 +288,11 @@ class TwoScales:
         position[index] = np.arange(index.size)
         ordered = np.sort(index)
         groups = [ordered[own] for own in indices_by_label(self._turn[ordered])]
-        parts = [(position[members], *self._taken(self._turn[members[0]], members)) for members in groups]
-        spread, block = np.empty((index.size, len(self._posterior))), np.empty((index.size, index.size))
+        parts = [
+            (position[members], *self._taken(self._turn[members[0]], members)) for members in groups
+        ]
+        spread = np.empty((index.size, len(self._posterior)))
+        block = np.empty((index.size, index.size))
         for here, unknowns, taken in parts:
             spread[here] = taken @ self._posterior[unknowns]
         spread = np.ascontiguousarray(spread.T)
@@ -234,12 +300,16 @@ class TwoScales:
             block[here] = -taken @ spread[unknowns]
         for rows in self._rows:
             here = position[rows.support]
-            part, here = rows.transposed[here >= 0].astype(float), here[here >= 0]
+            part = rows.transposed[here >= 0].astype(float)
+            here = here[here >= 0]
             add_block(block, here, here, part @ part.T)
         return block
 
     def tiles(self, targets: Cloud, per_place: int) -> list[Integers]:
-        """Boxes of targets, each small enough for its support to reach well beyond it. A place may have several."""
+        """Boxes of targets, each small enough for its support to reach well beyond it.
+
+        A place may have several.
+        """
 
         def fitting(tile: Integers) -> Iterator[Integers]:
             bounds = targets.bounds(tile)
@@ -248,7 +318,9 @@ class TwoScales:
             if tile.size == 1 or within <= _MOST_WITHIN_TILE * self.sizes.neighbours:
                 yield tile
             else:
-                yield from (part for half in split(targets.position, tile, 2) for part in fitting(half))
+                yield from (
+                    part for half in split(targets.position, tile, 2) for part in fitting(half)
+                )
 
         return [part for tile in targets.boxes(_TILE * per_place) for part in fitting(tile)]
 
@@ -256,12 +328,15 @@ class TwoScales:
         """The covariances of the anchors (rows) with some points."""
         return self._anchors.signal_at(targets)
 
-    def explaining(self, cross: Matrix, anchored: Matrix, bounds: Floats) -> tuple[Explained, Explained]:
-        """Two functions that tell by how much the data lower the variance of some targets within the `bounds`.
+    def explaining(
+        self, cross: Matrix, anchored: Matrix, bounds: Floats
+    ) -> tuple[Explained, Explained]:
+        """Two functions that tell by how much the data lower the variance of some targets within
+        the `bounds`.
 
-        The second has only the support's data, and gives cᵀC⁻¹c in far less time. What it misses varies smoothly.
-        The first gives, for a target with long waves v, whose short part has the covariances c with the support, and
-        with w = C_e⁻¹ c:
+        The second has only the support's data, and gives cᵀC⁻¹c in far less time. What it misses
+        varies smoothly. The first gives, for a target with long waves v, whose short part has the
+        covariances c with the support, and with w = C_e⁻¹ c:
 
             vᵀv + cᵀw − the posterior variance of (Vᵀw − v)ᵀz + wᵀA x
         """

@@ -15,9 +15,14 @@ from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
 from tilegeo.numerics.threads import allowed_threads, in_parallel
 
 _LEAST_FILLED = 0.9
-"""The share of a grid's nodes that must have values. MIMOST knows no gaps, and the iteration must mend each."""
+"""The share of a grid's nodes that must have values.
+
+MIMOST knows no gaps, and the iteration must mend each.
+"""
 TABLE_CARE = 30
-"""Covariance tables are made for sigmas so many times smaller, since on a grid their errors repeat and add up."""
+"""Covariance tables are made for sigmas so many times smaller, since on a grid their errors repeat
+and add up.
+"""
 _OFF_NODE = 0.02
 """In steps: coordinates in files are rounded."""
 OTHER_SOLVER = 'Use the solver "sparse", or "auto".'
@@ -73,7 +78,9 @@ class Input:
     def node_area(self) -> float:
         """In steradians, at the middle latitude."""
         return float(
-            np.radians(self.east.step) * np.radians(self.north.step) * np.cos(np.radians(self.north.nodes.mean()))
+            np.radians(self.east.step)
+            * np.radians(self.north.step)
+            * np.cos(np.radians(self.north.nodes.mean()))
         )
 
     @property
@@ -87,16 +94,26 @@ def unwrapped(longitude: Floats, near: float) -> Floats:
 
 
 def inputs_of(observations: Observations, middle: float) -> list[Input]:
-    """Or an error that says why the observations are no grids. `middle` is a longitude among them."""
-    points, inputs = observations.points, []
+    """Or an error that says why the observations are no grids.
+
+    `middle` is a longitude among them.
+    """
+    points = observations.points
+    inputs = []
     if observations.tracks() or observations.correlated_sigma.any():
-        raise InputError(f"The spectral solver takes no track parameters or correlated errors. {OTHER_SOLVER}")
+        raise InputError(
+            f"The spectral solver takes no track parameters or correlated errors. {OTHER_SOLVER}"
+        )
     for index in indices_by_label(observations.track * len(QUANTITIES) + points.quantity):
         quantity = points[index[:1]].groups[0].quantity
-        longitude, latitude = unwrapped(points.longitude[index], middle), points.latitude[index]
-        east, north = Axis.through(longitude), Axis.through(latitude)
+        longitude = unwrapped(points.longitude[index], middle)
+        latitude = points.latitude[index]
+        east = Axis.through(longitude)
+        north = Axis.through(latitude)
         if east is None or north is None or east.size * north.size > 4 * index.size:
-            raise InputError(f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}")
+            raise InputError(
+                f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}"
+            )
         if quantity.spin or "gravity" not in quantity.fields or np.ptp(points.height[index]) > 1:
             raise InputError(
                 f"The spectral solver needs scalars at one height, which the {quantity.name} is not. {OTHER_SOLVER}"
@@ -108,13 +125,17 @@ def inputs_of(observations: Observations, middle: float) -> list[Input]:
                 f"The grid of the {quantity.name} has large gaps ({missing.mean():.0%} of its nodes). {OTHER_SOLVER}"
             )
         sigma = float(np.mean(observations.sigma[index] ** -2) ** -0.5)
-        height, track = float(points.height[index].mean()), int(observations.track[index[0]])
+        height = float(points.height[index].mean())
+        track = int(observations.track[index[0]])
         inputs.append(Input(quantity, height, index, track, east, north, sigma))
     return inputs
 
 
 class ParallelsProduct:
-    """The covariance of inputs that share a grid. Between two parallels it is a convolution in longitude, exactly."""
+    """The covariance of inputs that share a grid.
+
+    Between two parallels it is a convolution in longitude, exactly.
+    """
 
     def __init__(
         self,
@@ -124,23 +145,34 @@ class ParallelsProduct:
         north: Axis,
         coloured: list[SpectralCovariance | None],
     ) -> None:
-        self._columns, self._length = east.size, 2 * fft.next_fast_len(east.size, real=True)
-        lags, size = np.arange(east.size) * east.step, north.size
+        self._columns = east.size
+        self._length = 2 * fft.next_fast_len(east.size, real=True)
+        lags = np.arange(east.size) * east.step
+        size = north.size
 
         def parallels(name: str, height: float) -> tuple[Points, Points]:
-            return Points.of(name, 0.0, north.nodes, height), Points.of(name, lags, north.nodes[:, None], height)
+            return Points.of(name, 0.0, north.nodes, height), Points.of(
+                name, lags, north.nodes[:, None], height
+            )
 
         rows, columns = (
-            Points.concatenate(one) for one in zip(*(parallels(i.quantity.name, i.height) for i in inputs), strict=True)
+            Points.concatenate(one)
+            for one in zip(*(parallels(i.quantity.name, i.height) for i in inputs), strict=True)
         )
-        signal = covariance.between(rows, columns, np.repeat([one.sigma / TABLE_CARE for one in inputs], size))
-        noises = [None if one is None else one.between(*parallels("potential", 0.0)) for one in coloured]
+        signal = covariance.between(
+            rows, columns, np.repeat([one.sigma / TABLE_CARE for one in inputs], size)
+        )
+        noises = [
+            None if one is None else one.between(*parallels("potential", 0.0)) for one in coloured
+        ]
         self._kernel = np.empty((self._length // 2 + 1, len(rows), len(rows)))
 
         def fill(row: int) -> None:
             block = signal.block(slice(row, row + 1), slice(None)).reshape(len(inputs), size, -1)
             if (noise := noises[row // size]) is not None:
-                block[row // size] += noise.block(slice(row % size, row % size + 1), slice(None)).reshape(size, -1)
+                block[row // size] += noise.block(
+                    slice(row % size, row % size + 1), slice(None)
+                ).reshape(size, -1)
             self._kernel[:, row] = fft.dct(block.reshape(len(rows), -1), 1, len(self._kernel)).T
 
         in_parallel(fill, range(len(rows)))

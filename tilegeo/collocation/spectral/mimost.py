@@ -1,7 +1,8 @@
 """Multiple-input multiple-output system theory (MIMOST) on an endless plane grid.
 
-With the inputs' cross-spectra P_yy, noise included, and their cross-spectra P_xy with an output, the best estimate is
-P_xy P_yy⁻¹ Y and its error spectrum P_xx − P_xy P_yy⁻¹ P_yx. Waves too short for the grid fold onto those it holds.
+With the inputs' cross-spectra P_yy, noise included, and their cross-spectra P_xy with an output,
+the best estimate is P_xy P_yy⁻¹ Y and its error spectrum P_xx − P_xy P_yy⁻¹ P_yx. Waves too short
+for the grid fold onto those it holds.
 """
 
 from itertools import product
@@ -20,7 +21,9 @@ from tilegeo.numerics.threads import allowed_threads
 _FOLDS = np.array(list(product(range(-2, 3), repeat=2)))
 """The waves that fold onto one of the grid's, in cycles per node east and north of it."""
 _PADDING = 1.3
-"""The transform is so many times longer than the grid, which keeps opposite edges from seeing each other."""
+"""The transform is so many times longer than the grid, which keeps opposite edges from seeing each
+other.
+"""
 _PHASES = 4
 """The error variance is found at so many places between two nodes, and interpolated."""
 
@@ -28,11 +31,17 @@ _PHASES = 4
 def transfer(quantity: Quantity, latitude: float, height: float, degree: Floats) -> Floats:
     """From T on the sphere to the quantity."""
     point = Points.of(quantity.name, 0.0, latitude, height)
-    return quantity.degree_factor(degree) * np.exp(-(degree + 1) * point.elevation[0]) * point.factor[0]
+    return (
+        quantity.degree_factor(degree)
+        * np.exp(-(degree + 1) * point.elevation[0])
+        * point.factor[0]
+    )
 
 
 def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None]) -> Floats:
-    """The degree variances of T that remain unknown after inputs that cover the sphere, folding aside."""
+    """The degree variances of T that remain unknown after inputs that cover the sphere, folding
+    aside.
+    """
     degree = np.arange(float(variances.size))
     weight = np.zeros(degree.size)
     for one, coloured in zip(inputs, noises, strict=True):
@@ -48,10 +57,18 @@ def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None
 class System:
     """P_yy⁻¹ of inputs that share a grid, which is padded with zeros.
 
-    In the subscripts, a and b are inputs, f is the fold, and x and y are the eastward and the northward wave.
+    In the subscripts, a and b are inputs, f is the fold, and x and y are the eastward and the
+    northward wave.
     """
 
-    def __init__(self, variances: Floats, inputs: list[Input], noises: list[Spectrum | None], east: Axis, north: Axis):
+    def __init__(
+        self,
+        variances: Floats,
+        inputs: list[Input],
+        noises: list[Spectrum | None],
+        east: Axis,
+        north: Axis,
+    ):
         self._variances = variances
         self._axes = east, north
         self._latitude = float(north.nodes.mean())
@@ -61,11 +78,18 @@ class System:
         self._resolution = 2 * np.pi / (np.array(self._shape) * steps).min()
         """Degrees between neighbouring waves."""
 
-        eastward, northward = np.meshgrid(fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij")
+        eastward, northward = np.meshgrid(
+            fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij"
+        )
         east_fold, north_fold = _FOLDS.T[:, :, None, None]
-        self._degree = 2 * np.pi * np.hypot((eastward + east_fold) / steps[0], (northward + north_fold) / steps[1])
+        self._degree = (
+            2
+            * np.pi
+            * np.hypot((eastward + east_fold) / steps[0], (northward + north_fold) / steps[1])
+        )
         """[f, x, y]."""
-        # The real transform leaves out the westward waves, so all but the first and the last column count twice.
+        # The real transform leaves out the westward waves, so all but the first and the last column
+        # count twice.
         self._share = np.where((eastward == 0) | (eastward == 0.5), 1, 2) / np.prod(self._shape)
 
         self._power = self._per_node(variances)
@@ -80,8 +104,13 @@ class System:
         self._inverse = np.linalg.inv(spectra / scale) / scale
 
     def _gain(self, quantity: Quantity, height: float) -> Floats:
-        """`transfer` at each wave. The constant one stands for all that are longer than the grid, not for degree 0."""
-        return transfer(quantity, self._latitude, height, np.hypot(self._degree, self._resolution / 3))
+        """`transfer` at each wave.
+
+        The constant one stands for all that are longer than the grid, not for degree 0.
+        """
+        return transfer(
+            quantity, self._latitude, height, np.hypot(self._degree, self._resolution / 3)
+        )
 
     def _per_node(self, variances: Floats) -> Floats:
         """The variance that a white field of each wave's power would have at the nodes."""
@@ -102,7 +131,9 @@ class System:
         """P_yy⁻¹ in space: [columns apart, rows apart, input, input]."""
         return fft.irfftn(self._inverse, s=self._shape[::-1], axes=(1, 0))
 
-    def error_variance(self, quantity: Quantity, height: float, longitude: Floats, latitude: Floats) -> Floats:
+    def error_variance(
+        self, quantity: Quantity, height: float, longitude: Floats, latitude: Floats
+    ) -> Floats:
         """The sum of the error spectrum, which depends on where a point lies between the nodes."""
         gain = self._gain(quantity, height)
         degree = np.arange(float(self._variances.size))
@@ -116,9 +147,14 @@ class System:
         table = np.empty((_PHASES, _PHASES))
         for i, j in np.ndindex(table.shape):
             seen = np.einsum("afxy,f->xya", cross, np.exp(2j * np.pi * _FOLDS @ phases[[i, j]]))
-            explained = np.einsum("xy,xya,xyab,xyb->", self._share, seen, self._inverse, seen.conj(), optimize=True)
+            explained = np.einsum(
+                "xy,xya,xyab,xyb->", self._share, seen, self._inverse, seen.conj(), optimize=True
+            )
             table[i, j] = total - explained.real
-        place = [_PHASES * axis.position(one) for axis, one in zip(self._axes, (longitude, latitude), strict=True)]
+        place = [
+            _PHASES * axis.position(one)
+            for axis, one in zip(self._axes, (longitude, latitude), strict=True)
+        ]
         return map_coordinates(table, place, order=3, mode="grid-wrap").clip(1e-12 * total)
 
 

@@ -1,7 +1,8 @@
-"""The solver `spectral`, for grids: MIMOST, iterated until the grid's edges and the sphere's curvature are allowed for.
+"""The solver `spectral`, for grids: MIMOST, iterated until the grid's edges and the sphere's
+curvature are allowed for.
 
-Inputs on the largest one's grid are combined wave by wave. Coarser ones, such as satellite grids, are few, and are
-solved densely first.
+Inputs on the largest one's grid are combined wave by wave. Coarser ones, such as satellite grids,
+are few, and are solved densely first.
 """
 
 from collections.abc import Mapping
@@ -36,24 +37,37 @@ from tilegeo.numerics.arrays import Floats, Integers
 _MOST_ASIDE = 3000
 """Nodes of the coarser inputs. Their covariances with the main ones are held in full."""
 _LEAST_MAIN_SHARE = 0.25
-"""An input with less than this share of the largest one's nodes would leave the shared grid mostly empty."""
+"""An input with less than this share of the largest one's nodes would leave the shared grid mostly
+empty.
+"""
 _MOST_ITERATIONS = 1500
 _TOLERANCE = 1e-2
 """The iteration's error, in sigmas of any prediction."""
 _PROBE_TOLERANCE = 0.03
 """The error of a probe's variance, as a share of it."""
 _PROBES = np.array([0, 0.12, 0.5, 0.88, 1])
-"""The probes' places along each side of the targets. They crowd at the edges, where the error rises fastest."""
+"""The probes' places along each side of the targets.
+
+They crowd at the edges, where the error rises fastest.
+"""
 _PROBE_LATTICE = np.stack(np.meshgrid(_PROBES, _PROBES, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 class SpectralSolution:
-    """Solves (C + D) w = y. The main inputs share one grid; the others are set aside, and eliminated first."""
+    """Solves (C + D) w = y.
+
+    The main inputs share one grid; the others are set aside, and eliminated first.
+    """
 
     def __init__(
-        self, covariance: SpectralCovariance, observations: Observations, noise: Mapping[int, Spectrum] | None = None
+        self,
+        covariance: SpectralCovariance,
+        observations: Observations,
+        noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
-        """`noise` has the degree variances of errors beyond the white ones, by the track number of their input."""
+        """`noise` has the degree variances of errors beyond the white ones, by the track number of
+        their input.
+        """
         self._covariance = covariance
         self._observations = observations
         x, y, _ = observations.points.vectors.mean(axis=1)
@@ -61,7 +75,8 @@ class SpectralSolution:
         self._inputs = inputs_of(observations, self._middle)
         self._noise_by_track = noise or {}
         main, aside = _main_and_aside(self._inputs)
-        self._main, self._aside = _positions(main), _positions(aside)
+        self._main = _positions(main)
+        self._aside = _positions(aside)
         east, north = self._lay_out_grid(main)
 
         main_noise = self._noises(main)
@@ -85,31 +100,47 @@ class SpectralSolution:
         return [self._noise_by_track.get(one.track) for one in inputs]
 
     def _lay_out_grid(self, main: list[Input]) -> tuple[Axis, Axis]:
-        """Find each main observation's column, input and row on the shared grid. Returns the grid's axes."""
+        """Find each main observation's column, input and row on the shared grid.
+
+        Returns the grid's axes.
+        """
         points = self._observations.points[self._main]
         longitude = unwrapped(points.longitude, self._middle)
-        east, north = Axis.through(longitude), Axis.through(points.latitude)
+        east = Axis.through(longitude)
+        north = Axis.through(points.latitude)
         if self._aside.size > _MOST_ASIDE or east is None or north is None:
-            raise InputError(f"The spectral solver needs all large inputs on the same nodes. {OTHER_SOLVER}")
+            raise InputError(
+                f"The spectral solver needs all large inputs on the same nodes. {OTHER_SOLVER}"
+            )
         self._shape = (east.size, len(main), north.size)
         number = np.repeat(np.arange(len(main)), [one.index.size for one in main])
         self._nodes = (east.nearest(longitude), number, north.nearest(points.latitude))
         if np.unique(np.ravel_multi_index(self._nodes, self._shape)).size < self._main.size:
-            raise InputError(f"The spectral solver needs one value per node, but some have several. {OTHER_SOLVER}")
+            raise InputError(
+                f"The spectral solver needs one value per node, but some have several. {OTHER_SOLVER}"
+            )
         return east, north
 
     def _factor_aside(self, inputs: list[Input]) -> None:
-        own, everything = self._observations[self._aside], slice(None)
-        matrix = self._covariance.between(own.points, own.points, own.sigma).block(everything, everything)
+        own = self._observations[self._aside]
+        everything = slice(None)
+        matrix = self._covariance.between(own.points, own.points, own.sigma).block(
+            everything, everything
+        )
         for one, noise in zip(inputs, self._noises(inputs), strict=True):
             if noise is not None:
                 there = np.flatnonzero(np.isin(self._aside, one.index))
-                # The potential at height 0 has the factor 1, so its covariance is that of the noise's own spectrum.
-                level = Points.of("potential", own.points.longitude[there], own.points.latitude[there])
+                # The potential at height 0 has the factor 1, so its covariance is that of the
+                # noise's own spectrum.
+                level = Points.of(
+                    "potential", own.points.longitude[there], own.points.latitude[there]
+                )
                 coloured = SpectralCovariance(noise).between(level, level)
                 matrix[np.ix_(there, there)] += coloured.block(everything, everything)
         self._factor = cho_factor(matrix + np.diag(own.sigma**2))
-        link = self._covariance.between(own.points, self._observations.points[self._main], own.sigma / TABLE_CARE)
+        link = self._covariance.between(
+            own.points, self._observations.points[self._main], own.sigma / TABLE_CARE
+        )
         self._link = link.block(everything, everything)
 
     def _through_aside(self, values: Floats) -> Floats:
@@ -125,14 +156,25 @@ class SpectralSolution:
     def _image(self, values: Floats) -> Floats:
         """The main inputs' covariance, given the others, times `values`."""
         grids = self._gridded(values)
-        image = (self._product @ grids.reshape(len(grids), -1, values.shape[1])).reshape(grids.shape)[self._nodes]
+        image = (self._product @ grids.reshape(len(grids), -1, values.shape[1])).reshape(
+            grids.shape
+        )[self._nodes]
         image += self._observations.sigma[self._main, None] ** 2 * values
-        return image - self._link.T @ self._through_aside(self._link @ values) if self._aside.size else image
+        return (
+            image - self._link.T @ self._through_aside(self._link @ values)
+            if self._aside.size
+            else image
+        )
 
     def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, int]:
-        """Conjugate gradients until each column's error has less energy than its goal. The first step is MIMOST's."""
+        """Conjugate gradients until each column's error has less energy than its goal.
+
+        The first step is MIMOST's.
+        """
         residual = values[self._main] - self._link.T @ self._through_aside(values[self._aside])
-        solution, direction, previous = np.zeros_like(residual), np.zeros_like(residual), np.ones(goal.size)
+        solution = np.zeros_like(residual)
+        direction = np.zeros_like(residual)
+        previous = np.ones(goal.size)
         active = np.arange(goal.size)
         for iteration in range(_MOST_ITERATIONS):  # noqa: B007
             step = self._system.solve(self._gridded(residual))[self._nodes]
@@ -140,13 +182,17 @@ class SpectralSolution:
             if not (going := ~(energy <= goal[active])).any():
                 break
             direction = (step + energy / previous * direction)[:, going]
-            active, residual, previous = active[going], residual[:, going], energy[going]
+            active = active[going]
+            residual = residual[:, going]
+            previous = energy[going]
             image = self._image(direction)
             length = previous / np.einsum("ij,ij->j", direction, image)
             solution[:, active] += length * direction
             residual -= length * image
         else:
-            raise SolverError(f"the spectral solver did not converge; a sigma may be far too small. {OTHER_SOLVER}")
+            raise SolverError(
+                f"the spectral solver did not converge; a sigma may be far too small. {OTHER_SOLVER}"
+            )
         weights = np.empty(values.shape)
         weights[self._main] = solution
         weights[self._aside] = self._through_aside(values[self._aside] - self._link @ solution)
@@ -165,7 +211,9 @@ class SpectralSolution:
         position = np.zeros(self._weights.size, int)
         position[self._main] = np.arange(self._main.size)
         column, number, row = (axis[position[index]] for axis in self._nodes)
-        return self._system.precision()[column[:, None] - column, row[:, None] - row, number[:, None], number]
+        return self._system.precision()[
+            column[:, None] - column, row[:, None] - row, number[:, None], number
+        ]
 
     def error_degree_variances(self, quantity: Quantity, latitude: float, height: float) -> Floats:
         """The error spectrum of an endless grid, in the square of the quantity's unit."""
@@ -181,34 +229,55 @@ class SpectralSolution:
         variance = np.empty(len(targets))
         for group in targets.groups:
             if group.quantity.spin:
-                raise InputError(f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}")
+                raise InputError(
+                    f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}"
+                )
             variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
-        signal = sum_at_targets(cross, Cloud.of(data.points), targets, self._weights, np.sqrt(variance))
+        signal = sum_at_targets(
+            cross, Cloud.of(data.points), targets, self._weights, np.sqrt(variance)
+        )
         return signal, variance
 
-    def _error_variance(self, targets: Points, group: Group, cross: Matrix, prior: Floats) -> Floats:
-        """That of an endless grid, times a factor for the edges, which is found exactly at probes and interpolated."""
+    def _error_variance(
+        self, targets: Points, group: Group, cross: Matrix, prior: Floats
+    ) -> Floats:
+        """That of an endless grid, times a factor for the edges, which is found exactly at probes
+        and interpolated.
+        """
         own = targets[group.index]
         place = np.column_stack([unwrapped(own.longitude, self._middle), own.latitude])
         endless = self._system.error_variance(group.quantity, float(own.height.mean()), *place.T)
         in_unit_square = (place - place.min(axis=0)) / np.ptp(place, axis=0).clip(1e-9)
         are_all_probes = len(own) <= len(_PROBE_LATTICE)
-        probes = np.arange(len(own)) if are_all_probes else cKDTree(in_unit_square).query(_PROBE_LATTICE)[1]
+        probes = (
+            np.arange(len(own))
+            if are_all_probes
+            else cKDTree(in_unit_square).query(_PROBE_LATTICE)[1]
+        )
 
         columns = cross.block(slice(None), group.index[probes])
-        weights, _ = self._iterate(columns, _PROBE_TOLERANCE * np.maximum(endless[probes], 1e-6 * prior[probes]))
-        exact = (prior[probes] - np.einsum("ij,ij->j", columns, weights)).clip(1e-3 * endless[probes])
+        weights, _ = self._iterate(
+            columns, _PROBE_TOLERANCE * np.maximum(endless[probes], 1e-6 * prior[probes])
+        )
+        exact = (prior[probes] - np.einsum("ij,ij->j", columns, weights)).clip(
+            1e-3 * endless[probes]
+        )
         if are_all_probes:
             return np.minimum(exact, prior)
         log_factor = np.log(exact / endless[probes]).reshape(_PROBES.size, -1)
-        factor = np.exp(scipy.interpolate.RegularGridInterpolator((_PROBES, _PROBES), log_factor)(in_unit_square))
+        factor = np.exp(
+            scipy.interpolate.RegularGridInterpolator((_PROBES, _PROBES), log_factor)(
+                in_unit_square
+            )
+        )
         return np.minimum(endless * factor, prior)
 
 
 def _main_and_aside(inputs: list[Input]) -> tuple[list[Input], list[Input]]:
     """The large inputs that lie on the largest one's nodes, and the others."""
     largest = max(inputs, key=lambda one: one.index.size)
-    main, aside = [], []
+    main = []
+    aside = []
     for one in inputs:
         is_large = one.index.size > _LEAST_MAIN_SHARE * largest.index.size
         if is_large and largest.east.holds(one.east.nodes) and largest.north.holds(one.north.nodes):
