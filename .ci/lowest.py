@@ -1,4 +1,4 @@
-"""Print each dependency pinned to the floor that pyproject.toml declares, as constraints for pip."""
+"""Print each dependency pinned to its floor in pyproject.toml, as constraints for pip."""
 
 import re
 import sys

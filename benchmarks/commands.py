@@ -155,9 +155,8 @@ def parana():
         ].to_numpy(),
         "GPBoost": np.load(folder / "peer.npz")["value"][: len(wanted)] + reference(wanted),
     }
-    print(
-        f"{len(known):,} stations to {len(nodes):,} nodes; left out are {wanted['in_hole'].value_counts().to_dict()}"
-    )
+    left_out = wanted["in_hole"].value_counts().to_dict()
+    print(f"{len(known):,} stations to {len(nodes):,} nodes; left out are {left_out}")
     for (name, values), run in zip(predicted.items(), (ours, peer), strict=True):
         single, holes = (
             stations.rms(own) for _, own in (wanted["value"] - values).groupby(wanted["in_hole"])
@@ -228,7 +227,8 @@ def reading(count=10_000_000):
         "-c", "import pandas, sys; pandas.read_csv(sys.argv[1])", path.with_name("rows.csv")
     )
     print(
-        f"{count:,} rows: {ours.seconds:.1f} s, which is {ours.seconds / peer.seconds:.1f} times that of pandas"
+        f"{count:,} rows: {ours.seconds:.1f} s, "
+        f"which is {ours.seconds / peer.seconds:.1f} times that of pandas"
     )
 
 
@@ -261,8 +261,8 @@ def large_cell(counts=(4_000, 40_000, 400_000)):
         cell = xr.open_zarr(path.parent / "result.zarr", group="cells").isel(cell=0)
         solver = float(cell["solve_seconds"] + cell["predict_seconds"])
         print(
-            f"{count:,}: {described(run)}; {dense / run.seconds:.1f} times faster than dense, and the solver alone "
-            f"({solver:.1f} s) {dense / solver:.1f} times",
+            f"{count:,}: {described(run)}; {dense / run.seconds:.1f} times faster than dense, "
+            f"and the solver alone ({solver:.1f} s) {dense / solver:.1f} times",
             flush=True,
         )
 

@@ -65,7 +65,7 @@ def simulate(folder, bounds, dems):
 
 
 def zones(truth):
-    """Open sea, coast and land; and thirds by how much the true gravity varies within some 25 km."""
+    """Open sea, coast and land; and thirds by how much true gravity varies within some 25 km."""
     sea = is_sea(*np.meshgrid(truth["longitude"], truth["latitude"]))
     share = uniform_filter(sea.astype(float), 2 * COAST + 1)
     found = {

@@ -69,7 +69,8 @@ def ensemble(seeds=(0, 1, 2)):
         squares["true"].append(difference_squares(error, cell=3))
         squares["ensemble"].append(difference_squares(result["height_anomaly_ensemble"], cell=3))
     print(
-        f"{seconds[0]:.0f} s of processor time without an ensemble, and {seconds[20]:.0f} s with 20 members"
+        f"{seconds[0]:.0f} s of processor time without an ensemble, "
+        f"and {seconds[20]:.0f} s with 20 members"
     )
     table = pd.DataFrame(
         {name: 100 * np.sqrt(sum(own) / len(own)) for name, own in squares.items()}

@@ -41,7 +41,8 @@ def scenarios():
             found = tilegeo.resolution(missions)
         theirs = float(found["variability"].sel(span=span, days=days))
         print(
-            f"| `{missions}` | {span:g}°, {days} d | {best(found)} | {theirs:.0%} | {run.seconds:.0f} |",
+            f"| `{missions}` | {span:g}°, "
+            f"{days} d | {best(found)} | {theirs:.0%} | {run.seconds:.0f} |",
             flush=True,
         )
 
@@ -54,7 +55,8 @@ def mediterranean():
         tilegeo.read_table(data["path"], data["columns"]), np.arange(2, 8.1), [20, 30, 50]
     )
     print(
-        f"The real tracks: {best(found)}\n{found[['mean', 'variability']].to_dataframe().unstack().round(3)}"
+        f"The real tracks: {best(found)}\n"
+        f"{found[['mean', 'variability']].to_dataframe().unstack().round(3)}"
     )
 
 

@@ -24,7 +24,8 @@ def two_workers(folder):
             tilegeo.run(workflow, workers=workers, overwrite=True)
         seconds[workers] = run.seconds
     print(
-        f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: {seconds[1] / seconds[2]:.2f} times"
+        f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: "
+        f"{seconds[1] / seconds[2]:.2f} times"
     )
 
 
@@ -47,7 +48,8 @@ def global_job(path):
         else:
             seconds = time.perf_counter() - clock["read"]
             print(
-                f"{clock['cells']:,} cells submitted, and a first task done, {seconds:.1f} s after reading",
+                f"{clock['cells']:,} cells submitted, and a first task done, "
+                f"{seconds:.1f} s after reading",
                 end="",
             )
             raise KeyboardInterrupt

@@ -49,7 +49,8 @@ def agreement():
             )
             figures.append(f"{rms * scale:.4f} {unit} rms, sigma within 5% at {close:.1%}")
         print(
-            f"{name}: {'; '.join(figures)}; {sparse.details['solver']}, {sparse.details.get('iterations')} iterations"
+            f"{name}: {'; '.join(figures)}; {sparse.details['solver']}, "
+            f"{sparse.details.get('iterations')} iterations"
         )
 
 
@@ -92,7 +93,10 @@ def peers():
             )
     print(f"auto {default.seconds:.1f} s")
     for name, peer in (("scikit-learn", process), ("PyKrige", kriging)):
-        ratios = f"{peer.seconds / dense:.2f} times dense, {peer.seconds / default.seconds:.2f} times auto"
+        ratios = (
+            f"{peer.seconds / dense:.2f} times dense, "
+            f"{peer.seconds / default.seconds:.2f} times auto"
+        )
         print(f"{name} {peer.seconds:.1f} s: {ratios}")
 
 

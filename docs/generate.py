@@ -13,17 +13,24 @@ from tilegeo.field.quantities import QUANTITIES
 from tilegeo.workflow.schema import Workflow
 
 GROUPS = {
-    "Workflows": "starter_workflow plan Plan run status Status kubernetes_manifests simulate compare_with_truth",
+    "Workflows": (
+        "starter_workflow plan Plan run status Status kubernetes_manifests simulate "
+        "compare_with_truth"
+    ),
     "Results": "export write_report plot_map plot_coverage plot_cell",
     "Reading": "read_table read_grid read_dem read_icgem",
     "Remove and restore": "ReferenceField ResidualTerrain",
     "Collocation": "Observations Spectrum fit_spectrum covariance_table estimate_sigma Collocation",
     "Grids": "GridInput combine_grids noise_spectrum",
     "Heights": "orthometric_heights Heights",
-    "Altimetry": "SeaSurface split_passes stack_cycles second_order_variogram fit_track TrackFit fit_tracks "
-    "plot_tracks",
-    "Resolution": "Orbit ground_tracks loess_weights transfer_function relative_bias noise_variance SignalScales "
-    "resolution bias_map zonal_transfer plot_resolution",
+    "Altimetry": (
+        "SeaSurface split_passes stack_cycles second_order_variogram fit_track TrackFit "
+        "fit_tracks plot_tracks"
+    ),
+    "Resolution": (
+        "Orbit ground_tracks loess_weights transfer_function relative_bias noise_variance "
+        "SignalScales resolution bias_map zonal_transfer plot_resolution"
+    ),
     "Errors": "TilegeoError InputError SolverError StoreError ClusterError",
 }
 MEMBERS = {
@@ -46,7 +53,10 @@ def choices(annotation):
 
 
 def workflow_page():
-    text = f"{HEADING}# Workflow reference\n\nA workflow is a TOML file. It needs `[region]`, `[[data]]` and `[output]`. "
+    text = (
+        f"{HEADING}# Workflow reference\n\nA workflow is a TOML file. "
+        "It needs `[region]`, `[[data]]` and `[output]`. "
+    )
     text += 'Angles are degrees, or text such as `"2m"` (arc minutes) and `"30s"`.\n'
     for name, field in Workflow.model_fields.items():
         section = next(
@@ -55,7 +65,10 @@ def workflow_page():
             if inspect.isclass(one) and issubclass(one, BaseModel)
         )
         title = f"[[{name}]]" if get_origin(field.annotation) is list else f"[{name}]"
-        text += f"\n## `{title}`\n\n{inspect.getdoc(section)}\n\n| Key | Default | Meaning |\n|---|---|---|\n"
+        text += (
+            f"\n## `{title}`\n\n{inspect.getdoc(section)}\n\n"
+            "| Key | Default | Meaning |\n|---|---|---|\n"
+        )
         for key, option in section.model_fields.items():
             default = (
                 "required"
@@ -69,7 +82,10 @@ def workflow_page():
                 if key.startswith("quantit") or key == "height"
                 else ", ".join(f'`"{one}"`' for one in choices(option.annotation))
             )
-            text += f"| `{key}` | {default} | {option.description}{f' Of: {listed}.' if listed else ''} |\n"
+            text += (
+                f"| `{key}` | {default} | "
+                f"{option.description}{f' Of: {listed}.' if listed else ''} |\n"
+            )
     text += "\n## Quantities\n\n| Name | Meaning | Unit |\n|---|---|---|\n"
     text += "".join(f"| `{one.name}` | {one.long_name} | {one.unit} |\n" for one in QUANTITIES)
     return text + "| `gravity` | observed gravity | mGal |\n\n`gravity` is input only.\n"
@@ -103,7 +119,10 @@ def entry(name, thing, level):
 
 
 def api_page():
-    text = f"{HEADING}# Python API\n\nThese names of `tilegeo` are its public interface; its subpackages are not. "
+    text = (
+        f"{HEADING}# Python API\n\n"
+        "These names of `tilegeo` are its public interface; its subpackages are not. "
+    )
     text += "Coordinates are longitude, latitude (degrees) and height (metres), in that order. "
     text += "[python.md](python.md) has examples.\n"
     for title, names in GROUPS.items():

@@ -44,7 +44,10 @@ def model(folder):
     else.
     """
     zonals = {0: 1.0, 2: -4.84165e-4, 4: 7.9e-7, 6: -1.7e-9, 8: 3.5e-12}
-    header = "earth_gravity_constant 3.986004415e14\nradius 6378136.3\nmax_degree 8\ntide_system tide_free\nend_of_head\n"
+    header = (
+        "earth_gravity_constant 3.986004415e14\nradius 6378136.3\nmax_degree 8\n"
+        "tide_system tide_free\nend_of_head\n"
+    )
     rows = [
         f"gfc {n} {m} {zonals.get(n, 0.0) * (m == 0)} 0.0\n" for n in range(9) for m in range(n + 1)
     ]

@@ -20,7 +20,10 @@ _J = {2: 1.08263e-3, 4: -2.37091222e-6, 6: 6.08347e-9, 8: -1.427e-11}
 def model(folder, max_degree=180):
     """The [reference] section. The model is free of error, and says so."""
     cosines = {(0, 0): 1.0, (2, 2): _C22} | {(n, 0): -j / np.sqrt(2 * n + 1) for n, j in _J.items()}
-    head = f"earth_gravity_constant {_GM}\nradius {_AXIS}\nmax_degree {max_degree}\ntide_system tide_free\n"
+    head = (
+        f"earth_gravity_constant {_GM}\nradius {_AXIS}\nmax_degree {max_degree}\n"
+        "tide_system tide_free\n"
+    )
     rows = (
         f"gfc {n} {m} {cosines.get((n, m), 0.0)} 0.0 1e-13 1e-13\n"
         for n in range(max_degree + 1)

@@ -8,15 +8,17 @@ _QUERY = re.compile(r"(https?://[^\s\"?]*)\?[^\s\"]*[^\s\":,.)']")
 
 
 def without_credentials(text: str) -> str:
-    """Take user names, passwords and query strings, which hold tokens and signatures, out of every
-    URL in `text`.
+    """Take user names, passwords and query strings out of every URL in `text`.
+
+    Query strings hold tokens and signatures.
     """
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:
-    """Names for a message."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    """The first few names, as a list in a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 class TilegeoError(Exception):

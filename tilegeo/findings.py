@@ -7,10 +7,7 @@ from typing import Literal
 @dataclass(frozen=True)
 class Finding:
     severity: Literal["note", "warning"]
-    """A warning says that the result may be wrong.
-
-    A note says what was done as a matter of routine.
-    """
+    """A warning says that the result may be wrong, and a note what was done as routine."""
     text: str
 
     @property
@@ -18,7 +15,7 @@ class Finding:
         return self.severity == "warning"
 
     def __str__(self) -> str:
-        """As logs, and the lists of `notes` in a plan and a store, show it."""
+        """The text that logs show, as do the lists of `notes` in a plan and a store."""
         return f"Warning: {self.text}" if self.is_warning else self.text
 
 
@@ -27,5 +24,5 @@ def routine(text: str) -> Finding:
 
 
 def warning(text: str, *, only_if: bool = True) -> Finding:
-    """Or else a routine note."""
+    """A warning, or a routine note if `only_if` is false."""
     return Finding("warning" if only_if else "note", text)

@@ -1,4 +1,4 @@
-"""What a user can have for nothing: EGM2008, and thirty lines of kriging or optimal interpolation."""
+"""What a user has for nothing: EGM2008, and thirty lines of kriging or optimal interpolation."""
 
 from functools import cache
 

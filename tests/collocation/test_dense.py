@@ -20,11 +20,17 @@ def cell():
     """Four kinds of data drawn from their joint covariance, and the design matrix of the tracks."""
     random = np.random.default_rng(3)
     along = np.linspace(0, 1, 25)
+    starts_and_slopes = [(0.1, 0.7), (0.7, 0.7), (1.2, 0.7), (1.0, -0.8), (1.9, -0.8)]
     tracks = [
-        pd.DataFrame({"longitude": 10 + start + slope * along, "latitude": 40 + 2 * along, "time": 30 * along + 99 * i})
-        .assign(quantity="sea_surface_height", height=0.0, sigma=0.03, track=i)
-        for i, (start, slope) in enumerate([(0.1, 0.7), (0.7, 0.7), (1.2, 0.7), (1.0, -0.8), (1.9, -0.8)])
-    ]  # fmt: skip
+        pd.DataFrame(
+            {
+                "longitude": 10 + start + slope * along,
+                "latitude": 40 + 2 * along,
+                "time": 30 * along + 99 * i,
+            }
+        ).assign(quantity="sea_surface_height", height=0.0, sigma=0.03, track=i)
+        for i, (start, slope) in enumerate(starts_and_slopes)
+    ]
     table = pd.concat(
         [
             textbook.scatter(

@@ -1,4 +1,4 @@
-"""Covariances of the errors of results and of data, and means, against explicit inverses and sums."""
+"""Error covariances of results and of data, and means, against explicit inverses and sums."""
 
 import numpy as np
 import pandas as pd

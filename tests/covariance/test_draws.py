@@ -10,7 +10,10 @@ from tilegeo import SeaSurface
 from tilegeo.covariance.draws import Draws
 from tilegeo.field.points import Points
 
-NAMES = "geoid gravity_anomaly deflection_east potential_ee potential_en potential_nr sea_surface_height current_north"
+NAMES = (
+    "geoid gravity_anomaly deflection_east potential_ee potential_en potential_nr "
+    "sea_surface_height current_north"
+)
 
 
 def test_drawn_fields_have_the_covariance_of_the_model():

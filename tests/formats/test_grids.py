@@ -144,7 +144,10 @@ def test_gravity_is_no_dem(tmp_path):
     [("9.9917", "25.0083", 901), ("10.0000", "25.0000", 901), ("9.9917", "10.0417", 3)],
 )
 def test_isg_with_a_rounded_step(tmp_path, low, high, count):
-    header = f"lat min = 40\nlat max = 41\nlon min = {low}\nlon max = {high}\ndelta lat = 1\ndelta lon = 0.0167\n"
+    header = (
+        f"lat min = 40\nlat max = 41\nlon min = {low}\nlon max = {high}\ndelta lat = 1\n"
+        "delta lon = 0.0167\n"
+    )
     header += f"nrows = 2\nncols = {count}\ntide system : mean-tide\nISG format = 1.0\n"
     (path := tmp_path / "geoid.isg").write_text(
         f"begin_of_head\n{header}end_of_head\n" + "40.5 " * 2 * count

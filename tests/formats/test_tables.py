@@ -34,10 +34,19 @@ def read(tmp_path):
 SAME = {
     "long names": "Station Longitude,StationLatitude,height_above_sea_m,Free-air anomaly mGal\n"
     "-70.5125,-0.2575,1219.2,-12.5\n-71.25,-1.5,304.8,7.25\n",
-    "units in names": "lon,lat,elevation_ft,faa_um_s2\n-70.5125,-0.2575,4000,-125\n-71.25,-1.5,1000,72.5\n",
-    "units in brackets": "lon,lat,H [km],faa (µGal)\n-70.5125,-0.2575,1.2192,-12500\n-71.25,-1.5,0.3048,7250\n",
-    "row of units": "lon,lat,h,faa\ndeg,deg,feet,m s-2\n-70.5125,-0.2575,4000,-12.5e-5\n-71.25,-1.5,1000,7.25e-5\n",
-    "directions": "longitude (W),lat_south,height,faa\n70.5125,0.2575,1219.2,-12.5\n71.25,1.5,304.8,7.25\n",
+    "units in names": (
+        "lon,lat,elevation_ft,faa_um_s2\n-70.5125,-0.2575,4000,-125\n-71.25,-1.5,1000,72.5\n"
+    ),
+    "units in brackets": (
+        "lon,lat,H [km],faa (µGal)\n-70.5125,-0.2575,1.2192,-12500\n-71.25,-1.5,0.3048,7250\n"
+    ),
+    "row of units": (
+        "lon,lat,h,faa\ndeg,deg,feet,m s-2\n-70.5125,-0.2575,4000,-12.5e-5\n"
+        "-71.25,-1.5,1000,7.25e-5\n"
+    ),
+    "directions": (
+        "longitude (W),lat_south,height,faa\n70.5125,0.2575,1219.2,-12.5\n71.25,1.5,304.8,7.25\n"
+    ),
     "symbols": "lon,lat,h,faa\n70°30'45\"W,0°15'27\"S,1219.2,-12.5\nW 71 15,-1:30:00,304.8,7.25\n",
     "parts": "lon_deg,lon_min,lon_sec,EW,lat_d,lat_m,h,faa\n"
     "70,30,45,W,-0,15.45,1219.2,-12.5\n71,15,0,W,-1,30,304.8,7.25\n",
@@ -51,14 +60,18 @@ SAME = {
     "Cerro del Sol 2 -70.5125 -0.2575 1219.2 -12.5\nB -71.25 -1.5 304.8 7.25\n",
     "names with a hash": "name,lon,lat,h,faa\n"
     "#12,-70.5125,-0.2575,1219.2,-12.5\nS1,-71.25,-1.5,304.8,7.25\n#S2,1,1,1,1\n",
-    "only such names": "name,lon,lat,h,faa\n#12,-70.5125,-0.2575,1219.2,-12.5\n#13,-71.25,-1.5,304.8,7.25\n",
+    "only such names": (
+        "name,lon,lat,h,faa\n#12,-70.5125,-0.2575,1219.2,-12.5\n#13,-71.25,-1.5,304.8,7.25\n"
+    ),
     "mostly text": "a,b,c,d,e,f,i,j,k,lon,lat,h,faa\n"
     + "x," * 9
     + "-70.5125,-0.2575,1219.2,-12.5\n"
     + "x," * 9
     + "-71.25,-1.5,304.8,7.25\n",
-    "unneeded columns": "lon,lat,lat_correction,ellipsoidal_height,H,height_error,instrument_height,faa,bouguer,time\n"
-    "-70.5125,-0.2575,1.5,1250,1219.2,0.1,0.3,-12.5,-140.1,noon\n-71.25,-1.5,1.5,340,304.8,0.1,0.3,7.25,-20.5,9:30\n",
+    "unneeded columns": "lon,lat,lat_correction,ellipsoidal_height,H,height_error,"
+    "instrument_height,faa,bouguer,time\n"
+    "-70.5125,-0.2575,1.5,1250,1219.2,0.1,0.3,-12.5,-140.1,noon\n"
+    "-71.25,-1.5,1.5,340,304.8,0.1,0.3,7.25,-20.5,9:30\n",
     "z beside values": "x,y,z,faa\n-70.5125,-0.2575,1219.2,-12.5\n-71.25,-1.5,304.8,7.25\n",
 }
 
@@ -77,7 +90,8 @@ def test_each_spelling_gives_the_clean_table(read, kind):
         ("names with a hash", "1 row(s) are commented out, and not used: line 4"),
         (
             "unneeded columns",
-            "not used: lat_correction, ellipsoidal_height, height_error, instrument_height, bouguer",
+            "not used: lat_correction, ellipsoidal_height, height_error, "
+            "instrument_height, bouguer",
         ),
     ],
 )
@@ -145,7 +159,8 @@ def test_any_valid_csv_is_read(tmp_path_factory, remarks, separator, quotes_all)
 
 def test_gaps_are_missing_and_counted_but_a_real_999_is_not(read):
     table = read(
-        "lon,lat,h,faa\n1.5,2.5,999,#N/A\n#DIV/0!,2.5,-9999,3.5\n1.5,2.5,4,-999.0\n1.5,2.5,5,-99999\n"
+        "lon,lat,h,faa\n1.5,2.5,999,#N/A\n#DIV/0!,2.5,-9999,3.5\n1.5,2.5,4,-999.0\n"
+        "1.5,2.5,5,-99999\n"
     )
     np.testing.assert_equal(table[COLUMNS].isna().sum().tolist(), [1, 0, 1, 3])
     assert "1 row(s) have -9999 for the height, which marks a gap: line 3" in "\n".join(

@@ -31,20 +31,21 @@ A value so far from all others may be a blunder, and does not speak for its bloc
 """
 _ROUGHNESS = np.geomspace(0.1, 30, 30)
 _USUAL_ROUGHNESS = 0.7
+"""The median of s."""
 _ROUGHNESS_SPREAD = 1.0
-"""The median of s, and the standard deviation of its logarithm."""
+"""The standard deviation of ln s."""
 _UNRELATED_SHARE = 0.2
-"""Of the variance, for what is peculiar to a point: its hill, its error, and all that the spectrum
-gets wrong.
+"""The share of the variance that is peculiar to a point.
+
+It stands for the point's hill, its error, and all that the spectrum gets wrong.
 """
 
 
 def representatives(table: pd.DataFrame) -> pd.DataFrame:
     """The row with the middle value in each block."""
     deviation = (table["value"] - table["value"].median()).abs()
-    table = table[
-        deviation <= max(_WILD * MEDIAN_TO_SIGMA * deviation.median(), deviation.quantile(0.9))
-    ]
+    limit = max(_WILD * MEDIAN_TO_SIGMA * deviation.median(), deviation.quantile(0.9))
+    table = table[deviation <= limit]
     east = (table["longitude"] - table["longitude"].iloc[0] + 180) % 360
     side = max(
         np.sqrt(np.ptp(east) * np.ptp(table["latitude"])) / _BLOCKS,
@@ -58,7 +59,7 @@ def representatives(table: pd.DataFrame) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """Of what a model leaves at some points."""
+    """The distribution of what a model leaves at some points."""
 
     quantity: Quantity
     points: Points
@@ -68,7 +69,7 @@ class Expectation:
 
     @cached_property
     def covariance(self) -> Floats:
-        """K. All points are taken at their median height."""
+        """The matrix K, with all points taken at their median height."""
         elevation = 2 * max(float(np.median(self.points.elevation)), 0.0)
         terms = prior_spectrum(self.removed).terms(self.quantity, self.quantity, elevation)
         chord2 = (2 - 2 * self.points.vectors.T @ self.points.vectors).clip(0, 4)
@@ -83,6 +84,7 @@ class Expectation:
         return sizes.clip(0), vectors.T / self.noise
 
     def cost(self, residual: Floats, level_sigma: float, least_roughness: float) -> float:
+        """The −ln likelihood of a residual, with s integrated from `least_roughness` upwards."""
         sizes, rotation = self._whitened
         roughness = _ROUGHNESS[least_roughness <= _ROUGHNESS]
         variance = roughness[:, None] ** 2 * sizes + 1
@@ -94,6 +96,5 @@ class Expectation:
         pull = (level * left / variance).sum(axis=1)
         squares = (left**2 / variance).sum(axis=1) - pull**2 / weight
         prior = (np.log(roughness / _USUAL_ROUGHNESS) / _ROUGHNESS_SPREAD) ** 2
-        return float(
-            -logsumexp(-(squares + np.log(variance).sum(axis=1) + np.log(weight) + prior) / 2)
-        )
+        costs = (squares + np.log(variance).sum(axis=1) + np.log(weight) + prior) / 2
+        return float(-logsumexp(-costs))

@@ -14,7 +14,7 @@ from tilegeo.formats.coastlines import is_land, is_sea
 from tilegeo.numerics.arrays import Floats
 
 _FEWEST = 10
-_PLAINLY_OFF = 15.0
+_SIGNIFICANT_MISFIT = 15.0
 """In metres. A median misfit below this is no more than a DEM's own error."""
 _DEM_ERROR = 50.0
 """In metres. Trees, buildings and a DEM's own blunders seldom make more."""
@@ -57,19 +57,20 @@ _ABOVE_SEA = Slip(
 def against_dem(
     table: pd.DataFrame, dem: Surface, geoid: Floats | None, were_ellipsoidal: bool = False
 ) -> Verdict | None:
-    """For rows with their own heights above sea level. `geoid` holds its height at each.
+    """Compare the rows' own heights above sea level with the DEM.
 
-    If the given heights `were_ellipsoidal`, it has been taken off them.
+    `geoid` holds the geoid's height at each row. If the given heights `were_ellipsoidal`, it has
+    been taken off them.
     """
-    is_covered = dem.covers(table["longitude"].to_numpy(), table["latitude"].to_numpy())
-    ground = dem.at(table["longitude"].to_numpy(), table["latitude"].to_numpy(), extended=True)
-    table = table.assign(ground=ground, geoid=0.0 if geoid is None else geoid)[
-        is_covered & (ground > 0) & (table["height"] != 0)
-    ]
+    longitude = table["longitude"].to_numpy()
+    latitude = table["latitude"].to_numpy()
+    ground = dem.at(longitude, latitude, extended=True)
+    is_comparable = dem.covers(longitude, latitude) & (ground > 0) & (table["height"] != 0)
+    table = table.assign(ground=ground, geoid=0.0 if geoid is None else geoid)[is_comparable]
     if len(table) < _FEWEST or not table["height"].std() or not table["ground"].std():
         return None
     misfit = (table["height"] - table["ground"]).abs().median()
-    if misfit < _PLAINLY_OFF or abs(table["height"].corr(table["ground"])) < _ALIKE:
+    if misfit < _SIGNIFICANT_MISFIT or abs(table["height"].corr(table["ground"])) < _ALIKE:
         return None
     other_zero = _ABOVE_SEA if were_ellipsoidal else _ABOVE_ELLIPSOID
     left = {
@@ -80,14 +81,14 @@ def against_dem(
     if left[best] * _FAR_BETTER > misfit:
         return None
     return Verdict(
-        f"the heights miss the DEM by {misfit:.0f} m (their median is {table['height'].median():.4g}, and the DEM's "
-        f"{table['ground'].median():.4g})",
+        f"the heights miss the DEM by {misfit:.0f} m (their median is "
+        f"{table['height'].median():.4g}, and the DEM's {table['ground'].median():.4g})",
         best,
     )
 
 
 def offset_from_dem(table: pd.DataFrame, dem: Surface) -> float | None:
-    """The metres by which stations on land miss the DEM all alike, if they plainly do.
+    """The common offset of stations on land from the DEM, in metres, if it is significant.
 
     Valleys put stations below a coarse DEM, but by amounts that vary as much as their mean.
     """
@@ -100,17 +101,18 @@ def offset_from_dem(table: pd.DataFrame, dem: Surface) -> float | None:
     offset = float(np.median(misfit))
     scatter = MEDIAN_TO_SIGMA * np.median(np.abs(misfit - offset))
     follows = scatter < ground[is_ashore].std() / 2
-    return offset if follows and abs(offset) > max(_PLAINLY_OFF, 2 * scatter) else None
+    is_significant = abs(offset) > max(_SIGNIFICANT_MISFIT, 2 * scatter)
+    return offset if follows and is_significant else None
 
 
 def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Surface) -> Floats:
-    """By how many metres each station lies further above (+) or below (−) the DEM than its relief
-    explains; else 0.
+    """Each station's height above the DEM, in metres, or 0 where the relief explains it.
 
     Between a DEM's nodes the ground may leave the range of those around by as much again as half
     that range.
     """
-    across, down = (np.diff(axis).mean() for axis in (dem.longitude, dem.latitude))
+    across = np.diff(dem.longitude).mean()
+    down = np.diff(dem.latitude).mean()
     steps = product((-across, 0, across), (-down, 0, down))
     around = np.array(
         [dem.at(longitude + east, latitude + north, extended=True) for east, north in steps]
@@ -118,9 +120,8 @@ def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Surfac
     lowest = around.min(axis=0)
     highest = around.max(axis=0)
     slack = _DEM_ERROR + (highest - lowest) / 2
-    is_off = dem.covers(longitude, latitude) & (
-        (height > highest + slack) | (height < lowest - slack)
-    )
+    is_beyond_relief = (height > highest + slack) | (height < lowest - slack)
+    is_off = dem.covers(longitude, latitude) & is_beyond_relief
     return np.where(is_off, height - around[len(around) // 2], 0.0)
 
 
@@ -136,15 +137,11 @@ def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:
         return None
 
     def share(rows: pd.DataFrame, at_sea: bool) -> float:
-        return float(
-            np.mean(
-                (is_sea if at_sea else is_land)(
-                    rows["longitude"].to_numpy(), rows["latitude"].to_numpy()
-                )
-            )
-        )
+        is_there = is_sea if at_sea else is_land
+        return float(np.mean(is_there(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())))
 
-    if (wrong := share(table, not belongs_at_sea)) < _MOST:
+    wrong = share(table, not belongs_at_sea)
+    if wrong < _MOST:
         return None
     fitting = [
         slip

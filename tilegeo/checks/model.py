@@ -33,13 +33,14 @@ With less, smooth trends that agree by chance would count as proof.
 _LEAST_ROUGHNESS = 0.7
 """Values contradict the model only if they would do so in an area of at least this roughness."""
 _LEVELS = {"mGal": 4.0, "m": 1.5, "m2 s-2": 15.0, "arc_second": 2.0, "1e-9 s-2": 0.05}
-"""By unit, the sigma of a sound data set's level: zero-degree terms, datums, and the sea's
-topography.
+"""The sigma of a sound data set's level, by unit.
+
+It allows for zero-degree terms, datums, and the sea's topography.
 """
 _FREE_LEVEL = 30.0
-"""Times as much, for a level that may be anything."""
+"""The factor on that sigma for a level that may be anything."""
 _NOISE = {"mGal": 2.0, "m": 0.15, "m2 s-2": 0.5, "arc_second": 0.5, "1e-9 s-2": 0.01}
-"""The least that is assumed."""
+"""The least noise that is assumed, by unit."""
 _FAR_TOO_SMALL = 200.0
 """Values whose rms is so many times below the model's are in a larger unit."""
 
@@ -53,7 +54,10 @@ class Verdict:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Of one data set, whose rows have longitude, latitude, height and value, and perhaps a sigma."""
+    """A test of one data set against the model.
+
+    Its rows have longitude, latitude, height and value, and perhaps a sigma.
+    """
 
     quantity: Quantity
     model: ReferenceField | None
@@ -68,7 +72,7 @@ class Trial:
     def predicted(self, table: pd.DataFrame) -> Floats:
         if self.model is None:
             return np.zeros(len(table))
-        height = table["height"].to_numpy() * (not self.quantity.at_sea_level)
+        height = np.zeros(len(table)) if self.quantity.at_sea_level else table["height"].to_numpy()
         return self.model.evaluate(
             self.quantity.name, table["longitude"], table["latitude"], height
         )
@@ -90,66 +94,60 @@ class Trial:
             return Verdict(contradiction, slip)
 
         def costs(residual: Floats, level_sigma: float = level, factor: float = 1.0) -> Floats:
-            """In an area of any roughness, and in a rough one.
+            """The costs in an area of any roughness, and in a rough one.
 
             A `factor` on the values scales their density.
             """
-            both = [
-                expected.cost(residual, level_sigma, least) for least in (_SMOOTH, _LEAST_ROUGHNESS)
-            ]
-            return np.array(both) - len(rows) * np.log(factor)
+            in_any = expected.cost(residual, level_sigma, _SMOOTH)
+            in_rough = expected.cost(residual, level_sigma, _LEAST_ROUGHNESS)
+            return np.array([in_any, in_rough]) - len(rows) * np.log(factor)
 
         as_given = costs(signal - model)
         without_model = costs(signal, wide)
         rivals = {self._offset(signal - model): costs(signal - model, wide)}
         for slip, factor in self._slips_of_values():
             rivals[slip] = costs(self.to_signal(slip.undo(rows)) - model, factor=factor)
-        if (
-            self.quantity.name in GRAVITY
-            and not self.is_observed_gravity
-            and not rises_with_height(table)
-        ):
+        is_anomaly = self.quantity.name in GRAVITY and not self.is_observed_gravity
+        if is_anomaly and not rises_with_height(table):
             rivals[slips.BOUGUER] = costs(signal + plate_gradient(ROCK_DENSITY) * ground - model)
         # Else the model has confirmed the place beyond any doubt.
         if without_model[0] - as_given[0] < 2 * _GROSS:
             for slip in slips.possible(table):
-                rivals[slip] = costs(
-                    self.to_signal(moved := slip.undo(rows)) - self.predicted(moved)
-                )
+                moved = slip.undo(rows)
+                rivals[slip] = costs(self.to_signal(moved) - self.predicted(moved))
 
-        slip, best = min(rivals.items(), key=lambda pair: pair[1][0])
+        slip = min(rivals, key=lambda rival: rivals[rival][0])
+        best = rivals[slip]
         if _is_proven(slip, as_given - best, without_model - best):
             return Verdict(contradiction, slip)
         return Verdict(contradiction, None) if min(as_given - without_model) > CONVINCING else None
 
     def _expectation(self, rows: pd.DataFrame) -> Expectation:
         points = Points.of(self.quantity.name, rows["longitude"], rows["latitude"], rows["height"])
-        model = None if self.model is None else self.model.model
-        removed = (
-            Removed()
-            if model is None
-            else Removed(model.max_degree, model.error_degree_variances())
-        )
-        noise = np.hypot(
-            np.nan_to_num(np.asarray(rows.get("sigma", 0.0), float)),
-            np.full(len(rows), _NOISE[self.quantity.unit]),
-        )
-        # Each track's bias counts as noise.
-        return Expectation(
-            self.quantity, points, removed, noise * (3 if self.has_free_level else 1)
-        )
+        removed = Removed()
+        if self.model is not None:
+            model = self.model.model
+            removed = Removed(model.max_degree, model.error_degree_variances())
+        stated = np.nan_to_num(np.asarray(rows.get("sigma", 0.0), float))
+        noise = np.hypot(stated, np.full(len(rows), _NOISE[self.quantity.unit]))
+        if self.has_free_level:
+            noise *= 3  # each track's bias counts as noise
+        return Expectation(self.quantity, points, removed, noise)
 
     def _level(self, rows: pd.DataFrame, ground: Floats) -> float:
-        """Stations lie in valleys, or on hills.
+        """The sigma of the data's level.
 
-        The deeper these are, the more that can shift them all.
+        Stations lie in valleys, or on hills. The deeper these are, the more that can shift them
+        all.
         """
         level = _LEVELS[self.quantity.unit] * (_FREE_LEVEL if self.has_free_level else 1)
-        relief = (rows["height"] - ground).std(ddof=0) * (self.quantity.name in GRAVITY)
+        if self.quantity.name not in GRAVITY:
+            return level
+        relief = (rows["height"] - ground).std(ddof=0)
         return float(np.hypot(level, plate_gradient(ROCK_DENSITY) * relief / 4))
 
     def _slips_of_values(self) -> list[tuple[Slip, float]]:
-        """Each with the factor by which it scales the values."""
+        """The slips to try on the values, each with the factor by which it scales them."""
         if self.is_observed_gravity:
             return [(slips.of_unit("m", "height")[slips.FOOT], 1.0)]
         smaller = [
@@ -164,10 +162,8 @@ class Trial:
 
         Bouguer anomalies lack its attraction, and have no hills to be explained.
         """
-        here, every = (
-            unit_vectors(one["longitude"].to_numpy(), one["latitude"].to_numpy())
-            for one in (rows, table)
-        )
+        here = unit_vectors(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
+        every = unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
         degree = LAST_DEGREE if self.model is None else self.model.model.max_degree
         weight = np.exp((here.T @ every - 1) * degree**2)
         return weight @ table["height"].to_numpy() / weight.sum(axis=1)
@@ -192,22 +188,22 @@ class Trial:
         return Slip(f"their datum were offset by {offset:+.3g} {self.quantity.unit}", remedy)
 
     def _of_gaps(self, table: pd.DataFrame) -> Verdict | None:
-        """A number that marks gaps recurs, at places where the other rows have very different
-        values.
-        """
+        """Look for a fill value: a number that recurs, and lies far from the other values."""
         counts = table["value"].value_counts()
-        is_mark = table["value"] == counts.index[0]
         mark = counts.index[0]
+        is_mark = table["value"] == mark
         others = table["value"][~is_mark]
         if counts.iloc[0] < 3 or others.nunique() < 20 or counts.iloc[0] < 3 * counts.iloc[1]:
             return None
         low, high = others.quantile([0.02, 0.98])
         if low - (high - low) / 2 < mark < high + (high - low) / 2:
             return None
-        contradiction = f"{is_mark.mean():.1%} of the values are {mark:g}, and most others {low:.3g} to {high:.3g}"
-        return Verdict(
-            contradiction, Slip(f"{mark:g} were a fill value that marks gaps", "Replace it by NaN.")
+        contradiction = (
+            f"{is_mark.mean():.1%} of the values are {mark:g}, "
+            f"and most others {low:.3g} to {high:.3g}"
         )
+        slip = Slip(f"{mark:g} were a fill value that marks gaps", "Replace it by NaN.")
+        return Verdict(contradiction, slip)
 
     def _described(self, signal: Floats, model: Floats) -> str:
         unit = self.quantity.unit
@@ -225,15 +221,17 @@ def _spread(values: Floats) -> str:
 
 
 def _is_proven(slip: Slip, gains: Floats, supports: Floats) -> bool:
-    """The slip `gains` so much on the data as given, and its support is what it gains on the data
-    without any model.
+    """Whether the evidence for a slip is significant.
 
-    Either the model plainly confirms the slip, or it plainly contradicts the data and does not
-    speak against the slip. Another place must be confirmed, and not by a faint trend alone: several
-    are tried, and the model is flat in many.
+    `gains` is by how much undoing it lowers the cost of the data as given, and `supports` by how
+    much it lowers that of the data without any model.
+
+    Either the model confirms the slip, or it contradicts the data and does not speak against the
+    slip. Another place must be confirmed, and not by a faint trend alone: several are tried, and
+    the model is flat in many.
     """
-    (gain, gain_if_rough) = gains
-    (support, support_if_rough) = supports
+    gain, gain_if_rough = gains
+    support, support_if_rough = supports
     if gain < CONVINCING:
         return False
     if slip in slips.OF_PLACE:
@@ -242,7 +240,7 @@ def _is_proven(slip: Slip, gains: Floats, supports: Floats) -> bool:
 
 
 def rises_with_height(table: pd.DataFrame) -> bool:
-    """As free-air anomalies do from one station to the next, and Bouguer anomalies do not."""
+    """Whether values rise with height, as free-air anomalies do and Bouguer anomalies do not."""
     slope = slope_on(*table[["longitude", "latitude", "value", "height"]].to_numpy().T)
     return slope.estimate - 2 * slope.sigma > plate_gradient(ROCK_DENSITY) / 3
 

@@ -62,7 +62,7 @@ _OTHER_UNITS = {
 
 
 def of_unit(unit: str, column: str = "value") -> dict[float, Slip]:
-    """By the factor that undoes each."""
+    """The slips of another unit in a column, by the factor that undoes each."""
     return {
         factor: Slip(
             f"the unit of the {column}s were {name}",
@@ -74,7 +74,7 @@ def of_unit(unit: str, column: str = "value") -> dict[float, Slip]:
 
 
 def possible(table: pd.DataFrame, among: Sequence[Slip] = OF_PLACE) -> list[Slip]:
-    """Those whose undoing leaves all rows on Earth."""
+    """The slips whose undoing leaves all rows on Earth."""
     return [slip for slip in among if (slip.undo(table)["latitude"].abs() <= 90).all()]
 
 

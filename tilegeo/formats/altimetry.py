@@ -1,5 +1,6 @@
-"""Along-track altimetry as its centres give it: CMEMS and AVISO level 3, OpenADB, Sentinel-3, Jason
-and RADS.
+"""Along-track altimetry as its centres give it.
+
+The products are level 3 of CMEMS and AVISO, and those of OpenADB, Sentinel-3, Jason and RADS.
 """
 
 import re
@@ -37,17 +38,15 @@ def altimetry_frame(
     """
     variables = variables_under(group_with_places(dataset))
     names = {name.lower(): name for name in variables}
+    has_level_3_values = any(one in names for own in _LEVEL_3.values() for one in own)
+    is_one_pass = {"cycle_number", "pass_number"} <= set(dataset.ncattrs())
     if any(name.startswith("glon") for name in names):
         reader = _openadb
     elif "ssha_01_ku" in names:
         reader = _sentinel_3
-    elif {"cycle", "track", "time"} <= names.keys() and any(
-        one in names for own in _LEVEL_3.values() for one in own
-    ):
+    elif {"cycle", "track", "time"} <= names.keys() and has_level_3_values:
         reader = _level_3
-    elif {"ssha", "time"} <= names.keys() and {"cycle_number", "pass_number"} <= set(
-        dataset.ncattrs()
-    ):
+    elif {"ssha", "time"} <= names.keys() and is_one_pass:
         reader = _single_pass
     else:
         return None
@@ -58,9 +57,12 @@ def altimetry_frame(
                 f"{path}: no variable {variable!r}. It has: {', '.join(list(variables)[:40])}."
             )
         choices = {quantity or "": unpacked(variables[variable])}
-    if (quantity := next(iter(choices), "") if quantity is None else quantity) not in choices:
+    if quantity is None:
+        quantity = next(iter(choices), "")
+    if quantity not in choices:
         raise InputError(
-            f"{path} holds no {quantity}, but: {', '.join(choices)}. Set `quantity` to one of these."
+            f"{path} holds no {quantity}, but: {', '.join(choices)}. "
+            "Set `quantity` to one of these."
         )
     good = columns.pop("good", True)
     frame = pd.DataFrame(columns | {"value": np.where(good, choices[quantity], np.nan)})
@@ -73,24 +75,21 @@ def altimetry_frame(
 def _ellipsoid(path: str, dataset: Any) -> str:
     if (name := declared_by(dataset.__dict__).get("ellipsoid")) is None:
         raise InputError(
-            f"{path}: it does not name the ellipsoid of its heights. Add the attribute ellipsoid_axis."
+            f"{path}: it does not name the ellipsoid of its heights. "
+            "Add the attribute ellipsoid_axis."
         )
     return name
 
 
 def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A geophysical data record of Jason or Sentinel-6, with or without groups, or a pass of RADS."""
+    """A geophysical data record of Jason or Sentinel-6, grouped or not, or a pass of RADS."""
     variables = variables_under(group_with_places(dataset))
 
     def first(pattern: str) -> np.ndarray | None:
-        return next(
-            (
-                unpacked(variables[own])
-                for name, own in names.items()
-                if re.fullmatch(pattern, name)
-            ),
-            None,
-        )
+        for name, own in names.items():
+            if re.fullmatch(pattern, name):
+                return unpacked(variables[own])
+        return None
 
     anomaly = unpacked(variables[names["ssha"]])
     time = variables[names["time"]]
@@ -108,9 +107,8 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     }
     # The anomaly refers to the mean sea surface that its comment names, or else to the file's
     # first.
-    named = re.search(
-        r"mean_sea_surface\w*|mss_\w+", getattr(variables[names["ssha"]], "comment", "")
-    )
+    comment = getattr(variables[names["ssha"]], "comment", "")
+    named = re.search(r"mean_sea_surface\w*|mss_\w+", comment)
     surface = named[0] if named and named[0] in names else r"mean_sea_surface(_cnescls|_sol1|_dtu)?"
     means = {
         "sea_surface_height": first(surface),
@@ -124,7 +122,8 @@ def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
     columns: dict[str, Any] = {
         name: unpacked(dataset[names[name]]) for name in ("longitude", "latitude", "cycle", "track")
     }
-    columns["time"] = seconds_since_1970(unpacked(time := dataset[names["time"]]), time.units)
+    time = dataset[names["time"]]
+    columns["time"] = seconds_since_1970(unpacked(time), time.units)
     choices = {}
     for quantity, candidates in _LEVEL_3.items():
         if found := next((names[name] for name in candidates if name in names), None):
@@ -144,16 +143,15 @@ def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
     def values(stem: str) -> np.ndarray:
         return unpacked(stems[stem], within_range=False)
 
+    # The orbit and instrument flags describe; only the corrections' flag rejects.
+    flags = [values(stem) for stem in ("sflag", "gflags") if stem in stems]
     columns = {
         "longitude": values("glon"),
         "latitude": values("glat"),
         "time": seconds_since_1970(values("jday"), _OPENADB_EPOCH),
         "cycle": int(dataset.cycle),
         "track": int(dataset.pass_number),
-        # The orbit and instrument flags describe; only the corrections' flag rejects.
-        "good": np.all(
-            [values(stem) == 0 for stem in ("sflag", "gflags") if stem in stems], axis=0
-        ),
+        "good": np.all([flag == 0 for flag in flags], axis=0),
     }
     return columns, {quantity: values(stem) for quantity, stem in _OPENADB.items() if stem in stems}
 
@@ -162,15 +160,15 @@ def _sentinel_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], di
     anomaly = unpacked(dataset["ssha_01_ku"])
     flags = [name for name in ("range_ocean_qual_01_ku", "quality_ssha_01_ku") if name in names]
     good = np.all([~(unpacked(dataset[name]) > 0) for name in flags], axis=0)
+    if "surf_type_01" in names:
+        good = good & (unpacked(dataset["surf_type_01"]) <= 1)
     columns = {
         "longitude": unpacked(dataset["lon_01"]),
         "latitude": unpacked(dataset["lat_01"]),
         "time": seconds_since_1970(unpacked(dataset["time_01"]), dataset["time_01"].units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
-        "good": good & (unpacked(dataset["surf_type_01"]) <= 1)
-        if "surf_type_01" in names
-        else good,
+        "good": good,
     }
     # The anomaly's comment names which of the two mean sea surfaces it refers to.
     surface = re.search(r"mean_sea_surf_sol\d_01", getattr(dataset["ssha_01_ku"], "comment", ""))

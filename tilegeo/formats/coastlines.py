@@ -29,9 +29,8 @@ def _band(number: int) -> np.ndarray:
     with (files(_PACKAGE) / "lsmask_2.5min_i.bin").open("rb") as packed, gzip.open(packed) as mask:
         for _ in range(number):  # `seek` would take far smaller steps
             mask.read(_BAND_ROWS * _COLUMNS)
-        return np.frombuffer(mask.read(_BAND_ROWS * _COLUMNS), np.uint8).reshape(
-            _BAND_ROWS, _COLUMNS
-        )
+        content = mask.read(_BAND_ROWS * _COLUMNS)
+    return np.frombuffer(content, np.uint8).reshape(_BAND_ROWS, _COLUMNS)
 
 
 def _kind(longitude: Floats, latitude: Floats) -> np.ndarray:
@@ -39,7 +38,8 @@ def _kind(longitude: Floats, latitude: Floats) -> np.ndarray:
         ((latitude + 90) * _CELLS_PER_DEGREE).astype(int).clip(0, 180 * _CELLS_PER_DEGREE - 1),
         (((longitude + 180) % 360) * _CELLS_PER_DEGREE).astype(int) % _COLUMNS,
     )
-    (band, row), kind = np.divmod(row, _BAND_ROWS), np.empty(row.shape, np.uint8)
+    band, row = np.divmod(row, _BAND_ROWS)
+    kind = np.empty(row.shape, np.uint8)
     for number in distinct(band.ravel()):
         own = band == number
         kind[own] = _band(int(number))[row[own], column[own]]
@@ -52,12 +52,12 @@ def is_sea(longitude: Floats, latitude: Floats) -> Flags:
 
 
 def is_land(longitude: Floats, latitude: Floats) -> Flags:
-    """Neither sea nor lake."""
+    """Whether each point lies neither at sea nor on a lake."""
     return _kind(longitude, latitude) == 1
 
 
 def is_lake(longitude: Floats, latitude: Floats) -> Flags:
-    """But for the Caspian."""
+    """Whether each point lies on a lake other than the Caspian."""
     west, east, south, north = _CASPIAN
     near_caspian = (
         ((longitude - west) % 360 < east - west) & (south < latitude) & (latitude < north)
@@ -66,9 +66,9 @@ def is_lake(longitude: Floats, latitude: Floats) -> Flags:
 
 
 def is_dry_land(longitude: Floats, latitude: Floats, height: Floats) -> Flags:
-    """For points below 0. The mask is coarse, so a deep point next to its sea is sea too.
+    """Whether each of some points below height 0 is dry land. Lakes count as land.
 
-    Lakes count as land.
+    The mask is coarse, so a deep point next to its sea is sea too.
     """
     is_dry = is_land(longitude, latitude) | is_lake(longitude, latitude)
     deep = np.flatnonzero(is_dry & (height < _DEEPEST_POLDER))
@@ -79,8 +79,9 @@ def is_dry_land(longitude: Floats, latitude: Floats, height: Floats) -> Flags:
 
 @lru_cache(maxsize=1)  # a report draws the same ones on each of its maps
 def coastlines(west: float, east: float, south: float, north: float) -> list[Floats]:
-    """Shorelines that may reach into a box, each as rows of longitude and latitude in the box's own
-    range.
+    """The shorelines that may reach into a box.
+
+    Each has rows of longitude and latitude, in the box's own range of longitudes.
     """
     vertices = (files(_PACKAGE) / "gshhs_i.dat").read_bytes()
     with (files(_PACKAGE) / "gshhsmeta_i.dat").open() as index:
@@ -89,11 +90,8 @@ def coastlines(west: float, east: float, south: float, north: float) -> list[Flo
         )
     lines = []
     for number in np.flatnonzero((level == 1) & (lowest <= north) & (highest >= south)):
-        line = (
-            np.frombuffer(vertices, "<f4", 2 * int(count[number]), int(offset[number]))
-            .reshape(-1, 2)
-            .astype(float)
-        )
+        stored = np.frombuffer(vertices, "<f4", 2 * int(count[number]), int(offset[number]))
+        line = stored.reshape(-1, 2).astype(float)
         westmost = line[:, 0].min()
         eastmost = line[:, 0].max()
         turns = [

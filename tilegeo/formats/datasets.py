@@ -57,10 +57,11 @@ def open_dataset(path: str, *, in_place: bool = False) -> Iterator[xr.Dataset]:
 
 
 def dataset_of(path: str, file: Any) -> xr.Dataset:
-    """Of an open netCDF file: the group that has the coordinates, with the groups within it."""
+    """The group of an open netCDF file that has the coordinates, with the groups within it."""
     for dimension in file.dimensions.values():  # xarray reads the axes as it opens a file
         check_size(path, (max(len(dimension), 1),))
-    dataset = _of_group(group := netcdf.group_with_places(file))
+    group = netcdf.group_with_places(file)
+    dataset = _of_group(group)
     for inner in group.groups.values():
         own = _of_group(inner)
         fitting = [
@@ -72,12 +73,9 @@ def dataset_of(path: str, file: Any) -> xr.Dataset:
             {name: own[name].variable for name in fitting if name not in dataset}
         )
     dataset.attrs = file.__dict__ | dataset.attrs
-    return _named(
-        path,
-        _of_old_gmt(dataset)
-        if {"x_range", "y_range", "dimension", "z"} <= set(dataset)
-        else dataset,
-    )
+    if {"x_range", "y_range", "dimension", "z"} <= set(dataset):
+        dataset = _of_old_gmt(dataset)
+    return _named(path, dataset)
 
 
 def _of_group(group: Any) -> xr.Dataset:
@@ -89,23 +87,21 @@ def _of_group(group: Any) -> xr.Dataset:
 
 
 def _of_old_gmt(dataset: xr.Dataset) -> xr.Dataset:
-    """Before version 4, GMT wrote one long row of values from the north, and the ranges beside it."""
+    """Before version 4, GMT wrote one long row of values from the north, and their ranges."""
     columns, rows = map(int, dataset["dimension"].to_numpy())
     are_edges = int(dataset["z"].attrs.get("node_offset", dataset.attrs.get("node_offset", 0)))
     axes = {}
     for name, count in (("y", rows), ("x", columns)):
         low, high = dataset[f"{name}_range"].to_numpy()
-        axes[name] = low + (np.arange(count) + are_edges / 2) * (high - low) / (
-            count - 1 + are_edges
-        )
+        steps = count - 1 + are_edges
+        axes[name] = low + (np.arange(count) + are_edges / 2) * (high - low) / steps
     about = {"units": dataset["z_range"].attrs.get("units", "")} if "z_range" in dataset else {}
-    return xr.Dataset(
-        {"z": (("y", "x"), dataset["z"].to_numpy().reshape(rows, columns)[::-1], about)}, axes
-    )
+    values = dataset["z"].to_numpy().reshape(rows, columns)[::-1]
+    return xr.Dataset({"z": (("y", "x"), values, about)}, axes)
 
 
 def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> str:
-    """As a table's header would have it.
+    """A variable's label, as a table's header would have it.
 
     A standard name beats the variable's own, and that beats the long name.
     """
@@ -113,21 +109,25 @@ def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> s
     long_name = str(attributes.get("long_name", ""))
     unit = str(attributes.get("units", ""))
     by_unit = [axis for axis, spellings in _UNIT_OF_AXIS.items() if unit in spellings]
-    names = [*by_unit, _STANDARD_NAMES.get(standard, standard), name, long_name]
-    # GMT calls every grid z.
-    if name == vocabulary.variable or (name == "z" and quantity_in(long_name)):
-        names = [name] if name == vocabulary.variable else [long_name]
-    elif quantity_in(name) and quantity_in(name) != quantity_in(names[-3]):
+    standard = _STANDARD_NAMES.get(standard, standard)
+    names = [*by_unit, standard, name, long_name]
+    if name == vocabulary.variable:
+        names = [name]
+    elif name == "z" and quantity_in(long_name):  # GMT calls every grid z
+        names = [long_name]
+    elif quantity_in(name) and quantity_in(name) != quantity_in(standard):
         names.insert(0, name)  # CF has one name for the mean topography and that at a date
-    label = next(
-        (one for one in names if one and (vocabulary.meaning(one) or quantity_in(one))), name
-    )
-    is_down = attributes.get("positive") == "down"
-    return label + f" ({unit.replace('(', '').replace(')', '')})" * bool(unit) + " (down)" * is_down
+    understood = (one for one in names if one and (vocabulary.meaning(one) or quantity_in(one)))
+    label = next(understood, name)
+    if unit:
+        label += f" ({unit.replace('(', '').replace(')', '')})"
+    if attributes.get("positive") == "down":
+        label += " (down)"
+    return label
 
 
 def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
-    """With coordinates called longitude and latitude.
+    """The data set, with its coordinates called longitude and latitude.
 
     Projected ones keep their label, and the file its `crs`.
     """
@@ -147,25 +147,21 @@ def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
         ]
         if not found:
             raise InputError(
-                f"{path}: no {axis} among its variables ({', '.join(map(str, dataset.variables))}). Add one."
+                f"{path}: no {axis} among its variables "
+                f"({', '.join(map(str, dataset.variables))}). Add one."
             )
         # An axis comes before the bounds of its cells, which have its unit too.
-        names[
-            min(
-                found,
-                key=lambda name: (
-                    name != axis,
-                    not vocabulary.is_named(str(name)),
-                    dataset[name].ndim,
-                ),
-            )
-        ] = axis
+        best = min(
+            found,
+            key=lambda name: (name != axis, not vocabulary.is_named(str(name)), dataset[name].ndim),
+        )
+        names[best] = axis
     dataset = dataset.rename(names).set_coords(list(names.values()))
     for name, axis in names.items():
         dataset[axis].attrs["label"] = labels[name]
-    if read_label(dataset["latitude"].attrs["label"]).axis == "northing" and (
-        crs := _projection_of(dataset)
-    ):
+    is_projected = read_label(dataset["latitude"].attrs["label"]).axis == "northing"
+    crs = _projection_of(dataset) if is_projected else None
+    if crs:
         dataset.attrs["crs"] = crs
     else:
         dataset.attrs.pop("crs", None)
@@ -185,9 +181,7 @@ def _projection_of(dataset: xr.Dataset) -> str | None:
 
 
 def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> str | None:
-    """The one that the vocabulary names, else the only one on both coordinates; None if there is
-    none at all.
-    """
+    """The variable that the vocabulary names, else the only one on both coordinates, else None."""
     dimensions = {*dataset["longitude"].dims, *dataset["latitude"].dims}
     labels = {
         str(name): label_of(str(name), one.attrs, vocabulary)
@@ -213,36 +207,30 @@ def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> st
             f"{path}: which variable is meant, of {', '.join(labels)}? Name it with `variable`.",
             found,
         )
-    if (
-        found
-        and quantity_in(labels[found[0]]) == BOUGUER
-        and vocabulary.quantities == ("gravity_anomaly",)
-    ):
-        raise bouguer_refusal(path, found[0])
-    return found[0] if found else None
+    if not found:
+        return None
+    name = found[0]
+    if quantity_in(labels[name]) == BOUGUER and vocabulary.quantities == ("gravity_anomaly",):
+        raise bouguer_refusal(path, name)
+    return name
 
 
 def about(dataset: xr.Dataset, value: str | None) -> dict[str, str]:
-    """What the file, or the variable of its values, says of their ellipsoid, tide system and
-    projection.
-    """
+    """The ellipsoid, tide system and projection that the file or its variable `value` declares."""
     declared = declared_by(dataset.attrs | (dataset[value].attrs if value else {}))
-    return {key: declared[key] for key in CONVENTIONS if key in declared} | {
-        key: dataset.attrs[key] for key in ("crs",) if key in dataset.attrs
-    }
+    found = {key: declared[key] for key in CONVENTIONS if key in declared}
+    if "crs" in dataset.attrs:
+        found["crs"] = dataset.attrs["crs"]
+    return found
 
 
 def _wanted(dataset: xr.Dataset, value: str | None, vocabulary: Vocabulary) -> dict[str, str]:
     """The labels of the variables that the vocabulary knows, by their names."""
     labels = {axis: dataset[axis].attrs["label"] for axis in PROJECTED}
+    passed_over = (None, "value", *PROJECTED, *PROJECTED.values())
     for name, one in dataset.variables.items():
         label = label_of(str(name), one.attrs, vocabulary)
-        if name == value or vocabulary.meaning(label) not in (
-            None,
-            "value",
-            *PROJECTED,
-            *PROJECTED.values(),
-        ):
+        if name == value or vocabulary.meaning(label) not in passed_over:
             labels[str(name)] = label
     return labels
 
@@ -262,12 +250,12 @@ def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterato
     `attrs` has the label of the values.
     """
     value = value_variable(path, dataset, vocabulary)
-    dimensions = (
-        dataset[value].dims
-        if value
-        else tuple(dict.fromkeys([*dataset["latitude"].dims, *dataset["longitude"].dims]))
-    )
-    check_size(path, shape := tuple(dataset.sizes[name] for name in dimensions) or (1,))
+    if value:
+        dimensions = dataset[value].dims
+    else:
+        dimensions = tuple(dict.fromkeys([*dataset["latitude"].dims, *dataset["longitude"].dims]))
+    shape = tuple(dataset.sizes[name] for name in dimensions) or (1,)
+    check_size(path, shape)
     labels = {
         name: label
         for name, label in _wanted(dataset, value, vocabulary).items()

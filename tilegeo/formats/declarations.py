@@ -1,6 +1,4 @@
-"""What a file says of its own values: ellipsoid, tide system, coordinate system and the mark of a
-gap.
-"""
+"""What a file says of its values: ellipsoid, tide system, projection and the mark of a gap."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -26,14 +24,13 @@ _ELLIPSOIDS = {
 }
 _TIDE_SYSTEMS = {"tide_free": "free|non", "zero_tide": "zero", "mean_tide": "mean"}
 _SAME_AXIS = 0.01
-"""In metres."""
+"""In metres. Semi-major axes that differ by less are the same."""
 
 
 def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
-    """Those of ellipsoid, tide_system, missing, crs and units that are given, the first two by
-    tilegeo's names.
+    """Those of ellipsoid, tide_system, missing, crs and units that the attributes give.
 
-    An ellipsoid that is not known keeps the name that the file gives it.
+    The first two get tilegeo's names. An ellipsoid that is not known keeps the file's name for it.
     """
     found: dict[str, str] = {}
     for key, value in attributes.items():
@@ -50,9 +47,9 @@ def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
             if abs(shape_of(name)[0] - axis) < _SAME_AXIS
         ]
         named = _named(found.get("ellipsoid", ""), _ELLIPSOIDS)
-        found["ellipsoid"] = (
-            named if named in alike else next(iter(alike), f"with an axis of {axis} m")
-        )
+        if named not in alike:
+            named = next(iter(alike), f"with an axis of {axis} m")
+        found["ellipsoid"] = named
     elif "ellipsoid" in found:
         found["ellipsoid"] = _named(found["ellipsoid"], _ELLIPSOIDS) or found["ellipsoid"]
     if system := _named(found.pop("tide_system", ""), _TIDE_SYSTEMS):
@@ -63,14 +60,13 @@ def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
 
 
 def declared_in(lines: Iterable[str]) -> dict[str, str]:
-    """The same, from the lines above a table, such as "# tide system: zero-tide"."""
+    """What the lines above a table declare, as in "# tide system: zero-tide"."""
     keys = "|".join(pattern.replace(" ", "[ _]") for pattern in _KEYS.values())
     entry = re.compile(
         rf"[\s#%!/\"]*(?P<key>{keys})(\s*[:=]\s*|\s{{2,}})(?P<value>.*?)[\s,;\"]*$", re.IGNORECASE
     )
-    return declared_by(
-        {match["key"]: match["value"] for line in lines if (match := entry.match(line))}
-    )
+    matches = filter(None, map(entry.match, lines))
+    return declared_by({match["key"]: match["value"] for match in matches})
 
 
 def _named(text: str, patterns: dict[str, str]) -> str:

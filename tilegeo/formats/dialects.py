@@ -1,6 +1,4 @@
-"""Text tables whose header is a format of its own: ICGEM, sparse ISG, MGD77, MGD77T, Geosoft XYZ
-and RADS.
-"""
+"""Text tables with a header of their own: ICGEM, sparse ISG, MGD77(T), Geosoft XYZ and RADS."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -35,7 +33,10 @@ class Dialect:
 
 
 def dialect_of(head: Sequence[str], wants_anomalies: bool) -> Dialect | None:
-    """Cruises have both observed gravity and anomalies, and give the latter if they may."""
+    """The dialect of a file that starts with these lines, or None.
+
+    Cruises have both observed gravity and anomalies, and give the latter if they may.
+    """
     if (cruise := _mgd77(head)) is not None:
         cruise.labels[:] = [
             "observed" if label == "GRA_OBS" and wants_anomalies else label
@@ -88,10 +89,11 @@ def _rads(head: Sequence[str]) -> Dialect | None:
     columns = dict(re.findall(r"(?m)^#\s*Col\s+(\d+)\s*=\s*(.*?)\s*$", "".join(head)))
     if not columns:
         return None
-    labels = [
-        "time" + label[label.find(" [") :] if label.startswith("time") and " [" in label else label
-        for label in columns.values()
-    ]
+    labels = []
+    for label in columns.values():
+        _, bracket, unit = label.partition(" [")
+        is_time = label.startswith("time") and bracket
+        labels.append(f"time [{unit}" if is_time else label)
     return Dialect([*labels, "cycle", "track"], 1, None, _rads_rows, added=("cycle", "track"))
 
 
@@ -105,25 +107,19 @@ def _rads_rows(lines: Lines) -> Lines:
 
 
 def _icgem(head: Sequence[str]) -> Dialect | None:
-    end = next(
-        (
-            number
-            for number, line in enumerate(head, 1)
-            if line.lstrip().lower().startswith("end_of_head")
-        ),
-        None,
-    )
-    if end is None:
+    is_end = [line.lstrip().lower().startswith("end_of_head") for line in head]
+    if not any(is_end):
         return None
+    end = is_end.index(True) + 1
     header = [line.strip() for line in head[: end - 1]]
     text = "\n".join(header)
     if ordering := re.search(r"(?im)^data ordering\s*:\s*(lat, *lon|lon, *lat)", text):
         return Dialect([*ordering[1].replace(" ", "").split(","), "value"], end + 1)
-    described = re.findall(
-        r"(?m)^\d+ +([A-Za-z]\w*)[^\[\n]*(\[[^\]]*\])?", text.partition("description of columns")[2]
-    )
+    _, _, description = text.partition("description of columns")
+    described = re.findall(r"(?m)^\d+ +([A-Za-z]\w*)[^\[\n]*(\[[^\]]*\])?", description)
     for line, below in zip(header, [*header[1:], ""], strict=True):
-        if not described and (names := line.split())[:2] == ["longitude", "latitude"]:
+        names = line.split()
+        if not described and names[:2] == ["longitude", "latitude"]:
             units = below.split() if len(below.split()) == len(names) else [""] * len(names)
             described = list(zip(names, units, strict=True))
     # A model's values hold at the height that was asked for, which is where tilegeo's model is
@@ -140,14 +136,17 @@ def _geosoft(head: Sequence[str]) -> Dialect | None:
         for number, line in enumerate(head, 1)
         if line.strip() and line.lstrip()[0] != "/"
     ]
-    if len(rows) < 2 or not _LINE_MARK.match(rows[0][1]):
+    if len(rows) < 2:
+        return None
+    first_number, first_row = rows[0]
+    if not _LINE_MARK.match(first_row):
         return None
     width = next((len(line.split()) for _, line in rows if not _LINE_MARK.match(line)), 0)
     named = [
         words for words in comments if len(words) == width and re.search("[A-Za-z]", "".join(words))
     ]
     labels = named[-1] if named else [f"column {number + 1}" for number in range(width)]
-    return Dialect([*labels, "track"], rows[0][0], None, _geosoft_rows, added=("track",))
+    return Dialect([*labels, "track"], first_number, None, _geosoft_rows, added=("track",))
 
 
 def _geosoft_rows(lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:

@@ -17,11 +17,10 @@ def write_geotiff(grid: Lattice, stream: IO[bytes]) -> None:
 
     name = grid.about.get("name", "")
     units = grid.about.get("units", "")
-    (east_step, north_step) = grid.steps
+    east_step, north_step = grid.steps
     is_offset = name in ("geoid", "height_anomaly")
-    tags = {"AREA_OR_POINT": "Point", "quantity": name} | {
-        key: grid.about[key] for key in CONVENTIONS if key in grid.about
-    }
+    tags = {"AREA_OR_POINT": "Point", "quantity": name}
+    tags |= {key: grid.about[key] for key in CONVENTIONS if key in grid.about}
     if is_offset:
         tags["TYPE"] = "VERTICAL_OFFSET_GEOGRAPHIC_TO_VERTICAL"
     west = grid.longitude[0] - east_step / 2

@@ -17,20 +17,17 @@ UNKNOWN = 9999.0
 def read_gravsoft(path: str) -> Lattice | None:
     """The file's first grid, or None if it does not start as one."""
     with open_text(path) as stream:
-        lines = (
-            (number, line)
-            for number, line in enumerate(iter(lambda: stream.readline(1 << 28), ""), 1)
-            if is_content(line)
-        )
+        every_line = enumerate(iter(lambda: stream.readline(1 << 28), ""), 1)
+        lines = ((number, line) for number, line in every_line if is_content(line))
         header: list[float | None] = []
         for _, line in lines:
-            if len(header := header + [parse_number(word) for word in line.split(maxsplit=7)]) >= 6:
+            header += [parse_number(word) for word in line.split(maxsplit=7)]
+            if len(header) >= 6:
                 break
-        if (
-            len(header) != 6
-            or None in header
-            or not np.isfinite(numbers := np.array(header, float)).all()
-        ):
+        if len(header) != 6 or None in header:
+            return None
+        numbers = np.array(header, float)
+        if not np.isfinite(numbers).all():
             return None
         south, north, west, east, north_step, east_step = numbers
         if not (
@@ -46,18 +43,20 @@ def read_gravsoft(path: str) -> Lattice | None:
             return None
         if max(abs(south), abs(north)) > 100:
             raise InputError(f"{path}: a GRAVSOFT grid in UTM. Give one in longitude and latitude.")
-        check_size(path, shape := (round(rows), round(columns)))
-        values = np.fromiter(islice(grid_values(path, lines), shape[0] * shape[1]), float)
-    if values.size < shape[0] * shape[1]:
+        rows = round(rows)
+        columns = round(columns)
+        check_size(path, (rows, columns))
+        values = np.fromiter(islice(grid_values(path, lines), rows * columns), float)
+    if values.size < rows * columns:
         raise InputError(
-            f"{path}: a GRAVSOFT grid of {shape[0]} by {shape[1]} nodes, but only {values.size:,} values follow. If it "
-            "is a table, name its columns with `columns`."
+            f"{path}: a GRAVSOFT grid of {rows} by {columns} nodes, but only {values.size:,} "
+            "values follow. If it is a table, name its columns with `columns`."
         )
     values[(values >= UNKNOWN) & (values < UNKNOWN + 1)] = np.nan
     return Lattice(
-        np.linspace(west, east, shape[1]),
-        np.linspace(north, south, shape[0]),
-        values.reshape(shape),
+        np.linspace(west, east, columns),
+        np.linspace(north, south, rows),
+        values.reshape(rows, columns),
     )
 
 
@@ -70,7 +69,8 @@ def grid_values(path: str, lines: Iterator[tuple[int, str]]) -> Iterator[float]:
 
 
 def write_gravsoft(grid: Lattice, stream: IO[bytes]) -> None:
-    limits = (*grid.latitude[[0, -1]], *grid.longitude[[0, -1]], *grid.steps[::-1])
+    east_step, north_step = grid.steps
+    limits = (*grid.latitude[[0, -1]], *grid.longitude[[0, -1]], north_step, east_step)
     stream.write((" ".join(f"{value:.10f}" for value in limits) + "\n").encode())
     for row in np.nan_to_num(grid.values[::-1], nan=UNKNOWN):
         lines = (

@@ -39,8 +39,9 @@ def read_grid(
     columns: Sequence[str] | None = None,
     crs: str | None = None,
 ) -> xr.DataArray:
-    """Read netCDF, Zarr, GeoTIFF, GTX, ISG, a grid of GRAVSOFT, ESRI, Surfer and others, or any
-    table of nodes.
+    """Read a grid of any format, or a table of its nodes.
+
+    The formats are netCDF, Zarr, GeoTIFF, GTX, ISG, and those of GRAVSOFT, ESRI, Surfer and others.
 
     The last two dimensions are latitude and longitude, both ascending; unknown values are NaN.
     Declared units are converted as by `read_table`, and a projected grid is interpolated.
@@ -59,7 +60,7 @@ def heights_named(variable: str | None) -> Vocabulary:
 
 
 def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.DataArray:
-    """`attrs` has `notes` on what was converted, if anything was."""
+    """The grid in a file. Its `attrs` have `notes` on what was converted, if anything was."""
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
         with _variable(path, vocabulary, in_place=False) as stored:
             check_size(path, stored.shape)
@@ -67,12 +68,13 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
     else:
         grid = _as_array(lattice_in(path, hints) or _read_nodes(path, hints, vocabulary))
     notes = grid.attrs.pop("notes", [])
+    given = str(grid.attrs.get("units", ""))
     if vocabulary.is_for_dem:
         factor, of_unit = to_metres(path, grid.attrs)
         grid = grid.copy(data=factor * without_voids(grid.to_numpy().astype(float)))
         notes = [*notes, *of_unit]
         grid.attrs["units"] = units.METRE
-    elif (unit := units.unit_named(given := str(grid.attrs.get("units", "")))) is not None:
+    elif (unit := units.unit_named(given)) is not None:
         if unit.size != 1:
             grid = grid.copy(data=grid.to_numpy().astype(float) * unit.size)
             notes.append(f"{path}: the values are converted from {given} to {unit.base}.")
@@ -80,21 +82,19 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
     if crs := hints.crs or grid.attrs.get("crs"):
         if grid.ndim != 2:
             raise InputError(
-                f"{path}: a projected grid must be a single one, not of the shape {grid.shape}. Cut one out."
+                f"{path}: a projected grid must be a single one, "
+                f"not of the shape {grid.shape}. Cut one out."
             )
         grid = grid.transpose("latitude", "longitude")
         axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
-        grid = _as_array(
-            rasters.in_degrees(
-                path, Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs})
-            )
-        )
+        projected = Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs})
+        grid = _as_array(rasters.in_degrees(path, projected))
     return _ordered(path, grid).assign_attrs({"notes": notes} if notes else {})
 
 
 @contextmanager
 def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
-    """For Zarr or a netCDF file on a disk, of which only the parts that are used are read.
+    """The grid in a Zarr store, or a netCDF file on a disk, read only as far as it is used.
 
     Nothing is converted.
     """
@@ -105,43 +105,39 @@ def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
 @contextmanager
 def _variable(path: str, vocabulary: Vocabulary, in_place: bool) -> Iterator[xr.DataArray]:
     with datasets.open_dataset(path, in_place=in_place) as dataset:
-        name = datasets.value_variable(path, dataset, vocabulary) or datasets.value_variable(
-            path, dataset, heights_named(None)
-        )
-        axes = [dataset[axis].dims for axis in ("latitude", "longitude")]
-        if name is None or [*map(len, axes)] != [1, 1] or axes[0] == axes[1]:
+        name = datasets.value_variable(path, dataset, vocabulary)
+        name = name or datasets.value_variable(path, dataset, heights_named(None))
+        down = dataset["latitude"].dims
+        across = dataset["longitude"].dims
+        if name is None or len(down) != 1 or len(across) != 1 or down == across:
             raise InputError(
                 f"{path}: no variable on a grid of longitudes and latitudes. Grid the values first."
             )
-        grid = dataset[name].swap_dims({axes[0][0]: "latitude", axes[1][0]: "longitude"})
-        grid = grid.squeeze(
-            [one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES], drop=True
-        )
-        grid.attrs = {key: one for key, one in grid.attrs.items() if key != "crs"} | datasets.about(
-            dataset, name
-        )
+        grid = dataset[name].swap_dims({down[0]: "latitude", across[0]: "longitude"})
+        single = [one for one in grid.dims if grid.sizes[one] == 1 and one not in COORDINATES]
+        grid = grid.squeeze(single, drop=True)
+        own = {key: one for key, one in grid.attrs.items() if key != "crs"}
+        grid.attrs = own | datasets.about(dataset, name)
         if read_label(datasets.label_of(name, grid.attrs, vocabulary)).counts_backwards("height"):
             grid.attrs["positive"] = "down"
         for axis in COORDINATES:
             label = read_label(dataset[axis].attrs["label"])
-            size = (
-                1.0
-                if label.unit is None
-                else label.unit.size / (units.DEGREE if label.unit.base == units.ANGLE else 1)
-            )
-            if label.unit is not None and label.unit.base == units.METRE and "crs" in grid.attrs:
-                size /= (
-                    projections.crs_named(path, grid.attrs["crs"])
-                    .axis_info[0]
-                    .unit_conversion_factor
-                )
-            grid = grid.assign_coords(
-                {
-                    axis: grid[axis].to_numpy().astype(float)
-                    * (-size if label.counts_backwards(axis) else size)
-                }
-            )
+            size = _axis_unit(path, label.unit, grid.attrs.get("crs"))
+            if label.counts_backwards(axis):
+                size = -size
+            grid = grid.assign_coords({axis: grid[axis].to_numpy().astype(float) * size})
         yield grid
+
+
+def _axis_unit(path: str, unit: units.Unit | None, crs: str | None) -> float:
+    """The size of an axis's unit in degrees, or in the unit of its projection."""
+    if unit is None:
+        return 1.0
+    if unit.base == units.ANGLE:
+        return unit.size / units.DEGREE
+    if unit.base == units.METRE and crs is not None:
+        return unit.size / projections.crs_named(path, crs).axis_info[0].unit_conversion_factor
+    return unit.size
 
 
 def to_metres(path: str, about: Mapping[str, Any]) -> tuple[float, tuple[str, ...]]:
@@ -155,15 +151,19 @@ def to_metres(path: str, about: Mapping[str, Any]) -> tuple[float, tuple[str, ..
     )
     if unit.base != units.METRE:
         raise InputError(
-            f"{path}: its values are in {given}, so it is no DEM. If they are observations, list it under [[data]]."
+            f"{path}: its values are in {given}, so it is no DEM. "
+            "If they are observations, list it under [[data]]."
         )
-    notes = [f"{path}: the heights are converted from {given} to metres."] * (unit.size != 1)
-    notes += [f"{path}: the values are depths, so their sign is changed."] * is_depth
+    notes = []
+    if unit.size != 1:
+        notes.append(f"{path}: the heights are converted from {given} to metres.")
+    if is_depth:
+        notes.append(f"{path}: the values are depths, so their sign is changed.")
     return -unit.size if is_depth else unit.size, tuple(notes)
 
 
 def without_voids(height: Floats) -> Floats:
-    """Many DEMs mark them with −9999 or −32768, and do not say so."""
+    """The heights with NaN for voids, which many DEMs mark with −9999 or −32768 unannounced."""
     return np.where(is_fill(height, is_height=True, of_dem=True), np.nan, height)
 
 
@@ -198,19 +198,15 @@ def lattice_in(path: str, hints: Hints) -> Lattice | None:
 
 def _as_array(grid: Lattice) -> xr.DataArray:
     axes = {"latitude": grid.latitude, "longitude": grid.longitude}
-    return xr.DataArray(
-        grid.values,
-        axes,
-        list(axes),
-        "value",
-        {key: one for key, one in grid.about.items() if np.size(one) and one is not None},
-    )
+    about = {key: one for key, one in grid.about.items() if np.size(one) and one is not None}
+    return xr.DataArray(grid.values, axes, list(axes), "value", about)
 
 
 def surface_of(name: str, grid: xr.DataArray) -> Surface:
     if grid.ndim != 2 or min(grid.shape) < 2:
         raise InputError(
-            f"{name}: expected one grid of at least two rows and columns, not the shape {grid.shape}."
+            f"{name}: expected one grid of at least two rows and columns, "
+            f"not the shape {grid.shape}."
         )
     return Surface(
         name,
@@ -228,36 +224,34 @@ def read_dem(
     crs: str | None = None,
 ) -> Surface:
     """Read heights in metres, from any format of `read_grid`. Voids are NaN."""
-    return on_earth(
-        surface_of(
-            path := fspath(path), grid_in(path, heights_named(variable), Hints(columns, crs))
-        )
-    )
+    path = fspath(path)
+    grid = grid_in(path, heights_named(variable), Hints(columns, crs))
+    return on_earth(surface_of(path, grid))
 
 
 def on_earth(dem: Surface) -> Surface:
-    """The same, unless a height is impossible."""
-    if (wild := (dem.height < _LOWEST) | (dem.height > _HIGHEST)).any():
-        row, column = np.argwhere(wild)[0]
+    """Return the DEM as it is, but refuse it if a height is impossible."""
+    is_impossible = (dem.height < _LOWEST) | (dem.height > _HIGHEST)
+    if is_impossible.any():
+        row, column = np.argwhere(is_impossible)[0]
         raise InputError(
-            f"{dem.name}: height {dem.height[row, column]:g} at longitude {dem.longitude[column]:g}, latitude "
-            f"{dem.latitude[row]:g} is not on Earth. Heights are in metres; write NaN where one is unknown."
+            f"{dem.name}: height {dem.height[row, column]:g} at "
+            f"longitude {dem.longitude[column]:g}, latitude {dem.latitude[row]:g} is not on Earth. "
+            "Heights are in metres; write NaN where one is unknown."
         )
     return dem
 
 
 def _continuous(longitude: Floats) -> Floats:
-    """Longitudes without a jump inside the grid, which starts after their widest gap around the
-    circle.
-    """
+    """Longitudes without a jump. The grid starts after their widest gap around the circle."""
     around = np.unique(longitude % 360)
     gaps = np.diff(around, prepend=around[-1] - 360)
     if gaps.max() < 1.5 * np.median(gaps) and around.size > 2:
         return longitude
     west = around[np.argmax(gaps)]
-    return ((longitude - west + 1e-9) % 360 - 1e-9 + (west - 360 if west >= 180 else west)).round(
-        11
-    )
+    eastward = (longitude - west + 1e-9) % 360 - 1e-9
+    start = west - 360 if west >= 180 else west
+    return (eastward + start).round(11)
 
 
 def _read_nodes(path: str, hints: Hints, vocabulary: Vocabulary) -> Lattice:
@@ -270,11 +264,12 @@ def _read_nodes(path: str, hints: Hints, vocabulary: Vocabulary) -> Lattice:
     table = pd.concat(reader)
     for coordinate in COORDINATES:
         reader.refuse(table, coordinate, table[coordinate].isna(), "is missing. Mend the line.")
-    (longitude, column) = _axis(table["longitude"])
-    (latitude, row) = _axis(table["latitude"])
+    longitude, column = _axis(table["longitude"])
+    latitude, row = _axis(table["latitude"])
     if longitude.size * latitude.size > 4 * len(table):
         raise InputError(
-            f"{path}: the points are not the nodes of a grid in longitude and latitude. Grid them first."
+            f"{path}: the points are not the nodes of a grid in longitude and latitude. "
+            "Grid them first."
         )
     values = np.full((latitude.size, longitude.size), np.nan)
     values[row, column] = table[name]

@@ -1,5 +1,7 @@
-"""NOAA's GTX: big-endian south, west and the two steps; rows and columns; then float32 rows from
-the south.
+"""NOAA's GTX grids, which are big-endian.
+
+The header has south, west, the two steps, and the numbers of rows and columns. Rows of float32
+follow, from the south.
 """
 
 import struct
@@ -29,7 +31,8 @@ def is_gtx(start: bytes) -> bool:
 
 
 def write_gtx(grid: Lattice, stream: IO[bytes]) -> None:
-    stream.write(
-        _HEADER.pack(grid.latitude[0], grid.longitude[0], *grid.steps[::-1], *grid.values.shape)
-    )
+    east_step, north_step = grid.steps
+    south = grid.latitude[0]
+    west = grid.longitude[0]
+    stream.write(_HEADER.pack(south, west, north_step, east_step, *grid.values.shape))
     stream.write(np.nan_to_num(grid.values, nan=_UNKNOWN).astype(">f4").tobytes())

@@ -1,12 +1,13 @@
 """ICGEM gravity field models (.gfc)."""
 
 import io
+import math
 import re
 from collections.abc import Iterator
 from datetime import date
 from itertools import chain, islice
 from os import PathLike, fspath
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
@@ -39,9 +40,8 @@ def read_icgem(
     `USUAL_RADIUS`, which the model's `notes` say. A large model is kept in ~/.cache/tilegeo, or in
     the folder that TILEGEO_CACHE names; if that is empty, nowhere.
     """
-    return cached_model(
-        fspath(path), (max_degree, epoch), lambda: _parsed(fspath(path), max_degree, epoch)
-    )
+    name = fspath(path)
+    return cached_model(name, (max_degree, epoch), lambda: _parsed(name, max_degree, epoch))
 
 
 def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> HarmonicModel:
@@ -56,7 +56,8 @@ def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> Ha
                 for number, line in chain([first], lines)
             )
             notes.append(
-                f"{path}: no header, so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed."
+                f"{path}: no header, "
+                f"so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed."
             )
         gm = _header_number(path, header, "earth_gravity_constant", "gravity_constant")
         radius = _header_number(path, header, "radius")
@@ -64,23 +65,30 @@ def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> Ha
         last = stated if max_degree is None else max_degree
         if not 2 <= last <= min(stated, _HIGHEST_DEGREE):
             raise InputError(
-                f"{path}: the model ends at degree {stated}. Set max_degree within 2 to {min(stated, _HIGHEST_DEGREE)}."
+                f"{path}: the model ends at degree {stated}. "
+                f"Set max_degree within 2 to {min(stated, _HIGHEST_DEGREE)}."
             )
         if not (3.9e14 < gm < 4.1e14 and 6.3e6 < radius < 6.4e6):
             raise InputError(
-                f"{path}: GM {gm:g} and radius {radius:g} are not the Earth's in SI units. Mend the header."
+                f"{path}: GM {gm:g} and radius {radius:g} are not the Earth's in SI units. "
+                "Mend the header."
             )
         if header.get("norm", "fully_normalized").lower() != "fully_normalized":
             raise InputError(
                 f"{path}: the coefficients are {header['norm']}. Give a fully normalised model."
             )
-        has_errors = header.get("errors", "").lower() != "no"
-        sigmas = 4 if "_and_" in header.get("errors", "") else 2 * has_errors
-        changes = _Changes(path, epoch, sigmas, header.get("format", "").lower() == "icgem2.0")
+        errors = header.get("errors", "")
+        has_errors = errors.lower() != "no"
+        sigmas = 2 if has_errors else 0
+        if "_and_" in errors:  # both calibrated and formal ones
+            sigmas = 4
+        has_intervals = header.get("format", "").lower() == "icgem2.0"
+        changes = _Changes(path, epoch, sigmas, has_intervals)
         cosine, sine, variance = _read_records(path, lines, last, has_errors, changes)
     if changes.found and epoch is None:
         notes.append(
-            f"{path}: the model varies in time, and is taken at its reference epoch. See reference.epoch."
+            f"{path}: the model varies in time, and is taken at its reference epoch. "
+            "See reference.epoch."
         )
     tide_system = header.get("tide_system", "").lower().replace("-", "_")
     return HarmonicModel(
@@ -102,11 +110,11 @@ def is_model(path: str) -> bool:
             head = [stream.readline(10_000) for _ in range(500)]
     except InputError:
         return False
-    bare = [match for line in head if (match := _BARE_RECORD.match(line))]
-    small = [abs(parse_number(match[0].replace(",", " ").split()[3]) or 0) < 1e-4 for match in bare]
-    return any(line.split()[:1] in (["gfc"], ["gfct"]) for line in head) or (
-        len(bare) > 5 and all(small)
-    )
+    if any(line.split()[:1] in (["gfc"], ["gfct"]) for line in head):
+        return True
+    bare = [line.replace(",", " ").split() for line in head if _BARE_RECORD.match(line)]
+    sines = [parse_number(words[3]) or 0 for words in bare]
+    return len(bare) > 5 and all(abs(sine) < 1e-4 for sine in sines)
 
 
 def _read_header(
@@ -123,23 +131,23 @@ def _read_header(
         if len(words) > 1:  # the keywords follow the free text, so they win
             header[words[0].lower()] = words[1]
     raise InputError(
-        f"{path}: neither an end_of_head line nor rows `n m C S`, so this is no model. Give a .gfc file."
+        f"{path}: neither an end_of_head line nor rows `n m C S`, so this is no model. "
+        "Give a .gfc file."
     )
 
 
 def _assumed_header(path: str) -> dict[str, str]:
     with open_text(path) as stream:
-        last = max(int(match[1]) for line in stream if (match := _BARE_RECORD.match(line)))
+        last = max(int(match[1]) for match in map(_BARE_RECORD.match, stream) if match)
     return {"gravity_constant": str(USUAL_GM), "radius": str(USUAL_RADIUS), "max_degree": str(last)}
 
 
 def _year(moment: date | float) -> float:
     """Years of 365.25 days, in which trends and periods are given."""
-    return (
-        2000 + (moment.toordinal() - date(2000, 1, 1).toordinal()) / 365.25
-        if isinstance(moment, date)
-        else moment
-    )
+    if not isinstance(moment, date):
+        return moment
+    days = moment.toordinal() - date(2000, 1, 1).toordinal()
+    return 2000 + days / 365.25
 
 
 class _Changes:
@@ -156,9 +164,9 @@ class _Changes:
         self.found = False
 
     def factor(self, words: list[str]) -> float | None:
-        """On the record's C and S; None if the record does not apply."""
+        """The factor on the record's C and S, or None if the record does not apply."""
         self.found = True
-        key = words[0]
+        key, degree, order = words[:3]
         times = words[self._first :]
         if self._epoch is None:
             if self._has_intervals:
@@ -169,23 +177,23 @@ class _Changes:
         if self._has_intervals and not self._stamp(times[0]) <= self._epoch < self._stamp(times[1]):
             return None
         if self._has_intervals or key == "gfct":
-            self._reference[words[1], words[2]] = self._stamp(times[0])
-        elapsed = self._epoch - self._reference[words[1], words[2]]
+            self._reference[degree, order] = self._stamp(times[0])
+        elapsed = self._epoch - self._reference[degree, order]
         if key in ("acos", "asin"):
-            return float(
-                (np.cos if key == "acos" else np.sin)(2 * np.pi * elapsed / float(times[-1]))
-            )
+            wave = np.cos if key == "acos" else np.sin
+            period = float(times[-1])
+            return float(wave(2 * np.pi * elapsed / period))
         return 1.0 if key == "gfct" else elapsed
 
     @staticmethod
     def _stamp(text: str) -> float:
-        """From yyyymmdd.hhmm."""
+        """The decimal year of a time that is written as yyyymmdd.hhmm."""
         day, _, clock = text.partition(".")
         clock = clock.ljust(4, "0")
         hours = int(clock[:2]) + int(clock[2:4]) / 60
-        return (
-            _year(date(int(day[:4]), int(day[4:6]), 1)) + (int(day[6:]) - 1 + hours / 24) / 365.25
-        )
+        month = date(int(day[:4]), int(day[4:6]), 1)
+        days = int(day[6:]) - 1 + hours / 24
+        return _year(month) + days / 365.25
 
 
 def _header_number(path: str, header: dict[str, str], *keys: str) -> float:
@@ -212,19 +220,18 @@ def _read_records(
         if not words or words[0].startswith("#"):
             continue
         try:
+            key = words[0]
             n = int(words[1])
             m = int(words[2])
             if n > last:
                 continue
             with_errors = has_errors and len(words) >= 7
-            values = [float(word.replace("d", "e")) for word in words[3 : 7 if with_errors else 5]]
-            if (
-                words[0] not in _STATIC + _VARYING
-                or not 0 <= m <= n
-                or not abs(values[0]) + abs(values[1]) < 2
-            ):
+            numbers = words[3:7] if with_errors else words[3:5]
+            c, s, *sigmas = (float(word.replace("d", "e")) for word in numbers)
+            if key not in _STATIC + _VARYING or not 0 <= m <= n or not abs(c) + abs(s) < 2:
                 raise ValueError
-            if (factor := 1.0 if words[0] == "gfc" else changes.factor(words)) is None:
+            factor = 1.0 if key == "gfc" else changes.factor(words)
+            if factor is None:
                 continue
         except InputError:
             raise
@@ -232,16 +239,19 @@ def _read_records(
             raise InputError(
                 f"{path}, line {number}: expected a record `gfc degree order C S`. Mend the line."
             ) from None
-        if words[0] in _VARYING:
-            added.append((n, m, factor * values[0], factor * values[1]))
+        if key in _VARYING:
+            added.append((n, m, factor * c, factor * s))
             continue
-        if cosine[n, m] == cosine[n, m]:
+        if not math.isnan(cosine[n, m]):
             raise InputError(
-                f"{path}, line {number}: degree {n}, order {m} appears again. Keep one of the records."
+                f"{path}, line {number}: degree {n}, order {m} appears again. "
+                "Keep one of the records."
             )
-        cosine[n, m], sine[n, m] = values[:2]
+        cosine[n, m] = c
+        sine[n, m] = s
         if with_errors:
-            variance[n] += values[2] ** 2 + values[3] ** 2
+            cosine_sigma, sine_sigma = sigmas
+            variance[n] += cosine_sigma**2 + sine_sigma**2
     if changes.found and np.isnan(cosine[2, 0]):
         raise InputError(
             f"{path}: the epoch lies outside the model's intervals of time. Choose one within them."
@@ -301,22 +311,29 @@ def _refuse_cut_short(path: str, present: np.ndarray) -> None:
     if absent.any():
         n, m = np.argwhere(absent)[0]
         raise InputError(
-            f"{path}: {absent.sum():,} coefficients are missing, first degree {n}, order {m}. If the file was cut "
-            f"short, fetch it again; else set max_degree below {n}."
+            f"{path}: {absent.sum():,} coefficients are missing, first degree {n}, order {m}. "
+            f"If the file was cut short, fetch it again; else set max_degree below {n}."
         )
 
 
 def write_icgem(model: HarmonicModel, path: str | PathLike[str]) -> None:
     """Write a model; each degree's error power is shared evenly among its coefficients."""
     error_power = np.zeros(model.max_degree + 1) if model.error_power is None else model.error_power
-    with open(path, "w", encoding="utf-8") as stream:  # noqa: PTH123
+    errors = "no" if model.error_power is None else "formal"
+    with Path(path).open("w", encoding="utf-8") as stream:
         stream.write(
-            f"product_type gravity_field\nmodelname {model.name}\nearth_gravity_constant {model.gm:.12e}\n"
-            f"radius {model.radius:.4f}\nmax_degree {model.max_degree}\nnorm fully_normalized\n"
-            f"errors {'no' if model.error_power is None else 'formal'}\ntide_system {model.tide_system}\nend_of_head\n"
+            "product_type gravity_field\n"
+            f"modelname {model.name}\n"
+            f"earth_gravity_constant {model.gm:.12e}\n"
+            f"radius {model.radius:.4f}\n"
+            f"max_degree {model.max_degree}\n"
+            "norm fully_normalized\n"
+            f"errors {errors}\n"
+            f"tide_system {model.tide_system}\n"
+            "end_of_head\n"
         )
         for n, m in zip(*np.tril_indices(model.max_degree + 1), strict=True):
             sigma = np.sqrt(error_power[n] / (2 * n + 1))
-            stream.write(
-                f"gfc {n} {m} {model.cosine[n, m]:.15e} {model.sine[n, m]:.15e} {sigma:.6e} {sigma * (m > 0):.6e}\n"
-            )
+            sine_sigma = sigma if m > 0 else 0.0
+            coefficients = f"{model.cosine[n, m]:.15e} {model.sine[n, m]:.15e}"
+            stream.write(f"gfc {n} {m} {coefficients} {sigma:.6e} {sine_sigma:.6e}\n")

@@ -1,8 +1,7 @@
-"""The International Service for the Geoid's format, ISG 1.0 and 2.0. Sparse files are tables, and
-are read as such.
+"""The International Service for the Geoid's format, ISG 1.0 and 2.0.
 
-GDAL reads it too, but refuses files whose steps are rounded, and drops the ellipsoid and the tide
-system.
+Sparse files are tables, and are read as such. GDAL reads the format too, but refuses files whose
+steps are rounded, and drops the ellipsoid and the tide system.
 """
 
 import re
@@ -35,59 +34,60 @@ def read_isg(path: str) -> Lattice | None:
                 header[match[1].lower()] = match[2]
         if "isg format" not in header or header.get("data format") == "sparse":
             return None
-        rows, columns = (int(_number(path, header, key)) for key in ("nrows", "ncols"))
+        rows = int(_number(path, header, "nrows"))
+        columns = int(_number(path, header, "ncols"))
         check_size(path, (rows, columns))
         values = np.fromiter(islice(grid_values(path, lines), rows * columns + 1), float)
     if values.size != rows * columns:
         raise InputError(
-            f"{path}: the header gives {rows} by {columns} nodes, but the values differ in number. Mend it."
+            f"{path}: the header gives {rows} by {columns} nodes, "
+            "but the values differ in number. Mend it."
         )
     values[values == parse_number(header.get("nodata", ""))] = np.nan
-    about = {"units": "m", "name": _DATA_TYPES.get(header.get("data type", ""), "")} | declared_by(
-        header
-    )
+    name = _DATA_TYPES.get(header.get("data type", ""), "")
+    about = {"units": "m", "name": name} | declared_by(header)
     is_projected = header.get("coord type") == "projected"
     if not is_projected:
         about.pop("crs", None)
-    east, north = ("east", "north") if is_projected else ("lon", "lat")
-    axes = _axis(path, header, east, columns), _axis(path, header, north, rows)[::-1]
-    return Lattice(*axes, values.reshape(rows, columns), about)
+    eastward = _axis(path, header, "east" if is_projected else "lon", columns)
+    southward = _axis(path, header, "north" if is_projected else "lat", rows)[::-1]
+    return Lattice(eastward, southward, values.reshape(rows, columns), about)
 
 
 def _number(path: str, header: dict[str, str], key: str) -> float:
     text = header.get(key, "")
     if match := re.fullmatch(r"(-?)(\d+)\D+(\d+)'([\d.]+)\"", text):
-        return (-1 if match[1] else 1) * (
-            int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600
-        )
-    if (number := parse_number(text)) is None or not np.isfinite(number):
+        minus, degrees, minutes, seconds = match.groups()
+        angle = int(degrees) + int(minutes) / 60 + float(seconds) / 3600
+        return -angle if minus else angle
+    number = parse_number(text)
+    if number is None or not np.isfinite(number):
         raise InputError(f"{path}: the header gives no number for `{key}`. Mend it.")
     return number
 
 
 def _axis(path: str, header: dict[str, str], name: str, count: int) -> Floats:
     """Files give their bounds as the cells' edges or as nodes; the count tells which."""
-    low, high, step = (
-        _number(path, header, key) for key in (f"{name} min", f"{name} max", f"delta {name}")
-    )
+    low = _number(path, header, f"{name} min")
+    high = _number(path, header, f"{name} max")
+    step = _number(path, header, f"delta {name}")
     text = header[f"delta {name}"]
     last_digit = 1 / 3600 if "'" in text else 10.0 ** -len(text.partition(".")[2])
-    as_cells, as_nodes = (abs((high - low) / steps - step) for steps in (count, max(count - 1, 1)))
+    cell_step = (high - low) / count
+    node_step = (high - low) / max(count - 1, 1)
+    as_cells = abs(cell_step - step)
+    as_nodes = abs(node_step - step)
     rounding = min(last_digit / 2, step / 20) + step / count / 2
     # A rounded step may suit both readings. Then the one whose own step is the rounder number of
     # seconds is meant.
     if max(as_cells, as_nodes) <= min(last_digit / 2, step / 200):
-        are_edges = _odd_seconds((high - low) / count) < _odd_seconds(
-            (high - low) / max(count - 1, 1)
-        )
+        are_edges = _odd_seconds(cell_step) < _odd_seconds(node_step)
     else:
         are_edges = as_cells < as_nodes
     if step > 0 and min(as_cells, as_nodes) <= rounding:
-        return (
-            low + (np.arange(count) + 0.5) * (high - low) / count
-            if are_edges
-            else np.linspace(low, high, count)
-        )
+        if are_edges:
+            return low + (np.arange(count) + 0.5) * (high - low) / count
+        return np.linspace(low, high, count)
     raise InputError(
         f"{path}: the header's bounds and step in {name} do not give {count} nodes. Mend it."
     )
@@ -98,7 +98,7 @@ def _odd_seconds(degrees: float) -> float:
 
 
 def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
-    (east_step, north_step) = grid.steps
+    east_step, north_step = grid.steps
     today = datetime.now(UTC)
     about = grid.about
     tide_system = about.get("tide_system", "unknown").replace("_", "-")
@@ -134,10 +134,11 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
         "creation date": f"{today:%d/%m/%Y}",
         "ISG format": "2.0",
     }
-    lines = [f"{key:<15}: {value}" for key, value in words.items()] + [
-        f"{key:<15}= {value:>11}" for key, value in numbers.items()
+    lines = [
+        "begin_of_head " + "=" * 48,
+        *(f"{key:<15}: {value}" for key, value in words.items()),
+        *(f"{key:<15}= {value:>11}" for key, value in numbers.items()),
+        "end_of_head " + "=" * 50,
     ]
-    stream.write(
-        "\n".join(["begin_of_head " + "=" * 48, *lines, "end_of_head " + "=" * 50, ""]).encode()
-    )
+    stream.write(("\n".join(lines) + "\n").encode())
     np.savetxt(stream, np.nan_to_num(grid.values[::-1], nan=_UNKNOWN), fmt="%10.4f")

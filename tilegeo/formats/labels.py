@@ -1,6 +1,4 @@
-"""What a column's label says in words: what it holds, in which unit, and counted in which
-direction.
-"""
+"""What a column's label says in words: what it holds, in which unit and in which direction."""
 
 import re
 from dataclasses import dataclass
@@ -25,8 +23,8 @@ _SIGMA = _words(
     "sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy precision rms"
 )
 _ABOUT_ANOTHER = _words(
-    "correction corr cor flag code type source method datum quality qual unit units difference diff rate velocity "
-    "instrument antenna count name reduction effect range bounds bnds"
+    "correction corr cor flag code type source method datum quality qual unit units difference "
+    "diff rate velocity instrument antenna count name reduction effect range bounds bnds"
 )
 """With one of these, a label names something about a measurement, and not the measurement."""
 _AXES = {
@@ -69,7 +67,7 @@ No name means that it is nothing which tilegeo reads.
 
 
 def plain(label: str) -> str:
-    """Without unit, case and spacing."""
+    """The label without its unit, case and spacing."""
     text = re.sub(r"[\s-]+", "_", BRACKETS.sub("", label).strip().lower()).rstrip(".:")
     return re.sub(r"_(deg|degrees?|dd|m|mgal)$", "", text)
 
@@ -81,7 +79,7 @@ class Label:
     unit: Unit | None
     unit_text: str
     symbol: str
-    """ "h" or "H" if it has that word, since geodesists tell two heights apart by their case."""
+    """The word "h" or "H", if it has one. Geodesists tell two heights apart by their case."""
 
     @property
     def is_sigma(self) -> bool:
@@ -100,18 +98,15 @@ class Label:
 
     @property
     def quantity(self) -> str | None:
-        """That of a workflow, `BOUGUER`, an empty string for any other, or None if the label does
-        not tell.
+        """The quantity that the label names, or None if it does not tell.
+
+        It is that of a workflow, `BOUGUER`, or an empty string for any other.
         """
         words = self.words
         if {"free", "air"} <= words or any(map(_FREE_AIR.fullmatch, words)):
             words = words | {"faa"}
-        if (
-            "above" in words
-            and not {"sea", "surface"} <= words
-            and words & _HEIGHT
-            and "geoid_height" not in words
-        ):
+        is_height_above = "above" in words and words & _HEIGHT
+        if is_height_above and not {"sea", "surface"} <= words and "geoid_height" not in words:
             return None  # a height above the geoid is no geoid height
         for quantity, choices in _QUANTITIES:
             if any(_words(choice) <= words for choice in choices.split("|")):
@@ -120,9 +115,8 @@ class Label:
 
     @property
     def is_height(self) -> bool:
-        return (
-            bool(self.words & (_HEIGHT | {"orthometric", "ellipsoidal"})) and self.quantity is None
-        )
+        height_words = self.words & (_HEIGHT | {"orthometric", "ellipsoidal"})
+        return bool(height_words) and self.quantity is None
 
     @property
     def is_ellipsoidal(self) -> bool:
@@ -130,10 +124,8 @@ class Label:
 
     @property
     def is_above_sea(self) -> bool:
-        return (
-            bool(self.words & _ABOVE_SEA or {"above", "geoid"} <= self.words)
-            and not self.is_ellipsoidal
-        )
+        says_so = bool(self.words & _ABOVE_SEA) or {"above", "geoid"} <= self.words
+        return says_so and not self.is_ellipsoidal
 
     @property
     def may_be_ellipsoidal(self) -> bool:
@@ -141,20 +133,21 @@ class Label:
 
     @property
     def is_of_the_ground(self) -> bool:
-        """Such a height serves only if there is no other: under an aircraft, it is not the
-        observation's.
+        """Whether it names the ground's height.
+
+        That serves only if there is no other: under an aircraft, it is not the observation's.
         """
         return bool(self.words & _OF_THE_GROUND)
 
     def counts_backwards(self, name: str) -> bool:
         """Whether the column `name` grows towards the west, the south or downwards."""
-        backwards = {"longitude": "w west", "latitude": "s south", "height": "down depth"}.get(
-            name, ""
-        )
-        forwards = {"longitude": "e east", "latitude": "n north", "height": "up"}.get(name, "")
+        backwards = {"longitude": "w west", "latitude": "s south", "height": "down depth"}
+        forwards = {"longitude": "e east", "latitude": "n north", "height": "up"}
+        if name not in backwards:
+            return False
         # As in "longitude (west negative)".
-        is_signed = bool(self.words & _words(f"{forwards} negative neg"))
-        return bool(self.words & _words(backwards)) and not is_signed
+        is_signed = bool(self.words & _words(f"{forwards[name]} negative neg"))
+        return bool(self.words & _words(backwards[name])) and not is_signed
 
 
 @lru_cache(maxsize=4096)
@@ -184,10 +177,7 @@ def _unit_among(words: list[str]) -> tuple[str, list[str]]:
     for count in range(_LONGEST_UNIT, 0, -1):
         for start in range(len(words) - count, 0, -1):
             text = " ".join(words[start : start + count])
-            if (
-                text.lower() not in _NO_UNIT_IN_A_NAME
-                and not words[start].isdigit()
-                and unit_named(text)
-            ):
+            may_be_unit = text.lower() not in _NO_UNIT_IN_A_NAME and not words[start].isdigit()
+            if may_be_unit and unit_named(text):
                 return text, words[:start] + words[start + count :]
     return "", words

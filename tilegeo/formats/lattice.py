@@ -28,12 +28,13 @@ class Lattice:
 
     @property
     def steps(self) -> tuple[float, float]:
-        """In longitude and in latitude."""
+        """The spacings in longitude and in latitude."""
         return float(np.diff(self.longitude).mean()), float(np.diff(self.latitude).mean())
 
 
 def check_size(path: str, shape: tuple[int, ...]) -> None:
     if min(shape) < 1 or np.prod(shape, dtype=float) > MOST_NODES:
         raise InputError(
-            f"{path}: a grid of {' by '.join(map(str, shape))} nodes; the limit is {MOST_NODES:,}. Cut it."
+            f"{path}: a grid of {' by '.join(map(str, shape))} nodes; "
+            f"the limit is {MOST_NODES:,}. Cut it."
         )

@@ -53,8 +53,8 @@ def detect_layout(
     fewest = 2 if "latitude" in vocabulary.required else 1
     # Where every station is named like #12, there is nothing but what looks like comments.
     for content in (
-        [one for one in head if is_content(one[1])],
-        [one for one in head if not is_blank(one[1])],
+        [(number, line) for number, line in head if is_content(line)],
+        [(number, line) for number, line in head if not is_blank(line)],
     ):
         separator = _separator([line for _, line in content], fewest, vocabulary)
         if rows := _rows(content, separator, fewest):
@@ -65,52 +65,45 @@ def detect_layout(
         )
     sample = [fields for _, fields in rows]
     widths = [width for width, _ in Counter(map(len, sample)).most_common()]
-    above = [one for one in head if one[0] < rows[0][0]]
+    width = widths[0]
+    first_data, _ = rows[0]
+    above = [(number, line) for number, line in head if number < first_data]
     if (header := _find_header(above, separator, vocabulary, widths)) is not None:
-        (number, text), labels = header
-        below = next((one for one in above if one[0] > number), (number, ""))
-        if units := _units_row(below[1], separator, len(labels)):
-            number = below[0]
+        (last, text), labels = header
+        below = ((number, line) for number, line in above if number > last)
+        next_number, next_line = next(below, (last, ""))
+        if units := _units_row(next_line, separator, len(labels)):
+            last = next_number
             labels = [
                 f"{label} ({unit})" if unit else label
                 for label, unit in zip(labels, units, strict=True)
             ]
         # The header may have several lines.
-        first_line = next(one for one, _ in head if one > number)
+        first_line = next(number for number, _ in head if number > last)
         if columns is None:
             positions, notes = _positions(path, labels, sample, vocabulary)
             return Layout(
                 separator, first_line, labels, positions, sample, text.strip(), notes=notes
             )
-        labels = _as_told(path, rows[0][0], columns, widths[0], labels)
-        return Layout(
-            separator, first_line, labels, vocabulary.positions(path, labels), sample, text.strip()
-        )
+        labels = _as_told(path, first_data, columns, width, labels)
+        positions = vocabulary.positions(path, labels)
+        return Layout(separator, first_line, labels, positions, sample, text.strip())
 
-    first_line = _first_row(content, rows[0][0], separator, widths[0])
+    first_line = _first_row(content, first_data, separator, width)
     if columns is not None:
-        labels = _as_told(path, rows[0][0], columns, widths[0])
+        labels = _as_told(path, first_data, columns, width)
         return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample)
-    if separator is None and widths[0] >= 4 and _looks_like_gravsoft(sample):
-        labels = [*GRAVSOFT_COLUMNS, *(f"column {number + 1}" for number in range(5, widths[0]))][
-            : widths[0]
-        ]
-        notes = [f"{path}: read as GRAVSOFT points ({', '.join(labels[:5])})."]
-        return Layout(
-            None,
-            first_line,
-            labels,
-            vocabulary.positions(path, labels),
-            sample,
-            is_gravsoft=True,
-            notes=notes,
-        )
+    if separator is None and width >= 4 and _looks_like_gravsoft(sample):
+        named = GRAVSOFT_COLUMNS[:width]
+        labels = [*named, *(f"column {number + 1}" for number in range(len(named), width))]
+        notes = [f"{path}: read as GRAVSOFT points ({', '.join(named)})."]
+        positions = vocabulary.positions(path, labels)
+        return Layout(None, first_line, labels, positions, sample, is_gravsoft=True, notes=notes)
     wanted = " and the ".join(vocabulary.required[:2])
-    example = ", ".join(
-        f'"{name}"' for name in [*vocabulary.required, "value"][: max(3, len(vocabulary.required))]
-    )
+    shown = [*vocabulary.required, "value"][: max(3, len(vocabulary.required))]
+    example = ", ".join(f'"{name}"' for name in shown)
     raise MissingHeader(
-        f"{path}, line {rows[0][0]}: no header above this line names the {wanted}. "
+        f"{path}, line {first_data}: no header above this line names the {wanted}. "
         f"Add one, or name the columns, such as columns = [{example}]."
     )
 
@@ -122,8 +115,9 @@ def _of_dialect(
     columns: Sequence[str] | None,
     vocabulary: Vocabulary,
 ) -> Layout:
-    rows = dialect.as_rows(one for one in head if one[0] >= dialect.first_line)
-    if not (sample := [split(line, dialect.separator) for _, line in rows if is_content(line)]):
+    rows = dialect.as_rows((number, line) for number, line in head if number >= dialect.first_line)
+    sample = [split(line, dialect.separator) for _, line in rows if is_content(line)]
+    if not sample:
         raise InputError(
             f"{path}: no rows of numbers follow the header. Check that the file is whole."
         )
@@ -134,10 +128,8 @@ def _of_dialect(
             path, labels, [] if dialect.has_fixed_labels else sample, vocabulary
         )
     else:
-        labels = [
-            *_as_told(path, dialect.first_line, columns, len(labels) - len(dialect.added), labels),
-            *dialect.added,
-        ]
+        width = len(labels) - len(dialect.added)
+        labels = [*_as_told(path, dialect.first_line, columns, width, labels), *dialect.added]
         positions = vocabulary.positions(path, labels)
     return Layout(
         dialect.separator,
@@ -156,11 +148,15 @@ def _as_told(
     """The user's names, with the units that the file's own header declares."""
     if len(columns) > width:
         raise InputError(
-            f"{path}, line {line}: {width} columns, but `columns` names {len(columns)}. Correct `columns`."
+            f"{path}, line {line}: {width} columns, but `columns` names {len(columns)}. "
+            "Correct `columns`."
         )
     labels = [*columns, *(f"column {number + 1}" for number in range(len(columns), width))]
-    for position, own in enumerate(declared[: len(columns)] if len(declared) >= width else []):
-        if (unit := read_label(own).unit_text) and read_label(labels[position]).unit is None:
+    if len(declared) < width:
+        return labels
+    for position, own in enumerate(declared[: len(columns)]):
+        unit = read_label(own).unit_text
+        if unit and read_label(labels[position]).unit is None:
             labels[position] += f" ({unit})"
     return labels
 
@@ -168,7 +164,10 @@ def _as_told(
 def _positions(
     path: str, labels: list[str], sample: list[list[str]], vocabulary: Vocabulary
 ) -> tuple[dict[str, int], list[str]]:
-    """If no label names the values, the one other column of fractional numbers can only be they."""
+    """Where each column stands, and notes on what was guessed.
+
+    If no label names the values, they can only be the one other column of fractional numbers.
+    """
     positions = vocabulary.positions(path, labels)
     if "value" in positions or "value" not in vocabulary.aliases or not vocabulary.takes_any_value:
         return positions, []
@@ -177,9 +176,8 @@ def _positions(
         for at, label in enumerate(labels)
         if label and at not in positions.values() and not vocabulary.meaning(label)
     ]
-    rows = [row for row in sample if len(row) == len(labels)] or [
-        row[-len(labels) :] for row in sample
-    ]
+    whole_rows = [row for row in sample if len(row) == len(labels)]
+    rows = whole_rows or [row[-len(labels) :] for row in sample]
     fractional = [
         at for at in unknown if any(_FRACTION.fullmatch("".join(row[at : at + 1])) for row in rows)
     ]
@@ -187,38 +185,41 @@ def _positions(
         if len(bouguer) == len(fractional):
             raise bouguer_refusal(path, bouguer[0])
     elif len(fractional) == 1:
-        return positions | {"value": fractional[0]}, [
-            f"{path}: the column {labels[fractional[0]]!r} is taken for the values."
-        ]
+        position = fractional[0]
+        note = f"{path}: the column {labels[position]!r} is taken for the values."
+        return positions | {"value": position}, [note]
     return positions, []
 
 
 def bouguer_refusal(path: str, label: str) -> InputError:
     return InputError(
-        f"{path}: {label!r} holds Bouguer anomalies, which lack the terrain's attraction and would put the geoid "
-        "metres off. Give free-air anomalies or observed gravity. For simple Bouguer anomalies, you may state their "
-        "density instead, such as bouguer_density = 2670."
+        f"{path}: {label!r} holds Bouguer anomalies, which lack the terrain's attraction and would "
+        "put the geoid metres off. Give free-air anomalies or observed gravity. For simple Bouguer "
+        "anomalies, you may state their density instead, such as bouguer_density = 2670."
     )
 
 
 def _is_row(fields: list[str], fewest: int, is_strict: bool = True) -> bool:
     """A title may hold a number or two, but fewer than a third of its words are."""
     numbers = sum(map(looks_numeric, fields))
-    return numbers >= fewest and (
-        fewest == 1 or not is_strict or 3 * numbers >= sum(field != "" for field in fields)
-    )
+    if numbers < fewest:
+        return False
+    words = sum(field != "" for field in fields)
+    return fewest == 1 or not is_strict or 3 * numbers >= words
 
 
 def _rows(content: list[Line], separator: str | None, fewest: int) -> list[tuple[int, list[str]]]:
     lines = [(number, split(line, separator)) for number, line in content]
-    rows = [one for one in lines if _is_row(one[1], fewest)]
-    return rows or [one for one in lines if _is_row(one[1], fewest, is_strict=False)]
+    rows = [(number, fields) for number, fields in lines if _is_row(fields, fewest)]
+    if rows:
+        return rows
+    return [(number, row) for number, row in lines if _is_row(row, fewest, is_strict=False)]
 
 
 def _separator(lines: list[str], fewest: int, vocabulary: Vocabulary) -> str | None:
-    """That of a header and the row below it.
+    """The separator of a header and the row below it.
 
-    Else the one under which most lines are rows of numbers.
+    Without a header, it is the one under which most lines are rows of numbers.
     """
     for mark in (";", "|", ",", "\t"):
         for line, below in pairwise(lines[:_LINES_ABOVE_TABLE]):
@@ -227,21 +228,19 @@ def _separator(lines: list[str], fewest: int, vocabulary: Vocabulary) -> str | N
             if (
                 1 < len(labels) == len(fields)
                 and vocabulary.names_places(labels)
-                and _is_row(fields, fewest, False)
+                and _is_row(fields, fewest, is_strict=False)
             ):
-                is_mixed = (
-                    mark == "\t"
-                    and len({len(split(one, mark)) for one in lines[lines.index(line) :]}) > 1
-                )
-                if not is_mixed:
+                if mark != "\t":
+                    return mark
+                widths = {len(split(one, mark)) for one in lines[lines.index(line) :]}
+                if len(widths) == 1:  # else tabs and spaces are mixed
                     return mark
     counts = {
         mark: sum(_is_row(split(line, mark), fewest) for line in lines)
         for mark in (";", "|", "\t", ",", None)
     }
-    best = next(
-        mark for mark, count in counts.items() if count >= _MOST_ROWS * max(counts.values())
-    )
+    enough = _MOST_ROWS * max(counts.values())
+    best = next(mark for mark, count in counts.items() if count >= enough)
     if best == "\t" and any(
         " " in field and _is_row(field.split(), 2) for line in lines for field in split(line, "\t")
     ):
@@ -260,7 +259,8 @@ def _find_header(
 ) -> tuple[Line, list[str]] | None:
     """The last line, commented out or not, that names both coordinates, and its labels."""
     for number, text in reversed(lines):
-        if not (line := text.strip("\r\n").lstrip("#%!/ ")).strip():
+        line = text.strip("\r\n").lstrip("#%!/ ")
+        if not line.strip():
             continue
         if separator is None:  # keep "lat (deg)" in one piece
             line = BRACKETS.sub(lambda unit: f"({unit.group(1).replace(' ', '_')})", line)
@@ -271,24 +271,23 @@ def _find_header(
             line.partition(": ")[0].split(),
         ]
         if named := [one for one in readings if vocabulary.names_places(one)]:
-            return (number, text), next(
-                (one for width in widths for one in named if len(one) == width), named[0]
-            )
+            fitting = (one for width in widths for one in named if len(one) == width)
+            return (number, text), next(fitting, named[0])
     return None
 
 
 def _units_row(line: str, separator: str | None, width: int) -> list[str]:
     """The line under the header, if it has the table's width and no number."""
     fields = split(line, separator) if is_content(line) else []
-    is_units = len(fields) == width and not any(map(looks_numeric, fields))
-    return (
-        ["" if is_missing(field) else field.strip("()[] ") for field in fields] if is_units else []
-    )
+    if len(fields) != width or any(map(looks_numeric, fields)):
+        return []
+    return ["" if is_missing(field) else field.strip("()[] ") for field in fields]
 
 
 def _first_row(content: list[Line], first_data: int, separator: str | None, width: int) -> int:
-    """Without a header, a line as wide as the rows and holding a number is a damaged row, not a
-    title.
+    """The number of the first row of a table without a header.
+
+    A line that is as wide as the rows and holds a number is a damaged row, not a title.
     """
     for number, line in content:
         fields = split(line, separator)
@@ -300,7 +299,6 @@ def _first_row(content: list[Line], first_data: int, separator: str | None, widt
 def _looks_like_gravsoft(rows: list[list[str]]) -> bool:
     """Whole station numbers, mostly distinct, before coordinates with decimals."""
     stations = [row[0] for row in rows]
-    numbered = all(station.isdigit() for station in stations) and 2 * len(set(stations)) > len(
-        stations
-    )
-    return numbered and all("." in row[1] for row in rows)
+    are_numbers = all(station.isdigit() for station in stations)
+    mostly_differ = 2 * len(set(stations)) > len(stations)
+    return are_numbers and mostly_differ and all("." in row[1] for row in rows)

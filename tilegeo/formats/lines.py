@@ -19,7 +19,7 @@ _OPENING_QUOTE = re.compile(r'(?:^|[,;\t|]) *"')
 
 
 def physical_lines(path: str, stream: IO[str]) -> Iterator[list[str]]:
-    """In batches. No more than one overlong line's start is ever held."""
+    """The stream's lines in batches. No more than one overlong line's start is ever held."""
     done = 0
     while text := stream.read(_CHARACTERS_AT_ONCE):
         lines = (text + stream.readline(_LONGEST_LINE)).removesuffix("\n").split("\n")
@@ -28,7 +28,8 @@ def physical_lines(path: str, stream: IO[str]) -> Iterator[list[str]]:
                 number for number, line in enumerate(lines, done + 1) if len(line) >= _LONGEST_LINE
             )
             raise InputError(
-                f"{path}, line {number}: over {_LONGEST_LINE:,} characters. Put each point on its own line."
+                f"{path}, line {number}: over {_LONGEST_LINE:,} characters. "
+                "Put each point on its own line."
             )
         done += len(lines)
         yield lines
@@ -59,32 +60,30 @@ def records(path: str, lines: Lines) -> Lines:
                 raise InputError(
                     f"{path}, line {number}: a quotation mark is not closed. Mend the line."
                 )
-            line = f"{line.rstrip()} {further[1]}"
+            _, rest = further
+            line = f"{line.rstrip()} {rest}"
         yield number, line
 
 
 def split(line: str, separator: str | None) -> list[str]:
-    if '"' not in line:
-        return (
-            line.split()
-            if separator is None
-            else [field.strip() for field in line.split(separator)]
-        )
+    is_quoted = '"' in line
     if separator is None:
-        return next(csv.reader([" ".join(line.split())], delimiter=" "))
-    return [
-        field.strip()
-        for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    ]
+        if is_quoted:
+            return next(csv.reader([" ".join(line.split())], delimiter=" "))
+        return line.split()
+    if is_quoted:
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        fields = line.split(separator)
+    return [field.strip() for field in fields]
 
 
 def is_blank(line: str) -> bool:
-    """Or an empty spreadsheet row."""
+    """Whether the line is empty, or an empty row of a spreadsheet."""
     return not line.strip(' \t\n\r,;|"\x1a\xa0')
 
 
 def is_content(line: str) -> bool:
-    """Neither blank nor a comment."""
-    return not is_blank(line) and (
-        not line.lstrip().startswith(COMMENT_MARKS) or bool(SPREADSHEET_ERROR.match(line))
-    )
+    """Whether the line is neither blank nor a comment."""
+    is_comment = line.lstrip().startswith(COMMENT_MARKS) and not SPREADSHEET_ERROR.match(line)
+    return not is_blank(line) and not is_comment

@@ -12,7 +12,8 @@ from tilegeo.numerics.arrays import Floats
 
 def read_matrix(path: str) -> Floats:
     with open_binary(path) as stream:
-        content = start + stream.read() if (start := stream.read(6)) == b"\x93NUMPY" else None
+        start = stream.read(6)
+        content = start + stream.read() if start == b"\x93NUMPY" else None
     try:
         matrix = _from_text(path) if content is None else np.load(io.BytesIO(content)).astype(float)
     except InputError:
@@ -31,15 +32,14 @@ def _from_text(path: str) -> Floats:
     with open_text(path) as stream:
         for number, line in enumerate(stream, 1):
             if is_content(line):
-                plain = (
-                    line.replace(",", "." if ";" in line else " ")
-                    .replace(";", " ")
-                    .replace('"', "")
-                )
-                row = [parse_number(word) for word in plain.split()]
+                # Between semicolons, a comma is a decimal mark.
+                comma = "." if ";" in line else " "
+                spaced = line.replace(",", comma).replace(";", " ").replace('"', "")
+                row = [parse_number(word) for word in spaced.split()]
                 if None in row or (rows and len(row) != rows[0].size):
                     raise InputError(
-                        f"{path}, line {number}: expected as many numbers as in the first row. Mend it."
+                        f"{path}, line {number}: expected as many numbers as in the first row. "
+                        "Mend it."
                     )
                 rows.append(np.array(row))
     return np.array(rows)

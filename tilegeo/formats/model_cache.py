@@ -26,20 +26,15 @@ def cached_model(path: str, options: object, parse: Callable[[], HarmonicModel])
 
     A damaged or read-only cache is no error.
     """
-    if (
-        (folder := _folder()) is None
-        or not Path(path).is_file()
-        or Path(path).stat().st_size < WORTH_KEEPING
-    ):
+    folder = _folder()
+    if folder is None or not Path(path).is_file() or Path(path).stat().st_size < WORTH_KEEPING:
         return parse()
-    key = hashlib.sha256(
-        repr((checksum(path), PurePosixPath(path).name, options, build())).encode()
-    ).hexdigest()
+    identity = (checksum(path), PurePosixPath(path).name, options, build())
+    key = hashlib.sha256(repr(identity).encode()).hexdigest()
     entry = folder / f"model-{key[:32]}.npz"
     with suppress(OSError, ValueError, EOFError, TypeError, BadZipFile), entry.open("rb") as stream:
-        return HarmonicModel(
-            **{name: one if one.ndim else one.item() for name, one in np.load(stream).items()}
-        )
+        fields = {name: one if one.ndim else one.item() for name, one in np.load(stream).items()}
+        return HarmonicModel(**fields)
     model = parse()
     if not model.notes:  # these name the file's folder, which may be another the next time
         with suppress(OSError):
@@ -64,9 +59,9 @@ def _keep(model: HarmonicModel, entry: Path) -> None:
         if value is not None and name != "notes"
     }
     with tempfile.TemporaryDirectory(dir=entry.parent) as scratch:
-        np.savez(whole := Path(scratch, entry.name), **arrays)
+        whole = Path(scratch, entry.name)
+        np.savez(whole, **arrays)
         whole.replace(entry)
-    for old in sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)[
-        :-_MOST_MODELS
-    ]:
+    oldest_first = sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)
+    for old in oldest_first[:-_MOST_MODELS]:
         old.unlink()

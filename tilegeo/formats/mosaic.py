@@ -22,10 +22,9 @@ _ON_NODE = 0.05
 _WIDTHS = (3, 9, 27, 81, 243)
 """In nodes, of the squares over which a DEM's edge is carried into what lies beyond."""
 _FADE = 3.0
+"""In spacings of the coarser DEM: how far it is warped to meet a finer one's edge."""
 _SHORE = 0.5
-"""In spacings of the coarser DEM: how far that reaches, and how far from a finer one's shore its
-depths are reached.
-"""
+"""In spacings of the coarser DEM: how far from a finer one's shore its depths are reached."""
 
 
 class Axis(NamedTuple):
@@ -65,16 +64,17 @@ class _Sheet:
     def takes(self, tile: Tile) -> bool:
         row = self.north.start_of(tile.latitude)
         column = self.east.start_of(tile.longitude)
-        if row is not None and column is not None:
-            self.tiles.append((tile, row, column))
-        return row is not None and column is not None
+        if row is None or column is None:
+            return False
+        self.tiles.append((tile, row, column))
+        return True
 
     def on(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Flags]:
         """Its heights on some axes, and where a tile lies."""
-        (south, north), (west, east) = (
-            axis.within(nodes[0] - axis.step, nodes[-1] + axis.step)
-            for axis, nodes in ((self.north, latitude), (self.east, longitude))
+        south, north = self.north.within(
+            latitude[0] - self.north.step, latitude[-1] + self.north.step
         )
+        west, east = self.east.within(longitude[0] - self.east.step, longitude[-1] + self.east.step)
         height = np.full((north - south, east - west), np.nan)
         is_tiled = np.zeros((latitude.size, longitude.size), bool)
         for tile, row, column in self.tiles:
@@ -82,15 +82,18 @@ class _Sheet:
             columns = slice(max(west - column, 0), min(east - column, tile.longitude.size))
             if rows.start < rows.stop and columns.start < columns.stop:
                 own = tile.window(rows, columns).height
-                part = height[rows.start + row - south :, columns.start + column - west :][
-                    : len(own), : own.shape[1]
-                ]
+                first_row = rows.start + row - south
+                first_column = columns.start + column - west
+                part = height[first_row:, first_column:][: len(own), : own.shape[1]]
                 np.copyto(part, own, where=np.isnan(part))
-                is_tiled[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = (
-                    True
-                )
+                is_tiled[_on_tile(tile, longitude, latitude)] = True
         sheet = Surface("", self.east.nodes(west, east), self.north.nodes(south, north), height)
         return sheet.on(longitude, latitude), is_tiled
+
+
+def _on_tile(tile: Tile, longitude: Floats, latitude: Floats) -> tuple[slice, slice]:
+    """The rows and columns of some axes that lie on a tile."""
+    return _inside(latitude, tile.latitude), _inside(longitude, tile.longitude)
 
 
 def _inside(nodes: Floats, span: Floats) -> slice:
@@ -108,24 +111,22 @@ class Mosaic:
             sheet for tiles in _side_by_side(dems) for sheet in _sheets_of(tiles, extent)
         ]
         tiles = [tile for sheet in self._sheets for tile, _, _ in sheet.tiles]
-        self.name = (
-            dems[0][0].name
-            if sum(map(len, dems)) == 1
-            else f"{dems[0][0].name} and the other DEM files"
-        )
+        self.name = dems[0][0].name
+        if sum(map(len, dems)) > 1:
+            self.name += " and the other DEM files"
         if not tiles:
             raise InputError(
                 f"{self.name}: no heights lie near the region. Check the coordinates of both."
             )
         finest = min(self._sheets, key=lambda sheet: sheet.east.step * sheet.north.step)
-        east, columns = _cut(finest.east, [tile.longitude for tile in tiles], *extent[:2])
-        north, rows = _cut(finest.north, [tile.latitude for tile in tiles], *extent[2:])
-        self.east = east
-        self.north = north
+        west, east, south, north = extent
+        self.east, columns = _cut(finest.east, [tile.longitude for tile in tiles], west, east)
+        self.north, rows = _cut(finest.north, [tile.latitude for tile in tiles], south, north)
         self.shape = (rows, columns)
         if min(self.shape) < 2:
             raise InputError(
-                f"{self.name}: next to no heights lie near the region. Check the coordinates of both."
+                f"{self.name}: next to no heights lie near the region. "
+                "Check the coordinates of both."
             )
 
     def window(self, rows: slice, columns: slice) -> tuple[Surface, Flags]:
@@ -152,17 +153,15 @@ class Mosaic:
         return Surface(self.name, longitude, latitude, height), is_void
 
     def spacing_on(self, longitude: Floats, latitude: Floats) -> Floats:
-        """In degrees, of the rows of the best DEM that has a tile at each node of some axes;
-        elsewhere the coarsest.
+        """At each node of some axes, the degrees between the rows of the best DEM that lies there.
+
+        Where no DEM has a tile, it is the spacing of the coarsest.
         """
-        spacing = np.full(
-            (latitude.size, longitude.size), max(sheet.north.step for sheet in self._sheets)
-        )
+        coarsest = max(sheet.north.step for sheet in self._sheets)
+        spacing = np.full((latitude.size, longitude.size), coarsest)
         for sheet in reversed(self._sheets):
             for tile, _, _ in sheet.tiles:
-                spacing[_inside(latitude, tile.latitude), _inside(longitude, tile.longitude)] = (
-                    sheet.north.step
-                )
+                spacing[_on_tile(tile, longitude, latitude)] = sheet.north.step
         return spacing
 
     def _widths(self, sheet: _Sheet, spacings: float) -> tuple[int, ...]:
@@ -179,43 +178,43 @@ class Mosaic:
         is_void = is_tiled & np.isnan(height)
         for sheet, following in reversed(list(pairwise(self._sheets))):
             later = height
-            (height, is_tiled) = sheet.on(longitude, latitude)
+            height, is_tiled = sheet.on(longitude, latitude)
             is_void = np.where(is_tiled, np.isnan(height), is_void)
-            if (is_zero := (height == 0) & (later < 0)).any():
-                ashore = carried_on(
-                    np.where(height > 0, 1.0, np.nan), self._widths(following, _SHORE)
-                )
+            is_zero = (height == 0) & (later < 0)
+            if is_zero.any():
+                land = np.where(height > 0, 1.0, np.nan)
+                ashore = carried_on(land, self._widths(following, _SHORE))
                 height = np.where(is_zero, later * (1 - ashore), height)
-            if (is_lacking := np.isnan(height) & np.isfinite(later)).any():
-                height = np.where(
-                    is_lacking,
-                    later + carried_on(height - later, self._widths(following, _FADE)),
-                    height,
-                )
+            is_lacking = np.isnan(height) & np.isfinite(later)
+            if is_lacking.any():
+                warp = carried_on(height - later, self._widths(following, _FADE))
+                height = np.where(is_lacking, later + warp, height)
         return height, is_void
 
 
 def carried_on(values: Floats, widths: tuple[int, ...] = _WIDTHS) -> Floats:
-    """Values where they are known.
+    """The values, carried on beyond where they are known.
 
-    Beyond, their mean in the smallest square that reaches them, which fades to 0.
+    There they are their mean in the smallest square that reaches them, which fades to 0.
     """
     is_known = np.isfinite(values)
     result = np.zeros(values.shape)
     if not is_known.any():
         return result
     known = np.where(is_known, values, 0.0)
-    weight = 1.0 * is_known
+    weight = is_known.astype(float)
     for width in reversed(widths):
-        total, share = (uniform_filter(one, width, mode="constant") for one in (known, weight))
+        total = uniform_filter(known, width, mode="constant")
+        share = uniform_filter(weight, width, mode="constant")
         # Just beyond a straight edge, a third of the smallest square is known.
         result += (total - share * result) / np.maximum(share, 1 / 3)
     return np.where(is_known, values, result)
 
 
 def _side_by_side(dems: list[list[Tile]]) -> list[list[Tile]]:
-    """A DEM that shares no more than an edge with the one before it belongs to that, so tiles may
-    be listed singly.
+    """Join each DEM to the one before it, if they share no more than an edge.
+
+    So the tiles of one DEM may be listed singly.
     """
 
     def overlap(one: Tile, other: Tile) -> bool:
@@ -234,36 +233,34 @@ def _side_by_side(dems: list[list[Tile]]) -> list[list[Tile]]:
 
 
 def _sheets_of(tiles: list[Tile], extent: Extent) -> list[_Sheet]:
-    """The finest first.
+    """The sheets of one DEM's tiles, the finest first.
 
     Tiles of one DEM may differ in their spacing, as those of high latitudes do.
     """
     west, east, south, north = extent
     sheets: list[_Sheet] = []
     for given in tiles:
-        if min(given.longitude.size, given.latitude.size) < 2 or not is_even(
-            given.longitude, given.latitude
-        ):
+        shortest = min(given.longitude.size, given.latitude.size)
+        if shortest < 2 or not is_even(given.longitude, given.latitude):
             raise InputError(
                 f"{given.name}: the nodes are not evenly spaced, as joining DEMs needs. Regrid it."
             )
         for tile in (replace(given, longitude=given.longitude + turn) for turn in (0, -360, 360)):
-            is_near = tile.longitude[0] <= east and tile.longitude[-1] >= west
-            if (
-                is_near
+            is_near = (
+                tile.longitude[0] <= east
+                and tile.longitude[-1] >= west
                 and tile.latitude[0] <= north
                 and tile.latitude[-1] >= south
-                and not any(one.takes(tile) for one in sheets)
-            ):
-                sheets.append(
-                    _Sheet(Axis.of(tile.longitude), Axis.of(tile.latitude), [(tile, 0, 0)])
-                )
+            )
+            if is_near and not any(one.takes(tile) for one in sheets):
+                sheet = _Sheet(Axis.of(tile.longitude), Axis.of(tile.latitude), [(tile, 0, 0)])
+                sheets.append(sheet)
     return sorted(sheets, key=lambda sheet: sheet.east.step * sheet.north.step)
 
 
 def _cut(axis: Axis, spans: list[Floats], low: float, high: float) -> tuple[Axis, int]:
     """The part of an axis that some tiles span between two coordinates, and its number of nodes."""
-    start, stop = axis.within(
-        max(low, min(one[0] for one in spans)), min(high, max(one[-1] for one in spans))
-    )
+    first = min(one[0] for one in spans)
+    last = max(one[-1] for one in spans)
+    start, stop = axis.within(max(low, first), min(high, last))
     return Axis(axis.first + start * axis.step, axis.step), stop - start

@@ -41,33 +41,33 @@ def members(path: str) -> Iterator[bytes]:
         if start in MAGIC:
             yield whole(path, stream)
             return
-        for size, member in _zipped(stream) if start == b"PK\x03\x04" else _tarred(stream):
+        archived = _zipped(stream) if start == b"PK\x03\x04" else _tarred(stream)
+        for size, member in archived:
             if size > LARGEST_FILE:
                 raise too_large(path)
-            if (content := member.read())[:4] in MAGIC:
+            content = member.read()
+            if content[:4] in MAGIC:
                 found = True
                 yield content
     if not found:
         raise InputError(
-            f"{path}: an archive without netCDF files. Unpack it, and name the files with a pattern."
+            f"{path}: an archive without netCDF files. "
+            "Unpack it, and name the files with a pattern."
         )
 
 
 def _zipped(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with zipfile.ZipFile(stream) as archive:
-        yield from (
-            (archive.getinfo(name).file_size, archive.open(name))
-            for name in sorted(archive.namelist())
-        )
+        for name in sorted(archive.namelist()):
+            yield archive.getinfo(name).file_size, archive.open(name)
 
 
 def _tarred(stream: IO[bytes]) -> Iterator[tuple[int, IO[bytes]]]:
     with tarfile.open(fileobj=stream, mode="r|") as archive:
-        yield from (
-            (member.size, file)
-            for member in archive
-            if member.isfile() and (file := archive.extractfile(member))
-        )
+        for member in archive:
+            file = archive.extractfile(member) if member.isfile() else None
+            if file:
+                yield member.size, file
 
 
 def group_with_places(file: Any) -> Any:
@@ -84,7 +84,7 @@ def group_with_places(file: Any) -> Any:
 
 
 def variables_under(group: Any) -> dict[str, Any]:
-    """With those of the groups within it. Of a name that occurs twice, the Ku band's counts."""
+    """The variables of a group and those within it. Of two of one name, the Ku band's counts."""
     found = dict(group.variables)
     for name in sorted(group.groups, key=lambda name: name != "ku"):
         found = variables_under(group.groups[name]) | found
@@ -93,9 +93,8 @@ def variables_under(group: Any) -> dict[str, Any]:
 
 def _refuse_truncated(path: str, dataset: Any) -> None:
     """The library would give zeros for what a classic file lacks."""
-    if Path(path).stat().st_size < sum(
-        one.size * one.dtype.itemsize for one in dataset.variables.values()
-    ):
+    needed = sum(one.size * one.dtype.itemsize for one in dataset.variables.values())
+    if Path(path).stat().st_size < needed:
         raise OSError("it ends early")
 
 
@@ -104,11 +103,10 @@ def opened(path: str, content: bytes | None) -> Iterator[Any]:
     """Without its `content`, a file on a disk is opened in place."""
     import netCDF4
 
+    name = path if content is None else "memory.nc"
     with _library:
         try:
-            with netCDF4.Dataset(
-                path if content is None else "memory.nc", memory=content
-            ) as dataset:
+            with netCDF4.Dataset(name, memory=content) as dataset:
                 if content is None and dataset.data_model.startswith("NETCDF3"):
                     _refuse_truncated(path, dataset)
                 yield dataset
@@ -123,7 +121,7 @@ def opened(path: str, content: bytes | None) -> Iterator[Any]:
 
 
 def unpacked(variable: Any, within_range: bool = True) -> Floats:
-    """Scaled, with NaN for fill values and, if asked, for those outside the valid range."""
+    """The scaled values, with NaN for fill values and, if asked, outside the valid range."""
     variable.set_auto_mask(within_range)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="WARNING: valid_")
@@ -132,7 +130,7 @@ def unpacked(variable: Any, within_range: bool = True) -> Floats:
 
 
 def seconds_since_1970(values: Floats, units: str) -> Floats:
-    """From CF's "days since 1950-01-01" and the like."""
+    """Convert times from one of CF's units, such as "days since 1950-01-01"."""
     match = re.fullmatch(r"\s*(d|h|min|mil|mic|nan|s)\w*\s+since\s+(.+)", units, re.IGNORECASE)
     epoch = pd.to_datetime(match[2], utc=True, errors="coerce") if match else pd.NaT
     if match is None or epoch is pd.NaT:

@@ -19,7 +19,7 @@ _GROUPED = {
     mark: re.compile(rf"[-+−]?[1-9]\d{{0,2}}([{groups} '’\xa0\u202f\u2009]\d{{3}})+(\{mark}\d*)?")
     for mark, groups in ((".", ","), (",", "."))
 }
-"""By the decimal mark."""
+"""Numbers with thousands separators, by their decimal mark."""
 _PART = r"(\d+(?:[.,]\d+)?)"
 _ANGLE = re.compile(
     rf"([NSEW]?)\s*([-+−]?){_PART}\s*(?:[°º˚d:\s-]\s*(?:{_PART}\s*(?:['′’m:\s-]\s*(?:{_PART}\s*(?:[\"″”]|''|(?<=\d)s)?)?)?)?)?"
@@ -51,31 +51,31 @@ def is_missing(text: str) -> bool:
 
 
 def number_in(text: str, decimal_mark: str = ".") -> float | None:
-    """Also with thousands separators, with the other decimal mark, or negative in brackets.
+    """The number in a text, or None.
 
-    None if it is no number.
+    It may have thousands separators or the other decimal mark, or be negative in brackets.
     """
     text = text.strip().lstrip("'")
     if text[:1] + text[-1:] == "()" or (text[-1:] == "-" and text[:1].isdigit()):
         size = number_in(text.strip("()").removesuffix("-"), decimal_mark)
         return None if size is None else -abs(size)
     other = "," if decimal_mark == "." else "."
-    is_plainly_other = other in text and decimal_mark in text
-    for mark in (
-        (decimal_mark, other)
-        if is_plainly_other or not set(text).isdisjoint(" '’\xa0\u202f")
-        else decimal_mark
-    ):
+    has_both_marks = other in text and decimal_mark in text
+    has_spaced_groups = not set(text).isdisjoint(" '’\xa0\u202f")
+    marks = [decimal_mark, other] if has_both_marks or has_spaced_groups else [decimal_mark]
+    for mark in marks:
         if _GROUPED[mark].fullmatch(text):
             return parse_number(re.sub(rf"[^-+−\d{mark}]", "", text).replace(",", "."))
     return parse_number(text.replace(",", "."))
 
 
 def degrees_in(text: str, axis: str) -> float | None:
-    """From such as 28°56'13.9"S, S 28 56.23 or -28:56:13.9. None if it is no angle along this
-    `axis`.
+    """The degrees in such as 28°56'13.9"S, S 28 56.23 or -28:56:13.9.
+
+    The result is None if the text is no angle along this `axis`.
     """
-    if (number := number_in(text.replace(",", "."))) is not None and "d" not in text.lower():
+    number = number_in(text.replace(",", "."))
+    if number is not None and "d" not in text.lower():
         return number
     if not (match := _ANGLE.fullmatch(text.strip())):
         return None
@@ -103,26 +103,30 @@ def decimal_mark_of(numbers: Iterable[str]) -> str:
     has_commas = False
     for text in numbers:
         if marks := re.findall(r"[.,](?=\d)", text):
-            has_commas |= marks[-1] == ","
-            other = "," if marks[-1] == "." else "."
-            votes[other if marks.count(marks[-1]) > 1 else marks[-1]] += len(
-                marks
-            ) > 1 or not _GROUPED[other].fullmatch(text.strip("()"))
+            last = marks[-1]
+            has_commas |= last == ","
+            other = "," if last == "." else "."
+            if marks.count(last) > 1:  # only a thousands separator recurs
+                votes[other] += 1
+            elif len(marks) > 1 or not _GROUPED[other].fullmatch(text.strip("()")):
+                votes[last] += 1
     return "," if votes[","] > votes["."] or (has_commas and not votes["."]) else "."
 
 
 def is_fill(values: Floats, is_height: bool, of_dem: bool = False) -> Flags:
-    """The numbers by which programs mark a gap.
+    """Whether each value is one of the numbers by which programs mark a gap.
 
     A station may lie at 999 m, and the sea floor at −999 m.
     """
     marks = [*_LEAST_INTEGERS, *(sign * nines for nines in _NINES for sign in (1, -1))]
-    real = (-1000 if of_dem else 0, 1000) if is_height else (0, 0)
-    single = np.array([mark for mark in marks if not real[0] < mark < real[1]], np.float32)
+    if is_height:
+        lowest = -1000 if of_dem else 0
+        marks = [mark for mark in marks if not lowest < mark < 1000]
     is_large = (np.abs(values) > 998) & np.isfinite(values)
-    is_large[is_large] = np.isin(
-        values[is_large].clip(-_HUGE, _HUGE).astype(np.float32), single
-    ) | (np.abs(values[is_large]) >= _HUGE)
+    large = values[is_large]
+    single_precision = large.clip(-_HUGE, _HUGE).astype(np.float32)
+    is_listed = np.isin(single_precision, np.array(marks, np.float32))
+    is_large[is_large] = is_listed | (np.abs(large) >= _HUGE)
     return is_large
 
 
@@ -133,8 +137,7 @@ def standing_apart(values: Floats, is_mark: Flags) -> Flags:
     """
     is_gap = is_mark.copy()
     for mark in np.unique(values[is_mark]):
-        if (np.abs(values[~is_mark] - mark) < _NEAR_A_MARK * abs(mark)).sum() >= (
-            values == mark
-        ).sum():
+        is_near = np.abs(values[~is_mark] - mark) < _NEAR_A_MARK * abs(mark)
+        if is_near.sum() >= (values == mark).sum():
             is_gap &= values != mark
     return is_gap

@@ -32,8 +32,9 @@ def read_table(
     crs: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Read points from text, a workbook, Parquet, netCDF, Zarr, along-track altimetry, or any
-    format of `read_grid`.
+    """Read points from a table, along-track altimetry, or any format of `read_grid`.
+
+    A table may be text, a workbook, Parquet, netCDF or Zarr.
 
     `columns` names the columns of a file without a header. Where a file holds several kinds of
     values, `quantity` or `variable` chooses. `crs` names the system of projected coordinates, and
@@ -58,10 +59,11 @@ def read_table(
 
 def open_table(path: str, vocabulary: Vocabulary, hints: Hints) -> Reader:
     if datasets.is_zarr(path):
-        frames = _zarr_frames(path, vocabulary)
-    elif is_workbook(path, start := first_bytes(path)):
+        return FrameReader(path, _zarr_frames(path, vocabulary), vocabulary, hints.crs)
+    start = first_bytes(path)
+    if is_workbook(path, start):
         return TableReader(path, vocabulary, hints)
-    elif start[:4] in netcdf.MAGIC or is_archive(start):
+    if start[:4] in netcdf.MAGIC or is_archive(start):
         frames = _netcdf_frames(path, vocabulary)
     elif start.startswith(b"PAR1"):
         frames = _parquet_frames(path, hints.columns)
@@ -73,7 +75,7 @@ def open_table(path: str, vocabulary: Vocabulary, hints: Hints) -> Reader:
 
 
 class FrameReader(Reader):
-    """For formats that name their columns and hold numbers.
+    """The reader for formats that name their columns and hold numbers.
 
     A frame's `attrs` may give the label of its `value`.
     """
@@ -92,7 +94,8 @@ class FrameReader(Reader):
         named = ["value" if label == about.get("value") else label for label in labels]
         chosen = replace(vocabulary, variable=None) if "value" in about else vocabulary
         super().__init__(path, labels, chosen.positions(path, named), vocabulary, about, crs)
-        self.notes += [f"{path}: not used: {', '.join(self.unused)}."] * bool(self.unused)
+        if self.unused:
+            self.notes.append(f"{path}: not used: {', '.join(self.unused)}.")
         self.is_dated = bool(about.get("is_dated"))
 
     def _parts(self) -> Iterator[pd.DataFrame]:
@@ -100,42 +103,35 @@ class FrameReader(Reader):
         for frame in self._frames:
             if frame.attrs != self._attributes:
                 raise InputError(
-                    f"{self.path}: its members differ in kind or ellipsoid. Put each kind in its own archive."
+                    f"{self.path}: its members differ in kind or ellipsoid. "
+                    "Put each kind in its own archive."
                 )
-            table = frame.iloc[:, list(self.positions.values())].set_axis(
-                list(self.positions), axis=1
-            )
-            table.index = pd.RangeIndex(count + 1, (count := count + len(frame)) + 1, name="line")
+            table = frame.iloc[:, list(self.positions.values())]
+            table = table.set_axis(list(self.positions), axis=1)
+            table.index = pd.RangeIndex(count + 1, count + len(frame) + 1, name="line")
+            count += len(frame)
             table.attrs = {}
             for name, column in table.items():
                 if is_text(str(name)):
                     is_whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
-                    table[name] = (
-                        (column.astype("Int64") if is_whole else column)
-                        .astype(str)
-                        .mask(column.isna())
-                    )
+                    names = column.astype("Int64") if is_whole else column
+                    table[name] = names.astype(str).mask(column.isna())
                 elif column.dtype.kind == "M":
                     self.is_dated = True
-                    table[name] = (
-                        pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-                    ).dt.total_seconds()
+                    elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+                    table[name] = elapsed.dt.total_seconds()
             yield table
 
 
 def _node_frames(grid: Lattice) -> Iterator[pd.DataFrame]:
     """A projected grid's nodes stay where they are, so no value is interpolated."""
-    axes = (
-        ["x", "y"]
-        if "crs" in grid.about or not are_degrees(grid.longitude, grid.latitude)
-        else ["longitude", "latitude"]
-    )
+    is_projected = "crs" in grid.about or not are_degrees(grid.longitude, grid.latitude)
+    axes = ["x", "y"] if is_projected else ["longitude", "latitude"]
     label = grid.about.get("name") or "value"
     for rows in np.array_split(np.arange(grid.latitude.size), 1 + grid.values.size // ROWS_AT_ONCE):
         columns = (*np.meshgrid(grid.longitude, grid.latitude[rows]), grid.values[rows])
-        frame = pd.DataFrame(
-            np.column_stack([one.ravel() for one in columns]), columns=[*axes, label]
-        )
+        nodes = np.column_stack([one.ravel() for one in columns])
+        frame = pd.DataFrame(nodes, columns=[*axes, label])
         frame.attrs = grid.about | {"value": label}
         yield frame
 
@@ -155,13 +151,12 @@ def _netcdf_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
             dataset = datasets.loaded(path, file, vocabulary) if frame is None else xr.Dataset()
         if frame is None:
             yield from datasets.frames_of(path, dataset, vocabulary)
-        elif pending and (
-            frame.attrs != pending[0].attrs or sum(map(len, pending)) >= ROWS_AT_ONCE
-        ):
+            continue
+        is_full = sum(map(len, pending)) >= ROWS_AT_ONCE
+        if pending and (is_full or frame.attrs != pending[0].attrs):
             yield pd.concat(pending)
-            pending = [frame]
-        else:
-            pending.append(frame)
+            pending = []
+        pending.append(frame)
     if pending:
         yield pd.concat(pending)
 

@@ -33,8 +33,9 @@ class LackingCrs(InputError):
 
 def lacking_crs(path: str) -> LackingCrs:
     return LackingCrs(
-        f"{path}: the coordinates are projected, and the file does not say how. Name their system with `crs`, such as "
-        'crs = "EPSG:32735" for UTM zone 35 south, or give `init` the option --crs.'
+        f"{path}: the coordinates are projected, and the file does not say how. "
+        'Name their system with `crs`, such as crs = "EPSG:32735" for UTM zone 35 south, '
+        "or give `init` the option --crs."
     )
 
 
@@ -46,7 +47,7 @@ def _transformer(crs: Any) -> Any:
 
 
 def to_degrees(crs: Any, east: Floats, north: Floats) -> tuple[Floats, Floats]:
-    """Infinite where the projection does not reach."""
+    """Longitudes and latitudes, which are infinite where the projection does not reach."""
     longitude, latitude = _transformer(crs).transform(east, north)
     is_missing = np.isnan(east + north)
     return np.where(is_missing, np.nan, longitude), np.where(is_missing, np.nan, latitude)

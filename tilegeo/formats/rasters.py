@@ -24,7 +24,7 @@ DEM_BY_NAME = re.compile(rf"\.(hgt|bil|dt[012]|vrt){_PACKED}", re.IGNORECASE)
 _BY_NAME = re.compile(rf"\.(byn|flt|gxf|img){_PACKED}", re.IGNORECASE)
 """These and `DEM_BY_NAME` have no mark at their start."""
 _MARKS = re.compile(rb"II[*+]\x00|MM\x00[*+]|DS(AA|BB|RB)|\s*(?i:ncols\s|DatasetHeader\s)")
-"""Of GeoTIFF, Surfer, ESRI and ER Mapper."""
+"""How files of GeoTIFF, Surfer, ESRI and ER Mapper start."""
 _GDAL_CACHE = 64
 """In MB. By default it takes a share of the machine's memory, in each worker."""
 
@@ -44,8 +44,9 @@ def is_raster(path: str) -> bool:
 
 
 def _is_ngs(start: bytes) -> bool:
-    """The geoids of the US National Geodetic Survey have GTX's header in either byte order, and
-    then the number 1.
+    """Whether this starts a geoid of the US National Geodetic Survey.
+
+    Those have GTX's header in either byte order, and then the number 1.
     """
     return (
         len(start) >= 44
@@ -56,9 +57,10 @@ def _is_ngs(start: bytes) -> bool:
 
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
-    """A packed file is unpacked into memory.
+    """Open a raster.
 
-    So is a GTX file of another name, since GDAL knows that by its ending.
+    A packed file is unpacked into memory. So is a GTX file of another name, since GDAL knows that
+    format by its ending.
     """
     import rasterio
 
@@ -81,14 +83,13 @@ def opened(path: str) -> Iterator[Any]:
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             stack.enter_context(rasterio.Env(**settings))
             if start == as_stored and not is_misnamed:
-                yield stack.enter_context(
-                    rasterio.open(inner, opener=filesystem if "://" in path else None)
-                )
+                opener = filesystem if "://" in path else None
+                yield stack.enter_context(rasterio.open(inner, opener=opener))
                 return
+            if is_misnamed:
+                name += ".gtx"
             with open_binary(path) as stream:
-                memory = rasterio.MemoryFile(
-                    whole(path, stream), filename=name + ".gtx" * is_misnamed
-                )
+                memory = rasterio.MemoryFile(whole(path, stream), filename=name)
             yield stack.enter_context(stack.enter_context(memory).open())
     except rasterio.errors.RasterioError as error:
         raise InputError(
@@ -99,25 +100,28 @@ def opened(path: str) -> Iterator[Any]:
 def described(path: str, raster: Any, crs: str | None) -> Lattice:
     """The axes as they are stored, and what the file declares, but no values."""
     transform = raster.transform
-    (rows, columns) = raster.shape
+    rows, columns = raster.shape
     if transform.is_identity or transform.b or transform.d or transform.a <= 0:
         raise InputError(
-            f"{path}: the grid is rotated, or does not say where it lies. Mend that, as with gdalwarp."
+            f"{path}: the grid is rotated, or does not say where it lies. "
+            "Mend that, as with gdalwarp."
         )
     east = transform.c + transform.a * (np.arange(columns) + 0.5)
     north = transform.f + transform.e * (np.arange(rows) + 0.5)
     tags = raster.tags() | raster.tags(1)
     about = declared_by(tags) | {"name": tags.get("quantity") or raster.descriptions[0] or ""}
     about.pop("crs", None)
-    if unit := raster.units[0] or ("m" if raster.driver in ("GTX", "BYN") else ""):
-        about["units"] = unit
+    if raster.units[0]:
+        about["units"] = raster.units[0]
+    elif raster.driver in ("GTX", "BYN"):
+        about["units"] = "m"
     if crs or (raster.crs and raster.crs.is_projected):
         about["crs"] = crs or raster.crs.to_wkt()
     return Lattice(east, north, np.empty((0, 0)), about)
 
 
 def values_of(raster: Any, window: Any = None) -> Floats:
-    """Of the first band, with NaN for its gaps."""
+    """The values of the first band, with NaN for its gaps."""
     raw = raster.read(1, window=window, masked=True)
     return raw.astype(float).filled(np.nan) * raster.scales[0] + raster.offsets[0]
 
@@ -129,27 +133,21 @@ def read_raster(path: str, crs: str | None) -> Lattice:
 
 
 def in_degrees(path: str, grid: Lattice) -> Lattice:
-    """A projected grid is interpolated bilinearly, to about as many nodes in longitude and
-    latitude.
-    """
+    """Interpolate a projected grid bilinearly, to about as many nodes in longitude and latitude."""
     about = dict(grid.about)
-    if not (crs := projections.crs_named(path, about.pop("crs"))).is_projected:
+    crs = projections.crs_named(path, about.pop("crs"))
+    if not crs.is_projected:
         return replace(grid, about=about)
     from rasterio import Affine, warp
 
-    (east_step, north_step) = grid.steps
-    (rows, columns) = grid.values.shape
-    source = Affine(
-        east_step,
-        0,
-        grid.longitude[0] - east_step / 2,
-        0,
-        north_step,
-        grid.latitude[0] - north_step / 2,
-    )
+    east_step, north_step = grid.steps
+    rows, columns = grid.values.shape
+    first_east = grid.longitude[0] - east_step / 2
+    first_north = grid.latitude[0] - north_step / 2
+    source = Affine(east_step, 0, first_east, 0, north_step, first_north)
     place = {"src_transform": source, "src_crs": crs.to_wkt(), "dst_crs": projections.DEGREES}
-    (west, east) = sorted([source.c, source.c + columns * east_step])
-    (south, north) = sorted([source.f, source.f + rows * north_step])
+    west, east = sorted([first_east, first_east + columns * east_step])
+    south, north = sorted([first_north, first_north + rows * north_step])
     target, columns, rows = warp.calculate_default_transform(
         place["src_crs"], projections.DEGREES, columns, rows, west, south, east, north
     )

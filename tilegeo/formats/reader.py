@@ -1,6 +1,4 @@
-"""What is done to every table, whatever its format: numbers, gaps, units, directions and
-coordinates.
-"""
+"""What is done to a table of any format: numbers, gaps, units, directions and coordinates."""
 
 import re
 from abc import ABC, abstractmethod
@@ -66,11 +64,10 @@ class Omissions:
 
 
 class Reader(ABC):
-    """Iterates over a table in checked parts, indexed by line, in degrees, metres and each
-    quantity's own unit.
+    """Iterates over a table in checked parts, which are indexed by line.
 
-    Times become numbers, and dates seconds since 1970. `notes` is complete once all parts have been
-    read.
+    The units are degrees, metres and each quantity's own. Times become numbers, and dates seconds
+    since 1970. `notes` is complete once all parts have been read.
     """
 
     place = "line"
@@ -103,9 +100,7 @@ class Reader(ABC):
             if position not in positions.values() and label
         ]
         self.about = about
-        """What the file says of its quantity, ellipsoid, tide_system, crs and the number that marks
-        a gap.
-        """
+        """What the file says of its quantity, ellipsoid, tide_system, crs and the mark of a gap."""
         self.notes: list[str] = []
         self.is_dated = False
         """Whether the times read so far were dates."""
@@ -149,7 +144,8 @@ class Reader(ABC):
             value = table[name][bad]
             more = f" ({len(value) - 1:,} more such rows follow.)" if len(value) > 1 else ""
             raise InputError(
-                f"{self.path}, {self.place} {value.index[0]}: {name} {value.iloc[0]} {problem}{more}"
+                f"{self.path}, {self.place} {value.index[0]}: "
+                f"{name} {value.iloc[0]} {problem}{more}"
             )
 
     def is_coordinate(self, text: str, axis: str) -> bool:
@@ -157,9 +153,9 @@ class Reader(ABC):
         low, high, _ = _RANGES[axis]
         angle = degrees_in(text, axis)
         is_angle = angle is not None and low <= angle * self._factors[axis] <= high
-        return is_angle or (
-            self._may_be_projected(axis) and not is_missing(text) and looks_numeric(text)
-        )
+        if is_angle:
+            return True
+        return self._may_be_projected(axis) and not is_missing(text) and looks_numeric(text)
 
     def _may_be_projected(self, name: str) -> bool:
         return name in COORDINATES and bool(self.crs or read_label(self.labels[name]).axis != name)
@@ -168,36 +164,31 @@ class Reader(ABC):
         """What turns a column into tilegeo's unit and direction."""
         if " " in name:  # minutes and seconds
             return 1.0
-        label = declaring = read_label(self.labels[name])
+        label = read_label(self.labels[name])
+        text = label.unit_text
         if label.unit is None and name == "sigma" and "value" in self.labels:
-            declaring = read_label(self.labels["value"])
-        text = declaring.unit_text or (
-            self.about.get("units", "") if name in ("value", "sigma") else ""
-        )
+            text = read_label(self.labels["value"]).unit_text
+        if not text and name in ("value", "sigma"):
+            text = self.about.get("units", "")
         unit = units.unit_named(text)
         is_projected = label.axis in PROJECTED.values()
-        if name in COORDINATES and (unit is None or unit.base != units.ANGLE):
-            # The E of "longitude (E)" is no Eötvös.
-            unit = unit if is_projected and unit is not None and unit.base == units.METRE else None
-        size = (
-            1.0
-            if unit is None
-            else unit.size
-            / (units.DEGREE if name in COORDINATES and unit.base == units.ANGLE else 1)
-        )
+        is_angle = name in COORDINATES and unit is not None and unit.base == units.ANGLE
+        is_in_metres = is_projected and unit is not None and unit.base == units.METRE
+        if name in COORDINATES and not (is_angle or is_in_metres):
+            unit = None  # the E of "longitude (E)" is no Eötvös
+        size = 1.0 if unit is None else unit.size
+        if is_angle:
+            size /= units.DEGREE
         is_height = "height" in name or (name == "value" and self._vocabulary.is_for_dem)
         if unit is not None:
             self.units[name] = unit.base
             if is_height and unit.base != units.METRE:
                 raise InputError(
-                    f"{self.path}: {self.labels[name]!r} is in {text}, so it is no height. Check the header."
+                    f"{self.path}: {self.labels[name]!r} is in {text}, so it is no height. "
+                    "Check the header."
                 )
         if size != 1:
-            target = (
-                "degrees"
-                if self.units[name] == units.ANGLE and name in COORDINATES
-                else self.units[name]
-            )
+            target = "degrees" if is_angle else self.units[name]
             self.notes.append(
                 f"{self.path}: {self.labels[name]!r} is converted from {text} to {target}."
             )
@@ -233,49 +224,49 @@ class Reader(ABC):
         return table
 
     def _scaled(self, table: pd.DataFrame, name: str) -> pd.Series:
-        """Without the numbers that mark gaps, and in tilegeo's unit."""
+        """A column without the numbers that mark gaps, and in tilegeo's unit."""
         values = table[name]
         factor = self._factors[name]
         is_gap = values.to_numpy() == parse_number(self.about.get("missing", ""))
         if "latitude" in self.positions and not self._may_be_projected(name):
             of_dem = self._vocabulary.is_for_dem
-            is_gap = is_gap | standing_apart(
-                values.to_numpy(), is_fill(values.to_numpy(), "height" in name or of_dem, of_dem)
-            )
+            is_mark = is_fill(values.to_numpy(), "height" in name or of_dem, of_dem)
+            is_gap = is_gap | standing_apart(values.to_numpy(), is_mark)
         if is_gap.any():
             self.omit(
                 f"row(s) have {values[is_gap].iloc[0]:g} for the {name}, which marks a gap",
                 table.index[is_gap],
             )
         if name in COORDINATES and factor < 0 and not (values > 0).any():
-            problem = f"is negative, though {self.labels[name]!r} counts the other way. Mend the header or the signs."
+            problem = (
+                f"is negative, though {self.labels[name]!r} counts the other way. "
+                "Mend the header or the signs."
+            )
             self.refuse(table, name, (values < 0) & ~is_gap, problem)
         return values.mask(is_gap) * factor
 
     def _whole_angle(self, table: pd.DataFrame, axis: str) -> pd.Series:
-        """This takes the columns of minutes, seconds and hemisphere out of the table."""
+        """The coordinate with its minutes, seconds and hemisphere, which leave the table."""
         angle = table[axis]
         for part, share in (("minutes", 1 / 60), ("seconds", 1 / 3600)):
-            if (name := f"{axis} {part}") in table:
-                self.refuse(
-                    table, name, table[name].abs() > 60, "is more than 60. Check the columns."
-                )
+            name = f"{axis} {part}"
+            if name in table:
+                is_too_large = table[name].abs() > 60
+                self.refuse(table, name, is_too_large, "is more than 60. Check the columns.")
                 sign = np.where(np.signbit(angle) | (table[name] < 0), -1, 1)
                 angle = sign * (angle.abs() + share * table.pop(name).abs())
-        if (name := f"{axis} hemisphere") in table:
+        name = f"{axis} hemisphere"
+        if name in table:
+            positive, negative = list(HEMISPHERES[axis])
             letter = table[name].fillna("").str[:1].str.upper()
-            self.refuse(
-                table,
-                name,
-                ~letter.isin(["", *HEMISPHERES[axis]]),
-                f"is neither {' nor '.join(HEMISPHERES[axis])}. Mend it.",
-            )
+            is_unknown = ~letter.isin(["", positive, negative])
+            self.refuse(table, name, is_unknown, f"is neither {positive} nor {negative}. Mend it.")
             del table[name]
-            angle = angle.where(letter != HEMISPHERES[axis][1], -angle.abs())
+            angle = angle.where(letter != negative, -angle.abs())
         return angle
 
     def _project(self, table: pd.DataFrame) -> bool:
-        """Returns whether the coordinates are degrees now."""
+        """Turn projected coordinates into degrees, and return whether they are degrees now."""
         east = table["longitude"].to_numpy()
         north = table["latitude"].to_numpy()
         is_named_so = read_label(self.labels["latitude"]).axis == "northing"
@@ -289,25 +280,15 @@ class Reader(ABC):
             return True  # the file has both kinds of coordinates
         if crs.is_projected and not self.projects:
             return False
-        per_unit = (
-            crs.axis_info[0].unit_conversion_factor
-            if self.units.get("latitude") == units.METRE
-            else 1.0
-        )
+        is_in_metres = self.units.get("latitude") == units.METRE
+        per_unit = crs.axis_info[0].unit_conversion_factor if is_in_metres else 1.0
         longitude, latitude = projections.to_degrees(crs, east / per_unit, north / per_unit)
-        self.refuse(
-            table,
-            "longitude",
-            np.isinf(longitude + latitude),
-            f"lies beyond {crs.name}. Check `crs`.",
-        )
+        is_beyond = np.isinf(longitude + latitude)
+        self.refuse(table, "longitude", is_beyond, f"lies beyond {crs.name}. Check `crs`.")
         table["longitude"] = longitude
         table["latitude"] = latitude
-        if (
-            crs.is_projected
-            and (note := f"{self.path}: the coordinates are converted from {crs.name}.")
-            not in self.notes
-        ):
+        note = f"{self.path}: the coordinates are converted from {crs.name}."
+        if crs.is_projected and note not in self.notes:
             self.notes.append(note)
         return True
 
@@ -319,24 +300,19 @@ class Reader(ABC):
         if table[name].dtype.kind in "fiub":
             return table[name].astype(float)
         text = table[name].fillna("").astype(str).str.strip()
-        numbers = (
-            pd.to_numeric(text, errors="coerce").astype(float)
-            if self.decimal_mark == "."
-            else pd.Series(np.nan, text.index)
-        )
+        if self.decimal_mark == ".":
+            numbers = pd.to_numeric(text, errors="coerce").astype(float)
+        else:
+            numbers = pd.Series(np.nan, text.index)
         numbers = numbers.mask(text == "-0", -0.0)  # degrees, whose sign the minutes need
         missing = numbers.isna()
         missing[missing] = np.array([is_missing(one) for one in text[missing]], bool)
         is_open = numbers.isna() & ~missing
-        is_angle = (
-            name in COORDINATES and read_label(self.labels[name]).axis not in PROJECTED.values()
-        )
-        parse = (
-            (lambda one: degrees_in(one, name))
-            if is_angle
-            else lambda one: number_in(one, self.decimal_mark)
-        )
-        numbers[is_open] = np.array([parse(one) for one in text[is_open]], float)
+        if name in COORDINATES and read_label(self.labels[name]).axis not in PROJECTED.values():
+            parsed = [degrees_in(one, name) for one in text[is_open]]
+        else:
+            parsed = [number_in(one, self.decimal_mark) for one in text[is_open]]
+        numbers[is_open] = np.array(parsed, float)
         remedy = "is not a number. Mend it, or write NaN for a missing value."
         if name == "time" and numbers.isna().all():
             dates = pd.to_datetime(text.mask(missing), format="ISO8601", utc=True, errors="coerce")

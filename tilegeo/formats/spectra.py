@@ -17,7 +17,7 @@ _COLUMNS = Vocabulary(
 
 
 def read_degree_variances(path: str) -> Spectrum:
-    """Degrees that the file does not list get zero."""
+    """Read a spectrum. Degrees that the file does not list get zero."""
     try:
         reader = TableReader(path, _COLUMNS, Hints())
     except MissingHeader:
@@ -26,9 +26,8 @@ def read_degree_variances(path: str) -> Spectrum:
     degree = table["degree"]
     is_bad = ~degree.between(0, _HIGHEST_DEGREE) | (degree % 1 != 0) | degree.duplicated()
     reader.refuse(table, "degree", is_bad, "is not a whole degree, or comes again. Mend the line.")
-    reader.refuse(
-        table, "variance", ~(table["variance"] >= 0), "is not zero or more. Mend the line."
-    )
+    is_bad = ~(table["variance"] >= 0)
+    reader.refuse(table, "variance", is_bad, "is not zero or more. Mend the line.")
     if not table["variance"].any():
         raise InputError(f"{path}: no variance above zero. Give rows of degree and variance.")
     return Spectrum(np.bincount(degree.astype(int), table["variance"]).astype(float))

@@ -45,7 +45,8 @@ class TableReader(Reader):
         self._sheet = sheet_lines(path, hints.sheet, vocabulary, notes) if is_sheet else None
         with self._batches() as batches:
             head = list(islice(records(path, numbered(batches)), _HEAD_LINES))
-        self.layout = layout = detect_layout(path, head, hints.columns, vocabulary)
+        layout = detect_layout(path, head, hints.columns, vocabulary)
+        self.layout = layout
         about = declared_in(line for number, line in head if number < layout.first_line)
         super().__init__(path, layout.labels, layout.positions, vocabulary, about, hints.crs)
         self._gravsoft = (
@@ -65,20 +66,16 @@ class TableReader(Reader):
                 for at in self._numeric
                 if at < len(row)
             )
-        unused = [
-            label
-            for label in self.unused
-            if label.startswith("column ")
-            or not (hints.columns or layout.is_gravsoft or layout.dialect)
-        ]
-        self.notes[:0] = [
-            *notes,
-            *layout.notes,
-            *[f"{path}: not used: {', '.join(unused)}."] * bool(unused),
-        ]
+        has_own_labels = not (hints.columns or layout.is_gravsoft or layout.dialect)
+        unused = [label for label in self.unused if has_own_labels or label.startswith("column ")]
+        notes += layout.notes
+        if unused:
+            notes.append(f"{path}: not used: {', '.join(unused)}.")
+        self.notes[:0] = notes
         if self.positions.keys() & TEXT_COLUMNS and not is_sheet and is_legacy(path):
             self.notes.append(
-                f"{path}: not UTF-8, so names are read as Windows-1252. If they look wrong, save it as UTF-8."
+                f"{path}: not UTF-8, so names are read as Windows-1252. "
+                "If they look wrong, save it as UTF-8."
             )
 
     @contextmanager
@@ -94,10 +91,8 @@ class TableReader(Reader):
         self._footers = Footers(len(self._numeric), self.decimal_mark)
         with self._batches() as batches:
             for table in self._tables(batches):
-                if pending and (
-                    sum(map(len, pending)) >= ROWS_AT_ONCE
-                    or not table.dtypes.equals(pending[0].dtypes)
-                ):
+                is_full = sum(map(len, pending)) >= ROWS_AT_ONCE
+                if pending and (is_full or not table.dtypes.equals(pending[0].dtypes)):
                     yield pd.concat(pending)
                     pending = []
                 pending.append(table)
@@ -112,9 +107,8 @@ class TableReader(Reader):
             table = table.drop(footers)
         table = super()._checked(table)
         if self._gravsoft and "value" in table:
-            table["value"] = table["value"].mask(
-                table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1)
-            )
+            is_unknown = table["value"].between(GRAVSOFT_UNKNOWN, GRAVSOFT_UNKNOWN + 1)
+            table["value"] = table["value"].mask(is_unknown)
         return table
 
     def _tables(self, batches: Iterator[list[str]]) -> Iterator[pd.DataFrame]:
@@ -126,20 +120,20 @@ class TableReader(Reader):
         dialect = self.layout.dialect
         for batch in batches:
             above = min(max(self.layout.first_line - start, 0), len(batch))
-            start = start + above
+            start += above
             batch = batch[above:]
             if not batch:
                 continue
             is_plain = not dialect or dialect.as_rows is iter
-            if is_plain and (table := self._quickly(batch, start)) is not None:
+            table = self._quickly(batch, start) if is_plain else None
+            if table is not None:
                 yield table
             elif is_plain and not any(map(runs_on, batch)):
                 yield from self._with_care(numbered(iter([batch]), start))
             else:
                 lines = numbered(chain([batch], batches), start)
-                yield from self._with_care(
-                    records(self.path, lines) if dialect is None else dialect.as_rows(lines)
-                )
+                rows = records(self.path, lines) if dialect is None else dialect.as_rows(lines)
+                yield from self._with_care(rows)
                 return
             start += len(batch)
 
@@ -189,15 +183,11 @@ class TableReader(Reader):
         return table.set_axis(pd.RangeIndex(start, start + count, name="line"))
 
     def _with_care(self, lines: Lines) -> Iterator[pd.DataFrame]:
-        rows = (
-            (number, fields)
-            for number, line in lines
-            if (fields := self._fields(number, line)) is not None
-        )
+        split_lines = ((number, self._fields(number, line)) for number, line in lines)
+        rows = ((number, fields) for number, fields in split_lines if fields is not None)
         while batch := list(islice(rows, ROWS_AT_ONCE // 5)):
-            yield self._from_fields(
-                [number for number, _ in batch], [fields for _, fields in batch]
-            )
+            numbers = [number for number, _ in batch]
+            yield self._from_fields(numbers, [fields for _, fields in batch])
 
     def _from_fields(self, numbers: list[int], rows: list[list[str]]) -> pd.DataFrame:
         columns = {
@@ -211,9 +201,8 @@ class TableReader(Reader):
             return None
         fields = split(_REMARK.sub("", line) if "#" in line[1:] else line, self.layout.separator)
         if not is_content(line) and not self._is_named_with_hash(fields):
-            if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= max(
-                2, len(self._numeric) - 1
-            ):
+            fewest = max(2, len(self._numeric) - 1)
+            if len(fields) >= self._width and sum(map(looks_numeric, fields)) >= fewest:
                 self.omit("row(s) are commented out, and not used", [number])
             return None
         if len(fields) > self._width and self.layout.separator is None:
@@ -227,14 +216,16 @@ class TableReader(Reader):
             # A field too many or too few shifts the others, which would be read as the wrong thing.
             added = len(self.layout.dialect.added) if self.layout.dialect else 0
             raise InputError(
-                f"{self.path}, line {number}: {len(fields) - added} fields where the table has {self._width - added}. "
-                "Mend the line (NaN stands for a missing value), or start it with # to leave it out."
+                f"{self.path}, line {number}: {len(fields) - added} fields where the "
+                f"table has {self._width - added}. Mend the line (NaN stands for a missing value), "
+                "or start it with # to leave it out."
             )
         return fields
 
     def _has_place(self, fields: list[str]) -> bool:
-        """Whether it is a whole row with valid coordinates; in a table without any, with all that a
-        row needs.
+        """Whether it is a whole row with valid coordinates.
+
+        In a table without coordinates, it must have all the required columns instead.
         """
         if len(fields) < self._width or any(fields[self._width :]):
             return False
@@ -245,14 +236,12 @@ class TableReader(Reader):
         return all(self.is_coordinate(fields[self.positions[axis]], axis) for axis in COORDINATES)
 
     def _is_named_with_hash(self, fields: list[str]) -> bool:
-        """A row that starts with #12 is one of that name, unless the rest are named like 12: then
-        it is a comment.
+        """Whether a line that starts with such as #12 is a row of that name.
+
+        If the other rows are named like 12, it is a comment.
         """
-        if (
-            0 in self._numeric
-            or not re.fullmatch(r"#\S.*", fields[0])
-            or len(fields) != self._width
-        ):
+        is_marked = re.fullmatch(r"#\S.*", fields[0])
+        if 0 in self._numeric or not is_marked or len(fields) != self._width:
             return False
         return self._holds_numbers(fields) and _shape(fields[0][1:]) not in self._shapes_of_names
 
@@ -281,11 +270,9 @@ class TableReader(Reader):
             )
             if is_name and self._holds_numbers(joined):
                 readings.append(joined)
-        is_plain = (
-            len({tuple(reading[position] for position in self._numeric) for reading in readings})
-            == 1
-        )
-        return readings[0] if is_plain else fields
+        numbers = {tuple(reading[position] for position in self._numeric) for reading in readings}
+        is_unambiguous = len(numbers) == 1
+        return readings[0] if is_unambiguous else fields
 
 
 def _needs_care(text: str, lines: list[str]) -> bool:

@@ -53,18 +53,24 @@ _FOREIGN = {
     rb"GRIB": "GRIB. Convert it with: gdal_translate FILE grid.tif",
     rb"MATLAB": "a MATLAB file. Save the table there with writetable, as CSV",
     rb"%PDF": "a PDF document. Ask its maker for the table itself, as CSV",
-    rb"7z\xbc\xaf|Rar!|\x1f\x9d|\x28\xb5\x2f\xfd": "packed with 7-Zip, RAR, compress or Zstandard. Unpack it",
+    rb"7z\xbc\xaf|Rar!|\x1f\x9d|\x28\xb5\x2f\xfd": (
+        "packed with 7-Zip, RAR, compress or Zstandard. Unpack it"
+    ),
 }
 """Formats that are not read, by how they start."""
 
 Lines = Iterator[tuple[int, str]]
-"""Each with its number, from 1."""
+"""Lines of text, each with its number, from 1."""
 
 # Numbers are ASCII in every code page, so a stray byte can only be part of a name or a comment.
 codecs.register_error(
     "tilegeo-legacy",
     lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined,union-attr]
 )
+
+
+def _share_of_zeros(content: bytes) -> float:
+    return content.count(0) / max(len(content), 1)
 
 
 def _peek(stream: IO[bytes], size: int) -> bytes:
@@ -83,7 +89,8 @@ def open_binary(path: str, several: bool = False) -> Iterator[IO[bytes]]:
         with ExitStack() as stack:
             stream = stack.enter_context(_open(path))
             for _ in range(_MOST_WRAPPINGS):
-                if (inner := _unwrapped(path, stream, stack, several)) is None:
+                inner = _unwrapped(path, stream, stack, several)
+                if inner is None:
                     break
                 stream = stack.enter_context(inner)
             yield stream
@@ -101,9 +108,10 @@ def _unwrapped(path: str, stream: IO[bytes], stack: ExitStack, several: bool) ->
     """What one wrapping holds; None if there is none to take off."""
     start = _peek(stream, 512)
     if not is_archive(start):
-        return next(
-            (opener(stream) for mark, opener in _OPENERS.items() if start.startswith(mark)), None
-        )
+        for mark, opener in _OPENERS.items():
+            if start.startswith(mark):
+                return opener(stream)
+        return None
     archive: Any
     if start.startswith(_ZIP):
         archive = stack.enter_context(zipfile.ZipFile(stream))
@@ -113,14 +121,14 @@ def _unwrapped(path: str, stream: IO[bytes], stack: ExitStack, several: bool) ->
         archive = stack.enter_context(tarfile.open(fileobj=stream, mode="r:"))  # noqa: SIM115
         files = (member for member in archive if member.isfile())
         extract = archive.extractfile
-    members = list(
-        islice((one for one in files if not _COMPANION.search(getattr(one, "name", one))), 2)
-    )
+    with_data = (one for one in files if not _COMPANION.search(getattr(one, "name", one)))
+    members = list(islice(with_data, 2))
     if len(members) == 1:
         return extract(members[0])
     if not several:
         raise InputError(
-            f"{path}: an archive of several files, or of none. Unpack it, and name the file that is meant."
+            f"{path}: an archive of several files, or of none. "
+            "Unpack it, and name the file that is meant."
         )
     stream.seek(0)
     return None
@@ -170,22 +178,22 @@ def open_text(path: str) -> Iterator[IO[str]]:
     """The file's text, from UTF-8, UTF-16, UTF-32 or a legacy code page, with any line ends."""
     with open_binary(path) as stream:
         start = _peek(stream, 4096)
-        if kind := next((kind for mark, kind in _FOREIGN.items() if re.match(mark, start)), None):
-            raise InputError(f"{path}: this is {kind}.")
-        encoding = next(
-            (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
-        )
+        for mark, kind in _FOREIGN.items():
+            if re.match(mark, start):
+                raise InputError(f"{path}: this is {kind}.")
+        marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark))
+        encoding = next(marked, None)
         if encoding is None and b"\0" in start:
-            even, odd = (half.count(0) / max(len(half), 1) for half in (start[::2], start[1::2]))
+            even = _share_of_zeros(start[::2])
+            odd = _share_of_zeros(start[1::2])
             if abs(even - odd) < 0.8:
                 raise InputError(
-                    f"{path}: this is no text, nor any format that tilegeo knows. Save a table as CSV, or "
-                    "convert a grid with: gdal_translate FILE grid.tif"
+                    f"{path}: this is no text, nor any format that tilegeo knows. "
+                    "Save a table as CSV, or convert a grid with: gdal_translate FILE grid.tif"
                 )
             encoding = "utf-16-le" if odd > even else "utf-16-be"
-        yield io.TextIOWrapper(
-            stream, encoding or "utf-8-sig", "strict" if encoding else "tilegeo-legacy"
-        )  # type: ignore[type-var]
+        errors = "strict" if encoding else "tilegeo-legacy"
+        yield io.TextIOWrapper(stream, encoding or "utf-8-sig", errors)  # type: ignore[type-var]
 
 
 def is_legacy(path: str) -> bool:
@@ -216,14 +224,11 @@ def checksum(path: str) -> str:
     filesystem, inner = filesystem_of(path)
     digest = hashlib.sha256()
     with reaching(path, "be read", InputError):
-        is_store = path.rstrip("/").endswith(".zarr") or (
-            "://" not in path and filesystem.isdir(inner)
-        )
-        members = (
-            sorted(name.removeprefix(inner.rstrip("/")) for name in filesystem.find(inner))
-            if is_store
-            else []
-        )
+        is_named_as_store = path.rstrip("/").endswith(".zarr")
+        members = []
+        if is_named_as_store or ("://" not in path and filesystem.isdir(inner)):
+            root = inner.rstrip("/")
+            members = sorted(name.removeprefix(root) for name in filesystem.find(inner))
         for member in members or [""]:
             digest.update(member.encode())
             with _open(path.rstrip("/") + member) as stream:

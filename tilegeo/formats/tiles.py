@@ -31,7 +31,7 @@ class Tile:
     notes: tuple[str, ...] = ()
 
     def window(self, rows: slice = slice(None), columns: slice = slice(None)) -> Surface:
-        """In metres; NaN is unknown."""
+        """The heights in some rows and columns, in metres; NaN is unknown."""
         rows = slice(*rows.indices(self.latitude.size))
         columns = slice(*columns.indices(self.longitude.size))
         found = Surface(
@@ -41,8 +41,9 @@ class Tile:
 
 
 class TileOpener:
-    """Formats that cannot be read in windows are read whole, and the last few of these are
-    remembered.
+    """Opens the files of a DEM.
+
+    Formats that cannot be read in windows are read whole, and the last few are remembered.
     """
 
     def __init__(self, hints: Hints, variable: str | None = None) -> None:
@@ -59,11 +60,11 @@ class TileOpener:
         if self._hints.crs is None and _is_large_dataset(path):
             with self._dataset(path) as grid:
                 axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
-                if is_in_degrees := "crs" not in grid.attrs:
+                if "crs" not in grid.attrs:
                     factor, notes = grids.to_metres(name, grid.attrs)
-            if is_in_degrees:
-                return Tile(name, *axes, partial(self._from_dataset, path, factor), notes)
-        whole = grids.surface_of(name, grid := self._whole(path))
+                    return Tile(name, *axes, partial(self._from_dataset, path, factor), notes)
+        grid = self._whole(path)
+        whole = grids.surface_of(name, grid)
 
         def read(rows: slice, columns: slice) -> Floats:
             return self._whole(path).to_numpy()[rows, columns].astype(float)
@@ -75,7 +76,8 @@ class TileOpener:
         with grids.unread_grid(path, self._vocabulary) as grid:
             if grid.ndim != 2:
                 raise InputError(
-                    f"{path}: expected one grid of heights, not the shape {grid.shape}. Cut one out."
+                    f"{path}: expected one grid of heights, "
+                    f"not the shape {grid.shape}. Cut one out."
                 )
             yield grid
 
@@ -101,10 +103,8 @@ def _in_degrees(path: str, crs: str | None) -> Iterator[Any]:
 
     with rasters.opened(path) as raster:
         stored = rasters.described(path, raster, crs)
-        if (
-            "crs" in stored.about
-            and (system := projections.crs_named(path, stored.about["crs"])).is_projected
-        ):
+        system = projections.crs_named(path, stored.about["crs"]) if "crs" in stored.about else None
+        if system is not None and system.is_projected:
             gaps = {
                 "src_nodata": _USUAL_VOID if raster.nodata is None else raster.nodata,
                 "nodata": np.nan,
@@ -132,13 +132,12 @@ def _raster_tile(name: str, path: str, crs: str | None) -> Tile:
     from_north = axes.latitude[0] > axes.latitude[-1]
 
     def read(wanted: slice, across: slice) -> Floats:
-        down = (
-            (rows - wanted.stop, rows - wanted.start) if from_north else (wanted.start, wanted.stop)
-        )
+        down = (wanted.start, wanted.stop)
+        if from_north:
+            down = (rows - wanted.stop, rows - wanted.start)
         with _in_degrees(path, crs) as raster:
-            height = factor * grids.without_voids(
-                rasters.values_of(raster, (down, (across.start, across.stop)))
-            )
+            values = rasters.values_of(raster, (down, (across.start, across.stop)))
+        height = factor * grids.without_voids(values)
         return height[::-1] if from_north else height
 
     return Tile(name, axes.longitude, np.sort(axes.latitude), read, notes)

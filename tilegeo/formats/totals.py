@@ -18,8 +18,9 @@ _OF_NUMBERS = b"0123456789.+-"
 """Without these characters, a table is short, and quickly searched for words."""
 _PLAIN = re.compile(r"[-+−]?[\d.,'\s]+")
 _SUMMING_ERROR = 1e-12
-"""Relative. A workbook holds all digits of a sum, of which the last depend on the order of the
-terms.
+"""The relative error of a sum.
+
+A workbook holds all its digits, of which the last depend on the order of the terms.
 """
 
 
@@ -28,15 +29,13 @@ def is_named_as_total(line: str) -> bool:
 
 
 def may_hold_totals(text: str, lines: list[str]) -> bool:
-    """Of these lines, which `text` joins."""
+    """Whether one of these lines, which `text` joins, is named as a total."""
     words = text.encode(errors="replace").translate(None, _OF_NUMBERS).lower()
     return any(word.encode() in words for word in _WORDS) and any(map(is_named_as_total, lines))
 
 
 class Footers:
-    """Finds the totals that seem to have a place, because a spreadsheet has summed or averaged the
-    coordinates too.
-    """
+    """Finds the totals that seem to have a place, since their coordinates were summed up too."""
 
     def __init__(self, columns: int, decimal_mark: str) -> None:
         self._sum = np.zeros(columns)
@@ -69,7 +68,7 @@ class Footers:
         return found
 
     def _last_digit(self, text: str) -> float:
-        """What it is worth.
+        """What the last digit of a number is worth.
 
         A spreadsheet writes no mean in minutes or with a hemisphere, so those are exact.
         """
@@ -81,9 +80,8 @@ class Footers:
         self._count += is_number.sum(axis=0)
 
     def _sums_up(self, row: Floats, last_digit: Floats) -> bool:
-        """Whether each of its numbers is, to its last digit, the sum or the mean of two or more
-        above it.
-        """
-        misfit = np.minimum(np.abs(row - self._sum), np.abs(row - self._sum / self._count.clip(1)))
+        """Whether each number is, to its last digit, the sum or mean of two or more above it."""
+        mean = self._sum / self._count.clip(1)
+        misfit = np.minimum(np.abs(row - self._sum), np.abs(row - mean))
         agrees = (misfit < last_digit + _SUMMING_ERROR * np.abs(row)) & (self._count > 1)
         return bool(agrees[np.isfinite(row)].all())

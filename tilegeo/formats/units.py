@@ -75,8 +75,9 @@ _FACTOR = re.compile(
 
 
 def unit_named(text: str) -> Unit | None:
-    """From such as "ft", "µm/s²", "m s-2", "0.1 mGal" or "10^-5 m/s2"; None if it is no unit that
-    is known here.
+    """The unit that is spelt such as "ft", "µm/s²", "m s-2", "0.1 mGal" or "10^-5 m/s2".
+
+    The result is None if it is no unit that is known here.
     """
     text = text.strip().lower()
     factor = 1.0
@@ -85,7 +86,8 @@ def unit_named(text: str) -> Unit | None:
         factor = 10.0 ** int(match[1]) if match[1] else float(match[2])
     for spelling, short in _SPELLINGS.items():
         text = re.sub(spelling, short, text)
-    if (unit := _UNITS.get(text)) is None or not factor:
+    unit = _UNITS.get(text)
+    if unit is None or not factor:
         return None
     size = factor * unit.size
     return Unit(unit.base, 1.0 if math.isclose(size, 1.0) else size)

@@ -73,10 +73,7 @@ _NEVER_GUESSED = (
     "ellipsoidal_height",
     "orthometric_height",
 )
-"""Two columns that could equally be one of these stop the reading.
-
-For any other, the first serves.
-"""
+"""Two columns that could equally be one of these stop the reading. For others, the first serves."""
 _MISSPELT = 0.8
 """The likeness from which an unknown label is taken for a slip of the pen."""
 
@@ -101,9 +98,8 @@ def quantity_in(label: str) -> str | None:
 class Vocabulary:
     """The columns that a reader looks for, each with its other names.
 
-    A name in capitals must match as it is.
-
-    A label that is none of these names is understood by its words.
+    A name in capitals must match as it is. A label that is none of these names is understood by its
+    words.
     """
 
     aliases: Mapping[str, Sequence[str]] = field(default_factory=lambda: _USUAL)
@@ -137,15 +133,18 @@ class Vocabulary:
         return self.quantities == ("height",)
 
     def meaning(self, label: str) -> str | None:
-        return self._match(label)[0]
+        name, _ = self._match(label)
+        return name
 
     def is_named(self, label: str) -> bool:
         """Whether the label is one of the listed names, and not only understood by its words."""
-        return self._match(label)[1] < _BY_WORDS
+        _, sureness = self._match(label)
+        return sureness < _BY_WORDS
 
     def names_places(self, labels: Sequence[str]) -> bool:
-        """Whether these could be a header: they name the first two required columns, or projected
-        coordinates.
+        """Whether these labels could be a header.
+
+        They must name the first two required columns, or projected coordinates.
         """
         found = {self.meaning(label) for label in labels}
         wanted = self.required[:2]
@@ -154,15 +153,14 @@ class Vocabulary:
     def _match(self, label: str) -> tuple[str | None, int]:
         """The column, and how surely the label names it."""
         if self.variable is not None and plain(label) in (plain(self.variable), "value"):
-            return ("value" if plain(label) == plain(self.variable) else None), _PROPER + (
-                label != self.variable
-            )
+            is_the_variable = plain(label) == plain(self.variable)
+            sureness = _PROPER if label == self.variable else _ALIAS
+            return ("value" if is_the_variable else None), sureness
         for spelling in (BRACKETS.sub("", label).strip(), _without_unit(label), plain(label)):
             for name, aliases in self.aliases.items():
                 if spelling == name or spelling in aliases:
-                    return self._as_qualified(
-                        name, read_label(label)
-                    ), _PROPER if spelling == name else _ALIAS
+                    sureness = _PROPER if spelling == name else _ALIAS
+                    return self._as_qualified(name, read_label(label)), sureness
         name_by_words = self._by_words(read_label(label))
         is_wanted = name_by_words in self.aliases or (
             name_by_words in PROJECTED.values() and "latitude" in self.aliases
@@ -170,10 +168,8 @@ class Vocabulary:
         return (name_by_words if is_wanted else None), _BY_WORDS
 
     def _as_qualified(self, name: str, label: Label) -> str | None:
-        """What stands in brackets may change the meaning, as in "anomaly (Bouguer)" or "H
-        (ellipsoidal)".
-        """
-        if name == "value" and label.quantity == BOUGUER not in self.quantities:
+        """Brackets may change the meaning, as in "anomaly (Bouguer)" or "H (ellipsoidal)"."""
+        if name == "value" and label.quantity == BOUGUER and BOUGUER not in self.quantities:
             return None
         is_qualified = label.is_ellipsoidal or label.is_above_sea
         return self._height_named(label) if name.endswith("_height") and is_qualified else name
@@ -184,13 +180,9 @@ class Vocabulary:
         if label.is_sigma:
             if label.is_height:
                 return f"{self._height_named(label)}_sigma"
-            return (
-                None
-                if label.axis
-                or "time" in label.words
-                or label.quantity not in (None, *self.quantities)
-                else "sigma"
-            )
+            is_of_place_or_time = label.axis or "time" in label.words
+            is_of_values = label.quantity in (None, *self.quantities)
+            return "sigma" if is_of_values and not is_of_place_or_time else None
         if label.axis and not label.is_height and label.quantity is None:
             return label.axis
         if self.is_for_dem:
@@ -219,10 +211,12 @@ class Vocabulary:
         positions = _angle_parts(labels) if "latitude" in self.aliases else {}
         candidates: dict[str, list[int]] = {}
         for position, label in enumerate(labels):
-            if (name := self.meaning(label)) is not None and position not in positions.values():
+            name = self.meaning(label)
+            if name is not None and position not in positions.values():
                 candidates.setdefault(name, []).append(position)
         for name, projected in PROJECTED.items():
-            if (others := candidates.pop(projected, None)) and name not in candidates:
+            others = candidates.pop(projected, None)
+            if others and name not in candidates:
                 candidates[name] = others
         positions |= {name: self._best(path, name, labels, own) for name, own in candidates.items()}
         # Beside values that have a name, z is the height. Alone, it is the value.
@@ -237,7 +231,8 @@ class Vocabulary:
         positions |= self._survey_position(path, labels, has_track="track" in positions)
         if self.variable is not None and "value" not in positions:
             raise InputError(
-                f"{path}: no column or variable {self.variable!r}. It has: {', '.join(labels[:40])}."
+                f"{path}: no column or variable {self.variable!r}. "
+                f"It has: {', '.join(labels[:40])}."
             )
         self._refuse_misspelling(path, labels, positions)
         return positions
@@ -247,13 +242,12 @@ class Vocabulary:
 
         Of heights, the right kind comes before all that.
         """
-        wants_ellipsoidal = len(self.quantities) == 1 and self.quantities[0].startswith(
-            ("gravity_dist", "potential")
-        )
+        ellipsoidal = ("gravity_dist", "potential")
+        wants_ellipsoidal = len(self.quantities) == 1 and self.quantities[0].startswith(ellipsoidal)
 
         def rank(position: int) -> tuple[int, ...]:
             label = read_label(labels[position])
-            sureness = self._match(labels[position])[1]
+            _, sureness = self._match(labels[position])
             if name != "height":
                 return (sureness,)
             wrong_kind = label.is_above_sea if wants_ellipsoidal else label.may_be_ellipsoidal
@@ -261,24 +255,17 @@ class Vocabulary:
             return wrong_kind, sureness, label.is_of_the_ground, wrong_symbol
 
         best = [position for position in candidates if rank(position) == min(map(rank, candidates))]
+        rivals = [labels[position] for position in best]
         # The same thing in two units, or in degrees beside a text of degrees and minutes, is no
         # choice to make.
-        is_one_thing = (
-            len({read_label(labels[at]).words for at in best})
-            == 1
-            < len({labels[at] for at in best})
-        )
-        if (
-            len(best) > 1
-            and name in _NEVER_GUESSED
-            and name not in self.unneeded
-            and not is_one_thing
-        ):
-            message = f"{path}: both {labels[best[0]]!r} and {labels[best[1]]!r} could be the {name}. Say which with"
+        have_same_words = len({read_label(label).words for label in rivals}) == 1
+        is_one_thing = have_same_words and len(set(rivals)) > 1
+        must_be_sure = name in _NEVER_GUESSED and name not in self.unneeded
+        if len(rivals) > 1 and must_be_sure and not is_one_thing:
+            first, second = rivals[:2]
+            message = f"{path}: both {first!r} and {second!r} could be the {name}. Say which with"
             if name == "value":
-                raise SeveralValues(
-                    f"{message} `variable`.", [labels[position] for position in best]
-                )
+                raise SeveralValues(f"{message} `variable`.", rivals)
             raise InputError(f"{message} `columns`, or rename one.")
         return best[0]
 
@@ -292,16 +279,13 @@ class Vocabulary:
             if name in self.aliases and name not in (*positions, *self.unneeded)
         ]
         for label in labels:
-            is_unknown = self.meaning(label) is None and plain(label) not in (
-                "weight",
-                "eight",
-                "value",
-            )
-            if is_unknown and (
-                close := difflib.get_close_matches(plain(label), absent, n=1, cutoff=_MISSPELT)
-            ):
+            if self.meaning(label) is not None or plain(label) in ("weight", "eight", "value"):
+                continue
+            close = difflib.get_close_matches(plain(label), absent, n=1, cutoff=_MISSPELT)
+            if close:
                 raise InputError(
-                    f"{path}: is the column {label!r} meant to be {close[0]!r}? Rename it, or set `columns`."
+                    f"{path}: is the column {label!r} meant to be {close[0]!r}? "
+                    "Rename it, or set `columns`."
                 )
 
     def _survey_position(self, path: str, labels: Sequence[str], has_track: bool) -> dict[str, int]:
@@ -309,25 +293,24 @@ class Vocabulary:
         if self.survey is not None:
             if plain(self.survey) not in names:
                 raise InputError(
-                    f"{path}: no column {self.survey!r} for `survey`. It has: {', '.join(labels[:40])}."
+                    f"{path}: no column {self.survey!r} for `survey`. "
+                    f"It has: {', '.join(labels[:40])}."
                 )
             return {"track": names.index(plain(self.survey))}
-        found = [
-            name for name in SURVEY_NAMES if name in names and self.finds_survey and not has_track
-        ]
+        if has_track or not self.finds_survey:
+            return {}
+        found = [name for name in SURVEY_NAMES if name in names]
         return {"track": names.index(found[0])} if found else {}
 
 
 def _without_unit(label: str) -> str:
-    """In its own case, so that H_m stays H."""
+    """The label without its unit, and in its own case, so that H_m stays H."""
     unit = read_label(label).unit_text
     return label.strip().removesuffix(unit).rstrip("_ ") if unit else label
 
 
 def _angle_parts(labels: Sequence[str]) -> dict[str, int]:
-    """The columns that hold a coordinate's minutes, seconds or hemisphere, beside one of its
-    degrees.
-    """
+    """The columns of a coordinate's minutes, seconds or hemisphere, beside one of its degrees."""
     parts: dict[str, int] = {}
     for axis, letters in (("longitude", {"e", "w"}), ("latitude", {"n", "s"})):
         own = [position for position, label in enumerate(labels) if read_label(label).axis == axis]
@@ -339,13 +322,10 @@ def _angle_parts(labels: Sequence[str]) -> dict[str, int]:
                 | {word.lower() for word in BRACKETS.findall(labels[position])}
             )
             # In lat_d, lat_m, lat_s, the letters are neither metres nor south.
-            words |= (
-                {"min"}
-                if "m" in words
-                else {"sec"}
-                if "s" in words and f"{axis} minutes" in parts
-                else set()
-            )
+            if "m" in words:
+                words |= {"min"}
+            elif "s" in words and f"{axis} minutes" in parts:
+                words |= {"sec"}
             parts |= {
                 f"{axis} {part}": position for part, cues in _ANGLE_PARTS.items() if words & cues
             }

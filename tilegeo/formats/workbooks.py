@@ -47,27 +47,27 @@ def sheet_lines(
             f"{path}: cannot be read as a workbook ({error}). Check that it is whole."
         ) from None
     filled = [name for name, rows in sheets.items() if rows] or list(sheets)
-    headed = [
-        name
-        for name in filled
-        if any(
-            vocabulary.names_places([*map(str, row)]) for row in sheets[name][:_ROWS_ABOVE_TABLE]
-        )
-    ]
+    headed = [name for name in filled if _has_header(sheets[name], vocabulary)]
     chosen = (headed or filled)[0]
     if others := [name for name in filled if name != chosen]:
         notes.append(
-            f"{path}: the sheet {chosen!r} is read, and not {listed(others)}. Name another with `sheet`."
+            f"{path}: the sheet {chosen!r} is read, and not {listed(others)}. "
+            "Name another with `sheet`."
         )
     return [_line(row) for row in sheets[chosen]]
 
 
+def _has_header(rows: list[list[Any]], vocabulary: Vocabulary) -> bool:
+    return any(vocabulary.names_places([*map(str, row)]) for row in rows[:_ROWS_ABOVE_TABLE])
+
+
 def _line(cells: Iterable[Any]) -> str:
-    texts = [
-        str(int(cell))
-        if isinstance(cell, float) and cell.is_integer()
-        else " ".join(str(cell).split())
-        for cell in cells
-    ]
-    csv.writer(line := io.StringIO(), delimiter=";", lineterminator="").writerow(texts)
+    line = io.StringIO()
+    csv.writer(line, delimiter=";", lineterminator="").writerow(map(_text, cells))
     return line.getvalue()
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return " ".join(str(cell).split())

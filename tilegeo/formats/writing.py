@@ -36,6 +36,8 @@ _WRITERS: dict[str, Callable[[Lattice, IO[bytes]], None]] = {
 }
 _GEOIDS = ("geoid", "height_anomaly")
 _ROWS_AT_ONCE = 200
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet runs text that starts with one of these."""
 
 
 def format_of(path: str, given: str | None) -> str:
@@ -59,8 +61,9 @@ def refuse_existing(path: str, overwrite: bool) -> None:
 
 
 def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
-    """No output may be an input, by any spelling or link, nor part of a store that is one, nor
-    another output.
+    """Refuse an output that is an input, part of a store that is one, or another output.
+
+    Any spelling of a path counts, and any link.
     """
     taken = [(path, "is read") for path in inputs if path]
     for path in filter(None, outputs):
@@ -74,11 +77,9 @@ def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 
 def _resolved(path: str) -> str:
     filesystem, inner = filesystem_of(path)
-    return (
-        str(Path(inner).resolve())
-        if isinstance(filesystem, LocalFileSystem)
-        else filesystem.unstrip_protocol(inner).rstrip("/")
-    )
+    if isinstance(filesystem, LocalFileSystem):
+        return str(Path(inner).resolve())
+    return filesystem.unstrip_protocol(inner).rstrip("/")
 
 
 def _is_same(path: str, other: str) -> bool:
@@ -90,11 +91,13 @@ def _is_same(path: str, other: str) -> bool:
 
 
 def _is_member(path: str, store: str) -> bool:
-    """Of Zarr's own files. A user may put others beside them."""
-    if not (path := _resolved(path)).startswith(root := _resolved(store) + "/"):
+    """Whether the path is one of Zarr's own files. A user may put others beside them."""
+    path = _resolved(path)
+    root = _resolved(store) + "/"
+    if not path.startswith(root):
         return False
     first = path.removeprefix(root).partition("/")[0]
-    filesystem = filesystem_of(store)[0]
+    filesystem, _ = filesystem_of(store)
     return first in ("zarr.json", "work") or filesystem.exists(f"{root}{first}/zarr.json")
 
 
@@ -108,17 +111,19 @@ def new_file(path: str, overwrite: bool) -> Iterator[Path]:
         reaching(path, "write"),
         TemporaryDirectory(dir=Path(inner).parent if is_local else None) as folder,
     ):
-        yield (temporary := Path(folder) / "file")
-        temporary.replace(inner) if is_local else filesystem.put_file(str(temporary), inner)
+        temporary = Path(folder) / "file"
+        yield temporary
+        if is_local:
+            temporary.replace(inner)
+        else:
+            filesystem.put_file(str(temporary), inner)
 
 
 def csv_text(table: pd.DataFrame, header: bool = True) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe, which marks it as text."""
 
     def safe(value: Any) -> Any:
-        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(
-            ("=", "+", "-", "@", "\t", "\r")
-        )
+        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
         return f"'{value}" if is_formula and parse_number(value) is None else value
 
     texts = {
@@ -149,13 +154,8 @@ def write_grids(
     if quantity is not None and quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     if quantity is not None:
-        grids = grids[
-            [
-                name
-                for name in held
-                if name in (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")
-            ]
-        ]
+        wanted = (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")
+        grids = grids[[name for name in held if name in wanted]]
     if kind != "netcdf" and "member" in grids.dims:
         if quantity is not None and "member" in grids[quantity].dims:
             raise InputError(
@@ -180,13 +180,11 @@ def write_grids(
 
 def _write_nodes(grids: xr.Dataset, stream: IO[bytes]) -> None:
     for start in range(0, grids.sizes["latitude"], _ROWS_AT_ONCE):
-        table = (
-            grids.isel(latitude=slice(start, start + _ROWS_AT_ONCE)).to_dataframe().reset_index()
-        )
+        band = grids.isel(latitude=slice(start, start + _ROWS_AT_ONCE))
+        table = band.to_dataframe().reset_index()
         first = [name for name in ("longitude", "latitude", "time") if name in table]
-        stream.write(
-            csv_text(table[[*first, *table.columns.drop(first)]], header=not start).encode()
-        )
+        table = table[[*first, *table.columns.drop(first)]]
+        stream.write(csv_text(table, header=start == 0).encode())
 
 
 def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
@@ -195,9 +193,8 @@ def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
         raise InputError(
             f"This format holds one grid, but {quantity} has several dates. Choose one with --date."
         )
-    if (kind == "isg" and quantity not in _GEOIDS) or (
-        kind == "gtx" and grid.attrs.get("units") != "m"
-    ):
+    is_in_metres = grid.attrs.get("units") == "m"
+    if (kind == "isg" and quantity not in _GEOIDS) or (kind == "gtx" and not is_in_metres):
         raise InputError(
             f"The format {kind} is for geoid heights, not for {quantity}. Use netCDF or GeoTIFF."
         )
@@ -207,8 +204,12 @@ def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
         if key in grids.attrs
     }
     longitude = grid["longitude"].to_numpy()
+    if longitude[0] >= 180:
+        longitude = longitude - 360
+    elif longitude[0] < -180:
+        longitude = longitude + 360
     return Lattice(
-        longitude - 360 * (longitude[0] >= 180) + 360 * (longitude[0] < -180),
+        longitude,
         grid["latitude"].to_numpy(),
         grid.transpose("latitude", "longitude").to_numpy().astype(float),
         about | {"name": quantity, "units": grid.attrs.get("units", "")},
@@ -239,10 +240,9 @@ def _as_cf(grids: xr.Dataset) -> xr.Dataset:
         }
     for variable in grids.data_vars.values():
         variable.encoding = {"zlib": True}
-        others = " ".join(
-            name for name in variable.attrs.pop("ancillary_variables", "").split() if name in grids
-        )
-        variable.attrs |= {"ancillary_variables": others} if others else {}
+        ancillary = variable.attrs.pop("ancillary_variables", "").split()
+        if present := [name for name in ancillary if name in grids]:
+            variable.attrs["ancillary_variables"] = " ".join(present)
         if "flag_values" in variable.attrs:
             variable.attrs["flag_values"] = np.array(variable.attrs["flag_values"], variable.dtype)
     return grids

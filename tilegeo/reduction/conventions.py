@@ -21,7 +21,7 @@ from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
 
 _NOTABLE_SHIFT = 0.005
-"""In metres."""
+"""In metres. A smaller change of the zero level gets no note."""
 
 
 def conventions_of(
@@ -44,22 +44,18 @@ def conventions_of(
         declared.pop("ellipsoid", None)
     if declared.get("ellipsoid", "GRS80") not in ELLIPSOID_NAMES:
         raise InputError(
-            f"{reader.path}: its ellipsoid, {declared['ellipsoid']}, is not known. Convert the values, and set "
-            f"`ellipsoid` to one of: {', '.join(ELLIPSOID_NAMES)}."
+            f"{reader.path}: its ellipsoid, {declared['ellipsoid']}, is not known. "
+            f"Convert the values, and set `ellipsoid` to one of: {', '.join(ELLIPSOID_NAMES)}."
         )
     for key, own in declared.items():
         if target[key] == "unknown":
-            notes.append(
-                routine(
-                    f"{reader.path}: the values stay {own}, since the result names no tide system."
-                )
-            )
+            note = f"the values stay {own}, since the result names no tide system."
+            notes.append(routine(f"{reader.path}: {note}"))
         elif own != target[key]:
-            notes.append(
-                routine(
-                    f"{reader.path}: the values are converted from {own}, which the file declares, to {target[key]}."
-                )
+            note = (
+                f"the values are converted from {own}, which the file declares, to {target[key]}."
             )
+            notes.append(routine(f"{reader.path}: {note}"))
     tide_system = source.tide_system or declared.get("tide_system")
     if (
         tide_system is None
@@ -71,8 +67,8 @@ def conventions_of(
         if target["tide_system"] not in ("unknown", tide_system):
             notes.append(
                 routine(
-                    f"{reader.path}: the heights are taken as mean-tide, as altimetry is, and converted to "
-                    f"{target['tide_system']}. If they are not, set `tide_system`."
+                    f"{reader.path}: the heights are taken as mean-tide, as altimetry is, and "
+                    f"converted to {target['tide_system']}. If they are not, set `tide_system`."
                 )
             )
     return source.ellipsoid or declared.get("ellipsoid"), tide_system
@@ -81,8 +77,9 @@ def conventions_of(
 def has_ellipsoidal_heights(
     source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
 ) -> bool:
-    """Whether the file or the quantity's convention says so, and the model's geoid can make them
-    heights above sea.
+    """Whether the heights are above the ellipsoid, and the model's geoid can convert them.
+
+    Either the file says so, or the quantity's convention.
     """
     label = reader.labels.get("height", "")
     quantity = quantity_named(source.signal)
@@ -96,20 +93,23 @@ def has_ellipsoidal_heights(
         if read_label(label).may_be_ellipsoidal and not quantity.is_from_satellites:
             notes.append(
                 warning(
-                    f'{reader.path}: {label!r} is taken as above sea level. If it is not, call it "ellipsoidal_height".'
+                    f"{reader.path}: {label!r} is taken as above sea level. "
+                    'If it is not, call it "ellipsoidal_height".'
                 )
             )
         return False
     if background.reference is not None and not quantity.is_from_satellites:
         notes.append(
             routine(
-                f"{reader.path}: {label!r} is above the ellipsoid, so the reference model's geoid is taken off it."
+                f"{reader.path}: {label!r} is above the ellipsoid, "
+                "so the reference model's geoid is taken off it."
             )
         )
     elif source.quantity == "gravity":
         raise InputError(
-            f"{reader.path}: {label!r} is above the ellipsoid, but an anomaly needs heights above sea level. Add a "
-            "[reference] model, whose geoid converts them, or write ellipsoidal_heights = true."
+            f"{reader.path}: {label!r} is above the ellipsoid, "
+            "but an anomaly needs heights above sea level. Add a [reference] model, "
+            "whose geoid converts them, or write ellipsoidal_heights = true."
         )
     return background.reference is not None
 
@@ -117,8 +117,9 @@ def has_ellipsoidal_heights(
 def above_sea_level(
     job: Job, source: Data | PointSet, table: pd.DataFrame, background: Background
 ) -> pd.DataFrame:
-    """Rows whose heights are above the ellipsoid, with heights above sea level, as the DEM and the
-    ground have them.
+    """The rows, with their ellipsoidal heights turned into heights above sea level.
+
+    The DEM and the ground have such heights too.
     """
     longitude, latitude, given = table[PLACE].to_numpy().T
     level = background.sea_level(longitude, latitude, given)
@@ -157,7 +158,8 @@ def conversion(
         shift += tide_shift(quantity, latitude, tide_system, target["tide_system"])
     elif source.tide_system is not None:
         raise InputError(
-            f"{source.name!r} has a tide_system, but the result has none. Set reference.tide_system."
+            f"{source.name!r} has a tide_system, but the result has none. "
+            "Set reference.tide_system."
         )
     return shift
 
@@ -167,13 +169,14 @@ def convention_notes(
 ) -> Iterator[str]:
     quantity = quantity_named(source.signal)
     target = background.conventions["ellipsoid"]
-    (shift,) = level_shift(
-        quantity, np.array([45.0]), ellipsoid or target, target, background.zero_level
-    )
+    latitude = np.array([45.0])
+    own = ellipsoid or target
+    shift = level_shift(quantity, latitude, own, target, background.zero_level).item()
     if abs(shift) > _NOTABLE_SHIFT:
         yield (
-            f"{source.name}: the heights change by {shift:+.2f} m, from the zero level of {ellipsoid} to that of "
-            f"{target}. To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
+            f"{source.name}: the heights change by {shift:+.2f} m, "
+            f"from the zero level of {ellipsoid} to that of {target}. "
+            "To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
         )
     is_asked = (
         isinstance(source, Data)
@@ -181,4 +184,7 @@ def convention_notes(
         and not source.corrections
     )
     if is_asked and source.signal in GRAVITY and source.quantity != "gravity":
-        yield f'{source.name}: `atmosphere` does nothing to anomalies. For those, write corrections = ["atmosphere"].'
+        yield (
+            f"{source.name}: `atmosphere` does nothing to anomalies. "
+            'For those, write corrections = ["atmosphere"].'
+        )

@@ -20,16 +20,15 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import widened
 
 MOST_NODES = 4_000_000
-"""Of the overview. Each worker holds it, with its masses, in some 500 MB."""
+"""The size of the overview. Each worker holds it, with its masses, in some 500 MB."""
 _REACH = 2.0
 """Degrees beyond the data. Residual masses further away cancel."""
 _WIDEST_VOID = 10e3
 """Metres from a known height, beyond which none is made up."""
 _SQUARE = 384
+"""In nodes. Windows are cut from squares of this side, since a task's windows overlap much."""
 _SQUARES_KEPT = 48
-"""Windows are cut from squares of so many nodes a side, since a task asks for much the same many
-times. 64 MB stay.
-"""
+"""So many squares take 64 MB."""
 _SWEEPS = 30
 _NOTES_ON_TILES = 3
 _VOID_WIDTHS = (3, 9, 27)
@@ -66,31 +65,30 @@ class DemFiles:
 
     def overview(self, notes: list[str]) -> Overview:
         """This reads all heights near the region, and checks them."""
-        (first, *others) = [tile for tiles in self._tiles for tile in tiles]
+        first, *others = [tile for tiles in self._tiles for tile in tiles]
         halvings = 0
         notes += [note for tile in (first, *others) for note in tile.notes][:_NOTES_ON_TILES]
         if not others and first.longitude.size * first.latitude.size <= MOST_NODES:
             grid = first.window()
             voids = int(np.isnan(grid.height).sum())
         else:
-            halvings = max(
-                0, int(np.ceil(np.log2(np.prod(self._mosaic.shape, dtype=float) / MOST_NODES) / 2))
-            )
+            excess = np.prod(self._mosaic.shape, dtype=float) / MOST_NODES
+            halvings = max(0, int(np.ceil(np.log2(excess) / 2)))
             grid, voids = self._averaged(2**halvings)
         grid = _filled(grid)
         if voids:
             notes.append(
-                f"{grid.name}: {voids:,} node(s) have no height. They are filled from the next DEM, or with 0 at sea, "
-                f"or from the heights within {_WIDEST_VOID / 1e3:g} km."
+                f"{grid.name}: {voids:,} node(s) have no height. They are filled from the next "
+                f"DEM, or with 0 at sea, or from the heights within {_WIDEST_VOID / 1e3:g} km."
             )
         relief = self._with_coast(grid)
         if self._options.below_zero is None:  # else the user has said what lies under water
-            relief = flooded(
-                relief, lake_levels(grid, is_lake(grid.longitude, grid.latitude[:, None]))
-            )
+            in_lake = is_lake(grid.longitude, grid.latitude[:, None])
+            relief = flooded(relief, lake_levels(grid, in_lake))
         if relief.lake_depth is not None:
             notes.append(
-                f"{grid.name}: it gives the floors of lakes. They are filled with water up to their shores."
+                f"{grid.name}: it gives the floors of lakes. "
+                "They are filled with water up to their shores."
             )
         return Overview(relief, halvings)
 
@@ -100,31 +98,23 @@ class DemFiles:
         @lru_cache(maxsize=_SQUARES_KEPT)
         def square(row: int, column: int) -> Relief:
             margin = _VOID_WIDTHS[-1] // 2
-            wider, _ = self._mosaic.window(
-                *(slice(one - margin, one + _SQUARE + margin) for one in (row, column))
-            )
+            rows = slice(row - margin, row + _SQUARE + margin)
+            columns = slice(column - margin, column + _SQUARE + margin)
+            wider, _ = self._mosaic.window(rows, columns)
             height = wider.height
             if np.isnan(height).any():
                 coarse = overview.relief.solid.on(wider.longitude, wider.latitude)
-                height = np.where(
-                    np.isnan(height), coarse + carried_on(height - coarse, _VOID_WIDTHS), height
-                )
+                filled = coarse + carried_on(height - coarse, _VOID_WIDTHS)
+                height = np.where(np.isnan(height), filled, height)
             inner = slice(margin, -margin)
-            return self._with_coast(
-                Surface(
-                    wider.name, wider.longitude[inner], wider.latitude[inner], height[inner, inner]
-                )
-            )
+            axes = wider.longitude[inner], wider.latitude[inner]
+            return self._with_coast(Surface(wider.name, *axes, height[inner, inner]))
 
         def read(rows: slice, columns: slice) -> Relief:
-            down, across = (
-                range(one.start - one.start % _SQUARE, one.stop, _SQUARE) for one in (rows, columns)
-            )
+            down, wanted_rows = _squares_over(rows)
+            across, wanted_columns = _squares_over(columns)
             squares = [[square(row, column) for column in across] for row in down]
-            wanted = tuple(
-                slice(one.start % _SQUARE, one.start % _SQUARE + one.stop - one.start)
-                for one in (rows, columns)
-            )
+            wanted = wanted_rows, wanted_columns
             height = np.block([[one.solid.height for one in row] for row in squares])[wanted]
             is_dry = np.block([[one.is_dry for one in row] for row in squares])[wanted]
             axes = (
@@ -151,13 +141,10 @@ class DemFiles:
             window, is_void = mosaic.window(
                 slice(row, min(row + side, rows)), slice(column, min(column + side, columns))
             )
-            total, count = (
-                _block_sums(one, size)
-                for one in (np.nan_to_num(window.height), np.isfinite(window.height))
-            )
-            means[row // size :, column // size :][: len(total), : total.shape[1]] = (
-                total / np.where(count, count, np.nan)
-            )
+            total = _block_sums(np.nan_to_num(window.height), size)
+            count = _block_sums(np.isfinite(window.height), size)
+            part = means[row // size :, column // size :][: len(total), : total.shape[1]]
+            part[:] = total / np.where(count, count, np.nan)
             return int(is_void.sum())
 
         voids = sum(in_parallel(average, product(range(0, rows, side), range(0, columns, side))))
@@ -172,9 +159,17 @@ class DemFiles:
         return Relief(grid, is_dry)
 
 
+def _squares_over(nodes: slice) -> tuple[range, slice]:
+    """Along one axis: where the squares start that hold some nodes, and where in them these lie."""
+    offset = nodes.start % _SQUARE
+    starts = range(nodes.start - offset, nodes.stop, _SQUARE)
+    return starts, slice(offset, offset + nodes.stop - nodes.start)
+
+
 def _lake_levels(overview: Relief) -> Surface | None:
-    """They reach one node beyond the overview's shores, since a window shows the shore more
-    exactly.
+    """The levels of the lakes, which reach one node beyond the overview's shores.
+
+    A window shows the shore more exactly.
     """
     if overview.lake_depth is None:
         return None
@@ -183,12 +178,8 @@ def _lake_levels(overview: Relief) -> Surface | None:
 
 
 def _block_sums(values: Floats | Flags, size: int) -> Floats:
-    return (
-        values.reshape(-1, size, values.shape[1])
-        .sum(axis=1)
-        .reshape(len(values) // size, -1, size)
-        .sum(axis=2)
-    )
+    bands = values.reshape(-1, size, values.shape[1]).sum(axis=1)
+    return bands.reshape(len(bands), -1, size).sum(axis=2)
 
 
 def _nodes(grid: Surface, which: Flags) -> tuple[Floats, Floats]:
@@ -197,16 +188,16 @@ def _nodes(grid: Surface, which: Flags) -> tuple[Floats, Floats]:
 
 
 def _relax(height: Floats, is_free: Flags) -> None:
-    """Move the free nodes towards the mean of their four neighbours, so that a slope runs on
-    through a small void.
+    """Move the free nodes towards the mean of their four neighbours.
+
+    So a slope runs on through a small void.
     """
     rows, columns = np.nonzero(is_free)
     around_rows = (rows + np.array([[-1], [1], [0], [0]])).clip(0, height.shape[0] - 1)
     around_columns = (columns + np.array([[0], [0], [-1], [1]])).clip(0, height.shape[1] - 1)
     for _ in range(_SWEEPS):
-        height[rows, columns] += np.nan_to_num(
-            height[around_rows, around_columns] - height[rows, columns]
-        ).mean(axis=0)
+        rise = height[around_rows, around_columns] - height[rows, columns]
+        height[rows, columns] += np.nan_to_num(rise).mean(axis=0)
 
 
 def _filled(grid: Surface) -> Surface:

@@ -11,7 +11,7 @@ from tilegeo.workflow.entries import Data
 
 
 def as_signal(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:
-    """With the corrections that the workflow asks for. Other quantities stay as they are."""
+    """The values, with the corrections that the workflow asks for. Only gravity changes."""
     value, latitude, height = np.nan_to_num(table[["value", "latitude", "height"]].to_numpy().T)
     if data.signal not in GRAVITY:
         return value

@@ -1,5 +1,6 @@
-"""Gravity stations whose heights miss the DEM. Each metre between the two is taken for rock, and
-makes 0.11 mGal.
+"""Gravity stations whose heights miss the DEM.
+
+Each metre between the two is taken for rock, and makes 0.11 mGal.
 """
 
 from collections.abc import Mapping
@@ -22,7 +23,7 @@ _REMEDY = "Check their heights, their places and the DEM."
 
 @dataclass(frozen=True, eq=False)
 class OffDem:
-    """Of some rows."""
+    """How many rows were compared with the DEM, and how many of them lie far off it."""
 
     compared: int
     count: int
@@ -41,13 +42,11 @@ def stations_off_dem(
     if background.dry_dem is None or not data.are_stations or data.height is not None:
         return []
     table = table.iloc[used]
-    table = table[
-        ~table["lacks_height"] & ~background.land.is_under_water(*table[PLACE].to_numpy().T)
-    ]
+    is_submerged = background.land.is_under_water(*table[PLACE].to_numpy().T)
+    table = table[~table["lacks_height"] & ~is_submerged]
     longitude, latitude, height = table[PLACE].to_numpy().T
-    off = table[["file", "line"]].assign(
-        misfit=off_the_dem(longitude, latitude, height, background.dry_dem)
-    )
+    misfit = off_the_dem(longitude, latitude, height, background.dry_dem)
+    off = table[["file", "line"]].assign(misfit=misfit)
     off = off[off["misfit"] != 0]
     return [OffDem(len(table), len(off), _worst(off.assign(file=off["file"].map(files))))]
 
@@ -59,28 +58,27 @@ def _worst(off: pd.DataFrame) -> pd.DataFrame:
 def dem_findings(
     data: Data, sample: pd.DataFrame, parts: list[OffDem], background: Background
 ) -> list[Finding]:
-    """From a `sample` of the data set, and what all its `parts` held."""
+    """What there is to say of a data set's heights, from a `sample` and all its `parts`."""
     if background.dry_dem is None or not parts:
         return []
-    offset = offset_from_dem(
-        sample[sample["is_used"] & ~sample["lacks_height"]], background.dry_dem
-    )
+    with_heights = sample[sample["is_used"] & ~sample["lacks_height"]]
+    offset = offset_from_dem(with_heights, background.dry_dem)
     if offset is not None:
         side = "above" if offset > 0 else "below"
-        text = f"{data.name}: the heights follow the DEM, but lie {abs(offset):.0f} m {side} it throughout."
+        text = (
+            f"{data.name}: the heights follow the DEM, "
+            f"but lie {abs(offset):.0f} m {side} it throughout."
+        )
         return [warning(f"{text} {_REMEDY} For a flight, give `filter_length` or `parameters`.")]
-    if not (count := sum(one.count for one in parts)):
+    count = sum(one.count for one in parts)
+    if not count:
         return []
     worst = _worst(pd.concat([one.worst for one in parts if one.count]))
     if count > _FLYING * sum(one.compared for one in parts) and (worst["misfit"] > 0).all():
-        return [
-            routine(f"{data.name}: the points lie well above the DEM, as those of a flight do.")
-        ]
+        text = f"{data.name}: the points lie well above the DEM, as those of a flight do."
+        return [routine(text)]
     shown = "; ".join(
         f"{row.file}, line {row.line} ({row.misfit:+.0f} m)" for row in worst.itertuples()
     )
-    return [
-        warning(
-            f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}. {_REMEDY}"
-        )
-    ]
+    text = f"{data.name}: {count:,} station(s) lie far off the DEM. The worst: {shown}."
+    return [warning(f"{text} {_REMEDY}")]

@@ -1,4 +1,4 @@
-"""From a workflow's files to checked rows, with every default filled in and every omission noted."""
+"""From a workflow's files to checked rows, with defaults filled in and omissions noted."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -35,7 +35,7 @@ from tilegeo.workflow.job import Job
 
 _SHORTEST_PASS = 5
 _DRAUGHT = 3.0
-"""In metres."""
+"""In metres. A ship's gravimeter lies no deeper."""
 _ASHORE = 0.2
 """Observed gravity without heights is no ship's if more than this share lies on land.
 
@@ -43,9 +43,7 @@ The coastline is coarse.
 """
 _MANY_GAPS = 0.2
 _MANY = 0.05
-"""If more than this share of the values is impossible, their unit is the likelier cause, and not a
-few blunders.
-"""
+"""If a larger share of the values is impossible, their unit is a likelier cause than blunders."""
 
 
 def read_rows(
@@ -57,9 +55,10 @@ def read_rows(
     """
     quantity = quantity_named(source.signal)
     data = source if isinstance(source, Data) else None
-    needs_time = (
-        quantity.is_oceanic if data is None else quantity.is_sea_level or "tilt" in data.parameters
-    )
+    if data is None:
+        needs_time = quantity.is_oceanic
+    else:
+        needs_time = quantity.is_sea_level or "tilt" in data.parameters
     tracked = data is not None and data.has_tracks
     surveyed = (
         data is not None
@@ -74,11 +73,9 @@ def read_rows(
         "cycle": tracked,
         "time": needs_time,
     }
+    named = BOUGUER if data is not None and data.bouguer_density else source.quantity
     vocabulary = replace(
-        Vocabulary.of(
-            BOUGUER if data is not None and data.bouguer_density else source.quantity,
-            source.variable,
-        ),
+        Vocabulary.of(named, source.variable),
         takes_any_value=data is not None,
         survey=None if data is None else data.survey,
         finds_survey=surveyed,
@@ -100,9 +97,10 @@ def read_rows(
         if source.quantity == "gravity" and "height" not in table and source.height is None:
             _refuse_land_without_heights(reader, table)
         if source.sigma is not None:
-            table["sigma"] = (
-                table["sigma"].fillna(source.sigma) if "sigma" in table else source.sigma
-            )
+            if "sigma" in table:
+                table["sigma"] = table["sigma"].fillna(source.sigma)
+            else:
+                table["sigma"] = source.sigma
         if surveyed:
             table["track"] = table["track"].fillna("") if "track" in table else ""
         if data is not None:
@@ -115,27 +113,15 @@ def read_rows(
             incomplete.add(table.index[missing])
             table = table[~missing].copy()
             if "sigma" in table:
-                reader.refuse(
-                    table,
-                    "sigma",
-                    table["sigma"] <= 0,
-                    "is not positive. Give the row's true noise.",
-                )
+                problem = "is not positive. Give the row's true noise."
+                reader.refuse(table, "sigma", table["sigma"] <= 0, problem)
         else:
             if "sigma" in table:
-                reader.refuse(
-                    table,
-                    "sigma",
-                    table["sigma"] < 0,
-                    "is negative. Give the point's true noise, or NaN.",
-                )
+                problem = "is negative. Give the point's true noise, or NaN."
+                reader.refuse(table, "sigma", table["sigma"] < 0, problem)
             for name in table.columns.drop(["value", "sigma"], errors="ignore"):
-                reader.refuse(
-                    table,
-                    name,
-                    table[name].isna(),
-                    "is missing, so nothing can be predicted. Mend the line.",
-                )
+                problem = "is missing, so nothing can be predicted. Mend the line."
+                reader.refuse(table, name, table[name].isna(), problem)
         table["lacks_height"] = "height" not in table and source.height is None
         if "height" not in table:
             table["height"] = np.nan if _lies_on_terrain(job, source) else float(source.height or 0)  # type: ignore[arg-type]
@@ -146,23 +132,26 @@ def read_rows(
         ):
             submerged += _correct_for_water(table, background.land)
         if quantity.is_oceanic:
-            problem = f"is not 0, where a {quantity.name} lies. If this column holds the values, name it `value`."
+            problem = (
+                f"is not 0, where a {quantity.name} lies. "
+                "If this column holds the values, name it `value`."
+            )
             reader.refuse(table, "height", table["height"] != 0, problem)
         if quantity.is_oceanic and quantity.direction and data is not None:
-            problem = f"lies within {EQUATORIAL_BAND:g}° of the equator, where currents are not geostrophic. Leave it out."
+            problem = (
+                f"lies within {EQUATORIAL_BAND:g}° of the equator, "
+                "where currents are not geostrophic. Leave it out."
+            )
             reader.refuse(table, "latitude", table["latitude"].abs() < EQUATORIAL_BAND, problem)
         if "value" in table:
             table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if quantity.is_oceanic and "time" in table and len(table):
-            time_units = (
-                "seconds since 1970-01-01"
-                if reader.is_dated
-                else time_units or _guessed_units(job, path, table, notes)
-            )
-            table["time"] = (
-                seconds_since_1970(table["time"].to_numpy(), time_units)
-                - seconds_since_1970(np.zeros(1), DAYS)
-            ) / 86_400
+            if reader.is_dated:
+                time_units = "seconds since 1970-01-01"
+            time_units = time_units or _guessed_units(job, path, table, notes)
+            seconds = seconds_since_1970(table["time"].to_numpy(), time_units)
+            epoch = seconds_since_1970(np.zeros(1), DAYS)
+            table["time"] = (seconds - epoch) / 86_400
         if quantity.is_sea_level and data is not None and "track" not in table and len(table):
             number = pass_labels(table).astype(int)
             # Else the rows are not in the order of flight.
@@ -172,28 +161,19 @@ def read_rows(
         yield table
     notes.extend(map(routine, reader.notes))
     if submerged:
-        notes.append(
-            routine(
-                f"{path}: {submerged:,} station(s) lie under the sea, and get the free-water correction."
-            )
-        )
-    if (
-        data is not None
-        and "track" not in reader.positions
-        and (passes or "tilt" in data.parameters)
-    ):
-        notes.append(
-            routine(
-                f"{path}: no track column, so "
-                + (
-                    f"the rows were split into {passes:,} passes."
-                    if passes
-                    else "the whole file is one track."
-                )
-            )
-        )
+        note = f"{submerged:,} station(s) lie under the sea, and get the free-water correction."
+        notes.append(routine(f"{path}: {note}"))
+    if data is not None and "track" not in reader.positions:
+        untracked = f"{path}: no track column, so"
+        if passes:
+            notes.append(routine(f"{untracked} the rows were split into {passes:,} passes."))
+        elif "tilt" in data.parameters:
+            notes.append(routine(f"{untracked} the whole file is one track."))
     if omitted := incomplete.count:
-        note = f"{path}: {omitted:,} row(s) with a missing value are not used: {reader.place} {incomplete}."
+        note = (
+            f"{path}: {omitted:,} row(s) with a missing value are not used: "
+            f"{reader.place} {incomplete}."
+        )
         # An altimeter's flags reject every row over land, as a matter of routine.
         notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
     if data and data.error_covariance:
@@ -201,15 +181,14 @@ def read_rows(
 
 
 def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
-    """Of observed gravity.
+    """Give observed gravity under the sea the free-water correction.
 
     Returns the number of stations that lie deeper than a ship's gravimeter.
     """
     longitude, latitude, height = table[PLACE].to_numpy().T
     is_submerged = land.is_under_water(longitude, latitude, height)
-    table["value"] += free_water_correction(
-        np.where(is_submerged, -height, 0.0), land.water_density
-    )
+    depth = np.where(is_submerged, -height, 0.0)
+    table["value"] += free_water_correction(depth, land.water_density)
     return int((is_submerged & (height < -_DRAUGHT)).sum())
 
 
@@ -219,10 +198,11 @@ def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
         raise InputError(
             f"{path} has {rows:,} rows, but {data.error_covariance} has {size:,}. {remedy}"
         )
-    if (before := data.error_offset or 0) + rows > size:
+    before = data.error_offset or 0
+    if before + rows > size:
         raise InputError(
-            f"{path} has {rows:,} rows, but {data.error_covariance} has only {max(size - before, 0):,} after the first "
-            f"{before:,}. Check `error_offset`."
+            f"{path} has {rows:,} rows, but {data.error_covariance} has only "
+            f"{max(size - before, 0):,} after the first {before:,}. Check `error_offset`."
         )
 
 
@@ -231,29 +211,34 @@ def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFr
         return
     quantity = quantity_named(source.signal)
     placed = table.dropna(subset=["longitude", "latitude", "value"])
-    low, high = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
-    if (is_impossible := ~placed["value"].between(low, high)).any():
+    possible = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
+    is_impossible = ~placed["value"].between(*possible)
+    if is_impossible.any():
         problem = f"is impossible for a {quantity.long_name} in {quantity.unit}."
         if source.quantity == "gravity":
             problem = "is not gravity in mGal, which is near 980,000."
         units = {
             factor: slip
             for factor, slip in of_unit(quantity.unit).items()
-            if (factor * placed["value"]).between(low, high).all()
+            if (factor * placed["value"]).between(*possible).all()
         }
         remedy = "Check the unit and the column, and write NaN for a gap."
         if units and is_impossible.mean() > _MANY:
-            remedy = f"The values would be possible if {units[max(units)].finding}. Name their unit in the header."
+            remedy = (
+                f"The values would be possible if {units[max(units)].finding}. "
+                "Name their unit in the header."
+            )
         reader.refuse(placed, "value", is_impossible, f"{problem} {remedy}")
 
 
 def _refuse_land_without_heights(reader: Reader, table: pd.DataFrame) -> None:
     longitude, latitude = table[["longitude", "latitude"]].dropna().to_numpy().T
     if is_land(longitude, latitude).sum() > _ASHORE * len(table):
-        unused = f" Its other columns are: {listed(reader.unused)}." * bool(reader.unused)
+        unused = f" Its other columns are: {listed(reader.unused)}." if reader.unused else ""
         raise InputError(
-            f"{reader.path}: gravity on land needs heights, since a metre makes 0.3 mGal, and no column is called "
-            f'so.{unused} Name one "height", or set `height` to metres or to "terrain".'
+            f"{reader.path}: gravity on land needs heights, "
+            f'since a metre makes 0.3 mGal, and no column is called so.{unused} Name one "height", '
+            'or set `height` to metres or to "terrain".'
         )
 
 
@@ -262,14 +247,13 @@ def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[Finding
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
     units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
     if job.workflow.models_sea or job.workflow.solver.method == "loess":
-        notes.append(
-            routine(f"{path}: times are taken as {units}. If they are not, set `time_units`.")
-        )
+        note = f"{path}: times are taken as {units}. If they are not, set `time_units`."
+        notes.append(routine(note))
     return units
 
 
 def _lies_on_terrain(job: Job, source: Data | PointSet) -> bool:
-    """For rows without a height."""
+    """Whether rows without a height take the DEM's."""
     if source.height is not None or job.workflow.terrain is None:
         return source.height == "terrain"
     # Its grids lie at one height, as a geoid's residuals do.
@@ -285,48 +269,39 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     columns = reader.positions
     quantity = quantity_named(source.signal)
     for name in ("value", "sigma"):
-        if (unit := reader.units.get(name, quantity.unit)) != quantity.unit:
+        unit = reader.units.get(name, quantity.unit)
+        if unit != quantity.unit:
             raise InputError(
-                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in {quantity.unit}. "
-                "Check `quantity` and the column."
+                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in "
+                f"{quantity.unit}. Check `quantity` and the column."
             )
     if "height" in columns and source.height is not None:
         raise InputError(
-            f"{path}: the file has a height column, and {source.name!r} has a `height`. Leave one out."
+            f"{path}: the file has a height column, "
+            f"and {source.name!r} has a `height`. Leave one out."
         )
     if "height" not in columns and source.height is None and not quantity.is_oceanic:
         if _lies_on_terrain(job, source):
             notes.append(routine(f"{path}: no heights, so the points are taken to lie on the DEM."))
         elif source.quantity == "gravity":
-            notes.append(
-                routine(f"{path}: no heights, so gravity is taken as observed at sea level.")
-            )
+            note = "no heights, so gravity is taken as observed at sea level."
+            notes.append(routine(f"{path}: {note}"))
         elif quantity.is_gradient:
-            notes.append(
-                warning(
-                    f"{path}: no heights, so the gradients are taken at height 0. Give `height` in metres."
-                )
-            )
-    if job.workflow.solver.method == "loess" or (
-        isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"
-    ):
+            note = "no heights, so the gradients are taken at height 0. Give `height` in metres."
+            notes.append(warning(f"{path}: {note}"))
+    predicts_anomalies = isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"
+    if job.workflow.solver.method == "loess" or predicts_anomalies:
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
         return
-    reader.require(
-        "value",
-        f"Name it with `variable`. The other columns are: {listed(reader.unused) or 'none'}.",
-    )
-    if source.bouguer_density is not None and not (
-        source.height is not None or _lies_on_terrain(job, source)
-    ):
+    others = listed(reader.unused) or "none"
+    reader.require("value", f"Name it with `variable`. The other columns are: {others}.")
+    has_other_heights = source.height is not None or _lies_on_terrain(job, source)
+    if source.bouguer_density is not None and not has_other_heights:
         reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:
-        notes.append(
-            routine(
-                f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."
-            )
-        )
+        note = f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."
+        notes.append(routine(note))
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")

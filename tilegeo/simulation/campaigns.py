@@ -26,10 +26,11 @@ from tilegeo.workflow.tiling import widened
 _STATIONS_PER_SURVEY = 5000
 _MOST_SURVEYS = 20
 _SURVEY_NOISE = (0.5, 2.0)
+"""In mGal: the range of the land surveys' noise."""
 _SURVEY_OFFSET = 0.3
-"""In mGal: the range of the land surveys' noise, and the sigma of their levels."""
+"""In mGal: the sigma of the land surveys' levels."""
 _DRIFT_PER_BIAS = 0.4
-"""A cruise's drift from start to end, beside its bias."""
+"""The sigma of a cruise's drift from start to end, as a share of that of its bias."""
 _ALTIMETRY = {
     "quantity": "sea_surface_height",
     "sigma": 0.03,
@@ -61,15 +62,15 @@ def simulate_real_earth(
 ) -> Path:
     """The arguments are those of `simulate`."""
     terrain = {"terrain": {"dem": dems, "reduction": "rtm"}} if dems else {}
+    quantities = ["geoid", "gravity_anomaly"]
+    if topography:
+        quantities += _OF_THE_SEA
     workflow: dict[str, Any] = {
         "region": region,
         "reference": {"model": reference},
         **terrain,
         "data": [{"name": name, "path": f"{name}.csv", **keys} for name, keys in _DATA.items()],
-        "output": {
-            "path": "result.zarr",
-            "quantities": ["geoid", "gravity_anomaly", *_OF_THE_SEA * bool(topography)],
-        },
+        "output": {"path": "result.zarr", "quantities": quantities},
     }
     job = load_job(workflow | {"reference": {"model": truth}, "region": region | {"cell": 360}})
     removed = read_icgem(reference)
@@ -78,7 +79,8 @@ def simulate_real_earth(
     assert background.model is not None
     if removed.max_degree >= background.model.max_degree:
         raise InputError(
-            f"{truth} must go to a higher degree than {reference}, which is removed. Are they swapped?"
+            f"{truth} must go to a higher degree than {reference}, which is removed. "
+            "Are they swapped?"
         )
     if background.model.tide_system in ("tide_free", "zero_tide"):
         workflow["reference"]["tide_system"] = background.model.tide_system
@@ -112,7 +114,8 @@ def _read_topography(path: str) -> Surface:
     surface = surface_of(path, grid_in(path, Vocabulary.of("mean_dynamic_topography")))
     if not 0 <= np.nanmax(np.abs(surface.height), initial=-1) < 10 or min(surface.height.shape) < 4:
         raise InputError(
-            f"{path}: this is no dynamic topography in metres on 4 by 4 nodes or more. Check the file."
+            f"{path}: this is no dynamic topography in metres on 4 by 4 nodes or more. "
+            "Check the file."
         )
     return surface
 
@@ -125,7 +128,8 @@ def _places(
     At sea, ships and the two altimeters get a third each.
     """
     ground = widened(bounds, GROUND_MARGIN)
-    third = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()) // 3
+    sea_share = surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()
+    third = round(number * sea_share) // 3
     marine = {
         "ship_gravity": surveys.cruises(ground, third, random),
         "repeat_altimetry": surveys.altimeter_tracks(ground, third, random, repeats=True),
@@ -133,46 +137,35 @@ def _places(
     }
     # The coastline is coarser than a DEM may be, and no ship sails under a hill.
     for name, table in marine.items():
-        marine[name] = table[
-            earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy()) == 0
-        ]
-    return {
-        "land_gravity": surveys.land_stations(
-            ground, number - sum(map(len, marine.values())), random
-        ),
-        **marine,
-        "gradients": surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(
-            height=ALTITUDE
-        ),
-    }
+        height = earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+        marine[name] = table[height == 0]
+    land = surveys.land_stations(ground, number - sum(map(len, marine.values())), random)
+    grid = surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(height=ALTITUDE)
+    return {"land_gravity": land, **marine, "gradients": grid}
 
 
 def _observed(earth: RealEarth, quantity: str, table: pd.DataFrame) -> pd.DataFrame:
-    """Without errors. What is no track and no satellite's grid lies on the ground."""
+    """The table with its true values. What is no track and no satellite's grid is on the ground."""
     longitude = table["longitude"].to_numpy()
     latitude = table["latitude"].to_numpy()
     if quantity == "sea_surface_height":
-        return table.assign(
-            value=earth.sea_surface(longitude, latitude, table["time"].to_numpy() / SECONDS_PER_DAY)
-        )
+        days = table["time"].to_numpy() / SECONDS_PER_DAY
+        return table.assign(value=earth.sea_surface(longitude, latitude, days))
     if "height" not in table:
-        table = table.assign(
-            height=0.0 if "track" in table else earth.height(longitude, latitude).round(1)
-        )
-    return table.assign(
-        value=earth.field(quantity, longitude, latitude, table["height"].to_numpy())
-    )
+        height = 0.0 if "track" in table else earth.height(longitude, latitude).round(1)
+        table = table.assign(height=height)
+    value = earth.field(quantity, longitude, latitude, table["height"].to_numpy())
+    return table.assign(value=value)
 
 
 def _with_survey_errors(table: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
-    """Each survey has the stations that are nearest to its centre, its own noise and its own level."""
+    """Each survey has the stations nearest to its centre, its own noise and its own level."""
     vectors = unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy()).T
     count = min(1 + len(table) // _STATIONS_PER_SURVEY, _MOST_SURVEYS)
-    survey = cKDTree(vectors[:count]).query(vectors)[1]
-    error = random.normal(
-        random.normal(0, _SURVEY_OFFSET, count)[survey],
-        random.uniform(*_SURVEY_NOISE, count)[survey],
-    )
+    _, survey = cKDTree(vectors[:count]).query(vectors)
+    level = random.normal(0, _SURVEY_OFFSET, count)
+    noise = random.uniform(*_SURVEY_NOISE, count)
+    error = random.normal(level[survey], noise[survey])
     return table.assign(survey=survey + 1, value=table["value"] + error)
 
 
@@ -182,23 +175,18 @@ def _cruise_errors(
     """Each row's error in mGal, and each cruise's bias and drift."""
     names, cruise = np.unique(table["track"], return_inverse=True)
     time = table.groupby("track")["time"]
-    share = (
-        (table["time"] - time.transform("mean")) / (time.transform("max") - time.transform("min"))
-    ).fillna(0)
+    duration = time.transform("max") - time.transform("min")
+    share = ((table["time"] - time.transform("mean")) / duration).fillna(0)
     bias, drift = random.normal(0, [[sigma], [_DRIFT_PER_BIAS * sigma]], (2, names.size))
-    return bias[cruise] + drift[cruise] * share.to_numpy(), pd.DataFrame(
-        {"cruise": names, "bias": bias, "drift": drift}
-    )
+    error = bias[cruise] + drift[cruise] * share.to_numpy()
+    return error, pd.DataFrame({"cruise": names, "bias": bias, "drift": drift})
 
 
 def _write_truth(path: Path, earth: RealEarth, longitude: Floats, latitude: Floats) -> None:
-    east, north = (one.ravel() for one in np.meshgrid(longitude, latitude))
+    east = np.tile(longitude, latitude.size)
+    north = np.repeat(latitude, longitude.size)
     height = earth.height(east, north)
     grids = {name: earth.field(name, east, north, height) for name in ("geoid", "gravity_anomaly")}
     grids |= earth.circulation(east, north)
-    write_grids(
-        path,
-        longitude,
-        latitude,
-        {name: grid.reshape(latitude.size, -1) for name, grid in grids.items()},
-    )
+    grids = {name: grid.reshape(latitude.size, -1) for name, grid in grids.items()}
+    write_grids(path, longitude, latitude, grids)

@@ -1,6 +1,4 @@
-"""A closed loop: simulated files with a workflow that uses them, and the truth to hold the result
-against.
-"""
+"""A closed loop: simulated files, a workflow that uses them, and the truth for its result."""
 
 from collections.abc import Sequence
 from os import PathLike, fspath
@@ -66,8 +64,9 @@ def simulate(
     topography: PathName | None = None,
     cruise_bias: float = 5.0,
 ) -> Path:
-    """Write simulated data, a reference model, a DEM, the truth and a workflow into `folder`;
-    return the workflow.
+    """Write a simulation into `folder`, and return the path of its workflow.
+
+    It holds the data, a reference model, a DEM and the truth.
 
     `observations` are shared among land gravity, ship gravity and altimetry by the real land and
     sea; grids of T and T_rr at 250 km come on top. The true field ends at `max_degree`. The
@@ -82,7 +81,8 @@ def simulate(
     folder = Path(folder)
     if observations < 10 or not REFERENCE_DEGREE < max_degree <= 5400 or seed < 0:
         raise InputError(
-            f"Simulate 10 or more observations, a max_degree of {REFERENCE_DEGREE + 1} to 5400, and a seed from 0."
+            f"Simulate 10 or more observations, a max_degree of {REFERENCE_DEGREE + 1} to 5400, "
+            "and a seed from 0."
         )
     region = {"bounds": list(bounds), "spacing": spacing, "cell": cell}
     dems = [dem] if isinstance(dem, str | PathLike) else dem
@@ -102,7 +102,8 @@ def simulate(
         )
     if truth or reference or dems or topography:
         raise InputError(
-            "The real Earth needs two models: a `truth` of high degree, and a `reference` to remove."
+            "The real Earth needs two models: a `truth` of high degree, "
+            "and a `reference` to remove."
         )
     return _simulate_random_earth(
         folder, region, observations, max_degree, seed, track_bias, overwrite
@@ -140,9 +141,8 @@ def _simulate_random_earth(
     workflow["data"] = [data for data in workflow["data"] if len(tables[data["name"]])]
     path = write_workflow(folder, workflow, seed)
     for data in workflow["data"]:
-        _observe(truth, tables[data["name"]], data, track_bias, survey_random).to_csv(
-            folder / data["path"], index=False
-        )
+        table = _observe(truth, tables[data["name"]], data, track_bias, survey_random)
+        table.to_csv(folder / data["path"], index=False)
     write_icgem(truth.reference.model, folder / "reference.gfc")
     spectrum = np.column_stack([truth.spectrum.degrees, truth.spectrum.variances])
     np.savetxt(folder / "true_degree_variances.txt", spectrum, fmt=("%d", "%.10e"))
@@ -160,10 +160,10 @@ def _simulate_random_earth(
 
 
 def compare_with_truth(result: xr.Dataset, truth: xr.Dataset) -> pd.DataFrame:
-    """Per quantity, in its unit: the rms of the true error, of the predicted one, and of
-    error/sigma.
+    """The rms of the true error, of the predicted one, and of error/sigma, for each quantity.
 
-    Nodes at which the truth is NaN, as the sea's is on land, do not count.
+    The errors are in the quantity's unit. Nodes at which the truth is NaN, as the sea's is on land,
+    do not count.
     """
     rows = {}
     for name in truth.data_vars:
@@ -183,17 +183,16 @@ def _surveys(
     bounds: Bounds, number: int, terrain: Surface, random: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     ground = widened(bounds, GROUND_MARGIN)
-    marine = round(number * surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean())
+    sea_share = surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()
+    marine = round(number * sea_share)
     land = surveys.land_stations(ground, number - marine, random).round(6)
     altimetry = surveys.altimeter_tracks(ground, marine * 2 // 3, random)
     grid = surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(height=ALTITUDE)
+    ships = surveys.ship_lines(ground, marine - len(altimetry), random)
+    height = terrain.at(land["longitude"].to_numpy(), land["latitude"].to_numpy())
     return {
-        "land_gravity": land.assign(
-            height=terrain.at(land["longitude"].to_numpy(), land["latitude"].to_numpy()).round(1)
-        ),
-        "ship_gravity": surveys.ship_lines(ground, marine - len(altimetry), random)
-        .round(6)
-        .assign(height=0.0),
+        "land_gravity": land.assign(height=height.round(1)),
+        "ship_gravity": ships.round(6).assign(height=0.0),
         "altimetry": altimetry.round(6).assign(height=0.0),
         "potential": grid,
         "gradients": grid,

@@ -22,7 +22,8 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
                 )
             if not overwrite:
                 raise StoreError(
-                    f"{folder} holds a simulation. Choose a new folder, or replace it with --overwrite."
+                    f"{folder} holds a simulation. "
+                    "Choose a new folder, or replace it with --overwrite."
                 )
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -33,9 +34,8 @@ def write_grids(
     path: Path, longitude: np.ndarray, latitude: np.ndarray, grids: dict[str, np.ndarray]
 ) -> None:
     variables = {name: (("latitude", "longitude"), values) for name, values in grids.items()}
-    xr.Dataset(
-        variables, {"longitude": longitude, "latitude": latitude}, {"source": "simulated"}
-    ).to_netcdf(path)
+    axes = {"longitude": longitude, "latitude": latitude}
+    xr.Dataset(variables, axes, {"source": "simulated"}).to_netcdf(path)
 
 
 def write_workflow(folder: Path, workflow: dict[str, Any], seed: int) -> Path:
@@ -44,8 +44,8 @@ def write_workflow(folder: Path, workflow: dict[str, Any], seed: int) -> Path:
     for section, content in workflow.items():
         for entry in content if isinstance(content, list) else [content]:
             text += f"\n[[{section}]]\n" if isinstance(content, list) else f"\n[{section}]\n"
-            text += "".join(
-                f"{key} = {json.dumps(value, default=float)}\n" for key, value in entry.items()
-            )
-    (path := folder / "workflow.toml").write_text(text, encoding="utf-8")
+            for key, value in entry.items():
+                text += f"{key} = {json.dumps(value, default=float)}\n"
+    path = folder / "workflow.toml"
+    path.write_text(text, encoding="utf-8")
     return path

@@ -1,6 +1,4 @@
-"""Where simulated surveys measure: stations on land, ships and an altimeter at sea, and grids at
-altitude.
-"""
+"""Where simulated surveys measure: on land, from ships, with an altimeter, and at altitude."""
 
 from collections.abc import Callable
 from itertools import count
@@ -14,18 +12,24 @@ from tilegeo.ocean.orbits import ERS, SECONDS_PER_DAY, ground_tracks
 
 Bounds = tuple[float, float, float, float]
 GROUND_MARGIN = 1.0
+"""Degrees by which the data on land and sea reach beyond the region."""
 SATELLITE_MARGIN = 3.0
-"""Degrees by which the data reach beyond the region."""
+"""Degrees by which the grids at altitude reach beyond the region."""
 ALTITUDE = 250e3
+"""In metres, as in Sansò and others' simulation of GOCE."""
 POTENTIAL_NOISE = 0.022
+"""In m²/s², from the same simulation."""
 GRADIENT_NOISE = 0.00061
-"""In m, m²/s² and Eötvös, as in Sansò and others' simulation of GOCE."""
+"""In Eötvös, from the same simulation."""
 _TILT_SECONDS = 200
 _CRUISE_STEP = 0.02
+"""Degrees from one sample to the next."""
 _CRUISE_SECONDS = 450.0
-"""Degrees and seconds from one sample to the next, which makes ten knots."""
-_LEG = (20, 120)
-"""The samples between two turns."""
+"""The time from one sample to the next, which makes ten knots."""
+_SHORTEST_LEG = 20
+"""The fewest samples between two turns."""
+_LONGEST_LEG = 120
+"""A ship turns before so many samples."""
 _LONGEST_CRUISE = 1500
 _FEWEST_CRUISES = 12
 _SHIP_STEP = 0.04
@@ -38,9 +42,8 @@ def scatter(bounds: Bounds, number: int, random: np.random.Generator) -> pd.Data
     """Points spread evenly over the area."""
     west, east, south, north = bounds
     sine = random.uniform(np.sin(np.radians(south)), np.sin(np.radians(north)), number)
-    return pd.DataFrame(
-        {"longitude": random.uniform(west, east, number), "latitude": np.degrees(np.arcsin(sine))}
-    )
+    longitude = random.uniform(west, east, number)
+    return pd.DataFrame({"longitude": longitude, "latitude": np.degrees(np.arcsin(sine))})
 
 
 def at_sea(table: pd.DataFrame) -> np.ndarray:
@@ -54,8 +57,9 @@ def _inside(table: pd.DataFrame, bounds: Bounds) -> pd.DataFrame:
 
 
 def _gather(number: int, draw: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-    """Draw until there are `number` rows; give up where draws find nothing, as an altimeter does at
-    the pole.
+    """Draw until there are `number` rows.
+
+    It gives up where draws find nothing, as an altimeter does at the pole.
     """
     parts = []
     rows = 0
@@ -68,9 +72,11 @@ def _gather(number: int, draw: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
 
 
 def land_stations(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
-    return _gather(
-        number, lambda _: scatter(bounds, number + 1000, random).loc[lambda table: ~at_sea(table)]
-    )
+    def draw(_: int) -> pd.DataFrame:
+        table = scatter(bounds, number + 1000, random)
+        return table[~at_sea(table)]
+
+    return _gather(number, draw)
 
 
 def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.DataFrame:
@@ -78,14 +84,14 @@ def ship_lines(bounds: Bounds, number: int, random: np.random.Generator) -> pd.D
 
     def draw(_: int) -> pd.DataFrame:
         middles = scatter(bounds, number // _SHIP_LINE + 20, random)
-        east, north = (middles[name].to_numpy()[:, None] for name in ("longitude", "latitude"))
+        east = middles["longitude"].to_numpy()[:, None]
+        north = middles["latitude"].to_numpy()[:, None]
         heading = random.uniform(0, np.pi, east.shape)
         along = _SHIP_STEP * (np.arange(_SHIP_LINE) - _SHIP_LINE / 2)
         east = east + along * np.sin(heading) / np.cos(np.radians(north))
         north = north + along * np.cos(heading)
-        return _inside(
-            pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel()}), bounds
-        ).loc[at_sea]
+        table = pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel()})
+        return _inside(table, bounds).loc[at_sea]
 
     return _gather(number, draw)
 
@@ -95,29 +101,30 @@ def cruises(bounds: Bounds, number: int, random: np.random.Generator) -> pd.Data
 
     A leg ends early at the shore and at the `bounds`.
     """
-    size = int(np.clip(number // _FEWEST_CRUISES, _LEG[0], _LONGEST_CRUISE))
+    size = int(np.clip(number // _FEWEST_CRUISES, _SHORTEST_LEG, _LONGEST_CRUISE))
 
     def draw(index: int) -> pd.DataFrame:
         legs = [scatter(bounds, 1000, random).loc[at_sea].to_numpy()[:1]]
         for _ in range(size):  # a voyage that starts in a lagoon stays short
             if not 0 < sum(map(len, legs)) < size:
                 break
-            if len(leg := _leg(bounds, legs[-1][-1], random)):
+            position = legs[-1][-1]
+            leg = _leg(bounds, position, random)
+            if len(leg):
                 legs.append(leg)
         table = pd.DataFrame(np.concatenate(legs)[:size], columns=["longitude", "latitude"])
-        return table.assign(
-            track=index + 1, time=(2 * index * size + np.arange(len(table))) * _CRUISE_SECONDS
-        )
+        sample = 2 * index * size + np.arange(len(table))
+        return table.assign(track=index + 1, time=sample * _CRUISE_SECONDS)
 
     return _gather(number, draw)
 
 
 def _leg(bounds: Bounds, start: Floats, random: np.random.Generator) -> Floats:
-    """Rows of longitude and latitude."""
-    (west, east, south, north) = bounds
-    (longitude, latitude) = start
+    """One straight leg of a cruise, as rows of longitude and latitude."""
+    west, east, south, north = bounds
+    longitude, latitude = start
     heading = random.uniform(0, 2 * np.pi)
-    along = _CRUISE_STEP * np.arange(1, random.integers(*_LEG))
+    along = _CRUISE_STEP * np.arange(1, random.integers(_SHORTEST_LEG, _LONGEST_LEG))
     x = longitude + along * np.sin(heading) / np.cos(np.radians(latitude))
     y = latitude + along * np.cos(heading)
     is_open = is_sea(x, y) & (west <= x) & (x <= east) & (south <= y) & (y <= north)
@@ -130,17 +137,16 @@ def altimeter_tracks(
     """ERS passes at 1 Hz. Unless the orbit `repeats`, each cycle falls between the earlier ones."""
     period = ERS.repeat_days * SECONDS_PER_DAY
     first_node = random.uniform(0, 360)
-    cycle = ground_tracks(ERS, (-180, 180, *bounds[2:])).filter(
-        ["longitude", "latitude", "track", "time"]
-    )
+    _, _, south, north = bounds
+    tracks = ground_tracks(ERS, (-180, 180, south, north))
+    cycle = tracks.filter(["longitude", "latitude", "track", "time"])
     cycle["time"] *= SECONDS_PER_DAY
 
     def draw(index: int) -> pd.DataFrame:
         if repeats:
             shifted = cycle + np.array([first_node, 0, 0, index * period])
-            return (
-                _inside(shifted, bounds).loc[at_sea].astype({"track": int}).assign(cycle=index + 1)
-            )
+            table = _inside(shifted, bounds).loc[at_sea]
+            return table.astype({"track": int}).assign(cycle=index + 1)
         node = first_node + (index * _GOLDEN % 1) * 360 / ERS.revolutions
         shifted = cycle + np.array([node, 0, index * 10_000, index * period])
         return _inside(shifted, bounds).loc[at_sea].astype({"track": int})
@@ -153,11 +159,13 @@ def orbit_errors(table: pd.DataFrame, bias: float, random: np.random.Generator) 
     labels, track = np.unique(table["track"], return_inverse=True)
     elapsed = (table["time"] - table.groupby("track")["time"].transform("mean")).to_numpy()
     level = random.normal(0, bias, labels.size)[track]
-    return level + random.normal(0, bias / _TILT_SECONDS, labels.size)[track] * elapsed
+    tilt = random.normal(0, bias / _TILT_SECONDS, labels.size)[track]
+    return level + tilt * elapsed
 
 
 def satellite_grid(bounds: Bounds) -> pd.DataFrame:
     west, east, south, north = bounds
     longitude = np.arange(west, min(east + 1e-9, west + 360), _SATELLITE_STEP)
-    grid = np.meshgrid(longitude, np.arange(south, north + 1e-9, _SATELLITE_STEP))
-    return pd.DataFrame({"longitude": grid[0].ravel(), "latitude": grid[1].ravel()})
+    latitude = np.arange(south, north + 1e-9, _SATELLITE_STEP)
+    x, y = np.meshgrid(longitude, latitude)
+    return pd.DataFrame({"longitude": x.ravel(), "latitude": y.ravel()})

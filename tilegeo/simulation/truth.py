@@ -27,7 +27,7 @@ class Truth:
     reference: ReferenceField
     residual: HarmonicModel
     spectrum: Spectrum
-    """From which the residual was drawn."""
+    """The degree variances from which the residual was drawn."""
 
     @classmethod
     def draw(cls, max_degree: int, random: np.random.Generator) -> "Truth":
@@ -36,11 +36,8 @@ class Truth:
         low = slice(REFERENCE_DEGREE + 1)
         # The truth departs from what a fit would assume, and the model's sigmas are too hopeful, as
         # real ones are.
-        signal = (
-            standard.variances
-            * 0.35
-            * (1 + 0.8 * np.exp(-(np.log(np.maximum(degree, 1) / 400) ** 2) / 0.3))
-        )
+        bump = np.exp(-(np.log(np.maximum(degree, 1) / 400) ** 2) / 0.3)
+        signal = standard.variances * 0.35 * (1 + 0.8 * bump)
         variances = signal.copy()
         variances[low] *= 0.2 * (degree[low] / REFERENCE_DEGREE) ** 3
         cosine, sine = _coefficients(signal[low], random)
@@ -54,24 +51,20 @@ class Truth:
     def evaluate(
         self, quantity: str, longitude: Floats, latitude: Floats, height: Floats, threads: int
     ) -> Floats:
-        """The residual follows the spherical approximation, so that `spectrum` is exactly its
-        covariance.
+        """The true values of a quantity.
+
+        The residual follows the spherical approximation, so `spectrum` is exactly its covariance.
         """
+        kind = quantity_named(quantity)
         points = Points.of(quantity, longitude, latitude, height)
-        synthesis = Synthesis(
-            self.residual, points.longitude, points.latitude, EARTH_RADIUS + points.height, threads
-        )
-        residual = (
-            synthesis.potential(quantity_named(quantity).degree_factor(self.spectrum.degrees))
-            * points.factor
-        )
+        radius = EARTH_RADIUS + points.height
+        synthesis = Synthesis(self.residual, points.longitude, points.latitude, radius, threads)
+        residual = synthesis.potential(kind.degree_factor(self.spectrum.degrees)) * points.factor
         # Heights count from sea level, but those of satellites and of disturbances from the
         # ellipsoid.
         level = self.reference.evaluate("height_anomaly", longitude, latitude, threads=threads)
-        is_above_sea = (height < ABOVE_ALL_TERRAIN) & (
-            not quantity_named(quantity).has_ellipsoidal_heights
-        )
-        above_ellipsoid = height + level * is_above_sea
+        is_above_sea = (height < ABOVE_ALL_TERRAIN) & (not kind.has_ellipsoidal_heights)
+        above_ellipsoid = height + np.where(is_above_sea, level, 0.0)
         reference = self.reference.evaluate(
             quantity, longitude, latitude, above_ellipsoid, threads=threads
         )
@@ -85,9 +78,8 @@ def random_model(name: str, variances: Floats, random: np.random.Generator) -> H
 
 def _coefficients(variances: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
     sigma = np.sqrt(variances / (2 * np.arange(variances.size) + 1)) * EARTH_RADIUS / _GM
-    cosine, sine = np.tril(
-        random.standard_normal((2, variances.size, variances.size)) * sigma[:, None]
-    )
+    draws = random.standard_normal((2, variances.size, variances.size))
+    cosine, sine = np.tril(draws * sigma[:, None])
     sine[:, 0] = 0.0
     return cosine, sine
 

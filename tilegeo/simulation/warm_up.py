@@ -1,5 +1,6 @@
-"""Compile the kernels ahead of the first run, as deploy/Dockerfile does: python -m
-tilegeo.simulation.warm_up
+"""Compile the kernels ahead of the first run, as deploy/Dockerfile does.
+
+The command is: python -m tilegeo.simulation.warm_up
 """
 
 import tempfile

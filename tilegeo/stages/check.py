@@ -1,5 +1,6 @@
-"""Comparing a sample of each data set with the model, the DEM, the coastline and the other sets,
-before any solve.
+"""Checking a sample of each data set before any solve.
+
+It is compared with the model, the DEM, the coastline and the other sets.
 """
 
 from collections.abc import Iterator
@@ -28,9 +29,9 @@ from tilegeo.workflow.job import Job
 
 _GO_ON = "If the data are right as they are, write check = false in their [[data]]."
 _FEW = 0.05
-"""Of the points. A slip that brings no more into the region may do so by chance."""
+"""A slip that brings no larger share of the points into the region may do so by chance."""
 _LEAST_COVERED = 0.25
-"""Of the region. A country in its bounding box fills more."""
+"""The least share of the region with data. A country in its bounding box fills more."""
 
 
 def check_data(job: Job, tallies: list[Tally], background: StoredBackground) -> list[Finding]:
@@ -47,11 +48,10 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[Find
         ]
         if own:
             samples[data.name] = data, sample_of(pd.concat(own, ignore_index=True))
-    verdicts = [
-        (data, verdict)
-        for data, table in samples.values()
-        if (verdict := _verdict(job, data, table, background))
-    ]
+    verdicts = []
+    for data, table in samples.values():
+        if verdict := _verdict(job, data, table, background):
+            verdicts.append((data, verdict))
     if not verdicts:  # else the one that is wrong is known already
         verdicts = list(_among_sets(list(samples.values()), background))
 
@@ -60,24 +60,22 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[Find
     for data, verdict in verdicts:
         where = job.short(job.locate(data.path))
         if verdict.slip is None:
-            remedy = "None of the usual slips explains that. Check the coordinates, the quantity and the unit."
+            remedy = (
+                "None of the usual slips explains that. "
+                "Check the coordinates, the quantity and the unit."
+            )
             notes.append(warning(f"{where}: {verdict.contradiction}. {remedy}"))
-        elif data.check:
-            refusals.append(
-                InputError(f"{slips.refusal(where, verdict.contradiction, verdict.slip)} {_GO_ON}")
-            )
+            continue
+        refusal = slips.refusal(where, verdict.contradiction, verdict.slip)
+        if data.check:
+            refusals.append(InputError(f"{refusal} {_GO_ON}"))
         else:
-            notes.append(
-                warning(
-                    f"{slips.refusal(where, verdict.contradiction, verdict.slip)} They are used as they are."
-                )
-            )
+            notes.append(warning(f"{refusal} They are used as they are."))
     if refusals:
         raise joined(refusals)
     for data, table in samples.values():
-        parts = [
-            part for one in tallies if one.folder == folder_of(job, data) for part in one.off_dem
-        ]
+        folder = folder_of(job, data)
+        parts = [part for one in tallies if one.folder == folder for part in one.off_dem]
         notes += dem_findings(data, table, parts, background)
     return notes + _layout_doubts(job, list(samples.values()), tallies)
 
@@ -85,13 +83,13 @@ def checked(job: Job, tallies: list[Tally], background: Background) -> list[Find
 def _layout_doubts(
     job: Job, samples: list[tuple[Data, pd.DataFrame]], tallies: list[Tally]
 ) -> list[Finding]:
-    """Satellites see the whole region, but none of its detail.
+    """Warnings if the data cover little of the region, or show detail that the grid lacks.
 
-    So they count only where there is nothing else.
+    Satellites see the whole region, but none of its detail. So they count only where there is
+    nothing else.
     """
-    near = [
-        (data, table) for data, table in samples if table["height"].median() < ABOVE_ALL_TERRAIN
-    ] or samples
+    low = [(data, table) for data, table in samples if table["height"].median() < ABOVE_ALL_TERRAIN]
+    near = low or samples
     if not near:
         return []
     doubts = []
@@ -100,54 +98,52 @@ def _layout_doubts(
     parts = {part for one in tallies if one.folder in folders for part in one.covered}
     sample = pd.concat([table for _, table in near])
     across, up = tiling.fractions(sample["longitude"].to_numpy(), sample["latitude"].to_numpy())
-    if (share := covered_share(across, up, parts)) < _LEAST_COVERED:
+    share = covered_share(across, up, parts)
+    if share < _LEAST_COVERED:
         doubts.append(
-            f"The data cover only {share:.0%} of the region, as a profile or a patch does, and cannot show the field "
-            "in the rest of it. The errors there may be far too small. Add data, or narrow region.bounds."
+            f"The data cover only {share:.0%} of the region, as a profile or a patch does, "
+            "and cannot show the field in the rest of it. The errors there may be far too small. "
+            "Add data, or narrow region.bounds."
         )
     node_spacing = np.radians(EARTH_RADIUS) * np.diff(tiling.latitude[:2])[0]
-    for data, table in near if node_spacing < FINEST_DETAIL / 2 else []:
+    if node_spacing >= FINEST_DETAIL / 2:
+        return [warning(text) for text in doubts]
+    for data, table in near:
         used = sum(one.used for one in tallies if one.folder == folder_of(job, data))
         own = table[table["is_used"]]
         spacing = station_spacing(own["longitude"].to_numpy(), own["latitude"].to_numpy(), used)
         if spacing < FINEST_DETAIL / 4 and not data.has_tracks:
             doubts.append(
-                f"{data.name}: the points lie {spacing:.0f} m apart and the nodes {node_spacing:.0f} m, but no "
-                f"covariance here resolves less than {FINEST_DETAIL:.0f} m. The grid lacks the detail that they show."
+                f"{data.name}: the points lie {spacing:.0f} m apart and "
+                f"the nodes {node_spacing:.0f} m, but no covariance here resolves less than "
+                f"{FINEST_DETAIL:.0f} m. The grid lacks the detail that they show."
             )
     return [warning(text) for text in doubts]
 
 
 def _verdict(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Verdict | None:
-    """The first that names a slip, else the first."""
-    if (misplaced := _against_region(job, data, table)) is not None or not table["is_used"].any():
-        return misplaced
+    """Of the verdicts on one data set, the first that names a slip, else the first."""
+    if not table["is_used"].any():
+        return _against_region(job, data, table)
     table = table[table["is_used"]]
     quantity = quantity_named(data.signal)
     model = for_checking(background.reference)
     verdicts = []
-    if (
-        background.dry_dem is not None
-        and not quantity.is_oceanic
-        and not table["lacks_height"].any()
-    ):
-        geoid = (
-            None
-            if model is None
-            else model.evaluate("height_anomaly", table["longitude"], table["latitude"])
-        )
-        verdicts.append(
-            against_dem(table, background.dry_dem, geoid, quantity.has_ellipsoidal_heights)
-        )
+    has_own_heights = not quantity.is_oceanic and not table["lacks_height"].any()
+    if background.dry_dem is not None and has_own_heights:
+        geoid = None
+        if model is not None:
+            geoid = model.evaluate("height_anomaly", table["longitude"], table["latitude"])
+        were_ellipsoidal = quantity.has_ellipsoidal_heights
+        verdicts.append(against_dem(table, background.dry_dem, geoid, were_ellipsoidal))
     if "gravity" in quantity.fields and (model is not None or data.quantity == "gravity"):
         ellipsoid = background.conventions["ellipsoid"]
-        is_observed = data.quantity == "gravity"
         trial = Trial(
             quantity,
             model,
             lambda rows: as_signal(data, rows, ellipsoid),
-            is_observed,
-            "bias" in data.parameters,
+            is_observed_gravity=data.quantity == "gravity",
+            has_free_level="bias" in data.parameters,
         )
         verdicts.append(trial.verdict(table))
     elif (ashore := against_coast(table, quantity.is_oceanic)) is not None:
@@ -158,9 +154,7 @@ def _verdict(job: Job, data: Data, table: pd.DataFrame, background: Background) 
 
 
 def _against_region(job: Job, data: Data, table: pd.DataFrame) -> Verdict | None:
-    """A data set that misses the region would silently be left out."""
-    if table["is_used"].any():
-        return None
+    """The slip that keeps a data set out of the region. It would silently be left out."""
     shares = {}
     for slip in slips.possible(table):
         moved = slip.undo(table)
@@ -182,12 +176,8 @@ def _among_sets(
         for data, table in samples
     ]
     for (data, table), (other, known) in permutations(signals[::-1], 2):
-        if (
-            data.signal != other.signal
-            or table.empty
-            or known.empty
-            or {data.name, other.name} & blamed
-        ):
+        is_comparable = data.signal == other.signal and not table.empty and not known.empty
+        if not is_comparable or {data.name, other.name} & blamed:
             continue
         if verdict := against_other(table, known, other.name, quantity_named(data.signal).unit):
             blamed.add(data.name)
@@ -197,4 +187,7 @@ def _among_sets(
 def _repeats(samples: list[tuple[Data, pd.DataFrame]]) -> Iterator[str]:
     for (first, earlier), (second, later) in combinations(samples, 2):
         if first.signal == second.signal and np.isin(later["hash"], earlier["hash"]).any():
-            yield f"{second.name} repeats rows of {first.name}, with the same place and value. Each counts once."
+            yield (
+                f"{second.name} repeats rows of {first.name}, with the same place and value. "
+                "Each counts once."
+            )

@@ -88,14 +88,13 @@ def batches_of(job: Job) -> list[Batch]:
                 size += filesystem.size(inner) or _BYTES_PER_BATCH
         folder = folder_of(job, source)
         for number, group in enumerate(groups):
-            batches.append(
-                Batch(source, folder, number, tuple(group), files.index(group[0]), len(files) > 1)
-            )
+            first_file = files.index(group[0])
+            batches.append(Batch(source, folder, number, tuple(group), first_file, len(files) > 1))
     return batches
 
 
 def partition(job: Job, batch: Batch, background: StoredBackground) -> Tally:
-    """Write each cell's rows with their reference values, and for points their list in file order."""
+    """Write each cell's rows with their reference values, and the list of points in file order."""
     stored = (scratch(job) / "tallies").file(batch.name, Tally)
     return stored.find_or_compute(lambda: _write_rows(job, batch, background.load(job)))
 
@@ -109,15 +108,13 @@ def _write_rows(job: Job, batch: Batch, background: Background) -> Tally:
             reference = np.full(len(table), np.nan)
             model = partial(background.model_values, batch.source.signal)
             place = table[PLACE].to_numpy()[inside].T
-            reference[inside] = mean_of(
-                model, batch.source.mean_over, background.removed.degree or 0, *place
-            )
+            degree = background.removed.degree or 0
+            reference[inside] = mean_of(model, batch.source.mean_over, degree, *place)
             table["reference"] = reference
         else:
             points_folder(job, batch.source).file(name, pd.DataFrame).save(table)
-            table = table.filter([*PLACE, "lacks_height", "time"]).assign(
-                position=np.arange(len(table))
-            )
+            table = table.filter([*PLACE, "lacks_height", "time"])
+            table = table.assign(position=np.arange(len(table)))
         for cell, index in members.items():
             rows_folder(job, cell).file(name, pd.DataFrame).save(table.iloc[index])
     tally.notes = [replace(one, text=job.short(one.text)) for one in tally.notes]
@@ -135,9 +132,7 @@ def count(job: Job, batch: Batch, background: Background) -> Tally:
 def _distributed(
     job: Job, batch: Batch, background: Background, tally: Tally
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, dict[str, np.ndarray]]]:
-    """Each table of a batch, with the positions of the rows that any cell needs and of those that
-    each cell needs.
-    """
+    """Each table of a batch, with the positions of the rows that any cell, and each cell, needs."""
     source = batch.source
     tiling = job.tiling
     files = {number: job.short(path) for number, path in enumerate(batch.files, batch.first_file)}
@@ -147,29 +142,27 @@ def _distributed(
         eligible: Integers
         if isinstance(source, Data):
             eligible = _within_dem(job, source, table, background)
-            found = tiling.distribute(
-                longitude[eligible], latitude[eligible], job.workflow.margin(source)
-            )
+            margin = job.workflow.margin(source)
+            found = tiling.distribute(longitude[eligible], latitude[eligible], margin)
         else:
             eligible = tiling.contains(longitude, latitude)
             found = tiling.overlapping(longitude[eligible], latitude[eligible])
         members = {cell.name: eligible[index] for cell, index in found}
         inside = distinct(np.concatenate([eligible[:0], *members.values()]))
         height = table["height"].to_numpy(copy=True)
-        if (unknown := inside[np.isnan(height[inside])]).size:
+        unknown = inside[np.isnan(height[inside])]
+        if unknown.size:
             height[unknown] = _heights_on_dem(background, longitude[unknown], latitude[unknown])
         table["height"] = height
         if isinstance(source, Data):
             tally.sample = _with_sample(tally.sample, table, inside)
             tally.off_dem += stations_off_dem(source, table, inside, files, background)
-            tally.covered = sorted(
-                {*tally.covered, *covered_parts(*tiling.fractions(longitude, latitude))}
-            )
+            covered = covered_parts(*tiling.fractions(longitude, latitude))
+            tally.covered = sorted({*tally.covered, *covered})
             table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
-            tally.boxes = sorted(
-                {*tally.boxes, *visited_boxes(longitude[inside], latitude[inside], tiling.centre)}
-            )
+            visited = visited_boxes(longitude[inside], latitude[inside], tiling.centre)
+            tally.boxes = sorted({*tally.boxes, *visited})
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size
@@ -181,11 +174,9 @@ def _distributed(
 def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Background) -> Integers:
     """The positions of the rows that may be used.
 
-    Where the workflow insists on the DEM, those are the ones on it.
-
-    It must then reach as many degrees of longitude and latitude beyond the region as the margin
-    has. Away from the equator the margin spans more longitudes, and there the data end with the
-    DEM.
+    Where the workflow insists on the DEM, those are the ones on it. It must then reach as many
+    degrees of longitude and latitude beyond the region as the margin has. Away from the equator the
+    margin spans more longitudes, and there the data end with the DEM.
     """
     longitude, latitude, height = table[PLACE].to_numpy().T
     needs_dem = np.full(len(table), data.height == "terrain")
@@ -203,22 +194,19 @@ def _within_dem(job: Job, data: Data, table: pd.DataFrame, background: Backgroun
 def _heights_on_dem(background: Background, longitude: Floats, latitude: Floats) -> Floats:
     """Beyond the DEM, the land goes on at the height of its edge."""
     assert background.dem is not None
-    is_open_sea = ~background.dem.overview.surface.covers(longitude, latitude) & is_sea(
-        longitude, latitude
-    )
+    is_covered = background.dem.overview.surface.covers(longitude, latitude)
+    is_open_sea = ~is_covered & is_sea(longitude, latitude)
     return np.where(is_open_sea, 0.0, background.dem.height(longitude, latitude, extended=True))
 
 
 def sample_of(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the least `hash`: a random sample that does not depend on their order, nor on how
-    they are batched.
+    """A random sample that depends neither on the rows' order nor on how they are batched.
 
-    There are as many of those that the cells use as of the others, so a global file still shows
-    enough of the region.
+    It has the rows of the least `hash`. There are as many of those that the cells use as of the
+    others, so a global file still shows enough of the region.
     """
-    return pd.concat(
-        [own.nsmallest(_SAMPLE, "hash") for _, own in table.groupby("is_used")], ignore_index=True
-    )
+    parts = [own.nsmallest(_SAMPLE, "hash") for _, own in table.groupby("is_used")]
+    return pd.concat(parts, ignore_index=True)
 
 
 def _with_sample(
@@ -241,8 +229,8 @@ def _tables(
             table = table.assign(file=np.int32(number), line=table.index)
             if isinstance(batch.source, Data) and batch.source.has_tracks:
                 table = _with_labels(table, batch, job.short(path))
-            if isinstance(batch.source, Data) and (length := batch.source.filter_length):
-                table = _with_samples(table, length, path, notes)
+            if isinstance(batch.source, Data) and batch.source.filter_length:
+                table = _with_samples(table, batch.source.filter_length, path, notes)
             pending.append(table)
             rows += len(table)
             if rows >= ROWS_AT_ONCE:
@@ -254,22 +242,20 @@ def _tables(
 
 
 def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
-    """With a `track` that is the same only for one flight along one pass; for stacking, along one
-    pass.
+    """The table with a `track` that is the same only for one flight along one pass.
+
+    For stacking, it is the same for all flights along one pass.
     """
     if "track" not in table:
         return table.assign(track=file)
     if "cycle" in table:
-        return (
-            table
-            if getattr(batch.source, "stack", False)
-            else table.assign(track=pass_labels(table)).drop(columns="cycle")
-        )
+        if getattr(batch.source, "stack", False):
+            return table
+        return table.assign(track=pass_labels(table)).drop(columns="cycle")
     # Without cycles, files number their tracks on their own, so equal numbers in two files are two
     # tracks.
-    return table.assign(
-        track=(f"{file}:" if batch.has_siblings else "") + table["track"].astype(str)
-    )
+    prefix = f"{file}:" if batch.has_siblings else ""
+    return table.assign(track=prefix + table["track"].astype(str))
 
 
 def _with_samples(

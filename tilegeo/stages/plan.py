@@ -22,13 +22,13 @@ from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 
 _START_SECONDS = 8.0
+"""What a run takes beside the arithmetic of its cells."""
 _CELL_SECONDS = 1.0
-"""What a run and a cell take beside their arithmetic."""
+"""What a cell takes beside its arithmetic."""
 _TYPICAL_SUPPORT = 2.0
 """In degrees, of a finite covariance that is yet to be chosen."""
 _SPARSE_HEADROOM = 3
-"""Times its first attempt's memory, in which the sparse solver may build a stronger preconditioner.
-"""
+"""The sparse solver may take so many times its first memory, for a stronger preconditioner."""
 _LIKE_NOTES = 3
 
 
@@ -50,7 +50,9 @@ class Plan:
     """The cells of a workflow, and estimates for a run on this machine."""
 
     cells: pd.DataFrame
-    """By cell name: west, east, south, north, observations, predictions, solver, memory (bytes),
+    """One row for each cell, by its name.
+
+    The columns are west, east, south, north, observations, predictions, solver, memory (bytes),
     seconds (one core), and whether it is `too_large` for any worker, and may be split.
     """
     counts: pd.DataFrame
@@ -96,7 +98,7 @@ def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) 
 
 
 def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
-    """By the name of each cell."""
+    """The budget of each cell, by its name."""
     budgets = {}
     share = resources.memory / resources.slots
     for row in plan.cells.itertuples():
@@ -114,18 +116,11 @@ def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
 
 def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> None:
     if not counts.to_numpy().any():
-        raise InputError(
-            "\n".join(
-                [
-                    *map(str, notes),
-                    "No observation lies in the region. Check region.bounds and the columns.",
-                ]
-            )
-        )
-    altimetry = [
-        data.name for data in job.workflow.data if quantity_named(data.signal).is_sea_level
-    ]
-    of_the_sea = [data.name for data in job.workflow.data if quantity_named(data.signal).is_oceanic]
+        problem = "No observation lies in the region. Check region.bounds and the columns."
+        raise InputError("\n".join([*map(str, notes), problem]))
+    quantities = {data.name: quantity_named(data.signal) for data in job.workflow.data}
+    altimetry = [name for name, quantity in quantities.items() if quantity.is_sea_level]
+    of_the_sea = [name for name, quantity in quantities.items() if quantity.is_oceanic]
     needs_sea = job.workflow.asks_for_sea or counts[of_the_sea].to_numpy().any()
     if needs_sea and not counts[altimetry].to_numpy().any():
         raise InputError(
@@ -136,13 +131,15 @@ def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> N
 def _node_counts(job: Job) -> np.ndarray:
     """How many nodes each cell predicts."""
     tiling = job.tiling
-    down = [tiling.nodes_of(row[0])[0].size for row in tiling.rows]
-    across = [tiling.nodes_of(cell)[1].size for cell in tiling.rows[0]]
+    first_column = [tiling.nodes_of(row[0]) for row in tiling.rows]
+    first_row = [tiling.nodes_of(cell) for cell in tiling.rows[0]]
+    down = [rows.size for rows, _ in first_column]
+    across = [columns.size for _, columns in first_row]
     return np.outer(down, across).ravel()
 
 
 def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
-    """With each cell's solver, memory and time, where one task may take `limit` bytes."""
+    """The cells with their solver, memory and time, where one task may take `limit` bytes."""
     workflow = job.workflow
     sizes = list(zip(cells["observations"], cells["predictions"], strict=True))
     method = workflow.solver.method
@@ -151,28 +148,30 @@ def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     reach = (workflow.solver.support or _TYPICAL_SUPPORT) / window_side
     costs = [cost(solver, *size, reach) for solver, size in zip(solvers, sizes, strict=True)]
     needed = np.array([one.memory for one in costs])
+    operations = np.array([one.operations for one in costs])
     if method == "dense":
         limit = min(limit, cost("dense", DENSE_LIMIT, 0).memory)
     return cells.assign(
         solver=solvers,
         memory=needed.clip(max=limit),
-        seconds=np.array([one.operations for one in costs]) / _operations_per_second()
-        + _CELL_SECONDS,
+        seconds=operations / _operations_per_second() + _CELL_SECONDS,
         # Loess takes one node at a time, and has nothing to split.
         too_large=(needed > limit) & (method != "loess"),
     )
 
 
 def _splitting_notes(cells: pd.DataFrame, resources: Resources) -> list[str]:
-    if not len(large := cells[cells["too_large"]]):
+    large = cells[cells["too_large"]]
+    if large.empty:
         return []
     worst = large.loc[large["observations"].idxmax()]
     limit = f"{resources.task_memory / 1e9:.2g} GB on the largest worker"
     if worst["solver"] == "dense" and worst["memory"] < resources.task_memory:
         limit = f"the dense solver, which takes {DENSE_LIMIT:,}"
     return [
-        f"{len(large):,} cell(s) ({listed(list(large.index))}) have up to {worst['observations']:,} observations, too "
-        f"many for {limit}. They are split into pieces as far as needed, which leaves out some distant data."
+        f"{len(large):,} cell(s) ({listed(list(large.index))}) "
+        f"have up to {worst['observations']:,} observations, too many for {limit}. "
+        "They are split into pieces as far as needed, which leaves out some distant data."
     ]
 
 
@@ -185,17 +184,20 @@ def _reading_notes(job: Job, tallies: list[Tally]) -> list[Finding]:
         used = sum(tally.used for tally in own)
         if not rows:
             raise InputError(
-                f"{job.locate(source.path)}: no row is complete. Check the columns for missing values."
+                f"{job.locate(source.path)}: no row is complete. "
+                "Check the columns for missing values."
             )
         if used < rows:
-            consequence = (
-                "and its margin, and are not needed"
-                if isinstance(source, Data)
-                else "and are predicted as NaN"
-            )
+            if isinstance(source, Data):
+                consequence = "and its margin, and are not needed"
+            else:
+                consequence = "and are predicted as NaN"
             swapped = not used and any(tally.used_if_swapped for tally in own)
             hint = " Are longitude and latitude swapped?" if swapped else ""
-            note = f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region {consequence}.{hint}"
+            note = (
+                f"{source.name}: {rows - used:,} of {rows:,} rows lie outside the region "
+                f"{consequence}.{hint}"
+            )
             notes.append(warning(note, only_if=not used))
     return notes
 
@@ -205,19 +207,18 @@ def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
     workflow = job.workflow
     is_loess = job.workflow.solver.method == "loess"
     only_altimetry = all(quantity_named(data.signal).is_oceanic for data in workflow.data)
-    if not (
-        only_altimetry
-        or any(quantity_named(name).is_oceanic for name in workflow.output.quantities)
-    ):
+    maps_sea = any(quantity_named(name).is_oceanic for name in workflow.output.quantities)
+    if not (only_altimetry or maps_sea):
         return []
     spacing = track_spacing([box for tally in tallies for box in tally.boxes], job.tiling.centre)
-    asked = workflow.solver.spans[0] if is_loess else 2 * float(np.diff(job.tiling.latitude[:2])[0])
+    span, _ = workflow.solver.spans
+    asked = span if is_loess else 2 * float(np.diff(job.tiling.latitude[:2])[0])
     if asked >= 2 * spacing:
         return []
     return [
-        f"The {'span' if is_loess else 'grid'} asks for a finer resolution ({asked:.2g}°) than the tracks support: "
-        f"they lie about {spacing:.2g}° apart, so detail under {2 * spacing:.2g}° shows the tracks, not the sea. "
-        "`tilegeo resolution` finds the spans that they do support."
+        f"The {'span' if is_loess else 'grid'} asks for a finer resolution ({asked:.2g}°) than the "
+        f"tracks support: they lie about {spacing:.2g}° apart, so detail under {2 * spacing:.2g}° "
+        "shows the tracks, not the sea. `tilegeo resolution` finds the spans that they do support."
     ]
 
 
@@ -233,11 +234,8 @@ def _abridged(notes: list[Finding]) -> list[Finding]:
         if total[kind] <= _LIKE_NOTES:
             kept.append(note)
         elif seen[kind] == 1:
-            kept.append(
-                replace(
-                    note, text=f"{note.text} The same holds for {total[kind] - 1:,} more files."
-                )
-            )
+            text = f"{note.text} The same holds for {total[kind] - 1:,} more files."
+            kept.append(replace(note, text=text))
     return kept
 
 

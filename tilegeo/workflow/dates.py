@@ -7,7 +7,7 @@ import numpy as np
 from tilegeo.numerics.arrays import Floats
 
 DAYS = "days since 1950-01-01"
-"""Of all times where the sea is modelled."""
+"""The unit of all times where the sea is modelled."""
 _EPOCH = date(1950, 1, 1)
 
 

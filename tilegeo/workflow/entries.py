@@ -37,22 +37,32 @@ class Source(Section):
     )
     time_units: str | None = Field(
         None,
-        description='Of times that are numbers, such as "days since 1950-01-01". Left out: days since 1950 or seconds '
-        "since 1970, whichever gives a satellite's speed.",
+        description=(
+            'Of times that are numbers, such as "days since 1950-01-01". '
+            "Left out: days since 1950 or seconds since 1970, whichever gives a satellite's speed."
+        ),
     )
     height: Annotated[float, Field(ge=-12e3, le=5e6)] | Literal["terrain"] | None = Field(
         None,
-        description='For files without a height column: metres, or "terrain" to take it from the DEM. Left out: '
-        '"terrain" if there is a DEM, and else 0; always 0 for `potential` and its gradients.',
+        description=(
+            'For files without a height column: metres, or "terrain" to take it from the DEM. '
+            'Left out: "terrain" if there is a DEM, and else 0; '
+            "always 0 for `potential` and its gradients."
+        ),
     )
     tide_system: Literal["tide_free", "zero_tide", "mean_tide"] | None = Field(
         None,
-        description="Of the values, which are then converted. Left out: what the file says; else mean-tide for sea "
-        "surface heights, and the model's for all others.",
+        description=(
+            "Of the values, which are then converted. Left out: what the file says; "
+            "else mean-tide for sea surface heights, and the model's for all others."
+        ),
     )
     ellipsoid: Literal["GRS80", "WGS84", "GRS67", "TOPEX"] | None = Field(
         None,
-        description="Of the values, which are then converted. Left out: what the file says, else the result's.",
+        description=(
+            "Of the values, which are then converted. "
+            "Left out: what the file says, else the result's."
+        ),
     )
 
     @model_validator(mode="before")
@@ -71,36 +81,49 @@ class Data(Source):
     sigma: float | None = Field(
         None,
         gt=0,
-        description="The noise, in the quantity's unit. A `sigma` column goes first. With neither, it is estimated.",
+        description=(
+            "The noise, in the quantity's unit. A `sigma` column goes first. "
+            "With neither, it is estimated."
+        ),
     )
     margin: Angle | None = Field(
         None,
         ge=0,
         le=180,
-        description="The distance around each cell from which data are taken, in degrees of arc (111 km). Left out: "
-        "3 for `potential` and its gradients; else half the cell, within 0.5 to 1.",
+        description=(
+            "The distance around each cell from which data are taken, in degrees of arc (111 km). "
+            "Left out: 3 for `potential` and its gradients; else half the cell, within 0.5 to 1."
+        ),
     )
     parameters: list[Literal["bias", "tilt"]] = Field(
         [],
-        description="Unknowns of each track, cruise or flight line. Without a `track` column, altimetry is split into "
-        "passes, and other files are one track each.",
+        description=(
+            "Unknowns of each track, cruise or flight line. Without a `track` column, "
+            "altimetry is split into passes, and other files are one track each."
+        ),
     )
     regional: bool = Field(
         True,
-        description="For gravity with `parameters`: adjust each cruise once for the whole region. If this is false, or "
-        'with fit = "fixed", each cell finds them alone.',
+        description=(
+            "For gravity with `parameters`: adjust each cruise once for the whole region. "
+            'If this is false, or with fit = "fixed", each cell finds them alone.'
+        ),
     )
     filter_length: float | None = Field(
         None,
         gt=0,
         le=200,
-        description="For lines whose values were smoothed: the wavelength in km that kept half its amplitude. For a "
-        "filter of 100 s at 60 m/s it is 6.",
+        description=(
+            "For lines whose values were smoothed: the wavelength in km that kept half its "
+            "amplitude. For a filter of 100 s at 60 m/s it is 6."
+        ),
     )
     survey: str | None = Field(
         None,
-        description="For gravity stations: the column that names each one's survey. Left out: a column named survey, "
-        "agency, campaign, source or layer, if there is one.",
+        description=(
+            "For gravity stations: the column that names each one's survey. "
+            "Left out: a column named survey, agency, campaign, source or layer, if there is one."
+        ),
     )
     bias_sigma: float | None = Field(
         None, gt=0, description="A prior for the biases. Left out: they are free."
@@ -116,17 +139,25 @@ class Data(Source):
     )
     error_covariance: str | None = Field(
         None,
-        description="In place of sigmas: a matrix (.npy or text) with a row and a column per row of the file.",
+        description=(
+            "In place of sigmas: "
+            "a matrix (.npy or text) with a row and a column per row of the file."
+        ),
     )
     error_offset: int | None = Field(
         None,
         ge=0,
-        description="For data sets that share one `error_covariance`, so that their errors are correlated: the number "
-        "of its rows that come before this set's.",
+        description=(
+            "For data sets that share one `error_covariance`, so that their errors are correlated: "
+            "the number of its rows that come before this set's."
+        ),
     )
     noise_spectrum: str | None = Field(
         None,
-        description="For `spectral`, in place of sigmas: rows of degree and noise variance, up to the grid's last.",
+        description=(
+            "For `spectral`, in place of sigmas: rows of degree and noise variance, "
+            "up to the grid's last."
+        ),
     )
     block: Angle | None = Field(
         None, gt=0, description="Replace the residuals by their means in blocks of this side."
@@ -144,8 +175,11 @@ class Data(Source):
     atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
     corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
         [],
-        description='For gravity and its anomalies, what the values still lack: the "atmosphere" (+0.87 mGal at sea '
-        'level), the change from the "potsdam" datum (−14 mGal), or that from the normal gravity of "1930".',
+        description=(
+            'For gravity and its anomalies, what the values still lack: the "atmosphere" '
+            '(+0.87 mGal at sea level), the change from the "potsdam" datum (−14 mGal), '
+            'or that from the normal gravity of "1930".'
+        ),
     )
     bouguer_density: float | None = Field(
         None,
@@ -155,7 +189,10 @@ class Data(Source):
     )
     check: bool = Field(
         True,
-        description="Stop if the data contradict what is known, and a usual slip explains it. If false, only warn.",
+        description=(
+            "Stop if the data contradict what is known, and a usual slip explains it. "
+            "If false, only warn."
+        ),
     )
 
     @property
@@ -180,25 +217,25 @@ class Data(Source):
     def _survey_needs_stations(self) -> Self:
         if self.survey is not None and not self.are_stations:
             raise ValueError(
-                "`survey` is for gravity without `parameters` and without correlated errors. Leave it out"
+                "`survey` is for gravity without `parameters` and without correlated errors. "
+                "Leave it out"
             )
         return self
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
-        if self.error_covariance is not None and (
-            self.sigma or self.correlated_sigma or self.block or self.stack
-        ):
+        has_other_noise = self.sigma or self.correlated_sigma or self.block or self.stack
+        if self.error_covariance is not None and has_other_noise:
             raise ValueError(
                 "`error_covariance` holds all the noise. Leave out the sigmas, `block` and `stack`"
             )
         if self.error_offset is not None and self.error_covariance is None:
             raise ValueError(
-                "`error_offset` counts the rows of an `error_covariance`. Name that, or leave it out"
+                "`error_offset` counts the rows of an `error_covariance`. "
+                "Name that, or leave it out"
             )
-        if self.filter_length is not None and (
-            self.error_covariance or self.noise_spectrum or self.stack
-        ):
+        needs_every_row = self.error_covariance or self.noise_spectrum or self.stack
+        if self.filter_length is not None and needs_every_row:
             raise ValueError(
                 "`filter_length` thins the lines. Leave out `stack`, and give the noise as `sigma`"
             )
@@ -208,7 +245,8 @@ class Data(Source):
             )
         if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
             raise ValueError(
-                '`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". Leave them out'
+                '`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". '
+                "Leave them out"
             )
         return self
 
@@ -218,7 +256,8 @@ class Data(Source):
             raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
         if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
             raise ValueError(
-                'observed gravity gets the atmosphere and normal gravity by itself. Keep only "potsdam"'
+                "observed gravity gets the atmosphere and normal gravity by itself. "
+                'Keep only "potsdam"'
             )
         if self.bouguer_density is not None and self.quantity not in GRAVITY:
             raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
@@ -233,7 +272,8 @@ class Data(Source):
         for parameter in ("bias", "tilt"):
             if getattr(self, f"{parameter}_sigma") is not None and parameter not in self.parameters:
                 raise ValueError(
-                    f'`{parameter}_sigma` has no effect. Add "{parameter}" to `parameters`, or leave it out'
+                    f"`{parameter}_sigma` has no effect. "
+                    f'Add "{parameter}" to `parameters`, or leave it out'
                 )
         return self
 
@@ -247,7 +287,10 @@ class PointSet(Source):
     sigma: float | None = Field(
         None,
         ge=0,
-        description="The noise of the values. A `sigma` column goes first. With neither, that of like data nearby.",
+        description=(
+            "The noise of the values. A `sigma` column goes first. "
+            "With neither, that of like data nearby."
+        ),
     )
 
     @property

@@ -1,5 +1,6 @@
-"""Loading a workflow, with messages that name the line and key, into the small object that every
-task gets.
+"""Loading a workflow into the small object that every task gets.
+
+A message about a fault in the workflow names its line and key.
 """
 
 import difflib
@@ -45,19 +46,16 @@ class Job:
     def locate(self, path: str) -> str:
         if "://" in path:
             return path
-        return (
-            f"{self.folder}/{path}"
-            if "://" in self.folder
-            else str(Path(self.folder) / Path(path).expanduser())
-        )
+        if "://" in self.folder:
+            return f"{self.folder}/{path}"
+        return str(Path(self.folder) / Path(path).expanduser())
 
     def files(self, pattern: str) -> list[str]:
         """The files that a `path` names, in a fixed order."""
         url = self.locate(pattern)
         filesystem, inner = filesystem_of(url)
-        if not glob.has_magic(without_credentials(pattern)) or (
-            "://" not in url and filesystem.exists(inner)
-        ):
+        is_pattern = glob.has_magic(without_credentials(pattern))
+        if not is_pattern or ("://" not in url and filesystem.exists(inner)):
             return [url]
         if "://" in url:
             with reaching(url, "be listed", InputError):
@@ -79,17 +77,15 @@ class Job:
     @property
     def dem_files(self) -> list[list[str]]:
         """The tiles of each DEM."""
-        return (
-            []
-            if self.workflow.terrain is None
-            else [self.files(pattern) for pattern in self.workflow.terrain.dems]
-        )
+        if self.workflow.terrain is None:
+            return []
+        return [self.files(pattern) for pattern in self.workflow.terrain.dems]
 
     def short(self, text: str) -> str:
         """Paths in `text` as the workflow gives them, less any credentials."""
-        return without_credentials(
-            text.replace(self.folder.rstrip("/") + "/", "") if self.folder != "/" else text
-        )
+        if self.folder != "/":
+            text = text.replace(self.folder.rstrip("/") + "/", "")
+        return without_credentials(text)
 
     @property
     def store(self) -> str:
@@ -101,8 +97,9 @@ class Job:
 
 
 def load_job(workflow: WorkflowLike) -> Job:
-    """From a TOML file, or from a mapping of the same shape, whose paths are relative to the
-    working folder.
+    """Load a TOML file, or a mapping of the same shape.
+
+    A mapping's paths are relative to the working folder.
     """
     if isinstance(workflow, Mapping):
         name = "workflow"
@@ -123,10 +120,8 @@ def load_job(workflow: WorkflowLike) -> Job:
     try:
         return Job(Workflow.model_validate(content), folder)
     except ValidationError as error:
-        problems = dict.fromkeys(
-            _describe(name, text, problem) for problem in _without_echoes(error.errors())
-        )
-        raise InputError("\n".join(problems)) from None
+        messages = [_describe(name, text, problem) for problem in _without_echoes(error.errors())]
+        raise InputError("\n".join(dict.fromkeys(messages))) from None
 
 
 def _plain(value: Any) -> Any:
@@ -139,9 +134,8 @@ def _plain(value: Any) -> Any:
 
 def _without_echoes(problems: list[Any]) -> list[Any]:
     """A misspelt key is also reported as missing; once is enough."""
-    meant = {
-        (*p["loc"][:-1], _suggestion(p["loc"])) for p in problems if p["type"] == "extra_forbidden"
-    }
+    unknown = [problem["loc"] for problem in problems if problem["type"] == "extra_forbidden"]
+    meant = {(*location[:-1], _suggestion(location)) for location in unknown}
     return [
         problem
         for problem in problems
@@ -154,18 +148,15 @@ def _keys(location: Location) -> list[str]:
     if not location:
         return list(Workflow.model_fields)
     annotation = Workflow.model_fields[str(location[0])].annotation
-    sections = [
-        c
-        for c in (annotation, *get_args(annotation))
-        if isinstance(c, type) and issubclass(c, BaseModel)
-    ]
+    types = (annotation, *get_args(annotation))
+    sections = [one for one in types if isinstance(one, type) and issubclass(one, BaseModel)]
     return list(sections[0].model_fields)
 
 
 def _suggestion(location: Location) -> str | None:
-    return next(
-        iter(difflib.get_close_matches(str(location[-1]).lower(), _keys(location[:-1]), n=1)), None
-    )
+    key = str(location[-1]).lower()
+    close = difflib.get_close_matches(key, _keys(location[:-1]), n=1)
+    return close[0] if close else None
 
 
 def _describe(name: str, text: str, problem: Any) -> str:
@@ -191,7 +182,10 @@ def _describe(name: str, text: str, problem: Any) -> str:
         case _:
             message = f"{problem['msg'].removeprefix('Input ')}, not {problem['input']!r}."
     line = _line_of(text, location)
-    return f"{name}{f', line {line}' if line else ''}: {'.'.join(keys) + ': ' if keys else ''}{message}"
+    where = f"{name}, line {line}" if line else name
+    if keys:
+        where += ": " + ".".join(keys)
+    return f"{where}: {message}"
 
 
 def _line_of(text: str, location: Location) -> int | None:
@@ -200,12 +194,13 @@ def _line_of(text: str, location: Location) -> int | None:
     section: Location = ()
     for number, line in enumerate(text.splitlines(), 1):
         if match := re.match(r"\s*(\[\[?)\s*([\w-]+)\s*\]", line):
-            lines.setdefault((match[2],), number)
-            count = sum(len(key) == 2 and key[0] == match[2] for key in lines)
-            section = (match[2], count) if match[1] == "[[" else (match[2],)
+            brackets, name = match.groups()
+            lines.setdefault((name,), number)
+            count = sum(len(key) == 2 and key[0] == name for key in lines)
+            section = (name, count) if brackets == "[[" else (name,)
             lines[section] = number
         elif match := re.match(r'\s*"?([\w-]+)"?\s*=', line):
             lines[(*section, match[1])] = number
-    return next(
-        (lines[location[:n]] for n in range(len(location), 0, -1) if location[:n] in lines), None
-    )
+    while location and location not in lines:
+        location = location[:-1]
+    return lines.get(location)

@@ -15,9 +15,11 @@ def _angle(value: Any) -> Any:
         return value
     if not (match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([dms]?)\s*", value)):
         raise ValueError(
-            f'{value!r} is not an angle. Write degrees (0.5), arc minutes ("2m") or arc seconds ("30s")'
+            f"{value!r} is not an angle. "
+            'Write degrees (0.5), arc minutes ("2m") or arc seconds ("30s")'
         )
-    return float(match[1]) / {"m": 60, "s": 3600}.get(match[2], 1)
+    number, unit = match.groups()
+    return float(number) / {"m": 60, "s": 3600}.get(unit, 1)
 
 
 Angle = Annotated[float, BeforeValidator(_angle)]
@@ -36,12 +38,17 @@ class CovarianceOptions(Section):
     )
     degree_variances: str | None = Field(
         None,
-        description="Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. For a fit, its prior.",
+        description=(
+            "Rows of degree and variance of T in m⁴/s⁴ on the sphere R; zero elsewhere. "
+            "For a fit, its prior."
+        ),
     )
     guess: Literal["rule", "model"] = Field(
         "rule",
-        description='Where a fit starts beyond the removed degree: from Tscherning and Rapp\'s "rule", or from the '
-        '"model"\'s own degrees above reference.max_degree, with nothing beyond them.',
+        description=(
+            'Where a fit starts beyond the removed degree: from Tscherning and Rapp\'s "rule", or '
+            'from the "model"\'s own degrees above reference.max_degree, with nothing beyond them.'
+        ),
     )
     smoothing: float = Field(
         0.0,
@@ -51,7 +58,10 @@ class CovarianceOptions(Section):
     )
     calibrate: bool | None = Field(
         None,
-        description='Scale each cell\'s errors to its cross-validation. Left out: true, unless fit = "fixed".',
+        description=(
+            "Scale each cell's errors to its cross-validation. "
+            'Left out: true, unless fit = "fixed".'
+        ),
     )
     floor: bool = Field(
         True, description="Keep a fit from going below the errors that the reference model states."
@@ -77,8 +87,11 @@ class StationOptions(Section):
 
     heights: bool = Field(
         True,
-        description="Remove and restore the terrain if gravity rises with the stations' heights. Without a DEM, grids "
-        "then lie on the ground that the stations outline; if this is false, at height 0.",
+        description=(
+            "Remove and restore the terrain if gravity rises with the stations' heights. "
+            "Without a DEM, grids then lie on the ground that the stations outline; "
+            "if this is false, at height 0."
+        ),
     )
     refine: bool = Field(
         True, description="Refine the regularised fit by the likelihood of the stations."
@@ -90,8 +103,10 @@ class StationOptions(Section):
     correlated_sigma: float | None = Field(
         None,
         ge=0,
-        description="In mGal: each survey's error that is correlated over 50 km, and that of its level; 0 for neither. "
-        "Left out: 0.3, but the first is estimated where surveys meet.",
+        description=(
+            "In mGal: each survey's error that is correlated over 50 km, and that of its level; "
+            "0 for neither. Left out: 0.3, but the first is estimated where surveys meet."
+        ),
     )
 
 
@@ -134,7 +149,10 @@ class Screening(Section):
     )
     downweight: bool | None = Field(
         None,
-        description='Give outliers the less weight the further out they lie. Left out: true, unless fit = "fixed".',
+        description=(
+            "Give outliers the less weight the further out they lie. "
+            'Left out: true, unless fit = "fixed".'
+        ),
     )
 
 
@@ -143,8 +161,10 @@ class SolverOptions(Section):
 
     method: Literal["auto", "dense", "sparse", "finite", "spectral", "loess"] = Field(
         "auto",
-        description='"auto" takes "dense" or "sparse" for each cell, by time and memory. "spectral" is for '
-        'grids, and "loess" smooths sea level in place of collocation.',
+        description=(
+            '"auto" takes "dense" or "sparse" for each cell, by time and memory. '
+            '"spectral" is for grids, and "loess" smooths sea level in place of collocation.'
+        ),
     )
     span: Angle | None = Field(
         None, gt=0, le=30, description="For `loess`: the half-span in degrees. Left out: 3."
@@ -161,6 +181,7 @@ class SolverOptions(Section):
 
     @property
     def spans(self) -> tuple[float, float]:
+        """The half-spans of loess, in degrees and in days."""
         return self.span or 3.0, self.days or 30.0
 
     @model_validator(mode="after")

@@ -28,7 +28,10 @@ class Region(Section):
     """The grid and its cells."""
 
     bounds: tuple[float, float, float, float] = Field(
-        description="West, east, south, north, in degrees; these are grid nodes. Across 180°: 170, 190 or 170, -170."
+        description=(
+            "West, east, south, north, in degrees; these are grid nodes. "
+            "Across 180°: 170, 190 or 170, -170."
+        )
     )
     spacing: Angle | None = Field(
         None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow."
@@ -39,8 +42,10 @@ class Region(Section):
     overlap: Angle | None = Field(
         None,
         ge=0,
-        description="How far each cell is predicted beyond its border, for blending. Left out: half the smallest "
-        "margin, at most a quarter of the cell.",
+        description=(
+            "How far each cell is predicted beyond its border, for blending. "
+            "Left out: half the smallest margin, at most a quarter of the cell."
+        ),
     )
 
     @field_validator("bounds")
@@ -50,10 +55,14 @@ class Region(Section):
     ) -> tuple[float, float, float, float]:
         west, east, south, north = bounds
         if east < west:
-            west, east = (west - 360, east) if west >= 180 else (west, east + 360)
+            if west >= 180:
+                west -= 360
+            else:
+                east += 360
             if east - west > 180:
                 raise ValueError(
-                    f"east is less than west. Swap them, or write {west:g}, {east:g} to go the long way round"
+                    "east is less than west. "
+                    f"Swap them, or write {west:g}, {east:g} to go the long way round"
                 )
         if not (-90 <= south < north <= 90 and -360 <= west < east <= west + 360):
             raise ValueError(
@@ -66,15 +75,16 @@ class Region(Section):
         west, east, south, north = self.bounds
         if self.spacing is None:
             return self
-        steps = ((east - west) / self.spacing, (north - south) / self.spacing)
-        if any(abs(count - round(count)) > 0.02 or count < 0.5 for count in steps):
+        across = (east - west) / self.spacing
+        down = (north - south) / self.spacing
+        if any(abs(count - round(count)) > 0.02 or count < 0.5 for count in (across, down)):
             raise ValueError(
-                f"the bounds are {steps[0]:.2f} by {steps[1]:.2f} spacings apart. Change `bounds` or `spacing` so that "
-                "both are whole numbers"
+                f"the bounds are {across:.2f} by {down:.2f} spacings apart. "
+                "Change `bounds` or `spacing` so that both are whole numbers"
             )
-        if steps[0] * steps[1] > 1e11:
+        if across * down > 1e11:
             raise ValueError(
-                f"`spacing` gives {steps[0] * steps[1]:.1e} nodes. It is in degrees; choose a coarser one"
+                f"`spacing` gives {across * down:.1e} nodes. It is in degrees; choose a coarser one"
             )
         return self
 
@@ -91,19 +101,28 @@ class Reference(Section):
         Annotated[float, Field(gt=62_636_000, lt=62_638_000)] | Literal["IHRS", "ellipsoid"] | None
     ) = Field(
         None,
-        description='The geoid\'s potential: a number in m²/s², "IHRS" for the international one, or "ellipsoid". Left '
-        "out: the ellipsoid's, which on GRS80 puts the geoid 0.76 m below that of the IHRS.",
+        description=(
+            "The geoid's potential: a number in m²/s², "
+            '"IHRS" for the international one, or "ellipsoid". '
+            "Left out: the ellipsoid's, which on GRS80 puts the geoid 0.76 m below that of the "
+            "IHRS."
+        ),
     )
     ellipsoid: Literal["GRS80", "WGS84"] = Field(
         "GRS80", description="The normal field of data and results."
     )
     tide_system: Literal["tide_free", "zero_tide"] | None = Field(
         None,
-        description="The system of data and results; the model is converted to it. Left out: the model's own.",
+        description=(
+            "The system of data and results; the model is converted to it. "
+            "Left out: the model's own."
+        ),
     )
     epoch: Annotated[float, Field(gt=1900, lt=2200)] | date | None = Field(
         None,
-        description="For a time-variable model: a date or a decimal year. Left out: its reference epoch.",
+        description=(
+            "For a time-variable model: a date or a decimal year. Left out: its reference epoch."
+        ),
     )
     gm: float | None = Field(
         None, gt=3.9e14, lt=4.1e14, description="For a model without a header, in m³/s²."
@@ -125,8 +144,10 @@ class Terrain(Section):
     """The surface on which grids are predicted. Left out: height 0."""
 
     dem: str | Annotated[list[str], Field(min_length=1)] = Field(
-        description="Heights in metres: a file in any grid format, a pattern for tiles, or a list of these with the "
-        "best DEM first."
+        description=(
+            "Heights in metres: a file in any grid format, a pattern for tiles, "
+            "or a list of these with the best DEM first."
+        )
     )
     variable: str | None = Field(
         None, description="The variable of the heights, where there are several."
@@ -137,9 +158,11 @@ class Terrain(Section):
     )
     reduction: Literal["auto", "none", "rtm"] = Field(
         "auto",
-        description='"auto" removes and restores the residual terrain and the sea floor, unless the data show no '
-        'trace of them. "rtm" always does. With "none" that happens only on land, and only if gravity rises with '
-        "height.",
+        description=(
+            '"auto" removes and restores the residual terrain and the sea floor, '
+            'unless the data show no trace of them. "rtm" always does. '
+            'With "none" that happens only on land, and only if gravity rises with height.'
+        ),
     )
     degree: int | None = Field(
         None, ge=2, description="Where the reference surface ends. Left out: with the model."
@@ -148,8 +171,10 @@ class Terrain(Section):
     water_density: float = Field(1030.0, gt=900, lt=1300, description="Of the sea, in kg/m³.")
     below_zero: Literal["sea", "land"] | None = Field(
         None,
-        description="Takes all negative heights for sea floor, above which the surface is at 0, or all for dry land. "
-        "Left out: the coastline decides.",
+        description=(
+            "Takes all negative heights for sea floor, above which the surface is at 0, "
+            "or all for dry land. Left out: the coastline decides."
+        ),
     )
 
     @property
@@ -180,8 +205,8 @@ class Output(Section):
     def _anomalies_need_dates(self) -> Self:
         if any(name in self.quantities for name in DATED) != bool(self.dates):
             raise ValueError(
-                "sea level at dates needs both its quantity and `dates`. Give both, as in dates = [2014-05-25], or "
-                "neither"
+                "sea level at dates needs both its quantity and `dates`. "
+                "Give both, as in dates = [2014-05-25], or neither"
             )
         if sorted(set(self.dates)) != self.dates:
             raise ValueError("`dates` must ascend, each once")
@@ -217,33 +242,31 @@ class Workflow(Section):
                     )
                 if source.height == "terrain" and self.terrain is None:
                     raise ValueError(
-                        f'{source.name!r} has height = "terrain". Add a [terrain] section with a `dem`'
+                        f'{source.name!r} has height = "terrain". '
+                        "Add a [terrain] section with a `dem`"
                     )
         kinds = {*self.output.quantities, *(source.quantity for source in self.sources)}
-        if self.solver.method == "loess" and (
-            len(kinds) > 1 or not kinds <= set(DATED) or self.ocean
-        ):
+        is_loess = self.solver.method == "loess"
+        if is_loess and (len(kinds) > 1 or not kinds <= set(DATED) or self.ocean):
             raise ValueError(
-                f"loess maps one quantity, {' or '.join(DATED)}, from data of the same. Give only that"
+                f"loess maps one quantity, {' or '.join(DATED)}, "
+                "from data of the same. Give only that"
             )
-        if self.solver.method == "loess" and any(
-            data.parameters or data.stack for data in self.data
-        ):
+        if is_loess and any(data.parameters or data.stack for data in self.data):
             raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
-        if self.models_sea and not any(
-            quantity_named(data.signal).is_sea_level for data in self.data
-        ):
+        has_altimetry = any(quantity_named(data.signal).is_sea_level for data in self.data)
+        if self.models_sea and not has_altimetry:
             raise ValueError(
-                "the sea's quantities need altimetry. Add [[data]] of sea surface heights or topography"
+                "the sea's quantities need altimetry. "
+                "Add [[data]] of sea surface heights or topography"
             )
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError(
-                'the spectral solver has no dynamic topography. Use method = "auto". Heights from which you have taken '
-                'the topography are quantity = "geoid"'
+                'the spectral solver has no dynamic topography. Use method = "auto". '
+                'Heights from which you have taken the topography are quantity = "geoid"'
             )
-        if self.covariance.guess == "model" and (
-            self.reference is None or self.reference.max_degree is None
-        ):
+        is_truncated = self.reference is not None and self.reference.max_degree is not None
+        if self.covariance.guess == "model" and not is_truncated:
             raise ValueError(
                 'guess = "model" takes the degrees that are not removed. Give reference.max_degree'
             )
@@ -253,7 +276,8 @@ class Workflow(Section):
             )
         if self.solver.method != "spectral" and any(data.noise_spectrum for data in self.data):
             raise ValueError(
-                '`noise_spectrum` is for the spectral solver. Set solver.method = "spectral", or give `sigma`'
+                "`noise_spectrum` is for the spectral solver. "
+                'Set solver.method = "spectral", or give `sigma`'
             )
         if (
             self.terrain
@@ -262,7 +286,8 @@ class Workflow(Section):
             and self.terrain.degree is None
         ):
             raise ValueError(
-                'reduction = "rtm" needs to know what was removed. Add [reference], or terrain.degree'
+                'reduction = "rtm" needs to know what was removed. '
+                "Add [reference], or terrain.degree"
             )
         return self
 
@@ -277,7 +302,8 @@ class Workflow(Section):
             "model": self.reference and self.reference.model,
             "prior": self.ocean and self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
-        } | {f"errors of {data.name}": data.error_covariance for data in self.data}
+        }
+        files |= {f"errors of {data.name}": data.error_covariance for data in self.data}
         files |= {f"noise of {data.name}": data.noise_spectrum for data in self.data}
         return {key: path for key, path in files.items() if path}
 
@@ -285,17 +311,15 @@ class Workflow(Section):
     def asks_for_sea(self) -> bool:
         """Whether one of the sea's quantities is to be predicted."""
         named = [*self.output.quantities, *(one.quantity for one in self.points)]
-        return self.solver.method != "loess" and any(
-            quantity_named(name).is_oceanic for name in named
-        )
+        is_named = any(quantity_named(name).is_oceanic for name in named)
+        return self.solver.method != "loess" and is_named
 
     @property
     def models_sea(self) -> bool:
         """Whatever was measured on the sea's surface holds its topography."""
         is_seen = any(quantity_named(data.signal).is_oceanic for data in self.data)
-        return self.solver.method != "loess" and (
-            is_seen or self.asks_for_sea or self.ocean is not None
-        )
+        is_wanted = self.asks_for_sea or self.ocean is not None
+        return self.solver.method != "loess" and (is_seen or is_wanted)
 
     @property
     def removes_terrain(self) -> bool:
@@ -303,21 +327,16 @@ class Workflow(Section):
 
     @property
     def calibrates(self) -> bool:
-        return (
-            self.covariance.fit != "fixed"
-            if self.covariance.calibrate is None
-            else self.covariance.calibrate
-        )
+        if self.covariance.calibrate is None:
+            return self.covariance.fit != "fixed"
+        return self.covariance.calibrate
 
     @property
     def fits_stations(self) -> bool:
         """The other solvers need one covariance for the whole cell, and white noise."""
-        is_general = self.covariance.fit != "fixed" and self.solver.method in (
-            "auto",
-            "dense",
-            "sparse",
-        )
-        return is_general and any(data.are_stations for data in self.data)
+        if self.covariance.fit == "fixed" or self.solver.method not in ("auto", "dense", "sparse"):
+            return False
+        return any(data.are_stations for data in self.data)
 
     @property
     def cruise_data(self) -> list[Data]:
@@ -333,12 +352,10 @@ class Workflow(Section):
     @property
     def uses_heights(self) -> bool:
         """Whether the run looks for the terrain's attraction in the data."""
-        is_possible = self.covariance.fit != "fixed" and self.solver.method not in (
-            "spectral",
-            "loess",
-        )
+        if self.covariance.fit == "fixed" or self.solver.method in ("spectral", "loess"):
+            return False
         has_use = self.expects_terrain or any(data.signal in GRAVITY for data in self.data)
-        return is_possible and self.stations.heights and has_use
+        return self.stations.heights and has_use
 
     @property
     def expects_terrain(self) -> bool:
@@ -354,16 +371,15 @@ class Workflow(Section):
 
     @property
     def downweights(self) -> bool:
-        is_asked = (
-            self.covariance.fit != "fixed"
-            if self.screening.downweight is None
-            else self.screening.downweight
-        )
+        is_asked = self.screening.downweight
+        if is_asked is None:
+            is_asked = self.covariance.fit != "fixed"
         return is_asked and self.solver.method != "spectral"
 
     def margin(self, data: Data) -> float:
         if self.solver.method == "loess":
-            return self.solver.spans[0]
+            span, _ = self.solver.spans
+            return span
         if data.margin is not None:
             return data.margin
         if quantity_named(data.signal).is_from_satellites:

@@ -44,8 +44,9 @@ class Span:
         return Span(self.low, middle, self.periodic), Span(middle, self.high, self.periodic)
 
     def weight(self, coordinate: Floats, overlap: float) -> Floats:
-        """1 inside, 1/2 on the border and 0 at `overlap` beyond it, with two continuous
-        derivatives.
+        """The blending weight: 1 inside, 1/2 on the border and 0 at `overlap` beyond it.
+
+        It has two continuous derivatives.
         """
         x = (0.5 - self.beyond(coordinate) / (2 * overlap + 4 * EDGE)).clip(0, 1)
         return x**3 * (10 - 15 * x + 6 * x**2)
@@ -98,9 +99,8 @@ class Tiling:
     def rows(self) -> list[list[Cell]]:
         west, east, south, north = self.region.bounds
         side = self.region.cell
-        across, down = (
-            max(1, math.ceil(extent / side - 1e-6)) for extent in (east - west, north - south)
-        )
+        across = max(1, math.ceil((east - west) / side - 1e-6))
+        down = max(1, math.ceil((north - south) / side - 1e-6))
         if across * down > _MOST_CELLS:
             raise InputError(
                 f"region.cell: {side:g}° gives {across * down:,} cells. Choose larger ones."
@@ -125,20 +125,18 @@ class Tiling:
 
     def nodes_of(self, cell: Cell) -> tuple[Integers, Integers]:
         """The rows and columns of the grid that a cell predicts."""
-        return cell.north_south.within(self.latitude, self.overlap), cell.east_west.within(
-            self.longitude, self.overlap
-        )
+        rows = cell.north_south.within(self.latitude, self.overlap)
+        columns = cell.east_west.within(self.longitude, self.overlap)
+        return rows, columns
 
     def weight(self, cell: Cell, longitude: Floats, latitude: Floats) -> Floats:
         """The cell's blending weight, before division by the sum over all cells."""
-        return cell.east_west.weight(longitude, self.overlap) * cell.north_south.weight(
-            latitude, self.overlap
-        )
+        across = cell.east_west.weight(longitude, self.overlap)
+        down = cell.north_south.weight(latitude, self.overlap)
+        return across * down
 
     def contains(self, longitude: Floats, latitude: Floats, degrees: float = 0.0) -> Integers:
-        """The positions of the points that lie in the region, or so many `degrees` of either
-        coordinate beyond it.
-        """
+        """The positions of the points in the region, or within `degrees` of it on either axis."""
         west, east, south, north = self.region.bounds
         beyond = np.maximum(
             Span(west, east, True).beyond(longitude), Span(south, north, False).beyond(latitude)
@@ -146,10 +144,8 @@ class Tiling:
         return np.flatnonzero(beyond <= degrees + EDGE)
 
     def fractions(self, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
-        """Of the points in the region: how far across it they lie, from 0 to 1, eastward and
-        northward.
-        """
-        (west, east, south, north) = self.region.bounds
+        """How far across the region its points lie, from 0 to 1, eastward and northward."""
+        west, east, south, north = self.region.bounds
         inside = self.contains(longitude, latitude)
         eastward = (longitude[inside] - west + EDGE) % 360 / (east - west)
         return eastward.clip(0, 1), ((latitude[inside] - south) / (north - south)).clip(0, 1)
@@ -192,16 +188,18 @@ class Tiling:
 def _near(
     row: list[Cell], longitude: Floats, latitude: Floats, northward: float, eastward: float
 ) -> Iterator[tuple[Cell, Integers]]:
-    if (band := row[0].north_south.within(latitude, northward)).size:
-        along = longitude[band]
-        yield from (
-            (cell, band[i]) for cell in row if (i := cell.east_west.within(along, eastward)).size
-        )
+    band = row[0].north_south.within(latitude, northward)
+    if not band.size:
+        return
+    along = longitude[band]
+    for cell in row:
+        inside = cell.east_west.within(along, eastward)
+        if inside.size:
+            yield cell, band[inside]
 
 
 def sideways(latitudes: Span, arc: float) -> float:
-    """The degrees of longitude that an `arc` of so many degrees reaches from any of these
-    latitudes.
+    """The degrees of longitude that an `arc`, in degrees, reaches from any of these latitudes.
 
     sin Δλ = sin ψ / cos φ. An arc that passes the pole reaches all longitudes.
     """
@@ -214,7 +212,7 @@ def sideways(latitudes: Span, arc: float) -> float:
 def widened(
     bounds: tuple[float, float, float, float], margin: float
 ) -> tuple[float, float, float, float]:
-    """West, east, south and north with a margin in degrees of arc, within one turn and the poles."""
+    """The bounds with a margin in degrees of arc, within one turn and the poles."""
     west, east, south, north = bounds
     across = min(sideways(Span(south, north, periodic=False), margin), (360 - (east - west)) / 2)
     return west - across, east + across, max(south - margin, -90.0), min(north + margin, 90.0)
