@@ -1,6 +1,4 @@
-"""Bringing observations into one tide system and onto one ellipsoid, and observed gravity to an
-anomaly.
-"""
+"""Conversions between tide systems and ellipsoids, and from observed gravity to an anomaly."""
 
 import math
 from collections.abc import Collection
@@ -44,44 +42,47 @@ class ZeroLevel:
     w0: float | None = None
 
     def potential(self, ellipsoid: str, latitude: Floats) -> Floats:
-        """In m²/s². To leave out the zero-degree term is to add the difference in GM, over the
-        radius.
+        """The geoid's potential in m²/s².
+
+        To leave out the zero-degree term is to add the difference in GM, over the radius.
         """
         body = ELLIPSOIDS[ellipsoid]
-        (_, radius) = geocentric(latitude, 0 * latitude, ellipsoid)
-        surplus = (not self.zero_degree) * (_USUAL_GM - body.geocentric_grav_const) / radius
-        return (self.w0 or body.reference_normal_gravity_potential) + surplus
+        potential = self.w0 or body.reference_normal_gravity_potential
+        if self.zero_degree:
+            return np.full(np.shape(latitude), potential, dtype=float)
+        _, radius = geocentric(latitude, 0 * latitude, ellipsoid)
+        return potential + (_USUAL_GM - body.geocentric_grav_const) / radius
 
     def above_ihrs(self, ellipsoid: str) -> float:
-        """In metres, at 45° latitude."""
-        return float(
-            (IHRS_POTENTIAL - self.potential(ellipsoid, np.array(45.0))) / normal_gravity(45.0, 0.0)
-        )
+        """The height of this level above that of the IHRS, in metres at 45° latitude."""
+        difference = IHRS_POTENTIAL - self.potential(ellipsoid, np.array(45.0))
+        return float(difference / normal_gravity(45.0, 0.0))
 
 
 def gravity_above_normal(
     gravity: Floats, latitude: Floats, height: Floats, ellipsoid: str, atmosphere: bool
 ) -> Floats:
-    """Observed less normal gravity in mGal: an anomaly for a height above sea level, else a
-    disturbance.
+    """Observed less normal gravity, in mGal.
+
+    That is an anomaly for a height above sea level, and a disturbance for an ellipsoidal height.
     """
-    return (
-        gravity
-        + atmosphere * _atmosphere(height)
-        - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
-    )
+    if atmosphere:
+        gravity = gravity + _atmosphere(height)
+    return gravity - normal_gravity(latitude, height, ellipsoid) / MILLIGAL
 
 
 def gravity_corrections(
     names: Collection[str], latitude: Floats, height: Floats, ellipsoid: str
 ) -> Floats:
     """What to add to gravity that lacks the named corrections, in mGal."""
-    total = _atmosphere(height) * ("atmosphere" in names) + _POTSDAM * ("potsdam" in names)
+    total = np.zeros(height.shape)
+    if "atmosphere" in names:
+        total += _atmosphere(height)
+    if "potsdam" in names:
+        total += _POTSDAM
     if "1930" in names:
-        total += (
-            _normal_gravity_of_1930(latitude)
-            - normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
-        )
+        normal = normal_gravity(latitude, 0 * latitude, ellipsoid) / MILLIGAL
+        total += _normal_gravity_of_1930(latitude) - normal
     return total
 
 
@@ -96,9 +97,9 @@ def free_water_correction(depth: Floats, density: float) -> Floats:
 
 
 def _atmosphere(height: Floats) -> Floats:
-    """The normal field counts the atmosphere as mass below, but it lies above.
+    """The atmospheric correction in mGal, after Wenzel (1985).
 
-    In mGal, after Wenzel (1985).
+    The normal field counts the atmosphere as mass below, but it lies above.
     """
     level = height.clip(max=13_900.0)  # where the polynomial has its minimum
     return 0.874 - 9.9e-5 * level + 3.56e-9 * level**2
@@ -111,7 +112,7 @@ def _normal_gravity_of_1930(latitude: Floats) -> Floats:
 
 
 def _permanent_tide(latitude: Floats) -> Floats:
-    """Its potential over gravity, in metres."""
+    """The potential of the permanent tide over gravity, in metres."""
     return 0.099 - 0.296 * np.sin(np.radians(latitude)) ** 2
 
 
@@ -120,7 +121,8 @@ def crust_shift(latitude: Floats, source: str, target: str) -> Floats:
 
     Only the tide-free crust is not the real one.
     """
-    return _LOVE_H * _permanent_tide(latitude) * ((target != "tide_free") - (source != "tide_free"))
+    deformations_gained = int(target != "tide_free") - int(source != "tide_free")
+    return _LOVE_H * _permanent_tide(latitude) * deformations_gained
 
 
 def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -> Floats:
@@ -141,27 +143,28 @@ def tide_shift(quantity: Quantity, latitude: Floats, source: str, target: str) -
     gamma = normal_gravity(latitude, np.zeros(latitude.shape))
     if quantity.shifts:
         return -2 * gamma * tide / EARTH_RADIUS * share(_GRAVIMETRIC_FACTOR - 1) / MILLIGAL
-    if quantity.direction:
-        slope = (
-            -0.592 * sine * np.sqrt(1 - sine**2) * (quantity.direction == "north") / EARTH_RADIUS
-        )
+    if quantity.direction == "east":  # the permanent tide depends on the latitude alone
+        return np.zeros(latitude.shape)
+    if quantity.direction == "north":
+        slope = -0.592 * sine * np.sqrt(1 - sine**2) / EARTH_RADIUS
         return -slope * share(_LOVE_K) / quantity.unit_in_si
     return tide * share(_LOVE_K) * (1.0 if quantity.is_height else gamma)
 
 
 def shape_of(ellipsoid: str) -> tuple[float, float]:
     """Semi-major axis in metres, and flattening."""
-    return _GEOMETRIC.get(ellipsoid) or (
-        ELLIPSOIDS[ellipsoid].semimajor_axis,
-        ELLIPSOIDS[ellipsoid].flattening,
-    )
+    if ellipsoid in _GEOMETRIC:
+        return _GEOMETRIC[ellipsoid]
+    body = ELLIPSOIDS[ellipsoid]
+    return body.semimajor_axis, body.flattening
 
 
 def level_shift(
     quantity: Quantity, latitude: Floats, source: str, target: str, level: ZeroLevel
 ) -> Floats:
-    """What a geoid gains in metres, because each ellipsoid brings its own W₀. The sea's surface is
-    no level surface.
+    """What a geoid gains in metres, because each ellipsoid brings its own W₀.
+
+    The sea's surface is no level surface, and gains nothing.
     """
     if not quantity.is_height or quantity.is_oceanic or not {source, target} <= ELLIPSOIDS.keys():
         return np.zeros(latitude.shape)
@@ -177,36 +180,32 @@ def ellipsoid_shift(
     target: str,
     level: ZeroLevel | None = None,
 ) -> Floats:
-    """What to add to values that refer to the `source` ellipsoid, which is taken to have the same
-    centre.
+    """What to add to values that refer to the `source` ellipsoid.
 
-    The zero `level` is taken to be chosen in the same way on both.
+    Both ellipsoids are taken to have the same centre, and a zero `level` chosen in the same way.
     """
     if source == target or "gravity" not in quantity.fields:
         return np.zeros(latitude.shape)
-    (axis, flattening) = shape_of(source)
-    (new_axis, new_flattening) = shape_of(target)
+    axis, flattening = shape_of(source)
+    new_axis, new_flattening = shape_of(target)
     sine = np.sin(np.radians(latitude))
     if quantity.is_height:
         geometric = axis - new_axis - (axis * flattening - new_axis * new_flattening) * sine**2
         return geometric + level_shift(quantity, latitude, source, target, level or ZeroLevel())
     if quantity.direction and quantity.is_gradient:  # less than 10⁻⁵ E
         return np.zeros(latitude.shape)
-    if quantity.direction:
+    if quantity.direction == "east":  # the normals of both lie in the meridian's plane
+        return np.zeros(latitude.shape)
+    if quantity.direction == "north":
         turn = (flattening - new_flattening) * np.sin(np.radians(2 * latitude))
-        return turn * (quantity.direction == "north") / quantity.unit_in_si
+        return turn / quantity.unit_in_si
     if source not in ELLIPSOIDS:
         raise InputError(
             f"The {source} ellipsoid has no normal field, so no {quantity.name} can refer to it."
         )
-    change = quantity.weight * (
-        normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target)
-    )
+    difference = normal_gravity(latitude, height, source) - normal_gravity(latitude, height, target)
     # Normal fields differ chiefly in GM. The k-th radial derivative of GM/r is k! r^(1 − k) times
     # its attraction.
     order = len(quantity.shifts)
-    return (
-        change
-        * (math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order))
-        / quantity.unit_in_si
-    )
+    per_attraction = math.factorial(order) * (EARTH_RADIUS + height) ** (1.0 - order)
+    return quantity.weight * difference * per_attraction / quantity.unit_in_si

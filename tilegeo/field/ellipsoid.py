@@ -38,7 +38,7 @@ def normal_gravity(latitude: ArrayLike, height: ArrayLike, ellipsoid: str = "GRS
 
 
 def geocentric(latitude: Floats, height: Floats, ellipsoid: str = "GRS80") -> tuple[Floats, Floats]:
-    """Geocentric latitude (degrees) and radius (m) of a geodetic latitude (degrees) and height (m)."""
+    """Geocentric latitude and radius from geodetic latitude and height, in degrees and metres."""
     _, geocentric_latitude, radius = ELLIPSOIDS[ellipsoid].geodetic_to_spherical(
         (None, latitude, height)
     )
@@ -46,20 +46,17 @@ def geocentric(latitude: Floats, height: Floats, ellipsoid: str = "GRS80") -> tu
 
 
 def normal_zonals(ellipsoid: str, gm: float, radius: float) -> Floats:
-    """Fully normalised zonal coefficients of the normal gravitational potential, for a model's GM
-    and radius.
+    """Fully normalised zonal coefficients of the normal gravitational potential.
 
-    Degrees 0 to 20, from Heiskanen and Moritz (1967), 2-90 and 2-92.
+    They are scaled to a model's GM and radius, and run from degree 0 to 20 (Heiskanen and Moritz,
+    1967, 2-90 and 2-92).
     """
     body = ELLIPSOIDS[ellipsoid]
     e2 = body.first_eccentricity**2
     second = body.second_eccentricity
-    m = (
-        body.angular_velocity**2
-        * body.semimajor_axis**2
-        * body.semiminor_axis
-        / body.geocentric_grav_const
-    )
+    a = body.semimajor_axis
+    b = body.semiminor_axis
+    m = body.angular_velocity**2 * a**2 * b / body.geocentric_grav_const
     # The closed form of q0 loses five digits to cancellation; its series does not.
     q0 = sum(
         (-1) ** (k + 1) * 2 * k * second ** (2 * k + 1) / ((2 * k + 1) * (2 * k + 3))
@@ -68,12 +65,7 @@ def normal_zonals(ellipsoid: str, gm: float, radius: float) -> Floats:
     j2 = e2 / 3 * (1 - 2 / 15 * m * second / q0)
     k = np.arange(11)
     j = (-1.0) ** (k + 1) * 3 * e2**k / ((2 * k + 1) * (2 * k + 3)) * (1 - k + 5 * k * j2 / e2)
+    normalised = -j / np.sqrt(4 * k + 1)
     zonals = np.zeros(21)
-    zonals[::2] = (
-        -j
-        / np.sqrt(4 * k + 1)
-        * body.geocentric_grav_const
-        / gm
-        * (body.semimajor_axis / radius) ** (2 * k)
-    )
+    zonals[::2] = normalised * body.geocentric_grav_const / gm * (a / radius) ** (2 * k)
     return zonals

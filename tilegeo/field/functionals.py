@@ -32,8 +32,9 @@ class KnownField(Protocol):
 
     @property
     def tensor(self) -> Floats:
-        """The second derivatives in the axes east, north and radially up, in 1/s², with the shape
-        (3, 3, points).
+        """The second derivatives in 1/s², with the shape (3, 3, points).
+
+        The axes are east, north and radially up.
         """
 
     @property
@@ -46,9 +47,7 @@ class KnownField(Protocol):
 
 
 class ModelField(KnownField, Protocol):
-    """The field of a global model, which is large enough to need the exact geometry of the
-    ellipsoid.
-    """
+    """The field of a global model, which is large enough to need exact ellipsoidal geometry."""
 
     @property
     def potential_offset(self) -> float:
@@ -59,7 +58,7 @@ class ModelField(KnownField, Protocol):
 
 
 def nothing(field: KnownField) -> Floats:
-    """For quantities of the sea alone, which the gravity field has no part in."""
+    """Zero, for quantities of the sea alone, in which the gravity field has no part."""
     return np.zeros(field.radius.shape)
 
 

@@ -11,12 +11,12 @@ from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS, ELLIPSOIDS
 from tilegeo.numerics.arrays import Floats, Integers
 
-# The permanent deformation of the Earth in the normalised C20: zero-tide less tide-free, as EGM2008
-# uses it.
 PERMANENT_TIDE_C20 = -4.1736e-9
+"""The Earth's permanent deformation in the normalised C20: zero-tide less tide-free (EGM2008)."""
 _TIDE_FREE_C20 = -4.841651e-4
+"""The Earth's normalised C20 in the tide-free system, at `_USUAL_RADIUS`."""
 _USUAL_RADIUS = 6_378_136.3
-"""Of EGM2008."""
+"""The reference radius of EGM2008, in metres."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +55,9 @@ class HarmonicModel:
         )
 
     def in_tide_system(self, tide_system: str) -> "HarmonicModel":
-        """Convert between "tide_free" and "zero_tide". A model that names no system is taken to be
-        in the given one.
+        """Convert between "tide_free" and "zero_tide".
+
+        A model that names no system is taken to be in the given one.
         """
         if self.tide_system in (tide_system, "unknown"):
             return replace(self, tide_system=tide_system)
@@ -70,36 +71,31 @@ class HarmonicModel:
 
     @property
     def apparent_tide_system(self) -> str | None:
-        """As its C20 tells. The Earth's is known far better than the two systems differ."""
-        flattening = (
-            self.cosine[2, 0] * (self.radius / _USUAL_RADIUS) ** 2 if self.max_degree >= 2 else 0.0
-        )
+        """The tide system that the model's C20 points to, if any.
+
+        The Earth's C20 is known far better than the two systems differ.
+        """
+        if self.max_degree < 2:
+            return None
+        c20 = self.cosine[2, 0] * (self.radius / _USUAL_RADIUS) ** 2
         candidates = {"tide_free": _TIDE_FREE_C20, "zero_tide": _TIDE_FREE_C20 + PERMANENT_TIDE_C20}
-        return next(
-            (
-                name
-                for name, own in candidates.items()
-                if abs(flattening - own) < -PERMANENT_TIDE_C20 / 4
-            ),
-            None,
-        )
+        for name, expected in candidates.items():
+            if abs(c20 - expected) < abs(PERMANENT_TIDE_C20) / 4:
+                return name
+        return None
 
     def error_degree_variances(self) -> Floats | None:
-        """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of radius
-        `EARTH_RADIUS`.
-        """
+        """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of `EARTH_RADIUS`."""
         if self.error_power is None:
             return None
         degree = np.arange(self.max_degree + 1)
-        return (
-            self.error_power
-            * (self.gm / self.radius) ** 2
-            * (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
-        )
+        continuation = (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
+        return self.error_power * (self.gm / self.radius) ** 2 * continuation
 
     def degree_variances(self) -> Floats:
-        """Of the model's own potential on the Earth's surface, in m⁴/s⁴. Those up to degree 10 hold
-        the flattening.
+        """Degree variances of the model's own potential on the Earth's surface, in m⁴/s⁴.
+
+        Those up to degree 10 hold the flattening.
 
         The coefficients hold on a sphere that touches the equator. There the field of a latitude φ
         has faded by (1 − f sin²φ)^(n+1), which is undone in the mean over the surface.
@@ -112,8 +108,9 @@ class HarmonicModel:
 
     @cached_property
     def complex_coefficients(self) -> tuple[NDArray[np.complex128], Integers]:
-        """Order by order, of orthonormal harmonics with the Condon-Shortley phase; and the degree
-        of each.
+        """The complex coefficients, order by order, and the degree of each.
+
+        They are those of orthonormal harmonics with the Condon-Shortley phase.
         """
         order, degree = np.triu_indices(self.max_degree + 1)
         norm = np.sqrt(np.where(order == 0, 4 * np.pi, 2 * np.pi)) * np.where(order % 2, -1, 1)

@@ -15,23 +15,21 @@ from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Flags, Floats
 
 LAKE_DENSITY = 1000.0
+"""The density of fresh water, in kg/m³."""
 _SHORE = 2.5 / 60
 """In degrees: by so much the lakes' outlines may be wrong."""
 _COARSEST = 6 / 60
-"""In degrees. At 10′, the shores of rift lakes come out 200 m too high."""
+"""The widest DEM spacing, in degrees. At 10′, the shores of rift lakes come out 200 m too high."""
 _FEWEST_INNER = 9
 """Nodes that lie clear of the shore. Fewer cannot tell a floor from the slopes around a lake."""
 _OUTLET = 0.05
-"""The share of the shore that may lie lower than the water: at the outlet, and where the outline is
-wrong.
-"""
+"""The share of the shore that may lie under the water: the outlet, and errors of the outline."""
 _SHALLOW = 20.0
-"""In metres. A shore's height is known no better."""
+"""The least depth of a floor, in metres. A shore's height is known no better."""
 
 
 def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
-    """The water level in metres at the nodes in and around each lake with a floor, and NaN
-    elsewhere.
+    """The water level in metres in and around each lake with a floor, and NaN at other nodes.
 
     The water stands as high as the lowest land around it. A DEM that gives the water's surface may
     dip below that too, where it smooths steep shores. So a floor must lie deeper than the lower
@@ -42,7 +40,7 @@ def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
     if spacing > _COARSEST:
         return levels
     width = max(1, round(_SHORE / spacing))
-    (numbers, _) = label(is_lake)
+    numbers, _ = label(is_lake)
     for number, extent in enumerate(find_objects(numbers), 1):
         box = tuple(slice(max(one.start - 2 * width, 0), one.stop + 2 * width) for one in extent)
         lake = numbers[box] == number
@@ -51,12 +49,8 @@ def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
         if inner.size < _FEWEST_INNER:
             continue
         around = binary_dilation(lake, iterations=width)
-        shore = height[
-            binary_dilation(around, iterations=width)
-            & ~around
-            & ~is_lake[box]
-            & np.isfinite(height)
-        ]
+        ring = binary_dilation(around, iterations=width) & ~around
+        shore = height[ring & ~is_lake[box] & np.isfinite(height)]
         if shore.size < _FEWEST_INNER:
             continue
         level, higher = np.quantile(shore, [_OUTLET, 0.25])
@@ -66,7 +60,7 @@ def lake_levels(dem: Surface, is_lake: Flags) -> Floats:
 
 
 def flooded(relief: Relief, levels: Floats) -> Relief:
-    """With the water up to these `levels`."""
+    """The relief with its lakes filled up to these `levels`."""
     depth = np.nan_to_num(levels - relief.solid.height).clip(0)
     if not depth.any():
         return relief

@@ -5,6 +5,8 @@ than the deficit below it, so rough terrain is a dipole layer, whose potential Ï
 as the roughness: 2 cm in the Alps.
 """
 
+from typing import NamedTuple
+
 import ducc0
 import numpy as np
 
@@ -16,9 +18,18 @@ from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import allowed_threads
 
 _NEGLIGIBLE = 1e-2
-"""The series in the height ends at a term that is this share of the first, at the last degree and
-the highest peak.
+"""The series in the height ends at a term that is this share of the first.
+
+The terms are compared at the last degree and the highest peak.
 """
+
+
+class _Slab(NamedTuple):
+    """Masses of one density in kg/mÂ³, between two surfaces that are given as u = ln(r/R)."""
+
+    top: Floats
+    base: Floats
+    density: float
 
 
 def long_waves(
@@ -34,15 +45,13 @@ def long_waves(
     It ends at `degree`, or at the shortest wave that the grid holds. `are_means` is as in
     `cells_of`.
     """
-    parts = [
-        part for layer in layers for part in _of_one_density(layer) if (part[0] != part[1]).any()
-    ]
+    slabs = [slab for layer in layers for slab in _slabs(layer) if (slab.top != slab.base).any()]
     steps = steps_of(grid)
     cosine = np.cos(np.radians(grid.latitude))
     degree = min(degree, int(np.pi / max(steps.latitude, steps.longitude * cosine.max())))
-    if not parts or degree < 2:
+    if not slabs or degree < 2:
         return None
-    farthest = max(np.abs(end).max() for top, base, _ in parts for end in (top, base))
+    farthest = max(np.abs(end).max() for slab in slabs for end in (slab.top, slab.base))
     area = (steps.latitude * steps.longitude * cosine)[:, None]
     order_of, degree_of = np.triu_indices(degree + 1)
 
@@ -50,13 +59,11 @@ def long_waves(
     factor = np.ones(degree + 1)
     power = 1
     while factor[-1] * farthest ** (power - 1) > _NEGLIGIBLE or power <= 2:
-        moment = np.sum(
-            [density * (top**power - base**power) / power for top, base, density in parts], axis=0
-        )
+        moments = [density * (top**power - base**power) / power for top, base, density in slabs]
+        moment = np.sum(moments, axis=0)
         if power == 2:
-            moment += (
-                sum(cells_of(layer, are_means)["dipole_up"] for layer in layers) / EARTH_RADIUS**2
-            )
+            dipoles = sum(cells_of(layer, are_means)["dipole_up"] for layer in layers)
+            moment += dipoles / EARTH_RADIUS**2
         total += factor[degree_of] * _harmonics(moment * area, grid, degree)
         factor = factor * (np.arange(degree + 1) + 3) / power
         power += 1
@@ -72,16 +79,13 @@ def long_waves(
     )
 
 
-def _of_one_density(layer: Layer) -> list[tuple[Floats, Floats, float]]:
-    """The layer above sea level and that below it, each as u at its top, u at its base, and its
-    density.
-    """
-    top, base = (
-        np.log1p(np.asarray(height, float) / EARTH_RADIUS) for height in (layer.top, layer.base)
-    )
+def _slabs(layer: Layer) -> list[_Slab]:
+    """The part of the layer above sea level, and the part below it."""
+    top = np.log1p(np.asarray(layer.top, float) / EARTH_RADIUS)
+    base = np.log1p(np.asarray(layer.base, float) / EARTH_RADIUS)
     return [
-        (top.clip(min=0), base.clip(min=0), layer.densities.land),
-        (top.clip(max=0), base.clip(max=0), layer.densities.sea),
+        _Slab(top.clip(min=0), base.clip(min=0), layer.densities.land),
+        _Slab(top.clip(max=0), base.clip(max=0), layer.densities.sea),
     ]
 
 
@@ -90,6 +94,7 @@ def _harmonics(values: Floats, grid: Surface, degree: int) -> np.ndarray:
     angle = np.outer(np.radians(grid.longitude), np.arange(degree + 1))
     by_order = values @ np.cos(angle) - 1j * (values @ np.sin(angle))
     colatitude = np.radians(90 - grid.latitude).clip(0, np.pi)
-    return ducc0.sht.leg2alm(
+    (coefficients,) = ducc0.sht.leg2alm(
         leg=by_order[None], lmax=degree, theta=colatitude, nthreads=allowed_threads()
-    )[0]
+    )
+    return coefficients

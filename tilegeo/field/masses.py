@@ -15,13 +15,13 @@ from tilegeo.numerics.arrays import Flags, Floats, kernel
 from tilegeo.numerics.threads import in_parallel
 
 GRAVITATIONAL_CONSTANT = 6.6743e-11
+"""G in m³/(kg s²)."""
 ABOVE_ALL_TERRAIN = 25e3
 """Metres from which a point needs no DEM beneath it."""
 _POINTS_AT_ONCE = 2000
+"""The points that a thread takes at a time."""
 Aside = tuple[Floats | float, Floats | float]
-"""Metres east and north by which points move, while the masses stay cut up as they were around
-them.
-"""
+"""Metres east and north by which points move, while the masses stay cut up as they were."""
 
 
 class Layer(NamedTuple):
@@ -39,23 +39,26 @@ class Stations(NamedTuple):
     latitude: Floats
     height: Floats
     base_factor: Floats
-    """On the base of all masses, as each point sees them."""
+    """Each point's factor on the height of the base of all masses."""
     bends: Flags
     """For each layer (rows), whether its top is bent to pass through a point that lies near it."""
     is_sunken: Flags
-    """Whether the point is on dry land below 0. Otherwise no top below 0 is bent: it is the sea
-    floor.
+    """Whether the point is on dry land below 0.
+
+    Otherwise no top below 0 is bent, since it is the sea floor.
     """
     aside: Aside = (0.0, 0.0)
 
 
 def steps_of(grid: Surface) -> Steps:
     return Steps(
-        *(float(np.radians(np.diff(axis).mean())) for axis in (grid.latitude, grid.longitude))
+        latitude=float(np.radians(np.diff(grid.latitude).mean())),
+        longitude=float(np.radians(np.diff(grid.longitude).mean())),
     )
 
 
 def is_even(*axes: Floats) -> bool:
+    """Whether all nodes lie within a tenth of a step of evenly spaced ones."""
     return all(
         np.abs(one - np.linspace(one[0], one[-1], one.size)).max() <= 0.1 * np.diff(one).mean()
         for one in axes
@@ -63,27 +66,28 @@ def is_even(*axes: Floats) -> bool:
 
 
 class Masses:
-    """Of a whole DEM. `layers_of` gives them on the overview, and on each window of the full grid.
+    """The masses of a whole DEM.
 
-    Near a point, the cells come from its window, up to the size of the overview's. All larger ones
-    are the overview's.
+    `layers_of` gives them on the overview, and on each window of the full grid. Near a point, the
+    cells come from its window, up to the size of the overview's. All larger ones are the
+    overview's.
     """
 
     def __init__(self, dem: Dem, layers_of: Callable[[Relief], list[Layer]]) -> None:
         grid = dem.overview.solid
         if not is_even(grid.longitude, grid.latitude):
             raise InputError(
-                f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. Regrid it."
+                f"{grid.name}: the nodes are not evenly spaced, as terrain modelling needs. "
+                "Regrid it."
             )
         self._dem = dem
         self._layers_of = layers_of
-        count = max(
-            1 + int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH)))),
-            1 + (dem.halvings > 0),
-        )
+        has_windows = dem.halvings > 0
+        mergers = int(np.ceil(np.log2(max(grid.height.shape) / (4 * prisms.LINE_REACH))))
+        # Windows take the place of level 0, so the overview then needs a level above that.
+        count = max(1 + mergers, 2 if has_windows else 1)
         self._overview = [
-            _Pyramid(layer, grid, count, are_means=dem.halvings > 0)
-            for layer in layers_of(dem.overview)
+            _Pyramid(layer, grid, count, are_means=has_windows) for layer in layers_of(dem.overview)
         ]
 
     def field(self, stations: Stations) -> Floats:
@@ -103,11 +107,10 @@ class Masses:
         )
         totals = np.zeros((len(places), 4))
         is_detailed = (stations.height < ABOVE_ALL_TERRAIN) & (dem.halvings > 0)
+        is_coarse = ~is_detailed
         for pyramid, bends in zip(self._overview, stations.bends, strict=False):
             totals += pyramid.field(places, first_level=1)
-            totals[~is_detailed] += pyramid.field(
-                places[~is_detailed], bends[~is_detailed], last_level=0
-            )
+            totals[is_coarse] += pyramid.field(places[is_coarse], bends[is_coarse], last_level=0)
         detailed = np.flatnonzero(is_detailed)
         margin = 2 * (prisms.LINE_REACH + 1) * 2**dem.halvings
         for part in dem.parts(longitude[detailed], latitude[detailed], margin):
@@ -120,7 +123,7 @@ class Masses:
 
 
 def cells_of(layer: Layer, are_means: bool) -> Cells:
-    """One for each node.
+    """The layer's masses as one cell for each node.
 
     The ground is bilinear between the nodes, unless these `are_means` of a finer DEM.
     """
@@ -135,8 +138,9 @@ def cells_of(layer: Layer, are_means: bool) -> Cells:
 
 
 class _Pyramid:
-    """One layer on one grid: level 0 has the grid's own cells, and each of the others joins four of
-    the one before.
+    """One layer on one grid, as levels of ever coarser cells.
+
+    Level 0 has the grid's own cells. A cell of any other level joins four of the level before.
     """
 
     def __init__(
@@ -153,42 +157,32 @@ class _Pyramid:
         self._is_whole = is_whole
         cells = cells_of(layer, are_means)
         self._levels = [cells]
+        first_latitude = np.radians(grid.latitude[0])
         for level in range(count - 1):
-            cells = np.zeros(-(-np.array(cells.shape) // 2), prisms.CELL)
-            _merge(
-                self._levels[-1],
-                2**level,
-                np.radians(grid.latitude[0]),
-                self._steps,
-                layer.densities,
-                cells,
-            )
-            self._levels.append(cells)
+            finer = self._levels[-1]
+            merged = np.zeros(-(-np.array(finer.shape) // 2), prisms.CELL)
+            _merge(finer, 2**level, first_latitude, self._steps, layer.densities, merged)
+            self._levels.append(merged)
 
     def field(
         self, places: Floats, bends: Flags | None = None, first_level: int = 0, last_level: int = 99
     ) -> Floats:
-        """Over G. Level 0 includes the prisms near each point, which need `bends`."""
+        """The potential and its three derivatives over G, with a row for each place.
+
+        Level 0 includes the prisms near each point, which need `bends`.
+        """
         totals = np.zeros((len(places), 4))
-        (top, base, densities) = self._layer
+        top, base, densities = self._layer
+        steps = self._steps
 
         def add_batch(start: int) -> None:
             batch = slice(start, start + _POINTS_AT_ONCE)
+            here = places[batch]
             if bends is not None:
-                prisms.add_near(
-                    top, base, places[batch], self._steps, densities, bends[batch], totals[batch]
-                )
+                prisms.add_near(top, base, here, steps, densities, bends[batch], totals[batch])
             for level, cells in list(enumerate(self._levels))[first_level : last_level + 1]:
                 is_coarsest = self._is_whole and cells is self._levels[-1]
-                prisms.add_far(
-                    cells,
-                    2**level,
-                    is_coarsest,
-                    places[batch],
-                    self._steps,
-                    densities,
-                    totals[batch],
-                )
+                prisms.add_far(cells, 2**level, is_coarsest, here, steps, densities, totals[batch])
 
         in_parallel(add_batch, range(0, len(places), _POINTS_AT_ONCE))
         return totals
@@ -196,12 +190,11 @@ class _Pyramid:
 
 @kernel
 def _smooth_between_nodes(densities: Densities, cells: Cells) -> None:
-    """Give each cell the vertical moment that makes the far masses as rough as the near ones, which
-    are bilinear.
+    """Give each cell the vertical moment that makes the far masses as rough as the near ones.
 
-    Along a straight line between two nodes, the mean of h² is that of the ends less Δh²/6. Masses
-    that grew rougher with the distance from each point would have no harmonic field, and bias
-    gravity by 0.1 mGal in the Alps.
+    The near ones are bilinear. Along a straight line between two nodes, the mean of h² is that of
+    the ends less Δh²/6. Masses that grew rougher with the distance from each point would have no
+    harmonic field, and bias gravity by 0.1 mGal in the Alps.
     """
     rows, columns = cells.shape
     for i in range(rows):
@@ -239,7 +232,7 @@ def _merge(
 
         east = mean(quarters' east) + mean(σ x)
         north = mean(quarters' north) + mean(σ y)
-        up = mean(quarters' up) + mean(quarters' vertical moments) − the merged cell's vertical moment
+        up = mean(quarters' up) + mean(quarters' vertical moments) − the cell's own vertical moment
     """
     y = EARTH_RADIUS * size * steps.latitude / 2
     for i in range(merged.shape[0]):
@@ -251,22 +244,23 @@ def _merge(
             for row in range(2 * i, min(2 * i + 2, cells.shape[0])):
                 for column in range(2 * j, min(2 * j + 2, cells.shape[1])):
                     one = cells[row, column]
-                    heights = (
-                        np.float64(one.land_base),
-                        np.float64(one.land_top),
-                        np.float64(one.sea_base),
-                        np.float64(one.sea_top),
-                    )
-                    land_base = land_base + heights[0] / 4
-                    land_top = land_top + heights[1] / 4
-                    sea_base = sea_base + heights[2] / 4
-                    sea_top = sea_top + heights[3] / 4
-                    mass = densities.land * (heights[1] - heights[0]) + densities.sea * (
-                        heights[3] - heights[2]
+                    own_land_base = np.float64(one.land_base)
+                    own_land_top = np.float64(one.land_top)
+                    own_sea_base = np.float64(one.sea_base)
+                    own_sea_top = np.float64(one.sea_top)
+                    land_base += own_land_base / 4
+                    land_top += own_land_top / 4
+                    sea_base += own_sea_base / 4
+                    sea_top += own_sea_top / 4
+                    land_mass = densities.land * (own_land_top - own_land_base)
+                    sea_mass = densities.sea * (own_sea_top - own_sea_base)
+                    mass = land_mass + sea_mass
+                    own_moment = _vertical_moment(
+                        own_land_base, own_land_top, own_sea_base, own_sea_top, densities
                     )
                     east += (one.dipole_east + mass * x * (2 * (column % 2) - 1)) / 4
                     north += (one.dipole_north + mass * y * (2 * (row % 2) - 1)) / 4
-                    up += (one.dipole_up + _vertical_moment(*heights, densities)) / 4
+                    up += (one.dipole_up + own_moment) / 4
             cell = merged[i, j]
             cell.land_base = land_base
             cell.land_top = land_top
@@ -274,9 +268,8 @@ def _merge(
             cell.sea_top = sea_top
             cell.dipole_east = east
             cell.dipole_north = north
-            cell.dipole_up = up - _vertical_moment(
-                land_base, land_top, sea_base, sea_top, densities
-            )
+            moment = _vertical_moment(land_base, land_top, sea_base, sea_top, densities)
+            cell.dipole_up = up - moment
 
 
 @kernel
@@ -284,6 +277,6 @@ def _vertical_moment(
     land_base: float, land_top: float, sea_base: float, sea_top: float, densities: Densities
 ) -> float:
     """∫ ρ z dz = Σ ρ (top² − base²)/2 over the two layers, in kg/m."""
-    return (
-        densities.land * (land_top**2 - land_base**2) + densities.sea * (sea_top**2 - sea_base**2)
-    ) / 2
+    land = densities.land * (land_top**2 - land_base**2)
+    sea = densities.sea * (sea_top**2 - sea_base**2)
+    return (land + sea) / 2

@@ -12,9 +12,11 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quantity, quantity_named
 from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
-# Ground and aircraft, high flights, balloons, satellites: covariances of one layer have one
-# character.
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
+"""The tops in metres of the layers of ground and aircraft, high flights, balloons and satellites.
+
+The covariances within one layer have one character.
+"""
 _FOOTPRINTS = np.append(0.0, np.geomspace(1e-5, 0.5, 250))
 """Means are grouped by the nearest of these radii, which lie 4% apart."""
 _FORWARD = np.array([1.0, np.e, np.pi])
@@ -25,8 +27,9 @@ No usual axis is normal to it.
 
 
 def footprint_of_block(side: float, latitude: float) -> float:
-    """The radius in radians of the cap that has the spread of a block of `side` degrees: ψ²/2 = (a²
-    + b²)/12.
+    """The radius ψ in radians of the cap that has the spread of a block of `side` degrees.
+
+    For a block with the sides a and b, ψ²/2 = (a² + b²)/12.
     """
     return float(np.radians(side) * np.sqrt((1 + np.cos(np.radians(latitude)) ** 2) / 6))
 
@@ -39,21 +42,18 @@ def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
 
 
 def principal_axes(vectors: Floats) -> Floats:
-    """Orthogonal directions as rows, from that of the widest spread of `vectors` to that of the
-    least.
-    """
+    """Orthogonal directions as rows, from the widest spread of `vectors` to the least."""
     centred = vectors - vectors.mean(axis=1, keepdims=True)
-    axes = np.linalg.eigh(centred @ centred.T)[1].T[::-1]
+    _, eigenvectors = np.linalg.eigh(centred @ centred.T)
+    axes = eigenvectors.T[::-1]
     return axes * np.copysign(1.0, axes @ _FORWARD[: len(axes)])[:, None]
 
 
 def largest_chord(first: Floats, second: Floats) -> float:
     """An upper bound of the chord between two sets of unit vectors."""
     centre = np.concatenate([first, second], axis=1).mean(axis=1, keepdims=True)
-    reach = sum(
-        float(np.linalg.norm(vectors - centre, axis=0).max()) for vectors in (first, second)
-    )
-    return min(2.0, reach)
+    radii = [float(np.linalg.norm(vectors - centre, axis=0).max()) for vectors in (first, second)]
+    return min(2.0, sum(radii))
 
 
 @dataclass(frozen=True)
@@ -76,15 +76,13 @@ class Points:
     time: Floats
     """In days for the sea's time-varying part, which a point of time NaN does not have."""
     ground: Floats
-    """Metres above sea level from which `height` counts: 0, unless the terrain's attraction has
-    been removed.
+    """Metres above sea level from which `height` counts.
 
-    What is left of the field then has its sources below the ground, and not below the sphere.
+    It is 0 unless the terrain's attraction has been removed. What is left of the field then has its
+    sources below the ground, and not below the sphere.
     """
     footprint: Floats
-    """The radius in radians of the cap over which the quantity is averaged; 0 for its value at the
-    point.
-    """
+    """The radius in radians of the cap over which the quantity is averaged, or 0 at a point."""
 
     @classmethod
     def of(
@@ -95,12 +93,13 @@ class Points:
         height: ArrayLike = 0.0,
         time: ArrayLike = np.nan,
     ) -> "Points":
-        """Points of one quantity; the coordinates are broadcast against each other and flattened."""
+        """Points of one quantity, whose coordinates are broadcast and then flattened."""
         arrays = np.broadcast_arrays(longitude, latitude, height, time)
         east, north, up, when = (np.array(array, dtype=float).ravel() for array in arrays)
         if not (np.isfinite(east).all() and np.isfinite(up).all() and (np.abs(north) <= 90).all()):
             raise InputError(
-                "Coordinates must be finite, and latitudes within ±90°. The order is longitude, latitude."
+                "Coordinates must be finite, and latitudes within ±90°. "
+                "The order is longitude, latitude."
             )
         number = np.full(east.size, QUANTITIES.index(quantity_named(quantity)))
         return cls(
@@ -109,12 +108,10 @@ class Points:
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
-        return cls(
-            *(
-                np.concatenate([getattr(part, field.name) for part in parts])
-                for field in fields(cls)
-            )
-        )
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(part, name) for part in parts])
+
+        return cls(*(joined(field.name) for field in fields(cls)))
 
     def __len__(self) -> int:
         return self.longitude.size
@@ -123,16 +120,15 @@ class Points:
         return Points(*(getattr(self, field.name)[index] for field in fields(self)))
 
     def as_gravity_field(self) -> "Points":
-        """With the sea's heights taken for geoid heights, and its currents for deflections."""
-        names = [
-            ("deflection_" + one.direction if one.direction else "geoid")
-            if one.is_oceanic
-            else one.name
-            for one in QUANTITIES
-        ]
-        return replace(
-            self, quantity=np.array([QUANTITY_NAMES.index(name) for name in names])[self.quantity]
-        )
+        """The points with the sea's heights taken for the geoid, and currents for deflections."""
+
+        def counterpart(quantity: Quantity) -> str:
+            if not quantity.is_oceanic:
+                return quantity.name
+            return f"deflection_{quantity.direction}" if quantity.direction else "geoid"
+
+        numbers = np.array([QUANTITY_NAMES.index(counterpart(one)) for one in QUANTITIES])
+        return replace(self, quantity=numbers[self.quantity])
 
     @cached_property
     def is_surface_gravity(self) -> Flags:
@@ -145,8 +141,9 @@ class Points:
 
     @cached_property
     def directions(self) -> Floats:
-        """The unit vector towards which each point's quantity is a slope or a shear, else zero;
-        shape (3, n).
+        """The unit vector towards which each point's quantity is a slope or a shear, else zero.
+
+        The shape is (3, n).
         """
         directions = np.zeros((3, len(self)))
         for group in self.groups:
@@ -154,11 +151,8 @@ class Points:
             longitude = self.longitude[group.index]
             latitude = self.latitude[group.index]
             if quantity.spin:
-                angle = np.radians(
-                    90.0 * (quantity.direction == "north")
-                    if quantity.shear is None
-                    else quantity.shear
-                )
+                of_slope = 90.0 if quantity.direction == "north" else 0.0
+                angle = np.radians(of_slope if quantity.shear is None else quantity.shear)
                 east = unit_vectors(longitude + 90, 0 * latitude)
                 north = unit_vectors(longitude, latitude + 90)
                 directions[:, group.index] = np.cos(angle) * east + np.sin(angle) * north
@@ -181,9 +175,7 @@ class Points:
 
     @cached_property
     def group_label(self) -> Integers:
-        """A number that is equal for the points of one group, and ascends with the order of
-        `groups`.
-        """
+        """A number that the points of one group share, and that ascends with `groups`."""
         kind = self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
         return kind * _FOOTPRINTS.size + self._footprint_class
 
@@ -194,8 +186,10 @@ class Points:
     @cached_property
     def groups(self) -> list[Group]:
         def group_of(index: Integers) -> Group:
-            quantity = QUANTITIES[self.quantity[first := index[0]]]
-            if footprint := float(_FOOTPRINTS[self._footprint_class[first]]):
+            first = index[0]
+            quantity = QUANTITIES[self.quantity[first]]
+            footprint = float(_FOOTPRINTS[self._footprint_class[first]])
+            if footprint:
                 quantity = replace(quantity, footprint=footprint)
             return Group(quantity, int(np.searchsorted(LAYER_TOPS, self.height[first])), index)
 

@@ -1,5 +1,4 @@
-"""The potential and attraction of residual terrain: prisms near a point, vertical lines of mass
-further out.
+"""The field of residual terrain, from prisms near a point and vertical lines of mass further out.
 
 Every function adds to a `total` of four numbers: the potential and its derivatives towards east,
 north and up, each divided by the gravitational constant. x, y and z are metres east, north and up
@@ -27,11 +26,9 @@ PRISM_REACH = 2
 LINE_REACH = 4
 """Each level of lines fills so many cells of the next coarser level around the point's own."""
 _EDGES = np.array([-np.inf, -1.9, -1.3, -0.7, -0.3, -0.08, 0.08, 0.3, 0.7, 1.3, 1.9, np.inf])
-"""Of the prisms, in cells from the point. They are finest where the attraction changes fastest."""
+"""The prisms' edges, in cells from the point. They crowd where the attraction changes fastest."""
 _GROUND_TOLERANCE = 30.0
-"""A point lies on the ground if it is above the DEM by less than these metres plus the relief
-around it.
-"""
+"""A point is on the ground up to these metres, plus the relief around it, above the DEM."""
 _BEND_REACH = 1.5
 """The terrain is bent towards a point on the ground within so many cells of it."""
 
@@ -60,7 +57,7 @@ class Steps(NamedTuple):
 
 
 class Densities(NamedTuple):
-    """Of the two layers, in kg/m³."""
+    """The densities of the two layers, in kg/m³."""
 
     land: float
     sea: float
@@ -119,8 +116,9 @@ def add_prisms(prisms: Floats, count: int, total: Floats) -> None:
 
 @reducing_kernel
 def _add_lines(lines: Floats, count: int, total: Floats) -> None:
-    """Vertical lines, with rows x, y, bottom, top and λ in kg/m: V = λ ln(z + r), taken between the
-    ends.
+    """Add vertical lines of mass, whose rows are x, y, bottom, top and λ in kg/m.
+
+    V = λ ln(z + r), taken between the ends.
     """
     across = lines[0]
     along = lines[1]
@@ -149,12 +147,15 @@ def _add_lines(lines: Floats, count: int, total: Floats) -> None:
 
 @reducing_kernel
 def _add_dipoles(dipoles: Floats, count: int, total: Floats) -> None:
-    """Dipoles of moment p (rows 3 to 5) at d (rows 0 to 2): V = −p·d/r³ and ∇V = (p − 3 (p·d)
-    d/r²)/r³.
+    """Add dipoles of moment p (rows 3 to 5) at the places d (rows 0 to 2).
+
+    V = −p·d/r³ and ∇V = (p − 3 (p·d) d/r²)/r³.
     """
     potential = east = north = up = 0.0
     for one in range(count):
-        x, y, z = dipoles[0, one], dipoles[1, one], dipoles[2, one]
+        x = dipoles[0, one]
+        y = dipoles[1, one]
+        z = dipoles[2, one]
         p_east = dipoles[3, one]
         p_north = dipoles[4, one]
         p_up = dipoles[5, one]
@@ -248,15 +249,13 @@ def add_near(
                     continue
                 rows_away = (row_edges[i] + row_edges[i + 1]) / 2
                 columns_away = (column_edges[j] + column_edges[j + 1]) / 2
-                bend = misfit * max(
-                    0.0, 1 - math.sqrt(columns_away**2 + rows_away**2) / _BEND_REACH
-                )
+                cells_away = math.sqrt(columns_away**2 + rows_away**2)
+                bend = misfit * max(0.0, 1 - cells_away / _BEND_REACH)
                 top = _bilinear(terrain, row + rows_away, column + columns_away) + bend
                 base = base_factor * _bilinear(smooth, row + rows_away, column + columns_away)
                 # At a distance s, the sphere lies s²/2R below the point's horizon.
-                horizon = height + ((x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2) / (
-                    8 * EARTH_RADIUS
-                )
+                four_s_squared = (x[j] + x[j + 1]) ** 2 + (y[i] + y[i + 1]) ** 2
+                horizon = height + four_s_squared / (8 * EARTH_RADIUS)
                 sides = x[j] - eastward, x[j + 1] - eastward, y[i] - northward, y[i + 1] - northward
                 if max(top, base) > 0:
                     land = max(base, 0.0) - horizon, max(top, 0.0) - horizon, densities.land
@@ -269,9 +268,7 @@ def add_near(
 
 @kernel
 def _ring(own: int, count: int, is_coarsest: bool) -> tuple[int, int]:
-    """Where a level starts and stops along an axis of `count` cells: at edges of the next level's
-    cells.
-    """
+    """Where a level starts and stops along an axis of `count` cells: at the next level's edges."""
     if is_coarsest:
         return 0, count
     return max(0, 2 * (own // 2 - LINE_REACH)), min(count, 2 * (own // 2 + LINE_REACH + 1))
@@ -279,7 +276,7 @@ def _ring(own: int, count: int, is_coarsest: bool) -> tuple[int, int]:
 
 @inlined
 def _turn(first: float, step: float, count: int, sines: Floats, cosines: Floats) -> None:
-    """Of `count` evenly spaced angles.
+    """Write the sines and cosines of `count` evenly spaced angles.
 
     Turning each into the next is several times faster than the functions.
     """
@@ -290,7 +287,9 @@ def _turn(first: float, step: float, count: int, sines: Floats, cosines: Floats)
     for at in range(count):
         sines[at] = sine
         cosines[at] = cosine
-        sine, cosine = sine * cos_step + cosine * sin_step, cosine * cos_step - sine * sin_step
+        next_sine = sine * cos_step + cosine * sin_step
+        cosine = cosine * cos_step - sine * sin_step
+        sine = next_sine
 
 
 @kernel
@@ -303,10 +302,10 @@ def add_far(
     densities: Densities,
     totals: Floats,
 ) -> None:
-    """One level, whose cells are `size` of the DEM's wide, in the ring around each point that no
-    finer level covers.
+    """Add one level, in the ring around each point that no finer level covers.
 
-    Each cell acts as a line of mass for each layer, plus a dipole. `places` is as for `add_near`.
+    Its cells are `size` of the DEM's wide. Each acts as a line of mass for each layer, plus a
+    dipole. `places` is as for `add_near`.
     """
     covered = PRISM_REACH if size == 1 else LINE_REACH
     most = cells.size if is_coarsest else (4 * LINE_REACH + 2) ** 2
@@ -339,35 +338,25 @@ def add_far(
                 # The cell's foot on the sphere, in the point's axes: it lies `horizon` metres below
                 # the point.
                 x = from_axis * sin_away[j - west] - eastward
-                y = (
-                    cos_latitude * from_equator
-                    - sin_latitude * from_axis * cos_away[j - west]
-                    - northward
-                )
+                y = cos_latitude * from_equator - sin_latitude * from_axis * cos_away[j - west]
+                y -= northward
                 horizon = height + EARTH_RADIUS - sin_latitude * from_equator
                 horizon -= cos_latitude * from_axis * cos_away[j - west]
 
                 cell = cells[i, j]
                 land_base = base_factor * cell.land_base
                 if land_base != cell.land_top:
-                    land = x, y, land_base - horizon, cell.land_top - horizon, densities.land * area
-                    line_count = _listed(lines, line_count, land)
+                    ends = land_base - horizon, cell.land_top - horizon
+                    line_count = _listed(lines, line_count, (x, y, *ends, densities.land * area))
                 if cell.sea_base != cell.sea_top:
-                    sea = (
-                        x,
-                        y,
-                        cell.sea_base - horizon,
-                        cell.sea_top - horizon,
-                        densities.sea * area,
-                    )
-                    line_count = _listed(lines, line_count, sea)
+                    ends = cell.sea_base - horizon, cell.sea_top - horizon
+                    line_count = _listed(lines, line_count, (x, y, *ends, densities.sea * area))
                 if cell.dipole_up or cell.dipole_east or cell.dipole_north:
                     middle = (land_base + cell.land_top + cell.sea_base + cell.sea_top) / 2
-                    moment = (
-                        area * cell.dipole_east,
-                        area * cell.dipole_north,
-                        area * cell.dipole_up,
-                    )
-                    dipole_count = _listed(dipoles, dipole_count, (x, y, middle - horizon, *moment))
+                    p_east = area * cell.dipole_east
+                    p_north = area * cell.dipole_north
+                    p_up = area * cell.dipole_up
+                    dipole = x, y, middle - horizon, p_east, p_north, p_up
+                    dipole_count = _listed(dipoles, dipole_count, dipole)
         _add_lines(lines, line_count, totals[point])
         _add_dipoles(dipoles, dipole_count, totals[point])

@@ -87,7 +87,10 @@ class Quantity:
 
     @property
     def has_ellipsoidal_heights(self) -> bool:
-        """By convention. All other heights are above sea level, but for those of satellites."""
+        """Whether its heights are, by convention, above the ellipsoid.
+
+        All other heights are above sea level, except those of satellites.
+        """
         return self.name == "gravity_disturbance"
 
     @property
@@ -102,17 +105,15 @@ class Quantity:
     @property
     def components(self) -> list["Quantity"]:
         """Parts that add up to it, and each have one `spin`."""
-        return (
-            [self]
-            if self.shear is None or not self.weight
-            else [replace(self, shear=None), replace(self, weight=0)]
-        )
+        if self.shear is None or not self.weight:
+            return [self]
+        return [replace(self, shear=None), replace(self, weight=0)]
 
     def degree_factor(self, degree: Floats) -> Floats:
-        """The part of the factor that depends on the degree; for a horizontal derivative, its root
-        mean square.
+        """The part of the factor that depends on the degree.
 
-        A mean over a cap of radius ψ has Pellinen's factor, which is 2 J₁(x)/x with x = (n + ½) ψ.
+        For a horizontal derivative it is the root mean square. A mean over a cap of radius ψ has
+        Pellinen's factor, which is 2 J₁(x)/x with x = (n + ½) ψ.
         """
         factor = self.weight * spin_factor(bool(self.direction), degree)
         for shift in self.shifts:
@@ -120,14 +121,14 @@ class Quantity:
         if self.shear is not None:
             factor = np.hypot(factor, spin_factor(2, degree))
         if self.footprint:
-            factor = factor * 2 * j1(x := (degree + 0.5) * self.footprint) / x
+            x = (degree + 0.5) * self.footprint
+            factor = factor * 2 * j1(x) / x
         return factor
 
     def point_factor(self, latitude: Floats, height: Floats) -> Floats:
         """The part of the factor that depends on the point, with the conversion to `unit`."""
-        factor = (EARTH_RADIUS + height) ** -float(
-            len(self.shifts) + bool(self.direction)
-        ) / self.unit_in_si
+        derivatives = len(self.shifts) + bool(self.direction)
+        factor = (EARTH_RADIUS + height) ** -float(derivatives) / self.unit_in_si
         if self.direction and self.is_oceanic:
             # Geostrophy: u = −(γ/f) ∂ζ/∂north and v = (γ/f) ∂ζ/∂east.
             return factor / coriolis(latitude) * (-1 if self.direction == "north" else 1)
@@ -137,15 +138,13 @@ class Quantity:
 
 
 def spin_factor(spin: int, degree: Floats) -> Floats:
-    """The root mean square of a harmonic's value, slope or shear on the unit sphere, relative to
-    the first.
-    """
+    """The rms of a harmonic's value, slope or shear on the unit sphere, over that of its value."""
+    if spin == 0:
+        return np.ones(np.shape(degree))
     square = degree * (degree + 1)
-    return (
-        np.ones(np.shape(degree))
-        if spin == 0
-        else np.sqrt(square / 2 if spin == 1 else np.abs(square * (square - 2)) / 8)
-    )
+    if spin == 1:
+        return np.sqrt(square / 2)
+    return np.sqrt(np.abs(square * (square - 2)) / 8)
 
 
 def coriolis(latitude: Floats) -> Floats:
@@ -329,7 +328,7 @@ def quantity_named(name: str) -> Quantity:
 
 
 def like_quantities(name: str) -> list[str]:
-    """Those that the same instruments measure."""
+    """The names of the quantities that the same instruments measure as this one."""
     if quantity_named(name).is_sea_level:
         return [one.name for one in QUANTITIES if one.is_sea_level]
     families = (
@@ -338,4 +337,7 @@ def like_quantities(name: str) -> list[str]:
         ("deflection_north", "deflection_east"),
         ("current_east", "current_north"),
     )
-    return list(next((family for family in families if name in family), (name,)))
+    for family in families:
+        if name in family:
+            return list(family)
+    return [name]

@@ -35,8 +35,7 @@ def potential_named(w0: float | str | None) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class ReferenceField:
-    """A harmonic model less the normal field of an ellipsoid, evaluated with exact ellipsoidal
-    geometry.
+    """A harmonic model less the normal field of an ellipsoid, in exact ellipsoidal geometry.
 
     With `zero_degree`, T includes the difference between the model's GM and the ellipsoid's, and
     heights refer to the level surface of potential `w0` (m²/s², or "IHRS"; by default the
@@ -65,10 +64,9 @@ class ReferenceField:
     @property
     def zero_degree_height(self) -> float:
         """The zero-degree term of the height anomaly in metres, at 45° latitude."""
-        potential = (
-            self._disturbing.cosine[0, 0] * self.model.gm / EARTH_RADIUS - self._potential_offset
-        )
-        return float(potential / normal_gravity(45.0, 0.0, self.ellipsoid))
+        potential = self._disturbing.cosine[0, 0] * self.model.gm / EARTH_RADIUS
+        gamma = normal_gravity(45.0, 0.0, self.ellipsoid)
+        return float((potential - self._potential_offset) / gamma)
 
     def evaluate(
         self,
@@ -79,8 +77,7 @@ class ReferenceField:
         *,
         threads: int = 1,
     ) -> Floats:
-        """The quantity, in its unit, at geodetic coordinates (degrees) and heights above the
-        ellipsoid (m).
+        """The quantity in its unit, at geodetic coordinates (degrees) and ellipsoidal heights (m).
 
         For "geoid", `height` is that of the ground, and the result is the geoid under it: the
         height anomaly there, plus the separation under a Bouguer plate of 2,670 kg/m³.
@@ -174,7 +171,7 @@ class _ModelAtPoints:
 
     @cached_property
     def gradient(self) -> tuple[Floats, Floats, Floats]:
-        """The series gives it in geocentric axes, which are then turned to the ellipsoid's normal."""
+        """The series' gradient, turned from geocentric axes to the ellipsoid's normal."""
         east, northward, outward = self._synthesis.gradient()
         tilt = np.radians(self._points.latitude - self._geocentric_latitude)
         north = northward * np.cos(tilt) - outward * np.sin(tilt)
@@ -194,14 +191,14 @@ class _ModelAtPoints:
 
 
 def _geoid_under(ground: Points, field: _ModelAtPoints) -> Floats:
-    """N = ζ + (Δg − 2πGρH) H/γ̄ in metres, with ζ and Δg on the ground (Heiskanen and Moritz 1967,
-    section 8-13).
+    """The geoid height in metres: N = ζ + (Δg − 2πGρH) H/γ̄.
+
+    ζ and Δg are those on the ground (Heiskanen and Moritz, 1967, section 8-13).
     """
     height_anomaly = height_above_datum(field)
     anomaly = exact_anomaly(field) / MILLIGAL
     geoid = height_anomaly
     for _ in range(2):  # H is h − N, and each round gains three digits
-        geoid = height_anomaly + plate_separation(
-            anomaly, ground.latitude, ground.height - geoid, ROCK_DENSITY
-        )
+        height = ground.height - geoid
+        geoid = height_anomaly + plate_separation(anomaly, ground.latitude, height, ROCK_DENSITY)
     return geoid

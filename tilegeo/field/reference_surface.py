@@ -1,5 +1,6 @@
-"""The reference surface of residual terrain modelling: the long waves of a DEM, which a global
-model holds already.
+"""The reference surface of residual terrain modelling.
+
+It is made of the long waves of a DEM, which a global model holds already.
 """
 
 from itertools import product
@@ -16,20 +17,18 @@ from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats
 
 ROLL_OFF = 0.15
-"""The filter falls from 1 to 0 within this share of the degree on either side; a sharp one would
-ring at the edges.
+"""The filter falls from 1 to 0 within this share of the degree on either side.
+
+A sharp one would ring at the edges.
 """
 _BAND_WIDTH = 0.1
-"""In ln cos(latitude): the filter takes a new scale of longitude wherever that has changed by about
-a tenth.
-"""
+"""The filter takes a new scale of longitude wherever ln cos(latitude) has changed by so much."""
 _NARROWEST_PARALLEL = 0.05
-"""The least cos(latitude) that the filter allows for, so that a pole does not need endless bands.
-"""
+"""The least cos(latitude) that the filter allows for, so that a pole needs no endless bands."""
 
 
 class ReferenceSurface:
-    """In metres.
+    """The low-passed heights of a DEM, in metres.
 
     It is filtered on the DEM's overview, whose nodes may be few to a wave. Straight lines between
     them would miss it by tens of metres, and every metre above a station is 0.22 mGal. So where the
@@ -46,26 +45,24 @@ class ReferenceSurface:
         # What the model holds is mass, so the filter works on rock-equivalent heights.
         rock_equivalent = np.where((height < 0) & ~dem.overview.is_dry, lightness * height, height)
         if dem.overview.lake_depth is not None:
-            rock_equivalent = rock_equivalent - dem.overview.lake_depth * (
-                1 - LAKE_DENSITY / densities.land
-            )
+            missing_share = 1 - LAKE_DENSITY / densities.land
+            rock_equivalent = rock_equivalent - dem.overview.lake_depth * missing_share
         smooth = low_passed(rock_equivalent, grid.latitude, steps_of(grid), degree)
         self.height = self._with_water(smooth)
-        """On the overview's nodes."""
+        """The heights on the overview's nodes."""
         # The mean of a cubic B-spline over one cell is a quartic B-spline.
         self._spline = spline_filter(smooth, order=4, mode="reflect") if dem.halvings else None
 
     def at(self, row: Floats, column: Floats) -> Floats:
-        """At places that count the overview's nodes.
+        """The heights at places that count the overview's nodes.
 
         Like the terrain, it is bilinear between the full grid's.
         """
         if self._spline is None:
             return map_coordinates(self.height, [row, column], order=1, mode="nearest")
         total = np.zeros(row.shape)
-        for (own_row, down), (own_column, across) in product(
-            self._nodes_around(row), self._nodes_around(column)
-        ):
+        corners = product(self._nodes_around(row), self._nodes_around(column))
+        for (own_row, down), (own_column, across) in corners:
             at_node = map_coordinates(
                 self._spline, [own_row, own_column], order=3, mode="nearest", prefilter=False
             )
@@ -73,23 +70,21 @@ class ReferenceSurface:
         return total
 
     def _nodes_around(self, place: Floats) -> list[tuple[Floats, Floats]]:
-        """The full grid's two nodes along one axis, as places in the overview, each with its
-        weight.
-        """
+        """The full grid's two nodes along one axis, as places in the overview with weights."""
         size = 2**self._dem.halvings
         below, share = np.divmod((place + 0.5) * size - 0.5, 1)
         return [((below + 0.5) / size - 0.5, 1 - share), ((below + 1.5) / size - 0.5, share)]
 
     def on(self, grid: Surface) -> Floats:
-        """On the nodes of the overview, or of a window of the full grid."""
+        """The heights on the nodes of the overview, or of a window of the full grid."""
         if self._spline is None or grid is self._dem.overview.solid:
             return self.height
         rows, columns = self._dem.places(grid.longitude, grid.latitude)
         first = max(int(columns[0]) - 2, 0)
         strip = self._spline[:, first : int(columns[-1]) + 3]
-        return self._with_water(
-            _between_rows(_between_rows(strip, rows).T, columns - first).T.copy()
-        )
+        on_rows = _between_rows(strip, rows)
+        on_nodes = _between_rows(on_rows.T, columns - first).T.copy()
+        return self._with_water(on_nodes)
 
     def _with_water(self, rock_equivalent: Floats) -> Floats:
         return np.where(rock_equivalent < 0, rock_equivalent / self._lightness, rock_equivalent)
@@ -104,13 +99,10 @@ def _between_rows(spline: Floats, rows: Floats) -> Floats:
     after = rows[:, None] % 1
     before = 1 - after
     weights = before**3, 4 - 3 * after**2 * (1 + before), 4 - 3 * before**2 * (1 + after), after**3
-    return np.sum(
-        [
-            weight / 6 * spline.take(below + k, 0, mode="clip")
-            for k, weight in enumerate(weights, -1)
-        ],
-        axis=0,
-    )
+    terms = [
+        weight / 6 * spline.take(below + k, 0, mode="clip") for k, weight in enumerate(weights, -1)
+    ]
+    return np.sum(terms, axis=0)
 
 
 def low_passed(height: Floats, latitude: Floats, steps: Steps, degree: int) -> Floats:
@@ -125,9 +117,8 @@ def low_passed(height: Floats, latitude: Floats, steps: Steps, degree: int) -> F
     per_latitude = np.pi * np.arange(rows) / (rows * steps.latitude)
     per_longitude = np.pi * np.arange(columns) / (columns * steps.longitude)
     log_cosine = np.log(np.cos(np.radians(latitude)).clip(_NARROWEST_PARALLEL))
-    bands = np.linspace(
-        log_cosine.min(), log_cosine.max() + 1e-9, 2 + int(np.ptp(log_cosine) / _BAND_WIDTH)
-    )
+    band_count = 2 + int(np.ptp(log_cosine) / _BAND_WIDTH)
+    bands = np.linspace(log_cosine.min(), log_cosine.max() + 1e-9, band_count)
     smooth = np.zeros_like(height)
     for band, is_this_band in zip(bands, np.eye(bands.size), strict=True):
         wavenumber = np.hypot(per_latitude[:, None], per_longitude / np.exp(band))

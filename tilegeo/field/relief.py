@@ -1,6 +1,4 @@
-"""A DEM of any size: an overview that is held whole, and windows of the full grid that are read
-when needed.
-"""
+"""A DEM of any size: an overview in memory, and windows of the full grid read when needed."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,9 +13,7 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 BLOCK = 1024
 """In nodes: the side of the squares whose points share a window."""
 _FRACTIONS = 2**20
-"""Places are rounded to such parts of a node, so that a window and the overview put them in the
-same cell.
-"""
+"""Places are rounded to such parts of a node, so that windows and overview agree on their cell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +29,9 @@ class Relief:
 
     @cached_property
     def surface(self) -> Surface:
-        """With the sea at 0."""
-        return replace(
-            self.solid, height=np.where(self.is_dry, self.solid.height, self.solid.height.clip(0))
-        )
+        """The top of the land and the water, with the sea at 0."""
+        height = np.where(self.is_dry, self.solid.height, self.solid.height.clip(0))
+        return replace(self.solid, height=height)
 
 
 class Part(NamedTuple):
@@ -59,11 +54,11 @@ class Dem:
 
     @property
     def spacing(self) -> float:
-        """Of the full grid's rows, in degrees."""
+        """The spacing of the full grid's rows, in degrees."""
         return float(np.diff(self.overview.solid.latitude).mean()) / 2**self.halvings
 
     def height(self, longitude: Floats, latitude: Floats, *, extended: bool = False) -> Floats:
-        """Of the surface, in metres.
+        """The height of the surface, in metres.
 
         Points that the DEM does not cover are refused, unless it is to be `extended`.
         """
@@ -94,14 +89,11 @@ class Dem:
         """The rows and the columns of points in the overview."""
         grid = self.overview.solid
         fractions = _FRACTIONS * 2**self.halvings
-        row, column = (
-            np.rint((along - axis[0]) / np.diff(axis).mean() * fractions) / fractions
-            for axis, along in (
-                (grid.latitude, latitude),
-                (grid.longitude, grid.unwrapped(longitude)),
-            )
-        )
-        return row, column
+
+        def place(axis: Floats, along: Floats) -> Floats:
+            return np.rint((along - axis[0]) / np.diff(axis).mean() * fractions) / fractions
+
+        return place(grid.latitude, latitude), place(grid.longitude, grid.unwrapped(longitude))
 
     def parts(self, longitude: Floats, latitude: Floats, margin: int) -> Iterator[Part]:
         """Windows of the full grid, with `margin` nodes around their points.
@@ -123,9 +115,5 @@ class Dem:
         for points in indices_by_label(row // BLOCK + 1j * (column // BLOCK)):
             rows = span(row[points], height)
             columns = span(column[points], width)
-            yield Part(
-                points,
-                self.read(rows, columns),
-                row[points] - rows.start,
-                column[points] - columns.start,
-            )
+            window = self.read(rows, columns)
+            yield Part(points, window, row[points] - rows.start, column[points] - columns.start)

@@ -23,6 +23,7 @@ from tilegeo.field.terrain import plate_gradient
 from tilegeo.numerics.arrays import Floats
 
 _DIRECTIONS = 16
+"""The land beyond the DEM is averaged over so many azimuths."""
 
 
 def plate_separation(anomaly: Floats, latitude: Floats, height: Floats, density: float) -> Floats:
@@ -41,17 +42,20 @@ def on_surface(
     latitude: Floats,
     height: Floats,
 ) -> Callable[[str], Floats]:
-    """A field's quantities at points of the surface; its geoid under them, through a plate of this
-    `density`.
+    """A field's quantities at points of the surface.
+
+    The geoid is that under them, through a plate of this `density`.
     """
-    above, at_sea_level = (field_at(longitude, latitude, level) for level in (height, 0 * height))
+    above = field_at(longitude, latitude, height)
+    at_sea_level = field_at(longitude, latitude, 0 * height)
 
     def value_of(quantity: str) -> Floats:
         if quantity == "geoid":
-            return above("height_anomaly") + plate_separation(
-                above("gravity_anomaly"), latitude, height, density
-            )
-        return (at_sea_level if quantity_named(quantity).at_sea_level else above)(quantity)
+            separation = plate_separation(above("gravity_anomaly"), latitude, height, density)
+            return above("height_anomaly") + separation
+        if quantity_named(quantity).at_sea_level:
+            return at_sea_level(quantity)
+        return above(quantity)
 
     return value_of
 
@@ -63,35 +67,29 @@ class Topography:
         def layers(relief: Relief) -> list[Layer]:
             # The base is one metre high, and each point multiplies it by its own height.
             top = np.nan_to_num(relief.solid.height).clip(0)
-            return [
-                Layer(
-                    top,
-                    1.0 * np.isfinite(relief.solid.height),
-                    Densities(land=float(density), sea=0.0),
-                )
-            ]
+            base = np.isfinite(relief.solid.height).astype(float)
+            return [Layer(top, base, Densities(land=float(density), sea=0.0))]
 
         self._dem = dem
         self._density = density
         self._masses = Masses(dem, layers)
-        self._lakes = (
-            None if dem.overview.lake_depth is None else Masses(dem, partial(missing_rock, density))
-        )
+        has_lakes = dem.overview.lake_depth is not None
+        self._lakes = Masses(dem, partial(missing_rock, density)) if has_lakes else None
 
     def separation(self, longitude: Floats, latitude: Floats) -> Floats:
-        """What the terrain correction and the potential term add to `plate_separation`, in metres,
-        on the DEM.
+        """What the terrain correction and the potential term add to `plate_separation`.
+
+        It is in metres, for points on the DEM.
         """
         height = self._dem.height(longitude, latitude, extended=True)
         ends = np.concatenate([height, np.zeros(height.size)])
-        never = np.zeros((1, 2 * height.size), bool)
         both = Stations(
-            np.tile(longitude, 2),
-            np.tile(latitude, 2),
-            ends,
-            np.tile(height.clip(0), 2),
-            never,
-            never[0],
+            longitude=np.tile(longitude, 2),
+            latitude=np.tile(latitude, 2),
+            height=ends,
+            base_factor=np.tile(height.clip(0), 2),
+            bends=np.zeros((1, ends.size), bool),
+            is_sunken=np.zeros(ends.size, bool),
         )
         field = self._masses.field(both)
         if self._lakes is not None:
@@ -99,15 +97,14 @@ class Topography:
         on_surface, at_sea_level = np.split(field, 2, axis=1)
         potential_term = at_sea_level[prisms.POTENTIAL] - on_surface[prisms.POTENTIAL]
         within = on_surface[prisms.UP] * height + potential_term
-        return (within + self._beyond(longitude, latitude, height.clip(0))) / normal_gravity(
-            latitude, height / 2
-        )
+        beyond = self._beyond(longitude, latitude, height.clip(0))
+        return (within + beyond) / normal_gravity(latitude, height / 2)
 
     def _beyond(self, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        """The same in m²/s² for the land beyond the DEM, which is taken to go on at the height h of
-        its edge.
+        """The same terms for the land beyond the DEM, in m²/s².
 
-        From a distance s onwards, it gives πGρ (H − h) H²/s. That is averaged over the directions.
+        That land is taken to go on at the height h of the DEM's edge. From a distance s onwards, it
+        gives πGρ (H − h) H²/s. That is averaged over the directions.
         """
         grid = self._dem.overview.surface
         total = np.zeros(height.size)
@@ -117,9 +114,8 @@ class Topography:
             east = np.sin(azimuth) / narrowing
             north = np.cos(azimuth)
             to_side = (np.where(east > 0, grid.longitude[-1], grid.longitude[0]) - longitude) / east
-            arc = np.minimum(
-                to_side, (grid.latitude[-1 if north > 0 else 0] - latitude) / north
-            ).clip(0)
+            to_end = (grid.latitude[-1 if north > 0 else 0] - latitude) / north
+            arc = np.minimum(to_side, to_end).clip(0)
             edge = grid.at(longitude + arc * east, latitude + arc * north, extended=True).clip(0)
             total += (height - edge) / np.hypot(EARTH_RADIUS * np.radians(arc), height + 1.0)
         return MILLIGAL * plate_gradient(self._density) / 2 * height**2 * total / _DIRECTIONS

@@ -13,8 +13,9 @@ from tilegeo.numerics.arrays import Flags, Floats
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """Heights in metres on ascending latitudes (rows) and longitudes (columns) in degrees; NaN is
-    unknown.
+    """Heights in metres on ascending latitudes (rows) and longitudes (columns) in degrees.
+
+    An unknown height is NaN.
     """
 
     name: str
@@ -24,15 +25,14 @@ class Surface:
 
     @property
     def node_spacings(self) -> tuple[float, float]:
-        """In metres, northward and eastward, at the grid's middle latitude."""
-        north, east = (
-            np.radians(EARTH_RADIUS) * np.diff(axis).mean()
-            for axis in (self.latitude, self.longitude)
-        )
+        """The northward and the eastward spacing in metres, at the grid's middle latitude."""
+        metres_per_degree = np.radians(EARTH_RADIUS)
+        north = metres_per_degree * np.diff(self.latitude).mean()
+        east = metres_per_degree * np.diff(self.longitude).mean()
         return float(north), float(east * np.cos(np.radians(self.latitude.mean())))
 
     def filled(self) -> "Surface":
-        """With each gap taking the nearest known height."""
+        """The surface with the nearest known height in each gap."""
         nearest = distance_transform_edt(
             np.isnan(self.height), return_distances=False, return_indices=True
         )
@@ -45,15 +45,22 @@ class Surface:
 
         Points further out, or at a gap, are refused unless the grid is to be `extended`.
         """
-        if not extended and (missing := ~self.covers(longitude, latitude)).any():
+        if not extended:
+            self._refuse_uncovered(longitude, latitude)
+        return self._interpolated(self._zero_in_gaps, longitude, latitude)
+
+    def _refuse_uncovered(self, longitude: Floats, latitude: Floats) -> None:
+        missing = ~self.covers(longitude, latitude)
+        if missing.any():
             east = self.unwrapped(longitude)[missing]
             north = latitude[missing]
             raise InputError(
-                f"{self.name}: no height at {missing.sum():,} points within longitudes {east.min():g} to "
-                f"{east.max():g}, latitudes {north.min():g} to {north.max():g}; the grid spans {self.longitude[0]:g} "
-                f"to {self.longitude[-1]:g}, {self.latitude[0]:g} to {self.latitude[-1]:g}. Give one that covers them."
+                f"{self.name}: no height at {missing.sum():,} points within "
+                f"longitudes {east.min():g} to {east.max():g}, "
+                f"latitudes {north.min():g} to {north.max():g}; "
+                f"the grid spans {self.longitude[0]:g} to {self.longitude[-1]:g}, "
+                f"{self.latitude[0]:g} to {self.latitude[-1]:g}. Give one that covers them."
             )
-        return self._interpolated(self._plain[0], longitude, latitude)
 
     def on(self, longitude: Floats, latitude: Floats) -> Floats:
         """Bilinear heights on the nodes of other axes, in the same turn of longitude.
@@ -66,29 +73,30 @@ class Surface:
             place = np.interp(wanted, own, np.arange(own.size)).round(4)
             below = place.astype(int)
             fraction = (place % 1)[:, None]
-            lower = height[below]
-            height = (
-                lower + fraction * (height[np.ceil(place).astype(int)] - lower)
-                if fraction.any()
-                else lower
-            ).T
+            between = height[below]
+            if fraction.any():
+                upper = height[np.ceil(place).astype(int)]
+                between = between + fraction * (upper - between)
+            height = between.T
         return np.ascontiguousarray(height)
 
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
-        covered = self._interpolated(self._plain[1], longitude, latitude) > 1 - 1e-6
-        for axis, coordinate in (
-            (self.longitude, self.unwrapped(longitude)),
-            (self.latitude, latitude),
-        ):
-            covered &= np.abs(coordinate - coordinate.clip(axis[0], axis[-1])) <= 1.001 * (
-                axis[1] - axis[0]
-            )
+        covered = self._interpolated(self._known, longitude, latitude) > 1 - 1e-6
+        axes = ((self.longitude, self.unwrapped(longitude)), (self.latitude, latitude))
+        for axis, coordinate in axes:
+            beyond_edge = np.abs(coordinate - coordinate.clip(axis[0], axis[-1]))
+            spacing = axis[1] - axis[0]
+            covered &= beyond_edge <= 1.001 * spacing
         return covered
 
     @cached_property
-    def _plain(self) -> tuple[Floats, Floats]:
-        """The heights with 0 in the gaps, and 1 where they are known."""
-        return np.nan_to_num(self.height), np.isfinite(self.height).astype(np.float32)  # type: ignore[return-value]
+    def _zero_in_gaps(self) -> Floats:
+        return np.nan_to_num(self.height)
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        """1 where the height is known, and 0 in the gaps."""
+        return np.isfinite(self.height).astype(np.float32)
 
     def unwrapped(self, longitude: Floats) -> Floats:
         """The same longitudes, within 180° of the grid's middle."""

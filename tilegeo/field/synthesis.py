@@ -18,25 +18,29 @@ from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.numerics.arrays import Floats, Integers, indices_by_label, kernel
 
 _NODES_PER_WAVE = 6
+"""The lattice has so many nodes to a wavelength of the last degree."""
 _STENCIL = 16
-"""Polynomials through so many nodes follow the last degree to 3·10⁻⁶ of itself, and half that
-degree to 10⁻¹⁰.
+"""The nodes that each polynomial passes through.
+
+It then follows the last degree to 3·10⁻⁶ of itself, and half that degree to 10⁻¹⁰.
 """
 _FEWEST_NODES = 1024
-"""Around a ring. A model of low degree is then followed to rounding."""
+"""A ring has at least so many nodes. A model of low degree is then followed to rounding."""
 _RINGS_AT_ONCE = 128
+"""The points within so many rings share a lattice, which limits its memory."""
 _LAYER_THICKNESS = 50e3
+"""The points within so many metres of radius share their spheres."""
 _RADIAL_ACCURACY = 1e-8
+"""The polynomials between the spheres follow the last degree to this share of itself."""
 _THINNEST = 0.05
 """Half a layer's least thickness, in lengths over which the last degree fades.
 
 Less would differentiate rounding.
 """
 _OFF_POLE = 1e-10
+"""Points are kept so many radians from a pole, where east is not defined."""
 _TENSOR_OFF_POLE = 2e-6
-"""In radians. At the pole itself east is not defined, and within 10 m of it a second derivative
-would be rounding.
-"""
+"""The same for second derivatives, which within 10 m of a pole would be rounding."""
 _ORDERS = 3
 """The value and two derivatives."""
 
@@ -60,35 +64,29 @@ class Synthesis:
         self._threads = threads
         self._colatitude = np.radians(90 - latitude).clip(_OFF_POLE, np.pi - _OFF_POLE)
         self._longitude = np.radians(longitude % 360)
-        self._around = 2 * next_fast_len(
-            max(_NODES_PER_WAVE * (model.max_degree + 1), _FEWEST_NODES) // 2, real=True
-        )
+        least_nodes = max(_NODES_PER_WAVE * (model.max_degree + 1), _FEWEST_NODES)
+        self._around = 2 * next_fast_len(least_nodes // 2, real=True)
         self._step = 2 * np.pi / self._around
 
     def potential(self, degree_factor: Floats | None = None) -> Floats:
         """The potential in m²/s², each degree multiplied by its factor."""
-        return (
-            self._plain
-            if degree_factor is None
-            else self._derivatives(degree_factor, self._colatitude)
-        )[0, 0, 0]
+        if degree_factor is None:
+            return self._unfiltered[0, 0, 0]
+        return self._derivatives(degree_factor, self._colatitude)[0, 0, 0]
 
     def gradient(self) -> Floats:
         """Rows of the derivatives towards east, north and outwards, in m/s²."""
-        by = self._plain
-        return (
-            np.array([by[0, 1, 0] / np.sin(self._colatitude), -by[1, 0, 0], by[0, 0, 1]])
-            / self._radius
-        )
+        by = self._unfiltered
+        east = by[0, 1, 0] / np.sin(self._colatitude)
+        north = -by[1, 0, 0]
+        outward = by[0, 0, 1]
+        return np.array([east, north, outward]) / self._radius
 
     def tensor(self) -> Floats:
         """The second derivatives in those axes, in 1/s², with the shape (3, 3, points)."""
         colatitude = self._colatitude.clip(_TENSOR_OFF_POLE, np.pi - _TENSOR_OFF_POLE)
-        by = (
-            self._plain
-            if (colatitude == self._colatitude).all()
-            else self._derivatives(1.0, colatitude)
-        )
+        is_off_poles = (colatitude == self._colatitude).all()
+        by = self._unfiltered if is_off_poles else self._derivatives(1.0, colatitude)
         sine = np.sin(colatitude)
         cotangent = 1 / np.tan(colatitude)
         north_north = by[2, 0, 0] + by[0, 0, 1]
@@ -105,12 +103,13 @@ class Synthesis:
         return np.array(rows) / self._radius**2
 
     @cached_property
-    def _plain(self) -> Floats:
+    def _unfiltered(self) -> Floats:
         return self._derivatives(1.0, self._colatitude)
 
     def _derivatives(self, degree_factor: Floats | float, colatitude: Floats) -> Floats:
-        """Element [i, j, k] holds the potential, differentiated i times by θ, j times by λ and k
-        times by u.
+        """The potential and its derivatives at each point.
+
+        Element [i, j, k] is differentiated i times by θ, j times by λ and k times by u.
         """
         model = self._model
         found = np.zeros((self._radius.size, _ORDERS, _ORDERS, _ORDERS))
@@ -119,18 +118,17 @@ class Synthesis:
         even = _lagrange(np.arange(_STENCIL, dtype=float) - (_STENCIL - 1) / 2, self._step)
         row = colatitude / self._step
         column = self._longitude / self._step
-        for layer in indices_by_label(
-            (self._radius - self._radius.min(initial=np.inf)) // _LAYER_THICKNESS
-        ):
+        above_lowest = self._radius - self._radius.min(initial=np.inf)
+        for layer in indices_by_label(above_lowest // _LAYER_THICKNESS):
             middle, half, nodes = _shells(log_radius[layer], model.max_degree)
             fading = np.exp(-np.outer(middle + half * nodes, degree + 1))
             per_degree = degree_factor * fading * model.gm / model.radius
             radial = _lagrange(nodes, half)
-            for members in indices_by_label(
-                (row[layer] - np.floor(row[layer].min())) // _RINGS_AT_ONCE
-            ):
+            from_first_ring = row[layer] - np.floor(row[layer].min())
+            for members in indices_by_label(from_first_ring // _RINGS_AT_ONCE):
                 index = layer[members[np.argsort(column[layer[members]])]]
-                rings, columns = (_stencils(place[index]) for place in (row, column))
+                rings = _stencils(row[index])
+                columns = _stencils(column[index])
                 lattice = self._lattice(per_degree, rings, columns)
                 places = (
                     _among(rings, row[index]),
@@ -146,10 +144,9 @@ class Synthesis:
         last = self._model.max_degree
         lattice = np.empty((columns.size, rings.size, len(per_degree)))
         # A ring beyond a pole is one before it, seen from the opposite meridian.
-        colatitude = self._step * np.abs(
-            (rings + self._around // 2) % self._around - self._around // 2
-        )
-        is_beyond = (rings < 0) | (rings > self._around // 2)
+        south_pole = self._around // 2
+        colatitude = self._step * np.abs((rings + south_pole) % self._around - south_pole)
+        is_beyond = (rings < 0) | (rings > south_pole)
         for shell, factors in enumerate(per_degree):
             by_order = ducc0.sht.alm2leg(
                 alm=(coefficients * factors[degree])[None],
@@ -165,9 +162,9 @@ class Synthesis:
 
 def _stencils(place: Floats) -> Integers:
     """The nodes that the polynomials around these places pass through, in ascending order."""
-    return np.unique(
-        np.unique(place.astype(int))[:, None] + np.arange(1 - _STENCIL // 2, 1 + _STENCIL // 2)
-    )
+    below = np.unique(place.astype(int))
+    offsets = np.arange(1 - _STENCIL // 2, 1 + _STENCIL // 2)
+    return np.unique(below[:, None] + offsets)
 
 
 def _among(nodes: Integers, place: Floats) -> Floats:
@@ -197,9 +194,8 @@ def _lagrange(nodes: Floats, unit: float) -> Floats:
         others = np.delete(nodes, number)
         powers = polynomial.polyfromroots(others) / np.prod(node - others)
         for order in range(_ORDERS):
-            tables[order, : nodes.size - order, number] = (
-                polynomial.polyder(powers, order) / unit**order
-            )
+            derivative = polynomial.polyder(powers, order) / unit**order
+            tables[order, : nodes.size - order, number] = derivative
     return tables
 
 

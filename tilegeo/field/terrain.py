@@ -34,10 +34,9 @@ from tilegeo.numerics.threads import allowed_threads
 ROCK_DENSITY = 2670.0
 WATER_DENSITY = 1030.0
 _LIFT_SHARE = 1e-3
+"""A gradient is a difference of attractions over this share of the point's height."""
 _LEAST_LIFT = 10.0
-"""A gradient is a difference of attractions over this share of the point's height, and over at
-least these metres.
-"""
+"""That difference is taken over at least so many metres, for points near sea level."""
 
 
 class ResidualTerrain:
@@ -76,20 +75,19 @@ class ResidualTerrain:
         return missing_rock(self._densities.land, relief)
 
     def _layers(self, relief: Relief) -> list[Layer]:
-        """The first takes all that lies below 0 for sea.
+        """The residual masses, as one layer or two.
 
-        The second takes the water out of dry depressions again.
+        The first takes all that lies below 0 for sea. The second takes the water out of dry
+        depressions again.
         """
         grid = relief.solid
         smooth = self._reference.on(relief.solid)
         top = np.where(np.isnan(grid.height), smooth, grid.height)
         layers = [Layer(top, smooth, self._densities)]
         if self._water and relief.is_dry.any():
-            layers.append(
-                Layer(
-                    top * relief.is_dry, np.zeros(top.shape), Densities(land=0.0, sea=self._water)
-                )
-            )
+            dry_floor = top * relief.is_dry
+            water = Densities(land=0.0, sea=self._water)
+            layers.append(Layer(dry_floor, np.zeros(top.shape), water))
         return layers
 
     def rigid(self) -> "ResidualTerrain":
@@ -104,23 +102,23 @@ class ResidualTerrain:
     def beyond(self, degree: int) -> "ResidualTerrain":
         """The same masses, less their potential's harmonics up to `degree`.
 
-        Add this one to a model of that degree.
-
-        The model holds those harmonics already, so they would count twice.
+        Add this one to a model of that degree, which holds those harmonics already. Otherwise they
+        would count twice.
         """
         relief = self._dem.overview
         other = copy(self)
         lakes = [] if self._lakes is None else self._lake_layers(relief)
-        other._long_waves = long_waves(
-            self._layers(relief) + lakes, relief.solid, degree, self._dem.halvings > 0
-        )
+        layers = self._layers(relief) + lakes
+        are_means = self._dem.halvings > 0
+        other._long_waves = long_waves(layers, relief.solid, degree, are_means)
         return other
 
     def evaluate(
         self, quantity: str, longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike
     ) -> Floats:
-        """The effect on a quantity, in its unit, at degrees and metres; harmonic also below the
-        reference surface.
+        """The effect on a quantity, in its unit, at coordinates in degrees and metres.
+
+        It is harmonic below the reference surface too.
         """
         return self.at(longitude, latitude, height)(quantity)
 
@@ -134,9 +132,8 @@ class ResidualTerrain:
         shape = np.broadcast(longitude, latitude, height).shape
         points = Points.of("potential", longitude, latitude, height)
         field = _TerrainAtPoints(self, points)
-        in_model = (
-            None if self._long_waves is None else _HarmonicsAtPoints(self._long_waves, points)
-        )
+        harmonics = self._long_waves
+        in_model = None if harmonics is None else _HarmonicsAtPoints(harmonics, points)
 
         def effect_on(quantity: str) -> Floats:
             wanted = quantity_named(quantity)
@@ -152,8 +149,9 @@ class ResidualTerrain:
     def _potential_and_gradient(
         self, points: Points, lift: Floats | float = 0.0, aside: Aside = (0.0, 0.0)
     ) -> Floats:
-        """Rows of T in m²/s² and its derivatives towards east, north and up, `lift` metres above
-        the points.
+        """Rows of T in m²/s² and of its derivatives towards east, north and up.
+
+        They are taken `lift` metres above the points.
         """
         longitude = points.longitude
         latitude = points.latitude
@@ -170,23 +168,20 @@ class ResidualTerrain:
         field = self._masses.field(stations)
         if self._lakes is not None:
             field += self._lakes.field(stations._replace(bends=np.zeros_like(bends)))
-        return field + GRAVITATIONAL_CONSTANT * self._harmonic_correction(
-            longitude, latitude, height, is_sunken
-        )
+        correction = self._harmonic_correction(longitude, latitude, height, is_sunken)
+        return field + GRAVITATIONAL_CONSTANT * correction
 
     def _harmonic_correction(
         self, longitude: Floats, latitude: Floats, height: Floats, is_sunken: Flags
     ) -> Floats:
-        """A point under the reference surface lies in the masses.
-
-        This continues the outer field down to it instead.
+        """What continues the outer field down to a point in the masses under the reference surface.
 
         At a depth d in a Bouguer plate of density ρ, the outer potential differs from the inner by
         −2πGρd². The rows are that and its derivatives towards east, north and up, over G. The
         masses above the point are rock down to sea level, and rock in place of water below it. In a
         dry depression, that water is missing too.
         """
-        (row, column) = self._dem.places(longitude, latitude)
+        row, column = self._dem.places(longitude, latitude)
         steps = steps_of(self._dem.overview.solid)
         node = 1 / 2**self._dem.halvings  # the full grid's spacing, in the overview's
 
@@ -208,12 +203,8 @@ class ResidualTerrain:
             potential -= 2 * np.pi * density * (under_top.clip(0) ** 2 - under_bottom.clip(0) ** 2)
             up += 4 * np.pi * density * (under_top.clip(0) - under_bottom.clip(0))
         # Only the reference surface slopes.
-        by_level = (
-            -4
-            * np.pi
-            * np.where(level > 0, self._densities.land, self._densities.sea)
-            * (level - height).clip(0)
-        )
+        density_at_level = np.where(level > 0, self._densities.land, self._densities.sea)
+        by_level = -4 * np.pi * density_at_level * (level - height).clip(0)
         return np.array([potential, by_level * slope_east, by_level * slope_north, up])
 
 
@@ -252,13 +243,16 @@ class _TerrainAtPoints:
 
     @cached_property
     def tensor(self) -> Floats:
-        """The horizontal differences are taken at the lifted point, which is clear of the masses."""
+        """Differences of attractions. Horizontal ones are taken lifted, clear of the masses."""
         step = self._step
-        (east_up, north_up, up_up) = (self._lifted - self._sums)[prisms.EAST :] / self._step
-        eastward, northward = (
-            (self._terrain._potential_and_gradient(self._points, step, aside) - self._lifted) / step
-            for aside in ((step, 0.0), (0.0, step))
-        )
+
+        def derivative_towards(aside: Aside) -> Floats:
+            moved = self._terrain._potential_and_gradient(self._points, step, aside)
+            return (moved - self._lifted) / step
+
+        east_up, north_up, up_up = (self._lifted - self._sums)[prisms.EAST :] / step
+        eastward = derivative_towards((step, 0.0))
+        northward = derivative_towards((0.0, step))
         shear = (eastward[prisms.EAST] - northward[prisms.NORTH]) / 2
         east_north = (eastward[prisms.NORTH] + northward[prisms.EAST]) / 2
         return np.array(
