@@ -11,6 +11,7 @@ from tilegeo.numerics.arrays import Floats, Integers, distance_from_box, indices
 from tilegeo.numerics.threads import allowed_threads
 
 CROWD = 48
+"""The sparseness at a point is the radius that holds so many others."""
 _SPARE = 4
 """So many times the wanted neighbours give a close limit for their distance."""
 
@@ -30,7 +31,7 @@ class Cloud:
     def of(cls, points: Points, axes: Floats | None = None) -> "Cloud":
         axes = _level_axes(points.vectors) if axes is None else axes
         position = axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
-        kind = np.unique(points.group_label, return_inverse=True)[1]
+        _, kind = np.unique(points.group_label, return_inverse=True)
         return cls(position, np.searchsorted(LAYER_TOPS, points.height), kind, axes)
 
     def __getitem__(self, index: Integers) -> "Cloud":
@@ -39,7 +40,7 @@ class Cloud:
         )
 
     def layers(self) -> list[Integers]:
-        """From the highest down."""
+        """The points of each layer, from the highest down."""
         return indices_by_label(-self.layer)
 
     def boxes(self, size: int) -> list[Integers]:
@@ -56,7 +57,7 @@ class Cloud:
         return np.array([position.min(axis=1), position.max(axis=1)])
 
     def distance(self, bounds: Floats) -> Floats:
-        """Of every point from a box; 0 inside it."""
+        """The distance of every point from a box, which is 0 inside it."""
         return distance_from_box(self.position, bounds)
 
     def sparseness(self, points: Points) -> Floats:
@@ -65,25 +66,27 @@ class Cloud:
         for group in points.groups:
             position = self.position[:, group.index].T
             # Every fourth point tells the density well enough.
-            tree = cKDTree(position[:: 4 if len(position) > 8 * CROWD else 1])
+            stride = 4 if len(position) > 8 * CROWD else 1
+            tree = cKDTree(position[::stride])
             wanted = CROWD * tree.n // len(position)
-            found = tree.query(position, [min(wanted, tree.n)], workers=allowed_threads())[0][:, 0]
-            radius[group.index] = found * np.sqrt(max(1, wanted / tree.n))
+            found, _ = tree.query(position, [min(wanted, tree.n)], workers=allowed_threads())
+            radius[group.index] = found[:, 0] * np.sqrt(max(1, wanted / tree.n))
         return radius.clip(1e-6)
 
 
 def _level_axes(vectors: Floats) -> Floats:
-    """Along and across the points' spread, and up.
+    """Axes along and across the points' spread, and up.
 
     A round spread has no direction, so then east and north serve.
     """
     axes = principal_axes(vectors)
     along, across = (axes[:2] @ vectors).std(axis=1)
-    east = np.cross([0, 0, 1.0], axes[2])
+    up = axes[2]
+    east = np.cross([0, 0, 1.0], up)
     if along > 2 * across or np.linalg.norm(east) < 0.1:
         return axes
     east /= np.linalg.norm(east)
-    return np.array([east, np.cross(axes[2], east), axes[2]])
+    return np.array([east, np.cross(up, east), up])
 
 
 def split(position: Floats, index: Integers, count: int) -> list[Integers]:
@@ -104,10 +107,10 @@ def gaps(bounds: Floats, others: Floats) -> Floats:
 
 
 class Neighbours:
-    """Finds the points nearest to a box, and looks only into those of the cloud's `boxes` that can
-    hold one.
+    """Finds the points nearest to a box.
 
-    A distance counts as shorter by the point's `reach`.
+    It looks only into those of the cloud's `boxes` that can hold one. A distance counts as shorter
+    by the point's `reach`.
     """
 
     def __init__(self, cloud: Cloud, boxes: list[Integers], reach: Floats) -> None:
@@ -119,46 +122,39 @@ class Neighbours:
         self._counts = np.array([box.size for box in boxes])
 
     def nearest(self, bounds: Floats, count: int, before: int | None = None) -> Integers:
-        """In ascending order, and only from the boxes `before` that number."""
+        """The `count` nearest points in ascending order, from the boxes `before` that number."""
         least = gaps(self.bounds[:before], bounds) / self._longest_reach[:before]
         order = np.argsort(least, kind="stable")
         enough = order[: np.searchsorted(np.cumsum(self._counts[order]), _SPARE * count) + 1]
         index, score = self._scored(enough, bounds)
         if index.size > count:
-            index, score = self._scored(
-                np.flatnonzero(least <= np.partition(score, count)[count]), bounds
-            )
+            limit = np.partition(score, count)[count]
+            index, score = self._scored(np.flatnonzero(least <= limit), bounds)
         return np.sort(index[smallest(score, count)])
 
     def count_within(self, bounds: Floats) -> int:
-        return int(
-            np.count_nonzero(
-                self._scored(np.flatnonzero(gaps(self.bounds, bounds) == 0), bounds)[1] == 0
-            )
-        )
+        touching = np.flatnonzero(gaps(self.bounds, bounds) == 0)
+        _, score = self._scored(touching, bounds)
+        return int(np.count_nonzero(score == 0))
 
     def _scored(self, numbers: Integers, bounds: Floats) -> tuple[Integers, Floats]:
         index = np.concatenate([numbers[:0], *(self._boxes[number] for number in numbers)])
-        return index, distance_from_box(
-            self._cloud.position.take(index, axis=1), bounds
-        ) / self._reach[index]
+        distance = distance_from_box(self._cloud.position.take(index, axis=1), bounds)
+        return index, distance / self._reach[index]
 
 
 def smallest(score: Floats, count: int) -> Integers:
     """The positions of the `count` smallest finite scores, in ascending order of position."""
-    chosen = (
-        np.arange(score.size)
-        if score.size <= count
-        else np.sort(np.argpartition(score, count)[:count])
-    )
+    if score.size <= count:
+        chosen = np.arange(score.size)
+    else:
+        chosen = np.sort(np.argpartition(score, count)[:count])
     return chosen[np.isfinite(score[chosen])]
 
 
 @kernel
 def far_apart(position: Floats, count: int) -> tuple[Integers, Floats]:
-    """Up to `count` distinct points, each as far as can be from those before it; and those
-    distances.
-    """
+    """Up to `count` distinct points, each the farthest from those before, and those distances."""
     chosen = np.empty(count, np.int64)
     apart = np.empty(count)
     latest = 0
@@ -166,12 +162,14 @@ def far_apart(position: Floats, count: int) -> tuple[Integers, Floats]:
     for number in range(count):
         chosen[number] = latest
         apart[number] = np.sqrt(gap[latest])
-        x, y, z = position[0, latest], position[1, latest], position[2, latest]
+        x = position[0, latest]
+        y = position[1, latest]
+        z = position[2, latest]
         for i in range(gap.size):
-            gap[i] = min(
-                gap[i],
-                (position[0, i] - x) ** 2 + (position[1, i] - y) ** 2 + (position[2, i] - z) ** 2,
-            )
+            dx = position[0, i] - x
+            dy = position[1, i] - y
+            dz = position[2, i] - z
+            gap[i] = min(gap[i], dx**2 + dy**2 + dz**2)
         latest = int(np.argmax(gap))
         if gap[latest] < 1e-18:
             return chosen[: number + 1], apart[: number + 1]

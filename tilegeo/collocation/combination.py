@@ -34,58 +34,52 @@ class GridInput:
 
 
 def _planar(grid: xr.DataArray, dimensions: int) -> tuple[xr.DataArray, Floats]:
-    """With latitude and longitude last, and their steps in radians on the sphere."""
-    if (
-        not {"latitude", "longitude"} <= set(grid.dims)
-        or grid.ndim != dimensions
-        or min(grid.shape) < 2
-    ):
+    """The grid with latitude and longitude last, and their steps in radians on the sphere."""
+    has_axes = {"latitude", "longitude"} <= set(grid.dims)
+    if not has_axes or grid.ndim != dimensions or min(grid.shape) < 2:
         raise InputError(
             f"Expected {dimensions} dimensions with latitude and longitude, not {dict(grid.sizes)}."
         )
-    north, east = (np.abs(np.diff(grid[axis])).mean() for axis in ("latitude", "longitude"))
-    return grid.transpose(..., "latitude", "longitude"), np.radians(
-        [north, east * np.cos(np.radians(grid["latitude"].to_numpy().mean()))]
-    )
+    north = np.abs(np.diff(grid["latitude"])).mean()
+    east = np.abs(np.diff(grid["longitude"])).mean()
+    narrowing = np.cos(np.radians(grid["latitude"].to_numpy().mean()))
+    return grid.transpose(..., "latitude", "longitude"), np.radians([north, east * narrowing])
 
 
 def noise_spectrum(cycles: xr.DataArray) -> Floats:
-    """The noise degree variances of the mean of repeated grids, from how they differ along their
-    third dimension.
+    """The noise degree variances of the mean of repeated grids.
+
+    They follow from how the grids differ along their third dimension.
     """
     cycles, steps = _planar(cycles, 3)
     deviation = np.nan_to_num((cycles - cycles.mean(cycles.dims[:1])).to_numpy())
     count, rows, columns = deviation.shape
     taper = np.outer(np.hanning(rows + 2)[1:-1], np.hanning(columns + 2)[1:-1])
-    power = (
-        (np.abs(np.fft.fft2(deviation * taper)) ** 2).sum(axis=0)
-        / (taper**2).sum()
-        / (count * (count - 1))
-    )
-    degree = (
-        2
-        * np.pi
-        * np.hypot(np.fft.fftfreq(rows, steps[0])[:, None], np.fft.fftfreq(columns, steps[1]))
-    )
-    ring = np.unique(
-        np.round(degree.ravel() * (steps * (rows, columns)).min() / (2 * np.pi)),
-        return_inverse=True,
-    )[1]
-    centre, mean = (np.bincount(ring, one.ravel()) / np.bincount(ring) for one in (degree, power))
+    periodograms = np.abs(np.fft.fft2(deviation * taper)) ** 2
+    power = periodograms.sum(axis=0) / (taper**2).sum() / (count * (count - 1))
+    north_step, east_step = steps
+    northward = np.fft.fftfreq(rows, north_step)
+    eastward = np.fft.fftfreq(columns, east_step)
+    degree = 2 * np.pi * np.hypot(northward[:, None], eastward)
+    # The power is averaged over rings of waves, which are as wide as the grid resolves.
+    shorter_side = (steps * (rows, columns)).min()
+    _, ring = np.unique(np.round(degree.ravel() * shorter_side / (2 * np.pi)), return_inverse=True)
+    centre = np.bincount(ring, degree.ravel()) / np.bincount(ring)
+    mean = np.bincount(ring, power.ravel()) / np.bincount(ring)
     degrees = np.arange(np.sqrt(4 * np.pi / steps.prod()))
     return np.interp(degrees, centre, mean) * steps.prod() * (2 * degrees + 1) / (4 * np.pi)
 
 
 def split_noise(variances: Floats) -> tuple[float, Spectrum | None]:
-    """The sigma of the white part of noise degree variances that end where their grid does, and the
-    rest.
+    """The sigma of the white part of noise degree variances, and the spectrum of the rest.
+
+    The degree variances must end where their grid does.
     """
     variances = Spectrum(variances).variances
     degree = np.arange(float(variances.size))
     even = (2 * degree + 1) / variances.size**2
-    white = max(
-        float(np.quantile((variances / even)[variances.size // 2 :], 0.2)), 1e-4 * variances.sum()
-    )
+    upper_half = (variances / even)[variances.size // 2 :]
+    white = max(float(np.quantile(upper_half, 0.2)), 1e-4 * variances.sum())
     rest = (variances - white * even).clip(0)
     return float(np.sqrt(white)), Spectrum(rest) if rest.sum() > 0.02 * white else None
 
@@ -111,43 +105,36 @@ def combine_grids(
             raise InputError(
                 f"Give the grid of the {one.quantity} either a sigma or a noise_spectrum."
             )
-        sigma, coloured = (
-            (one.sigma, None)
-            if one.sigma is not None
-            else split_noise(np.asarray(one.noise_spectrum, float))
-        )
-        noises |= {} if coloured is None else {number: coloured}
-        grid = _planar(one.grid, 2)[0]
-        known = np.isfinite(grid.to_numpy())
-        (east, north) = np.meshgrid(grid["longitude"], grid["latitude"])
-        parts.append(
-            Observations.of(
-                one.quantity,
-                east[known],
-                north[known],
-                one.height,
-                value=grid.to_numpy()[known],
-                sigma=sigma,
-            )
-        )
+        sigma = one.sigma
+        if sigma is None:
+            sigma, coloured = split_noise(np.asarray(one.noise_spectrum, float))
+            if coloured is not None:
+                noises[number] = coloured
+        parts.append(_observations_of(one, sigma))
     observations = Observations.concatenate(parts)
-    first = _planar(inputs[0].grid, 2)[0]
+    first, _ = _planar(inputs[0].grid, 2)
     spectrum = spectrum or fitted_spectrum(observations, noises)
     solution = SpectralSolution(SpectralCovariance(spectrum), observations, noises)
     result = xr.Dataset(coords={axis: first[axis].to_numpy() for axis in first.dims})
+    east, north = np.meshgrid(first["longitude"], first["latitude"])
+    middle_latitude = float(first["latitude"].mean())
     for name in quantities:
         quantity = quantity_named(name)
-        value, variance = solution.predict(
-            Points.of(name, *np.meshgrid(first["longitude"], first["latitude"]), height)
-        )
+        value, variance = solution.predict(Points.of(name, east, north, height))
         for suffix, values in (("", value), ("_sigma", np.sqrt(variance))):
-            result[name + suffix] = (
-                first.dims,
-                values.reshape(first.shape),
-                {"units": quantity.unit, "long_name": quantity.long_name},
-            )
-        result[f"{name}_error_spectrum"] = (
-            "degree",
-            solution.error_degree_variances(quantity, float(first["latitude"].mean()), height),
-        )
+            attributes = {"units": quantity.unit, "long_name": quantity.long_name}
+            result[name + suffix] = (first.dims, values.reshape(first.shape), attributes)
+        error_spectrum = solution.error_degree_variances(quantity, middle_latitude, height)
+        result[f"{name}_error_spectrum"] = ("degree", error_spectrum)
     return result.assign_coords(degree=np.arange(result.sizes["degree"]))
+
+
+def _observations_of(given: GridInput, sigma: float) -> Observations:
+    """The nodes of a grid that have values, with white noise of this `sigma`."""
+    grid, _ = _planar(given.grid, 2)
+    values = grid.to_numpy()
+    known = np.isfinite(values)
+    east, north = np.meshgrid(grid["longitude"], grid["latitude"])
+    return Observations.of(
+        given.quantity, east[known], north[known], given.height, value=values[known], sigma=sigma
+    )

@@ -10,13 +10,14 @@ from tilegeo.numerics import lapack
 from tilegeo.numerics.arrays import Floats, Integers
 
 _BLOCK = 256
+"""The rows in each block of a banded factor."""
 
 
 class Factor(Protocol):
-    """U of C = UᵀU."""
+    """The upper triangular factor U of a covariance matrix C = UᵀU."""
 
     log_determinant: float
-    """Of C."""
+    """ln det C."""
 
     def whiten(self, right: Floats, first: int = 0) -> None:
         """Overwrite `right` with U⁻ᵀ right.
@@ -60,8 +61,9 @@ def strips(points: Points, support: float) -> tuple[Integers, Integers]:
 
 
 class BandedFactor:
-    """Holds each block row from the diagonal to its last non-zero block; Cholesky fills nothing
-    beyond that.
+    """Holds each block row from the diagonal to its last non-zero block.
+
+    Cholesky's method fills nothing beyond that.
     """
 
     def __init__(self, signal: Matrix, noise: Floats, ends: Integers) -> None:
@@ -86,10 +88,9 @@ class BandedFactor:
         for block, panel in reversed(list(enumerate(self.panels))):
             start = block * _BLOCK
             size = panel.shape[0]
-            right[start : start + size] -= (
-                panel[:, size:] @ right[start + size : start + panel.shape[1]]
-            )
-            lapack.solve(panel[:, :size], right[start : start + size])
+            rows = right[start : start + size]
+            rows -= panel[:, size:] @ right[start + size : start + panel.shape[1]]
+            lapack.solve(panel[:, :size], rows)
 
     def whiten(self, right: Floats, first: int = 0) -> None:
         for block, panel in enumerate(self.panels[first // _BLOCK :]):

@@ -15,7 +15,7 @@ from tilegeo.numerics import lapack
 from tilegeo.numerics.arrays import Floats, Integers, submatrix
 
 _NOISE = 1e-6
-"""As a share of the anchors' variance. It keeps the tables' errors from being amplified."""
+"""The anchors' noise, as a share of their variance. It keeps the tables' errors from growing."""
 _TABLE_NOISE = 10 * _NOISE
 """The noise that their tables are made for.
 
@@ -24,38 +24,37 @@ These then err by a thousandth of the true one, which is fine enough.
 _FEWEST_PER_LAYER = 150
 """Satellite data are few, but it is they that see the long waves."""
 _SEA_SHARE = 1 / 3
+"""The mean topography is smoother than the geoid, and gets this share of as many anchors."""
 _ERROR_SHARE = 1 / 4
-"""The mean topography and the correlated errors are smoother than the geoid, and get so many fewer
-anchors.
-"""
+"""The correlated errors are smoother than the geoid too, and get this share."""
 _NEAREST_SHARE = 0.5
 """Of a support's anchors, these are simply the nearest.
 
 With more, the geoid's errors at a coast get less exact.
 """
 _ERROR_SPACING = 0.5
+"""Anchors of correlated errors lie so many correlation lengths apart."""
+_WIDENING = 1.25
+"""If that gives too many, their spacing grows by this factor at a time."""
 _MOST_WIDENINGS = 8
-"""Anchors of correlated errors lie so many correlation lengths apart, or up to six times as far if
-there are many.
-"""
+"""So many spacings are tried, which span a factor of about five."""
 
 
 @dataclass(frozen=True, eq=False)
 class NearAnchors:
-    """Those that serve one support."""
+    """The anchors that serve one support."""
 
     of_signal: Integers
     of_errors: Integers
     """Each counts among its own kind."""
     index: Integers
-    """Of both, among all anchors."""
+    """The positions of both kinds among all anchors."""
     whitening: Floats
     """U⁻¹ of their covariance UᵀU."""
 
 
 class Anchors:
-    """First those of the potential, then those of the sea's mean topography, and last those of
-    correlated errors.
+    """The anchors of the potential, then of the mean topography, and last of correlated errors.
 
     The last are the errors at a few of the observations. Like the signal's, their long waves reach
     beyond any support.
@@ -98,7 +97,7 @@ class Anchors:
         return self._covariance.between(self._points, points, self._noise)
 
     def near(self, bounds: Floats, support: Integers, count: int) -> NearAnchors:
-        """Those around a box, and some further away. `count` is that of the potential's."""
+        """The anchors around a box, and some further away. `count` is that of the potential's."""
         distance = self._cloud.distance(bounds)
 
         def chosen(kind: Integers, share: float) -> Integers:
@@ -108,33 +107,29 @@ class Anchors:
             score[smallest(distance[kind], round(_NEAREST_SHARE * share * count))] = -1
             return kind[smallest(score, round(share * count))]
 
-        of_signal = np.concatenate([*map(chosen, self._kinds, (1.0, _SEA_SHARE))])
+        of_potential, of_sea = self._kinds
+        of_signal = np.concatenate([chosen(of_potential, 1.0), chosen(of_sea, _SEA_SHARE)])
         is_shared = np.isin(self._track[self._erring], self._track[support])
-        of_errors = smallest(
-            np.where(is_shared, self._error_cloud.distance(bounds), np.inf),
-            round(_ERROR_SHARE * count),
-        )
+        error_distance = np.where(is_shared, self._error_cloud.distance(bounds), np.inf)
+        of_errors = smallest(error_distance, round(_ERROR_SHARE * count))
         index = np.append(of_signal, len(self._points) + of_errors)
         matrix = submatrix(self.matrix, index)
         lapack.cholesky(matrix)
-        return NearAnchors(
-            of_signal, of_errors, index, lapack.inverse_of_upper(matrix).astype(float, copy=False)
-        )
+        whitening = lapack.inverse_of_upper(matrix).astype(float, copy=False)
+        return NearAnchors(of_signal, of_errors, index, whitening)
 
     def long_waves(
         self, near: NearAnchors, signal: Matrix, which: Integers, *, are_data: bool
     ) -> Floats:
-        """Rows of V: the covariances of some of the points of `signal_at` with the near anchors,
-        whitened.
+        """Rows of V: the whitened covariances of some points with the near anchors.
 
-        Only the data have a share in the errors.
+        `which` counts among the points of `signal_at`. Only the data have a share in the errors.
         """
         columns = np.zeros((near.index.size, which.size))
         signal.block(near.of_signal, which, columns[: near.of_signal.size])
         if are_data and near.of_errors.size:
-            self._errors.added_to(
-                columns[near.of_signal.size :], self._erring[near.of_errors], which
-            )
+            of_errors = columns[near.of_signal.size :]
+            self._errors.added_to(of_errors, self._erring[near.of_errors], which)
         lapack.transposed_times(near.whitening, columns)
         return columns.T
 
@@ -148,8 +143,9 @@ def _reaches(cloud: Cloud) -> Floats:
 
 
 def _error_anchors(observations: Observations, most: int) -> Integers:
-    """At most so many observations: one from each of the fullest boxes along the tracks whose
-    errors are correlated.
+    """At most so many observations on the tracks whose errors are correlated.
+
+    One is taken from each of the fullest boxes along those tracks.
     """
     members = np.flatnonzero(observations.correlation_chord * observations.correlated_sigma > 0)
     if not members.size:
@@ -165,7 +161,7 @@ def _error_anchors(observations: Observations, most: int) -> Integers:
         _, first, counts = np.unique(boxes, return_index=True, return_counts=True)
         if first.size <= most:
             break
-        side = side * 1.25
+        side = side * _WIDENING
     return members[first[np.argsort(-counts, kind="stable")[:most]]]
 
 

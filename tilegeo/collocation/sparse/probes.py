@@ -1,4 +1,4 @@
-"""Approximate error variances, scaled to and checked against exact ones at a sample of the targets."""
+"""Approximate error variances, scaled to and checked against exact ones at sampled targets."""
 
 from collections.abc import Callable
 
@@ -18,26 +18,27 @@ _RISK = 0.1
 _EXCEPTIONS_AT_LAST = 0.03
 """The share of the probes that may be off once all are drawn."""
 _PER_ROUND = 48
+"""The probes of one round, which the groups of targets share."""
 _ROUNDS = 4
+"""The most rounds that are drawn."""
 _FEWEST_TO_CALIBRATE = 12
+"""A group with fewer probes is checked, but not scaled."""
 _CORRELATION_LENGTH = 0.15
+"""That of the approximation's error, as a share of the targets' extent: about a probe spacing."""
 _NUGGET = 0.2
-"""Of the approximation's error: as a share of the targets' extent, which is about the probes'
-spacing; and of its variance.
-"""
+"""The white part of the approximation's error, as a share of its variance."""
 _WORTH_KRIGING = 0.85
 """Kriging must leave less than this share of the median's misfit. A smaller gain may be chance."""
 _TARGETS_AT_ONCE = 4096
 
 ExactVariance = Callable[[Integers, Floats], Floats | None]
-"""From targets and their approximate variances to the exact ones, or None where these cannot be
-had.
-"""
+"""From targets and their approximate variances to the exact ones, or to None if that fails."""
 
 
 class Probes:
-    """A sequential test: exact variances are dear, so a further round is drawn only while the
-    verdict is open.
+    """A sequential test of the approximate variances.
+
+    Exact variances are dear, so a further round is drawn only while the verdict is open.
     """
 
     def __init__(self, targets: Points, exact_variance: ExactVariance, importance: Floats) -> None:
@@ -72,9 +73,9 @@ class Probes:
             self.deviation = float(deviation.max())
             off = int((~(deviation <= SIGMA_TOLERANCE)).sum())
             count = deviation.size
-            if bdtr(off, count, _EXCEPTIONS) < _RISK or (
-                not self._waiting and off <= self._most_off
-            ):
+            passes_early = bdtr(off, count, _EXCEPTIONS) < _RISK
+            passes_at_last = not self._waiting and off <= self._most_off
+            if passes_early or passes_at_last:
                 return ""
             undecided = off <= self._most_off
             if not undecided:
@@ -88,18 +89,18 @@ class Probes:
         return exact is not None
 
     def _scaled(self, approximate: Floats) -> tuple[Floats, Floats]:
-        """The variances, and the share by which each probe's sigma is off if only the others have
-        scaled it.
+        """The scaled variances, and the share by which each probe's sigma is off.
+
+        For that share, each probe is scaled by the others alone.
         """
         variance = approximate.copy()
         misfit = np.log(self._exact / approximate[self._index])
         for group in self._targets.groups:
             own = np.isin(self._index, group.index)
             if own.sum() >= _FEWEST_TO_CALIBRATE:
-                places = (
-                    self._targets.vectors[:, index].T for index in (self._index[own], group.index)
-                )
-                correction, misfit[own] = _interpolated(misfit[own], *places)
+                known = self._targets.vectors[:, self._index[own]].T
+                wanted = self._targets.vectors[:, group.index].T
+                correction, misfit[own] = _interpolated(misfit[own], known, wanted)
                 variance[group.index] *= np.exp(correction)
         return variance, np.abs(np.exp(-misfit / 2) - 1)
 
@@ -119,6 +120,5 @@ def _interpolated(values: Floats, known: Floats, wanted: Floats) -> tuple[Floats
     if not np.linalg.norm(left_out) < _WORTH_KRIGING * np.linalg.norm(values - median):
         return median, values - median
     parts = np.array_split(wanted, 1 + len(wanted) // _TARGETS_AT_ONCE)
-    return median + np.concatenate(
-        [np.exp(-cdist(part, known) / length) @ weights for part in parts]
-    ), left_out
+    kriged = np.concatenate([np.exp(-cdist(part, known) / length) @ weights for part in parts])
+    return median + kriged, left_out

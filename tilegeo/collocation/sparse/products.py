@@ -16,20 +16,24 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers, add_rows, indices_b
 from tilegeo.numerics.threads import as_they_come, in_parallel
 
 _BOX = 200
+"""The most points in a box of the finest level."""
 SEPARATION = 0.35
 """Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
+"""A level of no more points is the last, and holds all its blocks exactly."""
 _MOST_CARE = 20
+"""The largest factor on the sample of a box whose layer has few points."""
 _USUAL_MEMBERS = 300
-"""A box of more has been gathered from large skeletons, and will need a larger sample for its own.
-"""
+"""A box of more was gathered from large skeletons, and needs a larger sample for its own."""
 _CLOSE_BOXES = 24
+"""Of the far boxes, so many closest ones offer all their points to a box's sample."""
 _OF_EACH_KIND = 6000
 """The far points from which a box's sample is drawn.
 
 With all of them, the time would grow as their square.
 """
 _BATCHES = 16
+"""A level's boxes go to the threads in about so many batches."""
 _PIECE_BYTES = 20 << 20
 """The system gives so large an array in huge pages, which take fewer faults.
 
@@ -41,7 +45,7 @@ A larger one would not be used again.
 class _Box:
     members: Integers
     place: slice
-    """Of the members, in the `_Layout` of this level."""
+    """The members' places in the `_Layout` of this level."""
     near: Integers
     """The places of the members of this box and of the near boxes after it."""
     block: Floats
@@ -53,8 +57,9 @@ class _Box:
     weights: Floats
 
     def spread(self, charge: Floats, from_above: Floats) -> Floats:
-        """What this box adds at `near`, given the vectors on its level and the product at its
-        skeleton.
+        """What this box adds to the product at `near`.
+
+        `charge` holds the vectors on its level, and `from_above` the product at its skeleton.
         """
         # Unlike the operator @, np.dot releases the GIL for small results too.
         part = np.dot(self.block.T, charge[self.place])
@@ -82,25 +87,24 @@ class _Layout:
         self._thinned = np.concatenate([self.points[:0], *samples])
 
     def places(self, numbers: Integers) -> Integers:
-        """Of some boxes' members, kind by kind, since covariances come fastest in that order."""
+        """The places of some boxes' members, kind by kind, since covariances come fastest so."""
         spans = [np.arange(self.starts[number], self.starts[number + 1]) for number in numbers]
         return self._by_kind(np.concatenate([numbers[:0], *spans]))
 
     def far_points(self, number: int, is_far: Flags) -> tuple[Integers, Floats]:
-        """Those of the closest far boxes, and a sample of the others; and for how many each one
-        stands.
+        """The points of the closest far boxes, and a sample of the other far ones.
+
+        Also returns for how many points each one stands.
         """
-        closest = smallest(
-            np.where(is_far, gaps(self.bounds, self.bounds[number]), np.inf), _CLOSE_BOXES
-        )
+        gap = gaps(self.bounds, self.bounds[number])
+        closest = smallest(np.where(is_far, gap, np.inf), _CLOSE_BOXES)
         is_distant = is_far.copy()
         is_distant[closest] = False
-        places = self._by_kind(
-            np.append(self.places(closest), self._thinned[is_distant[self._owner[self._thinned]]])
-        )
-        return self.points[places], np.where(
-            is_distant[self._owner[places]], self._stride[self._kind[places]], 1.0
-        )
+        sample = self._thinned[is_distant[self._owner[self._thinned]]]
+        places = self._by_kind(np.append(self.places(closest), sample))
+        is_sampled = is_distant[self._owner[places]]
+        stands_for = np.where(is_sampled, self._stride[self._kind[places]], 1.0)
+        return self.points[places], stands_for
 
     def _by_kind(self, places: Integers) -> Integers:
         return places[np.argsort(self._kind[places], kind="stable")]
@@ -138,7 +142,8 @@ class CompressedCovariance:
         inherited = np.zeros((len(boxes), len(boxes)), bool)
         place = np.empty(scale.size, int)
         while True:
-            near = inherited | _are_near(bounds) | (sum(map(len, boxes)) <= _FEW_POINTS)
+            are_few = sum(map(len, boxes)) <= _FEW_POINTS
+            near = inherited | _are_near(bounds) | are_few
             level = self._level(_Layout(boxes, bounds, cloud.kind), near, child, done, reach)
             self._levels.append(level)
             if near.all():
@@ -154,12 +159,7 @@ class CompressedCovariance:
             ]
             place[np.concatenate(boxes)] = np.arange(sum(map(len, boxes)))
             self._above.append([place[box.skeleton] for box in level])
-            bounds = np.array(
-                [
-                    [bounds[family, 0].min(axis=0), bounds[family, 1].max(axis=0)]
-                    for family in families
-                ]
-            )
+            bounds = np.array([_enclosing(bounds[family]) for family in families])
             by_row = np.array([near[family].any(axis=0) for family in families])
             done = near
             inherited = np.array([by_row[:, family].any(axis=1) for family in families])
@@ -175,22 +175,20 @@ class CompressedCovariance:
             later = layout.places(number + 1 + np.flatnonzero(near[number, number + 1 :]))
             places = np.append(np.arange(own.start, own.stop), later)
             columns = layout.points[places]
-            block = self._signal.block(
-                members, columns, spaces[number].reshape(members.size, places.size)
-            )
+            space = spaces[number].reshape(members.size, places.size)
+            block = self._signal.block(members, columns, space)
             block[:, : members.size] *= 0.5
             if done.any():
                 block *= ~done[child[members]][:, child[columns]]
-            return _Box(
-                members, own, places, block, *self._skeleton(layout, number, ~near[number], reach)
-            )
+            skeleton, weights = self._skeleton(layout, number, ~near[number], reach)
+            return _Box(members, own, places, block, skeleton, weights)
 
         return in_parallel(build, range(len(layout.boxes)))
 
     def _skeleton(
         self, layout: _Layout, number: int, is_far: Flags, reach: Floats
     ) -> tuple[Integers, Floats]:
-        """Of one box, with the weights that give its members from it."""
+        """The skeleton of one box, with the weights that give its members from it."""
         members = layout.boxes[number]
         bounds = layout.bounds[number]
         far, stands_for = layout.far_points(number, is_far)
@@ -206,9 +204,9 @@ class CompressedCovariance:
         weight = importance(cloud.distance(bounds), diagonal(bounds), cloud.kind, size, stands_for)
         care = max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
         rows, weights = find_skeleton(scaled, weight, self._tolerance, number, care)
-        return members[rows], (weights * reach[members[rows]] / reach[members, None]).astype(
-            self._type
-        )
+        skeleton = members[rows]
+        unscaled = weights * reach[skeleton] / reach[members, None]
+        return skeleton, unscaled.astype(self._type)
 
     @property
     def stored(self) -> int:
@@ -224,9 +222,8 @@ class CompressedCovariance:
             charges.append(gathered)
         total = charges.pop()
         for level, places in zip(self._levels[::-1], self._above[::-1], strict=True):
-            total = _product_on(
-                level, charges.pop(), [total[own].astype(self._type) for own in places]
-            )
+            from_above: list[Floats] = [total[own].astype(self._type) for own in places]
+            total = _product_on(level, charges.pop(), from_above)
         found = np.empty_like(vectors)
         found[self._order] = total
         return found
@@ -235,11 +232,11 @@ class CompressedCovariance:
 def _spaces(sizes: Integers, dtype: type) -> list[Floats]:
     """Empty arrays of those sizes, cut from a few large ones."""
     pieces = indices_by_label(np.cumsum(sizes) * np.dtype(dtype).itemsize // _PIECE_BYTES)
-    return [
-        one
-        for own in pieces
-        for one in np.split(np.empty(sizes[own].sum(), dtype), np.cumsum(sizes[own])[:-1])
-    ]
+    spaces: list[Floats] = []
+    for own in pieces:
+        piece: Floats = np.empty(sizes[own].sum(), dtype)
+        spaces += np.split(piece, np.cumsum(sizes[own])[:-1])
+    return spaces
 
 
 def _product_on(level: list[_Box], charge: Floats, from_above: list[Floats]) -> Floats:
@@ -257,6 +254,11 @@ def diagonal(bounds: Floats) -> Floats:
     return np.linalg.norm(bounds[..., 1, :] - bounds[..., 0, :], axis=-1)
 
 
+def _enclosing(bounds: Floats) -> Floats:
+    """The bounds of the box around several others."""
+    return np.array([bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)])
+
+
 def _are_near(bounds: Floats) -> Flags:
     size = diagonal(bounds)
     return np.array(
@@ -268,17 +270,14 @@ def _are_near(bounds: Floats) -> Flags:
 def importance(
     distance: Floats, box_diagonal: float, kind: Integers, weight: Floats, stands_for: Floats
 ) -> Floats:
-    """The nearest far points show the most detail; but every distance is sampled, since covariances
-    may ring.
+    """The weight with which each far point is drawn into a box's sample.
 
-    So is every `kind` of point, however rare. A few altimeter passes in a cell of land have a
-    covariance of their own.
+    The nearest far points show the most detail. But every distance is sampled, since covariances
+    may ring. So is every `kind` of point, however rare: a few altimeter passes in a cell of land
+    have a covariance of their own.
     """
-    closeness = (
-        weight
-        * (distance >= SEPARATION * box_diagonal)
-        / (distance + 0.05 * box_diagonal + 1e-9) ** 3
-    )
+    is_far = distance >= SEPARATION * box_diagonal
+    closeness = np.where(is_far, weight, 0.0) / (distance + 0.05 * box_diagonal + 1e-9) ** 3
     share = closeness / (closeness.sum() + 1e-300) + 0.5 * stands_for / stands_for.sum()
     of_kind = np.bincount(kind, share)
     return share * (1 / share.sum() + 1 / (of_kind[kind] * np.count_nonzero(of_kind)))

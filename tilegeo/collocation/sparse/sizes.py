@@ -1,5 +1,4 @@
-"""How large to make the two scales: a first attempt, and a ladder of larger ones for when a check
-fails.
+"""How large to make the two scales: a first attempt, and larger ones for when a check fails.
 
 The sizes decide the time and the memory, but not the result, which is checked at every rung.
 `python -m benchmarks.ladder` shows what each rung achieves on several kinds of data.
@@ -11,16 +10,19 @@ from typing import NamedTuple
 _FEW_OBSERVATIONS = 600
 """Up to so many, one support holds them all, which is exact."""
 _NEIGHBOURS = 280
-_NEAR_ANCHORS = 160
-"""The first attempt.
+"""The support of the first attempt.
 
-These do not grow with the cell, and so neither does the cost of an observation or a target.
+It does not grow with the cell, and so neither does the cost of an observation or a target.
 """
+_NEAR_ANCHORS = 160
+"""The anchors that serve each support in the first attempt, whatever the size of the cell."""
 _OBSERVATIONS_PER_ANCHOR = 40
-_LOWEST_RANK = 500
-"""A support then holds some ten anchors, so that no wave is too long for the one scale and too
-short for the other.
+"""A support then holds some ten anchors.
+
+So no wave is too long for the one scale and too short for the other.
 """
+_LOWEST_RANK = 500
+"""The fewest anchors of a cell that needs more than one support."""
 _HIGHEST_RANK = 7500
 """The anchors' own equations take time as the cube of their number.
 
@@ -28,19 +30,16 @@ With fewer, the errors in a cell of 400,000 are so inexact that their probes tak
 """
 
 _RANK_PER_MODE = 1.6
+"""A whole field needs more anchors than its modes in the data's area: the edges see beyond."""
 _SPARE_RANK = 300
-"""A rank that holds a whole field: more than its modes within the data's area, since the edges see
-some beyond.
-"""
+"""It gets so many more anchors besides, whatever its number of modes."""
 _CHEAP_RANK = 2500
 """Up to so many anchors, holding the whole field is the first thing to try."""
 
 _ALL_KINDS = 1.6
-"""The anchors of the sea and of correlated errors raise the number of the potential's by up to this
-factor.
-"""
+"""With those of the sea and of correlated errors, anchors are up to so many times the rank."""
 _PRODUCT_BYTES = 16_000
-"""Per observation, of the compressed covariance and the iteration's vectors."""
+"""The bytes per observation of the compressed covariance and the iteration's vectors."""
 
 
 @dataclass(frozen=True)
@@ -85,11 +84,9 @@ class Rung(NamedTuple):
 
 
 RUNGS = {
-    # The geoid from dense, precise gravity hangs on the long waves. This rung is the cheap cure for
-    # it.
+    # The geoid from dense, precise gravity hangs on the long waves. This is the cheap cure.
     "more anchors": Rung(rank=1.5, neighbours=1.4, near_anchors=2.0, keeps_single=True),
-    # Rough fields need a wider support. From here on rounding may be the cause, so the precision is
-    # double.
+    # Rough fields need a wider support. From here on rounding may be the cause, hence doubles.
     "wider support": Rung(rank=3.0, neighbours=2.5, near_anchors=3.0, keeps_single=False),
     # The last before the dense solver takes over.
     "largest": Rung(rank=5.0, neighbours=5.0, near_anchors=6.0, keeps_single=False),
@@ -107,8 +104,7 @@ def first_sizes(observations: int) -> Sizes:
 
 
 def ladder(observations: int, modes: float) -> dict[str, Sizes]:
-    """What to try, in turn, for a field that has about `modes` degrees of freedom where there are
-    data.
+    """What to try in turn, for a field with about `modes` degrees of freedom among the data.
 
     A spectrum that ends abruptly rings far beyond any support. But it has few modes, and a rank
     above their number holds the whole field. That attempt comes first if it is cheap, and else

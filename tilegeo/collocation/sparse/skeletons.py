@@ -8,7 +8,9 @@ from tilegeo.numerics import lapack
 from tilegeo.numerics.arrays import Floats, Integers
 
 _FIRST_SAMPLE = 320
+"""The columns that are drawn at first."""
 _SAMPLES_PER_RANK = 3
+"""The sample is doubled until it has so many columns for each row of the skeleton."""
 _RESOLVED = 1e-13
 """The share of the largest squared row that stands well clear of rounding."""
 
@@ -31,9 +33,10 @@ def find_skeleton(
     size = round(care * _FIRST_SAMPLE)
     offset = np.random.default_rng(seed).random()
     while True:
-        chance = (
-            (share * size).clip(max=1.0) if size < candidates.size else np.ones(candidates.size)
-        )
+        if size < candidates.size:
+            chance = (share * size).clip(max=1.0)
+        else:
+            chance = np.ones(candidates.size)
         # Systematic sampling: no stretch of the columns is missed by bad luck.
         drawn = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + offset), prepend=0))
         sample = rows_against(candidates[drawn]) / np.sqrt(chance[drawn])
@@ -47,12 +50,11 @@ def find_skeleton(
 
 
 def _pivoted_rows(matrix: Floats, tolerance: float) -> tuple[Integers, Floats]:
-    """Gram-Schmidt on the longest row left, until none exceeds `tolerance`: the pivots, and all
-    rows' coordinates.
+    """The pivots and all rows' coordinates, by Gram-Schmidt on the longest row left.
 
-    That is the pivoted Cholesky factorisation of the rows' products, which runs at the speed of
-    matrix products. But these keep only half of the digits. So where more are needed, the rows are
-    reduced and the rest is factored again.
+    It ends when no row exceeds `tolerance`. That is the pivoted Cholesky factorisation of the rows'
+    products, which runs at the speed of matrix products. But these keep only half of the digits. So
+    where more are needed, the rows are reduced and the rest is factored again.
     """
     count = len(matrix)
     pivots = np.empty(0, int)

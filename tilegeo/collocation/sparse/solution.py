@@ -1,6 +1,4 @@
-"""The solver `sparse`: conjugate gradients on the full covariance, with every approximation checked
-as it goes.
-"""
+"""The solver `sparse`: conjugate gradients on the full covariance, each approximation checked."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -29,30 +27,26 @@ from tilegeo.numerics.lapack import NotPositiveDefinite
 from tilegeo.numerics.threads import in_parallel
 
 TOLERANCE = 1e-6
-"""Of the preconditioned residual, relative to that of the data."""
+"""The iteration ends when the preconditioned residual is this share of that of the data."""
 _FURTHER_TOLERANCE = 1e-4
-"""The same for what only tells of errors."""
+"""The same for the solutions that serve only to estimate errors."""
 _COMPRESSION = 2.5e-3
-"""Where the product starts.
+"""The tolerance to which the product is compressed at first.
 
 A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that.
 """
 _REFINEMENT = 20
+"""A product that fails its check is made so many times finer."""
 _FINEST_COMPRESSION = 1e-8
-"""A product that fails its check is made so many times finer, down to about the accuracy of the
-tables.
-"""
+"""The refinement gives up here, at about the accuracy of the tables."""
 _PRODUCT_TOLERANCE = 0.01
-"""The rms error of a compressed product at sampled rows, in the sigmas that their neighbours leave
-them.
-"""
+"""The allowed rms error of the product, in the sigmas that their neighbours leave its rows."""
 _MOST_ITERATIONS = 150
 """A good preconditioner needs a few tens. Beyond this, a larger one is the faster way."""
 _CHECKED_ROWS = 256
+"""The product is checked at about so many rows in all."""
 _CHECKED_OF_EACH_KIND = 24
-"""The rows at which the product is checked: about so many in all, and at least so many of each
-quantity.
-"""
+"""At least so many of those rows are of each quantity."""
 _PROBE_TOLERANCE = 4e-2
 """The share of a probe's variance that the iteration may leave.
 
@@ -66,7 +60,7 @@ class NotConverged(SolverError):
 
 
 class _Iterated(NamedTuple):
-    """With one column for each of the values'."""
+    """The result of an iteration, with one column for each column of the values."""
 
     weights: Floats
     estimate: Floats
@@ -75,10 +69,15 @@ class _Iterated(NamedTuple):
     iterations: int
     residual: Floats
 
+    @property
+    def has_converged(self) -> bool:
+        return bool((self.left <= 1).all())
+
 
 class SparseSolution:
-    """Solves (C + D) w + A x = y with Aᵀw = P x, for the signal C, the noise D and the parameters'
-    prior weights P.
+    """Solves (C + D) w + A x = y with Aᵀw = P x.
+
+    C is the signal's covariance and D the noise's. P holds the parameters' prior weights.
     """
 
     _scales: TwoScales
@@ -92,7 +91,8 @@ class SparseSolution:
     ) -> None:
         self._covariance = covariance
         order = np.argsort(observations.points.group_label, kind="stable")
-        self._observations = data = observations[order]
+        data = observations[order]
+        self._observations = data
         self._place = np.argsort(order)
         self._design = Design.of(data)
         self._cloud = Cloud.of(data.points)
@@ -101,9 +101,7 @@ class SparseSolution:
         self._sparseness = self._cloud.sparseness(data.points)
         self._ladder: Iterator[Sizes] = iter(self._affordable_sizes(memory))
         self.doubt = ""
-        """Why the last prediction's errors may be further from exact than the probes allow; empty
-        if they are not.
-        """
+        """Why the last prediction's errors may be less exact than the probes allow, if they may."""
         self._try_harder("")
         self._tolerance = tolerance
         self._compression = _COMPRESSION
@@ -115,8 +113,11 @@ class SparseSolution:
         self._product = self._compressed(self._scales.dtype)
         # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on
         # rough weights.
-        while not self._product_holds(self._scales.solve(data.value[:, None])[0][:, 0]):
-            pass
+        rough_weights, _ = self._scales.solve(data.value[:, None])
+        error = self._product_error(rough_weights[:, 0])
+        while error > _PRODUCT_TOLERANCE or np.isnan(error):
+            self._refine_product(error)
+            error = self._product_error(rough_weights[:, 0])
         self._solve()
 
     def raise_noise(self, sigma: Floats) -> None:
@@ -133,40 +134,39 @@ class SparseSolution:
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         # The whole sphere has about n² harmonics up to degree n.
         modes = area * self._covariance.last_degree**2 / (4 * np.pi)
-        affordable = [
-            sizes for sizes in ladder(count, modes).values() if sizes.memory(count) <= memory
-        ]
+        attempts = ladder(count, modes).values()
+        affordable = [sizes for sizes in attempts if sizes.memory(count) <= memory]
         return affordable or [first_sizes(count)]
 
     def _solve(self) -> None:
-        """Find w and x. If the iteration stalls, the preconditioner grows; if the product errs, it
-        is made finer.
+        """Find w and x.
+
+        If the product errs, it is made finer. If the iteration stalls, the preconditioner grows.
         """
         values = self._observations.value[:, None]
-        tolerance = self._tolerance
         while True:
-            weights, estimate, left, iterations, _ = self._iterate(
-                values, tolerance**2 * self._energy(values)
-            )
-            self._weights = weights[:, 0]
-            self._estimate = estimate[:, 0]
-            residual = float(tolerance * np.sqrt(left[0]))
-            self.details |= {"iterations": iterations, "residual": residual}
-            if not self._product_holds(self._weights):
-                continue
-            if left[0] <= 1:
+            found = self._iterate(values, self._tolerance**2 * self._energy(values))
+            self._weights = found.weights[:, 0]
+            self._estimate = found.estimate[:, 0]
+            residual = float(self._tolerance * np.sqrt(found.left[0]))
+            self.details |= {"iterations": found.iterations, "residual": residual}
+            error = self._product_error(self._weights)
+            if error > _PRODUCT_TOLERANCE or np.isnan(error):
+                self._refine_product(error)
+            elif found.has_converged:
                 return
-            self._try_harder(f"the residual is still {residual:.1e} after {iterations} iterations")
+            else:
+                self._try_harder(
+                    f"the residual is still {residual:.1e} after {found.iterations} iterations"
+                )
 
     def _compressed(self, dtype: type) -> CompressedCovariance:
         return CompressedCovariance(
             self._signal, self._cloud, self._unforeseen, self._compression, dtype
         )
 
-    def _product_holds(self, weights: Floats) -> bool:
-        """If not, it is made finer."""
-        if (error := self._product_error(weights)) <= _PRODUCT_TOLERANCE:
-            return True
+    def _refine_product(self, error: float) -> None:
+        """Compress the product more finely, or give up with this `error` if it is the finest."""
         self._compression /= _REFINEMENT
         if self._compression <= _FINEST_COMPRESSION:
             raise NotConverged(
@@ -174,7 +174,6 @@ class SparseSolution:
             )
         del self._product  # not two in memory
         self._product = self._compressed(float)
-        return False
 
     @property
     def parameters(self) -> pd.DataFrame:
@@ -186,17 +185,15 @@ class SparseSolution:
     def weights_of(self, values: Floats) -> Floats:
         """The weights that other observed values (columns) would get."""
         values = values[np.argsort(self._place)]
-        weights, _, left, iterations, _ = self._iterate(
-            values, _FURTHER_TOLERANCE**2 * self._energy(values)
-        )
-        if not (left <= 1).all():
+        found = self._iterate(values, _FURTHER_TOLERANCE**2 * self._energy(values))
+        if not found.has_converged:
             raise NotConverged(
-                f"the errors' covariances have not converged after {iterations} iterations"
+                f"the errors' covariances have not converged after {found.iterations} iterations"
             )
-        return weights[self._place]
+        return found.weights[self._place]
 
     def precision_diagonal(self) -> Floats:
-        """That of the two scales, and so approximate."""
+        """The diagonal of the two scales' precision, which is approximate."""
         return self._scales.precision_diagonal()[self._place]
 
     def precision(self, index: Integers) -> Floats:
@@ -237,12 +234,11 @@ class SparseSolution:
 
     def _energy(self, values: Floats) -> Floats:
         """yᵀC⁻¹y of each column, with the two scales for C."""
-        return _dot(values, self._scales.solve(values)[0]).clip(1e-12 * values.shape[0])
+        weights, _ = self._scales.solve(values)
+        return _dot(values, weights).clip(1e-12 * values.shape[0])
 
     def _iterate(self, values: Floats, goal: Floats) -> _Iterated:
-        """Preconditioned conjugate gradients on each column, until the error's energy is below its
-        `goal`.
-        """
+        """Preconditioned conjugate gradients, until each column's error energy meets its `goal`."""
         noise = self._observations.sigma**2
         design = self._design
         free = design.prior_weight[:, None] == 0
@@ -256,13 +252,14 @@ class SparseSolution:
         previous = np.ones(values.shape[1])
         active = np.ones(values.shape[1], bool)
         for iteration in range(_MOST_ITERATIONS + 1):
-            step, shift = (
-                _widened(one, active) for one in self._scales.solve(_narrowed(residual, active))
-            )
+            step, shift = self._scales.solve(_narrowed(residual, active))
+            step = _widened(step, active)
+            shift = _widened(shift, active)
             # Free parameters take their share of the residual at once; left in, it would swamp the
             # rest in rounding.
-            estimate += shift * free
-            design.add_effect(-shift * free, residual)
+            free_shift = np.where(free, shift, 0.0)
+            estimate += free_shift
+            design.add_effect(-free_shift, residual)
             energy = np.where(active, _dot(residual, step), energy)
             active = ~(np.abs(energy) <= goal)
             if not active.any() or iteration == _MOST_ITERATIONS:
@@ -270,13 +267,12 @@ class SparseSolution:
             carried = np.where(active, energy / previous, 0.0)
             _add_scaled(step, direction, carried)
             direction = step
-            drift = shift * ~free + carried * drift
+            drift = np.where(free, 0.0, shift) + carried * drift
             image = _widened(self._product @ _narrowed(direction, active), active)
             _add_scaled(image, direction, np.ones_like(carried), noise)
             design.add_effect(drift, image)
-            length = np.divide(
-                energy, _dot(direction, image), out=np.zeros_like(energy), where=active
-            )
+            curvature = _dot(direction, image)
+            length = np.divide(energy, curvature, out=np.zeros_like(energy), where=active)
             _add_scaled(weights, direction, length)
             estimate += length * drift
             _add_scaled(residual, image, -length)
@@ -284,9 +280,7 @@ class SparseSolution:
         return _Iterated(weights, estimate, np.abs(energy) / goal, iteration, residual)
 
     def _product_error(self, weights: Floats) -> float:
-        """The rms difference in sigmas between the compressed and the exact C w, at a sample of the
-        rows.
-        """
+        """The rms difference in sigmas between the compressed and exact C w, at sampled rows."""
         sigma = self._unforeseen
         samples = []
         for group in self._observations.points.groups:
@@ -294,9 +288,8 @@ class SparseSolution:
             samples.append(group.index[:: max(1, stride)])
         rows = np.concatenate(samples)
         batches = np.array_split(rows, 16)
-        exact = np.concatenate(
-            in_parallel(lambda own: self._signal.block(own, slice(None)) @ weights, batches)
-        )
+        parts = in_parallel(lambda own: self._signal.block(own, slice(None)) @ weights, batches)
+        exact = np.concatenate(parts)
         compressed = (self._product @ weights[:, None])[rows, 0]
         error = (exact - compressed) / sigma[rows]
         self.details["product_error"] = float(np.sqrt(np.mean(error**2)))
@@ -316,9 +309,8 @@ class SparseSolution:
         cloud = Cloud.of(targets, self._cloud.axes)
         prior = self._covariance.variance(targets)
         importance = np.broadcast_to(importance, order.shape)[order]
-        variance = np.minimum(
-            self._checked_variance(targets, cloud, cross, prior, importance), prior
-        )
+        variance = self._checked_variance(targets, cloud, cross, prior, importance)
+        variance = np.minimum(variance, prior)
         signal = sum_at_targets(cross, self._cloud, targets, self._weights, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
@@ -326,8 +318,9 @@ class SparseSolution:
     def _checked_variance(
         self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats, importance: Floats
     ) -> Floats:
-        """From the two scales, which are calibrated and refined until they agree with exact
-        solutions at probes.
+        """The error variances from the two scales.
+
+        These are calibrated and refined until they agree with exact solutions at probes.
         """
 
         def exact_variance(index: Integers, approximate: Floats) -> Floats | None:
@@ -357,21 +350,22 @@ class SparseSolution:
         be 0 but for rounding. They make the sum stationary, so that single precision cannot spoil a
         small difference.
         """
-        weights, estimate, left, _, residual = self._iterate(
-            columns, goal := _PROBE_TOLERANCE * approximate
-        )
-        unbalanced = self._design.matrix.T @ weights - self._design.prior_weight[:, None] * estimate
-        explained = _dot(columns + residual, weights) - _dot(estimate, unbalanced)
-        return _less(prior, explained + left * goal) if (left <= 1).all() else None
+        goal = _PROBE_TOLERANCE * approximate
+        found = self._iterate(columns, goal)
+        if not found.has_converged:
+            return None
+        design = self._design
+        unbalanced = design.matrix.T @ found.weights - design.prior_weight[:, None] * found.estimate
+        explained = _dot(columns + found.residual, found.weights) - _dot(found.estimate, unbalanced)
+        return _less(prior, explained + found.left * goal)
 
     def _variance(self, targets: Points, cloud: Cloud, cross: Matrix, prior: Floats) -> Floats:
         scales = self._scales
         variance = prior.copy()
         anchored = scales.anchored(targets)
         # Variances are alike only for one quantity at one time.
-        kind = np.unique(
-            targets.group_label + 1j * np.nan_to_num(targets.time), return_inverse=True
-        )[1]
+        label = targets.group_label + 1j * np.nan_to_num(targets.time)
+        _, kind = np.unique(label, return_inverse=True)
 
         def lower(tile: Integers) -> None:
             explained, explained_alone = scales.explaining(cross, anchored, cloud.bounds(tile))
@@ -387,10 +381,14 @@ class SparseSolution:
                     cloud.position[:, own], lambda index: left(own[index]), from_nearest
                 )
 
-            kinds = [tile[members] for members in indices_by_label(kind[tile])]
-            for own in (own for own in kinds if own.size >= FEWEST_TO_THIN):
-                variance[own] = thinned(own)
-            if few := [own for own in kinds if own.size < FEWEST_TO_THIN]:
+            few = []
+            for members in indices_by_label(kind[tile]):
+                own = tile[members]
+                if own.size >= FEWEST_TO_THIN:
+                    variance[own] = thinned(own)
+                else:
+                    few.append(own)
+            if few:
                 rest = np.sort(np.concatenate(few))
                 variance[rest] = left(rest)
 
@@ -399,7 +397,7 @@ class SparseSolution:
 
 
 def _less(prior: Floats, explained: Floats) -> Floats:
-    """Rounding must not take a variance to 0."""
+    """The variance that is left, which rounding must not take to 0."""
     return (prior - explained).clip(1e-12 * prior + 1e-300)
 
 
@@ -409,7 +407,7 @@ def _narrowed(vectors: Floats, active: Flags) -> Floats:
 
 
 def _widened(vectors: Floats, active: Flags) -> Floats:
-    """The reverse, with zeros in the other columns."""
+    """The reverse of `_narrowed`, with zeros in the other columns."""
     if active.all():
         return vectors
     whole = np.zeros((len(vectors), active.size))
@@ -425,7 +423,10 @@ def _dot(first: Floats, second: Floats) -> Floats:
 def _add_scaled(
     total: Floats, vectors: Floats, of_columns: Floats, of_rows: Floats | None = None
 ) -> None:
-    """In place. For the probes of a large cell, a fresh array would cost more than the arithmetic."""
+    """Add the scaled vectors to `total` in place.
+
+    For the probes of a large cell, a fresh array would cost more than the arithmetic.
+    """
     for i in range(total.shape[0]):
         factor = 1.0 if of_rows is None else of_rows[i]
         for j in range(total.shape[1]):

@@ -1,9 +1,8 @@
-"""The predicted signal: a sum over all observations at each target, of which only a few need all
-the terms.
+"""The predicted signal: a sum over all observations at each target.
 
-Far observations make a smooth field across a box of targets, so they are summed at its skeleton
-only. Those that are far from a larger box too are left to that one, whose skeleton is chosen among
-those of its quarters.
+Only a few targets need all the terms. Far observations make a smooth field across a box of targets,
+so they are summed at its skeleton only. Those that are far from a larger box too are left to that
+one, whose skeleton is chosen among those of its quarters.
 """
 
 from dataclasses import dataclass
@@ -19,24 +18,24 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers
 from tilegeo.numerics.threads import in_parallel
 
 _TOLERANCE = 2e-3
-"""Of each box's far sum, as a share of the target's sigma."""
+"""The allowed error of each box's far sum, as a share of the target's sigma."""
 _CHECKED = 32
+"""So many targets of each large box are checked by direct sums."""
 _CHECK_TOLERANCE = 1e-2
-"""So many targets of each large box must be right to this share of their sigma, as an rms."""
+"""They must be right to this share of their sigma, as an rms."""
 _CARES = (1, 3, 9)
 """Factors on the size of the samples, which are tried in turn.
 
 After them, the sums are taken directly.
 """
 _SMALL_BOX = 256
+"""A box of no more targets is not divided, and sums its near observations directly."""
 _LARGE_BOX = 1024
 """The search for a still larger box's skeleton would take longer than the sums that it saves."""
 _USUAL_MEMBERS = 200
 """A box of more has a larger skeleton, and needs a larger sample to find it."""
 _FEWEST_FAR = 1000
-"""The search for a skeleton samples some hundreds of observations, so fewer are summed faster as
-they are.
-"""
+"""The search for a skeleton samples some hundreds of observations, so fewer are summed directly."""
 _ENTRIES_AT_ONCE = 200_000
 
 
@@ -49,13 +48,12 @@ class _Box:
     mixing: Floats | None
     """From the skeleton to the members. None if all members are in it."""
     far_sum: Floats
-    """At the skeleton, over the observations that are far from this box, but not from the next
-    larger one.
-    """
+    """At the skeleton, the sum of what is far from this box but not from the next larger one."""
 
     def hand_down(self, from_above: Floats | float, total: Floats) -> None:
         at_members = self.far_sum + from_above
-        at_members = at_members if self.mixing is None else self.mixing @ at_members
+        if self.mixing is not None:
+            at_members = self.mixing @ at_members
         if not self.quarters:
             total[self.members] += at_members
         ends = np.cumsum([quarter.skeleton.size for quarter in self.quarters], dtype=int)
@@ -72,9 +70,8 @@ def sum_at_targets(
     """
     places = Cloud.of(targets, cloud.axes)
     total = np.zeros((len(targets), *weights.shape[1:]))
-    # An error in a skeleton's target spreads to all that it stands for, which its `reach` allows
-    # for.
     size = _usual_size(weights, cloud.kind)
+    # An error at a skeleton's target spreads to all that it stands for. Its reach allows for that.
     reach = np.empty(len(targets))
 
     def gathered(box: Integers, left_to_larger: Flags, care: float) -> _Box:
@@ -94,21 +91,14 @@ def sum_at_targets(
         mixing = None
 
         def scaled(sample: Integers) -> Floats:
-            return np.ascontiguousarray(
-                cross.block(far[sample], members).T * size[far[sample]] * reach[members, None]
-            )
+            block = cross.block(far[sample], members).T
+            return np.ascontiguousarray(block * size[far[sample]] * reach[members, None])
 
         if far.size >= _FEWEST_FAR and members.size:
-            weight = importance(
-                distance[far],
-                diagonal(bounds),
-                cloud.kind[far],
-                np.ones(far.size),
-                np.ones(far.size),
-            )
-            rows, mixing = find_skeleton(
-                scaled, weight, 1.0, box.size, care * max(1, members.size / _USUAL_MEMBERS)
-            )
+            ones = np.ones(far.size)
+            weight = importance(distance[far], diagonal(bounds), cloud.kind[far], ones, ones)
+            own_care = care * max(1, members.size / _USUAL_MEMBERS)
+            rows, mixing = find_skeleton(scaled, weight, 1.0, box.size, own_care)
             skeleton = members[rows]
             mixing *= reach[skeleton] / reach[members, None]
             reach[skeleton] = np.abs(mixing * reach[members, None]).max(axis=0)
@@ -116,9 +106,10 @@ def sum_at_targets(
         return _Box(members, quarters, skeleton, mixing, far_sum)
 
     def fill(box: Integers) -> None:
-        """A skeleton is found from a sample, which may miss some waves.
+        """Sum at the targets of one large box.
 
-        So the result is checked by direct sums.
+        A skeleton is found from a sample, which may miss some waves. So the result is checked by
+        direct sums.
         """
         everything = np.arange(size.size)
         checked = np.random.default_rng(0).permutation(box)[:_CHECKED]
@@ -127,10 +118,8 @@ def sum_at_targets(
             total[box] = 0.0
             reach[box] = 1 / (_TOLERANCE * sigma[box].clip(1e-150))
             gathered(box, np.zeros(size.size, bool), care).hand_down(0.0, total)
-            if (
-                np.mean(((total[checked] - direct).T / sigma[checked].clip(1e-150)) ** 2)
-                <= _CHECK_TOLERANCE**2
-            ):
+            error = (total[checked] - direct).T / sigma[checked].clip(1e-150)
+            if np.mean(error**2) <= _CHECK_TOLERANCE**2:
                 return
         total[box] = _weighted_sum(cross, everything, box, weights)
 
@@ -145,19 +134,21 @@ def sum_at_targets(
 
 
 def _usual_size(weights: Floats, kind: Integers) -> Floats:
-    """Of each observation's weight.
+    """The usual size of each observation's weight, between its own and that of its kind.
 
     A small one may be so by chance, and its neighbours are not sampled with it.
     """
     squares = (weights.reshape(kind.size, -1) ** 2).mean(axis=1)
-    return np.sqrt((squares + (np.bincount(kind, squares) / np.bincount(kind).clip(1))[kind]) / 2)
+    mean_of_kind = np.bincount(kind, squares) / np.bincount(kind).clip(1)
+    return np.sqrt((squares + mean_of_kind[kind]) / 2)
 
 
 def _weighted_sum(cross: Matrix, rows: Integers, columns: Integers, weights: Floats) -> Floats:
     total = np.zeros((columns.size, *weights.shape[1:]))
-    step = _ENTRIES_AT_ONCE // max(columns.size, 1) + 1
-    for start in range(0, rows.size if columns.size else 0, step):
-        total += np.dot(
-            cross.block(rows[start : start + step], columns).T, weights[rows[start : start + step]]
-        )
+    if not columns.size:
+        return total
+    step = _ENTRIES_AT_ONCE // columns.size + 1
+    for start in range(0, rows.size, step):
+        batch = rows[start : start + step]
+        total += np.dot(cross.block(batch, columns).T, weights[batch])
     return total

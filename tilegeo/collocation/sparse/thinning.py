@@ -19,22 +19,24 @@ _SAMPLES = (16, 36, 80, 160)
 _LEAST_SAVING = 2
 """A sample is tried only if the targets are so many times more."""
 FEWEST_TO_THIN = _LEAST_SAVING * _SAMPLES[0]
+"""Fewer targets are too few for even the smallest sample."""
 _TOLERANCE = 0.03
-_SHARE = 0.9
-"""This share of the sample must get its sigma from the rest to within this.
+"""A sampled point should get its sigma from the others to within this share.
 
-Between its points, errors are half.
+Between the sample's points, the errors are half as large.
 """
+_SHARE = 0.9
+"""This share of the sample must meet that tolerance."""
 _GROSS = 3 * _TOLERANCE
-"""None of it may be further off."""
+"""No point of the sample may be further off."""
 _POWER = 1.8
-"""Of the variogram. It is nearly that of a smooth surface, but overshoots less than a spline."""
+"""The variogram's exponent. It is nearly a smooth surface's, but overshoots less than a spline."""
 
 
 def thinned_variance(
     position: Floats, variance_at: Callable[[Integers], Floats], local: Callable[[], Floats]
 ) -> Floats:
-    """At all points of `position`, of shape (3, n).
+    """The variances at all points of `position`, of shape (3, n).
 
     `variance_at` is dear, and takes some of their numbers in order. `local` gives all variances
     from the nearest data.
@@ -45,7 +47,8 @@ def thinned_variance(
     sizes = [size for size in _SAMPLES if _LEAST_SAVING * size <= count]
     order, _ = far_apart(np.ascontiguousarray(position), max(sizes, default=0))
     for size in sizes:
-        if (sample := order[:size]).size < size:  # the targets share their places
+        sample = order[:size]
+        if sample.size < size:  # the targets share their places
             break
         new = np.sort(sample[np.isnan(variance[sample])])
         variance[new] = variance_at(new)
@@ -53,14 +56,15 @@ def thinned_variance(
         # the rest.
         distance = cdist(position.T, position[:, sample].T)
         distance = (distance / distance.max()) ** _POWER
-        inverse = np.linalg.inv(
-            np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]])
-        )
-        for guide in (one() for one in guides):
+        kriging = np.block([[distance[sample], np.ones((size, 1))], [np.ones(size), 0.0]])
+        inverse = np.linalg.inv(kriging)
+        for make_guide in guides:
+            guide = make_guide()
             weights = inverse[:, :size] @ (np.log(variance[sample] / guide[sample]) / 2)
             left_out = np.abs(weights[:size] / np.diag(inverse)[:size])
             if np.quantile(left_out, _SHARE) <= _TOLERANCE and left_out.max() <= _GROSS:
                 return guide * np.exp(2 * (distance @ weights[:size] + weights[size]))
-    if (rest := np.flatnonzero(np.isnan(variance))).size:
+    rest = np.flatnonzero(np.isnan(variance))
+    if rest.size:
         variance[rest] = variance_at(rest)
     return variance

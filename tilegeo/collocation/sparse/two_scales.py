@@ -1,5 +1,4 @@
-"""An approximate collocation in two scales: anchors for the long waves, finite support for the
-short ones.
+"""An approximate collocation in two scales: anchors for long waves, finite support for short ones.
 
 Each box of observations is conditioned on its nearest predecessors, on the anchors around it and on
 a few far ones (Vecchia's approximation). With u the anchors' values and x the parameters, that
@@ -55,8 +54,9 @@ The rest of its support lies around it.
 _TILE_THICKNESS = 1e-3
 """In Earth radii: data some kilometres above or below a tile count as within it."""
 _SINGLE_PRECISION_RATIO = 2e4
-"""Up to this ratio of signal to noise variance, single precision serves a first attempt at twice
-the speed.
+"""Up to this ratio of signal to noise variance, a first attempt uses single precision.
+
+That doubles its speed.
 """
 _ALOFT_FACTOR = 3
 """Data far above the ground see a wide area of it, and get so many times more anchors."""
@@ -64,8 +64,9 @@ _ALOFT_FACTOR = 3
 
 @dataclass(frozen=True, eq=False)
 class _Support:
-    """Some observations close together, as V z + A x + e, where z are their anchors' values,
-    whitened.
+    """Some observations close together, as V z + A x + e.
+
+    z are their anchors' values, whitened.
     """
 
     anchors: NearAnchors
@@ -79,8 +80,9 @@ class _Support:
     """U, where UᵀU is the covariance of e."""
 
     def of_unknowns(self, weights: Floats, less: Floats | float = 0.0) -> Floats:
-        """For each column of weights on the observations, a row of what they take of u and x;
-        `less` is in z.
+        """For each column of weights on the observations, a row of what they take of u and x.
+
+        `less` is subtracted in z.
         """
         of_anchors = (weights.T @ self.long - less) @ self.anchors.whitening.T
         return np.hstack([of_anchors, weights.T @ self.design])
@@ -129,55 +131,44 @@ class TwoScales:
         self._anchors = Anchors(covariance, observations, cloud, sparseness, sizes)
         self._anchored = self.anchored(points)
         self.rank = len(self._anchors)
-        is_single = (
-            sizes.single
-            and (covariance.variance(points) / self._noise**2).max() < _SINGLE_PRECISION_RATIO
-        )
+        is_single = sizes.single and _suits_single(covariance.variance(points), self._noise)
         self.dtype: type = np.float32 if is_single else np.float64
         self._rows = in_parallel(self._condition, range(len(self._boxes)))
         self._posterior = self._solve_normal_equations()
         """The covariance of u and x, given the data."""
 
     def _condition(self, number: int) -> _Rows:
-        """A box on its neighbours among the boxes before it.
+        """Condition a box on its neighbours among the boxes before it.
 
         Its rows of B are the last rows of U⁻ᵀ.
         """
         box = self._boxes[number]
         bounds = self._neighbours.bounds[number]
-        index = np.concatenate(
-            [self._neighbours.nearest(bounds, self.sizes.neighbours, before=number), box]
-        )
+        neighbours = self._neighbours.nearest(bounds, self.sizes.neighbours, before=number)
+        index = np.concatenate([neighbours, box])
         support = self._support(index, self._covariance_on(index), bounds)
         transposed: Floats = np.eye(index.size, box.size, box.size - index.size, self.dtype)
         lapack.solve(support.factor, transposed)
         return _Rows(index, transposed, support.unknowns, support.of_unknowns(transposed))
 
     def _covariance_on(self, index: Integers) -> Floats:
-        """Its upper triangle, with the noise."""
+        """The upper triangle of some observations' covariance, with their noise."""
         matrix = self._signal.upper_triangle(index, self.dtype)
         matrix[np.diag_indices(index.size)] += self._noise[index] ** 2
         return matrix
 
     def _support(self, index: Integers, matrix: Floats, bounds: Floats) -> _Support:
-        """Their covariance `matrix` is overwritten."""
+        """Some observations as a support. Their covariance `matrix` is overwritten."""
         is_aloft = np.median(self._cloud.layer[index]) > self._lowest_layer
-        near = self._anchors.near(
-            bounds, index, self.sizes.near_anchors * (_ALOFT_FACTOR if is_aloft else 1)
-        )
-        long: Floats = self._anchors.long_waves(near, self._anchored, index, are_data=True).astype(
-            self.dtype
-        )
+        count = self.sizes.near_anchors * (_ALOFT_FACTOR if is_aloft else 1)
+        near = self._anchors.near(bounds, index, count)
+        long = self._anchors.long_waves(near, self._anchored, index, are_data=True)
+        long = long.astype(self.dtype)
         lapack.add_gram(matrix, long.T, -1.0)
         lapack.cholesky(matrix)
         parameters, design = self._design.at(index)
-        return _Support(
-            near,
-            long,
-            design.astype(self.dtype),
-            np.append(near.index, self.rank + parameters),
-            matrix,
-        )
+        unknowns = np.append(near.index, self.rank + parameters)
+        return _Support(near, long, design.astype(self.dtype), unknowns, matrix)
 
     def _solve_normal_equations(self) -> Floats:
         """The inverse of GᵀG plus the prior weights of u and x."""
@@ -195,9 +186,7 @@ class TwoScales:
         return self._posterior[self.rank :, self.rank :].copy()
 
     def solve(self, values: Floats) -> tuple[Floats, Floats]:
-        """For columns of observations y: the weights C⁻¹(y − A x) and the parameters x, both
-        approximate.
-        """
+        """The approximate weights C⁻¹(y − A x) and parameters x, for columns of observations y."""
         working: Floats = values.astype(self.dtype, copy=False)
 
         def whiten(rows: _Rows) -> tuple[Floats, Floats]:
@@ -211,9 +200,8 @@ class TwoScales:
 
         whites = []
         right = np.zeros((len(self._posterior), values.shape[1]))
-        for rows, (white, part) in zip(
-            self._rows, as_they_come(whiten, self._rows, _BOXES_AT_ONCE), strict=True
-        ):
+        whitened = as_they_come(whiten, self._rows, _BOXES_AT_ONCE)
+        for rows, (white, part) in zip(self._rows, whitened, strict=True):
             whites.append(white)
             add_rows(right, rows.unknowns, part)
         weights = np.zeros_like(values)
@@ -225,7 +213,7 @@ class TwoScales:
 
     @cached_property
     def sigma_given_neighbours(self) -> Floats:
-        """Of each observation, if the others and u and x were known.
+        """The sigma of each observation, if the others and u and x were known.
 
         Its weight is about as large as 1 over this.
         """
@@ -244,18 +232,21 @@ class TwoScales:
 
     @cached_property
     def _users(self) -> list[list[tuple[_Rows, Integers]]]:
-        """For each box, the rows of B that reach into it, with the positions of its members in
-        their support.
+        """For each box, the rows of B that reach into it.
+
+        They come with the positions of the box's members in their support.
         """
         users: list[list[tuple[_Rows, Integers]]] = [[] for _ in self._rows]
         for rows in self._rows:
-            for positions in indices_by_label(turn := self._turn[rows.support]):
+            turn = self._turn[rows.support]
+            for positions in indices_by_label(turn):
                 users[turn[positions[0]]].append((rows, positions))
         return users
 
     def _taken(self, number: int, members: Integers) -> tuple[Integers, Floats]:
-        """The rows of BᵀG at some `members` of a box, in ascending order: the unknowns that they
-        reach, and there.
+        """The rows of BᵀG at some `members` of a box, which are in ascending order.
+
+        Returns the unknowns that these rows reach, and their entries there.
         """
         users = self._users[number]
         unknowns = distinct(np.concatenate([rows.unknowns for rows, _ in users]))
@@ -268,22 +259,21 @@ class TwoScales:
         return unknowns, taken
 
     def precision_diagonal(self) -> Floats:
-        """Of the matrix that `solve` applies: BᵀB, less what u and x take."""
+        """The diagonal of the matrix that `solve` applies: BᵀB, less what u and x take."""
         diagonal = np.zeros(self._noise.size)
         users = self._users
 
         def fill(number: int) -> None:
             box = self._boxes[number]
             unknowns, taken = self._taken(number, box)
-            diagonal[box] = -np.einsum(
-                "ij,ij->i", taken @ submatrix(self._posterior, unknowns), taken
-            )
+            posterior = submatrix(self._posterior, unknowns)
+            diagonal[box] = -np.einsum("ij,ij->i", taken @ posterior, taken)
 
         in_parallel(fill, range(len(users)))
         return diagonal + self.sigma_given_neighbours**-2
 
     def precision(self, index: Integers) -> Floats:
-        """A block of that matrix."""
+        """A block of the matrix that `solve` applies."""
         position = np.full(self._noise.size, -1)
         position[index] = np.arange(index.size)
         ordered = np.sort(index)
@@ -318,9 +308,8 @@ class TwoScales:
             if tile.size == 1 or within <= _MOST_WITHIN_TILE * self.sizes.neighbours:
                 yield tile
             else:
-                yield from (
-                    part for half in split(targets.position, tile, 2) for part in fitting(half)
-                )
+                for half in split(targets.position, tile, 2):
+                    yield from fitting(half)
 
         return [part for tile in targets.boxes(_TILE * per_place) for part in fitting(tile)]
 
@@ -331,8 +320,7 @@ class TwoScales:
     def explaining(
         self, cross: Matrix, anchored: Matrix, bounds: Floats
     ) -> tuple[Explained, Explained]:
-        """Two functions that tell by how much the data lower the variance of some targets within
-        the `bounds`.
+        """Two functions that tell how far the data lower the variance of targets within `bounds`.
 
         The second has only the support's data, and gives cᵀC⁻¹c in far less time. What it misses
         varies smoothly. The first gives, for a target with long waves v, whose short part has the
@@ -367,3 +355,8 @@ class TwoScales:
             return np.einsum("ij,ij->j", weights, weights)
 
         return explained, explained_alone
+
+
+def _suits_single(signal_variance: Floats, sigma: Floats) -> bool:
+    """Whether the noise is large enough everywhere for single precision."""
+    return bool((signal_variance / sigma**2).max() < _SINGLE_PRECISION_RATIO)

@@ -1,4 +1,4 @@
-"""Observations on regular grids: recognising them, and exact products with their covariance by FFT."""
+"""Recognising observations on regular grids, and exact products with their covariance by FFT."""
 
 from dataclasses import dataclass
 
@@ -20,11 +20,12 @@ _LEAST_FILLED = 0.9
 MIMOST knows no gaps, and the iteration must mend each.
 """
 TABLE_CARE = 30
-"""Covariance tables are made for sigmas so many times smaller, since on a grid their errors repeat
-and add up.
+"""Covariance tables are made for sigmas so many times smaller.
+
+On a grid, their errors repeat and add up.
 """
 _OFF_NODE = 0.02
-"""In steps: coordinates in files are rounded."""
+"""A point may lie so many steps off its node, since coordinates in files are rounded."""
 OTHER_SOLVER = 'Use the solver "sparse", or "auto".'
 
 
@@ -76,16 +77,13 @@ class Input:
 
     @property
     def node_area(self) -> float:
-        """In steradians, at the middle latitude."""
-        return float(
-            np.radians(self.east.step)
-            * np.radians(self.north.step)
-            * np.cos(np.radians(self.north.nodes.mean()))
-        )
+        """The area of a node in steradians, at the middle latitude."""
+        narrowing = np.cos(np.radians(self.north.nodes.mean()))
+        return float(np.radians(self.east.step) * np.radians(self.north.step) * narrowing)
 
     @property
     def last_degree(self) -> float:
-        """Of the disc of wavenumbers that has as many waves as the grid has nodes."""
+        """The radius of the disc of wavenumbers that has as many waves as the grid has nodes."""
         return float(np.sqrt(4 * np.pi / self.node_area))
 
 
@@ -94,7 +92,7 @@ def unwrapped(longitude: Floats, near: float) -> Floats:
 
 
 def inputs_of(observations: Observations, middle: float) -> list[Input]:
-    """Or an error that says why the observations are no grids.
+    """The observations as grids, or an error that says why they are none.
 
     `middle` is a longitude among them.
     """
@@ -112,17 +110,20 @@ def inputs_of(observations: Observations, middle: float) -> list[Input]:
         north = Axis.through(latitude)
         if east is None or north is None or east.size * north.size > 4 * index.size:
             raise InputError(
-                f"The spectral solver needs grids, but the {quantity.name} is scattered. {OTHER_SOLVER}"
+                f"The spectral solver needs grids, but the {quantity.name} is scattered. "
+                f"{OTHER_SOLVER}"
             )
         if quantity.spin or "gravity" not in quantity.fields or np.ptp(points.height[index]) > 1:
             raise InputError(
-                f"The spectral solver needs scalars at one height, which the {quantity.name} is not. {OTHER_SOLVER}"
+                f"The spectral solver needs scalars at one height, "
+                f"which the {quantity.name} is not. {OTHER_SOLVER}"
             )
         missing = np.ones((north.size, east.size), bool)
         missing[north.nearest(latitude), east.nearest(longitude)] = False
         if missing.mean() > 1 - _LEAST_FILLED or binary_erosion(missing, np.ones((3, 3))).any():
             raise InputError(
-                f"The grid of the {quantity.name} has large gaps ({missing.mean():.0%} of its nodes). {OTHER_SOLVER}"
+                f"The grid of the {quantity.name} has large gaps "
+                f"({missing.mean():.0%} of its nodes). {OTHER_SOLVER}"
             )
         sigma = float(np.mean(observations.sigma[index] ** -2) ** -0.5)
         height = float(points.height[index].mean())
@@ -151,17 +152,15 @@ class ParallelsProduct:
         size = north.size
 
         def parallels(name: str, height: float) -> tuple[Points, Points]:
-            return Points.of(name, 0.0, north.nodes, height), Points.of(
-                name, lags, north.nodes[:, None], height
-            )
+            """The first node of each parallel, and all nodes."""
+            first = Points.of(name, 0.0, north.nodes, height)
+            return first, Points.of(name, lags, north.nodes[:, None], height)
 
-        rows, columns = (
-            Points.concatenate(one)
-            for one in zip(*(parallels(i.quantity.name, i.height) for i in inputs), strict=True)
-        )
-        signal = covariance.between(
-            rows, columns, np.repeat([one.sigma / TABLE_CARE for one in inputs], size)
-        )
+        pairs = [parallels(one.quantity.name, one.height) for one in inputs]
+        rows = Points.concatenate([first for first, _ in pairs])
+        columns = Points.concatenate([nodes for _, nodes in pairs])
+        table_sigma = np.repeat([one.sigma / TABLE_CARE for one in inputs], size)
+        signal = covariance.between(rows, columns, table_sigma)
         noises = [
             None if one is None else one.between(*parallels("potential", 0.0)) for one in coloured
         ]
@@ -169,16 +168,17 @@ class ParallelsProduct:
 
         def fill(row: int) -> None:
             block = signal.block(slice(row, row + 1), slice(None)).reshape(len(inputs), size, -1)
-            if (noise := noises[row // size]) is not None:
-                block[row // size] += noise.block(
-                    slice(row % size, row % size + 1), slice(None)
-                ).reshape(size, -1)
+            number, parallel = divmod(row, size)
+            noise = noises[number]
+            if noise is not None:
+                of_noise = noise.block(slice(parallel, parallel + 1), slice(None))
+                block[number] += of_noise.reshape(size, -1)
             self._kernel[:, row] = fft.dct(block.reshape(len(rows), -1), 1, len(self._kernel)).T
 
         in_parallel(fill, range(len(rows)))
 
     def __matmul__(self, grids: Floats) -> Floats:
-        """For shape (columns, inputs × rows, vectors)."""
+        """The product with grids of the shape (columns, inputs × rows, vectors)."""
         waves = fft.rfft(grids, self._length, axis=0, workers=allowed_threads())
         product = (self._kernel @ waves.view(float)).view(complex)
         return fft.irfft(product, self._length, axis=0, workers=allowed_threads())[: self._columns]

@@ -21,26 +21,22 @@ from tilegeo.numerics.threads import allowed_threads
 _FOLDS = np.array(list(product(range(-2, 3), repeat=2)))
 """The waves that fold onto one of the grid's, in cycles per node east and north of it."""
 _PADDING = 1.3
-"""The transform is so many times longer than the grid, which keeps opposite edges from seeing each
-other.
-"""
+"""The transform is so many times longer than the grid, so that opposite edges do not meet."""
 _PHASES = 4
 """The error variance is found at so many places between two nodes, and interpolated."""
 
 
 def transfer(quantity: Quantity, latitude: float, height: float, degree: Floats) -> Floats:
-    """From T on the sphere to the quantity."""
+    """The factor on each degree that leads from T on the sphere to the quantity."""
     point = Points.of(quantity.name, 0.0, latitude, height)
-    return (
-        quantity.degree_factor(degree)
-        * np.exp(-(degree + 1) * point.elevation[0])
-        * point.factor[0]
-    )
+    attenuation = np.exp(-(degree + 1) * point.elevation[0])
+    return quantity.degree_factor(degree) * attenuation * point.factor[0]
 
 
 def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None]) -> Floats:
-    """The degree variances of T that remain unknown after inputs that cover the sphere, folding
-    aside.
+    """The degree variances of T that remain unknown after inputs that cover the sphere.
+
+    Aliasing is left out.
     """
     degree = np.arange(float(variances.size))
     weight = np.zeros(degree.size)
@@ -50,7 +46,7 @@ def left_by(variances: Floats, inputs: list[Input], noises: list[Spectrum | None
         if coloured is not None:
             noise += np.interp(degree, coloured.degrees, coloured.variances, right=0)
         gain = transfer(one.quantity, one.north.nodes.mean(), one.height, degree)
-        weight += gain**2 / noise * (degree < one.last_degree)
+        weight += np.where(degree < one.last_degree, gain**2 / noise, 0.0)
     return variances / (1 + variances * weight)
 
 
@@ -82,12 +78,11 @@ class System:
             fft.rfftfreq(self._shape[0]), fft.fftfreq(self._shape[1]), indexing="ij"
         )
         east_fold, north_fold = _FOLDS.T[:, :, None, None]
-        self._degree = (
-            2
-            * np.pi
-            * np.hypot((eastward + east_fold) / steps[0], (northward + north_fold) / steps[1])
-        )
-        """[f, x, y]."""
+        east_step, north_step = steps
+        east_frequency = (eastward + east_fold) / east_step
+        north_frequency = (northward + north_fold) / north_step
+        self._degree = 2 * np.pi * np.hypot(east_frequency, north_frequency)
+        """The degree of each wave, indexed [f, x, y]."""
         # The real transform leaves out the westward waves, so all but the first and the last column
         # count twice.
         self._share = np.where((eastward == 0) | (eastward == 0.5), 1, 2) / np.prod(self._shape)
@@ -108,9 +103,8 @@ class System:
 
         The constant one stands for all that are longer than the grid, not for degree 0.
         """
-        return transfer(
-            quantity, self._latitude, height, np.hypot(self._degree, self._resolution / 3)
-        )
+        degree = np.hypot(self._degree, self._resolution / 3)
+        return transfer(quantity, self._latitude, height, degree)
 
     def _per_node(self, variances: Floats) -> Floats:
         """The variance that a white field of each wave's power would have at the nodes."""
@@ -151,10 +145,8 @@ class System:
                 "xy,xya,xyab,xyb->", self._share, seen, self._inverse, seen.conj(), optimize=True
             )
             table[i, j] = total - explained.real
-        place = [
-            _PHASES * axis.position(one)
-            for axis, one in zip(self._axes, (longitude, latitude), strict=True)
-        ]
+        east, north = self._axes
+        place = [_PHASES * east.position(longitude), _PHASES * north.position(latitude)]
         return map_coordinates(table, place, order=3, mode="grid-wrap").clip(1e-12 * total)
 
 

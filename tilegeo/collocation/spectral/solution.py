@@ -1,8 +1,8 @@
-"""The solver `spectral`, for grids: MIMOST, iterated until the grid's edges and the sphere's
-curvature are allowed for.
+"""The solver `spectral`, for grids.
 
-Inputs on the largest one's grid are combined wave by wave. Coarser ones, such as satellite grids,
-are few, and are solved densely first.
+MIMOST is iterated until the grid's edges and the sphere's curvature are allowed for. Inputs on the
+largest one's grid are combined wave by wave. Coarser ones, such as satellite grids, are few, and
+are solved densely first.
 """
 
 from collections.abc import Mapping
@@ -35,11 +35,9 @@ from tilegeo.field.quantities import Quantity
 from tilegeo.numerics.arrays import Floats, Integers
 
 _MOST_ASIDE = 3000
-"""Nodes of the coarser inputs. Their covariances with the main ones are held in full."""
+"""The most nodes of the coarser inputs, whose covariances with the main ones are held in full."""
 _LEAST_MAIN_SHARE = 0.25
-"""An input with less than this share of the largest one's nodes would leave the shared grid mostly
-empty.
-"""
+"""With less than this share of the largest input's nodes, the shared grid would be mostly empty."""
 _MOST_ITERATIONS = 1500
 _TOLERANCE = 1e-2
 """The iteration's error, in sigmas of any prediction."""
@@ -65,9 +63,7 @@ class SpectralSolution:
         observations: Observations,
         noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
-        """`noise` has the degree variances of errors beyond the white ones, by the track number of
-        their input.
-        """
+        """`noise` has the degree variances of coloured errors, by their input's track number."""
         self._covariance = covariance
         self._observations = observations
         x, y, _ = observations.points.vectors.mean(axis=1)
@@ -85,7 +81,7 @@ class SpectralSolution:
         left_by_aside = left_by(covariance.spectrum.variances, aside, self._noises(aside))
         self._system = System(left_by_aside, main, main_noise, east, north)
         self._factor = None
-        """Of the covariance of the inputs aside."""
+        """The Cholesky factor of the covariance of the inputs aside."""
         self._link = np.empty((0, self._main.size))
         """Their covariances (rows) with the main ones."""
         if aside:
@@ -117,30 +113,28 @@ class SpectralSolution:
         self._nodes = (east.nearest(longitude), number, north.nearest(points.latitude))
         if np.unique(np.ravel_multi_index(self._nodes, self._shape)).size < self._main.size:
             raise InputError(
-                f"The spectral solver needs one value per node, but some have several. {OTHER_SOLVER}"
+                f"The spectral solver needs one value per node, but some have several. "
+                f"{OTHER_SOLVER}"
             )
         return east, north
 
     def _factor_aside(self, inputs: list[Input]) -> None:
         own = self._observations[self._aside]
         everything = slice(None)
-        matrix = self._covariance.between(own.points, own.points, own.sigma).block(
-            everything, everything
-        )
+        signal = self._covariance.between(own.points, own.points, own.sigma)
+        matrix = signal.block(everything, everything)
         for one, noise in zip(inputs, self._noises(inputs), strict=True):
             if noise is not None:
                 there = np.flatnonzero(np.isin(self._aside, one.index))
                 # The potential at height 0 has the factor 1, so its covariance is that of the
                 # noise's own spectrum.
-                level = Points.of(
-                    "potential", own.points.longitude[there], own.points.latitude[there]
-                )
+                nodes = own.points[there]
+                level = Points.of("potential", nodes.longitude, nodes.latitude)
                 coloured = SpectralCovariance(noise).between(level, level)
                 matrix[np.ix_(there, there)] += coloured.block(everything, everything)
         self._factor = cho_factor(matrix + np.diag(own.sigma**2))
-        link = self._covariance.between(
-            own.points, self._observations.points[self._main], own.sigma / TABLE_CARE
-        )
+        main_points = self._observations.points[self._main]
+        link = self._covariance.between(own.points, main_points, own.sigma / TABLE_CARE)
         self._link = link.block(everything, everything)
 
     def _through_aside(self, values: Floats) -> Floats:
@@ -156,15 +150,12 @@ class SpectralSolution:
     def _image(self, values: Floats) -> Floats:
         """The main inputs' covariance, given the others, times `values`."""
         grids = self._gridded(values)
-        image = (self._product @ grids.reshape(len(grids), -1, values.shape[1])).reshape(
-            grids.shape
-        )[self._nodes]
+        product = self._product @ grids.reshape(len(grids), -1, values.shape[1])
+        image = product.reshape(grids.shape)[self._nodes]
         image += self._observations.sigma[self._main, None] ** 2 * values
-        return (
-            image - self._link.T @ self._through_aside(self._link @ values)
-            if self._aside.size
-            else image
-        )
+        if not self._aside.size:
+            return image
+        return image - self._link.T @ self._through_aside(self._link @ values)
 
     def _iterate(self, values: Floats, goal: Floats) -> tuple[Floats, int]:
         """Conjugate gradients until each column's error has less energy than its goal.
@@ -176,11 +167,12 @@ class SpectralSolution:
         direction = np.zeros_like(residual)
         previous = np.ones(goal.size)
         active = np.arange(goal.size)
-        for iteration in range(_MOST_ITERATIONS):  # noqa: B007
+        for iteration in range(_MOST_ITERATIONS):
             step = self._system.solve(self._gridded(residual))[self._nodes]
             energy = np.einsum("ij,ij->j", residual, step)
-            if not (going := ~(energy <= goal[active])).any():
-                break
+            going = ~(energy <= goal[active])
+            if not going.any():
+                return self._all_weights(values, solution), iteration
             direction = (step + energy / previous * direction)[:, going]
             active = active[going]
             residual = residual[:, going]
@@ -189,31 +181,34 @@ class SpectralSolution:
             length = previous / np.einsum("ij,ij->j", direction, image)
             solution[:, active] += length * direction
             residual -= length * image
-        else:
-            raise SolverError(
-                f"the spectral solver did not converge; a sigma may be far too small. {OTHER_SOLVER}"
-            )
+        raise SolverError(
+            f"the spectral solver did not converge; a sigma may be far too small. {OTHER_SOLVER}"
+        )
+
+    def _all_weights(self, values: Floats, of_main: Floats) -> Floats:
+        """The weights of all observations, from those of the main ones."""
         weights = np.empty(values.shape)
-        weights[self._main] = solution
-        weights[self._aside] = self._through_aside(values[self._aside] - self._link @ solution)
-        return weights, iteration
+        weights[self._main] = of_main
+        weights[self._aside] = self._through_aside(values[self._aside] - self._link @ of_main)
+        return weights
 
     def weights(self) -> Floats:
         return self._weights.copy()
 
     def precision_diagonal(self) -> Floats:
-        """As on an endless grid; unknown for the inputs aside."""
+        """The diagonal as on an endless grid. It is unknown for the inputs aside."""
         diagonal = np.full(self._weights.size, np.nan)
-        diagonal[self._main] = np.diag(self._system.precision()[0, 0])[self._nodes[1]]
+        _, number, _ = self._nodes
+        diagonal[self._main] = np.diag(self._system.precision()[0, 0])[number]
         return diagonal
 
     def precision(self, index: Integers) -> Floats:
         position = np.zeros(self._weights.size, int)
         position[self._main] = np.arange(self._main.size)
         column, number, row = (axis[position[index]] for axis in self._nodes)
-        return self._system.precision()[
-            column[:, None] - column, row[:, None] - row, number[:, None], number
-        ]
+        columns_apart = column[:, None] - column
+        rows_apart = row[:, None] - row
+        return self._system.precision()[columns_apart, rows_apart, number[:, None], number]
 
     def error_degree_variances(self, quantity: Quantity, latitude: float, height: float) -> Floats:
         """The error spectrum of an endless grid, in the square of the quantity's unit."""
@@ -233,43 +228,37 @@ class SpectralSolution:
                     f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}"
                 )
             variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
-        signal = sum_at_targets(
-            cross, Cloud.of(data.points), targets, self._weights, np.sqrt(variance)
-        )
+        cloud = Cloud.of(data.points)
+        signal = sum_at_targets(cross, cloud, targets, self._weights, np.sqrt(variance))
         return signal, variance
 
     def _error_variance(
         self, targets: Points, group: Group, cross: Matrix, prior: Floats
     ) -> Floats:
-        """That of an endless grid, times a factor for the edges, which is found exactly at probes
-        and interpolated.
+        """The error variance of an endless grid, times a factor for the edges.
+
+        That factor is found exactly at probes, and interpolated.
         """
         own = targets[group.index]
         place = np.column_stack([unwrapped(own.longitude, self._middle), own.latitude])
         endless = self._system.error_variance(group.quantity, float(own.height.mean()), *place.T)
         in_unit_square = (place - place.min(axis=0)) / np.ptp(place, axis=0).clip(1e-9)
         are_all_probes = len(own) <= len(_PROBE_LATTICE)
-        probes = (
-            np.arange(len(own))
-            if are_all_probes
-            else cKDTree(in_unit_square).query(_PROBE_LATTICE)[1]
-        )
+        if are_all_probes:
+            probes = np.arange(len(own))
+        else:
+            _, probes = cKDTree(in_unit_square).query(_PROBE_LATTICE)
 
         columns = cross.block(slice(None), group.index[probes])
-        weights, _ = self._iterate(
-            columns, _PROBE_TOLERANCE * np.maximum(endless[probes], 1e-6 * prior[probes])
-        )
-        exact = (prior[probes] - np.einsum("ij,ij->j", columns, weights)).clip(
-            1e-3 * endless[probes]
-        )
+        goal = _PROBE_TOLERANCE * np.maximum(endless[probes], 1e-6 * prior[probes])
+        weights, _ = self._iterate(columns, goal)
+        explained = np.einsum("ij,ij->j", columns, weights)
+        exact = (prior[probes] - explained).clip(1e-3 * endless[probes])
         if are_all_probes:
             return np.minimum(exact, prior)
         log_factor = np.log(exact / endless[probes]).reshape(_PROBES.size, -1)
-        factor = np.exp(
-            scipy.interpolate.RegularGridInterpolator((_PROBES, _PROBES), log_factor)(
-                in_unit_square
-            )
-        )
+        log_factor_at = scipy.interpolate.RegularGridInterpolator((_PROBES, _PROBES), log_factor)
+        factor = np.exp(log_factor_at(in_unit_square))
         return np.minimum(endless * factor, prior)
 
 
@@ -288,5 +277,5 @@ def _main_and_aside(inputs: list[Input]) -> tuple[list[Input], list[Input]]:
 
 
 def _positions(inputs: list[Input]) -> Integers:
-    """Of these inputs' values among all observations."""
+    """The positions of these inputs' values among all observations."""
     return np.concatenate([np.empty(0, int), *(one.index for one in inputs)])
