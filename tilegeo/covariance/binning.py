@@ -15,16 +15,16 @@ from tilegeo.numerics.arrays import Floats, Integers, kernel
 from tilegeo.numerics.elementary import inverse_sinh
 
 _LAG_SCALE = 5e-4
+"""The lags are evenly spaced up to about this chord, which is 3 km, and geometrically beyond."""
 _LAG_STEP = 0.03
+"""The share by which one of the longer lags exceeds the one before."""
 LAG_CHORD2 = np.minimum(_LAG_SCALE * np.sinh(_LAG_STEP * np.arange(301)), 2.0) ** 2
 """Squared chords of the lags: 100 m apart at first, then 3% apart, up to the antipode."""
 _LAGS_PER_BIN = 7
 """A bin is about a fifth of its distance wide."""
 _BINS = LAG_CHORD2.size // _LAGS_PER_BIN + 1
 _MOST_UNEVEN = 0.25
-"""A triple's middle point must lie beyond this share of the way from either end, or it is all but a
-pair.
-"""
+"""A triple whose middle point lies within this share of the way from an end is all but a pair."""
 _STRIDE_GROWTH = 5
 """Triples' strides grow by one part in so many, which is about one stride to a bin."""
 
@@ -81,15 +81,17 @@ def _chord2(p: _Point, q: _Point) -> float:
 @kernel
 def _lag_below(chord2: float) -> int:
     """The position of the last of `LAG_CHORD2` that does not exceed a squared chord."""
-    return min(
-        int(inverse_sinh(math.sqrt(chord2) * (1 / _LAG_SCALE)) * (1 / _LAG_STEP)),
-        LAG_CHORD2.size - 2,
-    )
+    lag = int(inverse_sinh(math.sqrt(chord2) * (1 / _LAG_SCALE)) * (1 / _LAG_STEP))
+    return min(lag, LAG_CHORD2.size - 2)
 
 
 @kernel
 def _noise_covariance(p: _Point, q: _Point, chord2: float, errors: Errors) -> float:
-    """From an error matrix, from a noise spectrum, or σ_p σ_q exp(−distance/length) along a track."""
+    """The covariance of two points' errors.
+
+    It comes from an error matrix or a noise spectrum, or is σ_p σ_q exp(−distance/length) along a
+    track.
+    """
     if p.error_row >= 0 and q.error_row >= 0:
         return errors.matrix[p.error_row, q.error_row]
     if p.track != q.track:
@@ -101,9 +103,8 @@ def _noise_covariance(p: _Point, q: _Point, chord2: float, errors: Errors) -> fl
         return values[lag] + upper * (values[lag + 1] - values[lag])
     if p.correlation_chord == 0:
         return 0.0
-    return (
-        p.correlated_sigma * q.correlated_sigma * math.exp(-math.sqrt(chord2) / p.correlation_chord)
-    )
+    correlation = math.exp(-math.sqrt(chord2) / p.correlation_chord)
+    return p.correlated_sigma * q.correlated_sigma * correlation
 
 
 @kernel
@@ -147,10 +148,10 @@ def add_products(
     reach: float,
     sums: Floats,
 ) -> None:
-    """Bin y_p y_q for the pairs p = first[left], q = second[right], up to the squared chord
-    `reach`.
+    """Bin y_p y_q for the pairs p = first[left], q = second[right].
 
-    The expectation is C(pq), if the two errors are independent.
+    Pairs beyond the squared chord `reach` are left out. The expectation is C(pq), if the two errors
+    are independent.
     """
     for pair in range(left.size):
         p = first[left[pair]]
@@ -180,7 +181,8 @@ def add_differences(
     errors.
     """
     for pair in range(left.size):
-        p, q = points[left[pair]], points[right[pair]]
+        p = points[left[pair]]
+        q = points[right[pair]]
         chord2 = _chord2(p, q)
         if chord2 > reach:
             continue
@@ -198,11 +200,10 @@ def add_differences(
 def add_second_differences(
     track: PointRecords, along: Floats, reach: float, errors: Errors, sums: Floats
 ) -> None:
-    """Bin 2(y_q − a y_p − b y_r)² for triples p, q, r of a track that is sorted by its coordinate
-    `along`.
+    """Bin 2(y_q − a y_p − b y_r)² for triples p, q, r of a track.
 
-    a and b interpolate linearly from p and r to q, so a bias and a tilt cancel even across gaps.
-    The expectation is
+    The track is sorted by its coordinate `along`. a and b interpolate linearly from p and r to q,
+    so a bias and a tilt cancel even across gaps. The expectation is
 
         2(1 + a² + b²) C(0) − 4a C(pq) − 4b C(qr) + 4ab C(pr)
 
@@ -218,7 +219,9 @@ def add_second_differences(
                 continue
             a = (along[last] - along[middle]) / (along[last] - along[first])
             b = 1.0 - a
-            p, q, r = track[first], track[middle], track[last]
+            p = track[first]
+            q = track[middle]
+            r = track[last]
             pq = _chord2(p, q)
             qr = _chord2(q, r)
             pr = _chord2(p, r)
@@ -230,10 +233,11 @@ def add_second_differences(
 
             value = 2 * (q.value - a * p.value - b * r.value) ** 2
             noise = 2 * (q.noise_variance + a * a * p.noise_variance + b * b * r.noise_variance)
-            noise -= 4 * (
-                a * _noise_covariance(p, q, pq, errors) + b * _noise_covariance(q, r, qr, errors)
-            )
-            noise += 4 * a * b * _noise_covariance(p, r, pr, errors)
+            noise_pq = _noise_covariance(p, q, pq, errors)
+            noise_qr = _noise_covariance(q, r, qr, errors)
+            noise_pr = _noise_covariance(p, r, pr, errors)
+            noise -= 4 * (a * noise_pq + b * noise_qr)
+            noise += 4 * a * b * noise_pr
             _add_term(sums, row, weight, value, noise, half_length2, q, q)
 
             sums[row, WINDOW] += 2 * weight * (1 + a * a + b * b)  # C(0)

@@ -19,16 +19,17 @@ from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.numerics.threads import in_parallel
 
 WAVES = 1500
-"""Some 160 to an octave.
+"""The waves of a field, which are some 160 to an octave.
 
 The errors of a result span a few octaves, whose variance is then met to a few percent.
 """
 _LOW_DEGREE = 30
 """Waves are spaced evenly in degree up to about here, and evenly in its logarithm beyond."""
 _EXPONENTIAL_WAVES = 400
+"""The waves of a field with an exponential correlation."""
 _POINTS_AT_ONCE = 256
 _NEGLIGIBLE = 1e-10
-"""Of a quantity's variance: a wave with less is left out."""
+"""A wave with less than this share of a quantity's variance is left out."""
 _EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 """Multiples of these fill a square more evenly than random numbers do.
 
@@ -54,7 +55,7 @@ class Draws:
         return self.random(name).standard_normal(self.members)
 
     def white(self, *identity: Floats) -> Floats:
-        """Standard normal numbers, which are the same wherever these arrays hold the same values."""
+        """Standard normal numbers that are the same wherever these arrays hold the same values."""
         state = np.full((identity[0].size, 1), self.seed, np.uint64)
         for values in identity:
             state = _mixed(state ^ np.nan_to_num(values).astype(float).view(np.uint64)[:, None])
@@ -62,21 +63,20 @@ class Draws:
         return ndtri((bits + 0.5) / 2**53)
 
     def exponential(self, name: str, vectors: Floats, chord: float) -> Floats:
-        """Of variance 1, and with the correlation exp(−distance/`chord`).
+        """A field of variance 1, with the correlation exp(−distance/`chord`).
 
         Its wavenumbers follow Cauchy's law.
         """
         random = self.random(name)
         shares = (np.arange(_EXPONENTIAL_WAVES) + 0.5) / _EXPONENTIAL_WAVES
-        wavenumbers = random.standard_normal((3, _EXPONENTIAL_WAVES)) / (
-            ndtri((1 + shares) / 2) * chord
-        )
+        scales = ndtri((1 + shares) / 2) * chord
+        wavenumbers = random.standard_normal((3, _EXPONENTIAL_WAVES)) / scales
         weights = self._weights(random, _EXPONENTIAL_WAVES) / np.sqrt(_EXPONENTIAL_WAVES)
-        return self._sum(
-            np.arange(vectors.shape[1]),
-            lambda index: _turned(vectors[:, index].T @ wavenumbers),
-            weights,
-        )
+
+        def waves(index: Integers) -> np.ndarray:
+            return _turned(vectors[:, index].T @ wavenumbers)
+
+        return self._sum(np.arange(vectors.shape[1]), waves, weights)
 
     def spectral(
         self,
@@ -86,16 +86,14 @@ class Draws:
         points: Points,
         axis: tuple[Floats, Floats] | None = None,
     ) -> Floats:
-        """What a potential with this `spectrum` adds to each point whose quantity holds that
-        `field`.
+        """What a potential with this `spectrum` adds to each point whose quantity holds `field`.
 
         A wave of degree n runs along the meridians of its own pole: exp(i (n + ½) θ). Over all
         poles, its covariance is P_n. `axis` has each point's place on a further one, such as time,
         and each wave's frequency along it.
         """
-        edges = (
-            np.geomspace(_LOW_DEGREE + 1.5, _LOW_DEGREE + MAX_DEGREE + 0.5, WAVES + 1) - _LOW_DEGREE
-        )
+        raised = np.geomspace(_LOW_DEGREE + 1.5, _LOW_DEGREE + MAX_DEGREE + 0.5, WAVES + 1)
+        edges = raised - _LOW_DEGREE
         degree = (edges[1:] + edges[:-1]) / 2
         # Summed from the small end, for its digits.
         beyond = np.append(np.cumsum(spectrum.variances[::-1])[::-1], 0.0)
@@ -105,28 +103,29 @@ class Draws:
         poles = unit_vectors(360 * east, np.degrees(np.arcsin(2 * north - 1)))
         weights = self._weights(random, WAVES)
         found = np.zeros((len(points), self.members))
-        for group in (one for one in points.groups if field in one.quantity.fields):
+        for group in points.groups:
+            if field not in group.quantity.fields:
+                continue
             lowest = points.elevation[group.index].min()
-            variance = (
-                power
-                * group.quantity.degree_factor(degree) ** 2
-                * np.exp(-2 * (degree + 1) * lowest)
-            )
+            attenuation = np.exp(-2 * (degree + 1) * lowest)
+            variance = power * group.quantity.degree_factor(degree) ** 2 * attenuation
             used = np.flatnonzero(variance > _NEGLIGIBLE * variance.sum())
 
             def waves(
                 index: Integers, quantity: Quantity = group.quantity, used: Integers = used
             ) -> np.ndarray:
-                further = 0.0 if axis is None else np.outer(axis[0][index], axis[1][used])
+                further: Floats | float = 0.0
+                if axis is not None:
+                    place, frequency = axis
+                    further = np.outer(place[index], frequency[used])
                 return _harmonic(quantity, points, index, degree[used], poles[:, used], further)
 
-            found[group.index] = self._sum(
-                group.index, waves, weights[used] * np.sqrt(power[used, None, None])
-            )
+            amplitudes = weights[used] * np.sqrt(power[used, None, None])
+            found[group.index] = self._sum(group.index, waves, amplitudes)
         return found * points.factor[:, None]
 
     def _weights(self, random: np.random.Generator, count: int) -> Floats:
-        """Of each wave's cosine and sine, in the shape (waves, 2, members).
+        """The weights of each wave's cosine and sine, in the shape (waves, 2, members).
 
         More members leave the first alone.
         """
@@ -137,9 +136,8 @@ class Draws:
     ) -> Floats:
         flat = weights.reshape(-1, self.members).astype(np.float32)
         parts = np.array_split(index, 1 + index.size // _POINTS_AT_ONCE)
-        return np.vstack(
-            in_parallel(lambda part: waves(part).view(np.float32) @ flat, parts), dtype=float
-        )
+        sums = in_parallel(lambda part: waves(part).view(np.float32) @ flat, parts)
+        return np.vstack(sums, dtype=float)
 
 
 def _harmonic(
@@ -155,7 +153,8 @@ def _harmonic(
     directions = points.directions[:, index].T
     cosine = (vectors @ poles).clip(-1, 1)
     waves = _turned((degree + 0.5) * np.arccos(cosine) + further)
-    if np.ptp(elevation := points.elevation[index]) == 0:
+    elevation = points.elevation[index]
+    if np.ptp(elevation) == 0:
         elevation = elevation[:1]
     factor: np.ndarray | float = 0.0
     for part in quantity.components:
@@ -163,19 +162,20 @@ def _harmonic(
         if part.spin:
             per_sine = np.sqrt(degree * (degree + 1) / (1 - cosine**2 + 1e-12))
             along = -(directions @ poles) * per_sine
-            own = own * (
-                1j * along
-                if part.spin == 1
-                else along * (np.cross(vectors, directions) @ poles) * per_sine
-            )
+            if part.spin == 1:
+                own = own * (1j * along)
+            else:
+                across = np.cross(vectors, directions) @ poles
+                own = own * (along * across * per_sine)
         factor = factor + own
     waves *= factor * np.exp(-np.outer(elevation, degree + 1))
     return waves
 
 
 def _turned(angle: Floats) -> np.ndarray:
-    """exp(i angle). Once whole turns are taken off, single precision is enough, and ten times
-    faster.
+    """exp(i angle), in single precision.
+
+    That is enough once whole turns are taken off, and ten times faster.
     """
     reduced = (angle - 2 * np.pi * np.rint(angle / (2 * np.pi))).astype(np.float32)
     waves = np.empty(angle.shape, np.complex64)

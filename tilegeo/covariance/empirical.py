@@ -29,14 +29,11 @@ from tilegeo.numerics.threads import in_parallel
 _ALL_PAIRS = 3000
 """Of so many points, every pair is binned: some millions, which take a fraction of a second."""
 _MOST_CENTRES = 30_000
+"""Larger sets add the pairs of so many points with their neighbours, which the short lags need."""
 _NEIGHBOURS = 12
-"""Larger sets add the pairs of so many points with their nearest neighbours, which the short lags
-need.
-"""
+"""Each of those points is paired with so many nearest ones."""
 _THINNING = 4
-"""Each further round of neighbours takes this many times fewer points, which lie twice as far
-apart.
-"""
+"""Each further round of neighbours takes so many times fewer points, twice as far apart."""
 _POINTS_AT_ONCE = 200
 _FEWEST_TERMS = 30
 """A bin of fewer terms is joined to the next, since its mean is far from Gaussian."""
@@ -48,8 +45,7 @@ Beyond it, few independent pairs fit in.
 _LONGEST_REACH = 3.9
 """A squared chord just short of the antipode's 4."""
 _NARROWEST_STRIP = 20
-"""A single line still samples a strip of the field, whose width is taken as its length over this.
-"""
+"""A single line still samples a strip of the field, taken to be so many times longer than wide."""
 
 Estimator = Literal["variance", "variogram", "second_order_variogram", "cross_covariance"]
 _Batch = Callable[[], tuple[Integers, Integers]]
@@ -57,8 +53,9 @@ _Batch = Callable[[], tuple[Integers, Integers]]
 
 
 class Channel(NamedTuple):
-    """Observations that are binned together: one quantity in one layer, whose tracks carry the same
-    parameters.
+    """Observations that are binned together.
+
+    They are of one quantity in one layer, and their tracks carry the same parameters.
     """
 
     quantity: str
@@ -72,11 +69,10 @@ class Channel(NamedTuple):
 
     @property
     def title(self) -> str:
-        return (
-            self.quantity
-            + f" (means over {2 * self.footprint * EARTH_RADIUS / 1e3:.2g} km)"
-            * bool(self.footprint)
-        )
+        if not self.footprint:
+            return self.quantity
+        kilometres = 2 * self.footprint * EARTH_RADIUS / 1e3
+        return f"{self.quantity} (means over {kilometres:.2g} km)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +97,11 @@ class Empirical:
 
     @property
     def window(self) -> Floats:
-        """The weight of the true covariance at each lag (columns) in the expectation of each bin
-        (rows).
-        """
+        """The weight of the true covariance at each lag (columns) in each bin's expectation."""
         return self.sums[:, WINDOW:] / self.sums[:, [WEIGHT]]
 
     def merged(self) -> "Empirical":
-        """With thin bins joined to their neighbours, and empty ones gone."""
+        """The same sums, with thin bins joined to their neighbours and empty ones gone."""
         rows = []
         pending = np.zeros(self.sums.shape[1])
         for row in self.sums:
@@ -119,7 +113,7 @@ class Empirical:
 
 
 def weighted(empiricals: list[Empirical], weight: float) -> list[Empirical]:
-    """As if they came from that share of their data."""
+    """The empirical covariances as if they came from that share of their data."""
     return [
         replace(
             one,
@@ -197,9 +191,8 @@ class _Sample:
         records["x"], records["y"], records["z"] = points.vectors
         records["elevation"] = points.elevation
         records["factor"] = points.factor
-        records["value"] = observations.value - (
-            observations.value.mean() if channel.parameters else 0.0
-        )
+        offset = observations.value.mean() if channel.parameters else 0.0
+        records["value"] = observations.value - offset
         # Noisy points count less. Precise ones count no more than usual, since the signal's own
         # scatter then rules.
         records["weight"] = np.minimum(1.0, (np.median(sigma) / sigma) ** 2)
@@ -218,7 +211,8 @@ class _Sample:
         return cls(channel, observations, records, errors, _area_covered(points.vectors))
 
     def shares_errors_with(self, other: "_Sample") -> bool:
-        rows, columns = (one.observations.error_row for one in (self, other))
+        rows = self.observations.error_row
+        columns = other.observations.error_row
         return bool(self.errors.matrix[np.ix_(rows[rows >= 0], columns[columns >= 0])].any())
 
     @property
@@ -238,17 +232,17 @@ def _area_covered(vectors: Floats) -> float:
 def _samples(observations: Observations, noise: Mapping[int, Spectrum]) -> list[_Sample]:
     """The channels that see the gravity field."""
     samples = []
-    kind = np.where(
-        observations.tilt_sigma > 0, "tilt", np.where(observations.bias_sigma > 0, "bias", "")
+    kind = np.select(
+        [observations.tilt_sigma > 0, observations.bias_sigma > 0], ["tilt", "bias"], default=""
     )
     for group in observations.points.groups:
         if "gravity" not in group.quantity.fields:
             continue
         for index in indices_by_label(kind[group.index]):
             members = group.index[index]
-            channel = Channel(
-                group.quantity.name, group.layer, kind[members[0]].item(), group.quantity.footprint
-            )
+            parameters = kind[members[0]].item()
+            quantity = group.quantity
+            channel = Channel(quantity.name, group.layer, parameters, quantity.footprint)
             samples.append(_Sample.of(channel, observations[members], noise))
     return samples
 
@@ -259,7 +253,7 @@ def _reach(area: float) -> float:
 
 
 def _autocovariances(sample: _Sample) -> list[Empirical]:
-    """By the estimators from which the tracks' parameters drop out."""
+    """A channel's autocovariances, by the estimators from which the tracks' parameters drop out."""
     sums: dict[Estimator, Floats]
     if sample.channel.parameters == "tilt":
         sums = {"second_order_variogram": _second_order_variogram(sample)}
@@ -286,7 +280,7 @@ def _variance(sample: _Sample) -> Floats:
 
 
 def _variogram(sample: _Sample) -> Floats:
-    """Within each track if the tracks carry a bias, else over all points."""
+    """The variogram within each track if the tracks carry a bias, else over all points."""
     sums = binning.new_sums()
     reach = _reach(sample.area)
     for index in sample.observations.tracks() or [np.arange(len(sample.records))]:
@@ -322,12 +316,14 @@ def _cross_covariance(first: _Sample, second: _Sample) -> Empirical:
 def _over_pairs(
     add: Callable[..., None], first: PointRecords, second: PointRecords, all_pairs: int
 ) -> Floats:
-    """The sums that `add` makes of batches of pairs, which it gets as positions in `first` and in
-    `second`.
+    """The sums that `add` makes of batches of pairs.
+
+    It gets the pairs as positions in `first` and in `second`.
     """
 
     def sums_of(batch: _Batch) -> Floats:
-        add(*batch(), sums=(sums := binning.new_sums()))
+        sums = binning.new_sums()
+        add(*batch(), sums=sums)
         return sums
 
     return np.sum(in_parallel(sums_of, _batches(first, second, all_pairs)), axis=0)
@@ -342,29 +338,30 @@ def _batches(first: PointRecords, second: PointRecords, all_pairs: int) -> Itera
     is_one_set = second is first
     random = np.random.default_rng(0)
     shuffled_first = random.permutation(len(first)).astype(np.int32)
-    shuffled_second = (
-        shuffled_first if is_one_set else random.permutation(len(second)).astype(np.int32)
-    )
+    if is_one_set:
+        shuffled_second = shuffled_first
+    else:
+        shuffled_second = random.permutation(len(second)).astype(np.int32)
 
     def with_neighbours(size: int) -> tuple[Integers, Integers]:
         centres = shuffled_first[: min(size, _MOST_CENTRES)]
         candidates = shuffled_second[:size]
         ranks = np.arange(1, min(_NEIGHBOURS, candidates.size) + 1)
-        _, nearest = cKDTree(_vectors(second[candidates]), balanced_tree=False).query(
-            _vectors(first[centres]), ranks
-        )
+        tree = cKDTree(_vectors(second[candidates]), balanced_tree=False)
+        _, nearest = tree.query(_vectors(first[centres]), ranks)
         left = np.repeat(centres, ranks.size)
         right = candidates[nearest.ravel()]
-        distinct = (left != right) | (not is_one_set)
+        if not is_one_set:
+            return left, right
+        distinct = left != right
         return left[distinct], right[distinct]
 
     def with_all(positions: range) -> tuple[Integers, Integers]:
-        partners = [
-            shuffled_second[(position + 1) * is_one_set : all_pairs] for position in positions
-        ]
-        return np.repeat(shuffled_first[positions], [one.size for one in partners]), np.concatenate(
-            partners
-        )
+        # Within one set, each pair is taken once.
+        starts = [position + 1 if is_one_set else 0 for position in positions]
+        partners = [shuffled_second[start:all_pairs] for start in starts]
+        left = np.repeat(shuffled_first[positions], [one.size for one in partners])
+        return left, np.concatenate(partners)
 
     size = max(len(first), len(second))
     while size > all_pairs:

@@ -1,5 +1,6 @@
-"""Covariances that vanish beyond a distance, after Sansò and Schuh (1987) and Arabelos and
-Tscherning.
+"""Covariances that vanish beyond a distance.
+
+They follow Sansò and Schuh (1987), and Arabelos and Tscherning.
 """
 
 import math
@@ -17,12 +18,14 @@ from tilegeo.numerics.arrays import Floats, Selection, kernel
 HALF_LENGTH = 0.749424 / 2
 """The share of its support at which the finite function has fallen to one half."""
 _TAPER_HALF_LENGTHS = 10
+"""By default, a taper's support is so many times the longest half-length of the covariances."""
 
 
 @kernel
 def sanso_schuh(x: float) -> float:
-    """The planar self-convolution of (R² − r²)₊, scaled to 1 at 0; x is the distance over the
-    support 2R.
+    """The planar self-convolution of (R² − r²)₊, scaled to 1 at 0.
+
+    x is the distance over the support 2R.
     """
     if x >= 1.0:
         return 0.0
@@ -57,8 +60,9 @@ class FiniteCovariance:
     def suited_to(
         cls, full: SpectralCovariance, points: Points, support: float | None = None
     ) -> "FiniteCovariance":
-        """The form for a problem whose data and predictions are `points`; a `support` in degrees
-        asks for the taper.
+        """The form for a problem whose data and predictions are `points`.
+
+        A `support` in degrees asks for the taper.
         """
         if support is not None:
             return cls(full, 2 * math.sin(math.radians(support) / 2), substitute=False)
@@ -93,9 +97,7 @@ class FiniteCovariance:
 
 
 def _half_length(full: SpectralCovariance, points: Points, group: Group) -> float:
-    """The chord at which the group's covariance, at its mean height, first falls to half the
-    variance.
-    """
+    """The chord at which a group's correlation, at its mean height, first falls to one half."""
     chords = np.append(0.0, np.geomspace(1e-5, 2.0, 1000))
     terms = full.terms(group.quantity, group.quantity, 2 * points.elevation[group.index].mean())
     if not terms.any():

@@ -13,11 +13,10 @@ _DEGREES_AT_ONCE = 8
 
 @kernel
 def legendre_sums(starts: Integers, max_degree: int, chord2: Floats) -> Floats:
-    """Σ P_n over the degrees from each of `starts` (rows) to before the next, at each squared chord
-    (columns).
+    """Σ P_n over the degrees from each of `starts` to before the next.
 
-    The usual recursion in cos ψ loses eight digits at short distances and high degrees; one in
-    differences does not.
+    It has a row for each start, and a column for each squared chord. The usual recursion in cos ψ
+    loses eight digits at short distances and high degrees; one in differences does not.
     """
     out = np.zeros((starts.size, chord2.size))
     value = np.ones(chord2.size)
@@ -40,14 +39,13 @@ def legendre_series(weights: Floats, chord2: Floats) -> Floats:
         chord2[start : start + _CHORDS_AT_ONCE].copy()
         for start in range(0, chord2.size, _CHORDS_AT_ONCE)
     ]
-    return np.hstack(
-        in_parallel(partial(_one_series if len(weights) == 1 else _series, padded), parts)
-    )
+    sum_series = _one_series if len(weights) == 1 else _series
+    return np.hstack(in_parallel(partial(sum_series, padded), parts))
 
 
 @kernel
 def _one_series(weights: Floats, chord2: Floats) -> Floats:
-    """No P_n need be stored here.
+    """Sum a single series, for which no P_n need be stored.
 
     With e_n = n (P_n − P_{n−1}), the recursion is e_{n+1} = e_n − (n + ½) chord² P_n.
     """
@@ -109,12 +107,10 @@ def _series(weights: Floats, chord2: Floats) -> Floats:
             step[i] = d
             value[i] = e + d
         for series in range(weights.shape[0]):
-            w0, w1, w2, w3 = (
-                weights[series, n],
-                weights[series, n + 1],
-                weights[series, n + 2],
-                weights[series, n + 3],
-            )
+            w0 = weights[series, n]
+            w1 = weights[series, n + 1]
+            w2 = weights[series, n + 2]
+            w3 = weights[series, n + 3]
             row = total[series]
             for i in range(size):
                 row[i] = row[i] + w0 * p0[i] + w1 * p1[i] + w2 * p2[i] + w3 * p3[i]

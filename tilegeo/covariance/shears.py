@@ -30,7 +30,7 @@ from tilegeo.field.quantities import spin_factor
 from tilegeo.numerics.arrays import Floats, inlined, kernel
 
 _COINCIDENT = 1e-24
-"""In s. Points this close have no great circle, and any direction serves."""
+"""Points with a smaller s = sin² ψ have no great circle, and any direction serves."""
 
 
 def series_for(other_spin: int) -> list[Callable[[Floats], Floats]]:
@@ -41,17 +41,18 @@ def series_for(other_spin: int) -> list[Callable[[Floats], Floats]]:
     ) -> Callable[[Floats], Floats]:
         def series(terms: Floats) -> Floats:
             n = np.arange(float(terms.shape[-1]))
-            plain = terms / np.maximum(spin_factor(2, n) * spin_factor(other_spin, n), 1.0)
-            return operation(plain if less is None else plain * (n * (n + 1) - less))
+            weights = terms / np.maximum(spin_factor(2, n) * spin_factor(other_spin, n), 1.0)
+            if less is not None:
+                weights = weights * (n * (n + 1) - less)
+            return operation(weights)
 
         return series
 
     if other_spin == 0:
         return [of(sine_squared_curvature)]
     second_derivative = of(lambda weights: differentiated(differentiated(weights)))
-    return [second_derivative, of(differentiated, 2), of(sine_squared_curvature, 6)][
-        : other_spin + 1
-    ]
+    all_series = [second_derivative, of(differentiated, 2), of(sine_squared_curvature, 6)]
+    return all_series[: other_spin + 1]
 
 
 @inlined
@@ -71,9 +72,16 @@ def turn(
     """
     other_spin = min(row_spin, column_spin)
     for i in range(rows.shape[1]):
-        x, y, z, a, b, c = rows[0, i], rows[1, i], rows[2, i], rows[5, i], rows[6, i], rows[7, i]
+        x = rows[0, i]
+        y = rows[1, i]
+        z = rows[2, i]
+        a = rows[5, i]
+        b = rows[6, i]
+        c = rows[7, i]
         for j in range(columns.shape[1]):
-            p, q, r = columns[5, j], columns[6, j], columns[7, j]
+            p = columns[5, j]
+            q = columns[6, j]
+            r = columns[7, j]
             dx = columns[0, j] - x
             dy = columns[1, j] - y
             dz = columns[2, j] - z
@@ -91,14 +99,12 @@ def turn(
                 wz = x * dy - y * dx
                 per_sine = 1.0
                 onwards = t
-            first = _parts(
-                row_spin,
-                (a * dx + b * dy + c * dz) * per_sine,
-                (a * wx + b * wy + c * wz) * per_sine,
-            )
+            along = (a * dx + b * dy + c * dz) * per_sine
+            across = (a * wx + b * wy + c * wz) * per_sine
+            row_even, row_odd = _parts(row_spin, along, across)
             along = onwards * (p * dx + q * dy + r * dz) * per_sine
             across = (p * wx + q * wy + r * wz) * per_sine
-            second = _parts(column_spin, along, across)
+            column_even, column_odd = _parts(column_spin, along, across)
 
             even = tabulated[0, i, j]
             odd = 0.0
@@ -112,4 +118,4 @@ def turn(
                 else:
                     even = 2 * t * third - tabulated[2, i, j] + 2 * (1 + t * t) * curved
                     odd = 4 * (t * curved - third)
-            out[i, j] = even * first[0] * second[0] + odd * first[1] * second[1]
+            out[i, j] = even * row_even * column_even + odd * row_odd * column_odd

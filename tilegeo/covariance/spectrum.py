@@ -15,22 +15,20 @@ MAX_DEGREE = 21_600
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Degree variances of T in m⁴/s⁴ on the sphere of radius 6,371,000 m; element n belongs to
-    degree n.
+    """Degree variances of T in m⁴/s⁴ on the sphere of radius 6,371,000 m.
+
+    Element n belongs to degree n.
     """
 
     variances: Floats
 
     def __post_init__(self) -> None:
         variances = np.asarray(self.variances, dtype=float)
-        if (
-            variances.ndim != 1
-            or not np.isfinite(variances).all()
-            or (variances < 0).any()
-            or not variances.any()
-        ):
+        are_valid = np.isfinite(variances).all() and (variances >= 0).all()
+        if variances.ndim != 1 or not are_valid or not variances.any():
             raise InputError(
-                "Degree variances must be one finite, non-negative number per degree, and not all zero."
+                "Degree variances must be one finite, non-negative number per degree, "
+                "and not all zero."
             )
         object.__setattr__(self, "variances", variances)
 
@@ -42,8 +40,9 @@ class Spectrum:
         s: float = 0.999617,
         max_degree: int = MAX_DEGREE,
     ) -> "Spectrum":
-        """Model 4 of Tscherning and Rapp (1974), with `amplitude` in mGal² and s = (Bjerhammar
-        radius / R)².
+        """Model 4 of Tscherning and Rapp (1974).
+
+        `amplitude` is in mGal², and s = (Bjerhammar radius / R)².
         """
         n = np.arange(3.0, max_degree + 1)
         anomaly = np.concatenate([[7.5], amplitude * (n - 1) / ((n - 2) * (n + b)) * s ** (n + 2)])
@@ -56,20 +55,15 @@ class Spectrum:
 
     def lowered(self, depth: float) -> "Spectrum":
         """The same field with its sources `depth` metres deeper."""
-        return (
-            Spectrum(self.variances * (1 - depth / EARTH_RADIUS) ** (2 * self.degrees + 2))
-            if depth
-            else self
-        )
+        if not depth:
+            return self
+        return Spectrum(self.variances * (1 - depth / EARTH_RADIUS) ** (2 * self.degrees + 2))
 
     def terms(self, first: Quantity, second: Quantity, elevation: float) -> Floats:
-        """Coefficients of P_n in a covariance, without the points' factors; `elevation` is the
-        pair's −ln s.
+        """Coefficients of P_n in a covariance, without the points' factors.
+
+        `elevation` is the pair's −ln s.
         """
         n = self.degrees
-        return (
-            self.variances
-            * first.degree_factor(n)
-            * second.degree_factor(n)
-            * np.exp(-(n + 1) * elevation)
-        )
+        attenuation = np.exp(-(n + 1) * elevation)
+        return self.variances * first.degree_factor(n) * second.degree_factor(n) * attenuation

@@ -1,6 +1,4 @@
-"""Empirical covariances as observations of the spectrum: their design matrix and the covariance of
-their errors.
-"""
+"""Empirical covariances as observations of the spectrum, with their design matrix and errors."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,11 +13,13 @@ from tilegeo.covariance.legendre import legendre_sums
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.numerics.arrays import Floats, Integers
 
-# Shares of a value that the theory of an isotropic field on a whole sphere does not explain: edges,
-# uneven cover, changing roughness. Cross-covariances get more, since their two data sets may hardly
-# overlap.
 _AUTO_FLOOR = 0.04
+"""The share of an autocovariance that the theory of an isotropic field on a whole sphere misses.
+
+It comes from edges, uneven cover and changing roughness.
+"""
 _CROSS_FLOOR = 0.15
+"""The same for a cross-covariance. It is larger, since the two data sets may hardly overlap."""
 _SHARED_SAMPLING = 0.5
 """For the same reason, the errors of two functions are only this far as correlated as in theory."""
 _NOISE_DOUBT = 0.25
@@ -64,11 +64,7 @@ class Statistics:
         self.bands = bands
         merged = [one for one in (empirical.merged() for empirical in empiricals) if one.sums.size]
         self._transfer = {
-            one.first: one.first.functional.degree_factor(bands.degree)
-            * np.exp(-(bands.degree + 1) * one.mean(ELEVATION).mean() / 2)
-            * np.sqrt(one.mean(FACTOR).mean())
-            for one in merged
-            if one.first == one.second
+            one.first: _transfer(one, bands.degree) for one in merged if one.first == one.second
         }
         self.functions = [one for one in merged if {one.first, one.second} <= self._transfer.keys()]
         edges = np.cumsum([0, *(len(one.sums) for one in self.functions)])
@@ -78,16 +74,13 @@ class Statistics:
         self.design = np.empty((self.size, bands.degree.size))
         self._response = np.empty_like(self.design)
         for one, rows in zip(self.functions, self._rows, strict=True):
-            first = one.first.functional
-            second = one.second.functional
+            first = one.first.functional.degree_factor(bands.degree)
+            second = one.second.functional.degree_factor(bands.degree)
+            attenuation = np.exp(-np.outer(one.mean(ELEVATION), bands.degree + 1))
+            factor = one.mean(FACTOR)[:, None]
             self.values[rows] = one.mean(VALUE) - one.mean(NOISE)
             self._response[rows] = one.window @ bands.legendre
-            self.design[rows] = (
-                self._response[rows]
-                * (first.degree_factor(bands.degree) * second.degree_factor(bands.degree))
-                * np.exp(-np.outer(one.mean(ELEVATION), bands.degree + 1))
-                * one.mean(FACTOR)[:, None]
-            )
+            self.design[rows] = self._response[rows] * (first * second) * attenuation * factor
 
     @property
     def lowest_elevation(self) -> float:
@@ -104,21 +97,13 @@ class Statistics:
         per_mode = 4 * np.pi * power**2 / ((2 * self.bands.degree + 1) * self.bands.width)
         pieces = list(zip(self.functions, self._rows, strict=True))
         for (one, rows), (other, columns) in combinations_with_replacement(pieces, 2):
-            weight = (
-                2
-                * per_mode
-                * self._gain(one.first, one.second)
-                * self._gain(other.first, other.second)
-            )
-            share = (
-                1.0 if (one.first, one.second) == (other.first, other.second) else _SHARED_SAMPLING
-            )
-            block = (
-                (self._response[rows] * weight)
-                @ self._response[columns].T
-                * share
-                / max(one.area, other.area)
-            )
+            gain = self._gain(one.first, one.second)
+            other_gain = self._gain(other.first, other.second)
+            weight = 2 * per_mode * gain * other_gain
+            are_same_channels = (one.first, one.second) == (other.first, other.second)
+            share = 1.0 if are_same_channels else _SHARED_SAMPLING
+            of_unit_area = (self._response[rows] * weight) @ self._response[columns].T
+            block = of_unit_area * share / max(one.area, other.area)
             covariance[rows, columns] = block
             covariance[columns, rows] = block.T
         for one, rows in pieces:
@@ -127,16 +112,17 @@ class Statistics:
             if one.first == one.second:
                 own = (self.design[rows] @ power + noise) ** 2 * (2 / terms + _AUTO_FLOOR**2)
             else:
-                modelled = (self._gain(one.first, one.first) @ power) * (
-                    self._gain(one.second, one.second) @ power
-                )
+                first_variance = self._gain(one.first, one.first) @ power
+                second_variance = self._gain(one.second, one.second) @ power
+                modelled = first_variance * second_variance
                 own = max(float(modelled), one.mean_square**2) * (1 / terms + _CROSS_FLOOR**2)
             covariance[rows, rows] += np.diag(own) + _NOISE_DOUBT**2 * np.outer(noise, noise)
         return covariance
 
     def table(self, spectrum: Spectrum) -> pd.DataFrame:
-        """Empirical beside modelled values, noise removed; a variogram with its variance appears as
-        a covariance.
+        """The empirical values beside the modelled ones, with the noise removed.
+
+        A variogram with its variance appears as a covariance.
         """
         both = np.column_stack([self.values, self.design @ self.bands.total(spectrum)])
         pieces = list(zip(self.functions, self._rows, strict=True))
@@ -146,27 +132,23 @@ class Statistics:
             estimator = str(one.estimator)
             values = both[rows]
             if one.first == one.second and one.first in variance:
-                estimator, values = (
-                    "covariance",
-                    values if estimator == "variance" else variance[one.first] - values,
-                )
+                if estimator != "variance":
+                    values = variance[one.first] - values
+                estimator = "covariance"
+            labels = (one.first.title, one.second.title, estimator)
             distance = np.degrees(2 * np.arcsin(one.mean(CHORD) / 2))
-            for lag, count, (empirical, modelled) in zip(
-                distance, one.sums[:, COUNT], values, strict=True
-            ):
-                records.append(
-                    (
-                        one.first.title,
-                        one.second.title,
-                        estimator,
-                        lag,
-                        int(count),
-                        empirical,
-                        modelled,
-                    )
-                )
+            counts = one.sums[:, COUNT]
+            for lag, count, (empirical, modelled) in zip(distance, counts, values, strict=True):
+                records.append((*labels, lag, int(count), empirical, modelled))
         columns = ["first", "second", "estimator", "distance", "pairs", "empirical", "modelled"]
         return pd.DataFrame(records, columns=columns).sort_values(columns[:4], ignore_index=True)
 
     def _gain(self, first: Channel, second: Channel) -> Floats:
         return self._transfer[first] * self._transfer[second]
+
+
+def _transfer(autocovariance: Empirical, degree: Floats) -> Floats:
+    """The factor on each degree that leads from T to a channel's quantity, at its mean height."""
+    degree_factor = autocovariance.first.functional.degree_factor(degree)
+    attenuation = np.exp(-(degree + 1) * autocovariance.mean(ELEVATION).mean() / 2)
+    return degree_factor * attenuation * np.sqrt(autocovariance.mean(FACTOR).mean())

@@ -19,15 +19,24 @@ from tilegeo.errors import SolverError
 from tilegeo.numerics.arrays import Floats, inlined, kernel, row_of
 
 _NODES = (1 - np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+"""The Chebyshev nodes of a cubic, as fractions of its interval."""
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+"""From a cubic's values at those nodes to its coefficients."""
 _MANTISSA_BITS = 52
 _BITS_OF_ONE = 1023 << 52
+"""The bit pattern of 1.0 in double precision."""
 _MOST_PATCHES = 4_000_000
+"""A table of so many patches takes half a gigabyte."""
 _MOST_INTERVALS = 200_000
+"""The refinement of one axis gives up beyond so many intervals."""
 _STRIDE = 256
+"""The columns that are looked up at a time."""
 _WIDE_CHORD = 1.2
+"""A table that reaches beyond this chord is wide: see `Table.is_wide`."""
 _REACH_STEP = 1.25
+"""A shared table's reach is rounded up to a power of this."""
 _ANTIPODE = 4 + 1e-8
+"""The squared chord to the antipode, with a margin that keeps a wide table's axis finite."""
 _TOO_FINE = (
     "the covariances cannot be tabulated as finely as the noise demands. "
     "Raise the smallest sigma, or remove a reference model so that the signal is smaller."
@@ -45,8 +54,9 @@ class Axis(NamedTuple):
 
     @classmethod
     def spanning(cls, low: float, high: float, scale: float, bits: int) -> "Axis":
-        """Intervals over low ≤ x ≤ high, even up to about `scale` beyond `low` and widening from
-        there.
+        """Intervals over low ≤ x ≤ high.
+
+        They are even up to about `scale` beyond `low`, and widen from there.
         """
         start = 2.0 ** round(float(np.log2(scale)))
         shift = _MANTISSA_BITS - bits
@@ -62,17 +72,16 @@ class Axis(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Σ_n terms[n] exp(−(n+1)(u − lowest)) P_n(ψ) over the squared chord and the pair's elevation
-    u.
-    """
+    """Σ_n terms[n] exp(−(n+1)(u − lowest)) P_n(ψ), by squared chord and the pair's elevation u."""
 
     distance: Axis
     elevation: Axis
     coefficients: Floats
     """[distance interval, elevation interval, power of elevation, power of distance]"""
     is_wide: bool
-    """Waves focus again at the antipode, so a wide table runs over 4c²/(4 − c²), whose intervals
-    narrow there too.
+    """Whether it runs over 4c²/(4 − c²) in place of the squared chord c².
+
+    Waves focus again at the antipode, and the intervals of that variable narrow there too.
     """
 
     @classmethod
@@ -128,8 +137,9 @@ class Table:
         return cls(distance, elevation, np.ascontiguousarray(coefficients), is_wide)
 
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> None:
-        """Write the covariances of two sets of points, each packed as x, y, z, elevation and factor
-        (5, n).
+        """Write the covariances of two sets of points.
+
+        Each set is packed as rows of x, y, z, elevation and factor.
         """
         _fill(self.distance, self.elevation, self.coefficients, self.is_wide, rows, columns, out)
 
@@ -148,22 +158,17 @@ def shared_table(
 ) -> Table:
     """`Table.build`, unless another matrix holds that table already.
 
-    A cell's data and targets need much the same.
-
-    The reach and the tolerance are rounded so that they can agree. No result then depends on what
-    was built before.
+    A cell's data and targets need much the same. The reach and the tolerance are rounded so that
+    they can agree. No result then depends on what was built before.
     """
     reach = min(2.0, _REACH_STEP ** np.ceil(np.log(chord + 1e-9) / np.log(_REACH_STEP)))
-    arguments = (
-        float(reach),
-        lowest,
-        highest,
-        2.0 ** np.floor(np.log2(tolerance)),
-        derived,
-        times_chord,
-    )
-    if (table := _in_use.get(key := (terms.tobytes(), arguments))) is None:
-        table = _in_use[key] = Table.build(terms, *arguments)
+    rounded_tolerance = 2.0 ** np.floor(np.log2(tolerance))
+    arguments = (float(reach), lowest, highest, rounded_tolerance, derived, times_chord)
+    key = (terms.tobytes(), arguments)
+    table = _in_use.get(key)
+    if table is None:
+        table = Table.build(terms, *arguments)
+        _in_use[key] = table
     return table
 
 
@@ -177,17 +182,21 @@ def _refine(
 ) -> tuple[Axis, Floats]:
     """The coarsest axis on which cubics follow the function, and the function at their nodes."""
     bits = 3
-    while (axis := Axis.spanning(low, high, scale, bits)).size <= _MOST_INTERVALS:
+    while True:
+        axis = Axis.spanning(low, high, scale, bits)
+        if axis.size > _MOST_INTERVALS:
+            raise SolverError(_TOO_FINE)
         # Interpolation at Chebyshev nodes errs most at the ends of an interval.
         values = function(axis.at(np.append(_NODES, 0.0)).ravel()).reshape(-1, 5)
-        error = np.abs(values[:, :4] @ _TO_POWERS[0] - values[:, 4])
-        error = (
-            error * np.sqrt(axis.at(np.ones(1))[:, 0].clip(max=1.0)) if times_root else error
-        ).max()
+        at_nodes = values[:, :4]
+        at_start = values[:, 4]
+        errors = np.abs(at_nodes @ _TO_POWERS[0] - at_start)
+        if times_root:
+            errors = errors * np.sqrt(axis.at(np.ones(1))[:, 0].clip(max=1.0))
+        error = errors.max()
         if error <= tolerance:
-            return axis, values[:, :4]
+            return axis, at_nodes
         bits += int(np.clip(np.ceil(np.log2(error / tolerance) / 4), 1, 3))
-    raise SolverError(_TOO_FINE)
 
 
 def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
@@ -203,12 +212,10 @@ def _attenuation_basis(rise: Floats, rate: Floats) -> tuple[Floats, Floats]:
 
 
 def _fewest_series(mixing: Floats, weights: Floats, tolerance: float) -> tuple[Floats, Floats]:
-    """Thinner factors of mixing @ weights, whose rows' absolute errors sum to less than
-    `tolerance`.
-    """
+    """Thinner factors of mixing @ weights, whose rows' absolute errors sum to under `tolerance`."""
     orthonormal, triangle = np.linalg.qr(mixing)
     weights = triangle @ weights
-    directions = np.linalg.svd(np.transpose(np.linalg.qr(weights.T, mode="r")))[0]
+    directions, _, _ = np.linalg.svd(np.transpose(np.linalg.qr(weights.T, mode="r")))
     mixing = orthonormal @ directions
     weights = directions.T @ weights
     size = np.abs(mixing).max(axis=0) * np.abs(weights).sum(axis=1)
@@ -252,7 +259,9 @@ def _fill(
     patch = np.zeros(_STRIDE, np.int64)
     for start in range(0, columns.shape[1], _STRIDE):
         count = min(_STRIDE, columns.shape[1] - start)
-        x, y, z = columns[0, start:], columns[1, start:], columns[2, start:]
+        x = columns[0, start:]
+        y = columns[1, start:]
+        z = columns[2, start:]
         u = columns[3, start:]
         factor = columns[4, start:]
         for i in range(rows.shape[1]):

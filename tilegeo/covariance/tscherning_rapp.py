@@ -1,5 +1,7 @@
-"""The classical fit: a scale on the error degree variances, then model 4 of Tscherning and Rapp
-with A and a depth.
+"""The classical fit of a covariance.
+
+It has a scale on the error degree variances, and above them model 4 of Tscherning and Rapp with its
+amplitude A and a depth.
 """
 
 from dataclasses import replace
@@ -15,12 +17,14 @@ from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 _DEPTHS = np.geomspace(100.0, 50e3, 60)
+"""The depths of the Bjerhammar sphere that are tried, in metres below the prior's."""
 _SCALE_DOUBT = 3.0
-"""Of the error scale, relative to the prior's.
+"""The prior sigma of the error scale, relative to the prior's.
 
 Anomalies in a small window hardly see those degrees.
 """
 _WORST_MISFIT = 15.0
+"""A fit fails if it misses the covariances by more than so many of their expected errors."""
 
 
 def fit_tscherning_rapp(empiricals: list[Empirical], prior: Fit) -> Fit:
@@ -28,18 +32,14 @@ def fit_tscherning_rapp(empiricals: list[Empirical], prior: Fit) -> Fit:
     if not is_enough(statistics):
         return prior.unfitted()
     unit = Spectrum.tscherning_rapp(amplitude=1.0, s=1.0)
-    signal = Spectrum(unit.variances * fading(unit.degrees) * (unit.degrees >= prior.split))
+    faded = unit.variances * fading(unit.degrees)
+    signal = Spectrum(np.where(unit.degrees >= prior.split, faded, 0.0))
+    removed = prior.spectrum.variances[: prior.split]
     errors = np.zeros(unit.variances.size)
-    errors[: min(prior.split, prior.spectrum.variances.size)] = prior.spectrum.variances[
-        : prior.split
-    ]
+    errors[: removed.size] = removed
     depths = _DEPTHS + prior.depth
-    parts = np.column_stack(
-        [
-            statistics.bands.sums(errors),
-            *(statistics.bands.total(signal.lowered(d)) for d in depths),
-        ]
-    )
+    of_depths = [statistics.bands.total(signal.lowered(depth)) for depth in depths]
+    parts = np.column_stack([statistics.bands.sums(errors), *of_depths])
     columns = np.column_stack([statistics.values, statistics.design @ parts])
     power = statistics.bands.total(prior.spectrum)
     for _ in range(5):  # the weights depend on the spectrum
@@ -50,14 +50,15 @@ def fit_tscherning_rapp(empiricals: list[Empirical], prior: Fit) -> Fit:
             for index in range(depths.size)
         ]
         best = int(np.argmin([norm for _, norm in trials]))
-        (scale, amplitude) = trials[best][0]
-        misfit = trials[best][1] / np.sqrt(statistics.size)
+        (scale, amplitude), residual_norm = trials[best]
+        misfit = residual_norm / np.sqrt(statistics.size)
         if amplitude <= 0:
             raise FitFailed("the Tscherning-Rapp model gets no signal above the removed degree")
         power = np.sqrt(power * (parts[:, [0, 1 + best]] @ (max(scale, 1e-3), amplitude)))
     if misfit > _WORST_MISFIT:
         raise FitFailed(
-            f"the Tscherning-Rapp model misses the covariances by {misfit:.0f} times their expected errors"
+            f"the Tscherning-Rapp model misses the covariances "
+            f"by {misfit:.0f} times their expected errors"
         )
     variances = scale * errors + amplitude * signal.lowered(depths[best]).variances
     # Model 4 has s^(n+2) where the depth gives s^(n+1).
