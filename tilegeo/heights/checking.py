@@ -1,4 +1,4 @@
-"""Whether the benchmarks' h − H is the geoid's height, as it should be to within a datum's offset."""
+"""Whether the benchmarks' h − H is the geoid's height, to within a datum's offset."""
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ _LARGEST_OFFSET = 4.0
 _FAR_BETTER = 3.0
 """A slip must shrink the misfits so many times."""
 _WIDE_SCATTER = 0.3
-_FEWEST_FOR_SCATTER = 8
 """In metres, as a median deviation. Sound benchmarks scatter so much only about a poor geoid."""
+_FEWEST_FOR_SCATTER = 8
+"""The scatter of fewer benchmarks is not judged."""
 _GROUND = (-600.0, 9000.0)
 """In metres: all ground lies within these.
 
@@ -57,32 +58,42 @@ def against_geoid(known: pd.DataFrame, geoid: Geoid, stops: bool) -> list[Findin
         left = (table[_H] - table[_LEVELLED]).to_numpy(float) - zero.value
         return float(np.median(left)), float(np.median(np.abs(left - np.median(left))))
 
-    if not len(known := known.dropna(subset=[_H, _LEVELLED])):
+    known = known.dropna(subset=[_H, _LEVELLED])
+    if not len(known):
         return []
     offset, scatter = misfit(known)
     is_offset = abs(offset) > _LARGEST_OFFSET
     if not is_offset and (not scatter >= _WIDE_SCATTER or len(known) < _FEWEST_FOR_SCATTER):
         return []
-    sizes = {slip: misfit(slip.undo(known)) for slip in slips.possible(known, _SLIPS)}
-    fitting = [
-        slip
-        for slip, (level, spread) in sizes.items()
-        if abs(level) <= _LARGEST_OFFSET
-        and (spread < scatter + _WIDE_SCATTER if is_offset else _FAR_BETTER * spread < scatter)
-    ]
+
+    def is_explained(new_offset: float, new_scatter: float) -> bool:
+        if is_offset:
+            is_close = new_scatter < scatter + _WIDE_SCATTER
+        else:
+            is_close = _FAR_BETTER * new_scatter < scatter
+        return is_close and abs(new_offset) <= _LARGEST_OFFSET
+
+    def badness(slip: Slip) -> float:
+        new_offset, new_scatter = misfits[slip]
+        return abs(new_offset) / _LARGEST_OFFSET + new_scatter
+
+    misfits = {slip: misfit(slip.undo(known)) for slip in slips.possible(known, _SLIPS)}
+    fitting = [slip for slip in misfits if is_explained(*misfits[slip])]
     if not fitting and not is_offset:
         return []
     datum = Slip(
         f"their datum were offset by {offset:+.3g} m",
         "Check the columns, their units and the geoid.",
     )
-    slip = min(
-        fitting, key=lambda one: abs(sizes[one][0]) / _LARGEST_OFFSET + sizes[one][1], default=datum
+    slip = min(fitting, key=badness, default=datum)
+    contradiction = (
+        "the heights contradict the geoid: "
+        f"h − H − N averages {offset:.3g} m, and scatters by {scatter:.2g} m"
     )
-    contradiction = f"the heights contradict the geoid: h − H − N averages {offset:.3g} m, and scatters by {scatter:.2g} m"
     message = slips.refusal(known.attrs["path"], contradiction, slip)
     if stops:
         raise InputError(
-            f"{message} If they are right as they are, go on with --no-check, or check=False in Python."
+            f"{message} If they are right as they are, "
+            "go on with --no-check, or check=False in Python."
         )
     return [warning(f"{message} They are used as they are.")]

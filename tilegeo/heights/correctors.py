@@ -18,9 +18,7 @@ _THINNEST = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """The plane that touches the sphere in the middle of the benchmarks: x east and y north, in
-    metres.
-    """
+    """The tangent plane in the middle of the benchmarks: x east and y north, in metres."""
 
     axes: Floats
     benchmarks: Floats
@@ -44,19 +42,20 @@ class Plane:
         return bool(across <= _THINNEST * along)
 
     def is_outside(self, vectors: Floats) -> Flags:
-        """Of the benchmarks' convex hull."""
-        ring = np.linspace(0, 2 * np.pi, 5)[:4]
-        corners = (
-            self.benchmarks[:, :, None]
-            + 1e-3 * self.size * np.array([np.cos(ring), np.sin(ring)])[:, None]
-        ).reshape(2, -1)
-        far_side = np.cross(*self.axes) @ vectors < 0
-        return (Delaunay(corners.T).find_simplex((self.axes @ vectors).T) < 0) | far_side
+        """Whether each point lies beyond the benchmarks' convex hull."""
+        # Each benchmark becomes a small square, so that even a line of them has a hull.
+        angles = np.linspace(0, 2 * np.pi, 5)[:4]
+        square = 1e-3 * self.size * np.array([np.cos(angles), np.sin(angles)])
+        corners = (self.benchmarks[:, :, None] + square[:, None]).reshape(2, -1)
+        triangle = Delaunay(corners.T).find_simplex((self.axes @ vectors).T)
+        is_on_far_side = np.cross(*self.axes) @ vectors < 0
+        return (triangle < 0) | is_on_far_side
 
 
 def corrector_design(name: str, plane: Plane, vectors: Floats) -> Floats:
-    """A bias; a plane; a shift of the origin as well ("four"); and a change of the flattening
-    ("five").
+    """The columns of a bias or a plane, or of a datum shift.
+
+    "four" adds a shift of the origin to the plane, and "five" a change of the flattening too.
     """
     if name not in CORRECTORS:
         raise InputError(f"{name!r} is not a corrector. Use one of: {', '.join(CORRECTORS)}.")
@@ -72,19 +71,19 @@ def require_enough(plane: Plane, design: Floats, what: str) -> None:
     count, unknowns = design.shape
     if count < unknowns + 2:
         raise InputError(
-            f"{count} benchmark(s) are too few for {what}, which needs {unknowns + 2} to be checked. Add some, or "
-            f"choose a simpler surface."
+            f"{count} benchmark(s) are too few for {what}, "
+            f"which needs {unknowns + 2} to be checked. Add some, or choose a simpler surface."
         )
     if unknowns > 1 and (plane.is_line or np.linalg.cond(design) > 1e7):
         raise InputError(
-            f"The benchmarks lie on a line (collinear), or nearly so, which does not fix {what}. Add one to the "
-            f'side, or use a geoid with the corrector "bias".'
+            f"The benchmarks lie on a line (collinear), or nearly so, which does not fix {what}. "
+            'Add one to the side, or use a geoid with the corrector "bias".'
         )
 
 
 def after_datum_fit(difference: Floats, longitude: ArrayLike, latitude: ArrayLike) -> Floats:
     """What a constant and a shift of the origin leave of differences in height."""
-    design = np.column_stack(
-        [np.ones(difference.size), *unit_vectors(np.asarray(longitude), np.asarray(latitude))]
-    )
-    return difference - design @ np.linalg.lstsq(design, difference)[0]
+    vectors = unit_vectors(np.asarray(longitude), np.asarray(latitude))
+    design = np.column_stack([np.ones(difference.size), *vectors])
+    parameters, *_ = np.linalg.lstsq(design, difference)
+    return difference - design @ parameters

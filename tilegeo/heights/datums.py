@@ -13,20 +13,15 @@ from tilegeo.numerics.arrays import Floats
 @dataclass(frozen=True)
 class Datums:
     main: str | None = None
-    """That of the grid, and of the points that name none."""
+    """The datum of the grid, and of the points that name none."""
     others: tuple[str, ...] = ()
 
     @classmethod
     def among(cls, benchmarks: pd.DataFrame, main: str | None) -> "Datums":
         """By default, the main datum is the one with the most benchmarks."""
         labels = benchmarks.get(DATUM, pd.Series(dtype=str))
-        names = [
-            str(name)
-            for name in labels.value_counts()
-            .sort_index()
-            .sort_values(ascending=False, kind="stable")
-            .index
-        ]
+        counts = labels.value_counts().sort_index()
+        names = [str(name) for name in counts.sort_values(ascending=False, kind="stable").index]
         if main is not None and main not in names:
             held = f"They have: {listed(names)}." if names else f"Add a column {DATUM}."
             raise InputError(f"No benchmark is in the height datum {main!r}. {held}")
@@ -40,10 +35,7 @@ class Datums:
         if DATUM not in table or self.main is None:
             return np.zeros((len(table), len(self.others)))
         labels = table[DATUM].map(str).where(table[DATUM].notna(), self.main)
-        refuse(
-            table,
-            ~labels.isin([self.main, *self.others]),
-            f"no benchmark is in its {DATUM}",
-            "Add one.",
-        )
-        return 1.0 * (labels.to_numpy(str)[:, None] == np.array(self.others, str))
+        is_unknown = ~labels.isin([self.main, *self.others])
+        refuse(table, is_unknown, f"no benchmark is in its {DATUM}", "Add one.")
+        belongs = labels.to_numpy(str)[:, None] == np.array(self.others, str)
+        return belongs.astype(float)

@@ -1,5 +1,4 @@
-"""The observation equations of the integrated adjustment: one function for each kind of
-observation.
+"""The observation equations of the integrated adjustment, one function for each kind.
 
 Every observation is linear in its stations' height H, disturbing potential T and gravity anomaly
 Δg. T and Δg are what the reference model leaves, so that model's geoid N₀ and anomaly Δg₀ are taken
@@ -22,7 +21,7 @@ from tilegeo.field.quantities import MILLIGAL
 from tilegeo.numerics.arrays import Floats, Integers
 
 COLUMNS = ["kind", "from", "to", "value", "x", "y", "z", "sigma"]
-"""Of a table of observations."""
+"""The columns of a table of observations."""
 
 
 class Stations:
@@ -94,8 +93,9 @@ def _coordinates(observed: _Observed, at: Stations) -> _Equation:
 
 
 def _baseline(observed: _Observed, at: Stations) -> _Equation:
-    """n·(ΔX − Δfoot) = c (h_j − h_i), where n bisects the two normals and c is its cosine with
-    either.
+    """n·(ΔX − Δfoot) = c (h_j − h_i).
+
+    n bisects the two normals, and c is its cosine with either.
     """
     i = observed.i
     j = observed.j
@@ -148,15 +148,9 @@ def _gravity_anomaly(observed: _Observed, at: Stations) -> _Equation:
 def _gravity(observed: _Observed, at: Stations) -> _Equation:
     """g − Δg₀ = γ(H₀) + (∂γ/∂h)(H − H₀) + Δg, in mGal."""
     j = observed.j
-    reduced = (
-        observed.value
-        - at.anomaly[j]
-        - at.gamma[j] / MILLIGAL
-        + at.gamma_gradient[j] * at.height[j]
-    )
-    return _Equation(
-        reduced, height=[_Term(j, at.gamma_gradient[j])], anomaly=[_Term(j, 1 / MILLIGAL)]
-    )
+    gradient = at.gamma_gradient[j]
+    reduced = observed.value - at.anomaly[j] - at.gamma[j] / MILLIGAL + gradient * at.height[j]
+    return _Equation(reduced, height=[_Term(j, gradient)], anomaly=[_Term(j, 1 / MILLIGAL)])
 
 
 @dataclass(frozen=True)
@@ -170,9 +164,7 @@ class Kind:
     is_vector: bool = False
     """It has x, y and z in place of a value."""
     offset: str | None = None
-    """The unknown constant that all its observations share, since their datum may not be the
-    reference model's.
-    """
+    """The unknown constant that its observations share, as their datum may not be the model's."""
 
 
 KINDS = {
@@ -193,9 +185,7 @@ _OFFSETS = list(dict.fromkeys(kind.offset for kind in KINDS.values() if kind.off
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """values = height @ H + potential @ T + anomaly @ Δg + offsets @ x, with one row for each
-    observation.
-    """
+    """values = height @ H + potential @ T + anomaly @ Δg + offsets @ x, a row per observation."""
 
     values: Floats
     sigma: Floats
@@ -255,9 +245,7 @@ class Equations:
 
 
 def _matrix(terms: list[tuple[Integers, _Term]], shape: tuple[int, int]) -> csr_array:
-    """The coefficients by observation (rows) and station (columns), from terms and the rows that
-    they belong to.
-    """
+    """The coefficients by observation (rows) and station (columns), from terms with their rows."""
     if not terms:
         return csr_array(shape)
     observations = np.concatenate([rows for rows, _ in terms])
@@ -269,12 +257,12 @@ def _matrix(terms: list[tuple[Integers, _Term]], shape: tuple[int, int]) -> csr_
 
 
 def kinds_in(observations: pd.DataFrame) -> pd.Series:
-    """Of a user's table, spelt as the keys of `KINDS` are."""
+    """The kinds in a user's table, spelt as the keys of `KINDS` are."""
     return observations["kind"].astype(str).str.strip().str.lower()
 
 
 def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
-    """A user's table of observations, checked, with the stations' numbers and the default sigmas."""
+    """A user's table of observations, checked, with station numbers and default sigmas."""
     table = observations.reindex(columns=COLUMNS)
     # An observation at one station may name it in either column.
     start = table["from"].astype(object).where(table["from"].notna(), table["to"]).astype(str)
@@ -290,18 +278,17 @@ def numbered(observations: pd.DataFrame, names: pd.Series) -> pd.DataFrame:
     is_vector = kind.isin([name for name, one in KINDS.items() if one.is_vector])
     lacks_value = table[["x", "y", "z"]].isna().any(axis=1).where(is_vector, table["value"].isna())
     lacks_station = table[["from", "to"]].isna().any(axis=1)
-    miscounts_stations = kind.isin(DIFFERENCES) == (start == end)
+    is_miscounted = kind.isin(DIFFERENCES) == (start == end)
     problems = {
         f"its kind is none of {', '.join(KINDS)}": ~kind.isin(list(KINDS)),
         "it names a station that is neither a benchmark nor a point": lacks_station,
-        "a difference needs two stations, in `from` and `to`, and other kinds one": miscounts_stations,
+        "a difference needs two stations, in `from` and `to`, and other kinds one": is_miscounted,
         "its value, or its x, y or z, is missing": lacks_value,
         "its sigma is not positive": table["sigma"] <= 0,
     }
     for problem, bad in problems.items():
         if bad.any():
             path = observations.attrs.get("path", "observations")
-            raise InputError(
-                f"{path}, line {table.index[bad.astype(bool)][0]}: {problem}. Mend it."
-            )
+            line = table.index[bad.astype(bool)][0]
+            raise InputError(f"{path}, line {line}: {problem}. Mend it.")
     return table.astype({"from": int, "to": int})

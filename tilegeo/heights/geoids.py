@@ -39,13 +39,11 @@ class Zero(NamedTuple):
     """h − H; NaN beyond a grid."""
     sigma: Floats | None
     separation: Floats
-    """The value less the height anomaly, which is also the normal height less H; 0 where that is
-    not known.
-    """
+    """The value less the height anomaly, which is the normal height less H; 0 if unknown."""
 
 
 class Geoid:
-    """In the tide systems of the heights, so that it should equal their h − H.
+    """A geoid in the tide systems of the heights, so that it should equal their h − H.
 
     `kind` is a key of `ZERO_SURFACES`. Without one, the heights are of the `usual` kind.
     """
@@ -62,7 +60,8 @@ class Geoid:
         self.grid = self._sigma = self._separation = None
         self.is_store = False
         self.notes: list[str] = []
-        self.name = name = fspath(source) if isinstance(source, str | PathLike) else "the geoid"
+        name = fspath(source) if isinstance(source, str | PathLike) else "the geoid"
+        self.name = name
         if isinstance(source, str | PathLike):
             source = _opened(name, helmert.GRIDS if kind == "helmert" else ())
         about = dict(getattr(source, "attrs", {}))
@@ -92,23 +91,24 @@ class Geoid:
             about = {"tide_system": source.model.tide_system, "ellipsoid": source.ellipsoid}
         self._own_tide = about.get("tide_system")
         self._tides = self._checked(tides) if any(tides) else None
-        self.conventions: dict[str, str] = (
-            {"ellipsoid": about["ellipsoid"]} if "ellipsoid" in about else {}
-        )
+        self.conventions: dict[str, str] = {}
+        if "ellipsoid" in about:
+            self.conventions["ellipsoid"] = about["ellipsoid"]
         if self._tides is not None:
-            self.conventions |= {"gnss_tide_system": self._tides[0], "tide_system": self._tides[1]}
+            gnss, levelling = self._tides
+            self.conventions |= {"gnss_tide_system": gnss, "tide_system": levelling}
 
     def _surface(self, grid: xr.DataArray) -> Surface:
-        return surface_of(
-            self.name, grid.sortby(["latitude", "longitude"]).transpose("latitude", "longitude")
-        )
+        ascending = grid.sortby(["latitude", "longitude"])
+        return surface_of(self.name, ascending.transpose("latitude", "longitude"))
 
     def _variable_for(self, kind: str | None, source: xr.Dataset) -> str:
         held = [name for name in _SURFACES if name in source]
         wanted = ZERO_SURFACES[self.kind]
         if not held:
             raise InputError(
-                f'{self.name} has neither "geoid" nor "height_anomaly". Add one to output.quantities.'
+                f'{self.name} has neither "geoid" nor "height_anomaly". '
+                "Add one to output.quantities."
             )
         if wanted in held:
             if kind is None and len(held) > 1:
@@ -116,19 +116,22 @@ class Geoid:
             return wanted
         if kind is not None:
             raise InputError(
-                f'{kind.title()} heights need "{wanted}", which {self.name} lacks. Add it to output.quantities.'
+                f'{kind.title()} heights need "{wanted}", which {self.name} lacks. '
+                "Add it to output.quantities."
             )
-        lacking, used = (name.replace("_", " ") for name in (wanted, held[0]))
+        lacking = wanted.replace("_", " ")
+        used = held[0].replace("_", " ")
         self.notes.append(
-            f"{self.name} has no {lacking}, so its {used} is used; the corrector takes the difference."
+            f"{self.name} has no {lacking}, so its {used} is used; "
+            "the corrector takes the difference."
         )
         return held[0]
 
     def _note_usual_kind(self) -> None:
         others = " or ".join(f"`--kind {kind}`" for kind in ZERO_SURFACES if kind != self.kind)
         self.notes.append(
-            f"The levelled heights are taken as {self.kind}. Other kinds differ by decimetres in mountains, so name "
-            f"them with {others}."
+            f"The levelled heights are taken as {self.kind}. "
+            f"Other kinds differ by decimetres in mountains, so name them with {others}."
         )
 
     def _checked(self, tides: Tides) -> tuple[str, str]:
@@ -140,8 +143,9 @@ class Geoid:
                 )
         if self._own_tide not in TIDE_SYSTEMS:
             raise InputError(
-                f"Tide systems cannot be converted, since {self.name} names none. Give a store or a model that does, "
-                "or leave them out: the corrector then takes most of the difference."
+                f"Tide systems cannot be converted, since {self.name} names none. "
+                "Give a store or a model that does, or leave them out: "
+                "the corrector then takes most of the difference."
             )
         return tides.gnss or "tide_free", tides.levelling or str(self._own_tide)
 
@@ -150,8 +154,9 @@ class Geoid:
         return self.model is not None or self.grid is not None
 
     def _tide_correction(self, latitude: Floats) -> Floats:
-        """In metres, after Ekman (1989): the geoid goes to the levelling's system, and the crust on
-        to GNSS's.
+        """What the tide systems add to the geoid in metres, after Ekman (1989).
+
+        The geoid goes to the levelling's system, and the crust on to that of GNSS.
         """
         if self._tides is None:
             return np.zeros(latitude.shape)
@@ -160,19 +165,15 @@ class Geoid:
         return of_geoid + crust_shift(latitude, levelling, gnss)
 
     def covers(self, longitude: Floats, latitude: Floats) -> Flags:
-        return (
-            np.ones(longitude.shape, bool)
-            if self.grid is None
-            else self.grid.covers(longitude, latitude)
-        )
+        if self.grid is None:
+            return np.ones(longitude.shape, bool)
+        return self.grid.covers(longitude, latitude)
 
     def at(self, longitude: Floats, latitude: Floats, height: Floats) -> Zero:
-        """For points of the ground at these ellipsoidal heights.
+        """The zero surface for points of the ground at these ellipsoidal heights.
 
-        Only a model needs them: a grid has its own ground.
-
-        A model does not know the terrain around a point, so its geoid is that under a plate, as
-        Helmert's is.
+        Only a model needs the heights: a grid has its own ground. A model does not know the terrain
+        around a point, so its geoid is that under a plate, as Helmert's is.
         """
         value = separation = np.zeros(latitude.shape)
         if self.model is not None:
@@ -180,11 +181,8 @@ class Geoid:
             value = field(ZERO_SURFACES[self.kind])
             separation = value - field("height_anomaly")
         if self.grid is not None:
-            value = np.where(
-                self.covers(longitude, latitude),
-                self.grid.at(longitude, latitude, extended=True),
-                np.nan,
-            )
+            on_grid = self.grid.at(longitude, latitude, extended=True)
+            value = np.where(self.covers(longitude, latitude), on_grid, np.nan)
         if self._separation is not None:
             separation = self._separation.at(longitude, latitude, extended=True)
         sigma = None if self._sigma is None else self._sigma.at(longitude, latitude, extended=True)
@@ -206,9 +204,8 @@ def _opened(path: str, further: tuple[str, ...]) -> xr.DataArray | xr.Dataset | 
             names = [name for name in wanted if name in held]
             about = dataset.attrs | datasets.about(dataset, next(iter(names), None))
         if names:
-            return xr.Dataset(
-                {name: grid_in(path, Vocabulary.of(variable=name)) for name in names}, attrs=about
-            )
+            grids = {name: grid_in(path, Vocabulary.of(variable=name)) for name in names}
+            return xr.Dataset(grids, attrs=about)
     elif is_model(path):
         return ReferenceField(read_icgem(path))
     return grid_in(path, Vocabulary.of())

@@ -21,12 +21,10 @@ No node may change by more if the ground is taken for a plain.
 def ground_at(
     geoid: Geoid, dem: DemLike | None, longitude: Floats, latitude: Floats, levelled: Floats
 ) -> Floats:
-    """Its ellipsoidal height in metres.
+    """The ellipsoidal height of the ground, in metres.
 
-    `levelled` are the heights of the benchmarks and the points.
-
-    Without a DEM, it is a plain at their median, if their lowest or their highest would give much
-    the same h − H.
+    `levelled` are the heights of the benchmarks and the points. Without a DEM, the ground is a
+    plain at their median, if their lowest or their highest would give much the same h − H.
     """
     if geoid.model is None:
         if dem is not None:
@@ -40,18 +38,18 @@ def ground_at(
         height = surface.at(longitude, latitude).clip(min(0.0, levelled.min()))
         return geoid.ellipsoidal_height(longitude, latitude, height)
 
-    plain = geoid.ellipsoidal_height(
-        longitude, latitude, np.full(longitude.size, np.median(levelled))
-    )
+    median = np.median(levelled)
+    plain = geoid.ellipsoidal_height(longitude, latitude, np.full(longitude.size, median))
     on_plain = geoid.at(longitude, latitude, plain).value
-    rises = np.array([levelled.min(), levelled.max()]) - np.median(levelled)
+    rises = np.array([levelled.min(), levelled.max()]) - median
     change = max(
         np.abs(geoid.at(longitude, latitude, plain + rise).value - on_plain).max() for rise in rises
     )
     if change > _HARMLESS:
         raise InputError(
-            f"A grid from {geoid.name} needs the height of the ground: at the stations' heights of "
-            f"{levelled.min():,.0f} to {levelled.max():,.0f} m, it changes by up to {change:.2f} m. "
+            f"A grid from {geoid.name} needs the height of the ground: "
+            f"at the stations' heights of {levelled.min():,.0f} to {levelled.max():,.0f} m, "
+            f"it changes by up to {change:.2f} m. "
             "Give a DEM with --dem, or with grid(dem=…) in Python."
         )
     return plain

@@ -20,19 +20,16 @@ def with_helmert_geoid(name: str, store: xr.Dataset) -> xr.Dataset:
     N is formed at the nodes, since it is smoother than its parts.
     A store does not say how the errors of ζ and Δg are related, so they count as independent.
     """
-    if lacking := [grid for grid in GRIDS if grid not in store]:
-        remedy = (
-            "Give the whole store."
-            if lacking == ["surface_height"]
-            else "Add it to output.quantities."
-        )
+    lacking = [grid for grid in GRIDS if grid not in store]
+    if lacking:
+        is_excerpt = lacking == ["surface_height"]
+        remedy = "Give the whole store." if is_excerpt else "Add it to output.quantities."
         raise InputError(f'Helmert heights need "{lacking[0]}", which {name} lacks. {remedy}')
     store = store.transpose("latitude", "longitude", ...)
     latitude = store["latitude"].to_numpy()[:, None]
     height = store["surface_height"].to_numpy()
-    separation = plate_separation(
-        store["gravity_anomaly"].to_numpy(), latitude, height, ROCK_DENSITY
-    )
+    anomaly = store["gravity_anomaly"].to_numpy()
+    separation = plate_separation(anomaly, latitude, height, ROCK_DENSITY)
     grids = {
         "height_anomaly": store["height_anomaly"],
         "geoid": store["height_anomaly"] + separation,

@@ -1,6 +1,4 @@
-"""The integrated method: the user's tables become one network, whose adjustment gives heights and
-residuals.
-"""
+"""The integrated method: the user's tables become one network, which is adjusted as a whole."""
 
 import numpy as np
 import pandas as pd
@@ -40,10 +38,10 @@ def integrated_heights(
     errors: HeightErrors,
     notes: list[str],
 ) -> Estimate:
-    """Adjust the benchmarks `known` and the points `wanted`, with `others` observations and gravity
-    `anomalies`.
+    """Adjust the benchmarks `known` and the points `wanted`.
 
-    A global model is removed and restored; a grid counts as observed geoid heights.
+    `others` are further observations, and `anomalies` are those of gravity. A global model is
+    removed and restored; a grid counts as observed geoid heights.
     """
     stations = _all_stations(known, wanted, anomalies, notes)
     named = len(known) + len(wanted)
@@ -62,9 +60,8 @@ def integrated_heights(
     if geoid.model is not None and stations[list(HEIGHTS)][:named].isna().all(axis=1).any():
         # The model depends on the height, which for some stations only the adjustment has told.
         height = np.where(np.isnan(network.height), stations["height"], network.height)
-        network = Network(
-            _with_reference_values(stations, height, geoid), observations, model, shared
-        )
+        at_adjusted_heights = _with_reference_values(stations, height, geoid)
+        network = Network(at_adjusted_heights, observations, model, shared)
     points = slice(len(known), named)
     refuse(wanted, np.isnan(network.height[points]), "no observation gives its height", "Add one.")
     left_out = _screened(network, stations, observations, len(known), notes)
@@ -81,7 +78,7 @@ def integrated_heights(
 
 
 def _shared_errors(errors: HeightErrors, implied: pd.DataFrame, count: int) -> csr_array:
-    """Among `count` observations, of which the `implied` ones come first."""
+    """The errors' covariances among `count` observations, of which the `implied` come first."""
     shared = lil_array((count, count))
     for kind in errors.shared:
         rows = np.flatnonzero(implied["kind"] == kind.replace("geoid", "geoid_height"))
@@ -101,14 +98,14 @@ def _all_stations(
     if anomalies is not None:
         if "value" not in anomalies:
             raise InputError(f"{anomalies.attrs['path']}: no column of anomalies. Name it `value`.")
-        if (missing := anomalies["value"].isna()).any():
+        missing = anomalies["value"].isna()
+        if missing.any():
             notes.append(f"{missing.sum():,} gravity row(s) with a missing value are not used.")
         tables.append(anomalies[~missing])
     stations = pd.concat([table.assign(line=table.index) for table in tables], ignore_index=True)
     stations = stations.reindex(columns=_STATION_COLUMNS + _GRAVITY_COLUMNS)
-    stations["name"] = (
-        stations["name"].astype(object).fillna("line " + stations["line"].astype(str)).astype(str)
-    )
+    by_line = "line " + stations["line"].astype(str)
+    stations["name"] = stations["name"].astype(object).fillna(by_line).astype(str)
     return stations
 
 
@@ -125,33 +122,24 @@ def _implied_observations(stations: pd.DataFrame, named: int, geoid: Geoid) -> l
         )
         return table.dropna(subset="value").fillna({"sigma": DEFAULT_SIGMAS[kind]})
 
+    def observed_height(kind: str) -> pd.DataFrame:
+        return observed(kind, stations[kind], sigmas_of(stations, kind))
+
     tables = [
-        observed(
-            "orthometric_height",
-            stations["orthometric_height"],
-            sigmas_of(stations, "orthometric_height"),
-        ),
-        observed(
-            "ellipsoidal_height",
-            stations["ellipsoidal_height"],
-            sigmas_of(stations, "ellipsoidal_height"),
-        ),
+        observed_height("orthometric_height"),
+        observed_height("ellipsoidal_height"),
         observed("gravity_anomaly", stations["value"], stations["sigma"]),
     ]
     if geoid.grid is not None:
-        value, sigma, _ = geoid.at(
-            *place_of(stations), stations["ellipsoidal_height"].to_numpy(float)
-        )
-        value = np.where(number < named, value, np.nan)
-        stated = stations["geoid_sigma"].fillna(
-            pd.Series(np.nan if sigma is None else sigma, number)
-        )
-        tables.append(observed("geoid_height", value, stated))
+        zero = geoid.at(*place_of(stations), stations["ellipsoidal_height"].to_numpy(float))
+        value = np.where(number < named, zero.value, np.nan)
+        of_grid = pd.Series(np.nan if zero.sigma is None else zero.sigma, number)
+        tables.append(observed("geoid_height", value, stations["geoid_sigma"].fillna(of_grid)))
     return tables
 
 
 def _rough_heights(stations: pd.DataFrame) -> Floats:
-    """Above sea level, in metres.
+    """The stations' approximate heights above sea level, in metres.
 
     A station that has no height of any kind gets the others' median.
     """
@@ -163,8 +151,9 @@ def _rough_heights(stations: pd.DataFrame) -> Floats:
 
 
 def _with_reference_values(stations: pd.DataFrame, height: Floats, geoid: Geoid) -> pd.DataFrame:
-    """With that `height`, the `separation`, and the global model's `geoid` and `anomaly` there
-    (else 0).
+    """The stations with that `height`, and with the `separation`, `geoid` and `anomaly` there.
+
+    The last two are those of the global model, or 0 without one.
     """
     place = place_of(stations)
     by_gnss = stations["ellipsoidal_height"].to_numpy(float)
@@ -195,7 +184,8 @@ def _screened(
     places = Observations.of(
         "geoid", longitude[station], latitude[station], value=0, sigma=network.noise
     )
-    found = leave_one_out(network.adjustment, places, pd.factorize(kind)[0], SUSPECT)
+    kind_number, _ = pd.factorize(kind)
+    found = leave_one_out(network.adjustment, places, kind_number, SUSPECT)
     # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first
     # comparison stands.
     first = leave_one_out(network.adjustment, places, np.zeros(len(observations), int), np.inf)

@@ -81,27 +81,28 @@ def stations_with(*heights: str) -> Vocabulary:
 
 
 def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str]) -> pd.DataFrame:
-    """With the vocabulary's columns, and `attrs["path"]` for messages."""
+    """A table with the vocabulary's columns, and `attrs["path"]` for messages."""
     if isinstance(source, pd.DataFrame):
         positions = vocabulary.positions(what, [str(label) for label in source.columns])
-        if missing := [name for name in vocabulary.required if name not in positions]:
+        missing = [name for name in vocabulary.required if name not in positions]
+        if missing:
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")
         table = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
         path = what
-        if any(
-            read_label(str(source.columns[at])).unit or " " in name
-            for name, at in positions.items()
-        ):
+        has_units = any(read_label(str(source.columns[at])).unit for at in positions.values())
+        if has_units or any(" " in name for name in positions):
             reader: Reader = FrameReader(what, iter([source]), vocabulary, None)
             table = pd.concat(reader).set_axis(source.index)
             notes += reader.notes
     else:
-        reader = open_table(path := fspath(source), vocabulary, Hints())
+        path = fspath(source)
+        reader = open_table(path, vocabulary, Hints())
         table = pd.concat(reader)
         notes += reader.notes
     table.attrs = {"path": path}
-    for name in (name for name in vocabulary.required if name in COORDINATES):
-        refuse(table, ~np.isfinite(table[name].astype(float)), f"the {name} is missing")
+    for name in vocabulary.required:
+        if name in COORDINATES:
+            refuse(table, ~np.isfinite(table[name].astype(float)), f"the {name} is missing")
     if "latitude" in table:
         refuse(table, table["latitude"].abs() > 90, "the latitude is beyond ±90°")
     for name in table.filter(like="sigma"):
@@ -113,7 +114,8 @@ def refuse(
     table: pd.DataFrame, bad: pd.Series | np.ndarray, problem: str, remedy: str = "Mend it."
 ) -> None:
     """If any row is `bad`, raise an error that names the first."""
-    if (count := int(bad.sum())) > 0:
+    count = int(bad.sum())
+    if count:
         name = f" ({table['name'][bad].iloc[0]})" if "name" in table else ""
         more = f", as for {count - 1:,} more" if count > 1 else ""
         raise InputError(

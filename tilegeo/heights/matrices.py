@@ -19,8 +19,9 @@ KINDS = ("ellipsoidal_height", "orthometric_height", "geoid")
 
 @dataclass(frozen=True, eq=False)
 class HeightErrors:
-    """By kind. The stations are the benchmarks and then the points, of which a matrix may cover
-    only the first.
+    """The errors of each kind of height.
+
+    The stations are the benchmarks and then the points. A matrix may cover only the benchmarks.
     """
 
     variances: dict[str, Floats] = field(default_factory=dict)
@@ -39,19 +40,18 @@ class HeightErrors:
                 raise InputError(
                     f"{kind!r} has no error covariance. Use one of: {', '.join(KINDS)}."
                 )
-            is_file = isinstance(source, str | PathLike)
-            matrix = (
-                read_matrix(fspath(source)) if is_file else np.atleast_2d(np.asarray(source, float))
-            )  # type: ignore[arg-type]
-            where = fspath(source) if is_file else f"The error covariance of {kind}"  # type: ignore[arg-type]
-            if len(matrix) not in (
-                is_used.size,
-                is_used.size + points * (kind != "orthometric_height"),
-            ):
-                further = f", and may have one for each of the {points:,} points" * (
-                    kind != "orthometric_height"
-                )
-                needed = f"one for each of the {is_used.size:,} benchmarks{further}"
+            if isinstance(source, str | PathLike):
+                where = fspath(source)
+                matrix = read_matrix(where)
+            else:
+                where = f"The error covariance of {kind}"
+                matrix = np.atleast_2d(np.asarray(source, float))
+            sizes = [is_used.size]
+            needed = f"one for each of the {is_used.size:,} benchmarks"
+            if kind != "orthometric_height":
+                sizes.append(is_used.size + points)
+                needed += f", and may have one for each of the {points:,} points"
+            if len(matrix) not in sizes:
                 raise InputError(f"{where} has {len(matrix):,} rows. It needs {needed}.")
             try:
                 _, shared = split_white(matrix, len(matrix))
@@ -66,15 +66,12 @@ class HeightErrors:
     def in_tables(
         self, known: pd.DataFrame, wanted: pd.DataFrame
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """With the matrices' sigmas in the place of any that the tables state."""
+        """The tables with the matrices' sigmas in the place of any that they state."""
         for kind, variances in self.variances.items():
             of_known, of_wanted = np.split(np.sqrt(variances), [len(known)])
             known = known.assign(**{f"{kind}_sigma": of_known})
-            wanted = (
-                wanted.assign(**{f"{kind}_sigma": of_wanted})
-                if np.isfinite(of_wanted).any()
-                else wanted
-            )
+            if np.isfinite(of_wanted).any():
+                wanted = wanted.assign(**{f"{kind}_sigma": of_wanted})
         return known, wanted
 
     def block(self, kind: str, rows: Integers, columns: Integers) -> Floats:
@@ -87,24 +84,15 @@ class HeightErrors:
         return found
 
     def combined(self, factors: Floats, rows: Integers, columns: Integers) -> Floats | float:
-        """That of h − H − N, with a factor on each of `KINDS`."""
-        kinds = zip(KINDS, factors, strict=True)
-        return sum(
-            (
-                factor * self.block(kind, rows, columns)
-                for kind, factor in kinds
-                if kind in self.shared
-            ),
-            0.0,
-        )
+        """The shared part of h − H − N, with a factor on each of `KINDS`."""
+        total: Floats | float = 0.0
+        for kind, factor in zip(KINDS, factors, strict=True):
+            if kind in self.shared:
+                total = total + factor * self.block(kind, rows, columns)
+        return total
 
 
 def white_sigma(variance: Floats, shared: Floats | float) -> Floats:
-    """What is left of the `variance` beside the diagonal of a square `shared` part, as a sigma
-    above 0.
-    """
-    return np.sqrt(
-        np.maximum(
-            variance - (np.diag(shared) if isinstance(shared, np.ndarray) else 0.0), 1e-4 * variance
-        )
-    )
+    """The positive sigma that the diagonal of a square `shared` part leaves of the `variance`."""
+    of_shared = np.diag(shared) if isinstance(shared, np.ndarray) else 0.0
+    return np.sqrt(np.maximum(variance - of_shared, 1e-4 * variance))

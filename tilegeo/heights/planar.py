@@ -1,7 +1,7 @@
 """Four planar covariance models of the disturbing potential, harmonic above their plane.
 
-K(S, z) is T's covariance at the horizontal distance S, for z the sum of the two heights. With Δg =
-−∂T/∂z, the cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z².
+K(S, z) is T's covariance at the horizontal distance S, for z the sum of the two heights. With
+Δg = −∂T/∂z, the cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z².
 """
 
 import math
@@ -24,7 +24,7 @@ A constant that no difference sees ends it at so many lengths.
 
 @dataclass(frozen=True)
 class PlanarCovariance:
-    """A `model` with the anomalies' `variance` on the plane in m²/s⁴, and its `length` d in metres."""
+    """A `model`, the anomalies' `variance` on the plane in m²/s⁴, and the `length` d in metres."""
 
     model: str
     variance: float
@@ -37,12 +37,10 @@ class PlanarCovariance:
             )
 
     def __call__(self, distance: Floats, height: Floats | float, anomalies: int) -> Floats:
-        """The covariance of two points of which 0, 1 or 2 are `anomalies` and the others T, in SI
-        units.
-        """
-        s, z = np.broadcast_arrays(
-            np.asarray(distance) / self.length, np.asarray(height) / self.length
-        )
+        """The covariance in SI units of two points, of which 0, 1 or 2 are `anomalies`, else T."""
+        s = np.asarray(distance) / self.length
+        z = np.asarray(height) / self.length
+        s, z = np.broadcast_arrays(s, z)
         if self.model in ("moritz", "poisson"):
             unit = self._closed_form(s, z, anomalies)
         else:
@@ -50,8 +48,7 @@ class PlanarCovariance:
         return self.variance * self.length ** (2 - anomalies) * unit
 
     def _closed_form(self, s: Floats, z: Floats, anomalies: int) -> Floats:
-        """Moritz's K is the reciprocal distance 1/r from a point one length down, and Poisson's is
-        its derivative.
+        """Moritz's K is 1/r from a point one length down, and Poisson's is its derivative.
 
         The n-th downward derivative of 1/r is n! P_n((z + 1)/r)/r^(n + 1). s and z are in lengths.
         """
@@ -76,9 +73,8 @@ class PlanarCovariance:
         # The table's distances are even within four lengths, and grow apart beyond.
         distances = 4 * np.sinh(np.linspace(0, np.arcsinh(farthest / 4), 200))
         heights = np.linspace(z.min(), z.max() + 0.05, 12 + int(min(12 * np.ptp(z), 200)))
-        table = (
-            j0(np.outer(distances, k)) * (spectrum * k**anomalies) @ np.exp(-np.outer(k, heights))
-        )
+        attenuation = np.exp(-np.outer(k, heights))
+        table = j0(np.outer(distances, k)) * (spectrum * k**anomalies) @ attenuation
         if self.model == "exponential" and not anomalies:
             table -= spectrum @ np.exp(-k * _FAR)
         # Mirrored, so that the spline is level at distance 0.

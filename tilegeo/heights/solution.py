@@ -58,8 +58,9 @@ class _Fitted:
     conventions: dict[str, str]
 
     def at(self, longitude: Floats, latitude: Floats, height: Floats) -> tuple[Floats, Floats]:
-        """h − H in the main datum, and its variance, on ground of this ellipsoidal height; NaN
-        beyond the geoid.
+        """h − H in the main datum, and its variance, on ground of this ellipsoidal height.
+
+        Both are NaN beyond the geoid.
         """
         start, sigma = _geoid_at(self.geoid, longitude, latitude, height)
         correction, variance = self.surface.at(unit_vectors(longitude, latitude))
@@ -72,18 +73,18 @@ class Heights:
     """The result of `orthometric_heights`; all lengths in metres."""
 
     points: pd.DataFrame
-    """As given, with orthometric_height, orthometric_height_sigma and `extrapolated`: beyond the
-    benchmarks' hull.
+    """As given, with orthometric_height, orthometric_height_sigma and `extrapolated`.
+
+    A point is extrapolated if it lies beyond the benchmarks' hull.
     """
     benchmarks: pd.DataFrame
-    """As given, with `residual` (the levelled height less that from the others), its `sigma`, and
-    `suspect`.
+    """As given, with `residual`, its `sigma`, and `suspect`.
 
-    "hybrid" and "integrated" add `adjusted_orthometric_height` and its `_sigma`; "hybrid" the same
-    of the other height.
+    The residual is the levelled height less that from the others. "hybrid" and "integrated" add
+    `adjusted_orthometric_height` and its `_sigma`, and "hybrid" the same of the other height.
     """
     statistics: dict[str, float | str]
-    """Of those residuals, and what the method estimated."""
+    """The statistics of those residuals, and what the method estimated."""
     notes: list[str]
     _fitted: _Fitted | None = field(repr=False)
     findings: list[Finding] = field(default_factory=list)
@@ -96,12 +97,11 @@ class Heights:
         *,
         dem: DemLike | None = None,
     ) -> xr.Dataset:
-        """The fitted geoid h − H and its sigma on two axes in degrees; NaN beyond the geoid that it
-        started from.
+        """The fitted geoid h − H and its sigma on two axes in degrees.
 
-        By default the axes are those of the store that it started from. Otherwise they span the
-        benchmarks and the points, in whole arc minutes. For normal heights, the grid is named
-        `height_anomaly`.
+        Both are NaN beyond the geoid that it started from. By default the axes are those of the
+        store that it started from. Otherwise they span the benchmarks and the points, in whole arc
+        minutes. For normal heights, the grid is named `height_anomaly`.
 
         A global model is evaluated on the ground, so it needs a `dem`: a file, or what `read_dem`
         returns. Without one, the ground is a plain among the stations, and the grid is refused if
@@ -109,32 +109,28 @@ class Heights:
         """
         if self._fitted is None:
             raise InputError(
-                "The integrated method gives heights at its stations only. Use the hybrid one for a grid."
+                "The integrated method gives heights at its stations only. "
+                "Use the hybrid one for a grid."
             )
         axes = {
             name: self._axis(name) if given is None else np.asarray(given, float)
             for name, given in (("latitude", latitude), ("longitude", longitude))
         }
-        east, north = (one.ravel() for one in np.meshgrid(axes["longitude"], axes["latitude"]))
+        east, north = np.meshgrid(axes["longitude"], axes["latitude"])
+        nodes = east.ravel(), north.ravel()
         levelled = np.concatenate(
-            [table["orthometric_height"] for table in (self.benchmarks, self.points)]
+            [self.benchmarks["orthometric_height"], self.points["orthometric_height"]]
         )
-        ground = ground_at(self._fitted.geoid, dem, east, north, levelled)
-        value, variance = (
-            one.reshape(axes["latitude"].size, -1) for one in self._fitted.at(east, north, ground)
-        )
+        ground = ground_at(self._fitted.geoid, dem, *nodes, levelled)
+        value, variance = self._fitted.at(*nodes, ground)
+
+        def variable(values: Floats, long_name: str) -> tuple[list[str], Floats, dict[str, str]]:
+            return list(axes), values.reshape(east.shape), {"units": "m", "long_name": long_name}
+
         name = ZERO_SURFACES[self._fitted.geoid.kind]
         grids = {
-            name: (
-                list(axes),
-                value,
-                {"units": "m", "long_name": f"hybrid {name.replace('_', ' ')}"},
-            ),
-            f"{name}_sigma": (
-                list(axes),
-                np.sqrt(variance),
-                {"units": "m", "long_name": "its standard error"},
-            ),
+            name: variable(value, f"hybrid {name.replace('_', ' ')}"),
+            f"{name}_sigma": variable(np.sqrt(variance), "its standard error"),
         }
         return xr.Dataset(grids, axes, {"model_type": "hybrid"} | self._fitted.conventions)
 
@@ -180,12 +176,15 @@ def orthometric_heights(
     that of the grid, and of the points that name none. If h − H contradicts the geoid and a usual
     slip explains that, it is refused; without `check`, there is only a warning.
 
-    - "hybrid" and "integrated" take `error_covariances`: a matrix in m², or its file, for any of "ellipsoidal_height",
-      "orthometric_height" and "geoid". Its rows are the benchmarks', and may go on with the points'.
+    - "hybrid" and "integrated" take `error_covariances`: a matrix in m², or its file, for any of
+      "ellipsoidal_height", "orthometric_height" and "geoid". Its rows are the benchmarks', and may
+      go on with the points'.
     - "hybrid" and "spectral" take a `corrector`: "bias", "plane", "four" or "five".
-    - "polynomial" takes an `order`, else cross-validation chooses it; without `smoothing` all benchmarks weigh alike.
-    - "integrated" takes more `observations` (kind, from, to, value or x, y, z, and sigma), a table of `gravity`
-      anomalies, and a planar `covariance`: "exponential", "reilly", "moritz" or "poisson".
+    - "polynomial" takes an `order`, else cross-validation chooses it; without `smoothing` all
+      benchmarks weigh alike.
+    - "integrated" takes more `observations` (kind, from, to, value or x, y, z, and sigma), a table
+      of `gravity` anomalies, and a planar `covariance`: "exponential", "reilly", "moritz" or
+      "poisson".
     """
     if method not in METHODS:
         raise InputError(f"{method!r} is not a method. Use one of: {', '.join(METHODS)}.")
@@ -197,7 +196,8 @@ def orthometric_heights(
     for owner, is_given in has_options.items():
         if is_given and owner != method:
             raise InputError(
-                f'Some of these options are for the method "{owner}", not "{method}". Leave them out.'
+                f'Some of these options are for the method "{owner}", not "{method}". '
+                "Leave them out."
             )
     if corrector is not None and method in ("integrated", "polynomial"):
         raise InputError(f'The method "{method}" has no corrector. Leave it out.')
@@ -207,34 +207,31 @@ def orthometric_heights(
         )
 
     notes: list[str] = []
-    others = (
-        None if observations is None else loaded(observations, OBSERVATIONS, "observations", notes)
-    )
+    others = None
+    if observations is not None:
+        others = loaded(observations, OBSERVATIONS, "observations", notes)
     # Potential differences give normal heights with no further assumption.
     has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
-    start = Geoid(
-        geoid,
-        kind,
-        Tides(gnss_tide, levelling_tide),
-        usual="normal" if has_potentials else "orthometric",
-    )
+    usual_kind = "normal" if has_potentials else "orthometric"
+    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual_kind)
     notes += start.notes
     known, wanted, is_used, doubts = _checked_tables(
         benchmarks, points, start, notes, is_network=observations is not None, check=check
     )
     errors = HeightErrors.read(error_covariances, is_used, len(wanted))
     known, wanted = errors.in_tables(known, wanted)
-    if "geoid" in errors.shared and (
-        start.grid is None if method == "integrated" else not start.is_given
-    ):
+    has_observed_geoid = start.grid is not None if method == "integrated" else start.is_given
+    if "geoid" in errors.shared and not has_observed_geoid:
         raise InputError(
-            "There is a covariance matrix for the geoid, but no geoid grid. Give one, or leave it out."
+            "There is a covariance matrix for the geoid, but no geoid grid. "
+            "Give one, or leave it out."
         )
     plane = Plane.among(unit_vectors(*place_of(known)))
     datums = Datums.among(known, datum)
     if datums.others and method != "hybrid":
         notes.append(
-            f'The method "{method}" takes all height datums for one. Use "hybrid" for an offset in each.'
+            f'The method "{method}" takes all height datums for one. '
+            'Use "hybrid" for an offset in each.'
         )
         datums = Datums()
     if method == "integrated":
@@ -244,29 +241,14 @@ def orthometric_heights(
             known, wanted, start, others, anomalies, covariance, errors, notes
         )
     else:
-        surface = _surface(
-            method,
-            _differences(known, start, datums, errors),
-            plane,
-            start,
-            corrector,
-            order,
-            smoothing,
-            notes,
-        )
-        conventions = (
-            start.conventions
-            | {"height_kind": start.kind}
-            | ({DATUM: datums.main} if datums.main else {})
-        )
+        differences = _differences(known, start, datums, errors)
+        surface = _surface(method, differences, plane, start, corrector, order, smoothing, notes)
+        conventions = start.conventions | {"height_kind": start.kind}
+        if datums.main:
+            conventions[DATUM] = datums.main
         fitted = _Fitted(surface, start, conventions)
-        estimate = _from_surface(
-            fitted,
-            datums,
-            known,
-            wanted,
-            has_matrix=len(errors.shared.get("ellipsoidal_height", ())) > len(known),
-        )
+        has_matrix = len(errors.shared.get("ellipsoidal_height", ())) > len(known)
+        estimate = _from_surface(fitted, datums, known, wanted, has_matrix)
 
     left_out = estimate.left_out
     checked = known.assign(
@@ -278,13 +260,13 @@ def orthometric_heights(
     if left_out.is_outlier.any():
         names = checked["name"] if "name" in checked else "line " + checked.index.astype(str)
         suspects = names[left_out.is_outlier]
-        notes.append(
-            f"{len(suspects)} suspect benchmark(s), still used: {', '.join(map(str, suspects[:10]))}."
-        )
+        first_names = ", ".join(map(str, suspects[:10]))
+        notes.append(f"{len(suspects)} suspect benchmark(s), still used: {first_names}.")
     outside = plane.is_outside(unit_vectors(*place_of(wanted)))
     if outside.any():
         notes.append(
-            f"{outside.sum():,} point(s) lie beyond the benchmarks, and are flagged as extrapolated."
+            f"{outside.sum():,} point(s) lie beyond the benchmarks, "
+            "and are flagged as extrapolated."
         )
     result = wanted.assign(
         orthometric_height=estimate.height,
@@ -292,9 +274,8 @@ def orthometric_heights(
         extrapolated=outside,
     )
     findings = doubts + [routine(note) for note in notes]
-    return Heights(
-        result, checked, _statistics(method, estimate), [*map(str, findings)], fitted, findings
-    )
+    texts = [str(finding) for finding in findings]
+    return Heights(result, checked, _statistics(method, estimate), texts, fitted, findings)
 
 
 def _checked_tables(
@@ -320,19 +301,22 @@ def _checked_tables(
         known = loaded(benchmarks, stations_with(*HEIGHTS), "benchmarks", notes)
         wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes)
         refuse(wanted, wanted["ellipsoidal_height"].isna(), "the ellipsoidal height is missing")
-        if (incomplete := known[list(HEIGHTS)].isna().any(axis=1)).any():
+        incomplete = known[list(HEIGHTS)].isna().any(axis=1)
+        if incomplete.any():
             lines = ", ".join(map(str, known.index[incomplete][:5]))
             notes.append(
                 f"{incomplete.sum()} benchmark(s) lack a height and are not used: line {lines}."
             )
             known = known[~incomplete]
-    doubts = against_geoid(known, geoid, check) if geoid.is_given and {*HEIGHTS} <= {*known} else []
+    has_both_heights = all(name in known for name in HEIGHTS)
+    doubts = against_geoid(known, geoid, check) if geoid.is_given and has_both_heights else []
     if not is_network:
         is_absurd = np.abs(_observed_geoid(known)) > _LARGEST_GEOID
         refuse(known, is_absurd, "h − H is no geoid height", "Check the columns and units.")
     if not 1 <= len(known) <= _MOST_BENCHMARKS:
         raise InputError(
-            f"There must be 1 to {_MOST_BENCHMARKS:,} benchmarks, not {len(known):,}. Without one, there is no datum."
+            f"There must be 1 to {_MOST_BENCHMARKS:,} benchmarks, not {len(known):,}. "
+            "Without one, there is no datum."
         )
     for table in (known, wanted):
         refuse(
@@ -356,11 +340,10 @@ def _from_surface(
     correction, variance = surface.at_points(unit_vectors(*place_of(wanted)), datums.design(wanted))
     variance = variance + surface.factors[KINDS.index("geoid")] * geoid_sigma**2
     stated = sigmas_of(wanted, "ellipsoidal_height", np.nan) ** 2
+    gnss_factor = surface.factors[KINDS.index("ellipsoidal")]
     if has_matrix:  # the adjustment has scaled it, and has taken some of that variance away
-        stated = surface.factors[KINDS.index("ellipsoidal")] * stated
-    usual = surface.factors[KINDS.index("ellipsoidal")] * np.mean(
-        sigmas_of(known, "ellipsoidal_height") ** 2
-    )
+        stated = gnss_factor * stated
+    usual = gnss_factor * np.mean(sigmas_of(known, "ellipsoidal_height") ** 2)
     height = wanted["ellipsoidal_height"].to_numpy() - geoid - correction
     sigma = np.sqrt((variance + np.where(np.isnan(stated), usual, stated)).clip(0))
     # The surface's residuals are of h − H, so those of H have the other sign.
@@ -372,9 +355,11 @@ def _from_surface(
             details |= {f"offset_{name}": float(offset), f"offset_{name}_sigma": float(error)}
     adjusted = {}
     for kind in ("orthometric", "ellipsoidal"):
-        if (found := surface.corrections(kind)) is not None:
-            adjusted[f"adjusted_{kind}_height"] = known[f"{kind}_height"].to_numpy() + found[0]
-            adjusted[f"adjusted_{kind}_height_sigma"] = found[1]
+        found = surface.corrections(kind)
+        if found is not None:
+            shift, adjusted_sigma = found
+            adjusted[f"adjusted_{kind}_height"] = known[f"{kind}_height"].to_numpy() + shift
+            adjusted[f"adjusted_{kind}_height_sigma"] = adjusted_sigma
     return Estimate(height, sigma, left_out, details, adjusted)
 
 
@@ -396,14 +381,15 @@ def _geoid_at(
     geoid: Geoid, longitude: Floats, latitude: Floats, height: Floats
 ) -> tuple[Floats, Floats]:
     value, sigma, _ = geoid.at(longitude, latitude, height)
-    return value, np.full(value.size, _GEOID_SIGMA * geoid.is_given) if sigma is None else sigma
+    if sigma is None:
+        sigma = np.full(value.size, _GEOID_SIGMA if geoid.is_given else 0.0)
+    return value, sigma
 
 
 def _geoid_of(stations: pd.DataFrame, geoid: Geoid) -> tuple[Floats, Floats]:
-    """A covariance matrix's sigmas go before the geoid's own."""
-    value, sigma = _geoid_at(
-        geoid, *place_of(stations), stations["ellipsoidal_height"].to_numpy(float)
-    )
+    """The geoid and its sigma at stations. A covariance matrix's sigmas go before its own."""
+    height = stations["ellipsoidal_height"].to_numpy(float)
+    value, sigma = _geoid_at(geoid, *place_of(stations), height)
     return value, np.asarray(stations.get("geoid_sigma", sigma))
 
 
@@ -412,16 +398,12 @@ def _differences(
 ) -> Differences:
     """h − H − N at the benchmarks, with the variances of all three."""
     value, sigma = _geoid_of(known, geoid)
-    variances = (
-        np.array(
-            [sigmas_of(known, "ellipsoidal_height"), sigmas_of(known, "orthometric_height"), sigma]
-        )
-        ** 2
-    )
+    gnss_sigma = sigmas_of(known, "ellipsoidal_height")
+    levelling_sigma = sigmas_of(known, "orthometric_height")
+    variances = np.array([gnss_sigma, levelling_sigma, sigma]) ** 2
     difference = _observed_geoid(known) - value
-    observations = Observations.of(
-        "geoid", *place_of(known), value=difference, sigma=np.sqrt(variances.sum(axis=0))
-    )
+    total_sigma = np.sqrt(variances.sum(axis=0))
+    observations = Observations.of("geoid", *place_of(known), value=difference, sigma=total_sigma)
     return Differences(observations, variances, datums.design(known), errors)
 
 
@@ -437,17 +419,16 @@ def _surface(
 ) -> Surface:
     if method == "polynomial":
         return Polynomial(differences, plane, order, smoothing)
+    are_few = len(differences.observations) < _FEWEST_FOR_A_PLANE
     if not geoid.is_given:
         if method == "spectral":
             raise InputError(
                 "The spectral method combines the benchmarks with a gravimetric geoid. Give one."
             )
         notes.append("No geoid is given, so the benchmarks alone shape the surface.")
-    elif corrector is None and (
-        plane.is_line or len(differences.observations) < _FEWEST_FOR_A_PLANE
-    ):
-        notes.append(
-            f"The benchmarks are {'collinear' if plane.is_line else 'few'}, so the corrector is a bias, not a plane."
-        )
+    elif corrector is None and (plane.is_line or are_few):
+        reason = "collinear" if plane.is_line else "few"
+        notes.append(f"The benchmarks are {reason}, so the corrector is a bias, not a plane.")
         corrector = "bias"
-    return (Hybrid if method == "hybrid" else Spectral)(differences, plane, corrector or "plane")
+    surface_type = Hybrid if method == "hybrid" else Spectral
+    return surface_type(differences, plane, corrector or "plane")

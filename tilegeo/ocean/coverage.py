@@ -7,30 +7,37 @@ from tilegeo.formats.coastlines import is_sea
 from tilegeo.numerics.arrays import Floats
 
 _BOX = 0.1
+"""The side of a box, in degrees."""
 _HALF_SIDE = 12.0
+"""The record reaches so many degrees from its centre."""
 _COLUMNS = round(2 * _HALF_SIDE / _BOX)
 
 
 def visited_boxes(longitude: Floats, latitude: Floats, centre: tuple[float, float]) -> list[int]:
-    """Only around `centre`, so that the record stays small however many rows there are."""
+    """The boxes with data around `centre` only, so that the record stays small for any table."""
     east = (longitude - centre[0] + 180) % 360 - 180
     north = latitude - centre[1]
     near = np.maximum(np.abs(east), np.abs(north)) < _HALF_SIDE
-    column, row = ((one[near] + _HALF_SIDE) // _BOX for one in (east, north))
+    column = (east[near] + _HALF_SIDE) // _BOX
+    row = (north[near] + _HALF_SIDE) // _BOX
     return np.unique(row * _COLUMNS + column).astype(int).tolist()
 
 
 def track_spacing(boxes: list[int], centre: tuple[float, float]) -> float:
-    """Degrees between neighbouring tracks of two directions; 0 where they are as dense as the
-    boxes, or unknown.
+    """Degrees between neighbouring tracks of two directions.
+
+    It is 0 where they are as dense as the boxes, or unknown.
     """
     if len(boxes) < 20:
         return 0.0
-    visited = np.column_stack(np.divmod(np.unique(boxes), _COLUMNS))[:, ::-1]
+    row, column = np.divmod(np.unique(boxes), _COLUMNS)
+    visited = np.column_stack([column, row])
     places = np.random.default_rng(0).uniform(visited.min(axis=0), visited.max(axis=0), (4000, 2))
     longitude, latitude = ((places + 0.5) * _BOX - _HALF_SIDE + centre).T
-    if not (sea := is_sea(longitude, latitude.clip(-90, 90))).any():
+    sea = is_sea(longitude, latitude.clip(-90, 90))
+    if not sea.any():
         return 0.0
     # In a mesh of side s, half of all places lie within 0.146 s of a line.
-    distance = np.median(cKDTree(visited).query(places[sea])[0])
+    distances, _ = cKDTree(visited).query(places[sea])
+    distance = np.median(distances)
     return float(np.sqrt(max(distance**2 - 0.5, 0.0)) * _BOX / 0.146)

@@ -13,41 +13,39 @@ from tilegeo.errors import InputError
 from tilegeo.numerics.arrays import Floats, reducing_kernel
 
 _FEWEST = 20
+"""An estimate needs so many observations, which is twice its coefficients."""
 LARGEST_GAIN = 4.5
-"""Of the sum of the weights' magnitudes, which is 1.5 to 3 amid tracks.
+"""The limit on the sum of the weights' magnitudes, which is 1.5 to 3 amid tracks.
 
-A larger one means extrapolation.
+A larger sum means extrapolation.
 """
 
 
 def check_spans(span: float, days: float) -> None:
     if not (0 < span <= 30 and 0 < days <= 730):
         raise InputError(
-            f"The span must be above 0 and at most 30°, and the days at most 730; not {span:g} and {days:g}."
+            "The span must be above 0 and at most 30°, and the days at most 730; "
+            f"not {span:g} and {days:g}."
         )
 
 
 def loess_weights(
     east: ArrayLike, north: ArrayLike, time: ArrayLike, span: float, days: float
 ) -> Floats:
-    """The weight of each observation, given its degrees east and north of the estimate and its days
-    after it.
+    """The weights of observations so many degrees east and north of the estimate, and days later.
 
     All are NaN where the data are too few, or lie to one side.
     """
     check_spans(span, days)
     x, y, t = (np.array(one, dtype=float).ravel() for one in np.broadcast_arrays(east, north, time))
     weights = np.empty(x.size)
-    return (
-        weights
-        if fill_weights(x / span, y / span, t / days, LARGEST_GAIN, weights)
-        else weights * np.nan
-    )
+    has_estimate = fill_weights(x / span, y / span, t / days, LARGEST_GAIN, weights)
+    return weights if has_estimate else np.full(x.size, np.nan)
 
 
 @reducing_kernel
 def fill_weights(x: Floats, y: Floats, t: Floats, largest_gain: float, out: Floats) -> bool:
-    """For coordinates in half-spans. Returns whether there is an estimate."""
+    """Write the weights for coordinates in half-spans, and return whether there is an estimate."""
     near = np.flatnonzero(x * x + y * y + t * t < 1)
     out[:] = 0.0
     if near.size < _FEWEST:

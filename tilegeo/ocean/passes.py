@@ -1,6 +1,4 @@
-"""Altimeter passes: telling them apart, their unit of time, and mean profiles from their repeat
-cycles.
-"""
+"""Altimeter passes: telling them apart, their unit of time, and mean profiles of their cycles."""
 
 import numpy as np
 import pandas as pd
@@ -14,6 +12,7 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
 SECONDS = {"days": 86_400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 _GROUND_SPEED = 6500.0
+"""The speed of an altimeter's footprint, in m/s."""
 _LONGEST_PAUSE = 1200.0
 """Seconds: long enough to cross a continent, and less than half a pass."""
 _SHARPEST_TURN = np.cos(np.radians(25))
@@ -29,13 +28,14 @@ def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
     """The unit in which successive rows move at a satellite's speed, if there is one."""
     step = np.linalg.norm(np.diff(unit_vectors(longitude, latitude)), axis=0)
     pause = np.diff(time)
-    if (moving := (pause > 0) & (step > 0)).sum() < max(3, time.size / 2):
+    moving = (pause > 0) & (step > 0)
+    if moving.sum() < max(3, time.size / 2):
         return None
     speed = np.median(step[moving] / pause[moving]) * EARTH_RADIUS
-    return next(
-        (unit for unit, seconds in SECONDS.items() if 0.6 < speed / seconds / _GROUND_SPEED < 1.5),
-        None,
-    )
+    for unit, seconds in SECONDS.items():
+        if 0.6 < speed / seconds / _GROUND_SPEED < 1.5:
+            return unit
+    return None
 
 
 def split_passes(
@@ -52,14 +52,11 @@ def split_passes(
     heading = steps / length.clip(1e-12)
     rising = np.sign(np.diff(north))
     pause = np.zeros(length.size) if seconds is None else np.diff(np.asarray(seconds, dtype=float))
-    ends = (
-        (pause < 0)
-        | (pause > _LONGEST_PAUSE)
-        | (length * EARTH_RADIUS > _LONGEST_PAUSE * _GROUND_SPEED)
-    )
-    turns = ((heading[:, 1:] * heading[:, :-1]).sum(axis=0) < _SHARPEST_TURN) | (
-        rising[1:] * rising[:-1] < 0
-    )
+    is_jump = length * EARTH_RADIUS > _LONGEST_PAUSE * _GROUND_SPEED
+    ends = (pause < 0) | (pause > _LONGEST_PAUSE) | is_jump
+    heading_jumps = (heading[:, 1:] * heading[:, :-1]).sum(axis=0) < _SHARPEST_TURN
+    latitude_turns = rising[1:] * rising[:-1] < 0
+    turns = heading_jumps | latitude_turns
     for step in np.flatnonzero(turns & (length[1:] > 0) & (length[:-1] > 0)) + 1:
         ends[step] |= not ends[step - 1]  # the step after a jump turns too, but starts nothing
     return np.concatenate([[0], np.cumsum(ends)])[: north.size]
@@ -76,8 +73,9 @@ def distance_along(longitude: Floats, latitude: Floats) -> Floats:
 
 
 def stack_cycles(table: pd.DataFrame) -> pd.DataFrame:
-    """Mean profiles of repeated passes, from columns longitude, latitude, value, track (the pass)
-    and cycle.
+    """Mean profiles of repeated passes.
+
+    The table has the columns longitude, latitude, value, track (the pass) and cycle.
 
     Each row of the result is the mean of the points in one step along a pass, with their `count`
     and the mean's error `sigma`: the scatter of the cycles, pooled along the pass, over the root of
@@ -85,43 +83,46 @@ def stack_cycles(table: pd.DataFrame) -> pd.DataFrame:
     and their cycle are left out, and counted in `spikes`. Other columns keep their first value.
     Remove a geoid model first: cycles lie up to 1 km apart.
     """
-    if missing := {"longitude", "latitude", "value", "track", "cycle"} - set(table.columns):
+    missing = {"longitude", "latitude", "value", "track", "cycle"} - set(table.columns)
+    if missing:
         raise InputError(
-            f"Stacking needs the column(s) {', '.join(sorted(missing))}. Give each row's pass and cycle."
+            f"Stacking needs the column(s) {', '.join(sorted(missing))}. "
+            "Give each row's pass and cycle."
         )
-    profiles = [
-        _stacked(table.iloc[index]) for index in indices_by_label(pd.factorize(table["track"])[0])
-    ]
+    track, _ = pd.factorize(table["track"])
+    profiles = [_stacked(table.iloc[index]) for index in indices_by_label(track)]
     return pd.concat(profiles).drop(columns=["cycle", "time"], errors="ignore")
 
 
 def _stacked(rows: pd.DataFrame) -> pd.DataFrame:
     distance = distance_along(*rows[["longitude", "latitude"]].to_numpy().T)
-    cycle = pd.factorize(rows["cycle"])[0]
+    cycle, _ = pd.factorize(rows["cycle"])
     steps = np.concatenate([np.diff(np.sort(distance[index])) for index in indices_by_label(cycle)])
-    step = np.round(distance / (max(float(np.median(steps)), 0.1) if steps.size else 7.0))
-    is_spike = _spikes(
-        pd.DataFrame({"value": rows["value"].to_numpy(), "step": step, "cycle": cycle})
-    )
+    step_length = max(float(np.median(steps)), 0.1) if steps.size else 7.0
+    step = np.round(distance / step_length)
+    samples = pd.DataFrame({"value": rows["value"].to_numpy(), "step": step, "cycle": cycle})
+    is_spike = _spikes(samples)
     rows = rows[~is_spike]
     distance = distance[~is_spike]
     longitude, latitude, value = rows[["longitude", "latitude", "value"]].to_numpy().T
     kept, first, group, count = np.unique(
         step[~is_spike], return_index=True, return_inverse=True, return_counts=True
     )
-    spikes = np.bincount(
-        np.searchsorted(kept, step[is_spike]).clip(max=kept.size - 1), minlength=kept.size
-    )
-    east = longitude[0] + (longitude - longitude[0] + 180) % 360 - 180
-    along, east, north, mean = (
-        np.bincount(group, one) / count for one in (distance, east, latitude, value)
-    )
+    group_of_spike = np.searchsorted(kept, step[is_spike]).clip(max=kept.size - 1)
+    spikes = np.bincount(group_of_spike, minlength=kept.size)
+
+    def step_means(values: Floats) -> Floats:
+        return np.bincount(group, values) / count
+
+    along = step_means(distance)
+    east = step_means(longitude[0] + (longitude - longitude[0] + 180) % 360 - 180)
+    north = step_means(latitude)
+    mean = step_means(value)
     # The profile's own slope within a step is signal, not scatter.
     slope = np.gradient(mean, along) if mean.size > 1 else np.zeros(1)
     deviation = value - mean[group] - slope[group] * (distance - along[group])
-    scatter = (
-        np.sqrt((deviation**2).sum() / freedom) if (freedom := (count - 1).sum()) >= 5 else np.nan
-    )
+    freedom = (count - 1).sum()
+    scatter = np.sqrt((deviation**2).sum() / freedom) if freedom >= 5 else np.nan
     return rows.iloc[first].assign(
         longitude=east,
         latitude=north,
@@ -133,44 +134,36 @@ def _stacked(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _spikes(samples: pd.DataFrame) -> Flags:
-    """Those that stand out both from the other cycles and from their own, as an echo from rain or a
-    ship does.
+    """The samples that stand out both from the other cycles and from their own.
 
-    A seamount is in every cycle, and an eddy is smooth along its own. So the median of each step
-    goes first, and then each cycle's running median.
+    An echo from rain or a ship does. A seamount is in every cycle, and an eddy is smooth along its
+    own. So the median of each step goes first, and then each cycle's running median.
     """
     ordered = samples.sort_values("step", kind="stable")
     of_step = ordered.groupby("step")["value"]
     moving = ordered["value"] - of_step.transform("median")
-    smooth = (
-        moving.groupby(ordered["cycle"])
-        .rolling(_EDDY_SAMPLES, center=True, min_periods=1)
-        .median()
-        .droplevel(0)
-    )
-    left = (moving - smooth).abs()[
-        of_step.transform("size").reindex(samples.index) >= _FEWEST_CYCLES
-    ]
+    windows = moving.groupby(ordered["cycle"]).rolling(_EDDY_SAMPLES, center=True, min_periods=1)
+    smooth = windows.median().droplevel(0)
+    cycles = of_step.transform("size").reindex(samples.index)
+    left = (moving - smooth).abs()[cycles >= _FEWEST_CYCLES]
     # A median is one of its own samples, and leaves 0 there.
     is_spike = left > _SPIKE * MEDIAN_TO_SIGMA * left[left > 0].median()
     return is_spike.reindex(samples.index, fill_value=False).to_numpy()
 
 
 def pass_labels(table: pd.DataFrame) -> pd.Series:
-    """A label for each flight along a pass: cycle/track, or track, or else what `split_passes`
-    finds.
-    """
+    """A label for each flight along a pass: cycle/track, or track, or as `split_passes` finds."""
     if "track" in table:
-        return (
-            table["cycle"].astype(str) + "/" + table["track"].astype(str)
-            if "cycle" in table
-            else table["track"].astype(str)
-        )
+        track = table["track"].astype(str)
+        return table["cycle"].astype(str) + "/" + track if "cycle" in table else track
     longitude = table["longitude"].to_numpy()
     latitude = table["latitude"].to_numpy()
     seconds = None
     if "time" in table:
         time = table["time"].to_numpy()
-        time = (time - time[0]) / np.timedelta64(1, "s") if time.dtype.kind == "M" else time
-        seconds = time * SECONDS[unit] if (unit := time_unit(longitude, latitude, time)) else None
+        if time.dtype.kind == "M":
+            time = (time - time[0]) / np.timedelta64(1, "s")
+        unit = time_unit(longitude, latitude, time)
+        if unit:
+            seconds = time * SECONDS[unit]
     return pd.Series(split_passes(longitude, latitude, seconds), table.index).astype(str)

@@ -29,6 +29,7 @@ DAYS = np.arange(10.0, 51, 5)
 _SAMPLE_SECONDS = 3.0
 """20 km apart, which the signal's scale of 50 km does not tell from the altimeter's own 7 km."""
 _MIXED_PERIOD = 70.0
+"""Orbits of different repeat periods are judged over so many days."""
 _MOST_TIMES = 70
 _MOST_PLACES = 150
 
@@ -42,35 +43,32 @@ class _Pattern:
     times: Floats
     nyquist_span: float
     quantile: float
-    """Of the departures from the mean bias, which is the variability."""
+    """This quantile of the departures from the mean bias is the variability."""
 
 
 def _of_missions(
     missions: Missions, latitude: float, span: float, days: float, bounds: Bounds | None
 ) -> _Pattern:
-    """At a crossover and the diamond's centre beside it, of the coarsest orbit; daily, until the
-    pattern repeats.
+    """The pattern at a crossover of the coarsest orbit, and at the diamond's centre beside it.
+
+    It is judged daily, until it repeats.
     """
     orbits = constellation(missions)
     coarsest = max(orbits, key=lambda orbit: orbit.spacing)
     alike = [orbit for orbit in orbits if orbit.revolutions == coarsest.revolutions]
-    interleaved = np.unique(
-        np.round([(orbit.node - coarsest.node) / coarsest.spacing for orbit in alike], 2) % 1
-    ).size
-    east, north, rise = coarsest.crossover(
-        latitude if bounds is None else (bounds[2] + bounds[3]) / 2
-    )
+    shifts = [(orbit.node - coarsest.node) / coarsest.spacing for orbit in alike]
+    interleaved = np.unique(np.round(shifts, 2) % 1).size
+    if bounds is not None:
+        _, _, south, north = bounds
+        latitude = (south + north) / 2
+    east, north, rise = coarsest.crossover(latitude)
     spacing = coarsest.spacing / interleaved
     period = coarsest.repeat_days if len(alike) == len(orbits) else _MIXED_PERIOD
     times = np.linspace(0, period, min(round(period), _MOST_TIMES), endpoint=False)
     places = np.array([[east, north], [east + spacing / 2, north]])
     west, east, south, north = bounds or (east, east + spacing, north, north)
-    samples = ground_tracks(
-        orbits,
-        (west - span, east + span, south - span, north + span),
-        (-days, period + days),
-        _SAMPLE_SECONDS,
-    )
+    reach = (west - span, east + span, south - span, north + span)
+    samples = ground_tracks(orbits, reach, (-days, period + days), _SAMPLE_SECONDS)
     if bounds is None:
         return _Pattern(samples, places, times, max(spacing, 2 * rise / interleaved), 1.0)
     at_sea = samples[is_sea(samples["longitude"].to_numpy(), samples["latitude"].to_numpy())]
@@ -78,23 +76,24 @@ def _of_missions(
 
 
 def _of_tracks(tracks: pd.DataFrame, days: float, bounds: Bounds | None) -> _Pattern:
-    if missing := {"longitude", "latitude", "time"} - set(tracks.columns):
+    missing = {"longitude", "latitude", "time"} - set(tracks.columns)
+    if missing:
         raise InputError(
             f"The tracks have no column {missing.pop()}. Name it in the header, or in `columns`."
         )
-    samples = tracks.dropna(
-        subset=[name for name in ("longitude", "latitude", "time", "value") if name in tracks]
-    )
+    needed = [name for name in ("longitude", "latitude", "time", "value") if name in tracks]
+    samples = tracks.dropna(subset=needed)
     if len(samples) < 100:
         raise InputError(f"{len(samples)} complete rows are too few to judge. Give more tracks.")
-    longitude, latitude, time = (
-        samples[name].to_numpy() for name in ("longitude", "latitude", "time")
-    )
+    longitude = samples["longitude"].to_numpy()
+    latitude = samples["latitude"].to_numpy()
+    time = samples["time"].to_numpy()
     if time.dtype.kind == "M":
         time = (time - time.min()) / np.timedelta64(1, "D")
     else:
         time = time * SECONDS[time_unit(longitude, latitude, time) or "days"] / SECONDS["days"]
-    middle = np.degrees(np.arctan2(*unit_vectors(longitude, latitude)[1::-1].mean(axis=1)))
+    x, y, _ = unit_vectors(longitude, latitude).mean(axis=1)
+    middle = np.degrees(np.arctan2(y, x))
     longitude = middle + (longitude - middle + 180) % 360 - 180
     samples = pd.DataFrame({"longitude": longitude, "latitude": latitude, "time": time})
     room = max(np.ptp(time) / 2 - days, 0.0)  # the record's ends would count as poor sampling
@@ -107,25 +106,22 @@ def _extent(samples: pd.DataFrame) -> Bounds:
 
 
 def _open_sea(samples: pd.DataFrame, bounds: Bounds) -> Floats:
-    """Random places that have sea half a degree away on all sides, and a track within three
-    degrees.
-    """
+    """Random places with sea for half a degree all around, and a track within three degrees."""
     random = np.random.default_rng(0)
     east = random.uniform(*bounds[:2], 20_000)
     north = random.uniform(*bounds[2:], 20_000)
-    good = np.all(
-        [is_sea(east + a, (north + b).clip(-90, 90)) for a, b in product((-0.5, 0, 0.5), repeat=2)],
-        axis=0,
-    )
+    places = np.column_stack([east, north])
+    around = product((-0.5, 0, 0.5), repeat=2)
+    good = np.all([is_sea(east + x, (north + y).clip(-90, 90)) for x, y in around], axis=0)
     if len(samples):
-        good &= (
-            cKDTree(samples[["longitude", "latitude"]]).query(np.column_stack([east, north]))[0] < 3
-        )
+        distance, _ = cKDTree(samples[["longitude", "latitude"]]).query(places)
+        good &= distance < 3
     if not good.any() or not len(samples):
         raise InputError(
-            "The region has no open sea near the tracks. Check the bounds, and the order of the columns."
+            "The region has no open sea near the tracks. "
+            "Check the bounds, and the order of the columns."
         )
-    return np.column_stack([east, north])[good][:_MOST_PLACES]
+    return places[good][:_MOST_PLACES]
 
 
 def _pattern(
@@ -136,17 +132,18 @@ def _pattern(
     bounds: Bounds | None,
 ) -> _Pattern:
     check_spans(span, days)
-    if bounds is not None and not (bounds[0] < bounds[1] and -90 <= bounds[2] < bounds[3] <= 90):
-        raise InputError("The bounds must be west, east, south, north, each pair ascending.")
-    return (
-        _of_tracks(source, days, bounds)
-        if isinstance(source, pd.DataFrame)
-        else _of_missions(source, latitude, span, days, bounds)
-    )
+    if bounds is not None:
+        west, east, south, north = bounds
+        if not (west < east and -90 <= south < north <= 90):
+            raise InputError("The bounds must be west, east, south, north, each pair ascending.")
+    if isinstance(source, pd.DataFrame):
+        return _of_tracks(source, days, bounds)
+    return _of_missions(source, latitude, span, days, bounds)
 
 
 def _smoother(pattern: _Pattern, scales: SignalScales | None) -> Smoother:
-    return Smoother(*pattern.samples[["longitude", "latitude", "time"]].to_numpy().T, scales)  # type: ignore[call-arg]
+    longitude, latitude, time = pattern.samples[["longitude", "latitude", "time"]].to_numpy().T
+    return Smoother(longitude, latitude, time, scales)
 
 
 def resolution(
@@ -160,13 +157,12 @@ def resolution(
     threshold: float = 0.01,
     scales: SignalScales | None = None,
 ) -> xr.Dataset:
-    """The `mean` relative bias and its `variability`, as a share, for each half-span in degrees and
-    in days.
+    """The `mean` relative bias and its `variability`, for each half-span in degrees and in days.
 
-    `source` names missions, which are judged at a crossover and a diamond's centre near `latitude`:
-    the variability is the largest departure from the mean. With `bounds`, or for a table of tracks
-    (longitude, latitude, time), the region's open sea is judged, by the departure that nine in ten
-    places stay within.
+    The variability is a share of the mean. `source` names missions, which are judged at a crossover
+    and a diamond's centre near `latitude`: the variability is the largest departure from the mean.
+    With `bounds`, or for a table of tracks (longitude, latitude, time), the region's open sea is
+    judged, by the departure that nine in ten places stay within.
 
     Spans are `acceptable` if the variability or the mean (`threshold`) is small enough, and the
     grid of crossovers resolves them. The attributes `best_span` and `best_days` name the finest
@@ -183,30 +179,26 @@ def resolution(
         )
         if np.isnan(bias).mean() > 1 - pattern.quantile:
             return np.nan, np.nan
-        # Over a region, a few places at its rim must not set the level.
-        mean = (
-            np.mean(bias)
-            if pattern.quantile == 1
-            else np.nanmean(bias[bias <= np.nanquantile(bias, 0.95)])
-        )
-        return float(mean), float(
-            np.quantile(np.nan_to_num(np.abs(bias / mean - 1), nan=1e3), pattern.quantile)
-        )
+        if pattern.quantile == 1:
+            mean = np.mean(bias)
+        else:  # over a region, a few places at its rim must not set the level
+            mean = np.nanmean(bias[bias <= np.nanquantile(bias, 0.95)])
+        departure = np.nan_to_num(np.abs(bias / mean - 1), nan=1e3)
+        return float(mean), float(np.quantile(departure, pattern.quantile))
 
-    found = np.array(in_parallel(judged, product(*axes.values()))).T.reshape(
-        2, axes["span"].size, -1
-    )
-    acceptable = ((found[1] <= variability) | (found[0] <= threshold)) & (
-        axes["span"][:, None] >= pattern.nyquist_span
-    )
+    found = np.array(in_parallel(judged, product(*axes.values())))
+    means, variabilities = found.T.reshape(2, axes["span"].size, -1)
+    is_resolved = axes["span"][:, None] >= pattern.nyquist_span
+    acceptable = ((variabilities <= variability) | (means <= threshold)) & is_resolved
     about = {
         "nyquist_span": pattern.nyquist_span,
         "variability_limit": variability,
         "threshold": threshold,
     }
-    for row, column in np.argwhere(acceptable)[:1]:
+    if acceptable.any():
+        row, column = np.argwhere(acceptable)[0]
         about |= {"best_span": float(axes["span"][row]), "best_days": float(axes["days"][column])}
-    grids = {"mean": found[0], "variability": found[1], "acceptable": acceptable}
+    grids = {"mean": means, "variability": variabilities, "acceptable": acceptable}
     return xr.Dataset({name: (list(axes), values) for name, values in grids.items()}, axes, about)
 
 
@@ -226,45 +218,45 @@ def bias_map(
         raise InputError("A map for missions needs bounds: west, east, south, north.")
     pattern = _pattern(source, 0.0, span, days, bounds)
     smoother = _smoother(pattern, scales)
-    (west, east, south, north) = bounds or _extent(pattern.samples)
+    west, east, south, north = bounds or _extent(pattern.samples)
     step = max(span / 10, np.sqrt((east - west) * (north - south) / 10_000))
     axes = {
         "latitude": np.arange(south, north + step / 2, step).clip(max=90),
         "longitude": np.arange(west, east + step / 2, step),
     }
-    nodes = np.meshgrid(axes["longitude"], axes["latitude"])
-    bias = np.full(nodes[0].shape, np.nan)
-    sea = is_sea(*nodes)
-    bias[sea] = in_parallel(
-        lambda place: smoother.at(place[0], place[1], pattern.times, span, days)[0].mean(),
-        zip(nodes[0][sea], nodes[1][sea], strict=True),
-    )
+
+    def mean_bias(place: tuple[float, float]) -> float:
+        bias_in_time, _, _ = smoother.at(*place, pattern.times, span, days)
+        return bias_in_time.mean()
+
+    longitude, latitude = np.meshgrid(axes["longitude"], axes["latitude"])
+    bias = np.full(longitude.shape, np.nan)
+    sea = is_sea(longitude, latitude)
+    bias[sea] = in_parallel(mean_bias, zip(longitude[sea], latitude[sea], strict=True))
     return xr.DataArray(bias, axes, list(axes), "relative_bias", {"span": span, "days": days})
 
 
 def zonal_transfer(
     source: Missions | pd.DataFrame, span: float, days: float, *, latitude: float = 30.0
 ) -> xr.DataArray:
-    """The magnitude of one loess estimate's transfer function, by eastward wavenumber (per degree)
-    and frequency.
+    """The magnitude of one loess estimate's transfer function.
+
+    Its axes are the frequency and the eastward wavenumber, in cycles per day and per degree.
     """
     pattern = _pattern(source, latitude, span, days, None)
+    samples = pattern.samples[["longitude", "latitude", "time"]].to_numpy()
+    frequency = np.linspace(0, 0.25, 70)
+    wavenumber = np.linspace(-1.5, 1.5, 201)
+    axes = {"frequency": frequency, "wavenumber": wavenumber}
+    about = {"span": span, "days": days}
     for place in pattern.places:
-        east, north, time = (
-            pattern.samples[["longitude", "latitude", "time"]].to_numpy()
-            - [*place, pattern.times[0]]
-        ).T
-        if np.isfinite(weights := loess_weights(east, north, time, span, days)).all():
-            axes = {
-                "frequency": np.linspace(0, 0.25, 70),
-                "wavenumber": np.linspace(-1.5, 1.5, 201),
-            }
-            response = transfer_function(
-                weights, east, north, time, axes["wavenumber"], 0.0, axes["frequency"][:, None]
-            )
-            return xr.DataArray(
-                np.abs(response), axes, list(axes), "transfer", {"span": span, "days": days}
-            )
+        east, north, time = (samples - [*place, pattern.times[0]]).T
+        weights = loess_weights(east, north, time, span, days)
+        if not np.isfinite(weights).all():
+            continue
+        gain = transfer_function(weights, east, north, time, wavenumber, 0.0, frequency[:, None])
+        return xr.DataArray(np.abs(gain), axes, list(axes), "transfer", about)
     raise InputError(
-        f"The tracks are too sparse for an estimate with {span:g}° and {days:g} days. Choose larger spans."
+        f"The tracks are too sparse for an estimate with {span:g}° and {days:g} days. "
+        "Choose larger spans."
     )

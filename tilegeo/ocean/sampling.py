@@ -1,5 +1,4 @@
-"""What a linear estimate's weights say of it: its transfer function, its sampling error and its
-noise.
+"""What a linear estimate's weights say of its transfer function, sampling error and noise.
 
 The relative expected squared bias is the mean square by which the estimate misses an ideally
 low-passed signal, over the signal's variance. The signal's correlation is a Gaussian, and so the
@@ -21,8 +20,9 @@ from tilegeo.ocean.loess import LARGEST_GAIN, check_spans, fill_weights
 
 KILOMETRES_PER_DEGREE = 111.195
 _STEP = 0.7
-"""Of the lattice, in the correlation's standard deviations; its sums then err by less than 1e-4."""
+"""The lattice's step, in the correlation's standard deviations. Its sums then err by under 1e-4."""
 _REACH = 3
+"""An observation is spread over so many steps on either side."""
 _MOST_NODES = 50_000_000
 
 
@@ -38,13 +38,11 @@ class SignalScales:
             raise InputError("The signal's scales must be at least 5 km and half a day.")
 
     def steps(self, latitude: float) -> Floats:
-        """Of the lattice, in degrees of longitude and latitude and in days."""
+        """The lattice's steps, in degrees of longitude and latitude and in days."""
         degrees = self.kilometres / KILOMETRES_PER_DEGREE
-        return (
-            _STEP
-            / math.sqrt(2 * math.log(2))
-            * np.array([degrees / max(math.cos(math.radians(latitude)), 0.02), degrees, self.days])
-        )
+        narrowing = max(math.cos(math.radians(latitude)), 0.02)
+        half_widths = np.array([degrees / narrowing, degrees, self.days])
+        return _STEP / math.sqrt(2 * math.log(2)) * half_widths
 
 
 def transfer_function(
@@ -66,13 +64,12 @@ def transfer_function(
     places = np.array(np.broadcast_arrays(east, north, time))[:, used]
     alpha = np.asarray(weights)[used]
     parts = np.array_split(waves.reshape(-1, 3), 1 + waves.size * alpha.size // 6_000_000)
-    return np.concatenate([np.exp(-2j * np.pi * part @ places) @ alpha for part in parts]).reshape(
-        waves.shape[:-1]
-    )
+    sums = [np.exp(-2j * np.pi * part @ places) @ alpha for part in parts]
+    return np.concatenate(sums).reshape(waves.shape[:-1])
 
 
 def noise_variance(weights: ArrayLike, sigma: ArrayLike) -> float:
-    """Of the estimate, from white measurement noise."""
+    """The variance that white measurement noise gives the estimate: Σ (α σ)²."""
     return float(np.sum((np.asarray(weights) * np.asarray(sigma)) ** 2))
 
 
@@ -87,37 +84,36 @@ def relative_bias(
     days: float,
     scales: SignalScales | None = None,
 ) -> float:
-    """The relative expected squared bias, against a filter that passes waves longer than `span`
-    degrees and `days`.
+    """The relative expected squared bias of an estimate with these `weights`.
+
+    The ideal filter passes the waves that are longer than `span` degrees and `days`.
     """
     check_spans(span, days)
     alpha = np.asarray(weights, dtype=float)
     steps = (scales or SignalScales()).steps(latitude)
     if not np.isfinite(alpha).all():
         return math.nan
-    places = (
-        np.array(np.broadcast_arrays(east, north, time), dtype=float)[:, alpha != 0]
-        / steps[:, None]
-    )
-    ideal, variance = _low_passed(
-        tuple(steps / (span, span, days)), tuple(np.abs(places).max(axis=1, initial=0))
-    )
-    return _bias(alpha[alpha != 0], *places, ideal, np.empty(ideal.shape)) + variance
+    used = alpha != 0
+    places = np.array(np.broadcast_arrays(east, north, time), dtype=float)[:, used] / steps[:, None]
+    cutoffs = steps / (span, span, days)
+    extents = np.abs(places).max(axis=1, initial=0)
+    ideal, variance = _low_passed(tuple(cutoffs), tuple(extents))
+    return _bias(alpha[used], *places, ideal, np.empty(ideal.shape)) + variance
 
 
 @lru_cache(maxsize=64)
 def _low_passed(cutoffs: tuple[float, ...], extents: tuple[float, ...]) -> tuple[Floats, float]:
-    """g_L on a lattice that holds the `extents`, and the low-passed variance; all in steps and
-    cycles per step.
+    """g_L on a lattice that holds the `extents`, and the low-passed variance.
+
+    The `extents` are in steps, and the `cutoffs` in cycles per step.
     """
     axes = [np.arange(-int(extent) - _REACH - 1.0, int(extent) + _REACH + 2) for extent in extents]
     if math.prod(axis.size for axis in axes) > _MOST_NODES:
         raise InputError(
             "The observations reach too many signal scales from the estimate. Use smaller spans."
         )
-    nodes, weights = roots_legendre(
-        14 + int(8 * max(cutoff * axis[-1] for cutoff, axis in zip(cutoffs, axes, strict=True)))
-    )
+    most_cycles = max(cutoff * axis[-1] for cutoff, axis in zip(cutoffs, axes, strict=True))
+    nodes, weights = roots_legendre(14 + int(8 * most_cycles))
     angle = np.pi / 4 * (nodes + 1)
     sine = np.sin(angle)
     cosine = np.cos(angle)
@@ -138,9 +134,8 @@ def _low_passed(cutoffs: tuple[float, ...], extents: tuple[float, ...]) -> tuple
         for part, wave, axis in zip(parts, waves, axes, strict=True)
     )
     ideal = np.tensordot(first, second.transpose(0, 2, 1) @ third.sum(axis=2), (0, 0))
-    return ideal, float(
-        np.einsum("k,kl,klf->", *(part * own for part, own in zip(parts, root, strict=True)))
-    )
+    powers = [part * own for part, own in zip(parts, root, strict=True)]
+    return ideal, float(np.einsum("k,kl,klf->", *powers))
 
 
 @kernel
@@ -193,10 +188,10 @@ class Smoother:
         days: float,
         data: tuple[Floats, Floats] | None = None,
     ) -> Floats:
-        """The relative bias at each time; and for `data`, values and sigmas, the estimate and its
-        noise variance.
+        """Three rows: the relative bias, the estimate and its noise variance at each time.
 
-        Shape (3, times). Without `data`, the estimate is judged even where it extrapolates.
+        `data` are the samples' values and sigmas, which the last two rows need. Without them, the
+        estimate is judged even where it extrapolates.
         """
         east = (self._places[0] - longitude + 180) % 360 - 180
         north = self._places[1] - latitude
@@ -204,21 +199,18 @@ class Smoother:
         steps = self._scales.steps(round(2 * latitude) / 2)
         spans = np.array([span, span, days]) / steps
         ideal, variance = _low_passed(tuple(1 / spans), tuple(spans))
-        values, sigmas = (
-            np.zeros((2, near.size)) if data is None else (one[self._order[near]] for one in data)
-        )
-        gain = np.inf if data is None else LARGEST_GAIN
-        found = _series(
-            east[near] / span,
-            north[near] / span,
-            self._places[2, near] / days,
-            values,
-            sigmas,
-            times / days,
-            spans,
-            gain,
-            ideal,
-        )
+        if data is None:
+            values = sigmas = np.zeros(near.size)
+            gain = np.inf
+        else:
+            all_values, all_sigmas = data
+            values = all_values[self._order[near]]
+            sigmas = all_sigmas[self._order[near]]
+            gain = LARGEST_GAIN
+        x = east[near] / span
+        y = north[near] / span
+        t = self._places[2, near] / days
+        found = _series(x, y, t, values, sigmas, times / days, spans, gain, ideal)
         found[0] += variance
         return found
 

@@ -18,12 +18,11 @@ def prior_values(topography: Surface, quantity: str, longitude: Floats, latitude
     about = quantity_named(quantity)
     if about.direction is None:
         return topography.at(longitude, latitude, extended=True)
-    axis, angles = (
-        (0, topography.latitude) if about.direction == "north" else (1, topography.longitude)
-    )
-    gradient = np.gradient(topography.height, np.radians(angles), axis=axis)
+    is_northward = about.direction == "north"
+    angles = topography.latitude if is_northward else topography.longitude
+    gradient = np.gradient(topography.height, np.radians(angles), axis=0 if is_northward else 1)
     slope = replace(topography, height=gradient).at(longitude, latitude, extended=True)
-    slope /= 1.0 if about.direction == "north" else np.cos(np.radians(latitude)).clip(1e-6)
-    return (
-        slope * normal_gravity(latitude, 0 * latitude) * about.point_factor(latitude, 0 * latitude)
-    )
+    if not is_northward:
+        slope /= np.cos(np.radians(latitude)).clip(1e-6)
+    sea_level = 0 * latitude
+    return slope * normal_gravity(latitude, sea_level) * about.point_factor(latitude, sea_level)

@@ -1,5 +1,4 @@
-"""The covariance of one track that carries a bias and a tilt, by the four estimators of Sansò and
-others.
+"""The covariance of one track with a bias and a tilt, by the four estimators of Sansò and others.
 
 The model is y = a + b t + s + v, with C_ss = C₀ exp(−|τ|/T) and white noise v. cov1 takes the
 covariance of the residuals of a straight line, and cov2 repeats that with the line of a
@@ -23,10 +22,9 @@ from tilegeo.ocean.passes import distance_along, pass_labels
 ESTIMATORS = ("cov1", "cov2", "var1", "var2")
 FEWEST_POINTS = 20
 _MOST_POINTS = 10_000
+"""A track's covariance matrix is dense, and this bounds its memory."""
 _MOST_STEPS = 100_000
-"""A track's covariance matrix is dense, and its gaps are filled step by step; these bound the
-memory.
-"""
+"""A track's gaps are filled step by step, and this bounds the memory of that."""
 _MOST_LAGS = 500
 _FEWEST_TERMS = 3
 """A lag with fewer pairs or triples has no value."""
@@ -109,7 +107,8 @@ def _checked(coordinate: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats, 
     known = np.isfinite(along) & np.isfinite(value)
     if not FEWEST_POINTS <= known.sum() <= _MOST_POINTS:
         raise InputError(
-            f"A track of {known.sum()} points cannot be fitted; it needs {FEWEST_POINTS} to {_MOST_POINTS:,}."
+            f"A track of {known.sum()} points cannot be fitted; "
+            f"it needs {FEWEST_POINTS} to {_MOST_POINTS:,}."
         )
     return along[known], value[known], known
 
@@ -119,16 +118,15 @@ def second_order_variogram(coordinate: ArrayLike, values: ArrayLike) -> pd.DataF
 
     Gaps and NaN are skipped.
     """
-    step, series = _evenly(*_checked(coordinate, values)[:2])
+    along, value, _ = _checked(coordinate, values)
+    step, series = _evenly(along, value)
     variogram, triples = _variogram(series)
-    return pd.DataFrame(
-        {"lag": step * np.array(_lags(series)), "variogram": variogram, "triples": triples}
-    ).dropna()
+    lag = step * np.array(_lags(series))
+    return pd.DataFrame({"lag": lag, "variogram": variogram, "triples": triples}).dropna()
 
 
 def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2") -> TrackFit:
-    """Estimate a track's covariance by "cov1", "cov2", "var1" or "var2", and filter its signal with
-    it.
+    """Estimate a track's covariance by "cov1", "cov2", "var1" or "var2", and filter its signal.
 
     `coordinate` is time or distance, in about even steps; there may be gaps. A NaN value gets a NaN
     signal.
@@ -137,15 +135,14 @@ def fit_track(coordinate: ArrayLike, values: ArrayLike, estimator: str = "var2")
         raise InputError(f"{estimator!r} is not an estimator. Use one of: {', '.join(ESTIMATORS)}.")
     along, value, known = _checked(coordinate, values)
     design = np.column_stack([np.ones(along.size), along - along.mean()])
-    line = np.linalg.lstsq(design, value)[0]
+    line, *_ = np.linalg.lstsq(design, value)
     step, residual = _evenly(along, value - design @ line)
     if not np.nanmean(residual**2) > 1e-20:
         raise InputError("The track is a straight line, so it has no covariance.")
 
     def adjusted(model: _Model) -> tuple[Adjustment, Floats]:
-        covariance = model.variance * np.exp(
-            -np.abs(along[:, None] - along) / (model.length * step)
-        )
+        lag = np.abs(along[:, None] - along)
+        covariance = model.variance * np.exp(-lag / (model.length * step))
         sigma = np.full(along.size, np.sqrt(model.usable_noise))
         return Adjustment.of(covariance, sigma, value, design), covariance
 
@@ -189,9 +186,7 @@ def _lengths(series: Floats) -> Floats:
 
 
 def _exponential(covariance: Floats, series: Floats) -> _Model:
-    """C₀, T and σ² from the covariances at lags from 1, up to their first zero, and the series'
-    mean square.
-    """
+    """C₀, T and σ² from the series' mean square and its covariances from lag 1 to the first 0."""
     lag = np.arange(1.0, covariance.size + 1)
     total = float(np.nanmean(series**2))
     is_before_zero = np.cumsum(covariance <= 0) == 0
@@ -199,9 +194,8 @@ def _exponential(covariance: Floats, series: Floats) -> _Model:
     # One row for each candidate T, under which C₀ follows by least squares.
     lengths = _lengths(series)
     shapes = np.exp(-lag[used] / lengths[:, None])
-    variances = (shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)).clip(
-        1e-6 * total, total
-    )
+    variances = shapes @ covariance[used] / ((shapes**2).sum(axis=1) + 1e-300)
+    variances = variances.clip(1e-6 * total, total)
     best = np.argmin(((variances[:, None] * shapes - covariance[used]) ** 2).sum(axis=1))
     return _Model(float(variances[best]), float(lengths[best]), total - float(variances[best]))
 
@@ -214,7 +208,7 @@ def _by_products(series: Floats) -> _Model:
 
 def _by_recursion(series: Floats) -> _Model:
     """C(τ) = (3 C_yy(0) + C(2τ) − Γ(τ)) / 4, from the longest lag down."""
-    variogram = _variogram(series)[0]
+    variogram, _ = _variogram(series)
     total = np.nanmean(series**2)
     covariance = np.zeros(2 * variogram.size + 1)
     for lag in range(variogram.size, 0, -1):
@@ -223,9 +217,10 @@ def _by_recursion(series: Floats) -> _Model:
 
 
 def _by_variogram(series: Floats) -> _Model:
-    """Γ(τ) = 3σ² + C₀ (3 − 4 exp(−τ/T) + exp(−2τ/T)) by least squares, with C₀ and σ² not negative."""
-    variogram = _variogram(series)[0]
-    if (used := np.isfinite(variogram)).sum() < _FEWEST_LAGS:
+    """Γ(τ) = 3σ² + C₀ (3 − 4 exp(−τ/T) + exp(−2τ/T)) by least squares, with C₀, σ² ≥ 0."""
+    variogram, _ = _variogram(series)
+    used = np.isfinite(variogram)
+    if used.sum() < _FEWEST_LAGS:
         raise InputError("The track has too many gaps for a variogram.")
     variogram = variogram[used]
     lag = np.flatnonzero(used) + 1.0
@@ -234,21 +229,18 @@ def _by_variogram(series: Floats) -> _Model:
     decay = np.exp(-lag / lengths[:, None])
     shapes = 3 - 4 * decay + decay**2
     centred = shapes - shapes.mean(axis=1, keepdims=True)
-    variances = (centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)).clip(
-        1e-6 * variogram.mean()
-    )
+    variances = centred @ variogram / ((centred**2).sum(axis=1) + 1e-300)
+    variances = variances.clip(1e-6 * variogram.mean())
     nuggets = (variogram - variances[:, None] * shapes).mean(axis=1)
     # Where the nugget comes out negative, the regression goes through the origin.
     variances = np.where(nuggets < 0, shapes @ variogram / (shapes**2).sum(axis=1), variances)
-    best = np.argmin(
-        ((nuggets.clip(0)[:, None] + variances[:, None] * shapes - variogram) ** 2).sum(axis=1)
-    )
+    modelled = nuggets.clip(0)[:, None] + variances[:, None] * shapes
+    best = np.argmin(((modelled - variogram) ** 2).sum(axis=1))
     return _Model(float(variances[best]), float(lengths[best]), max(float(nuggets[best]), 0.0) / 3)
 
 
 def fit_tracks(table: pd.DataFrame, estimator: str = "var2") -> pd.DataFrame:
-    """`fit_track` for each pass of a table with longitude, latitude, value and track (and cycle, if
-    it has one).
+    """`fit_track` for each pass of a table with longitude, latitude, value, track and maybe cycle.
 
     One row per pass: points, bias at its middle, tilt per 100 km, signal_sigma, correlation_length
     in km, noise_sigma, and a note where it could not be fitted.
