@@ -24,9 +24,9 @@ class Budget:
     """Whether the plan found the cell too large. Stacking and block means may yet make it fit."""
 
     def fits(self, observations: int, targets: int) -> bool:
-        solver = (
-            choose(observations, targets, self.memory) if self.solver == "auto" else self.solver
-        )
+        solver = self.solver
+        if solver == "auto":
+            solver = choose(observations, targets, self.memory)
         if solver == "dense" and observations > DENSE_LIMIT:
             return False
         return cost(solver, observations, targets).memory <= self.memory

@@ -31,9 +31,8 @@ class Box:
 
     def beyond(self, points: Points) -> Floats:
         """Degrees outside the box; negative inside."""
-        return np.maximum(
-            self.east_west.beyond(points.longitude), self.north_south.beyond(points.latitude)
-        )
+        eastward = self.east_west.beyond(points.longitude)
+        return np.maximum(eastward, self.north_south.beyond(points.latitude))
 
     def arc_to(self, points: Points) -> Floats:
         """As `beyond`, in degrees of arc. Longitudes count as on the box's shortest parallel."""
@@ -80,13 +79,13 @@ def split_cell(
                 yield from pieces_of(quarter, halvings + 1)
         else:
             raise SolverError(
-                f"{used.size:,} observations lie within {3 * box.side:.2g}°, too many for {budget.memory / 1e9:.2g} GB "
-                "even in the smallest piece. Average them with `block`, or use larger workers."
+                f"{used.size:,} observations lie within {3 * box.side:.2g}°, "
+                f"too many for {budget.memory / 1e9:.2g} GB even in the smallest piece. "
+                "Average them with `block`, or use larger workers."
             )
 
-    whole = Box(
-        cell.east_west.widened(job.tiling.overlap), cell.north_south.widened(job.tiling.overlap)
-    )
+    widening = job.tiling.overlap
+    whole = Box(cell.east_west.widened(widening), cell.north_south.widened(widening))
     return [piece for quarter in whole.quarters() for piece in pieces_of(quarter, 1)]
 
 
@@ -103,8 +102,7 @@ def _within_margins(
     if budget.fits(int(is_near.sum()), targets):
         return np.flatnonzero(is_near)
     counts = np.bincount(sets[is_near], minlength=margins.size)
-    is_crowded = np.array(
-        [not budget.fits(count * np.count_nonzero(counts), targets) for count in counts]
-    )
+    sets_present = np.count_nonzero(counts)
+    is_crowded = np.array([not budget.fits(count * sets_present, targets) for count in counts])
     narrowed = np.where(is_crowded, np.minimum(margins, side), margins)
     return np.flatnonzero(beyond <= narrowed[sets] + EDGE)

@@ -13,10 +13,9 @@ from tilegeo.reduction.background import Background
 _DENSITY_DOUBT = 0.1
 """Common rocks, from sediments to basalt, lie within about this share of 2,670 kg/m³."""
 _HILL_LENGTH = 2e3
+"""In gravity, these errors are taken to be correlated over the metres of a hill."""
 _ROCK_LENGTH = 25e3
-"""The metres over which these errors are taken to be correlated: in gravity a hill's, in the geoid
-a body of rock's.
-"""
+"""In the geoid, they are taken to be correlated over the metres of a body of rock."""
 
 
 def terrain_variance(
@@ -27,7 +26,7 @@ def terrain_variance(
     height: Floats,
     lacks_height: Flags | bool,
 ) -> Floats:
-    """In the square of the quantity's unit.
+    """The variance of these errors, in the square of the quantity's unit.
 
     `lacks_height` marks the points that take their height from the ground.
 
@@ -52,11 +51,9 @@ def terrain_variance(
         if quantity in GRAVITY:
             # In a gap, even a point's own height does not tell which part of it the model holds
             # already.
-            weight = (
-                1.0
-                if ground.gaps is None
-                else ground.gaps.weight.at(longitude, latitude, extended=True)
-            )
+            weight: Floats | float = 1.0
+            if ground.gaps is not None:
+                weight = ground.gaps.weight.at(longitude, latitude, extended=True)
             unknown = np.where(lacks_height, 1.0, 1 - weight)
             variance += unknown * (plate_gradient(ground.density) * height_sigma) ** 2
         if quantity == "geoid":
@@ -71,7 +68,6 @@ def drawn_terrain_errors(
     if not draws.members or not variance.any():
         return np.zeros((variance.size, draws.members))
     length = _HILL_LENGTH if quantity in GRAVITY else _ROCK_LENGTH
-    pattern = draws.exponential(
-        f"terrain {length}", unit_vectors(longitude, latitude), length / EARTH_RADIUS
-    )
+    vectors = unit_vectors(longitude, latitude)
+    pattern = draws.exponential(f"terrain {length}", vectors, length / EARTH_RADIUS)
     return np.sqrt(variance)[:, None] * pattern

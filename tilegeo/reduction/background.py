@@ -37,8 +37,9 @@ from tilegeo.workflow.schema import Workflow
 
 _ROWS_AT_ONCE = 64
 _ROUGH_DEGREE = 60
-"""To this degree a model gives the geoid to a few metres, which is near enough to say where to
-evaluate all of it.
+"""To this degree a model gives the geoid to a few metres.
+
+That is near enough to say where to evaluate all of the model.
 """
 
 
@@ -56,70 +57,24 @@ class Background:
 
     @classmethod
     def read(cls, job: Job) -> "Background":
-        """From the user's files, which are checked on the way."""
+        """The background from the user's files, which are checked on the way."""
         workflow = job.workflow
-        notes = list[str]()
-        model = dem = spectrum = topography = None
-        if (options := workflow.reference) is not None:
-            model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
-            if workflow.covariance.guess == "model":
-                whole = read_icgem(job.locate(options.model), epoch=options.epoch)
-                if whole.max_degree == model.max_degree:
-                    raise InputError(
-                        f"{options.model} has no degrees left to guess from. Lower reference.max_degree."
-                    )
-                spectrum = guessed_from(whole, model.max_degree)
-            notes += model.notes
-            model = replace(
-                model, gm=options.gm or model.gm, radius=options.radius or model.radius, notes=()
-            )
-            if (
-                model.tide_system == "unknown"
-                and options.tide_system is None
-                and model.apparent_tide_system
-            ):
-                model = replace(model, tide_system=model.apparent_tide_system)
-                notes.append(
-                    f"{options.model}: the model names no tide system. By its C20 it is {model.tide_system}."
-                )
-            if options.tide_system is not None:
-                model = model.in_tide_system(options.tide_system)
-            if model.tide_system == "unknown":
-                notes.append(
-                    f"{options.model}: the model names no tide system. State it with reference.tide_system."
-                )
+        notes: list[str] = []
+        model, spectrum = _read_model(job, notes)
+        dem = None
         if workflow.terrain is not None:
             files = DemFiles(job)
             dem = files.dem(files.overview(notes))
             notes += _notes_below_zero(job, dem)
         if workflow.covariance.degree_variances is not None:
             spectrum = read_degree_variances(job.locate(workflow.covariance.degree_variances))
-        if (ocean := workflow.ocean) is not None and ocean.prior is not None:
-            path = job.locate(ocean.prior)
-            grid = grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable))
-            topography = surface_of(path, grid)
-            notes = notes + grid.attrs.get("notes", [])
-            if not 0 <= np.nanmax(np.abs(topography.height), initial=-1) < 10:
-                raise InputError(
-                    f"{path}: these values are no dynamic topography in metres. Check the unit."
-                )
-            topography = topography.filled()
-            topography.at(*np.meshgrid(job.tiling.longitude[[0, -1]], job.tiling.latitude[[0, -1]]))
-        matrices = {
-            one.name: read_matrix(job.locate(one.error_covariance))
-            for one in workflow.data
-            if one.error_covariance
-        }
-        for data in workflow.data:
-            if data.noise_spectrum is not None:
-                matrices[data.name] = read_degree_variances(
-                    job.locate(data.noise_spectrum)
-                ).variances
-        return cls(workflow, model, dem, spectrum, topography, matrices, tuple(notes))
+        topography = _read_topography(job, notes)
+        return cls(workflow, model, dem, spectrum, topography, _read_errors(job), tuple(notes))
 
     @cached_property
     def reference(self) -> ReferenceField | None:
-        if self.model is None or (options := self.workflow.reference) is None:
+        options = self.workflow.reference
+        if self.model is None or options is None:
             return None
         return ReferenceField(self.model, options.ellipsoid, options.zero_degree, options.w0)
 
@@ -143,55 +98,45 @@ class Background:
         return self.land.effects_at(longitude, latitude, height, on_ground)(quantity)
 
     def model_anomalies(self, quantity: str, table: pd.DataFrame) -> Floats:
-        """At rows whose `reference` holds the model's `quantity`."""
+        """The model's gravity anomalies, at rows whose `reference` holds its `quantity`."""
         if quantity == "gravity_anomaly":
             return table["reference"].to_numpy()
-        return self.model_values(
-            "gravity_anomaly", *table[["longitude", "latitude", "height"]].to_numpy().T
-        )
+        longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
+        return self.model_values("gravity_anomaly", longitude, latitude, height)
 
     def gap_correction(self, quantity: str, table: pd.DataFrame, on_ground: bool) -> Floats:
-        """What the `terrain_values` of such rows gain, since the model knows part of what their own
-        heights tell.
+        """What the `terrain_values` of such rows gain.
+
+        The model knows part of what their own heights tell.
         """
         correction = np.zeros(len(table))
-        if (
-            self.ground is None
-            or (gaps := self.ground.gaps) is None
-            or not on_ground
-            or quantity not in GRAVITY
-        ):
+        gaps = None if self.ground is None else self.ground.gaps
+        if gaps is None or not on_ground or quantity not in GRAVITY:
             return correction
         longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
         is_measured = ~table["lacks_height"].to_numpy() & (height > 0)
         place = longitude[is_measured], latitude[is_measured]
-        plate = plate_gradient(self.land.density) * (
-            height[is_measured] - self.land.top_of_masses(*place)
-        )
-        correction[is_measured] = (
-            gaps.hills(*place, plate, self.model_anomalies(quantity, table[is_measured])) - plate
-        )
+        above_masses = height[is_measured] - self.land.top_of_masses(*place)
+        plate = plate_gradient(self.land.density) * above_masses
+        of_model = self.model_anomalies(quantity, table[is_measured])
+        correction[is_measured] = gaps.hills(*place, plate, of_model) - plate
         return correction
 
     def sea_level(self, longitude: Floats, latitude: Floats, height: Floats) -> Floats:
-        """What makes heights above sea level of those above the ellipsoid, if it is taken off; 0
-        for satellites.
-        """
+        """The height of sea level above the ellipsoid, in metres. For satellites it is 0."""
         level = np.zeros(height.shape)
         low = height < ABOVE_ALL_TERRAIN
         if self.reference is not None and low.any():
             place = longitude[low], latitude[low], height[low]
-            level[low] = self.reference.evaluate(
-                "height_anomaly", *place, threads=allowed_threads()
-            )
+            threads = allowed_threads()
+            level[low] = self.reference.evaluate("height_anomaly", *place, threads=threads)
         return level
 
     @cached_property
     def _rough_reference(self) -> ReferenceField:
         assert self.reference is not None and self.model is not None
-        return replace(
-            self.reference, model=self.model.truncated(min(_ROUGH_DEGREE, self.model.max_degree))
-        )
+        rough = self.model.truncated(min(_ROUGH_DEGREE, self.model.max_degree))
+        return replace(self.reference, model=rough)
 
     def _reference_at(
         self, longitude: Floats, latitude: Floats, height: Floats
@@ -203,9 +148,8 @@ class Background:
         @cache
         def field() -> Callable[[str], Floats]:
             assert self.reference is not None
-            level = self._rough_reference.evaluate("height_anomaly", longitude, latitude) * (
-                height < ABOVE_ALL_TERRAIN
-            )
+            level = self._rough_reference.evaluate("height_anomaly", longitude, latitude)
+            level = np.where(height < ABOVE_ALL_TERRAIN, level, 0.0)
             return self.reference.at(longitude, latitude, height + level, threads=allowed_threads())
 
         return lambda quantity: field()(quantity)
@@ -218,11 +162,8 @@ class Background:
 
         def value_of(quantity: str) -> Floats:
             values = of_model(quantity)
-            if (
-                quantity == "geoid"
-                and (land := height != 0).any()
-                and self.land.topography is not None
-            ):
+            land = height != 0
+            if quantity == "geoid" and land.any() and self.land.topography is not None:
                 values[land] += self.land.topography.separation(longitude[land], latitude[land])
             if self.topography is not None and "mean" in quantity_named(quantity).fields:
                 values = values + prior_values(self.topography, quantity, longitude, latitude)
@@ -234,33 +175,29 @@ class Background:
     def removed(self) -> Removed:
         if self.reference is None:
             return Removed()
-        return Removed(
-            self.reference.model.max_degree, self.reference.model.error_degree_variances()
-        )
+        model = self.reference.model
+        return Removed(model.max_degree, model.error_degree_variances())
 
     @property
     def zero_level(self) -> ZeroLevel:
         """Without a model, the data are residuals, which have no zero-degree term."""
         options = self.workflow.reference
-        return (
-            ZeroLevel(False)
-            if options is None
-            else ZeroLevel(options.zero_degree, potential_named(options.w0))
-        )
+        if options is None:
+            return ZeroLevel(False)
+        return ZeroLevel(options.zero_degree, potential_named(options.w0))
 
     @property
     def conventions(self) -> dict[str, Any]:
-        """What a user needs to know to compare the result with any other; they become attributes of
-        the store.
-        """
-        if (reference := self.reference) is None:
+        """The store's attributes that a user needs to compare the result with any other."""
+        reference = self.reference
+        if reference is None:
             return {
                 "reference_model": "none",
                 "ellipsoid": "GRS80",
                 "tide_system": "unknown",
                 "zero_degree": False,
             }
-        return {
+        conventions = {
             "reference_model": reference.model.name,
             "reference_max_degree": reference.model.max_degree,
             "ellipsoid": reference.ellipsoid,
@@ -268,30 +205,97 @@ class Background:
             "zero_degree": reference.zero_degree,
             "zero_degree_term": round(reference.zero_degree_height, 6),
             "above_ihrs": round(self.zero_level.above_ihrs(reference.ellipsoid), 3),
-        } | ({} if self.zero_level.w0 is None else {"w0": self.zero_level.w0})
+        }
+        if self.zero_level.w0 is not None:
+            conventions["w0"] = self.zero_level.w0
+        return conventions
+
+
+def _read_model(job: Job, notes: list[str]) -> tuple[HarmonicModel | None, Spectrum | None]:
+    """The reference model, and the spectrum that is guessed from its higher degrees, if asked."""
+    options = job.workflow.reference
+    if options is None:
+        return None, None
+    model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
+    spectrum = None
+    if job.workflow.covariance.guess == "model":
+        whole = read_icgem(job.locate(options.model), epoch=options.epoch)
+        if whole.max_degree == model.max_degree:
+            raise InputError(
+                f"{options.model} has no degrees left to guess from. Lower reference.max_degree."
+            )
+        spectrum = guessed_from(whole, model.max_degree)
+    notes += model.notes
+    gm = options.gm or model.gm
+    radius = options.radius or model.radius
+    model = replace(model, gm=gm, radius=radius, notes=())
+
+    unnamed = f"{options.model}: the model names no tide system."
+    if options.tide_system is not None:
+        model = model.in_tide_system(options.tide_system)
+    elif model.tide_system == "unknown" and model.apparent_tide_system:
+        model = replace(model, tide_system=model.apparent_tide_system)
+        notes.append(f"{unnamed} By its C20 it is {model.tide_system}.")
+    if model.tide_system == "unknown":
+        notes.append(f"{unnamed} State it with reference.tide_system.")
+    return model, spectrum
+
+
+def _read_topography(job: Job, notes: list[str]) -> Surface | None:
+    """The prior mean dynamic topography, if there is one."""
+    ocean = job.workflow.ocean
+    if ocean is None or ocean.prior is None:
+        return None
+    path = job.locate(ocean.prior)
+    grid = grid_in(path, Vocabulary.of("mean_dynamic_topography", ocean.prior_variable))
+    topography = surface_of(path, grid)
+    notes += grid.attrs.get("notes", [])
+    if not 0 <= np.nanmax(np.abs(topography.height), initial=-1) < 10:
+        raise InputError(
+            f"{path}: these values are no dynamic topography in metres. Check the unit."
+        )
+    topography = topography.filled()
+    # This refuses a grid that does not reach the region's corners.
+    topography.at(*np.meshgrid(job.tiling.longitude[[0, -1]], job.tiling.latitude[[0, -1]]))
+    return topography
+
+
+def _read_errors(job: Job) -> dict[str, Floats]:
+    """Each data set's error covariance or noise degree variances, by its name."""
+    errors = {
+        data.name: read_matrix(job.locate(data.error_covariance))
+        for data in job.workflow.data
+        if data.error_covariance
+    }
+    for data in job.workflow.data:
+        if data.noise_spectrum is not None:
+            errors[data.name] = read_degree_variances(job.locate(data.noise_spectrum)).variances
+    return errors
 
 
 def _notes_below_zero(job: Job, dem: Dem) -> list[str]:
-    """This also refuses a DEM that does not cover the region."""
+    """Notes on heights below 0. This also refuses a DEM that does not cover the region."""
     latitude = job.tiling.latitude
     longitude = job.tiling.longitude
     relief = dem.overview
     wet = dry = 0
     for rows in np.array_split(latitude, -(-latitude.size // _ROWS_AT_ONCE)):
-        solid, surface = (
-            one.at(*np.meshgrid(longitude, rows)) for one in (relief.solid, relief.surface)
-        )
+        nodes = np.meshgrid(longitude, rows)
+        solid = relief.solid.at(*nodes)
+        surface = relief.surface.at(*nodes)
         wet += int((solid < np.minimum(surface, 0)).sum())
         dry += int((surface < 0).sum())
     assert job.workflow.terrain is not None
     notes = []
     if wet:
         notes.append(
-            f"{relief.solid.name}: heights below 0 at sea are its floor, and results there lie at height 0."
+            f"{relief.solid.name}: heights below 0 at sea are its floor, "
+            "and results there lie at height 0."
         )
     if dry and job.workflow.terrain.below_zero is None:
         notes.append(
-            f"{relief.solid.name}: {dry:,} node(s) of the region lie below 0 but inland, and are taken as dry land."
+            f"{relief.solid.name}: {dry:,} node(s) of the region lie below 0 but inland, "
+            "and are taken as dry land."
         )
     return notes
 

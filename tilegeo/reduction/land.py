@@ -1,6 +1,4 @@
-"""The land and the sea floor of a run: where the ground lies, and what its masses add to each
-quantity.
-"""
+"""The land and sea floor of a run: where the ground lies, and what its masses add to a quantity."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,8 +26,9 @@ _USUAL_DEGREE = 360
 It is restored as it was removed, so any degree is valid.
 """
 _FLOOR_ERROR = 200.0
-"""In metres. A point under water lies on the sea floor if it is so near to it, and nearer than to
-the surface.
+"""A point under water lies on the sea floor if it is within so many metres of it.
+
+It must also be nearer to the floor than to the surface.
 """
 
 
@@ -38,16 +37,17 @@ class Ground:
     """The terrain that the data have been found to depend on."""
 
     masses: Relief | None
-    """Those that are removed. None where that is the DEM as it was given."""
+    """The masses that are removed. None where they are the DEM as it was given."""
     density: float
-    """Above sea level."""
+    """The density above sea level, in kg/m³."""
     in_the_air: list[str]
     """The folders of the [[data]] and [[points]] entries that do not lie on it."""
     relief: Surface
     """Its roughness: by how many metres it changes over a kilometre."""
     height_sigma: Surface
+    """The error of the heights, in metres."""
     potential_sigma: Surface
-    """The error of the heights in metres, and what that does to T, in m²/s²."""
+    """What that error does to T, in m²/s²."""
     gaps: Gaps | None = None
 
 
@@ -59,11 +59,11 @@ class Land:
     dem: Dem | None
     ground: Ground | None
     model_degree: int | None
-    """The last of the reference model."""
+    """The last degree of the reference model."""
 
     @property
     def rock_density(self) -> float:
-        """As stated."""
+        """The density of rock as it is stated, in kg/m³."""
         return ROCK_DENSITY if self.options is None else self.options.rock_density
 
     @property
@@ -72,18 +72,18 @@ class Land:
 
     @property
     def density(self) -> float:
-        """Of all that lies above sea level: as estimated, or else as stated."""
+        """The density of all that lies above sea level: as estimated, or else as stated."""
         return self.rock_density if self.ground is None else self.ground.density
 
     @property
     def _known_degree(self) -> int | None:
-        """Up to which the terrain's attraction has gone from the data, with a model."""
+        """The degree up to which the terrain's attraction has gone from the data, with a model."""
         degrees = (None if self.options is None else self.options.degree, self.model_degree)
         return min(filter(None, degrees), default=None)
 
     @property
     def degree(self) -> int:
-        """Beyond which the terrain is residual."""
+        """The degree beyond which the terrain is residual."""
         return (self.options and self.options.degree) or self.model_degree or _USUAL_DEGREE
 
     @property
@@ -93,15 +93,13 @@ class Land:
         Nothing beyond a model should stay in the data.
         """
         is_given = self.options is not None and self.options.degree is not None
-        return (
-            self.degree
-            if is_given or self.model_degree is None
-            else int(self.model_degree / (1 + ROLL_OFF))
-        )
+        if is_given or self.model_degree is None:
+            return self.degree
+        return int(self.model_degree / (1 + ROLL_OFF))
 
     @cached_property
     def _masses(self) -> Dem | None:
-        """Those that are removed."""
+        """The masses that are removed."""
         if self.ground is not None:
             return self.dem if self.ground.masses is None else Dem(self.ground.masses)
         return self.dem if self.options is not None and self.options.reduction == "rtm" else None
@@ -126,20 +124,21 @@ class Land:
     @cached_property
     def topography(self) -> Topography | None:
         """For the geoid's separation from the height anomaly."""
-        if self.dem is None or not is_even(
-            self.dem.overview.solid.longitude, self.dem.overview.solid.latitude
-        ):
+        if self.dem is None:
+            return None
+        grid = self.dem.overview.solid
+        if not is_even(grid.longitude, grid.latitude):
             return None
         return Topography(self.dem, self.density)
 
     def height(self, longitude: Floats, latitude: Floats) -> Floats:
-        """Of the surface on which grids are predicted."""
+        """The height of the surface on which grids are predicted."""
         if self.dem is not None and longitude.size:
             return self.dem.height(longitude, latitude)
         return self.top_of_masses(longitude, latitude)
 
     def top_of_masses(self, longitude: Floats, latitude: Floats) -> Floats:
-        """With the sea at 0."""
+        """The height of the removed masses, with the sea at 0."""
         if self.ground is None or self._masses is None or not longitude.size:
             return np.zeros(longitude.shape)
         return self._masses.height(longitude, latitude, extended=True)
@@ -152,7 +151,7 @@ class Land:
         return surrounding_level(self._masses.overview.surface)
 
     def is_under_water(self, longitude: Floats, latitude: Floats, height: Floats) -> Flags:
-        """Below 0 at sea, as a station on its floor is."""
+        """Whether each point is below 0 at sea, as a station on its floor is."""
         is_wet = np.asarray(height < 0)
         below_zero = self.options and self.options.below_zero
         if not is_wet.any() or below_zero is not None:
@@ -180,9 +179,9 @@ class Land:
         """`height` and `ground`, as `Points` has them."""
         if self.ground is None:
             return height, np.zeros(height.shape)
-        ground = (
-            height if on_ground else np.minimum(height, self.top_of_masses(longitude, latitude))
-        )
+        ground = height
+        if not on_ground:
+            ground = np.minimum(height, self.top_of_masses(longitude, latitude))
         ground = np.where(self.is_under_water(longitude, latitude, height), 0.0, ground)
         return height - ground, ground
 
@@ -196,19 +195,20 @@ class Land:
         """
         if self._terrain is None or self._masses is None:
             return lambda _quantity: np.zeros(longitude.shape)
-        top = (
-            self.top_of_masses(longitude, latitude)
-            if on_ground and self.ground is not None
-            else height.copy()
-        )
+        if on_ground and self.ground is not None:
+            top = self.top_of_masses(longitude, latitude)
+        else:
+            top = height.copy()
         density_below_zero = np.full(top.shape, self.density)
-        if (is_wet := self.is_under_water(longitude, latitude, height)).any():
+        is_wet = self.is_under_water(longitude, latitude, height)
+        if is_wet.any():
             floor = self._masses.floor(longitude[is_wet], latitude[is_wet])
             is_on_floor = height[is_wet] < floor + np.minimum(_FLOOR_ERROR, -floor / 2)
             top[is_wet] = np.where(is_on_floor, floor, height[is_wet])
-            density_below_zero[is_wet] = (self.rock_density - self.water_density) * (floor < 0)
+            contrast = self.rock_density - self.water_density
+            density_below_zero[is_wet] = np.where(floor < 0, contrast, 0.0)
         on_top = on_surface(self._terrain.at, 0.0, longitude, latitude, top)
         above_zero = self.density * (height.clip(min=0) - top.clip(min=0))
         below_zero = density_below_zero * (height.clip(max=0) - top.clip(max=0))
         plate = plate_gradient(1.0) * (above_zero + below_zero)
-        return lambda quantity: on_top(quantity) + plate * (quantity in GRAVITY)
+        return lambda quantity: on_top(quantity) + (plate if quantity in GRAVITY else 0.0)

@@ -31,14 +31,16 @@ _BEYOND = 0.5
 """Degrees by which the masses reach beyond the data, so that these do not feel their edge."""
 _SPACINGS = np.array([1, 2, 3, 5, 10, 20, 30, 60]) / 60
 _MOST_KRIGED = 300_000
+"""So many nodes take some seconds to krige."""
 _MOST_FROM_DEM = 4_000_000
-"""Nodes. The first take some seconds to krige, and the second 400 MB on each worker."""
+"""So many nodes take 400 MB on each worker."""
 _NODES_PER_WAVE = 4
 """With so many to the model's shortest wave, a DEM misses nothing that the model knows."""
 
 _ALIKE = 0.3
-"""The share by which an earlier run's geology may be off and be kept, so that an update need not
-redo all cells.
+"""An earlier run's geology is kept if it is off by no more than this share.
+
+An update then need not redo all cells.
 """
 _OF_STATIONS = [*PLACE, "value", "model"]
 
@@ -46,10 +48,10 @@ Extent = tuple[float, float, float, float]
 
 
 class RegionalMasses:
-    """`stations` are the data sets whose heights outline the ground, and `sample` has some places
-    of the data.
+    """The masses under a region and its data, which reach `margin` degrees beyond it.
 
-    These reach `margin` degrees beyond the region.
+    `stations` are the data sets whose heights outline the ground, and `sample` has some places of
+    the data.
     """
 
     def __init__(
@@ -73,22 +75,20 @@ class RegionalMasses:
 
     @cached_property
     def _stations(self) -> pd.DataFrame:
-        """All that have their own heights and lie on dry land."""
+        """The stations that have their own heights and lie on dry land."""
         job = self._job
         tables = [pd.DataFrame(columns=_OF_STATIONS, dtype=float)]
         for rows in self._cells:
-            for data in (data for data in self._sets if rows.count(job, data)):
+            for data in self._sets:
+                if not rows.count(job, data):
+                    continue
                 table = stored_table(job, rows, data)
                 east, north, height = table[PLACE].to_numpy().T
-                is_own = job.tiling.owns(rows.cell, east, north) & ~self._land.is_under_water(
-                    east, north, height
-                )
-                table = table[is_own & ~table["lacks_height"]]
-                tables.append(
-                    table.assign(model=self._background.model_anomalies(data.signal, table))[
-                        _OF_STATIONS
-                    ]
-                )
+                is_own = job.tiling.owns(rows.cell, east, north)
+                is_dry = ~self._land.is_under_water(east, north, height)
+                table = table[is_own & is_dry & ~table["lacks_height"]]
+                model = self._background.model_anomalies(data.signal, table)
+                tables.append(table.assign(model=model)[_OF_STATIONS])
         return pd.concat(tables)
 
     @cached_property
@@ -112,8 +112,9 @@ class RegionalMasses:
         return replace(whole, height=np.where(is_unknown, beyond, whole.height))
 
     def _is_dem_itself(self, with_floor: bool) -> bool:
-        """A DEM that is held only in part loses its detail on other nodes, so it serves as it is
-        wherever it can.
+        """Whether the DEM serves as it is.
+
+        One that is held only in part loses its detail on other nodes, so it does wherever it can.
         """
         if self._job.workflow.removes_terrain:
             return True
@@ -123,16 +124,16 @@ class RegionalMasses:
         for rows, data in product(self._cells, self._job.workflow.data):
             if rows.count(self._job, data):
                 east, north, height = stored_table(self._job, rows, data)[PLACE].to_numpy().T
-                corners = product(*2 * [np.array([-0.5, 0.5]) * (data.mean_over or 0)])
-                is_covered = np.all(
-                    [dem.overview.surface.covers(east + x, north + y) for x, y in corners], axis=0
-                )
+                half = (data.mean_over or 0) / 2
+                corners = product((-half, half), repeat=2)
+                covers = dem.overview.surface.covers
+                is_covered = np.all([covers(east + x, north + y) for x, y in corners], axis=0)
                 if not (is_covered | (height >= ABOVE_ALL_TERRAIN)).all():
                     return False
         return True
 
     def relief(self, with_floor: bool) -> Relief | None:
-        """None if the DEM serves as it is."""
+        """The masses on a grid of their own, or None if the DEM serves as it is."""
         if self._is_dem_itself(with_floor):
             return None
         if self._land.dem is None:
@@ -142,9 +143,8 @@ class RegionalMasses:
         top = self._on_dem
         lake_depth = None
         if given.lake_depth is not None:
-            lake_depth = np.nan_to_num(
-                _on_own_nodes(replace(given.solid, height=given.lake_depth), self._extent).height
-            )
+            lakes = replace(given.solid, height=given.lake_depth)
+            lake_depth = np.nan_to_num(_on_own_nodes(lakes, self._extent).height)
         if not with_floor:
             return Relief(top, top.height < 0, lake_depth)
         sea_depth = replace(given.solid, height=given.surface.height - given.solid.height)
@@ -156,22 +156,19 @@ class RegionalMasses:
 
     def uncertainty(self, is_dem_itself: bool) -> Uncertainty:
         """How well the top of the masses is known."""
-        if (dem := self._land.dem) is None:
+        dem = self._land.dem
+        if dem is None:
             return self._outline.uncertainty(self._is_sea)
         whole = self._on_dem
         own_spacing = dem.spacing if is_dem_itself else float(np.diff(whole.latitude).mean())
         coarsest = whole
         if self._spacing > own_spacing:
-            coarsest = Surface(
-                whole.name, *self._axes, whole.at(*np.meshgrid(*self._axes), extended=True)
-            )
+            height = whole.at(*np.meshgrid(*self._axes), extended=True)
+            coarsest = Surface(whole.name, *self._axes, height)
         # Where a fine DEM ends, a coarse one is only interpolated to its nodes.
-        is_joined = len(self._job.dem_files) > 1
-        given = (
-            DemFiles(self._job).spacing_on(coarsest.longitude, coarsest.latitude)
-            if is_joined
-            else 0.0
-        )
+        given: Floats | float = 0.0
+        if len(self._job.dem_files) > 1:
+            given = DemFiles(self._job).spacing_on(coarsest.longitude, coarsest.latitude)
         return uncertainty_of_dem(coarsest, np.maximum(own_spacing, given))
 
     def gaps(self, uncertainty: Uncertainty, density: float) -> Gaps | None:
@@ -180,31 +177,35 @@ class RegionalMasses:
         dem = self._land.dem
         if degree is None or (dem is not None and dem.spacing < 360 / degree / _NODES_PER_WAVE):
             return None
-        if not len(stations := self._stations):
+        stations = self._stations
+        if not len(stations):
             return None
         model = partial(self._background.model_values, "gravity_anomaly")
-        place = stations[PLACE].to_numpy().T
+        longitude, latitude, height = stations[PLACE].to_numpy().T
         if dem is None:
             distance = self._outline.distance(self._is_sea)
             at_sea = np.zeros(self._is_sea.shape)
             if self._is_sea.any():
-                east, north = (one[self._is_sea] for one in np.meshgrid(*self._axes))
+                east, north = np.meshgrid(*self._axes)
+                east = east[self._is_sea]
+                north = north[self._is_sea]
                 at_sea[self._is_sea] = model(east, north, np.zeros(east.size))
             outline = Outline(*self._axes)
-            outline.add(place[0], place[1], stations["model"].to_numpy())
+            outline.add(longitude, latitude, stations["model"].to_numpy())
             interpolated = outline.kriged(self._is_sea, at_sea)
         else:  # a coarse DEM holds means
             distance = uncertainty.distance
             top = self._on_dem
-            east, north = (one.ravel() for one in np.meshgrid(top.longitude, top.latitude))
-            means = mean_of(model, dem.spacing, degree, east, north, top.height.ravel())
+            east, north = np.meshgrid(top.longitude, top.latitude)
+            nodes = east.ravel(), north.ravel(), top.height.ravel()
+            means = mean_of(model, dem.spacing, degree, *nodes)
             interpolated = replace(top, height=means.reshape(top.height.shape))
         plate = plate_gradient(density)
-        geology = geology_slope(
-            place[0], place[1], stations["value"].to_numpy() - plate * place[2], distance.max()
-        )
+        bouguer = stations["value"].to_numpy() - plate * height
+        geology = geology_slope(longitude, latitude, bouguer, distance.max())
         lasting = work_folder(self._job.store).file("geology", float)
-        if (earlier := lasting.find()) is not None and abs(earlier - geology) <= _ALIKE * geology:
+        earlier = lasting.find()
+        if earlier is not None and abs(earlier - geology) <= _ALIKE * geology:
             geology = earlier
         lasting.save(geology)
         hills = replace(uncertainty.slope, height=plate**2 * uncertainty.slope.height)
@@ -215,49 +216,42 @@ def _axes(
     extent: Extent, across: float, down: float, origin: tuple[float, float] = (0.0, 0.0)
 ) -> tuple[Floats, Floats]:
     """Longitudes and latitudes within the extent, whole steps away from the origin."""
-    longitude, latitude = (
-        start
-        + step
-        * np.arange(
-            np.ceil((low - start) / step - 1e-6), np.floor((high - start) / step + 1e-6) + 1
-        )
-        for (low, high), step, start in zip(
-            (extent[:2], extent[2:]), (across, down), origin, strict=True
-        )
-    )
-    return longitude, latitude
+
+    def axis(low: float, high: float, step: float, start: float) -> Floats:
+        first = np.ceil((low - start) / step - 1e-6)
+        last = np.floor((high - start) / step + 1e-6)
+        return start + step * np.arange(first, last + 1)
+
+    west, east, south, north = extent
+    origin_longitude, origin_latitude = origin
+    return axis(west, east, across, origin_longitude), axis(south, north, down, origin_latitude)
 
 
 def _area(extent: Extent) -> float:
-    return (extent[1] - extent[0]) * (extent[3] - extent[2])
+    west, east, south, north = extent
+    return (east - west) * (north - south)
 
 
 def _spacing(extent: Extent, sample: pd.DataFrame) -> float:
-    """About half that of the stations, as far as the nodes stay few enough."""
+    """The nodes' spacing: about half that of the stations, as far as the nodes stay few enough."""
     vectors = unit_vectors(sample["longitude"].to_numpy(), sample["latitude"].to_numpy()).T
-    between_stations = np.degrees(
-        np.quantile(cKDTree(vectors).query(vectors, [2])[0].clip(max=2), 0.75)
-    )
+    to_nearest, _ = cKDTree(vectors).query(vectors, [2])
+    between_stations = np.degrees(np.quantile(to_nearest.clip(max=2), 0.75))
     least = max(between_stations / 2, np.sqrt(_area(extent) / _MOST_KRIGED))
     return float(_SPACINGS[min(np.searchsorted(_SPACINGS, least), _SPACINGS.size - 1)])
 
 
 def _on_own_nodes(dem: Surface, extent: Extent) -> Surface:
-    """The DEM over the whole extent, averaged if it is very fine, and NaN where it has no heights."""
+    """The DEM over the whole extent, averaged if it is very fine, and NaN where it has none."""
     across = float(np.diff(dem.longitude).mean())
     down = float(np.diff(dem.latitude).mean())
     stride = int(np.sqrt(_area(extent) / (across * down) / _MOST_FROM_DEM)) + 1
-    longitude, latitude = _axes(
-        extent, stride * across, stride * down, (dem.longitude[0], dem.latitude[0])
-    )
+    origin = dem.longitude[0], dem.latitude[0]
+    longitude, latitude = _axes(extent, stride * across, stride * down, origin)
     nodes = np.meshgrid(longitude, latitude)
     # An odd width keeps the mean centred on its node.
-    smooth = (
-        dem if stride == 1 else replace(dem, height=uniform_filter(dem.filled().height, stride | 1))
-    )
-    return Surface(
-        dem.name,
-        longitude,
-        latitude,
-        np.where(dem.covers(*nodes), smooth.at(*nodes, extended=True), np.nan),
-    )
+    smooth = dem
+    if stride > 1:
+        smooth = replace(dem, height=uniform_filter(dem.filled().height, stride | 1))
+    height = np.where(dem.covers(*nodes), smooth.at(*nodes, extended=True), np.nan)
+    return Surface(dem.name, longitude, latitude, height)
