@@ -21,10 +21,8 @@ class Outer:
 
 
 def test_nested_values_come_back_with_their_types():
-    inner, table = (
-        Inner(np.arange(6.0).reshape(2, 3), ("a", "é")),
-        pd.DataFrame({"n": [1, 2], "name": ["x", "yz"]}),
-    )
+    inner = Inner(np.arange(6.0).reshape(2, 3), ("a", "é"))
+    table = pd.DataFrame({"n": [1, 2], "name": ["x", "yz"]})
     back = decode(encode(Outer([inner], inner, {"one": table}, np.int64(3))), Outer)
     for one in (back.parts[0], back.maybe):
         np.testing.assert_array_equal(one.values, inner.values)
@@ -37,14 +35,5 @@ def test_nested_values_come_back_with_their_types():
 def test_digest_tells_values_and_shapes_apart():
     values = np.arange(6.0)
     assert digest(values) == digest(values.copy())
-    assert (
-        len(
-            {
-                digest(values),
-                digest(values.reshape(2, 3)),
-                digest(values + 1e-12),
-                digest(values, "x"),
-            }
-        )
-        == 4
-    )
+    others = [digest(values.reshape(2, 3)), digest(values + 1e-12), digest(values, "x")]
+    assert len({digest(values), *others}) == 4

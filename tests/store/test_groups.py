@@ -1,59 +1,43 @@
-"""Groups that are written at once, against xarray's own writing of the same."""
-
-import json
+"""The types and chunks of the store's groups."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 
 from tilegeo.store import groups
-from tilegeo.store.groups import Variable, write_group
+from tilegeo.store.groups import stored_values, write_group
 from tilegeo.store.work import Folder
 
-
-def variables_of(rows):
-    random = np.random.default_rng(rows)
-    return {
-        "value": Variable(
-            ("entry",),
-            np.where(random.random(rows) < 0.2, np.nan, random.normal(size=rows)),
-            {"a": 1},
-        ),
-        "single": Variable(("member", "entry"), random.normal(size=(5, rows)).astype(np.float32)),
-        "by_column": Variable(
-            ("entry", "degree"), np.asfortranarray(random.integers(-9, 9, (rows, 3)))
-        ),
-        "flag": Variable(("entry",), random.random(rows) < 0.5),
-        "name": Variable(("entry",), np.array(["Paraná", "", "a\nb", "0"] * rows, object)[:rows]),
+TABLE = pd.DataFrame(
+    {
+        "value": [1.5, np.nan, 0.0, -2.0],
+        "line": [3, 0, 1, 2],
+        "flag": [True, False, False, True],
+        "name": pd.Series(["Paraná", None, "a\nb", "0"], dtype="string"),
     }
+)
 
 
-@pytest.mark.parametrize("rows", [1, 7, 8, 50])
-def test_group_reads_back_as_xarrays_own_does(tmp_path, monkeypatch, rows):
+@pytest.mark.parametrize("rows", [0, 4])
+def test_columns_keep_their_types_even_without_rows(tmp_path, rows):
+    table = TABLE.head(rows)
+    columns = {name: ("entry", stored_values(column)) for name, column in table.items()}
+    write_group(Folder(str(tmp_path)), xr.Dataset(columns))
+    stored = zarr.open_group(tmp_path, mode="r")
+    types = {name: array.metadata.to_dict()["data_type"] for name, array in stored.arrays()}
+    assert types == {"value": "float64", "line": "int64", "flag": "bool", "name": "string"}
+    np.testing.assert_array_equal(stored["value"][:], table["value"])
+    assert stored["name"][:].tolist() == ["Paraná", "", "a\nb", "0"][:rows]
+
+
+def test_second_attempt_replaces_the_first_and_chunks_hold_whole_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(groups, "_CHUNK_VALUES", 16)
-    variables, attributes = variables_of(rows), {"count": np.int64(3), "sd": np.nan}
-    write_group(Folder(str(tmp_path), "ours"), variables, attributes)
-    dataset = xr.Dataset(
-        {name: (one.dimensions, one.values, one.attributes) for name, one in variables.items()}
-    )
-    dataset.assign_attrs(attributes).to_zarr(tmp_path / "theirs", zarr_format=3, consolidated=False)
-    ours, theirs = (
-        xr.open_zarr(tmp_path / name, consolidated=False).load() for name in ("ours", "theirs")
-    )
-    xr.testing.assert_identical(ours, theirs)
-    for name in variables:
-        first, second = (
-            json.loads((tmp_path / one / name / "zarr.json").read_text())
-            for one in ("ours", "theirs")
-        )
-        assert ours[name].dtype == theirs[name].dtype
-        assert all(first[key] == second[key] for key in ("attributes", "data_type", "fill_value"))
-
-
-def test_table_without_rows_opens(tmp_path):
-    write_group(Folder(str(tmp_path)), variables_of(0))
-    assert xr.open_zarr(tmp_path, consolidated=False).load().sizes == {
-        "entry": 0,
-        "member": 5,
-        "degree": 3,
-    }
+    folder = Folder(str(tmp_path))
+    write_group(folder, xr.Dataset({"remains": ("cell", [1.0])}))
+    group = xr.Dataset({"count": (("cell", "data"), np.arange(36).reshape(12, 3))})
+    write_group(folder, group)
+    stored = xr.open_zarr(tmp_path, consolidated=False)
+    xr.testing.assert_identical(stored, group)
+    assert stored["count"].encoding["chunks"] == (5, 3)

@@ -50,10 +50,8 @@ def test_process_can_run_again_after_a_full_disk_kept_it_from_releasing_its_lock
 def test_loser_of_a_race_hears_of_the_other_run_whatever_error_the_object_store_gives(
     tmp_path, monkeypatch
 ):
-    job, write = (
-        load_job(small.workflow(tmp_path, output={"path": "memory://race.zarr"})),
-        MemoryFileSystem.pipe_file,
-    )
+    job = load_job(small.workflow(tmp_path, output={"path": "memory://race.zarr"}))
+    write = MemoryFileSystem.pipe_file
 
     def overtaken(filesystem, path, content, **_):
         write(filesystem, path, content)

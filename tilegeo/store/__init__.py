@@ -1,3 +1,1 @@
-"""All that is written to the output path: the Zarr result, the work that lets a run resume, and the
-lock.
-"""
+"""All that is written to the output path: the result, the work kept for resuming, and the lock."""

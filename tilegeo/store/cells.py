@@ -1,5 +1,6 @@
-"""Solved cells. Each is one file, named by the cell and by a fingerprint of all that decides its
-result.
+"""The solved cells in a store.
+
+Each is one file, named by the cell and by a fingerprint of all that decides its result.
 """
 
 from dataclasses import dataclass
@@ -22,19 +23,17 @@ _BEGUN = "begun"
 @dataclass(frozen=True, eq=False)
 class CellResult:
     run_id: str
-    """Of the run that solved the cell."""
+    """The run that solved the cell."""
     predictions: dict[str, Floats]
-    """The residual and its sigma, stacked, by the name of each grid and the folder of each set of
-    points.
-    """
+    """The residual stacked on its sigma, by the name of a grid or the folder of a set of points."""
     summary: dict[str, Any]
     """The cell's row of the store's group `cells`."""
     degree_variance: Floats
-    """Of T, at `STORED_DEGREES`."""
+    """The spectrum of T at `STORED_DEGREES`, in m⁴/s⁴."""
     tables: dict[str, pd.DataFrame]
     """The cell's rows of the store's other tables, by their name."""
     remarks: list[Finding]
-    """On the cell's fit and its solve. Each text completes "In this cell, …"."""
+    """What the cell's fit and its solve have found. Each text completes "In this cell, …"."""
     informed: list[str]
     """The grids of which the cell's data have told something, as `grid_labels` names them."""
 
@@ -56,9 +55,8 @@ def begin_cell(job: Job, cell: Cell, fingerprint: str) -> Stored[CellResult]:
 def begun_cells(store: str, key: str) -> dict[str, bool]:
     """For the name of each cell that the job of this key has begun: whether it is solved."""
     solved = set(cells_folder(store).names())
-    return {
-        name.partition("-")[0]: name in solved for name in (scratch_of(store, key) / _BEGUN).names()
-    }
+    begun = (scratch_of(store, key) / _BEGUN).names()
+    return {name.partition("-")[0]: name in solved for name in begun}
 
 
 def keep_only(store: str, current: list[Stored[CellResult]]) -> None:

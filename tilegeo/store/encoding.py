@@ -16,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 _ARRAY = "/array"
+"""The key that stands for an array in the archive's JSON."""
 _TABLE = "/table"
-"""Keys that stand for an array or a table in the archive's JSON."""
+"""The key that stands for a table there."""
 
 
 def encode(value: Any) -> bytes:
@@ -34,7 +35,8 @@ def decode(content: bytes, kind: Any) -> Any:
     """The value of type `kind`. Fields that the type does not know are passed over."""
     with np.load(io.BytesIO(content)) as archive:
         arrays = dict(archive)
-    return _as_type(json.loads(arrays["_index"].item())[0], kind, arrays)
+    value, _ = json.loads(arrays["_index"].item())
+    return _as_type(value, kind, arrays)
 
 
 def digest(*values: Any) -> str:
@@ -52,9 +54,8 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(value)
         return {_ARRAY: f"arr_{len(arrays) - 1}"}
     if isinstance(value, pd.DataFrame):
-        return {
-            _TABLE: {name: _as_json(_values_of(column), arrays) for name, column in value.items()}
-        }
+        columns = {name: _as_json(_values_of(column), arrays) for name, column in value.items()}
+        return {_TABLE: columns}
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Mapping):
@@ -65,9 +66,9 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def _values_of(column: pd.Series) -> np.ndarray:
-    return (
-        column.to_numpy() if column.dtype.kind in "biuf" else np.array(column.tolist(), dtype=str)
-    )
+    if column.dtype.kind in "biuf":
+        return column.to_numpy()
+    return np.array(column.tolist(), dtype=str)
 
 
 def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -84,18 +85,12 @@ def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
     if _ARRAY in value:
         return arrays[value[_ARRAY]]
     if _TABLE in value:
-        return pd.DataFrame(
-            {name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()}
-        )
+        columns = {name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()}
+        return pd.DataFrame(columns)
     if isinstance(kind, type) and is_dataclass(kind):
         types = _field_types(kind)
-        return kind(
-            **{
-                name: _as_type(item, types[name], arrays)
-                for name, item in value.items()
-                if name in types
-            }
-        )
+        known = [name for name in value if name in types]
+        return kind(**{name: _as_type(value[name], types[name], arrays) for name in known})
     return {key: _as_type(item, inner[-1], arrays) for key, item in value.items()}
 
 

@@ -1,79 +1,35 @@
-"""Whole Zarr groups of small arrays, written at once and as xarray would write them.
+"""Writing the store's groups: the sets of points, the cells and the tables."""
 
-A result has a hundred such arrays. Zarr asks the storage several times for each, which takes half a
-second on a disk and far longer in an object store. Here each costs one file for its metadata and
-one for each chunk.
-"""
-
-import json
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numcodecs import VLenUTF8, Zstd
+import pandas as pd
+import xarray as xr
 
+from tilegeo.formats.storage import reaching
 from tilegeo.store.work import Folder
 
-METADATA = "zarr.json"
 _CHUNK_VALUES = 1 << 20
-"""A chunk holds whole rows, and about so many values."""
-_NAN_IN_BASE_64 = "AAAAAAAA+H8="
-"""How xarray marks NaN as the missing value."""
+"""A chunk holds whole rows and about so many values, so that a long table can be read in parts."""
 
 
-@dataclass(frozen=True, eq=False)
-class Variable:
-    dimensions: tuple[str, ...]
-    values: np.ndarray
-    """Numbers, flags, or text as objects."""
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+def write_group(folder: Folder, group: xr.Dataset) -> None:
+    """Replace whatever the folder holds, such as the remains of a task that has failed."""
+    encoding = {name: _encoding_of(variable) for name, variable in group.variables.items()}
+    with reaching(folder.store, "write"):
+        group.to_zarr(folder.url, mode="w", zarr_format=3, consolidated=False, encoding=encoding)
 
 
-def write_group(
-    folder: Folder, variables: Mapping[str, Variable], attributes: Mapping[str, Any] | None = None
-) -> None:
-    files = {METADATA: _json({"node_type": "group", "attributes": attributes or {}})}
-    for name, variable in variables.items():
-        files |= {f"{name}/{path}": content for path, content in _files_of(variable)}
-    folder.fill(files)
+def _encoding_of(variable: xr.Variable) -> dict[str, Any]:
+    rows, *row_shape = variable.shape
+    rows_per_chunk = min(rows, _CHUNK_VALUES // max(1, math.prod(row_shape)))
+    return {"chunks": (max(1, rows_per_chunk), *row_shape)}
 
 
-def _files_of(variable: Variable) -> Iterator[tuple[str, bytes]]:
-    """By the Zarr 3 specification, with its codecs `bytes` or `vlen-utf8`, and then `zstd`."""
-    values = variable.values
-    kind = variable.values.dtype.kind
-    row_shape = values.shape[1:]
-    rows = int(np.clip(_CHUNK_VALUES // max(1, math.prod(row_shape)), 1, max(1, len(values))))
-    serialiser = {"name": "bytes", "configuration": {"endian": "little"}}
-    if kind == "O":
-        serialiser = {"name": "vlen-utf8", "configuration": {}}
-    metadata = {
-        "node_type": "array",
-        "shape": values.shape,
-        "dimension_names": variable.dimensions,
-        "data_type": "string" if kind == "O" else values.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": (rows, *row_shape)}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": {"O": "", "b": False, "f": "NaN"}.get(kind, 0),
-        "codecs": [serialiser, {"name": "zstd", "configuration": {"level": 0, "checksum": False}}],
-        "attributes": {
-            **variable.attributes,
-            **({"_FillValue": _NAN_IN_BASE_64} if kind == "f" else {}),
-        },
-    }
-    yield METADATA, _json(metadata)
-    for number, start in enumerate(range(0, len(values), rows)):
-        # The last one must be whole too.
-        chunk = np.resize(values[start : start + rows], (rows, *row_shape))
-        plain = (
-            VLenUTF8().encode(chunk)
-            if kind == "O"
-            else chunk.astype(values.dtype.newbyteorder("<")).tobytes()
-        )
-        yield f"c/{number}" + "/0" * len(row_shape), bytes(Zstd().encode(plain))
-
-
-def _json(metadata: dict[str, Any]) -> bytes:
-    return json.dumps({"zarr_format": 3, **metadata}, default=np.generic.item).encode()
+def stored_values(column: pd.Series | pd.Index) -> np.ndarray:
+    """Numbers and flags stay as they are, and text becomes strings of variable length."""
+    column = column.infer_objects()
+    if column.dtype.kind in "biuf":
+        return column.to_numpy()
+    return column.to_numpy(dtype=object, na_value="").astype(np.dtypes.StringDType())

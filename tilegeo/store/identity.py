@@ -15,6 +15,8 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
 _FILES_AT_ONCE = 8
+"""Several checksums are taken at once, since each mostly waits for the storage."""
+_MODEL_SECTIONS = {"reference", "terrain", "covariance", "stations", "ocean"}
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,7 @@ def _model_key(job: Job, identity: Identity) -> str:
     checksums = json.loads(identity.input_checksums)
     files = workflow.background_files
     dems = [[checksums[job.short(path)] for path in tiles] for tiles in job.dem_files]
-    settings = workflow.model_dump(
-        include={"reference", "terrain", "covariance", "stations", "ocean"}, mode="json"
-    )
+    settings = workflow.model_dump(include=_MODEL_SECTIONS, mode="json")
     for section in filter(None, settings.values()):
         for key in ("dem", *files):
             section.pop(key, None)
@@ -78,16 +78,14 @@ def _facts(identity: Identity) -> dict[str, Any]:
         elif prefix != "output.path":
             yield prefix, value
 
+    recorded = json.loads(identity.workflow)
     try:  # validating fills in the keys that an earlier version did not have
-        workflow = Workflow.model_validate_json(identity.workflow).model_dump(
-            mode="json", exclude_none=True
-        )
+        validated = Workflow.model_validate_json(identity.workflow)
+        workflow = validated.model_dump(mode="json", exclude_none=True)
     except ValueError:
-        workflow = json.loads(identity.workflow)
+        workflow = recorded
     # The first release, which had no [stations], recorded its own default for this key.
-    if (
-        "stations" not in json.loads(identity.workflow)
-        and workflow.get("terrain", {}).get("below_zero") == "sea"
-    ):
+    is_of_first_release = "stations" not in recorded
+    if is_of_first_release and workflow.get("terrain", {}).get("below_zero") == "sea":
         del workflow["terrain"]["below_zero"]
     return dict(flattened("", workflow)) | json.loads(identity.input_checksums)

@@ -20,6 +20,7 @@ from tilegeo.store.work import Stored, work_folder
 from tilegeo.workflow.job import Job
 
 BEAT_SECONDS = 2.0
+"""A run rewrites its lock so often."""
 SILENCE_SECONDS = 20.0
 """A run counts as dead after so long without a beat."""
 _CLOCK_SLACK = 2.0
@@ -52,8 +53,9 @@ def _lock_file(store: str, number: int) -> Stored[Heartbeat]:
 
 
 def latest_lock(store: str) -> tuple[int, Heartbeat]:
-    """Its number, 0 if there is none, and its content, which is empty while it is being written."""
-    if not (names := (work_folder(store) / "locks").names()):
+    """The highest lock's number, or 0, and its content, which is empty while it is written."""
+    names = (work_folder(store) / "locks").names()
+    if not names:
         return 0, Heartbeat()
     number = int(names[-1])
     return number, _lock_file(store, number).find() or Heartbeat()
@@ -71,10 +73,8 @@ def is_alive(lock: Heartbeat) -> bool | None:
         return None
     try:
         process = psutil.Process(lock.process)
-        if (
-            process.status() == psutil.STATUS_ZOMBIE
-            or abs(process.create_time() - lock.born) > _CLOCK_SLACK
-        ):
+        is_a_later_process = abs(process.create_time() - lock.born) > _CLOCK_SLACK
+        if is_a_later_process or process.status() == psutil.STATUS_ZOMBIE:
             return False
     except psutil.Error:
         return False

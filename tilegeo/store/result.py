@@ -1,5 +1,6 @@
-"""The layout of the Zarr store. docs/store.md describes it; a change to either needs a new
-`FORMAT_VERSION`.
+"""The layout of the Zarr store.
+
+docs/store.md describes it, and a change to either needs a new `FORMAT_VERSION`.
 
 A run fills a draft in the `work` folder, so that an earlier result stays until the new one is
 whole. `publish` moves the draft into place and writes the root's metadata last. Until then no
@@ -11,7 +12,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
 from tilegeo.numerics.arrays import Floats, Integers
-from tilegeo.store.groups import METADATA, Variable, write_group
+from tilegeo.store.groups import stored_values, write_group
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
@@ -35,13 +36,20 @@ from tilegeo.workflow.schema import DATED, Output
 
 FORMAT_VERSION = 1
 CHUNK = 512
-EQUATOR_NOTE = f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, where they are not geostrophic."
+"""Nodes along each side of a grid's chunk."""
+EQUATOR_NOTE = (
+    f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, "
+    "where they are not geostrophic."
+)
 REPORT = "report.html"
+_METADATA = "zarr.json"
+_TIME = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
 _COORDINATES: dict[str, dict[str, Any]] = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
     "height": {"long_name": "height", "units": "m"},
 }
+_PLACE = ("longitude", "latitude", "height")
 _MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
 _LATER_TABLES = ("surveys", "cruises", "reductions")
 """The stores of the first release lack these."""
@@ -70,8 +78,15 @@ TABLES = {
         "misfit",
     ),
     "reductions": (
-        *("cell", "data", "observations", "observed_mean", "observed_sd"),
-        *("less_model_mean", "less_model_sd", "less_terrain_mean", "less_terrain_sd"),
+        "cell",
+        "data",
+        "observations",
+        "observed_mean",
+        "observed_sd",
+        "less_model_mean",
+        "less_model_sd",
+        "less_terrain_mean",
+        "less_terrain_sd",
     ),
     "surveys": (
         "data",
@@ -83,8 +98,18 @@ TABLES = {
         "offset_sigma",
     ),
     "cruises": (
-        *("data", "cruise", "observations", "bias", "bias_sigma", "drift", "drift_sigma"),
-        *("crossovers", "mean_before", "rms_before", "mean_after", "rms_after"),
+        "data",
+        "cruise",
+        "observations",
+        "bias",
+        "bias_sigma",
+        "drift",
+        "drift_sigma",
+        "crossovers",
+        "mean_before",
+        "rms_before",
+        "mean_after",
+        "rms_after",
     ),
     "outliers": (
         "cell",
@@ -107,40 +132,46 @@ def finished_attributes(url: str) -> dict[str, Any] | None:
     filesystem, root = filesystem_of(url)
     with reaching(url, "read"):
         with suppress(FileNotFoundError, NotADirectoryError, ValueError):
-            attributes = json.loads(filesystem.cat_file(f"{root}/{METADATA}")).get("attributes", {})
-            if "format_version" in attributes and str(attributes.get("source")).startswith(
-                "tilegeo"
-            ):
+            metadata = json.loads(filesystem.cat_file(f"{root}/{_METADATA}"))
+            attributes = metadata.get("attributes", {})
+            is_ours = str(attributes.get("source")).startswith("tilegeo")
+            if is_ours and "format_version" in attributes:
                 return attributes
         is_file = filesystem.isfile(root)
-    entries = Folder(url).entries() if not is_file else []
-    work = work_folder(url).entries()
-    if is_file or (entries and "locks" not in work and (entries != [WORK] or work)):
+    if is_file or not _is_empty_or_begun(url):
         raise StoreConflict(
-            f"{url} exists and is not a tilegeo store, so it is left alone. Choose another output.path."
+            f"{url} exists and is not a tilegeo store, so it is left alone. "
+            "Choose another output.path."
         )
     return None
 
 
-def open_result(url: str, group: str | None = None, *, with_dask: bool = True) -> xr.Dataset:
-    """A group of a finished store.
+def _is_empty_or_begun(url: str) -> bool:
+    """Whether the folder is empty, or a run has taken its lock or was about to."""
+    entries = Folder(url).entries()
+    work = work_folder(url).entries()
+    return not entries or "locks" in work or (entries == [WORK] and not work)
 
-    Either way its arrays are read only when they are used, but Dask is slow to load.
+
+def open_result(url: str, group: str | None = None, *, with_dask: bool = True) -> xr.Dataset:
+    """Open a group of a finished store. Its arrays are read only when they are used.
+
+    Without Dask they are read in this process, even if the user has a current `Client`.
     """
-    _attributes(url)
+    _readable_attributes(url)
     return xr.open_zarr(url, group=group, chunks={} if with_dask else None)
 
 
-def _attributes(url: str) -> dict[str, Any]:
-    """This refuses a store that cannot be read."""
-    if (attributes := finished_attributes(url)) is None:
+def _readable_attributes(url: str) -> dict[str, Any]:
+    """The root's attributes. A store that is unfinished, or of a later format, is refused."""
+    attributes = finished_attributes(url)
+    if attributes is None:
         raise StoreError(
             f"{url} holds no finished result. `tilegeo status` tells how far its run has come."
         )
-    if attributes["format_version"] > FORMAT_VERSION:
-        raise StoreError(
-            f"{url} has format {attributes['format_version']}, from a later tilegeo. Upgrade tilegeo."
-        )
+    version = attributes["format_version"]
+    if version > FORMAT_VERSION:
+        raise StoreError(f"{url} has format {version}, from a later tilegeo. Upgrade tilegeo.")
     return attributes
 
 
@@ -153,7 +184,7 @@ def as_attributes(findings: Sequence[Finding]) -> dict[str, str]:
 
 
 def findings_of(attributes: Mapping[str, Any]) -> list[Finding]:
-    """Of a store. Earlier ones have only their `notes`, in which a warning has this label."""
+    """A store's findings. Earlier stores have only `notes`, in which a warning has a label."""
     if "findings" in attributes:
         return [Finding(**one) for one in json.loads(attributes["findings"])]
     label = "Warning: "
@@ -162,51 +193,34 @@ def findings_of(attributes: Mapping[str, Any]) -> list[Finding]:
 
 
 def open_table(url: str, group: str) -> pd.DataFrame:
-    """A group that is a table; of `cells`, what has one value per cell."""
+    """Read a group as a table. Of `cells`, it has the variables with one value per cell."""
     return open_tables(url, [group])[0]
 
 
 def open_tables(url: str, groups: Sequence[str]) -> list[pd.DataFrame]:
-    points = [f"points/{one['name']}" for one in json.loads(_attributes(url)["workflow"])["points"]]
-    root = zarr.open_group(url, mode="r")
+    workflow = json.loads(_readable_attributes(url)["workflow"])
+    known = ["cells", *TABLES, *(f"points/{one['name']}" for one in workflow["points"])]
+    stored = xr.open_groups(url, engine="zarr")
     tables = []
     for group in groups:
-        if group not in (known := ["cells", *TABLES, *points]):
+        if group not in known:
             raise InputError(f"{url} has no table {group!r}. It has: {', '.join(known)}.")
-        if group in points:  # only these have dates to decode, for which xarray takes its time
-            table = (
-                open_result(url, group, with_dask=False)
-                .drop_dims("member", errors="ignore")
-                .to_dataframe()
-            )
-        elif group in _LATER_TABLES and group not in root:
+        if group in _LATER_TABLES and f"/{group}" not in stored:
             table = pd.DataFrame(columns=list(TABLES[group]))
         else:
-            table = _columns_of(
-                cast(zarr.Group, root[group]), "cell" if group == "cells" else "entry"
-            )
-        first = [
-            name
-            for name in TABLES.get(group, ("cell", "longitude", "latitude", "height"))
-            if name in table
-        ]
-        tables.append(table[[*first, *table.columns.drop(first)]].reset_index(drop=True))
+            table = _table_of(stored[f"/{group}"])
+        leading = TABLES.get(group, ("cell", *_PLACE))
+        first = [name for name in leading if name in table]
+        tables.append(table[[*first, *sorted(table.columns.drop(first))]])
     return tables
 
 
-def _columns_of(group: zarr.Group, dimension: str) -> pd.DataFrame:
-    arrays = {
-        name: one
-        for name, one in group.arrays()
-        if getattr(one.metadata, "dimension_names", ()) == (dimension,)
-    }
-    columns = {name: np.asarray(array[:]) for name, array in sorted(arrays.items())}
-    return pd.DataFrame(
-        {
-            name: one if one.dtype.kind in "biuf" else one.astype(object)
-            for name, one in columns.items()
-        }
-    )
+def _table_of(group: xr.Dataset) -> pd.DataFrame:
+    one_per_row = group.drop_dims(["member", "data", "degree"], errors="ignore")
+    columns = {name: variable.to_numpy() for name, variable in one_per_row.variables.items()}
+    # Pandas does not know NumPy's strings of variable length.
+    text = {name: one.astype(object) for name, one in columns.items() if one.dtype.kind == "T"}
+    return pd.DataFrame(columns | text)
 
 
 def protect_inputs(url: str, attributes: Mapping[str, Any], path: str) -> None:
@@ -219,9 +233,8 @@ def protect_inputs(url: str, attributes: Mapping[str, Any], path: str) -> None:
     with reaching(path, "be checked"):
         if not filesystem.isfile(inner):
             return
-    is_input = (
-        f"sha256:{checksum(path)}" in json.loads(attributes.get("input_checksums", "{}")).values()
-    )
+    checksums = json.loads(attributes.get("input_checksums", "{}"))
+    is_input = f"sha256:{checksum(path)}" in checksums.values()
     if is_input or path.lower().endswith(".toml"):
         what = "an input of this result" if is_input else "a workflow"
         raise StoreError(f"{path} is {what}, so it is not replaced. Choose another name.")
@@ -240,16 +253,45 @@ def create_draft(job: Job) -> Folder:
 
 
 def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> None:
+    _write_axis(url, "latitude", latitude, _COORDINATES["latitude"] | {"axis": "Y"})
+    _write_axis(url, "longitude", longitude, _COORDINATES["longitude"] | {"axis": "X"})
     days = days_of(output.dates)
-    for name, values in (("latitude", latitude), ("longitude", longitude)):
-        attributes = _COORDINATES[name] | {"axis": "Y" if name == "latitude" else "X"}
+    if days.size:
+        _write_axis(url, "time", days, _TIME | {"axis": "T"})
+    shape = (latitude.size, longitude.size)
+    chunk = (min(CHUNK, latitude.size), min(CHUNK, longitude.size))
+    for name, attributes in _described_grids(output).items():
+        leading = {}
+        dtype = "int8" if name == "no_data" else "float64"
+        if name.endswith("_ensemble"):
+            leading["member"] = output.ensemble
+            dtype = "float32"
+        if name.startswith(DATED):
+            leading["time"] = days.size
         zarr.create_array(
             f"{url}/{name}",
-            data=values,
-            dimension_names=[name],
+            shape=(*leading.values(), *shape),
+            chunks=(1,) * len(leading) + chunk,
+            dtype=dtype,
+            fill_value=-1 if name == "no_data" else np.nan,
+            dimension_names=[*leading, "latitude", "longitude"],
             attributes=attributes,
-            fill_value=np.nan,
         )
+    zarr.create_group(f"{url}/points")
+
+
+def _write_axis(url: str, name: str, values: Floats, attributes: dict[str, Any]) -> None:
+    zarr.create_array(
+        f"{url}/{name}",
+        data=values,
+        dimension_names=[name],
+        attributes=attributes,
+        fill_value=np.nan,
+    )
+
+
+def _described_grids(output: Output) -> dict[str, dict[str, Any]]:
+    """The CF attributes of each grid, by its name."""
     grids: dict[str, dict[str, Any]] = {
         "surface_height": {
             "long_name": "height of the surface on which the grids are predicted",
@@ -268,31 +310,7 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> N
             grids[f"{quantity}_ensemble"] = _described_ensemble(quantity)
         if quantity.startswith("current_"):
             grids[quantity]["comment"] = EQUATOR_NOTE
-    if days.size:
-        about: dict[str, Any] = {
-            "standard_name": "time",
-            "units": DAYS,
-            "calendar": "standard",
-            "axis": "T",
-        }
-        zarr.create_array(
-            f"{url}/time", data=days, dimension_names=["time"], attributes=about, fill_value=np.nan
-        )
-    shape = (latitude.size, longitude.size)
-    for name, attributes in grids.items():
-        is_ensemble = name.endswith("_ensemble")
-        further = {"member": output.ensemble} if is_ensemble else {}
-        further |= {"time": days.size} if name.startswith(DATED) else {}
-        zarr.create_array(
-            f"{url}/{name}",
-            shape=(*further.values(), *shape),
-            chunks=(1,) * len(further) + (min(CHUNK, shape[0]), min(CHUNK, shape[1])),
-            dtype="int8" if name == "no_data" else "float32" if is_ensemble else "float64",
-            fill_value=-1 if name == "no_data" else np.nan,
-            dimension_names=[*further, "latitude", "longitude"],
-            attributes=attributes,
-        )
-    zarr.create_group(f"{url}/points")
+    return grids
 
 
 def _described(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -344,65 +362,41 @@ def write_points(
         "units": "m",
     }
     described["distance"] = {"long_name": "distance to the nearest like data", "units": "km"}
-    described["time"] = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
-    # CF's way to tell the coordinates from the rest.
-    on_points = {"coordinates": " ".join(sorted(_COORDINATES))}
-    variables = {
-        key: Variable(
-            ("point",), table[key].to_numpy(), about if key in _COORDINATES else about | on_points
-        )
+    described["time"] = _TIME
+    variables: dict[str, tuple] = {
+        key: ("point", table[key].to_numpy(), about)
         for key, about in described.items()
         if key in table
     }
     if len(errors):
-        about = _described_ensemble(quantity) | on_points
-        variables[f"{quantity}_ensemble"] = Variable(("member", "point"), errors, about)
-    write_group(draft / "points" / name, variables, {"quantity": quantity, **statistics})
+        about = _described_ensemble(quantity)
+        variables[f"{quantity}_ensemble"] = (("member", "point"), errors, about)
+    group = xr.Dataset(variables, attrs={"quantity": quantity, **statistics})
+    write_group(draft / "points" / name, group.set_coords(_PLACE))
 
 
 def write_cells(
     draft: Folder, summary: pd.DataFrame, counts: pd.DataFrame, degrees: Integers, spectra: Floats
 ) -> None:
-    variables = {
-        str(name): Variable(("cell",), _values(column))
-        for name, column in summary.reset_index().items()
+    variables: dict[Any, tuple] = {
+        name: ("cell", stored_values(column)) for name, column in summary.reset_index().items()
     }
+    about_counts = {"long_name": "rows in the cell and its margin"}
+    about_spectra = {"long_name": "degree variance of T", "units": "m4 s-4"}
     variables |= {
-        "data": Variable(("data",), _values(counts.columns)),
-        "degree": Variable(("degree",), degrees),
-        "count": Variable(
-            ("cell", "data"), counts.to_numpy(), {"long_name": "rows in the cell and its margin"}
-        ),
-        "degree_variance": Variable(
-            ("cell", "degree"), spectra, {"long_name": "degree variance of T", "units": "m4 s-4"}
-        ),
+        "data": ("data", stored_values(counts.columns)),
+        "degree": ("degree", degrees),
+        "count": (("cell", "data"), counts.to_numpy(), about_counts),
+        "degree_variance": (("cell", "degree"), spectra, about_spectra),
     }
-    write_group(draft / "cells", variables)
+    write_group(draft / "cells", xr.Dataset(variables))
 
 
 def write_table(draft: Folder, name: str, of_cells: list[pd.DataFrame]) -> None:
-    table = (
-        pd.concat(of_cells)
-        if of_cells
-        else pd.DataFrame({column: np.empty(0) for column in TABLES[name]})
-    )
-    write_group(
-        draft / name,
-        {column: Variable(("entry",), _values(table[column])) for column in TABLES[name]},
-    )
-
-
-def _values(column: pd.Series | pd.Index) -> np.ndarray:
-    """Numbers and flags as they are.
-
-    Text becomes objects, and so Zarr's strings of variable length.
-    """
-    column = column.infer_objects()
-    return (
-        column.to_numpy()
-        if column.dtype.kind in "biuf"
-        else column.to_numpy(dtype=object, na_value="")
-    )
+    columns = list(TABLES[name])
+    table = pd.concat(of_cells) if of_cells else pd.DataFrame(columns=columns, dtype=float)
+    variables = {column: ("entry", stored_values(table[column])) for column in columns}
+    write_group(draft / name, xr.Dataset(variables))
 
 
 def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
@@ -414,40 +408,33 @@ def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
         metadata = {
             name: filesystem.cat_file(f"{source}/{name}")
             for name in files
-            if name.endswith(f"/{METADATA}")
+            if name.endswith(f"/{_METADATA}")
         }
         _remove_result(filesystem, root)
         if isinstance(filesystem, LocalFileSystem):
             for member in draft.entries():
                 filesystem.mv(f"{source}/{member}", f"{root}/{member}")
         else:  # object stores cannot rename
-            filesystem.copy(
-                [f"{source}/{name}" for name in files], [f"{root}/{name}" for name in files]
-            )
-        put_whole(
-            filesystem, f"{root}/{METADATA}", _root_metadata(metadata, attributes), durably=True
-        )
+            sources = [f"{source}/{name}" for name in files]
+            filesystem.copy(sources, [f"{root}/{name}" for name in files])
+        consolidated = _root_metadata(metadata, attributes)
+        put_whole(filesystem, f"{root}/{_METADATA}", consolidated, durably=True)
 
 
 def _remove_result(filesystem: Any, root: str) -> None:
-    """What the user has put into the store stays."""
-    if filesystem.exists(f"{root}/{METADATA}"):
-        filesystem.rm(f"{root}/{METADATA}")
+    """Remove an earlier result. What the user has put into the store stays."""
+    if filesystem.exists(f"{root}/{_METADATA}"):
+        filesystem.rm(f"{root}/{_METADATA}")
+    own_names = {*_MEMBERS, *TABLES, *QUANTITY_NAMES}
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
         name = member.rpartition("/")[2].removesuffix("_sigma").removesuffix("_ensemble")
-        if filesystem.exists(f"{member}/{METADATA}") or name in (
-            *_MEMBERS,
-            *TABLES,
-            *QUANTITY_NAMES,
-        ):
+        if filesystem.exists(f"{member}/{_METADATA}") or name in own_names:
             filesystem.rm(member, recursive=True)
 
 
 def _root_metadata(metadata: dict[str, bytes], attributes: Mapping[str, Any]) -> bytes:
-    """Consolidated in memory from the members' `metadata`, so that the root appears whole, in one
-    write.
-    """
+    """Consolidate the members' `metadata` in memory, so that the root appears in one write."""
     members = {name: Buffer.from_bytes(content) for name, content in metadata.items()}
     memory = zarr.storage.MemoryStore(members)  # type: ignore[arg-type]
     about = {"Conventions": "CF-1.11", "format_version": FORMAT_VERSION, **attributes}
@@ -456,4 +443,4 @@ def _root_metadata(metadata: dict[str, bytes], attributes: Mapping[str, Any]) ->
         # Xarray expects it; Zarr 3 warns of it.
         warnings.filterwarnings("ignore", message="Consolidated metadata")
         zarr.consolidate_metadata(memory)
-    return members[METADATA].to_bytes()
+    return members[_METADATA].to_bytes()

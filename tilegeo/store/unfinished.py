@@ -29,7 +29,8 @@ def unfinished_run(store: str) -> Stored[UnfinishedRun]:
 
 
 def _result_identity(store: str) -> Identity | None:
-    if (attributes := finished_attributes(store)) is None:
+    attributes = finished_attributes(store)
+    if attributes is None:
         return None
     return Identity(attributes["source"], attributes["workflow"], attributes["input_checksums"])
 
@@ -49,8 +50,9 @@ def _set_aside_at(store: str) -> Stored[int]:
 
 
 def set_aside(store: str) -> None:
-    """Note that the finished result is wanted, and not an unfinished run of other settings, whose
-    cells stay.
+    """Note that the finished result is wanted, and not an unfinished run of other settings.
+
+    The cells of that run stay.
     """
     if unfinished_run(store).find() is not None:
         with suppress(StoreError):  # a store that can only be read still gives its result
@@ -68,10 +70,11 @@ def refuse_other_job(job: Job, identity: Identity) -> None:
     earlier = unfinished or result
     changed = changes(earlier, identity) if earlier else []
     if changed and (result is not None or cells_folder(job.store).names()):
+        held = "an unfinished run" if unfinished else "a result"
         raise StoreConflict(
-            f"{job.store} holds {'an unfinished run' if unfinished else 'a result'} of other settings or inputs "
-            f"({listed(changed)}). Redo the cells that this touches with --update, or all with --overwrite, or choose "
-            "another output.path."
+            f"{job.store} holds {held} of other settings or inputs ({listed(changed)}). "
+            "Redo the cells that this touches with --update, or all with --overwrite, "
+            "or choose another output.path."
         )
 
 
@@ -88,7 +91,8 @@ def claim(job: Job, identity: Identity, *, update: bool) -> None:
         log.warning("Changed since the last run: %s.", listed(changed))
     elif unfinished is not None and not goes_on:
         log.warning(
-            "Another version of tilegeo left this run unfinished, so it starts again from the beginning."
+            "Another version of tilegeo left this run unfinished, "
+            "so it starts again from the beginning."
         )
     if not goes_on:
         memory_limit(job.store).remove()

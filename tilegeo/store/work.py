@@ -1,5 +1,6 @@
-"""The store's `work` folder: what a run keeps so that it can resume, and what is too large for an
-edge of the graph.
+"""The store's `work` folder.
+
+It holds what a run keeps so that it can resume, and what is too large for an edge of the graph.
 """
 
 import zipfile
@@ -59,25 +60,14 @@ class Folder:
         filesystem, path = self.locate()
         with reaching(self.store, "read"):
             try:
-                return sorted(
-                    entry.rstrip("/").rpartition("/")[2]
-                    for entry in filesystem.ls(path, detail=False)
-                )
+                paths = filesystem.ls(path, detail=False)
             except (FileNotFoundError, NotADirectoryError):
                 return []
+        return sorted(entry.rstrip("/").rpartition("/")[2] for entry in paths)
 
     def names(self) -> list[str]:
-        """Of the stored values in the folder, sorted, as `file` takes them."""
+        """The sorted names of the values in the folder, as `file` takes them."""
         return [entry.removesuffix(".npz") for entry in self.entries() if entry.endswith(".npz")]
-
-    def fill(self, files: dict[str, bytes]) -> None:
-        """Write files by their paths in the folder; in an object store, many at a time."""
-        filesystem, path = self.locate()
-        contents = {f"{path}/{name}": content for name, content in files.items()}
-        with reaching(self.store, "write"):
-            for name in contents:
-                _make_parent(filesystem, name)
-            filesystem.pipe(contents)
 
     def remove(self) -> None:
         filesystem, path = self.locate()
@@ -116,11 +106,11 @@ class Stored(Generic[Value]):
             try:
                 filesystem.pipe_file(path, encode(value), mode="create")
             except Exception as error:
+                if isinstance(error, FileExistsError):
+                    return False
                 # Object stores differ in the error that they give the loser, so the file's presence
                 # decides.
-                if isinstance(error, FileExistsError) or (
-                    is_storage_failure(error) and filesystem.exists(path)
-                ):
+                if is_storage_failure(error) and filesystem.exists(path):
                     return False
                 raise
         return True
@@ -139,18 +129,20 @@ class Stored(Generic[Value]):
             return None
 
     def load(self) -> Value:
-        if (value := self.find()) is None:
+        value = self.find()
+        if value is None:
             raise DamagedWork(
-                f"{self.folder.url}: the intermediate result {self.name} is missing or damaged. Run again."
+                f"{self.folder.url}: the intermediate result {self.name} is missing or damaged. "
+                "Run again."
             )
         return value
 
     def find_or_compute(self, compute: Callable[[], Value]) -> Value:
-        """This is all that resuming takes: a stage whose result is stored does not compute it
-        again.
-        """
-        if (value := self.find()) is None:
-            self.save(value := compute())
+        """Compute and save the value unless it is stored. This is all that resuming takes."""
+        value = self.find()
+        if value is None:
+            value = compute()
+            self.save(value)
         return value
 
     def remove(self) -> None:
@@ -158,12 +150,12 @@ class Stored(Generic[Value]):
 
 
 def work_folder(store: str) -> Folder:
-    """For what outlives a job: solved cells, the regional spectrum and locks."""
+    """The folder for what outlives a job: solved cells, the regional spectrum and locks."""
     return Folder(store, WORK)
 
 
 def scratch(job: Job) -> Folder:
-    """For what only this job needs. A task left over from another job cannot write into it."""
+    """The folder for what only this job needs. No task left over from another job writes there."""
     return scratch_of(job.store, job.key)
 
 
