@@ -43,10 +43,9 @@ def probed(report, folder, script):
 
 def test_report_in_a_browser(store, tmp_path):
     script = """page.querySelectorAll('details').forEach(one => one.open = true);
-        return [[...page.querySelectorAll('.sheet')].map(one => one.querySelector('image, use').getBBox().width > 1),
-            [...page.querySelectorAll('svg .line')].filter(one => one.getBBox().width > 100).length,
+        return [[...page.images].map(one => one.naturalWidth > 100),
             page.querySelectorAll('[onerror]').length, page.body.innerText.includes('=1+<img')];"""
-    assert probed(store / "report.html", tmp_path, script) == [[True] * 9, 8, 0, True]
+    assert probed(store / "report.html", tmp_path, script) == [[True] * 9, 0, True]
 
 
 FIND_THE_WORST = """const map = page.getElementById('explorer'), dot = [...map.querySelectorAll('.outlier')].at(-1);

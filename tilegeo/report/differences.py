@@ -1,8 +1,5 @@
 """The error of a difference between two places, from a store's ensemble."""
 
-import base64
-import io
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,19 +9,19 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 
 _MOST_LINES = 100
 _MOST_MEMBERS = 20
+"""A sample of so many grid lines and members tells an rms well enough."""
 _STEPS = 14
+"""The distances, from one node to half the grid."""
+_KM_PER_DEGREE = np.radians(EARTH_RADIUS) / 1e3
 
 
 def relative_errors(ensemble: xr.DataArray) -> pd.DataFrame:
-    """The rms `error` of the difference between nodes that lie `distance` km apart along a
-    `direction`.
-    """
-    kilometres = np.radians(EARTH_RADIUS) / 1e3
-    rows = []
+    """The rms `error` of a difference between nodes, by `direction` and `distance` in km."""
     narrowing = np.cos(np.radians(float(ensemble["latitude"].mean())))
-    for direction, along, across in (
-        ("north-south", "latitude", "longitude"),
-        ("east-west", "longitude", "latitude"),
+    rows = []
+    for direction, along, across, km_per_degree in (
+        ("north-south", "latitude", "longitude", _KM_PER_DEGREE),
+        ("east-west", "longitude", "latitude", _KM_PER_DEGREE * narrowing),
     ):
         sample = {
             across: slice(None, None, 1 + ensemble.sizes[across] // _MOST_LINES),
@@ -33,19 +30,14 @@ def relative_errors(ensemble: xr.DataArray) -> pd.DataFrame:
         lines = ensemble.isel(sample).transpose(along, ...).to_numpy()
         axis = ensemble[along].to_numpy()
         for step in np.unique(np.geomspace(1, max(axis.size // 2, 1), _STEPS).astype(int)):
-            distance = (
-                (axis[step] - axis[0]) * kilometres * (narrowing if along == "longitude" else 1.0)
-            )
-            rows.append(
-                (direction, distance, np.sqrt(np.nanmean((lines[step:] - lines[:-step]) ** 2)))
-            )
+            distance = (axis[step] - axis[0]) * km_per_degree
+            differences = lines[step:] - lines[:-step]
+            rows.append((direction, distance, np.sqrt(np.nanmean(differences**2))))
     return pd.DataFrame(rows, columns=["direction", "distance", "error"])
 
 
-def chart_of_relative_errors(result: xr.Dataset, quantity: str) -> str:
-    """A PNG file in base 64, for a geoid or a height anomaly, beside what the sigmas alone would
-    suggest.
-    """
+def relative_error_figure(result: xr.Dataset, quantity: str) -> Figure:
+    """For a geoid or a height anomaly, beside what the sigmas alone would suggest."""
     figure = Figure(figsize=(6.5, 3.6), layout="constrained")
     axes = figure.add_subplot()
     for direction, own in relative_errors(result[f"{quantity}_ensemble"]).groupby("direction"):
@@ -54,9 +46,7 @@ def chart_of_relative_errors(result: xr.Dataset, quantity: str) -> str:
     axes.axhline(unrelated, color="0.5", linestyle="--", label="if the two errors were unrelated")
     axes.set(xlabel="distance (km)", ylabel="rms error (cm)", ylim=(0, None))
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set_title(
-        f"Error of a difference in {result[quantity].attrs['long_name']}", fontsize="medium"
-    )
+    name = result[quantity].attrs["long_name"]
+    axes.set_title(f"Error of a difference in {name}", fontsize="medium")
     axes.legend(fontsize="small")
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=95)
-    return base64.b64encode(buffer.getvalue()).decode()
+    return figure

@@ -1,22 +1,28 @@
-"""The report's map that can be zoomed: one picture for each grid, with the coast and the outliers
-drawn over it.
-"""
+"""The report's zoomable map: a picture of each grid, with the coast and the outliers over it."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_hex
 
 from tilegeo.formats.coastlines import coastlines
-from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.report import grids
-from tilegeo.report.pictures import Scale, png_of
+from tilegeo.report.pictures import png_of
 
 _MOST_NODES = 1400
 """Along a side. With more, the page would grow to tens of megabytes."""
 _MOST_OUTLIERS = 3000
+"""With more, a browser is slow to zoom."""
 _EDGE = 0.015
+"""The room around the first view, as a share of its longer side."""
+_COAST_REACH = 1.0
+"""The coast is drawn to so many degrees beyond the region."""
+_LEGEND_COLOURS = 16
+"""A browser blends so many into a smooth colour bar."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,10 @@ class Layer:
     title: str
     image: str
     """A PNG file in base 64."""
-    scale: Scale
+    low: float
+    high: float
+    colours: list[str]
+    """For the legend, evenly from `low` to `high`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,64 +58,66 @@ def explorer_of(result: xr.Dataset, outliers: pd.DataFrame) -> Explorer:
     box = grids.box_of(result)
     result = grids.thinned(result, _MOST_NODES)
     stretch = grids.stretch_of(box)
-    dark = grids.shadows(result)
-    layers = dict[str, Layer]()
-    for name in grids.quantities_of(result):
-        title = (
-            f"{result[name].attrs['long_name']} ({grids.unit_shown(result[name].attrs['units'])})"
-        )
-        value = result[name].to_numpy()
-        sigma = result[f"{name}_sigma"].to_numpy()
-        layers[name] = _layer(len(layers) + 1, title, value, "value", dark)
-        layers[f"{name}_sigma"] = _layer(
-            len(layers) + 1, f"error of the {title}", sigma, "error", None
-        )
-
-    (x, width) = _span(result["longitude"].to_numpy() / stretch)
-    (y, height) = _span(-result["latitude"].to_numpy()[::-1])
+    x, width = _span(result["longitude"].to_numpy() / stretch)
+    y, height = _span(-result["latitude"].to_numpy()[::-1])
     shown = outliers.head(_MOST_OUTLIERS)
-    shown = shown.assign(
-        x=grids.in_range_of(box, shown["longitude"]) / stretch, y=-shown["latitude"]
-    )
-    coast = "".join(
-        _path(line[:, 0] / stretch, -line[:, 1], _is_near(line, box)) for line in coastlines(*box)
-    )
+    longitude = grids.in_range_of(box, shown["longitude"])
+    shown = shown.assign(x=longitude / stretch, y=-shown["latitude"])
+    coast = "".join(_path(line, box) for line in coastlines(*box))
     # Outliers in the margin count too, so the first view takes them in.
-    across = np.append(shown["x"], [x, x + width])
-    down = np.append(shown["y"], [y, y + height])
-    edge = _EDGE * max(np.ptp(across), np.ptp(down))
-    view = (
-        across.min() - edge,
-        down.min() - edge,
-        np.ptp(across) + 2 * edge,
-        np.ptp(down) + 2 * edge,
-    )
-    return Explorer(layers, (x, y, width, height), view, stretch, coast, shown)
+    view = _view_of(np.append(shown["x"], [x, x + width]), np.append(shown["y"], [y, y + height]))
+    return Explorer(_layers_of(result), (x, y, width, height), view, stretch, coast, shown)
 
 
-def _layer(number: int, title: str, values: Floats, colours: str, dark: Floats | None) -> Layer:
-    scale = Scale(colours, *grids.colour_limits(values))
-    pixels = scale.pixels(values)
-    if dark is not None:
-        pixels[..., :3] = pixels[..., :3] * (1 - dark[..., None])
-    return Layer(number, title, png_of(pixels[::-1]), scale)
+def _layers_of(result: xr.Dataset) -> dict[str, Layer]:
+    darkness = grids.shadows(result)
+    layers: dict[str, Layer] = {}
+    for name in grids.quantities_of(result):
+        value = result[name]
+        sigma = result[f"{name}_sigma"]
+        title = f"{value.attrs['long_name']} ({grids.unit_shown(value.attrs['units'])})"
+        number = len(layers) + 1
+        layers[name] = _layer(number, title, value, grids.VALUE_COLOURS, darkness)
+        error_title = f"error of the {title}"
+        layers[f"{name}_sigma"] = _layer(number + 1, error_title, sigma, grids.ERROR_COLOURS)
+    return layers
+
+
+def _layer(
+    number: int, title: str, grid: xr.DataArray, colours: str, darkness: Floats | None = None
+) -> Layer:
+    values = grid.to_numpy()
+    low, high = grids.colour_limits(values)
+    scale = ScalarMappable(Normalize(low, high), colours)
+    pixels = scale.to_rgba(np.ma.masked_invalid(values), bytes=True)
+    if darkness is not None:
+        pixels[..., :3] = pixels[..., :3] * (1 - darkness[..., None])
+    legend = [to_hex(colour) for colour in scale.get_cmap()(np.linspace(0, 1, _LEGEND_COLOURS))]
+    return Layer(number, title, png_of(pixels), low, high, legend)
 
 
 def _span(nodes: Floats) -> tuple[float, float]:
-    """The start and the length of pixels that are centred on them."""
+    """The start and the length of pixels that are centred on the nodes."""
     step = nodes[1] - nodes[0]
     return float(nodes[0] - step / 2), float(step * nodes.size)
 
 
-def _is_near(line: Floats, box: grids.Box) -> np.ndarray:
-    west, east, south, north = box
-    return (np.abs(2 * line[:, 0] - west - east) <= east - west + 2) & (
-        np.abs(2 * line[:, 1] - south - north) <= north - south + 2
-    )
+def _view_of(x: Floats, y: Floats) -> tuple[float, ...]:
+    edge = _EDGE * max(np.ptp(x), np.ptp(y))
+    return x.min() - edge, y.min() - edge, np.ptp(x) + 2 * edge, np.ptp(y) + 2 * edge
 
 
-def _path(x: Floats, y: Floats, is_drawn: np.ndarray) -> str:
+def _path(line: Floats, box: grids.Box) -> str:
+    """The parts of a coastline that lie near the box, as an SVG path."""
+    longitude, latitude = line.T
+    is_drawn = _is_near(longitude, box.west, box.east) & _is_near(latitude, box.south, box.north)
     follows = np.append(False, is_drawn[:-1])
+    x = longitude / grids.stretch_of(box)
+    y = -latitude
     return "".join(
         f"{'L' if follows[at] else 'M'}{x[at]:.3f} {y[at]:.3f}" for at in np.flatnonzero(is_drawn)
     )
+
+
+def _is_near(degrees: Floats, low: float, high: float) -> Flags:
+    return (low - _COAST_REACH <= degrees) & (degrees <= high + _COAST_REACH)

@@ -1,4 +1,6 @@
-"""What all maps of a result have in common, whatever draws them."""
+"""What all maps of a result have in common."""
+
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -6,26 +8,39 @@ import xarray as xr
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.numerics.arrays import Floats
 
-Box = tuple[float, float, float, float]
-MOST_NAMED_CELLS = 150
-MOST_DRAWN_CELLS = 2000
+VALUE_COLOURS = "viridis"
+ERROR_COLOURS = "magma_r"
+SIGNED_COLOURS = "RdBu_r"
 _CLIPPED = 0.5
 """Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
 _SHADE = 0.3
 """How dark the steepest slope gets."""
 _ARROWS_ACROSS = 50
+"""More arrows along a map's side would cover one another."""
+_LEAST_COSINE = 0.2
+"""Near a pole, a map is not narrowed any further."""
 _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "″"}
 
 
-def box_of(result: xr.Dataset) -> Box:
-    (west, east), (south, north) = (
-        result[axis].to_numpy()[[0, -1]] for axis in ("longitude", "latitude")
-    )
-    return west, east, south, north
+class Box(NamedTuple):
+    """A map's bounds, in degrees."""
+
+    west: float
+    east: float
+    south: float
+    north: float
+
+
+def box_of(result: xr.Dataset | xr.DataArray) -> Box:
+    west, east = result["longitude"].to_numpy()[[0, -1]]
+    south, north = result["latitude"].to_numpy()[[0, -1]]
+    return Box(west, east, south, north)
 
 
 def stretch_of(box: Box) -> float:
-    return 1 / max(np.cos(np.radians((box[2] + box[3]) / 2)), 0.2)
+    """A degree of latitude over a degree of longitude, 1/cos φ, in the middle of the box."""
+    middle = np.radians((box.south + box.north) / 2)
+    return 1 / max(np.cos(middle), _LEAST_COSINE)
 
 
 def quantities_of(result: xr.Dataset) -> list[str]:
@@ -49,15 +64,15 @@ def shadows(result: xr.Dataset) -> np.ndarray | None:
 
     None if that is flat.
     """
-    if "surface_height" not in result or not np.ptp(
-        height := np.nan_to_num(result["surface_height"].to_numpy())
-    ):
+    if "surface_height" not in result:
+        return None
+    height = np.nan_to_num(result["surface_height"].to_numpy())
+    if not np.ptp(height):
         return None
     north, east = np.gradient(height)
     towards_light = east * stretch_of(box_of(result)) - north
-    return _SHADE * np.tanh(
-        -towards_light / (np.percentile(np.abs(towards_light), 95) + 1e-9)
-    ).clip(0)
+    steep = np.percentile(np.abs(towards_light), 95) + 1e-9
+    return _SHADE * np.tanh(-towards_light / steep).clip(0)
 
 
 def sampled(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
@@ -74,33 +89,17 @@ def thinned(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
     return sampled(result, most_nodes).isel(time=0, missing_dims="ignore")
 
 
-def titles_of(result: xr.Dataset, quantity: str) -> tuple[str, str]:
-    """Of the maps of a quantity and of its sigma."""
-    grid = result[quantity]
-    unit = unit_shown(grid.attrs["units"])
-    name = grid.attrs["long_name"]
-    day = f", {str(grid['time'].to_numpy()[0])[:10]}" if "time" in grid.dims else ""
-    return f"{name[0].upper()}{name[1:]} ({unit}){day}", f"Predicted error ({unit})"
-
-
-def currents_on(result: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Eastward and northward, at as many nodes as have room for an arrow.
-
-    Currents are drawn on their topography.
-    """
-    if (
-        quantity != "mean_dynamic_topography"
-        or "current_east" not in result
-        or "current_north" not in result
-    ):
+def currents_of(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Eastward and northward, at as many nodes as have room for an arrow."""
+    if "current_east" not in result or "current_north" not in result:
         return None
-    every = slice(None, None, 1 + max(result[quantity].shape) // _ARROWS_ACROSS)
+    every = slice(None, None, 1 + max(result["current_east"].shape) // _ARROWS_ACROSS)
     return result["current_east"][every, every], result["current_north"][every, every]
 
 
 def in_range_of(box: Box, longitude: Floats) -> Floats:
     """The same longitudes, within half a turn of the box's middle."""
-    middle = (box[0] + box[1]) / 2
+    middle = (box.west + box.east) / 2
     return middle + (np.asarray(longitude) - middle + 180) % 360 - 180
 
 

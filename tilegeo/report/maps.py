@@ -1,8 +1,6 @@
-"""Maps of a result as matplotlib's figures, for use in Python.
+"""Maps of a result's grids, of its residuals and of where its data lie."""
 
-The page draws its own, in `sheets`.
-"""
-
+from dataclasses import dataclass
 from os import PathLike, fspath
 from typing import Any
 
@@ -23,22 +21,37 @@ from tilegeo.store import result as store
 
 _MOST_NODES = 900
 """Along a side; more would not show."""
+_MOST_NAMED_CELLS = 150
+_MOST_DRAWN_CELLS = 2000
+"""More names, or more borders, would hide the map."""
+_ERROR_RANGE = 3.0
+"""The colours of true errors span so many times their rms, or their sigma."""
+_RESIDUAL_TITLES = {"residual": "less the model and terrain", "misfit": "misfit when left out"}
+
+# The limits of a map's sides, in inches.
 _PAIRED_WIDTH = 4.3
 _SINGLE_WIDTH = 9.0
 _NARROWEST = 3.2
 _LOWEST = 1.5
 _TALLEST = 5.5
-"""The limits of a map's sides, in inches."""
+
+# The room around a map, in inches.
 _LEFT = 0.75
 _RIGHT = 0.95
 _BELOW = 0.35
 _ABOVE = 0.35
 _HEADING = 0.25
-_BAR = 0.16
-_PER_LETTER = 0.09
-"""Inches: the room around a map, that above all for a heading, a colour bar's width, and a letter's
-in a legend.
-"""
+_COLOUR_BAR = 0.16
+_LEGEND_LETTER = 0.09
+
+
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    grid: xr.DataArray
+    title: str
+    colours: str
+    limit: float | None = None
+    """The colours run from −limit to limit. None leaves their range to the values."""
 
 
 def plot_map(
@@ -48,56 +61,102 @@ def plot_map(
     truth: xr.Dataset | None = None,
     cells: pd.DataFrame | None = None,
 ) -> Figure:
-    """A quantity and its sigma, with coastlines; given the `truth`, also the true error and
-    error/sigma.
+    """A quantity and its sigma; given the `truth`, also the true error and error/sigma.
 
     By default the height anomaly, else the first quantity. Currents are drawn on their topography.
     Of several dates, the first is shown. `cells`, with west, east, south and north, adds their
-    borders.
+    borders to the coastlines.
     """
     held = grids.quantities_of(result)
-    if (
-        quantity := quantity
-        or ("height_anomaly" if "height_anomaly" in held else next(iter(held), ""))
-    ) not in held:
+    if not quantity:
+        quantity = "height_anomaly" if "height_anomaly" in held else next(iter(held), "")
+    if quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     box = box_of(result)
-    (title, sigma_title) = grids.titles_of(result, quantity)
     result = grids.thinned(result, _MOST_NODES)
+    panels = _panels_of(result, quantity, truth)
+    figure, all_axes = _layout(box, len(panels) // 2, 2, _PAIRED_WIDTH)
+    for axes, panel in zip(all_axes, panels, strict=True):
+        _draw_grid(figure, axes, panel)
+    _draw_relief(all_axes[0], result, box)
+    if quantity == "mean_dynamic_topography":
+        _draw_currents(all_axes[0], result)
+    for axes in all_axes:
+        frame(axes, box, coastlines(*box), cells)
+    return figure
+
+
+def _panels_of(result: xr.Dataset, quantity: str, truth: xr.Dataset | None) -> list[_Panel]:
     value = result[quantity].load()
     sigma = result[f"{quantity}_sigma"].load()
-    panels: list[tuple[xr.DataArray, str, str, float | None]]
-    panels = [(value, title, "viridis", None), (sigma, sigma_title, "magma_r", None)]
-    if truth is not None:
-        error = value - grids.thinned(truth, _MOST_NODES)[quantity].to_numpy()
-        unit = grids.unit_shown(value.attrs["units"])
-        panels.append(
-            (error, f"True error ({unit})", "RdBu_r", 3 * float(np.sqrt((error**2).mean())))
+    unit = grids.unit_shown(value.attrs["units"])
+    name = value.attrs["long_name"]
+    day = f", {str(value['time'].to_numpy())[:10]}" if "time" in value.coords else ""
+    panels = [
+        _Panel(value, f"{name[0].upper()}{name[1:]} ({unit}){day}", grids.VALUE_COLOURS),
+        _Panel(sigma, f"Predicted error ({unit})", grids.ERROR_COLOURS),
+    ]
+    if truth is None:
+        return panels
+    error = value - grids.thinned(truth, _MOST_NODES)[quantity].to_numpy()
+    rms = float(np.sqrt((error**2).mean()))
+    return [
+        *panels,
+        _Panel(error, f"True error ({unit})", grids.SIGNED_COLOURS, _ERROR_RANGE * rms),
+        _Panel(error / sigma, "True error / predicted error", grids.SIGNED_COLOURS, _ERROR_RANGE),
+    ]
+
+
+def _draw_grid(figure: Figure, axes: Axes, panel: _Panel) -> None:
+    grid = panel.grid
+    if panel.limit is None:
+        limits = colour_limits(grid.to_numpy())
+    else:
+        limits = (-panel.limit, panel.limit)
+    mesh = axes.pcolormesh(
+        grid["longitude"], grid["latitude"], grid, cmap=panel.colours, clim=limits, rasterized=True
+    )
+    _add_colour_bar(figure, axes, mesh)
+    _set_title(axes, panel.title)
+
+
+def _draw_relief(axes: Axes, result: xr.Dataset, box: Box) -> None:
+    darkness = grids.shadows(result)
+    if darkness is not None:
+        black = np.zeros((*darkness.shape, 3))
+        axes.imshow(np.dstack([black, darkness]), extent=box, origin="lower", zorder=2)
+
+
+def _draw_currents(axes: Axes, result: xr.Dataset) -> None:
+    currents = grids.currents_of(result)
+    if currents is not None:
+        east, north = currents
+        axes.quiver(east["longitude"], east["latitude"], east, north, color="white", width=0.002)
+
+
+def residual_figure(box: Box, places: pd.DataFrame, name: str, unit: str) -> Figure:
+    """What the reductions leave of one data set, and by how much the other data miss it.
+
+    `places` are that set's rows of the store's table `coverage`.
+    """
+    figure, all_axes = _layout(box, 1, 2, _PAIRED_WIDTH)
+    diameter = np.clip(190 / np.sqrt(len(places)), 1.7, 4.8)  # in points; dense dots are small
+    for axes, (column, title) in zip(all_axes, _RESIDUAL_TITLES.items(), strict=True):
+        known = places.dropna(subset=column)
+        limit = np.abs(colour_limits(known[column].to_numpy())).max()
+        dots = axes.scatter(
+            grids.in_range_of(box, known["longitude"]),
+            known["latitude"],
+            c=known[column],
+            s=diameter**2,
+            cmap=grids.SIGNED_COLOURS,
+            clim=(-limit, limit),
+            linewidths=0,
         )
-        panels.append((error / sigma, "True error / predicted error", "RdBu_r", 3.0))
-    longitude = value["longitude"].to_numpy()
-    latitude = value["latitude"].to_numpy()
-    coast = coastlines(*box)
-    figure, all_axes = _panels(box, len(panels) // 2, 2, _PAIRED_WIDTH)
-    for axes, (grid, title, colours, limit) in zip(all_axes, panels, strict=True):
-        low, high = colour_limits(grid.to_numpy()) if limit is None else (-limit, limit)
-        mesh = axes.pcolormesh(
-            longitude, latitude, grid, cmap=colours, vmin=low, vmax=high, rasterized=True
-        )
-        _add_colour_bar(figure, axes, mesh)
-        if grid is value and (dark := grids.shadows(result)) is not None:
-            black = np.zeros((*dark.shape, 3))
-            axes.imshow(np.dstack([black, dark]), extent=box, origin="lower", zorder=2)
-        if grid is value and (currents := grids.currents_on(result, quantity)):
-            axes.quiver(
-                currents[0]["longitude"],
-                currents[0]["latitude"],
-                *currents,
-                color="white",
-                width=0.002,
-            )
-        frame(axes, box, coast, cells)
-        _set_title(axes, title)
+        axes.set_facecolor("0.85")  # dots near zero are white
+        _add_colour_bar(figure, axes, dots)
+        frame(axes, box, coastlines(*box))
+        _set_title(axes, f"{name}: {title} ({unit})")
     return figure
 
 
@@ -105,49 +164,58 @@ def plot_coverage(path: str | PathLike[str]) -> Figure:
     """A sample of each data set's places, the outliers and the cells, from a store."""
     url = fspath(path)
     cells, places, outliers = store.open_tables(url, ["cells", "coverage", "outliers"])
-    box = box_of(store.open_result(url))
+    return coverage_figure(box_of(store.open_result(url)), cells, places, outliers)
+
+
+def coverage_figure(
+    box: Box, cells: pd.DataFrame, places: pd.DataFrame, outliers: pd.DataFrame
+) -> Figure:
+    """Draw the store's tables `cells`, `coverage` and `outliers`."""
     longest_name = max([len("(outliers)"), *map(len, places["data"])])
-    figure, (axes,) = _panels(box, 1, 1, _SINGLE_WIDTH, beside=_RIGHT + _PER_LETTER * longest_name)
-    marks = {}
+    legend_width = _RIGHT + _LEGEND_LETTER * longest_name
+    figure, (axes,) = _layout(box, 1, 1, _SINGLE_WIDTH, beside=legend_width)
 
     def draw(rows: pd.DataFrame, **style: Any) -> Line2D:
-        return axes.plot(
-            grids.in_range_of(box, rows["longitude"]), rows["latitude"], linestyle="", **style
-        )[0]
+        longitude = grids.in_range_of(box, rows["longitude"])
+        return axes.plot(longitude, rows["latitude"], linestyle="", **style)[0]
 
+    marks = {}
     for name, rows in places.groupby("data", sort=False):
-        marks[str(name)] = draw(
-            rows, marker=".", markersize=float(np.clip(250 / np.sqrt(len(rows)), 1.2, 4))
-        )
+        size = float(np.clip(250 / np.sqrt(len(rows)), 1.2, 4))  # in points; dense dots are small
+        marks[str(name)] = draw(rows, marker=".", markersize=size)
     if len(outliers):
         marks["(outliers)"] = draw(outliers, marker="x", markersize=4, color="black")
     frame(axes, box, coastlines(*box), cells)
-    for cell in cells.itertuples() if len(cells) <= grids.MOST_NAMED_CELLS else ():
+    if len(cells) <= _MOST_NAMED_CELLS:
+        _name_cells(axes, cells)
+    if marks:
+        legend = axes.legend(
+            marks.values(), marks.keys(), loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=3
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    _set_title(axes, "Data (a sample) and cells")
+    return figure
+
+
+def _name_cells(axes: Axes, cells: pd.DataFrame) -> None:
+    for cell in cells.itertuples():
         axes.annotate(
             cell.cell,
-            (cell.west, cell.north),
-            (2, -2),
+            xy=(cell.west, cell.north),
+            xytext=(2, -2),
             textcoords="offset points",
             va="top",
             fontsize=7,
             backgroundcolor="#ffffffa0",
         )
-    for text in axes.legend(
-        marks.values(), marks.keys(), loc="upper left", bbox_to_anchor=(1.01, 1), markerscale=3
-    ).get_texts():  # type: ignore[arg-type]
-        text.set_parse_math(False)
-    _set_title(axes, "Data (a sample) and cells")
-    return figure
 
 
-def _panels(
+def _layout(
     box: Box, rows: int, columns: int, width: float, beside: float = _RIGHT
 ) -> tuple[Figure, list[Axes]]:
-    """Maps of at most that `width`, with room `beside` each.
-
-    Matplotlib's own layout is slow to measure its ticks.
-    """
-    slenderness = stretch_of(box) * (box[3] - box[2]) / (box[1] - box[0])
+    """A figure that fits maps of at most that `width`, with room `beside` each."""
+    slenderness = stretch_of(box) * (box.north - box.south) / (box.east - box.west)
     height = float(np.clip(width * slenderness, _LOWEST, _TALLEST))
     width = max(min(width, height / slenderness), _NARROWEST)
     across = _LEFT + width + beside
@@ -156,7 +224,7 @@ def _panels(
     inches = np.tile(figure.get_size_inches(), 2)
     corners = [
         (_LEFT + column * across, _BELOW + row * down)
-        for row in range(rows)[::-1]
+        for row in reversed(range(rows))
         for column in range(columns)
     ]
     return figure, [figure.add_axes(tuple((*corner, width, height) / inches)) for corner in corners]
@@ -164,8 +232,8 @@ def _panels(
 
 def _add_colour_bar(figure: Figure, axes: Axes, colours: ScalarMappable) -> None:
     room = axes.get_position(original=True)
-    inch = 1 / figure.get_figwidth()
-    bar = figure.add_axes((room.x1 + _BAR * inch, room.y0, _BAR * inch, room.height))
+    width = _COLOUR_BAR / figure.get_figwidth()
+    bar = figure.add_axes((room.x1 + width, room.y0, width, room.height))
     figure.colorbar(colours, cax=bar, extend="both")
 
 
@@ -175,11 +243,13 @@ def _set_title(axes: Axes, title: str) -> None:
 
 
 def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:
+    """Make the axes a map of the box, with the coast and any cells' borders."""
     axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5, zorder=3))
-    if cells is not None and len(cells) <= grids.MOST_DRAWN_CELLS:
-        axes.vlines(cells["west"].unique(), *box[2:], colors="0.5", linewidths=0.5, zorder=3)
-        axes.hlines(cells["north"].unique(), *box[:2], colors="0.5", linewidths=0.5, zorder=3)
-    axes.set(xlim=box[:2], ylim=box[2:], aspect=stretch_of(box))
+    if cells is not None and len(cells) <= _MOST_DRAWN_CELLS:
+        style: dict[str, Any] = {"colors": "0.5", "linewidths": 0.5, "zorder": 3}
+        axes.vlines(cells["west"].unique(), box.south, box.north, **style)
+        axes.hlines(cells["north"].unique(), box.west, box.east, **style)
+    axes.set(xlim=(box.west, box.east), ylim=(box.south, box.north), aspect=stretch_of(box))
     axes.locator_params(nbins=6)
     axes.xaxis.set_major_formatter(lambda east, _: grids.longitude_shown(east))
     axes.yaxis.set_major_formatter(lambda north, _: grids.latitude_shown(north))

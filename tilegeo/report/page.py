@@ -1,10 +1,13 @@
-"""One self-contained HTML page about a store."""
+"""One self-contained HTML page about a store.
+
+Each section of page.html takes its values from one function here, which `_content` calls.
+"""
 
 import base64
 import hashlib
 import json
+from dataclasses import dataclass
 from importlib.resources import files
-from itertools import product
 from os import PathLike, fspath
 from pathlib import PurePosixPath
 from typing import Any
@@ -17,16 +20,23 @@ import xarray as xr
 
 from tilegeo.errors import without_credentials
 from tilegeo.formats.writing import new_file
-from tilegeo.report.charts import charts_of
+from tilegeo.report.cell import cell_figure
+from tilegeo.report.differences import relative_error_figure
 from tilegeo.report.explorer import explorer_of
 from tilegeo.report.grids import box_of, quantities_of
-from tilegeo.report.pictures import COLOURS, Scale
-from tilegeo.report.sheets import coverage_sheet, grid_sheets, residual_sheets
+from tilegeo.report.maps import coverage_figure, plot_map, residual_figure
+from tilegeo.report.pictures import picture_of
+from tilegeo.report.validation import by_surroundings, pooled
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
 
-_MOST_CELLS = 200
+Section = dict[str, Any]
+"""Values for the template, by the names that it uses."""
+
 _MOST_ROWS = 200
+"""Of a table. The store has them all."""
+_MOST_PLOTTED_CELLS = 12
+"""Each plot takes up to a second to draw. `plot_cell` draws any other."""
 _CELL_COLUMNS = [
     "cell",
     "observations",
@@ -38,9 +48,19 @@ _CELL_COLUMNS = [
     "seconds",
     "note",
 ]
-_THIRDS = ("lowest_third", "middle_third", "highest_third")
-_FEWEST_FOR_THIRDS = 30
-_SPECIAL = ("workflow", "input_checksums", "notes", "findings")
+_SHOWN_ELSEWHERE = ("workflow", "input_checksums", "notes", "findings")
+"""These attributes of the store have their own places on the page."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """What the page reads from a store."""
+
+    url: str
+    result: xr.Dataset
+    workflow: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    """`cells` and each of the store's `TABLES`, by name."""
 
 
 def write_report(
@@ -54,7 +74,9 @@ def write_report(
     target = f"{url}/{store.REPORT}" if out is None else fspath(out)
     result = store.open_result(url, with_dask=False)
     store.protect_inputs(url, result.attrs, target)
-    content = _content(url, result)
+    names = ["cells", *store.TABLES]
+    tables = dict(zip(names, store.open_tables(url, names), strict=True))
+    content = _content(_Source(url, result, json.loads(result.attrs["workflow"]), tables))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("tilegeo.report", ""),
         autoescape=True,
@@ -67,148 +89,151 @@ def write_report(
     return without_credentials(target)
 
 
-def _content(url: str, result: xr.Dataset) -> dict[str, Any]:
-    cells, *tables = store.open_tables(url, ["cells", *store.TABLES])
-    covariances, parameters, validation, coverage, reductions, surveys, cruises, outliers = tables
-    workflow = json.loads(result.attrs["workflow"])
-    by_degree = store.open_result(url, "cells", with_dask=False)
-    degree = by_degree["degree"].to_numpy()
-    spectra = dict(zip(cells["cell"], by_degree["degree_variance"].to_numpy(), strict=True))
-    timings = cells.filter(like="_seconds")
-    cells = cells.assign(seconds=timings.sum(axis=1))
-    shown = (
-        cells
-        if len(cells) <= _MOST_CELLS
-        else cells.sort_values(["misfit" if "misfit" in cells else "seconds"], ascending=False)
-    )
-    by_cell = dict(list(covariances.groupby("cell")))
-    checks = [
-        {"points": one["name"], **store.open_result(url, f"points/{one['name']}").attrs}
-        for one in workflow["points"]
-    ]
-    places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
-    findings = store.findings_of(result.attrs)
-    pooled = _pooled(validation)
-    outliers = outliers.sort_values("ratio", key=abs, ascending=False)
-    units = units_of(workflow)
-    explorer = explorer_of(result, outliers)
-    box = box_of(result)
-    script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
+def _content(source: _Source) -> Section:
     return {
-        "title": PurePosixPath(without_credentials(url)).name,
-        "result": result,
+        "title": PurePosixPath(without_credentials(source.url)).name,
+        "result": source.result,
+        "most_rows": _MOST_ROWS,
+        **_verdict(source),
+        **_explore(source),
+        **_maps(source),
+        **_checks(source),
+        "surveys": source.tables["surveys"],
+        "cruises": source.tables["cruises"].sort_values("rms_before", ascending=False),
+        **_outliers(source),
+        **_tracks(source),
+        **_cells(source),
+        **_timings(source),
+        **_provenance(source),
+    }
+
+
+def _verdict(source: _Source) -> Section:
+    findings = store.findings_of(source.result.attrs)
+    tables = source.tables
+    misfits = pooled(tables["validation"])
+    return {
         "warnings": [one.text for one in findings if one.is_warning],
         "notes": [one.text for one in findings if not one.is_warning],
-        "summary": data_summary(workflow, reductions, pooled, outliers),
-        "typical_errors": typical_errors(result, quantities_of(result)),
-        "explorer": explorer,
+        "summary": data_summary(source.workflow, tables["reductions"], misfits, tables["outliers"]),
+        "typical_errors": typical_errors(source.result, quantities_of(source.result)),
+    }
+
+
+def _explore(source: _Source) -> Section:
+    script = (files("tilegeo.report") / "explorer.js").read_text(encoding="utf-8")
+    return {
+        "explorer": explorer_of(source.result, _largest_first(source.tables["outliers"], "ratio")),
         "script": script,
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        "scales": [Scale(colours, 0.0, 1.0) for colours in COLOURS],
-        "maps": grid_sheets(result, explorer, cells),
-        "differences": _differences(result),
-        "residuals": [
-            residual_sheets(box, own, str(name), units[str(name)])
-            for name, own in coverage.groupby("data", sort=False)
-            if "misfit" in own and own["misfit"].notna().any()
-        ],
-        "coverage": coverage_sheet(box, cells, coverage, outliers),
+    }
+
+
+def _maps(source: _Source) -> Section:
+    result = source.result
+    cells = source.tables["cells"]
+    places = source.tables["coverage"]
+    box = box_of(result)
+    units = units_of(source.workflow)
+    maps = []
+    for name in quantities_of(result):
+        about = f"Maps of the {result[name].attrs['long_name']} and of its predicted error"
+        maps.append(picture_of(plot_map(result, name, cells=cells), about))
+    differences = []
+    for name in ("geoid", "height_anomaly"):
+        if f"{name}_ensemble" in result:
+            about = "The error of a difference between two places, against their distance"
+            differences.append(picture_of(relative_error_figure(result, name), about))
+    residuals = []
+    for name, own in places.groupby("data", sort=False):
+        if "misfit" in own and own["misfit"].notna().any():
+            figure = residual_figure(box, own, name, units[name])
+            residuals.append(picture_of(figure, f"Maps of the residuals and misfits of {name}"))
+    coverage = coverage_figure(box, cells, places, source.tables["outliers"])
+    return {
+        "maps": maps,
+        "differences": differences,
+        "residuals": residuals,
+        "coverage": picture_of(coverage, "Map of the data, the outliers and the cells"),
+    }
+
+
+def _checks(source: _Source) -> Section:
+    names = [one["name"] for one in source.workflow["points"]]
+    checks = [
+        {"points": name, **store.open_result(source.url, f"points/{name}").attrs} for name in names
+    ]
+    points = {name: store.open_table(source.url, f"points/{name}") for name in names}
+    return {
         "checks": pd.DataFrame(checks),
         "is_checked": any(one.get("independent", one.get("count")) for one in checks),
-        "validation": pooled,
-        "honesty": _by_surroundings(url, coverage, [one["name"] for one in workflow["points"]]),
-        "surveys": surveys,
-        "cruises": cruises.sort_values("rms_before", ascending=False),
-        "outliers": outliers.assign(**places),
-        "spread": parameters.groupby(["data", "parameter"])
-        .agg(
-            estimates=("estimate", "size"),
-            mean=("estimate", "mean"),
-            sd=("estimate", "std"),
-            median_sigma=("sigma", "median"),
-        )
-        .reset_index(),
-        "parameters": parameters.sort_values("estimate", key=abs, ascending=False),
-        "cells": shown.filter(_CELL_COLUMNS),
-        "charts": {
-            name: charts_of(by_cell.get(name, covariances[:0]), degree, spectra[name])
-            for name in shown["cell"][:_MOST_CELLS]
-        },
-        "timings": timings.agg(["sum", "median", "max"])
-        .T.rename(index=lambda name: name.removesuffix("_seconds"))
-        .rename_axis("stage")
-        .reset_index(),
-        "attributes": {key: value for key, value in result.attrs.items() if key not in _SPECIAL},
-        "checksums": pd.DataFrame(
-            json.loads(result.attrs["input_checksums"]).items(), columns=["file", "checksum"]
-        ),
-        "workflow": tomli_w.dumps(workflow),
-        "most_rows": _MOST_ROWS,
+        "validation": pooled(source.tables["validation"]),
+        "by_surroundings": by_surroundings(source.tables["coverage"], points),
     }
 
 
-def _by_surroundings(url: str, left_out: pd.DataFrame, point_sets: list[str]) -> pd.DataFrame:
-    """Error/sigma in thirds of the relief and of the distance from the data.
+def _outliers(source: _Source) -> Section:
+    outliers = _largest_first(source.tables["outliers"], "ratio")
+    places = {name: outliers[name].map("{:.5f}".format) for name in ("longitude", "latitude")}
+    return {"outliers": outliers.assign(**places)}
 
-    Earlier stores lack what that takes.
-    """
-    tables = {
-        f"{name}, each left out": table
-        for name, table in left_out.groupby("data")
-        if "ratio" in table
+
+def _tracks(source: _Source) -> Section:
+    parameters = source.tables["parameters"]
+    spread = parameters.groupby(["data", "parameter"]).agg(
+        estimates=("estimate", "size"),
+        mean=("estimate", "mean"),
+        sd=("estimate", "std"),
+        median_sigma=("sigma", "median"),
+    )
+    return {"spread": spread.reset_index(), "parameters": _largest_first(parameters, "estimate")}
+
+
+def _cells(source: _Source) -> Section:
+    """Where there is no room for all cells, those of the worst fit are shown."""
+    cells = source.tables["cells"]
+    cells = cells.assign(seconds=cells.filter(like="_seconds").sum(axis=1))
+    worst_first = _largest_first(cells, "misfit" if "misfit" in cells else "seconds")
+    listed = cells if len(cells) <= _MOST_ROWS else worst_first
+    plotted = worst_first.head(_MOST_PLOTTED_CELLS).sort_index()
+    spectra = store.open_result(source.url, "cells", with_dask=False)["degree_variance"].load()
+    plots = {}
+    for name in plotted["cell"]:
+        figure = cell_figure(name, source.tables["covariances"], spectra)
+        if figure.axes:
+            plots[name] = picture_of(figure, f"The covariances and the spectrum of cell {name}")
+    return {
+        "cells": listed.filter(_CELL_COLUMNS),
+        "cell_plots": plots,
+        "plots_all_cells": len(plotted) == len(cells),
     }
-    for name in point_sets:
-        if {"observed", "misfit_sigma"} <= set(table := store.open_table(url, f"points/{name}")):
-            tables[name] = table.assign(
-                ratio=(table["observed"] - table["predicted"]) / table["misfit_sigma"]
-            )
-    rows = []
-    for (name, table), (column, unit) in product(
-        tables.items(), (("relief", "m"), ("distance", "km"))
-    ):
-        known = table.dropna(subset=["ratio", column]).sort_values(column)
-        if len(known) >= _FEWEST_FOR_THIRDS and known[column].nunique() > 1:
-            row = {"points": name, "by": f"{column} ({unit})"}
-            for label, index in zip(_THIRDS, np.array_split(np.arange(len(known)), 3), strict=True):
-                own = known.iloc[index]
-                row[label] = (
-                    f"{np.sqrt(np.mean(own['ratio'] ** 2)):.2f} (to {own[column].max():.3g})"
-                )
-            rows.append(row | {"beyond_three_sigmas": f"{(known['ratio'].abs() > 3).mean():.1%}"})
-    return pd.DataFrame(rows)
 
 
-def _pooled(validation: pd.DataFrame) -> pd.DataFrame:
-    """Root mean squares over all cells."""
-    squares = (validation[["misfit", "predicted_misfit", "ratio"]] ** 2).mul(
-        validation["observations"], axis=0
-    )
-    sums = (
-        squares.groupby(validation["data"])
-        .sum()
-        .div(validation.groupby("data")["observations"].sum(), axis=0)
-    )
-    return np.sqrt(sums).reset_index()
+def _timings(source: _Source) -> Section:
+    seconds = source.tables["cells"].filter(like="_seconds")
+    seconds = seconds.rename(columns=lambda name: name.removesuffix("_seconds"))
+    by_stage = seconds.agg(["sum", "median", "max"]).T
+    return {"timings": by_stage.reset_index(names="stage")}
 
 
-def _differences(result: xr.Dataset) -> list[str]:
-    if not (
-        names := [name for name in ("geoid", "height_anomaly") if f"{name}_ensemble" in result]
-    ):
-        return []
-    # It loads matplotlib, which is slow.
-    from tilegeo.report.differences import chart_of_relative_errors
+def _provenance(source: _Source) -> Section:
+    attributes = source.result.attrs
+    checksums = json.loads(attributes["input_checksums"])
+    return {
+        "attributes": {key: attributes[key] for key in attributes if key not in _SHOWN_ELSEWHERE},
+        "checksums": pd.DataFrame(checksums.items(), columns=["file", "checksum"]),
+        "workflow": tomli_w.dumps(source.workflow),
+    }
 
-    return [chart_of_relative_errors(result, name) for name in names]
+
+def _largest_first(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    return table.sort_values(column, key=abs, ascending=False)
 
 
 def _shown(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:,.0f}"
-            if abs(float(value)) >= 1e4
-            else f"{value:.4g}"
-        )
-    return str(value)
+    """Four significant digits, but no exponent for large numbers."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if abs(float(value)) >= 1e4 else f"{value:.4g}"
