@@ -290,6 +290,30 @@ spec:
         fsGroup: 10001
         seccompProfile:
           type: RuntimeDefault
+      initContainers:
+      - name: kernels
+        image: registry.example/tilegeo:1
+        command:
+        - cp
+        - -R
+        - /opt/kernels/.
+        - /tmp/numba
+        workingDir: /job
+        resources:
+          requests:
+            cpu: '1'
+            memory: 128Mi
+          limits:
+            memory: 128Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp
 ---
 apiVersion: batch/v1
 kind: Job
@@ -385,3 +409,27 @@ spec:
           type: RuntimeDefault
       serviceAccountName: tilegeo-mediterranean-2b5e78-runner
       restartPolicy: Never
+      initContainers:
+      - name: kernels
+        image: registry.example/tilegeo:1
+        command:
+        - cp
+        - -R
+        - /opt/kernels/.
+        - /tmp/numba
+        workingDir: /job
+        resources:
+          requests:
+            cpu: '1'
+            memory: 128Mi
+          limits:
+            memory: 128Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp

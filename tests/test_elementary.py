@@ -7,7 +7,6 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tilegeo.covariance.model import TOLERANCE
-from tilegeo.numerics.arrays import seed_cache
 from tilegeo.numerics.elementary import arctangent, decay, inverse_sinh, logarithm
 
 LENGTHS = st.floats(-1e12, 1e12).filter(lambda x: abs(x) > 1e-12)
@@ -38,13 +37,3 @@ def test_arctangent(top, bottom):
     assert math.isclose(arctangent(top, bottom), math.atan(top / bottom), rel_tol=1e-13)
     assert arctangent(0.0, bottom) == arctangent(0.0, 0.0) == 0
     assert abs(arctangent(top, 0.0)) == math.pi / 2
-
-
-def test_kernels_of_an_image_are_copied_once_to_where_numba_may_write(tmp_path):
-    (tmp_path / "image/field").mkdir(parents=True)
-    (tmp_path / "image/field/a.nbi").write_text("compiled")
-    seed_cache(tmp_path / "image", tmp_path / "cache")
-    assert (tmp_path / "cache/field/a.nbi").read_text() == "compiled"
-    (tmp_path / "cache/field/a.nbi").write_text("for another processor too")
-    seed_cache(tmp_path / "image", tmp_path / "cache")
-    assert (tmp_path / "cache/field/a.nbi").read_text() == "for another processor too"

@@ -8,7 +8,7 @@ import tilegeo
 from tilegeo.cluster.graph import TITLES
 
 LAYERS = [
-    ("numerics", "errors", "findings", "garbage", "version"),
+    ("numerics", "errors", "findings", "version"),
     ("field",),
     ("covariance",),
     ("collocation",),
@@ -29,12 +29,8 @@ USERS = {
     "zarr": {"store"},
     "typer": {"cli"},
     "rich": {"cli"},
-}
-USERS |= {
     "matplotlib": {"report", "cli"},
     "jinja2": {"report"},
-    "PIL": {"report"},
-    "numcodecs": {"store"},
 }
 PACKAGE = Path(tilegeo.__file__).parent
 

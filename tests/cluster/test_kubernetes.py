@@ -88,6 +88,20 @@ def test_example_has_the_objects_and_commands_of_today(deploy):
         assert flags_of(pods_of(example)[name]) == flags_of(pod)
 
 
+def test_pods_that_compute_copy_the_images_kernels_to_their_cache(deploy):
+    dockerfile = (EXAMPLE.parent / "Dockerfile").read_text()
+    pods = pods_of(deploy())
+    for name in ("worker", "runner"):
+        (copier,) = pods[name]["initContainers"]
+        (container,) = pods[name]["containers"]
+        *_, source, target = copier["command"]
+        assert f"ENV NUMBA_CACHE_DIR={source.removesuffix('/.')}\n" in dockerfile
+        assert {"name": "NUMBA_CACHE_DIR", "value": target} in container["env"]
+        (shared,) = copier["volumeMounts"]
+        assert shared in container["volumeMounts"]
+        assert Path(target).is_relative_to(shared["mountPath"])
+
+
 def flags_of(pod):
     return [word for word in pod["containers"][0]["command"] if word.startswith("--")]
 

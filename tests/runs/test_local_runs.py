@@ -1,20 +1,15 @@
 """Jobs that run in the calling process, and the sharing of its cores."""
 
-import subprocess
-import sys
 import time
 
 import numpy as np
 import psutil
 import pytest
-import tomli_w
 from distributed import Client, get_task_stream
-from distributed.system import memory_limit
 
 import tilegeo
 from tests import small
 from tilegeo.cluster.cores import shared_cores
-from tilegeo.cluster.memory import machine_memory
 from tilegeo.numerics.threads import allowed_threads, granted, in_parallel, reproducible
 from tilegeo.simulation.warm_up import warm_up
 from tilegeo.stages import solve
@@ -34,26 +29,6 @@ def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run)
     )
     assert seen <= before
     np.testing.assert_allclose(here["height_anomaly"], on_cluster["height_anomaly"], atol=1e-9)
-
-
-def test_such_a_run_loads_neither_a_cluster_nor_matplotlib(tmp_path):
-    (tmp_path / "workflow.toml").write_text(tomli_w.dumps(small.workflow(tmp_path)))
-    command = [
-        sys.executable,
-        "-X",
-        "importtime",
-        "-m",
-        "tilegeo",
-        "run",
-        tmp_path / "workflow.toml",
-    ]
-    loaded = {
-        line.rpartition(" ")[2]
-        for line in subprocess.run(command, capture_output=True, text=True).stderr.split("\n")
-    }
-    assert (tmp_path / "result.zarr" / "report.html").exists()
-    assert "numba" in loaded
-    assert not loaded & {"distributed", "matplotlib"}
 
 
 def test_current_client_serves_even_a_small_job(tmp_path, client):
@@ -101,10 +76,6 @@ def test_failed_cell_leaves_the_others_solved_and_a_hiccup_is_tried_again(tmp_pa
     assert len(calls) == 6
     tilegeo.run(small.workflow(tmp_path), report=False)
     assert len(calls) == 7
-
-
-def test_this_machines_memory_is_what_dask_finds():
-    assert machine_memory() == memory_limit()
 
 
 def test_last_task_gets_the_cores_that_the_others_leave():

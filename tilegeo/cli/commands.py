@@ -82,16 +82,14 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
-    # `tilegeo.run` would also load Dask's arrays, to open the result.
-    from tilegeo.runs.running import run_job
     from tilegeo.workflow.job import load_job
 
     job = load_job(workflow)
     with display.progress() as progress:
-        run_job(
-            job,
-            scheduler,
-            workers,
+        tilegeo.run(
+            workflow,
+            scheduler=scheduler,
+            workers=workers,
             update=update,
             overwrite=overwrite,
             report=report,

@@ -1,6 +1,5 @@
 """The program's start and its ways to end."""
 
-import gc
 import os
 import signal
 import sys
@@ -8,7 +7,6 @@ import sys
 import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import app
-from tilegeo.garbage import collect_garbage_rarely
 
 
 class _Stopped(BaseException):
@@ -45,7 +43,6 @@ own threads then need.
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
-    collect_garbage_rarely()
     app.registered_commands.sort(
         key=lambda command: _ORDER.index(getattr(command.callback, "__name__", ""))
     )
@@ -61,5 +58,3 @@ def main() -> None:
             "Stopped. A run keeps its finished cells, and goes on when it is started again."
         )
         sys.exit(128 + stop.args[0])
-    finally:
-        gc.freeze()  # Python would search all objects several times more on its way out

@@ -11,8 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 
 import psutil
-
-from tilegeo.cluster.memory import machine_memory
+from distributed.system import MEMORY_LIMIT
 
 _M_TRIM_THRESHOLD = -1
 _M_TOP_PAD = -2
@@ -53,7 +52,7 @@ def reusing_memory(sharers: int | None = None, *, alone: bool = False) -> Iterat
     library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
     # A thread's heaps heed only this, and are else given up whole.
     library.mallopt(_M_TOP_PAD, _MOST_KEPT)
-    if alone and _MOST_HELD * machine_memory() > _MOST_KEPT_ALONE:
+    if alone and _MOST_HELD * MEMORY_LIMIT > _MOST_KEPT_ALONE:
         library.mallopt(_M_MMAP_THRESHOLD, _LARGEST_ALONE)
         library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT_ALONE)
     try:
@@ -63,6 +62,6 @@ def reusing_memory(sharers: int | None = None, *, alone: bool = False) -> Iterat
         library.mallopt(_M_TRIM_THRESHOLD, _MOST_KEPT)
         if (
             sharers is None
-            or psutil.Process().memory_info().rss > _MOST_HELD * machine_memory() / sharers
+            or psutil.Process().memory_info().rss > _MOST_HELD * MEMORY_LIMIT / sharers
         ):
             library.malloc_trim(0)

@@ -1,27 +1,20 @@
-"""Where a job runs.
+"""Where a job runs: on a given cluster, on local workers, or in the calling process."""
 
-Dask's `distributed` is slow to load and to start, so a small job on this machine does without.
-"""
-
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from os import PathLike
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import dask
+from distributed import Client, default_client
+from distributed.deploy import Cluster
 
+from tilegeo.cluster.connection import connection, on_cluster
 from tilegeo.cluster.in_process import ThisProcess
 from tilegeo.cluster.tasks import Runner
 from tilegeo.errors import InputError
 from tilegeo.workflow.job import Job
-
-if TYPE_CHECKING:
-    from distributed import Client
-    from distributed.deploy import Cluster
-else:
-    Client = Cluster = object
 
 Scheduler: TypeAlias = str | PathLike[str] | Client | Cluster | None
 Starter = Callable[[list[str]], AbstractContextManager[Runner]]
@@ -32,8 +25,10 @@ _FEW_CELLS = 4
 
 @contextmanager
 def chosen_runner(job: Job, scheduler: Scheduler, workers: int | None) -> Iterator[Starter]:
-    """On the given scheduler; else on local `workers`; else on the current `Client` or at Dask's
-    address; else here.
+    """Choose where the job runs.
+
+    The first of these that is there serves: the given `scheduler`, local `workers`, the
+    current `Client`, the address in Dask's configuration, and this machine.
     """
     if scheduler is not None and workers is not None:
         raise InputError(
@@ -44,14 +39,11 @@ def chosen_runner(job: Job, scheduler: Scheduler, workers: int | None) -> Iterat
         if scheduler is None and len(job.tiling.cells) <= _FEW_CELLS:
             yield lambda _files: nullcontext(ThisProcess())
             return
-    from tilegeo.cluster.connection import connection, on_cluster
-
     with connection(scheduler) as client:
         yield partial(on_cluster, job, client, workers)
 
 
 def _current_scheduler() -> Scheduler:
-    if distributed := sys.modules.get("distributed"):  # without it, no `Client` can have been made
-        with suppress(ValueError):
-            return distributed.default_client()
+    with suppress(ValueError):  # there is no current client
+        return default_client()
     return dask.config.get("scheduler-address", None)

@@ -20,7 +20,6 @@ from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.submission import OnCluster
 from tilegeo.cluster.workers import admitted
 from tilegeo.errors import ClusterError, without_credentials
-from tilegeo.garbage import collect_garbage_rarely
 from tilegeo.workflow.job import Job
 
 _FILE_SECONDS = 30
@@ -77,7 +76,6 @@ def _settle_in() -> None:
     Ctrl-C reaches the whole process group, but stopping is the run's own business.
     """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    collect_garbage_rarely()
 
 
 def _connect(scheduler: str) -> Client:

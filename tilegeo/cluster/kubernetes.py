@@ -29,7 +29,11 @@ _PORTS = {"tcp-comm": _SCHEDULER_PORT, "http-dashboard": DASHBOARD_PORT}
 _CLUSTER_LABEL = "dask.org/cluster-name"
 _HOME = "/job"
 _USER = 10001
-"""As in deploy/Dockerfile."""
+_IMAGE_KERNELS = "/opt/kernels"
+"""Both as in deploy/Dockerfile."""
+_KERNEL_CACHE = "/tmp/numba"
+_COPYING_MEBIBYTES = 128
+"""Enough for `cp`."""
 _SCHEDULER_MEBIBYTES = 1024
 _RUNNER_MEBIBYTES = 2048
 """The scheduler and the runner hold the graph and the report, but no observations."""
@@ -254,7 +258,7 @@ def _scheduler_pod(launch: Launch) -> Manifest:
     dashboard = f"127.0.0.1:{DASHBOARD_PORT},{_SCHEDULER_HOSTNAME}:{DASHBOARD_PORT}"
     command = ["dask", "scheduler", "--host", _POD_HOST, "--port", str(_SCHEDULER_PORT)]
     command += ["--dashboard-address", dashboard]
-    container = _container("scheduler", launch.image, command, _SCHEDULER_MEBIBYTES)
+    container = _dask_container("scheduler", launch.image, command, _SCHEDULER_MEBIBYTES)
     container["ports"] = [
         {"name": name, "containerPort": port, "protocol": "TCP"} for name, port in _PORTS.items()
     ]
@@ -287,7 +291,7 @@ def _worker_pod(launch: Launch) -> Manifest:
         # The operator names each worker, and retires workers by that name.
         command += ["--name", "$(DASK_WORKER_NAME)"]
     return _pod_with_data(
-        launch, _container("worker", launch.image, command, launch.worker_mebibytes)
+        launch, _dask_container("worker", launch.image, command, launch.worker_mebibytes)
     )
 
 
@@ -295,7 +299,7 @@ def _runner_pod(launch: Launch, cluster: list[Manifest]) -> Manifest:
     command = ["tilegeo", "deploy", "runner", "workflow.toml", *launch.run_flags]
     for part in cluster:
         command += ["--delete", _api_path(part)]
-    container = _container("runner", launch.image, command, _RUNNER_MEBIBYTES)
+    container = _dask_container("runner", launch.image, command, _RUNNER_MEBIBYTES)
     container["env"].append(_from_pod("POD_NAMESPACE", "metadata.namespace"))
     pod = _pod_with_data(launch, container)
     _mount(
@@ -319,7 +323,7 @@ def _pod_with_data(launch: Launch, container: Manifest) -> Manifest:
     container["env"].append({"name": "DASK_SCHEDULER_ADDRESS", "value": address})
     if launch.secret:
         container["envFrom"] = [{"secretRef": {"name": launch.secret}}]
-    pod = _pod(container)
+    pod = _pod(container) | {"initContainers": [_kernel_copier(launch)]}
     if launch.volume_claim:
         _mount(
             pod, "data", {"persistentVolumeClaim": {"claimName": launch.volume_claim}}, DATA_FOLDER
@@ -327,6 +331,12 @@ def _pod_with_data(launch: Launch, container: Manifest) -> Manifest:
     if launch.service_account:
         pod["serviceAccountName"] = launch.service_account
     return pod
+
+
+def _kernel_copier(launch: Launch) -> Manifest:
+    """Numba reads compiled kernels only from a folder that it may write to, unlike the image."""
+    command = ["cp", "-R", f"{_IMAGE_KERNELS}/.", _KERNEL_CACHE]
+    return _container("kernels", launch.image, command, _COPYING_MEBIBYTES)
 
 
 def _pod(container: Manifest) -> Manifest:
@@ -346,19 +356,29 @@ def _pod(container: Manifest) -> Manifest:
     }
 
 
-def _container(component: Component, image: str, command: list[str], mebibytes: int) -> Manifest:
+def _dask_container(
+    component: Component, image: str, command: list[str], mebibytes: int
+) -> Manifest:
+    variables = {
+        "NUMBA_CACHE_DIR": _KERNEL_CACHE,
+        "MPLCONFIGDIR": "/tmp/matplotlib",
+        "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": _CONNECT_TIMEOUT,
+    }
+    environment = [_from_pod("POD_IP", "status.podIP"), *_environment(variables)]
+    return _container(component, image, command, mebibytes) | {"env": environment}
+
+
+def _environment(variables: dict[str, str]) -> list[Manifest]:
+    return [{"name": name, "value": value} for name, value in variables.items()]
+
+
+def _container(name: str, image: str, command: list[str], mebibytes: int) -> Manifest:
     memory = f"{mebibytes}Mi"
     return {
-        "name": component,
+        "name": name,
         "image": image,
         "command": command,
         "workingDir": _HOME,
-        "env": [
-            _from_pod("POD_IP", "status.podIP"),
-            {"name": "NUMBA_CACHE_DIR", "value": "/tmp/numba"},
-            {"name": "MPLCONFIGDIR", "value": "/tmp/matplotlib"},
-            {"name": "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "value": _CONNECT_TIMEOUT},
-        ],
         "resources": {"requests": {"cpu": "1", "memory": memory}, "limits": {"memory": memory}},
         "securityContext": {
             "allowPrivilegeEscalation": False,

@@ -2,12 +2,8 @@
 solver needs.
 """
 
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
-
-import psutil
 from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
 
 from tilegeo.errors import ClusterError
 from tilegeo.stages.plan import Resources
@@ -28,24 +24,6 @@ _LOCAL_MEMORY = 0.85
 """The share of this machine's memory that a local cluster takes."""
 _LOCAL_WORKER = 6 * WORKER_MEMORY
 """By default there are no more local workers than can have so many bytes each."""
-_CONTAINER_LIMITS = (
-    "memory.max",
-    "memory.high",
-    "memory/memory.limit_in_bytes",
-    "memory/memory.soft_limit_in_bytes",
-)
-
-
-@cache
-def machine_memory() -> int:
-    """In bytes: the least of the memory and of what a container or a batch job may use."""
-    limits = [psutil.virtual_memory().total]
-    for name in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # there is no such limit, or it says "max"
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(AttributeError):  # only Linux and BSD have this one
-        limits.append(psutil.Process().rlimit(psutil.RLIMIT_RSS)[1])
-    return min(limit for limit in limits if limit > 0)
 
 
 def memory_resource(job: Job) -> str:
@@ -58,16 +36,16 @@ def memory_resource(job: Job) -> str:
 
 def offered_by(worker_limit: float | None) -> int:
     """The bytes that a worker with this memory limit has for tasks."""
-    return int(USABLE_MEMORY * (worker_limit or machine_memory()) - WORKER_MEMORY)
+    return int(USABLE_MEMORY * (worker_limit or MEMORY_LIMIT) - WORKER_MEMORY)
 
 
 def local_resources(workers: int | None = None) -> Resources:
     """Local workers share the machine, so one task may take nearly all of its memory."""
-    workers = workers or max(1, min(CPU_COUNT, int(machine_memory() / _LOCAL_WORKER)))
-    memory = int(_LOCAL_MEMORY * machine_memory() - workers * WORKER_MEMORY)
+    workers = workers or max(1, min(CPU_COUNT, int(MEMORY_LIMIT / _LOCAL_WORKER)))
+    memory = int(_LOCAL_MEMORY * MEMORY_LIMIT - workers * WORKER_MEMORY)
     if memory < LEAST_TASK_MEMORY:
         raise ClusterError(
-            f"This machine's {machine_memory() / 1e9:.2g} GB are too little for {workers} worker(s), which take "
+            f"This machine's {MEMORY_LIMIT / 1e9:.2g} GB are too little for {workers} worker(s), which take "
             f"{WORKER_MEMORY / 1e9:g} GB each before they start to work. Use fewer workers or a larger machine."
         )
     return Resources(workers, workers, memory, memory)

@@ -1,11 +1,6 @@
 """Array types and the compiler decorator that every layer shares."""
 
-import os
-import shutil
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -16,21 +11,6 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Selection = slice | Integers
-
-
-def seed_cache(compiled: Path, cache: Path) -> None:
-    """Copy the kernels that an image holds, since numba reads them only from a folder that it can
-    write to.
-    """
-    if not cache.exists():
-        # Several workers may start at once. The first whole copy wins, and without any the kernels
-        # are compiled.
-        with suppress(OSError), tempfile.TemporaryDirectory(dir=cache.parent) as scratch:
-            shutil.copytree(compiled, Path(scratch, "whole")).rename(cache)
-
-
-if os.environ.get("TILEGEO_KERNELS") and os.environ.get("NUMBA_CACHE_DIR"):
-    seed_cache(Path(os.environ["TILEGEO_KERNELS"]), Path(os.environ["NUMBA_CACHE_DIR"]))
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

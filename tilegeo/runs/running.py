@@ -48,28 +48,6 @@ def run(
     as tasks end. Notes go to the logger "tilegeo" and into the store.
     """
     job = load_job(workflow)
-    run_job(
-        job,
-        scheduler,
-        workers,
-        update=update,
-        overwrite=overwrite,
-        report=report,
-        progress=progress,
-    )
-    return open_result(job.store)
-
-
-def run_job(
-    job: Job,
-    scheduler: Scheduler,
-    workers: int | None,
-    *,
-    update: bool,
-    overwrite: bool,
-    report: bool,
-    progress: Progress | None,
-) -> None:
     if update and overwrite:
         raise InputError(
             "--update keeps the untouched cells, and --overwrite keeps none. Choose one."
@@ -93,6 +71,7 @@ def run_job(
                 _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
     if report:
         _write_report(job.store)
+    return open_result(job.store)
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
@@ -158,6 +137,7 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
 def _write_report(store: str) -> None:
     filesystem, root = filesystem_of(store)
     if not filesystem.exists(f"{root}/{REPORT}"):
+        # Loading matplotlib writes a cache of fonts, which only a report calls for.
         from tilegeo.report.page import write_report
 
         try:
