@@ -1,7 +1,9 @@
-"""No package imports from a layer above its own, only `cluster` knows Dask, and only `store` Zarr."""
+"""No package imports from a layer above its own, and each library has its few users."""
 
 import ast
+import inspect
 import re
+from dataclasses import dataclass
 from pathlib import Path
 
 import tilegeo
@@ -45,11 +47,9 @@ def imports(path):
 
 def is_allowed(package, module):
     first, second, *_ = [*module.split("."), "__init__"]
-    return (
-        LEVEL[second] <= LEVEL[package]
-        if first == "tilegeo"
-        else package in USERS.get(first, {package})
-    )
+    if first == "tilegeo":
+        return LEVEL[second] <= LEVEL[package]
+    return package in USERS.get(first, {package})
 
 
 def test_imports_point_downwards():
@@ -79,5 +79,22 @@ def test_each_node_of_the_drawn_graph_is_a_stage_of_that_name():
     assert drawn == {*TITLES, "plan", "finish"}
 
 
+def written_docstring(definition):
+    """From the source, since a dataclass without one gets its signature as `__doc__`."""
+    (statement,) = ast.parse(inspect.getsource(definition)).body
+    return ast.get_docstring(statement)
+
+
+@dataclass
+class Undocumented:
+    value: int
+
+
+def test_generated_docstring_does_not_count():
+    assert Undocumented.__doc__
+    assert written_docstring(Undocumented) is None
+
+
 def test_every_public_name_resolves_and_is_documented():
-    assert [name for name in tilegeo.__all__ if not getattr(tilegeo, name).__doc__] == []
+    names = [name for name in tilegeo.__all__ if name != "__version__"]
+    assert [name for name in names if not written_docstring(getattr(tilegeo, name))] == []
