@@ -256,6 +256,12 @@ spec:
           value: /tmp/matplotlib
         - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
           value: 120s
+        - name: MALLOC_MMAP_THRESHOLD_
+          value: '33554432'
+        - name: MALLOC_TRIM_THRESHOLD_
+          value: '134217728'
+        - name: MALLOC_TOP_PAD_
+          value: '134217728'
         - name: DASK_SCHEDULER_ADDRESS
           value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
         resources:

@@ -102,6 +102,11 @@ def test_pods_that_compute_copy_the_images_kernels_to_their_cache(deploy):
         assert Path(target).is_relative_to(shared["mountPath"])
 
 
+def test_workers_start_with_malloc_tuned(deploy):
+    (container,) = pods_of(deploy())["worker"]["containers"]
+    assert {"name": "MALLOC_TRIM_THRESHOLD_", "value": str(128 * 2**20)} in container["env"]
+
+
 def flags_of(pod):
     return [word for word in pod["containers"][0]["command"] if word.startswith("--")]
 

@@ -82,8 +82,10 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
+    from tilegeo.cluster.allocator import keep_freed_memory
     from tilegeo.workflow.job import load_job
 
+    keep_freed_memory(alone=True)
     job = load_job(workflow)
     with display.progress() as progress:
         tilegeo.run(

@@ -1,7 +1,6 @@
 """Finding a Dask cluster, or starting one on this machine."""
 
 import logging
-import signal
 import sys
 import time
 import warnings
@@ -10,9 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from os import PathLike, fspath
 from pathlib import Path
+from typing import Any
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Nanny
 from distributed.deploy import Cluster
 
 from tilegeo.cluster.cores import shared_cores
@@ -39,11 +39,10 @@ def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iter
     if scheduler is None or isinstance(scheduler, Client):
         yield scheduler
         return
-    client = (
-        Client(scheduler, set_as_default=False)
-        if isinstance(scheduler, Cluster)
-        else _connect(fspath(scheduler))
-    )
+    if isinstance(scheduler, Cluster):
+        client = Client(scheduler, set_as_default=False)
+    else:
+        client = _connect(fspath(scheduler))
     try:
         yield client
     finally:
@@ -54,9 +53,7 @@ def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iter
 def on_cluster(
     job: Job, client: Client | None, local_workers: int | None, files: list[str]
 ) -> Iterator[OnCluster]:
-    """The client's workers, or else those of a local cluster, once they are checked to see the
-    store and `files`.
-    """
+    """The client's workers, or else local ones, checked to see the store and the `files`."""
     with ExitStack() as stack:
         machine = cores = None
         if client is None:
@@ -64,18 +61,9 @@ def on_cluster(
             cluster = stack.enter_context(local_cluster(machine.slots))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             cores = stack.enter_context(shared_cores(machine.cores))
-            client.run(_settle_in)
         with suppress(KeyError):  # a scheduler that serves no pages
             log.warning("Dask's dashboard is at %s", without_credentials(client.dashboard_link))
         yield OnCluster(stack.enter_context(admitted(client, job, files, machine, cores)))
-
-
-def _settle_in() -> None:
-    """On a local worker.
-
-    Ctrl-C reaches the whole process group, but stopping is the run's own business.
-    """
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _connect(scheduler: str) -> Client:
@@ -84,17 +72,30 @@ def _connect(scheduler: str) -> Client:
     while is_file and not Path(scheduler).is_file():  # Dask itself would wait for ever
         if time.monotonic() > deadline:
             raise ClusterError(
-                f"{scheduler}: no such scheduler file. Start `dask scheduler --scheduler-file` first."
+                f"{scheduler}: no such scheduler file. "
+                "Start `dask scheduler --scheduler-file` first."
             )
         time.sleep(0.5)
     try:
-        return Client(
-            **{"scheduler_file" if is_file else "address": scheduler}, set_as_default=False
-        )
+        if is_file:
+            return Client(scheduler_file=scheduler, set_as_default=False)
+        return Client(scheduler, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Check the address, and for tls:// the certificates."
+            f"No Dask scheduler answers at {scheduler} ({error}). "
+            "Check the address, and for tls:// the certificates."
         ) from None
+
+
+class _TidyNanny(Nanny):
+    """Sets a worker's thread counts in the worker's environment alone.
+
+    Dask's own nanny also writes them into the environment of the program that starts the cluster.
+    """
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.pre_spawn_env = {}  # `self.env`, which the worker sets for itself, has them too
 
 
 @contextmanager
@@ -105,17 +106,23 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
     spec = getattr(main, "__spec__", None)
     main.__spec__ = ModuleSpec("__main__", None)
     try:
-        with dask.config.set(_LOCAL_SETTINGS), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message="Port .* is already in use")
-            with LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host=_LOOPBACK,
-                dashboard_address=f"{_LOOPBACK}:8787",
-                # The workers share the machine, and their offers add up to no more than it has.
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            ) as cluster:
-                yield cluster
+        with _started_cluster(workers) as cluster:
+            yield cluster
     finally:
         main.__spec__ = spec
+
+
+def _started_cluster(workers: int) -> LocalCluster:
+    with dask.config.set(_LOCAL_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Port .* is already in use")
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            worker_class=_TidyNanny,
+            preload=["tilegeo.cluster.local_worker"],
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:8787",
+            # The workers share the machine, and their offers add up to no more than it has.
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )

@@ -10,12 +10,12 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import List, Task
 from distributed import Worker, get_worker
 
-from tilegeo.cluster.allocator import reusing_memory
+from tilegeo.cluster.allocator import return_freed_memory
 from tilegeo.cluster.cores import Cores
 from tilegeo.cluster.memory import memory_resource
 from tilegeo.cluster.tasks import Graph, attempt, may_pass
 from tilegeo.errors import ClusterError, TilegeoError
-from tilegeo.numerics.threads import granted, limited, side_by_side
+from tilegeo.numerics.threads import granted, limited
 from tilegeo.store.lock import holds_lock
 from tilegeo.store.work import DamagedWork
 from tilegeo.workflow.job import Job
@@ -41,7 +41,8 @@ class Sharing:
         threads = worker.state.nthreads
         memory = worker.state.total_resources.get(resource, 0)
         together = max(1, min(threads, self.together, int(memory // self.memory)))
-        with limited(1) if threads == 1 else side_by_side(threads // together):
+        # BLAS has one limit for all tasks of a process, so only `in_parallel` spreads out.
+        with limited(1), granted(threads // together):
             yield
 
 
@@ -75,8 +76,11 @@ class _Call:
 
     def __call__(self, job: Job, *arguments: Any) -> Any:
         sharers = None if self.sharing.cores is None else self.sharing.cores.count
-        with self.sharing.on(get_worker(), memory_resource(job)), reusing_memory(sharers):
-            return self.function(job, *arguments)
+        try:
+            with self.sharing.on(get_worker(), memory_resource(job)):
+                return self.function(job, *arguments)
+        finally:
+            return_freed_memory(sharers)
 
 
 _certain_failures: dict[str, TilegeoError] = {}

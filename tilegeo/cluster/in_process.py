@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from tilegeo.cluster.allocator import reusing_memory
 from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.tasks import (
     RETRIES,
@@ -34,8 +33,7 @@ class ThisProcess:
 
     @contextmanager
     def submitted(self, graph: Graph) -> Iterator["_InTurn"]:
-        with reusing_memory(alone=True):
-            yield _InTurn(graph, self._machine.cores)
+        yield _InTurn(graph, self._machine.cores)
 
 
 class _InTurn:

@@ -10,6 +10,8 @@ import json
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from tilegeo.cluster.allocator import MALLOC_VARIABLES
+
 Manifest = dict[str, Any]
 Component = Literal["scheduler", "worker", "runner"]
 
@@ -290,9 +292,9 @@ def _worker_pod(launch: Launch) -> Manifest:
     if launch.has_operator:
         # The operator names each worker, and retires workers by that name.
         command += ["--name", "$(DASK_WORKER_NAME)"]
-    return _pod_with_data(
-        launch, _dask_container("worker", launch.image, command, launch.worker_mebibytes)
-    )
+    container = _dask_container("worker", launch.image, command, launch.worker_mebibytes)
+    container["env"] += _environment(MALLOC_VARIABLES)
+    return _pod_with_data(launch, container)
 
 
 def _runner_pod(launch: Launch, cluster: list[Manifest]) -> Manifest:

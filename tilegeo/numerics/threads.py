@@ -4,17 +4,15 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from threading import Lock, local
+from threading import Lock, get_ident, local
 from typing import Any, TypeVar
 
-import scipy.linalg  # noqa: F401  (SciPy brings its own BLAS, which must be loaded before it can be limited)
-from threadpoolctl import ThreadpoolController
+import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded before it can be limited)
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _this_thread = local()
-_lock = Lock()
-_limits: list[Any] = []
 
 
 @cache
@@ -22,10 +20,49 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def allowed_threads() -> int:
-    """What has been granted to this thread; else as many as BLAS may use, so that OMP_NUM_THREADS
-    governs.
+class _BlasLimit:
+    """BLAS has one limit for the whole process, while several threads may each ask for their own.
+
+    A thread's latest request stands for that thread, and the least of these holds. When the last
+    request ends, in whatever order, BLAS gets back the limit that it had before the first.
     """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._requests: dict[object, tuple[int, int]] = {}
+        """The asking thread and its limit, in the order of asking."""
+        self._original: Any = None
+
+    @contextmanager
+    def at_most(self, threads: int) -> Iterator[None]:
+        request = object()
+        try:
+            with self._lock:
+                if not self._requests:
+                    self._original = _blas().limit(limits=None)  # this only takes note
+                self._requests[request] = (get_ident(), threads)
+                self._apply()
+            yield
+        finally:
+            with self._lock:
+                self._requests.pop(request, None)
+                self._apply()
+
+    def _apply(self) -> None:
+        latest_by_thread = dict(self._requests.values())
+        if latest_by_thread:
+            _blas().limit(limits=min(latest_by_thread.values()))
+        else:
+            self._original.restore_original_limits()
+        # Else threadpoolctl would ignore what any other thread sets, the host's too.
+        OpenBLASController.clear_controlling_thread()
+
+
+_blas_limit = _BlasLimit()
+
+
+def allowed_threads() -> int:
+    """The threads granted to this one; else as many as BLAS may use, as by OMP_NUM_THREADS."""
     threads = getattr(_this_thread, "granted", None)
     if callable(threads):
         return threads()
@@ -34,9 +71,9 @@ def allowed_threads() -> int:
 
 @contextmanager
 def granted(threads: int | Callable[[], int]) -> Iterator[None]:
-    """For `in_parallel`, whose results do not depend on their number.
+    """Let `in_parallel` use so many threads.
 
-    So that may change, if it is a function.
+    Its results do not depend on their number, so a function may give another from call to call.
     """
     earlier = getattr(_this_thread, "granted", None)
     _this_thread.granted = threads
@@ -48,45 +85,29 @@ def granted(threads: int | Callable[[], int]) -> Iterator[None]:
 
 @contextmanager
 def reproducible() -> Iterator[None]:
-    """With a serial BLAS, whose rounding would else let a fit's many decisions depend on the size
-    of the cluster.
+    """Keep BLAS serial, and leave `in_parallel` its threads.
+
+    A threaded BLAS's rounding would let a fit's many decisions depend on the size of the cluster.
     """
-    with (
-        granted(getattr(_this_thread, "granted", None) or allowed_threads()),
-        _blas().limit(limits=1),
-    ):
+    threads = getattr(_this_thread, "granted", None) or allowed_threads()
+    with granted(threads), _blas_limit.at_most(1):
         yield
 
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    with _blas().limit(limits=threads), granted(threads):
+    """Give both BLAS and `in_parallel` so many threads."""
+    with _blas_limit.at_most(threads), granted(threads):
         yield
-
-
-@contextmanager
-def side_by_side(threads: int) -> Iterator[None]:
-    """For one of several tasks in a process.
-
-    BLAS has one limit for all, so it stays serial until the last ends.
-    """
-    with _lock:
-        _limits.append(_blas().limit(limits=1))
-    try:
-        with granted(threads):
-            yield
-    finally:
-        with _lock:
-            _limits.pop().restore_original_limits()
 
 
 def in_parallel(
     function: Callable[[Item], Result], items: Iterable[Item], together: int = 1
 ) -> list[Result]:
-    """Map over items on the allowed threads, each with a serial BLAS. The function must release the
-    GIL to gain.
+    """Map over items on the allowed threads, each with a serial BLAS.
 
-    A thread takes so many items `together`, which pays where each takes less than a millisecond.
+    The function must release the GIL to gain. A thread takes so many items `together`, which pays
+    where each takes less than a millisecond.
     """
     return list(as_they_come(function, items, together))
 
@@ -104,7 +125,10 @@ def as_they_come(
     if threads <= 1:
         yield from map(function, items)
         return
-    helper = (_this_thread, "granted", 1)
-    with limited(1), ThreadPoolExecutor(threads, initializer=setattr, initargs=helper) as pool:
+    with limited(1), ThreadPoolExecutor(threads, initializer=_grant_one_thread) as pool:
         for results in pool.map(lambda batch: [function(item) for item in batch], batches):
             yield from results
+
+
+def _grant_one_thread() -> None:
+    _this_thread.granted = 1
