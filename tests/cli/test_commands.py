@@ -75,5 +75,5 @@ def test_bad_workflow_names_line_key_and_remedy(tmp_path, old, new, message):
 
 
 def test_command_line_loads_without_the_numerical_stack():
-    code = "import sys, tilegeo.cli; sys.exit(any(name in sys.modules for name in ('numpy', 'dask', 'numba')))"
+    code = "import sys, tilegeo.cli; sys.exit(bool({'numpy', 'dask', 'numba'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

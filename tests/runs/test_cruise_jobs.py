@@ -94,7 +94,7 @@ def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, t
 
 
 def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
-    """Ridges 3 km apart give tens of mGal at this height, and none of it passes a filter of 12 km."""
+    """Ridges 3 km apart give tens of mGal at this height, and a filter of 12 km passes none."""
     longitude, latitude = np.arange(9.7, 10.9, 1 / 400), np.arange(44.8, 45.5, 1 / 100)
     ridges = 500 + 300 * np.sin(2 * np.pi * longitude * 26) + 0 * latitude[:, None]
     axes = {"latitude": latitude, "longitude": longitude}
@@ -128,7 +128,8 @@ def test_real_flight_lines_go_through_init_and_run(run, data, tmp_path):
 
 
 def test_geosoft_file_names_its_lines_and_marks_gaps(tmp_path):
-    text = "/ A survey\n/ LON LAT MSL-Z FAA\n/ === === ===== ===\nLine 10\n1.5 40 300 2.5\n/ turn\n1.6 40 310 *\n"
+    text = "/ A survey\n/ LON LAT MSL-Z FAA\n/ === === ===== ===\n"
+    text += "Line 10\n1.5 40 300 2.5\n/ turn\n1.6 40 310 *\n"
     (path := tmp_path / "survey.xyz").write_text(text + "Tie 900.1\n1.5 41 320 -3\n")
     table = tilegeo.read_table(path)
     assert table.index.tolist() == [5, 7, 9]

@@ -48,11 +48,14 @@ def test_report_in_a_browser(store, tmp_path):
     assert probed(store / "report.html", tmp_path, script) == [[True] * 9, 0, True]
 
 
-FIND_THE_WORST = """const map = page.getElementById('explorer'), dot = [...map.querySelectorAll('.outlier')].at(-1);
+FIND_THE_WORST = """const map = page.getElementById('explorer');
+    const dot = [...map.querySelectorAll('.outlier')].at(-1);
     map.scrollIntoView();
-    const middle = (box = dot.getBoundingClientRect()) => [box.x + box.width / 2, box.y + box.height / 2];
+    const middle = (box = dot.getBoundingClientRect()) =>
+        [box.x + box.width / 2, box.y + box.height / 2];
     const width = map.viewBox.baseVal.width, [clientX, clientY] = middle();
-    for (let turn = 0; turn < 10; turn++) map.dispatchEvent(new WheelEvent('wheel', {deltaY: -1, clientX, clientY}));
+    for (let turn = 0; turn < 10; turn++)
+        map.dispatchEvent(new WheelEvent('wheel', {deltaY: -1, clientX, clientY}));
     page.elementFromPoint(...middle()).dispatchEvent(new MouseEvent('click', {bubbles: true}));
     const layer = page.getElementById('layer');
     layer.value = '2';

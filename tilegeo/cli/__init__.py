@@ -3,7 +3,8 @@
 The numerical stack loads only when a command needs it.
 """
 
-from tilegeo.cli import altimetry, commands, deploy, heights, results  # noqa: F401  (each adds its commands)
+# Each of these adds its commands.
+from tilegeo.cli import altimetry, commands, deploy, heights, results  # noqa: F401
 from tilegeo.cli.entry import main
 
 __all__ = ["main"]

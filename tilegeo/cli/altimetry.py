@@ -10,6 +10,13 @@ from tilegeo.cli.app import Columns, Json, Overwrite, Plot, app
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
+
+Scales = Annotated[
+    tuple[float, float], typer.Option(help="Where the signal's correlation halves: km, days.")
+]
+_LARGEST_WITHOUT_GEOID = 5.0
+"""In metres. The sea's own topography is smaller."""
 
 
 def _read(files: list[str], columns: str | None, quantity: str | None = None) -> "pd.DataFrame":
@@ -18,11 +25,10 @@ def _read(files: list[str], columns: str | None, quantity: str | None = None) ->
     names = None if columns is None else [name.strip() for name in columns.split(",")]
     tables = [tilegeo.read_table(file, names, quantity=quantity) for file in files]
     for file, table in zip(files, tables, strict=True):
+        display.show_notes(table.attrs["notes"])
         gaps = int(table.isna().any(axis=1).sum())
-        display.show_notes(
-            table.attrs["notes"]
-            + [f"{file}: {gaps:,} row(s) with a missing value are not used."] * bool(gaps)
-        )
+        if gaps:
+            display.show_notes([f"{file}: {gaps:,} row(s) with a missing value are not used."])
         if len(files) > 1 and "track" in table and "cycle" not in table:
             table["track"] = f"{file}:" + table["track"]
     return pd.concat(tables, ignore_index=True)
@@ -48,21 +54,22 @@ def tracks(
     from tilegeo.formats.writing import refuse_inputs, write_table
 
     refuse_inputs((out, plot), (*files, model))
-    if "value" not in (table := _read(files, columns, quantity)):
+    table = _read(files, columns, quantity)
+    if "value" not in table:
         raise tilegeo.InputError(
             f"{files[0]}: no column of values. Name it in the header, or with --columns."
         )
     table = table.dropna(subset=["longitude", "latitude", "value"])
     if model is not None:
-        table["value"] -= tilegeo.ReferenceField(tilegeo.read_icgem(model)).evaluate(
-            "geoid", table["longitude"], table["latitude"]
-        )
-    elif table["value"].abs().max() > 5:
+        reference = tilegeo.ReferenceField(tilegeo.read_icgem(model))
+        table["value"] -= reference.evaluate("geoid", table["longitude"], table["latitude"])
+    elif table["value"].abs().max() > _LARGEST_WITHOUT_GEOID:
         display.show_notes(
             ["These heights hold the geoid, which will pass for signal. Take it off with --model."]
         )
     found = tilegeo.fit_tracks(table, estimator).reset_index()
-    if unfitted := int((found["note"] != "").sum()):
+    unfitted = int((found["note"] != "").sum())
+    if unfitted:
         display.show_notes([f"{unfitted} of {len(found)} passes are too short or broken to fit."])
     if out:
         write_table(found, out, overwrite)
@@ -103,20 +110,13 @@ def resolution(
     threshold: Annotated[
         float, typer.Option(min=0, help="A mean bias so small that it may vary.")
     ] = 0.01,
-    scales: Annotated[
-        tuple[float, float], typer.Option(help="Where the signal's correlation halves: km, days.")
-    ] = (
-        50,
-        30,
-    ),
+    scales: Scales = (50, 30),
     columns: Columns = None,
     plot: Plot = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """The sampling error of loess maps from given tracks, and the finest resolution that they
-    support.
-    """
+    """The sampling error of loess maps from given tracks, and their finest resolution."""
     from tilegeo.formats.writing import refuse_inputs
     from tilegeo.ocean.resolution import DAYS, SPANS
 
@@ -139,10 +139,7 @@ def resolution(
         threshold=threshold,
         scales=signal,
     )
-    # Without an acceptable pair of spans, the figures are those of the least variable.
-    score = found["variability"].fillna(float("inf"))
-    least = found.isel(score.argmin(...)) if "best_span" not in found.attrs else None  # type: ignore[arg-type]
-    chosen = least or found.sel(span=found.attrs["best_span"], days=found.attrs["best_days"])
+    chosen = _chosen_spans(found)
     figures = {
         name: chosen[name].item() for name in ("span", "days", "mean", "variability", "acceptable")
     }
@@ -153,13 +150,21 @@ def resolution(
     if plot:
         pair = figures["span"], figures["days"]
         bias = tilegeo.bias_map(source, *pair, bounds=bounds, scales=signal) if is_region else None
-        transfer = tilegeo.zonal_transfer(
-            source, *pair, latitude=latitude if bounds is None else (bounds[2] + bounds[3]) / 2
-        )
-        display.save_figure(
-            tilegeo.plot_resolution(found, transfer=transfer, bias=bias), plot, overwrite
-        )
+        if bounds is not None:
+            *_, south, north = bounds
+            latitude = (south + north) / 2
+        transfer = tilegeo.zonal_transfer(source, *pair, latitude=latitude)
+        figure = tilegeo.plot_resolution(found, transfer=transfer, bias=bias)
+        display.save_figure(figure, plot, overwrite)
     if as_json:
         display.show_json(figures | found.attrs)
     else:
         print(display.described_resolution(figures, found["mean"].size > 1))
+
+
+def _chosen_spans(search: "xr.Dataset") -> "xr.Dataset":
+    """The best pair of spans, or the least variable if none is acceptable."""
+    if "best_span" in search.attrs:
+        return search.sel(span=search.attrs["best_span"], days=search.attrs["best_days"])
+    variability = search["variability"].fillna(float("inf"))
+    return search.isel(variability.argmin(...))  # type: ignore[arg-type]

@@ -15,6 +15,9 @@ app = typer.Typer(
 Store = Annotated[str, typer.Argument(help="The store, a path or URL.", show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+Update = Annotated[
+    bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
+]
 Columns = Annotated[
     str | None,
     typer.Option(help="For a file without a header, such as longitude,latitude,time,value."),

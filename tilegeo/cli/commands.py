@@ -9,11 +9,15 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Json, Overwrite, Store, WorkflowFile, app
+from tilegeo.cli.app import Json, Overwrite, Store, Update, WorkflowFile, app
 from tilegeo.errors import without_credentials
 
 Workers = Annotated[
     int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")
+]
+NewWorkflow = Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")]
+Bounds = Annotated[
+    tuple[float, float, float, float], typer.Option(help="West, east, south, north.")
 ]
 
 
@@ -38,9 +42,7 @@ def init(
         list[str],
         typer.Argument(help="Observations, a global model and a DEM.", show_default=False),
     ],
-    out: Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")] = Path(
-        "workflow.toml"
-    ),
+    out: NewWorkflow = Path("workflow.toml"),
     crs: Annotated[
         str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")
     ] = None,
@@ -51,9 +53,8 @@ def init(
 
     refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
-        file.write_text(
-            text := tilegeo.starter_workflow(files, out.parent, crs=crs), encoding="utf-8"
-        )
+        text = tilegeo.starter_workflow(files, out.parent, crs=crs)
+        file.write_text(text, encoding="utf-8")
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 
 
@@ -71,13 +72,12 @@ def run(
         typer.Option(
             "--scheduler",
             "--scheduler-file",
-            help="A Dask scheduler's address or file. Default: DASK_SCHEDULER_ADDRESS, else a local cluster.",
+            help="A Dask scheduler's address or file. "
+            "Default: DASK_SCHEDULER_ADDRESS, else a local cluster.",
         ),
     ] = None,
     workers: Workers = None,
-    update: Annotated[
-        bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
-    ] = False,
+    update: Update = False,
     overwrite: Overwrite = False,
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
@@ -113,14 +113,7 @@ def status(store: Store, as_json: Json = False) -> None:
 @app.command()
 def simulate(
     folder: Annotated[Path, typer.Argument(help="A new folder for the files.")],
-    bounds: Annotated[
-        tuple[float, float, float, float], typer.Option(help="West, east, south, north.")
-    ] = (
-        2,
-        20,
-        35,
-        47,
-    ),
+    bounds: Bounds = (2, 20, 35, 47),
     spacing: Annotated[str, typer.Option(help="Of the grid: degrees, 2m or 30s.")] = "12m",
     cell: Annotated[float, typer.Option(help="Degrees.")] = 3.0,
     observations: Annotated[
@@ -180,13 +173,12 @@ def demo(
     truth = xr.load_dataset(folder / "truth.nc")
     comparison = tilegeo.compare_with_truth(result, truth)
     print()
-    display.show_errors(
-        comparison, {name: result[name].attrs["units"] for name in comparison.index}
-    )
+    units = {name: result[name].attrs["units"] for name in comparison.index}
+    display.show_errors(comparison, units)
     figure = tilegeo.plot_map(result, truth=truth)
     figure.suptitle("Simulated data")
     figure.savefig(folder / "map.png", dpi=110)
-    print(
-        f"\nWorkflow: {workflow}\nStore:    {folder / 'result.zarr'}\nMap:      {folder / 'map.png'}"
-    )
+    print(f"\nWorkflow: {workflow}")
+    print(f"Store:    {folder / 'result.zarr'}")
+    print(f"Map:      {folder / 'map.png'}")
     print(f"Report:   {folder / 'result.zarr' / 'report.html'}")

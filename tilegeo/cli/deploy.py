@@ -6,14 +6,10 @@ import typer
 
 import tilegeo
 from tilegeo.cli import commands, display
-from tilegeo.cli.app import Overwrite, WorkflowFile, app
+from tilegeo.cli.app import Overwrite, Update, WorkflowFile, app
 
 deploy = typer.Typer(help="Write what a cluster needs to run a workflow.", no_args_is_help=True)
 app.add_typer(deploy, name="deploy")
-
-Update = Annotated[
-    bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
-]
 
 
 @deploy.command()

@@ -29,7 +29,11 @@ if TYPE_CHECKING:
     from tilegeo import Plan, Status
 
 _LOG_SECONDS = 10.0
-_MOST_ROWS = 100
+"""A log gets a line of progress so often, and at the end of each stage."""
+_MOST_CELLS = 100
+"""A plan of more cells lists only its largest."""
+_LARGEST_SHOWN = 20
+"""Of cells or of passes, where there are too many to list."""
 messages = Console(stderr=True, markup=False, highlight=False, soft_wrap=True, emoji=False)
 
 
@@ -76,7 +80,8 @@ def _bars(bars: Progress) -> Callable[[str, int, int], None]:
 
 
 def _lines() -> Callable[[str, int, int], None]:
-    start = last = time.monotonic()
+    start = time.monotonic()
+    last = start
 
     def show(stage: str, done: int, total: int) -> None:
         nonlocal last
@@ -103,7 +108,9 @@ def _print_table(headings: list[str], rows: list[list[str]]) -> None:
 
 
 def show_plan(plan: "Plan") -> None:
-    cells = plan.cells if len(plan.cells) <= _MOST_ROWS else plan.cells.nlargest(20, "seconds")
+    cells = plan.cells
+    if len(cells) > _MOST_CELLS:
+        cells = cells.nlargest(_LARGEST_SHOWN, "seconds")
     rows = [
         [
             str(name),
@@ -116,41 +123,41 @@ def show_plan(plan: "Plan") -> None:
         ]
         for name, cell in cells.iterrows()
     ]
-    _print_table(
-        ["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"], rows
-    )
+    headings = ["cell", "longitude", "latitude", *plan.counts.columns, "solver", "memory", "time"]
+    _print_table(headings, rows)
     if len(cells) < len(plan.cells):
         print(f"(the {len(cells)} largest cells)")
     show_notes(plan.findings)
     counts = plan.cells["observations"]
     print(
-        f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; the largest has {counts.max():,} observations."
+        f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; "
+        f"the largest has {counts.max():,} observations."
     )
     print(
-        f"Estimate for {plan.workers} workers here: time {duration(plan.seconds)}, memory {plan.memory / 1e9:.1f} GB."
+        f"Estimate for {plan.workers} workers here: "
+        f"time {duration(plan.seconds)}, memory {plan.memory / 1e9:.1f} GB."
     )
 
 
 def show_errors(comparison: "pd.DataFrame", units: dict[str, str]) -> None:
-    rows = [
-        [
-            str(name),
-            *(f"{value:.3g} {units[str(name)]}" for value in row.iloc[:2]),
-            f"{row.iloc[2]:.2f}",
-        ]
-        for name, row in comparison.iterrows()
-    ]
+    rows = []
+    for name, true, predicted, ratio in comparison.itertuples():
+        unit = units[name]
+        rows.append([name, f"{true:.3g} {unit}", f"{predicted:.3g} {unit}", f"{ratio:.2f}"])
     _print_table(["rms of", "true error", "predicted error", "error/sigma"], rows)
 
 
 def described_status(status: "Status") -> str:
-    counts = f"{status.done} of {status.total} cells done, {status.failed} failed, {status.remaining} remaining"
-    lines = [f"{status.state.capitalize()}: {counts}."]
+    lines = [
+        f"{status.state.capitalize()}: {status.done} of {status.total} cells done, "
+        f"{status.failed} failed, {status.remaining} remaining."
+    ]
     if status.state == "running":
-        left = (
-            "" if status.seconds_left is None else f"; about {duration(status.seconds_left)} left"
-        )
-        lines.append(f"{status.stage or 'Starting'}{left}.")
+        stage = status.stage or "Starting"
+        if status.seconds_left is None:
+            lines.append(f"{stage}.")
+        else:
+            lines.append(f"{stage}; about {duration(status.seconds_left)} left.")
     elif status.state != "finished":
         lines.append("`tilegeo run` goes on from here.")
     return "\n".join(lines + (list(status.failures.values()) or [status.error or ""])).strip()
@@ -170,7 +177,8 @@ def show_json(content: Any) -> None:
 def save_figure(figure: "Figure", path: str, overwrite: bool) -> None:
     from tilegeo.formats.writing import new_file
 
-    if (ending := path.rpartition(".")[2].lower()) not in ("png", "pdf", "svg"):
+    ending = path.rpartition(".")[2].lower()
+    if ending not in ("png", "pdf", "svg"):
         raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg.")
     with new_file(path, overwrite) as file:
         figure.savefig(file, format=ending, dpi=110)
@@ -178,9 +186,8 @@ def save_figure(figure: "Figure", path: str, overwrite: bool) -> None:
 
 def show_tracks(tracks: "pd.DataFrame") -> None:
     fitted = tracks[tracks["note"] == ""].drop(columns="note").set_index("track")
-    shown = fitted.nlargest(20, "points").sort_index(
-        key=lambda names: fitted.index.get_indexer(names)
-    )
+    longest = fitted.nlargest(_LARGEST_SHOWN, "points")
+    shown = fitted[fitted.index.isin(longest.index)]
     rows = [
         [str(name), *(f"{value:.4g}" for value in row)]
         for name, row in [*shown.iterrows(), ("median", fitted.median())]
@@ -194,13 +201,13 @@ def show_tracks(tracks: "pd.DataFrame") -> None:
 
 
 def described_resolution(figures: dict[str, Any], searched: bool) -> str:
-    spans = "{span:g}° by {days:g} days: mean relative bias {mean:.4f}, variability {variability:.0%}".format(
-        **figures
+    spans = (
+        f"{figures['span']:g}° by {figures['days']:g} days: "
+        f"mean relative bias {figures['mean']:.4f}, variability {figures['variability']:.0%}"
     )
-    if searched:
-        return (
-            f"Best resolution: {spans}."
-            if figures["acceptable"]
-            else f"No spans meet the criteria. The most even are {spans}."
-        )
-    return f"{spans}. The tracks {'support' if figures['acceptable'] else 'do not support'} this resolution."
+    if not searched:
+        verdict = "support" if figures["acceptable"] else "do not support"
+        return f"{spans}. The tracks {verdict} this resolution."
+    if figures["acceptable"]:
+        return f"Best resolution: {spans}."
+    return f"No spans meet the criteria. The most even are {spans}."

@@ -4,6 +4,8 @@ import os
 import signal
 import sys
 
+from typer.models import CommandInfo
+
 import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import app
@@ -41,11 +43,13 @@ own threads then need.
 """
 
 
+def _place_in_help(command: CommandInfo) -> int:
+    return _ORDER.index(getattr(command.callback, "__name__", ""))
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
-    app.registered_commands.sort(
-        key=lambda command: _ORDER.index(getattr(command.callback, "__name__", ""))
-    )
+    app.registered_commands.sort(key=_place_in_help)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:

@@ -120,9 +120,8 @@ def heights(
         tilegeo.export(found.grid(dem=dem), grid, overwrite=overwrite)
     if residuals:
         computed = found.benchmarks.filter(regex="^(residual|sigma|adjusted_.*)$").columns
-        writing.write_table(
-            found.benchmarks.round(dict.fromkeys(computed, 5)), residuals, overwrite
-        )
+        rounded = found.benchmarks.round(dict.fromkeys(computed, 5))
+        writing.write_table(rounded, residuals, overwrite)
     table = found.points.round({"orthometric_height": 5, "orthometric_height_sigma": 5})
     if out:
         writing.write_table(table, out, overwrite)
@@ -135,6 +134,8 @@ def heights(
         f"{name.replace('_', ' ')} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
         for name, value in found.statistics.items()
     )
-    (print if out or not points else display.messages.print)(
-        f"Leave-one-out check (m): {', '.join(figures)}."
-    )
+    summary = f"Leave-one-out check (m): {', '.join(figures)}."
+    if points and not out:  # standard output holds the table
+        display.messages.print(summary)
+    else:
+        print(summary)

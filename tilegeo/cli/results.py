@@ -43,7 +43,8 @@ def export(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a result as netCDF, GeoTIFF, GTX, ISG, a GRAVSOFT grid or CSV."""
-    if (path := file or out) is None or (file and out):
+    path = file or out
+    if path is None or (file and out):
         raise tilegeo.InputError("Name one file to write, such as geoid.tif.")
     tilegeo.export(
         store, path, quantity=quantity, format=format, day=date, table=table, overwrite=overwrite

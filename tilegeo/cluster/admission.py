@@ -1,5 +1,4 @@
-"""The plugin that checks each worker as it joins, and only then lets it offer memory to the run's
-tasks.
+"""The plugin that checks each worker as it joins, and only then lets it take the run's tasks.
 
 This module travels to the workers by value and imports nothing of tilegeo at its top. So it also
 runs on a worker that has another version of tilegeo, or none, and can say so.
@@ -16,6 +15,7 @@ from distributed import Status, Worker, WorkerPlugin
 _RECHECK_SECONDS = 5.0
 """A mount may come up after its worker."""
 _WATCH_SECONDS = 0.5
+"""A worker looks so often whether it has been paused."""
 
 
 class Admission(WorkerPlugin):
@@ -70,10 +70,8 @@ class Admission(WorkerPlugin):
             from tilegeo.version import build
 
             if build() != self.build:
-                return (
-                    f"has tilegeo {build()}, but this run has {self.build}. Install the same on both.",
-                    0,
-                )
+                problem = f"has tilegeo {build()}, but this run has {self.build}."
+                return f"{problem} Install the same on both.", 0
             inspection: Any = pickle.loads(self.inspection)
             return inspection.of(worker.name, worker.memory_manager.memory_limit)
         except Exception as error:
@@ -85,10 +83,7 @@ class Admission(WorkerPlugin):
         Its work stealing leaves the last one there.
         """
         for task in list(worker.state.tasks.values()):
-            if (
-                task.state in ("waiting", "ready", "constrained")
-                and self.resource in task.resource_restrictions
-            ):
-                worker.batched_send(
-                    {"op": "reschedule", "key": task.key, "stimulus_id": f"paused-{time.time()}"}
-                )
+            is_waiting = task.state in ("waiting", "ready", "constrained")
+            if is_waiting and self.resource in task.resource_restrictions:
+                cause = f"paused-{time.time()}"
+                worker.batched_send({"op": "reschedule", "key": task.key, "stimulus_id": cause})

@@ -22,10 +22,9 @@ class Cores:
 
     @contextmanager
     def occupied(self, worker: int) -> Iterator[None]:
-        """A worker that is killed and started again has the same number, and so clears its own
-        file.
-        """
-        (mark := Path(self.folder, str(worker))).touch()
+        """A worker that is started again has the same number, and so clears its own file."""
+        mark = Path(self.folder, str(worker))
+        mark.touch()
         try:
             yield
         finally:
@@ -35,9 +34,10 @@ class Cores:
     def share(self) -> int:
         """What each running task may use now. Asking also ends a task whose run is over."""
         try:
-            return max(1, self.count // max(1, len(os.listdir(self.folder))))  # noqa: PTH208  (it is asked often)
+            busy = len(os.listdir(self.folder))  # noqa: PTH208  (it is asked often)
         except FileNotFoundError:
             raise ClusterError("The run was stopped.") from None
+        return max(1, self.count // max(1, busy))
 
 
 @contextmanager

@@ -47,9 +47,7 @@ class Sharing:
 
 
 def for_dask(graph: Graph, sharing: Callable[[int, int], Sharing]) -> HighLevelGraph:
-    """`sharing` says how a task shares the cores, given its memory and the number of its stage's
-    tasks.
-    """
+    """`sharing` gives a task's share of the cores, from its memory and its stage's task count."""
     siblings = Counter(node.stage for node in graph.nodes.values())
     resource = memory_resource(graph.job)
     tasks = {}
@@ -61,9 +59,8 @@ def for_dask(graph: Graph, sharing: Callable[[int, int], Sharing]) -> HighLevelG
         tasks[key] = Task(key, _run, call, graph.job, *arguments)
         resources[key] = {resource: node.memory}
         priorities[key] = node.priority
-    layer = MaterializedLayer(
-        tasks, annotations={"resources": resources.get, "priority": priorities.get}
-    )
+    annotations = {"resources": resources.get, "priority": priorities.get}
+    layer = MaterializedLayer(tasks, annotations=annotations)
     return HighLevelGraph({graph.token: layer}, {graph.token: set()})
 
 

@@ -1,6 +1,4 @@
-"""Running a small job's graph in the calling process: one task after another, each on all the
-cores.
-"""
+"""Running a small job in the calling process: one task after another, each on all the cores."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -31,12 +31,13 @@ class Inspection:
             return self._storage_problem(), self.offers[name]
         if memory_limit and offered_by(memory_limit) < LEAST_TASK_MEMORY:
             least = (LEAST_TASK_MEMORY + WORKER_MEMORY) / USABLE_MEMORY
-            return (
-                f"has a memory limit of {memory_limit / 1e9:.2g} GB, and tilegeo takes {WORKER_MEMORY / 1e9:g} GB "
-                f"before it starts to work. Give each worker at least {least / 1e9:.1f} GB; `tilegeo plan` shows what "
-                "the cells need on top.",
-                0,
+            problem = (
+                f"has a memory limit of {memory_limit / 1e9:.2g} GB, "
+                f"and tilegeo takes {WORKER_MEMORY / 1e9:g} GB before it starts to work. "
+                f"Give each worker at least {least / 1e9:.1f} GB; "
+                "`tilegeo plan` shows what the cells need on top."
             )
+            return problem, 0
         return self._storage_problem(), offered_by(memory_limit)
 
     def _storage_problem(self) -> str:

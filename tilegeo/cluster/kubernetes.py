@@ -1,5 +1,4 @@
-"""The Kubernetes objects of one launch: a Dask cluster, and a runner that computes a workflow on
-it.
+"""The Kubernetes objects of one launch: a Dask cluster, and a runner that uses it.
 
 The runner is always a Job, since only a Job brings an evicted pod back. The operator's DaskJob
 makes its pod once. Kubernetes ties nothing to the end of a Job, so the runner deletes the cluster
@@ -29,6 +28,7 @@ _SCHEDULER_PORT = 8786
 _PORTS = {"tcp-comm": _SCHEDULER_PORT, "http-dashboard": DASHBOARD_PORT}
 """By the names that the operator looks for."""
 _CLUSTER_LABEL = "dask.org/cluster-name"
+_OPERATOR_API = "kubernetes.dask.org/v1"
 _HOME = "/job"
 _USER = 10001
 _IMAGE_KERNELS = "/opt/kernels"
@@ -100,10 +100,9 @@ class Launch:
 def objects_of(launch: Launch) -> list[Manifest]:
     """In the order in which to create them."""
     cluster = _operator_cluster(launch) if launch.has_operator else _plain_cluster(launch)
+    files = {"workflow.toml": launch.workflow}
     return [
-        _object(
-            launch, "v1", "ConfigMap", launch.full_name, data={"workflow.toml": launch.workflow}
-        ),
+        _object(launch, "v1", "ConfigMap", launch.full_name, data=files),
         _network_policy(launch),
         *_right_to_delete(launch, cluster),
         *cluster,
@@ -128,7 +127,7 @@ def _operator_cluster(launch: Launch) -> list[Manifest]:
         "scheduler": {"spec": _scheduler_pod(launch), "service": _service(launch)},
         "worker": {"replicas": replicas, "spec": _worker_pod(launch)},
     }
-    return [_object(launch, "kubernetes.dask.org/v1", "DaskCluster", launch.full_name, spec=spec)]
+    return [_object(launch, _OPERATOR_API, "DaskCluster", launch.full_name, spec=spec)]
 
 
 def _autoscaler(launch: Launch) -> list[Manifest]:
@@ -136,9 +135,7 @@ def _autoscaler(launch: Launch) -> list[Manifest]:
     if launch.min_workers is None:
         return []
     spec = {"cluster": launch.full_name, "minimum": launch.min_workers, "maximum": launch.workers}
-    return [
-        _object(launch, "kubernetes.dask.org/v1", "DaskAutoscaler", launch.full_name, spec=spec)
-    ]
+    return [_object(launch, _OPERATOR_API, "DaskAutoscaler", launch.full_name, spec=spec)]
 
 
 def _plain_cluster(launch: Launch) -> list[Manifest]:
@@ -182,9 +179,7 @@ def _template(launch: Launch, component: Component, pod: Manifest) -> Manifest:
 
 
 def _network_policy(launch: Launch) -> Manifest:
-    """Whoever reaches a Dask port can run code there, so only the launch's own pods and the
-    operator may.
-    """
+    """Whoever reaches a Dask port can run code, so only our own pods and the operator may."""
     own = {"matchLabels": {_CLUSTER_LABEL: launch.full_name}}
     peers: list[Manifest] = [{"podSelector": own}]
     if launch.has_operator:
@@ -247,7 +242,8 @@ def _api_path(manifest: Manifest) -> str:
     """
     version = manifest["apiVersion"]
     root = "apis" if "/" in version else "api"
-    return f"/{root}/{version}/namespaces/$(POD_NAMESPACE)/{_plural(manifest)}/{manifest['metadata']['name']}"
+    name = manifest["metadata"]["name"]
+    return f"/{root}/{version}/namespaces/$(POD_NAMESPACE)/{_plural(manifest)}/{name}"
 
 
 # The pods
@@ -272,22 +268,13 @@ def _scheduler_pod(launch: Launch) -> Manifest:
         # Without the HTTP API the operator scales by Dask's own protocol, which needs the same
         # version at both ends.
         routes = json.dumps([f"distributed.http.{route}" for route in _HTTP_ROUTES])
-        container["env"].append(
-            {"name": "DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES", "value": routes}
-        )
+        container["env"] += _environment({"DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES": routes})
     return _pod(container) | {"hostname": _SCHEDULER_HOSTNAME}
 
 
 def _worker_pod(launch: Launch) -> Manifest:
-    command = [
-        "dask",
-        "worker",
-        "--host",
-        _POD_HOST,
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-    ]
+    command = ["dask", "worker", "--host", _POD_HOST]
+    command += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     command += ["--nthreads", "1", "--memory-limit", f"{launch.worker_mebibytes}MiB"]
     if launch.has_operator:
         # The operator names each worker, and retires workers by that name.
@@ -304,13 +291,8 @@ def _runner_pod(launch: Launch, cluster: list[Manifest]) -> Manifest:
     container = _dask_container("runner", launch.image, command, _RUNNER_MEBIBYTES)
     container["env"].append(_from_pod("POD_NAMESPACE", "metadata.namespace"))
     pod = _pod_with_data(launch, container)
-    _mount(
-        pod,
-        "workflow",
-        {"configMap": {"name": launch.full_name}},
-        "workflow.toml",
-        subPath="workflow.toml",
-    )
+    config_map = {"configMap": {"name": launch.full_name}}
+    _mount(pod, "workflow", config_map, "workflow.toml", subPath="workflow.toml")
     return pod | {
         "serviceAccountName": launch.service_account or launch.name_of("runner"),
         "automountServiceAccountToken": True,
@@ -327,9 +309,8 @@ def _pod_with_data(launch: Launch, container: Manifest) -> Manifest:
         container["envFrom"] = [{"secretRef": {"name": launch.secret}}]
     pod = _pod(container) | {"initContainers": [_kernel_copier(launch)]}
     if launch.volume_claim:
-        _mount(
-            pod, "data", {"persistentVolumeClaim": {"claimName": launch.volume_claim}}, DATA_FOLDER
-        )
+        claim = {"persistentVolumeClaim": {"claimName": launch.volume_claim}}
+        _mount(pod, "data", claim, DATA_FOLDER)
     if launch.service_account:
         pod["serviceAccountName"] = launch.service_account
     return pod
@@ -394,9 +375,8 @@ def _container(name: str, image: str, command: list[str], mebibytes: int) -> Man
 def _mount(pod: Manifest, name: str, source: Manifest, path: str, **options: str) -> None:
     """Give the pod's container a volume, at a path from its working folder."""
     pod["volumes"].append({"name": name, **source})
-    pod["containers"][0]["volumeMounts"].append(
-        {"name": name, "mountPath": f"{_HOME}/{path}", **options}
-    )
+    (container,) = pod["containers"]
+    container["volumeMounts"].append({"name": name, "mountPath": f"{_HOME}/{path}", **options})
 
 
 def _from_pod(variable: str, field: str) -> Manifest:

@@ -1,6 +1,4 @@
-"""Memory as one of Dask's resources: each worker offers some, and each cell asks for what its
-solver needs.
-"""
+"""Memory as one of Dask's resources, which workers offer and cells ask for."""
 
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
@@ -45,22 +43,22 @@ def local_resources(workers: int | None = None) -> Resources:
     memory = int(_LOCAL_MEMORY * MEMORY_LIMIT - workers * WORKER_MEMORY)
     if memory < LEAST_TASK_MEMORY:
         raise ClusterError(
-            f"This machine's {MEMORY_LIMIT / 1e9:.2g} GB are too little for {workers} worker(s), which take "
-            f"{WORKER_MEMORY / 1e9:g} GB each before they start to work. Use fewer workers or a larger machine."
+            f"This machine's {MEMORY_LIMIT / 1e9:.2g} GB are too little for {workers} worker(s), "
+            f"which take {WORKER_MEMORY / 1e9:g} GB each before they start to work. "
+            "Use fewer workers or a larger machine."
         )
     return Resources(workers, workers, memory, memory)
 
 
 def shared_out(memory: int, workers: int, needs: list[int]) -> list[int]:
-    """One machine's memory as an offer for each of its workers, such that each of the `needs` fits
-    one of them.
+    """Share a machine's memory among its workers, so that each of the `needs` fits one.
 
     The offers are equal where that does. Otherwise the largest needs that fit together get a worker
     each.
     """
     if max(needs, default=0) <= memory // workers:
         return [memory // workers] * workers
-    offers = list[int]()
+    offers: list[int] = []
     left = memory
     for need in sorted(needs, reverse=True):
         if len(offers) < workers and need <= left:

@@ -74,11 +74,9 @@ class _Futures:
                 continue
             node = pending.pop(str(future.key))
             if future.status == "cancelled":
-                raise ClusterError(
-                    SCHEDULER_GONE
-                    if self._is_cut_off()
-                    else "The run's tasks were cancelled in Dask."
-                )
+                if self._is_cut_off():
+                    raise ClusterError(SCHEDULER_GONE)
+                raise ClusterError("The run's tasks were cancelled in Dask.")
             if future.status != "error":
                 ended(node, None)
                 continue
@@ -106,9 +104,8 @@ class _Futures:
         """
         node = self._graph.nodes.get(getattr(error, "task", ""))
         if node is not None and isinstance(error, KilledWorker):
-            return node, WorkersDied(
-                f"{node.subject}: {error.allowed_failures + 1} workers died. {MEMORY_REMEDY}"
-            )
+            deaths = error.allowed_failures + 1
+            return node, WorkersDied(f"{node.subject}: {deaths} workers died. {MEMORY_REMEDY}")
         if node is not None and isinstance(error, TilegeoError):
             return node, error
         raise ClusterError(

@@ -31,9 +31,7 @@ class Node:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     memory: int
-    """Bytes. Every task asks for at least one, so that it runs only on a worker that has been
-    admitted.
-    """
+    """At least one byte, so that the task runs only on a worker that has been admitted."""
     priority: int
 
     @property
@@ -68,9 +66,8 @@ class Graph:
         key = "-".join(filter(None, [stage, label + suffix, self.token]))
 
         def call(*arguments: Any) -> Any:
-            self.nodes[key] = Node(
-                key, stage, cell, function, arguments, max(1, int(memory)), priority
-            )
+            need = max(1, int(memory))
+            self.nodes[key] = Node(key, stage, cell, function, arguments, need, priority)
             return TaskRef(key)
 
         return call  # type: ignore[return-value]
@@ -124,13 +121,12 @@ def attempt(subject: str, function: Callable[..., Any], job: Job, *arguments: An
     except MemoryError:
         return SolverError(f"{subject}: no memory left. {MEMORY_REMEDY}")
     except Exception:
-        return TilegeoError(
-            f"{subject}: a fault in tilegeo; please report it.\n{traceback.format_exc()}"
-        )
+        trace = traceback.format_exc()
+        return TilegeoError(f"{subject}: a fault in tilegeo; please report it.\n{trace}")
 
 
 def may_pass(outcome: Any) -> bool:
-    """Whether it is a failure that another attempt may not meet, as where the storage has faltered."""
+    """Whether it is a failure that another attempt may not meet, such as a storage fault."""
     return isinstance(outcome, StoreError | ClusterError)
 
 
@@ -151,7 +147,6 @@ def filled_in(
 
     `fetch` turns these into results, where they are futures.
     """
-    found = {
-        one.name: looked_up(getattr(references, one.name), known) for one in fields(references)
-    }  # type: ignore[arg-type]
+    names = [field.name for field in fields(references)]  # type: ignore[arg-type]
+    found = {name: looked_up(getattr(references, name), known) for name in names}
     return replace(references, **fetch(found))  # type: ignore[type-var]

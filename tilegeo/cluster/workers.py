@@ -1,6 +1,4 @@
-"""The run's view of its workers: which have been admitted, what they offer, and whether any is
-left.
-"""
+"""The run's view of its workers: which are admitted, what they offer, and whether any is left."""
 
 import logging
 import math
@@ -27,9 +25,7 @@ POLL_SECONDS = 0.5
 QUIET_SECONDS = 10.0
 """A wait for workers is told to the user after so long."""
 PATIENCE_SECONDS = 60.0
-"""How long a run waits for a worker's verdict, and for a good worker to return when only refused
-ones are left.
-"""
+"""A run waits so long for a worker's verdict, and for a good worker among refused ones."""
 _FAREWELL_SECONDS = 5.0
 """A worker that hangs must not keep a run from ending."""
 SCHEDULER_GONE = "The Dask scheduler is gone. Run again; the finished cells are kept."
@@ -101,18 +97,16 @@ class Workers:
                 self._register(dict(enumerate(offers)))
 
     def resources(self) -> Resources:
-        """A worker that has left still counts for the largest task, since a pod or a batch job may
-        come back.
-        """
+        """A worker that has left still counts for the largest task, since it may come back."""
         if self._machine is not None:
             return self._machine
         self._await_verdicts()
         ever = [verdict for verdict in self._verdicts.values() if not verdict.problem]
         now = self._admitted() or ever
         threads = sum(verdict.threads for verdict in now)
-        return Resources(
-            threads, threads, sum(one.memory for one in now), max(one.memory for one in ever)
-        )
+        memory = sum(verdict.memory for verdict in now)
+        largest = max(verdict.memory for verdict in ever)
+        return Resources(threads, threads, memory, largest)
 
     def sharing(self, memory: int, siblings: int) -> Sharing:
         """For a task that needs `memory` bytes, and is one of so many of its stage."""
@@ -130,9 +124,8 @@ class Workers:
             return
         self._poll()
         admitted = self._admitted()
-        if admitted and (
-            self._machine or largest_need() <= max(verdict.memory for verdict in admitted)
-        ):
+        largest_offer = max((verdict.memory for verdict in admitted), default=0)
+        if admitted and (self._machine or largest_need() <= largest_offer):
             self._served = time.monotonic()
             self._has_told = False
             return
@@ -140,15 +133,15 @@ class Workers:
         if self._present and len(self._refusals()) == len(self._present):
             had_any = any(not verdict.problem for verdict in self._verdicts.values())
             if waited > PATIENCE_SECONDS or not had_any:
-                raise joined(
-                    self._refusals(), "No worker can do the job. Any finished cells are kept."
-                )
+                heading = "No worker can do the job. Any finished cells are kept."
+                raise joined(self._refusals(), heading)
         if waited > QUIET_SECONDS and not self._has_told:
             self._has_told = True
             if admitted:
                 log.warning(
-                    "A cell needs %.2g GB, and the workers that had so much have left. The run waits for one. To have "
-                    "the cell split instead, stop the run and start it again.",
+                    "A cell needs %.2g GB, and the workers that had so much have left. "
+                    "The run waits for one. "
+                    "To have the cell split instead, stop the run and start it again.",
                     largest_need() / 1e9,
                 )
             else:

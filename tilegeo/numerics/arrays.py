@@ -14,8 +14,9 @@ Selection = slice | Integers
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's
-    threads.
+    """Compile a serial kernel that releases the GIL.
+
+    Numba's own thread pool is unsafe under Dask's threads.
     """
     return _compiled(function, {"contract"})
 
@@ -56,11 +57,9 @@ def distinct(positions: Integers) -> Integers:
 
 def taken(packed: Floats, columns: Selection) -> Floats:
     """Some columns of an array, with contiguous rows as the kernels need them."""
-    return (
-        np.ascontiguousarray(packed[:, columns])
-        if isinstance(columns, slice)
-        else packed.take(columns, axis=1)
-    )
+    if isinstance(columns, slice):
+        return np.ascontiguousarray(packed[:, columns])
+    return packed.take(columns, axis=1)
 
 
 @inlined
@@ -101,9 +100,10 @@ def submatrix(matrix: Floats, index: Integers) -> Floats:
 
 @kernel
 def distance_from_box(position: Floats, bounds: Floats) -> Floats:
-    """Of points, whose first three rows are coordinates.
+    """The distance of each point from a box, and 0 within it.
 
-    `bounds` holds the lowest and the highest corner.
+    The first three rows of `position` are coordinates. `bounds` holds the lowest and the highest
+    corner.
     """
     square = np.zeros(position.shape[1])
     for axis in range(3):

@@ -56,7 +56,7 @@ def decay(x: np.float32) -> np.float32:
 
 @inlined
 def inverse_sinh(x: float) -> float:
-    """For x ≥ 0."""
+    """arsinh x = ln(x + √(x² + 1)), for x ≥ 0."""
     return logarithm(x + math.sqrt(x * x + 1))
 
 
@@ -67,9 +67,8 @@ def logarithm(x: float) -> float:
     With x = 2ᵏ m and m within a factor √2 of 1, ln m = 2 artanh((m − 1)/(m + 1)).
     """
     exponent = (np.float64(x * _ROOT_2).view(np.int64) >> _MANTISSA_BITS) - _EXPONENT_OF_ONE
-    mantissa = np.int64(np.float64(x).view(np.int64) - (exponent << _MANTISSA_BITS)).view(
-        np.float64
-    )
+    mantissa_bits = np.float64(x).view(np.int64) - (exponent << _MANTISSA_BITS)
+    mantissa = np.int64(mantissa_bits).view(np.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     return np.int32(exponent) * _LN_2 + 2 * ratio * _horner(_ODD_RECIPROCALS, ratio * ratio)
 

@@ -15,7 +15,11 @@ from numpy.typing import NDArray
 from scipy.linalg import cython_blas, cython_lapack
 
 _LARGEST_AT_ONCE = 8192
+"""OpenBLAS's threaded factorisation has crashed at 20,000 rows. Its matrix products do not."""
 _PANEL = 512
+"""Rows at a time, which is enough for a matrix product to reach its full speed."""
+_PRECISIONS = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}
+"""The first letter of a routine's name, and the type of its real numbers."""
 Array = NDArray[np.floating[Any]]
 
 
@@ -30,42 +34,37 @@ class NotPositiveDefinite(ArithmeticError):
 @cache
 def _routine(name: str) -> Callable[..., None]:
     capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
-    api = ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(
-        capsule
-    )
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", api)
-    )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(
-        address(capsule, signature)
-    )
+    name_getter = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer_getter = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_getter(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    address = pointer_getter(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    parameters = [ctypes.c_void_p] * (signature.count(b",") + 1)
+    return ctypes.CFUNCTYPE(None, *parameters)(address)
 
 
 def _call(name: str, *arguments: Any) -> None:
     """Each matrix becomes its address and leading dimension; numbers go by reference."""
     matrices = [argument for argument in arguments if isinstance(argument, np.ndarray)]
     dtype = matrices[0].dtype
-    prefix, real = {"float64": ("d", ctypes.c_double), "float32": ("s", ctypes.c_float)}[dtype.name]
-    if any(
-        m.dtype != dtype or (m.size and m.shape[1] > 1 and m.strides[1] != dtype.itemsize)
-        for m in matrices
-    ):
+    prefix, real = _PRECISIONS[dtype.name]
+    if not all(matrix.dtype == dtype and _has_contiguous_rows(matrix) for matrix in matrices):
         raise TypeError("expected matrices of one type with contiguous rows")
     passed: list[Any] = []
     for argument in arguments:
         if isinstance(argument, np.ndarray):
             leading = max(argument.strides[0] // dtype.itemsize, argument.shape[1], 1)
             passed += [argument.ctypes.data, ctypes.byref(ctypes.c_int(leading))]
-        elif isinstance(argument, int | float):
-            passed.append(
-                ctypes.byref(
-                    ctypes.c_int(argument) if isinstance(argument, int) else real(argument)
-                )
-            )
+        elif isinstance(argument, int):
+            passed.append(ctypes.byref(ctypes.c_int(argument)))
+        elif isinstance(argument, float):
+            passed.append(ctypes.byref(real(argument)))
         else:
             passed.append(argument)
     _routine(prefix + name)(*passed)
+
+
+def _has_contiguous_rows(matrix: Array) -> bool:
+    return not matrix.size or matrix.shape[1] <= 1 or matrix.strides[1] == matrix.itemsize
 
 
 def cholesky(matrix: Array) -> None:
@@ -76,25 +75,14 @@ def cholesky(matrix: Array) -> None:
     if matrix.shape[0] <= _LARGEST_AT_ONCE:
         _factor_block(matrix, 0)
         return
-    # OpenBLAS's threaded factorisation has crashed at 20,000 rows. Its matrix products do not.
     for start in range(0, matrix.shape[0], _PANEL):
         panel = matrix[start : start + _PANEL, start:]
-        size = panel.shape[0]
+        size, width = panel.shape
         if start:
-            _call(
-                "gemm",
-                b"N",
-                b"T",
-                *panel.shape[::-1],
-                start,
-                -1.0,
-                matrix[:start, start:],
-                matrix[:start, start : start + size],
-                1.0,
-                panel,
-            )
+            above = matrix[:start, start:]
+            _call("gemm", b"N", b"T", width, size, start, -1.0, above, above[:, :size], 1.0, panel)
         _factor_block(panel[:, :size], start)
-        if panel.shape[1] > size:
+        if width > size:
             solve_transposed(panel[:, :size], panel[:, size:])
 
 
@@ -111,23 +99,14 @@ def pivoted_cholesky(matrix: Array, least: float) -> tuple[NDArray[np.intc], int
     Returns the order of the rows and columns, and the rank: the number of rows of U.
     """
     size = len(matrix)
-    rank = ctypes.c_int()
-    info = ctypes.c_int()
     if not size or matrix.diagonal().max() <= least:  # LAPACK always takes the first
         return np.arange(size, dtype=np.intc), 0
     order = np.empty(size, np.intc)
     work = np.empty(2 * size, matrix.dtype)
-    _call(
-        "pstrf",
-        b"L",
-        size,
-        matrix,
-        order.ctypes,
-        ctypes.byref(rank),
-        float(least),
-        work.ctypes,
-        ctypes.byref(info),
-    )
+    rank = ctypes.c_int()
+    info = ctypes.byref(ctypes.c_int())
+    outputs = (order.ctypes, ctypes.byref(rank))
+    _call("pstrf", b"L", size, matrix, *outputs, float(least), work.ctypes, info)
     return order - 1, rank.value  # LAPACK counts from 1
 
 
@@ -138,9 +117,7 @@ def inverse_of_upper(upper: Array) -> Array:
 
 
 def invert(matrix: Array) -> None:
-    """Overwrite a positive definite matrix, of which the upper triangle is read, with its whole
-    inverse.
-    """
+    """Overwrite a positive definite matrix with its whole inverse. The upper triangle is read."""
     cholesky(matrix)
     _call("potri", b"L", matrix.shape[0], matrix, ctypes.byref(ctypes.c_int()))
     for start in range(0, matrix.shape[0], _PANEL):

@@ -109,10 +109,7 @@ def _panels_of(result: xr.Dataset, quantity: str, truth: xr.Dataset | None) -> l
 
 def _draw_grid(figure: Figure, axes: Axes, panel: _Panel) -> None:
     grid = panel.grid
-    if panel.limit is None:
-        limits = colour_limits(grid.to_numpy())
-    else:
-        limits = (-panel.limit, panel.limit)
+    limits = colour_limits(grid.to_numpy()) if panel.limit is None else (-panel.limit, panel.limit)
     mesh = axes.pcolormesh(
         grid["longitude"], grid["latitude"], grid, cmap=panel.colours, clim=limits, rasterized=True
     )

@@ -8,16 +8,17 @@ from tilegeo.errors import InputError
 from tilegeo.ocean.variograms import fit_track, profiles, second_order_variogram
 
 _SHOWN = 4
+"""So many passes fit on a page."""
 
 
 def plot_tracks(table: pd.DataFrame, estimator: str = "var2") -> Figure:
-    """The longest passes of a table as `fit_tracks` takes it: values, line and signal; variogram
-    and model.
+    """Plot the longest passes of a table such as `fit_tracks` takes.
+
+    Each has its values with the fitted line and signal, and its variogram with the model.
     """
+    passes = [(label, *profile) for label, profile in profiles(table).items()]
     fitted = []
-    for label, (distance, values) in sorted(
-        profiles(table).items(), key=lambda item: -item[1][0].size
-    ):
+    for label, distance, values in sorted(passes, key=_points_of, reverse=True):
         try:
             fitted.append((label, distance, values, fit_track(distance, values, estimator)))
         except InputError:
@@ -38,13 +39,16 @@ def plot_tracks(table: pd.DataFrame, estimator: str = "var2") -> Figure:
         left.set_ylabel("m")
         variogram = second_order_variogram(distance, values)
         decay = np.exp(-variogram["lag"] / fit.correlation_length)
+        modelled = 3 * fit.noise_variance + fit.signal_variance * (3 - 4 * decay + decay**2)
         right.plot(variogram["lag"], variogram["variogram"], ".", color="0.4")
-        right.plot(
-            variogram["lag"],
-            3 * fit.noise_variance + fit.signal_variance * (3 - 4 * decay + decay**2),
-        )
+        right.plot(variogram["lag"], modelled)
         right.set(title=f"Second-order variogram, {estimator}", ylabel="m²", ylim=(0, None))
-    rows[0][0].legend(fontsize="small")
-    rows[-1][0].set_xlabel("km along the pass")
-    rows[-1][1].set_xlabel("lag (km)")
+    rows[0, 0].legend(fontsize="small")
+    rows[-1, 0].set_xlabel("km along the pass")
+    rows[-1, 1].set_xlabel("lag (km)")
     return figure
+
+
+def _points_of(profile: tuple) -> int:
+    _, distance, _ = profile
+    return distance.size

@@ -1,6 +1,4 @@
-"""The opening of the report: what went in, what each reduction took away, and how well left-out
-data are predicted.
-"""
+"""The report's opening: what went in, what the reductions left, and how well it fits."""
 
 from typing import Any
 
@@ -44,7 +42,8 @@ def data_summary(
     for data in workflow["data"]:
         name = data["name"]
         row = {"data": name, "quantity": data["quantity"].replace("_", " "), "unit": units[name]}
-        if len(own := reductions[reductions["data"] == name]):
+        own = reductions[reductions["data"] == name]
+        if len(own):
             row["observations"] = f"{own['observations'].sum():,}"
             row |= {label: _mean_and_sd(own, step) for step, label in _STEPS.items()}
         if name in checked.index:
@@ -64,17 +63,14 @@ def _mean_and_sd(cells: pd.DataFrame, step: str) -> str:
 
 
 def typical_errors(result: xr.Dataset, quantities: list[str]) -> list[str]:
-    """The median and the worst twentieth of each grid's predicted error, from a sample of its
-    nodes.
-    """
+    """The median and the 95th percentile of each grid's predicted error, from a sample."""
     sample = sampled(result, _SAMPLED_NODES)
     found = []
     for name in quantities:
         sigma = sample[f"{name}_sigma"].to_numpy()
         if np.isfinite(sigma).any():
             middle, high = np.nanpercentile(sigma, [50, 95])
-            about = result[name].attrs
-            found.append(
-                f"{about['long_name']} {middle:.2g} {unit_shown(about['units'])} (over {high:.2g} at 5% of the nodes)"
-            )
+            what = result[name].attrs["long_name"]
+            unit = unit_shown(result[name].attrs["units"])
+            found.append(f"{what} {middle:.2g} {unit} (over {high:.2g} at 5% of the nodes)")
     return found

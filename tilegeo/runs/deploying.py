@@ -5,6 +5,7 @@ import math
 import os
 import re
 import secrets
+from itertools import product
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -55,8 +56,7 @@ def kubernetes_manifests(
     update: bool = False,
     overwrite: bool = False,
 ) -> str:
-    """YAML for `kubectl apply`: the workflow, a Dask cluster sized from the plan, and a Job that
-    runs one on the other.
+    """YAML for `kubectl apply`: the workflow, a Dask cluster sized for it, and a Job to run it.
 
     Local paths must be on `volume_claim` (by default NAME-data). `secret` names a Secret whose keys
     become environment variables, such as AWS_ACCESS_KEY_ID. The runner and the workers run as
@@ -77,13 +77,14 @@ def kubernetes_manifests(
     _check_names(name, namespace, service_account, image)
     content, local_files = _relocated(job)
     plan = plan_job(job, Resources(1, 1, math.inf, math.inf))
+    flags = {"--update": update, "--overwrite": overwrite}
     launch = Launch(
         name=name,
         suffix=secrets.token_hex(_SUFFIX_BYTES),
         namespace=namespace,
         image=image,
         workflow=tomli_w.dumps(content),
-        run_flags=("--update",) if update else ("--overwrite",) if overwrite else (),
+        run_flags=tuple(flag for flag, is_given in flags.items() if is_given),
         workers=_worker_count(plan, workers, min_workers),
         min_workers=min_workers,
         worker_mebibytes=_worker_mebibytes(plan),
@@ -92,9 +93,8 @@ def kubernetes_manifests(
         service_account=service_account,
         operator_namespace=operator_namespace if operator else None,
     )
-    comments = "".join(
-        f"# {' '.join(line.splitlines())}\n" for line in _heading(job, plan, launch, local_files)
-    )
+    heading = _heading(job, plan, launch, local_files)
+    comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in heading)
     # The way through JSON copies shared parts, which YAML would write as anchors.
     objects = json.loads(json.dumps(objects_of(launch)))
     return comments + yaml.dump_all(objects, Dumper=_Dumper, sort_keys=False, explicit_start=True)
@@ -112,13 +112,14 @@ def _check_names(name: str, namespace: str | None, service_account: str | None, 
     ):
         if not re.fullmatch(r"[a-z]([a-z0-9-]*[a-z0-9])?", label) or len(label) > most:
             raise InputError(
-                f"The {what} {label!r} must be at most {most} lower-case letters, digits and hyphens."
+                f"The {what} {label!r} must be at most {most} "
+                "lower-case letters, digits and hyphens."
             )
-    if service_account is not None and not re.fullmatch(
-        r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?", service_account
-    ):
+    account_form = r"[a-z0-9]([a-z0-9.-]*[a-z0-9])?"
+    if service_account is not None and not re.fullmatch(account_form, service_account):
         raise InputError(
-            f"{service_account!r} cannot be a service account. Give a name that `kubectl get serviceaccounts` lists."
+            f"{service_account!r} cannot be a service account. "
+            "Give a name that `kubectl get serviceaccounts` lists."
         )
     if not re.fullmatch(r"[\w.:/-]+(@sha256:\w+)?", image):
         raise InputError(
@@ -146,22 +147,24 @@ def _worker_mebibytes(plan: Plan) -> int:
 
 
 def _heading(job: Job, plan: Plan, launch: Launch, local_files: list[str]) -> list[str]:
-    lines = [
-        f"{len(plan.cells):,} cells; the largest has {plan.cells['observations'].max():,} observations."
-    ]
+    largest = plan.cells["observations"].max()
+    lines = [f"{len(plan.cells):,} cells; the largest has {largest:,} observations."]
     if local_files:
-        lines += [
-            f"The volume claim {launch.volume_claim} must be ReadWriteMany, and is where these paths lie:"
-        ]
+        lines.append(
+            f"The volume claim {launch.volume_claim} must be ReadWriteMany, "
+            "and is where these paths lie:"
+        )
         lines += [f"  {path}" for path in local_files]
     if "://" in job.store and not (launch.secret or launch.service_account):
-        lines += [
-            "Neither --secret nor --service-account is given, so the pods may have no right to the store."
-        ]
+        lines.append(
+            "Neither --secret nor --service-account is given, "
+            "so the pods may have no right to the store."
+        )
     kubectl = f"kubectl --namespace {launch.namespace}" if launch.namespace else "kubectl"
     return [
         *lines,
-        "Apply these objects once. For another run, write new ones with `tilegeo deploy kubernetes`.",
+        "Apply these objects once. "
+        "For another run, write new ones with `tilegeo deploy kubernetes`.",
         f"Progress:  {kubectl} logs --follow job/{launch.name_of('runner')}",
         f"Dashboard: {kubectl} port-forward service/{launch.name_of('scheduler')} {DASHBOARD_PORT}",
     ]
@@ -175,24 +178,26 @@ class _Dumper(yaml.SafeDumper):
 def _relocated(job: Job) -> tuple[dict[str, Any], list[str]]:
     """The workflow with its local paths on the volume, and those paths from the volume's root."""
     content = job.workflow.model_dump(mode="json", exclude_defaults=True)
-    sections = [
-        one for value in content.values() for one in (value if isinstance(value, list) else [value])
-    ]
+    sections = []
+    for value in content.values():
+        sections += value if isinstance(value, list) else [value]
     local = []
-    for section, key in (
-        (one, key) for one in sections for key in _PATH_KEYS if isinstance(one.get(key), str)
-    ):
+    for section, key in product(sections, _PATH_KEYS):
+        if not isinstance(section.get(key), str):
+            continue
         section[key] = job.locate(section[key]).removeprefix("file://")
         if without_credentials(section[key]) != section[key]:
             raise InputError(
-                f"{section[key]} is given with credentials, which a manifest must not hold. Use --secret."
+                f"{section[key]} is given with credentials, which a manifest must not hold. "
+                "Use --secret."
             )
         if "://" not in section[key]:
             local.append((section, key, Path(os.path.normpath(section[key]))))
     root = os.path.commonpath([path.parent for *_, path in local]) if local else ""
-    root = re.split(r"/[^/]*[*?\[]", root)[0] or "/"
+    root = re.split(r"/[^/]*[*?\[]", root)[0] or "/"  # it ends before any folder with a wildcard
+    on_volume = []
     for section, key, path in local:
-        section[key] = f"{DATA_FOLDER}/{path.relative_to(root).as_posix()}"
-    return content, list(
-        dict.fromkeys(section[key].removeprefix(f"{DATA_FOLDER}/") for section, key, _ in local)
-    )
+        relative = path.relative_to(root).as_posix()
+        section[key] = f"{DATA_FOLDER}/{relative}"
+        on_volume.append(relative)
+    return content, list(dict.fromkeys(on_volume))

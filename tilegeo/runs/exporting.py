@@ -21,22 +21,24 @@ def export(
     table: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write a store's grids, or a Dataset's, as "netcdf", "geotiff", "gtx", "isg", "gravsoft" or
-    "csv".
+    """Write a store's grids, or a Dataset's, in another program's format.
 
-    The `format` follows from the path's ending. netCDF and CSV take all quantities, and the others
-    one: by default the geoid, else the height anomaly. `day` chooses a date. `table` writes a group
-    of the store as CSV instead: "points/NAME", "cells", "outliers", "validation", "parameters",
-    "surveys", "cruises" or "covariances".
+    The `format` is "netcdf", "geotiff", "gtx", "isg", "gravsoft" or "csv", and follows from the
+    path's ending. netCDF and CSV take all quantities, and the others one: by default the geoid,
+    else the height anomaly. `day` chooses a date. `table` writes a group of the store as CSV
+    instead: "points/NAME", "cells", "outliers", "validation", "parameters", "surveys", "cruises" or
+    "covariances".
     """
-    kind = writing.format_of(path := fspath(path), format)
+    path = fspath(path)
+    kind = writing.format_of(path, format)
     grids = result if isinstance(result, xr.Dataset) else store.open_result(fspath(result))
     source = grids.encoding.get("source", "") if isinstance(result, xr.Dataset) else fspath(result)
     store.protect_inputs(source, grids.attrs, path)
     if table is not None:
         if kind != "csv" or isinstance(result, xr.Dataset):
             raise InputError(
-                "A table is written from a store, as CSV. Give the store's path, and a name ending in .csv."
+                "A table is written from a store, as CSV. "
+                "Give the store's path, and a name ending in .csv."
             )
         writing.write_table(store.open_table(fspath(result), table), path, overwrite)
         return

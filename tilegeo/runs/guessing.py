@@ -3,7 +3,9 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import PurePosixPath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +29,9 @@ from tilegeo.formats.vocabulary import VALUE_NAMES, SeveralValues, Vocabulary, q
 from tilegeo.reduction.lines import distance_run
 
 _SAMPLE = 5000
+"""Rows from each part of a file."""
+_TESTED_ROWS = 1000
+"""So many are enough to compare with a global model."""
 _TERRAIN = re.compile(r"(?<![a-z])dem|dtm|elev|topo|srtm|terrain|bathy|gebco", re.IGNORECASE)
 _HINTS = {
     "gnss": "height_anomaly",
@@ -39,12 +44,22 @@ _HINTS = {
 _AIRCRAFT_SPEEDS = (30.0, 250.0)
 """In m/s."""
 _USUAL_FILTER_SECONDS = 100.0
-_PLAIN_MISFIT = 3.0
+_SIGNIFICANT_MISFIT = 3.0
 """Times the misfit under the other order of the coordinates."""
 _LEFT_OF_A_GEOID = 0.05
+_LEFT_OF_ANY_QUANTITY = 0.8
+"""The largest shares of the values' mean square that a global model leaves unexplained."""
 _SHORTEST_LINE = 5
+"""A name that fewer rows share is that of a station, and not of a line."""
+_LEAST_GRAVITY = 8e5
+"""In mGal. Only observed gravity is so large."""
+_LARGEST_DEGREES = 720
+"""A column with larger numbers holds no longitude or latitude."""
+_HIGHEST = 12e3
+"""In metres. A column that varies above this holds times, since no survey flies so high."""
 _BY_UNIT = {"mGal": "gravity_anomaly", "1e-9 s-2": "potential_rr", "m2 s-2": "potential"}
 _TESTED = ("gravity_anomaly", "height_anomaly", "potential")
+_SWAPPED = {"longitude": "latitude", "latitude": "longitude"}
 
 
 @dataclass
@@ -55,7 +70,7 @@ class Guess:
     sample: pd.DataFrame
     """Some rows, with the outermost among them."""
     rows: int
-    keys: dict[str, object] = field(default_factory=dict)
+    keys: dict[str, Any] = field(default_factory=dict)
     """What the workflow must say of it, beyond its path and quantity."""
     reasons: list[str] = field(default_factory=list)
     is_sure_of_order: bool = True
@@ -64,9 +79,8 @@ class Guess:
     middle_date: str | None = None
 
     def swap(self) -> None:
-        other = {"longitude": "latitude", "latitude": "longitude"}
-        self.sample = self.sample.rename(columns=other)
-        self.keys["columns"] = [other.get(name, name) for name in self.keys["columns"]]  # type: ignore[attr-defined]
+        self.sample = self.sample.rename(columns=_SWAPPED)
+        self.keys["columns"] = [_SWAPPED.get(name, name) for name in self.keys["columns"]]
 
 
 def guess(path: str, model: ReferenceField | None, crs: str | None) -> Guess:
@@ -95,62 +109,68 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
         raise InputError(
             f"{path}: no column of values was found. Name it `value`, or after its quantity."
         )
-    words = set(re.split(r"[^a-z]+", name.lower()))
-    named = [
-        one
-        for one, aliases in VALUE_NAMES.items()
-        if (one in name.lower() and one != "gravity") or words & {a for a in aliases if len(a) > 2}
-    ]
-    named += [one for hint, one in _HINTS.items() if hint in name.lower()]
+    _guess_quantity(found, name, model)
+    if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
+        _describe_flights(found)
+    return found
+
+
+def _guess_quantity(found: Guess, name: str, model: ReferenceField | None) -> None:
+    """Go by the file's name, the unit, the size of the values and the global model."""
+    values = found.sample["value"]
+    named = _quantities_in(name.lower())
     if not found.quantity and named:
         found.quantity = max(named, key=len)
         found.reasons.append("The quantity is guessed from the file's name.")
     if not found.quantity and found.unit in _BY_UNIT:
         found.quantity = _BY_UNIT[found.unit]
         found.reasons.append("The quantity is guessed from the unit of the values: check it.")
-    if (
-        found.quantity == "gravity"
-        and found.sample["value"].abs().median() < quantity_named("gravity_anomaly").limit
-        and found.sample["value"].std() > 1
-    ):
+    largest_anomaly = quantity_named("gravity_anomaly").limit
+    if found.quantity == "gravity" and values.abs().median() < largest_anomaly and values.std() > 1:
         found.quantity = "gravity_anomaly"
         found.reasons.append(
-            "The values are too small for observed gravity, so they are taken for anomalies: check it."
+            "The values are too small for observed gravity, "
+            "so they are taken for anomalies: check it."
         )
-    if found.sample["value"].median() > 8e5:
+    if values.median() > _LEAST_GRAVITY:
         found.quantity = "gravity"
         _test_normal_gravity(found)
     elif model is not None and found.quantity in ("", *_TESTED, "geoid", "sea_surface_height"):
         _test_against(found, model)
     if not found.quantity:
-        is_smooth = found.sample["value"].std() < 0.2 * abs(found.sample["value"].mean())
+        is_smooth = values.std() < 0.2 * abs(values.mean())
         found.quantity = "height_anomaly" if is_smooth else "gravity_anomaly"
         found.reasons.append("The quantity is a guess from the size of the values: check it.")
-    if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
-        _describe_flights(found)
-    return found
+
+
+def _quantities_in(name: str) -> list[str]:
+    """Those that a file's name, in lower case, speaks of."""
+    words = {word for word in re.split(r"[^a-z]+", name) if len(word) > 2}
+    named = [
+        quantity
+        for quantity, aliases in VALUE_NAMES.items()
+        if (quantity in name and quantity != "gravity") or words.intersection(aliases)
+    ]
+    return named + [quantity for hint, quantity in _HINTS.items() if hint in name]
 
 
 def _test_normal_gravity(found: Guess) -> None:
-    """Gravity grows by 5,000 mGal from the equator to the pole, so it tells which column is the
-    latitude.
-    """
-    if found.is_sure_of_order or not len(sample := found.sample.dropna()):
+    """Gravity grows by 5,000 mGal from equator to pole, so it tells which column is latitude."""
+    sample = found.sample.dropna()
+    if found.is_sure_of_order or not len(sample):
         return
+    gravity = sample["value"].to_numpy()
     height = np.asarray(sample.get("height", 0.0)) + np.zeros(len(sample))
-    as_it_is, swapped = (
-        np.median(
-            np.abs(
-                gravity_above_normal(
-                    sample["value"].to_numpy(), sample[name].to_numpy(), height, "GRS80", True
-                )
-            )
-        )
-        for name in ("latitude", "longitude")
-    )
+
+    def misfit(latitude: pd.Series) -> float:
+        anomaly = gravity_above_normal(gravity, latitude.to_numpy(), height, "GRS80", True)
+        return float(np.median(np.abs(anomaly)))
+
+    as_it_is = misfit(sample["latitude"])
+    swapped = misfit(sample["longitude"])
     if swapped < as_it_is:
         found.swap()
-    if max(as_it_is, swapped) > _PLAIN_MISFIT * min(as_it_is, swapped):
+    if max(as_it_is, swapped) > _SIGNIFICANT_MISFIT * min(as_it_is, swapped):
         found.is_sure_of_order = True
         found.reasons.append("Read so, the values agree with normal gravity at their latitudes.")
 
@@ -161,25 +181,23 @@ def _describe_flights(found: Guess) -> None:
     steps = 1e3 * np.diff(distance_run(rows))
     pause = rows.groupby("track")["time"].diff().to_numpy()[1:]
     speed = np.median(steps[pause > 0] / pause[pause > 0]) if (pause > 0).any() else 0.0
-    if not _AIRCRAFT_SPEEDS[0] < speed < _AIRCRAFT_SPEEDS[1]:
+    slowest, fastest = _AIRCRAFT_SPEEDS
+    if not slowest < speed < fastest:
         return
     stated = re.search(r"(\d+)s(?![a-z])", plain(str(found.keys.get("variable", ""))))
     seconds = float(stated[1]) if stated else _USUAL_FILTER_SECONDS
     found.keys |= {"parameters": ["bias"], "filter_length": float(f"{speed * seconds / 1e3:.2g}")}
     found.reasons.append(
-        f"These are flight lines, at {speed:.0f} m/s. Their filter is guessed as {seconds:g} s: check it."
+        f"These are flight lines, at {speed:.0f} m/s. "
+        f"Their filter is guessed as {seconds:g} s: check it."
     )
 
 
 def _raster_dem(path: str, hints: Hints) -> Guess:
     """Its heights are not read, since there may be billions."""
     tile = TileOpener(hints).open(path)
-    sample = pd.DataFrame(
-        {
-            "longitude": tile.longitude,
-            "latitude": np.resize(tile.latitude[[0, -1]], tile.longitude.size),
-        }
-    )
+    latitude = np.resize(tile.latitude[[0, -1]], tile.longitude.size)
+    sample = pd.DataFrame({"longitude": tile.longitude, "latitude": latitude})
     rows = tile.longitude.size * tile.latitude.size
     return Guess(path, "terrain", sample, rows, reasons=["It is taken for a DEM, by its name."])
 
@@ -196,7 +214,8 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
         if not several.labels:
             raise
         several_labels = several.labels
-        keys["variable"] = variable = min(several.labels, key=_preference)
+        variable = min(several.labels, key=_preference)
+        keys["variable"] = variable
         reader = open_table(path, Vocabulary.of(variable=variable), hints)
     label = reader.labels.get("value", "")
     unit = reader.units.get("value")
@@ -209,12 +228,13 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     if keys:
         others = [one for one in several_labels if one != keys["variable"]]
         found.reasons.append(
-            f"The values are taken from {keys['variable']}: check it. Others that could serve: {listed(others)}."
+            f"The values are taken from {keys['variable']}: check it. "
+            f"Others that could serve: {listed(others)}."
         )
-    found.reasons += ["The quantity is what the file calls its values."] * bool(found.quantity)
-    is_relief = "value" not in found.sample or (
-        plain(label) != "value" and heights_named(None).meaning(label) == "value"
-    )
+    if found.quantity:
+        found.reasons.append("The quantity is what the file calls its values.")
+    names_heights = plain(label) != "value" and heights_named(None).meaning(label) == "value"
+    is_relief = "value" not in found.sample or names_heights
     if not found.quantity and is_relief and unit in (None, "m"):
         with suppress(InputError):
             read_dem(path, crs=hints.crs)
@@ -246,96 +266,95 @@ def _sampled(reader: Reader) -> tuple[pd.DataFrame, int]:
 
 
 def _by_numbers(path: str) -> Guess:
-    """Two coordinates, after any names, running number or time stamp; then any height or time; the
-    value last.
+    """Guess the columns of a file without a header.
+
+    After any names, running number or time stamp come two coordinates, then any height or time,
+    and the value last.
     """
     rows = TableReader(path, Vocabulary({}, ()), Hints(())).layout.sample
     names = [f"column{number}" for number in range(len(rows[0]))]
+    whole_rows = [row for row in rows if len(row) == len(names)]
     numeric = [
         name
         for at, name in enumerate(names)
-        if all(
-            looks_numeric(row[at]) or is_missing(row[at]) for row in rows if len(row) == len(names)
-        )
+        if all(looks_numeric(row[at]) or is_missing(row[at]) for row in whole_rows)
     ]
     if len(numeric) < 3:
         raise InputError(
             f"{path}: neither a header nor three columns of numbers. Add a header line."
         )
-    sample, count = _sampled(
-        TableReader(path, Vocabulary(dict.fromkeys(numeric, ()), ()), Hints(names))
-    )
+    vocabulary = Vocabulary(dict.fromkeys(numeric, ()), ())
+    sample, count = _sampled(TableReader(path, vocabulary, Hints(names)))
     while len(numeric) > 3 and _is_label(sample[numeric[0]], sample[numeric[1]]):
         numeric.pop(0)
-    if sample[numeric[:2]].abs().max(axis=None) > 720:
+    if sample[numeric[:2]].abs().max(axis=None) > _LARGEST_DEGREES:
         raise InputError(
-            f'{path}: the coordinates seem projected. Add a header that names them "easting" and "northing".'
+            f"{path}: the coordinates seem projected. "
+            'Add a header that names them "easting" and "northing".'
         )
-    large = [sample[name].abs().max() > 90 for name in numeric[:2]]
-    meanings = ["latitude", "longitude"] if large[1] else ["longitude", "latitude"]
+    first_is_longitude = bool(sample[numeric[0]].abs().max() > 90)
+    second_is_longitude = bool(sample[numeric[1]].abs().max() > 90)
+    meanings = ["latitude", "longitude"] if second_is_longitude else ["longitude", "latitude"]
     if len(numeric) > 3:
-        meanings.append(
-            "time"
-            if sample[numeric[2]].min() > 12e3 and not sample[numeric[2]].std() < 1e-9
-            else "height"
-        )
+        third = sample[numeric[2]]
+        is_constant = third.std() < 1e-9
+        meanings.append("time" if third.min() > _HIGHEST and not is_constant else "height")
     roles = dict(zip(numeric, [*meanings, "value"], strict=False))
     # A name that many rows share is that of their line.
     if names[0] not in sample and 1 < len({row[0] for row in rows}) <= len(rows) / _SHORTEST_LINE:
         roles[names[0]] = "track"
-    columns = [roles.get(name, "id") for name in names[: names.index(numeric[len(meanings)]) + 1]]
+    last = names.index(numeric[len(meanings)])
+    columns = [roles.get(name, "id") for name in names[: last + 1]]
     sample = sample.filter(list(roles)).rename(columns=roles)
-    found = Guess(path, "", sample, count, {"columns": columns}, is_sure_of_order=any(large))
+    is_sure = first_is_longitude or second_is_longitude
+    found = Guess(path, "", sample, count, {"columns": columns}, is_sure_of_order=is_sure)
     found.reasons.append("It has no header, so the columns are guessed: check them.")
     return found
 
 
 def _is_label(column: pd.Series, following: pd.Series) -> bool:
     """A running number before a coordinate, or a time stamp."""
-    return bool(
-        column.abs().max() > 720 or ((column % 1 == 0).all() and not (following % 1 == 0).all())
-    )
+    is_running_number = (column % 1 == 0).all() and not (following % 1 == 0).all()
+    return bool(is_running_number or column.abs().max() > _LARGEST_DEGREES)
 
 
 def _test_against(found: Guess, model: ReferenceField) -> None:
-    """The quantity, and the order of the coordinates, under which the model explains most of the
-    values.
-    """
-    sample = found.sample.dropna().iloc[:1000]
-    trials = {}
-    for swapped in (False,) if found.is_sure_of_order else (False, True):
-        east, north = (
-            sample[name].to_numpy() for name in ("longitude", "latitude")[:: -1 if swapped else 1]
-        )
-        for quantity in [found.quantity] if found.quantity else _TESTED:
-            height = (
-                0.0
-                if quantity_named(quantity).at_sea_level
-                else np.asarray(sample.get("height", 0.0))
-            )
-            left = sample["value"] - model.evaluate(quantity, east, north, height)
-            share = np.mean(left**2) / np.mean(sample["value"] ** 2 + 1e-30)
-            # A model holds nearly all of a geoid. Values that it explains only in part just happen
-            # to be of that size.
-            is_chance = (
-                quantity != "gravity_anomaly" and not found.quantity and share > _LEFT_OF_A_GEOID
-            )
-            trials[swapped, quantity] = 1.0 if is_chance else share
-    swapped, quantity = best = min(trials, key=lambda one: trials[one])
-    if trials[best] < 0.8:
-        found.reasons.append(
-            f"Read so, the model explains {1 - trials[best]:.0%} of its mean square."
-        )
+    """Take the quantity and the order of coordinates under which the model explains the most."""
+    sample = found.sample.dropna().iloc[:_TESTED_ROWS]
+    orders = {False: sample}
+    if not found.is_sure_of_order:
+        orders[True] = sample.rename(columns=_SWAPPED)
+    quantities = (found.quantity,) if found.quantity else _TESTED
+    left = {}
+    for swapped, quantity in product(orders, quantities):
+        share = _share_left(orders[swapped], quantity, model)
+        # A model holds nearly all of a geoid. Values that it explains only in part just happen to
+        # be of that size.
+        is_like_a_geoid = not found.quantity and quantity != "gravity_anomaly"
+        left[swapped, quantity] = 1.0 if is_like_a_geoid and share > _LEFT_OF_A_GEOID else share
+    swapped, quantity = min(left, key=lambda trial: left[trial])
+    share = left[swapped, quantity]
+    if share < _LEFT_OF_ANY_QUANTITY:
+        found.reasons.append(f"Read so, the model explains {1 - share:.0%} of its mean square.")
         found.is_sure_of_order = True
         if swapped:
             found.swap()
-        at_sea = (
-            is_sea(
-                found.sample["longitude"].fillna(0).to_numpy(),
-                found.sample["latitude"].fillna(0).to_numpy(),
-            ).mean()
-            > 0.9
-        )
-        found.quantity = found.quantity or (
-            "sea_surface_height" if quantity == "height_anomaly" and at_sea else quantity
-        )
+        if not found.quantity:
+            is_altimetry = quantity == "height_anomaly" and _lies_at_sea(found.sample)
+            found.quantity = "sea_surface_height" if is_altimetry else quantity
+
+
+def _share_left(sample: pd.DataFrame, quantity: str, model: ReferenceField) -> float:
+    """The share of the values' mean square that the model does not explain."""
+    longitude = sample["longitude"].to_numpy()
+    latitude = sample["latitude"].to_numpy()
+    height = 0.0 if quantity_named(quantity).at_sea_level else np.asarray(sample.get("height", 0.0))
+    residual = sample["value"] - model.evaluate(quantity, longitude, latitude, height)
+    return float(np.mean(residual**2) / np.mean(sample["value"] ** 2 + 1e-30))
+
+
+def _lies_at_sea(sample: pd.DataFrame) -> bool:
+    """Nine in ten points are enough, since the mask is coarse at the coast."""
+    longitude = sample["longitude"].fillna(0).to_numpy()
+    latitude = sample["latitude"].fillna(0).to_numpy()
+    return bool(is_sea(longitude, latitude).mean() > 0.9)

@@ -20,9 +20,5 @@ def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
 def plan_job(job: Job, resources: Resources) -> Plan:
     background = Background.read(job)
     tallies = [count(job, batch, background) for batch in batches_of(job)]
-    return plan_from(
-        job,
-        tallies,
-        [*checked(job, tallies, background), *map(routine, background.notes)],
-        resources,
-    )
+    findings = [*checked(job, tallies, background), *map(routine, background.notes)]
+    return plan_from(job, tallies, findings, resources)

@@ -1,6 +1,4 @@
-"""What the runner's pod does on Kubernetes: run, try again after a passing fault, and delete the
-Dask cluster.
-"""
+"""What the runner's pod does: run, try again after a passing fault, and delete its cluster."""
 
 import os
 import ssl
@@ -37,8 +35,7 @@ Say = Callable[[str], None]
 
 
 def run_and_free(run: Callable[[], None], cluster: Sequence[str], say: Say) -> int:
-    """Call `run` until it succeeds or is hopeless, then delete the objects at the API paths
-    `cluster`.
+    """Call `run` until it succeeds or is hopeless, then delete the `cluster` by its API paths.
 
     Returns the pod's exit code. A signal passes through and deletes nothing, since the next pod
     needs the cluster.
@@ -62,15 +59,14 @@ def _keep_trying(run: Callable[[], None], say: Say) -> bool:
             run()
             return True
         except Exception as error:
-            cause = (
-                str(error)
-                if isinstance(error, TilegeoError)
-                else without_credentials(traceback.format_exc())
-            )
-            say(f"Error: {cause}")
+            if isinstance(error, TilegeoError):
+                say(f"Error: {error}")
+            else:
+                say(f"Error: {without_credentials(traceback.format_exc())}")
             if is_lasting(error) or not pauses:
                 say(
-                    "The runner gives up, and finished cells are kept. Mend the cause, and deploy again."
+                    "The runner gives up, and finished cells are kept. "
+                    "Mend the cause, and deploy again."
                 )
                 return False
         say(f"The fault may pass, so the run goes on in {pauses[0]} s.")
@@ -105,15 +101,15 @@ def _request_deletion(path: str) -> None:
     if host is None:
         raise ClusterError("this process is not in a pod")
     host = f"[{host}]" if ":" in host else host
+    port = os.environ["KUBERNETES_SERVICE_PORT"]
     token = (ACCOUNT_FOLDER / "token").read_text(encoding="ascii").strip()
     request = urllib.request.Request(
-        f"https://{host}:{os.environ['KUBERNETES_SERVICE_PORT']}{path}?propagationPolicy=Background",
+        f"https://{host}:{port}{path}?propagationPolicy=Background",
         headers={"Authorization": f"Bearer {token}"},
         method="DELETE",
     )
-    trusting = urllib.request.HTTPSHandler(
-        context=ssl.create_default_context(cafile=ACCOUNT_FOLDER / "ca.crt")
-    )
+    context = ssl.create_default_context(cafile=ACCOUNT_FOLDER / "ca.crt")
+    trusting = urllib.request.HTTPSHandler(context=context)
     # A proxy that is set for the object store cannot reach the API server.
     direct = urllib.request.ProxyHandler({})
     urllib.request.build_opener(trusting, direct).open(request, timeout=_ANSWER_SECONDS).close()

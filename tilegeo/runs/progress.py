@@ -28,9 +28,8 @@ class Follower:
         self._totals = {title: stages[stage] for stage, title in TITLES.items() if stage in stages}
         self._done = Counter[str]()
         is_solved = begun_cells(self._job.store, self._job.key)
-        self._clock = _Clock(
-            {name: one for name, one in (seconds or {}).items() if not is_solved.get(name)}, cores
-        )
+        unsolved = {name: one for name, one in (seconds or {}).items() if not is_solved.get(name)}
+        self._clock = _Clock(unsolved, cores)
         self._heartbeat.failed = {}
         for title in self._totals:
             self._tell(title)
@@ -39,22 +38,19 @@ class Follower:
         title = TITLES[node.stage]
         self._done[title] += 1
         if node.cell is not None and error is not None:
-            # A new dictionary, since the heart's thread may be writing the old one.
-            self._heartbeat.failed = self._heartbeat.failed | {
-                node.cell.name: self._job.short(str(error))
-            }
+            failure = {node.cell.name: self._job.short(str(error))}
+            # A new dictionary, since the heartbeat's thread may be writing the old one.
+            self._heartbeat.failed = self._heartbeat.failed | failure
         if node.cell is not None and title == SOLVING:
             self._clock.count(node.cell.name)
         self._tell(title)
 
     def _tell(self, title: str) -> None:
-        under_way = next(
-            (one for one, total in self._totals.items() if self._done[one] < total), title
-        )
+        unfinished = (one for one, total in self._totals.items() if self._done[one] < total)
+        under_way = next(unfinished, title)
         self._heartbeat.stage = under_way
-        self._heartbeat.finish = (
-            self._clock.finish() if under_way == SOLVING or self._done[SOLVING] else None
-        )
+        has_begun_solving = under_way == SOLVING or self._done[SOLVING] > 0
+        self._heartbeat.finish = self._clock.finish() if has_begun_solving else None
         if self._progress is not None:
             self._progress(title, self._done[title], self._totals[title])
 
@@ -71,8 +67,8 @@ class _Clock:
 
     def count(self, cell: str) -> None:
         seconds = self._seconds.get(cell, 0.0)
-        self._left = self._left - seconds
-        self._done = self._done + seconds
+        self._left -= seconds
+        self._done += seconds
 
     def finish(self) -> float:
         """The time at which the last cell will be solved.
@@ -83,6 +79,5 @@ class _Clock:
         if self._start is None:
             self._start = now
         has_measured = self._done > 0 and now > self._start
-        return now + self._left * (
-            (now - self._start) / self._done if has_measured else 1 / self._cores
-        )
+        pace = (now - self._start) / self._done if has_measured else 1 / self._cores
+        return now + self._left * pace

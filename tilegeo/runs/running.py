@@ -56,9 +56,8 @@ def run(
     identity = identity_of(job, [file for batch in batches for file in batch.files])
     job = with_fingerprints(job, identity)
     if is_finished(job, identity) and not overwrite:
-        log.warning(
-            "%s is finished, from these same inputs and settings.", without_credentials(job.store)
-        )
+        store = without_credentials(job.store)
+        log.warning("%s is finished, from these same inputs and settings.", store)
         set_aside(job.store)
     else:
         with chosen_runner(job, scheduler, workers) as start, locked(job) as lock:
@@ -77,11 +76,9 @@ def run(
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     """A worker that sees these will see all inputs."""
     background = [job.locate(path) for path in job.workflow.background_files.values()]
-    return (
-        background
-        + [tiles[0] for tiles in job.dem_files]
-        + [batch.files[0] for batch in batches if batch.number == 0]
-    )
+    dems = [tiles[0] for tiles in job.dem_files]
+    data = [batch.files[0] for batch in batches if batch.number == 0]
+    return background + dems + data
 
 
 def _compute_and_mend(
@@ -91,7 +88,8 @@ def _compute_and_mend(
         _compute(job, batches, identity, runner, follower)
     except DamagedWork:
         log.warning(
-            "An intermediate result is damaged, so the inputs are read again. Solved cells are kept."
+            "An intermediate result is damaged, so the inputs are read again. "
+            "Solved cells are kept."
         )
         scratch(job).remove()
         _compute(job, batches, identity, runner, follower)
@@ -105,7 +103,8 @@ def _compute(
     # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink
     # to nothing.
     with runner.submitted(graph) as reading:
-        if failures := reading.wait(follower.ended, follower.check):
+        failures = reading.wait(follower.ended, follower.check)
+        if failures:
             raise summary_of(job, failures)
         inputs = reading.results(inputs)
         plan, resources = _plan(job, inputs, runner.resources())
@@ -120,10 +119,12 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
     Resumed on larger workers, it then gives the same result.
     """
     recorded = memory_limit(job.store)
-    if (earlier := recorded.find()) is not None:
+    earlier = recorded.find()
+    if earlier is not None:
         if resources.task_memory < earlier:
             log.warning(
-                "The workers are smaller than when this run began, so the remaining cells may be split further."
+                "The workers are smaller than when this run began, "
+                "so the remaining cells may be split further."
             )
         resources = replace(resources, task_memory=min(earlier, resources.task_memory))
     plan = plan_from(job, inputs.tallies, inputs.findings + inputs.background.notes, resources)

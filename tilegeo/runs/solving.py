@@ -42,23 +42,19 @@ def solve_region(
         graph, outcome = solving_graph(job, list(work.values()), files, draft)
         follower.begin(graph, plan.cells["seconds"].to_dict(), resources.cores)
         with runner.submitted(graph) as solving:
-            if not (failures := solving.wait(follower.ended, follower.check)):
+            failures = solving.wait(follower.ended, follower.check)
+            if not failures:
                 return solving.results(outcome)
         alone = _to_run_alone(job, work, failures, resources.task_memory)
+        workers_died = any(isinstance(error, WorkersDied) for error in failures.values())
         # Dask gives up all tasks of a worker that keeps dying, also those that only waited there.
-        has_bystanders = len(failures) < failed_before and any(
-            isinstance(e, WorkersDied) for e in failures.values()
-        )
-        if any(isinstance(error, DamagedWork) for error in failures.values()) or not (
-            alone or has_bystanders
-        ):
+        has_bystanders = workers_died and len(failures) < failed_before
+        is_damaged = any(isinstance(error, DamagedWork) for error in failures.values())
+        if is_damaged or not (alone or has_bystanders):
             break
         if alone:
-            log.warning(
-                "%d cell(s) (%s) are tried again, with a worker each.",
-                len(alone),
-                listed(sorted(alone)),
-            )
+            names = listed(sorted(alone))
+            log.warning("%d cell(s) (%s) are tried again, with a worker each.", len(alone), names)
         work = work | alone
         failed_before = len(failures)
     if any(isinstance(error, SolverError | WorkersDied) for error in failures.values()):
@@ -72,10 +68,12 @@ def summary_of(job: Job, failures: Failures) -> TilegeoError:
         failures, key=lambda node: (not isinstance(failures[node], DamagedWork), node.key)
     )
     heading = ""
-    if cells := sorted({node.cell.name for node in nodes if node.cell is not None}):
+    cells = sorted({node.cell.name for node in nodes if node.cell is not None})
+    if cells:
         heading = (
-            f"{len(cells)} of {len(job.tiling.cells)} cells failed: {listed(cells)}. All finished work is kept. Mend "
-            "the cause and run again; with --update if that changes the workflow or an input."
+            f"{len(cells)} of {len(job.tiling.cells)} cells failed: {listed(cells)}. "
+            "All finished work is kept. Mend the cause and run again; "
+            "with --update if that changes the workflow or an input."
         )
     return joined([failures[node] for node in nodes], heading)
 
@@ -94,36 +92,31 @@ def _work_of(job: Job, inputs: Inputs, plan: Plan, resources: Resources) -> dict
 
 
 def _files_of(job: Job, batches: list[Batch]) -> dict[str, list[str]]:
-    return {
-        data.name: [
-            job.short(file) for batch in batches if batch.source == data for file in batch.files
-        ]
-        for data in job.workflow.data
-    }
+    files: dict[str, list[str]] = {data.name: [] for data in job.workflow.data}
+    for data in job.workflow.data:
+        for batch in batches:
+            if batch.source == data:
+                files[data.name] += map(job.short, batch.files)
+    return files
 
 
 def _to_run_alone(
     job: Job, work: dict[str, CellWork], failures: Failures, whole_worker: float
 ) -> dict[str, CellWork]:
-    """The cells that asked for more memory, and those that were being solved when their workers
-    died.
-    """
+    """The cells that asked for more memory, or were being solved when their workers died."""
     begun = begun_cells(job.store, job.key)
     alone = {}
     for node, error in failures.items():
         if node.cell is None:
             continue
-        one = work[node.cell.name]
+        name = node.cell.name
+        one = work[name]
         if one.budget.could_get_more:
-            one = replace(
-                one, budget=replace(one.budget, memory=whole_worker, could_get_more=False)
-            )
+            budget = replace(one.budget, memory=whole_worker, could_get_more=False)
+            one = replace(one, budget=budget)
+        was_being_solved = begun.get(name) is False
         if isinstance(error, NeedsMoreMemory):
-            alone[node.cell.name] = one
-        elif (
-            isinstance(error, WorkersDied)
-            and begun.get(node.cell.name) is False
-            and one.priority != _LAST
-        ):
-            alone[node.cell.name] = replace(one, priority=_LAST)
+            alone[name] = one
+        elif isinstance(error, WorkersDied) and was_being_solved and one.priority != _LAST:
+            alone[name] = replace(one, priority=_LAST)
     return alone

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike, fspath
 from pathlib import PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,15 +19,28 @@ from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.runs.guessing import Guess, guess
 
-Bounds = tuple[float, float, float, float]
 _SPACINGS = (1, 2, 3, 5, 10, 15, 30)
 """Arc minutes."""
+_FEWEST_NODES = 2500
+_MOST_NODES = 1e6
+"""Between these, the grid has about two nodes for each observation."""
 _MOST_CHECKS = 3000
+"""Beside gravity, a set of up to so many geoid heights is taken for benchmarks."""
 _ABOUT_REFERENCE = [
     "The global model, which is removed and restored.",
-    "w0 is the geoid's potential. That of the ellipsoid puts it 0.76 m below the international zero level.",
+    "w0 is the geoid's potential. "
+    "That of the ellipsoid puts it 0.76 m below the international zero level.",
     'For that level, write w0 = "IHRS".',
 ]
+
+
+class Bounds(NamedTuple):
+    """In degrees."""
+
+    west: float
+    east: float
+    south: float
+    north: float
 
 
 def starter_workflow(
@@ -47,9 +61,8 @@ def starter_workflow(
         raise InputError(f"{models[0]} and {models[1]} are both global models. Give one.")
     model = ReferenceField(read_icgem(models[0])) if models else None
     guesses = [guess(path, model, crs) for path in paths if path not in models]
-    dems, sets = (
-        [one for one in guesses if (one.quantity == "terrain") == kind] for kind in (True, False)
-    )
+    dems = [one for one in guesses if one.quantity == "terrain"]
+    sets = [one for one in guesses if one.quantity != "terrain"]
     if not sets:
         raise InputError("Give at least one file of observations.")
     _align(guesses)
@@ -67,7 +80,8 @@ def starter_workflow(
     def shown(path: str) -> str:
         return path if "://" in path else os.path.relpath(path, folder).replace(os.sep, "/")
 
-    text = "# Written by `tilegeo init`. Check what the comments call a guess; then `tilegeo plan` and `tilegeo run` it.\n"
+    text = "# Written by `tilegeo init`. Check what the comments call a guess; "
+    text += "then `tilegeo plan` and `tilegeo run` it.\n"
     text += _section(
         "[region]",
         ["West, east, south, north: where the data are. The spacing follows their density."],
@@ -89,10 +103,12 @@ def starter_workflow(
             dem=shown(dem.path) if len(dem_paths) == 1 else [*map(shown, dem_paths)],
             **dem.keys,
         )
-    names = set[str]()
+    names: set[str] = set()
     for one in sets:
         name = re.sub(r"\W+", "_", PurePosixPath(one.path).name.split(".")[0]).strip("_") or "data"
-        names.add((name := name + f"_{len(names)}" * (name.lower() in names)).lower())
+        if name.lower() in names:
+            name += f"_{len(names)}"
+        names.add(name.lower())
         is_check = any(one is check for check in checks)
         reasons = [f"{one.rows:,} rows.", *one.reasons, *_advice(one, is_check)]
         text += _section(
@@ -114,24 +130,21 @@ def _coarseness(dem: Guess) -> int:
 
 def _as_one(dems: list[Guess]) -> Guess:
     first = dems[0]
-    if other := next((one for one in dems if one.keys != first.keys), None):
+    other = next((one for one in dems if one.keys != first.keys), None)
+    if other is not None:
         raise InputError(
             f"The DEMs {first.path} and {other.path} need different `columns`. Give both a header."
         )
-    reasons = (
-        first.reasons
-        if len(dems) == 1
-        else ["These files are taken for DEMs. The finest comes first, and wins."]
-    )
+    reasons = first.reasons
+    if len(dems) > 1:
+        reasons = ["These files are taken for DEMs. The finest comes first, and wins."]
     return replace(first, sample=pd.concat([one.sample for one in dems]), reasons=reasons)
 
 
 def _advice(one: Guess, is_check: bool) -> list[str]:
-    advice = (
-        []
-        if one.is_sure_of_order
-        else ["Nothing tells longitude from latitude here: swap them if they are wrong."]
-    )
+    advice = []
+    if not one.is_sure_of_order:
+        advice.append("Nothing tells longitude from latitude here: swap them if they are wrong.")
     if is_check:
         return [*advice, "These few heights are kept as an independent check."]
     if "sigma" not in one.sample:
@@ -152,15 +165,18 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
 
 
 def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, list[str]]:
-    if any(
-        one.quantity == "gravity" or "gravity" in quantity_named(one.quantity).fields
-        for one in data
-    ):
-        return {"quantities": ["height_anomaly", *["geoid"] * has_terrain, "gravity_anomaly"]}
+    if any(_is_gravity(one.quantity) for one in data):
+        heights = ["height_anomaly", "geoid"] if has_terrain else ["height_anomaly"]
+        return {"quantities": [*heights, "gravity_anomaly"]}
     # Anomalies say nothing of the mean topography.
     if all(one.quantity == "sea_level_anomaly" for one in data) and data[0].middle_date:
         return {"quantities": ["sea_level_anomaly"], "dates": [data[0].middle_date]}
     return {"quantities": ["mean_dynamic_topography", "current_east", "current_north"]}
+
+
+def _is_gravity(quantity: str) -> bool:
+    """Whether it tells of the gravity field, and not of the sea alone."""
+    return quantity == "gravity" or "gravity" in quantity_named(quantity).fields
 
 
 def _section(heading: str, comments: list[str], **keys: object) -> str:
@@ -178,8 +194,11 @@ def _extent(one: Guess) -> Bounds:
     latitude = one.sample["latitude"]
     gaps = np.diff(around, prepend=around[-1] - 360)
     west = (around[gaps.argmax()] + 180) % 360 - 180
-    west, east = (-180, 180) if gaps.max() < 5 else (west, west + 360 - gaps.max())
-    return float(west), float(east), float(latitude.min()), float(latitude.max())
+    east = west + 360 - gaps.max()
+    if gaps.max() < 5:  # the data go all round
+        west = -180
+        east = 180
+    return Bounds(float(west), float(east), float(latitude.min()), float(latitude.max()))
 
 
 def _beside(box: Bounds, other: Bounds) -> Bounds:
@@ -188,25 +207,23 @@ def _beside(box: Bounds, other: Bounds) -> Bounds:
     One that goes all round is centred on it.
     """
     west, east, south, north = box
-    away = (other[0] + other[1] - west - east) / 2
+    away = (other.west + other.east - west - east) / 2
     shift = away if east - west >= 360 else 360 * round(away / 360)
-    return west + shift, east + shift, south, north
+    return Bounds(west + shift, east + shift, south, north)
 
 
 def _shared(first: Bounds, second: Bounds) -> Bounds:
     second = _beside(second, first)
-    return (
-        max(first[0], second[0]),
-        min(first[1], second[1]),
-        max(first[2], second[2]),
-        min(first[3], second[3]),
+    return Bounds(
+        max(first.west, second.west),
+        min(first.east, second.east),
+        max(first.south, second.south),
+        min(first.north, second.north),
     )
 
 
 def _align(guesses: list[Guess]) -> None:
-    """Files of one job lie in one place, which settles the order of coordinates where one file's is
-    known.
-    """
+    """Files of one job lie in one place, so one file's order of coordinates settles all."""
     anchor = min(guesses, key=lambda one: not one.is_sure_of_order)
     for one in guesses:
         if not one.is_sure_of_order and one is not anchor:
@@ -221,34 +238,32 @@ def _align(guesses: list[Guess]) -> None:
 def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int]:
     """That of the data on the ground, within the DEM, on whole nodes."""
     main = [one for one in data if not one.quantity.startswith("potential")] or data
-    extents = np.array([_beside(_extent(one), _extent(main[0])) for one in main])
-    west = extents[:, 0].min()
-    east = extents[:, 1].max()
-    south = extents[:, 2].min()
-    north = extents[:, 3].max()
+    extents = [_beside(_extent(one), _extent(main[0])) for one in main]
+    west = min(extent.west for extent in extents)
+    east = max(extent.east for extent in extents)
+    south = min(extent.south for extent in extents)
+    north = max(extent.north for extent in extents)
     for dem in dems:
-        west, east, south, north = _shared(
-            (west, min(east, west + 360), south, north), _extent(dem)
-        )
+        one_turn = Bounds(west, min(east, west + 360), south, north)
+        west, east, south, north = _shared(one_turn, _extent(dem))
     if not (west < east and south < north):
         raise InputError(
             "The data span no area, or none within the DEM. Check the files' coordinates."
         )
     area = (east - west) * (north - south)
-    wanted = 60 * math.sqrt(area / min(max(2 * sum(one.rows for one in main), 2500), 1e6))
+    nodes = min(max(2 * sum(one.rows for one in main), _FEWEST_NODES), _MOST_NODES)
+    wanted = 60 * math.sqrt(area / nodes)
     minutes = min(_SPACINGS, key=lambda one: abs(math.log(one / wanted)))
+    # The bounds lie on nodes, and on tenths of a degree; in a narrow region, on twentieths.
     step = math.lcm(minutes, 6 if min(east - west, north - south) > 1 else 3) / 60
-    low, high = (
-        step * rounded(np.array(pair) / step + slack)
-        for rounded, pair, slack in (
-            (np.ceil, (west, south), -1e-6),
-            (np.floor, (east, north), 1e-6),
-        )
-    )
-    high = np.maximum(high, low + step)
-    return (
-        round(low[0], 6) + 0.0,
-        round(min(high[0], low[0] + 360), 6),
-        round(low[1], 6) + 0.0,
-        round(high[1], 6),
-    ), minutes
+    west, east = _on_steps(west, east, step)
+    south, north = _on_steps(south, north, step)
+    bounds = (west, min(east, west + 360), south, north)
+    return Bounds(*np.round(bounds, 6).tolist()), minutes
+
+
+def _on_steps(low: float, high: float, step: float) -> tuple[float, float]:
+    """The widest range of whole steps within the given one, but at least one step."""
+    first = step * math.ceil(low / step - 1e-6)
+    last = step * math.floor(high / step + 1e-6)
+    return first, max(last, first + step)

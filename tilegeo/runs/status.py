@@ -46,20 +46,23 @@ def status(path: str | PathLike[str]) -> Status:
         raise StoreError(
             f"{url}: no tilegeo store. Give the output.path of a workflow that has been run."
         )
-    total, is_solved = (0, {}) if run is None else (run.cells, begun_cells(url, run.key))
+    total = 0 if run is None else run.cells
+    is_solved = {} if run is None else begun_cells(url, run.key)
     done = sum(is_solved.values())
     failures = {cell: cause for cell, cause in lock.failed.items() if not is_solved.get(cell)}
-    if (running := is_alive(lock)) is None:
+    running = is_alive(lock)
+    if running is None:
         running = time.time() - lock.time < _STALE_SECONDS
+    seconds_left = None
+    if running and lock.finish:
+        seconds_left = round(max(lock.finish - time.time(), 0.0), 1)
     return Status(
         state="running" if running else "failed" if lock.error else "stopped",
         total=total,
         done=done,
         failed=len(failures),
         remaining=total - done - len(failures),
-        seconds_left=round(max(lock.finish - time.time(), 0.0), 1)
-        if running and lock.finish
-        else None,
+        seconds_left=seconds_left,
         stage=lock.stage,
         failures=failures,
         error=lock.error,

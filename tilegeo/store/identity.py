@@ -84,8 +84,7 @@ def _facts(identity: Identity) -> dict[str, Any]:
         workflow = validated.model_dump(mode="json", exclude_none=True)
     except ValueError:
         workflow = recorded
-    # The first release, which had no [stations], recorded its own default for this key.
-    is_of_first_release = "stations" not in recorded
-    if is_of_first_release and workflow.get("terrain", {}).get("below_zero") == "sea":
+    # A store whose workflow has no [stations] recorded another default for this key.
+    if "stations" not in recorded and workflow.get("terrain", {}).get("below_zero") == "sea":
         del workflow["terrain"]["below_zero"]
     return dict(flattened("", workflow)) | json.loads(identity.input_checksums)

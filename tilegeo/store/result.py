@@ -52,7 +52,7 @@ _COORDINATES: dict[str, dict[str, Any]] = {
 _PLACE = ("longitude", "latitude", "height")
 _MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
 _LATER_TABLES = ("surveys", "cruises", "reductions")
-"""The stores of the first release lack these."""
+"""A store of format 1 may lack these, and they are then read as empty. Name new tables here."""
 TABLES = {
     "covariances": (
         "cell",
@@ -125,6 +125,7 @@ TABLES = {
         "weight",
     ),
 }
+"""The columns of each table. `write_table` writes any that is named here."""
 
 
 def finished_attributes(url: str) -> dict[str, Any] | None:
