@@ -256,6 +256,12 @@ spec:
           value: /tmp/matplotlib
         - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
           value: 120s
+        - name: MALLOC_MMAP_THRESHOLD_
+          value: '33554432'
+        - name: MALLOC_TRIM_THRESHOLD_
+          value: '134217728'
+        - name: MALLOC_TOP_PAD_
+          value: '134217728'
         - name: DASK_SCHEDULER_ADDRESS
           value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
         resources:
@@ -290,6 +296,30 @@ spec:
         fsGroup: 10001
         seccompProfile:
           type: RuntimeDefault
+      initContainers:
+      - name: kernels
+        image: registry.example/tilegeo:1
+        command:
+        - cp
+        - -R
+        - /opt/kernels/.
+        - /tmp/numba
+        workingDir: /job
+        resources:
+          requests:
+            cpu: '1'
+            memory: 128Mi
+          limits:
+            memory: 128Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp
 ---
 apiVersion: batch/v1
 kind: Job
@@ -385,3 +415,27 @@ spec:
           type: RuntimeDefault
       serviceAccountName: tilegeo-mediterranean-2b5e78-runner
       restartPolicy: Never
+      initContainers:
+      - name: kernels
+        image: registry.example/tilegeo:1
+        command:
+        - cp
+        - -R
+        - /opt/kernels/.
+        - /tmp/numba
+        workingDir: /job
+        resources:
+          requests:
+            cpu: '1'
+            memory: 128Mi
+          limits:
+            memory: 128Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp

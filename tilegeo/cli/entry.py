@@ -1,14 +1,14 @@
 """The program's start and its ways to end."""
 
-import gc
 import os
 import signal
 import sys
 
+from typer.models import CommandInfo
+
 import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import app
-from tilegeo.garbage import collect_garbage_rarely
 
 
 class _Stopped(BaseException):
@@ -43,12 +43,13 @@ own threads then need.
 """
 
 
+def _place_in_help(command: CommandInfo) -> int:
+    return _ORDER.index(getattr(command.callback, "__name__", ""))
+
+
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
-    collect_garbage_rarely()
-    app.registered_commands.sort(
-        key=lambda command: _ORDER.index(getattr(command.callback, "__name__", ""))
-    )
+    app.registered_commands.sort(key=_place_in_help)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     try:
@@ -61,5 +62,3 @@ def main() -> None:
             "Stopped. A run keeps its finished cells, and goes on when it is started again."
         )
         sys.exit(128 + stop.args[0])
-    finally:
-        gc.freeze()  # Python would search all objects several times more on its way out

@@ -1,11 +1,6 @@
 """Array types and the compiler decorator that every layer shares."""
 
-import os
-import shutil
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,24 +13,10 @@ Flags = NDArray[np.bool_]
 Selection = slice | Integers
 
 
-def seed_cache(compiled: Path, cache: Path) -> None:
-    """Copy the kernels that an image holds, since numba reads them only from a folder that it can
-    write to.
-    """
-    if not cache.exists():
-        # Several workers may start at once. The first whole copy wins, and without any the kernels
-        # are compiled.
-        with suppress(OSError), tempfile.TemporaryDirectory(dir=cache.parent) as scratch:
-            shutil.copytree(compiled, Path(scratch, "whole")).rename(cache)
-
-
-if os.environ.get("TILEGEO_KERNELS") and os.environ.get("NUMBA_CACHE_DIR"):
-    seed_cache(Path(os.environ["TILEGEO_KERNELS"]), Path(os.environ["NUMBA_CACHE_DIR"]))
-
-
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial kernel that releases the GIL; numba's own thread pool is unsafe under Dask's
-    threads.
+    """Compile a serial kernel that releases the GIL.
+
+    Numba's own thread pool is unsafe under Dask's threads.
     """
     return _compiled(function, {"contract"})
 
@@ -76,11 +57,9 @@ def distinct(positions: Integers) -> Integers:
 
 def taken(packed: Floats, columns: Selection) -> Floats:
     """Some columns of an array, with contiguous rows as the kernels need them."""
-    return (
-        np.ascontiguousarray(packed[:, columns])
-        if isinstance(columns, slice)
-        else packed.take(columns, axis=1)
-    )
+    if isinstance(columns, slice):
+        return np.ascontiguousarray(packed[:, columns])
+    return packed.take(columns, axis=1)
 
 
 @inlined
@@ -121,9 +100,10 @@ def submatrix(matrix: Floats, index: Integers) -> Floats:
 
 @kernel
 def distance_from_box(position: Floats, bounds: Floats) -> Floats:
-    """Of points, whose first three rows are coordinates.
+    """The distance of each point from a box, and 0 within it.
 
-    `bounds` holds the lowest and the highest corner.
+    The first three rows of `position` are coordinates. `bounds` holds the lowest and the highest
+    corner.
     """
     square = np.zeros(position.shape[1])
     for axis in range(3):

@@ -48,28 +48,6 @@ def run(
     as tasks end. Notes go to the logger "tilegeo" and into the store.
     """
     job = load_job(workflow)
-    run_job(
-        job,
-        scheduler,
-        workers,
-        update=update,
-        overwrite=overwrite,
-        report=report,
-        progress=progress,
-    )
-    return open_result(job.store)
-
-
-def run_job(
-    job: Job,
-    scheduler: Scheduler,
-    workers: int | None,
-    *,
-    update: bool,
-    overwrite: bool,
-    report: bool,
-    progress: Progress | None,
-) -> None:
     if update and overwrite:
         raise InputError(
             "--update keeps the untouched cells, and --overwrite keeps none. Choose one."
@@ -78,9 +56,8 @@ def run_job(
     identity = identity_of(job, [file for batch in batches for file in batch.files])
     job = with_fingerprints(job, identity)
     if is_finished(job, identity) and not overwrite:
-        log.warning(
-            "%s is finished, from these same inputs and settings.", without_credentials(job.store)
-        )
+        store = without_credentials(job.store)
+        log.warning("%s is finished, from these same inputs and settings.", store)
         set_aside(job.store)
     else:
         with chosen_runner(job, scheduler, workers) as start, locked(job) as lock:
@@ -93,16 +70,15 @@ def run_job(
                 _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
     if report:
         _write_report(job.store)
+    return open_result(job.store)
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     """A worker that sees these will see all inputs."""
     background = [job.locate(path) for path in job.workflow.background_files.values()]
-    return (
-        background
-        + [tiles[0] for tiles in job.dem_files]
-        + [batch.files[0] for batch in batches if batch.number == 0]
-    )
+    dems = [tiles[0] for tiles in job.dem_files]
+    data = [batch.files[0] for batch in batches if batch.number == 0]
+    return background + dems + data
 
 
 def _compute_and_mend(
@@ -112,7 +88,8 @@ def _compute_and_mend(
         _compute(job, batches, identity, runner, follower)
     except DamagedWork:
         log.warning(
-            "An intermediate result is damaged, so the inputs are read again. Solved cells are kept."
+            "An intermediate result is damaged, so the inputs are read again. "
+            "Solved cells are kept."
         )
         scratch(job).remove()
         _compute(job, batches, identity, runner, follower)
@@ -126,7 +103,8 @@ def _compute(
     # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink
     # to nothing.
     with runner.submitted(graph) as reading:
-        if failures := reading.wait(follower.ended, follower.check):
+        failures = reading.wait(follower.ended, follower.check)
+        if failures:
             raise summary_of(job, failures)
         inputs = reading.results(inputs)
         plan, resources = _plan(job, inputs, runner.resources())
@@ -141,10 +119,12 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
     Resumed on larger workers, it then gives the same result.
     """
     recorded = memory_limit(job.store)
-    if (earlier := recorded.find()) is not None:
+    earlier = recorded.find()
+    if earlier is not None:
         if resources.task_memory < earlier:
             log.warning(
-                "The workers are smaller than when this run began, so the remaining cells may be split further."
+                "The workers are smaller than when this run began, "
+                "so the remaining cells may be split further."
             )
         resources = replace(resources, task_memory=min(earlier, resources.task_memory))
     plan = plan_from(job, inputs.tallies, inputs.findings + inputs.background.notes, resources)
@@ -158,6 +138,7 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
 def _write_report(store: str) -> None:
     filesystem, root = filesystem_of(store)
     if not filesystem.exists(f"{root}/{REPORT}"):
+        # Loading matplotlib writes a cache of fonts, which only a report calls for.
         from tilegeo.report.page import write_report
 
         try:
