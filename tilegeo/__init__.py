@@ -11,10 +11,6 @@ from tilegeo.errors import ClusterError, InputError, SolverError, StoreError, Ti
 from tilegeo.version import __version__
 
 if TYPE_CHECKING:
-    from tilegeo.collocation.combination import GridInput, combine_grids, noise_spectrum
-    from tilegeo.collocation.estimator import Collocation
-    from tilegeo.covariance.methods import covariance_table, fit_spectrum
-    from tilegeo.covariance.nugget import estimate_sigma
     from tilegeo.covariance.sea_surface import SeaSurface
     from tilegeo.covariance.spectrum import Spectrum
     from tilegeo.field.observations import Observations
@@ -24,6 +20,11 @@ if TYPE_CHECKING:
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.opening import read_table
     from tilegeo.heights.solution import Heights, orthometric_heights
+    from tilegeo.model.combination import GridInput, combine_grids, noise_spectrum
+    from tilegeo.model.estimator import Collocation
+    from tilegeo.model.model import Model
+    from tilegeo.model.noise import estimate_sigma
+    from tilegeo.model.spectra import covariance_table, fit_spectrum
     from tilegeo.ocean.loess import loess_weights
     from tilegeo.ocean.orbits import Orbit, ground_tracks
     from tilegeo.ocean.passes import split_passes, stack_cycles
@@ -42,12 +43,14 @@ if TYPE_CHECKING:
     from tilegeo.report.tracks import plot_tracks
     from tilegeo.runs.deploying import kubernetes_manifests
     from tilegeo.runs.exporting import export
+    from tilegeo.runs.observing import cell_observations
     from tilegeo.runs.planning import plan
     from tilegeo.runs.running import run
     from tilegeo.runs.starter import starter_workflow
     from tilegeo.runs.status import Status, status
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
     from tilegeo.stages.plan import Plan
+    from tilegeo.store.models import read_model
 
 __all__ = [
     "ClusterError",
@@ -55,6 +58,7 @@ __all__ = [
     "GridInput",
     "Heights",
     "InputError",
+    "Model",
     "Observations",
     "Orbit",
     "Plan",
@@ -70,6 +74,7 @@ __all__ = [
     "TrackFit",
     "__version__",
     "bias_map",
+    "cell_observations",
     "combine_grids",
     "compare_with_truth",
     "covariance_table",
@@ -93,6 +98,7 @@ __all__ = [
     "read_dem",
     "read_grid",
     "read_icgem",
+    "read_model",
     "read_table",
     "relative_bias",
     "resolution",
@@ -110,9 +116,10 @@ __all__ = [
 
 # Imported on first use, so that `tilegeo --help` need not load the numerical stack.
 _HOMES = {
-    "Collocation": "collocation.estimator",
-    "GridInput": "collocation.combination",
+    "Collocation": "model.estimator",
+    "GridInput": "model.combination",
     "Heights": "heights.solution",
+    "Model": "model.model",
     "Observations": "field.observations",
     "Orbit": "ocean.orbits",
     "Plan": "stages.plan",
@@ -124,18 +131,19 @@ _HOMES = {
     "Status": "runs.status",
     "TrackFit": "ocean.variograms",
     "bias_map": "ocean.resolution",
-    "combine_grids": "collocation.combination",
+    "cell_observations": "runs.observing",
+    "combine_grids": "model.combination",
     "compare_with_truth": "simulation.closed_loop",
-    "covariance_table": "covariance.methods",
-    "estimate_sigma": "covariance.nugget",
+    "covariance_table": "model.spectra",
+    "estimate_sigma": "model.noise",
     "export": "runs.exporting",
-    "fit_spectrum": "covariance.methods",
+    "fit_spectrum": "model.spectra",
     "fit_track": "ocean.variograms",
     "fit_tracks": "ocean.variograms",
     "ground_tracks": "ocean.orbits",
     "kubernetes_manifests": "runs.deploying",
     "loess_weights": "ocean.loess",
-    "noise_spectrum": "collocation.combination",
+    "noise_spectrum": "model.combination",
     "noise_variance": "ocean.sampling",
     "orthometric_heights": "heights.solution",
     "plan": "runs.planning",
@@ -147,6 +155,7 @@ _HOMES = {
     "read_dem": "formats.grids",
     "read_grid": "formats.grids",
     "read_icgem": "formats.icgem",
+    "read_model": "store.models",
     "read_table": "formats.opening",
     "relative_bias": "ocean.sampling",
     "resolution": "ocean.resolution",

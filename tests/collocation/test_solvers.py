@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from tilegeo.collocation.likelihood import most_probable
 
 from benchmarks.finite import true_values
 from tests import small, textbook
 from tilegeo import Collocation, Observations, Spectrum
-from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.solvers import choose
 from tilegeo.field.points import Points
 from tilegeo.numerics.lapack import NotPositiveDefinite

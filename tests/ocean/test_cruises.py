@@ -3,13 +3,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from tilegeo.ocean.crossovers import moments
+from tilegeo.ocean.cruises import Courses, Equations, adjust_cruises, tile_equations
 
 from tests import small, textbook
 from tilegeo import Observations, Spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.field.points import Points
-from tilegeo.ocean.crossovers import moments
-from tilegeo.ocean.cruises import Courses, Equations, adjust_cruises, tile_equations
 from tilegeo.reduction.lines import crossings, distance_run, independent_samples, low_passed
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from tilegeo.ocean.likelihood import Patch, fit_sea
 
 from tilegeo import Spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.field.points import Points
-from tilegeo.ocean.likelihood import Patch, fit_sea
 
 COUNT, NOISE = 300, 0.02
 TRUE = SeaSurface(mean_sigma=0.06, mean_degree=70, depth=15e3)

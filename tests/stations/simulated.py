@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from tilegeo.stations.model import StationModel, Stations
 
 from tilegeo import Spectrum
 from tilegeo.field.points import Points
-from tilegeo.stations.model import StationModel, Stations
 
 R = 6_371_000.0
 DEGREE = np.arange(6001.0)

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from tilegeo.stations.batches import contrasts_of, products, whitened
 
 

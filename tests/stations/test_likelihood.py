@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from tilegeo.stations.likelihood import Freedom, Likelihood
+from tilegeo.stations.surveys import areas_of, offsets_from, plain_offsets
 
 from tests.stations import simulated
 from tests.stations.simulated import ANOMALY_VARIANCES, DEGREE, SPECTRUM
 from tilegeo import Spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.varying import VaryingCovariance
-from tilegeo.stations.likelihood import Freedom, Likelihood
-from tilegeo.stations.surveys import areas_of, offsets_from, plain_offsets
 
 
 def test_gradient_is_that_of_the_likelihood_by_finite_differences(monkeypatch):

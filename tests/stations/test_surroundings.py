@@ -1,8 +1,8 @@
 import numpy as np
+from tilegeo.stations.surroundings import Variation, surroundings_of
 
 from tests.stations import simulated
 from tests.stations.simulated import ANOMALY_VARIANCES, DEGREE
-from tilegeo.stations.surroundings import Variation, surroundings_of
 
 TABLE = simulated.scattered(5000)
 PLACE = TABLE["longitude"].to_numpy(), TABLE["latitude"].to_numpy()

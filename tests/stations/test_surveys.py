@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from tilegeo.cell.stations import level_of_stations
+from tilegeo.stations.surveys import plain_offsets
 
 from tilegeo import Observations
-from tilegeo.cell.stations import level_of_stations
 from tilegeo.field.points import Points
-from tilegeo.stations.surveys import plain_offsets
 
 
 @pytest.mark.parametrize("surveys", [2, 20])

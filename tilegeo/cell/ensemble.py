@@ -29,22 +29,18 @@ def prediction_errors(
     draws: Draws,
     covariance: Covariance,
     solver: Solver,
-    track_names: np.ndarray,
     targets: Points,
     sigma: Floats,
 ) -> Floats:
-    """Predicted less true values at the targets (rows).
-
-    `track_names` are the same in every cell.
-    """
+    """Predicted less true values at the targets (rows)."""
     if not draws.members:
         return np.empty((len(targets), 0))
     data = solver.observations
-    values = covariance.drawn(data.points, draws) + _errors_of(data, track_names, draws)
+    values = covariance.drawn(data.points, draws) + _errors_of(data, draws)
     return solver.estimates(targets, values, sigma) - covariance.drawn(targets, draws)
 
 
-def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Floats:
+def _errors_of(data: Observations, draws: Draws) -> Floats:
     """White and correlated errors, and the biases and tilts that have a prior.
 
     Free ones leave no trace.
@@ -54,7 +50,7 @@ def _errors_of(data: Observations, track_names: np.ndarray, draws: Draws) -> Flo
     errors = data.sigma[:, None] * draws.white(*identity, _repeats(identity))
     for index in indices_by_label(data.track):
         first = index[0]
-        name = track_names[data.track[index[0]]]
+        name = data.track_names[data.track[first]]  # the same in every cell
         if chord := data.correlation_chord[index].max():
             errors[index] += data.correlated_sigma[index, None] * draws.exponential(
                 name, points.vectors[:, index], chord

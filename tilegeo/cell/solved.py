@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tilegeo.cell.spectra import CellCovariances
+from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.numerics.arrays import Floats
-from tilegeo.reduction.rows import CellRows, Noise
+from tilegeo.reduction.rows import CellRows
 from tilegeo.store.cells import CellResult, begin_cell
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored
@@ -18,14 +18,14 @@ from tilegeo.workflow.job import Job
 @dataclass(frozen=True, eq=False)
 class SolvedCell:
     rows: CellRows
-    noise: Noise
+    window: Stored[Window]
     result: Stored[CellResult]
     was_kept: bool
     """Whether an earlier run had solved it."""
 
 
 def solved_once(
-    job: Job, cell: CellCovariances, inputs: list[str], solve: Callable[[], CellResult]
+    job: Job, cell: ReducedCell, inputs: list[str], solve: Callable[[], CellResult]
 ) -> SolvedCell:
     """Solve unless the store holds the result.
 
@@ -40,7 +40,7 @@ def solved_once(
     if (result := stored.find()) is None:
         stored.remove()  # a damaged file, which `status` would count as solved
         stored.save(result := solve(), durably=True)
-    return SolvedCell(cell.rows, cell.noise, stored, was_kept=result.run_id != job.run_id)
+    return SolvedCell(cell.rows, cell.window, stored, was_kept=result.run_id != job.run_id)
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """What a cell predicts: grids and points, each from the solver's own quantities."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from tilegeo.cell.terrain_errors import drawn_terrain_errors, terrain_variance
 from tilegeo.cell.window import Window, grid_of
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
-from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, QUANTITIES, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.numerics.arrays import Flags, Floats, Integers
-from tilegeo.reduction.rows import PLACE
+from tilegeo.reduction.rows import PLACE, CellRows, folder_of
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED, Output
@@ -55,20 +55,20 @@ class _Term:
 
 
 class Targets:
-    def __init__(self, job: Job, window: Window) -> None:
+    def __init__(self, job: Job, rows: CellRows, window: Window) -> None:
         self._terms: list[_Term] = []
         self._parts: list[Points] = []
         self._grids: dict[str, Integers] = {}
         """The positions of each quantity that is predicted at all the nodes, so that the geoid can
         use them too.
         """
-        self._background = background = window.background
+        self._background = background = rows.background.load(job)
         self._further_variance: dict[str, Floats] = {}
         self._draws = draws_of(job)
         self._further_errors = dict[str, Floats]()
         self.quantities: dict[str, str] = {}
         self._labels = grid_labels(job.workflow.output)
-        longitude, latitude, height = grid_of(job, window)
+        longitude, latitude, height = grid_of(job, rows.cell, background)
         for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
             time = (
                 days_of(job.workflow.output.dates)[:, None, None]
@@ -82,7 +82,10 @@ class Targets:
                 on_ground=True,
                 lacks_height=True,
             )
-        for folder, (source, table) in window.points.items():
+        for source in job.workflow.points:
+            folder = folder_of(job, source)
+            if (table := window.points.get(folder)) is None:
+                continue
             on_ground = background.land.is_on_ground(folder)
             longitude, latitude, _ = table[PLACE].to_numpy().T
             place = (
@@ -122,7 +125,7 @@ class Targets:
             level = 0.0 if quantity_named(quantity).at_sea_level else above[index]
             points = Points.of(quantity, longitude[index], latitude[index], level, time[index])
             positions = sum(map(len, self._parts)) + np.arange(index.size)
-            self._parts.append(replace(points, ground=ground[index]))
+            self._parts.append(self._background.land.on(points, ground[index]))
             self._terms.append(_Term(name, index, factor, positions))
             if on_grid and index.size == longitude.size:
                 self._grids[quantity] = positions
@@ -147,10 +150,8 @@ class Targets:
         """
         is_lowered = variance < (1 - _LEAST_GAIN) * prior_variance
         found = set[str]()
-        if any("gravity" in group.quantity.fields for group in data.groups):
-            is_lowered |= np.array(["gravity" in one.fields for one in QUANTITIES])[
-                self.points.quantity
-            ]
+        if data.sees("gravity").any():
+            is_lowered |= self.points.sees("gravity")
         for term in (term for term in self._terms if term.name in self._labels):
             labels = self._labels[term.name]
             nodes = self._further_variance[term.name].size // len(labels)

@@ -8,14 +8,23 @@ from scipy.spatial import cKDTree
 
 from tilegeo.cell.window import REDUCTIONS, Window
 from tilegeo.collocation.screening import LeftOut
+from tilegeo.covariance.empirical import Empirical
+from tilegeo.covariance.fitting import is_enough, misfit_of
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.statistics import Statistics, bands
+from tilegeo.covariance.varying import strength_at
 from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points, unit_vectors
 from tilegeo.field.quantities import QUANTITIES, like_quantities, quantity_named
+from tilegeo.model.model import Model
+from tilegeo.model.sea import less_sea
 from tilegeo.numerics.arrays import Flags, Floats, Integers
 from tilegeo.numerics.threads import allowed_threads
-from tilegeo.reduction.rows import CellRows, stored_table
+from tilegeo.reduction.rows import CellRows, folder_of, stored_table
 from tilegeo.workflow.entries import PointSet
 from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Cell
 
 _PLACES = 40_000
 """Of each data set, in the whole region."""
@@ -33,71 +42,81 @@ _SAME_LEVEL = 200.0
 SURROUNDINGS = ("noise", "relief", "distance")
 
 
-def validation_of(
-    job: Job, window: Window, left_out: LeftOut, weight: Floats
+def tables_of(
+    job: Job,
+    cell: Cell,
+    window: Window,
+    data: Observations,
+    left_out: LeftOut,
+    weight: Floats,
+    model: Model,
 ) -> dict[str, pd.DataFrame]:
-    """A cell's tables `validation`, `outliers` and `reductions`.
-
-    The nearest cell reports each row.
-    """
-    assert window.observations is not None
-    points = window.observations.points
+    """`validation`, `outliers`, `reductions` and `coverage`. The nearest cell reports each row."""
+    points = data.points
     table = _placed(job, window).assign(
         residual=left_out.residual, sigma=left_out.sigma, ratio=left_out.ratio
     )
-    own = job.tiling.owns(window.cell, points.longitude, points.latitude)
-    squares = (
-        (table[["residual", "sigma", "ratio"]] ** 2)
-        .assign(data=table["data"])[~left_out.is_outlier]
-        .dropna()
-    )
-    groups = squares.groupby("data", sort=False)
-    validation = np.sqrt(groups.mean()).rename(
-        columns={"residual": "misfit", "sigma": "predicted_misfit"}
-    )
+    own = job.tiling.owns(cell, points.longitude, points.latitude)
+    is_sound = ~left_out.is_outlier
+    squares = (table[["residual", "sigma", "ratio"]] ** 2).assign(data=table["data"])[is_sound]
+    groups = squares.dropna().groupby("data")
+    names = {"residual": "misfit", "sigma": "predicted_misfit"}
+    validation = np.sqrt(groups.mean()).rename(columns=names)
     # Lines shift when a file is edited elsewhere, so they are looked up when the store is written.
     outliers = table.assign(observation=table.index, weight=weight)[left_out.is_outlier & own]
-    steps = window.rows[list(REDUCTIONS)][own].groupby(table["data"][own], sort=False)
+    steps = window.rows[list(REDUCTIONS)][own].groupby(table["data"][own])
     reductions = steps.mean().add_suffix("_mean").join(steps.std(ddof=0).add_suffix("_sd"))
     return {
         "validation": validation.assign(observations=groups.size()).reset_index(),
         "outliers": outliers,
         "reductions": reductions.assign(observations=steps.size()).reset_index(),
+        "coverage": coverage_of(
+            job, cell, window, data, left_out.ratio / model.calibration, left_out.residual
+        ),
     }
 
 
 def _placed(job: Job, window: Window) -> pd.DataFrame:
-    assert window.observations is not None
     points = window.observations.points
     names = np.array([data.name for data in job.workflow.data])
     return pd.DataFrame(
         {
-            "data": names[window.rows["data"]],
+            "data": names[window.rows["data"].to_numpy(int)],
             "longitude": points.longitude,
             "latitude": points.latitude,
         }
     )
 
 
+def covariances_of(
+    empiricals: list[Empirical], model: Model, data: Observations
+) -> tuple[pd.DataFrame, float]:
+    """The table `covariances`, and its misfit, for the spectrum at the data's mean strength."""
+    assert model.waves is not None
+    variances = model.waves.spectrum.variances
+    if model.short_waves is not None:
+        strength = strength_at(model.strength, data.points)
+        variances = variances + np.mean(strength**2) * model.short_waves.spectrum.variances
+    spectrum = Spectrum(variances)
+    statistics = Statistics(less_sea(empiricals, model.sea), bands(model.waves.split))
+    misfit = misfit_of(statistics, spectrum) if is_enough(statistics) else np.nan
+    return statistics.table(spectrum), misfit
+
+
 def coverage_of(
-    job: Job, window: Window, ratio: Floats | float = np.nan, misfit: Floats | float = np.nan
+    job: Job,
+    cell: Cell,
+    window: Window,
+    data: Observations,
+    ratio: Floats | float = np.nan,
+    misfit: Floats | float = np.nan,
 ) -> pd.DataFrame:
-    """A sample of the cell's own observations, with their leave-one-out `misfit` and `ratio` and
-    their surroundings.
-    """
-    if window.observations is None:
-        return pd.DataFrame()
-    points = window.observations.points
+    """A sample of the cell's own `data`, with their leave-one-out `misfit` and `ratio`."""
+    points = data.points
     table = _placed(job, window).assign(ratio=ratio, relief=np.nan, distance=np.nan)
-    table = table.assign(residual=window.observations.value, misfit=misfit)
-    own = table[job.tiling.owns(window.cell, points.longitude, points.latitude)].sample(
-        frac=1, random_state=0
-    )
-    sample = (
-        own.groupby("data")
-        .head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000)))
-        .sort_index()
-    )
+    table = table.assign(residual=data.value, misfit=misfit)
+    own = table[job.tiling.owns(cell, points.longitude, points.latitude)]
+    sample = own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).copy()
     for group in points.groups:
         if (index := np.intersect1d(group.index, sample.index)).size and group.index.size > 1:
             distance, nearest = _nearest(points, group.index, points[index], _FOR_RELIEF + 1)
@@ -106,29 +125,39 @@ def coverage_of(
     return sample
 
 
-def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Floats) -> Floats:
-    """The rows `SURROUNDINGS` for some points, from the observations of like kind; NaN where there
-    are none.
+def check_point_rows(
+    job: Job, rows: CellRows, window: Window, data: Observations, left_out: LeftOut
+) -> dict[str, Floats]:
+    """For each folder of points: the rows `SURROUNDINGS`, and whether each point is also data."""
+    # An error matrix has no single sigma, but its diagonal serves.
+    noise = window.rows["noise"].to_numpy(float) * data.sigma / window.observations.sigma
+    noise = np.where(np.isnan(noise), np.hypot(data.sigma, data.correlated_sigma), noise)
+    blunder = np.where(left_out.is_outlier, left_out.residual**2, 0.0)
+    found = {}
+    for source in job.workflow.points:
+        if (table := window.points.get(folder_of(job, source))) is not None:
+            targets = Points.of(source.quantity, table["longitude"], table["latitude"])
+            around = _surroundings(data.points, source.quantity, targets, noise, blunder)
+            is_data = _is_also_data(job, rows, source, table)
+            found[folder_of(job, source)] = np.vstack([around, is_data])
+    return found
 
-    The noise is what a new measurement would have: that of the nearest ones, with its share of
-    their blunders.
+
+def _surroundings(
+    points: Points, quantity: str, targets: Points, noise: Floats, blunder: Floats
+) -> Floats:
+    """From the observations of like kind at `points`; NaN where there are none.
+
+    A new measurement has the noise of the nearest ones, and its share of their blunders.
     """
     found = np.full((len(SURROUNDINGS), len(targets)), np.nan)
-    if window.observations is None:
+    if not len(points):
         return found
-    points = window.observations.points
     kinds = like_quantities(quantity)
     like = np.flatnonzero(np.array([one.name in kinds for one in QUANTITIES])[points.quantity])
     if not like.size:
         found[2] = _nearest(points, np.arange(len(points)), targets, 1)[0][:, 0]
         return found
-    observations = window.observations
-    # An error matrix has no single sigma, but its diagonal serves.
-    noise = (
-        window.rows["noise"]
-        .fillna(pd.Series(np.hypot(observations.sigma, observations.correlated_sigma)))
-        .to_numpy()
-    )
     for part in np.array_split(np.arange(len(targets)), 1 + len(targets) // 10_000):
         distance, nearest = _nearest(points, like, targets[part], _FOR_BLUNDERS)
         variance = (noise[nearest[:, :_FOR_NOISE]] ** 2).mean(axis=1) + blunder[nearest].mean(
@@ -142,7 +171,7 @@ def surroundings_at(window: Window, quantity: str, targets: Points, blunder: Flo
     return found
 
 
-def is_also_data(job: Job, rows: CellRows, source: PointSet, points: pd.DataFrame) -> Flags:
+def _is_also_data(job: Job, rows: CellRows, source: PointSet, points: pd.DataFrame) -> Flags:
     """Whether an observation of a like quantity was made at each point, to about a metre, and at
     its time.
     """

@@ -1,20 +1,24 @@
-"""What one cell works on: its residual observations, and the points that it must predict."""
+"""What one cell works on: its residual observations, and the points that it must predict.
 
-from collections.abc import Iterable
+Rows are reduced to observations once. All later stages load the result.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from tilegeo.collocation.combination import split_noise
+from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
-from tilegeo.numerics.arrays import Floats, Integers
+from tilegeo.model.combination import split_noise
+from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.reduction.background import Background
 from tilegeo.reduction.means import block_means, weighted_means
 from tilegeo.reduction.rows import (
+    MEASUREMENT,
     PLACE,
     CellRows,
     Noise,
@@ -22,144 +26,155 @@ from tilegeo.reduction.rows import (
     folder_of,
     residuals,
     samples_used,
-    stored_tables,
+    stored_table,
 )
 from tilegeo.store.encoding import digest
-from tilegeo.workflow.entries import Data, PointSet
+from tilegeo.store.work import Stored
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
-_Share = tuple[Data, int, Integers]
-"""A data set, the position of its first observation, and their rows in the error matrix that it
-shares.
-"""
+_ABOUT_ROWS = ["data", "label", "file", "line", "noise", "measurements", "is_estimated"]
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    cell: Cell
-    background: Background
-    observations: Observations | None
+    observations: Observations
+    """In their fixed order. A track is named "pool/label"; see `Noise.pools`."""
     rows: pd.DataFrame
-    """For each observation: the number of its data set, its file and line, and its `REDUCTIONS`.
+    """For each: the number of its `data` set, its track's `label`, `file`, `line` and `REDUCTIONS`.
 
     It is the mean of so many `measurements`, each with the sigma `noise`. `is_estimated` says that
-    the user gave none. `blunder` is a further variance for a gross error that is known before the
-    solve.
+    the user gave none.
     """
-    tracks: pd.DataFrame
-    """The data set and the user's label of each track number."""
     repeated: int
     """Rows that repeat another in every column, and so count once."""
     spikes: int
     """Samples that were left out of stacked passes."""
-    points: dict[str, tuple[PointSet, pd.DataFrame]]
+    points: dict[str, pd.DataFrame]
     """By the folder of their [[points]] entry."""
     fingerprint: str
     """Of the rows as the user gave them, and of how they are to be treated."""
 
 
-def read_window(job: Job, cell_rows: CellRows, noise: Noise) -> Window:
-    tables = stored_tables(job, cell_rows)
-    background = cell_rows.background.load(job)
-    sets: list[Observations] = []
-    rows = []
-    tracks = []
+@dataclass(frozen=True, eq=False)
+class ReducedCell:
+    """Handles to a cell's window, and to what the region's stages need to know of it."""
+
+    rows: CellRows
+    window: Stored[Window]
+    empiricals: Stored[list[Empirical]]
+    tracks: Stored[pd.DataFrame]
+    """As `tally_tracks` gives it."""
+    fingerprint: str
+    """Of the cell's data and targets."""
+
+    def own_observations(self, job: Job) -> Observations:
+        """Without those that lie nearer to another cell, so that each counts once in the region."""
+        data = self.window.load().observations
+        is_own = job.tiling.owns(self.rows.cell, data.points.longitude, data.points.latitude)
+        return data[np.flatnonzero(is_own)]
+
+
+def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
+    workflow = job.workflow
+    background = cell.background.load(job)
+    stored = {
+        source.name + folder_of(job, source): (source, stored_table(job, cell, source))
+        for source in workflow.sources
+        if cell.count(job, source)
+    }
+    pools: dict[str, list[pd.DataFrame]] = {}
     points = {}
-    repeated = 0
-    spikes = 0
-    content: list[object] = [cell_rows.background.ground_fingerprint]
+    given = 0
+    content: list[object] = [cell.background.ground_fingerprint]
+    for source, table in stored.values():
+        settings = source.model_dump(exclude={"path", "columns", "margin"}, mode="json")
+        content += [settings, as_given(table)]
+        if isinstance(source, Data):
+            pool = noise.pools.get(source.name, source.name)
+            content += [pool, noise.sigmas.get(pool)]
+            given += int(samples_used(table).sum())
+            reduced = residuals(job, cell, source, table)
+            pools.setdefault(pool, []).append(_labelled(job, source, pool, reduced))
+        else:
+            points[folder_of(job, source)] = table
+            content.append(folder_of(job, source))
+
+    sets = {data.name: data for data in workflow.data}
     seen: dict[str, pd.MultiIndex] = {}
-    shared: dict[str | None, list[_Share]] = {}
-    for number, source in enumerate(job.workflow.sources):
-        if (stored := tables.get(folder := folder_of(job, source))) is None:
-            continue
-        content += [
-            source.model_dump(exclude={"path", "columns", "margin"}, mode="json"),
-            as_given(stored),
-        ]
-        if isinstance(source, PointSet):
-            points[folder] = source, stored
-            content.append(folder)
-            continue
-        table = residuals(job, cell_rows, source, stored)
-        table = _without_repeats(table, source, seen)
-        repeated += int(samples_used(stored).sum()) - len(table)
-        if not len(table):
-            continue
-        table["less_model"], table["less_terrain"] = (
-            table["observed"] - table["reference"],
-            table["value"],
-        )
-        table["is_estimated"] = "sigma" not in table and source.name in noise.sigmas
-        if (estimated := noise.sigmas.get(source.name)) is not None:
-            table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
-            content.append(estimated)
-        table["noise"] = table.get("sigma", np.nan)
-        table["measurements"] = 1
-        labels, table["track"] = np.unique(
-            np.asarray(table.get("track", [""] * len(table)), str), return_inverse=True
-        )
-        tracks += [(source.name, str(label)) for label in labels]
-        if source.stack:
-            table = _stacked(table, source)
-            spikes += int(table["spikes"].sum())
-        if source.error_covariance is None:
-            table = _merged(table, source, is_spectral=job.workflow.solver.method == "spectral")
-        if source.error_offset is not None:
-            shared.setdefault(source.error_covariance, []).append(
-                (source, sum(map(len, sets)), table["row"].to_numpy())
-            )
-        sets.append(_observations(background, source, table))
-        kept = table[["file", "line", *REDUCTIONS, "noise", "measurements", "is_estimated"]]
-        rows.append(kept.assign(data=number, blunder=0.0, tolerance=1.0))
-    return Window(
-        cell_rows.cell,
-        background,
-        _with_shared_errors(Observations.concatenate(sets), background, shared.values())
-        if sets
-        else None,
-        pd.concat(rows, ignore_index=True) if rows else pd.DataFrame(),
-        pd.DataFrame(tracks, columns=["data", "label"]),
-        repeated,
-        spikes,
-        points,
-        digest(*content),
+    tables = {}
+    for pool, parts in pools.items():
+        table = _without_repeats(parts, sets[pool], seen)
+        given -= len(table)
+        if len(table):
+            tables[pool] = _averaged(job, sets[pool], table, noise.sigmas.get(pool))
+    parts = [observations_of(background, sets[pool], table) for pool, table in tables.items()]
+    nothing = Observations.of("potential", [], [], value=[], sigma=1.0)
+    observations = Observations.concatenate([nothing, *parts])
+    observations = _with_shared_errors(observations, background, sets, tables)
+    columns = [*_ABOUT_ROWS, *REDUCTIONS]
+    rows = pd.concat(
+        [table[columns] for table in tables.values()] or [pd.DataFrame(columns=columns)]
+    )
+    order = observations.fixed_order()
+    spikes = sum(int(table["spikes"].sum()) for table in tables.values() if "spikes" in table)
+    rows = rows.iloc[order].reset_index(drop=True)
+    return Window(observations[order], rows, given, spikes, points, digest(*content))
+
+
+def _labelled(job: Job, data: Data, pool: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Surveys of one name are one survey in their pool. Cruises and passes stay apart."""
+    label = table["track"].astype(str) if "track" in table else ""
+    prefix = f"{pool}/{data.name}/" if data.has_tracks and data.name != pool else f"{pool}/"
+    return table.assign(
+        data=job.workflow.data.index(data),
+        label=label,
+        track=prefix + label,
+        less_model=table["observed"] - table["reference"],
+        less_terrain=table["value"],
     )
 
 
-def _with_shared_errors(
-    observations: Observations, background: Background, matrices: Iterable[list[_Share]]
-) -> Observations:
-    """With the errors that several data sets have in common."""
-    for shares in (one for one in matrices if len(one) > 1):
-        sets = [data for data, _, _ in shares]
-        rows = np.concatenate([own for _, _, own in shares])
-        if np.unique(rows).size < rows.size:
-            raise InputError(
-                f"{listed([data.name for data in sets])} claim the same rows of {sets[0].error_covariance}. Set each "
-                "`error_offset` to the number of rows of the sets before it."
-            )
-        index = np.concatenate([first + np.arange(own.size) for _, first, own in shares])
-        observations = observations.with_error_covariance(
-            background.errors[sets[0].name][np.ix_(rows, rows)], index
-        )
-    return observations
-
-
 def _without_repeats(
-    table: pd.DataFrame, data: Data, seen: dict[str, pd.MultiIndex]
+    parts: list[pd.DataFrame], data: Data, seen: dict[str, pd.MultiIndex]
 ) -> pd.DataFrame:
-    """Without the rows that an earlier data set holds too.
+    """A pool's rows, without those that an earlier data set holds too.
 
     `seen` has those by their quantity, and gains these.
     """
-    own = pd.MultiIndex.from_frame(table[["around", "latitude", "height", "observed"]])
-    earlier = seen.get(data.signal)
-    seen[data.signal] = own if earlier is None else earlier.append(own)
-    return table if earlier is None else table[~own.isin(earlier)].copy()
+    kept = []
+    for table in parts:
+        own = pd.MultiIndex.from_frame(table[MEASUREMENT])
+        earlier = seen.get(data.signal)
+        seen[data.signal] = own if earlier is None else earlier.append(own)
+        kept.append(table if earlier is None else table[~own.isin(earlier)])
+    table = pd.concat(kept, ignore_index=True)
+    return table.sort_values(MEASUREMENT, kind="stable") if len(parts) > 1 else table
+
+
+def _averaged(job: Job, data: Data, table: pd.DataFrame, estimated: float | None) -> pd.DataFrame:
+    """With the noise of each row; as stacked passes or block means if the workflow asks for these.
+
+    Measurements of one thing at one place become their mean, which leaves the solution as it is.
+    """
+    table = table.assign(
+        is_estimated="sigma" not in table and estimated is not None, measurements=1
+    )
+    if estimated is not None:
+        table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
+    table["noise"] = table.get("sigma", np.nan)
+    if data.error_covariance is not None:
+        return table
+    if data.stack:
+        table = _stacked(table, data)
+    if data.block is not None:
+        # That solver needs one footprint for a grid.
+        return block_means(table, data.block, as_points=job.workflow.solver.method == "spectral")
+    place = [name for name in ("around", *PLACE[1:], "ground", "track", "time") if name in table]
+    return weighted_means(table, place, ["value"])[0] if table.duplicated(place).any() else table
 
 
 def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
@@ -178,22 +193,7 @@ def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
     )
 
 
-def _merged(table: pd.DataFrame, data: Data, is_spectral: bool) -> pd.DataFrame:
-    """Block means; or else the mean of measurements of one thing at one place, which leaves the
-    solution as it is.
-    """
-    if data.block is not None:
-        # That solver needs one footprint for a grid.
-        return block_means(table, data.block, as_points=is_spectral)
-    place = [
-        name
-        for name in ("around", "latitude", "height", "ground", "track", "time")
-        if name in table
-    ]
-    return weighted_means(table, place, ["value"])[0] if table.duplicated(place).any() else table
-
-
-def _observations(background: Background, data: Data, table: pd.DataFrame) -> Observations:
+def observations_of(background: Background, data: Data, table: pd.DataFrame) -> Observations:
     longitude, latitude, height = table[PLACE].to_numpy().T
     matrix = None
     if data.error_covariance is not None:
@@ -202,12 +202,11 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
         data.signal,
         longitude,
         latitude,
-        # A geoid height is the residual potential continued down to sea level, unless it lies under
-        # the `ground`.
+        # A geoid height is the residual potential at sea level, unless it lies under the `ground`.
         0.0 if data.signal == "geoid" else height,
         value=table["value"],
         sigma=table["sigma"] if matrix is None else None,
-        track=table["track"],
+        track=np.asarray(table["track"], str),
         time=table.get("time", np.nan),
         parameters=data.parameters,
         bias_sigma=data.bias_sigma or np.inf,
@@ -217,30 +216,45 @@ def _observations(background: Background, data: Data, table: pd.DataFrame) -> Ob
         error_covariance=matrix,
         mean_over=data.mean_over,
     )
-    footprint = np.hypot(observations.points.footprint, np.asarray(table.get("spread", 0.0)))
-    return replace(
-        observations,
-        points=replace(observations.points, ground=table["ground"].to_numpy(), footprint=footprint),
-    )
+    points = background.land.on(observations.points, table["ground"].to_numpy())
+    footprint = np.hypot(points.footprint, np.asarray(table.get("spread", 0.0)))
+    return replace(observations, points=replace(points, footprint=footprint))
 
 
-def coloured_noise(job: Job, window: Window) -> dict[int, Spectrum]:
-    """What each `noise_spectrum` holds beyond its white part, by the track number of its data set."""
-    errors = window.background.errors
-    spectra = {
-        data.name: split_noise(errors[data.name])[1]
-        for data in job.workflow.data
-        if data.noise_spectrum
-    }
-    return {
-        track: spectrum
-        for track, name in enumerate(window.tracks["data"])
-        if (spectrum := spectra.get(name))
-    }
+def _with_shared_errors(
+    observations: Observations,
+    background: Background,
+    sets: dict[str, Data],
+    tables: dict[str, pd.DataFrame],
+) -> Observations:
+    """With the errors that several data sets have in common."""
+    owner = np.repeat(list(tables), [len(table) for table in tables.values()])
+    sharing = [name for name in tables if sets[name].error_offset is not None]
+    for path in dict.fromkeys(sets[name].error_covariance for name in sharing):
+        names = [name for name in sharing if sets[name].error_covariance == path]
+        rows = np.concatenate([tables[name]["row"] for name in names])
+        if np.unique(rows).size < rows.size:
+            raise InputError(
+                f"{listed(names)} claim the same rows of {path}. "
+                "Set each `error_offset` to the number of rows of the sets before it."
+            )
+        if len(names) > 1:
+            matrix = background.errors[names[0]][np.ix_(rows, rows)]
+            index = np.flatnonzero(np.isin(owner, names))
+            observations = observations.with_error_covariance(matrix, index)
+    return observations
 
 
-def grid_of(job: Job, window: Window) -> tuple[Floats, Floats, Floats]:
+def coloured_noise(job: Job, background: Background, data: Observations) -> dict[int, Spectrum]:
+    """What each `noise_spectrum` holds beyond its white part, by the number of its track."""
+    sets = [one.name for one in job.workflow.data if one.noise_spectrum]
+    spectra = {name: split_noise(background.errors[name])[1] for name in sets}
+    of_tracks = [spectra.get(name.partition("/")[0]) for name in data.track_names]
+    return {track: spectrum for track, spectrum in enumerate(of_tracks) if spectrum}
+
+
+def grid_of(job: Job, cell: Cell, background: Background) -> tuple[Floats, Floats, Floats]:
     """Longitude, latitude and height of the nodes that the cell predicts."""
-    rows, columns = job.tiling.nodes_of(window.cell)
+    rows, columns = job.tiling.nodes_of(cell)
     longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
-    return longitude, latitude, window.background.land.height(longitude, latitude)
+    return longitude, latitude, background.land.height(longitude, latitude)

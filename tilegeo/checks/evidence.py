@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.covariance.legendre import legendre_series
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import Quantity
 from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.robust import MEDIAN_TO_SIGMA
 
 _BLOCKS = 12
 """Along a side of the data's area. One point speaks for each block."""

@@ -8,10 +8,10 @@ import pandas as pd
 from tilegeo.checks import slips
 from tilegeo.checks.model import Verdict
 from tilegeo.checks.slips import Slip
-from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_land, is_sea
 from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.robust import MEDIAN_TO_SIGMA
 
 _FEWEST = 10
 _SIGNIFICANT_MISFIT = 15.0

@@ -9,13 +9,13 @@ import pandas as pd
 from tilegeo.checks import slips
 from tilegeo.checks.evidence import Expectation, representatives
 from tilegeo.checks.slips import Slip
+from tilegeo.covariance.kriging import slope_on
 from tilegeo.covariance.prior import Removed
 from tilegeo.field.points import Points, unit_vectors
 from tilegeo.field.quantities import GRAVITY, Quantity
 from tilegeo.field.reference import ReferenceField
 from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
 from tilegeo.numerics.arrays import Floats
-from tilegeo.reduction.outline import slope_on
 
 LAST_DEGREE = 360
 """Of the model, for this check. Higher degrees would take seconds, and tell little more."""

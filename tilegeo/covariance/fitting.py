@@ -18,10 +18,9 @@ from tilegeo.covariance.hats import rounded_hats
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.robust import robust_sigma, weight
 
-_KNOT_SPACING = 0.26
-"""In log degree: knots are 30% apart."""
-_CORRELATION_LENGTH = 1.5
+CORRELATION_LENGTH = 1.5
 """In log degree: how far a scale that the data demand carries on to degrees that they do not see.
 """
 _SPREADS = np.geomspace(0.1, 3.0, 16)
@@ -30,10 +29,6 @@ _SETTLED = 0.01
 """The fit ends when no scale would change by more than this share."""
 _STRAY = 2.5
 """In usual misfits: beyond this, an empirical value loses weight."""
-_MEDIAN_TO_USUAL = 1.5
-"""The standard deviation of Gaussian misfits is about this many times their median size."""
-_STRAY_POWER = 1.5
-"""Above 1, so that a value pulls less the further it strays."""
 FEWEST_POINTS = 100
 _FEWEST_VALUES = 6
 """With fewer observations or fewer bins, a fit would only follow their noise."""
@@ -166,11 +161,15 @@ def _linearised(statistics: Statistics, power: Floats, basis: Floats) -> tuple[F
 
 
 def _stray_discount(residual: Floats) -> Floats:
-    """The factor on each value's expected error: 1 up to `_STRAY` usual misfits, and growing
-    beyond.
-    """
-    usual = max(1.0, _MEDIAN_TO_USUAL * np.median(np.abs(residual)))
-    return np.maximum(1.0, np.abs(residual) / (_STRAY * usual)) ** _STRAY_POWER
+    """The factor on each value's expected error."""
+    return weight(residual / max(1.0, float(robust_sigma(residual))), _STRAY) ** -0.5
+
+
+def misfit_of(statistics: Statistics, spectrum: Spectrum) -> float:
+    """The rms of the empirical values' misfits over their expected errors, strays discounted."""
+    power = statistics.bands.total(spectrum)
+    residual, _ = _linearised(statistics, power, np.empty((power.size, 0)))
+    return float(np.sqrt(np.mean((residual / _stray_discount(residual)) ** 2)))
 
 
 def within_trust(step: Floats) -> Floats:
@@ -212,8 +211,8 @@ def most_probable_scales(values: Floats, design: Floats) -> tuple[Floats, float,
     variance = 1 + np.outer(_SPREADS, singular) ** 2
     cost = (projected**2 / variance + np.log(variance)).sum(axis=1)
     # A mean over the candidates, not the best one: it varies smoothly, so the iteration settles.
-    weight = np.exp((cost.min() - cost) / 2)
-    spread = float(np.exp(weight @ np.log(_SPREADS) / weight.sum()))
+    likelihood = np.exp((cost.min() - cost) / 2)
+    spread = float(np.exp(likelihood @ np.log(_SPREADS) / likelihood.sum()))
     solution = right.T @ (spread**2 * singular * projected / (1 + (spread * singular) ** 2))
     return solution, spread, float(cost.min() + values @ values - projected @ projected)
 
@@ -221,25 +220,29 @@ def most_probable_scales(values: Floats, design: Floats) -> tuple[Floats, float,
 class Knots:
     """Knots on an axis of log degree that has a gap at the end of the removed model."""
 
-    def __init__(self, split: int) -> None:
+    def __init__(self, split: int, spacing: float = 0.26, first: int = 2) -> None:
+        """The `spacing` is in log degree. By default the knots are 30% apart."""
         self._split = split
-        ends = [(2, MAX_DEGREE)] if split <= 3 else [(2, split - 1), (split, MAX_DEGREE)]
-        pieces = [np.geomspace(a, b, 2 + int(np.log(b / a) / _KNOT_SPACING)) for a, b in ends]
-        self._position = self._axis(np.concatenate(pieces))
-        self.size = self._position.size
-        # The inverse of this correlation is tridiagonal: it is K.
-        correlation = np.exp(
-            -np.abs(self._position[:, None] - self._position) / _CORRELATION_LENGTH
+        ends = (
+            [(first, split - 1), (split, MAX_DEGREE)]
+            if split > first + 1
+            else [(first, MAX_DEGREE)]
         )
-        self.root = np.linalg.cholesky(correlation)
+        pieces = [np.geomspace(a, b, 2 + int(np.log(b / a) / spacing)) for a, b in ends]
+        self.degree = np.concatenate(pieces)
+        self.position = self._axis(self.degree)
+        self.size = self.position.size
+        # The inverse of this correlation is tridiagonal: it is K.
+        distance = np.abs(self.position[:, None] - self.position)
+        self.root = np.linalg.cholesky(np.exp(-distance / CORRELATION_LENGTH))
         """x = root @ z turns independent unknowns z into log scales with that correlation."""
 
     def _axis(self, degree: Floats) -> Floats:
-        return np.log(np.maximum(degree, 1.0)) + _CORRELATION_LENGTH * (degree > self._split - 0.5)
+        return np.log(np.maximum(degree, 1.0)) + CORRELATION_LENGTH * (degree > self._split - 0.5)
 
     def basis(self, degree: Floats) -> Floats:
         """The matrix that interpolates from the knots (columns) to these degrees (rows)."""
-        return rounded_hats(self._position, self._axis(degree)).T
+        return rounded_hats(self.position, self._axis(degree)).T
 
 
 @lru_cache(maxsize=2)

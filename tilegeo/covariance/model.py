@@ -36,6 +36,10 @@ class Matrix(ABC):
     @abstractmethod
     def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats: ...
 
+    def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
+        out += self.block(rows, columns)
+        return out
+
     def upper_triangle(self, index: Integers, dtype: type = float) -> Floats:
         """Of the square block of `index`; well below the diagonal it is zero."""
         out: Floats = np.zeros((index.size, index.size), dtype)
@@ -47,6 +51,24 @@ class Matrix(ABC):
 
         in_parallel(fill, range(0, index.size, _STRIP))
         return out
+
+
+class AddedMatrix(Matrix):
+    """One whose kernel adds to a block, which saves a pass over it where matrices are summed."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats: ...
+
+    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
+        sizes = [
+            len(range(size)[part]) if isinstance(part, slice) else part.size
+            for part, size in zip((rows, columns), self.shape, strict=True)
+        ]
+        return np.positive(self.added_to(np.zeros(sizes), rows, columns), out=out)
 
 
 class Covariance(Protocol):
@@ -74,17 +96,23 @@ class Covariance(Protocol):
 
 @dataclass(frozen=True)
 class SpectralCovariance:
-    """The full covariance of a spectrum, and of the sea's own if given, evaluated from tables."""
+    """The full covariance of the gravity field, of the sea, or of both, evaluated from tables."""
 
-    spectrum: Spectrum
+    spectrum: Spectrum | None
     sea: SeaSurface | None = None
 
     @property
     def last_degree(self) -> int:
-        if self.sea is not None:
+        if self.sea is not None or self.spectrum is None:
             return MAX_DEGREE
         gravity = np.cumsum(self.spectrum.variances * self.spectrum.degrees**2)
         return int(np.searchsorted(gravity, (1 - 1e-4) * gravity[-1]))
+
+    @property
+    def _spectra(self) -> dict[str, Spectrum]:
+        """By the name of their field."""
+        spectra = {} if self.sea is None else self.sea.spectra
+        return spectra if self.spectrum is None else {"gravity": self.spectrum} | spectra
 
     def terms(
         self, first: Quantity, second: Quantity, elevation: float, varying: bool = False
@@ -92,7 +120,7 @@ class SpectralCovariance:
         """Coefficients of P_n of the steady or of the time-varying fields that two quantities
         share.
         """
-        spectra = {"gravity": self.spectrum} | ({} if self.sea is None else self.sea.spectra)
+        spectra = self._spectra
         shared = [
             name
             for name in first.fields
@@ -137,8 +165,10 @@ class SpectralCovariance:
         return TabulatedMatrix(_Packed.of(rows, is_plain), _Packed.of(columns, is_plain), pairs)
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
-        found = draws.spectral("gravity", "gravity", self.spectrum, points)
-        spectra = {} if self.sea is None else self.sea.spectra
+        found = np.zeros((len(points), draws.members))
+        spectra = self._spectra
+        if "gravity" in spectra:
+            found += draws.spectral("gravity", "gravity", spectra["gravity"], points)
         if "mean" in spectra:
             found += draws.spectral("mean", "mean", spectra["mean"], points)
         if self.sea is not None and "varying" in spectra:

@@ -1,10 +1,9 @@
 """The covariance of the data less their white noise: the signal, and errors that are correlated."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from tilegeo.covariance.model import Covariance, Matrix
+from tilegeo.covariance.model import AddedMatrix, Covariance, Matrix
+from tilegeo.covariance.sums import SumOfMatrices
 from tilegeo.field.observations import Observations
 from tilegeo.numerics.arrays import Floats, Selection, kernel, row_of, taken
 from tilegeo.numerics.elementary import decay
@@ -13,22 +12,22 @@ from tilegeo.numerics.elementary import decay
 def coloured_covariance(covariance: Covariance, observations: Observations) -> Matrix:
     points = observations.points
     signal = covariance.between(points, points, observations.sigma)
-    return (
-        _WithErrors(signal, CorrelatedErrors(observations))
-        if observations.correlated_sigma.any()
-        else signal
-    )
+    if not observations.correlated_sigma.any():
+        return signal
+    return SumOfMatrices([signal, CorrelatedErrors(observations)])
 
 
-class CorrelatedErrors(Matrix):
+class CorrelatedErrors(AddedMatrix):
+    """σ_i σ_j exp(−distance/length) within each track, and the observations' error matrix."""
+
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
         along = observations.track, observations.correlated_sigma, observations.correlation_chord
         self._packed = np.array([*observations.points.vectors, *along])
 
-    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
-        zeros = np.zeros((self._packed[0, rows].size, self._packed[0, columns].size))
-        return np.positive(self.added_to(zeros, rows, columns), out=out)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._observations), len(self._observations)
 
     def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
         _add_along_track(taken(self._packed, rows), taken(self._packed, columns), out)
@@ -43,15 +42,6 @@ class CorrelatedErrors(Matrix):
                 np.ix_(first[down], second[across])
             ]
         return out
-
-
-@dataclass(frozen=True, eq=False)
-class _WithErrors(Matrix):
-    signal: Matrix
-    errors: CorrelatedErrors
-
-    def block(self, rows: Selection, columns: Selection, out: Floats | None = None) -> Floats:
-        return self.errors.added_to(self.signal.block(rows, columns, out), rows, columns)
 
 
 @kernel

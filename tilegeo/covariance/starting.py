@@ -62,11 +62,13 @@ Shape = Callable[[Floats, float], Floats]
 """From degrees and a size, such as a depth, to a factor on the prior's degree variances."""
 
 
-def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) -> Fit:
+def starting_point(
+    empiricals: list[Empirical], removed: Removed, new_judge: Callable[[], Judge]
+) -> Fit:
     """The prior for any fit.
 
     The binned covariances propose shapes for the short waves, but hardly tell a cliff from a steady
-    decline. A false cliff makes the result worse and its errors far too small, so the `judge`
+    decline. A false cliff makes the result worse and its errors far too small, so a judge
     decides.
     """
     statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
@@ -76,6 +78,7 @@ def starting_point(empiricals: list[Empirical], removed: Removed, judge: Judge) 
     plain = refit(empiricals, prior)
     if not (rivals := _shaped_priors(statistics, prior, plain)):
         return prior
+    judge = new_judge()
 
     def cost(candidate: Fit) -> float:
         try:

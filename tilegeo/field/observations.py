@@ -9,13 +9,14 @@ from scipy.linalg import block_diag
 
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import Points, footprint_of_block, principal_axes
+from tilegeo.field.points import Points, footprint_of_block, principal_axes, random_rank
 from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
 
 LARGEST_BLOCK = 10.0
 """In degrees. Beyond this, a block is too curved for a mean's planar factors."""
 TILT_LENGTH = 100e3
 """A tilt is the change over this many metres along the track."""
+_SHARED = ("error_matrix", "track_names")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class Observations:
     """The observation's row in `error_matrix`, or −1."""
     error_matrix: Floats
     """Shared by all: the covariances of errors beyond `sigma`."""
+    track_names: np.ndarray
+    """Shared by all: the name of each track, by which a `Model` finds its group."""
 
     @classmethod
     def of(
@@ -101,17 +104,19 @@ class Observations:
             )
         if not set(parameters) <= {"bias", "tilt"}:
             raise InputError(f'parameters may hold "bias" and "tilt", not {list(parameters)}.')
+        names, numbers = np.unique(np.broadcast_to(track, shape).ravel(), return_inverse=True)
         observations = cls(
             points,
             values,
             sigmas,
-            np.unique(np.broadcast_to(track, shape).ravel(), return_inverse=True)[1],
+            numbers,
             np.full(len(points), bias_sigma if "bias" in parameters else 0.0),
             np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
             correlated,
             (correlated > 0) * correlation_length * 1e3 / EARTH_RADIUS,
             np.full(len(points), -1),
             np.empty((0, 0)),
+            names.astype(str),
         )
         return (
             observations
@@ -125,22 +130,28 @@ class Observations:
 
         Their tracks stay apart: each set's numbers go on from those before it.
         """
-        starts = np.cumsum([0, *(part.track.max(initial=-1) + 1 for part in parts)])
-        rows = np.cumsum([0, *(len(part.error_matrix) for part in parts)])
-        parts = [
-            replace(
-                part,
-                track=part.track + start,
-                error_row=part.error_row + row * (part.error_row >= 0),
+        renumbered = []
+        tracks = 0
+        rows = 0
+        for part in parts:
+            used = np.unique(part.error_row[part.error_row >= 0])
+            row = np.where(part.error_row >= 0, rows + np.searchsorted(used, part.error_row), -1)
+            matrix = part.error_matrix[np.ix_(used, used)]
+            renumbered.append(
+                replace(part, track=part.track + tracks, error_row=row, error_matrix=matrix)
             )
-            for part, start, row in zip(parts, starts, rows, strict=False)
-        ]
-        matrix = block_diag(*(part.error_matrix for part in parts))
-        arrays = (
-            np.concatenate([getattr(part, field.name) for part in parts])
-            for field in fields(cls)[1:-1]
+            tracks += part.track_names.size
+            rows += used.size
+        arrays = {
+            field.name: np.concatenate([getattr(part, field.name) for part in renumbered])
+            for field in fields(cls)
+            if field.name not in ("points", "error_matrix")
+        }
+        return cls(
+            points=Points.concatenate([part.points for part in parts]),
+            error_matrix=block_diag(*(part.error_matrix for part in renumbered)),
+            **arrays,
         )
-        return cls(Points.concatenate([part.points for part in parts]), *[*arrays, matrix])
 
     def with_error_covariance(
         self, covariance: ArrayLike, index: ArrayLike | None = None
@@ -166,9 +177,18 @@ class Observations:
         return self.value.size
 
     def __getitem__(self, index: Integers | slice) -> "Observations":
-        return Observations(
-            *(getattr(self, field.name)[index] for field in fields(self)[:-1]), self.error_matrix
-        )  # type: ignore[call-arg]
+        own = [field.name for field in fields(self) if field.name not in _SHARED]
+        return replace(self, **{name: getattr(self, name)[index] for name in own})
+
+    def fixed_order(self) -> Integers:
+        """Positions that put the observations in an order which does not depend on the given one.
+
+        It looks random, so the first so many are a fair sample.
+        """
+        points = self.points
+        place = [points.height + points.ground, points.longitude % 360, points.latitude]
+        ties = [self.sigma, self.value, points.time, points.quantity, *place]
+        return np.lexsort([*ties, random_rank(points.longitude, points.latitude)])
 
     def tracks(self) -> list[Integers]:
         """The positions of the observations of each track that has a parameter."""

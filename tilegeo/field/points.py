@@ -5,11 +5,19 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.quantities import GRAVITY, QUANTITIES, QUANTITY_NAMES, Quantity, quantity_named
+from tilegeo.field.quantities import (
+    GRAVITY,
+    QUANTITIES,
+    QUANTITY_NAMES,
+    Field,
+    Quantity,
+    quantity_named,
+)
 from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
 LAYER_TOPS = np.array([6e3, 25e3, 100e3, 400e3])
@@ -39,6 +47,18 @@ def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
     lam = np.radians(longitude)
     phi = np.radians(latitude)
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
+
+
+def random_rank(longitude: Floats, latitude: Floats) -> NDArray[np.uint64]:
+    """A number for each place that looks random, and depends on nothing else.
+
+    Samples that are drawn by it do not depend on the order of the rows, and change little as rows
+    are added. Places are taken to 10 m, so that their last digits do not matter.
+    """
+    # No number with a few decimals lies a third of a bin from its edge.
+    column = np.floor(longitude % 360 * 1e4 + 1 / 3) % 360e4
+    row = np.floor((latitude + 90) * 1e4 + 1 / 3)
+    return pd.util.hash_array((row * 360e4 + column).astype(np.uint64))
 
 
 def principal_axes(vectors: Floats) -> Floats:
@@ -83,6 +103,8 @@ class Points:
     """
     footprint: Floats
     """The radius in radians of the cap over which the quantity is averaged, or 0 at a point."""
+    local_height: Floats
+    """Metres by which that ground stands above its surroundings, as on a ridge."""
 
     @classmethod
     def of(
@@ -102,9 +124,8 @@ class Points:
                 "The order is longitude, latitude."
             )
         number = np.full(east.size, QUANTITIES.index(quantity_named(quantity)))
-        return cls(
-            east, north, up, number, when, ground=np.zeros(east.size), footprint=np.zeros(east.size)
-        )
+        ground, footprint, local_height = np.zeros((3, east.size))
+        return cls(east, north, up, number, when, ground, footprint, local_height)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Points"]) -> "Points":
@@ -129,6 +150,20 @@ class Points:
 
         numbers = np.array([QUANTITY_NAMES.index(counterpart(one)) for one in QUANTITIES])
         return replace(self, quantity=numbers[self.quantity])
+
+    def sees(self, field: Field) -> Flags:
+        """Whether each point's quantity holds this field."""
+        return np.array([field in quantity.fields for quantity in QUANTITIES])[self.quantity]
+
+    @property
+    def is_sea_level(self) -> Flags:
+        """Whether an altimeter sees each point's quantity."""
+        return np.array([quantity.is_sea_level for quantity in QUANTITIES])[self.quantity]
+
+    @property
+    def has_sea_level(self) -> Flags:
+        """Whether the mean level of the sea is part of each point's quantity."""
+        return self.is_sea_level & self.sees("mean")
 
     @cached_property
     def is_surface_gravity(self) -> Flags:

@@ -185,10 +185,10 @@ def _screened(
         "geoid", longitude[station], latitude[station], value=0, sigma=network.noise
     )
     kind_number, _ = pd.factorize(kind)
-    found = leave_one_out(network.adjustment, places, kind_number, SUSPECT)
+    found = leave_one_out(network.adjustment, places, SUSPECT, kind_number)
     # Once a station's GNSS height is an outlier, nothing checks its levelled one; then the first
     # comparison stands.
-    first = leave_one_out(network.adjustment, places, np.zeros(len(observations), int), np.inf)
+    first = leave_one_out(network.adjustment, places, np.inf)
     is_unchecked = np.isnan(found.residual)
 
     levelled = np.flatnonzero(stations["orthometric_height"].notna())
@@ -202,4 +202,4 @@ def _screened(
     for name, suspects in observations[found.is_outlier & ~is_height].groupby("kind"):
         where = ", ".join(stations["name"].iloc[suspects["to"][:5]])
         notes.append(f"{len(suspects)} suspect {name} observation(s), at: {where}.")
-    return LeftOut(residual, sigma, is_suspect)
+    return LeftOut(residual, sigma, 1.0 * ~is_suspect)

@@ -7,7 +7,6 @@ covariance that is fitted to the data.
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
@@ -19,8 +18,16 @@ from tilegeo.field.quantities import MILLIGAL
 from tilegeo.heights.equations import DIFFERENCES, Equations, Stations
 from tilegeo.heights.matrices import white_sigma
 from tilegeo.heights.planar import MODELS, PlanarCovariance
+from tilegeo.model.likelihood import (
+    Estimate,
+    Factors,
+    Matrices,
+    Part,
+    Prior,
+    blocks_of,
+    most_probable,
+)
 from tilegeo.numerics.arrays import Floats, Integers, Selection
-from tilegeo.numerics.lapack import NotPositiveDefinite
 
 _MOST_OBSERVATIONS = 12_000
 """Their covariance matrix is dense, and takes a gigabyte."""
@@ -40,17 +47,8 @@ _FEWEST_ANOMALIES = 15
 """Fewer say too little about the covariance, which is then fitted to the heights."""
 _PRIOR_SIGMA = 15 * MILLIGAL
 _PRIOR_LENGTH = 15e3
-"""The anomalies' usual standard deviation, and the usual length in metres.
-
-Each is good to a factor of e.
-"""
-_SEARCH = {
-    "xatol": 0.05,
-    "fatol": 0.2,
-    "maxfev": 60,
-    "initial_simplex": [[0, 0], [0.6, 0], [0, -0.6]],
-}
-"""The search for those two ends within 5% of them, which is well within what the data can tell."""
+_PRIORS = {"sigma": Prior(1.0), "length": Prior(1.0)}
+"""The anomalies' usual standard deviation and length in metres, each good to a factor of e."""
 
 
 class Network:
@@ -203,22 +201,20 @@ class Network:
             values = sample.values
             design = sample.design
 
-        def cost(log_factors: Floats, name: str) -> float:
-            """−2 ln of the likelihood times the prior."""
-            try:
-                signal = self._signal(_about_prior(name, log_factors), sample)
-                adjustment = self._with_errors(signal, rows, values, design)
-            except (NotPositiveDefinite, np.linalg.LinAlgError):
-                return 1e30
-            return adjustment.misfit + adjustment.log_determinant + float(log_factors @ log_factors)
+        shared = self._shared[rows][:, rows].toarray()
+        white = white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared)
+        errors = Part.known([shared + np.diag(white**2)])
 
-        names = [model] if model else MODELS
-        fits = {
-            name: minimize(cost, [0, 0], (name,), method="Nelder-Mead", options=_SEARCH)
-            for name in names
-        }
-        best = min(fits, key=lambda name: fits[name].fun)
-        return _about_prior(best, fits[best].x)
+        def fitted(name: str) -> Estimate:
+            def signal(factors: Factors) -> list[Matrices]:
+                return [Matrices.of(self._signal(_about_prior(name, factors), sample))]
+
+            parts = [Part(signal, shapes=list(_PRIORS)), errors]
+            return most_probable(blocks_of([values], [design]), parts, _PRIORS)
+
+        fits = {name: fitted(name) for name in ([model] if model else MODELS)}
+        best = min(fits, key=lambda name: fits[name].cost)
+        return _about_prior(best, fits[best].factors)
 
     def _most_central(self, rows: Integers) -> Integers:
         """Those of the observations `rows` that lie nearest their centre.
@@ -242,8 +238,6 @@ class Network:
         return np.flatnonzero(table["to"].isin(chosen) & table["from"].isin(chosen))
 
 
-def _about_prior(model: str, log_factors: Floats) -> PlanarCovariance:
-    """The covariance whose sigma and length are the prior's, times e to these two powers."""
-    sigma = float(_PRIOR_SIGMA * np.exp(log_factors[0]))
-    length = float(_PRIOR_LENGTH * np.exp(log_factors[1]))
-    return PlanarCovariance(model, sigma**2, length)
+def _about_prior(model: str, factors: Factors) -> PlanarCovariance:
+    sigma = _PRIOR_SIGMA * factors["sigma"]
+    return PlanarCovariance(model, sigma**2, _PRIOR_LENGTH * factors["length"])

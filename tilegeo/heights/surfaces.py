@@ -13,13 +13,13 @@ from scipy.spatial.distance import cdist
 
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.collocation.boxes import split
-from tilegeo.collocation.likelihood import most_probable
 from tilegeo.collocation.screening import LeftOut, calibration, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.heights.correctors import Plane, corrector_design, require_enough
 from tilegeo.heights.matrices import HeightErrors, white_sigma
+from tilegeo.model.likelihood import Factors, Matrices, Part, Prior, blocks_of, most_probable
 from tilegeo.numerics.arrays import Floats, Integers
 
 SUSPECT = 3.5
@@ -36,13 +36,14 @@ _LEAST_SPACING = 100.0
 """In metres. They keep the priors sensible for benchmarks that fit the corrector exactly, or lie
 together.
 """
-_SIGMA_DOUBT = 1.2
-_LENGTH_DOUBT = 1.0
-_NOISE_DOUBT = 1.0
-_KIND_DOUBT = 0.4
-"""The priors' standard deviations in the logarithm: of the signal, of all noise, and of one kind
-against the rest.
-"""
+_PRIORS = {
+    "smooth_sigma": Prior(1.2),
+    "smooth_length": Prior(1.0),
+    "rough_sigma": Prior(1.2),
+    "rough_length": Prior(1.0),
+    "noise": Prior(1.0),
+} | dict.fromkeys(KINDS, Prior(0.4))
+"""Of the signal, of a factor on all sigmas, and of one on those of each kind."""
 
 _HIGHEST_ORDER = 8
 _WORST_CONDITION = 1e7
@@ -88,9 +89,7 @@ class Differences:
         return self.observations.points.vectors
 
     def left_out(self, adjustment: Adjustment) -> LeftOut:
-        return leave_one_out(
-            adjustment, self.observations, np.zeros(len(self.observations), int), SUSPECT
-        )
+        return leave_one_out(adjustment, self.observations, SUSPECT)
 
 
 class Surface(ABC):
@@ -284,27 +283,23 @@ def _variance_components(
         rough_sigma=spread / 2,
         rough_length=max(size / 4, 5 * spacing),
     )
-    # The unknowns are the signal's four, a factor on all sigmas, and one on those of each kind.
-    centre = np.log([*usual, 1, 1, 1, 1])
-    doubt = np.array(
-        [_SIGMA_DOUBT, _LENGTH_DOUBT] * 2 + [_NOISE_DOUBT] + [_KIND_DOUBT] * len(KINDS)
-    )
 
-    def unpacked(scaled: Floats) -> tuple[Signal, Floats]:
-        signal, on_all, on_each = np.split(np.exp(centre + doubt * scaled), [4, 5])
-        return Signal(*signal.tolist()), (on_all * on_each) ** 2
+    def model_of(factors: Factors) -> tuple[Signal, Floats]:
+        signal = Signal(*(value * factors[name] for name, value in usual._asdict().items()))
+        return signal, (factors["noise"] * np.array([factors[kind] for kind in KINDS])) ** 2
 
-    def cost(scaled: Floats) -> float:
-        signal, factors = unpacked(scaled)
-        total = 0.0
-        for block, distance, own_design in zip(blocks, distances, designs, strict=True):
-            adjustment = differences.adjusted(
-                signal.covariance(distance), factors, residual[block], own_design, block
-            )
-            total += adjustment.misfit + adjustment.log_determinant
-        return total
+    def covariances(factors: Factors) -> list[Matrices]:
+        signal, on_kinds = model_of(factors)
+        matrices = []
+        for block, distance in zip(blocks, distances, strict=True):
+            shared = differences.errors.combined(on_kinds, block, block)
+            white = white_sigma(on_kinds @ differences.variances[:, block], shared)
+            matrices.append(Matrices.of(signal.covariance(distance) + shared + np.diag(white**2)))
+        return matrices
 
-    return unpacked(most_probable(cost, np.zeros(centre.size), sum(block.size for block in blocks)))
+    each = blocks_of([residual[block] for block in blocks], designs)
+    part = Part(covariances, shapes=list(_PRIORS))
+    return model_of(most_probable(each, [part], _PRIORS).factors)
 
 
 class _Terms(NamedTuple):
@@ -443,7 +438,7 @@ class Spectral(Surface):
             1.0,
             float(np.sum(residual[sound] ** 2) / np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)),
         )
-        self.left_out = LeftOut(residual, of_hybrid.sigma * self._scale**0.5, of_hybrid.is_outlier)
+        self.left_out = LeftOut(residual, of_hybrid.sigma * self._scale**0.5, of_hybrid.weight)
 
     def _cross_validated(self, vectors: Floats, values: Floats) -> Floats:
         """Each benchmark's value less the surface through the others."""

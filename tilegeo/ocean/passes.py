@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import principal_axes, unit_vectors
 from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.numerics.robust import MEDIAN_TO_SIGMA
 
 SECONDS = {"days": 86_400.0, "hours": 3600.0, "minutes": 60.0, "seconds": 1.0}
 _GROUND_SPEED = 6500.0

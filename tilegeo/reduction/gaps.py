@@ -17,14 +17,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
+from tilegeo.covariance.kriging import kriging_residuals, thinned
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.masses import steps_of
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.reference_surface import low_passed
 from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats
-from tilegeo.stations.neighbours import kriging_residuals, thinned
+from tilegeo.numerics.robust import robust_sigma
 
 _WIDEST_LAG = 0.25
 """In degrees. Stations that are thinned further would be too few."""
@@ -66,8 +66,7 @@ def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance
     residuals, variance = kriging_residuals(
         unit_vectors(longitude[index], latitude[index]), bouguer[index, None]
     )
-    # The median keeps blunders out.
-    return float(MEDIAN_TO_SIGMA**2 * np.median(residuals[:, 0] ** 2 / variance))
+    return float(robust_sigma(residuals[:, 0] / np.sqrt(variance)) ** 2)
 
 
 def gaps_of(

@@ -1,13 +1,14 @@
 """The land and sea floor of a run: where the ground lies, and what its masses add to a quantity."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.field.masses import is_even
+from tilegeo.field.points import Points
 from tilegeo.field.quantities import GRAVITY
 from tilegeo.field.reference_surface import ROLL_OFF
 from tilegeo.field.relief import Dem, Relief
@@ -144,11 +145,19 @@ class Land:
         return self._masses.height(longitude, latitude, extended=True)
 
     @cached_property
-    def surroundings(self) -> Surface | None:
+    def _surroundings(self) -> Surface | None:
         """The level from which ridges and valleys count, if gravity depends on the ground."""
         if self.ground is None or self._masses is None:
             return None
         return surrounding_level(self._masses.overview.surface)
+
+    def on(self, points: Points, ground: Floats) -> Points:
+        """The points with their `ground`, as `draped` gives it."""
+        local_height = np.zeros(len(points))
+        if self._surroundings is not None:
+            level = self._surroundings.at(points.longitude, points.latitude, extended=True)
+            local_height = ground - level
+        return replace(points, ground=ground, local_height=local_height)
 
     def is_under_water(self, longitude: Floats, latitude: Floats, height: Floats) -> Flags:
         """Whether each point is below 0 at sea, as a station on its floor is."""

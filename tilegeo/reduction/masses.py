@@ -22,7 +22,7 @@ from tilegeo.reduction.gaps import Gaps, gaps_of, geology_slope
 from tilegeo.reduction.means import mean_of
 from tilegeo.reduction.outline import Outline, Uncertainty, uncertainty_of_dem
 from tilegeo.reduction.rows import PLACE, CellRows, stored_table
-from tilegeo.store.work import work_folder
+from tilegeo.store.earlier import ALIKE, kept
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import widened
@@ -37,11 +37,6 @@ _MOST_FROM_DEM = 4_000_000
 _NODES_PER_WAVE = 4
 """With so many to the model's shortest wave, a DEM misses nothing that the model knows."""
 
-_ALIKE = 0.3
-"""An earlier run's geology is kept if it is off by no more than this share.
-
-An update then need not redo all cells.
-"""
 _OF_STATIONS = [*PLACE, "value", "model"]
 
 Extent = tuple[float, float, float, float]
@@ -89,7 +84,7 @@ class RegionalMasses:
                 table = table[is_own & is_dry & ~table["lacks_height"]]
                 model = self._background.model_anomalies(data.signal, table)
                 tables.append(table.assign(model=model)[_OF_STATIONS])
-        return pd.concat(tables)
+        return pd.concat(tables).sort_values(_OF_STATIONS)
 
     @cached_property
     def _outline(self) -> Outline:
@@ -202,12 +197,8 @@ class RegionalMasses:
             interpolated = replace(top, height=means.reshape(top.height.shape))
         plate = plate_gradient(density)
         bouguer = stations["value"].to_numpy() - plate * height
-        geology = geology_slope(longitude, latitude, bouguer, distance.max())
-        lasting = work_folder(self._job.store).file("geology", float)
-        earlier = lasting.find()
-        if earlier is not None and abs(earlier - geology) <= _ALIKE * geology:
-            geology = earlier
-        lasting.save(geology)
+        fresh = geology_slope(longitude, latitude, bouguer, distance.max())
+        geology = kept(self._job, "geology", fresh, lambda one: abs(one - fresh) <= ALIKE * fresh)
         hills = replace(uncertainty.slope, height=plate**2 * uncertainty.slope.height)
         return gaps_of(interpolated, hills, geology, distance, degree)
 

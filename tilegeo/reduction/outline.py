@@ -1,30 +1,23 @@
-"""How gravity depends on the stations' heights, and the ground that those heights outline."""
+"""The ground that the stations' heights outline, and how well any ground is known."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.fft import dctn, idctn, irfft2, next_fast_len, rfft2
+from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
+from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from tilegeo.collocation.screening import MEDIAN_TO_SIGMA
+from tilegeo.covariance.kriging import kriging_residuals
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.numerics.threads import allowed_threads
-from tilegeo.stations.neighbours import kriging_residuals, thinned
 
 _METRES_PER_DEGREE = np.radians(EARTH_RADIUS)
-_THINNING = 0.015
-"""In degrees. Between closer stations, the error of a height matters as much as the terrain, at
-thrice its slope.
-"""
-_FEWEST = 50
-_MOST = 20_000
-_HUBER = 2.0
-_HUBER_ROUNDS = 8
-"""Misfits beyond so many robust sigmas count by their size and not by its square."""
+_AT_ONCE = 100_000
+"""Stations whose kriging systems fit in memory together."""
 _NUGGET = 0.15
 """The variance of a station's height about its node's, as a share of the variogram at one node's
 distance.
@@ -57,46 +50,6 @@ _STOKES_REACH = 100e3
 
 The reference model holds what lies beyond.
 """
-
-
-@dataclass(frozen=True)
-class Slope:
-    estimate: float
-    sigma: float
-
-
-def pooled(slopes: list[Slope]) -> Slope:
-    """Their weighted mean."""
-    weights = np.array([one.sigma**-2 if one.sigma else 1e30 for one in slopes])
-    if not weights.any():
-        return Slope(0.0, np.inf)
-    return Slope(
-        float(np.average([one.estimate for one in slopes], weights=weights)),
-        float(weights.sum() ** -0.5),
-    )
-
-
-def slope_on(longitude: Floats, latitude: Floats, values: Floats, regressor: Floats) -> Slope:
-    """By how much the values rise with the regressor, from one station to its neighbours.
-
-    Both are first kriged from the neighbours. What that leaves is free of the long waves, in which
-    isostasy hides the terrain's attraction.
-    """
-    index = thinned(longitude, latitude, _THINNING)
-    index = index[:: 1 + index.size // _MOST]
-    if index.size < _FEWEST:
-        return Slope(0.0, np.inf)
-    vectors = unit_vectors(longitude[index], latitude[index])
-    residuals, variance = kriging_residuals(vectors, np.column_stack([values, regressor])[index])
-    y, x = residuals.T / np.sqrt(variance)
-    if not np.abs(x).max() > 1e-9:
-        return Slope(0.0, np.inf)
-    weight = np.ones(x.size)
-    for _ in range(_HUBER_ROUNDS):
-        slope = (weight * x) @ y / ((weight * x) @ x)
-        misfit = np.abs(y - slope * x) + 1e-30
-        weight = np.minimum(1.0, _HUBER * MEDIAN_TO_SIGMA * np.median(misfit) / misfit)
-    return Slope(float(slope), float(np.linalg.norm(weight * x * misfit) / ((weight * x) @ x)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,24 +105,11 @@ class Uncertainty:
                 north * east * (distance2 <= _STOKES_REACH**2) / (distance2 + patch / (4 * np.pi))
             )
             kernel[distance2 == 0] = np.pi * np.log1p(4 * north * east / patch)
-            variance += _convolved(source * is_member, kernel) / (2 * np.pi) ** 2
+            variance += fftconvolve(source * is_member, kernel, "same") / (2 * np.pi) ** 2
         most = plate**2 * self.slope.height * (EARTH_RADIUS / degree) ** 3 / 3
         return replace(
             self.slope, height=np.sqrt(variance.clip(0) * most / (variance.clip(0) + most + 1e-30))
         )
-
-
-def _convolved(grid: Floats, kernel: Floats) -> Floats:
-    """With a centred kernel of odd sides.
-
-    SciPy's own function would add half a second to every start.
-    """
-    (rows, columns) = grid.shape
-    (down, across) = np.array(kernel.shape) // 2
-    padded = next_fast_len(rows + 2 * down), next_fast_len(columns + 2 * across)
-    return irfft2(rfft2(grid, padded) * rfft2(kernel, padded), padded)[
-        down : down + rows, across : across + columns
-    ]
 
 
 class Outline:
@@ -226,7 +166,7 @@ class Outline:
         )
         slopes = np.zeros(has_station.shape)
         slopes[has_station] = _USUAL_SLOPE
-        parts = np.array_split(np.arange(longitude.size), 1 + longitude.size // (5 * _MOST))
+        parts = np.array_split(np.arange(longitude.size), 1 + longitude.size // _AT_ONCE)
         for part in parts if longitude.size >= _FEWEST_NODES else []:
             vectors = unit_vectors(longitude[part], latitude[part])
             residuals, variance = kriging_residuals(vectors, self._mean[has_station][part, None])

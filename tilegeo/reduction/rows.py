@@ -7,6 +7,8 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from tilegeo.field.points import random_rank
+from tilegeo.findings import Finding
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.lines import low_passed
@@ -16,6 +18,8 @@ from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
 PLACE = ["longitude", "latitude", "height"]
+MEASUREMENT = ["around", "latitude", "height", "observed"]
+"""Residuals that agree in these columns are of one measurement."""
 _TELLING_CELLS = 8
 """So many of the fullest cells hold enough close pairs, and no other task need wait for the rest.
 """
@@ -36,22 +40,24 @@ class CellRows:
     """
 
     @property
-    def total(self) -> int:
-        return sum(self.counts.values())
+    def observations(self) -> int:
+        return sum(count for folder, count in self.counts.items() if folder.startswith("data"))
 
     @property
     def has_data(self) -> bool:
-        return any(folder.startswith("data") for folder in self.counts)
+        return self.observations > 0
 
-    def count(self, job: Job, source: Data | PointSet) -> int:
-        return self.counts.get(folder_of(job, source), 0)
+    def count(self, job: Job, *sources: Data | PointSet) -> int:
+        return sum(self.counts.get(folder_of(job, source), 0) for source in sources)
 
 
 @dataclass(frozen=True)
 class Noise:
+    pools: dict[str, str]
+    """Data sets that do not differ are one pool. This has the name of its first, for each set."""
     sigmas: dict[str, float]
-    """By the name of each data set that states none."""
-    notes: dict[str, str]
+    """By the name of each pool that states none."""
+    notes: dict[str, Finding]
 
 
 def folder_of(job: Job, source: Data | PointSet) -> str:
@@ -90,13 +96,13 @@ def stored_pieces(job: Job, rows: CellRows, source: Data | PointSet) -> dict[str
 
 
 def stored_table(job: Job, rows: CellRows, source: Data | PointSet) -> pd.DataFrame:
-    return pd.concat(stored_pieces(job, rows, source).values(), ignore_index=True)
-
-
-def stored_tables(job: Job, rows: CellRows) -> dict[str, pd.DataFrame]:
-    """By the folder of each entry that has rows here."""
-    sources = [source for source in job.workflow.sources if rows.count(job, source)]
-    return {folder_of(job, source): stored_table(job, rows, source) for source in sources}
+    """Data come in an order that depends neither on that of their rows, nor on their files."""
+    table = pd.concat(stored_pieces(job, rows, source).values(), ignore_index=True)
+    if isinstance(source, PointSet):
+        return table
+    rank = random_rank(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+    of_content = pd.util.hash_pandas_object(as_given(table), index=False)
+    return table.iloc[np.lexsort([of_content, rank])].reset_index(drop=True)
 
 
 def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
@@ -139,9 +145,11 @@ def as_given(table: pd.DataFrame) -> pd.DataFrame:
     return table.drop(columns=["reference", "position", "file", "line"], errors="ignore")
 
 
-def fullest_cells(job: Job, source: Data | PointSet, cells: list[CellRows]) -> list[CellRows]:
-    ranked = sorted(cells, key=lambda rows: -rows.count(job, source))
-    return [rows for rows in ranked[:_TELLING_CELLS] if rows.count(job, source)]
+def fullest_cells(
+    job: Job, sources: Sequence[Data | PointSet], cells: list[CellRows]
+) -> list[CellRows]:
+    ranked = sorted(cells, key=lambda rows: -rows.count(job, *sources))
+    return [rows for rows in ranked[:_TELLING_CELLS] if rows.count(job, *sources)]
 
 
 def ample_sample(cells: Sequence[Item], counts: Sequence[int], size: int) -> list[Item]:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.checks.slips import of_unit
-from tilegeo.collocation.combination import split_noise
 from tilegeo.errors import InputError, listed
 from tilegeo.field.conventions import free_water_correction
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
@@ -18,6 +17,7 @@ from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.reader import Hints, Omissions, Reader
 from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.model.combination import split_noise
 from tilegeo.ocean.passes import pass_labels, time_unit
 from tilegeo.reduction.background import Background
 from tilegeo.reduction.conventions import (
@@ -63,7 +63,7 @@ def read_rows(
     surveyed = (
         data is not None
         and data.are_stations
-        and job.workflow.fits_stations
+        and job.workflow.models_surveys
         and job.workflow.stations.surveys
     )
     has_sigmas = data is None or data.error_covariance is None

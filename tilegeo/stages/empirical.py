@@ -1,8 +1,15 @@
-"""A cell's empirical covariances, and the fingerprint of its data."""
+"""Reducing a cell's rows to its window, and estimating the empirical covariances there."""
 
-from tilegeo.cell.spectra import CellCovariances, for_fitting
-from tilegeo.cell.window import coloured_noise, grid_of, read_window
+import numpy as np
+import pandas as pd
+
+from tilegeo.cell.tracks import tally_tracks
+from tilegeo.cell.window import ReducedCell, Window, coloured_noise, grid_of, read_window
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
+from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import QUANTITY_NAMES
+from tilegeo.model.noise import gross_errors
+from tilegeo.model.patches import with_free_biases
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import CellRows, Noise
 from tilegeo.store.encoding import digest
@@ -10,19 +17,31 @@ from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 
 
-def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> CellCovariances:
-    empiricals = (scratch(job) / "empirical").file(rows.cell.name, list[Empirical])
+def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
+    name = rows.cell.name
+    window = (scratch(job) / "windows").file(name, Window)
+    empiricals = (scratch(job) / "empirical").file(name, list[Empirical])
+    tracks = (scratch(job) / "tracks").file(name, pd.DataFrame)
 
     def estimate() -> str:
-        window = read_window(job, rows, noise)
-        found = []
-        if window.observations is not None:
-            with reproducible():
-                found = empirical_covariances(for_fitting(job, window), coloured_noise(job, window))
-        empiricals.save(found)
-        return digest(window.fingerprint, *grid_of(job, window))
+        background = rows.background.load(job)
+        own = read_window(job, rows, noise)
+        window.save(own)
+        tracks.save(tally_tracks(job, rows.cell, own))
+        with reproducible():
+            data = for_fitting(own.observations)
+            empiricals.save(empirical_covariances(data, coloured_noise(job, background, data)))
+        return digest(own.fingerprint, *grid_of(job, rows.cell, background))
 
-    fingerprint = (
-        (scratch(job) / "fingerprints").file(rows.cell.name, str).find_or_compute(estimate)
+    fingerprint = (scratch(job) / "fingerprints").file(name, str).find_or_compute(estimate)
+    return ReducedCell(rows, window, empiricals, tracks, fingerprint)
+
+
+def for_fitting(observations: Observations) -> Observations:
+    """Those that see the gravity field, without gross errors."""
+    data = observations[np.flatnonzero(observations.points.sees("gravity"))]
+    # The sea's level and its change between passes drop out as a bias does.
+    data = with_free_biases(
+        data, data.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
     )
-    return CellCovariances(rows, noise, empiricals, fingerprint)
+    return data[np.flatnonzero(~gross_errors(data))]

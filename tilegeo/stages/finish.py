@@ -1,19 +1,23 @@
 """Making the draft the store's result. The process that holds the lock does this itself."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
+from typing import Any
 
-from tilegeo.cell.ocean import Sea
+import numpy as np
+
+from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
-from tilegeo.cell.spectra import RegionalSpectrum
-from tilegeo.findings import Finding
+from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.field.quantities import EQUATORIAL_BAND
+from tilegeo.findings import Finding, routine
+from tilegeo.model.signal import Sea
 from tilegeo.reduction.background import StoredBackground
-from tilegeo.stages.sea import sea_attributes, sea_notes
 from tilegeo.store.cells import keep_only
 from tilegeo.store.identity import Identity
 from tilegeo.store.lock import require_lock
-from tilegeo.store.result import as_attributes, publish
+from tilegeo.store.result import EQUATOR_NOTE, as_attributes, publish
 from tilegeo.store.unfinished import end_run
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
@@ -26,8 +30,7 @@ class Outcome:
     """What the graph has found, beside what it has written into the draft."""
 
     ground: StoredBackground | None
-    regional: RegionalSpectrum | None
-    sea: Sea | None
+    region: Region | None
     cells: list[SolvedCell]
     notes: list[list[Finding]]
     """Of the tables, and of each set of points."""
@@ -45,15 +48,29 @@ def finish(
         **found.cells[0].rows.background.conventions,
     }
     notes = [] if found.ground is None else list(found.ground.notes)
-    if found.regional is not None:
-        notes += found.regional.notes
+    if found.region is not None:
+        notes += found.region.notes
     notes += [note for own in found.notes for note in own]
-    if found.sea is not None:
-        attributes |= sea_attributes(found.sea.fit)
-        notes += sea_notes(job)
+    if found.region is not None and found.region.model.sea is not None:
+        attributes |= _sea_attributes(found.region.model.sea)
+        notes += _sea_notes(job)
     for note in notes:
         log.warning(note)
     require_lock(job)
     publish(draft, attributes | as_attributes(of_plan + notes))
     end_run(job.store)
     keep_only(job.store, [cell.result for cell in found.cells])
+
+
+def _sea_attributes(sea: Sea) -> dict[str, Any]:
+    return {f"sea_{one.name}": getattr(sea, one.name) for one in fields(SeaSurface)} | {
+        "sea_level": sea.level,
+        "sea_datum": "The tracks' biases and tilts are zero on average over the region.",
+    }
+
+
+def _sea_notes(job: Job) -> list[Finding]:
+    wanted = [*job.workflow.output.quantities, *(points.quantity for points in job.workflow.points)]
+    has_currents = any(name.startswith("current_") for name in wanted)
+    is_near_equator = np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND
+    return [routine(EQUATOR_NOTE)] if has_currents and is_near_equator else []

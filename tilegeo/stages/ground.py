@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tilegeo.covariance.kriging import Slope, pooled, slope_on
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
+from tilegeo.field.points import random_rank
 from tilegeo.field.quantities import GRAVITY, MILLIGAL, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY, plate_gradient
@@ -15,10 +17,11 @@ from tilegeo.findings import Finding, routine
 from tilegeo.reduction.background import Background, StoredBackground
 from tilegeo.reduction.land import Ground, Land
 from tilegeo.reduction.masses import RegionalMasses
-from tilegeo.reduction.outline import Slope, Uncertainty, pooled, slope_on
+from tilegeo.reduction.outline import Uncertainty
 from tilegeo.reduction.rows import PLACE, CellRows, folder_of, fullest_cells, stored_table
+from tilegeo.store.earlier import kept
 from tilegeo.store.encoding import digest
-from tilegeo.store.work import scratch, work_folder
+from tilegeo.store.work import scratch
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
 
@@ -28,7 +31,7 @@ _MOST_SLOPE = 2 * plate_gradient(ROCK_DENSITY)
 
 Twice as much is no terrain, but a mistake in the reduction.
 """
-_PLAIN = 4.0
+_SIGNIFICANT = 4.0
 """In sigmas. A slope, or a change of the density, is believed only beyond this."""
 _LEAST_CHANGE = 0.03
 """Of the density. Less does not matter, and would make an update solve all cells again."""
@@ -37,7 +40,8 @@ _CLEARANCE = 100.0
 """
 _FEW_BURIED = 0.2
 """Of a data set at one level. A ship's grid may reach so far ashore."""
-_MOST_FOR_DENSITY = 20_000
+_MOST_FOR_DENSITY = 10_000
+"""So many stations tell it to a percent."""
 _NO_TRACE = 'The data show little of the attraction of {}, so it is not removed. To insist, set reduction = "rtm".'
 
 
@@ -135,7 +139,7 @@ def _with_masses(
 
 def _sample(job: Job, source: Data | PointSet, cells: list[CellRows]) -> pd.DataFrame:
     table = pd.concat(
-        [stored_table(job, rows, source) for rows in fullest_cells(job, source, cells)]
+        [stored_table(job, rows, source) for rows in fullest_cells(job, [source], cells)]
     )
     return table.drop_duplicates(PLACE)
 
@@ -156,7 +160,7 @@ def _rises(data: Data, table: pd.DataFrame) -> bool:
         return False
     longitude, latitude, height = table[PLACE].to_numpy().T
     slope = slope_on(longitude, latitude, (table["value"] - table["reference"]).to_numpy(), height)
-    return max(_LEAST_SLOPE, _PLAIN * slope.sigma) < slope.estimate < _MOST_SLOPE
+    return max(_LEAST_SLOPE, _SIGNIFICANT * slope.sigma) < slope.estimate < _MOST_SLOPE
 
 
 def _is_buried(land: Land, data: Data, table: pd.DataFrame) -> bool:
@@ -198,33 +202,31 @@ def _traces(
 
 def _is_absent(share: Slope) -> bool:
     """To remove an effect of which the data hold less than half would make them rougher."""
-    return share.estimate + _PLAIN * share.sigma < 0.5
+    return share.estimate + _SIGNIFICANT * share.sigma < 0.5
 
 
 def _density(job: Job, background: Background, rising: list[tuple[Data, pd.DataFrame]]) -> float:
-    """The stated density, or that of an earlier run, unless the stations plainly call for another."""
+    """The stated density, unless the stations show one that differs significantly."""
     land = background.land
-    share = pooled(
-        [
-            _share_of_effect(job, background, data, _on_dry_land(land, table))
-            for data, table in rising
-        ]
-    )
-    if np.isinf(share.sigma):
-        return land.rock_density
+    shares = []
+    for sets in job.workflow.like_sets:
+        tables = [_on_dry_land(land, table) for data, table in rising if data in sets]
+        if tables:
+            table = pd.concat(tables).drop_duplicates(PLACE)
+            first = next(data for data, _ in rising if data in sets)
+            shares.append(_share_of_effect(job, background, first, table))
+    share = pooled(shares)
     estimate = land.rock_density * share.estimate
-    tolerance = land.rock_density * max(_LEAST_CHANGE, _PLAIN * share.sigma)
-    earlier = work_folder(job.store).file("density", float)
-    candidates = (land.rock_density, earlier.find() or np.inf)
-    density = next(
-        (one for one in candidates if abs(one - estimate) <= tolerance), round(float(estimate), -1)
-    )
-    earlier.save(density)
-    return density
+    tolerance = land.rock_density * max(_LEAST_CHANGE, _SIGNIFICANT * share.sigma)
+    if abs(land.rock_density - estimate) <= tolerance:
+        return land.rock_density
+    fresh = round(float(estimate), -1)
+    return kept(job, "density", fresh, lambda earlier: abs(earlier - estimate) <= tolerance)
 
 
 def _share_of_effect(job: Job, background: Background, data: Data, table: pd.DataFrame) -> Slope:
-    table = table.iloc[:: 1 + len(table) // _MOST_FOR_DENSITY]
+    rank = random_rank(table["longitude"].to_numpy(), table["latitude"].to_numpy())
+    table = table.iloc[np.argsort(rank, kind="stable")[:_MOST_FOR_DENSITY]]
     longitude, latitude, height = table[PLACE].to_numpy().T
     on_ground = background.land.is_on_ground(folder_of(job, data))
     effect = background.terrain_values(data.signal, longitude, latitude, height, on_ground)

@@ -6,36 +6,35 @@ from datetime import UTC, datetime
 import numpy as np
 
 from tilegeo.cell.solved import SolvedCell, solved_once
-from tilegeo.cell.spectra import CellCovariances
 from tilegeo.cell.targets import Targets
-from tilegeo.cell.validation import SURROUNDINGS, coverage_of, is_also_data
+from tilegeo.cell.validation import check_point_rows, coverage_of
+from tilegeo.cell.window import ReducedCell
+from tilegeo.collocation.screening import LeftOut
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.findings import routine
 from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
 from tilegeo.numerics.threads import in_parallel
 from tilegeo.ocean.sampling import Smoother
-from tilegeo.store.cells import STORED_DEGREES, CellResult
+from tilegeo.store.cells import CellResult
 from tilegeo.workflow.job import Job
 
 
-def map_by_loess(job: Job, cell: CellCovariances) -> SolvedCell:
+def map_by_loess(job: Job, cell: ReducedCell) -> SolvedCell:
     return solved_once(job, cell, [], lambda: _mapped(job, cell))
 
 
-def _mapped(job: Job, cell: CellCovariances) -> CellResult:
+def _mapped(job: Job, cell: ReducedCell) -> CellResult:
     start = time.perf_counter()
-    window = cell.window(job)
-    targets = Targets(job, window)
+    window = cell.window.load()
+    targets = Targets(job, cell.rows, window)
     data = window.observations
-    found = (
-        np.full((2, len(targets.points)), np.nan)
-        if data is None
-        else _smoothed(job, data, targets.points)
-    )
+    found = np.full((2, len(targets.points)), np.nan)
+    if len(data):
+        found = _smoothed(job, data, targets.points)
     predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
     summary = {
-        "no_data": data is None,
+        "no_data": not len(data),
         "observations": len(window.rows),
         "repeated": window.repeated,
         "spectrum": "none",
@@ -45,32 +44,17 @@ def _mapped(job: Job, cell: CellCovariances) -> CellResult:
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "predict_seconds": time.perf_counter() - start,
     }
-    for folder, (source, table) in window.points.items():
-        unknown = np.full((len(SURROUNDINGS), len(table)), np.nan)
-        predictions[folder] = np.vstack(
-            [predictions[folder], unknown, is_also_data(job, cell.rows, source, table)]
-        )
-    remarks = (
-        [routine("nodes with too few data around them are missing")]
-        if np.isnan(found).any()
-        else []
-    )
+    unknown = np.full(len(data), np.nan)
+    left_out = LeftOut(unknown, unknown, np.ones(len(data)))
+    for folder, rows in check_point_rows(job, cell.rows, window, data, left_out).items():
+        predictions[folder] = np.vstack([predictions[folder], rows])
     is_missing = np.isnan(found[0])
-    informed = (
-        []
-        if data is None
-        else targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+    remarks = (
+        [routine("nodes with too few data around them are missing")] if is_missing.any() else []
     )
-    no_spectrum = np.full(STORED_DEGREES.size, np.nan)
-    return CellResult(
-        job.run_id,
-        predictions,
-        summary,
-        no_spectrum,
-        {"coverage": coverage_of(job, window)},
-        remarks,
-        informed,
-    )
+    informed = targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+    tables = {"coverage": coverage_of(job, cell.rows.cell, window, data)}
+    return CellResult(job.run_id, predictions, summary, None, tables, remarks, informed)
 
 
 def _smoothed(job: Job, data: Observations, points: Points) -> Floats:

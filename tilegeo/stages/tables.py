@@ -6,16 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tilegeo.cell.cruises import Cruises
+from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
-from tilegeo.cell.stations import StationFit
 from tilegeo.cell.targets import grid_labels
-from tilegeo.cell.window import read_window
 from tilegeo.errors import listed
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.reduction.rows import Noise
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES
+from tilegeo.store.models import stored_spectra, write_models
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
 
@@ -38,14 +37,14 @@ _CROSSOVER_RMS = ("rms_before", "rms_after")
 def write_tables(
     job: Job,
     cells: list[SolvedCell],
-    stations: StationFit | None,
-    cruises: Cruises | None,
+    noise: Noise,
+    region: Region | None,
     files: dict[str, list[str]],
     draft: Folder,
 ) -> list[Finding]:
     """`files` names those of each data set. Returns notes."""
     summaries = []
-    spectra = []
+    models = {}
     remarks = defaultdict(list)
     informed = set[str]()
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
@@ -59,25 +58,25 @@ def write_tables(
         for remark in result.remarks:
             remarks[remark].append(cell.name)
         informed.update(result.informed)
-        spectra.append(result.degree_variance)
+        models[cell.name] = result.model
         for name, table in result.tables.items():
             if len(table):
                 table = _located(job, solved, table, files) if name == "outliers" else table
                 tables[name].append(table.assign(cell=cell.name))
-    if stations is not None and len(surveys := stations.surveys.query("stations > 0")):
-        tables["surveys"].append(surveys)
-    if cruises is not None:
-        tables["cruises"].append(cruises.table)
+    if region is not None:
+        tables["surveys"] = _surveys(job, region)
+        tables["cruises"] = _cruises(job, region)
     summary = pd.DataFrame(summaries).set_index("cell")
     counts = pd.DataFrame(
         {data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data}
     )
-    store.write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
+    store.write_cells(draft, summary, counts, STORED_DEGREES, stored_spectra(models))
+    tables |= write_models(draft, models)
     for name, found in tables.items():
         store.write_table(draft, name, found)
-    notes = _noise_notes(cells[0].noise, tables["surveys"]) + _cell_notes(summary, remarks)
+    notes = _noise_notes(noise, tables["surveys"]) + _cell_notes(summary, remarks)
     notes += _uninformed_notes(job, informed) + _terrain_notes(tables["reductions"])
-    notes += [] if cruises is None else _cruise_notes(cruises.table)
+    notes += _cruise_notes(tables["cruises"])
     return (
         notes
         + _track_notes(tables["parameters"])
@@ -85,15 +84,40 @@ def write_tables(
     )
 
 
+def _surveys(job: Job, region: Region) -> list[pd.DataFrame]:
+    table = region.of_kind("survey")
+    groups = [region.model.groups[name] for name in table.index]
+    surveys = table.assign(
+        data=[job.workflow.data[number].name for number in table["data"]],
+        survey=table["label"],
+        stations=table["observations"],
+        sigma=table["noise"] / table["places"] * [group.noise_factor for group in groups],
+        correlated_sigma=[group.correlated_sigma for group in groups],
+        offset=np.nan_to_num(table.get("bias", 0.0)),
+        offset_sigma=table.get("bias_sigma", np.nan),
+    )
+    return [surveys] if len(surveys) else []
+
+
+def _cruises(job: Job, region: Region) -> list[pd.DataFrame]:
+    table = region.of_kind("cruise")
+    if not len(table):
+        return []
+    cruises = table.assign(
+        data=[job.workflow.data[number].name for number in table["data"]],
+        cruise=table["label"],
+        drift=table["drift"] * table["length"],
+        drift_sigma=table["drift_sigma"] * table["length"],
+        crossovers=table["crossovers"].astype(int),
+    )
+    return [cruises]
+
+
 def _located(
     job: Job, solved: SolvedCell, outliers: pd.DataFrame, files: dict[str, list[str]]
 ) -> pd.DataFrame:
     """The outliers with their file, line and observed value."""
-    found = (
-        read_window(job, solved.rows, solved.noise)
-        .rows.iloc[outliers["observation"]]
-        .reset_index(drop=True)
-    )
+    found = solved.window.load().rows.iloc[outliers["observation"]].reset_index(drop=True)
     names = [
         files[data][number] for data, number in zip(outliers["data"], found["file"], strict=True)
     ]
@@ -107,13 +131,13 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[Finding]:
     for name, own in surveys[0].groupby("data") if surveys else []:
         least = own["sigma"].min()
         most = own["sigma"].max()
-        if name in notes:
+        if name in noise.sigmas and not notes[str(name)].is_warning:
             found = (
                 f"{most:.2g} mGal"
                 if len(own) == 1
                 else f"{least:.2g} to {most:.2g} mGal in {len(own)} surveys"
             )
-            notes[str(name)] = f"{name}: no sigma is given; the data show {found}."
+            notes[str(name)] = routine(f"{name}: no sigma is given; the data show {found}.")
         if len(off := own[own["offset"] != 0]):
             amounts = [
                 f"{row.offset:+.2g} mGal" + f" in {row.survey}" * bool(row.survey)
@@ -124,12 +148,12 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[Finding]:
                 "off. The group `surveys` has the figures."
             )
             offsets.append(warning(note, only_if=off["offset"].abs().max() > _LARGE_OFFSET))
-    return [*map(routine, notes.values()), *offsets]
+    return [*notes.values(), *offsets]
 
 
-def _cruise_notes(cruises: pd.DataFrame) -> list[Finding]:
+def _cruise_notes(cruises: list[pd.DataFrame]) -> list[Finding]:
     notes = []
-    for name, own in cruises.groupby("data"):
+    for name, own in cruises[0].groupby("data") if cruises else []:
         note = f"{name}: {len(own):,} line(s) were adjusted for the region, by biases of {own['bias'].min():+.1f} to "
         note += f"{own['bias'].max():+.1f} mGal."
         if (count := own["crossovers"].sum()) > 0:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.findings import Finding
+from tilegeo.model.model import Model
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.work import Folder, Stored, scratch, scratch_of, work_folder
 from tilegeo.workflow.job import Job
@@ -28,8 +29,8 @@ class CellResult:
     """The residual stacked on its sigma, by the name of a grid or the folder of a set of points."""
     summary: dict[str, Any]
     """The cell's row of the store's group `cells`."""
-    degree_variance: Floats
-    """The spectrum of T at `STORED_DEGREES`, in m⁴/s⁴."""
+    model: Model | None
+    """None for loess, which has none."""
     tables: dict[str, pd.DataFrame]
     """The cell's rows of the store's other tables, by their name."""
     remarks: list[Finding]

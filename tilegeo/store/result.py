@@ -11,7 +11,7 @@ import json
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from tilegeo.findings import Finding, warning
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
+from tilegeo.model.groups import Group
 from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.store.groups import stored_values, write_group
 from tilegeo.store.work import WORK, Folder, scratch, work_folder
@@ -42,6 +43,7 @@ EQUATOR_NOTE = (
     "where they are not geostrophic."
 )
 REPORT = "report.html"
+SPECTRA = "model_spectra"
 _METADATA = "zarr.json"
 _TIME = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
 _COORDINATES: dict[str, dict[str, Any]] = {
@@ -51,7 +53,14 @@ _COORDINATES: dict[str, dict[str, Any]] = {
 }
 _PLACE = ("longitude", "latitude", "height")
 _MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
-_LATER_TABLES = ("surveys", "cruises", "reductions")
+_LATER_TABLES = (
+    "surveys",
+    "cruises",
+    "reductions",
+    "model_terms",
+    "model_groups",
+    "model_strength",
+)
 """A store of format 1 may lack these, and they are then read as empty. Name new tables here."""
 TABLES = {
     "covariances": (
@@ -111,6 +120,9 @@ TABLES = {
         "mean_after",
         "rms_after",
     ),
+    "model_terms": ("cell", "term", "parameter", "value", "unit", "prior", "prior_spread"),
+    "model_groups": ("cell", "group", *(one.name for one in fields(Group))),
+    "model_strength": ("cell", "longitude", "latitude", "strength"),
     "outliers": (
         "cell",
         "data",
@@ -426,7 +438,7 @@ def _remove_result(filesystem: Any, root: str) -> None:
     """Remove an earlier result. What the user has put into the store stays."""
     if filesystem.exists(f"{root}/{_METADATA}"):
         filesystem.rm(f"{root}/{_METADATA}")
-    own_names = {*_MEMBERS, *TABLES, *QUANTITY_NAMES}
+    own_names = {*_MEMBERS, SPECTRA, *TABLES, *QUANTITY_NAMES}
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
         name = member.rpartition("/")[2].removesuffix("_sigma").removesuffix("_ensemble")

@@ -97,7 +97,7 @@ def claim(job: Job, identity: Identity, *, update: bool) -> None:
     if not goes_on:
         memory_limit(job.store).remove()
     if not goes_on and not (update and cells_folder(job.store).names()):
-        for name in ("cells", "regional.npz", "stations.npz", "density.npz", "scratch"):
+        for name in ("cells", "earlier", "scratch"):
             (work_folder(job.store) / name).remove()
     begun = UnfinishedRun(**asdict(identity), key=job.key, cells=len(job.tiling.cells))
     unfinished_run(job.store).save(begun, durably=True)

@@ -208,6 +208,10 @@ class Data(Source):
         return bool(is_described or quantity_named(self.signal).is_sea_level)
 
     @property
+    def states_errors(self) -> bool:
+        return bool(self.sigma or self.error_covariance or self.noise_spectrum)
+
+    @property
     def are_stations(self) -> bool:
         """Whether this is gravity whose errors the user has described by no more than a sigma."""
         is_described = self.has_tracks or self.error_covariance or self.noise_spectrum

@@ -139,6 +139,11 @@ class Ocean(Section):
         None, ge=1e3, le=2e5, description="Of both parts' Bjerhammar sphere, in metres."
     )
 
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters of the sea's covariance that are given."""
+        return self.model_dump(exclude={"prior", "prior_variable"}, exclude_none=True)
+
 
 class Screening(Section):
     """Each observation is compared with its prediction from all the others."""

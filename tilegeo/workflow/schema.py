@@ -332,11 +332,31 @@ class Workflow(Section):
         return self.covariance.calibrate
 
     @property
-    def fits_stations(self) -> bool:
+    def models_surveys(self) -> bool:
         """The other solvers need one covariance for the whole cell, and white noise."""
-        if self.covariance.fit == "fixed" or self.solver.method not in ("auto", "dense", "sparse"):
-            return False
-        return any(data.are_stations for data in self.data)
+        return self.covariance.fit != "fixed" and self.solver.method in ("auto", "dense", "sparse")
+
+    @property
+    def like_sets(self) -> list[list[Data]]:
+        """The data sets, in groups whose entries differ only in their files."""
+        of_files = {"name", "path", "columns", "variable", "sheet", "crs", "time_units", "survey"}
+        groups: dict[str, list[Data]] = {}
+        for data in self.data:
+            has_own_errors = data.error_covariance or data.noise_spectrum
+            key = data.name if has_own_errors else data.model_dump_json(exclude=of_files)
+            groups.setdefault(key, []).append(data)
+        return list(groups.values())
+
+    @property
+    def adjusted_data(self) -> list[Data]:
+        """Those whose biases and drifts are found once for the region."""
+        surveys = [data for data in self.data if data.are_stations and self.models_surveys]
+        passes = [data for data in self.altimetry if data.parameters and self.models_sea]
+        return surveys + self.cruise_data + passes
+
+    @property
+    def altimetry(self) -> list[Data]:
+        return [data for data in self.data if quantity_named(data.signal).is_sea_level]
 
     @property
     def cruise_data(self) -> list[Data]:
@@ -370,11 +390,13 @@ class Workflow(Section):
         )
 
     @property
-    def downweights(self) -> bool:
+    def outliers(self) -> Literal["listed", "downweighted", "removed"]:
+        if self.screening.remove:
+            return "removed"
         is_asked = self.screening.downweight
         if is_asked is None:
             is_asked = self.covariance.fit != "fixed"
-        return is_asked and self.solver.method != "spectral"
+        return "downweighted" if is_asked and self.solver.method != "spectral" else "listed"
 
     def margin(self, data: Data) -> float:
         if self.solver.method == "loess":

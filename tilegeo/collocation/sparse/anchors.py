@@ -9,6 +9,7 @@ from tilegeo.collocation.boxes import Cloud, far_apart, smallest, split
 from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import CorrelatedErrors
+from tilegeo.covariance.sums import constant_part
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.numerics import lapack
@@ -41,6 +42,14 @@ _MOST_WIDENINGS = 8
 
 
 @dataclass(frozen=True, eq=False)
+class Anchored:
+    """The covariances of some points with the signal's anchors (rows), and with the constant."""
+
+    matrix: Matrix
+    constant: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class NearAnchors:
     """The anchors that serve one support."""
 
@@ -48,16 +57,16 @@ class NearAnchors:
     of_errors: Integers
     """Each counts among its own kind."""
     index: Integers
-    """The positions of both kinds among all anchors."""
+    """The positions of both kinds, and of the constant, among all anchors."""
     whitening: Floats
     """U⁻¹ of their covariance UᵀU."""
 
 
 class Anchors:
-    """The anchors of the potential, then of the mean topography, and last of correlated errors.
+    """The anchors of the potential, of the mean topography, of correlated errors and of a constant.
 
-    The last are the errors at a few of the observations. Like the signal's, their long waves reach
-    beyond any support.
+    Those of the errors are the errors at a few of the observations. Like the signal's, their long
+    waves reach beyond any support. The last is the signal's random constant, over its sigma.
     """
 
     def __init__(
@@ -82,6 +91,7 @@ class Anchors:
         self.matrix = block_diag(
             covariance.between(self._points, self._points, self._noise).block(every, every),
             self._errors.block(self._erring, self._erring),
+            1.0,
         )
         """Their covariance."""
         self.matrix[np.diag_indices(len(self))] *= 1 + _NOISE
@@ -90,11 +100,11 @@ class Anchors:
         self._reach = np.concatenate([_reaches(self._cloud[group]) for group in self._kinds])
 
     def __len__(self) -> int:
-        return len(self._points) + self._erring.size
+        return len(self._points) + self._erring.size + 1
 
-    def signal_at(self, points: Points) -> Matrix:
-        """The covariances of the signal's anchors (rows) with some points."""
-        return self._covariance.between(self._points, points, self._noise)
+    def signal_at(self, points: Points) -> Anchored:
+        matrix = self._covariance.between(self._points, points, self._noise)
+        return Anchored(matrix, constant_part(self._covariance, points))
 
     def near(self, bounds: Floats, support: Integers, count: int) -> NearAnchors:
         """The anchors around a box, and some further away. `count` is that of the potential's."""
@@ -112,23 +122,24 @@ class Anchors:
         is_shared = np.isin(self._track[self._erring], self._track[support])
         error_distance = np.where(is_shared, self._error_cloud.distance(bounds), np.inf)
         of_errors = smallest(error_distance, round(_ERROR_SHARE * count))
-        index = np.append(of_signal, len(self._points) + of_errors)
+        index = np.concatenate([of_signal, len(self._points) + of_errors, [len(self) - 1]])
         matrix = submatrix(self.matrix, index)
         lapack.cholesky(matrix)
         whitening = lapack.inverse_of_upper(matrix).astype(float, copy=False)
         return NearAnchors(of_signal, of_errors, index, whitening)
 
     def long_waves(
-        self, near: NearAnchors, signal: Matrix, which: Integers, *, are_data: bool
+        self, near: NearAnchors, signal: Anchored, which: Integers, *, are_data: bool
     ) -> Floats:
         """Rows of V: the whitened covariances of some points with the near anchors.
 
         `which` counts among the points of `signal_at`. Only the data have a share in the errors.
         """
         columns = np.zeros((near.index.size, which.size))
-        signal.block(near.of_signal, which, columns[: near.of_signal.size])
+        signal.matrix.block(near.of_signal, which, columns[: near.of_signal.size])
+        columns[-1] = signal.constant[which]
         if are_data and near.of_errors.size:
-            of_errors = columns[near.of_signal.size :]
+            of_errors = columns[near.of_signal.size : -1]
             self._errors.added_to(of_errors, self._erring[near.of_errors], which)
         lapack.transposed_times(near.whitening, columns)
         return columns.T

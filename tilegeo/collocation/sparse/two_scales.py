@@ -21,7 +21,7 @@ import numpy as np
 
 from tilegeo.collocation.boxes import Cloud, Neighbours, split
 from tilegeo.collocation.parameters import Design
-from tilegeo.collocation.sparse.anchors import Anchors, NearAnchors
+from tilegeo.collocation.sparse.anchors import Anchored, Anchors, NearAnchors
 from tilegeo.collocation.sparse.sizes import Sizes
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.field.observations import Observations
@@ -313,12 +313,11 @@ class TwoScales:
 
         return [part for tile in targets.boxes(_TILE * per_place) for part in fitting(tile)]
 
-    def anchored(self, targets: Points) -> Matrix:
-        """The covariances of the anchors (rows) with some points."""
+    def anchored(self, targets: Points) -> Anchored:
         return self._anchors.signal_at(targets)
 
     def explaining(
-        self, cross: Matrix, anchored: Matrix, bounds: Floats
+        self, cross: Matrix, anchored: Anchored, bounds: Floats
     ) -> tuple[Explained, Explained]:
         """Two functions that tell how far the data lower the variance of targets within `bounds`.
 

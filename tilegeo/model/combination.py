@@ -8,13 +8,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from tilegeo.collocation.spectral.solution import SpectralSolution
-from tilegeo.covariance.methods import fitted_spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import quantity_named
+from tilegeo.model.spectra import fitted_spectrum
 from tilegeo.numerics.arrays import Floats
 
 

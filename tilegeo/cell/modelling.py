@@ -1,0 +1,98 @@
+"""From the region's model to a cell's: its own groups, its own spectrum and its strength."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.cell.window import ReducedCell, Window
+from tilegeo.covariance.empirical import pool, weighted
+from tilegeo.covariance.fitting import Fit
+from tilegeo.covariance.methods import fit_with
+from tilegeo.covariance.prior import TRUSTED_DEGREE
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.findings import Finding
+from tilegeo.model.adjustment import in_cell
+from tilegeo.model.gravity import FEWEST_TO_REFINE, refined, surface_gravity, with_short_waves
+from tilegeo.model.groups import KINDS
+from tilegeo.model.model import Model
+from tilegeo.model.sea import less_sea
+from tilegeo.model.strength import with_strength
+from tilegeo.reduction.background import Background
+from tilegeo.workflow.job import Job
+
+_PATCHES = 12
+"""At each scale, for the likelihood. The region's fit has done most of the work."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What all cells start from."""
+
+    model: Model
+    fit: Fit
+    """The first step: the fit to the region's empirical covariances."""
+    tracks: pd.DataFrame
+    """The surveys and lines, as `groups_of` gives them, and later with their biases."""
+    notes: list[Finding]
+
+    def of_kind(self, kind: str) -> pd.DataFrame:
+        return self.tracks[self.tracks["kind"] == kind].set_index("name")
+
+
+def with_own_groups(region: Region, window: Window) -> Model:
+    """The region's model with the window's groups alone, and what the adjustment knows of them."""
+    model = region.model
+    data = model.applied(window.observations)
+    counts = window.rows["measurements"].to_numpy()
+    for name, kind in KINDS.items():
+        tracks = region.of_kind(name)
+        if "bias" in tracks and tracks["bias"].notna().any():
+            model = in_cell(model, kind, tracks, data, counts)
+    present = sorted(set(model.group_names(data)) & set(model.groups))
+    return replace(model, groups={name: model.groups[name] for name in present})
+
+
+def first_step(
+    job: Job, cell: ReducedCell, neighbours: list[ReducedCell], region: Region, lowest: float
+) -> Fit:
+    """The fit to the cell's empirical covariances, for points down to `lowest` metres."""
+    options = job.workflow.covariance
+    if options.fit == "fixed":
+        return region.fit
+    around = [weighted(one.empiricals.load(), options.smoothing) for one in neighbours]
+    empiricals = less_sea(pool([cell.empiricals.load(), *around]), region.model.sea)
+    prior = replace(region.fit, spectrum=region.model.spectrum).below(lowest)
+    return fit_with(options.fit, empiricals, prior)
+
+
+def cell_model(job: Job, background: Background, model: Model, fit: Fit, window: Window) -> Model:
+    """The region's `model` with the spectrum of the cell's `fit`, refined by the cell's gravity."""
+    regional = model.spectrum
+    gravity = surface_gravity(window.observations)
+    is_enough = job.workflow.models_surveys and len(gravity) >= FEWEST_TO_REFINE
+    if is_enough and job.workflow.stations.varying:
+        # Under the region's spectrum, so that neighbouring cells find the same strength.
+        varied = with_strength(with_short_waves(model, regional), model.applied(gravity))
+        model = model if varied.strength is None else varied
+    model = model.with_spectrum(fit.spectrum)
+    if model.waves is not None and model.fine is not None:
+        if is_enough:
+            model = refined(model, gravity, model.waves.priors() | model.fine.priors(), _PATCHES)
+        # A window holds too few of the long waves, and cells that differ in them tilt.
+        is_long = regional.degrees < fit.split
+        variances = np.where(is_long, regional.variances, model.spectrum.variances)
+        model = model.with_spectrum(Spectrum(variances))
+    return model.with_spectrum(with_floor(background, model.spectrum))
+
+
+def with_floor(background: Background, spectrum: Spectrum) -> Spectrum:
+    """A window hardly sees the reference model's long waves, so it cannot call them any better."""
+    options = background.workflow.covariance
+    stated = background.removed.error_variances
+    if stated is None or not options.floor or options.degree_variances is not None:
+        return spectrum
+    variances = spectrum.variances.copy()
+    low = slice(2, min(stated.size, TRUSTED_DEGREE + 1))
+    variances[low] = np.maximum(variances[low], stated[low])
+    return Spectrum(variances)

@@ -1,0 +1,101 @@
+"""Counting the region's tracks, and making the model's groups of them."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.cell.window import Window
+from tilegeo.covariance.kriging import thinned
+from tilegeo.field.quantities import quantity_named
+from tilegeo.model.courses import MOMENTS, courses_of, moments
+from tilegeo.model.groups import Group, group_name
+from tilegeo.workflow.entries import Data
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Cell
+
+_BLOCK = 0.1
+"""In degrees. A track's area is the number of such blocks in which it has observations."""
+_FEWEST_IN_SURVEY = 30
+_MOST_SURVEYS = 30
+"""Smaller surveys, and those beyond the largest so many, are taken together."""
+_SURVEY_SIGMA = 0.3
+_SURVEY_LENGTH = 50.0
+"""In mGal and km, of a survey's correlated error: the ties and the spacing of its base stations."""
+_SUMS = dict.fromkeys(["observations", "area", "low", "estimated", "noise"], "sum")
+_JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
+
+
+def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
+    """For each track's `name`, sums over the observations that the cell owns.
+
+    They count `observations`, `area`, the `low` gravity, and those whose `noise` is `estimated`.
+    """
+    data = window.observations
+    points = data.points
+    rows = window.rows
+    is_own = job.tiling.owns(cell, points.longitude, points.latitude)
+    starts_block = np.zeros(len(data), int)
+    starts_block[thinned(points.longitude, points.latitude, _BLOCK, data.track)] = 1
+    table = moments(points).assign(
+        name=data.track_names[data.track],
+        data=rows["data"],
+        label=rows["label"],
+        observations=rows["measurements"],
+        area=starts_block,
+        low=points.is_surface_gravity,
+        estimated=rows["is_estimated"],
+        noise=rows["noise"],
+    )
+    return table[is_own].groupby("name").agg(_JOINED).reset_index()
+
+
+def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], pd.DataFrame]:
+    """The groups before any fit, and a table of the surveys and lines that have a `kind`.
+
+    Each data set is a group, and each large survey is one. The table has the sums of
+    `tally_tracks` and the `Course` of each, by its name.
+    """
+    tracks = pd.concat([one for one in tallies if len(one)]).groupby("name").agg(_JOINED)
+    pool = tracks.index.str.partition("/").get_level_values(0) + "/"
+    of_pools = tracks.groupby(pool).agg({"data": "min", "low": "max"})
+    groups = {
+        str(name): _group_of(job, job.workflow.data[number], is_low=low > 0)
+        for name, number, low in of_pools.itertuples()
+    }
+    tracks["kind"] = [groups[name].kind for name in pool]
+    is_survey = tracks["kind"] == "survey"
+    stations = tracks.loc[is_survey, "places"]
+    for name in sorted(stations[stations >= _FEWEST_IN_SURVEY].nlargest(_MOST_SURVEYS).index):
+        groups[name] = groups[group_name(groups, name)]
+    joined = np.where(is_survey, [group_name(groups, name) for name in tracks.index], tracks.index)
+    tracks["label"] = tracks["label"].where(joined == tracks.index, "")
+    table = tracks.groupby(joined).agg(_JOINED | {"kind": "first"}).query("kind != ''")
+    table = table.drop(columns=list(MOMENTS)[1:]).join(courses_of(table))
+    return groups, table.rename_axis("name").reset_index()
+
+
+def _group_of(job: Job, data: Data, is_low: bool) -> Group:
+    workflow = job.workflow
+    if data.are_stations and workflow.models_surveys and is_low:
+        given = workflow.stations.correlated_sigma
+        sigma = _SURVEY_SIGMA if given is None else given
+        return Group(
+            kind="survey",
+            correlated_sigma=sigma,
+            correlation_length=_SURVEY_LENGTH,
+            bias_sigma=0.0,
+            drift_sigma=0.0,
+        )
+    kind = "cruise" if data in workflow.cruise_data else ""
+    if workflow.models_sea and data.parameters and quantity_named(data.signal).is_sea_level:
+        kind = "pass"
+    # The errors of a stack differ from row to row, and stay with the rows.
+    is_even = data.correlated_sigma is not None and not data.stack
+    return Group(
+        kind=kind,
+        correlated_sigma=data.correlated_sigma if is_even else math.nan,  # type: ignore[arg-type]
+        correlation_length=data.correlation_length if is_even else math.nan,
+        bias_sigma=(data.bias_sigma or math.inf) if "bias" in data.parameters else 0.0,
+        drift_sigma=(data.tilt_sigma or math.inf) if "tilt" in data.parameters else 0.0,
+    )

@@ -1,0 +1,1 @@
+"""The statistical model y = s + A x + e: its terms and groups, and how they are fitted."""

@@ -1,0 +1,65 @@
+"""Refining a model by the likelihood of its gravity near the ground.
+
+The empirical covariances give the spectrum's outline. The likelihood sees each octave of the
+shorter waves far better, and parts the finest signal from each survey's noise.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.observations import Observations
+from tilegeo.model.fitting import ERROR_PRIOR, fitted
+from tilegeo.model.likelihood import Prior
+from tilegeo.model.model import Model
+from tilegeo.model.patches import Patches, with_free_biases
+from tilegeo.model.signal import ShortWaves, first_short_degree
+
+FEWEST_TO_REFINE = 200
+"""With fewer observations, their likelihood says little beyond the prior."""
+_LEAST_NOISE = 0.15
+"""In mGal. Half a metre of height makes as much. Grids have none, but the solvers need some."""
+
+
+def surface_gravity(data: Observations) -> Observations:
+    return data[np.flatnonzero(data.points.is_surface_gravity)]
+
+
+def with_short_waves(model: Model, spectrum: Spectrum, height_scale: float = np.inf) -> Model:
+    """With the `spectrum` cut into long and short waves. A height scale that it has stays."""
+    assert model.waves is not None
+    short = model.short_waves or ShortWaves(spectrum, model.waves.split, height_scale=height_scale)
+    short = replace(short, first_degree=first_short_degree(spectrum))
+    return replace(model, short_waves=short).with_spectrum(spectrum)
+
+
+def refined(
+    model: Model,
+    gravity: Observations,
+    priors: Mapping[str, Prior],
+    per_scale: int,
+    noisy: Mapping[str, float] | None = None,
+) -> Model:
+    """With the parameters that `priors` names fitted, on so many patches `per_scale`.
+
+    `noisy` has the typical sigma of each group whose noise is to be fitted too. Each track's level
+    is free, since the offsets are not yet known.
+    """
+    noisy = noisy or {}
+    data = with_free_biases(model.applied(gravity))
+    of_groups = np.unique(data.track[np.isin(data.track_names[data.track], list(noisy))])
+    of_noise = {f"noise_factor of {name}": ERROR_PRIOR for name in noisy}
+    patches = Patches.at_all_scales(data, per_scale, of_groups)
+    factors = fitted(model, patches, {**priors, **of_noise}).factors
+    for name, sigma in zip(of_noise, noisy.values(), strict=True):
+        factors[name] = max(factors[name], min(1.0, _LEAST_NOISE / sigma))
+    return model.times(factors)
+
+
+def with_fitted_level(model: Model, gravity: Observations) -> Model:
+    """Only a thin sample of the whole region shows its level."""
+    assert model.gravity_level is not None
+    whole = Patches(model.applied(gravity), [np.arange(len(gravity))[:500]])
+    return model.times(fitted(model, whole, model.gravity_level.priors()).factors)

@@ -1,0 +1,140 @@
+"""Fitting the sea's covariance to what altimetry has beyond the geoid.
+
+The residual geoid is the larger part of a sea surface height, and a small patch cannot tell the
+two apart. So the geoid that a cell's other data predict is first taken off each patch, and the
+covariance of its error stands in for the gravity field's.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.collocation.dense import DenseSolution
+from tilegeo.covariance.binning import NOISE, WINDOW
+from tilegeo.covariance.empirical import Empirical
+from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.sea_surface import GRAVITY, SeaSurface
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.statistics import bands
+from tilegeo.field.observations import Observations
+from tilegeo.field.points import LAYER_TOPS
+from tilegeo.model.fitting import ERROR_PRIOR, fitted
+from tilegeo.model.groups import KINDS
+from tilegeo.model.likelihood import Part, Prior
+from tilegeo.model.model import Model
+from tilegeo.model.patches import Patches
+from tilegeo.model.signal import Sea
+from tilegeo.numerics.arrays import Floats, Integers
+
+_SEA_POINTS = 450
+_PER_TRACK = 18
+"""In a patch, and on each of its tracks: enough to tell a bias and a tilt from the sea."""
+_OTHER_POINTS = 3500
+"""Of the data that predict a patch's geoid. Up to a quarter of them are from satellites."""
+_GEOID_PRIOR = Prior(0.35)
+"""Of each patch's factor on the geoid's error. A rough field must not pass for a rough sea."""
+
+
+def less_sea(empiricals: list[Empirical], sea: SeaSurface | None) -> list[Empirical]:
+    """C_NN = C_ss − C_ζζ: the sea's part is booked as noise, so that a fit leaves it alone."""
+    if sea is None:
+        return empiricals
+    spectra = sea.spectra.values()
+    at_lags = sum(
+        bands().legendre @ bands().total(one) + one.variances[:2].sum() for one in spectra
+    )
+    result = []
+    for one in empiricals:
+        if one.first.quantity == one.second.quantity == "sea_surface_height":
+            one = replace(one, sums=one.sums.copy())
+            one.sums[:, NOISE] += one.sums[:, WINDOW:] @ at_lags / GRAVITY**2
+        result.append(one)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class SeaPatch:
+    """Some altimetry of one cell less the geoid, and the covariance of that geoid's error."""
+
+    observations: Observations
+    geoid_error: Floats
+
+
+def sea_patch(observations: Observations, spectrum: Spectrum, is_compact: bool) -> SeaPatch:
+    """A compact patch shows the short waves. The others have whole tracks, for the long ones."""
+    sea, others = _chosen(observations, is_compact)
+    # In the order in which `Patches` will have them.
+    chosen = observations[sea[np.argsort(observations.points.group_label[sea], kind="stable")]]
+    points = chosen.points
+    covariance = SpectralCovariance(spectrum)
+    if not others.size or not points.sees("gravity").any():
+        return SeaPatch(chosen, covariance.between(points, points).block(slice(None), slice(None)))
+    geoid, error = DenseSolution(covariance, observations[others]).predict_jointly(points)
+    return SeaPatch(replace(chosen, value=chosen.value - geoid), error)
+
+
+def _chosen(observations: Observations, is_compact: bool) -> tuple[Integers, Integers]:
+    """The positions of a patch's altimetry, and of the other data that predict its geoid."""
+    points = observations.points
+    sea = np.flatnonzero(points.is_sea_level)
+    others = np.flatnonzero(~points.sees("mean") & ~points.sees("varying"))
+    if is_compact:
+        # The mean of the altimetry may lie on land, so the patch is centred on the nearest point.
+        mean = points.vectors[:, sea].mean(axis=1)
+        centre = points.vectors[:, sea[np.argmax(mean @ points.vectors[:, sea])]]
+        distance = -(centre @ points.vectors)
+        sea = np.sort(sea[np.argsort(distance[sea], kind="stable")[: 2 * _SEA_POINTS]])
+        others = others[np.argsort(distance[others], kind="stable")]
+    else:
+        track, _ = pd.factorize(observations.track[sea])
+        each = max(_PER_TRACK, math.ceil(_SEA_POINTS / (track.max() + 1)))
+        by_track = pd.Series(sea).groupby(track).head(each)
+        sea = by_track.to_numpy()[np.argsort(track[by_track.index], kind="stable")]
+    is_aloft = points.height[others] > LAYER_TOPS[1]
+    others = np.concatenate([others[is_aloft][: _OTHER_POINTS // 4], others[~is_aloft]])
+    return sea[:_SEA_POINTS], others[:_OTHER_POINTS]
+
+
+def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> Model:
+    """With the most probable sea, and spreads of the passes' biases and tilts.
+
+    The parameters that `fixed` names are taken as given.
+    """
+    observations = Observations.concatenate([patch.observations for patch in cut])
+    points = observations.points
+    sea = Sea(**fixed)
+    priors = {name: prior for name, prior in sea.priors().items() if name not in fixed}
+    if not np.isfinite(points.time[points.sees("varying")]).any():
+        sea = Sea(**({"varying_sigma": 0.0} | dict(fixed)))
+        priors = {
+            name: priors[name] for name in ("mean_sigma", "mean_degree", "depth") if name in priors
+        }
+
+    groups = dict(model.groups)
+    for name, group in model.groups.items():
+        if group.kind == "pass":
+            bias_sigma, drift_sigma = KINDS["pass"].priors(group)
+            groups[name] = replace(group, bias_sigma=bias_sigma, drift_sigma=drift_sigma)
+            free = [key for key in ("bias_sigma", "drift_sigma") if math.isinf(getattr(group, key))]
+            priors |= {f"{key} of {name}": ERROR_PRIOR for key in free}
+
+    # The plain means serve as the levels during the fit, which then refines them.
+    design = np.column_stack([points.sees("gravity"), ~points.sees("gravity")])
+    design = 1.0 * design * points.has_sea_level[:, None]
+    levels = np.linalg.lstsq(design, observations.value)[0]
+    of_sea = Model(sea=sea, groups=groups, threshold=model.threshold)
+    data = of_sea.applied(replace(observations, value=observations.value - design @ levels))
+    sizes = [len(patch.observations) for patch in cut]
+    patches = Patches(data, np.split(np.arange(len(data)), np.cumsum(sizes)[:-1]))
+    names = [f"geoid of patch {number}" for number in range(len(cut))]
+    geoid = Part.known([patch.geoid_error for patch in cut], np.repeat(names, sizes))
+    estimate = fitted(of_sea, patches, priors | dict.fromkeys(names, _GEOID_PRIOR), [geoid])
+    levels += np.linalg.lstsq(*estimate.precision.normal_equations(design))[0]
+
+    # Where only one kind of data shows a level, that serves for both.
+    level, without_geoid = np.where(design.any(axis=0), levels, levels.sum()).tolist()
+    sea = replace(sea, level=level, level_without_geoid=without_geoid)
+    return replace(model, sea=sea, groups=groups).times(estimate.factors)

@@ -1,0 +1,205 @@
+"""The terms of the signal. docs/model.md has their formulas."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from tilegeo.covariance.fitting import Knots
+from tilegeo.covariance.model import Covariance, SpectralCovariance
+from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
+from tilegeo.covariance.sums import ConstantCovariance
+from tilegeo.covariance.varying import FineCovariance, ShortCovariance
+from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
+from tilegeo.field.points import Points
+from tilegeo.field.surface import Surface
+from tilegeo.model.likelihood import Prior
+from tilegeo.numerics.arrays import Floats
+
+_FIRST_SHORT = 400.0
+"""The degree at which waves begin to turn from long to short, unless the field is rough."""
+_MOST_BENT = 100.0
+"""In m², as in `first_short_degree`. As ln D changes by 1 over some 50 km, this allows 2 mm."""
+
+
+def parameter(centre: float, spread: float, unit: str = "") -> Any:
+    """A field that the likelihood may fit. Its logarithm has a normal prior of this `spread`."""
+    return field(default=centre, metadata={"spread": spread, "unit": unit})
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    """One independent part of the signal.
+
+    A parameter whose name ends in "sigma" scales a variance component. The others shape it.
+    """
+
+    is_local: ClassVar[bool] = False
+    """Whether the local strength scales it."""
+    of_correlation: ClassVar[tuple[str, ...]] = ()
+    """The parameters that shape its `correlation`, and none of its components."""
+
+    @abstractmethod
+    def covariance(self, strength: Surface | None) -> Covariance: ...
+
+    def priors(self) -> dict[str, Prior]:
+        return {one.name: Prior(one.metadata["spread"]) for one in fields(self) if one.metadata}
+
+    def components(self) -> dict[str, Self]:
+        """The term cut into its variance components, by the parameter that scales each."""
+        sigmas = [name for name in self.priors() if name.endswith("sigma")]
+        return {own: self.times({name: 1.0 * (name == own) for name in sigmas}) for own in sigmas}
+
+    def correlation(self, points: Points) -> Floats:
+        """A matrix by which the sum of its components is multiplied, element by element."""
+        return np.ones((len(points), len(points)))
+
+    def times(self, factors: Mapping[str, float]) -> Self:
+        """With each parameter that `factors` names multiplied by its factor."""
+        names = [one.name for one in fields(self) if one.name in factors]
+        return replace(self, **{name: getattr(self, name) * factors[name] for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class Waves(Term):
+    """A harmonic field, the same everywhere. The likelihood scales each octave of its spectrum."""
+
+    spectrum: Spectrum
+    split: int = 1
+    """The first degree above the removed model."""
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        return SpectralCovariance(self.spectrum)
+
+    @property
+    def _knots(self) -> Knots:
+        # Scattered data cannot tell narrower bands apart, and longer waves hardly vary in a gap.
+        return Knots(self.split, spacing=math.log(2), first=100)
+
+    def _octaves(self) -> dict[str, Floats]:
+        """The share of each degree in each octave, by the name of its scale."""
+        shares = self._knots.basis(self.spectrum.degrees).T
+        return dict(zip(self._names(), shares, strict=True))
+
+    def _names(self) -> list[str]:
+        return [f"degree {degree:.0f}" for degree in self._knots.degree]
+
+    def priors(self) -> dict[str, Prior]:
+        """The spectrum from which the fit starts is good to a factor of e in variance."""
+        places = zip(self._names(), self._knots.position, strict=True)
+        return {name: Prior(0.5, position) for name, position in places} | super().priors()
+
+    def components(self) -> dict[str, Self]:
+        variances = self.spectrum.variances
+        gravity = variances * self.spectrum.degrees**2
+        return {
+            name: replace(self, spectrum=Spectrum(variances * share))
+            for name, share in self._octaves().items()
+            if share @ gravity > 1e-9 * gravity.sum()
+        }
+
+    def times(self, factors: Mapping[str, float]) -> Self:
+        scaled = super().times(factors)
+        if factors.keys().isdisjoint(self._names()):
+            return scaled
+        scale = sum(factors[name] ** 2 * share for name, share in self._octaves().items())
+        return replace(scaled, spectrum=Spectrum(self.spectrum.variances * scale))
+
+
+@dataclass(frozen=True, eq=False)
+class ShortWaves(Waves):
+    """The part of the spectrum that is stronger in some places than in others.
+
+    Stations on a ridge and in a valley differ by more than their distance explains, which the
+    `height_scale` allows for. It is infinite if gravity does not depend on the ground.
+    """
+
+    is_local = True
+    of_correlation = ("height_scale",)
+    first_degree: float = _FIRST_SHORT
+    height_scale: float = parameter(1500.0, 2.0, "m")
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        if strength is None and math.isinf(self.height_scale):
+            return super().covariance(None)
+        return ShortCovariance(self.spectrum, strength, self.height_scale)
+
+    def components(self) -> dict[str, Self]:
+        octaves = super().components().items()
+        return {name: replace(octave, height_scale=math.inf) for name, octave in octaves}
+
+    def correlation(self, points: Points) -> Floats:
+        return ShortCovariance(self.spectrum, None, self.height_scale).in_height(points)
+
+
+@dataclass(frozen=True, eq=False)
+class FineSignal(Term):
+    """The gravity that is too short for the spectrum."""
+
+    is_local = True
+    fine_sigma: float = parameter(0.3, 1.5, "mGal")
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        return FineCovariance(self.fine_sigma, strength)
+
+
+@dataclass(frozen=True, eq=False)
+class GravityLevel(Term):
+    """A constant in gravity near the ground, such as an error of its datum.
+
+    It is no harmonic field, so maps of gravity keep it and the geoid does not. There, one mGal
+    would make a decimetre.
+    """
+
+    level_sigma: float = parameter(0.3, 1.0, "mGal")
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        return ConstantCovariance(lambda points: self.level_sigma * points.is_surface_gravity)
+
+
+@dataclass(frozen=True)
+class Sea(SeaSurface, Term):
+    """The mean dynamic topography and the sea level's variation about it, as in `SeaSurface`."""
+
+    mean_sigma: float = parameter(0.1, 1.0, "m")
+    mean_degree: float = parameter(80.0, 0.7)
+    varying_sigma: float = parameter(0.04, 1.5, "m")
+    varying_degree: float = parameter(120.0, 0.6)
+    correlation_days: float = parameter(15.0, 0.8, "days")
+    depth: float = parameter(10e3, 0.8, "m")
+    level: float = 0.0
+    level_without_geoid: float = 0.0
+    """The region's mean topography in metres, in sea surface heights and in the other data."""
+    datum_sigma: float = 0.0
+    """The error of that level, which no data can show."""
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        return SpectralCovariance(None, self)
+
+
+def short_share(degree: Floats, first_degree: float) -> Floats:
+    """The share of each degree's variance that counts as short. From thrice the first, all does.
+
+    It is never quite 0 or 1, so that neither part is empty.
+    """
+    position = np.log(np.maximum(degree, 1) / first_degree) / np.log(3)
+    return (np.sin(np.pi / 2 * position.clip(0, 1)) ** 2).clip(1e-12, 1 - 1e-12)
+
+
+def first_short_degree(spectrum: Spectrum) -> float:
+    """The lowest degree from which the strength D may scale the waves without spoiling the geoid.
+
+    D times a harmonic field is harmonic only where D is smooth beside its waves. A wave of degree
+    n, with a geoid height N_n, gets an error of about N_n (R/n) |∇ ln D|. So Σ N_n² (R/n)², over
+    the short waves, must stay small: the rougher the field, the later they begin.
+    """
+    degree = np.maximum(spectrum.degrees, 1)
+    bent = spectrum.variances * (EARTH_RADIUS / degree / normal_gravity(45.0, 0.0)) ** 2
+    for first in np.geomspace(_FIRST_SHORT, MAX_DEGREE, 40):
+        if short_share(degree, first) @ bent < _MOST_BENT**2:
+            break
+    return float(first)

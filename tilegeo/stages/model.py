@@ -1,0 +1,191 @@
+"""The region's model: its groups, its sea, and what the likelihood of its gravity adds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.cell.modelling import Region
+from tilegeo.cell.tracks import groups_of
+from tilegeo.cell.window import ReducedCell
+from tilegeo.checks.coverage import FINEST_DETAIL
+from tilegeo.covariance.fitting import FEWEST_POINTS, Fit
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.findings import Finding, routine, warning
+from tilegeo.model.gravity import (
+    FEWEST_TO_REFINE,
+    refined,
+    surface_gravity,
+    with_fitted_level,
+    with_short_waves,
+)
+from tilegeo.model.model import Model
+from tilegeo.model.sea import SeaPatch, with_sea
+from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
+from tilegeo.numerics.threads import reproducible
+from tilegeo.reduction.background import StoredBackground
+from tilegeo.reduction.rows import ample_sample
+from tilegeo.stages.regional import pooled_fit
+from tilegeo.store.earlier import ALIKE, kept
+from tilegeo.store.work import Stored, scratch
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.schema import Workflow
+
+_CELLS = 64
+_PATCHES = 32
+"""The likelihood reads at most so many cells, and takes so many patches at each scale."""
+_KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
+_REPLACED = (
+    "The change moves the regional spectrum, from which every cell's fit starts, "
+    "so it touches all cells."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    model: Model
+    fit: Fit
+
+
+def fit_model(
+    job: Job, cells: list[ReducedCell], regional: Fit, patches: list[Stored[SeaPatch]]
+) -> Region:
+    def fit() -> Region:
+        with reproducible():
+            return _region(job, cells, regional, [patch.load() for patch in patches])
+
+    return scratch(job).file("model", Region).find_or_compute(fit)
+
+
+def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch]) -> Region:
+    workflow = job.workflow
+    groups, tracks = groups_of(job, [cell.tracks.load() for cell in cells])
+    model = Model(groups=groups, threshold=workflow.screening.threshold, outliers=workflow.outliers)
+    if patches:
+        model = with_sea(model, patches, {} if workflow.ocean is None else workflow.ocean.fixed)
+        fit = pooled_fit(job, cells, model.sea)
+    model = replace(model, waves=Waves(fit.spectrum, fit.split))
+    given = workflow.stations.correlated_sigma
+    if (tracks["kind"] == "survey").any() and given != 0:
+        level = GravityLevel() if given is None else GravityLevel(given)
+        model = replace(model, gravity_level=level)
+    if workflow.models_surveys:
+        model = _refined(job, cells, model, tracks)
+    if workflow.covariance.fit == "fixed":
+        return Region(model, fit, tracks, [])
+    found, history = _with_earlier(job, _Fitted(model, fit), cells[0].rows.background)
+    return Region(found.model, found.fit, tracks, _doubts(workflow, cells, fit) + history)
+
+
+def _refined(job: Job, cells: list[ReducedCell], model: Model, tracks: pd.DataFrame) -> Model:
+    options = job.workflow.stations
+    sets = [data for data in job.workflow.data if data.signal in GRAVITY]
+    counts = [cell.rows.count(job, *sets) for cell in cells]
+    chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
+    parts = [surface_gravity(cell.own_observations(job)) for cell in chosen if sets]
+    if sum(map(len, parts)) < FEWEST_TO_REFINE:
+        return model
+    gravity = Observations.concatenate(parts)
+    gravity = gravity[gravity.fixed_order()]
+
+    priors = {}
+    if options.refine and job.workflow.covariance.fit == "regularised":
+        model = replace(model, fine=FineSignal())
+        if cells[0].rows.background.ground is not None:
+            model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
+        for term in (model.waves, model.short_waves, model.fine):
+            priors |= {} if term is None else term.priors()
+    surveys = tracks[(tracks["kind"] == "survey") & (tracks["estimated"] > 0) & options.surveys]
+    noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
+    if priors or noisy:
+        model = refined(model, gravity, priors, _PATCHES, noisy)
+    if model.gravity_level is not None and options.correlated_sigma is None:
+        model = with_fitted_level(model, gravity)
+    return model
+
+
+def _with_earlier(
+    job: Job, fresh: _Fitted, background: StoredBackground
+) -> tuple[_Fitted, list[Finding]]:
+    """The earlier run's signal and noise, if the data still support them; and a note on that."""
+    history = []
+
+    def is_supported(earlier: _Fitted) -> bool:
+        if earlier.fit.is_fitted != fresh.fit.is_fitted or not _are_alike(
+            earlier.model, fresh.model
+        ):
+            history.append(routine(_REPLACED))
+            return False
+        if not np.array_equal(earlier.fit.spectrum.variances, fresh.fit.spectrum.variances):
+            history.append(routine(_KEPT))
+        return True
+
+    found = kept(job, "model", fresh, is_supported, background.ground_fingerprint)
+    groups = {
+        name: replace(group, noise_factor=found.model.groups.get(name, group).noise_factor)
+        for name, group in fresh.model.groups.items()
+    }
+    model = replace(fresh.model, groups=groups, **found.model.terms)  # type: ignore[arg-type]
+    return _Fitted(model, found.fit), history
+
+
+def _are_alike(earlier: Model, fresh: Model) -> bool:
+    """Whether the groups' noise agrees, and the variances of T and of gravity in each octave."""
+    if fresh.sea is not None or earlier.terms.keys() != fresh.terms.keys():
+        return False
+    common = earlier.groups.keys() & fresh.groups.keys()
+    ratios = [
+        earlier.groups[name].noise_factor / fresh.groups[name].noise_factor for name in common
+    ]
+    octaves = zip(_octaves(earlier.spectrum), _octaves(fresh.spectrum), strict=True)
+    spectra_agree = all(np.abs(old - new).sum() <= ALIKE * old.sum() for old, new in octaves)
+    return spectra_agree and np.allclose(ratios, 1, atol=ALIKE)
+
+
+def _octaves(spectrum: Spectrum) -> list[np.ndarray]:
+    degree = spectrum.degrees
+    octave = np.log2(degree + 1).astype(int)
+    return [np.bincount(octave, spectrum.variances * degree**power, 32) for power in (0, 2)]
+
+
+def _doubts(workflow: Workflow, cells: list[ReducedCell], fit: Fit) -> list[Finding]:
+    notes = []
+    if _guesses_long_waves(workflow):
+        notes.append(
+            warning(
+                "Without [reference], the fit must guess the long waves, which a small region "
+                "does not show. The geoid's level and tilt may then be off by far more than its "
+                "errors say. Name a model, or give covariance.degree_variances."
+            )
+        )
+    if fit.note:
+        return [
+            *notes,
+            warning(f"For the regional spectrum, {fit.note}.", only_if=not fit.is_fitted),
+        ]
+    senses_gravity = any("gravity" in quantity_named(data.signal).fields for data in workflow.data)
+    if fit.is_fitted or not senses_gravity:
+        return notes
+    most = max((one.points for cell in cells for one in cell.empiricals.load()), default=0)
+    text = (
+        "The data lie too close together to fit a spectrum, since no covariance here resolves "
+        f"less than {FINEST_DETAIL:.0f} m. So the prior is used, and errors are rough guesses. "
+        "Add data from some kilometres around."
+    )
+    if most < FEWEST_POINTS:
+        text = (
+            "The data are too few to fit a spectrum, so the prior is used and errors are rough "
+            "guesses."
+        )
+    return [*notes, warning(text)]
+
+
+def _guesses_long_waves(workflow: Workflow) -> bool:
+    """Whether a geoid is asked of data that lack its long waves, with no word on their size."""
+    geoids = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
+    unbiased = {one.signal for one in workflow.data if not one.parameters} - {"sea_surface_height"}
+    is_stated = workflow.reference is not None or workflow.covariance.degree_variances is not None
+    is_asked = not geoids.isdisjoint(workflow.output.quantities)
+    return is_asked and not is_stated and geoids.isdisjoint(unbiased)
