@@ -40,7 +40,9 @@ from dask_jobqueue import SLURMCluster
 
 loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 worker = ["--host 127.0.0.1", "--no-dashboard", "--dashboard-address 127.0.0.1:0"]
-with SLURMCluster(cores=1, memory="4GB", scheduler_options=loopback, worker_extra_args=worker) as cluster:
+with SLURMCluster(
+    cores=1, memory="4GB", scheduler_options=loopback, worker_extra_args=worker
+) as cluster:
     cluster.adapt(minimum_jobs=0, maximum_jobs=2)
     assert not cluster.workers
     tilegeo.run("workflow.toml", scheduler=cluster, report=False)

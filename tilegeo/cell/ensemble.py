@@ -1,7 +1,7 @@
 """Realisations of a cell's error, by simulation.
 
 A field and the data's errors are drawn from the cell's covariances, and the cell predicts the field
-from those made-up data. What it misses is one realisation. Neighbouring cells draw the same field
+from those simulated data. What it misses is one realisation. Neighbours draw the same field
 and the same errors, so their realisations blend as their results do.
 """
 
@@ -26,11 +26,7 @@ def draws_of(job: Job) -> Draws:
 
 
 def prediction_errors(
-    draws: Draws,
-    covariance: Covariance,
-    solver: Solver,
-    targets: Points,
-    sigma: Floats,
+    draws: Draws, covariance: Covariance, solver: Solver, targets: Points, sigma: Floats
 ) -> Floats:
     """Predicted less true values at the targets (rows)."""
     if not draws.members:
@@ -51,23 +47,23 @@ def _errors_of(data: Observations, draws: Draws) -> Floats:
     for index in indices_by_label(data.track):
         first = index[0]
         name = data.track_names[data.track[first]]  # the same in every cell
-        if chord := data.correlation_chord[index].max():
-            errors[index] += data.correlated_sigma[index, None] * draws.exponential(
-                name, points.vectors[:, index], chord
-            )
+        chord = data.correlation_chord[index].max()
+        if chord:
+            correlated = draws.exponential(name, points.vectors[:, index], chord)
+            errors[index] += data.correlated_sigma[index, None] * correlated
         if 0 < data.bias_sigma[first] < np.inf:
             errors[index] += data.bias_sigma[first] * draws.constant(f"bias of {name}")
         if 0 < data.tilt_sigma[first] < np.inf:
-            errors[index] += data.tilt_sigma[first] * np.outer(
-                data.along_track(index), draws.constant(f"tilt of {name}")
-            )
-    if (index := np.flatnonzero(data.error_row >= 0)).size:
+            tilt = np.outer(data.along_track(index), draws.constant(f"tilt of {name}"))
+            errors[index] += data.tilt_sigma[first] * tilt
+    index = np.flatnonzero(data.error_row >= 0)
+    if index.size:
         # The symmetric root keeps each error near its own white number, so that cells with other
         # rows draw alike.
-        sizes, axes = np.linalg.eigh(
-            data.error_matrix[np.ix_(data.error_row[index], data.error_row[index])]
-        )
-        errors[index] += axes * np.sqrt(sizes.clip(0)) @ (axes.T @ draws.white(*identity[:, index]))
+        rows = data.error_row[index]
+        variances, axes = np.linalg.eigh(data.error_matrix[np.ix_(rows, rows)])
+        white = draws.white(*identity[:, index])
+        errors[index] += (axes * np.sqrt(variances.clip(0))) @ (axes.T @ white)
     return errors
 
 

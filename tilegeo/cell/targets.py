@@ -23,12 +23,13 @@ _LEAST_GAIN = 0.02
 
 def grid_labels(output: Output) -> dict[str, list[str]]:
     """For each quantity, a name for its grid, or for each of its dates."""
-    return {
-        quantity: [f"{quantity} on {date}" for date in output.dates]
-        if quantity in DATED
-        else [quantity]
-        for quantity in output.quantities
-    }
+    labels = {}
+    for quantity in output.quantities:
+        if quantity in DATED:
+            labels[quantity] = [f"{quantity} on {date}" for date in output.dates]
+        else:
+            labels[quantity] = [quantity]
+    return labels
 
 
 def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool) -> Flags:
@@ -40,7 +41,9 @@ def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool
     defined = np.ones(latitude.shape, bool)
     if about.is_oceanic and about.direction:
         defined &= np.abs(latitude) >= EQUATORIAL_BAND
-    return defined & is_sea(longitude, latitude) if about.is_oceanic and on_grid else defined
+    if about.is_oceanic and on_grid:
+        return defined & is_sea(longitude, latitude)
+    return defined
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,41 +62,30 @@ class Targets:
         self._terms: list[_Term] = []
         self._parts: list[Points] = []
         self._grids: dict[str, Integers] = {}
-        """The positions of each quantity that is predicted at all the nodes, so that the geoid can
-        use them too.
-        """
-        self._background = background = rows.background.load(job)
+        """The positions of each quantity that is predicted at all nodes, for the geoid to reuse."""
+        background = rows.background.load(job)
+        self._background = background
         self._further_variance: dict[str, Floats] = {}
         self._draws = draws_of(job)
-        self._further_errors = dict[str, Floats]()
+        self._further_errors: dict[str, Floats] = {}
         self.quantities: dict[str, str] = {}
-        self._labels = grid_labels(job.workflow.output)
+        output = job.workflow.output
+        self._labels = grid_labels(output)
         longitude, latitude, height = grid_of(job, rows.cell, background)
-        for quantity in sorted(job.workflow.output.quantities, key=lambda name: name == "geoid"):
-            time = (
-                days_of(job.workflow.output.dates)[:, None, None]
-                if quantity in DATED
-                else np.array(np.nan)
-            )
-            self._add(
-                quantity,
-                quantity,
-                (longitude, latitude, height, time),
-                on_ground=True,
-                lacks_height=True,
-            )
+        for quantity in sorted(output.quantities, key=lambda name: name == "geoid"):
+            time = days_of(output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
+            place = longitude, latitude, height, time
+            self._add(quantity, quantity, place, on_ground=True, lacks_height=True)
         for source in job.workflow.points:
             folder = folder_of(job, source)
-            if (table := window.points.get(folder)) is None:
+            table = window.points.get(folder)
+            if table is None:
                 continue
             on_ground = background.land.is_on_ground(folder)
             longitude, latitude, _ = table[PLACE].to_numpy().T
-            place = (
-                longitude,
-                latitude,
-                background.land.true_heights(table, on_ground),
-                np.asarray(table.get("time", np.nan)),
-            )
+            height = background.land.true_heights(table, on_ground)
+            time = np.asarray(table.get("time", np.nan))
+            place = longitude, latitude, height, time
             self._add(folder, source.quantity, place, on_ground, table["lacks_height"].to_numpy())
         self.points = Points.concatenate(self._parts)
 
@@ -131,14 +123,12 @@ class Targets:
                 self._grids[quantity] = positions
 
         index = np.flatnonzero(is_defined(quantity, longitude, latitude, on_grid))
-        if quantity == "geoid" and (land := np.flatnonzero(height)).size:
+        if quantity == "geoid" and height.any():
             # The separation term is linear in the anomaly; the rest of it is restored with the
             # reference model.
-            add_term(
-                "gravity_anomaly",
-                land,
-                MILLIGAL * height[land] / normal_gravity(latitude[land], height[land] / 2),
-            )
+            land = np.flatnonzero(height)
+            mean_gamma = normal_gravity(latitude[land], height[land] / 2)
+            add_term("gravity_anomaly", land, MILLIGAL * height[land] / mean_gamma)
             quantity = "height_anomaly"
         add_term(quantity, index, 1.0)
 
@@ -152,18 +142,17 @@ class Targets:
         found = set[str]()
         if data.sees("gravity").any():
             is_lowered |= self.points.sees("gravity")
-        for term in (term for term in self._terms if term.name in self._labels):
+        for term in self._terms:
+            if term.name not in self._labels:
+                continue
             labels = self._labels[term.name]
             nodes = self._further_variance[term.name].size // len(labels)
-            found.update(
-                labels[date] for date in np.unique(term.index[is_lowered[term.positions]] // nodes)
-            )
+            lowered = term.index[is_lowered[term.positions]]
+            found.update(labels[date] for date in np.unique(lowered // nodes))
         return sorted(found)
 
     def results(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
-        """The residual, its sigma and its `errors`, stacked, by the name of each grid and folder of
-        points.
-        """
+        """The residual, its sigma and its `errors`, stacked, by grid and by folder of points."""
         totals = {
             name: np.array([0 * one.ravel(), one.ravel(), *self._further_errors[name].T])
             for name, one in self._further_variance.items()
@@ -171,11 +160,8 @@ class Targets:
         for term in self._terms:
             value = term.factor * signal[term.positions]
             square = term.factor**2 * variance[term.positions]
-            totals[term.name][:, term.index] += (
-                value,
-                square,
-                *(term.factor * errors[term.positions].T),
-            )
+            members = term.factor * errors[term.positions].T
+            totals[term.name][:, term.index] += (value, square, *members)
         for total in totals.values():
             total[1] = np.sqrt(total[1])
         return {

@@ -2,7 +2,8 @@
 
 There are three solvers, and `solvers` puts them behind one interface:
 
-- `dense` factors the covariance matrix. With a finite covariance the factor is banded, which users know as "finite".
+- `dense` factors the covariance matrix. With a finite covariance the factor is banded, which users
+  know as "finite".
 - `sparse` iterates on a matrix that it never stores. It is for large cells.
 - `spectral` works wave by wave. It is for grids.
 

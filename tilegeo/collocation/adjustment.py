@@ -1,4 +1,4 @@
-"""Collocation with parameters, y = Ax + s + v: the algebra that geoids, tracks and heights share."""
+"""Collocation with parameters, y = Ax + s + v, as geoids, tracks and heights share it."""
 
 from dataclasses import dataclass
 
@@ -62,8 +62,7 @@ class Adjustment:
         return value, weights, lost
 
     def predict(self, cross: Floats, design: Floats | None = None) -> tuple[Floats, Floats]:
-        """The signal, plus `design` times the parameters, and by how much the data lower its
-        variance.
+        """The signal plus `design` times the parameters, and how much the data lower its variance.
 
         `cross` has the covariances of the observations (rows) with the targets, and is overwritten.
         """
@@ -94,9 +93,8 @@ class Adjustment:
             units = np.eye(size - start, min(_UNITS_AT_ONCE, size - start))
             self._factor.whiten(units, start)
             lost = self._lost_to_parameters[:, start:] @ units
-            diagonal[start : start + _UNITS_AT_ONCE] = _column_squares(units) - _column_squares(
-                lost
-            )
+            part = slice(start, start + _UNITS_AT_ONCE)
+            diagonal[part] = _column_squares(units) - _column_squares(lost)
         return diagonal
 
     def precision(self, index: Integers) -> Floats:
@@ -117,8 +115,6 @@ class _Stored(Matrix):
         return np.positive(self.values[rows][:, columns], out=out)
 
     def upper_triangle(self, index: Integers, dtype: type = float) -> Floats:
-        return np.array(
-            self.values if index.size == len(self.values) else self.block(index, index),
-            dtype,
-            order="C",
-        )
+        is_whole = index.size == len(self.values)
+        block = self.values if is_whole else self.block(index, index)
+        return np.array(block, dtype, order="C")

@@ -1,6 +1,7 @@
 """The design matrix of the tracks' biases and tilts."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,40 +14,49 @@ _SHORTEST_TILT = 1e-5
 """In units of the tilt's length: a track shorter than a metre has no direction."""
 
 
+class _Parameter(NamedTuple):
+    """The bias or the tilt of one track: a column of the design matrix."""
+
+    track: int
+    kind: str
+    rows: Integers
+    coefficients: Floats
+    prior_sigma: float
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A of y = Ax + s + v, with the prior weight (1/variance, 0 if free) and the meaning of each
-    column.
-    """
+    """A of y = Ax + s + v."""
 
     matrix: csr_array
     prior_weight: Floats
+    """1/variance of each parameter, or 0 if it is free."""
     columns: pd.DataFrame
+    """The meaning of each column."""
 
     @classmethod
     def of(cls, observations: Observations) -> "Design":
-        entries = []
+        parameters = []
         for index in observations.tracks():
             first = index[0]
-            if observations.bias_sigma[first] > 0:
-                entries.append(("bias", index, np.ones(index.size), observations.bias_sigma[first]))
-            if (
-                observations.tilt_sigma[first] > 0
-                and np.ptp(along := observations.along_track(index)) > _SHORTEST_TILT
-            ):
-                entries.append(("tilt", index, along, observations.tilt_sigma[first]))
-        rows = np.concatenate([np.empty(0, int), *(index for _, index, _, _ in entries)])
-        values = np.concatenate([np.empty(0), *(column for _, _, column, _ in entries)])
-        starts = np.cumsum([0, *(index.size for _, index, _, _ in entries)])
-        matrix = csc_array((values, rows, starts), shape=(len(observations), len(entries))).tocsr()
-        meaning = [
-            (int(observations.track[index[0]]), kind, index.size) for kind, index, _, _ in entries
-        ]
-        return cls(
-            matrix,
-            np.array([prior**-2.0 for *_, prior in entries]),
-            pd.DataFrame(meaning, columns=["track", "parameter", "observations"]),
-        )
+            track = int(observations.track[first])
+            bias_sigma = observations.bias_sigma[first]
+            tilt_sigma = observations.tilt_sigma[first]
+            if bias_sigma > 0:
+                parameters.append(_Parameter(track, "bias", index, np.ones(index.size), bias_sigma))
+            if tilt_sigma > 0:
+                along = observations.along_track(index)
+                if np.ptp(along) > _SHORTEST_TILT:
+                    parameters.append(_Parameter(track, "tilt", index, along, tilt_sigma))
+        rows = np.concatenate([np.empty(0, int), *(one.rows for one in parameters)])
+        values = np.concatenate([np.empty(0), *(one.coefficients for one in parameters)])
+        starts = np.cumsum([0, *(one.rows.size for one in parameters)])
+        shape = len(observations), len(parameters)
+        matrix = csc_array((values, rows, starts), shape=shape).tocsr()
+        prior_weight = np.array([one.prior_sigma**-2.0 for one in parameters])
+        meaning = [(one.track, one.kind, one.rows.size) for one in parameters]
+        columns = pd.DataFrame(meaning, columns=["track", "parameter", "observations"])
+        return cls(matrix, prior_weight, columns)
 
     def at(self, rows: Integers) -> tuple[Integers, Floats]:
         """The columns that are not zero in some rows, and the matrix there."""

@@ -43,9 +43,7 @@ _SPARSE_PER_TARGET = 4e6
 """In such operations, as measured on cells of real stations and of the Mediterranean."""
 _COLUMNS_AT_ONCE = 256
 _WORTH_ITERATING = 1.5
-"""`auto` leaves the dense solver, whose errors are exact, only to save at least this factor in
-time.
-"""
+"""`auto` leaves the dense solver, whose errors are exact, only to save this factor in time."""
 
 
 class Solution(Precision, Protocol):
@@ -84,10 +82,10 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
         return Cost(30 * n**1.5 + 6000 * n + 200 * m, 1e10 + 2e4 * n**1.5 + 1e6 * m)
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2) + n**2 * band / 3  # with the leave-one-out residuals
-    return Cost(
-        8 * n * (band + 2 * TARGETS_AT_ONCE),
-        factorisation + n * band * m + _ENTRY_OPERATIONS * n * (band / 2 + m),
-    )
+    memory = 8 * n * (band + 2 * TARGETS_AT_ONCE)
+    prediction = n * band * m
+    entries = _ENTRY_OPERATIONS * n * (band / 2 + m)
+    return Cost(memory, factorisation + prediction + entries)
 
 
 def dense_fits(observations: int, memory: float) -> bool:
@@ -96,13 +94,11 @@ def dense_fits(observations: int, memory: float) -> bool:
 
 def choose(observations: int, targets: int, memory: float) -> str:
     """The solver of `auto`, given `memory` bytes."""
-    dense, sparse = (cost(solver, observations, targets) for solver in ("dense", "sparse"))
-    if (
-        dense_fits(observations, max(memory, sparse.memory))
-        and dense.operations < _WORTH_ITERATING * sparse.operations
-    ):
-        return "dense"
-    return "sparse"
+    dense = cost("dense", observations, targets)
+    sparse = cost("sparse", observations, targets)
+    fits = dense_fits(observations, max(memory, sparse.memory))
+    is_quick_enough = dense.operations < _WORTH_ITERATING * sparse.operations
+    return "dense" if fits and is_quick_enough else "sparse"
 
 
 class Solver:
@@ -122,9 +118,7 @@ class Solver:
         memory: float = np.inf,
         noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
-        """`finite` must know the `targets`, since they decide which finite form is valid, and
-        `auto` their number.
-        """
+        """The `targets` decide which form of `finite` is valid, and `auto` needs their number."""
         self.name = choose(len(observations), len(targets), memory) if name == "auto" else name
         self.note = ""
         """What the user should be told."""
@@ -173,7 +167,8 @@ class Solver:
         if not isinstance(self.solution, SparseSolution):
             return self.solution.predict(targets)
         result = self.solution.predict(targets, importance)
-        if not (doubt := self.solution.doubt):
+        doubt = self.solution.doubt
+        if not doubt:
             return result
         if not dense_fits(len(self.observations), self._memory):
             self.note = f"the values are exact, but {doubt}"
@@ -183,31 +178,25 @@ class Solver:
         return self.solution.predict(targets)
 
     def estimates(self, targets: Points, values: Floats, sigma: Floats) -> Floats:
-        """What other observed values (columns) would predict, to a small share of each target's
-        `sigma`.
-        """
+        """What other observed values (columns) would predict, to a small share of `sigma`."""
         if not len(targets):
             return np.empty((0, values.shape[1]))
-        rows, columns = (
-            np.argsort(one.group_label, kind="stable")
-            for one in (self.observations.points, targets)
-        )
+        rows = np.argsort(self.observations.points.group_label, kind="stable")
+        columns = np.argsort(targets.group_label, kind="stable")
         data = self.observations[rows]
         weights = self._weights_of(values)[rows]
-        cross = self._covariance.between(data.points, ordered := targets[columns], data.sigma)
+        ordered = targets[columns]
+        cross = self._covariance.between(data.points, ordered, data.sigma)
         found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, sigma[columns])
         return found[np.argsort(columns)]
 
     def error_covariance(self, targets: Points) -> Floats:
-        """C_tt − cᵀQc, where Q is the inverse of the data's covariance, less what the parameters
-        take.
-        """
+        """C_tt − cᵀQc, for Q the inverse of the data's covariance less what the parameters take."""
         order = np.argsort(self.observations.points.group_label, kind="stable")
         data = self.observations[order]
         every = slice(None)
-        cross = self._covariance.between(data.points, targets, data.sigma).block(every, every)[
-            np.argsort(order)
-        ]
+        cross = self._covariance.between(data.points, targets, data.sigma).block(every, every)
+        cross = cross[np.argsort(order)]
         matrix = self._covariance.between(targets, targets).block(every, every)
         for start in range(0, len(targets), _COLUMNS_AT_ONCE):
             columns = slice(start, start + _COLUMNS_AT_ONCE)
@@ -224,8 +213,9 @@ class Solver:
     def _fall_back(self, reason: str) -> None:
         if not dense_fits(len(self.observations), self._memory):
             raise NotConverged(
-                f"the sparse solver did not converge ({reason}), and {len(self.observations):,} observations are too "
-                "many for the dense one here. Use smaller cells, or check that no sigma is far too small."
+                f"the sparse solver did not converge ({reason}), "
+                f"and {len(self.observations):,} observations are too many for the dense one here. "
+                "Use smaller cells, or check that no sigma is far too small."
             )
         self.name = "dense"
         self.note = f"the sparse solver did not converge ({reason}), so the dense one was used"

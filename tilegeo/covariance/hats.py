@@ -18,17 +18,17 @@ _REACH = 8.0
 
 
 def rounded_hats(knots: Floats, along: Floats) -> Floats:
-    """The weight of each knot (rows) at each place `along` their axis: linear interpolation, with
-    rounded corners.
+    """The weight of each knot (rows) at each place `along` their axis.
 
-    The weights are not negative and add up to 1. Under a bell, the ramp max(u, 0) becomes u Φ(u) +
-    φ(u).
+    This is linear interpolation with rounded corners: the weights are not negative and add up to 1.
+    Under a bell, the ramp max(u, 0) becomes u Φ(u) + φ(u).
     """
     beyond = (along - knots[:, None]) / _ROUNDING
     ramps = _ROUNDING * beyond.clip(0)
     is_near = np.abs(beyond) < _REACH
     near = beyond[is_near]
-    ramps[is_near] = _ROUNDING * (near * ndtr(near) + np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi))
+    bell = np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi)
+    ramps[is_near] = _ROUNDING * (near * ndtr(near) + bell)
     # The share of each interval that lies behind a place.
     passed = -np.diff(ramps, axis=0) / np.diff(knots)[:, None]
     return -np.diff(passed.clip(0, 1), axis=0, prepend=1.0, append=0.0).clip(max=0)

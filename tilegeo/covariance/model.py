@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,13 +21,13 @@ from tilegeo.numerics.threads import in_parallel
 TOLERANCE = 1e-7
 """The error of a tabulated covariance, at most, as a share of its value at distance 0."""
 NOISE_TOLERANCE = 1e-4
-"""The same as a share of the noise variance, where that is stricter; a larger error could spoil
-definiteness.
-"""
+"""The same as a share of the noise variance, where stricter. More could spoil definiteness."""
 _ROUNDING = 3e-13
 _SHEAR_MARGIN = 8
 """A shear's covariance adds several tables, with large factors."""
 _STRIP = 128
+_TIME_ROW = 8
+"""Of packed points: it follows the unit vector, the elevation, the factor and the direction."""
 
 
 class Matrix(ABC):
@@ -45,9 +45,8 @@ class Matrix(ABC):
         out: Floats = np.zeros((index.size, index.size), dtype)
 
         def fill(start: int) -> None:
-            self.block(
-                index[start : start + _STRIP], index[start:], out[start : start + _STRIP, start:]
-            )
+            strip = slice(start, start + _STRIP)
+            self.block(index[strip], index[start:], out[strip, start:])
 
         in_parallel(fill, range(0, index.size, _STRIP))
         return out
@@ -84,9 +83,7 @@ class Covariance(Protocol):
         ...
 
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
-        """The covariances of two sets of points; `noise` holds the sigmas of the rows where these
-        are data.
-        """
+        """The covariances of two sets of points. `noise` has the rows' sigmas, if they are data."""
         ...
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
@@ -117,9 +114,7 @@ class SpectralCovariance:
     def terms(
         self, first: Quantity, second: Quantity, elevation: float, varying: bool = False
     ) -> Floats:
-        """Coefficients of P_n of the steady or of the time-varying fields that two quantities
-        share.
-        """
+        """Coefficients of P_n of the steady or the varying fields that two quantities share."""
         spectra = self._spectra
         shared = [
             name
@@ -139,9 +134,8 @@ class SpectralCovariance:
         for group in points.groups:
             elevation = 2 * points.elevation[group.index]
             quantity = group.quantity
-            steady, varying = (
-                self.terms(quantity, quantity, elevation.min(), which) for which in (False, True)
-            )
+            steady = self.terms(quantity, quantity, elevation.min())
+            varying = self.terms(quantity, quantity, elevation.min(), varying=True)
             variance[group.index] = attenuated_sums(steady, elevation - elevation.min())
             variance[group.index] += varying.sum() * np.isfinite(points.time[group.index])
         return variance.clip(0) * points.factor**2
@@ -159,10 +153,9 @@ class SpectralCovariance:
                 resolution = self._resolution(rows, first, noise)
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
                 pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
-        is_plain = not any(
-            any(part.spins) or part.correlation_days for parts in pairs.values() for part in parts
-        )
-        return TabulatedMatrix(_Packed.of(rows, is_plain), _Packed.of(columns, is_plain), pairs)
+        every_part = chain.from_iterable(pairs.values())
+        is_scalar = not any(any(part.spins) or part.correlation_days for part in every_part)
+        return TabulatedMatrix(_Packed.of(rows, is_scalar), _Packed.of(columns, is_scalar), pairs)
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
         found = np.zeros((len(points), draws.members))
@@ -173,14 +166,10 @@ class SpectralCovariance:
             found += draws.spectral("mean", "mean", spectra["mean"], points)
         if self.sea is not None and "varying" in spectra:
             # Frequencies of Cauchy's law make the correlation in time exponential.
-            in_time = (
-                np.nan_to_num(points.time),
-                draws.random("time").standard_cauchy(WAVES) / self.sea.correlation_days,
-            )
-            found += (
-                draws.spectral("varying", "varying", spectra["varying"], points, in_time)
-                * np.isfinite(points.time)[:, None]
-            )
+            frequencies = draws.random("time").standard_cauchy(WAVES) / self.sea.correlation_days
+            in_time = np.nan_to_num(points.time), frequencies
+            varying = draws.spectral("varying", "varying", spectra["varying"], points, in_time)
+            found += varying * np.isfinite(points.time)[:, None]
         return found
 
     def _parts(
@@ -191,47 +180,37 @@ class SpectralCovariance:
         lowest = row_elevation.min() + column_elevation.min()
         highest = row_elevation.max() + column_elevation.max()
         chord = largest_chord(rows.vectors[:, first.index], columns.vectors[:, second.index])
-        are_timed = (
-            np.isfinite(rows.time[first.index]).any()
-            and np.isfinite(columns.time[second.index]).any()
-        )
-        for one, other, varying in product(
-            first.quantity.components, second.quantity.components, (False, True)[: 1 + are_timed]
-        ):
+        rows_are_timed = np.isfinite(rows.time[first.index]).any()
+        columns_are_timed = np.isfinite(columns.time[second.index]).any()
+        variations = (False, True) if rows_are_timed and columns_are_timed else (False,)
+        components = first.quantity.components, second.quantity.components
+        for one, other, varying in product(*components, variations):
             terms = self.terms(one, other, lowest, varying)
+            size = np.abs(terms).sum()
+            if not size:
+                continue
             spins = (one.spin, other.spin)
-            if size := np.abs(terms).sum():
-                tolerance = max(
-                    min(TOLERANCE * size, resolution), _ROUNDING * size * 100 ** min(sum(spins), 2)
-                )
-                tolerance /= _SHEAR_MARGIN if 2 in spins else 1
-                tables = [
-                    shared_table(
-                        terms,
-                        chord,
-                        lowest,
-                        highest,
-                        tolerance,
-                        series,
-                        times_chord=sum(spins) % 2 == 1,
-                    )
-                    for series in _series_for(spins)
-                ]
-                yield _Part(
-                    tables, spins, self.sea.correlation_days if varying and self.sea else None
-                )
+            rounding = _ROUNDING * size * 100 ** min(sum(spins), 2)
+            tolerance = max(min(TOLERANCE * size, resolution), rounding)
+            if 2 in spins:
+                tolerance /= _SHEAR_MARGIN
+            is_odd = sum(spins) % 2 == 1
+            tables = [
+                shared_table(terms, chord, lowest, highest, tolerance, series, times_chord=is_odd)
+                for series in _series_for(spins)
+            ]
+            days = self.sea.correlation_days if varying and self.sea else None
+            yield _Part(tables, spins, days)
 
     def _resolution(self, points: Points, group: Group, noise: Floats | None) -> float:
-        """The root of the error that the group's own table may have, without the points' factors."""
+        """The root of the error that the group's own table may have, before the points' factors."""
         lowest = 2 * points.elevation[group.index].min()
-        allowed = TOLERANCE * sum(
-            self.terms(group.quantity, group.quantity, lowest, one).sum() for one in (False, True)
-        )
+        steady = self.terms(group.quantity, group.quantity, lowest)
+        varying = self.terms(group.quantity, group.quantity, lowest, varying=True)
+        allowed = TOLERANCE * (steady.sum() + varying.sum())
         if noise is not None:
-            allowed = min(
-                allowed,
-                NOISE_TOLERANCE * np.min((noise[group.index] / points.factor[group.index]) ** 2),
-            )
+            noise_variance = (noise[group.index] / points.factor[group.index]) ** 2
+            allowed = min(allowed, NOISE_TOLERANCE * noise_variance.min())
         return float(np.sqrt(allowed))
 
 
@@ -239,7 +218,11 @@ def _series_for(spins: tuple[int, ...]) -> list[Any]:
     """What turns a pair's terms into those of each of its tables."""
     if 2 in spins:
         return shears.series_for(min(spins))
-    return [[np.asarray], [slopes.one_slope], [slopes.two_slopes, slopes.curvature]][sum(spins)]  # type: ignore[return-value]
+    if sum(spins) == 2:
+        return [slopes.two_slopes, slopes.curvature]
+    if sum(spins) == 1:
+        return [slopes.one_slope]
+    return [np.asarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -262,10 +245,11 @@ class _Part:
         if sum(self.spins) == 1:
             slopes.turn_one(rows, columns, *self.spins, out)
         elif sum(self.spins) == 2:
-            self.tables[1].fill(rows, columns, curved := np.empty(out.shape))
+            curved = np.empty(out.shape)
+            self.tables[1].fill(rows, columns, curved)
             slopes.turn_two(rows, columns, curved, out)
         if self.correlation_days is not None:
-            fade_in_time(rows[8], columns[8], self.correlation_days, out)
+            fade_in_time(rows[_TIME_ROW], columns[_TIME_ROW], self.correlation_days, out)
         return out
 
 
@@ -277,25 +261,18 @@ class _Packed:
     group: Integers
 
     @classmethod
-    def of(cls, points: Points, is_plain: bool) -> "_Packed":
-        """A plain covariance needs neither directions nor times, which would only slow the
-        gathering.
-        """
+    def of(cls, points: Points, is_scalar: bool) -> "_Packed":
+        """Steady scalars need neither directions nor times, which would only slow the gathering."""
         group = np.unique(points.group_label, return_inverse=True)[1]
         rows = [points.vectors, points.elevation, points.factor]
-        return cls(np.vstack(rows if is_plain else [*rows, points.directions, points.time]), group)
+        return cls(np.vstack(rows if is_scalar else [*rows, points.directions, points.time]), group)
 
     def runs(self, part: Selection) -> Iterator[tuple[int, slice, Floats]]:
-        """Each stretch of one group within `part`: the group, its place in the part, and its
-        points.
-        """
+        """Each stretch of one group within `part`: the group, its place there, and its points."""
         index = np.arange(*part.indices(self.group.size)) if isinstance(part, slice) else part
         for start, stop in pairwise(_edges_of_runs(self.group, index)):
-            yield (
-                self.group[index[start]],
-                slice(start, stop),
-                self.values.take(index[start:stop], axis=1),
-            )
+            points = self.values.take(index[start:stop], axis=1)
+            yield self.group[index[start]], slice(start, stop), points
 
 
 @kernel

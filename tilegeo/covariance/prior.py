@@ -42,9 +42,8 @@ def prior_spectrum(removed: Removed, amplitude: float = 1.0, error_level: float 
         variances[low] *= error_level * (degree[low] / removed.degree) ** 4
         if removed.error_variances is not None:
             stated = removed.error_variances[low]
-            stated = np.where(
-                degree[low] <= TRUSTED_DEGREE, stated, np.minimum(stated, signal.variances[low])
-            )
+            capped = np.minimum(stated, signal.variances[low])
+            stated = np.where(degree[low] <= TRUSTED_DEGREE, stated, capped)
             variances[low] = np.where(stated > 0, stated, variances[low])
     return Spectrum(variances)
 
@@ -56,13 +55,13 @@ def _usual_signal() -> Spectrum:
 
 
 def guessed_from(model: HarmonicModel, removed: int) -> Spectrum:
-    """The model's errors up to the `removed` degree, and its own signal beyond (De Gaetani and
-    others, 2016).
+    """The model's errors up to the `removed` degree, and its own signal beyond.
+
+    After De Gaetani and others (2016).
     """
     variances = model.degree_variances()
-    variances[: removed + 1] = prior_spectrum(
-        Removed(removed, model.error_degree_variances())
-    ).variances[: removed + 1]
+    errors = prior_spectrum(Removed(removed, model.error_degree_variances()))
+    variances[: removed + 1] = errors.variances[: removed + 1]
     return Spectrum(variances)
 
 
@@ -75,8 +74,6 @@ def fading(degree: Floats) -> Floats:
 
 
 def ending(degree: Floats, end: float) -> Floats:
-    """A factor on degree variances that falls from 1 to almost nothing within a tenth of the degree
-    `end`.
-    """
+    """A factor on degree variances that falls from 1 to almost 0 within a tenth of degree `end`."""
     ratio = np.minimum(degree / end, 1e3)
     return 1 / (1 + ratio**40) + 1e-3 * ratio**8 / (1 + ratio**12)

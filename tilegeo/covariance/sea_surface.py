@@ -12,10 +12,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.numerics.arrays import Floats, kernel
 
 GRAVITY = 9.806
-"""Turns the topography's heights into a potential.
-
-The points' own γ turns it back, to within 0.3%.
-"""
+"""Turns the topography's heights into a potential. The points' own γ turns it back within 0.3%."""
 _SPLIT_DEGREE = 10.0
 _LAST_DEGREE = 12_000
 
@@ -25,9 +22,8 @@ class SeaSurface:
     """The statistics of the mean dynamic topography and of the sea level's variation about it.
 
     Each part has a standard deviation in metres and the degree beyond which its degree variances
-    fall as n⁻³. The varying part's covariance is that in space times exp(−|Δt| /
-    `correlation_days`). Both lie on a Bjerhammar sphere `depth` metres down, which damps their
-    shortest waves.
+    fall as n⁻³. Both lie on a Bjerhammar sphere `depth` metres down, which damps their shortest
+    waves. The varying part's covariance is that in space times exp(−|Δt| / `correlation_days`).
     """
 
     mean_sigma: float = 0.1
@@ -41,17 +37,16 @@ class SeaSurface:
         sizes = (self.mean_degree, self.varying_degree, self.correlation_days, self.depth)
         if not (min(sizes) > 0 and min(self.mean_sigma, self.varying_sigma) >= 0):
             raise InputError(
-                "The sea surface's degrees, days and depth must be positive, and its sigmas not negative."
+                "The sea surface's degrees, days and depth must be positive, "
+                "and its sigmas not negative."
             )
 
     @cached_property
     def spectra(self) -> dict[str, Spectrum]:
         """Of γ times each part, by the name of its field."""
-        parts = {
-            "mean": self.mean_sigma**2 * butterworth(self.mean_degree, self.depth, varying=False),
-            "varying": self.varying_sigma**2
-            * butterworth(self.varying_degree, self.depth, varying=True),
-        }
+        mean = butterworth(self.mean_degree, self.depth, varying=False)
+        varying = butterworth(self.varying_degree, self.depth, varying=True)
+        parts = {"mean": self.mean_sigma**2 * mean, "varying": self.varying_sigma**2 * varying}
         return {
             name: Spectrum(GRAVITY**2 * variances)
             for name, variances in parts.items()
@@ -60,19 +55,19 @@ class SeaSurface:
 
 
 def butterworth(corner: float, depth: float, varying: bool) -> Floats:
-    """Degree variances that sum to 1: a band-pass of third order from degree 1 to `corner`, on a
-    sphere `depth` down.
+    """Degree variances that sum to 1: a band-pass of third order from degree 1 to `corner`.
 
-    Without that depth the currents would have no finite variance. The varying part also lacks the
-    waves below degree 10.
+    They lie on a sphere `depth` metres down, without which the currents would have no finite
+    variance. The varying part also lacks the waves below degree 10.
     """
     degree = np.arange(_LAST_DEGREE + 1.0)
     low = 1 / (1 + (degree / min(1.0, corner / 2)) ** 3)
-    split = 1 / (1 + (degree / _SPLIT_DEGREE) ** 3)
-    variances = (1 / (1 + (degree / corner) ** 3) - low) * (1 - depth / EARTH_RADIUS) ** (
-        2 * degree + 2
-    )
-    variances *= 1 - split if varying else 1.0
+    high = 1 / (1 + (degree / corner) ** 3)
+    attenuation = (1 - depth / EARTH_RADIUS) ** (2 * degree + 2)
+    variances = (high - low) * attenuation
+    if varying:
+        long_waves = 1 / (1 + (degree / _SPLIT_DEGREE) ** 3)
+        variances *= 1 - long_waves
     return variances / variances.sum()
 
 

@@ -86,9 +86,8 @@ class Observations:
                 )
             points.footprint[:] = footprint_of_block(mean_over, float(points.latitude.mean()))
         shape = np.broadcast(longitude, latitude, height, time).shape
-        values, correlated = (
-            np.broadcast_to(a, shape).astype(float).ravel() for a in (value, correlated_sigma)
-        )
+        values = np.broadcast_to(value, shape).astype(float).ravel()
+        correlated = np.broadcast_to(correlated_sigma, shape).astype(float).ravel()
         if (sigma is None) == (error_covariance is None) or (sigma is None and correlated.any()):
             raise InputError(
                 "Give either sigma, with or without correlated_sigma, or error_covariance."
@@ -100,29 +99,29 @@ class Observations:
         sigmas = np.broadcast_to(1.0 if sigma is None else sigma, shape).astype(float).ravel()
         if not (np.isfinite(values).all() and np.isfinite(sigmas).all() and (sigmas > 0).all()):
             raise InputError(
-                "Every value must be finite and every sigma positive. Leave out the rows that are not."
+                "Every value must be finite and every sigma positive. "
+                "Leave out the rows that are not."
             )
         if not set(parameters) <= {"bias", "tilt"}:
             raise InputError(f'parameters may hold "bias" and "tilt", not {list(parameters)}.')
         names, numbers = np.unique(np.broadcast_to(track, shape).ravel(), return_inverse=True)
+        correlation_chord = correlation_length * 1e3 / EARTH_RADIUS
         observations = cls(
-            points,
-            values,
-            sigmas,
-            numbers,
-            np.full(len(points), bias_sigma if "bias" in parameters else 0.0),
-            np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
-            correlated,
-            (correlated > 0) * correlation_length * 1e3 / EARTH_RADIUS,
-            np.full(len(points), -1),
-            np.empty((0, 0)),
-            names.astype(str),
+            points=points,
+            value=values,
+            sigma=sigmas,
+            track=numbers,
+            bias_sigma=np.full(len(points), bias_sigma if "bias" in parameters else 0.0),
+            tilt_sigma=np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
+            correlated_sigma=correlated,
+            correlation_chord=np.where(correlated > 0, correlation_chord, 0.0),
+            error_row=np.full(len(points), -1),
+            error_matrix=np.empty((0, 0)),
+            track_names=names.astype(str),
         )
-        return (
-            observations
-            if error_covariance is None
-            else observations.with_error_covariance(error_covariance)
-        )
+        if error_covariance is None:
+            return observations
+        return observations.with_error_covariance(error_covariance)
 
     @classmethod
     def concatenate(cls, parts: Sequence["Observations"]) -> "Observations":
@@ -156,9 +155,7 @@ class Observations:
     def with_error_covariance(
         self, covariance: ArrayLike, index: ArrayLike | None = None
     ) -> "Observations":
-        """With this in place of the errors of all observations, or of those at `index`, of whatever
-        kinds.
-        """
+        """With this in place of the errors of all observations, or of any kinds at `index`."""
         index = np.arange(len(self))[slice(None) if index is None else np.asarray(index)]
         white, rest = split_white(np.asarray(covariance, dtype=float), index.size)
         rows = len(self.error_matrix) + np.arange(index.size)
@@ -196,15 +193,15 @@ class Observations:
         return [members[index] for index in indices_by_label(self.track[members])]
 
     def along_track(self, index: Integers) -> Floats:
-        """The tilt's coordinate on one track: `TILT_LENGTH`s from its middle, rising with time, or
-        else northward.
+        """The tilt's coordinate on one track, in `TILT_LENGTH`s from its middle.
+
+        It rises with time, or else northward.
         """
         vectors = self.points.vectors[:, index]
         time = self.points.time[index]
         direction = principal_axes(vectors)[0]
-        direction = direction * np.sign(
-            direction[2] if abs(direction[2]) > 1e-6 else direction.sum()
-        )
+        northward = direction[2]
+        direction = direction * np.sign(northward if abs(northward) > 1e-6 else direction.sum())
         distance = np.arcsin((direction @ vectors).clip(-1, 1)) * EARTH_RADIUS / TILT_LENGTH
         if np.isfinite(time).all() and np.ptp(time) > 0:
             return (time - time.mean()) / time.std() * distance.std()
@@ -212,23 +209,22 @@ class Observations:
 
 
 def split_white(covariance: Floats, count: int) -> tuple[Floats, Floats]:
-    """The sigmas of a white part, which the solvers scale by, and the rest of an error covariance."""
-    if (
-        covariance.shape != (count, count)
-        or not np.isfinite(covariance).all()
-        or (np.diag(covariance) <= 0).any()
-    ):
+    """An error covariance as the sigmas of a white part, which solvers scale by, and the rest."""
+    is_square = covariance.shape == (count, count)
+    if not (is_square and np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         raise InputError(
-            f"The error covariance must be {count} by {count}, finite, and positive on its diagonal."
+            f"The error covariance must be {count} by {count}, finite, "
+            "and positive on its diagonal."
         )
     size = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(size, size)
     lowest = np.linalg.eigvalsh(correlation)[0]
     if np.abs(correlation - correlation.T).max() > 1e-5 or lowest < -1e-5:
         raise InputError(
-            "The error covariance must be symmetric and positive semi-definite. Check its row order."
+            "The error covariance must be symmetric and positive semi-definite. "
+            "Check its row order."
         )
+    white_share = max(0.9 * lowest, 0.0)
+    rest = covariance - np.diag(size**2 * white_share)
     # A singular matrix gets a white part of 1% of its sigmas on top.
-    return size * np.sqrt(max(0.9 * lowest, 1e-4)), covariance - np.diag(
-        size**2 * max(0.9 * lowest, 0.0)
-    )
+    return size * np.sqrt(max(white_share, 1e-4)), rest

@@ -32,9 +32,7 @@ from tilegeo.numerics.arrays import Floats, Integers, Selection
 _MOST_OBSERVATIONS = 12_000
 """Their covariance matrix is dense, and takes a gigabyte."""
 _SETTLED = 1.0
-"""The equations are set up once more if a height has moved by these metres from its approximate
-value.
-"""
+"""In metres. If a height moves so far from its approximate value, the equations are set up anew."""
 _LEVEL = 100.0
 _TILT = 1e-4
 """Priors in metres and radians for the geoid's plane, which the local models lack."""
@@ -52,8 +50,10 @@ _PRIORS = {"sigma": Prior(1.0), "length": Prior(1.0)}
 
 
 class Network:
-    """`stations` has name, longitude, latitude, a rough `height`, and there the `geoid`,
-    `separation` and `anomaly`.
+    """The adjusted heights of a network of stations.
+
+    `stations` has name, longitude, latitude, a rough `height`, and there the `geoid`, `separation`
+    and `anomaly`.
 
     `observations` has kind, the stations' numbers `from` and `to`, value, x, y, z and sigma.
     `model` names the planar covariance; with None the likeliest is taken. `shared` is the part of
@@ -69,15 +69,15 @@ class Network:
     ) -> None:
         if len(observations) > _MOST_OBSERVATIONS:
             raise InputError(
-                f"{len(observations):,} observations are more than {_MOST_OBSERVATIONS:,}. Compute a geoid with "
-                f"`tilegeo run`, and use the hybrid method."
+                f"{len(observations):,} observations are more than {_MOST_OBSERVATIONS:,}. "
+                "Compute a geoid with `tilegeo run`, and use the hybrid method."
             )
         self._stations = stations
         self._observations = observations
         self._shared = shared
-        self._vectors = unit_vectors(
-            stations["longitude"].to_numpy(), stations["latitude"].to_numpy()
-        )
+        longitude = stations["longitude"].to_numpy()
+        latitude = stations["latitude"].to_numpy()
+        self._vectors = unit_vectors(longitude, latitude)
         self._approximate = stations["height"].to_numpy(copy=True)
 
         equations = self._equations()
@@ -112,18 +112,11 @@ class Network:
     ) -> Adjustment:
         shared = self._shared[rows][:, rows].toarray() if self._shared.nnz else 0.0
         signal += shared
-        return Adjustment.of(
-            signal,
-            white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared),
-            values,
-            design,
-        )
+        white = white_sigma(self._observations["sigma"].to_numpy()[rows] ** 2, shared)
+        return Adjustment.of(signal, white, values, design)
 
     def _update_heights(self, unknown: Integers) -> float:
-        """Take the adjusted heights as the approximate ones.
-
-        Returns the largest change in metres.
-        """
+        """Take the adjusted heights as approximate ones. Returns the largest change in metres."""
         adjusted = self.adjustment.estimate[: unknown.size]
         change = np.abs(adjusted - self._approximate[unknown]).max()
         self._approximate[unknown] = adjusted
@@ -152,13 +145,12 @@ class Network:
         if loose.size:
             names = ", ".join(self._stations["name"].iloc[loose[:5]])
             raise InputError(
-                f"The network has no datum: no chain of observations ties {loose.size} station(s), such as {names}, "
-                f"to a levelled height. Add one."
+                f"The network has no datum: no chain of observations ties {loose.size} station(s), "
+                f"such as {names}, to a levelled height. Add one."
             )
 
     def _signal(self, covariance: PlanarCovariance, equations: Equations) -> Floats:
-        """The covariance of the observations' signal P T + G Δg, for the equations' coefficients P
-        and G:
+        """The covariance of the signal P T + G Δg, for the equations' coefficients P and G:
 
         P C_TT Pᵀ + P C_Tg Gᵀ + G C_gT Pᵀ + G C_gg Gᵀ
         """
@@ -172,9 +164,8 @@ class Network:
             distance = EARTH_RADIUS * cdist(self._vectors.T[first], self._vectors.T[second])
             return covariance(distance, above_plane[first, None] + above_plane[second], anomalies)
 
-        c_tt = between(with_potential, with_potential, anomalies=0) + self._plane_covariance(
-            with_potential
-        )
+        c_tt = between(with_potential, with_potential, anomalies=0)
+        c_tt = c_tt + self._plane_covariance(with_potential)
         total = p @ (p @ c_tt.T).T
         mixed = p @ (g @ between(with_potential, with_anomaly, anomalies=1).T).T
         total += mixed + mixed.T
@@ -190,14 +181,16 @@ class Network:
         return _ROUGH_GRAVITY**2 * (_LEVEL**2 + _TILT**2 * from_centre.T @ from_centre)
 
     def _fitted_covariance(self, equations: Equations, model: str | None) -> PlanarCovariance:
-        """By restricted maximum likelihood: on the anomalies, or where they are few on the heights."""
+        """By restricted maximum likelihood: on the anomalies, or if they are few on heights."""
         gravity = np.flatnonzero(self._observations["kind"].isin(["gravity", "gravity_anomaly"]))
         if gravity.size >= _FEWEST_ANOMALIES:
-            sample = equations[rows := self._most_central(gravity)]
+            rows = self._most_central(gravity)
+            sample = equations[rows]
             values = sample.values - sample.height @ self._approximate
             design = np.ones((values.size, 1))
         else:
-            sample = equations[rows := self._among_some_benchmarks()]
+            rows = self._among_some_benchmarks()
+            sample = equations[rows]
             values = sample.values
             design = sample.design
 
@@ -217,18 +210,13 @@ class Network:
         return _about_prior(best, fits[best].factors)
 
     def _most_central(self, rows: Integers) -> Integers:
-        """Those of the observations `rows` that lie nearest their centre.
-
-        This keeps their density.
-        """
+        """Those of the observations `rows` nearest their centre, which keeps their density."""
         vectors = self._vectors[:, self._observations["to"].iloc[rows]]
         closeness = vectors.mean(axis=1) @ vectors
         return rows[np.argsort(-closeness, kind="stable")[:_FITTED_AT_ONCE]]
 
     def _among_some_benchmarks(self) -> Integers:
-        """All observations if they are few, else those among every so many of the levelled
-        stations.
-        """
+        """All observations if they are few, else those among every so many levelled stations."""
         table = self._observations
         if len(table) <= _FITTED_AT_ONCE:
             return np.arange(len(table))

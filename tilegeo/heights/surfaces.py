@@ -1,4 +1,4 @@
-"""Three ways to carry h − H − N from benchmarks to other places: hybrid, polynomial and spectral."""
+"""Three ways to carry h − H − N from benchmarks to other places: hybrid, polynomial, spectral."""
 
 import math
 from abc import ABC, abstractmethod
@@ -28,14 +28,10 @@ KINDS = ("ellipsoidal", "orthometric", "geoid")
 _AT_ONCE = 4000
 _BLOCK = 300
 _MOST_BLOCKS = 10
-"""The likelihood is summed over at most so many compact blocks of so many benchmarks, which bounds
-its cost.
-"""
+"""To bound its cost, the likelihood takes at most so many compact blocks of so many benchmarks."""
 _LEAST_SPREAD = 0.005
 _LEAST_SPACING = 100.0
-"""In metres. They keep the priors sensible for benchmarks that fit the corrector exactly, or lie
-together.
-"""
+"""In metres. They keep the priors sensible where benchmarks fit exactly, or lie together."""
 _PRIORS = {
     "smooth_sigma": Prior(1.2),
     "smooth_length": Prior(1.0),
@@ -54,14 +50,10 @@ Its normal equations have the square of that, which double precision just holds.
 
 _NODES_PER_SPACING = 5
 _MOST_NODES = 500
-"""The spectral method's grid resolves the benchmarks' spacing, unless that takes too many nodes
-across the area.
-"""
+"""The spectral method's grid resolves the benchmarks' spacing, up to so many nodes across."""
 _MOST_LEFT_OUT_SINGLY = 100
 _FOLDS = 30
-"""Each cross-validation grids the benchmarks anew, so more than the first number are left out in so
-many folds.
-"""
+"""Each cross-validation grids the benchmarks anew, so larger sets are left out in folds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +72,8 @@ class Differences:
     ) -> Adjustment:
         """Of the benchmarks `index`, with these `factors` on the errors of each kind."""
         shared = self.errors.combined(factors, index, index)
-        return Adjustment.of(
-            signal + shared, white_sigma(factors @ self.variances[:, index], shared), values, design
-        )
+        white = white_sigma(factors @ self.variances[:, index], shared)
+        return Adjustment.of(signal + shared, white, values, design)
 
     @property
     def vectors(self) -> Floats:
@@ -113,16 +104,12 @@ class Surface(ABC):
         return self.at(vectors)
 
     def corrections(self, kind: str) -> tuple[Floats, Floats] | None:
-        """What the adjustment adds to the benchmarks' h or H, and the sigmas afterwards; None if it
-        has none.
-        """
+        """What the adjustment adds to the benchmarks' h or H, if any, and the sigmas afterwards."""
         return None
 
 
 class Signal(NamedTuple):
-    """The sum of two Markov models, in metres: a smooth one of the third order, and a rough one of
-    the first.
-    """
+    """Two Markov models, in metres: a smooth one of third order plus a rough one of first order."""
 
     smooth_sigma: float
     smooth_length: float
@@ -136,26 +123,21 @@ class Signal(NamedTuple):
         return smooth + self.rough_sigma**2 * np.exp(-distance / self.rough_length)
 
     def power(self, wavenumber: Floats) -> Floats:
-        """The plane Fourier transform of the covariance, in m⁴, at radians per metre."""
-        smooth_sigma, smooth_length, rough_sigma, rough_length = self
-        smooth = (
-            10
-            * np.pi
-            * (smooth_sigma * smooth_length) ** 2
-            / (1 + (wavenumber * smooth_length) ** 2) ** 3.5
-        )
-        rough = (
-            2
-            * np.pi
-            * (rough_sigma * rough_length) ** 2
-            / (1 + (wavenumber * rough_length) ** 2) ** 1.5
-        )
-        return smooth + rough
+        """The plane Fourier transform of the covariance, in m⁴, at k radians per metre:
+
+        10π (σ_s L_s)² / (1 + k² L_s²)^(7/2) + 2π (σ_r L_r)² / (1 + k² L_r²)^(3/2)
+        """
+        smooth = 10 * np.pi * (self.smooth_sigma * self.smooth_length) ** 2
+        smooth_decay = (1 + (wavenumber * self.smooth_length) ** 2) ** 3.5
+        rough = 2 * np.pi * (self.rough_sigma * self.rough_length) ** 2
+        rough_decay = (1 + (wavenumber * self.rough_length) ** 2) ** 1.5
+        return smooth / smooth_decay + rough / rough_decay
 
 
 class Hybrid(Surface):
-    """A corrector and a collocated signal: a smooth part for the waves that the geoid lacks, and a
-    rough, long one.
+    """A corrector and a collocated signal.
+
+    The signal has a smooth part for the waves that the geoid lacks, and a rough, long one.
     """
 
     def __init__(self, differences: Differences, plane: Plane, corrector: str) -> None:
@@ -168,15 +150,15 @@ class Hybrid(Surface):
         design = np.hstack([design, differences.in_datum])
         if len(design) < design.shape[1] + 2 or np.linalg.matrix_rank(design) < design.shape[1]:
             raise InputError(
-                "The benchmarks are too few for an offset in each height datum. Add some, or join datums."
+                "The benchmarks are too few for an offset in each height datum. "
+                "Add some, or join datums."
             )
         self.signal, factors = _variance_components(differences, design, plane.size)
         self._differences = differences
         self._benchmarks = np.arange(len(design))
         values = differences.observations.value
-        self._adjustment = differences.adjusted(
-            self._between(self._vectors), factors, values, design, self._benchmarks
-        )
+        signal = self._between(self._vectors)
+        self._adjustment = differences.adjusted(signal, factors, values, design, self._benchmarks)
 
         # All variances are scaled to what the cross-validation shows.
         left_out = differences.left_out(self._adjustment)
@@ -193,16 +175,14 @@ class Hybrid(Surface):
 
     @property
     def offsets(self) -> tuple[Floats, Floats]:
-        """By how much each other datum's heights exceed those in the main one, and the sigmas of
-        that.
-        """
+        """By how much each other datum's heights exceed those in the main one, with sigmas."""
         variances = self._scale * np.diag(self._adjustment.parameter_covariance)
         return -self._adjustment.estimate[self._offsets], np.sqrt(variances[self._offsets])
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        return self._predicted(
-            vectors, np.zeros((vectors.shape[1], self.offsets[0].size)), HeightErrors()
-        )
+        offsets, _ = self.offsets
+        in_main_datum = np.zeros((vectors.shape[1], offsets.size))
+        return self._predicted(vectors, in_main_datum, HeightErrors())
 
     def at_points(self, vectors: Floats, in_datum: Floats) -> tuple[Floats, Floats]:
         return self._predicted(vectors, in_datum, self._differences.errors)
@@ -217,13 +197,11 @@ class Hybrid(Surface):
         found = []
         factors = self.factors / self._scale
         for batch in np.array_split(np.arange(len(in_datum)), 1 + len(in_datum) // _AT_ONCE):
-            design = np.hstack(
-                [corrector_design(self._corrector, self._plane, vectors[:, batch]), in_datum[batch]]
-            )
+            places = vectors[:, batch]
+            corrector = corrector_design(self._corrector, self._plane, places)
+            design = np.hstack([corrector, in_datum[batch]])
             shared = errors.combined(factors, self._benchmarks, self._benchmarks.size + batch)
-            found.append(
-                self._adjustment.predict(self._between(vectors[:, batch]) + shared, design)
-            )
+            found.append(self._adjustment.predict(self._between(places) + shared, design))
         value, explained = np.concatenate(found, axis=1)
         return value, self._scale * (self.signal.covariance(np.zeros(1)) - explained)
 
@@ -236,7 +214,8 @@ class Hybrid(Surface):
         differences = self._differences
         factor = self.factors[number] / self._scale
         stated = differences.variances[number]
-        if (name := f"{kind}_height") in differences.errors.shared:
+        name = f"{kind}_height"
+        if name in differences.errors.shared:
             matrix = differences.errors.block(name, self._benchmarks, self._benchmarks)
             np.fill_diagonal(matrix, stated)
             share, explained = self._adjustment.predict(factor * matrix)
@@ -244,9 +223,9 @@ class Hybrid(Surface):
             share = factor * stated * self._adjustment.weights()
             explained = (factor * stated) ** 2 * self._adjustment.precision_diagonal()
         # The misfit is that of h − H − N.
-        return share * (1 if kind == "orthometric" else -1), np.sqrt(
-            self._scale * (factor * stated - explained).clip(0)
-        )
+        sign = 1 if kind == "orthometric" else -1
+        variance = self._scale * (factor * stated - explained).clip(0)
+        return sign * share, np.sqrt(variance)
 
 
 def _variance_components(
@@ -273,9 +252,8 @@ def _variance_components(
 
     # The prior shares the residuals' spread between a part shorter than the spacing and one that
     # spans several.
-    spread = max(
-        float(np.sqrt(residual @ residual / (values.size - design.shape[1]))), _LEAST_SPREAD
-    )
+    freedom = values.size - design.shape[1]
+    spread = max(float(np.sqrt(residual @ residual / freedom)), _LEAST_SPREAD)
     spacing = max(size / np.sqrt(values.size), _LEAST_SPACING)
     usual = Signal(
         smooth_sigma=spread / 1.5,
@@ -303,9 +281,7 @@ def _variance_components(
 
 
 class _Terms(NamedTuple):
-    """The first so many `coefficients` of the products of two Legendre polynomials up to an
-    `order`.
-    """
+    """The first `coefficients` products of two Legendre polynomials up to an `order`."""
 
     order: int
     coefficients: int
@@ -338,9 +314,8 @@ class Polynomial(Surface):
 
         # What the polynomial cannot follow is as much an error between the benchmarks as at them.
         no_signal = np.zeros((values.size, values.size))
-        variance_factor = Adjustment.of(no_signal, noise, values, design).misfit / (
-            values.size - design.shape[1]
-        )
+        freedom = values.size - design.shape[1]
+        variance_factor = Adjustment.of(no_signal, noise, values, design).misfit / freedom
         noise = noise * np.sqrt(max(variance_factor, 1e-12))
         self._unfitted = max(float(np.mean(noise**2) - stated_variance.mean()), 0.0)
         self._adjustment = Adjustment.of(no_signal, noise, values, design)
@@ -381,7 +356,7 @@ class Polynomial(Surface):
 
 
 def _left_out_residuals(design: Floats, values: Floats, noise: Floats) -> Floats:
-    """Each value less the weighted fit to all others: its ordinary residual over 1 − its leverage."""
+    """Each value less the weighted fit to all others: its residual over 1 − its leverage."""
     basis, _ = np.linalg.qr(design / noise[:, None])
     whitened = values / noise
     leverage = (basis**2).sum(axis=1)
@@ -413,8 +388,7 @@ class Spectral(Surface):
         self.factors = self._hybrid.factors
         self.details = self._hybrid.details
 
-        # Three neighbours lie within the spacing, so that each benchmark stands for about its
-        # square.
+        # Three neighbours lie within the spacing, so each benchmark stands for about its square.
         places = plane.benchmarks.T
         to_third_neighbour, _ = cKDTree(places).query(places, [4])
         spacing = float(np.median(to_third_neighbour)) or plane.size
@@ -423,9 +397,9 @@ class Spectral(Surface):
             np.arange(one.min() - 2 * spacing, one.max() + 2 * spacing, step)
             for one in plane.benchmarks
         ]
-        along_x, along_y = (
-            np.pi * np.arange(axis.size) / (axis.size * step) for axis in self._axes
-        )
+        x, y = self._axes
+        along_x = np.pi * np.arange(x.size) / (x.size * step)
+        along_y = np.pi * np.arange(y.size) / (y.size * step)
         geoid_error = self._hybrid.signal.power(np.hypot(along_x[:, None], along_y))
         benchmark_error = (self.factors @ differences.variances).mean() * spacing**2
         self._filter = geoid_error / (geoid_error + benchmark_error)
@@ -434,10 +408,9 @@ class Spectral(Surface):
         residual = self._cross_validated(vectors, values)
         of_hybrid = self._hybrid.left_out
         sound = ~of_hybrid.is_outlier
-        self._scale = max(
-            1.0,
-            float(np.sum(residual[sound] ** 2) / np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)),
-        )
+        squares = np.sum(residual[sound] ** 2)
+        hybrid_squares = np.sum(of_hybrid.residual[sound] ** 2 + 1e-18)
+        self._scale = max(1.0, float(squares / hybrid_squares))
         self.left_out = LeftOut(residual, of_hybrid.sigma * self._scale**0.5, of_hybrid.weight)
 
     def _cross_validated(self, vectors: Floats, values: Floats) -> Floats:
@@ -451,9 +424,7 @@ class Spectral(Surface):
         return residual
 
     def _gridded(self, vectors: Floats, values: Floats) -> _Gridded:
-        """Linear in triangles between the benchmarks, and like the nearest one beyond them; then
-        filtered.
-        """
+        """Linear in the benchmarks' triangles, like the nearest one beyond them, then filtered."""
         design = corrector_design(self._corrector, self._plane, vectors)
         trend = np.linalg.lstsq(design, values)[0]
         rest = values - design @ trend
@@ -472,5 +443,6 @@ class Spectral(Surface):
         return trend + RegularGridInterpolator(self._axes, gridded.grid)(tuple(place))
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        """The errors are the hybrid's, scaled by how much worse the benchmarks left out come back."""
-        return self._evaluate(self._combined, vectors), self._scale * self._hybrid.at(vectors)[1]
+        """The errors are the hybrid's, scaled by how much worse the cross-validation is."""
+        _, variance = self._hybrid.at(vectors)
+        return self._evaluate(self._combined, vectors), self._scale * variance

@@ -1,5 +1,4 @@
-"""What a point's own height adds to a global model, where the ground around it is known more
-coarsely than the model.
+"""What a point's own height adds to a global model that is finer than the known ground around it.
 
 Let δ be the height above the interpolated ground. A model of high degree holds the longer waves of
 δ already, so a plate of thickness δ would count them twice. Let m be the model's gravity, less its
@@ -34,8 +33,7 @@ _FEWEST = 20
 @dataclass(frozen=True, eq=False)
 class Gaps:
     interpolated_model: Surface
-    """The model's gravity anomaly in mGal, interpolated as the ground was, and cut at the model's
-    last degree.
+    """The model's gravity anomaly in mGal, interpolated like the ground and cut at its last degree.
 
     The cut spreads a gap's m to the stations around it. Their residuals would otherwise carry it
     into the gap again.
@@ -46,47 +44,42 @@ class Gaps:
     """β."""
 
     def hills(self, longitude: Floats, latitude: Floats, plate: Floats, model: Floats) -> Floats:
-        """The attraction in mGal of the hills that the model lacks, from 2πGρδ and the model's
-        anomaly at points.
+        """The attraction in mGal of the hills that the model lacks: w (2πGρδ − β m).
+
+        `plate` is 2πGρδ at the points, and `model` the model's anomaly there.
         """
-        interpolated, weight, share = (
-            one.at(longitude, latitude, extended=True)
-            for one in (self.interpolated_model, self.weight, self.hill_share)
-        )
+        interpolated = self.interpolated_model.at(longitude, latitude, extended=True)
+        weight = self.weight.at(longitude, latitude, extended=True)
+        share = self.hill_share.at(longitude, latitude, extended=True)
         return weight * (plate - share * (model - interpolated))
 
 
 def geology_slope(longitude: Floats, latitude: Floats, bouguer: Floats, distance: float) -> float:
-    """The slope in mGal²/m of the Bouguer anomalies' variogram, over gaps of about `distance`
-    metres.
-    """
+    """The slope in mGal²/m of the Bouguer anomalies' variogram, over about `distance` metres."""
     index = thinned(longitude, latitude, min(np.degrees(distance / EARTH_RADIUS), _WIDEST_LAG))
     if index.size < _FEWEST:
         return 0.0
-    residuals, variance = kriging_residuals(
-        unit_vectors(longitude[index], latitude[index]), bouguer[index, None]
-    )
+    vectors = unit_vectors(longitude[index], latitude[index])
+    residuals, variance = kriging_residuals(vectors, bouguer[index, None])
     return float(robust_sigma(residuals[:, 0] / np.sqrt(variance)) ** 2)
 
 
 def gaps_of(
     interpolated: Surface, hills: Surface, geology: float, distance: Floats, degree: int
 ) -> Gaps:
-    """From the variograms' slopes in mGal²/m, at `distance` metres from a known height, for a model
-    to `degree`.
+    """From the variograms' slopes in mGal²/m, at `distance` metres from a known height.
 
-    Under a linear variogram, the share of an interpolation's error that lies beyond the model is ∫
-    (1 − J₀(t))/t² dt from x = distance · degree/R on. That falls from 1 to 1/x, as does 1/√(1 +
-    x²).
+    Under a linear variogram, the share of an interpolation's error that lies beyond a model to
+    `degree` is ∫ (1 − J₀(t))/t² dt, from x = distance · degree/R on. That falls from 1 to 1/x, as
+    does 1/√(1 + x²).
     """
     beyond = 1 / np.hypot(1.0, distance * degree / EARTH_RADIUS)
     hill_share = hills.height / (hills.height + geology + 1e-30)
     weight = beyond / (beyond + (1 - hill_share) * (1 - beyond))
-    long_waves = low_passed(
-        interpolated.height, interpolated.latitude, steps_of(interpolated), degree
-    )
+    steps = steps_of(interpolated)
+    long_waves = low_passed(interpolated.height, interpolated.latitude, steps, degree)
     return Gaps(
-        replace(interpolated, height=long_waves),
-        replace(hills, height=weight),
-        replace(hills, height=hill_share),
+        interpolated_model=replace(interpolated, height=long_waves),
+        weight=replace(hills, height=weight),
+        hill_share=replace(hills, height=hill_share),
     )

@@ -1,6 +1,4 @@
-"""The geometry of survey lines: distance along them, the filter that their values have passed, and
-their crossings.
-"""
+"""Survey lines: distance along them, the filter that their values have passed, and crossings."""
 
 import numpy as np
 import pandas as pd
@@ -22,12 +20,10 @@ _SAME_LEVEL = 500.0
 
 
 def distance_run(table: pd.DataFrame) -> Floats:
-    """Kilometres from the first row of each row's `track`, for rows in the order of their
-    measurement.
-    """
-    vectors = pd.DataFrame(
-        unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy()).T
-    )
+    """Kilometres from the first row of each row's `track`, for rows in the order of measurement."""
+    longitude = table["longitude"].to_numpy()
+    latitude = table["latitude"].to_numpy()
+    vectors = pd.DataFrame(unit_vectors(longitude, latitude).T)
     track = table["track"].to_numpy()
     steps = np.linalg.norm(vectors.groupby(track).diff().fillna(0), axis=1) * EARTH_RADIUS / 1e3
     return pd.Series(steps).groupby(track).cumsum().to_numpy()
@@ -35,11 +31,8 @@ def distance_run(table: pd.DataFrame) -> Floats:
 
 def independent_samples(track: np.ndarray, distance: Floats, wavelength: float) -> Flags:
     """One sample in each half `wavelength`, which is all that a filtered line holds."""
-    return (
-        ~pd.DataFrame({"track": track, "step": distance // (wavelength / 2)})
-        .duplicated()
-        .to_numpy()
-    )
+    steps = pd.DataFrame({"track": track, "step": distance // (wavelength / 2)})
+    return ~steps.duplicated().to_numpy()
 
 
 def low_passed(
@@ -48,12 +41,11 @@ def low_passed(
     """At the `wanted` rows, Gaussian means along each track that halve a wave of this length."""
     sigma = _SIGMA_PER_WAVELENGTH * wavelength
     places = np.column_stack([distance / sigma, 2 * _FILTER_REACH * pd.factorize(track)[0]])
-    pairs = cKDTree(places[wanted]).sparse_distance_matrix(
-        cKDTree(places), _FILTER_REACH, output_type="ndarray"
-    )
-    weights = coo_array(
-        (np.exp(-(pairs["v"] ** 2) / 2), (pairs["i"], pairs["j"])), (int(wanted.sum()), values.size)
-    )
+    centres = cKDTree(places[wanted])
+    pairs = centres.sparse_distance_matrix(cKDTree(places), _FILTER_REACH, output_type="ndarray")
+    bell = np.exp(-(pairs["v"] ** 2) / 2)
+    shape = int(wanted.sum()), values.size
+    weights = coo_array((bell, (pairs["i"], pairs["j"])), shape)
     return (weights @ values) / (weights @ np.ones(values.size))
 
 
@@ -79,14 +71,14 @@ def crossings(points: Points, track: Integers, values: Floats) -> pd.DataFrame:
     def fraction(own: Integers, crossed: Integers) -> Floats:
         """Of the way along a segment at which it passes the great circle of another."""
         pole = np.cross(vectors[crossed], vectors[crossed + 1] - vectors[crossed])
-        before, after = (
-            np.einsum("ij,ij->i", vectors[own + end] - vectors[crossed], pole) for end in (0, 1)
-        )
+        before = np.einsum("ij,ij->i", vectors[own] - vectors[crossed], pole)
+        after = np.einsum("ij,ij->i", vectors[own + 1] - vectors[crossed], pole)
         return before / np.where(before == after, np.nan, before - after)
 
     fractions = np.array([fraction(first, second), fraction(second, first)])
     cross = ((fractions >= 0) & (fractions < 1)).all(axis=0)
-    cross &= np.abs(np.subtract(*(points.height + points.ground)[[first, second]])) < _SAME_LEVEL
+    level = points.height + points.ground
+    cross &= np.abs(level[first] - level[second]) < _SAME_LEVEL
     first = first[cross]
     second = second[cross]
     first_at = first + fractions[0, cross]

@@ -14,6 +14,8 @@ _MOST_NODES = 12
 _SHARES = np.array([0.0, 0.55, 0.8, 1.0])
 """Of a full block's footprint. Each size has its own covariance tables, so there are only these."""
 _PLANE = 3
+"""The parameters of a plane."""
+_AVERAGED = ("value", "around", "latitude", "height", "ground", "time")
 
 
 def mean_of(
@@ -24,8 +26,9 @@ def mean_of(
     latitude: Floats,
     height: Floats,
 ) -> Floats:
-    """A field with waves up to `degree`, averaged over blocks of `side` degrees by Gauss's rule;
-    without, at points.
+    """A field with waves up to `degree`, averaged over blocks of `side` degrees by Gauss's rule.
+
+    Without a `side`, it is taken at the points.
     """
     if side is None:
         return values_at(longitude, latitude, height)
@@ -45,7 +48,7 @@ def weighted_means(
 ) -> tuple[pd.DataFrame, Integers]:
     """One row per group: the means of some columns, their sigma, and the first row's other columns.
 
-    And the groups.
+    Also returns the group of each given row.
     """
     group = table.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
     weight = table["sigma"].to_numpy() ** -2.0
@@ -58,35 +61,32 @@ def weighted_means(
 def block_means(table: pd.DataFrame, side: float, *, as_points: bool) -> pd.DataFrame:
     """Mean residuals at mean positions, in blocks that are the same in every cell.
 
-    Tracks are kept apart.
-
-    Each gets the `spread` of its members as a footprint, so that a lone one stays a point. A few
-    members are only a sample of that area, and their mean's sigma allows for what they miss.
+    Tracks are kept apart. Each mean gets the `spread` of its members as a footprint, so that a lone
+    one stays a point. A few members are only a sample of that area, and their mean's sigma allows
+    for what they miss.
     """
-    blocks = {
-        name: np.floor(table[axis] / side + 1e-9)
-        for name, axis in (("column", "around"), ("row", "latitude"))
-    }
-    averaged = [
-        name
-        for name in ("value", "around", "latitude", "height", "ground", "time")
-        if name in table
-    ]
-    means, group = weighted_means(table.assign(**blocks), ["column", "row", "track"], averaged)
+    column = np.floor(table["around"] / side + 1e-9)
+    row = np.floor(table["latitude"] / side + 1e-9)
+    in_blocks = table.assign(column=column, row=row)
+    averaged = [name for name in _AVERAGED if name in table]
+    means, group = weighted_means(in_blocks, ["column", "row", "track"], averaged)
     means = means.assign(longitude=means["around"])
     if as_points:
         return means
-    east, north, value = (
-        table[name].to_numpy() - means[name].to_numpy()[group]
-        for name in ("around", "latitude", "value")
-    )
+
+    def about_mean(name: str) -> Floats:
+        return table[name].to_numpy() - means[name].to_numpy()[group]
+
+    east = about_mean("around")
+    north = about_mean("latitude")
+    value = about_mean("value")
     offsets = np.radians([east * np.cos(np.radians(table["latitude"].to_numpy())), north])
     noise = table["sigma"].to_numpy() ** 2
     count = means["measurements"].to_numpy()
+    squared_distance = (offsets**2).sum(axis=0)
+    mean_square = np.bincount(group, squared_distance / noise) / np.bincount(group, 1 / noise)
     # A cap of radius ψ has a mean squared distance of ψ²/2 from its centre.
-    radius = np.sqrt(
-        2 * np.bincount(group, (offsets**2).sum(axis=0) / noise) / np.bincount(group, 1 / noise)
-    )
+    radius = np.sqrt(2 * mean_square)
     full = footprint_of_block(side, float(table["latitude"].mean()))
     spread = full * _SHARES[np.abs(radius[:, None] / full - _SHARES).argmin(axis=1)]
     sampling = _roughness(offsets / full, value, noise, group, count) / count * (spread > 0)
@@ -101,15 +101,13 @@ def _roughness(
     A plane adds nothing at the members' centre.
     """
     columns = np.vstack([np.ones(value.size), offsets])
-    normal = np.array(
-        [[np.bincount(group, first * second) for second in columns] for first in columns]
-    ).T
+    sums = [[np.bincount(group, first * second) for second in columns] for first in columns]
+    normal = np.array(sums).T
     right = np.array([np.bincount(group, one * value) for one in columns]).T
-    explained = np.einsum(
-        "gi,gij,gj->g", right, np.linalg.pinv(normal, 1e-9, hermitian=True), right
-    )
+    inverse = np.linalg.pinv(normal, 1e-9, hermitian=True)
+    explained = np.einsum("gi,gij,gj->g", right, inverse, right)
     freedom = (count - _PLANE).clip(0)
-    left = (np.bincount(group, value**2) - explained) * (freedom > 0) - np.bincount(
-        group, noise
-    ) / count * freedom
+    unexplained = (np.bincount(group, value**2) - explained) * (freedom > 0)
+    mean_noise = np.bincount(group, noise) / count
+    left = unexplained - mean_noise * freedom
     return max(0.0, float(left.sum() / max(freedom.sum(), 1)))

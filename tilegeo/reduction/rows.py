@@ -21,8 +21,7 @@ PLACE = ["longitude", "latitude", "height"]
 MEASUREMENT = ["around", "latitude", "height", "observed"]
 """Residuals that agree in these columns are of one measurement."""
 _TELLING_CELLS = 8
-"""So many of the fullest cells hold enough close pairs, and no other task need wait for the rest.
-"""
+"""So many of the fullest cells hold enough close pairs, and no task need wait for the rest."""
 Item = TypeVar("Item")
 
 
@@ -35,9 +34,7 @@ class CellRows:
     """By the folder of each [[data]] or [[points]] entry that has rows here."""
     background: StoredBackground
     terrain: Stored[dict[str, Floats]] | None = None
-    """By folder, three rows: the terrain's effect on each observation, and `height` and `ground` as
-    in `Points`.
-    """
+    """By folder, three rows: the terrain's effect, and `height` and `ground` as in `Points`."""
 
     @property
     def observations(self) -> int:
@@ -90,7 +87,8 @@ def stored_pieces(job: Job, rows: CellRows, source: Data | PointSet) -> dict[str
     expected = rows.count(job, source)
     if found != expected:
         raise DamagedWork(
-            f"{job.store}: {rows.cell} has {found:,} of its {expected:,} rows of {source.name}. Run again."
+            f"{job.store}: {rows.cell} has {found:,} of its {expected:,} rows of {source.name}. "
+            "Run again."
         )
     return pieces
 
@@ -106,8 +104,7 @@ def stored_table(job: Job, rows: CellRows, source: Data | PointSet) -> pd.DataFr
 
 
 def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.DataFrame:
-    """With the reference model and the terrain removed, and rows that repeat another exactly left
-    out.
+    """With the reference model and the terrain removed, and exact repeats of a row left out.
 
     `height` then counts from `ground`. Filtered lines are thinned, and what is removed from them is
     filtered too.
@@ -124,10 +121,10 @@ def residuals(job: Job, rows: CellRows, data: Data, table: pd.DataFrame) -> pd.D
     value = np.array(table["value"] - table["reference"] - effect)
     used = samples_used(table)
     if data.filter_length is not None:
-        line = table["track"].to_numpy(), table["distance"].to_numpy()
-        removed = low_passed(
-            *line, (table["reference"] + effect).to_numpy(), data.filter_length, used
-        )
+        track = table["track"].to_numpy()
+        distance = table["distance"].to_numpy()
+        unfiltered = (table["reference"] + effect).to_numpy()
+        removed = low_passed(track, distance, unfiltered, data.filter_length, used)
         value[used] = table["value"][used] - removed
     table = table.assign(
         value=value, observed=table["value"], around=around, height=height, ground=ground
@@ -153,12 +150,8 @@ def fullest_cells(
 
 
 def ample_sample(cells: Sequence[Item], counts: Sequence[int], size: int) -> list[Item]:
-    """Up to `size` cells, spread over the region, from those with at least a quarter of the fullest
-    one's rows.
-    """
+    """Up to `size` cells, spread over the region, each at least a quarter as full as any."""
     least = max(counts) / 4
     ample = [cell for cell, count in zip(cells, counts, strict=True) if count >= least]
-    return [
-        ample[number]
-        for number in np.unique(np.linspace(0, len(ample) - 1, size).round().astype(int))
-    ]
+    chosen = np.linspace(0, len(ample) - 1, size).round().astype(int)
+    return [ample[number] for number in np.unique(chosen)]

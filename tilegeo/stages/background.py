@@ -30,7 +30,8 @@ def read_background(job: Job) -> StoredBackground:
         topography = _unsigned(found.topography)
         dem = None if found.dem is None else Overview(found.dem.overview, found.dem.halvings)
         arrays.save(BackgroundArrays(model, dem, found.spectrum, topography, found.errors))
-        return _Description(found.conventions, [routine(job.short(note)) for note in found.notes])
+        notes = [routine(job.short(note)) for note in found.notes]
+        return _Description(found.conventions, notes)
 
     description = scratch(job).file("background", _Description).find_or_compute(read)
     return StoredBackground(arrays, description.conventions, description.notes)

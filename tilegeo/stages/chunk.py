@@ -1,6 +1,4 @@
-"""Blending the cells that overlap one chunk of the grids, and restoring the reference model and the
-terrain there.
-"""
+"""Blending the cells that overlap one chunk of the grids, and restoring the model and terrain."""
 
 from dataclasses import dataclass
 
@@ -81,7 +79,9 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
         for quantity, blend in blends.items():
             blend.add(in_chunk, weight, predictions[quantity][..., in_cell[0], in_cell[1]])
         if not solved.rows.has_data:
-            no_data[np.ix_(cell.north_south.within(north, 0), cell.east_west.within(east, 0))] = 1
+            core_rows = cell.north_south.within(north, 0)
+            core_columns = cell.east_west.within(east, 0)
+            no_data[np.ix_(core_rows, core_columns)] = 1
     background = cells[0].rows.background.load(job)
     height = background.land.height(longitude, latitude)
     of_model = background.model_at(longitude, latitude, height)
@@ -89,9 +89,10 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     grids: dict[str, np.ndarray] = {"surface_height": height, "no_data": no_data}
     for quantity, blend in blends.items():
         defined = is_defined(quantity, longitude, latitude, on_grid=True)
-        (residual, grids[f"{quantity}_sigma"]), errors = np.split(
-            np.where(defined, blend.result(), np.nan), [2]
-        )
+        blended = np.where(defined, blend.result(), np.nan)
+        residual, sigma = blended[:2]
+        errors = blended[2:]
+        grids[f"{quantity}_sigma"] = sigma
         if output.ensemble:
             grids[f"{quantity}_ensemble"] = errors
         grids[quantity] = residual + of_model(quantity) + of_terrain(quantity)

@@ -1,6 +1,4 @@
-"""Whether the data hold the terrain's attraction; and if so, the ground whose attraction is removed
-and restored.
-"""
+"""Whether the data hold the terrain's attraction, and if so the ground to remove and restore."""
 
 from dataclasses import dataclass, replace
 
@@ -36,13 +34,15 @@ _SIGNIFICANT = 4.0
 _LEAST_CHANGE = 0.03
 """Of the density. Less does not matter, and would make an update solve all cells again."""
 _CLEARANCE = 100.0
-"""Metres above the ground, beyond twice its own error, from which a set of points is taken to fly.
-"""
+"""Metres above the ground, beyond twice its error, from which a set of points is taken to fly."""
 _FEW_BURIED = 0.2
 """Of a data set at one level. A ship's grid may reach so far ashore."""
 _MOST_FOR_DENSITY = 10_000
 """So many stations tell it to a percent."""
-_NO_TRACE = 'The data show little of the attraction of {}, so it is not removed. To insist, set reduction = "rtm".'
+_NO_TRACE = (
+    "The data show little of the attraction of {}, so it is not removed. "
+    'To insist, set reduction = "rtm".'
+)
 
 
 @dataclass(frozen=True)
@@ -84,9 +84,8 @@ def _ground(
         if isinstance(source, Data) and _feels_terrain(source, table)
     ]
     rising = [(data, table) for data, table in low if _rises(data, _on_dry_land(land, table))]
-    is_expected = (
-        workflow.expects_terrain and bool(low) and not any(_is_buried(land, *one) for one in low)
-    )
+    is_expected = workflow.expects_terrain and bool(low)
+    is_expected = is_expected and not any(_is_buried(land, data, table) for data, table in low)
     if not (rising or is_expected):
         return None, []
 
@@ -108,11 +107,11 @@ def _ground(
     potential_sigma = uncertainty.potential_sigma(land.degree, MILLIGAL * plate_gradient(density))
     ground = replace(ground, density=density, potential_sigma=potential_sigma)
     notes += map(routine, _notes(background, ground, [source.name for source, _ in rising]))
-    for source, table in samples if land.dem is None else []:
-        if folder_of(job, source) not in ground.in_the_air and table["lacks_height"].any():
-            notes.append(
-                routine(f"{source.name}: the rows without a height are put on that ground.")
-            )
+    if land.dem is None:
+        for source, table in samples:
+            if folder_of(job, source) not in ground.in_the_air and table["lacks_height"].any():
+                text = f"{source.name}: the rows without a height are put on that ground."
+                notes.append(routine(text))
     return ground, notes
 
 
@@ -134,21 +133,26 @@ def _with_masses(
         for source, table in samples
         if _flies(source, table, top.surface, sigma)
     ]
-    return Ground(relief, land.rock_density, flying, uncertainty.relief, sigma, sigma), uncertainty
+    ground = Ground(
+        masses=relief,
+        density=land.rock_density,
+        in_the_air=flying,
+        relief=uncertainty.relief,
+        height_sigma=sigma,
+        potential_sigma=sigma,
+    )
+    return ground, uncertainty
 
 
 def _sample(job: Job, source: Data | PointSet, cells: list[CellRows]) -> pd.DataFrame:
-    table = pd.concat(
-        [stored_table(job, rows, source) for rows in fullest_cells(job, [source], cells)]
-    )
+    fullest = fullest_cells(job, [source], cells)
+    table = pd.concat([stored_table(job, rows, source) for rows in fullest])
     return table.drop_duplicates(PLACE)
 
 
 def _feels_terrain(data: Data, table: pd.DataFrame) -> bool:
-    return (
-        "gravity" in quantity_named(data.signal).fields
-        and table["height"].min() < ABOVE_ALL_TERRAIN
-    )
+    sees_gravity = "gravity" in quantity_named(data.signal).fields
+    return sees_gravity and table["height"].min() < ABOVE_ALL_TERRAIN
 
 
 def _on_dry_land(land: Land, table: pd.DataFrame) -> pd.DataFrame:
@@ -164,21 +168,18 @@ def _rises(data: Data, table: pd.DataFrame) -> bool:
 
 
 def _is_buried(land: Land, data: Data, table: pd.DataFrame) -> bool:
-    """Data that the user has put at one level under the hills have been continued there, and feel
-    no hill as it is.
-    """
+    """Data at one level under the hills have been continued there, and feel no hill as it is."""
     if not isinstance(data.height, float) or land.dem is None:
         return False
-    top = land.dem.height(*table[PLACE[:2]].to_numpy().T, extended=True)
+    longitude, latitude, _ = table[PLACE].to_numpy().T
+    top = land.dem.height(longitude, latitude, extended=True)
     return bool(np.mean(top > data.height + _CLEARANCE) > _FEW_BURIED)
 
 
 def _flies(
     source: Data | PointSet, table: pd.DataFrame, top: Surface, height_sigma: Surface
 ) -> bool:
-    """Or otherwise keeps its own height, as the sea's surface does, and whatever the user has put
-    at one level.
-    """
+    """Or otherwise keeps its own height, like the sea's surface and whatever lies at one level."""
     quantity = quantity_named(source.signal)
     if quantity.is_oceanic or quantity.is_from_satellites or isinstance(source.height, float):
         return True
@@ -194,7 +195,8 @@ def _traces(
     on_land = []
     at_sea = []
     for data, table in sets:
-        is_ashore = background.land.top_of_masses(*table[PLACE[:2]].to_numpy().T) != 0
+        longitude, latitude, _ = table[PLACE].to_numpy().T
+        is_ashore = background.land.top_of_masses(longitude, latitude) != 0
         on_land.append(_share_of_effect(job, background, data, table[is_ashore]))
         at_sea.append(_share_of_effect(job, background, data, table[~is_ashore]))
     return on_land, at_sea
@@ -236,15 +238,16 @@ def _share_of_effect(job: Job, background: Background, data: Data, table: pd.Dat
 def _notes(background: Background, ground: Ground, rising: list[str]) -> list[str]:
     if background.workflow.removes_terrain and ground.density == background.land.rock_density:
         return []
-    done = f"terrain's attraction is removed and restored, with a density of {ground.density:,.0f} kg/m³."
-    notes = [
-        f"{', '.join(rising)}: gravity rises with the stations' heights, so the {done}"
-        if rising
-        else f"The {done}"
-    ]
+    density = f"{ground.density:,.0f} kg/m³"
+    done = f"terrain's attraction is removed and restored, with a density of {density}."
+    if rising:
+        notes = [f"{', '.join(rising)}: gravity rises with the stations' heights, so the {done}"]
+    else:
+        notes = [f"The {done}"]
     if background.dem is None:
         notes.append(
-            "There is no DEM, so the grids lie on the ground that the stations outline, which `surface_height` "
-            "records. Its uncertainty is part of the errors. Add a DEM under [terrain] for a better result."
+            "There is no DEM, so the grids lie on the ground that the stations outline, "
+            "which `surface_height` records. Its uncertainty is part of the errors. "
+            "Add a DEM under [terrain] for a better result."
         )
     return notes

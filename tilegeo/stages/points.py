@@ -1,6 +1,4 @@
-"""Blending the cells' predictions at one set of points, and comparing them with the values given
-there.
-"""
+"""Blending the cells' predictions at a set of points, and comparing them with the given values."""
 
 import numpy as np
 import pandas as pd
@@ -19,19 +17,18 @@ from tilegeo.workflow.job import Job
 
 
 def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) -> list[Finding]:
-    """For the [[points]] entry of this number, from the cells that hold any of it.
-
-    Returns notes.
-    """
+    """For the [[points]] entry of this number, from the cells that hold any of it. Gives notes."""
     source = job.workflow.points[number]
     folder = points_folder(job, source)
     pieces = {name: folder.file(name, pd.DataFrame).load() for name in folder.names()}
     table = pd.concat(pieces.values(), ignore_index=True).rename(columns={"value": "observed"})
     blended = _blended(job, source, pieces, cells)
-    predicted, (noise, relief, distance, is_data) = np.split(blended, [-len(SURROUNDINGS) - 1])
+    predicted, surroundings = np.split(blended, [-len(SURROUNDINGS) - 1])
+    nearby_noise, relief, distance, is_data = surroundings
     longitude = table["longitude"].to_numpy()
     latitude = table["latitude"].to_numpy()
-    reference, terrain = np.full((2, len(table)), np.nan)
+    reference = np.full(len(table), np.nan)
+    terrain = np.full(len(table), np.nan)
     if cells:
         background = cells[0].rows.background.load(job)
         inside = job.tiling.contains(longitude, latitude)
@@ -40,20 +37,24 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         place = longitude[inside], latitude[inside], height
         reference[inside] = background.model_values(source.quantity, *place)
         terrain[inside] = background.terrain_values(source.quantity, *place, on_ground)
-        terrain[inside] += background.gap_correction(
-            source.quantity, table.assign(reference=reference).iloc[inside], on_ground
-        )
+        with_reference = table.assign(reference=reference).iloc[inside]
+        terrain[inside] += background.gap_correction(source.quantity, with_reference, on_ground)
         table.loc[inside, "height"] = height
         table["height"] = table.get("given_height", table["height"])
     defined = is_defined(source.quantity, longitude, latitude, on_grid=False)
-    (residual, sigma), errors = np.split(np.where(defined, predicted, np.nan), [2])
-    noise = np.where(
-        np.isnan(own := np.asarray(table.get("sigma", np.nan))), np.nan_to_num(noise), own
-    )
+    predicted = np.where(defined, predicted, np.nan)
+    residual, sigma = predicted[:2]
+    errors = predicted[2:]
+    stated_noise = np.asarray(table.get("sigma", np.nan))
+    noise = np.where(np.isnan(stated_noise), np.nan_to_num(nearby_noise), stated_noise)
     table = table.assign(
-        reference=reference, predicted=reference + terrain + residual, predicted_sigma=sigma
+        reference=reference,
+        predicted=reference + terrain + residual,
+        predicted_sigma=sigma,
+        misfit_sigma=np.hypot(sigma, noise),
+        relief=relief,
+        distance=distance,
     )
-    table = table.assign(misfit_sigma=np.hypot(sigma, noise), relief=relief, distance=distance)
     statistics, findings = judged(source.name, source.quantity, table.assign(is_data=is_data > 0))
     store.write_points(draft, source.name, source.quantity, table, errors, statistics)
     return findings
@@ -62,9 +63,7 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
 def _blended(
     job: Job, source: PointSet, pieces: dict[str, pd.DataFrame], cells: list[SolvedCell]
 ) -> Floats:
-    """Rows of the residual, its sigma, any ensemble, the `SURROUNDINGS` and `is_data`, for all
-    points in order.
-    """
+    """Rows of the residual, its sigma, any ensemble, `SURROUNDINGS` and `is_data`, by point."""
     size = 3 + job.workflow.output.ensemble + len(SURROUNDINGS)
     # A cell without like data knows nothing of the surroundings, so each row has its own weights.
     totals = {name: np.zeros((2, size, len(rows))) for name, rows in pieces.items()}
@@ -76,13 +75,12 @@ def _blended(
                 raise DamagedWork(
                     f"{job.store}: stored points of {source.name} are missing. Run again."
                 )
-            weight = job.tiling.weight(
-                solved.rows.cell, rows["longitude"].to_numpy(), rows["latitude"].to_numpy()
-            )
+            longitude = rows["longitude"].to_numpy()
+            latitude = rows["latitude"].to_numpy()
+            weight = job.tiling.weight(solved.rows.cell, longitude, latitude)
             own = predicted[:, start : start + len(rows)]
-            totals[name][:, : len(own), rows["position"]] += weight * np.array(
-                [np.nan_to_num(own), np.isfinite(own)]
-            )
+            value_and_count = np.array([np.nan_to_num(own), np.isfinite(own)])
+            totals[name][:, : len(own), rows["position"]] += weight * value_and_count
             start += len(rows)
     total, weight = np.concatenate(list(totals.values()), axis=2)
     return total / np.where(weight > 0, weight, np.nan)

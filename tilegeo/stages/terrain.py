@@ -1,6 +1,4 @@
-"""The residual terrain's effect on each of a cell's observations, and their heights above the
-ground.
-"""
+"""The residual terrain's effect on a cell's observations, and their heights above the ground."""
 
 from dataclasses import replace
 from functools import partial
@@ -35,6 +33,7 @@ def model_terrain(job: Job, rows: CellRows, background: StoredBackground) -> Cel
 
 def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
     background = rows.background.load(job)
+    land = background.land
     effects = {}
     for data in job.workflow.data:
         if not rows.count(job, data):
@@ -42,24 +41,19 @@ def _effects(job: Job, rows: CellRows) -> dict[str, Floats]:
         table = stored_table(job, rows, data)
         folder = folder_of(job, data)
         longitude, latitude, given = table[PLACE].to_numpy().T
-        on_ground = background.land.is_on_ground(folder)
-        height = background.land.true_heights(table, on_ground)
+        on_ground = land.is_on_ground(folder)
+        height = land.true_heights(table, on_ground)
         terrain = partial(background.terrain_values, data.signal, on_ground=on_ground)
         effect = mean_of(terrain, data.mean_over, _TERRAIN_DEGREE, longitude, latitude, height)
         effect += background.gap_correction(data.signal, table, on_ground)
         # The model was removed before the ground was known, and from geoid heights before its
         # density was.
-        has_other_density = (
-            data.signal == "geoid" and background.land.density != background.land.rock_density
-        )
+        has_other_density = data.signal == "geoid" and land.density != land.rock_density
         if has_other_density or not np.allclose(height, given, atol=_SAME_HEIGHT):
             model = partial(background.model_values, data.signal)
             degree = background.removed.degree or 0
-            effect += (
-                mean_of(model, data.mean_over, degree, longitude, latitude, height)
-                - table["reference"].to_numpy()
-            )
-        effects[folder] = np.array(
-            [effect, *background.land.draped(longitude, latitude, height, on_ground)]
-        )
+            reference = mean_of(model, data.mean_over, degree, longitude, latitude, height)
+            effect += reference - table["reference"].to_numpy()
+        above, ground = land.draped(longitude, latitude, height, on_ground)
+        effects[folder] = np.array([effect, above, ground])
     return effects
