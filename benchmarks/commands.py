@@ -1,6 +1,6 @@
 """Whole commands, each beside its peer in the same run: python -m benchmarks.commands [NAME ...]
 
-The peers are GPBoost (pip install '.[peers]') and tilegeo's first release, which is taken from this
+The peers are GPBoost (pip install '.[peers]') and tilegeo's last release, which is taken from this
 clone's history. The input and the stores stay in workflows/input/commands.
 """
 
@@ -25,7 +25,7 @@ from benchmarks.real_data import DATA, ROOT
 
 FOLDER = ROOT / "workflows" / "input" / "commands"
 MODEL_CACHE = FOLDER / "cache"
-RELEASE = "466d050"
+RELEASE = "0726503"
 
 
 def timed(*arguments, source=ROOT):
@@ -71,10 +71,6 @@ def release():
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(source, filter="data")
-        # The release does not run with later versions of the first library, and the second is no
-        # longer installed.
-        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", source]
-        subprocess.run([*pip, "boule==0.6.*", "tifffile"], check=True)
     return source
 
 

@@ -20,7 +20,8 @@ GROUPS = {
     "Results": "export write_report plot_map plot_coverage plot_cell",
     "Reading": "read_table read_grid read_dem read_icgem",
     "Remove and restore": "ReferenceField ResidualTerrain",
-    "Collocation": "Observations Spectrum fit_spectrum covariance_table estimate_sigma Collocation",
+    "Collocation": "Observations Spectrum fit_spectrum covariance_table estimate_sigma Collocation "
+    "Model read_model cell_observations",
     "Grids": "GridInput combine_grids noise_spectrum",
     "Heights": "orthometric_heights Heights",
     "Altimetry": (
@@ -97,7 +98,7 @@ def entry(name, thing, level):
         inspect.isclass(thing)
         and (
             issubclass(thing, Exception)
-            or name in ("Observations", "Plan", "Status", "Heights", "TrackFit")
+            or name in ("Observations", "Plan", "Status", "Heights", "TrackFit", "Model")
         )
     ):
         parameters = [
@@ -111,7 +112,7 @@ def entry(name, thing, level):
     fields = [
         f"`{one}`"
         for one in getattr(thing, "__dataclass_fields__", ())
-        if not signature and name != "Observations" and one[0] != "_"
+        if not signature and name not in ("Observations", "Model") and one[0] != "_"
     ]
     return f"\n{level} `{name}{signature}`\n\n{inspect.getdoc(thing)}\n" + (
         f"\nFields: {', '.join(fields)}.\n" if fields else ""

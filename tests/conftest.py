@@ -49,7 +49,7 @@ def store(client, tmp_path_factory):
         table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0], "value"
     ] += 80
     workflow = small.workflow(
-        folder, table.assign(track=np.where(table.index % 2, small.HOSTILE, "b")), covariance={}
+        folder, table.assign(track=np.where(table.index % 2, small.HOSTILE, "b"))
     )
     workflow["data"][0]["parameters"] = ["bias"]
     workflow["points"] = [

@@ -79,7 +79,6 @@ def record_store(archive):
         folder, table = Path(name), small.gravity(400)
         table.loc[7, ["longitude", "latitude", "value"]] = 10.5, 40.5, 90.0
         small.workflow(folder, table.assign(track=table.index % 4).round(4))
-        (folder / "spectrum.txt").unlink()
         (folder / "workflow.toml").write_text(
             "region = {bounds = [10, 12, 40, 41], spacing = 0.25, cell = 1}\n"
             'data = [{path = "gravity.csv", quantity = "gravity_anomaly", parameters = ["bias"]}]\n'

@@ -56,15 +56,21 @@ def model(folder):
 
 
 def workflow(folder, table=None, bounds=(10, 12, 40, 42), **sections):
-    """One data set with a fixed spectrum in four cells."""
+    """One data set in four cells, with all defaults."""
     folder.mkdir(exist_ok=True)
     (gravity() if table is None else table).drop(columns="quantity").to_csv(
         folder / "gravity.csv", index=False
     )
-    np.savetxt(folder / "spectrum.txt", np.column_stack([np.arange(VARIANCES.size), VARIANCES]))
     return {
         "region": {"bounds": list(bounds), "spacing": 0.25, "cell": 1},
         "data": [{"path": str(folder / "gravity.csv"), "quantity": "gravity_anomaly"}],
-        "covariance": {"fit": "fixed", "degree_variances": str(folder / "spectrum.txt")},
         "output": {"path": str(folder / "result.zarr")},
     } | sections
+
+
+def textbook_workflow(folder, table=None, bounds=(10, 12, 40, 42), **sections):
+    """The same with `VARIANCES` as a fixed spectrum, for comparisons with the textbook."""
+    covariance = {"fit": "fixed", "degree_variances": str(folder / "spectrum.txt")}
+    job = workflow(folder, table, bounds, **{"covariance": covariance} | sections)
+    np.savetxt(folder / "spectrum.txt", np.column_stack([np.arange(VARIANCES.size), VARIANCES]))
+    return job

@@ -1,6 +1,4 @@
-"""The inputs that the first release got wrong, which lie beside the real data, and all real sets,
-which are sound.
-"""
+"""The hard inputs that lie beside the real data, and all real sets, which are sound."""
 
 import shutil
 import tomllib

@@ -12,7 +12,7 @@ CELLS = 24
 
 
 def many_cells(folder):
-    return small.workflow(
+    return small.textbook_workflow(
         folder, small.gravity(3000, box=(9.5, 16.5, 39.5, 44.5)), bounds=(10, 16, 40, 44)
     )
 

@@ -51,7 +51,7 @@ def tls(tmp_path):
 def test_separate_processes_over_tls_with_the_store_on_s3_equal_the_local_result(
     tmp_path, run, s3, tls
 ):
-    workflow = small.workflow(tmp_path, small.gravity(600), covariance={}, stations=small.QUICK)
+    workflow = small.workflow(tmp_path, small.gravity(600), stations=small.QUICK)
     workflow["points"] = [{"path": workflow["data"][0]["path"], "quantity": "gravity_anomaly"}]
     local, file = run(workflow), tmp_path / "scheduler.json"
     s3.put(workflow["data"][0]["path"], "bucket/input/gravity.csv")

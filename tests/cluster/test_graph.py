@@ -70,7 +70,7 @@ def test_chunk_waits_only_for_the_cells_under_it(tmp_path):
 
 def test_failed_cell_is_a_failed_task_for_dask_and_the_others_are_solved(tmp_path):
     crowd = small.gravity(300, (9.6, 9.7, 42.3, 42.4)).assign(sigma=1e-9)
-    workflow = small.workflow(tmp_path, pd.concat([small.gravity(), crowd]))
+    workflow = small.textbook_workflow(tmp_path, pd.concat([small.gravity(), crowd]))
     with (
         loopback_cluster(1) as cluster,
         pytest.raises(tilegeo.SolverError, match="1 of 4 cells failed: r1c1"),

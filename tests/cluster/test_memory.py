@@ -27,7 +27,7 @@ SMALL_WORKER = "900MB"
 
 def crowded(folder, name="result.zarr"):
     """Four cells of about 6,000 observations each."""
-    workflow = small.workflow(folder, small.gravity(13_500), solver={"method": "dense"})
+    workflow = small.textbook_workflow(folder, small.gravity(13_500), solver={"method": "dense"})
     workflow["data"][0]["margin"] = 0.5
     return workflow | {"output": {"path": str(folder / name)}}
 

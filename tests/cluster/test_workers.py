@@ -82,7 +82,7 @@ def with_another_version(address, folder, hidden):
         folder / "tilegeo",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    with (folder / "tilegeo" / "arrays.py").open("a") as source:
+    with (folder / "tilegeo" / "errors.py").open("a") as source:
         source.write("# changed\n")
     return started(worker_command(address, "--nthreads", 1), folder, {"PYTHONPATH": str(folder)})
 

@@ -75,7 +75,9 @@ def test_errors_shared_by_two_data_sets_through_a_workflow(run, tmp_path):
     errors = 0.1 * signal + 1e-3 * np.diag(np.diag(signal))
     values = np.linalg.cholesky(signal + errors) @ random.standard_normal(120)
     np.save(tmp_path / "errors.npy", errors)
-    workflow = small.workflow(tmp_path, region={"bounds": [10, 12, 40, 42], "spacing": 0.5})
+    workflow = small.textbook_workflow(
+        tmp_path, region={"bounds": [10, 12, 40, 42], "spacing": 0.5}
+    )
     workflow["data"] = []
     for own, first in zip(tables, (0, 60), strict=True):
         name = own["quantity"][0]

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from tilegeo.collocation.likelihood import most_probable
 
 from benchmarks.finite import true_values
 from tests import small, textbook
 from tilegeo import Collocation, Observations, Spectrum
 from tilegeo.collocation.solvers import choose
 from tilegeo.field.points import Points
-from tilegeo.numerics.lapack import NotPositiveDefinite
 from tilegeo.simulation.truth import random_model
 
 ROUGH = Spectrum.tscherning_rapp(max_degree=1500).variances * (np.arange(1501) > 100)
@@ -91,12 +89,3 @@ def test_auto_weighs_time_and_memory():
     assert choose(2000, 500, 1e10) == "dense"
     assert choose(8000, 50_000, 1e10) == "sparse"
     assert choose(60_000, 1, 1e12) == "sparse"
-
-
-def test_likelihood_search_leaves_a_start_whose_matrix_does_not_factor():
-    def cost(parameters):
-        if parameters[0] > 2:
-            raise NotPositiveDefinite(0)
-        return 1000 * (parameters[0] - 0.5) ** 2
-
-    assert most_probable(cost, np.array([3.0]), 1000) == pytest.approx(0.5, abs=0.01)

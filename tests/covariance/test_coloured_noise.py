@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import eval_legendre
 
-from tests.stations import simulated
+from tests.model import simulated
 from tilegeo import Observations, Spectrum
 from tilegeo.covariance.binning import CHORD, NOISE
 from tilegeo.covariance.empirical import empirical_covariances

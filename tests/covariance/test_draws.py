@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.covariance.test_varying import COVARIANCE, on_hills
-from tilegeo import SeaSurface
+from tests.model.test_signal import COVARIANCE, MODEL, on_hills
 from tilegeo.covariance.draws import Draws
 from tilegeo.field.points import Points
+from tilegeo.model.signal import Sea
 
 NAMES = (
     "geoid gravity_anomaly deflection_east potential_ee potential_en potential_nr "
@@ -17,10 +17,8 @@ NAMES = (
 
 
 def test_drawn_fields_have_the_covariance_of_the_model():
-    covariance, random = (
-        replace(COVARIANCE, even=replace(COVARIANCE.even, sea=SeaSurface(0.3, 80, 0.3))),
-        np.random.default_rng(0),
-    )
+    covariance = replace(MODEL, sea=Sea(0.3, 80, 0.3)).covariance
+    random = np.random.default_rng(0)
     places = [
         random.uniform([10.5, 40.5, 0, 0], [10.8, 40.8, 2e3, 30], (6, 4)).T for _ in NAMES.split()
     ]

@@ -36,7 +36,7 @@ def surveyed(model, random, count, box, sigma=2.0, quantity="gravity_anomaly"):
 
 
 def rough_workflow(folder, table, bounds, **sections):
-    workflow = small.workflow(folder, table, bounds, **sections)
+    workflow = small.textbook_workflow(folder, table, bounds, **sections)
     np.savetxt(folder / "spectrum.txt", np.column_stack([np.arange(ROUGH.size), ROUGH]))
     return workflow
 
@@ -74,7 +74,7 @@ def test_ensemble_is_seeded_reaches_points_and_empty_cells_and_is_exported(run, 
     nodes = pd.DataFrame({"longitude": [10.25, 11, 13.75], "latitude": [40.5, 41, 41.75]})
     nodes.to_csv(tmp_path / "nodes.csv", index=False)
     table = small.gravity(box=(9.5, 11.5, 39.5, 42.5)).assign(track=np.arange(250) % 3)
-    workflow = small.workflow(
+    workflow = small.textbook_workflow(
         tmp_path,
         table,
         (10, 14, 40, 42),
@@ -171,7 +171,7 @@ def test_a_models_means_leave_nothing_when_it_is_removed(run, tmp_path, data):
         np.add.outer(table["longitude"].to_numpy(), across),
         np.add.outer(table["latitude"].to_numpy(), along),
     )
-    workflow = small.workflow(
+    workflow = small.textbook_workflow(
         tmp_path,
         table.assign(value=field.evaluate("gravity_anomaly", *inside).mean(axis=1)),
         reference={"model": path},

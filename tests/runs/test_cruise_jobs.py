@@ -38,7 +38,7 @@ def sailed():
 
 
 def workflow_of(folder, table, **keys):
-    workflow = small.workflow(folder, table, bounds=(16.5, 19.5, 34, 36), covariance={})
+    workflow = small.workflow(folder, table, bounds=(16.5, 19.5, 34, 36))
     workflow["data"][0] |= {"parameters": ["bias", "tilt"], "margin": 0.4, **keys}
     workflow["region"]["cell"], workflow["output"]["quantities"] = 1.5, ["gravity_anomaly"]
     return workflow
@@ -108,7 +108,7 @@ def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
     terrain = {"dem": tmp_path / "dem.nc", "reduction": "rtm", "degree": 360}
     misfit = {}
     for keys in ({}, {"filter_length": 12}):
-        workflow = small.workflow(
+        workflow = small.textbook_workflow(
             tmp_path, table.assign(quantity="", sigma=1), (10, 10.5, 45, 45.25), terrain=terrain
         )
         workflow["data"][0] |= keys

@@ -7,8 +7,10 @@ from tests import small
 
 def test_spectral_in_the_pipeline(run, tmp_path):
     table = small.gridded_gravity()[1].assign(sigma=2.0)
-    dense = run(small.workflow(tmp_path / "dense", table))
-    workflow = small.workflow(tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"})
+    dense = run(small.textbook_workflow(tmp_path / "dense", table))
+    workflow = small.textbook_workflow(
+        tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"}
+    )
     degree = np.arange(1800)
     np.savetxt(tmp_path / "noise.txt", np.column_stack([degree, 4 * (2 * degree + 1) / 1800**2]))
     workflow["data"][0]["noise_spectrum"] = tmp_path / "noise.txt"

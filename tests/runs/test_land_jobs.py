@@ -12,9 +12,9 @@ from tilegeo.field.separation import Topography
 def test_outlier_is_listed_by_line_and_removed_when_asked(run, tmp_path):
     table = small.gravity(900)
     row = table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0]
-    clean = run(small.workflow(tmp_path / "clean", table.drop(row)))
+    clean = run(small.textbook_workflow(tmp_path / "clean", table.drop(row)))
     table.loc[row, "value"] += 60
-    result = run(small.workflow(tmp_path, table, screening={"remove": True}))
+    result = run(small.textbook_workflow(tmp_path, table, screening={"remove": True}))
     outliers = xr.open_zarr(tmp_path / "result.zarr", group="outliers").to_dataframe()
     assert outliers["line"].tolist() == [row + 2]
     assert outliers["file"][0].endswith("gravity.csv")
@@ -37,7 +37,7 @@ def test_observed_gravity_terrain_and_geoid_through_the_pipeline(run, tmp_path):
     table = table.assign(
         height=height, value=normal + terrain.evaluate("gravity_anomaly", east, north, height)
     )
-    workflow = small.workflow(
+    workflow = small.textbook_workflow(
         tmp_path, table, terrain={"dem": tmp_path / "dem.nc", "reduction": "rtm", "degree": 180}
     )
     workflow["data"][0] |= {"quantity": "gravity", "block": 0.2}
@@ -61,7 +61,7 @@ def test_zero_level_is_stated_and_old_anomalies_are_corrected(run, tmp_path):
     true = tilegeo.ReferenceField(model, w0=62_636_853.4)
     lacking = 0.874 - 14 + 16.3 - 13.7 * np.sin(np.radians(table["latitude"])) ** 2
     table = table.assign(value=true.evaluate("gravity_anomaly", *place) - lacking)
-    workflow = small.workflow(
+    workflow = small.textbook_workflow(
         tmp_path, table, reference={"model": tmp_path / "model.gfc", "w0": "IHRS"}
     )
     workflow["data"][0]["corrections"] = ["atmosphere", "potsdam", "1930"]

@@ -27,7 +27,7 @@ def test_cells_that_see_all_data_blend_to_the_textbook_solution(run, tmp_path):
     places = pd.DataFrame(
         {"longitude": [11.0, 50, 10.2], "latitude": [41.0, 41, 41.9], "height": [900.0, 0, 0]}
     )
-    workflow = small.workflow(
+    workflow = small.textbook_workflow(
         tmp_path, points=[{"path": tmp_path / "check.csv", "quantity": "height_anomaly"}]
     )
     places.assign(value=[1, 2, 3]).to_csv(tmp_path / "check.csv", index=False)
@@ -64,15 +64,17 @@ def test_regions_across_0_and_180_equal_the_same_data_elsewhere(run, tmp_path, w
     moved["longitude"] = np.where(
         moved.index % 2, moved["longitude"] % 360, (moved["longitude"] + 180) % 360 - 180
     )
-    result = run(small.workflow(tmp_path / "moved", moved, (*bounds, 40, 42)))
+    result = run(small.textbook_workflow(tmp_path / "moved", moved, (*bounds, 40, 42)))
     np.testing.assert_allclose(
-        result["height_anomaly"], run(small.workflow(tmp_path))["height_anomaly"], atol=1e-5
+        result["height_anomaly"],
+        run(small.textbook_workflow(tmp_path))["height_anomaly"],
+        atol=1e-5,
     )
     assert (np.diff(result["longitude"]) > 0).all()
 
 
 def test_cell_without_data_has_the_prior_error_and_a_flag(run, tmp_path):
-    result = run(small.workflow(tmp_path, bounds=(10, 16, 40, 42)))
+    result = run(small.textbook_workflow(tmp_path, bounds=(10, 16, 40, 42)))
     far, near = result.sel(longitude=16, latitude=41), result.sel(longitude=11, latitude=41)
     place = pd.DataFrame({"quantity": ["geoid"], "longitude": 16, "latitude": 41, "height": 0})
     assert (far["no_data"], near["no_data"], far["height_anomaly"]) == (1, 0, 0)
@@ -84,9 +86,11 @@ def test_cell_without_data_has_the_prior_error_and_a_flag(run, tmp_path):
 def test_repeated_rows_count_once_and_remeasured_ones_are_averaged(run, tmp_path):
     table = small.gravity()
     pairs = [table.assign(value=table["value"] + shift, sigma=2 * 2**0.5) for shift in (-1, 1, 1)]
-    result = run(small.workflow(tmp_path / "twice", pd.concat(pairs)))
+    result = run(small.textbook_workflow(tmp_path / "twice", pd.concat(pairs)))
     np.testing.assert_allclose(
-        result["height_anomaly"], run(small.workflow(tmp_path))["height_anomaly"], atol=1e-5
+        result["height_anomaly"],
+        run(small.textbook_workflow(tmp_path))["height_anomaly"],
+        atol=1e-5,
     )
     assert "repeat another" in result.attrs["notes"]
 
@@ -102,7 +106,7 @@ def test_rows_with_missing_values_are_reported(run, tmp_path):
 
 def test_failing_cell_is_named(run, tmp_path):
     with pytest.raises(SolverError, match=r"cell r\dc\d \(longitude.*sigma"):
-        run(small.workflow(tmp_path, small.gravity(1500).assign(sigma=1e-9)))
+        run(small.textbook_workflow(tmp_path, small.gravity(1500).assign(sigma=1e-9)))
 
 
 def test_result_is_replaced_only_when_asked(run, tmp_path):
@@ -121,8 +125,8 @@ def test_foreign_folder_is_never_replaced(run, tmp_path):
 
 
 def test_finite_solver_runs_and_records_its_support(run, tmp_path):
-    dense = run(small.workflow(tmp_path / "dense"))["height_anomaly"]
-    finite = run(small.workflow(tmp_path, solver={"method": "finite"}))["height_anomaly"]
+    dense = run(small.textbook_workflow(tmp_path / "dense"))["height_anomaly"]
+    finite = run(small.textbook_workflow(tmp_path, solver={"method": "finite"}))["height_anomaly"]
     assert 0 < (finite - dense).std() < 0.3 * dense.std()
     assert (xr.open_zarr(tmp_path / "result.zarr", group="cells")["support"] > 0).all()
 
@@ -167,9 +171,7 @@ def test_every_node_has_a_cell_and_weights_add_to_one_inside(west, width, south,
 
 def test_data_that_no_covariance_explains_are_pointed_out(run, tmp_path):
     result = run(
-        small.workflow(
-            tmp_path, small.gravity(600).assign(value=30.0), covariance={}, stations=small.QUICK
-        )
+        small.workflow(tmp_path, small.gravity(600).assign(value=30.0), stations=small.QUICK)
     )
     assert "misfit their own data" in result.attrs["notes"]
     assert "must guess the long waves" in result.attrs["notes"]

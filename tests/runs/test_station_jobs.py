@@ -9,7 +9,7 @@ import xarray as xr
 
 import tilegeo
 from benchmarks import stations as real
-from tests.stations import simulated
+from tests.model import simulated
 from tilegeo.store.result import open_table
 
 SIGNAL, HILLS = simulated.field(simulated.ANOMALY_VARIANCES / 4, 1), simulated.hills()

@@ -19,7 +19,7 @@ from tilegeo import SolverError, StoreError
 
 def twelve_cells(folder, table=None):
     table = small.gravity(6000, (9.5, 14.5, 39.5, 43.5)) if table is None else table
-    workflow = small.workflow(folder, table, (10, 14, 40, 43), covariance={}, stations=small.QUICK)
+    workflow = small.workflow(folder, table, (10, 14, 40, 43), stations=small.QUICK)
     workflow["region"]["spacing"] = 0.05
     return workflow
 
@@ -158,7 +158,7 @@ def test_update_names_the_change_and_redoes_only_the_cells_that_it_touches(tmp_p
 def test_one_failing_cell_does_not_stop_the_rest(tmp_path, run):
     table = small.gravity(600, (9.5, 14.5, 39.5, 43.5))
     crowd = small.gravity(300, (9.6, 9.7, 43.3, 43.4)).assign(sigma=1e-9)
-    workflow = small.workflow(tmp_path, pd.concat([table, crowd]), (10, 14, 40, 43))
+    workflow = small.textbook_workflow(tmp_path, pd.concat([table, crowd]), (10, 14, 40, 43))
     with pytest.raises(SolverError, match="1 of 12 cells failed: r1c1"):
         run(workflow)
     with started(["tilegeo", "status", "result.zarr", "--json"], tmp_path) as process:
@@ -204,7 +204,7 @@ def test_run_that_stops_while_it_publishes_leaves_no_half_result(
 
 
 def test_status_is_finished_once_a_run_has_returned_the_result(tmp_path, run):
-    workflow, store = small.workflow(tmp_path), tmp_path / "result.zarr"
+    workflow, store = small.textbook_workflow(tmp_path), tmp_path / "result.zarr"
     run(workflow)
     small.gravity(300, (10.1, 10.2, 40.1, 40.2)).assign(sigma=1e-9).to_csv(
         tmp_path / "crowd.csv", index=False

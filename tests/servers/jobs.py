@@ -12,7 +12,7 @@ CELLS = 36
 
 def long_workflow(folder):
     table = small.gravity(5000, box=(9.5, 16.5, 39.5, 46.5))
-    return small.workflow(folder, table, bounds=(10, 16, 40, 46))
+    return small.textbook_workflow(folder, table, bounds=(10, 16, 40, 46))
 
 
 def cells_done(store):

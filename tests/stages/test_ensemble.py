@@ -20,7 +20,7 @@ def test_drawn_errors_do_not_hang_on_the_last_digits_of_a_place():
     def drawn(rounding):
         longitude, latitude, height = place + rounding
         points = replace(data.points, longitude=longitude, latitude=latitude, height=height)
-        return _errors_of(replace(data, points=points), np.array(["survey"]), Draws(3))
+        return _errors_of(replace(data, points=points), Draws(3))
 
     np.testing.assert_array_equal(drawn(1e-13), drawn(-1e-13))
     assert np.unique(drawn(0.0)).size == 3000

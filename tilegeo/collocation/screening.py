@@ -8,18 +8,17 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import cKDTree
 
 from tilegeo.field.observations import Observations
-from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
+from tilegeo.numerics.arrays import Flags, Floats, Integers, Selection, indices_by_label
 from tilegeo.numerics.robust import robust_sigma, weight
 
 _NEIGHBOURS = 30
 """The median size of so many residuals tells how rough the field is, to about a fifth."""
-_MOST_FOLLOWED = 2500
-_FOLLOWED_PER_OUTLIER = 8
-"""An outlier spoils the residuals around it, so these are followed as it is taken out. Their
-number bounds a block of Q."""
+_MOST_FOLLOWED = 2000
+"""Residuals that are followed as outliers are taken out. Their number bounds a block of Q."""
 _UNTESTABLE = 1e-7
 """Of Q_ii times the noise variance. Below it, free parameters take the observation up whole."""
 _LEAST_CALIBRATION = 0.8
@@ -70,8 +69,8 @@ def leave_one_out(
 ) -> LeftOut:
     """An outlier lies `threshold` sigmas out, and further where its neighbours misfit too.
 
-    Neighbours are of the same quantity, or of the same of some `sets`.
-    Unless the covariance `is_scaled` to the data, the neighbours alone tell how large a sigma is.
+    These are of the same quantity, or of the same of some `sets`. Unless the covariance
+    `is_scaled` to the data, the neighbours alone tell how large a sigma is.
     """
 
     def where_testable(diagonal: Floats) -> Floats:
@@ -79,53 +78,63 @@ def leave_one_out(
 
     w = solution.weights()
     diagonal = where_testable(solution.precision_diagonal())
-    ratio = w / np.sqrt(diagonal)
-    kept = np.ones(w.size)
+
+    def size(index: Selection = slice(None)) -> Floats:
+        return np.nan_to_num(np.abs(w[index]) / np.sqrt(diagonal[index]))
+
     # Only the larger ones can stand out.
-    judged = np.abs(ratio) > (threshold if is_scaled else np.median(np.nan_to_num(np.abs(ratio))))
-    limit = np.full(w.size, float(threshold))
+    suspects = np.flatnonzero(size() > (threshold if is_scaled else np.median(size())))
     sets = observations.points.group_label if sets is None else sets
-    usual = _usual_size(observations.points.vectors.T, sets, ratio, judged)
-    limit[judged] *= usual.clip(1.0 if is_scaled else 1e-9)
-    excess = np.nan_to_num(np.abs(ratio) / limit)
-    count = min(_MOST_FOLLOWED, _FOLLOWED_PER_OUTLIER * np.count_nonzero(excess > 1), w.size)
-    if not count:
-        return LeftOut(w / diagonal, diagonal**-0.5, kept)
+    around = _neighbours(observations, np.where(np.isnan(diagonal), -1, sets), suspects)
 
-    # The worst goes first, and the others are judged without it.
-    followed = np.argsort(-excess, kind="stable")[:count]
+    def limits() -> Floats:
+        usual = np.where(around[:, 0] < 0, 1.0, robust_sigma(size()[around], axis=1))
+        limit = np.full(w.size, float(threshold))
+        limit[suspects] *= usual.clip(1.0 if is_scaled else 1e-9)
+        return limit
+
+    # An outlier spoils the residuals around it, and so raises its own limit too.
+    excess = (size() / limits())[suspects]
+    worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)]
+    followed = pd.unique(np.append(suspects[worst_first], around[worst_first]))
+    followed = followed[followed >= 0][:_MOST_FOLLOWED]
+    if not followed.size:
+        return LeftOut(w / diagonal, diagonal**-0.5, np.ones(w.size))
+
+    # So the worst goes first, and the others are judged without it. Then the limits are set anew.
     block = solution.precision(followed)
-    removed = np.empty((count, count))
-    for turn in range(count):
-        current = w[followed] / np.sqrt(diagonal[followed])
-        deserved = weight(current, limit[followed])
-        candidates = np.flatnonzero((deserved < 1) & (kept[followed] == 1))
-        if not candidates.size:
-            break
-        worst = candidates[np.argmax(np.abs(current[candidates]))]
-        row = followed[worst]
-        kept[row] = deserved[worst]
-        # Without observation k, Q becomes Q − q qᵀ and w becomes w − q w_k/√Q_kk,
-        # where q = Q[k]/√Q_kk.
-        root = np.sqrt(diagonal[row])
-        current_row = block[worst] - removed[:turn, worst] @ removed[:turn]
-        removed[turn] = current_row / root * (kept[followed] == 1)
-        w[followed] -= removed[turn] * w[row] / root
-        diagonal[followed] -= removed[turn] ** 2
-        diagonal = where_testable(diagonal)
-    return LeftOut(w / diagonal, diagonal**-0.5, kept)
+    removed = np.empty(block.shape)
+    is_outlier = np.zeros(w.size, bool)
+    for _ in range(2):
+        limit = limits()[followed]
+        while (is_beyond := (size(followed) > limit) & ~is_outlier[followed]).any():
+            worst = int(np.argmax(size(followed) * is_beyond))
+            row = followed[worst]
+            is_outlier[row] = True
+            # Without observation k, Q becomes Q − q qᵀ and w becomes w − q w_k/√Q_kk,
+            # where q = Q[k]/√Q_kk.
+            root = np.sqrt(diagonal[row])
+            turn = np.count_nonzero(is_outlier[followed]) - 1
+            q = (block[worst] - removed[:turn, worst] @ removed[:turn]) / root
+            q *= ~is_outlier[followed]
+            w[followed] -= q * w[row] / root
+            diagonal[followed] -= q**2
+            removed[turn] = q
+            diagonal = where_testable(diagonal)
+    deserved = np.where(is_outlier, weight(size(), limits()), 1.0)
+    return LeftOut(w / diagonal, diagonal**-0.5, deserved)
 
 
-def _usual_size(vectors: Floats, sets: Integers, ratio: Floats, wanted: Flags) -> Floats:
-    """Of the ratios of the same set around each `wanted` observation; 1 if they are few."""
-    size = np.ones(ratio.size)
-    for index in indices_by_label(sets):
-        known = index[np.isfinite(ratio[index])]
-        own = known[wanted[known]]
-        if own.size and known.size >= _NEIGHBOURS:
-            _, nearest = cKDTree(vectors[known]).query(vectors[own], _NEIGHBOURS)
-            size[own] = robust_sigma(ratio[known][nearest], axis=1)
-    return size[wanted]
+def _neighbours(observations: Observations, sets: Integers, wanted: Integers) -> Integers:
+    """The nearest of the same set, for each of the `wanted` (rows); −1 if the set is too small."""
+    vectors = observations.points.vectors.T
+    found = np.full((wanted.size, _NEIGHBOURS), -1)
+    for own in indices_by_label(sets[wanted]):
+        members = np.flatnonzero(sets == sets[wanted[own[0]]])
+        if members.size >= _NEIGHBOURS:
+            _, nearest = cKDTree(vectors[members]).query(vectors[wanted[own]], _NEIGHBOURS)
+            found[own] = members[nearest]
+    return found
 
 
 def leave_tracks_out(solution: Precision, observations: Observations, members: Integers) -> Floats:

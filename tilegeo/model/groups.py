@@ -19,8 +19,6 @@ from tilegeo.numerics.arrays import Flags, Floats
 _SIGNIFICANT = 3.0
 _LEAST_OFFSET = 0.2
 """A survey's offset is believed beyond so many sigmas, and matters beyond so many mGal."""
-_LEVEL_SIGMA = 1.0
-"""In mGal. Even a sound survey may miss the reference model by that, as by the atmosphere."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,9 +160,12 @@ class Pass(Kind):
         return np.hstack([plane * (points.quantity == one)[:, None] for one in quantities])
 
 
+@dataclass(frozen=True)
 class Survey(Kind):
     """Gravity stations of one agency or campaign. Most have no offset, and a few a large one."""
 
+    level_sigma: float = 1.0
+    """In mGal. Even a sound survey may miss the reference model by that, as by the atmosphere."""
     free_sigmas = (10.0, 0.0)
     """In mGal. The old Potsdam datum, the largest common offset, is 14 mGal off."""
     is_one_track = True
@@ -187,7 +188,7 @@ class Survey(Kind):
         offset = bias - bias[largest]
         offset *= np.abs(offset) > np.maximum(significant * sigma, _LEAST_OFFSET)
         agreeing_area = (offset[:, None] == offset) @ area
-        misfit = (bias[largest] + offset) ** 2 / (variance[largest] + _LEVEL_SIGMA**2)
+        misfit = (bias[largest] + offset) ** 2 / (variance[largest] + self.level_sigma**2)
         datum = np.argmin(misfit - 2 * np.log(agreeing_area))
         return found.assign(bias=offset - offset[datum], bias_sigma=sigma)
 

@@ -202,7 +202,7 @@ def most_probable(
         step = damping * np.linalg.solve(information + prior_weight, slope)
         step /= max(1.0, np.abs(step).max(initial=0) / _LONGEST_STEP)
         theta = theta + step
-        if step @ slope < _SETTLED:
+        if step @ slope < damping * _SETTLED:
             break
     return Estimate(dict(zip(names, np.exp(theta).tolist(), strict=True)), precision, float(cost))
 

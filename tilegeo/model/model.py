@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Literal
 
@@ -29,6 +29,7 @@ class Model:
     """
 
     waves: Waves | None = None
+    _: KW_ONLY
     short_waves: ShortWaves | None = None
     fine: FineSignal | None = None
     gravity_level: GravityLevel | None = None

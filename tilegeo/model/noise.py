@@ -24,8 +24,9 @@ _USUAL_NOISE = 0.3
 _LEAST_NOISE = 0.003
 """As shares of the values' spread in a patch. Grids have no white noise, but solvers need some."""
 _PATCHES = 16
-_ANY_SPECTRUM = 2.0
-"""The spread of the octaves' scales about a spectrum that only guesses."""
+_ANY_SPECTRUM = 1.0
+"""The spread of the octaves' scales about a spectrum that only guesses. With more, the shortest
+waves could pass for noise."""
 
 
 def estimate_sigma(observations: Observations) -> float:

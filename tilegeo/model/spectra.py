@@ -23,7 +23,8 @@ from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.patches import Patches, with_free_biases
 from tilegeo.numerics.threads import reproducible
 
-_JUDGING_PATCHES = 8
+_JUDGING_PATCHES = 24
+"""At each scale. With fewer, a spectrum that fades is now and then taken for another."""
 
 
 def judge_by(

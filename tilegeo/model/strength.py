@@ -28,8 +28,8 @@ _MOST_OBSERVATIONS = 30_000
 """So many give each of the narrower bells of a usual cell a hundred."""
 _MOST_CHANGE = 4.0
 """The factor by which one round may change a variance."""
-_DEPENDENCE = 2.0
-"""Neighbouring residuals share their data, so a sum of them varies about so many times more."""
+_DEPENDENCE = 2 * 4 / 3
+"""A sum of residuals varies so many times more, as neighbours and scales share their data."""
 _LEAST_SPREAD = 0.2
 """Variances that differ from place to place by less than this share are taken as even."""
 
@@ -78,9 +78,10 @@ def _local_factor(
     # Under a bell, the squares of the weights add up to half of the weights.
     chance = _DEPENDENCE * max(2.0, float(excess.var())) / 2
     variance = (right**2 - chance * normal).sum() / ((normal**2).sum() + 1e-30)
-    if not variance > _LEAST_SPREAD**2:
-        return np.ones(right.shape)
-    return (1 + right / (normal + chance / variance)).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+    if variance < _LEAST_SPREAD**2 and (nodes.height == 1).all():
+        return nodes.height
+    prior_weight = chance / np.clip(variance, _LEAST_SPREAD**2, 1.0)
+    return (1 + right / (normal + prior_weight)).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
 
 
 def _nodes_around(points: Points) -> Surface:

@@ -10,8 +10,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.transforms import Bbox, TransformedBbox
 
 from tilegeo.errors import InputError
 from tilegeo.formats.coastlines import coastlines
@@ -192,6 +194,26 @@ def coverage_figure(
         for text in legend.get_texts():
             text.set_parse_math(False)
     _set_title(axes, "Data (a sample) and cells")
+    return figure
+
+
+def strength_figure(box: Box, strength: pd.DataFrame, cells: pd.DataFrame) -> Figure:
+    """Each cell's strength within its own bounds, from the store's table `model_strength`."""
+    figure, (axes,) = _layout(box, 1, 1, _SINGLE_WIDTH)
+    bounds = cells.set_index("cell")
+    for name, nodes in strength.groupby("cell"):
+        west, east, south, north = bounds.loc[name, ["west", "east", "south", "north"]]
+        grid = nodes.pivot(index="latitude", columns="longitude", values="strength")
+        longitude = grid.columns + 360 * round((west - grid.columns[0]) / 360)
+        norm = LogNorm(0.25, 4)
+        mesh = axes.pcolormesh(longitude, grid.index, grid, norm=norm, cmap=grids.SIGNED_COLOURS)
+        corners = [(west, south), (east, north)]
+        mesh.set_clip_box(TransformedBbox(Bbox(corners), axes.transData))
+    _add_colour_bar(figure, axes, mesh)
+    figure.axes[-1].set_yticks([0.25, 0.5, 1, 2, 4], ["¼", "½", "1", "2", "4"])
+    figure.axes[-1].minorticks_off()
+    frame(axes, box, coastlines(*box), cells)
+    _set_title(axes, "Strength of the short waves")
     return figure
 
 

@@ -24,7 +24,8 @@ from tilegeo.report.cell import cell_figure
 from tilegeo.report.differences import relative_error_figure
 from tilegeo.report.explorer import explorer_of
 from tilegeo.report.grids import box_of, quantities_of
-from tilegeo.report.maps import coverage_figure, plot_map, residual_figure
+from tilegeo.report.maps import coverage_figure, plot_map, residual_figure, strength_figure
+from tilegeo.report.model import group_summary, term_summary
 from tilegeo.report.pictures import picture_of
 from tilegeo.report.validation import by_surroundings, pooled
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
@@ -98,6 +99,7 @@ def _content(source: _Source) -> Section:
         **_explore(source),
         **_maps(source),
         **_checks(source),
+        **_model(source),
         "surveys": source.tables["surveys"],
         "cruises": source.tables["cruises"].sort_values("rms_before", ascending=False),
         **_outliers(source),
@@ -169,6 +171,19 @@ def _checks(source: _Source) -> Section:
         "is_checked": any(one.get("independent", one.get("count")) for one in checks),
         "validation": pooled(source.tables["validation"]),
         "by_surroundings": by_surroundings(source.tables["coverage"], points),
+    }
+
+
+def _model(source: _Source) -> Section:
+    tables = source.tables
+    pictures = []
+    if len(strength := tables["model_strength"]):
+        figure = strength_figure(box_of(source.result), strength, tables["cells"])
+        pictures.append(picture_of(figure, "Map of the strength of the short waves"))
+    return {
+        "terms": term_summary(tables["model_terms"]),
+        "groups": group_summary(tables["model_groups"]),
+        "strength": pictures,
     }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from tilegeo.cell.modelling import Region
 from tilegeo.model.adjustment import adjusted, datum_sigma
-from tilegeo.model.groups import KINDS
+from tilegeo.model.groups import KINDS, Survey
 from tilegeo.numerics.threads import reproducible
 from tilegeo.stages.ties import Ties, to_adjust
 from tilegeo.store.earlier import kept
@@ -29,13 +29,16 @@ def _adjusted(job: Job, region: Region, ties: list[Ties]) -> Region:
     tables = {kind: region.of_kind(kind) for kind in KINDS}
     for kind, tracks in to_adjust(job, region).items():
         tiles = [tile for cell in ties for tile in cell.tiles[kind]]
-        found = adjusted(model, KINDS[kind], tracks, tiles)
+        rules = KINDS[kind]
+        if kind == "survey" and job.workflow.reference is None:
+            rules = Survey(level_sigma=np.inf)  # nothing then tells which level is right
+        found = adjusted(model, rules, tracks, tiles)
         if kind == "survey":
             found = _with_earlier_offsets(job, found)
         elif kind == "cruise":
             found = _with_crossovers(found, pd.concat([cell.crossings for cell in ties]))
         elif model.sea is not None:
-            sigma = datum_sigma(model, KINDS[kind], tracks) * _all_have_biases(job)
+            sigma = datum_sigma(model, rules, tracks) * _all_have_biases(job)
             model = replace(model, sea=replace(model.sea, datum_sigma=sigma))
         tables[kind] = found
     return replace(region, model=model, tracks=pd.concat(tables.values()).reset_index())

@@ -94,18 +94,18 @@ class StationOptions(Section):
         ),
     )
     refine: bool = Field(
-        True, description="Refine the regularised fit by the likelihood of the stations."
+        True, description="Refine the regularised fit by the likelihood of the gravity."
     )
     varying: bool = Field(
-        True, description="Let the short waves and the noise vary from place to place."
+        True, description="Let the strength of the short waves vary from place to place."
     )
     surveys: bool = Field(True, description="Estimate a noise level and an offset for each survey.")
     correlated_sigma: float | None = Field(
         None,
         ge=0,
         description=(
-            "In mGal: each survey's error that is correlated over 50 km, and that of its level; "
-            "0 for neither. Left out: 0.3, but the first is estimated where surveys meet."
+            "In mGal: each survey's error that is correlated over 50 km, and the sigma of "
+            "gravity's level; 0 for neither. Left out: 0.3, but the second is fitted."
         ),
     )
 

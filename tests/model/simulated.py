@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from tilegeo.stations.model import StationModel, Stations
 
-from tilegeo import Spectrum
-from tilegeo.field.points import Points
+from tilegeo import Model, Observations, Spectrum
+from tilegeo.model.groups import Group
+from tilegeo.model.signal import FineSignal, Waves
 
 R = 6_371_000.0
 DEGREE = np.arange(6001.0)
@@ -45,12 +45,21 @@ def hills(seed=5):
     return lambda longitude, latitude: 1000 + relief(longitude, latitude)
 
 
-def stations_of(table, value, survey=0, noise=1.0):
-    points = Points.of("gravity_anomaly", table["longitude"], table["latitude"])
-    return Stations.plain(
-        points, np.asarray(value), np.broadcast_to(survey, len(table)), np.full(len(table), noise)
-    )
+def observed(table, value, survey="a", sigma=1.0):
+    """In their fixed order, with the position of each in the table."""
+    track = np.char.add("land/", np.broadcast_to(survey, len(table)).astype(str))
+    place = table["longitude"], table["latitude"]
+    data = Observations.of("gravity_anomaly", *place, value=value, sigma=sigma, track=track)
+    order = data.fixed_order()
+    return data[order], order
 
 
-def model(surveys=1, spectrum=SPECTRUM):
-    return StationModel(spectrum, np.inf, 0.1, np.ones(surveys), np.full(surveys, 0.1))
+def model(spectrum=SPECTRUM, surveys=("a",)):
+    errors = {
+        "correlated_sigma": 0.1,
+        "correlation_length": 50.0,
+        "bias_sigma": 0,
+        "drift_sigma": 0,
+    }
+    groups = {f"land/{name}": Group(kind="survey", **errors) for name in surveys}
+    return Model(Waves(spectrum, 361), fine=FineSignal(0.1), groups=groups)

@@ -5,26 +5,38 @@ import pandas as pd
 import pytest
 
 from tests import textbook
-from tilegeo import Observations, Spectrum
+from tilegeo import Model, Observations, Spectrum
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.collocation.sparse.solution import SparseSolution
-from tilegeo.covariance.model import SpectralCovariance
-from tilegeo.covariance.varying import VaryingCovariance, first_short_degree, short_share
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
+from tilegeo.model.signal import (
+    FineSignal,
+    GravityLevel,
+    ShortWaves,
+    Waves,
+    first_short_degree,
+    short_share,
+)
 
 VARIANCES = 0.2 * Spectrum.tscherning_rapp(max_degree=2500).variances * (np.arange(2501) > 180)
 STRENGTH = Surface(
     "strength", np.array([10.0, 12.0]), np.array([40.0, 42.0]), np.array([[0.4, 1.0], [1.5, 3.0]])
 )
-COVARIANCE = VaryingCovariance(
-    SpectralCovariance(Spectrum(VARIANCES)), STRENGTH, height_scale=300.0, fine_sigma=1.5
-)
+WAVES = Spectrum(VARIANCES)
+MODEL = Model(
+    Waves(WAVES),
+    short_waves=ShortWaves(WAVES, height_scale=300.0),
+    fine=FineSignal(1.5),
+    gravity_level=GravityLevel(2.0),
+    strength=STRENGTH,
+).with_spectrum(WAVES)
+COVARIANCE = MODEL.covariance
 
 
 def on_hills(points):
     return replace(
-        points, ground=600 + 500 * np.sin(9 * points.longitude) * np.cos(11 * points.latitude)
+        points, local_height=600 + 500 * np.sin(9 * points.longitude) * np.cos(11 * points.latitude)
     )
 
 
@@ -39,11 +51,11 @@ def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
         Points.of(name, own["longitude"], own["latitude"])
         for name, own in table.groupby("quantity", sort=False)
     ]
-    points, share = on_hills(Points.concatenate(parts)), short_share(np.arange(2501.0))
+    points, share = on_hills(Points.concatenate(parts)), short_share(np.arange(2501.0), 400)
     long, short = (
         textbook.covariance(VARIANCES * part, table, table) for part in (1 - share, share)
     )
-    ground = points.ground * (table["quantity"] == "gravity_anomaly").to_numpy()
+    ground = points.local_height * (table["quantity"] == "gravity_anomaly").to_numpy()
     rise = np.hypot(ground[:, None] - ground, 150) - 150
     metres = textbook.R * np.linalg.norm(
         points.vectors[:, :, None] - points.vectors[:, None], axis=0
@@ -53,7 +65,7 @@ def test_covariance_is_its_formula_by_direct_sums_and_is_positive_definite():
         STRENGTH.at(points.longitude, points.latitude),
     )
     short = short / (1 + rise / 300) + np.outer(fine, fine) * np.exp(-metres / 300)
-    expected = long + np.outer(strength, strength) * short
+    expected = long + np.outer(strength, strength) * short + 2.0**2 * np.outer(fine > 0, fine > 0)
 
     found, size = (
         COVARIANCE.between(points, points).block(slice(None), slice(None)),
@@ -87,27 +99,6 @@ def test_sparse_solver_stays_exact_with_it_and_with_the_errors_of_surveys(quanti
     )
     assert np.abs((found - exact) / np.sqrt(exact_variance)).max() < 0.02
     np.testing.assert_allclose(np.sqrt(variance / exact_variance), 1, atol=0.05)
-
-
-def test_a_whole_mountain_is_no_ridge():
-    """Stations that are equally far above their surroundings keep their full covariance, however
-    high they are.
-    """
-    points = replace(
-        Points.of("gravity_anomaly", [10.0, 10.1], 45.0), ground=np.array([200.0, 2200.0])
-    )
-    even = SpectralCovariance(Spectrum.tscherning_rapp(max_degree=3000))
-    slope = Surface(
-        "", np.array([10.0, 10.1]), np.array([44.0, 46.0]), np.array([[100.0, 2100.0]] * 2)
-    )
-
-    def between(covariance):
-        return covariance.between(points, points).block(slice(None), slice(None))[0, 1]
-
-    assert between(
-        VaryingCovariance(even, height_scale=500.0, surroundings=slope)
-    ) == pytest.approx(between(even))
-    assert between(VaryingCovariance(even, height_scale=500.0)) < between(even) - 50
 
 
 @pytest.mark.parametrize("roughness", [1.0, 100.0])

@@ -3,9 +3,10 @@ import pytest
 from scipy.fft import dctn, idctn
 
 import tilegeo
-from tests.stations import simulated
+from tests.model import simulated
+from tilegeo.covariance.kriging import slope_on
 from tilegeo.field.surface import Surface
-from tilegeo.reduction.outline import Outline, slope_on, uncertainty_of_dem
+from tilegeo.reduction.outline import Outline, uncertainty_of_dem
 
 LONGITUDE, LATITUDE = np.linspace(22, 24, 121), np.linspace(-1, 1, 121)
 NODES = np.meshgrid(LONGITUDE, LATITUDE)
