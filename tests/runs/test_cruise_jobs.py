@@ -86,6 +86,7 @@ def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, t
                 parameters=["bias"],
                 regional=regional,
             )
+            | {"stations": small.QUICK}
         )
         spread[regional] = table_of(folder, "parameters").groupby("track")["estimate"].std().mean()
         assert len(table_of(folder, "cruises")) == 12 * regional

@@ -171,7 +171,11 @@ def test_every_node_has_a_cell_and_weights_add_to_one_inside(west, width, south,
 
 def test_data_that_no_covariance_explains_are_pointed_out(run, tmp_path):
     result = run(
-        small.workflow(tmp_path, small.gravity(600).assign(value=30.0), stations=small.QUICK)
+        small.workflow(
+            tmp_path,
+            small.gravity(600).assign(value=30.0),
+            stations=small.QUICK | {"correlated_sigma": 0},
+        )
     )
     assert "misfit their own data" in result.attrs["notes"]
     assert "must guess the long waves" in result.attrs["notes"]

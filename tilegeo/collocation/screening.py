@@ -94,12 +94,13 @@ def leave_one_out(
         return limit
 
     # An outlier spoils the residuals around it, and so raises its own limit too.
-    excess = (size() / limits())[suspects]
-    worst_first = np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)]
+    limit = limits()
+    if not (size() > limit).any():
+        return LeftOut(w / diagonal, diagonal**-0.5, np.ones(w.size))
+    worst_first = np.argsort(-(size() / limit)[suspects], kind="stable")
+    worst_first = worst_first[(size() > limit.clip(max=threshold))[suspects[worst_first]]]
     followed = pd.unique(np.append(suspects[worst_first], around[worst_first]))
     followed = followed[followed >= 0][:_MOST_FOLLOWED]
-    if not followed.size:
-        return LeftOut(w / diagonal, diagonal**-0.5, np.ones(w.size))
 
     # So the worst goes first, and the others are judged without it. Then the limits are set anew.
     block = solution.precision(followed)

@@ -47,7 +47,7 @@ def fit_region(
     empiricals: list[Empirical],
     removed: Removed,
     given: Spectrum | None,
-    judge: Callable[[], Judge],
+    judge: Callable[[], Judge] | None,
 ) -> Fit:
     """From a given spectrum, or from scratch."""
     prior = (

@@ -63,18 +63,20 @@ Shape = Callable[[Floats, float], Floats]
 
 
 def starting_point(
-    empiricals: list[Empirical], removed: Removed, new_judge: Callable[[], Judge]
+    empiricals: list[Empirical], removed: Removed, new_judge: Callable[[], Judge] | None
 ) -> Fit:
     """The prior for any fit.
 
     The binned covariances propose shapes for the short waves, but hardly tell a cliff from a steady
     decline. A false cliff makes the result worse and its errors far too small, so a judge
-    decides.
+    decides. Without one, the prior keeps its usual shape.
     """
     statistics = Statistics(empiricals, bands((removed.degree or 0) + 1))
     if not is_enough(statistics):
         return Fit(prior_spectrum(removed), (removed.degree or 0) + 1)
     prior = _best_prior(statistics, removed)
+    if new_judge is None:
+        return prior
     plain = refit(empiricals, prior)
     if not (rivals := _shaped_priors(statistics, prior, plain)):
         return prior

@@ -92,11 +92,8 @@ def _equations(
             block = block._replace(design=orth(np.hstack([block.design, unseen])))
         blocks.append(block)
 
-    left_out = patches.left_out(BlockPrecision(blocks, with_priors), model.threshold)
-    further = left_out.further_variance
-    for block, matrix in zip(blocks, matrices, strict=True):
-        matrix += np.diag(further[block.rows])
-    inverses = BlockPrecision(blocks, matrices).inverses
+    further = patches.further_variance(BlockPrecision(blocks, with_priors), model.threshold)
+    inverses = BlockPrecision(blocks, matrices, further).inverses
     return [
         Equations(unknowns, design.T @ inverse @ design, design.T @ (inverse @ block.values))
         for (unknowns, design), inverse, block in zip(designs, inverses, blocks, strict=True)

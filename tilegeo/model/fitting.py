@@ -1,13 +1,12 @@
 """Fitting any parameters of a model to patches of observations."""
 
 from collections.abc import Collection, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from tilegeo.field.surface import Surface
 from tilegeo.model.likelihood import (
-    BlockPrecision,
     Estimate,
     Factors,
     Matrices,
@@ -42,10 +41,7 @@ def fitted(
     # The tables are only as exact as the stated noise demands, and the fit may lower that.
     rounding = np.minimum(1e-5 * model.covariance.variance(data.points), 1e-2 * data.sigma**2)
     parts.append(Part.known([np.diag(rounding[block.rows]) for block in patches.blocks]))
-
-    def outliers(precision: BlockPrecision) -> Floats:
-        return patches.left_out(precision, model.threshold).further_variance
-
+    outliers = partial(patches.further_variance, threshold=model.threshold)
     return most_probable(patches.blocks, parts, priors, outliers)
 
 

@@ -6,14 +6,14 @@ Q = C⁻¹ − C⁻¹A (AᵀC⁻¹A)⁻¹ AᵀC⁻¹ and w = Q y, and with C_k t
     −2 ln L = yᵀw + ln |C| + ln |AᵀC⁻¹A|
     ∂ ln L/∂θ_k = (wᵀC_k w − tr Q C_k) / 2
 
-The search takes Newton's steps, with the average information (C_k w)ᵀ Q (C_l w) / 2 of Gilmour,
-Thompson and Cullis (1995) for the curvature. Each θ is the logarithm of a factor on a parameter.
+The search takes damped Newton steps. Its curvature is the average information (C_k w)ᵀQ(C_l w)/2
+of Gilmour, Thompson and Cullis (1995). Each θ is the logarithm of a factor on a parameter.
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from tilegeo.numerics.threads import in_parallel
 _MOST_STEPS = 20
 _LONGEST_STEP = 1.5
 _SETTLED = 2.0
-"""The search ends with a step that lowers −2 ln L by less. Chance gives 1 for each unknown."""
+"""The search ends where a step would lower −2 ln L by less. Chance gives 1 for each unknown."""
 _DIFFERENCE = 0.02
 """In θ, for derivatives by a shape. It stands well clear of the errors of the tables."""
 
@@ -99,16 +99,20 @@ class Part(NamedTuple):
 class BlockPrecision:
     """Q and w of all blocks. One whose matrix does not factor has Q = 0, and so says nothing."""
 
-    def __init__(self, blocks: list[Block], matrices: list[Floats]) -> None:
+    def __init__(
+        self, blocks: list[Block], matrices: list[Floats], further: Floats | None = None
+    ) -> None:
+        """Any `further` variance of each row is added to the `matrices`."""
         self.blocks = blocks
         self._matrices = matrices
-        self._inverted = in_parallel(self._invert, range(len(blocks)), together=4)
+        variance = np.zeros(blocks[-1].rows.stop) if further is None else further
+        self._inverted = in_parallel(partial(self._invert, further=variance), range(len(blocks)), 4)
 
-    def _invert(self, number: int, further: Floats | float = 0.0) -> tuple[Floats, float]:
+    def _invert(self, number: int, further: Floats) -> tuple[Floats, float]:
         """Q, and the two logarithms of determinants."""
         design = self.blocks[number].design
         root = self._matrices[number].copy()
-        root[np.diag_indices(len(root))] += further
+        root[np.diag_indices(len(root))] += further[self.blocks[number].rows]
         try:
             lapack.cholesky(root)
             whitening = lapack.inverse_of_upper(root)
@@ -122,7 +126,7 @@ class BlockPrecision:
     def add_noise(self, variance: Floats) -> None:
         for number, block in enumerate(self.blocks):
             if variance[block.rows].any():
-                self._inverted[number] = self._invert(number, variance[block.rows])
+                self._inverted[number] = self._invert(number, variance)
 
     @property
     def inverses(self) -> list[Floats]:
@@ -140,6 +144,10 @@ class BlockPrecision:
 
     def precision_diagonal(self) -> Floats:
         return np.concatenate([np.diag(inverse) for inverse in self.inverses])
+
+    def squared_ratios(self) -> Floats:
+        """Of each residual against the rest of its block to its sigma."""
+        return self.weights() ** 2 / self.precision_diagonal().clip(1e-300)
 
     def precision(self, index: Integers) -> Floats:
         found = np.zeros((index.size, index.size))
@@ -162,7 +170,6 @@ class BlockPrecision:
 class Estimate:
     factors: dict[str, float]
     precision: BlockPrecision
-    """As it was before the last, small step."""
     cost: float
     """−2 ln of the likelihood times the prior."""
 
@@ -175,7 +182,8 @@ def most_probable(
 ) -> Estimate:
     """The factors on the parameters that `priors` names. The others stay as they are.
 
-    At each step, `outliers` gives the further variance of each row.
+    `outliers` gives the further variance of each row: first at the start, and again for a second
+    search from the result of the first.
     """
     names = pd.Index(list(priors), dtype=object)
     spread, position = np.reshape(list(priors.values()), (-1, 2)).T
@@ -185,26 +193,47 @@ def most_probable(
     observations = blocks[-1].rows.stop
     unknowns = [_unknowns_of(part, names, observations) for part in parts]
 
-    theta = step = slope = np.zeros(names.size)
-    damping = 1.0
-    for _ in range(_MOST_STEPS):
+    def trial(theta: Floats, further: Floats) -> _Trial:
         linear = _Linearised(blocks, parts, unknowns, pd.Series(theta, names))
-        precision = BlockPrecision(blocks, linear.totals)
-        if outliers is not None:
-            precision.add_noise(outliers(precision))
-        gradient, information = linear.score(precision)
-        cost = precision.cost + theta @ prior_weight @ theta
+        precision = BlockPrecision(blocks, linear.totals, further)
+        return _Trial(theta, linear, precision, precision.cost + theta @ prior_weight @ theta)
 
-        expected_gain = step @ slope
-        slope = gradient - prior_weight @ theta
-        has_overshot = step @ slope < -expected_gain / 2
-        damping = damping / 2 if has_overshot else min(1.0, 1.5 * damping)
-        step = damping * np.linalg.solve(information + prior_weight, slope)
-        step /= max(1.0, np.abs(step).max(initial=0) / _LONGEST_STEP)
-        theta = theta + step
-        if step @ slope < damping * _SETTLED:
+    best = trial(np.zeros(names.size), further := np.zeros(observations))
+    for number in range(1 if outliers is None else 2):
+        if outliers is not None:
+            plain = BlockPrecision(blocks, best.linear.totals) if number else best.precision
+            plain.add_noise(further := outliers(plain))
+            best = best._replace(
+                precision=plain, cost=plain.cost + best.theta @ prior_weight @ best.theta
+            )
+        best = _descended(best, partial(trial, further=further), prior_weight)
+    factors = dict(zip(names, np.exp(best.theta).tolist(), strict=True))
+    return Estimate(factors, best.precision, float(best.cost))
+
+
+class _Trial(NamedTuple):
+    theta: Floats
+    linear: "_Linearised"
+    precision: BlockPrecision
+    cost: float
+
+
+def _descended(best: _Trial, trial: Callable[[Floats], _Trial], prior_weight: Floats) -> _Trial:
+    """By the method of Levenberg and Marquardt: a step that raises the cost is damped."""
+    damping = 0.0
+    is_new = True
+    for _ in range(_MOST_STEPS):
+        if is_new:
+            gradient, information = best.linear.score(best.precision)
+            slope = gradient - prior_weight @ best.theta
+        step = np.linalg.solve(information + prior_weight + damping * np.eye(slope.size), slope)
+        if not step @ slope > _SETTLED / (1 + damping):
             break
-    return Estimate(dict(zip(names, np.exp(theta).tolist(), strict=True)), precision, float(cost))
+        found = trial(best.theta + step / max(1.0, np.abs(step).max() / _LONGEST_STEP))
+        is_new = found.cost < best.cost
+        best = found if is_new else best
+        damping = damping / 4 if is_new else max(4.0, 8 * damping)
+    return best
 
 
 def _unknowns_of(part: Part, names: pd.Index, observations: int) -> Integers:
@@ -220,31 +249,25 @@ class _Linearised:
     def __init__(
         self, blocks: list[Block], parts: list[Part], unknowns: list[Integers], theta: pd.Series
     ) -> None:
-        self._size = theta.size
+        self._names = theta.index
+        self._parts = parts
         self._unknowns = unknowns
         self._scales = [np.exp(2 * np.append(theta, 0.0))[own] for own in unknowns]
-        self._matrices = []
-        self._by_shape = []
-        """The position of a shape among the unknowns, and the derivative of each block by it."""
-        self.totals = [np.zeros((block.values.size,) * 2) for block in blocks]
-        for part, scale in zip(parts, self._scales, strict=True):
-            factors = {name: math.exp(theta[name]) for name in part.shapes if name in theta}
-            self._matrices.append(part.matrices(factors))
-            own = _summed(blocks, self._matrices[-1], scale)
-            for total, matrix in zip(self.totals, own, strict=True):
-                total += matrix
-            for name, factor in factors.items():
-                moved = part.matrices(factors | {name: factor * math.exp(_DIFFERENCE)})
-                pairs = zip(_summed(blocks, moved, scale), own, strict=True)
-                changes = [Matrices.of((after - before) / _DIFFERENCE) for after, before in pairs]
-                self._by_shape.append((theta.index.get_loc(name), changes))
+        self._factors = [
+            {name: math.exp(theta[name]) for name in part.shapes if name in theta} for part in parts
+        ]
+        self._matrices = [
+            part.matrices(own) for part, own in zip(parts, self._factors, strict=True)
+        ]
+        self._sums = list(map(partial(_summed, blocks), self._matrices, self._scales))
+        self.totals = [reduce(np.add, each) for each in zip(*self._sums, strict=True)]
 
     def score(self, precision: BlockPrecision) -> tuple[Floats, Floats]:
         """The gradient of ln L, and the average information."""
         weights = precision.weights()
         inverses = precision.inverses
-        gradient = np.zeros(self._size + 1)  # the last takes what belongs to no unknown
-        images = np.zeros((self._size + 1, weights.size))
+        gradient = np.zeros(self._names.size + 1)  # the last takes what belongs to no unknown
+        images = np.zeros((self._names.size + 1, weights.size))
 
         def add(matrices: list[Matrices], unknown: Integers, factor: Floats | float) -> None:
             def of_block(number: int) -> Floats:
@@ -256,13 +279,18 @@ class _Linearised:
             for own, values in zip(unknown, image, strict=True):
                 images[own, np.arange(weights.size)] += values
 
-        for matrices, unknown, scale in zip(
-            self._matrices, self._unknowns, self._scales, strict=True
-        ):
-            if unknown.max() >= 0:
-                add(matrices, unknown, 2 * scale)
-        for position, changes in self._by_shape:
-            add(changes, np.full((1, weights.size), position), 1.0)
+        for number, part in enumerate(self._parts):
+            scale = self._scales[number]
+            factors = self._factors[number]
+            if self._unknowns[number].max() >= 0:
+                add(self._matrices[number], self._unknowns[number], 2 * scale)
+            for name, factor in factors.items():
+                moved = part.matrices(factors | {name: factor * math.exp(_DIFFERENCE)})
+                changes = map(
+                    np.subtract, _summed(precision.blocks, moved, scale), self._sums[number]
+                )
+                unknown = np.full((1, weights.size), self._names.get_loc(name))
+                add(list(map(Matrices.of, changes)), unknown, 1 / _DIFFERENCE)
         information, _ = precision.normal_equations(images[:-1].T)
         return gradient[:-1], information / 2
 

@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from tilegeo.collocation.screening import leave_one_out
+from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
@@ -23,10 +25,11 @@ FEWEST = 30
 _USUAL_NOISE = 0.3
 _LEAST_NOISE = 0.003
 """As shares of the values' spread in a patch. Grids have no white noise, but solvers need some."""
+_GROSS = 0.2
+"""Of its weight. An observation that deserves less lies six sigmas out."""
 _PATCHES = 16
-_ANY_SPECTRUM = 1.0
-"""The spread of the octaves' scales about a spectrum that only guesses. With more, the shortest
-waves could pass for noise."""
+_ANY_SPECTRUM = 2.0
+"""The spread of the octaves' scales about a spectrum that only guesses."""
 
 
 def estimate_sigma(observations: Observations) -> float:
@@ -44,8 +47,14 @@ def estimate_sigma(observations: Observations) -> float:
 
 def noise_of(observations: Observations) -> float:
     """As `estimate_sigma`, however few they are. Two digits are all that data can tell."""
-    _, data = _fitted(observations[observations.fixed_order()])
-    return float(f"{data.sigma[0]:.2g}")
+    model, data = _fitted(observations[observations.fixed_order()])
+    # Waves that are shorter than the data's spacing cannot be told from noise.
+    vectors = np.unique(data.points.vectors, axis=1).T
+    spacing = np.median(cKDTree(vectors).query(vectors, [2])[0].clip(max=2))
+    spectrum = model.spectrum
+    share = np.where(spectrum.degrees * spacing > 2 * np.pi, 1.0, 1e-12)
+    unresolved = SpectralCovariance(Spectrum(share * spectrum.variances)).variance(data.points)
+    return float(f"{np.sqrt(data.sigma[0] ** 2 + unresolved.mean()):.2g}")
 
 
 def _guessed(observations: Observations) -> tuple[Model, Observations]:
@@ -92,14 +101,13 @@ def are_alike(observations: Observations, sets: Integers) -> bool:
     model, data = _fitted(observations[order])
     patches = Patches.at_all_scales(data, 15 * _PATCHES)
     precision = BlockPrecision(patches.blocks, patches.covariances(model.covariance))
-    left_out = patches.left_out(precision, THRESHOLD)
-    precision.add_noise(left_out.further_variance)
+    precision.add_noise(patches.further_variance(precision, THRESHOLD))
     is_member = sets[order][patches.index, None] == np.unique(sets)
 
     normal, right = precision.normal_equations(1.0 * is_member)
     of_level = right / np.sqrt(np.diag(normal).clip(1e-6 / data.sigma[0] ** 2))
-    squares = left_out.weight * left_out.ratio**2
-    squares = np.nan_to_num(squares - np.nanmean(squares))
+    squares = precision.squared_ratios().clip(max=THRESHOLD**2)
+    squares -= squares.mean()
     share = is_member.mean(axis=0)
     of_noise = squares @ is_member / np.sqrt(squares @ squares * share * (1 - share) + 1e-30)
     return bool(np.abs([of_level, of_noise]).max() < THRESHOLD)
@@ -116,5 +124,5 @@ def gross_errors(observations: Observations) -> Flags:
         for patches in Patches.covering(data, np.arange(len(data))):
             precision = BlockPrecision(patches.blocks, patches.covariances(model.covariance))
             left_out = leave_one_out(precision, patches.observations, THRESHOLD, is_scaled=False)
-            found[group.index[patches.index]] = left_out.is_outlier
+            found[group.index[patches.index]] = left_out.weight < _GROSS
     return found

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from tilegeo.collocation.boxes import split
-from tilegeo.collocation.screening import LeftOut, leave_one_out
+from tilegeo.collocation.screening import leave_one_out
 from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.field.observations import Observations
@@ -62,23 +62,22 @@ class Patches:
     def at_all_scales(
         cls, source: Observations, most: int, tracks: Integers | None = None
     ) -> "Patches":
-        """Of all the observations, of a quarter, of a sixteenth and so on.
+        """Of all the observations, of a quarter, of a sixteenth and so on, until one holds them.
 
         They must be in their `fixed_order`. Each scale gives at `most` so many patches, spread
         evenly, and those that hold most of each of the `tracks`.
         """
         members = []
         count = len(source)
-        while True:
+        while count > 3 * _SIZE:
             boxes = boxes_of(source, np.arange(count))
             chosen = set(np.linspace(0, len(boxes) - 1, most).round().astype(int))
             for track in () if tracks is None else tracks:
                 held = [-np.count_nonzero(source.track[box] == track) for box in boxes]
                 chosen.update(np.argsort(held, kind="stable")[:_PER_TRACK])
             members += [boxes[number] for number in sorted(chosen)]
-            if count <= _SIZE:
-                return cls(source, members)
-            count = max(count // 4, _SIZE // 2)
+            count //= 4
+        return cls(source, [*members, np.arange(count)])
 
     def _free_design(self, rows: Integers) -> Floats:
         """The columns of the biases and tilts that have no prior."""
@@ -122,8 +121,12 @@ class Patches:
                 total += matrix
         return totals
 
-    def left_out(self, precision: BlockPrecision, threshold: float) -> LeftOut:
-        return leave_one_out(precision, self.observations, threshold)
+    def further_variance(self, precision: BlockPrecision, threshold: float) -> Floats:
+        """What takes the outliers' weight away. One that a dense patch shows is one in all."""
+        own = leave_one_out(precision, self.observations, threshold).further_variance
+        largest = np.zeros(self.index.max() + 1)
+        np.maximum.at(largest, self.index, own)
+        return largest[self.index]
 
 
 def with_free_biases(observations: Observations, where: Flags | bool = True) -> Observations:

@@ -141,7 +141,7 @@ class FineSignal(Term):
     """The gravity that is too short for the spectrum."""
 
     is_local = True
-    fine_sigma: float = parameter(0.3, 1.5, "mGal")
+    fine_sigma: float = parameter(0.3, 1.0, "mGal")
 
     def covariance(self, strength: Surface | None) -> Covariance:
         return FineCovariance(self.fine_sigma, strength)

@@ -19,7 +19,6 @@ from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
 from tilegeo.numerics.arrays import Floats
-from tilegeo.numerics.robust import weight
 
 _NODE_SPACING = 0.1
 _REACHES = (0.35, 0.12)
@@ -50,15 +49,11 @@ def with_strength(model: Model, data: Observations) -> Model:
             for block, matrix in zip(patches.blocks, unscaled, strict=True)
         ]
         precision = BlockPrecision(patches.blocks, list(map(np.add, even, scaled)))
-        left_out = patches.left_out(precision, model.threshold)
+        precision.add_noise(patches.further_variance(precision, model.threshold))
         pairs = zip(precision.inverses, scaled, strict=True)
-        explained = np.concatenate(
-            [(inverse @ one * inverse).sum(axis=1) for inverse, one in pairs]
-        )
-        # A gross error says nothing of the field, and no residual counts as more than an outlier.
-        share = np.nan_to_num(explained / precision.precision_diagonal().clip(1e-300))
-        share *= left_out.weight * np.isfinite(left_out.ratio)
-        excess = np.nan_to_num(weight(left_out.ratio, model.threshold) * left_out.ratio**2 - 1)
+        explained = np.concatenate([(q @ matrix * q).sum(axis=1) for q, matrix in pairs])
+        share = (explained / precision.precision_diagonal().clip(1e-300)).clip(0, 1)
+        excess = precision.squared_ratios().clip(max=model.threshold**2) - 1
         factor = _local_factor(strength, points, share, excess, reach)
         strength = replace(strength, height=strength.height * np.sqrt(factor))
     if (strength.height == 1).all():

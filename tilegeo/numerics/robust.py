@@ -11,12 +11,12 @@ MEDIAN_TO_SIGMA = 1.4826
 
 
 def weight(ratio: Floats, threshold: Floats | float = THRESHOLD) -> Floats:
-    """p = min(1, t²/r²), for a residual of r sigmas and the threshold t.
+    """p = min(1, (t/r)⁴), for a residual of r sigmas and the threshold t.
 
-    The residual's variance is divided by p, which brings it back to the threshold. So the further
-    out it lies, the less it pulls. A ratio of NaN keeps its weight.
+    The residual's variance is divided by p, so it pulls a solution by p r sigmas. That falls
+    quickly beyond the threshold, and has no jump there. A ratio of NaN keeps its weight.
     """
-    return 1 / np.fmax(1.0, (ratio / threshold) ** 2)
+    return 1 / np.fmax(1.0, np.clip(ratio / threshold, -1e3, 1e3) ** 4)
 
 
 def robust_sigma(values: Floats, axis: int | None = None) -> Floats:

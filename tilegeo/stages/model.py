@@ -91,7 +91,7 @@ def _refined(job: Job, cells: list[ReducedCell], model: Model, tracks: pd.DataFr
     gravity = gravity[gravity.fixed_order()]
 
     priors = {}
-    if options.refine and job.workflow.covariance.fit == "regularised":
+    if job.workflow.refines:
         model = replace(model, fine=FineSignal())
         if cells[0].rows.background.ground is not None:
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)

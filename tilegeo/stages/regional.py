@@ -53,7 +53,11 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
         data = for_fitting(Observations.concatenate(parts))
         return judge_by(data, coloured_noise(job, background, data), sea)
 
-    fit = fit_region(method, less_sea(pooled, sea), background.removed, background.spectrum, judge)
+    # The likelihood finds the end of the short waves itself, and could not undo a false one.
+    new_judge = None if job.workflow.refines else judge
+    fit = fit_region(
+        method, less_sea(pooled, sea), background.removed, background.spectrum, new_judge
+    )
     return replace(fit, spectrum=with_floor(background, fit.spectrum))
 
 

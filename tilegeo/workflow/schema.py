@@ -337,6 +337,12 @@ class Workflow(Section):
         return self.covariance.fit != "fixed" and self.solver.method in ("auto", "dense", "sparse")
 
     @property
+    def refines(self) -> bool:
+        """Whether the likelihood of the gravity refines the spectrum."""
+        is_asked = self.stations.refine and self.covariance.fit == "regularised"
+        return is_asked and self.models_surveys and any(one.signal in GRAVITY for one in self.data)
+
+    @property
     def like_sets(self) -> list[list[Data]]:
         """The data sets, in groups whose entries differ only in their files."""
         of_files = {"name", "path", "columns", "variable", "sheet", "crs", "time_units", "survey"}
