@@ -14,11 +14,13 @@ from tilegeo.field.observations import Observations
 from tilegeo.model.fitting import ERROR_PRIOR, fitted
 from tilegeo.model.likelihood import Prior
 from tilegeo.model.model import Model
-from tilegeo.model.patches import Patches, with_free_biases
+from tilegeo.model.patches import Patches, scales_of, with_free_biases
 from tilegeo.model.signal import ShortWaves, first_short_degree
 
 FEWEST_TO_REFINE = 200
 """With fewer observations, their likelihood says little beyond the prior."""
+_MIXED = 0.95
+"""Surveys meet in a patch if none has so large a share of it, which leaves others a handful."""
 _LEAST_NOISE = 0.15
 """In mGal. Half a metre of height makes as much. Grids have none, but the solvers need some."""
 
@@ -56,6 +58,26 @@ def refined(
     for name, sigma in zip(of_noise, noisy.values(), strict=True):
         factors[name] = max(factors[name], min(1.0, _LEAST_NOISE / sigma))
     return model.times(factors)
+
+
+def with_correlated_errors(model: Model, gravity: Observations, per_scale: int) -> Model:
+    """Within one survey such an error looks like signal. So it is fitted where surveys meet."""
+    names = [name for name, group in model.groups.items() if group.kind == "survey"]
+    data = model.applied(gravity[np.flatnonzero(np.isin(model.group_names(gravity), names))])
+    members = []
+    for boxes in scales_of(data) if len(data) else []:
+        mixed = [box for box in boxes if np.bincount(data.track[box]).max() < _MIXED * box.size]
+        members += mixed[:: 1 + len(mixed) // per_scale]
+    if not members:
+        return model
+    # An offset would pass for such an error, so a first estimate of each is taken off.
+    patches = Patches(data, members)
+    design = 1.0 * (data.track[:, None] == np.unique(data.track))
+    precision = fitted(model, patches, {}).precision
+    offsets, *_ = np.linalg.lstsq(*precision.normal_equations(design[patches.index]))
+    patches = Patches(replace(data, value=data.value - design @ offsets), members)
+    priors = {f"correlated_sigma of {name}": ERROR_PRIOR for name in names}
+    return model.times(fitted(model, patches, priors).factors)
 
 
 def with_fitted_level(model: Model, gravity: Observations) -> Model:

@@ -5,7 +5,7 @@ samples tell of the waves that fill wider gaps.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +29,18 @@ _PER_TRACK = 2
 
 def boxes_of(observations: Observations, index: Integers, size: int = _SIZE) -> list[Integers]:
     return split(observations.points.vectors, index, math.ceil(index.size / size))
+
+
+def scales_of(observations: Observations) -> Iterator[list[Integers]]:
+    """Boxes of all the observations, of a quarter, a sixteenth and so on, until one holds them.
+
+    They must be in their `fixed_order`.
+    """
+    count = len(observations)
+    while count > 3 * _SIZE:
+        yield boxes_of(observations, np.arange(count))
+        count //= 4
+    yield [np.arange(count)]
 
 
 class Patches:
@@ -60,24 +72,17 @@ class Patches:
 
     @classmethod
     def at_all_scales(
-        cls, source: Observations, most: int, tracks: Integers | None = None
+        cls, source: Observations, most: int, tracks: Iterable[int] = ()
     ) -> "Patches":
-        """Of all the observations, of a quarter, of a sixteenth and so on, until one holds them.
-
-        They must be in their `fixed_order`. Each scale gives at `most` so many patches, spread
-        evenly, and those that hold most of each of the `tracks`.
-        """
+        """At `most` so many of each scale, and those that hold most of each of the `tracks`."""
         members = []
-        count = len(source)
-        while count > 3 * _SIZE:
-            boxes = boxes_of(source, np.arange(count))
+        for boxes in scales_of(source):
             chosen = set(np.linspace(0, len(boxes) - 1, most).round().astype(int))
-            for track in () if tracks is None else tracks:
+            for track in tracks:
                 held = [-np.count_nonzero(source.track[box] == track) for box in boxes]
                 chosen.update(np.argsort(held, kind="stable")[:_PER_TRACK])
             members += [boxes[number] for number in sorted(chosen)]
-            count //= 4
-        return cls(source, [*members, np.arange(count)])
+        return cls(source, members)
 
     def _free_design(self, rows: Integers) -> Floats:
         """The columns of the biases and tilts that have no prior."""

@@ -18,6 +18,7 @@ from tilegeo.model.gravity import (
     FEWEST_TO_REFINE,
     refined,
     surface_gravity,
+    with_correlated_errors,
     with_fitted_level,
     with_short_waves,
 )
@@ -36,6 +37,7 @@ from tilegeo.workflow.schema import Workflow
 _CELLS = 64
 _PATCHES = 32
 """The likelihood reads at most so many cells, and takes so many patches at each scale."""
+_FITTED = ["noise_factor", "correlated_sigma"]
 _KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
 _REPLACED = (
     "The change moves the regional spectrum, from which every cell's fit starts, "
@@ -102,6 +104,8 @@ def _refined(job: Job, cells: list[ReducedCell], model: Model, tracks: pd.DataFr
     if priors or noisy:
         model = refined(model, gravity, priors, _PATCHES, noisy)
     if model.gravity_level is not None and options.correlated_sigma is None:
+        if options.surveys:
+            model = with_correlated_errors(model, gravity, _PATCHES)
         model = with_fitted_level(model, gravity)
     return model
 
@@ -124,7 +128,8 @@ def _with_earlier(
 
     found = kept(job, "model", fresh, is_supported, background.ground_fingerprint)
     groups = {
-        name: replace(group, noise_factor=found.model.groups.get(name, group).noise_factor)
+        # Only a survey's errors are fitted, and no key of its data set describes them.
+        name: found.model.groups.get(name, group) if group.kind == "survey" else group
         for name, group in fresh.model.groups.items()
     }
     model = replace(fresh.model, groups=groups, **found.model.terms)  # type: ignore[arg-type]
@@ -132,16 +137,18 @@ def _with_earlier(
 
 
 def _are_alike(earlier: Model, fresh: Model) -> bool:
-    """Whether the groups' noise agrees, and the variances of T and of gravity in each octave."""
+    """Whether the surveys' errors agree, and the variances of T and of gravity in each octave."""
     if fresh.sea is not None or earlier.terms.keys() != fresh.terms.keys():
         return False
-    common = earlier.groups.keys() & fresh.groups.keys()
-    ratios = [
-        earlier.groups[name].noise_factor / fresh.groups[name].noise_factor for name in common
-    ]
+    surveys = [name for name, group in fresh.groups.items() if group.kind == "survey"]
+    if surveys != [name for name, group in earlier.groups.items() if group.kind == "survey"]:
+        return False
+    old, new = (
+        model.group_table().set_index("group").loc[surveys, _FITTED] for model in (earlier, fresh)
+    )
     octaves = zip(_octaves(earlier.spectrum), _octaves(fresh.spectrum), strict=True)
-    spectra_agree = all(np.abs(old - new).sum() <= ALIKE * old.sum() for old, new in octaves)
-    return spectra_agree and np.allclose(ratios, 1, atol=ALIKE)
+    spectra_agree = all(np.abs(one - other).sum() <= ALIKE * one.sum() for one, other in octaves)
+    return spectra_agree and np.allclose(old.astype(float), new.astype(float), rtol=ALIKE)
 
 
 def _octaves(spectrum: Spectrum) -> list[np.ndarray]:

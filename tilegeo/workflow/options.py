@@ -105,7 +105,7 @@ class StationOptions(Section):
         ge=0,
         description=(
             "In mGal: each survey's error that is correlated over 50 km, and the sigma of "
-            "gravity's level; 0 for neither. Left out: 0.3, but the second is fitted."
+            "gravity's level; 0 for neither. Left out: both are fitted, from 0.3."
         ),
     )
 
