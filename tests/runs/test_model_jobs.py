@@ -137,6 +137,24 @@ def test_a_common_level_stays_in_gravity_and_out_of_the_geoid(run, tmp_path):
     assert toy.rms((result["height_anomaly"] - zeta) / result["height_anomaly_sigma"]) < 2
 
 
+def test_a_sigma_that_is_stated_in_an_update_holds(run, tmp_path):
+    job = job_of(tmp_path, stations(600).drop(columns="agency"))
+    run(job)
+    job["data"][0]["sigma"] = open_table(str(tmp_path / "result.zarr"), "surveys")["sigma"][0]
+    run(job, update=True)
+    assert tilegeo.read_model(tmp_path / "result.zarr").groups["part0/"].noise_factor == 1
+
+
+def test_equal_sea_levels_of_two_dates_are_two_measurements(tmp_path):
+    table = passes()
+    job = sea_job(tmp_path, table)
+    later = table.assign(time=table["time"] + 35)
+    job["data"].append(toy.entry(tmp_path, "later", later, job["data"][0]["quantity"], sigma=0.02))
+    job["data"][0]["sigma"] = 0.02
+    time = tilegeo.cell_observations(job).points.time
+    assert np.mean(time > table["time"].max()) == 0.5
+
+
 def layout(kind, random):
     """Longitudes and latitudes within 2° of 11°E, 45°N."""
     if kind == "clusters":

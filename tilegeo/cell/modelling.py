@@ -66,9 +66,10 @@ def first_step(
     return fit_with(options.fit, empiricals, prior)
 
 
-def cell_model(job: Job, background: Background, model: Model, fit: Fit, window: Window) -> Model:
-    """The region's `model` with the spectrum of the cell's `fit`, refined by the cell's gravity."""
-    regional = model.spectrum
+def cell_model(job: Job, background: Background, region: Region, fit: Fit, window: Window) -> Model:
+    """The region's model with the spectrum of the cell's `fit`, refined by the cell's gravity."""
+    model = region.model
+    regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
     gravity = surface_gravity(window.observations)
     is_enough = job.workflow.models_surveys and len(gravity) >= FEWEST_TO_REFINE
     if is_enough and job.workflow.stations.varying:

@@ -12,6 +12,7 @@ from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import quantity_named
 from tilegeo.model.combination import split_noise
 from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.passes import stack_cycles
@@ -132,6 +133,8 @@ def _labelled(job: Job, data: Data, pool: str, table: pd.DataFrame) -> pd.DataFr
     return table.assign(
         data=job.workflow.data.index(data),
         label=label,
+        # The sea moves, so two dates are two measurements. Gravity at a station is one.
+        when=np.nan_to_num(table.get("time", 0.0)) * quantity_named(data.signal).is_oceanic,
         track=prefix + label,
         less_model=table["observed"] - table["reference"],
         less_terrain=table["value"],
@@ -147,7 +150,7 @@ def _without_repeats(
     """
     kept = []
     for table in parts:
-        own = pd.MultiIndex.from_frame(table[MEASUREMENT])
+        own = pd.MultiIndex.from_frame(table[[*MEASUREMENT, "when"]])
         earlier = seen.get(data.signal)
         seen[data.signal] = own if earlier is None else earlier.append(own)
         kept.append(table if earlier is None else table[~own.isin(earlier)])

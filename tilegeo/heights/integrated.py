@@ -202,4 +202,4 @@ def _screened(
     for name, suspects in observations[found.is_outlier & ~is_height].groupby("kind"):
         where = ", ".join(stations["name"].iloc[suspects["to"][:5]])
         notes.append(f"{len(suspects)} suspect {name} observation(s), at: {where}.")
-    return LeftOut(residual, sigma, 1.0 * ~is_suspect)
+    return LeftOut(residual, sigma, np.where(is_suspect, 0.0, 1.0))

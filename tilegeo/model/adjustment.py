@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy.linalg import orth
-from scipy.sparse import coo_array, diags_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import cg
 
 from tilegeo.field.observations import Observations
@@ -83,9 +83,10 @@ def _equations(
     for block, matrix in zip(patches.blocks, matrices, strict=True):
         own = row[block.rows]
         present = np.unique(own[own >= 0])
-        unknowns = (2 * present[:, None] + [0, 1]).ravel()
+        unknowns = np.column_stack([2 * present, 2 * present + 1]).ravel()
         design = (own[:, None] == present)[:, :, None] * columns[block.rows, None]
-        designs.append((unknowns, design := design.reshape(own.size, unknowns.size)))
+        design = design.reshape(own.size, unknowns.size)
+        designs.append((unknowns, design))
         with_priors.append(matrix + (design * priors[unknowns] ** 2) @ design.T)
         if not sees_long_waves:
             unseen = kind.unseen(points[block.rows], own >= 0)
@@ -106,11 +107,16 @@ def adjusted(
     """The `tracks` with their `bias` and `drift`, the sigmas of these, and `tare_sigma`."""
     prior = _priors(model, kind, tracks).ravel()
     size = prior.size
-    rows = np.concatenate([np.repeat(tile.unknowns, tile.unknowns.size) for tile in tiles])
-    columns = np.concatenate([np.tile(tile.unknowns, tile.unknowns.size) for tile in tiles])
-    entries = np.concatenate([tile.normal.ravel() for tile in tiles])
-    normal = coo_array((entries, (rows, columns)), (size, size)).tocsr()
-    right = np.sum([np.bincount(tile.unknowns, tile.right, size) for tile in tiles], axis=0)
+    normal = csr_array((size, size))
+    right = np.zeros(size)
+    for start in range(0, len(tiles), 1000):
+        some = tiles[start : start + 1000]
+        rows = np.concatenate([np.repeat(tile.unknowns, tile.unknowns.size) for tile in some])
+        columns = np.concatenate([np.tile(tile.unknowns, tile.unknowns.size) for tile in some])
+        entries = np.concatenate([tile.normal.ravel() for tile in some])
+        normal += csr_array((entries, (rows, columns)), (size, size))
+    for tile in tiles:
+        right[tile.unknowns] += tile.right
 
     # The unknowns are scaled by their priors, whose part of the normal matrix is then the identity.
     scaling = diags_array(prior)

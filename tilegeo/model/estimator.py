@@ -121,9 +121,9 @@ class Collocation:
         height: float = 0.0,
         time: float = np.nan,
     ) -> Floats:
-        """The weight of each observation in one prediction, by the dense solver."""
+        """The weight of each observation in one prediction, with outliers taken as sound."""
         solution = self._solution and self._solution.solution
-        if not isinstance(solution, DenseSolution):
+        if not isinstance(solution, DenseSolution) or self._model.outliers != "listed":
             solution = DenseSolution(self._model.covariance, self._data)
         return solution.gains(Points.of(quantity, longitude, latitude, height, time))[:, 0]
 

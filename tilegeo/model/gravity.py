@@ -72,10 +72,11 @@ def with_correlated_errors(model: Model, gravity: Observations, per_scale: int) 
         return model
     # An offset would pass for such an error, so a first estimate of each is taken off.
     patches = Patches(data, members)
-    design = 1.0 * (data.track[:, None] == np.unique(data.track))
-    precision = fitted(model, patches, {}).precision
-    offsets, *_ = np.linalg.lstsq(*precision.normal_equations(design[patches.index]))
-    patches = Patches(replace(data, value=data.value - design @ offsets), members)
+    design = (data.track[patches.index, None] == np.unique(data.track)).astype(float)
+    normal, right = fitted(model, patches, {}).precision.normal_equations(design)
+    offsets, *_ = np.linalg.lstsq(normal, right)
+    _, survey = np.unique(data.track, return_inverse=True)
+    patches = Patches(replace(data, value=data.value - offsets[survey]), members)
     priors = {f"correlated_sigma of {name}": ERROR_PRIOR for name in names}
     return model.times(fitted(model, patches, priors).factors)
 

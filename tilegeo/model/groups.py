@@ -105,7 +105,7 @@ class Kind:
 
     def unseen(self, points: Points, is_member: Flags) -> Floats:
         """The design of the long waves, which a tile must not take for biases."""
-        return 1.0 * is_member[:, None]
+        return is_member[:, None].astype(float)
 
     def accepted(self, found: pd.DataFrame, covariance: Any) -> pd.DataFrame:
         """The adjustment's result as it is used. `covariance` is that of the biases."""
@@ -118,17 +118,25 @@ class Kind:
         of the window knows, or else the window's data would count twice. The bias is that at the
         `middle` of the window's part of the course.
         """
-        root = math.sqrt(max(outside, 1e-6))
-        drift_sigma = found.drift_sigma / root
-        bias_sigma = math.hypot(found.bias_sigma / root, middle * drift_sigma, found.tare_sigma)
-        return replace(
-            group,
-            bias=found.bias,
-            bias_sigma=min(group.bias_sigma, bias_sigma),
-            drift=found.drift,
-            drift_sigma=min(group.drift_sigma, drift_sigma),
-            **{name: getattr(found, name) for name in vars(Course())},
+        bias, bias_sigma = _from_outside(found.bias, found.bias_sigma, group.bias_sigma, outside)
+        drift, drift_sigma = _from_outside(
+            found.drift, found.drift_sigma, group.drift_sigma, outside
         )
+        at_middle = math.hypot(bias_sigma, middle * drift_sigma, found.tare_sigma)
+        course = {name: getattr(found, name) for name in vars(Course())}
+        bias_sigma = at_middle if group.bias_sigma else 0.0
+        return replace(
+            group, bias=bias, bias_sigma=bias_sigma, drift=drift, drift_sigma=drift_sigma, **course
+        )
+
+
+def _from_outside(estimate: float, sigma: float, prior: float, share: float) -> tuple[float, float]:
+    """An estimate and its sigma, had the data held only this `share` of their information."""
+    if not prior:
+        return 0.0, 0.0
+    share = max(share, 1e-6)
+    variance = 1 / (prior**-2 + share * max(sigma**-2 - prior**-2, 0.0))
+    return estimate * share * variance / sigma**2, math.sqrt(variance)
 
 
 class Cruise(Kind):

@@ -196,26 +196,30 @@ def most_probable(
     def trial(theta: Floats, further: Floats) -> _Trial:
         linear = _Linearised(blocks, parts, unknowns, pd.Series(theta, names))
         precision = BlockPrecision(blocks, linear.totals, further)
-        return _Trial(theta, linear, precision, precision.cost + theta @ prior_weight @ theta)
+        return _Trial(theta, linear, precision, float(theta @ prior_weight @ theta))
 
-    best = trial(np.zeros(names.size), further := np.zeros(observations))
-    for number in range(1 if outliers is None else 2):
+    further: Floats = np.zeros(observations)
+    best = trial(np.zeros(names.size), further)
+    for is_second in (False,) if outliers is None else (False, True):
+        if is_second:
+            best = best._replace(precision=BlockPrecision(blocks, best.linear.totals))
         if outliers is not None:
-            plain = BlockPrecision(blocks, best.linear.totals) if number else best.precision
-            plain.add_noise(further := outliers(plain))
-            best = best._replace(
-                precision=plain, cost=plain.cost + best.theta @ prior_weight @ best.theta
-            )
+            further = outliers(best.precision)
+            best.precision.add_noise(further)
         best = _descended(best, partial(trial, further=further), prior_weight)
     factors = dict(zip(names, np.exp(best.theta).tolist(), strict=True))
-    return Estimate(factors, best.precision, float(best.cost))
+    return Estimate(factors, best.precision, best.cost)
 
 
 class _Trial(NamedTuple):
     theta: Floats
     linear: "_Linearised"
     precision: BlockPrecision
-    cost: float
+    of_prior: float
+
+    @property
+    def cost(self) -> float:
+        return self.precision.cost + self.of_prior
 
 
 def _descended(best: _Trial, trial: Callable[[Floats], _Trial], prior_weight: Floats) -> _Trial:

@@ -96,7 +96,7 @@ class Model:
 
     def datum_sigma(self, points: Points) -> Floats:
         """The error of that mean, which is the same at all points."""
-        return (self.sea or Sea()).datum_sigma * points.has_sea_level
+        return np.where(points.has_sea_level, (self.sea or Sea()).datum_sigma, 0.0)
 
     def restored(self, points: Points, signal: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """A solver's prediction with the mean put back, and its calibrated error variance."""

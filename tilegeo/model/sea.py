@@ -122,8 +122,8 @@ def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> M
             priors |= {f"{key} of {name}": ERROR_PRIOR for key in free}
 
     # The plain means serve as the levels during the fit, which then refines them.
-    design = np.column_stack([points.sees("gravity"), ~points.sees("gravity")])
-    design = 1.0 * design * points.has_sea_level[:, None]
+    has_geoid = np.column_stack([points.sees("gravity"), ~points.sees("gravity")])
+    design = (has_geoid & points.has_sea_level[:, None]).astype(float)
     levels = np.linalg.lstsq(design, observations.value)[0]
     of_sea = Model(sea=sea, groups=groups, threshold=model.threshold)
     data = of_sea.applied(replace(observations, value=observations.value - design @ levels))
@@ -131,8 +131,13 @@ def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> M
     patches = Patches(data, np.split(np.arange(len(data)), np.cumsum(sizes)[:-1]))
     names = [f"geoid of patch {number}" for number in range(len(cut))]
     geoid = Part.known([patch.geoid_error for patch in cut], np.repeat(names, sizes))
-    estimate = fitted(of_sea, patches, priors | dict.fromkeys(names, _GEOID_PRIOR), [geoid])
-    levels += np.linalg.lstsq(*estimate.precision.normal_equations(design))[0]
+    # Those means have taken some of the sea's long waves, the more the fewer the patches are.
+    columns = [design[block.rows] * Sea.mean_sigma for block in patches.blocks]
+    of_levels = Part.known([own @ own.T / len(cut) for own in columns])
+    priors |= dict.fromkeys(names, _GEOID_PRIOR)
+    estimate = fitted(of_sea, patches, priors, [geoid, of_levels])
+    normal, right = estimate.precision.normal_equations(design)
+    levels += np.linalg.lstsq(normal, right)[0]
 
     # Where only one kind of data shows a level, that serves for both.
     level, without_geoid = np.where(design.any(axis=0), levels, levels.sum()).tolist()

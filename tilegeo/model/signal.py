@@ -158,7 +158,9 @@ class GravityLevel(Term):
     level_sigma: float = parameter(0.3, 1.0, "mGal")
 
     def covariance(self, strength: Surface | None) -> Covariance:
-        return ConstantCovariance(lambda points: self.level_sigma * points.is_surface_gravity)
+        return ConstantCovariance(
+            lambda points: np.where(points.is_surface_gravity, self.level_sigma, 0.0)
+        )
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,9 @@ def screened(model: Model, data: Observations, solve: Callable[[Observations], S
     of_passes = leave_tracks_out(solver.solution, data, np.flatnonzero(is_sound & is_pass))
     ratios = np.concatenate([left_out.ratio[is_sound & ~is_pass], of_passes])
 
-    weight = np.ones(len(data))
+    weight: Floats = np.ones(len(data))
     if model.outliers == "removed" and 0 < is_sound.mean() < 1:
-        weight = 1.0 * is_sound
+        weight = is_sound.astype(float)
         del solver  # not two in memory
         solver = solve(data[np.flatnonzero(is_sound)])
     elif model.outliers == "downweighted" and left_out.weight.min() < _WORTH_SOLVING:

@@ -104,7 +104,7 @@ class Uncertainty:
 def _within_reach(step: float) -> Floats:
     """The offsets in metres of the nodes along one axis, out to `_STOKES_REACH` either way."""
     reach = int(_STOKES_REACH / step)
-    return np.arange(-reach, reach + 1) * step
+    return np.arange(-reach, reach + 1.0) * step
 
 
 class Outline:
@@ -195,7 +195,7 @@ def _kriged(heights: Floats, is_known: Flags, spacings: tuple[float, float]) -> 
     start = np.full(shape, heights[is_known].mean())
     if max(shape) > _COARSEST:
         total = _coarse_sums(heights)
-        count = _coarse_sums(1.0 * is_known)
+        count = _coarse_sums(is_known.astype(float))
         coarse = _kriged(total / np.maximum(count, 1), count > 0, spacings)
         start = map_coordinates(coarse, (np.indices(shape) - 0.5) / 2, order=3, mode="reflect")
     north, east = spacings

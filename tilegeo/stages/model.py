@@ -22,21 +22,23 @@ from tilegeo.model.gravity import (
     with_fitted_level,
     with_short_waves,
 )
+from tilegeo.model.likelihood import Prior
 from tilegeo.model.model import Model
 from tilegeo.model.sea import SeaPatch, with_sea
 from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
 from tilegeo.numerics.threads import reproducible
-from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.regional import pooled_fit
 from tilegeo.store.earlier import ALIKE, kept
+from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
 _CELLS = 64
+_PER_CELL = 30_000
 _PATCHES = 32
-"""The likelihood reads at most so many cells, and takes so many patches at each scale."""
+"""The likelihood reads at most so many cells, values of each, and patches at each scale."""
 _FITTED = ["noise_factor", "correlated_sigma"]
 _KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
 _REPLACED = (
@@ -68,34 +70,47 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
     if patches:
         model = with_sea(model, patches, {} if workflow.ocean is None else workflow.ocean.fixed)
         fit = pooled_fit(job, cells, model.sea)
+    gravity = _gravity_of(job, cells)
+    if gravity is not None:
+        fit = fit.below(float(gravity.points.height.min()))
     model = replace(model, waves=Waves(fit.spectrum, fit.split))
     given = workflow.stations.correlated_sigma
     if (tracks["kind"] == "survey").any() and given != 0:
         level = GravityLevel() if given is None else GravityLevel(given)
         model = replace(model, gravity_level=level)
-    if workflow.models_surveys:
-        model = _refined(job, cells, model, tracks)
+    background = cells[0].rows.background
+    if gravity is not None:
+        model = _refined(job, model, gravity, tracks, has_ground=background.ground is not None)
     if workflow.covariance.fit == "fixed":
         return Region(model, fit, tracks, [])
-    found, history = _with_earlier(job, _Fitted(model, fit), cells[0].rows.background)
+    key = digest(
+        background.ground_fingerprint,
+        tracks.query("kind == 'survey' and estimated > 0")["name"].tolist(),
+    )
+    found, history = _with_earlier(job, _Fitted(model, fit), key)
     return Region(found.model, found.fit, tracks, _doubts(workflow, cells, fit) + history)
 
 
-def _refined(job: Job, cells: list[ReducedCell], model: Model, tracks: pd.DataFrame) -> Model:
-    options = job.workflow.stations
+def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
+    """That near the ground, in its fixed order; None if it is too little to refine a model."""
     sets = [data for data in job.workflow.data if data.signal in GRAVITY]
+    if not sets or not job.workflow.models_surveys:
+        return None
     counts = [cell.rows.count(job, *sets) for cell in cells]
     chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
-    parts = [surface_gravity(cell.own_observations(job)) for cell in chosen if sets]
-    if sum(map(len, parts)) < FEWEST_TO_REFINE:
-        return model
+    parts = [surface_gravity(cell.own_observations(job))[:_PER_CELL] for cell in chosen]
     gravity = Observations.concatenate(parts)
-    gravity = gravity[gravity.fixed_order()]
+    return gravity[gravity.fixed_order()] if len(gravity) >= FEWEST_TO_REFINE else None
 
-    priors = {}
+
+def _refined(
+    job: Job, model: Model, gravity: Observations, tracks: pd.DataFrame, has_ground: bool
+) -> Model:
+    options = job.workflow.stations
+    priors: dict[str, Prior] = {}
     if job.workflow.refines:
         model = replace(model, fine=FineSignal())
-        if cells[0].rows.background.ground is not None:
+        if has_ground:
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
         for term in (model.waves, model.short_waves, model.fine):
             priors |= {} if term is None else term.priors()
@@ -110,9 +125,7 @@ def _refined(job: Job, cells: list[ReducedCell], model: Model, tracks: pd.DataFr
     return model
 
 
-def _with_earlier(
-    job: Job, fresh: _Fitted, background: StoredBackground
-) -> tuple[_Fitted, list[Finding]]:
+def _with_earlier(job: Job, fresh: _Fitted, key: str) -> tuple[_Fitted, list[Finding]]:
     """The earlier run's signal and noise, if the data still support them; and a note on that."""
     history = []
 
@@ -126,7 +139,7 @@ def _with_earlier(
             history.append(routine(_KEPT))
         return True
 
-    found = kept(job, "model", fresh, is_supported, background.ground_fingerprint)
+    found = kept(job, "model", fresh, is_supported, key)
     groups = {
         # Only a survey's errors are fitted, and no key of its data set describes them.
         name: found.model.groups.get(name, group) if group.kind == "survey" else group
@@ -148,7 +161,14 @@ def _are_alike(earlier: Model, fresh: Model) -> bool:
     )
     octaves = zip(_octaves(earlier.spectrum), _octaves(fresh.spectrum), strict=True)
     spectra_agree = all(np.abs(one - other).sum() <= ALIKE * one.sum() for one, other in octaves)
-    return spectra_agree and np.allclose(old.astype(float), new.astype(float), rtol=ALIKE)
+    # The other parameters are less well known.
+    before, now = (model.table().dropna(subset="prior")["value"] for model in (earlier, fresh))
+    terms_agree = np.allclose(np.log(before), np.log(now), atol=np.log(2))
+    return (
+        spectra_agree
+        and terms_agree
+        and np.allclose(old.astype(float), new.astype(float), rtol=ALIKE)
+    )
 
 
 def _octaves(spectrum: Spectrum) -> list[np.ndarray]:

@@ -55,7 +55,7 @@ def _solve(
     lowest = min(one.height.min(initial=0) for one in (targets.points, window.observations.points))
     with reproducible():
         fit = first_step(job, cell, neighbours, region, float(lowest))
-        model = cell_model(job, cell.rows.background.load(job), region.model, fit, window)
+        model = cell_model(job, cell.rows.background.load(job), region, fit, window)
     fitted = time.perf_counter()
 
     def solve(data: Observations, points: Points) -> Collocated:
@@ -63,7 +63,10 @@ def _solve(
 
     def predict(data: Observations, points: Points) -> tuple[Floats, Floats]:
         first = solve(data, points)
-        return first.signal, first.variance
+        # The pieces of a split cell do not reach into its margin.
+        is_known = np.isfinite(first.signal)
+        variance = np.where(is_known, first.variance, model.covariance.variance(points))
+        return np.where(is_known, first.signal, 0.0), variance
 
     data = with_geoid_heights_raised(model, model.applied(window.observations), predict)
     found = solve(data, targets.points)
@@ -141,7 +144,7 @@ def _labelled(job: Job, window: Window, model: Model, parameters: pd.DataFrame) 
     for track, kind, estimate in parameters[["track", "parameter", "estimate"]].to_numpy():
         index = members[track]
         column = np.ones(index.size) if kind == "bias" else data.along_track(index)
-        estimates.append(estimate + column @ known[index] / (column @ column))
+        estimates.append(estimate + column @ known[index] / max(float(column @ column), 1e-30))
     rows = window.rows.iloc[[members[track][0] for track in parameters["track"]]]
     names = [job.workflow.data[number].name for number in rows["data"]]
     return parameters.assign(estimate=estimates, data=names, track=rows["label"].to_numpy())

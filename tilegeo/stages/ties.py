@@ -1,6 +1,6 @@
 """What one cell says of its groups' biases and drifts, and where its cruises cross."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -37,10 +37,18 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
         adjusted = to_adjust(job, region)
         if not adjusted:
             return Ties({}, pd.DataFrame())
-        data = region.model.applied(cell.own_observations(job))
+        model = region.model
+        if "survey" in adjusted:  # a survey whose offset is not yet known holds no cruise's level
+            offset_sigma, _ = KINDS["survey"].free_sigmas
+            surveys = adjusted["survey"].index
+            groups = {
+                name: replace(model.groups[name], bias_sigma=offset_sigma) for name in surveys
+            }
+            model = replace(model, groups=model.groups | groups)
+        data = model.applied(cell.own_observations(job))
         lowest = float(data.points.height.min(initial=0))
-        spectrum = region.model.spectrum.lowered(max(0.0, -lowest - region.fit.depth))
-        model = region.model.with_spectrum(spectrum)
+        spectrum = model.spectrum.lowered(max(0.0, -lowest - region.fit.depth))
+        model = model.with_spectrum(spectrum)
         with reproducible():
             tiles = {
                 kind: tile_equations(model, KINDS[kind], tracks, data)

@@ -64,7 +64,9 @@ class SpectralSolution:
         noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
         """`noise` has the degree variances of coloured errors, by their input's track number."""
+        assert covariance.spectrum is not None
         self._covariance = covariance
+        self._spectrum = covariance.spectrum
         self._observations = observations
         x, y, _ = observations.points.vectors.mean(axis=1)
         self._middle = float(np.degrees(np.arctan2(y, x)))
@@ -212,7 +214,7 @@ class SpectralSolution:
 
     def error_degree_variances(self, quantity: Quantity, latitude: float, height: float) -> Floats:
         """The error spectrum of an endless grid, in the square of the quantity's unit."""
-        spectrum = self._covariance.spectrum
+        spectrum = self._spectrum
         unknown = left_by(spectrum.variances, self._inputs, self._noises(self._inputs))
         return unknown * transfer(quantity, latitude, height, spectrum.degrees) ** 2
 
