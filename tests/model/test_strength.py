@@ -51,6 +51,7 @@ def test_blunders_lose_their_weight_and_a_real_peak_keeps_it():
     assert (weight[planted] < 1).all()
     assert np.median(weight[planted]) < 0.03
     assert np.count_nonzero(weight[errors == 0] < 1) <= 3
+    assert weight[errors == 0].min() > 0.5  # none is taken out in the place of a blunder beside it
     assert (weight[(peak > 20) & (errors == 0)] == 1).all()
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import cKDTree
 
 from tilegeo.field.observations import Observations
-from tilegeo.numerics.arrays import Flags, Floats, Integers, Selection, indices_by_label
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 from tilegeo.numerics.robust import robust_sigma, weight
 
 _NEIGHBOURS = 30
@@ -72,58 +72,74 @@ def leave_one_out(
     These are of the same quantity, or of the same of some `sets`. Unless the covariance
     `is_scaled` to the data, the neighbours alone tell how large a sigma is.
     """
-
-    def where_testable(diagonal: Floats) -> Floats:
-        return np.where(diagonal * observations.sigma**2 > _UNTESTABLE, diagonal, np.nan)
-
     w = solution.weights()
-    diagonal = where_testable(solution.precision_diagonal())
-
-    def size(index: Selection = slice(None)) -> Floats:
-        return np.nan_to_num(np.abs(w[index]) / np.sqrt(diagonal[index]))
+    least = _UNTESTABLE / observations.sigma**2
+    diagonal = solution.precision_diagonal()
+    diagonal = np.where(diagonal > least, diagonal, np.nan)
+    size = _size(w, diagonal)
 
     # Only the larger ones can stand out.
-    suspects = np.flatnonzero(size() > (threshold if is_scaled else np.median(size())))
+    suspects = np.flatnonzero(size > (threshold if is_scaled else np.median(size)))
     sets = observations.points.group_label if sets is None else sets
-    around = _neighbours(observations, np.where(np.isnan(diagonal), -1, sets), suspects)
+    around = np.full((w.size, _NEIGHBOURS), -1)
+    around[suspects] = _neighbours(observations, np.where(np.isnan(diagonal), -1, sets), suspects)
 
-    def limits() -> Floats:
-        usual = np.where(around[:, 0] < 0, 1.0, robust_sigma(size()[around], axis=1))
-        limit = np.full(w.size, float(threshold))
-        limit[suspects] *= usual.clip(1.0 if is_scaled else 1e-9)
-        return limit
+    def limit(rows: Integers, sizes_around: Floats) -> Floats:
+        usual = np.where(around[rows, 0] < 0, 1.0, robust_sigma(sizes_around, axis=1))
+        return threshold * usual.clip(1.0 if is_scaled else 1e-9)
 
-    # An outlier spoils the residuals around it, and so raises its own limit too.
-    limit = limits()
-    if not (size() > limit).any():
+    first_limit = np.full(w.size, float(threshold))
+    first_limit[suspects] = limit(suspects, size[around[suspects]])
+    bar = first_limit.clip(max=threshold)
+    doubted = np.flatnonzero(size > bar)
+    if not doubted.size:
         return LeftOut(w / diagonal, diagonal**-0.5, np.ones(w.size))
-    worst_first = np.argsort(-(size() / limit)[suspects], kind="stable")
-    worst_first = worst_first[(size() > limit.clip(max=threshold))[suspects[worst_first]]]
-    followed = pd.unique(np.append(suspects[worst_first], around[worst_first]))
+    doubted = doubted[np.argsort(-(size / first_limit)[doubted], kind="stable")]
+    followed = pd.unique(np.append(doubted, around[doubted]))
     followed = followed[followed >= 0][:_MOST_FOLLOWED]
 
-    # So the worst goes first, and the others are judged without it. Then the limits are set anew.
+    # An outlier spoils the residuals around it. So the worst goes first, and is judged by what
+    # its neighbours are without it. Two side by side must not shield each other without bound.
+    most = threshold**2 if is_scaled else np.inf
     block = solution.precision(followed)
     removed = np.empty(block.shape)
     is_outlier = np.zeros(w.size, bool)
-    for _ in range(2):
-        limit = limits()[followed]
-        while (is_beyond := (size(followed) > limit) & ~is_outlier[followed]).any():
-            worst = int(np.argmax(size(followed) * is_beyond))
-            row = followed[worst]
+    is_open = np.ones(followed.size, bool)
+    q = np.zeros(w.size)
+    while True:
+        size = _size(w[followed], diagonal[followed])
+        size *= is_open & (size > bar[followed])
+        if not size.any():
+            break
+        worst = int(size.argmax())
+        is_open[worst] = False
+        row = followed[[worst]]
+        # Without observation k, Q becomes Q − q qᵀ and w becomes w − q w_k/√Q_kk,
+        # where q = Q[k]/√Q_kk.
+        turn = np.count_nonzero(is_outlier[followed])
+        root = np.sqrt(diagonal[row])
+        q[followed] = (block[worst] - removed[:turn, worst] @ removed[:turn]) / root
+        q[followed] *= ~is_outlier[followed] & (followed != row)
+        pull = w[row] / root
+        near = around[row]
+        left = (diagonal[near] - q[near] ** 2).clip(least[near])
+        if size[worst] > min(most, limit(row, _size(w[near] - q[near] * pull, left))[0]):
             is_outlier[row] = True
-            # Without observation k, Q becomes Q − q qᵀ and w becomes w − q w_k/√Q_kk,
-            # where q = Q[k]/√Q_kk.
-            root = np.sqrt(diagonal[row])
-            turn = np.count_nonzero(is_outlier[followed]) - 1
-            q = (block[worst] - removed[:turn, worst] @ removed[:turn]) / root
-            q *= ~is_outlier[followed]
-            w[followed] -= q * w[row] / root
-            diagonal[followed] -= q**2
-            removed[turn] = q
-            diagonal = where_testable(diagonal)
-    deserved = np.where(is_outlier, weight(size(), limits()), 1.0)
+            removed[turn] = q[followed]
+            w[followed] -= q[followed] * pull
+            left = diagonal[followed] - q[followed] ** 2
+            diagonal[followed] = np.where(left > least[followed], left, np.nan)
+
+    size = _size(w, diagonal)
+    rows = np.flatnonzero(is_outlier)
+    deserved = np.ones(w.size)
+    deserved[rows] = weight(size[rows], limit(rows, size[around[rows]]))
     return LeftOut(w / diagonal, diagonal**-0.5, deserved)
+
+
+def _size(w: Floats, diagonal: Floats) -> Floats:
+    """Of the residuals, in sigmas; 0 where there is none."""
+    return np.nan_to_num(np.abs(w) / np.sqrt(diagonal))
 
 
 def _neighbours(observations: Observations, sets: Integers, wanted: Integers) -> Integers:
