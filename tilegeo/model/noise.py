@@ -18,15 +18,13 @@ from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches, boxes_of, with_free_biases
 from tilegeo.model.signal import Waves
 from tilegeo.numerics.arrays import Flags, Integers
-from tilegeo.numerics.robust import THRESHOLD, robust_sigma
+from tilegeo.numerics.robust import GROSS, THRESHOLD, robust_sigma
 
 FEWEST = 30
 """With fewer observations, an estimate of their noise is mostly its prior."""
 _USUAL_NOISE = 0.3
 _LEAST_NOISE = 0.003
 """As shares of the values' spread in a patch. Grids have no white noise, but solvers need some."""
-_GROSS = 0.2
-"""Of its weight. An observation that deserves less lies six sigmas out."""
 _PATCHES = 16
 _ANY_SPECTRUM = 2.0
 """The spread of the octaves' scales about a spectrum that only guesses."""
@@ -123,6 +121,6 @@ def gross_errors(observations: Observations) -> Flags:
             continue
         for patches in Patches.covering(data, np.arange(len(data))):
             precision = BlockPrecision(patches.blocks, patches.covariances(model.covariance))
-            left_out = leave_one_out(precision, patches.observations, THRESHOLD, is_scaled=False)
-            found[group.index[patches.index]] = left_out.weight < _GROSS
+            left_out = leave_one_out(precision, patches.observations, GROSS, is_scaled=False)
+            found[group.index[patches.index]] = left_out.is_outlier
     return found

@@ -19,14 +19,13 @@ from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
 from tilegeo.numerics.arrays import Floats
+from tilegeo.numerics.robust import GROSS
 
 _NODE_SPACING = 0.1
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells, one for each round."""
 _MOST_OBSERVATIONS = 30_000
 """So many give each of the narrower bells of a usual cell a hundred."""
-_GROSS = 1.5
-"""In thresholds. A misfit that lies less far out may be the very roughness that is looked for."""
 _MOST_CHANGE = 4.0
 """The factor by which one round may change a variance."""
 _DEPENDENCE = 2 * 4 / 3
@@ -51,7 +50,7 @@ def with_strength(model: Model, data: Observations) -> Model:
             for block, matrix in zip(patches.blocks, unscaled, strict=True)
         ]
         precision = BlockPrecision(patches.blocks, list(map(np.add, even, scaled)))
-        precision.add_noise(patches.further_variance(precision, _GROSS * model.threshold))
+        precision.add_noise(patches.further_variance(precision, max(GROSS, model.threshold)))
         pairs = zip(precision.inverses, scaled, strict=True)
         explained = np.concatenate([(q @ matrix * q).sum(axis=1) for q, matrix in pairs])
         share = (explained / precision.precision_diagonal().clip(1e-300)).clip(0, 1)

@@ -6,6 +6,8 @@ from tilegeo.numerics.arrays import Floats
 
 THRESHOLD = 4.0
 """In sigmas. Of Gaussian errors, one in 16,000 lies further out."""
+GROSS = 6.0
+"""The same while the local roughness is not yet known, which may explain a smaller misfit."""
 MEDIAN_TO_SIGMA = 1.4826
 """The standard deviation of Gaussian errors over their median size."""
 
