@@ -13,7 +13,7 @@ from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
-from tilegeo.model.gravity import FEWEST_TO_REFINE, refined, surface_gravity, with_short_waves
+from tilegeo.model.gravity import refined, surface_gravity, with_short_waves
 from tilegeo.model.groups import KINDS
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
@@ -21,6 +21,8 @@ from tilegeo.model.strength import with_strength
 from tilegeo.reduction.background import Background
 from tilegeo.workflow.job import Job
 
+_FEWEST_TO_REFINE = 200
+"""With fewer values of gravity, a cell can add little to the region's likelihood."""
 _PATCHES = 12
 """At each scale, for the likelihood. The region's fit has done most of the work."""
 
@@ -71,7 +73,7 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     model = region.model
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
     gravity = surface_gravity(window.observations)
-    is_enough = job.workflow.models_surveys and len(gravity) >= FEWEST_TO_REFINE
+    is_enough = job.workflow.models_surveys and len(gravity) >= _FEWEST_TO_REFINE
     if is_enough and job.workflow.stations.varying:
         # Under the region's spectrum, so that neighbouring cells find the same strength.
         varied = with_strength(with_short_waves(model, regional), model.applied(gravity))

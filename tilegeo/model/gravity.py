@@ -17,8 +17,6 @@ from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches, scales_of, with_free_biases
 from tilegeo.model.signal import ShortWaves, first_short_degree
 
-FEWEST_TO_REFINE = 200
-"""With fewer observations, their likelihood says little beyond the prior."""
 _MIXED = 0.95
 """Surveys meet in a patch if none has so large a share of it, which leaves others a handful."""
 _LEAST_NOISE = 0.15

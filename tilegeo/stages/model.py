@@ -15,7 +15,6 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.model.gravity import (
-    FEWEST_TO_REFINE,
     refined,
     surface_gravity,
     with_correlated_errors,
@@ -24,6 +23,7 @@ from tilegeo.model.gravity import (
 )
 from tilegeo.model.likelihood import Prior
 from tilegeo.model.model import Model
+from tilegeo.model.noise import FEWEST
 from tilegeo.model.sea import SeaPatch, with_sea
 from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
 from tilegeo.numerics.threads import reproducible
@@ -88,7 +88,7 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
         tracks.query("kind == 'survey' and estimated > 0")["name"].tolist(),
     )
     found, history = _with_earlier(job, _Fitted(model, fit), key)
-    return Region(found.model, found.fit, tracks, _doubts(workflow, cells, fit) + history)
+    return Region(found.model, found.fit, tracks, _doubts(workflow, cells, found) + history)
 
 
 def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
@@ -100,7 +100,7 @@ def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
     chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
     parts = [surface_gravity(cell.own_observations(job))[:_PER_CELL] for cell in chosen]
     gravity = Observations.concatenate(parts)
-    return gravity[gravity.fixed_order()] if len(gravity) >= FEWEST_TO_REFINE else None
+    return gravity[gravity.fixed_order()] if len(gravity) >= FEWEST else None
 
 
 def _refined(
@@ -177,7 +177,8 @@ def _octaves(spectrum: Spectrum) -> list[np.ndarray]:
     return [np.bincount(octave, spectrum.variances * degree**power, 32) for power in (0, 2)]
 
 
-def _doubts(workflow: Workflow, cells: list[ReducedCell], fit: Fit) -> list[Finding]:
+def _doubts(workflow: Workflow, cells: list[ReducedCell], found: _Fitted) -> list[Finding]:
+    fit = found.fit
     notes = []
     if _guesses_long_waves(workflow):
         notes.append(
@@ -206,6 +207,11 @@ def _doubts(workflow: Workflow, cells: list[ReducedCell], fit: Fit) -> list[Find
             "The data are too few to fit a spectrum, so the prior is used and errors are rough "
             "guesses."
         )
+        if found.model.fine is not None:
+            text = (
+                "The data are too few for empirical covariances. Their likelihood has only "
+                "scaled the prior spectrum, so the errors are rough."
+            )
     return [*notes, warning(text)]
 
 
