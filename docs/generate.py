@@ -18,7 +18,7 @@ GROUPS = {
         "compare_with_truth"
     ),
     "Results": "export write_report plot_map plot_coverage plot_cell",
-    "Reading": "read_table read_grid read_dem read_icgem",
+    "Reading": "read_table read_grid read_dem read_icgem combine_models",
     "Remove and restore": "ReferenceField ResidualTerrain",
     "Collocation": "Observations Spectrum fit_spectrum covariance_table estimate_sigma Collocation "
     "Model read_model cell_observations",

@@ -13,6 +13,7 @@ from tilegeo.version import __version__
 if TYPE_CHECKING:
     from tilegeo.covariance.sea_surface import SeaSurface
     from tilegeo.covariance.spectrum import Spectrum
+    from tilegeo.field.combined import combine_models
     from tilegeo.field.observations import Observations
     from tilegeo.field.reference import ReferenceField
     from tilegeo.field.terrain import ResidualTerrain
@@ -76,6 +77,7 @@ __all__ = [
     "bias_map",
     "cell_observations",
     "combine_grids",
+    "combine_models",
     "compare_with_truth",
     "covariance_table",
     "estimate_sigma",
@@ -133,6 +135,7 @@ _HOMES = {
     "bias_map": "ocean.resolution",
     "cell_observations": "runs.observing",
     "combine_grids": "model.combination",
+    "combine_models": "field.combined",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "model.spectra",
     "estimate_sigma": "model.noise",

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tilegeo.cell.targets import grid_labels
 from tilegeo.errors import listed
+from tilegeo.field.points import unit_vectors
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.reduction.rows import Noise
 from tilegeo.workflow.job import Job
@@ -21,6 +22,10 @@ _MANY_OUTLIERS = 0.03
 _ROUGHER = 1.5
 """Removing the terrain may raise the data's standard deviation by chance, but hardly so much."""
 _CELLS_NAMED = 6
+_WORST_PLACES = 3
+_SIGNIFICANT = 3.0
+_LEAST_GROUND_ERROR = 2.0
+"""In sigmas and in mGal. Over a degree, such an error of the ground data makes a decimetre."""
 
 
 def notes_on(
@@ -41,6 +46,7 @@ def notes_on(
         *_cell_notes(summary, remarks),
         *_uninformed_notes(job, informed),
         *_terrain_notes(tables["reductions"]),
+        *_ground_error_notes(tables["ground_errors"]),
         *_cruise_notes(tables["cruises"]),
         *_track_notes(tables["parameters"]),
         *_outlier_notes(job, tables["outliers"], tables["reductions"]),
@@ -83,6 +89,29 @@ def _offset_note(name: str, surveys: pd.DataFrame) -> Finding:
         "That was taken off. The group `surveys` has the figures."
     )
     return warning(text, only_if=surveys["offset"].abs().max() > _LARGE_OFFSET)
+
+
+def _ground_error_notes(parts: list[pd.DataFrame]) -> list[Finding]:
+    """The worst places, each at least a degree from those before it."""
+    if not parts:
+        return []
+    left = pd.concat(parts).sort_values("error", key=abs, ascending=False)
+    left = left[left["error"].abs() > (_SIGNIFICANT * left["sigma"]).clip(_LEAST_GROUND_ERROR)]
+    places = []
+    while len(left) and len(places) < _WORST_PLACES:
+        worst = left.iloc[0]
+        places.append(
+            f"{worst.error:+.1f} mGal at longitude {worst.longitude:.1f}, "
+            f"latitude {worst.latitude:.1f}"
+        )
+        vectors = unit_vectors(left["longitude"].to_numpy(), left["latitude"].to_numpy())
+        left = left[vectors[:, 0] @ vectors < np.cos(np.radians(1))]
+    text = (
+        f"Against the satellite model, the ground data are off by {'; '.join(places)}. "
+        "That is kept out of the geoid, but stays in the map of gravity. "
+        "The group `ground_errors` has the figures."
+    )
+    return [warning(text)] if places else []
 
 
 def _cruise_notes(cruises: list[pd.DataFrame]) -> list[Finding]:

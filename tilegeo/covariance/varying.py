@@ -1,7 +1,7 @@
 """Covariances that are stronger in some places than in others.
 
     short waves:  C(p, q) = D(p) D(q) C_short(p, q) / (1 + rise(H_p − H_q) / H₀)
-    fine signal:  C(p, q) = D(p) D(q) f² exp(−distance / 300 m)
+    exponential:  C(p, q) = D(p) D(q) f² exp(−distance / L)
 
 D is the local strength, and H the ground's height above its surroundings. Each factor is positive
 definite, so the products are too, for any mixture of quantities.
@@ -32,8 +32,6 @@ from tilegeo.numerics.elementary import decay
 
 _ROUNDING = 150.0
 """a in rise(ΔH) = √(ΔH² + a²) − a, in metres. A corner would keep far blocks from compressing."""
-_FINE_CHORD = 300.0 / EARTH_RADIUS
-"""The correlation length of the signal beyond the spectrum, whose shortest half wave is 900 m."""
 
 
 def strength_at(strength: Surface | None, points: Points) -> Floats:
@@ -148,14 +146,21 @@ def _add_short(
 
 
 @dataclass(frozen=True, eq=False)
-class FineCovariance:
-    """Only gravity near the ground has this signal."""
+class ExponentialCovariance:
+    """Of a field that only gravity near the ground has."""
 
+    name: str
     sigma: float
     """f, in mGal."""
+    length: float
+    """L, in metres."""
     strength: Surface | None = None
     last_degree = 0
-    """It reaches no further than the nearest stations, so a solver need not resolve it."""
+    """It is no harmonic field, whose waves a solver would have to resolve."""
+
+    @property
+    def _chord(self) -> float:
+        return self.length / EARTH_RADIUS
 
     def variance(self, points: Points) -> Floats:
         return self._size(points) ** 2
@@ -163,26 +168,27 @@ class FineCovariance:
     def between(self, rows: Points, columns: Points, noise: Floats | None = None) -> Matrix:
         first = np.vstack([rows.vectors, self._size(rows)])
         second = np.vstack([columns.vectors, self._size(columns)])
-        return _FineMatrix(first, second)
+        return _ExponentialMatrix(first, second, self._chord)
 
     def drawn(self, points: Points, draws: Draws) -> Floats:
         size = self._size(points)
         index = np.flatnonzero(size)
         found = np.zeros((len(points), draws.members))
-        found[index] = draws.exponential("fine", points.vectors[:, index], _FINE_CHORD)
+        found[index] = draws.exponential(self.name, points.vectors[:, index], self._chord)
         return size[:, None] * found
 
     def _size(self, points: Points) -> Floats:
-        # A mean over a wider area has next to none of it.
-        sigma = self.sigma / np.hypot(1.0, points.footprint / _FINE_CHORD)
+        # A mean over an area much wider than the length has next to none of it.
+        sigma = self.sigma / np.hypot(1.0, points.footprint / self._chord)
         return sigma * strength_at(self.strength, points) * points.is_surface_gravity
 
 
 @dataclass(frozen=True, eq=False)
-class _FineMatrix(AddedMatrix):
+class _ExponentialMatrix(AddedMatrix):
     rows: Floats
     columns: Floats
     """Both hold x, y, z and the signal's size."""
+    chord: float
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -190,30 +196,31 @@ class _FineMatrix(AddedMatrix):
 
     def added_to(self, out: Floats, rows: Selection, columns: Selection) -> Floats:
         if out.size:
-            _add_fine(taken(self.rows, rows), taken(self.columns, columns), out)
+            _add_exponential(taken(self.rows, rows), taken(self.columns, columns), self.chord, out)
         return out
 
 
 @kernel
-def _add_fine(rows: Floats, columns: Floats, out: Floats) -> None:
-    down = _within_reach(rows, columns)
+def _add_exponential(rows: Floats, columns: Floats, chord: float, out: Floats) -> None:
+    down = _within_reach(rows, columns, chord)
     if not down.size:
         return
-    across = _within_reach(columns, rows)
+    across = _within_reach(columns, rows, chord)
     x, y, z, size = columns[:, across]
     shared = np.empty(across.size)
+    per_square = 1 / chord**2
     for i in down:
         own_x, own_y, own_z, own_size = rows[:, i]
         for j in range(across.size):
             chord2 = (own_x - x[j]) ** 2 + (own_y - y[j]) ** 2 + (own_z - z[j]) ** 2
-            lengths = np.sqrt(np.float32(chord2 * (1 / _FINE_CHORD**2)))
+            lengths = np.sqrt(np.float32(chord2 * per_square))
             shared[j] = own_size * size[j] * decay(lengths)
         for j in range(across.size):
             out[i, across[j]] += shared[j]
 
 
 @kernel
-def _within_reach(points: Floats, others: Floats) -> Integers:
+def _within_reach(points: Floats, others: Floats, chord: float) -> Integers:
     """Those that have the signal, and lie close to the box around the `others`."""
     bounds = np.empty((2, 3))
     for axis in range(3):
@@ -221,4 +228,4 @@ def _within_reach(points: Floats, others: Floats) -> Integers:
         bounds[1, axis] = others[axis].max()
     size = points[3]
     # Beyond 20 lengths, the correlation is below the error of the tables.
-    return np.flatnonzero((distance_from_box(points, bounds) < 20 * _FINE_CHORD) & (size > 0))
+    return np.flatnonzero((distance_from_box(points, bounds) < 20 * chord) & (size > 0))

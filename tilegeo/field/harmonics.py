@@ -17,6 +17,13 @@ _TIDE_FREE_C20 = -4.841651e-4
 """The Earth's normalised C20 in the tide-free system, at `_USUAL_RADIUS`."""
 _USUAL_RADIUS = 6_378_136.3
 """The reference radius of EGM2008, in metres."""
+_STEEP = 10.0
+"""Over its last third of degrees, a satellite model's error variances grow by more than this.
+
+Short waves fade on their way up to an orbit. Ground data would keep the errors level.
+"""
+_UNDERSTATED = 4.0
+"""The factor by which a satellite model's true error variances may exceed those that it states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +42,8 @@ class HarmonicModel:
     tide_system: str = "unknown"
     notes: Sequence[str] = ()
     """What its reader assumed."""
+    satellite_power: Floats | None = None
+    """For a mean of several models, the least `error_power` of those from satellites alone."""
 
     @property
     def max_degree(self) -> int:
@@ -47,11 +56,13 @@ class HarmonicModel:
             )
         keep = slice(max_degree + 1)
         error_power = None if self.error_power is None else self.error_power[keep]
+        satellite_power = None if self.satellite_power is None else self.satellite_power[keep]
         return replace(
             self,
             cosine=self.cosine[keep, keep],
             sine=self.sine[keep, keep],
             error_power=error_power,
+            satellite_power=satellite_power,
         )
 
     def in_tide_system(self, tide_system: str) -> "HarmonicModel":
@@ -86,11 +97,30 @@ class HarmonicModel:
 
     def error_degree_variances(self) -> Floats | None:
         """Degree variances of the model's error in T, in m⁴/s⁴ on the sphere of `EARTH_RADIUS`."""
-        if self.error_power is None:
+        return None if self.error_power is None else self._on_sphere(self.error_power)
+
+    @property
+    def power_by_satellites(self) -> Floats | None:
+        """The error power that satellites alone vouch for, if the model holds such a solution."""
+        power = self.error_power
+        if self.satellite_power is not None or power is None:
+            return self.satellite_power
+        return power if power[-1] > _STEEP * power[2 * self.max_degree // 3] > 0 else None
+
+    def error_ceiling(self) -> Floats | None:
+        """The most that the `error_degree_variances` can be in any region, if satellites tell.
+
+        Their errors are much the same everywhere, unlike those of a model's ground data.
+        """
+        power = self.power_by_satellites
+        if power is None or self.error_power is None:
             return None
+        return self._on_sphere(np.maximum(_UNDERSTATED * power, self.error_power))
+
+    def _on_sphere(self, power: Floats) -> Floats:
         degree = np.arange(self.max_degree + 1)
         continuation = (self.radius / EARTH_RADIUS) ** (2 * degree + 2)
-        return self.error_power * (self.gm / self.radius) ** 2 * continuation
+        return power * (self.gm / self.radius) ** 2 * continuation
 
     def degree_variances(self) -> Floats:
         """Degree variances of the model's own potential on the Earth's surface, in m⁴/s⁴.

@@ -16,7 +16,16 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 from tilegeo.model.groups import Group, group_name, with_groups
-from tilegeo.model.signal import FineSignal, GravityLevel, Sea, ShortWaves, Term, Waves, short_share
+from tilegeo.model.signal import (
+    FineSignal,
+    GravityLevel,
+    GroundError,
+    Sea,
+    ShortWaves,
+    Term,
+    Waves,
+    short_share,
+)
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import THRESHOLD
 
@@ -33,6 +42,7 @@ class Model:
     short_waves: ShortWaves | None = None
     fine: FineSignal | None = None
     gravity_level: GravityLevel | None = None
+    ground_error: GroundError | None = None
     sea: Sea | None = None
     strength: Surface | None = None
     """D, by which the short waves and the fine signal are multiplied."""

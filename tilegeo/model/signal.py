@@ -13,7 +13,7 @@ from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.sums import ConstantCovariance
-from tilegeo.covariance.varying import FineCovariance, ShortCovariance
+from tilegeo.covariance.varying import ExponentialCovariance, ShortCovariance
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
@@ -24,6 +24,8 @@ _FIRST_SHORT = 400.0
 """The degree at which waves begin to turn from long to short, unless the field is rough."""
 _MOST_BENT = 100.0
 """In m², as in `first_short_degree`. As ln D changes by 1 over some 50 km, this allows 2 mm."""
+_FINE_LENGTH = 300.0
+"""In metres, of the signal beyond the spectrum, whose shortest half wave is 900 m."""
 
 
 def parameter(centre: float, spread: float, unit: str = "") -> Any:
@@ -106,7 +108,8 @@ class Waves(Term):
         scaled = super().times(factors)
         if factors.keys().isdisjoint(self._names()):
             return scaled
-        scale = sum(factors[name] ** 2 * share for name, share in self._octaves().items())
+        octaves = self._octaves().items()
+        scale = sum(factors.get(name, 1.0) ** 2 * share for name, share in octaves)
         return replace(scaled, spectrum=Spectrum(self.spectrum.variances * scale))
 
 
@@ -144,7 +147,7 @@ class FineSignal(Term):
     fine_sigma: float = parameter(0.3, 1.0, "mGal")
 
     def covariance(self, strength: Surface | None) -> Covariance:
-        return FineCovariance(self.fine_sigma, strength)
+        return ExponentialCovariance("fine", self.fine_sigma, _FINE_LENGTH, strength)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +164,20 @@ class GravityLevel(Term):
         return ConstantCovariance(
             lambda points: np.where(points.is_surface_gravity, self.level_sigma, 0.0)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class GroundError(Term):
+    """The error that gravity near the ground has over whole districts, whoever measured it.
+
+    Like the level, it stays in maps of gravity and out of the geoid.
+    """
+
+    error_sigma: float = parameter(0.3, 1.5, "mGal")
+    error_length: float = parameter(100.0, 0.5, "km")
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        return ExponentialCovariance("ground", self.error_sigma, 1e3 * self.error_length)
 
 
 @dataclass(frozen=True)

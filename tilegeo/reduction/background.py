@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from datetime import date
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from tilegeo.covariance.prior import Removed, guessed_from
 from tilegeo.covariance.spectrum import Spectrum
-from tilegeo.errors import InputError
+from tilegeo.errors import InputError, listed
+from tilegeo.field.combined import combine_models
 from tilegeo.field.conventions import ZeroLevel
 from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.masses import ABOVE_ALL_TERRAIN
@@ -216,13 +218,15 @@ def _read_model(job: Job, notes: list[str]) -> tuple[HarmonicModel | None, Spect
     options = job.workflow.reference
     if options is None:
         return None, None
-    model = read_icgem(job.locate(options.model), options.max_degree, epoch=options.epoch)
+    paths = [job.locate(path) for path in options.models]
+    named = listed(options.models)
+    model = _combined(paths, options.max_degree, options.epoch)
     spectrum = None
     if job.workflow.covariance.guess == "model":
-        whole = read_icgem(job.locate(options.model), epoch=options.epoch)
+        whole = _combined(paths, None, options.epoch)
         if whole.max_degree == model.max_degree:
             raise InputError(
-                f"{options.model} has no degrees left to guess from. Lower reference.max_degree."
+                f"{named} has no degrees left to guess from. Lower reference.max_degree."
             )
         spectrum = guessed_from(whole, model.max_degree)
     notes += model.notes
@@ -230,7 +234,7 @@ def _read_model(job: Job, notes: list[str]) -> tuple[HarmonicModel | None, Spect
     radius = options.radius or model.radius
     model = replace(model, gm=gm, radius=radius, notes=())
 
-    unnamed = f"{options.model}: the model names no tide system."
+    unnamed = f"{named}: the model names no tide system."
     if options.tide_system is not None:
         model = model.in_tide_system(options.tide_system)
     elif model.tide_system == "unknown" and model.apparent_tide_system:
@@ -239,6 +243,13 @@ def _read_model(job: Job, notes: list[str]) -> tuple[HarmonicModel | None, Spect
     if model.tide_system == "unknown":
         notes.append(f"{unnamed} State it with reference.tide_system.")
     return model, spectrum
+
+
+def _combined(paths: list[str], last: int | None, epoch: date | float | None) -> HarmonicModel:
+    if len(paths) == 1:
+        return read_icgem(paths[0], last, epoch=epoch)
+    model = combine_models([read_icgem(path, epoch=epoch) for path in paths])
+    return model.truncated(last or model.max_degree)
 
 
 def _read_topography(job: Job, notes: list[str]) -> Surface | None:

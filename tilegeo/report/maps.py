@@ -143,20 +143,39 @@ def residual_figure(box: Box, places: pd.DataFrame, name: str, unit: str) -> Fig
     for axes, (column, title) in zip(all_axes, _RESIDUAL_TITLES.items(), strict=True):
         known = places.dropna(subset=column)
         limit = np.abs(colour_limits(known[column].to_numpy())).max()
-        dots = axes.scatter(
-            grids.in_range_of(box, known["longitude"]),
-            known["latitude"],
-            c=known[column],
-            s=diameter**2,
-            cmap=grids.SIGNED_COLOURS,
-            clim=(-limit, limit),
-            linewidths=0,
-        )
-        axes.set_facecolor("0.85")  # dots near zero are white
-        _add_colour_bar(figure, axes, dots)
-        frame(axes, box, coastlines(*box))
+        _draw_dots(axes, box, known, known[column], diameter, limit)
         _set_title(axes, f"{name}: {title} ({unit})")
     return figure
+
+
+def ground_error_figure(box: Box, blocks: pd.DataFrame) -> Figure:
+    """From the store's table `ground_errors`."""
+    figure, (of_error, of_ratio) = _layout(box, 1, 2, _PAIRED_WIDTH)
+    diameter = np.clip(190 / np.sqrt(len(blocks)), 1.7, 16)
+    error = blocks["error"]
+    _draw_dots(of_error, box, blocks, error, diameter, max(1.0, error.abs().max()))
+    _set_title(of_error, "Ground data less the satellites' field (mGal)")
+    _draw_dots(of_ratio, box, blocks, error / blocks["sigma"], diameter, 2 * _ERROR_RANGE)
+    _set_title(of_ratio, "The same over its sigma")
+    return figure
+
+
+def _draw_dots(
+    axes: Axes, box: Box, places: pd.DataFrame, values: pd.Series, diameter: float, limit: float
+) -> None:
+    dots = axes.scatter(
+        grids.in_range_of(box, places["longitude"]),
+        places["latitude"],
+        c=values,
+        s=diameter**2,
+        cmap=grids.SIGNED_COLOURS,
+        clim=(-limit, limit),
+        linewidths=0,
+    )
+    axes.set_facecolor("0.85")  # dots near zero are white
+    assert isinstance(axes.figure, Figure)
+    _add_colour_bar(axes.figure, axes, dots)
+    frame(axes, box, coastlines(*box))
 
 
 def plot_coverage(path: str | PathLike[str]) -> Figure:

@@ -24,7 +24,13 @@ from tilegeo.report.cell import cell_figure
 from tilegeo.report.differences import relative_error_figure
 from tilegeo.report.explorer import explorer_of
 from tilegeo.report.grids import box_of, quantities_of
-from tilegeo.report.maps import coverage_figure, plot_map, residual_figure, strength_figure
+from tilegeo.report.maps import (
+    coverage_figure,
+    ground_error_figure,
+    plot_map,
+    residual_figure,
+    strength_figure,
+)
 from tilegeo.report.model import group_summary, term_summary
 from tilegeo.report.pictures import picture_of
 from tilegeo.report.validation import by_surroundings, pooled
@@ -180,10 +186,13 @@ def _model(source: _Source) -> Section:
     if len(strength := tables["model_strength"]):
         figure = strength_figure(box_of(source.result), strength, tables["cells"])
         pictures.append(picture_of(figure, "Map of the strength of the short waves"))
+    if len(errors := tables["ground_errors"]):
+        figure = ground_error_figure(box_of(source.result), errors)
+        pictures.append(picture_of(figure, "Map of the ground data's errors"))
     return {
         "terms": term_summary(tables["model_terms"]),
         "groups": group_summary(tables["model_groups"]),
-        "strength": pictures,
+        "model_maps": pictures,
     }
 
 

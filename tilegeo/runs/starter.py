@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError
+from tilegeo.field.combined import combine_models
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
@@ -27,7 +28,7 @@ _MOST_NODES = 1e6
 _MOST_CHECKS = 3000
 """Beside gravity, a set of up to so many geoid heights is taken for benchmarks."""
 _ABOUT_REFERENCE = [
-    "The global model, which is removed and restored.",
+    "The global model, which is removed and restored. Several are weighted by their errors.",
     "w0 is the geoid's potential. "
     "That of the ellipsoid puts it 0.76 m below the international zero level.",
     'For that level, write w0 = "IHRS".',
@@ -49,7 +50,7 @@ def starter_workflow(
     *,
     crs: str | None = None,
 ) -> str:
-    """A workflow's text for data files, a model and DEMs, to be saved in `folder`.
+    """A workflow's text for data files, global models and DEMs, to be saved in `folder`.
 
     Comments say what is guessed.
 
@@ -57,9 +58,7 @@ def starter_workflow(
     """
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
-    if len(models) > 1:
-        raise InputError(f"{models[0]} and {models[1]} are both global models. Give one.")
-    model = ReferenceField(read_icgem(models[0])) if models else None
+    model = ReferenceField(combine_models([*map(read_icgem, models)])) if models else None
     guesses = [guess(path, model, crs) for path in paths if path not in models]
     dems = [one for one in guesses if one.quantity == "terrain"]
     sets = [one for one in guesses if one.quantity != "terrain"]
@@ -89,7 +88,8 @@ def starter_workflow(
         spacing=f"{minutes}m",
     )
     if models:
-        text += _section("[reference]", _ABOUT_REFERENCE, model=shown(models[0]), w0="ellipsoid")
+        named = shown(models[0]) if len(models) == 1 else [*map(shown, models)]
+        text += _section("[reference]", _ABOUT_REFERENCE, model=named, w0="ellipsoid")
     else:
         text += "\n# No global model was given, so the values are taken as residuals. "
         text += 'For a full geoid, add:\n# [reference]\n# model = "EGM2008.gfc"\n'

@@ -21,12 +21,14 @@ from tilegeo.model.gravity import (
     with_fitted_level,
     with_short_waves,
 )
+from tilegeo.model.ground_errors import with_ground_error
 from tilegeo.model.likelihood import Prior
 from tilegeo.model.model import Model
 from tilegeo.model.noise import FEWEST
 from tilegeo.model.sea import SeaPatch, with_sea
 from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
 from tilegeo.numerics.threads import reproducible
+from tilegeo.reduction.background import Background
 from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.regional import pooled_fit
 from tilegeo.store.earlier import ALIKE, kept
@@ -40,6 +42,12 @@ _PER_CELL = 30_000
 _PATCHES = 32
 """The likelihood reads at most so many cells, values of each, and patches at each scale."""
 _FITTED = ["noise_factor", "correlated_sigma"]
+_GEOIDS = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
+_WITHOUT_SATELLITES = (
+    "No satellite-only model holds the long waves, so the geoid follows the ground data's errors: "
+    "one mGal over a degree makes 6 cm. Add such a model, with its sigmas, to the list "
+    "reference.model. The run then finds those errors, and keeps them out of the geoid."
+)
 _KEPT = "The regional spectrum of the earlier run still fits the data, and was kept."
 _REPLACED = (
     "The change moves the regional spectrum, from which every cell's fit starts, "
@@ -80,7 +88,7 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
         model = replace(model, gravity_level=level)
     background = cells[0].rows.background
     if gravity is not None:
-        model = _refined(job, model, gravity, tracks, has_ground=background.ground is not None)
+        model = _refined(job, background.load(job), model, gravity, tracks)
     if workflow.covariance.fit == "fixed":
         return Region(model, fit, tracks, [])
     key = digest(
@@ -104,13 +112,13 @@ def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
 
 
 def _refined(
-    job: Job, model: Model, gravity: Observations, tracks: pd.DataFrame, has_ground: bool
+    job: Job, background: Background, model: Model, gravity: Observations, tracks: pd.DataFrame
 ) -> Model:
     options = job.workflow.stations
     priors: dict[str, Prior] = {}
     if job.workflow.refines:
         model = replace(model, fine=FineSignal())
-        if has_ground:
+        if background.ground is not None:
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
         for term in (model.waves, model.short_waves, model.fine):
             priors |= {} if term is None else term.priors()
@@ -118,6 +126,9 @@ def _refined(
     noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
     if priors or noisy:
         model = refined(model, gravity, priors, _PATCHES, noisy)
+    ceiling = background.model and background.model.error_ceiling()
+    if job.workflow.refines and ceiling is not None and options.correlated_sigma is None:
+        model = with_ground_error(model, gravity, ceiling)
     if model.gravity_level is not None and options.correlated_sigma is None:
         if options.surveys:
             model = with_correlated_errors(model, gravity, _PATCHES)
@@ -188,6 +199,8 @@ def _doubts(workflow: Workflow, cells: list[ReducedCell], found: _Fitted) -> lis
                 "errors say. Name a model, or give covariance.degree_variances."
             )
         )
+    if _lacks_satellites(workflow, found.model):
+        notes.append(routine(_WITHOUT_SATELLITES))
     if fit.note:
         return [
             *notes,
@@ -215,10 +228,16 @@ def _doubts(workflow: Workflow, cells: list[ReducedCell], found: _Fitted) -> lis
     return [*notes, warning(text)]
 
 
+def _lacks_satellites(workflow: Workflow, model: Model) -> bool:
+    """Whether a satellite model would let the run estimate the errors of its ground data."""
+    is_asked = not _GEOIDS.isdisjoint(workflow.output.quantities)
+    is_free = model.fine is not None and workflow.stations.correlated_sigma is None
+    return is_asked and is_free and workflow.reference is not None and model.ground_error is None
+
+
 def _guesses_long_waves(workflow: Workflow) -> bool:
     """Whether a geoid is asked of data that lack its long waves, with no word on their size."""
-    geoids = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
     unbiased = {one.signal for one in workflow.data if not one.parameters} - {"sea_surface_height"}
     is_stated = workflow.reference is not None or workflow.covariance.degree_variances is not None
-    is_asked = not geoids.isdisjoint(workflow.output.quantities)
-    return is_asked and not is_stated and geoids.isdisjoint(unbiased)
+    is_asked = not _GEOIDS.isdisjoint(workflow.output.quantities)
+    return is_asked and not is_stated and _GEOIDS.isdisjoint(unbiased)

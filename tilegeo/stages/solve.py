@@ -21,6 +21,8 @@ from tilegeo.errors import InputError, SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.findings import routine
+from tilegeo.model.gravity import surface_gravity
+from tilegeo.model.ground_errors import ground_errors
 from tilegeo.model.model import Model
 from tilegeo.model.solution import with_geoid_heights_raised
 from tilegeo.numerics.arrays import Floats
@@ -87,6 +89,9 @@ def _solve(
         tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight, model)
         tables["covariances"], misfit = covariances_of(cell.empiricals.load(), model, data)
         tables["parameters"] = _labelled(job, window, model, found.parameters)
+    if model.ground_error is not None and len(gravity := surface_gravity(data)):
+        weight = found.weight[data.points.is_surface_gravity]
+        tables["ground_errors"] = _ground_errors(job, cell, model, gravity, weight)
     origin = "cell" if fit.is_fitted else "regional" if region.fit.is_fitted else "prior"
     summary = {
         "no_data": not len(data),
@@ -132,6 +137,16 @@ def _collocated(
     if found.doubt and budget.could_get_more:
         raise cramped
     return found
+
+
+def _ground_errors(
+    job: Job, cell: ReducedCell, model: Model, gravity: Observations, weight: Floats
+) -> pd.DataFrame:
+    """Those of the cell's own blocks, without the outliers."""
+    with reproducible():
+        table = ground_errors(model, gravity[np.flatnonzero(weight == weight.max())])
+    place = table["longitude"].to_numpy(), table["latitude"].to_numpy()
+    return table[job.tiling.owns(cell.rows.cell, *place)]
 
 
 def _labelled(job: Job, window: Window, model: Model, parameters: pd.DataFrame) -> pd.DataFrame:

@@ -60,6 +60,7 @@ _LATER_TABLES = (
     "model_terms",
     "model_groups",
     "model_strength",
+    "ground_errors",
 )
 """A store of format 1 may lack these, and they are then read as empty. Name new tables here."""
 TABLES = {
@@ -123,6 +124,7 @@ TABLES = {
     "model_terms": ("cell", "term", "parameter", "value", "unit", "prior", "prior_spread"),
     "model_groups": ("cell", "group", *(one.name for one in fields(Group))),
     "model_strength": ("cell", "longitude", "latitude", "strength"),
+    "ground_errors": ("cell", "longitude", "latitude", "error", "sigma"),
     "outliers": (
         "cell",
         "data",

@@ -92,7 +92,12 @@ class Region(Section):
 class Reference(Section):
     """The global model that is removed and restored. Left out: the data are residuals already."""
 
-    model: str = Field(description="An ICGEM file or bare rows `n m C S`, plain or compressed.")
+    model: str | Annotated[list[str], Field(min_length=1)] = Field(
+        description=(
+            "An ICGEM file or bare rows `n m C S`, plain or compressed. Or a list of these, which "
+            "are weighted by their errors: best one of degree 2190 and a satellite-only one."
+        )
+    )
     max_degree: int | None = Field(None, ge=2, description="Left out: all of the model.")
     zero_degree: bool = Field(
         True, description="Include the difference in GM, and W0 where `w0` is given."
@@ -130,6 +135,19 @@ class Reference(Section):
     radius: float | None = Field(
         None, gt=6.3e6, lt=6.4e6, description="For a model without a header, in metres."
     )
+
+    @property
+    def models(self) -> list[str]:
+        return [self.model] if isinstance(self.model, str) else list(dict.fromkeys(self.model))
+
+    @model_validator(mode="after")
+    def _constants_suit_one_model(self) -> Self:
+        if len(self.models) > 1 and (self.gm or self.radius):
+            raise ValueError(
+                "`gm` and `radius` cannot say which of several models they are for. "
+                "Give that file an ICGEM header, and leave them out"
+            )
+        return self
 
     @model_validator(mode="after")
     def _w0_needs_zero_degree(self) -> Self:
@@ -298,8 +316,11 @@ class Workflow(Section):
     @property
     def background_files(self) -> dict[str, str]:
         """The files that belong to no data set, by their key, but for those of the DEM."""
-        files = {
-            "model": self.reference and self.reference.model,
+        models = [] if self.reference is None else self.reference.models
+        files: dict[str, str | None] = {
+            f"model {number + 1}" if number else "model": path for number, path in enumerate(models)
+        }
+        files |= {
             "prior": self.ocean and self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
         }
