@@ -122,10 +122,8 @@ def less_goce(result):
 def goce(*stores):
     """For stores that `python -m benchmarks.scoreboard --keep` has left."""
     for store in stores:
-        difference = less_goce(xr.open_zarr(store))
-        print(
-            f"{store}: {100 * rms(difference):.1f} cm rms, {100 * abs(difference).max():.0f} at most"
-        )
+        difference = 100 * less_goce(xr.open_zarr(store))
+        print(f"{store}: {rms(difference):.1f} cm rms, {abs(difference).max():.0f} at most")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,13 @@ from scipy.spatial import cKDTree
 import tilegeo
 from benchmarks import airborne, stations
 from benchmarks.real_data import DATA
-from benchmarks.scoreboard.rivals import EGM2008, ON_EGM2008, egm2008, kriged_bouguer
+from benchmarks.scoreboard.rivals import (
+    EGM2008,
+    ON_EGM2008,
+    WITH_SATELLITES,
+    egm2008,
+    kriged_bouguer,
+)
 from benchmarks.scoreboard.scores import Score, data_set, predicted_at, score_of
 from tilegeo.heights.correctors import after_datum_fit
 
@@ -47,11 +53,12 @@ def _at_benchmarks(found, **rivals):
     )
 
 
-def auvergne_geoid(folder):
+def auvergne_geoid(folder, reference=ON_EGM2008):
     marks = tilegeo.read_table(DATA / "auvergne/gnss.dat", ["latitude", "longitude", "value"])
     workflow = _workflow(
         folder, stations.auvergne_nodes().drop(columns="height"), (1, 5, 45, 47), AUVERGNE_DEM
     )
+    workflow |= reference
     found = predicted_at(folder, workflow, benchmarks=("height_anomaly", marks))["benchmarks"]
     stokes = tilegeo.read_grid(
         DATA / "auvergne/model.xyz", columns=["latitude", "longitude", "value"]
@@ -60,18 +67,19 @@ def auvergne_geoid(folder):
     yield from _at_benchmarks(found, Stokes_geoid=stokes.interp(place))
 
 
-def parana_geoid(folder):
+def parana_geoid(folder, reference=ON_EGM2008):
     names = ["latitude", "longitude", "h", "height"]
     marks = pd.read_csv(DATA / "parana/benchmarks.txt", sep=r"\s+", comment="%", names=names)
     marks["value"] = marks.pop("h") - marks["height"]
     table = pd.read_csv(DATA / "parana/stations.csv.gz")
     workflow = _workflow(folder, table, (-54.5, -48, -26.5, -22.5), quantity="gravity")
+    workflow |= reference
     yield from _at_benchmarks(
         predicted_at(folder, workflow, benchmarks=("height_anomaly", marks))["benchmarks"]
     )
 
 
-def new_mexico_geoid(folder):
+def new_mexico_geoid(folder, reference=ON_EGM2008):
     table, _, _ = stations.new_mexico()
     marks = tilegeo.read_table(DATA / "new_mexico/nmzeta.dat")[stations.COLUMNS]
     names = ["id", "latitude", "longitude", "height", "deflection_north", "deflection_east"]
@@ -81,6 +89,7 @@ def new_mexico_geoid(folder):
         for name in names[-2:]
     }
     workflow = _workflow(folder, table, (-107.9, -105.1, 31.6, 34.9), NEW_MEXICO_DEM)
+    workflow |= reference
     found = predicted_at(folder, workflow, benchmarks=("height_anomaly", marks), **checks)
     yield from _at_benchmarks(found["benchmarks"])
     for name in checks:
@@ -165,8 +174,13 @@ def norway_heights(folder):
     yield Score("heights from GNSS", "cm", wanted, error, found["orthometric_height_sigma"], alone)
 
 
+GEOIDS = {"auvergne": auvergne_geoid, "parana": parana_geoid, "new_mexico": new_mexico_geoid}
 CASES = {
-    **{one.__name__: one for one in (auvergne_geoid, parana_geoid, new_mexico_geoid)},
+    **{f"{area}_geoid": one for area, one in GEOIDS.items()},
+    **{
+        f"{area}_two_models": partial(one, reference=WITH_SATELLITES)
+        for area, one in GEOIDS.items()
+    },
     **{f"{area}_stations": partial(left_out_stations, area) for area in AREAS},
     **{f"{area}_gaps": partial(gaps, area) for area in AREAS},
     **{one.__name__: one for one in (flight_line, norway_heights)},

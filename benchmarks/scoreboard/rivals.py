@@ -12,6 +12,7 @@ from benchmarks.stations import BOUGUER, kilometres, kriged
 
 EGM2008 = DATA / "ggm/EGM2008_to2190.gfc.gz"
 ON_EGM2008 = {"reference": {"model": EGM2008}}
+WITH_SATELLITES = {"reference": {"model": [EGM2008, DATA / "ggm/ITU_GGC16_headerless.txt"]}}
 
 
 @cache

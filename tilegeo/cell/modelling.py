@@ -14,6 +14,7 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
 from tilegeo.model.gravity import refined, surface_gravity, with_short_waves
+from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
@@ -86,6 +87,8 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
         is_long = regional.degrees < fit.split
         variances = np.where(is_long, regional.variances, model.spectrum.variances)
         model = model.with_spectrum(Spectrum(variances))
+    if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
+        model = with_local_size(model, model.applied(gravity))
     return model.with_spectrum(with_floor(background, model.spectrum))
 
 

@@ -12,12 +12,14 @@ import pandas as pd
 
 from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.varying import strength_at
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import footprint_of_block
+from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.fitting import fitted
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches, boxes_of, with_free_biases
-from tilegeo.model.signal import GroundError
+from tilegeo.model.signal import GroundError, Term
 from tilegeo.numerics.arrays import Floats
 
 _BLOCK = 1 / 3
@@ -25,8 +27,13 @@ _BLOCK = 1 / 3
 _PER_PATCH = 600
 _PATCHES = 8
 """A patch of so many means is 8° wide, and so many patches tell the errors' size well."""
-_MOST_MAPPED = 4000
+_MOST_MEANS = 4000
 """Means of one window. A usual one has 200 blocks, and only many cruises make more."""
+_REACH = 0.7
+"""In degrees, the sd of the bell. It holds two of the shortest waves that satellites resolve."""
+_PRIOR_WEIGHT = 7.0
+"""ν, in block means. It counts as much as one such wave."""
+_ROUNDS = 4
 
 
 def with_ground_error(model: Model, gravity: Observations, ceiling: Floats) -> Model:
@@ -52,25 +59,69 @@ def _under(model: Model, ceiling: Floats) -> Model:
     return model.with_spectrum(Spectrum(variances))
 
 
+def with_local_size(model: Model, gravity: Observations) -> Model:
+    """With the factor E on the error's sigma σ. The model has been applied to the `gravity`.
+
+    The estimate ê of the error has a variance v, which the model predicts. Under each node's bell,
+
+        E² = (Σ ê²/σ² + ν) / (Σ v/(σ² E²) + ν),
+
+    which is iterated. The weight ν keeps E near 1 where the data tell little.
+    """
+    assert model.ground_error is not None
+    term = model.ground_error
+    blocks = _Blocks(model, gravity)
+    points = blocks.points
+    even = blocks.covariance_of(term)
+    size = nodes_around(points, _REACH)
+    for _ in range(_ROUNDS):
+        at_points = strength_at(size, points)
+        scaled = np.outer(at_points, at_points) * even
+        error, variance = blocks.estimate(scaled, further=scaled - even)
+        found = under_bells(size, points, error**2 / np.diag(even), _REACH)
+        expected = under_bells(size, points, variance / np.diag(scaled), _REACH)
+        size = replace(size, height=np.sqrt((found + _PRIOR_WEIGHT) / (expected + _PRIOR_WEIGHT)))
+    return replace(model, ground_error=replace(term, size=as_stored(size)))
+
+
 def ground_errors(model: Model, gravity: Observations) -> pd.DataFrame:
     """The `error` of the ground data and its `sigma` in mGal, in each block that has some.
 
     The model has been applied to the `gravity`. The error includes the level of all of it.
     """
-    means = _block_means(model, gravity)[:_MOST_MAPPED]
-    patches = Patches(means, [np.arange(len(means))])
-    (total,) = patches.covariances(model.covariance)
+    blocks = _Blocks(model, gravity)
     terms = [term for term in (model.ground_error, model.gravity_level) if term is not None]
-    (of_error,) = np.sum([patches.blocks_of(patches.matrix(t.covariance(None))) for t in terms], 0)
-    (block,) = patches.blocks
-    sigma = patches.observations.sigma
-    total[np.diag_indices(len(means))] -= sigma**2
-    error, explained = Adjustment.of(total, sigma, block.values, block.design).predict(of_error)
-    points = patches.observations.points
-    table = pd.DataFrame({"longitude": points.longitude, "latitude": points.latitude})
+    of_error = np.sum([blocks.covariance_of(term) for term in terms], axis=0)
+    error, explained = blocks.estimate(of_error)
+    table = pd.DataFrame({"longitude": blocks.points.longitude, "latitude": blocks.points.latitude})
     table = table.assign(error=error, sigma=np.sqrt((np.diag(of_error) - explained).clip(0)))
     # Where several tracks share a block, each has had a mean of its own.
     return table.groupby(_block_of(table)).mean().reset_index(drop=True)
+
+
+class _Blocks:
+    """Collocation on the block means of one window."""
+
+    def __init__(self, model: Model, gravity: Observations) -> None:
+        means = _block_means(model, gravity)[:_MOST_MEANS]
+        self._patches = Patches(means, [np.arange(len(means))])
+        self.points = self._patches.observations.points
+        self._sigma = self._patches.observations.sigma
+        (total,) = self._patches.covariances(model.covariance)
+        self._coloured = total - np.diag(self._sigma**2)
+
+    def covariance_of(self, term: Term) -> Floats:
+        (matrix,) = self._patches.blocks_of(self._patches.matrix(term.covariance(None)))
+        return matrix
+
+    def estimate(self, part: Floats, further: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """The part of the means that has this covariance, and the variance of that estimate.
+
+        `further` is added to the model's covariance.
+        """
+        (block,) = self._patches.blocks
+        solved = Adjustment.of(self._coloured + further, self._sigma, block.values, block.design)
+        return solved.predict(part.copy())
 
 
 def _block_of(places: pd.DataFrame) -> list[pd.Series]:

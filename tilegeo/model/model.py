@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Real
 from typing import Literal
 
 import numpy as np
@@ -129,7 +130,7 @@ class Model:
             )
             for name, term in self.terms.items()
             for one in fields(term)
-            if one.name != "spectrum"
+            if isinstance(getattr(term, one.name), Real)
         ]
         rows.append((self.outliers, "threshold", self.threshold, "sigmas", math.nan, math.nan))
         rows.append(("errors", "calibration", self.calibration, "", math.nan, math.nan))

@@ -175,9 +175,11 @@ class GroundError(Term):
 
     error_sigma: float = parameter(0.3, 1.5, "mGal")
     error_length: float = parameter(100.0, 0.5, "km")
+    size: Surface | None = None
+    """E, the local factor on its sigma."""
 
     def covariance(self, strength: Surface | None) -> Covariance:
-        return ExponentialCovariance("ground", self.error_sigma, 1e3 * self.error_length)
+        return ExponentialCovariance("ground", self.error_sigma, 1e3 * self.error_length, self.size)
 
 
 @dataclass(frozen=True)

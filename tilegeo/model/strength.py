@@ -8,20 +8,19 @@ under a bell give z at each node. Neighbouring cells see the same data, and so f
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from tilegeo.covariance.sums import summed
 from tilegeo.covariance.varying import strength_at
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
+from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import GROSS
 
-_NODE_SPACING = 0.1
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells, one for each round."""
 _MOST_OBSERVATIONS = 30_000
@@ -42,7 +41,7 @@ def with_strength(model: Model, data: Observations) -> Model:
     even = patches.covariances(summed([one.covariance(None) for one in terms if not one.is_local]))
     local = summed([one.covariance(None) for one in terms if one.is_local])
     unscaled = patches.blocks_of(patches.matrix(local))
-    strength = _nodes_around(points)
+    strength = nodes_around(points, max(_REACHES))
     for reach in _REACHES:
         at_points = strength_at(strength, points)
         scaled = [
@@ -59,18 +58,15 @@ def with_strength(model: Model, data: Observations) -> Model:
         strength = replace(strength, height=strength.height * np.sqrt(factor))
     if (strength.height == 1).all():
         return model
-    # The store keeps single precision.
-    return replace(
-        model, strength=replace(strength, height=strength.height.astype("f4").astype(float))
-    )
+    return replace(model, strength=as_stored(strength))
 
 
 def _local_factor(
     nodes: Surface, points: Points, share: Floats, excess: Floats, reach: float
 ) -> Floats:
     """1 + z at the nodes. The spread of z's prior is what the misfits show beyond chance."""
-    right = _under_bells(nodes, points, share * excess, reach)
-    normal = _under_bells(nodes, points, share**2, reach)
+    right = under_bells(nodes, points, share * excess, reach)
+    normal = under_bells(nodes, points, share**2, reach)
     # Under a bell, the squares of the weights add up to half of the weights.
     chance = _DEPENDENCE * max(2.0, float(excess.var())) / 2
     variance = (right**2 - chance * normal).sum() / ((normal**2).sum() + 1e-30)
@@ -78,35 +74,3 @@ def _local_factor(
         return nodes.height
     prior_weight = chance / np.clip(variance, _LEAST_SPREAD**2, 1.0)
     return (1 + right / (normal + prior_weight)).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
-
-
-def _nodes_around(points: Points) -> Surface:
-    """Ones at whole multiples of the spacing, as far beyond the points as their misfits reach."""
-
-    def axis(coordinate: Floats, beyond: float) -> Floats:
-        first = round((coordinate.min() - beyond) / _NODE_SPACING)
-        last = round((coordinate.max() + beyond) / _NODE_SPACING)
-        return np.arange(first, last + 1) * _NODE_SPACING
-
-    x, y, _ = points.vectors.mean(axis=1)
-    middle = np.degrees(np.arctan2(y, x))
-    east = middle + (points.longitude - middle + 180) % 360 - 180
-    beyond = 3 * max(_REACHES)
-    longitude = axis(east, beyond / _narrowing(points))
-    latitude = axis(points.latitude, beyond)
-    return Surface("strength", longitude, latitude, np.ones((latitude.size, longitude.size)))
-
-
-def _narrowing(points: Points) -> float:
-    """The length of a degree of longitude, in degrees of arc."""
-    return max(float(np.cos(np.radians(points.latitude.mean()))), 0.1)
-
-
-def _under_bells(nodes: Surface, points: Points, values: Floats, reach: float) -> Floats:
-    """The sum of the values under a bell of height 1 around each node."""
-    row = np.rint((points.latitude - nodes.latitude[0]) / _NODE_SPACING)
-    column = np.rint((nodes.unwrapped(points.longitude) - nodes.longitude[0]) / _NODE_SPACING)
-    sums = np.zeros(nodes.height.shape)
-    np.add.at(sums, (row.astype(int), column.astype(int)), values)
-    widths = np.array([reach, reach / _narrowing(points)]) / _NODE_SPACING
-    return gaussian_filter(sums, widths, mode="constant") * 2 * np.pi * widths.prod()

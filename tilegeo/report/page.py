@@ -183,7 +183,7 @@ def _checks(source: _Source) -> Section:
 def _model(source: _Source) -> Section:
     tables = source.tables
     pictures = []
-    if len(strength := tables["model_strength"]):
+    if len(strength := tables["model_strength"].query("term == 'short_waves'")):
         figure = strength_figure(box_of(source.result), strength, tables["cells"])
         pictures.append(picture_of(figure, "Map of the strength of the short waves"))
     if len(errors := tables["ground_errors"]):

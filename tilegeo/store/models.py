@@ -1,7 +1,7 @@
 """Each cell's model in the store: its numbers, groups and strength as tables, and its spectrum."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from os import PathLike, fspath
 from typing import Any, get_args
 
@@ -50,14 +50,27 @@ def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, 
         tables["model_terms"].append(model.table().assign(cell=name))
         if model.groups:
             tables["model_groups"].append(model.group_table().assign(cell=name))
-        if (grid := model.strength) is not None:
-            east, north = np.meshgrid(grid.longitude, grid.latitude)
-            nodes = {"longitude": east.ravel(), "latitude": north.ravel()}
-            strength = grid.height.ravel().astype(np.float32)
-            tables["model_strength"].append(
-                pd.DataFrame(nodes).assign(strength=strength, cell=name)
-            )
+        sizes = {
+            "short_waves": model.strength,
+            "ground_error": model.ground_error and model.ground_error.size,
+        }
+        for term, grid in sizes.items():
+            if grid is not None:
+                tables["model_strength"].append(_nodes_of(grid).assign(cell=name, term=term))
     return tables
+
+
+def _nodes_of(grid: Surface) -> pd.DataFrame:
+    east, north = np.meshgrid(grid.longitude, grid.latitude)
+    strength = grid.height.ravel().astype(np.float32)
+    return pd.DataFrame(
+        {"longitude": east.ravel(), "latitude": north.ravel(), "strength": strength}
+    )
+
+
+def _grid_of(nodes: pd.DataFrame) -> Surface:
+    grid = nodes.pivot(index="latitude", columns="longitude", values="strength")
+    return Surface("strength", grid.columns.to_numpy(), grid.index.to_numpy(), grid.to_numpy(float))
 
 
 def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
@@ -75,7 +88,9 @@ def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
     spectrum = Spectrum(spectra[cells.index(cell)].to_numpy())
 
     numbers = numbers[numbers["cell"] == cell]
-    parts: dict[str, Any] = {}
+    of_terms = strength[strength["cell"] == cell].groupby("term")
+    sizes = {term: _grid_of(nodes) for term, nodes in of_terms}
+    parts: dict[str, Any] = {"strength": sizes.pop("short_waves", None)}
     for field in fields(Model):
         own = numbers[numbers["term"] == field.name]
         if len(own):
@@ -83,6 +98,8 @@ def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
             values = dict(zip(own["parameter"], own["value"].tolist(), strict=True))
             if issubclass(term, Waves):
                 values |= {"spectrum": spectrum, "split": int(values["split"])}
+            if field.name in sizes:
+                values["size"] = sizes[field.name]
             parts[field.name] = term(**values)
     threshold, calibration = (
         numbers[numbers["parameter"] == name].iloc[0] for name in ("threshold", "calibration")
@@ -95,8 +112,4 @@ def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
         calibration=float(calibration["value"]),
         **parts,
     )
-    if len(nodes := strength[strength["cell"] == cell]):
-        grid = nodes.pivot(index="latitude", columns="longitude", values="strength")
-        axes = grid.columns.to_numpy(), grid.index.to_numpy()
-        model = replace(model, strength=Surface("strength", *axes, grid.to_numpy(float)))
     return model.with_spectrum(spectrum)

@@ -123,7 +123,7 @@ TABLES = {
     ),
     "model_terms": ("cell", "term", "parameter", "value", "unit", "prior", "prior_spread"),
     "model_groups": ("cell", "group", *(one.name for one in fields(Group))),
-    "model_strength": ("cell", "longitude", "latitude", "strength"),
+    "model_strength": ("cell", "term", "longitude", "latitude", "strength"),
     "ground_errors": ("cell", "longitude", "latitude", "error", "sigma"),
     "outliers": (
         "cell",
