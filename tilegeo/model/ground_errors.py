@@ -24,6 +24,8 @@ from tilegeo.numerics.arrays import Floats
 
 _BLOCK = 1 / 3
 """In degrees. Means over such blocks resolve twice the degree that satellites do."""
+_SHORTEST = 50.0
+"""In km. Satellites cannot tell a shorter length, and such an error would take real short waves."""
 _PER_PATCH = 600
 _PATCHES = 8
 """A patch of so many means is 8° wide, and so many patches tell the errors' size well."""
@@ -50,7 +52,12 @@ def with_ground_error(model: Model, gravity: Observations, ceiling: Floats) -> M
     means = with_free_biases(_block_means(model, model.applied(gravity)))
     boxes = boxes_of(means, np.arange(len(means)), _PER_PATCH)
     patches = Patches(means, boxes[:: math.ceil(len(boxes) / _PATCHES)])
-    return _under(model.times(fitted(model, patches, priors | term.priors()).factors), ceiling)
+    factors = fitted(model, patches, priors | term.priors()).factors
+    if factors["error_length"] * term.error_length < _SHORTEST:
+        model = model.times({"error_length": _SHORTEST / term.error_length})
+        priors["error_sigma"] = term.priors()["error_sigma"]
+        factors = fitted(model, patches, priors).factors
+    return _under(model.times(factors), ceiling)
 
 
 def _under(model: Model, ceiling: Floats) -> Model:
