@@ -13,7 +13,7 @@ from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
-from tilegeo.model.gravity import refined, surface_gravity, with_short_waves
+from tilegeo.model.gravity import refined, signal_priors, surface_gravity, with_short_waves
 from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS
 from tilegeo.model.model import Model
@@ -82,7 +82,7 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     model = model.with_spectrum(fit.spectrum)
     if model.waves is not None and model.fine is not None:
         if is_enough:
-            model = refined(model, gravity, model.waves.priors() | model.fine.priors(), _PATCHES)
+            model = refined(model, gravity, signal_priors(model), _PATCHES)
         # A window holds too few of the long waves, and cells that differ in them tilt.
         is_long = regional.degrees < fit.split
         variances = np.where(is_long, regional.variances, model.spectrum.variances)

@@ -4,6 +4,7 @@ The empirical covariances give the spectrum's outline. The likelihood sees each 
 shorter waves far better, and parts the finest signal from each survey's noise.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -33,6 +34,15 @@ def with_short_waves(model: Model, spectrum: Spectrum, height_scale: float = np.
     short = model.short_waves or ShortWaves(spectrum, model.waves.split, height_scale=height_scale)
     short = replace(short, first_degree=first_short_degree(spectrum))
     return replace(model, short_waves=short).with_spectrum(spectrum)
+
+
+def signal_priors(model: Model) -> dict[str, Prior]:
+    """Of the octaves' scales, the fine signal and any height scale."""
+    terms = [term for term in (model.waves, model.short_waves, model.fine) if term is not None]
+    priors = {name: prior for term in terms for name, prior in term.priors().items()}
+    if model.short_waves is not None and math.isinf(model.short_waves.height_scale):
+        del priors["height_scale"]
+    return priors
 
 
 def refined(

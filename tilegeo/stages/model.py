@@ -16,6 +16,7 @@ from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.model.gravity import (
     refined,
+    signal_priors,
     surface_gravity,
     with_correlated_errors,
     with_fitted_level,
@@ -120,8 +121,7 @@ def _refined(
         model = replace(model, fine=FineSignal())
         if background.ground is not None:
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
-        for term in (model.waves, model.short_waves, model.fine):
-            priors |= {} if term is None else term.priors()
+        priors = signal_priors(model)
     surveys = tracks[(tracks["kind"] == "survey") & (tracks["estimated"] > 0) & options.surveys]
     noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
     if priors or noisy:
