@@ -73,7 +73,7 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     """The region's model with the spectrum of the cell's `fit`, refined by the cell's gravity."""
     model = region.model
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
-    gravity = surface_gravity(window.observations)
+    gravity = surface_gravity(window.fit_sample)
     is_enough = job.workflow.models_surveys and len(gravity) >= _FEWEST_TO_REFINE
     if is_enough and job.workflow.stations.varying:
         # Under the region's spectrum, so that neighbouring cells find the same strength.

@@ -65,7 +65,12 @@ def _noise_notes(noise: Noise, surveys: list[pd.DataFrame]) -> list[Finding]:
     notes = dict(noise.notes)
     offsets = []
     for name, own in _by_data_set(surveys):
-        if name in noise.sigmas and not notes[name].is_warning:
+        if name in noise.grids:
+            notes[name] = routine(
+                f"{name}: these are the nodes of a grid, and no measurements. Their error is taken "
+                f"as {own['correlated_sigma'].max():.2g} mGal, and as correlated."
+            )
+        elif name in noise.sigmas and not notes[name].is_warning:
             least = own["sigma"].min()
             most = own["sigma"].max()
             if len(own) == 1:

@@ -1,16 +1,21 @@
 """Counting the region's tracks, and making the model's groups of them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from tilegeo.cell.window import Window
 from tilegeo.covariance.kriging import thinned
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import quantity_named
 from tilegeo.model.courses import MOMENTS, courses_of, moments
 from tilegeo.model.groups import Group, group_name
-from tilegeo.workflow.entries import Data
+from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.numerics.robust import robust_sigma
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -22,19 +27,31 @@ _MOST_SURVEYS = 30
 _SURVEY_SIGMA = 0.3
 _SURVEY_LENGTH = 50.0
 """In mGal and km, of a survey's correlated error: the ties and the spacing of its base stations."""
-_SUMS = dict.fromkeys(["observations", "area", "low", "estimated", "noise"], "sum")
+_GRID_SIGMA = 2.0
+_GRID_LENGTH = 20.0
+"""The same for a grid. Those from altimetry miss ships by so much, in their shortest waves."""
+_GRID_PRIOR_TESTS = 3
+"""That sigma counts as so many tests of the grid."""
+_TESTING_CHORD = 2e3 / EARTH_RADIUS
+"""A measurement within 2 km of a node tests it."""
+_SUMS = dict.fromkeys(
+    ["observations", "area", "low", "estimated", "noise", "nodes", "tests", "misfit"], "sum"
+)
 _JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
 
 
 def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
     """For each track's `name`, sums over the observations that the cell owns.
 
-    They count `observations`, `area`, the `low` gravity, and those whose `noise` is `estimated`.
+    They count `observations`, `area`, the `low` gravity, the `nodes` of grids, and those whose
+    `noise` is `estimated`. A grid has no area, so that measurements hold the level. `tests` and
+    `misfit` are as in `_tests_of_grids`.
     """
     data = window.observations
     points = data.points
     rows = window.rows
     is_own = job.tiling.owns(cell, points.longitude, points.latitude)
+    is_grid = rows["is_grid"].to_numpy(bool)
     starts_block = np.zeros(len(data), int)
     starts_block[thinned(points.longitude, points.latitude, _BLOCK, data.track)] = 1
     table = moments(points).assign(
@@ -42,12 +59,37 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
         data=rows["data"],
         label=rows["label"],
         observations=rows["measurements"],
-        area=starts_block,
+        area=starts_block * ~is_grid,
+        nodes=is_grid,
         low=points.is_surface_gravity,
         estimated=rows["is_estimated"],
         noise=rows["noise"],
+        **_tests_of_grids(data, is_grid),
     )
     return table[is_own].groupby("name").agg(_JOINED).reset_index()
+
+
+def _tests_of_grids(data: Observations, is_grid: Flags) -> dict[str, Floats]:
+    """For each node: 1 if a measurement is near, and then the variance of such differences.
+
+    That is the grid's error as a value at a point. The likelihood would find too little, since
+    part of it is the short waves that the grid has lost, which are not independent of the signal.
+    """
+    tests, misfit = np.zeros((2, len(data)))
+    measured = np.flatnonzero(data.points.is_surface_gravity & ~is_grid)
+    vectors = data.points.vectors.T
+    for track in np.unique(data.track[is_grid]):
+        nodes = np.flatnonzero(data.track == track)
+        distance, nearest = cKDTree(vectors[nodes]).query(vectors[measured])
+        is_near = distance < _TESTING_CHORD
+        tested = nodes[nearest[is_near]]
+        if tested.size > 1:
+            # The level of each survey or cruise is not yet known.
+            difference = pd.Series(data.value[measured[is_near]] - data.value[tested])
+            difference -= difference.groupby(data.track[measured[is_near]]).transform("median")
+            tests[tested] = 1
+            misfit[tested] = robust_sigma(difference.to_numpy()) ** 2
+    return {"tests": tests, "misfit": misfit}
 
 
 def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], pd.DataFrame]:
@@ -58,11 +100,8 @@ def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], 
     """
     tracks = pd.concat([one for one in tallies if len(one)]).groupby("name").agg(_JOINED)
     pool = tracks.index.str.partition("/").get_level_values(0) + "/"
-    of_pools = tracks.groupby(pool).agg({"data": "min", "low": "max"})
-    groups = {
-        str(name): _group_of(job, job.workflow.data[number], is_low=low > 0)
-        for name, number, low in of_pools.itertuples()
-    }
+    of_pools = tracks.groupby(pool).agg({"data": "min"} | _SUMS)
+    groups = {str(name): _group_of(job, sums) for name, sums in of_pools.iterrows()}
     tracks["kind"] = [groups[name].kind for name in pool]
     is_survey = tracks["kind"] == "survey"
     stations = tracks.loc[is_survey, "places"]
@@ -75,18 +114,21 @@ def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], 
     return groups, table.rename_axis("name").reset_index()
 
 
-def _group_of(job: Job, data: Data, is_low: bool) -> Group:
+def _group_of(job: Job, sums: pd.Series) -> Group:
+    """Of a data set, from the `sums` of its tracks."""
     workflow = job.workflow
-    if data.are_stations and workflow.models_surveys and is_low:
+    data = workflow.data[int(sums["data"])]
+    if data.are_stations and workflow.models_surveys and sums["low"]:
+        survey = Group(kind="survey", bias_sigma=0.0, drift_sigma=0.0)
+        if sums["nodes"]:
+            squares = sums["misfit"] + _GRID_PRIOR_TESTS * _GRID_SIGMA**2
+            sigma = math.sqrt(squares / (sums["tests"] + _GRID_PRIOR_TESTS))
+            return replace(
+                survey, is_grid=True, correlated_sigma=sigma, correlation_length=_GRID_LENGTH
+            )
         given = workflow.stations.correlated_sigma
         sigma = _SURVEY_SIGMA if given is None else given
-        return Group(
-            kind="survey",
-            correlated_sigma=sigma,
-            correlation_length=_SURVEY_LENGTH,
-            bias_sigma=0.0,
-            drift_sigma=0.0,
-        )
+        return replace(survey, correlated_sigma=sigma, correlation_length=_SURVEY_LENGTH)
     kind = "cruise" if data in workflow.cruise_data else ""
     if workflow.models_sea and data.parameters and quantity_named(data.signal).is_sea_level:
         kind = "pass"

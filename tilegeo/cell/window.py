@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.covariance.empirical import Empirical
+from tilegeo.covariance.kriging import thinned
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
@@ -38,6 +39,8 @@ from tilegeo.workflow.tiling import Cell
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
 _ABOUT_ROWS = ["data", "label", "file", "line", "noise", "measurements", "is_estimated"]
+_GRID_SAMPLE = 0.1
+"""In degrees. A grid has been filtered, so its closer nodes say nothing true of the short waves."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Window:
     """For each: the number of its `data` set, its track's `label`, `file`, `line` and `REDUCTIONS`.
 
     It is the mean of so many `measurements`, each with the sigma `noise`. `is_estimated` says that
-    the user gave none.
+    the user gave none, and `is_grid` that it is a node of one of `Noise.grids`.
     """
     repeated: int
     """Rows that repeat another in every column, and so count once."""
@@ -58,6 +61,16 @@ class Window:
     """By the folder of their [[points]] entry."""
     fingerprint: str
     """Of the rows as the user gave them, and of how they are to be treated."""
+
+    @property
+    def fit_sample(self) -> Observations:
+        """Those to which covariances are fitted: all measurements, and some nodes of each grid."""
+        nodes = np.flatnonzero(self.rows["is_grid"])
+        if not nodes.size:
+            return self.observations
+        grids = self.observations[nodes]
+        kept = thinned(grids.points.longitude, grids.points.latitude, _GRID_SAMPLE, grids.track)
+        return self.observations[np.delete(np.arange(len(self.rows)), np.delete(nodes, kept))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +86,8 @@ class ReducedCell:
     """Of the cell's data and targets."""
 
     def own_observations(self, job: Job) -> Observations:
-        """Without those that lie nearer to another cell, so that each counts once in the region."""
-        data = self.window.load().observations
+        """The `fit_sample` less those nearer to another cell, so that each counts once."""
+        data = self.window.load().fit_sample
         is_own = job.tiling.owns(self.rows.cell, data.points.longitude, data.points.latitude)
         return data[np.flatnonzero(is_own)]
 
@@ -96,7 +109,7 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
         content += [settings, as_given(table)]
         if isinstance(source, Data):
             pool = noise.pools.get(source.name, source.name)
-            content += [pool, noise.sigmas.get(pool)]
+            content += [pool, noise.sigmas.get(pool), pool in noise.grids]
             given += int(samples_used(table).sum())
             reduced = residuals(job, cell, source, table)
             pools.setdefault(pool, []).append(_labelled(job, source, pool, reduced))
@@ -111,12 +124,13 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
         table = _without_repeats(parts, sets[pool], seen)
         given -= len(table)
         if len(table):
+            table = table.assign(is_grid=pool in noise.grids)
             tables[pool] = _averaged(job, sets[pool], table, noise.sigmas.get(pool))
     parts = [observations_of(background, sets[pool], table) for pool, table in tables.items()]
     nothing = Observations.of("potential", [], [], value=[], sigma=1.0)
     observations = Observations.concatenate([nothing, *parts])
     observations = _with_shared_errors(observations, background, sets, tables)
-    columns = [*_ABOUT_ROWS, *REDUCTIONS]
+    columns = [*_ABOUT_ROWS, "is_grid", *REDUCTIONS]
     rows = pd.concat(
         [table[columns] for table in tables.values()] or [pd.DataFrame(columns=columns)]
     )

@@ -70,7 +70,7 @@ def refined(
 
 def with_correlated_errors(model: Model, gravity: Observations, per_scale: int) -> Model:
     """Within one survey such an error looks like signal. So it is fitted where surveys meet."""
-    names = [name for name, group in model.groups.items() if group.kind == "survey"]
+    names = [name for name, one in model.groups.items() if one.kind == "survey" and not one.is_grid]
     data = model.applied(gravity[np.flatnonzero(np.isin(model.group_names(gravity), names))])
     members = []
     for boxes in scales_of(data) if len(data) else []:

@@ -38,6 +38,8 @@ class Errors:
     drift: float = 0.0
     drift_sigma: float = math.nan
     """The same for the drift, per 100 km along the course."""
+    is_grid: bool = False
+    """Each node follows from its neighbours, so leaving it out tests nothing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +199,7 @@ class Survey(Kind):
         offset *= np.abs(offset) > np.maximum(significant * sigma, _LEAST_OFFSET)
         agreeing_area = (offset[:, None] == offset) @ area
         misfit = (bias[largest] + offset) ** 2 / (variance[largest] + self.level_sigma**2)
-        datum = np.argmin(misfit - 2 * np.log(agreeing_area))
+        datum = np.argmin(misfit - 2 * np.log(agreeing_area.clip(1e-300)))
         return found.assign(bias=offset - offset[datum], bias_sigma=sigma)
 
     def in_cell(self, group: Group, found: Any, outside: float, middle: float) -> Group:

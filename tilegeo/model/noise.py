@@ -11,6 +11,7 @@ from tilegeo.covariance.prior import Removed, prior_spectrum
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
+from tilegeo.field.points import Points
 from tilegeo.model.fitting import ERROR_PRIOR, fitted
 from tilegeo.model.groups import Group
 from tilegeo.model.likelihood import BlockPrecision
@@ -25,6 +26,8 @@ FEWEST = 30
 _USUAL_NOISE = 0.3
 _LEAST_NOISE = 0.003
 """As shares of the values' spread in a patch. Grids have no white noise, but solvers need some."""
+_ON_LATTICE = 0.75
+"""The rest of a grid may lie on its edges and its coasts."""
 _PATCHES = 16
 _ANY_SPECTRUM = 2.0
 """The spread of the octaves' scales about a spectrum that only guesses."""
@@ -109,6 +112,14 @@ def are_alike(observations: Observations, sets: Integers) -> bool:
     share = is_member.mean(axis=0)
     of_noise = squares @ is_member / np.sqrt(squares @ squares * share * (1 - share) + 1e-30)
     return bool(np.abs([of_level, of_noise]).max() < THRESHOLD)
+
+
+def is_gridded(points: Points) -> bool:
+    """Whether most points have both the next longitude and the next latitude beside them."""
+    _, column = np.unique(points.longitude.round(5), return_inverse=True)
+    _, row = np.unique(points.latitude.round(5), return_inverse=True)
+    node = column + 1j * row
+    return bool(np.mean(np.isin(node + 1, node) & np.isin(node + 1j, node)) > _ON_LATTICE)
 
 
 def gross_errors(observations: Observations) -> Flags:

@@ -55,6 +55,8 @@ class Noise:
     sigmas: dict[str, float]
     """By the name of each pool that states none."""
     notes: dict[str, Finding]
+    grids: list[str]
+    """The pools of gridded gravity, whose errors other gravity can test."""
 
 
 def folder_of(job: Job, source: Data | PointSet) -> str:

@@ -29,7 +29,7 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
         window.save(own)
         tracks.save(tally_tracks(job, rows.cell, own))
         with reproducible():
-            data = for_fitting(own.observations)
+            data = for_fitting(own.fit_sample)
             empiricals.save(empirical_covariances(data, coloured_noise(job, background, data)))
         return digest(own.fingerprint, *grid_of(job, rows.cell, background))
 

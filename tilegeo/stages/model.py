@@ -123,6 +123,7 @@ def _refined(
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
         priors = signal_priors(model)
     surveys = tracks[(tracks["kind"] == "survey") & (tracks["estimated"] > 0) & options.surveys]
+    surveys = surveys[surveys["nodes"] == 0]
     noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
     if priors or noisy:
         model = refined(model, gravity, priors, _PATCHES, noisy)

@@ -8,9 +8,10 @@ import pandas as pd
 from tilegeo.cell.window import observations_of
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
-from tilegeo.field.quantities import quantity_named
+from tilegeo.field.points import Points
+from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.findings import routine, warning
-from tilegeo.model.noise import FEWEST, are_alike, noise_of
+from tilegeo.model.noise import FEWEST, are_alike, is_gridded, noise_of
 from tilegeo.numerics.threads import reproducible
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.reduction.rows import (
@@ -59,7 +60,7 @@ def _cells_of(job: Job, sets: list[Data], cells: list[CellRows]) -> list[CellRow
 
 
 def _noise(job: Job, cells: list[CellRows]) -> Noise:
-    noise = Noise({}, {}, {})
+    noise = Noise({}, {}, {}, [])
     for sets in _in_question(job):
         table = _own_rows(job, sets, _cells_of(job, sets, cells))
         sets = [data for data in sets if (table["data"] == data.name).any()]
@@ -80,7 +81,17 @@ def _noise(job: Job, cells: list[CellRows]) -> Noise:
             ]
             if not pool[0].states_errors and own["sigma"].isna().any():
                 _add_sigma(job, noise, pool[0], own, cells[0])
-    return noise
+            place = Points.of("potential", own["longitude"], own["latitude"])
+            if pool[0].are_stations and len(own) and is_gridded(place):
+                noise.grids.append(pool[0].name)
+    return _with_tested_grids(job, noise)
+
+
+def _with_tested_grids(job: Job, noise: Noise) -> Noise:
+    """A grid's errors are smooth, so it looks perfect by itself. Only measurements show them."""
+    gravity = [data.name for data in job.workflow.data if data.signal in GRAVITY]
+    is_tested = any(noise.pools.get(name, name) not in noise.grids for name in gravity)
+    return noise if is_tested and job.workflow.models_surveys else replace(noise, grids=[])
 
 
 def _own_rows(job: Job, sets: list[Data], cells: list[CellRows]) -> pd.DataFrame:
@@ -139,6 +150,8 @@ def _add_sigma(job: Job, noise: Noise, data: Data, table: pd.DataFrame, rows: Ce
 
 
 def _is_supported(earlier: Noise, fresh: Noise) -> bool:
+    if earlier.grids != fresh.grids:
+        return False
     if earlier.pools != fresh.pools or earlier.sigmas.keys() != fresh.sigmas.keys():
         return False
     return all(
