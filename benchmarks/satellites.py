@@ -18,6 +18,7 @@ from scipy.special import sph_legendre_p_all
 import tilegeo
 from benchmarks.real_data import DATA
 from benchmarks.stations import rms
+from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.formats.icgem import write_icgem
 
 MODELS = DATA / "ggm"
@@ -25,6 +26,18 @@ BOUNDS = (20, 26, -30, -24)
 PATCH = (21.75, -28.25)
 BUMP = (24.3, -25.7)
 """The middles of the stations that are 6 mGal too high, and of the model's error of 30 cm."""
+
+
+def random_earth(last_degree):
+    """The flattened Earth, with random coefficients by Kaula's rule beyond degree 4."""
+    degree = np.arange(last_degree + 1)
+    normal, zero = np.zeros((2, degree.size, degree.size))
+    normal[[0, 2, 4], 0] = 1, -4.841651e-4, 7.903e-7
+    flattened = HarmonicModel(
+        "normal", 3.986004415e14, 6_378_136.3, normal, zero, None, "tide_free"
+    )
+    kaula = 1e-5 / degree.clip(1) ** 2 * (degree > 4)
+    return with_errors(flattened, kaula, "simulated", np.random.default_rng(99))
 
 
 def with_errors(truth, sigma, name, random):

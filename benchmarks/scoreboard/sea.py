@@ -50,6 +50,37 @@ def sea_floor(folder):
     yield score.where("stations left out, less their mean", table.index % 2 == 1).about_the_mean()
 
 
+def sea_floor_and_grid(folder, draws=3):
+    """The authors' anomalies and Sandwell's grid. In each draw, 75 stations are left out."""
+    table = sea_floor_stations()
+    table = table[PLACE].assign(height=0.0, value=table["anomaly"])
+    grid = np.loadtxt(DATA / "manfredonia/grav_ss.txt")[:, :3]
+    grid = pd.DataFrame(grid, columns=[*PLACE, "value"])
+    found = {1: [], 2: []}
+    for seed in range(draws):
+        is_out = np.random.default_rng(10 + seed).permutation(len(table)) < 75
+        data = [
+            data_set(folder, table[~is_out], "gravity_anomaly"),
+            data_set(folder, grid, "gravity_anomaly", "grid"),
+        ]
+        for count, tables in found.items():
+            workflow = ON_EGM2008 | {
+                "region": {"bounds": (15.75, 17, 41, 42)},
+                "data": data[:count],
+            }
+            wanted = ("gravity_anomaly", table[is_out])
+            tables.append(predicted_at(folder, workflow, out=wanted)["out"])
+    alone, both = (pd.concat(tables, ignore_index=True) for tables in found.values())
+    yield score_of(
+        "stations left out",
+        "mGal",
+        both,
+        egm2008("gravity_anomaly", both),
+        stations_alone=alone["predicted"],
+        Sandwell=griddata(grid[PLACE], grid["value"], both[PLACE], "nearest"),
+    )
+
+
 def saral_workflow():
     """As `tilegeo init` writes it for the whole archive."""
     files = [DATA / "south_atlantic/openadb_saral_SSH.tar.xz", EGM2008]
@@ -124,4 +155,6 @@ def sea_level(folder):
     )
 
 
-CASES = {one.__name__: one for one in (sea_floor, ship_from_saral, cruise, sea_level)}
+CASES = {
+    one.__name__: one for one in (sea_floor, sea_floor_and_grid, ship_from_saral, cruise, sea_level)
+}

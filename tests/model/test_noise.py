@@ -6,7 +6,8 @@ import pytest
 import tilegeo
 from benchmarks import windows
 from tests.model import simulated
-from tilegeo.model.noise import are_alike, gross_errors
+from tilegeo.field.points import Points
+from tilegeo.model.noise import are_alike, gross_errors, is_gridded
 
 TABLE = simulated.scattered(3000)
 SIGNAL = simulated.field(simulated.ANOMALY_VARIANCES, 1)(TABLE["longitude"], TABLE["latitude"])
@@ -50,3 +51,11 @@ def test_gross_errors_are_found_without_a_fit():
     found = gross_errors(data)
     assert found[planted[order]].all()
     assert found[~planted[order]].mean() < 0.01
+
+
+def test_grids_are_told_from_stations_whose_places_are_rounded():
+    east, north = np.meshgrid(np.linspace(20, 22, 40), np.geomspace(40, 42, 30))
+    at_sea = np.hypot(east - 21, north - 41) > 0.5
+    assert is_gridded(Points.of("potential", east[at_sea], north[at_sea]))
+    rounded = np.random.default_rng(0).uniform(0, 2, (2, 20_000)).round(2)
+    assert not is_gridded(Points.of("potential", *rounded))

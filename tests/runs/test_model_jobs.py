@@ -204,3 +204,34 @@ def test_precise_stations_in_clusters_run(data, run, tmp_path, name):
         "output": {"path": tmp_path / "result.zarr"},
     }
     assert np.isfinite(run(job)["height_anomaly_sigma"]).all()
+
+
+def test_grid_does_not_overrule_the_measurements(run, tmp_path):
+    """The simulated grid lacks the short waves, has an error of its own, and is 9 mGal too high."""
+    table = simulated.scattered(400)
+    truth = LONG(table["longitude"], table["latitude"]) + SHORT(
+        table["longitude"], table["latitude"]
+    )
+    table["value"] = truth + np.random.default_rng(3).normal(0, 0.5, len(table))
+    east, north = (
+        one.ravel() for one in np.meshgrid(np.linspace(22, 24, 41), np.linspace(-1, 1, 41))
+    )
+    error = simulated.field(4e-3 * (np.abs(simulated.DEGREE - 1000) < 500), 7)
+    nodes = {
+        "longitude": east,
+        "latitude": north,
+        "value": LONG(east, north) + error(east, north) + 9,
+    }
+    wanted = table[200:].query("22.2 < longitude < 23.8 and -0.8 < latitude < 0.8")
+    job = job_of(tmp_path, table[:200], pd.DataFrame(nodes))
+    job["points"] = [toy.entry(tmp_path, "wanted", wanted, "gravity_anomaly")]
+    assert "part1: these are the nodes of a grid" in run(job).attrs["notes"]
+
+    groups = tilegeo.read_model(tmp_path / "result.zarr").groups
+    assert groups["part0/"].bias == 0
+    assert groups["part1/"].bias == pytest.approx(9, abs=2)
+    true_sigma = np.std(SHORT(east, north) - error(east, north))
+    assert groups["part1/"].correlated_sigma == pytest.approx(true_sigma, rel=0.25)
+    found = open_table(str(tmp_path / "result.zarr"), "points/wanted")
+    ratio = (found["predicted"] - found["observed"]) / found["misfit_sigma"]
+    assert 0.7 < np.sqrt(np.mean(ratio**2)) < 1.3

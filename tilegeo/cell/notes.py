@@ -102,7 +102,7 @@ def _ground_error_notes(parts: list[pd.DataFrame]) -> list[Finding]:
         return []
     left = pd.concat(parts).sort_values("error", key=abs, ascending=False)
     left = left[left["error"].abs() > (_SIGNIFICANT * left["sigma"]).clip(_LEAST_GROUND_ERROR)]
-    places = []
+    places: list[str] = []
     while len(left) and len(places) < _WORST_PLACES:
         worst = left.iloc[0]
         places.append(

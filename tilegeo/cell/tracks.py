@@ -28,7 +28,7 @@ _SURVEY_SIGMA = 0.3
 _SURVEY_LENGTH = 50.0
 """In mGal and km, of a survey's correlated error: the ties and the spacing of its base stations."""
 _GRID_SIGMA = 2.0
-_GRID_LENGTH = 20.0
+_GRID_LENGTH = 10.0
 """The same for a grid. Those from altimetry miss ships by so much, in their shortest waves."""
 _GRID_PRIOR_TESTS = 3
 """That sigma counts as so many tests of the grid."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from tilegeo.covariance.empirical import Empirical
 from tilegeo.covariance.kriging import thinned
@@ -64,13 +65,22 @@ class Window:
 
     @property
     def fit_sample(self) -> Observations:
-        """Those to which covariances are fitted: all measurements, and some nodes of each grid."""
-        nodes = np.flatnonzero(self.rows["is_grid"])
-        if not nodes.size:
-            return self.observations
-        grids = self.observations[nodes]
-        kept = thinned(grids.points.longitude, grids.points.latitude, _GRID_SAMPLE, grids.track)
-        return self.observations[np.delete(np.arange(len(self.rows)), np.delete(nodes, kept))]
+        """Those to which covariances are fitted.
+
+        These are all measurements, and a sample of each grid where no gravity was measured.
+        """
+        data = self.observations
+        is_node = self.rows["is_grid"].to_numpy(bool)
+        if not is_node.any():
+            return data
+        nodes = np.flatnonzero(is_node)
+        grids = data.points[nodes]
+        nodes = nodes[thinned(grids.longitude, grids.latitude, _GRID_SAMPLE, data.track[nodes])]
+        vectors = data.points.vectors.T
+        measured = cKDTree(vectors[data.points.is_surface_gravity & ~is_node])
+        distance, _ = measured.query(vectors[nodes])
+        alone = nodes[distance > np.radians(_GRID_SAMPLE)]
+        return data[np.union1d(np.flatnonzero(~is_node), alone)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +95,13 @@ class ReducedCell:
     fingerprint: str
     """Of the cell's data and targets."""
 
-    def own_observations(self, job: Job) -> Observations:
-        """The `fit_sample` less those nearer to another cell, so that each counts once."""
-        data = self.window.load().fit_sample
+    def owned(self, job: Job, data: Observations) -> Observations:
+        """Without those that lie nearer to another cell, so that each counts once in the region."""
         is_own = job.tiling.owns(self.rows.cell, data.points.longitude, data.points.latitude)
         return data[np.flatnonzero(is_own)]
+
+    def own_fit_sample(self, job: Job) -> Observations:
+        return self.owned(job, self.window.load().fit_sample)
 
 
 def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:

@@ -43,9 +43,9 @@ def with_ground_error(model: Model, gravity: Observations, ceiling: Floats) -> M
 
     The octaves that block means resolve are fitted again, since they had taken the error up.
     """
-    assert model.waves is not None
     term = GroundError()
     model = _under(replace(model, ground_error=term), ceiling)
+    assert model.waves is not None
     octaves = model.waves.priors().items()
     priors = {name: one for name, one in octaves if one.position < math.log(180 / _BLOCK)}
     # The offsets of surveys and cruises are not yet known.

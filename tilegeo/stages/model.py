@@ -107,7 +107,7 @@ def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
         return None
     counts = [cell.rows.count(job, *sets) for cell in cells]
     chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
-    parts = [surface_gravity(cell.own_observations(job))[:_PER_CELL] for cell in chosen]
+    parts = [surface_gravity(cell.own_fit_sample(job))[:_PER_CELL] for cell in chosen]
     gravity = Observations.concatenate(parts)
     return gravity[gravity.fixed_order()] if len(gravity) >= FEWEST else None
 
@@ -127,8 +127,8 @@ def _refined(
     noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
     if priors or noisy:
         model = refined(model, gravity, priors, _PATCHES, noisy)
-    ceiling = background.model and background.model.error_ceiling()
-    if job.workflow.refines and ceiling is not None and options.correlated_sigma is None:
+    ceiling = None if background.model is None else background.model.error_ceiling()
+    if ceiling is not None and _seeks_ground_errors(job.workflow):
         model = with_ground_error(model, gravity, ceiling)
     if model.gravity_level is not None and options.correlated_sigma is None:
         if options.surveys:
@@ -229,11 +229,18 @@ def _doubts(workflow: Workflow, cells: list[ReducedCell], found: _Fitted) -> lis
     return [*notes, warning(text)]
 
 
+def _seeks_ground_errors(workflow: Workflow) -> bool:
+    """Data from orbit may show the model errs more than it states, so they lift its ceiling."""
+    is_in_orbit = any(quantity_named(data.signal).is_from_satellites for data in workflow.data)
+    is_free = workflow.refines and workflow.stations.correlated_sigma is None
+    return is_free and workflow.reference is not None and not is_in_orbit
+
+
 def _lacks_satellites(workflow: Workflow, model: Model) -> bool:
     """Whether a satellite model would let the run estimate the errors of its ground data."""
     is_asked = not _GEOIDS.isdisjoint(workflow.output.quantities)
-    is_free = model.fine is not None and workflow.stations.correlated_sigma is None
-    return is_asked and is_free and workflow.reference is not None and model.ground_error is None
+    is_refined = model.fine is not None
+    return is_asked and is_refined and _seeks_ground_errors(workflow) and model.ground_error is None
 
 
 def _guesses_long_waves(workflow: Workflow) -> bool:

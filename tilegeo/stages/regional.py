@@ -49,7 +49,7 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
 
     def judge() -> Judge:
         counts = [cell.rows.observations for cell in cells]
-        parts = [cell.own_observations(job) for cell in ample_sample(cells, counts, _JUDGING_CELLS)]
+        parts = [cell.own_fit_sample(job) for cell in ample_sample(cells, counts, _JUDGING_CELLS)]
         data = for_fitting(Observations.concatenate(parts))
         return judge_by(data, coloured_noise(job, background, data), sea)
 

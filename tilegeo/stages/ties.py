@@ -37,6 +37,7 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
         adjusted = to_adjust(job, region)
         if not adjusted:
             return Ties({}, pd.DataFrame())
+        window = cell.window.load()
         model = region.model
         if "survey" in adjusted:  # a survey whose offset is not yet known holds no cruise's level
             offset_sigma, _ = KINDS["survey"].free_sigmas
@@ -45,7 +46,7 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
                 name: replace(model.groups[name], bias_sigma=offset_sigma) for name in surveys
             }
             model = replace(model, groups=model.groups | groups)
-        data = model.applied(cell.own_observations(job))
+        data = model.applied(cell.owned(job, window.observations))
         lowest = float(data.points.height.min(initial=0))
         spectrum = model.spectrum.lowered(max(0.0, -lowest - region.fit.depth))
         model = model.with_spectrum(spectrum)
@@ -56,7 +57,7 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
             }
         if "cruise" not in adjusted:
             return Ties(tiles, pd.DataFrame())
-        return Ties(tiles, _crossings(job, cell, cell.window.load(), adjusted["cruise"]))
+        return Ties(tiles, _crossings(job, cell, window, adjusted["cruise"]))
 
     stored = (scratch(job) / "ties").file(cell.rows.cell.name, Ties)
     stored.find_or_compute(tie)

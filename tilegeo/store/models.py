@@ -52,7 +52,7 @@ def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, 
             tables["model_groups"].append(model.group_table().assign(cell=name))
         sizes = {
             "short_waves": model.strength,
-            "ground_error": model.ground_error and model.ground_error.size,
+            "ground_error": None if model.ground_error is None else model.ground_error.size,
         }
         for term, grid in sizes.items():
             if grid is not None:

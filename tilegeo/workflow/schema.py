@@ -321,7 +321,7 @@ class Workflow(Section):
             f"model {number + 1}" if number else "model": path for number, path in enumerate(models)
         }
         files |= {
-            "prior": self.ocean and self.ocean.prior,
+            "prior": None if self.ocean is None else self.ocean.prior,
             "degree_variances": self.covariance.degree_variances,
         }
         files |= {f"errors of {data.name}": data.error_covariance for data in self.data}
