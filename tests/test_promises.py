@@ -53,6 +53,7 @@ def test_store_of_each_format_opens_whole(version, tmp_path):
         "model_terms",
         "model_groups",
         "model_strength",
+        "ground_errors",
     }  # these came later
     assert tables["outliers"]["line"].tolist() == [9]
     # The waves of `small.gravity`, which the store was made from.

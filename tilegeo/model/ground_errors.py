@@ -17,6 +17,7 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import footprint_of_block
 from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.fitting import fitted
+from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches, boxes_of, with_free_biases
 from tilegeo.model.signal import GroundError, Term
@@ -113,9 +114,12 @@ class _Blocks:
         means = _block_means(model, gravity)[:_MOST_MEANS]
         self._patches = Patches(means, [np.arange(len(means))])
         self.points = self._patches.observations.points
-        self._sigma = self._patches.observations.sigma
         (total,) = self._patches.covariances(model.covariance)
-        self._coloured = total - np.diag(self._sigma**2)
+        white = self._patches.observations.sigma**2
+        self._coloured = total - np.diag(white)
+        # A lone block that stands out holds a blunder or a peak, which satellites do not see.
+        precision = BlockPrecision(self._patches.blocks, [total])
+        self._sigma = np.sqrt(white + self._patches.further_variance(precision, model.threshold))
 
     def covariance_of(self, term: Term) -> Floats:
         (matrix,) = self._patches.blocks_of(self._patches.matrix(term.covariance(None)))
@@ -160,7 +164,7 @@ def _block_means(model: Model, data: Observations) -> Observations:
         local_height=np.zeros(count.size),
     )
     footprint = footprint_of_block(_BLOCK, float(points.latitude.mean()))
-    over_blocks = replace(at_points, footprint=np.full(count.size, footprint))
+    over_blocks = replace(at_points, footprint=at_points.footprint.clip(footprint))
     within = model.covariance.variance(at_points) - model.covariance.variance(over_blocks)
     sigma = np.sqrt((mean(data.sigma**2) + within.clip(0)) / count)
     return replace(means, points=over_blocks, value=mean(data.value), sigma=sigma)
