@@ -44,7 +44,7 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     assert not seen.pinned
     assert len(seen.edges["regional"]) == CELLS
     around = {f"empirical-r{row}c{column}" for row in (1, 2) for column in (1, 2)}
-    assert seen.edges["solve-r1c1"] == {"regional", "stations", *around}
+    assert seen.edges["solve-r1c1"] == {"adjust", *around}
     assert all(
         name.startswith("solve-")
         for key in seen.edges

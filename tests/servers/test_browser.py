@@ -45,7 +45,7 @@ def test_report_in_a_browser(store, tmp_path):
     script = """page.querySelectorAll('details').forEach(one => one.open = true);
         return [[...page.images].map(one => one.naturalWidth > 100),
             page.querySelectorAll('[onerror]').length, page.body.innerText.includes('=1+<img')];"""
-    assert probed(store / "report.html", tmp_path, script) == [[True] * 9, 0, True]
+    assert probed(store / "report.html", tmp_path, script) == [[True] * 10, 0, True]
 
 
 FIND_THE_WORST = """const map = page.getElementById('explorer');
