@@ -8,6 +8,7 @@ import pandas as pd
 
 from tilegeo.cell.budget import Budget
 from tilegeo.cell.ensemble import draws_of, prediction_errors
+from tilegeo.cell.far_zone import sets_of
 from tilegeo.cell.solved import Blend
 from tilegeo.cell.splitting import Piece, split_cell
 from tilegeo.cell.window import coloured_noise
@@ -18,7 +19,7 @@ from tilegeo.field.points import Points
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.model.model import Model
 from tilegeo.model.solution import screened
-from tilegeo.numerics.arrays import Floats, Integers
+from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.rows import CellRows
 from tilegeo.workflow.job import Job
 
@@ -47,6 +48,12 @@ class Collocated:
     predict_seconds: float = 0.0
     pieces: int = 1
 
+    def of_first(self, count: int) -> "Collocated":
+        """With the residuals and weights of the first so many observations alone."""
+        own = self.left_out
+        left_out = LeftOut(own.residual[:count], own.sigma[:count], own.weight[:count])
+        return replace(self, left_out=left_out, weight=self.weight[:count])
+
     @property
     def remarks(self) -> list[Finding]:
         remarks = [] if self.doubt is None else [self.doubt]
@@ -58,16 +65,15 @@ def collocate(
     cell: CellRows,
     model: Model,
     data: Observations,
-    sets: Integers,
     targets: Points,
     budget: Budget,
 ) -> Collocated:
-    """The model has been applied to the `data`, and `sets` has the number of each one's set."""
+    """The model has been applied to the `data`."""
     if not budget.may_split or budget.fits(len(data), len(targets)):
         return _at_once(job, cell, model, data, targets, budget)
     blend = Blend.empty(len(targets), members=draws_of(job).members)
     solved = []
-    for piece in split_cell(job, cell.cell, data.points, sets, targets, budget):
+    for piece in split_cell(job, cell.cell, data.points, sets_of(job, data), targets, budget):
         own = targets[piece.targets]
         found = _at_once(job, cell, model, data[piece.observations], own, budget)
         stacked = np.array([found.signal, np.sqrt(found.variance), *found.errors.T])

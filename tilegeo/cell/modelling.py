@@ -11,11 +11,12 @@ from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.methods import fit_with
 from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.observations import Observations
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
 from tilegeo.model.gravity import refined, signal_priors, surface_gravity, with_short_waves
 from tilegeo.model.ground_errors import with_local_size
-from tilegeo.model.groups import KINDS
+from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
 from tilegeo.model.strength import with_strength
@@ -43,11 +44,12 @@ class Region:
         return self.tracks[self.tracks["kind"] == kind].set_index("name")
 
 
-def with_own_groups(region: Region, window: Window) -> Model:
-    """The region's model with the window's groups alone, and what the adjustment knows of them."""
+def with_own_groups(region: Region, window: Window, far: Observations) -> Model:
+    """The region's model with the cell's groups alone, and what the adjustment knows of them."""
     model = region.model
-    data = model.applied(window.observations)
-    counts = window.rows["measurements"].to_numpy()
+    data = with_groups(window.observations.continued_by(far), model.groups)
+    # Means tell little of a track's bias, so the region's knowledge of it stands for them.
+    counts = np.append(window.rows["measurements"].to_numpy(float), np.zeros(len(far)))
     for name, kind in KINDS.items():
         tracks = region.of_kind(name)
         if "bias" in tracks and tracks["bias"].notna().any():

@@ -92,16 +92,18 @@ class ReducedCell:
     empiricals: Stored[list[Empirical]]
     tracks: Stored[pd.DataFrame]
     """As `tally_tracks` gives it."""
+    means: Stored[Observations]
+    """For the far zones of other cells."""
     fingerprint: str
     """Of the cell's data and targets."""
 
-    def owned(self, job: Job, data: Observations) -> Observations:
-        """Without those that lie nearer to another cell, so that each counts once in the region."""
-        is_own = job.tiling.owns(self.rows.cell, data.points.longitude, data.points.latitude)
-        return data[np.flatnonzero(is_own)]
-
     def own_fit_sample(self, job: Job) -> Observations:
-        return self.owned(job, self.window.load().fit_sample)
+        return owned(job, self.rows.cell, self.window.load().fit_sample)
+
+
+def owned(job: Job, cell: Cell, data: Observations) -> Observations:
+    """Without those that lie nearer to another cell, so that each counts once in the region."""
+    return data[np.flatnonzero(job.tiling.owns(cell, data.points.longitude, data.points.latitude))]
 
 
 def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:

@@ -6,6 +6,7 @@ Each call through `graph.add` stands for a task, and what it returns stands for 
 from dataclasses import dataclass
 
 from tilegeo.cell.budget import Budget
+from tilegeo.cell.far_zone import reach_of
 from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
 from tilegeo.cell.window import ReducedCell
@@ -146,6 +147,11 @@ def _add_cell(
         return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(cells[cell])
     neighbours = [cells[one] for one in job.tiling.around(cell)]
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
+    others = [cells[one] for one in job.tiling.within_reach(cell, reach_of(job))]
     return solve(
-        cells[cell], neighbours if job.workflow.covariance.smoothing else [], region, work.budget
+        cells[cell],
+        neighbours if job.workflow.covariance.smoothing else [],
+        others,
+        region,
+        work.budget,
     )

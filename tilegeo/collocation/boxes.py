@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import LAYER_TOPS, Points, principal_axes
+from tilegeo.field.points import Points, principal_axes
 from tilegeo.numerics.arrays import Floats, Integers, distance_from_box, indices_by_label, kernel
 from tilegeo.numerics.threads import allowed_threads
 
@@ -32,7 +32,7 @@ class Cloud:
         axes = _level_axes(points.vectors) if axes is None else axes
         position = axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
         _, kind = np.unique(points.group_label, return_inverse=True)
-        return cls(position, np.searchsorted(LAYER_TOPS, points.height), kind, axes)
+        return cls(position, points.layer, kind, axes)
 
     def __getitem__(self, index: Integers) -> "Cloud":
         return Cloud(

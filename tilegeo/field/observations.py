@@ -39,6 +39,8 @@ class Observations:
     """Where the correlation along the track has fallen to 1/e; 0 for none."""
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
+    samples: Floats
+    """For a block mean of a far zone, the number of places that it was formed from; else 0."""
     error_matrix: Floats
     """Shared by all: the covariances of errors beyond `sigma`."""
     track_names: np.ndarray
@@ -116,6 +118,7 @@ class Observations:
             correlated_sigma=correlated,
             correlation_chord=np.where(correlated > 0, correlation_chord, 0.0),
             error_row=np.full(len(points), -1),
+            samples=np.zeros(len(points)),
             error_matrix=np.empty((0, 0)),
             track_names=names.astype(str),
         )
@@ -151,6 +154,12 @@ class Observations:
             error_matrix=block_diag(*(part.error_matrix for part in renumbered)),
             **arrays,
         )
+
+    def continued_by(self, others: "Observations") -> "Observations":
+        """These and then the `others`, where tracks of one name are one track."""
+        joined = Observations.concatenate([self, others])
+        names, track = np.unique(joined.track_names[joined.track], return_inverse=True)
+        return replace(joined, track=track, track_names=names)
 
     def with_error_covariance(
         self, covariance: ArrayLike, index: ArrayLike | None = None

@@ -208,10 +208,14 @@ class Points:
             )
         return factor
 
+    @property
+    def layer(self) -> Integers:
+        return np.searchsorted(LAYER_TOPS, self.height)
+
     @cached_property
     def group_label(self) -> Integers:
         """A number that the points of one group share, and that ascends with `groups`."""
-        kind = self.quantity * (LAYER_TOPS.size + 1) + np.searchsorted(LAYER_TOPS, self.height)
+        kind = self.quantity * (LAYER_TOPS.size + 1) + self.layer
         return kind * _FOOTPRINTS.size + self._footprint_class
 
     @cached_property

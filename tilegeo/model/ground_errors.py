@@ -14,10 +14,10 @@ from tilegeo.collocation.adjustment import Adjustment
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.varying import strength_at
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import footprint_of_block
 from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.fitting import fitted
 from tilegeo.model.likelihood import BlockPrecision
+from tilegeo.model.means import block_means, block_of
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches, boxes_of, with_free_biases
 from tilegeo.model.signal import GroundError, Term
@@ -104,7 +104,11 @@ def ground_errors(model: Model, gravity: Observations) -> pd.DataFrame:
     table = pd.DataFrame({"longitude": blocks.points.longitude, "latitude": blocks.points.latitude})
     table = table.assign(error=error, sigma=np.sqrt((np.diag(of_error) - explained).clip(0)))
     # Where several tracks share a block, each has had a mean of its own.
-    return table.groupby(_block_of(table)).mean().reset_index(drop=True)
+    return (
+        table.groupby(block_of(blocks.points.longitude, blocks.points.latitude, _BLOCK))
+        .mean()
+        .reset_index(drop=True)
+    )
 
 
 class _Blocks:
@@ -135,36 +139,7 @@ class _Blocks:
         return solved.predict(part.copy())
 
 
-def _block_of(places: pd.DataFrame) -> list[pd.Series]:
-    # No coordinate with a few decimals lies on the edge of a block.
-    return [np.floor(places[axis] % 360 / _BLOCK + 1e-6) for axis in ("longitude", "latitude")]
-
-
 def _block_means(model: Model, data: Observations) -> Observations:
-    """The mean of each track in each block, at the centre of its n observations.
-
-    It counts as a mean over the block. Of the signal's variance within the block, it has 1/n as
-    further noise.
-    """
-    points = data.points
-    table = pd.DataFrame({"longitude": points.longitude, "latitude": points.latitude})
-    block = table.groupby([*_block_of(table), data.track], sort=False).ngroup().to_numpy()
-    _, first, count = np.unique(block, return_index=True, return_counts=True)
-
-    def mean(values: Floats) -> Floats:
-        return np.bincount(block, values) / count
-
-    means = data[first]
-    x, y, z = map(mean, points.vectors)
-    at_points = replace(
-        means.points,
-        longitude=np.degrees(np.arctan2(y, x)),
-        latitude=np.degrees(np.arctan2(z, np.hypot(x, y))),
-        height=mean(points.height),
-        local_height=np.zeros(count.size),
-    )
-    footprint = footprint_of_block(_BLOCK, float(points.latitude.mean()))
-    over_blocks = replace(at_points, footprint=at_points.footprint.clip(footprint))
-    within = model.covariance.variance(at_points) - model.covariance.variance(over_blocks)
-    sigma = np.sqrt((mean(data.sigma**2) + within.clip(0)) / count)
-    return replace(means, points=over_blocks, value=mean(data.value), sigma=sigma)
+    """The model has been applied to the `data`."""
+    means = block_means(data, _BLOCK)
+    return replace(means, sigma=np.hypot(means.sigma, model.sampling_sigma(means)))

@@ -97,7 +97,18 @@ class Model:
     def applied(self, observations: Observations) -> Observations:
         """With the groups' errors, and less their biases and drifts and the sea's level."""
         data = with_groups(observations, self.groups)
-        return replace(data, value=data.value - self.level(data.points))
+        sigma = np.hypot(data.sigma, self.sampling_sigma(data))
+        return replace(data, value=data.value - self.level(data.points), sigma=sigma)
+
+    def sampling_sigma(self, data: Observations) -> Floats:
+        """A mean of n places misses that of its block by 1/n of the signal's variance within it."""
+        sigma = np.zeros(len(data))
+        if (index := np.flatnonzero(data.samples)).size:
+            blocks = data.points[index]
+            places = replace(blocks, footprint=np.zeros(index.size))
+            within = self.covariance.variance(places) - self.covariance.variance(blocks)
+            sigma[index] = np.sqrt(within.clip(0) / data.samples[index])
+        return sigma
 
     def level(self, points: Points) -> Floats:
         """The known mean of the signal at each point."""

@@ -33,11 +33,12 @@ def screened(model: Model, data: Observations, solve: Callable[[Observations], S
     solver = solve(data)
     left_out = leave_one_out(solver.solution, data, model.threshold)
     is_sound = ~left_out.is_outlier
+    is_test = is_sound & (data.samples == 0)
     is_pass = data.points.is_sea_level & (model.sea is not None)
-    of_passes = leave_tracks_out(solver.solution, data, np.flatnonzero(is_sound & is_pass))
+    of_passes = leave_tracks_out(solver.solution, data, np.flatnonzero(is_test & is_pass))
     grids = [name for name, group in model.groups.items() if group.is_grid]
     is_single = ~is_pass & ~np.isin(model.group_names(data), grids)
-    ratios = np.concatenate([left_out.ratio[is_sound & is_single], of_passes])
+    ratios = np.concatenate([left_out.ratio[is_test & is_single], of_passes])
 
     weight: Floats = np.ones(len(data))
     if model.outliers == "removed" and 0 < is_sound.mean() < 1:

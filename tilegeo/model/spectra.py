@@ -18,7 +18,7 @@ from tilegeo.covariance.starting import Judge
 from tilegeo.covariance.statistics import Statistics, bands
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import LAYER_TOPS, Points
+from tilegeo.field.points import Points
 from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.patches import Patches, with_free_biases
 from tilegeo.numerics.threads import reproducible
@@ -35,7 +35,7 @@ def judge_by(
     `noise` has the degree variances of further errors, by the number of their track.
     """
     data = observations[np.flatnonzero(observations.points.sees("gravity"))]
-    layer = np.searchsorted(LAYER_TOPS, data.points.height)
+    layer = data.points.layer
     data = data[np.flatnonzero(layer == layer.min())]
     patches = Patches.at_all_scales(with_free_biases(data[data.fixed_order()]), _JUDGING_PATCHES)
     points = patches.observations.points

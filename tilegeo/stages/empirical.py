@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell.far_zone import means_for_others
 from tilegeo.cell.tracks import tally_tracks
-from tilegeo.cell.window import ReducedCell, Window, coloured_noise, grid_of, read_window
+from tilegeo.cell.window import ReducedCell, Window, coloured_noise, grid_of, owned, read_window
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITY_NAMES
@@ -22,6 +23,7 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
     window = (scratch(job) / "windows").file(name, Window)
     empiricals = (scratch(job) / "empirical").file(name, list[Empirical])
     tracks = (scratch(job) / "tracks").file(name, pd.DataFrame)
+    means = (scratch(job) / "means").file(name, Observations)
 
     def estimate() -> str:
         background = rows.background.load(job)
@@ -29,19 +31,26 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
         window.save(own)
         tracks.save(tally_tracks(job, rows.cell, own))
         with reproducible():
-            data = for_fitting(own.fit_sample)
+            sound = without_gross_errors(own.fit_sample)
+            means.save(means_for_others(owned(job, rows.cell, sound)))
+            data = of_gravity(sound)
             empiricals.save(empirical_covariances(data, coloured_noise(job, background, data)))
         return digest(own.fingerprint, *grid_of(job, rows.cell, background))
 
     fingerprint = (scratch(job) / "fingerprints").file(name, str).find_or_compute(estimate)
-    return ReducedCell(rows, window, empiricals, tracks, fingerprint)
+    return ReducedCell(rows, window, empiricals, tracks, means, fingerprint)
 
 
-def for_fitting(observations: Observations) -> Observations:
-    """Those that see the gravity field, without gross errors."""
+def without_gross_errors(data: Observations) -> Observations:
+    """Only those that see the gravity field are judged."""
+    is_gross = np.zeros(len(data), bool)
+    is_gross[data.points.sees("gravity")] = gross_errors(of_gravity(data))
+    return data[np.flatnonzero(~is_gross)]
+
+
+def of_gravity(observations: Observations) -> Observations:
+    """Those that see the gravity field."""
     data = observations[np.flatnonzero(observations.points.sees("gravity"))]
     # The sea's level and its change between passes drop out as a bias does.
-    data = with_free_biases(
-        data, data.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
-    )
-    return data[np.flatnonzero(~gross_errors(data))]
+    is_sea_surface = data.points.quantity == QUANTITY_NAMES.index("sea_surface_height")
+    return with_free_biases(data, is_sea_surface)

@@ -16,7 +16,7 @@ from tilegeo.model.sea import less_sea
 from tilegeo.model.spectra import judge_by
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import ample_sample
-from tilegeo.stages.empirical import for_fitting
+from tilegeo.stages.empirical import of_gravity, without_gross_errors
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Span, sideways
@@ -50,7 +50,7 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
     def judge() -> Judge:
         counts = [cell.rows.observations for cell in cells]
         parts = [cell.own_fit_sample(job) for cell in ample_sample(cells, counts, _JUDGING_CELLS)]
-        data = for_fitting(Observations.concatenate(parts))
+        data = of_gravity(without_gross_errors(Observations.concatenate(parts)))
         return judge_by(data, coloured_noise(job, background, data), sea)
 
     # The likelihood finds the end of the short waves itself, and could not undo a false one.

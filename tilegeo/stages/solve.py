@@ -10,6 +10,7 @@ import pandas as pd
 from tilegeo.cell.budget import Budget, NeedsMoreMemory
 from tilegeo.cell.collocating import Collocated, collocate
 from tilegeo.cell.ensemble import draws_of
+from tilegeo.cell.far_zone import far_zone, most_means
 from tilegeo.cell.modelling import Region, cell_model, first_step, with_own_groups
 from tilegeo.cell.solved import SolvedCell, solved_once
 from tilegeo.cell.targets import Targets
@@ -33,14 +34,21 @@ from tilegeo.workflow.job import Job
 
 
 def solve_cell(
-    job: Job, cell: ReducedCell, neighbours: list[ReducedCell], region: Region, budget: Budget
+    job: Job,
+    cell: ReducedCell,
+    neighbours: list[ReducedCell],
+    others: list[ReducedCell],
+    region: Region,
+    budget: Budget,
 ) -> SolvedCell:
     """`neighbours` are those whose covariances join the cell's own."""
     window = cell.window.load()
-    region = replace(region, model=with_own_groups(region, window))
-    inputs = [digest(region.model, region.fit), *(one.fingerprint for one in neighbours)]
+    means = [one.means.load() for one in others] or [window.observations[:0]]
+    far = far_zone(job, cell.rows.cell, means, most_means(len(window.observations)))
+    region = replace(region, model=with_own_groups(region, window, far))
+    inputs = [digest(region.model, region.fit, far), *(one.fingerprint for one in neighbours)]
     return solved_once(
-        job, cell, inputs, lambda: _solve(job, cell, window, neighbours, region, budget)
+        job, cell, inputs, lambda: _solve(job, cell, window, far, neighbours, region, budget)
     )
 
 
@@ -48,20 +56,24 @@ def _solve(
     job: Job,
     cell: ReducedCell,
     window: Window,
+    far: Observations,
     neighbours: list[ReducedCell],
     region: Region,
     budget: Budget,
 ) -> CellResult:
     started = time.perf_counter()
     targets = Targets(job, cell.rows, window)
-    lowest = min(one.height.min(initial=0) for one in (targets.points, window.observations.points))
+    lowest = min(
+        one.height.min(initial=0)
+        for one in (targets.points, window.observations.points, far.points)
+    )
     with reproducible():
         fit = first_step(job, cell, neighbours, region, float(lowest))
         model = cell_model(job, cell.rows.background.load(job), region, fit, window)
     fitted = time.perf_counter()
 
     def solve(data: Observations, points: Points) -> Collocated:
-        return _collocated(job, cell, model, data, window, points, budget)
+        return _collocated(job, cell, model, data, points, budget)
 
     def predict(data: Observations, points: Points) -> tuple[Floats, Floats]:
         first = solve(data, points)
@@ -70,11 +82,13 @@ def _solve(
         variance = np.where(is_known, first.variance, model.covariance.variance(points))
         return np.where(is_known, first.signal, 0.0), variance
 
-    data = with_geoid_heights_raised(model, model.applied(window.observations), predict)
-    found = solve(data, targets.points)
+    observations = window.observations.continued_by(far)
+    data = with_geoid_heights_raised(model, model.applied(observations), predict)
+    found = solve(data, targets.points).of_first(len(window.observations))
     informed = targets.informed(
         found.variance, model.covariance.variance(targets.points), data.points
     )
+    data = data[: len(window.observations)]
     if job.workflow.calibrates:
         model = replace(model, calibration=calibration(found.ratios))
     signal, variance = model.restored(targets.points, found.signal, found.variance)
@@ -88,7 +102,7 @@ def _solve(
     if len(data):
         tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight, model)
         tables["covariances"], misfit = covariances_of(cell.empiricals.load(), model, data)
-        tables["parameters"] = _labelled(job, window, model, found.parameters)
+        tables["parameters"] = _labelled(job, window, model, observations, found.parameters)
     if model.ground_error is not None and len(gravity := surface_gravity(data)):
         weight = found.weight[data.points.is_surface_gravity]
         tables["ground_errors"] = _ground_errors(job, cell, model, gravity, weight)
@@ -121,15 +135,13 @@ def _collocated(
     cell: ReducedCell,
     model: Model,
     data: Observations,
-    window: Window,
     targets: Points,
     budget: Budget,
 ) -> Collocated:
     name = cell.rows.cell
     cramped = NeedsMoreMemory(f"{name} needs more memory, and will get a worker to itself.")
     try:
-        sets = window.rows["data"].to_numpy(int)
-        found = collocate(job, cell.rows, model, data, sets, targets, budget)
+        found = collocate(job, cell.rows, model, data, targets, budget)
     except (SolverError, InputError) as error:
         if isinstance(error, NotConverged) and budget.could_get_more:
             raise cramped from None
@@ -149,11 +161,17 @@ def _ground_errors(
     return table[job.tiling.owns(cell.rows.cell, *place)]
 
 
-def _labelled(job: Job, window: Window, model: Model, parameters: pd.DataFrame) -> pd.DataFrame:
-    """The tracks' parameters with what the region had found, under the user's names."""
-    data = window.observations
+def _labelled(
+    job: Job, window: Window, model: Model, data: Observations, parameters: pd.DataFrame
+) -> pd.DataFrame:
+    """The tracks' parameters with what the region had found, under the user's names.
+
+    The `data` are those of the window, and then those of the far zone.
+    """
     known = data.value - model.level(data.points) - model.applied(data).value
-    members = {data.track[index[0]]: index for index in data.tracks()}
+    members = {
+        data.track[index[0]]: index for index in data.tracks() if index[0] < len(window.rows)
+    }
     parameters = parameters[parameters["track"].isin(members)]
     estimates = []
     for track, kind, estimate in parameters[["track", "parameter", "estimate"]].to_numpy():

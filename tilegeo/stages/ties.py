@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.modelling import Region
-from tilegeo.cell.window import ReducedCell, Window
+from tilegeo.cell.window import ReducedCell, Window, owned
 from tilegeo.model.adjustment import Equations, rows_in, tile_equations
 from tilegeo.model.courses import along
 from tilegeo.model.groups import KINDS
@@ -46,7 +46,7 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
                 name: replace(model.groups[name], bias_sigma=offset_sigma) for name in surveys
             }
             model = replace(model, groups=model.groups | groups)
-        data = model.applied(cell.owned(job, window.observations))
+        data = model.applied(owned(job, cell.rows.cell, window.observations))
         lowest = float(data.points.height.min(initial=0))
         spectrum = model.spectrum.lowered(max(0.0, -lowest - region.fit.depth))
         model = model.with_spectrum(spectrum)

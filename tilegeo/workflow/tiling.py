@@ -36,6 +36,12 @@ class Span:
     def within(self, coordinate: Floats, margin: float) -> Integers:
         return np.flatnonzero(self.beyond(coordinate) <= margin + EDGE)
 
+    def meets(self, other: "Span") -> bool:
+        """Whether they share more than a border."""
+        offset = (other.low + other.high - self.low - self.high) / 2
+        apart = abs(math.remainder(offset, 360) if self.periodic else offset)
+        return apart < (self.high - self.low + other.high - other.low) / 2 - EDGE
+
     def widened(self, margin: float) -> "Span":
         return Span(self.low - margin, self.high + margin, self.periodic)
 
@@ -167,6 +173,14 @@ class Tiling:
             for one in row[max(cell.column - 2, 0) : cell.column + 1]
             if one != cell
         ]
+
+    def within_reach(self, cell: Cell, arc: float) -> list[Cell]:
+        """The other cells that come nearer to this one than an `arc` in degrees."""
+        span = cell.east_west.widened(sideways(cell.north_south, arc))
+        columns = [j for j, one in enumerate(self.rows[0]) if span.meets(one.east_west)]
+        span = cell.north_south.widened(arc)
+        rows = [row for row in self.rows if span.meets(row[0].north_south)]
+        return [row[j] for row in rows for j in columns if row[j] != cell]
 
     def distribute(
         self, longitude: Floats, latitude: Floats, margin: float

@@ -1,0 +1,82 @@
+"""A cell's far zone: the data beyond its window, as block means.
+
+A window is too small to tell the long waves, which make most of a geoid. With the far zone, all
+cells find nearly the long waves and the errors that one solution of all the data would.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.cell.splitting import Box
+from tilegeo.field.observations import Observations
+from tilegeo.field.quantities import QUANTITIES
+from tilegeo.model.means import block_means, block_of
+from tilegeo.numerics.arrays import Integers
+from tilegeo.workflow.job import Job
+from tilegeo.workflow.tiling import Cell, sideways
+
+_BLOCK = 0.25
+"""In degrees. Such means resolve degree 720, and a margin screens the shorter waves."""
+_PARTS = 3
+"""Along a block's side. Each part counts once, so that a dense line does not outweigh the rest."""
+_REACH = 4.0
+"""In degrees from the cell: a whole wave of degree 90. Satellites know the longer ones."""
+_REACH_IN_CELLS = 4
+"""Small cells reach less far, or each would wait for hundreds of others."""
+_MEANS = (1000, 2000)
+"""A far zone holds at most as many means as its window has observations, within these bounds."""
+
+
+def reach_of(job: Job) -> float:
+    """In degrees. It is 0 for the solvers that take only grids, or have no long waves."""
+    if job.workflow.solver.method not in ("auto", "dense", "sparse"):
+        return 0.0
+    return min(_REACH, _REACH_IN_CELLS * job.workflow.region.cell)
+
+
+def most_means(observations: int) -> int:
+    return int(np.clip(observations, *_MEANS))
+
+
+def means_for_others(data: Observations) -> Observations:
+    """Of a cell's own data, for the far zones of other cells.
+
+    Data from orbit have a wide margin instead, and an error matrix has no rows for means.
+    """
+    is_in_orbit = np.array([one.is_from_satellites for one in QUANTITIES])[data.points.quantity]
+    data = data[np.flatnonzero(~is_in_orbit & (data.error_row < 0))]
+    return block_means(block_means(data, _BLOCK / _PARTS), _BLOCK)
+
+
+def far_zone(job: Job, cell: Cell, others: Sequence[Observations], most: int) -> Observations:
+    """Those of the other cells' means that lie beyond the window and within reach.
+
+    Of too many, the nearest stay. Where tracks share a block, the second counts as twice as far
+    away, the third as three times, and so on.
+    """
+    means = Observations.concatenate(others)
+    points = means.points
+    margins = [job.workflow.margin(data) for data in job.workflow.data]
+    sets = sets_of(job, means)
+    northward = np.array(margins)[sets]
+    eastward = np.array([sideways(cell.north_south, margin) for margin in margins])[sets]
+    is_beyond = cell.north_south.beyond(points.latitude) > northward
+    is_beyond |= cell.east_west.beyond(points.longitude) > eastward
+    distance = Box(cell.east_west, cell.north_south).arc_to(points)
+    order = means.fixed_order()
+    order = order[(is_beyond & (distance < reach_of(job)))[order]]
+
+    block = block_of(points.longitude[order], points.latitude[order], _BLOCK)
+    in_blocks = pd.Series(means.samples[order]).groupby([*block, points.quantity[order]])
+    place_in_block = in_blocks.rank(method="first", ascending=False).to_numpy()
+    nearest = np.argsort(distance[order] * place_in_block, kind="stable")[:most]
+    return means[order[np.sort(nearest)]]
+
+
+def sets_of(job: Job, data: Observations) -> Integers:
+    """The number of each observation's data set, or of the one that names its pool."""
+    names = [one.name for one in job.workflow.data]
+    pools = [name.partition("/")[0] for name in data.track_names]
+    return pd.Index(names).get_indexer(pd.Index(pools))[data.track]

@@ -1,0 +1,58 @@
+"""Means of each track over blocks, which hold the data's long waves in few numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tilegeo.field.observations import Observations
+from tilegeo.field.points import footprint_of_block
+from tilegeo.numerics.arrays import Floats
+
+
+def block_of(longitude: Floats, latitude: Floats, side: float) -> list[Floats]:
+    """The row and column of each place's block. Blocks are `side` degrees of arc each way."""
+    # No coordinate with a few decimals lies on the edge of a block.
+    row = np.floor(latitude / side + 1e-6)
+    narrowing = np.cos(np.radians((row + 0.5) * side))
+    return [row, np.floor(longitude % 360 * narrowing / side + 1e-6)]
+
+
+def block_means(data: Observations, side: float) -> Observations:
+    """The mean of each track in each block, at the centre of the observations that it `samples`.
+
+    It counts as a mean over the block. The sea moves, so its days are kept apart.
+    """
+    if not len(data):
+        return data
+    points = data.points
+    day = np.where(points.sees("varying"), np.floor(np.nan_to_num(points.time)), 0)
+    keys = [*block_of(points.longitude, points.latitude, side), data.track, points.layer, day]
+    block = pd.Series(data.value).groupby(keys, sort=False).ngroup().to_numpy()
+    _, first, count = np.unique(block, return_index=True, return_counts=True)
+
+    def mean(values: Floats) -> Floats:
+        return np.bincount(block, values) / count
+
+    means = data[first]
+    x, y, z = map(mean, points.vectors)
+    footprint = footprint_of_block(side, latitude=0.0)
+    centres = replace(
+        means.points,
+        longitude=np.degrees(np.arctan2(y, x)),
+        latitude=np.degrees(np.arctan2(z, np.hypot(x, y))),
+        height=mean(points.height),
+        time=mean(points.time),
+        ground=mean(points.ground),
+        footprint=means.points.footprint.clip(footprint),
+        local_height=np.zeros(count.size),
+    )
+    return replace(
+        means,
+        points=centres,
+        value=mean(data.value),
+        sigma=np.sqrt(mean(data.sigma**2) / count),
+        correlated_sigma=mean(data.correlated_sigma),
+        # What is a mean over a wider area already misses nothing of the block.
+        samples=np.where(means.points.footprint < footprint, count, np.inf),
+    )
