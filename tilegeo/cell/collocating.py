@@ -52,7 +52,9 @@ class Collocated:
         """With the residuals and weights of the first so many observations alone."""
         own = self.left_out
         left_out = LeftOut(own.residual[:count], own.sigma[:count], own.weight[:count])
-        return replace(self, left_out=left_out, weight=self.weight[:count])
+        return replace(
+            self, left_out=left_out, weight=self.weight[:count], ratios=self.ratios[:count]
+        )
 
     @property
     def remarks(self) -> list[Finding]:
@@ -86,7 +88,7 @@ def collocate(
     parameters = parameters.sort_values("observations", kind="stable")
     parameters = parameters.groupby(["track", "parameter"]).tail(1).sort_values("track")
     doubts = [found.doubt for _, found in solved if found.doubt]
-    left_out, weight = _joined_screening(data, solved)
+    left_out, weight, ratios = _joined_screening(data, solved)
     return replace(
         fullest,
         signal=signal,
@@ -94,7 +96,7 @@ def collocate(
         errors=np.reshape(errors, (-1, len(targets))).T,
         left_out=left_out,
         weight=weight,
-        ratios=np.concatenate([found.ratios for _, found in solved]),
+        ratios=ratios,
         parameters=parameters.reset_index(drop=True),
         doubt=max(doubts, key=lambda one: one.is_warning, default=None),
         predict_seconds=sum(found.predict_seconds for _, found in solved),
@@ -153,9 +155,9 @@ def _without_data(job: Job, model: Model, targets: Points) -> Collocated:
 
 def _joined_screening(
     data: Observations, solved: list[tuple[Piece, Collocated]]
-) -> tuple[LeftOut, Floats]:
+) -> tuple[LeftOut, Floats, Floats]:
     """Each observation as judged by the piece in which it lies deepest."""
-    joined = np.tile([[np.nan], [np.nan], [1.0], [1.0]], len(data))
+    joined = np.tile([[np.nan], [np.nan], [1.0], [1.0], [np.nan]], len(data))
     nearest = np.full(len(data), np.inf)
     for piece, found in solved:
         beyond = piece.box.beyond(data.points[piece.observations])
@@ -163,8 +165,7 @@ def _joined_screening(
         rows = piece.observations[is_deeper]
         nearest[rows] = beyond[is_deeper]
         own = found.left_out
-        joined[:, rows] = np.array([own.residual, own.sigma, own.weight, found.weight])[
-            :, is_deeper
-        ]
-    residual, sigma, deserved, weight = joined
-    return LeftOut(residual, sigma, deserved), weight
+        judged = np.array([own.residual, own.sigma, own.weight, found.weight, found.ratios])
+        joined[:, rows] = judged[:, is_deeper]
+    residual, sigma, deserved, weight, ratios = joined
+    return LeftOut(residual, sigma, deserved), weight, ratios

@@ -5,14 +5,17 @@ cells find nearly the long waves and the errors that one solution of all the dat
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.cell.splitting import Box
+from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITIES
 from tilegeo.model.means import block_means, block_of
+from tilegeo.model.model import Model
 from tilegeo.numerics.arrays import Integers
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell, sideways
@@ -21,19 +24,29 @@ _BLOCK = 0.25
 """In degrees. Such means resolve degree 720, and a margin screens the shorter waves."""
 _PARTS = 3
 """Along a block's side. Each part counts once, so that a dense line does not outweigh the rest."""
+_BETWEEN_PARTS = 0.7
+"""Of the variance within a block, about this share is that between its parts."""
 _REACH = 4.0
 """In degrees from the cell: a whole wave of degree 90. Satellites know the longer ones."""
 _REACH_IN_CELLS = 4
 """Small cells reach less far, or each would wait for hundreds of others."""
 _MEANS = (1000, 2000)
 """A far zone holds at most as many means as its window has observations, within these bounds."""
+_LEAST_CHANGE = 3.0
+"""In sigmas. One mean that is so far off moves the cell's geoid by about a tenth of its sigma."""
+
+
+def has_far_zones(job: Job) -> bool:
+    """The other solvers take only grids, or have no long waves."""
+    return job.workflow.solver.method in ("auto", "dense", "sparse") and len(job.tiling.cells) > 1
 
 
 def reach_of(job: Job) -> float:
-    """In degrees. It is 0 for the solvers that take only grids, or have no long waves."""
-    if job.workflow.solver.method not in ("auto", "dense", "sparse"):
-        return 0.0
     return min(_REACH, _REACH_IN_CELLS * job.workflow.region.cell)
+
+
+def cells_of_far_zone(job: Job, cell: Cell) -> list[Cell]:
+    return job.tiling.within_reach(cell, reach_of(job)) if has_far_zones(job) else []
 
 
 def most_means(observations: int) -> int:
@@ -47,16 +60,22 @@ def means_for_others(data: Observations) -> Observations:
     """
     is_in_orbit = np.array([one.is_from_satellites for one in QUANTITIES])[data.points.quantity]
     data = data[np.flatnonzero(~is_in_orbit & (data.error_row < 0))]
-    return block_means(block_means(data, _BLOCK / _PARTS), _BLOCK)
+    means = block_means(block_means(data, _BLOCK / _PARTS), _BLOCK)
+    # A sample of a finite population: the parts that have data leave nothing of theirs to chance.
+    covered = (means.samples / _PARTS**2).clip(max=1)
+    return replace(means, samples=means.samples / (1 - _BETWEEN_PARTS * covered))
 
 
-def far_zone(job: Job, cell: Cell, others: Sequence[Observations], most: int) -> Observations:
+def far_zone(job: Job, cell: Cell, window: Window, others: Sequence[ReducedCell]) -> Observations:
     """Those of the other cells' means that lie beyond the window and within reach.
 
     Of too many, the nearest stay. Where tracks share a block, the second counts as twice as far
     away, the third as three times, and so on.
     """
-    means = Observations.concatenate(others)
+    if not others:
+        return window.observations[:0]
+    means = Observations.concatenate([one.means.load() for one in others])
+    most = most_means(len(window.observations))
     points = means.points
     margins = [job.workflow.margin(data) for data in job.workflow.data]
     sets = sets_of(job, means)
@@ -73,6 +92,20 @@ def far_zone(job: Job, cell: Cell, others: Sequence[Observations], most: int) ->
     place_in_block = in_blocks.rank(method="first", ascending=False).to_numpy()
     nearest = np.argsort(distance[order] * place_in_block, kind="stable")[:most]
     return means[order[np.sort(nearest)]]
+
+
+def are_alike(model: Model, earlier: Observations, fresh: Observations) -> bool:
+    """Whether a far zone has changed too little to matter. A missing mean counts as 0."""
+
+    def in_sigmas(far: Observations) -> pd.Series:
+        means = model.applied(far)
+        block = block_of(far.points.longitude, far.points.latitude, _BLOCK)
+        return (
+            pd.Series(means.value / means.sigma).groupby([*block, far.track_names[far.track]]).sum()
+        )
+
+    change = in_sigmas(fresh).sub(in_sigmas(earlier), fill_value=0)
+    return float(np.linalg.norm(change)) < _LEAST_CHANGE
 
 
 def sets_of(job: Job, data: Observations) -> Integers:

@@ -19,6 +19,7 @@ from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
+from tilegeo.model.signal import short_share
 from tilegeo.model.strength import with_strength
 from tilegeo.reduction.background import Background
 from tilegeo.workflow.job import Job
@@ -27,6 +28,8 @@ _FEWEST_TO_REFINE = 200
 """With fewer values of gravity, a cell can add little to the region's likelihood."""
 _PATCHES = 12
 """At each scale, for the likelihood. The region's fit has done most of the work."""
+_FIRST_OWN_DEGREE = 100.0
+"""A usual window holds one such wave, and cannot tell the size of longer ones."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,10 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
         # A window holds too few of the long waves, and cells that differ in them tilt.
         is_long = regional.degrees < fit.split
         variances = np.where(is_long, regional.variances, model.spectrum.variances)
+        model = model.with_spectrum(Spectrum(variances))
+    elif job.workflow.covariance.fit == "regularised":
+        own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
+        variances = regional.variances ** (1 - own) * model.spectrum.variances**own
         model = model.with_spectrum(Spectrum(variances))
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
         model = with_local_size(model, model.applied(gravity))

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from tilegeo.cell.window import ReducedCell, Window
+from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.rows import CellRows
 from tilegeo.store.cells import CellResult, begin_cell
@@ -22,6 +24,24 @@ class SolvedCell:
     result: Stored[CellResult]
     was_kept: bool
     """Whether an earlier run had solved it."""
+    tests: pd.DataFrame
+    """Those of its result, for the calibration of the cells around it."""
+    calibration: Surface | None = None
+
+    def factor(self, longitude: Floats, latitude: Floats) -> Floats:
+        """The calibration at some places."""
+        if self.calibration is None:
+            return np.ones(longitude.shape)
+        return self.calibration.at(longitude, latitude, extended=True)
+
+
+def calibrated(result: CellResult, name: str, factor: Floats) -> Floats:
+    """Some predictions, with the solver's part of their errors multiplied by the `factor`."""
+    predicted = result.predictions[name].copy()
+    if (own := result.to_calibrate.get(name)) is not None:
+        predicted[1] = np.sqrt(predicted[1] ** 2 + (factor**2 - 1) * own[1])
+        predicted[2 : len(own)] += (factor - 1) * own[2:]
+    return predicted
 
 
 def solved_once(
@@ -40,7 +60,7 @@ def solved_once(
     if (result := stored.find()) is None:
         stored.remove()  # a damaged file, which `status` would count as solved
         stored.save(result := solve(), durably=True)
-    return SolvedCell(cell.rows, cell.window, stored, was_kept=result.run_id != job.run_id)
+    return SolvedCell(cell.rows, cell.window, stored, result.run_id != job.run_id, result.tests)
 
 
 @dataclass

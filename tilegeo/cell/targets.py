@@ -153,17 +153,21 @@ class Targets:
 
     def results(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
         """The residual, its sigma and its `errors`, stacked, by grid and by folder of points."""
-        totals = {
-            name: np.array([0 * one.ravel(), one.ravel(), *self._further_errors[name].T])
-            for name, one in self._further_variance.items()
-        }
+        totals = self.combined(signal, variance, errors)
+        for name, total in totals.items():
+            total[1] = np.sqrt(total[1] + self._further_variance[name])
+            total[2:] += self._further_errors[name].T.reshape(total[2:].shape)
+        return totals
+
+    def combined(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
+        """As `results`, without the terrain's errors, and with the variance in place of sigma."""
+        rows = 2 + errors.shape[1]
+        totals = {name: np.zeros((rows, one.size)) for name, one in self._further_variance.items()}
         for term in self._terms:
             value = term.factor * signal[term.positions]
             square = term.factor**2 * variance[term.positions]
             members = term.factor * errors[term.positions].T
             totals[term.name][:, term.index] += (value, square, *members)
-        for total in totals.values():
-            total[1] = np.sqrt(total[1])
         return {
             name: total.reshape(len(total), *self._further_variance[name].shape)
             for name, total in totals.items()

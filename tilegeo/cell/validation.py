@@ -49,7 +49,6 @@ def tables_of(
     data: Observations,
     left_out: LeftOut,
     weight: Floats,
-    model: Model,
 ) -> dict[str, pd.DataFrame]:
     """`validation`, `outliers`, `reductions` and `coverage`. The nearest cell reports each row."""
     points = data.points
@@ -70,9 +69,7 @@ def tables_of(
         "validation": validation.assign(observations=groups.size()).reset_index(),
         "outliers": outliers,
         "reductions": reductions.assign(observations=steps.size()).reset_index(),
-        "coverage": coverage_of(
-            job, cell, window, data, left_out.ratio / model.calibration, left_out.residual
-        ),
+        "coverage": coverage_of(job, cell, window, data, left_out.ratio, left_out.residual),
     }
 
 

@@ -6,7 +6,7 @@ Each call through `graph.add` stands for a task, and what it returns stands for 
 from dataclasses import dataclass
 
 from tilegeo.cell.budget import Budget
-from tilegeo.cell.far_zone import reach_of
+from tilegeo.cell.far_zone import cells_of_far_zone, reach_of
 from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
 from tilegeo.cell.window import ReducedCell
@@ -16,6 +16,7 @@ from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows
 from tilegeo.stages.adjust import adjust_region
 from tilegeo.stages.background import read_background
+from tilegeo.stages.calibrate import calibrate_cell
 from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
 from tilegeo.stages.empirical import estimate_covariances
@@ -52,6 +53,7 @@ TITLES = {
     "adjust": "Adjusting surveys and tracks",
     "solve": SOLVING,
     "loess": SOLVING,
+    "calibrate": "Calibrating the errors",
     "chunk": "Blending and restoring",
     "points": "Blending points",
     "tables": "Recording the cells",
@@ -109,6 +111,11 @@ def solving_graph(
     solved = {one.rows.cell: _add_cell(graph, one, cells, region) for one in work}
 
     urgent = len(work) + 1  # above all cells, so that the store fills while they are being solved
+    if region is not None and workflow.calibrates:
+        solved = {
+            cell: graph.add(calibrate_cell, cell, priority=urgent)(one, _around(job, cell, solved))
+            for cell, one in solved.items()
+        }
     for chunk in chunks_of(job):
         under = [solved[cell] for cell in cells_under(job, chunk)]
         graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft)
@@ -147,7 +154,7 @@ def _add_cell(
         return graph.add(map_by_loess, cell, memory=memory, priority=work.priority)(cells[cell])
     neighbours = [cells[one] for one in job.tiling.around(cell)]
     solve = graph.add(solve_cell, cell, memory=memory, priority=work.priority)
-    others = [cells[one] for one in job.tiling.within_reach(cell, reach_of(job))]
+    others = [cells[one] for one in cells_of_far_zone(job, cell)]
     return solve(
         cells[cell],
         neighbours if job.workflow.covariance.smoothing else [],
@@ -155,3 +162,7 @@ def _add_cell(
         region,
         work.budget,
     )
+
+
+def _around(job: Job, cell: Cell, solved: dict[Cell, SolvedCell]) -> list[SolvedCell]:
+    return [solved[one] for one in job.tiling.within_reach(cell, reach_of(job))]

@@ -159,22 +159,23 @@ def leave_tracks_out(solution: Precision, observations: Observations, members: I
 
     Along a filtered track each value follows from its neighbours, so single ones test nothing.
     For a set B of observations, the residuals are Q_BB⁻¹ w_B, and their covariance is Q_BB⁻¹.
+    All other observations get NaN.
     """
+    ratios = np.full(len(observations), np.nan)
     tracks = [members[index] for index in indices_by_label(observations.track[members])]
     tracks.sort(key=min)  # so that the sample does not depend on how the tracks are numbered
     total = np.cumsum([index.size for index in tracks])
     tracks = tracks[: np.count_nonzero(total <= _MOST_FOLLOWED)]
     if not tracks:
-        return np.empty(0)
+        return ratios
     w = solution.weights()
     block = solution.precision(np.concatenate(tracks))
-    ratios = []
     for index, end in zip(tracks, total, strict=False):
         own = slice(end - index.size, end)
         # A free bias has no weight.
         covariance = np.linalg.pinv(block[own, own], rcond=_UNTESTABLE, hermitian=True)
-        ratios.append(covariance @ w[index] / np.sqrt(np.diag(covariance).clip(1e-30)))
-    return np.concatenate(ratios)
+        ratios[index] = covariance @ w[index] / np.sqrt(np.diag(covariance).clip(1e-30))
+    return ratios
 
 
 def calibration(ratio: Floats) -> float:
@@ -182,7 +183,12 @@ def calibration(ratio: Floats) -> float:
     ratio = ratio[np.isfinite(ratio)]
     if ratio.size < _NEIGHBOURS:
         return 1.0
-    log_rms = np.log(np.mean(ratio**2) + 1e-12) / 2
+    return float(calibration_for(float(np.mean(ratio**2)), ratio.size))
+
+
+def calibration_for(mean_square: Floats | float, count: Floats | float) -> Floats:
+    """The same, from the mean square of so many ratios."""
+    log_rms = np.log(mean_square + 1e-12) / 2
     # A logarithm within its own sampling error is shrunk towards 0.
-    shrunk = log_rms * log_rms**2 / (log_rms**2 + 1 / ratio.size)
-    return max(_LEAST_CALIBRATION, float(np.exp(shrunk)))
+    shrunk = log_rms * log_rms**2 / (log_rms**2 + 1 / count)
+    return np.maximum(_LEAST_CALIBRATION, np.exp(shrunk))

@@ -40,7 +40,7 @@ class Observations:
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
     samples: Floats
-    """For a block mean of a far zone, the number of places that it was formed from; else 0."""
+    """For a block mean of a far zone, the number of random places that it is worth; else 0."""
     error_matrix: Floats
     """Shared by all: the covariances of errors beyond `sigma`."""
     track_names: np.ndarray

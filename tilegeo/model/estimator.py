@@ -14,6 +14,7 @@ from tilegeo.collocation.screening import leave_one_out
 from tilegeo.collocation.solvers import SOLVERS, Solver
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.covariance.varying import strength_at
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
@@ -99,7 +100,8 @@ class Collocation:
             return np.empty((0, 0))
         matrix = self._solved(targets).error_covariance(targets)
         of_datum = self._model.datum_sigma(targets)
-        return self._model.calibration**2 * matrix + np.outer(of_datum, of_datum)
+        factor = strength_at(self._model.calibration, targets)
+        return np.outer(factor, factor) * matrix + np.outer(of_datum, of_datum)
 
     def leave_one_out(self, threshold: float = 4.0) -> pd.DataFrame:
         """Each observation against all the others: `residual`, its `sigma`, and whether it is an

@@ -13,6 +13,7 @@ import pandas as pd
 from tilegeo.covariance.model import Covariance
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.sums import summed
+from tilegeo.covariance.varying import strength_at
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
@@ -51,8 +52,8 @@ class Model:
     """By "data set/track". The group "data set/" serves all its tracks that have none."""
     threshold: float = THRESHOLD
     outliers: Literal["listed", "downweighted", "removed"] = "listed"
-    calibration: float = 1.0
-    """The factor on all predicted errors."""
+    calibration: Surface | None = None
+    """c, the factor on all predicted errors."""
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -122,7 +123,8 @@ class Model:
 
     def restored(self, points: Points, signal: Floats, variance: Floats) -> tuple[Floats, Floats]:
         """A solver's prediction with the mean put back, and its calibrated error variance."""
-        variance = self.calibration**2 * variance + self.datum_sigma(points) ** 2
+        variance = strength_at(self.calibration, points) ** 2 * variance
+        variance += self.datum_sigma(points) ** 2
         return signal + self.level(points), variance
 
     def table(self) -> pd.DataFrame:
@@ -144,7 +146,8 @@ class Model:
             if isinstance(getattr(term, one.name), Real)
         ]
         rows.append((self.outliers, "threshold", self.threshold, "sigmas", math.nan, math.nan))
-        rows.append(("errors", "calibration", self.calibration, "", math.nan, math.nan))
+        typical = 1.0 if self.calibration is None else float(self.calibration.height.mean())
+        rows.append(("errors", "calibration", typical, "", math.nan, math.nan))
         columns = ["term", "parameter", "value", "unit", "prior", "prior_spread"]
         return pd.DataFrame(rows, columns=columns)
 

@@ -25,7 +25,7 @@ class Screened:
     weight: Floats
     """The share of its weight that each observation has in the solver."""
     ratios: Floats
-    """Residual/sigma of the sound measurements. At sea, whole passes are left out."""
+    """Residual/sigma of the sound measurements, and else NaN. At sea, whole passes are left out."""
 
 
 def screened(model: Model, data: Observations, solve: Callable[[Observations], Solver]) -> Screened:
@@ -38,7 +38,7 @@ def screened(model: Model, data: Observations, solve: Callable[[Observations], S
     of_passes = leave_tracks_out(solver.solution, data, np.flatnonzero(is_test & is_pass))
     grids = [name for name, group in model.groups.items() if group.is_grid]
     is_single = ~is_pass & ~np.isin(model.group_names(data), grids)
-    ratios = np.concatenate([left_out.ratio[is_test & is_single], of_passes])
+    ratios = np.where(is_test & is_single, left_out.ratio, of_passes)
 
     weight: Floats = np.ones(len(data))
     if model.outliers == "removed" and 0 < is_sound.mean() < 1:

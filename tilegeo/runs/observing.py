@@ -3,10 +3,11 @@
 from dataclasses import replace
 from tempfile import TemporaryDirectory
 
-from tilegeo.cell.window import read_window
+from tilegeo.cell.far_zone import cells_of_far_zone, far_zone
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
 from tilegeo.stages.background import read_background
+from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.ground import find_ground
 from tilegeo.stages.noise import estimate_noise, telling_cells
 from tilegeo.stages.partition import batches_of, partition
@@ -17,6 +18,8 @@ from tilegeo.workflow.job import WorkflowLike, load_job
 
 def cell_observations(workflow: WorkflowLike, cell: str = "r1c1") -> Observations:
     """The residuals that a cell of a workflow is solved from, for `Collocation`.
+
+    Those of its window come first, and then the block means of its far zone.
 
     A store does not hold the data, so they are read and reduced again. No store is touched.
     """
@@ -33,5 +36,12 @@ def cell_observations(workflow: WorkflowLike, cell: str = "r1c1") -> Observation
         if job.workflow.uses_heights:
             background = find_ground(job, cells)
         telling = [model_terrain(job, rows, background) for rows in telling_cells(job, cells)]
-        rows = model_terrain(job, cells[names.index(cell)], background)
-        return read_window(job, rows, estimate_noise(job, telling)).observations
+        noise = estimate_noise(job, telling)
+        own = job.tiling.cells[names.index(cell)]
+        reduced = {
+            rows.cell: estimate_covariances(job, model_terrain(job, rows, background), noise)
+            for rows in cells
+            if rows.cell == own or rows.cell in cells_of_far_zone(job, own)
+        }
+        window = reduced.pop(own).window.load()
+        return window.observations.continued_by(far_zone(job, own, window, [*reduced.values()]))

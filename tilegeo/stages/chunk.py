@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tilegeo.cell.solved import Blend, SolvedCell
+from tilegeo.cell.solved import Blend, SolvedCell, calibrated
 from tilegeo.cell.targets import is_defined
 from tilegeo.store.result import CHUNK, write_grids
 from tilegeo.store.work import Folder
@@ -66,7 +66,7 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     no_data = np.zeros(longitude.shape, np.int8)
     for solved in cells:
         cell = solved.rows.cell
-        predictions = solved.result.load().predictions
+        result = solved.result.load()
         rows = cell.north_south.within(north, tiling.overlap)
         columns = cell.east_west.within(east, tiling.overlap)
         own_rows, own_columns = tiling.nodes_of(cell)
@@ -76,8 +76,12 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
         )
         in_chunk = np.ix_(rows, columns)
         weight = tiling.weight(cell, longitude[in_chunk], latitude[in_chunk])
+        factor = solved.factor(
+            *np.meshgrid(tiling.longitude[own_columns], tiling.latitude[own_rows])
+        )
         for quantity, blend in blends.items():
-            blend.add(in_chunk, weight, predictions[quantity][..., in_cell[0], in_cell[1]])
+            predicted = calibrated(result, quantity, factor)
+            blend.add(in_chunk, weight, predicted[..., in_cell[0], in_cell[1]])
         if not solved.rows.has_data:
             core_rows = cell.north_south.within(north, 0)
             core_columns = cell.east_west.within(east, 0)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.budget import Budget
+from tilegeo.cell.far_zone import has_far_zones, most_means
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
 from tilegeo.errors import InputError, listed
 from tilegeo.field.quantities import quantity_named
@@ -141,7 +142,10 @@ def _node_counts(job: Job) -> np.ndarray:
 def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     """The cells with their solver, memory and time, where one task may take `limit` bytes."""
     workflow = job.workflow
-    sizes = list(zip(cells["observations"], cells["predictions"], strict=True))
+    counts = cells["observations"]
+    if has_far_zones(job):
+        counts = counts + np.minimum(counts.map(most_means), counts.sum() - counts)
+    sizes = list(zip(counts, cells["predictions"], strict=True))
     method = workflow.solver.method
     solvers = [choose(*size, limit) if method == "auto" else method for size in sizes]
     window_side = workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))

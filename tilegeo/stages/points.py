@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.judging import judged
-from tilegeo.cell.solved import SolvedCell
+from tilegeo.cell.solved import SolvedCell, calibrated
 from tilegeo.cell.targets import is_defined
 from tilegeo.cell.validation import SURROUNDINGS
 from tilegeo.findings import Finding
@@ -68,9 +68,12 @@ def _blended(
     # A cell without like data knows nothing of the surroundings, so each row has its own weights.
     totals = {name: np.zeros((2, size, len(rows))) for name, rows in pieces.items()}
     for solved in cells:
-        predicted = solved.result.load().predictions[folder_of(job, source)]
+        own_pieces = stored_pieces(job, solved.rows, source)
+        places = pd.concat(own_pieces.values())[["longitude", "latitude"]].to_numpy()
+        factor = solved.factor(*places.T)
+        predicted = calibrated(solved.result.load(), folder_of(job, source), factor)
         start = 0
-        for name, rows in stored_pieces(job, solved.rows, source).items():
+        for name, rows in own_pieces.items():
             if name not in totals:
                 raise DamagedWork(
                     f"{job.store}: stored points of {source.name} are missing. Run again."

@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegeo.cell.modelling import with_floor
 from tilegeo.cell.window import ReducedCell, coloured_noise
-from tilegeo.covariance.empirical import pool
+from tilegeo.covariance.empirical import Empirical, empirical_covariances, pool
 from tilegeo.covariance.fitting import Fit
 from tilegeo.covariance.methods import fit_region
 from tilegeo.covariance.sea_surface import SeaSurface
@@ -23,6 +23,10 @@ from tilegeo.workflow.tiling import Span, sideways
 
 _JUDGING_CELLS = 4
 """The likelihood of patches from so many cells chooses among the region's candidate fits."""
+_SMALL_REGION = 150.0
+"""In square degrees: sixteen usual cells. With more, their borders average out."""
+_MOST_OBSERVATIONS = 100_000
+"""Of such a region. More would add no pairs to its empirical covariances."""
 
 
 def fit_regional_spectrum(job: Job, cells: list[ReducedCell]) -> Fit:
@@ -41,11 +45,9 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
     if method == "fixed":
         assert background.spectrum is not None
         return Fit(background.spectrum, split=1)
-    share = _unshared_area(job, len(cells))
-    pooled = [
-        replace(one, area=one.area * share, points=int(one.points * share) + 1)
-        for one in pool(cell.empiricals.load() for cell in cells)
-    ]
+    pooled = (
+        scratch(job).file("pooled", list[Empirical]).find_or_compute(lambda: _pooled(job, cells))
+    )
 
     def judge() -> Judge:
         counts = [cell.rows.observations for cell in cells]
@@ -59,6 +61,25 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
         method, less_sea(pooled, sea), background.removed, background.spectrum, new_judge
     )
     return replace(fit, spectrum=with_floor(background, fit.spectrum))
+
+
+def _pooled(job: Job, cells: list[ReducedCell]) -> list[Empirical]:
+    """The sum of the windows' empirical covariances.
+
+    What a few windows say of the long waves depends on where they were cut. So a small region is
+    one window.
+    """
+    if len(cells) > 1 and len(cells) * job.workflow.region.cell**2 <= _SMALL_REGION:
+        parts = [cell.own_fit_sample(job)[:_MOST_OBSERVATIONS] for cell in cells]
+        data = parts[0].continued_by(Observations.concatenate(parts[1:]))
+        data = of_gravity(without_gross_errors(data[data.fixed_order()[:_MOST_OBSERVATIONS]]))
+        background = cells[0].rows.background.load(job)
+        return empirical_covariances(data, coloured_noise(job, background, data))
+    share = _unshared_area(job, len(cells))
+    return [
+        replace(one, area=one.area * share, points=int(one.points * share) + 1)
+        for one in pool(cell.empiricals.load() for cell in cells)
+    ]
 
 
 def _unshared_area(job: Job, cells_with_data: int) -> float:

@@ -1,7 +1,7 @@
 """Fitting a cell's model, solving, and predicting the residuals at its nodes and points."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -10,18 +10,18 @@ import pandas as pd
 from tilegeo.cell.budget import Budget, NeedsMoreMemory
 from tilegeo.cell.collocating import Collocated, collocate
 from tilegeo.cell.ensemble import draws_of
-from tilegeo.cell.far_zone import far_zone, most_means
+from tilegeo.cell.far_zone import are_alike, far_zone
 from tilegeo.cell.modelling import Region, cell_model, first_step, with_own_groups
 from tilegeo.cell.solved import SolvedCell, solved_once
 from tilegeo.cell.targets import Targets
 from tilegeo.cell.validation import check_point_rows, covariances_of, tables_of
 from tilegeo.cell.window import ReducedCell, Window
-from tilegeo.collocation.screening import calibration
 from tilegeo.collocation.solvers import NotConverged
 from tilegeo.errors import InputError, SolverError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.findings import routine
+from tilegeo.model.calibration import tests_of
 from tilegeo.model.gravity import surface_gravity
 from tilegeo.model.ground_errors import ground_errors
 from tilegeo.model.model import Model
@@ -29,8 +29,16 @@ from tilegeo.model.solution import with_geoid_heights_raised
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import reproducible
 from tilegeo.store.cells import CellResult
+from tilegeo.store.earlier import kept
 from tilegeo.store.encoding import digest
 from tilegeo.workflow.job import Job
+
+
+@dataclass(frozen=True, eq=False)
+class _Surroundings:
+    far: Observations
+    neighbours: list[str]
+    """Their fingerprints."""
 
 
 def solve_cell(
@@ -41,15 +49,33 @@ def solve_cell(
     region: Region,
     budget: Budget,
 ) -> SolvedCell:
-    """`neighbours` are those whose covariances join the cell's own."""
+    """`neighbours` are those whose covariances join the cell's own, and `others` those that
+    make its far zone.
+    """
     window = cell.window.load()
-    means = [one.means.load() for one in others] or [window.observations[:0]]
-    far = far_zone(job, cell.rows.cell, means, most_means(len(window.observations)))
+    far = far_zone(job, cell.rows.cell, window, others)
+    around = _with_earlier(
+        job, cell, region, _Surroundings(far, [one.fingerprint for one in neighbours])
+    )
+    far = around.far
     region = replace(region, model=with_own_groups(region, window, far))
-    inputs = [digest(region.model, region.fit, far), *(one.fingerprint for one in neighbours)]
+    inputs = [digest(region.model, region.fit, around)]
     return solved_once(
         job, cell, inputs, lambda: _solve(job, cell, window, far, neighbours, region, budget)
     )
+
+
+def _with_earlier(
+    job: Job, cell: ReducedCell, region: Region, fresh: _Surroundings
+) -> _Surroundings:
+    """Those of the earlier run, if the cell's data are unchanged, and its far zone nearly so."""
+
+    def is_supported(earlier: _Surroundings) -> bool:
+        return are_alike(region.model, earlier.far, fresh.far)
+
+    if not len(fresh.far):
+        return fresh
+    return kept(job, f"around-{cell.rows.cell.name}", fresh, is_supported, cell.fingerprint)
 
 
 def _solve(
@@ -89,18 +115,16 @@ def _solve(
         found.variance, model.covariance.variance(targets.points), data.points
     )
     data = data[: len(window.observations)]
-    if job.workflow.calibrates:
-        model = replace(model, calibration=calibration(found.ratios))
     signal, variance = model.restored(targets.points, found.signal, found.variance)
     of_datum = np.outer(model.datum_sigma(targets.points), draws_of(job).constant("datum"))
-    predictions = targets.results(signal, variance, model.calibration * found.errors + of_datum)
+    predictions = targets.results(signal, variance, found.errors + of_datum)
     for folder, rows in check_point_rows(job, cell.rows, window, data, found.left_out).items():
         predictions[folder] = np.vstack([predictions[folder], rows])
 
     tables = {}
     misfit = np.nan
     if len(data):
-        tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight, model)
+        tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight)
         tables["covariances"], misfit = covariances_of(cell.empiricals.load(), model, data)
         tables["parameters"] = _labelled(job, window, model, observations, found.parameters)
     if model.ground_error is not None and len(gravity := surface_gravity(data)):
@@ -115,7 +139,7 @@ def _solve(
         "misfit": misfit if fit.is_fitted else np.nan,
         **fit.parameters,
         "solver": found.solver,
-        "calibration": model.calibration,
+        "calibration": 1.0,
         "pieces": found.pieces,
         **found.details,
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
@@ -127,7 +151,11 @@ def _solve(
     if window.spikes:
         remarks.append(routine("spikes were left out of the stacked passes"))
     remarks += found.remarks
-    return CellResult(job.run_id, predictions, summary, model, tables, remarks, informed)
+    result = CellResult(job.run_id, predictions, summary, model, tables, remarks, informed)
+    if not job.workflow.calibrates:
+        return result
+    own = targets.combined(found.signal, found.variance, found.errors)
+    return replace(result, to_calibrate=own, tests=tests_of(data.points, found.ratios))
 
 
 def _collocated(

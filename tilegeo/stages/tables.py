@@ -1,6 +1,7 @@
 """Gathering what each cell found out into the store's tables."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from tilegeo.cell.solved import SolvedCell
 from tilegeo.findings import Finding
 from tilegeo.reduction.rows import Noise
 from tilegeo.store import result as store
-from tilegeo.store.cells import STORED_DEGREES
+from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.store.models import stored_spectra, write_models
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
@@ -33,7 +34,7 @@ def write_tables(
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
     for solved in cells:
         cell = solved.rows.cell
-        result = solved.result.load()
+        result = _calibrated(solved)
         place = {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds}
         note = "; ".join(remark.text for remark in result.remarks)
         summaries.append(place | result.summary | {"note": note})
@@ -57,6 +58,18 @@ def write_tables(
     for name, found in tables.items():
         store.write_table(draft, name, found)
     return notes_on(job, noise, summary, tables, remarks, informed)
+
+
+def _calibrated(solved: SolvedCell) -> CellResult:
+    """Its result, with the calibration in its model and its tables."""
+    result = solved.result.load()
+    if result.model is None or solved.calibration is None:
+        return result
+    if (sample := result.tables.get("coverage")) is not None:
+        sample["ratio"] /= solved.factor(*sample[["longitude", "latitude"]].to_numpy().T)
+    summary = result.summary | {"calibration": float(solved.calibration.height.mean())}
+    model = replace(result.model, calibration=solved.calibration)
+    return replace(result, summary=summary, model=model)
 
 
 def _surveys(job: Job, region: Region) -> list[pd.DataFrame]:

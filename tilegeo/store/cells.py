@@ -3,7 +3,7 @@
 Each is one file, named by the cell and by a fingerprint of all that decides its result.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,10 @@ class CellResult:
     """What the cell's fit and its solve have found. Each text completes "In this cell, …"."""
     informed: list[str]
     """The grids of which the cell's data have told something, as `grid_labels` names them."""
+    to_calibrate: dict[str, Floats] = field(default_factory=dict)
+    """The solver's own part of the `predictions`, with its variance in place of the sigma."""
+    tests: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """As `tests_of` gives them."""
 
 
 def cells_folder(store: str) -> Folder:

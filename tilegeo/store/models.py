@@ -53,6 +53,7 @@ def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, 
         sizes = {
             "short_waves": model.strength,
             "ground_error": None if model.ground_error is None else model.ground_error.size,
+            "errors": model.calibration,
         }
         for term, grid in sizes.items():
             if grid is not None:
@@ -101,15 +102,13 @@ def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
             if field.name in sizes:
                 values["size"] = sizes[field.name]
             parts[field.name] = term(**values)
-    threshold, calibration = (
-        numbers[numbers["parameter"] == name].iloc[0] for name in ("threshold", "calibration")
-    )
+    threshold = numbers[numbers["parameter"] == "threshold"].iloc[0]
     own = groups[groups["cell"] == cell].drop(columns="cell").set_index("group")
     model = Model(
         groups={str(name): Group(**row) for name, row in own.to_dict("index").items()},  # type: ignore[misc]
         threshold=float(threshold["value"]),
         outliers=threshold["term"],
-        calibration=float(calibration["value"]),
+        calibration=sizes.get("errors"),
         **parts,
     )
     return model.with_spectrum(spectrum)

@@ -51,7 +51,7 @@ class CovarianceOptions(Section):
         ),
     )
     smoothing: float = Field(
-        0.0,
+        0.5,
         ge=0,
         le=1,
         description="The weight of each neighbouring cell's covariances in a cell's fit.",
