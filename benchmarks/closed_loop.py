@@ -1,7 +1,7 @@
 """The tiled run with fitted spectra against one untiled solution that knows the true spectrum.
 
 python -m benchmarks.closed_loop FOLDER [SEED ...] also draws the error's gradient into
-FOLDER/seams.png
+FOLDER/seams.png. For `tiled_less_untiled`, the cells know the true spectrum too.
 """
 
 import sys
@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 import tilegeo
 
 
-def untiled(folder):
+def with_true_spectrum(folder, cell):
     workflow = tomllib.loads((folder / "workflow.toml").read_text())
-    workflow["region"]["cell"] = 360
+    workflow["region"]["cell"] = cell
     workflow["covariance"] = {
         "fit": "fixed",
         "degree_variances": folder / "true_degree_variances.txt",
@@ -26,7 +26,7 @@ def untiled(folder):
     sections = [(workflow["reference"], "model"), (workflow["terrain"], "dem")]
     for section, key in sections + [(data, "path") for data in workflow["data"]]:
         section[key] = folder / section[key]
-    workflow["output"]["path"] = folder / "untiled.zarr"
+    workflow["output"]["path"] = folder / f"true_{cell}.zarr"
     return tilegeo.run(workflow, overwrite=True)
 
 
@@ -53,12 +53,14 @@ def measure(folder, **simulation):
         path.read_text().replace('"sea_surface_height"', '"geoid"\ntide_system = "mean_tide"')
     )
     result = tilegeo.run(path, overwrite=True)
-    truth, best = xr.load_dataset(folder / "truth.nc"), untiled(folder)
+    truth, best = xr.load_dataset(folder / "truth.nc"), with_true_spectrum(folder, cell=360)
     table = tilegeo.compare_with_truth(result, truth)
     table["over_untiled"] = (
         table["true_error"] / tilegeo.compare_with_truth(best, truth)["true_error"]
     )
+    tiled = with_true_spectrum(folder, simulation.get("cell", 3))
     for name in table.index:
+        table.loc[name, "tiled_less_untiled"] = float(np.sqrt(((tiled - best)[name] ** 2).mean()))
         ratios = [
             seam_ratio(
                 one[name].to_numpy() - truth[name].to_numpy(), result, simulation.get("cell", 3)

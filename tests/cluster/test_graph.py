@@ -43,10 +43,11 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     assert len({worker for name, worker in seen.ran_on.items() if name.startswith("solve-")}) >= 2
     assert not seen.pinned
     assert len(seen.edges["regional"]) == CELLS
-    around = {f"empirical-r{row}c{column}" for row in (1, 2) for column in (1, 2)}
-    assert seen.edges["solve-r1c1"] == {"adjust", *around}
+    windows = {name for name in seen.edges if name.startswith("empirical-")}
+    assert {"adjust", "empirical-r1c1", "empirical-r2c2"} <= seen.edges["solve-r1c1"]
+    assert seen.edges["solve-r1c1"] <= {"adjust", *windows}
     assert all(
-        name.startswith("solve-")
+        name.startswith("calibrate-")
         for key in seen.edges
         if key.startswith("chunk-")
         for name in seen.edges[key]

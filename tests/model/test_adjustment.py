@@ -155,3 +155,27 @@ def test_a_model_takes_its_groups_biases_off_and_joins_the_small_surveys():
     assert found.sigma.tolist() == [1, 2, 2, 2]
     assert found.correlated_sigma.tolist() == [0.3, 0.3, 0.3, 0]
     assert found.track.tolist() == [0, 1, 1, 3]
+
+
+@pytest.mark.parametrize("spread", [0.5, 20.0])
+def test_spread_of_the_biases_is_the_most_probable_one(spread):
+    """Each cruise's bias is seen once, together with a drift and an error that all share."""
+    random = np.random.default_rng(0)
+    count = 40
+    errors = 0.1 * np.eye(count) + 9.0
+    seen = random.multivariate_normal(np.zeros(count), errors + (spread**2 + 0.25) * np.eye(count))
+    design = np.kron(np.eye(count), [1.0, 1.0])
+    weighted = design.T @ np.linalg.inv(errors)
+    tile = Equations(np.arange(2 * count), weighted @ design, weighted @ seen)
+    model = Model(groups={"ships/": Group(bias_sigma=np.inf, drift_sigma=0.5)})
+    tracks = pd.DataFrame(index=[f"ships/{number}" for number in range(count)])
+    found = adjustment.with_bias_spread(model, KINDS["cruise"], tracks, [tile])
+
+    def cost(sigma):
+        total = errors + (sigma**2 + 0.25) * np.eye(count)
+        of_prior = np.log(sigma / 3) ** 2
+        return np.linalg.slogdet(total)[1] + seen @ np.linalg.solve(total, seen) + of_prior
+
+    best = min(np.geomspace(0.1, 100, 500), key=cost)
+    assert found.groups["ships/"].bias_sigma == pytest.approx(best, rel=0.05)
+    assert best == pytest.approx(spread, rel=0.5)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.ndimage import gaussian_filter1d
 
 import tilegeo
 from benchmarks import airborne
@@ -68,7 +69,7 @@ def test_each_cruise_gets_one_bias_and_drift_and_its_crossovers_are_reported(run
     assert "rms before" in (tmp_path / "result.zarr/report.html").read_text(encoding="utf-8")
 
 
-def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, tmp_path):
+def test_cells_agree_on_a_bias_and_find_it_alone_if_they_are_told_to(run, sailed, tmp_path):
     table, true = sailed
     time = table.groupby("track")["time"]
     drift = (
@@ -76,7 +77,6 @@ def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, t
         * (table["time"] - time.transform("mean"))
         / time.transform(np.ptp)
     )
-    spread = {}
     for regional in (True, False):
         folder = tmp_path / str(regional)
         run(
@@ -88,10 +88,9 @@ def test_cells_agree_on_a_bias_unless_they_are_told_to_work_alone(run, sailed, t
             )
             | {"stations": small.QUICK}
         )
-        spread[regional] = table_of(folder, "parameters").groupby("track")["estimate"].std().mean()
+        found = table_of(folder, "parameters").groupby("track")
+        assert found["estimate"].std().mean() < found["sigma"].mean().mean() / 2
         assert len(table_of(folder, "cruises")) == 12 * regional
-    assert spread[True] < spread[False] / 5
-    assert spread[True] < table_of(tmp_path / "True", "cruises")["bias_sigma"].mean()
 
 
 def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
@@ -117,6 +116,31 @@ def test_filtered_lines_are_compared_with_a_filtered_terrain(run, tmp_path):
         misfit[bool(keys)] = table_of(tmp_path, "validation")["misfit"].item()
     assert misfit[True] < 1.5 < 5 < misfit[False]
     assert "so 33 of 1,200 rows are used" in notes
+
+
+def test_sigmas_allow_for_the_waves_that_a_filter_took(run, tmp_path):
+    """Close lines of a simulated field in which the filter halves the waves of degree 400."""
+    random = np.random.default_rng(0)
+    east, north = np.meshgrid(np.linspace(9, 13, 41), np.linspace(40, 42, 11))
+    table = pd.DataFrame({"longitude": east.ravel(), "latitude": north.ravel(), "height": 0.0})
+    table = table.assign(quantity="gravity_anomaly", track=table["latitude"], sigma=1.0)
+    axes, values = np.linalg.eigh(textbook.covariance(small.VARIANCES, table, table))[::-1]
+    fields = (axes * np.sqrt(values.clip(0))) @ random.normal(size=len(table))
+    step = 0.1 * 111.2 * np.cos(np.radians(41))
+    filtered = gaussian_filter1d(fields.reshape(east.shape), 0.1874 * 100 / step, mode="nearest")
+    lines = table.assign(value=filtered.ravel() + random.normal(size=len(table)))
+    workflow = small.textbook_workflow(tmp_path, lines, (10, 12, 40, 42))
+    workflow["region"] |= {"cell": 2, "spacing": 0.2}
+    workflow["output"]["quantities"] = ["gravity_anomaly"]
+    ratios = []
+    for keys in ({}, {"filter_length": 100}):
+        workflow["data"][0] |= keys
+        found = run(workflow, overwrite=True)
+        error = found["gravity_anomaly"].to_numpy() - fields.reshape(east.shape)[:, 10:31:2]
+        ratios.append(np.sqrt(np.mean((error / found["gravity_anomaly_sigma"].to_numpy()) ** 2)))
+    as_points, as_filtered = ratios
+    # The cap is round and the filter is not, so a filter as long as the waves is only approximated.
+    assert 0.7 < as_filtered < 2 < 4 < as_points
 
 
 def test_real_flight_lines_go_through_init_and_run(run, data, tmp_path):

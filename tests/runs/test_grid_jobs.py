@@ -7,9 +7,10 @@ from tests import small
 
 def test_spectral_in_the_pipeline(run, tmp_path):
     table = small.gridded_gravity()[1].assign(sigma=2.0)
-    dense = run(small.textbook_workflow(tmp_path / "dense", table))
+    one_cell = {"region": {"bounds": [10, 12, 40, 42], "spacing": 0.25}}
+    dense = run(small.textbook_workflow(tmp_path / "dense", table, **one_cell))
     workflow = small.textbook_workflow(
-        tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"}
+        tmp_path, table.drop(columns="sigma"), solver={"method": "spectral"}, **one_cell
     )
     degree = np.arange(1800)
     np.savetxt(tmp_path / "noise.txt", np.column_stack([degree, 4 * (2 * degree + 1) / 1800**2]))

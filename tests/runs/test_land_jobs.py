@@ -12,9 +12,10 @@ from tilegeo.field.separation import Topography
 def test_outlier_is_listed_by_line_and_removed_when_asked(run, tmp_path):
     table = small.gravity(900)
     row = table.query("10.4 < longitude < 11.6 and 40.4 < latitude < 41.6").index[0]
-    clean = run(small.textbook_workflow(tmp_path / "clean", table.drop(row)))
+    one_cell = {"region": {"bounds": [10, 12, 40, 42], "spacing": 0.25}}
+    clean = run(small.textbook_workflow(tmp_path / "clean", table.drop(row), **one_cell))
     table.loc[row, "value"] += 60
-    result = run(small.textbook_workflow(tmp_path, table, screening={"remove": True}))
+    result = run(small.textbook_workflow(tmp_path, table, screening={"remove": True}, **one_cell))
     outliers = xr.open_zarr(tmp_path / "result.zarr", group="outliers").to_dataframe()
     assert outliers["line"].tolist() == [row + 2]
     assert outliers["file"][0].endswith("gravity.csv")

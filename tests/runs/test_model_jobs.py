@@ -47,7 +47,8 @@ def job_of(folder, *tables, cell=3):
 def solved_residuals(store, quantity):
     folder = cells_folder(str(store))
     (name,) = folder.names()
-    return folder.file(name, CellResult).load().predictions[quantity]
+    residual, _ = folder.file(name, CellResult).load().predictions[quantity]
+    return residual, xr.open_zarr(store)[f"{quantity}_sigma"]
 
 
 def test_collocation_gives_the_cells_result_again_from_the_stored_model(run, tmp_path):

@@ -73,10 +73,10 @@ def test_regions_across_0_and_180_equal_the_same_data_elsewhere(run, tmp_path, w
     assert (np.diff(result["longitude"]) > 0).all()
 
 
-def test_cell_without_data_has_the_prior_error_and_a_flag(run, tmp_path):
-    result = run(small.textbook_workflow(tmp_path, bounds=(10, 16, 40, 42)))
-    far, near = result.sel(longitude=16, latitude=41), result.sel(longitude=11, latitude=41)
-    place = pd.DataFrame({"quantity": ["geoid"], "longitude": 16, "latitude": 41, "height": 0})
+def test_cell_far_from_all_data_has_the_prior_error_and_a_flag(run, tmp_path):
+    result = run(small.textbook_workflow(tmp_path, bounds=(10, 20, 40, 42)))
+    far, near = result.sel(longitude=20, latitude=41), result.sel(longitude=11, latitude=41)
+    place = pd.DataFrame({"quantity": ["geoid"], "longitude": 20, "latitude": 41, "height": 0})
     assert (far["no_data"], near["no_data"], far["height_anomaly"]) == (1, 0, 0)
     assert float(far["height_anomaly_sigma"]) == pytest.approx(
         textbook.covariance(small.VARIANCES, place, place)[0, 0] ** 0.5

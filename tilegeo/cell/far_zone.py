@@ -5,7 +5,6 @@ cells find nearly the long waves and the errors that one solution of all the dat
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,10 +12,11 @@ import pandas as pd
 from tilegeo.cell.splitting import Box
 from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.field.observations import Observations
+from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITIES
 from tilegeo.model.means import block_means, block_of
 from tilegeo.model.model import Model
-from tilegeo.numerics.arrays import Integers
+from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell, sideways
 
@@ -24,14 +24,13 @@ _BLOCK = 0.25
 """In degrees. Such means resolve degree 720, and a margin screens the shorter waves."""
 _PARTS = 3
 """Along a block's side. Each part counts once, so that a dense line does not outweigh the rest."""
-_BETWEEN_PARTS = 0.7
-"""Of the variance within a block, about this share is that between its parts."""
 _REACH = 4.0
 """In degrees from the cell: a whole wave of degree 90. Satellites know the longer ones."""
 _REACH_IN_CELLS = 4
 """Small cells reach less far, or each would wait for hundreds of others."""
-_MEANS = (1000, 2000)
-"""A far zone holds at most as many means as its window has observations, within these bounds."""
+_MEANS = (500, 2000)
+_MEANS_PER_OBSERVATION = 0.25
+"""A far zone holds at most so many, within those bounds. That doubles a dense solver's time."""
 _LEAST_CHANGE = 3.0
 """In sigmas. One mean that is so far off moves the cell's geoid by about a tenth of its sigma."""
 
@@ -50,20 +49,18 @@ def cells_of_far_zone(job: Job, cell: Cell) -> list[Cell]:
 
 
 def most_means(observations: int) -> int:
-    return int(np.clip(observations, *_MEANS))
+    return int(np.clip(_MEANS_PER_OBSERVATION * observations, *_MEANS))
 
 
-def means_for_others(data: Observations) -> Observations:
+def means_for_others(job: Job, data: Observations) -> Observations:
     """Of a cell's own data, for the far zones of other cells.
 
     Data from orbit have a wide margin instead, and an error matrix has no rows for means.
     """
     is_in_orbit = np.array([one.is_from_satellites for one in QUANTITIES])[data.points.quantity]
     data = data[np.flatnonzero(~is_in_orbit & (data.error_row < 0))]
-    means = block_means(block_means(data, _BLOCK / _PARTS), _BLOCK)
-    # A sample of a finite population: the parts that have data leave nothing of theirs to chance.
-    covered = (means.samples / _PARTS**2).clip(max=1)
-    return replace(means, samples=means.samples / (1 - _BETWEEN_PARTS * covered))
+    west = job.workflow.region.bounds[0]
+    return block_means(block_means(data, _BLOCK / _PARTS, west), _BLOCK, west)
 
 
 def far_zone(job: Job, cell: Cell, window: Window, others: Sequence[ReducedCell]) -> Observations:
@@ -87,25 +84,29 @@ def far_zone(job: Job, cell: Cell, window: Window, others: Sequence[ReducedCell]
     order = means.fixed_order()
     order = order[(is_beyond & (distance < reach_of(job)))[order]]
 
-    block = block_of(points.longitude[order], points.latitude[order], _BLOCK)
+    block = _blocks_of(job, points[order])
     in_blocks = pd.Series(means.samples[order]).groupby([*block, points.quantity[order]])
     place_in_block = in_blocks.rank(method="first", ascending=False).to_numpy()
     nearest = np.argsort(distance[order] * place_in_block, kind="stable")[:most]
     return means[order[np.sort(nearest)]]
 
 
-def are_alike(model: Model, earlier: Observations, fresh: Observations) -> bool:
+def are_alike(job: Job, model: Model, earlier: Observations, fresh: Observations) -> bool:
     """Whether a far zone has changed too little to matter. A missing mean counts as 0."""
 
     def in_sigmas(far: Observations) -> pd.Series:
         means = model.applied(far)
-        block = block_of(far.points.longitude, far.points.latitude, _BLOCK)
+        block = _blocks_of(job, far.points)
         return (
             pd.Series(means.value / means.sigma).groupby([*block, far.track_names[far.track]]).sum()
         )
 
     change = in_sigmas(fresh).sub(in_sigmas(earlier), fill_value=0)
     return float(np.linalg.norm(change)) < _LEAST_CHANGE
+
+
+def _blocks_of(job: Job, points: Points) -> list[Floats]:
+    return block_of(points.longitude, points.latitude, _BLOCK, job.workflow.region.bounds[0])
 
 
 def sets_of(job: Job, data: Observations) -> Integers:

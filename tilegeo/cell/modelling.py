@@ -68,7 +68,8 @@ def first_step(
     options = job.workflow.covariance
     if options.fit == "fixed":
         return region.fit
-    around = [weighted(one.empiricals.load(), options.smoothing) for one in neighbours]
+    weight = options.smoothing if cell.rows.has_data else 1.0
+    around = [weighted(one.empiricals.load(), weight) for one in neighbours]
     empiricals = less_sea(pool([cell.empiricals.load(), *around]), region.model.sea)
     prior = replace(region.fit, spectrum=region.model.spectrum).below(lowest)
     return fit_with(options.fit, empiricals, prior)
@@ -85,15 +86,13 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
         varied = with_strength(with_short_waves(model, regional), model.applied(gravity))
         model = model if varied.strength is None else varied
     model = model.with_spectrum(fit.spectrum)
-    if model.waves is not None and model.fine is not None:
+    own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
+    if model.fine is not None:
+        # Cells that differ in the reference model's errors tilt against each other.
+        own *= regional.degrees >= fit.split
         if is_enough:
             model = refined(model, gravity, signal_priors(model), _PATCHES)
-        # A window holds too few of the long waves, and cells that differ in them tilt.
-        is_long = regional.degrees < fit.split
-        variances = np.where(is_long, regional.variances, model.spectrum.variances)
-        model = model.with_spectrum(Spectrum(variances))
-    elif job.workflow.covariance.fit == "regularised":
-        own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
+    if job.workflow.covariance.fit == "regularised":
         variances = regional.variances ** (1 - own) * model.spectrum.variances**own
         model = model.with_spectrum(Spectrum(variances))
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:

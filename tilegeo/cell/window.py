@@ -19,6 +19,7 @@ from tilegeo.model.combination import split_noise
 from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.reduction.background import Background
+from tilegeo.reduction.lines import footprint_of_filter
 from tilegeo.reduction.means import block_means, weighted_means
 from tilegeo.reduction.rows import (
     MEASUREMENT,
@@ -249,6 +250,7 @@ def observations_of(background: Background, data: Data, table: pd.DataFrame) -> 
     )
     points = background.land.on(observations.points, table["ground"].to_numpy())
     footprint = np.hypot(points.footprint, np.asarray(table.get("spread", 0.0)))
+    footprint = np.hypot(footprint, footprint_of_filter(data.filter_length or 0.0))
     return replace(observations, points=replace(points, footprint=footprint))
 
 

@@ -39,12 +39,12 @@ class Observations:
     """Where the correlation along the track has fallen to 1/e; 0 for none."""
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
-    samples: Floats
-    """For a block mean of a far zone, the number of random places that it is worth; else 0."""
     error_matrix: Floats
     """Shared by all: the covariances of errors beyond `sigma`."""
     track_names: np.ndarray
     """Shared by all: the name of each track, by which a `Model` finds its group."""
+    samples: Floats
+    """For a block mean of a far zone, the number of places that it was formed from; else 0."""
 
     @classmethod
     def of(

@@ -5,6 +5,7 @@ ties the groups to each other where they cross, meet or pass. A table of `tracks
 each group that is adjusted, with its `Course`.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +26,10 @@ _TILE = 500
 """Observations. So many are solved in a hundredth of a second, and hold many crossings."""
 _MOST_INVERTED = 4000
 """Unknowns. With more, each group meets many others, and the normal matrix's diagonal serves."""
+_FEWEST_FOR_SPREAD = 3
+"""Two lines may agree by chance."""
+_USUAL_SPREAD = 3.0
+"""In mGal, of the biases of cruises and flights, to within a factor of e."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +106,7 @@ def _equations(
     ]
 
 
-def adjusted(
-    model: Model, kind: Kind, tracks: pd.DataFrame, tiles: list[Equations]
-) -> pd.DataFrame:
-    """The `tracks` with their `bias` and `drift`, the sigmas of these, and `tare_sigma`."""
-    prior = _priors(model, kind, tracks).ravel()
-    size = prior.size
+def _summed(tiles: list[Equations], size: int) -> tuple[csr_array, Floats]:
     normal = csr_array((size, size))
     right = np.zeros(size)
     for start in range(0, len(tiles), 1000):
@@ -117,6 +117,50 @@ def adjusted(
         normal += csr_array((entries, (rows, columns)), (size, size))
     for tile in tiles:
         right[tile.unknowns] += tile.right
+    return normal, right
+
+
+def with_bias_spread(
+    model: Model, kind: Kind, tracks: pd.DataFrame, tiles: list[Equations]
+) -> Model:
+    """With the most probable spread s of the biases for which the user states none.
+
+    Lines that agree with each other then hold their common level, as stations do. With the other
+    unknowns eliminated, let N have the eigenvalues λ, and b the components c along its axes. Then
+
+        −2 ln L = Σ ln(1 + s² λ) − c² / (λ + 1/s²).
+    """
+    names = [group_name(model.groups, name) for name in tracks.index]
+    is_free = np.zeros(2 * len(names), bool)
+    is_free[::2] = [math.isinf(model.groups[name].bias_sigma) for name in names]
+    if is_free.sum() < _FEWEST_FOR_SPREAD or is_free.size > _MOST_INVERTED:
+        return model
+    sparse, right = _summed(tiles, is_free.size)
+    normal = sparse.toarray()
+    prior = _priors(model, kind, tracks).ravel()
+    others = np.flatnonzero(~is_free & (prior > 0))
+    mixed = normal[np.ix_(others, is_free)]
+    gain = np.linalg.solve(normal[np.ix_(others, others)] + np.diag(prior[others] ** -2), mixed)
+    weights, axes = np.linalg.eigh(normal[np.ix_(is_free, is_free)] - mixed.T @ gain)
+    components = (right[is_free] - right[others] @ gain) @ axes
+
+    spreads = np.geomspace(0.1, kind.free_sigmas[0], 100)
+    known = spreads[:, None] ** 2 * weights.clip(0)
+    cost = (np.log1p(known) - (spreads[:, None] * components) ** 2 / (1 + known)).sum(axis=1)
+    cost += np.log(spreads / _USUAL_SPREAD) ** 2
+    spread = float(spreads[cost.argmin()])
+    free = {name for name in names if math.isinf(model.groups[name].bias_sigma)}
+    groups = {name: replace(model.groups[name], bias_sigma=spread) for name in free}
+    return replace(model, groups=model.groups | groups)
+
+
+def adjusted(
+    model: Model, kind: Kind, tracks: pd.DataFrame, tiles: list[Equations]
+) -> pd.DataFrame:
+    """The `tracks` with their `bias` and `drift`, the sigmas of these, and `tare_sigma`."""
+    prior = _priors(model, kind, tracks).ravel()
+    size = prior.size
+    normal, right = _summed(tiles, size)
 
     # The unknowns are scaled by their priors, whose part of the normal matrix is then the identity.
     scaling = diags_array(prior)

@@ -10,15 +10,19 @@ from tilegeo.field.points import footprint_of_block
 from tilegeo.numerics.arrays import Floats
 
 
-def block_of(longitude: Floats, latitude: Floats, side: float) -> list[Floats]:
-    """The row and column of each place's block. Blocks are `side` degrees of arc each way."""
+def block_of(longitude: Floats, latitude: Floats, side: float, west: float = 0.0) -> list[Floats]:
+    """The row and column of each place's block. Blocks are `side` degrees of arc each way.
+
+    Their columns count from the longitude `west`.
+    """
+    eastward = (longitude - west + 180) % 360 - 180
     # No coordinate with a few decimals lies on the edge of a block.
     row = np.floor(latitude / side + 1e-6)
     narrowing = np.cos(np.radians((row + 0.5) * side))
-    return [row, np.floor(longitude % 360 * narrowing / side + 1e-6)]
+    return [row, np.floor(eastward * narrowing / side + 1e-6)]
 
 
-def block_means(data: Observations, side: float) -> Observations:
+def block_means(data: Observations, side: float, west: float = 0.0) -> Observations:
     """The mean of each track in each block, at the centre of the observations that it `samples`.
 
     It counts as a mean over the block. The sea moves, so its days are kept apart.
@@ -27,7 +31,7 @@ def block_means(data: Observations, side: float) -> Observations:
         return data
     points = data.points
     day = np.where(points.sees("varying"), np.floor(np.nan_to_num(points.time)), 0)
-    keys = [*block_of(points.longitude, points.latitude, side), data.track, points.layer, day]
+    keys = [*block_of(points.longitude, points.latitude, side, west), data.track, points.layer, day]
     block = pd.Series(data.value).groupby(keys, sort=False).ngroup().to_numpy()
     _, first, count = np.unique(block, return_index=True, return_counts=True)
 

@@ -102,13 +102,20 @@ class Model:
         return replace(data, value=data.value - self.level(data.points), sigma=sigma)
 
     def sampling_sigma(self, data: Observations) -> Floats:
-        """A mean of n places misses that of its block by 1/n of the signal's variance within it."""
+        """By how much a mean of n places misses that of the cap around their centre.
+
+        One place misses a wave by the share 1 − β, for the cap's factor β. So the variance is
+        Σ σₙ (1 − 2 β + β²) / n, in which β is nearly the squared factor of a cap of half the area.
+        """
         sigma = np.zeros(len(data))
         if (index := np.flatnonzero(data.samples)).size:
-            blocks = data.points[index]
-            places = replace(blocks, footprint=np.zeros(index.size))
-            within = self.covariance.variance(places) - self.covariance.variance(blocks)
-            sigma[index] = np.sqrt(within.clip(0) / data.samples[index])
+            caps = data.points[index]
+            at_point, over_half, over_cap = (
+                self.covariance.variance(replace(caps, footprint=caps.footprint * math.sqrt(area)))
+                for area in (0, 0.5, 1)
+            )
+            missed = (at_point - 2 * over_half + over_cap).clip(0)
+            sigma[index] = np.sqrt(missed / data.samples[index])
         return sigma
 
     def level(self, points: Points) -> Floats:

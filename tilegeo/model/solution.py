@@ -12,10 +12,13 @@ from tilegeo.field.points import Points
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.field.separation import plate_separation
 from tilegeo.model.model import Model
+from tilegeo.numerics import robust
 from tilegeo.numerics.arrays import Floats
 
 _WORTH_SOLVING = 0.5
 """Outliers that all deserve more of their weight pull too little to be worth a second solve."""
+_LENIENCE = 3.0
+"""On the threshold for a far zone's means, where the strength is unknown and may be so large."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ def screened(model: Model, data: Observations, solve: Callable[[Observations], S
     """The model has been applied to the `data`."""
     solver = solve(data)
     left_out = leave_one_out(solver.solution, data, model.threshold)
+    of_means = robust.weight(np.nan_to_num(left_out.ratio), _LENIENCE * model.threshold)
+    left_out = replace(left_out, weight=np.where(data.samples > 0, of_means, left_out.weight))
     is_sound = ~left_out.is_outlier
     is_test = is_sound & (data.samples == 0)
     is_pass = data.points.is_sea_level & (model.sea is not None)

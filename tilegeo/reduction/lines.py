@@ -35,6 +35,14 @@ def independent_samples(track: np.ndarray, distance: Floats, wavelength: float) 
     return ~steps.duplicated().to_numpy()
 
 
+def footprint_of_filter(wavelength: float) -> float:
+    """The radius ψ in radians of the cap that has the filter's spread σ: ψ²/2 = σ².
+
+    To second order it damps a wave as the filter does, on average over the wave's directions.
+    """
+    return float(np.sqrt(2) * _SIGMA_PER_WAVELENGTH * wavelength * 1e3 / EARTH_RADIUS)
+
+
 def low_passed(
     track: np.ndarray, distance: Floats, values: Floats, wavelength: float, wanted: Flags
 ) -> Floats:

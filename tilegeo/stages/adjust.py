@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.modelling import Region
-from tilegeo.model.adjustment import adjusted, datum_sigma
+from tilegeo.model.adjustment import adjusted, datum_sigma, with_bias_spread
 from tilegeo.model.groups import KINDS, Survey
 from tilegeo.numerics.threads import reproducible
 from tilegeo.stages.ties import Ties, to_adjust
@@ -32,6 +32,8 @@ def _adjusted(job: Job, region: Region, ties: list[Ties]) -> Region:
         rules = KINDS[kind]
         if kind == "survey" and job.workflow.reference is None:
             rules = Survey(level_sigma=np.inf)  # nothing then tells which level is right
+        if kind == "cruise":
+            model = with_bias_spread(model, rules, tracks, tiles)
         found = adjusted(model, rules, tracks, tiles)
         if kind == "survey":
             found = _with_earlier_offsets(job, found)

@@ -32,7 +32,7 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
         tracks.save(tally_tracks(job, rows.cell, own))
         with reproducible():
             sound = without_gross_errors(own.fit_sample)
-            means.save(means_for_others(owned(job, rows.cell, sound)))
+            means.save(means_for_others(job, owned(job, rows.cell, sound)))
             data = of_gravity(sound)
             empiricals.save(empirical_covariances(data, coloured_noise(job, background, data)))
         return digest(own.fingerprint, *grid_of(job, rows.cell, background))

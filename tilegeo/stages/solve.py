@@ -71,7 +71,7 @@ def _with_earlier(
     """Those of the earlier run, if the cell's data are unchanged, and its far zone nearly so."""
 
     def is_supported(earlier: _Surroundings) -> bool:
-        return are_alike(region.model, earlier.far, fresh.far)
+        return are_alike(job, region.model, earlier.far, fresh.far)
 
     if not len(fresh.far):
         return fresh

@@ -48,6 +48,10 @@ def changes(earlier: Identity, identity: Identity) -> list[str]:
     """The keys and the files that differ."""
     old = _facts(earlier)
     new = _facts(identity)
+    # That version recorded another default for this key.
+    smoothing = "covariance.smoothing"
+    if earlier.source == "tilegeo 0.1.0" and (old.get(smoothing), new[smoothing]) == (0.0, 0.5):
+        old[smoothing] = new[smoothing]
     return [name for name in old | new if old.get(name) != new.get(name)]
 
 
