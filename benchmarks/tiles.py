@@ -59,7 +59,6 @@ CASES = {
     "parana": parana,
     "parana_two_models": lambda folder: parana(folder, WITH_SATELLITES),
     "new_mexico": new_mexico,
-    "new_mexico_two_models": lambda folder: new_mexico(folder, WITH_SATELLITES),
     "saral": saral,
 }
 

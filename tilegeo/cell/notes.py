@@ -144,7 +144,7 @@ def _cell_notes(summary: pd.DataFrame, remarks: dict[Finding, list[str]]) -> lis
     lacks_fit = ~is_empty & (summary["spectrum"] == "regional")
     has_repeats = summary["repeated"] > 0
     states = {
-        "have no data, and hold the reference model with its prior error": holds_prior,
+        "have no data, and hold the reference model with what distant data add to it": holds_prior,
         "have no fit of their own, and use the regional spectrum": lacks_fit,
         "hold rows that repeat another exactly; each counts once": has_repeats,
     }
