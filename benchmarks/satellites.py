@@ -104,6 +104,7 @@ def closed_loop(folder):
     """The truth is EGM2008 to degree 720."""
     truth = tilegeo.read_icgem(MODELS / "EGM2008_to2190.gfc.gz").truncated(720)
     print("| Faults | Models | Error (cm) | Error/sigma |\n|---|---|---|---|")
+    named = []
     for has_faults in (False, True):
         workflow = simulated_job(folder, truth, has_faults)
         both = workflow["reference"]["model"]
@@ -112,7 +113,11 @@ def closed_loop(folder):
             result = tilegeo.run(own, overwrite=True, report=name == "both")
             error, ratio = errors_of(result, truth)
             print(f"| {'yes' if has_faults else 'no'} | {name} | {error:.1f} | {ratio:.2f} |")
-    print(result.attrs["notes"])
+        notes = result.attrs["notes"].splitlines()
+        named += [note for note in notes if "Against the satellite" in note] or [
+            "Nothing is named."
+        ]
+    print(*named, sep="\n")
 
 
 def less_goce(result):

@@ -23,9 +23,10 @@ _ROUGHER = 1.5
 """Removing the terrain may raise the data's standard deviation by chance, but hardly so much."""
 _CELLS_NAMED = 6
 _WORST_PLACES = 3
-_SIGNIFICANT = 3.0
+_SIGNIFICANT = 2.0
+"""In sigmas. The estimate is already shrunk towards 0, so chance seldom takes it so far."""
 _LEAST_GROUND_ERROR = 2.0
-"""In sigmas and in mGal. Over a degree, such an error of the ground data makes a decimetre."""
+"""In mGal. Over a degree, such an error of the ground data makes a decimetre."""
 
 
 def notes_on(
