@@ -17,9 +17,9 @@ import tilegeo
 from benchmarks import stations
 from benchmarks.real_data import DATA
 from benchmarks.scoreboard.land import GLOBAL_DEM, NEW_MEXICO_DEM
+from benchmarks.scoreboard.marine_gravity import saral_workflow
 from benchmarks.scoreboard.rivals import ON_EGM2008, WITH_SATELLITES
 from benchmarks.scoreboard.scores import data_set
-from benchmarks.scoreboard.sea import saral_workflow
 from benchmarks.stations import rms
 
 HALF_A_CELL = 1.5

@@ -9,10 +9,10 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.scoreboard import known_truth, land, sea
+from benchmarks.scoreboard import known_truth, land, marine_gravity, sea_surface
 from benchmarks.scoreboard.scores import HEADER
 
-CASES = known_truth.CASES | land.CASES | sea.CASES
+CASES = known_truth.CASES | land.CASES | marine_gravity.CASES | sea_surface.CASES
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=f"The cases are: {', '.join(CASES)}.")

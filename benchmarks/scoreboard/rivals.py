@@ -1,8 +1,13 @@
-"""What a user has for nothing: EGM2008, and thirty lines of kriging or optimal interpolation."""
+"""What a user has for nothing: EGM2008, and some lines of kriging or optimal interpolation."""
 
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import solve
+from scipy.optimize import minimize
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
@@ -42,23 +47,98 @@ def kriged_residuals(known, wanted):
     )
 
 
-def optimal_interpolation(known, wanted, count=200):
-    """Of sea level: a Matérn 3/2 of 4 cm, 40 km and 20 days, a Gaussian of 5 cm and 400 km, and 1
-    cm of noise.
-    """
+def kriged_component(known, wanted, name, side):
+    """Kriging of the means in boxes, with the length and the noise that best predict each box."""
+    boxes = known.groupby([known["longitude"] // side, known["latitude"] // side])
+    means = boxes[["longitude", "latitude", name]].mean()
+    places, values = kilometres(means), (means[name] - means[name].mean()).to_numpy()
 
-    def covariance(distance, days):
-        scaled = np.sqrt(3) * distance / 40
-        eddies = 0.04**2 * (1 + scaled) * np.exp(-scaled - np.abs(days) / 20)
-        return eddies + 0.05**2 * np.exp(-((distance / 400) ** 2))
+    def covariance(at, length):
+        scaled = np.sqrt(3) * cdist(at, places) / length
+        return (1 + scaled) * np.exp(-scaled)
 
-    places, times, mean = kilometres(known), known["time"].to_numpy(), known["value"].mean()
-    values, found = known["value"].to_numpy() - mean, []
-    distances, nearest = cKDTree(places).query(kilometres(wanted), count)
-    for distance, index, time in zip(distances, nearest, wanted["time"], strict=True):
-        matrix = covariance(cdist(places[index], places[index]), times[index, None] - times[index])
-        weights = np.linalg.solve(
-            matrix + 0.01**2 * np.eye(count), covariance(distance, times[index] - time)
-        )
-        found.append(weights @ values[index])
-    return mean + np.array(found)
+    trials = []
+    for length, nugget, noise in product((30, 50, 80, 130, 200), (0.01, 0.1, 0.3), (1, 3, 10, 30)):
+        errors = np.diag(nugget + noise / boxes.size().to_numpy())
+        inverse = np.linalg.inv(covariance(places, length) + errors)
+        weights = inverse @ values
+        misfit = np.average((weights / np.diag(inverse)) ** 2, weights=boxes.size().clip(upper=40))
+        trials.append((misfit, length, weights))
+    _, length, weights = min(trials, key=lambda trial: trial[0])
+    return means[name].mean() + covariance(kilometres(wanted), length) @ weights
+
+
+class Interpolation(NamedTuple):
+    """Optimal interpolation of sea level: eddies of Matérn's 3/2, and a Gaussian of 400 km."""
+
+    eddies: float = 0.04
+    kilometres: float = 40.0
+    days: float = 20.0
+    broad: float = 0.05
+    noise: float = 0.01
+    """The three sigmas are in metres."""
+
+    def covariance(self, distance, days):
+        scaled = np.sqrt(3) * distance / self.kilometres
+        eddies = self.eddies**2 * (1 + scaled) * np.exp(-scaled - np.abs(days) / self.days)
+        return eddies + self.broad**2 * np.exp(-((distance / 400) ** 2))
+
+    def weights(self, known):
+        places, times = kilometres(known), known["time"].to_numpy()
+        matrix = self.covariance(cdist(places, places), times[:, None] - times)
+        values = known["value"].to_numpy()
+        noise = self.noise**2 * np.eye(len(known))
+        return solve(matrix + noise, values - values.mean(), assume_a="pos")
+
+    def __call__(self, known, wanted, step=None, count=1200):
+        """The sea level, or with a `step` in degrees east and north its change over that step.
+
+        The places of one square degree and three days share their nearest `count` heights.
+        """
+
+        def position(table):
+            return np.column_stack([kilometres(table), table["time"] * self.kilometres / self.days])
+
+        tree, found = cKDTree(position(known)), pd.Series(np.nan, wanted.index)
+        boxes = [wanted["longitude"] // 1, wanted["latitude"] // 1, wanted["time"] // 3]
+        for _, own in wanted.groupby(boxes):
+            near = known.iloc[tree.query(position(own).mean(axis=0), min(count, len(known)))[1]]
+            days = own["time"].to_numpy()[:, None] - near["time"].to_numpy()
+
+            def towards(east, north, own=own, near=near, days=days):
+                moved = own.assign(longitude=own.longitude + east, latitude=own.latitude + north)
+                return self.covariance(cdist(kilometres(moved), kilometres(near)), days)
+
+            if step is None:
+                found[own.index] = near["value"].mean() + towards(0, 0) @ self.weights(near)
+            else:
+                half = np.array(step) / 2
+                found[own.index] = (towards(*half) - towards(*-half)) @ self.weights(near)
+        return found.to_numpy()
+
+    @classmethod
+    def tuned(cls, known, size=600, boxes=12):
+        """With the scales that best predict each known pass from the others, in some boxes."""
+        position = np.column_stack([kilometres(known), 4 * known["time"]])
+        centres = np.random.default_rng(0).choice(len(known), boxes)
+        parts = []
+        for index in cKDTree(position).query(position[centres], size)[1]:
+            own = known.iloc[index]
+            times = own["time"].to_numpy()
+            apart = cdist(kilometres(own), kilometres(own)), times[:, None] - times
+            passes = own.reset_index().groupby("track").indices.values()
+            parts.append((apart, (own["value"] - own["value"].mean()).to_numpy(), passes))
+
+        def misfit(logarithms):
+            trial, total = cls(cls().eddies, *np.exp(logarithms)), 0.0
+            for apart, values, passes in parts:
+                inverse = np.linalg.inv(trial.covariance(*apart) + trial.noise**2 * np.eye(size))
+                weights = inverse @ values
+                for own in passes:
+                    total += np.sum(solve(inverse[np.ix_(own, own)], weights[own]) ** 2)
+            return np.log(total)
+
+        start = np.log(cls()[1:])
+        limits = list(zip(start - 2.5, start + 2.5, strict=True))
+        best = minimize(misfit, start, bounds=limits, options={"maxfun": 50, "ftol": 1e-4})
+        return cls(cls().eddies, *np.exp(best.x))

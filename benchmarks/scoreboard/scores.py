@@ -19,7 +19,7 @@ PARTS = 6
 """Errors are correlated, so the places are cut into so many parts each way, and only these count as
 trials.
 """
-SCALES = {"cm": 100.0, "mGal": 1.0, "″": 1.0}
+SCALES = {"cm": 100.0, "cm/s": 100.0, "mGal": 1.0, "″": 1.0}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from benchmarks.scoreboard.sea import sea_floor_stations
+from benchmarks.scoreboard.marine_gravity import sea_floor_stations
 from tests import toy_earth as toy
 from tests.toy_earth import rms
 

@@ -49,7 +49,8 @@ def _errors_of(data: Observations, draws: Draws) -> Floats:
         name = data.track_names[data.track[first]]  # the same in every cell
         chord = data.correlation_chord[index].max()
         if chord:
-            correlated = draws.exponential(name, points.vectors[:, index], chord)
+            power = 2 if data.is_smooth[first] else 1
+            correlated = draws.exponential(name, points.vectors[:, index], chord, power)
             errors[index] += data.correlated_sigma[index, None] * correlated
         if 0 < data.bias_sigma[first] < np.inf:
             errors[index] += data.bias_sigma[first] * draws.constant(f"bias of {name}")

@@ -39,7 +39,7 @@ def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool
     """
     about = quantity_named(quantity)
     defined = np.ones(latitude.shape, bool)
-    if about.is_oceanic and about.direction:
+    if about.is_current:
         defined &= np.abs(latitude) >= EQUATORIAL_BAND
     if about.is_oceanic and on_grid:
         return defined & is_sea(longitude, latitude)

@@ -34,8 +34,14 @@ _GRID_PRIOR_TESTS = 3
 """That sigma counts as so many tests of the grid."""
 _TESTING_CHORD = 2e3 / EARTH_RADIUS
 """A measurement within 2 km of a node tests it."""
+_PASS_SIGMA = 0.01
+_PASS_LENGTH = 25.0
+"""In metres and km, of a pass's smooth error: what a filter leaves of its noise, and tides."""
+_LONGEST_PASS = 1 / 24
+"""In days."""
 _SUMS = dict.fromkeys(
-    ["observations", "area", "low", "estimated", "noise", "nodes", "tests", "misfit"], "sum"
+    ["observations", "area", "low", "flown", "estimated", "noise", "nodes", "tests", "misfit"],
+    "sum",
 )
 _JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
 
@@ -43,9 +49,9 @@ _JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
 def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
     """For each track's `name`, sums over the observations that the cell owns.
 
-    They count `observations`, `area`, the `low` gravity, the `nodes` of grids, and those whose
-    `noise` is `estimated`. A grid has no area, so that measurements hold the level. `tests` and
-    `misfit` are as in `_tests_of_grids`.
+    They count `observations`, `area`, the `low` gravity, the heights that were `flown` in one
+    pass, the `nodes` of grids, and those whose `noise` is `estimated`. A grid has no area, so that
+    measurements hold the level. `tests` and `misfit` are as in `_tests_of_grids`.
     """
     data = window.observations
     points = data.points
@@ -54,6 +60,8 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
     is_grid = rows["is_grid"].to_numpy(bool)
     starts_block = np.zeros(len(data), int)
     starts_block[thinned(points.longitude, points.latitude, _BLOCK, data.track)] = 1
+    times = pd.Series(points.time).groupby(data.track)
+    duration = (times.transform("max") - times.transform("min")).to_numpy()
     table = moments(points).assign(
         name=data.track_names[data.track],
         data=rows["data"],
@@ -62,6 +70,7 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
         area=starts_block * ~is_grid,
         nodes=is_grid,
         low=points.is_surface_gravity,
+        flown=points.is_sea_level & (duration > 0) & (duration < _LONGEST_PASS),
         estimated=rows["is_estimated"],
         noise=rows["noise"],
         **_tests_of_grids(data, is_grid),
@@ -100,7 +109,7 @@ def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], 
     """
     tracks = pd.concat([one for one in tallies if len(one)]).groupby("name").agg(_JOINED)
     pool = tracks.index.str.partition("/").get_level_values(0) + "/"
-    of_pools = tracks.groupby(pool).agg({"data": "min"} | _SUMS)
+    of_pools = tracks.groupby(pool).agg({"data": "min", "places": "sum"} | _SUMS)
     groups = {str(name): _group_of(job, sums) for name, sums in of_pools.iterrows()}
     tracks["kind"] = [groups[name].kind for name in pool]
     is_survey = tracks["kind"] == "survey"
@@ -134,10 +143,16 @@ def _group_of(job: Job, sums: pd.Series) -> Group:
         kind = "pass"
     # The errors of a stack differ from row to row, and stay with the rows.
     is_even = data.correlated_sigma is not None and not data.stack
-    return Group(
+    group = Group(
         kind=kind,
         correlated_sigma=data.correlated_sigma if is_even else math.nan,  # type: ignore[arg-type]
         correlation_length=data.correlation_length if is_even else math.nan,
         bias_sigma=(data.bias_sigma or math.inf) if "bias" in data.parameters else 0.0,
         drift_sigma=(data.tilt_sigma or math.inf) if "tilt" in data.parameters else 0.0,
+    )
+    is_described = data.correlated_sigma or data.error_covariance
+    if is_described or not workflow.models_surveys or 2 * sums["flown"] < sums["places"]:
+        return group
+    return replace(
+        group, correlated_sigma=_PASS_SIGMA, correlation_length=_PASS_LENGTH, is_smooth=True
     )

@@ -129,6 +129,7 @@ def check_point_rows(
     # An error matrix has no single sigma, but its diagonal serves.
     noise = window.rows["noise"].to_numpy(float) * data.sigma / window.observations.sigma
     noise = np.where(np.isnan(noise), np.hypot(data.sigma, data.correlated_sigma), noise)
+    noise = np.hypot(noise, data.correlated_sigma * data.is_smooth)
     blunder = np.where(left_out.is_outlier, left_out.residual**2, 0.0)
     found = {}
     for source in job.workflow.points:
@@ -179,7 +180,7 @@ def _is_also_data(job: Job, rows: CellRows, source: PointSet, points: pd.DataFra
         )
         # A height that one file lacks comes from the ground, so heights need only agree roughly.
         level = table["height"].to_numpy() / _SAME_LEVEL
-        days = np.asarray(table.get("time", 0.0)) * quantity_named(source.signal).is_sea_level
+        days = np.asarray(table.get("time", 0.0)) * quantity_named(source.signal).is_oceanic
         return np.column_stack(
             [*in_metres, level, np.broadcast_to(np.nan_to_num(days), level.shape)]
         )

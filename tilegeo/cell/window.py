@@ -16,6 +16,7 @@ from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import quantity_named
 from tilegeo.model.combination import split_noise
+from tilegeo.model.noise import gross_errors
 from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.reduction.background import Background
@@ -58,7 +59,7 @@ class Window:
     repeated: int
     """Rows that repeat another in every column, and so count once."""
     spikes: int
-    """Samples that were left out of stacked passes."""
+    """Samples that were left out before the altimetry was averaged."""
     points: dict[str, pd.DataFrame]
     """By the folder of their [[points]] entry."""
     fingerprint: str
@@ -135,12 +136,15 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
     sets = {data.name: data for data in workflow.data}
     seen: dict[str, pd.MultiIndex] = {}
     tables = {}
+    spikes = 0
     for pool, parts in pools.items():
         table = _without_repeats(parts, sets[pool], seen)
         given -= len(table)
         if len(table):
             table = table.assign(is_grid=pool in noise.grids)
-            tables[pool] = _averaged(job, sets[pool], table, noise.sigmas.get(pool))
+            sound = _without_spikes(background, sets[pool], table)
+            tables[pool] = _averaged(job, sets[pool], sound, noise.sigmas.get(pool))
+            spikes += len(table) - len(sound)
     parts = [observations_of(background, sets[pool], table) for pool, table in tables.items()]
     nothing = Observations.of("potential", [], [], value=[], sigma=1.0)
     observations = Observations.concatenate([nothing, *parts])
@@ -150,7 +154,7 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
         [table[columns] for table in tables.values()] or [pd.DataFrame(columns=columns)]
     )
     order = observations.fixed_order()
-    spikes = sum(int(table["spikes"].sum()) for table in tables.values() if "spikes" in table)
+    spikes += sum(int(table["spikes"].sum()) for table in tables.values() if "spikes" in table)
     rows = rows.iloc[order].reset_index(drop=True)
     return Window(observations[order], rows, given, spikes, points, digest(*content))
 
@@ -185,6 +189,13 @@ def _without_repeats(
         kept.append(table if earlier is None else table[~own.isin(earlier)])
     table = pd.concat(kept, ignore_index=True)
     return table.sort_values(MEASUREMENT, kind="stable") if len(parts) > 1 else table
+
+
+def _without_spikes(background: Background, data: Data, table: pd.DataFrame) -> pd.DataFrame:
+    """In a block's mean, an altimeter's spike would pass for signal. A stack has its own test."""
+    if data.block is None or data.stack or not quantity_named(data.signal).is_sea_level:
+        return table
+    return table[~gross_errors(observations_of(background, data, table.assign(sigma=1.0)))]
 
 
 def _averaged(job: Job, data: Data, table: pd.DataFrame, estimated: float | None) -> pd.DataFrame:

@@ -36,6 +36,9 @@ _EVEN_STEPS = (0.7548776662466927, 0.5698402909980532)
 They are powers of the plastic number.
 """
 
+Axes = tuple[Floats, Floats]
+"""Further axes (rows), such as time: each point's place on them, and each wave's frequency."""
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -62,14 +65,14 @@ class Draws:
         bits = _mixed(state + np.arange(self.members, dtype=np.uint64)) >> np.uint64(11)
         return ndtri((bits + 0.5) / 2**53)
 
-    def exponential(self, name: str, vectors: Floats, chord: float) -> Floats:
-        """A field of variance 1, with the correlation exp(−distance/`chord`).
+    def exponential(self, name: str, vectors: Floats, chord: float, power: int = 1) -> Floats:
+        """A field of variance 1, with the correlation exp(−(distance/`chord`)^`power`).
 
-        Its wavenumbers follow Cauchy's law.
+        Its wavenumbers follow Cauchy's law for the power 1, and the normal law for 2.
         """
         random = self.random(name)
         shares = (np.arange(_EXPONENTIAL_WAVES) + 0.5) / _EXPONENTIAL_WAVES
-        scales = ndtri((1 + shares) / 2) * chord
+        scales = chord * (ndtri((1 + shares) / 2) if power == 1 else np.sqrt(0.5))
         wavenumbers = random.standard_normal((3, _EXPONENTIAL_WAVES)) / scales
         weights = self._weights(random, _EXPONENTIAL_WAVES) / np.sqrt(_EXPONENTIAL_WAVES)
 
@@ -84,13 +87,12 @@ class Draws:
         field: str,
         spectrum: Spectrum,
         points: Points,
-        axis: tuple[Floats, Floats] | None = None,
+        axes: Axes | None = None,
     ) -> Floats:
         """What a potential with this `spectrum` adds to each point whose quantity holds `field`.
 
         A wave of degree n runs along the meridians of its own pole: exp(i (n + ½) θ). Over all
-        poles, its covariance is P_n. `axis` has each point's place on a further one, such as time,
-        and each wave's frequency along it.
+        poles, its covariance is P_n.
         """
         raised = np.geomspace(_LOW_DEGREE + 1.5, _LOW_DEGREE + MAX_DEGREE + 0.5, WAVES + 1)
         edges = raised - _LOW_DEGREE
@@ -115,9 +117,9 @@ class Draws:
                 index: Integers, quantity: Quantity = group.quantity, used: Integers = used
             ) -> np.ndarray:
                 further: Floats | float = 0.0
-                if axis is not None:
-                    place, frequency = axis
-                    further = np.outer(place[index], frequency[used])
+                if axes is not None:
+                    places, frequencies = map(np.atleast_2d, axes)
+                    further = places[:, index].T @ frequencies[:, used]
                 return _harmonic(quantity, points, index, degree[used], poles[:, used], further)
 
             amplitudes = weights[used] * np.sqrt(power[used, None, None])

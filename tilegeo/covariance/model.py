@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from tilegeo.covariance import shears, slopes
-from tilegeo.covariance.draws import WAVES, Draws
-from tilegeo.covariance.sea_surface import SeaSurface, fade_in_time
+from tilegeo.covariance.draws import WAVES, Axes, Draws
+from tilegeo.covariance.sea_surface import Fading, SeaSurface, fade_in_time
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.tables import Table, attenuated_sums, shared_table
 from tilegeo.field.points import Group, Points, largest_chord
@@ -154,20 +154,23 @@ class SpectralCovariance:
                 resolution *= self._resolution(columns, second, noise if symmetric else None)
                 pairs[i, j] = list(self._parts(rows, first, columns, second, resolution))
         every_part = chain.from_iterable(pairs.values())
-        is_scalar = not any(any(part.spins) or part.correlation_days for part in every_part)
+        is_scalar = not any(any(part.spins) or part.fading for part in every_part)
         return TabulatedMatrix(_Packed.of(rows, is_scalar), _Packed.of(columns, is_scalar), pairs)
 
-    def drawn(self, points: Points, draws: Draws) -> Floats:
+    def drawn(self, points: Points, draws: Draws, axes: Axes | None = None) -> Floats:
+        """The sea's waves may run along further `axes`."""
         found = np.zeros((len(points), draws.members))
         spectra = self._spectra
         if "gravity" in spectra:
             found += draws.spectral("gravity", "gravity", spectra["gravity"], points)
         if "mean" in spectra:
-            found += draws.spectral("mean", "mean", spectra["mean"], points)
+            found += draws.spectral("mean", "mean", spectra["mean"], points, axes)
         if self.sea is not None and "varying" in spectra:
-            # Frequencies of Cauchy's law make the correlation in time exponential.
-            frequencies = draws.random("time").standard_cauchy(WAVES) / self.sea.correlation_days
-            in_time = np.nan_to_num(points.time), frequencies
+            places, frequencies = axes or (np.empty((0, len(points))), np.empty((0, WAVES)))
+            in_time = (
+                np.vstack([places, np.nan_to_num(points.time)]),
+                np.vstack([frequencies, self.sea.fading.frequencies(draws.random("time"), WAVES)]),
+            )
             varying = draws.spectral("varying", "varying", spectra["varying"], points, in_time)
             found += varying * np.isfinite(points.time)[:, None]
         return found
@@ -199,8 +202,7 @@ class SpectralCovariance:
                 shared_table(terms, chord, lowest, highest, tolerance, series, times_chord=is_odd)
                 for series in _series_for(spins)
             ]
-            days = self.sea.correlation_days if varying and self.sea else None
-            yield _Part(tables, spins, days)
+            yield _Part(tables, spins, self.sea.fading if varying and self.sea else None)
 
     def _resolution(self, points: Points, group: Group, noise: Floats | None) -> float:
         """The root of the error that the group's own table may have, before the points' factors."""
@@ -232,7 +234,7 @@ class _Part:
     tables: list[Table]
     spins: tuple[int, ...]
     """Of the rows and of the columns."""
-    correlation_days: float | None
+    fading: Fading | None
 
     def fill(self, rows: Floats, columns: Floats, out: Floats) -> Floats:
         if 2 in self.spins:
@@ -248,8 +250,8 @@ class _Part:
             curved = np.empty(out.shape)
             self.tables[1].fill(rows, columns, curved)
             slopes.turn_two(rows, columns, curved, out)
-        if self.correlation_days is not None:
-            fade_in_time(rows[_TIME_ROW], columns[_TIME_ROW], self.correlation_days, out)
+        if self.fading is not None:
+            fade_in_time(rows[_TIME_ROW], columns[_TIME_ROW], self.fading, out)
         return out
 
 

@@ -18,12 +18,15 @@ def coloured_covariance(covariance: Covariance, observations: Observations) -> M
 
 
 class CorrelatedErrors(AddedMatrix):
-    """σ_i σ_j exp(−distance/length) within each track, and the observations' error matrix."""
+    """σ_i σ_j exp(−distance/length) within each track, and the observations' error matrix.
+
+    For a smooth error, the exponent is squared.
+    """
 
     def __init__(self, observations: Observations) -> None:
         self._observations = observations
         along = observations.track, observations.correlated_sigma, observations.correlation_chord
-        self._packed = np.array([*observations.points.vectors, *along])
+        self._packed = np.array([*observations.points.vectors, *along, observations.is_smooth])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,7 +56,7 @@ def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
     sigma = columns[4]
     ratio = np.empty(x.size, np.float32)
     for i in range(rows.shape[1]):
-        own_x, own_y, own_z, own_track, own_sigma, length = rows[:, i]
+        own_x, own_y, own_z, own_track, own_sigma, length, is_smooth = rows[:, i]
         if not length > 0:
             continue
         per_square = 1 / length**2
@@ -67,6 +70,6 @@ def _add_along_track(rows: Floats, columns: Floats, out: Floats) -> None:
         if not on_track:
             continue
         for j in range(x.size):
-            ratio[j] = decay(np.sqrt(ratio[j]))
+            ratio[j] = decay(ratio[j] if is_smooth else np.sqrt(ratio[j]))
         for j in range(x.size):
             own_out[j] += (own_track == track[j]) * own_sigma * sigma[j] * ratio[j]

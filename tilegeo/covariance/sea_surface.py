@@ -3,18 +3,45 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.numerics.arrays import Floats, kernel
+from tilegeo.numerics.arrays import Floats, kernel, row_of
+from tilegeo.numerics.elementary import decay
 
 GRAVITY = 9.806
 """Turns the topography's heights into a potential. The points' own γ turns it back within 0.3%."""
 _SPLIT_DEGREE = 10.0
 _LAST_DEGREE = 12_000
+_SEASON = 90.0
+"""In days. What lasts so long cannot be told from the mean in a record of a few weeks."""
+_NEVER = 1e8
+"""In days, beyond any date."""
+_SMOOTH_RATE = 2.1462
+"""The a at which (1 + a) exp(−a) is 1/e."""
+
+
+class Fading(NamedTuple):
+    """The correlation of the varying sea in time. It falls to 1/e in so many `days`.
+
+    It is exp(−a), or (1 + a) exp(−a) if it `is_smooth`, where a grows with |Δt|. The `slow_share`
+    of the variance takes a season instead.
+    """
+
+    days: float
+    is_smooth: bool = False
+    slow_share: float = 0.0
+
+    def frequencies(self, random: np.random.Generator, count: int) -> Floats:
+        """In radians a day. Both forms have Student's law, with 1 and 3 degrees of freedom."""
+        days = np.where(random.random(count) < self.slow_share, _SEASON, self.days)
+        if self.is_smooth:
+            return random.standard_t(3, count) / math.sqrt(3) * _SMOOTH_RATE / days
+        return random.standard_cauchy(count) / days
 
 
 @dataclass(frozen=True)
@@ -40,6 +67,10 @@ class SeaSurface:
                 "The sea surface's degrees, days and depth must be positive, "
                 "and its sigmas not negative."
             )
+
+    @property
+    def fading(self) -> Fading:
+        return Fading(float(self.correlation_days))
 
     @cached_property
     def spectra(self) -> dict[str, Spectrum]:
@@ -71,10 +102,30 @@ def butterworth(corner: float, depth: float, varying: bool) -> Floats:
     return variances / variances.sum()
 
 
-@kernel
-def fade_in_time(rows: Floats, columns: Floats, days: float, out: Floats) -> None:
+def fade_in_time(rows: Floats, columns: Floats, fading: Fading, out: Floats) -> None:
     """Multiply by the correlation in time, which is 0 for a time of NaN."""
+    # Far apart in opposite directions, so that two such times are not alike either.
+    first = np.where(np.isnan(rows), -_NEVER, rows)
+    second = np.where(np.isnan(columns), _NEVER, columns)
+    _fade(first, second, fading, out)
+
+
+@kernel
+def _fade(rows: Floats, columns: Floats, fading: Fading, out: Floats) -> None:
+    rate = _SMOOTH_RATE if fading.is_smooth else 1.0
+    fast_rate = np.float32(rate / fading.days)
+    slow_rate = np.float32(rate / _SEASON)
+    rounding = np.float32(fading.is_smooth)
+    slow_share = np.float32(fading.slow_share)
+    one = np.float32(1)
+    correlation = np.empty(columns.size, np.float32)
     for i in range(rows.size):
+        own = rows[i]
+        own_out = row_of(out, i)
         for j in range(columns.size):
-            apart = abs(rows[i] - columns[j]) / days
-            out[i, j] *= math.exp(-apart) if apart < 40 else 0.0
+            apart = np.float32(abs(own - columns[j]))
+            fast = (one + rounding * fast_rate * apart) * decay(fast_rate * apart)
+            slow = (one + rounding * slow_rate * apart) * decay(slow_rate * apart)
+            correlation[j] = fast + slow_share * (slow - fast)
+        for j in range(columns.size):
+            own_out[j] *= correlation[j]

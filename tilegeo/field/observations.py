@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import Points, footprint_of_block, principal_axes, random_rank
-from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
+from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label
 
 LARGEST_BLOCK = 10.0
 """In degrees. Beyond this, a block is too curved for a mean's planar factors."""
@@ -37,6 +37,8 @@ class Observations:
     """Of a further error, which is correlated along the track or by `error_matrix`."""
     correlation_chord: Floats
     """Where the correlation along the track has fallen to 1/e; 0 for none."""
+    is_smooth: Flags
+    """Whether that correlation is a bell, and no exponential."""
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
     error_matrix: Floats
@@ -117,6 +119,7 @@ class Observations:
             tilt_sigma=np.full(len(points), tilt_sigma if "tilt" in parameters else 0.0),
             correlated_sigma=correlated,
             correlation_chord=np.where(correlated > 0, correlation_chord, 0.0),
+            is_smooth=np.zeros(len(points), bool),
             error_row=np.full(len(points), -1),
             samples=np.zeros(len(points)),
             error_matrix=np.empty((0, 0)),

@@ -67,23 +67,21 @@ class Quantity:
     """
     is_from_satellites: bool = False
     """Its data usually lie at the height of an orbit, from where they see a wide area."""
+    is_dated: bool = False
+    """Its grids have a dimension of time. Those of the other quantities show the mean sea."""
 
     @property
     def is_oceanic(self) -> bool:
         return self.fields != ("gravity",)
 
     @property
-    def is_dated(self) -> bool:
-        """Whether its grids have a dimension of time.
-
-        Those of the sea surface height show the mean surface.
-        """
-        return "varying" in self.fields and "gravity" not in self.fields
-
-    @property
     def is_sea_level(self) -> bool:
         """Whether an altimeter sees it."""
         return self.is_oceanic and self.direction is None
+
+    @property
+    def is_current(self) -> bool:
+        return self.is_oceanic and self.direction is not None
 
     @property
     def has_ellipsoidal_heights(self) -> bool:
@@ -129,7 +127,7 @@ class Quantity:
         """The part of the factor that depends on the point, with the conversion to `unit`."""
         derivatives = len(self.shifts) + bool(self.direction)
         factor = (EARTH_RADIUS + height) ** -float(derivatives) / self.unit_in_si
-        if self.direction and self.is_oceanic:
+        if self.is_current:
             # Geostrophy: u = −(γ/f) ∂ζ/∂north and v = (γ/f) ∂ζ/∂east.
             return factor / coriolis(latitude) * (-1 if self.direction == "north" else 1)
         if self.direction:
@@ -168,13 +166,17 @@ def _topography(name: str, *, above: str, fields: tuple[Field, ...]) -> Quantity
         is_height=True,
         at_sea_level=True,
         fields=fields,
+        is_dated="varying" in fields,
         reference_value=functionals.nothing,
         terrain_effect=functionals.nothing,
     )
 
 
-def _current(towards: str, *, slope: Literal["north", "east"]) -> Quantity:
-    """A geostrophic current, which flows across the slope of the mean topography."""
+def _current(towards: Literal["north", "east"]) -> Quantity:
+    """A geostrophic current, which flows across the slope of the topography.
+
+    Without a time, it is that of the mean topography.
+    """
     return Quantity(
         name=f"current_{towards}",
         long_name=f"mean {towards}ward geostrophic current",
@@ -183,10 +185,29 @@ def _current(towards: str, *, slope: Literal["north", "east"]) -> Quantity:
         unit_in_si=1.0,
         limit=10,
         at_sea_level=True,
-        direction=slope,
-        fields=("mean",),
+        direction="north" if towards == "east" else "east",
+        fields=("mean", "varying"),
         reference_value=functionals.nothing,
         terrain_effect=functionals.nothing,
+    )
+
+
+def _dated_current(towards: Literal["north", "east"], *, is_anomaly: bool = False) -> Quantity:
+    """That of the absolute topography, or of the sea level anomaly."""
+    current = replace(
+        _current(towards),
+        name=f"absolute_current_{towards}",
+        long_name=f"{towards}ward geostrophic current",
+        is_dated=True,
+    )
+    if not is_anomaly:
+        return current
+    return replace(
+        current,
+        name=f"current_anomaly_{towards}",
+        long_name=f"anomaly of the {current.long_name}",
+        standard_name=f"{current.standard_name}_assuming_mean_sea_level_for_geoid",
+        fields=("varying",),
     )
 
 
@@ -305,14 +326,18 @@ QUANTITIES = [
     _topography("absolute_dynamic_topography", above="geoid", fields=("mean", "varying")),
     _topography("mean_dynamic_topography", above="geoid", fields=("mean",)),
     _topography("sea_level_anomaly", above="mean_sea_level", fields=("varying",)),
-    _current("east", slope="north"),
-    _current("north", slope="east"),
+    _current("east"),
+    _current("north"),
     # Laplace's equation makes T_ee + T_nn = −T_rr, and their difference is twice a shear.
     _gradient("ee", "second eastward derivative", shifts=(1, 2), weight=-0.5, shear=-45.0),
     _gradient("nn", "second northward derivative", shifts=(1, 2), weight=-0.5, shear=45.0),
     _gradient("en", "eastward and northward derivative", shifts=(1, 2), weight=0.0, shear=0.0),
     _gradient("er", "eastward and radial derivative", shifts=(2,), direction="east"),
     _gradient("nr", "northward and radial derivative", shifts=(2,), direction="north"),
+    _dated_current("east"),
+    _dated_current("north"),
+    _dated_current("east", is_anomaly=True),
+    _dated_current("north", is_anomaly=True),
 ]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
 GRAVITY = ("gravity_anomaly", "gravity_disturbance")
@@ -329,13 +354,12 @@ def quantity_named(name: str) -> Quantity:
 
 def like_quantities(name: str) -> list[str]:
     """The names of the quantities that the same instruments measure as this one."""
-    if quantity_named(name).is_sea_level:
-        return [one.name for one in QUANTITIES if one.is_sea_level]
     families = (
         GRAVITY,
         ("height_anomaly", "geoid"),
         ("deflection_north", "deflection_east"),
-        ("current_east", "current_north"),
+        [one.name for one in QUANTITIES if one.is_sea_level],
+        [one.name for one in QUANTITIES if one.is_current],
     )
     for family in families:
         if name in family:

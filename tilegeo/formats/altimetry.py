@@ -4,6 +4,8 @@ The products are level 3 of CMEMS and AVISO, and those of OpenADB, Sentinel-3, J
 """
 
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +29,11 @@ _OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
 
 
 def altimetry_frame(
-    path: str, dataset: Any, quantity: str | None, variable: str | None
+    path: str, dataset: Any, quantity: str | None, variable: str | None, flag: str | None = None
 ) -> pd.DataFrame | None:
     """The rows of an open netCDF file, or None if it is none of these products.
 
-    Values that flags reject are NaN.
+    Values that the usual flags reject are NaN. A further `flag` becomes a column.
 
     The frame's `attrs` say which `quantity` it holds, on which `ellipsoid` and in which
     `tide_system`.
@@ -40,10 +42,12 @@ def altimetry_frame(
     names = {name.lower(): name for name in variables}
     has_level_3_values = any(one in names for own in _LEVEL_3.values() for one in own)
     is_one_pass = {"cycle_number", "pass_number"} <= set(dataset.ncattrs())
+    reader: Callable[[Any, dict[str, str]], tuple[dict[str, Any], dict[str, Any]]]
     if any(name.startswith("glon") for name in names):
         reader = _openadb
     elif "ssha_01_ku" in names:
-        reader = _sentinel_3
+        is_fast = variable in variables and variables[variable].dimensions == ("time_20_ku",)
+        reader = partial(_sentinel_3, rate="20_ku" if is_fast else "01")
     elif {"cycle", "track", "time"} <= names.keys() and has_level_3_values:
         reader = _level_3
     elif {"ssha", "time"} <= names.keys() and is_one_pass:
@@ -51,12 +55,21 @@ def altimetry_frame(
     else:
         return None
     columns, choices = reader(dataset, names)
-    if variable is not None:
-        if variable not in variables:
+
+    def named(name: str) -> np.ndarray:
+        fitting = [key for key, one in variables.items() if one.shape == columns["time"].shape]
+        if name not in fitting:
             raise InputError(
-                f"{path}: no variable {variable!r}. It has: {', '.join(list(variables)[:40])}."
+                f"{path}: no variable {name!r} with one value for each of its times. "
+                f"It has: {', '.join(fitting[:40])}."
             )
-        choices = {quantity or "": unpacked(variables[variable])}
+        return unpacked(variables[name])
+
+    # The anomaly at 20 Hz chooses that rate, and gives all three quantities as the other does.
+    if variable not in (None, "ssha_20_ku"):
+        choices = {quantity or "": named(variable)}
+    if flag is not None:
+        columns[flag] = named(flag)
     if quantity is None:
         quantity = next(iter(choices), "")
     if quantity not in choices:
@@ -156,29 +169,38 @@ def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
     return columns, {quantity: values(stem) for quantity, stem in _OPENADB.items() if stem in stems}
 
 
-def _sentinel_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    anomaly = unpacked(dataset["ssha_01_ku"])
-    flags = [name for name in ("range_ocean_qual_01_ku", "quality_ssha_01_ku") if name in names]
+def _sentinel_3(
+    dataset: Any, names: dict[str, str], rate: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The `rate` ends the variables' names: "01" for 1 Hz, or "20_ku"."""
+    band = rate.removesuffix("_ku") + "_ku"
+    time = dataset[f"time_{rate}"]
+
+    def at_rate(name: str) -> np.ndarray:
+        values = unpacked(dataset[name])
+        if dataset[name].dimensions == time.dimensions:
+            return values
+        return np.interp(unpacked(time), unpacked(dataset["time_01"]), values)
+
+    anomaly = unpacked(dataset[f"ssha_{band}"])
+    flags = [name for name in (f"range_ocean_qual_{band}", f"quality_ssha_{band}") if name in names]
     good = np.all([~(unpacked(dataset[name]) > 0) for name in flags], axis=0)
-    if "surf_type_01" in names:
-        good = good & (unpacked(dataset["surf_type_01"]) <= 1)
+    if f"surf_type_{rate}" in names:
+        good = good & (unpacked(dataset[f"surf_type_{rate}"]) <= 1)
     columns = {
-        "longitude": unpacked(dataset["lon_01"]),
-        "latitude": unpacked(dataset["lat_01"]),
-        "time": seconds_since_1970(unpacked(dataset["time_01"]), dataset["time_01"].units),
+        "longitude": unpacked(dataset[f"lon_{rate}"]),
+        "latitude": unpacked(dataset[f"lat_{rate}"]),
+        "time": seconds_since_1970(unpacked(time), time.units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
         "good": good,
     }
     # The anomaly's comment names which of the two mean sea surfaces it refers to.
-    surface = re.search(r"mean_sea_surf_sol\d_01", getattr(dataset["ssha_01_ku"], "comment", ""))
+    comment = getattr(dataset[f"ssha_{band}"], "comment", "")
+    surface = re.search(rf"mean_sea_surf_sol\d_{rate}", comment)
     sums = {
         "sea_surface_height": surface and surface[0],
         "absolute_dynamic_topography": "mean_dyn_topo_01",
     }
-    choices = {
-        quantity: anomaly + unpacked(dataset[name])
-        for quantity, name in sums.items()
-        if name in names
-    }
+    choices = {key: anomaly + at_rate(name) for key, name in sums.items() if name in names}
     return columns, choices | {"sea_level_anomaly": anomaly}

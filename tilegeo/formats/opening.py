@@ -147,7 +147,7 @@ def _netcdf_frames(path: str, vocabulary: Vocabulary) -> Iterator[pd.DataFrame]:
     quantity = vocabulary.quantities[0] if len(vocabulary.quantities) == 1 else None
     for content in netcdf.members(path):
         with netcdf.opened(path, content) as file:
-            frame = altimetry_frame(path, file, quantity, vocabulary.variable)
+            frame = altimetry_frame(path, file, quantity, vocabulary.variable, vocabulary.flag)
             dataset = datasets.loaded(path, file, vocabulary) if frame is None else xr.Dataset()
         if frame is None:
             yield from datasets.frames_of(path, dataset, vocabulary)

@@ -21,6 +21,8 @@ _USUAL = COORDINATES | {
     "cycle": ("cycle_number",),
     "time": ("datetime", "timestamp", "date_time", "ftime"),
 }
+FLAG = "chosen flag"
+"""The column by which the user selects rows."""
 SURVEY_NAMES = ("agency", "campaign", "source", "layer")
 """Of a column that tells surveys apart. A GIS writes "layer" when it merges files."""
 VALUE_NAMES = {
@@ -55,8 +57,20 @@ VALUE_NAMES = {
     "absolute_dynamic_topography": ("adt", "dot"),
     "mean_dynamic_topography": ("mdt",),
     "sea_level_anomaly": ("sla",),
-    "current_east": ("ugos", "surface_geostrophic_eastward_sea_water_velocity"),
-    "current_north": ("vgos", "surface_geostrophic_northward_sea_water_velocity"),
+    "current_east": (
+        "ugos",
+        "surface_geostrophic_eastward_sea_water_velocity",
+        "eastward_sea_water_velocity",
+    ),
+    "current_north": (
+        "vgos",
+        "surface_geostrophic_northward_sea_water_velocity",
+        "northward_sea_water_velocity",
+    ),
+    "absolute_current_east": (),
+    "absolute_current_north": (),
+    "current_anomaly_east": ("ugosa",),
+    "current_anomaly_north": ("vgosa",),
 }
 _ANGLE_PARTS = {
     "minutes": {"min", "mins", "minute", "minutes"},
@@ -112,6 +126,8 @@ class Vocabulary:
     """Whether a column of unknown name may be taken for the values, if there is just one."""
     survey: str | None = None
     """The label of the column that is to be read as `track`, where the user has named it."""
+    flag: str | None = None
+    """The label of the column that is to be read as `FLAG`."""
     finds_survey: bool = False
     """Whether one of `SURVEY_NAMES` is read as `track`, if nothing else is."""
     unneeded: tuple[str, ...] = ()
@@ -152,6 +168,8 @@ class Vocabulary:
 
     def _match(self, label: str) -> tuple[str | None, int]:
         """The column, and how surely the label names it."""
+        if self.flag is not None and plain(label) == plain(self.flag):
+            return FLAG, _PROPER
         if self.variable is not None and plain(label) in (plain(self.variable), "value"):
             is_the_variable = plain(label) == plain(self.variable)
             sureness = _PROPER if label == self.variable else _ALIAS
@@ -233,6 +251,10 @@ class Vocabulary:
             raise InputError(
                 f"{path}: no column or variable {self.variable!r}. "
                 f"It has: {', '.join(labels[:40])}."
+            )
+        if self.flag is not None and FLAG not in positions:
+            raise InputError(
+                f"{path}: no column {self.flag!r} for `flag`. It has: {', '.join(labels[:40])}."
             )
         self._refuse_misspelling(path, labels, positions)
         return positions

@@ -1,7 +1,7 @@
 """Collocation on arrays: the one core behind every cell and every Python user."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -51,7 +51,7 @@ class Collocation:
         if solver not in SOLVERS:
             raise InputError(f"{solver!r} is not a solver. Use one of: {', '.join(SOLVERS)}.")
         model = spectrum if isinstance(spectrum, Model) else Model(Waves(spectrum))
-        self._model = model if sea is None else replace(model, sea=Sea(**asdict(sea)))
+        self._model = model if sea is None else replace(model, sea=Sea.plain(sea))
         self._solver = solver
         self._support = support
         self._observations: Observations | None = None

@@ -1,10 +1,13 @@
 """Fitting any parameters of a model to patches of observations."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
+import pandas as pd
 
+from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.field.surface import Surface
 from tilegeo.model.likelihood import (
     Estimate,
@@ -37,12 +40,28 @@ def fitted(
     ]
     groups = model.group_names(data)
     for field, matrices in patches.errors().items():
-        parts.append(Part.known(matrices, f"{field} of " + groups))
+        part = Part.known(matrices, f"{field} of " + groups)
+        is_correlated = field == "correlated_sigma"
+        parts.append(_with_lengths(part, patches, groups, priors) if is_correlated else part)
     # The tables are only as exact as the stated noise demands, and the fit may lower that.
     rounding = np.minimum(1e-5 * model.covariance.variance(data.points), 1e-2 * data.sigma**2)
     parts.append(Part.known([np.diag(rounding[block.rows]) for block in patches.blocks]))
     outliers = partial(patches.further_variance, threshold=model.threshold)
     return most_probable(patches.blocks, parts, priors, outliers)
+
+
+def _with_lengths(part: Part, patches: Patches, groups: np.ndarray, free: Collection[str]) -> Part:
+    """The groups' correlated errors, with those of their lengths as shapes that are `free`."""
+    data = patches.observations
+    lengths = pd.Series("correlation_length of " + groups)
+    shapes = [name for name in lengths.unique() if name in free]
+
+    def matrices(factors: Factors) -> list[Matrices]:
+        chord = data.correlation_chord * lengths.map(dict(factors)).fillna(1.0).to_numpy()
+        errors = CorrelatedErrors(replace(data, correlation_chord=chord))
+        return [Matrices.of(matrix) for matrix in patches.blocks_of(errors)]
+
+    return Part(matrices, part.sigmas, shapes) if shapes else part
 
 
 def _part(term: Term, strength: Surface | None, patches: Patches, free: Collection[str]) -> Part:

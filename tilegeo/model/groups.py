@@ -32,6 +32,8 @@ class Errors:
     correlated_sigma: float = math.nan
     correlation_length: float = math.nan
     """In kilometres."""
+    is_smooth: bool = False
+    """Whether that error's correlation is a bell, as along an altimeter's pass."""
     bias: float = 0.0
     bias_sigma: float = math.nan
     """What is known of the bias is taken off, and the rest has this prior; infinite if free."""
@@ -83,6 +85,7 @@ def with_groups(observations: Observations, groups: Mapping[str, Group]) -> Obse
         tilt_sigma=unless_stated("drift_sigma", observations.tilt_sigma),
         correlated_sigma=unless_stated("correlated_sigma", observations.correlated_sigma),
         correlation_chord=chord,
+        is_smooth=own["is_smooth"].to_numpy(bool),
     )
 
 

@@ -6,7 +6,7 @@ covariance of its error stands in for the gravity field's.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ from tilegeo.covariance.statistics import bands
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import LAYER_TOPS
 from tilegeo.model.fitting import ERROR_PRIOR, fitted
-from tilegeo.model.groups import KINDS
+from tilegeo.model.groups import KINDS, Group
 from tilegeo.model.likelihood import Part, Prior
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
@@ -36,6 +36,14 @@ _OTHER_POINTS = 3500
 """Of the data that predict a patch's geoid. Up to a quarter of them are from satellites."""
 _GEOID_PRIOR = Prior(0.35)
 """Of each patch's factor on the geoid's error. A rough field must not pass for a rough sea."""
+_PUBLISHED_MEAN = 0.02
+_PUBLISHED_PRIOR = Prior(0.5)
+"""In metres, the usual error of a published mean topography; and how well that is known."""
+_PASS_LENGTH_PRIOR = Prior(0.3)
+_FAINT = 1 / 3
+"""A pass's smooth error under this share of its white noise changes nothing, and is dropped."""
+_LEAST_WHITE = 0.1
+"""As a share of the smooth error. A filter leaves next to no white noise, but solvers need some."""
 
 
 def less_sea(empiricals: list[Empirical], sea: SeaSurface | None) -> list[Empirical]:
@@ -79,8 +87,9 @@ def sea_patch(observations: Observations, spectrum: Spectrum, is_compact: bool) 
 def _chosen(observations: Observations, is_compact: bool) -> tuple[Integers, Integers]:
     """The positions of a patch's altimetry, and of the other data that predict its geoid."""
     points = observations.points
-    sea = np.flatnonzero(points.is_sea_level)
-    others = np.flatnonzero(~points.sees("mean") & ~points.sees("varying"))
+    is_of_sea = points.sees("mean") | points.sees("varying")
+    sea = np.flatnonzero(is_of_sea)
+    others = np.flatnonzero(~is_of_sea)
     if is_compact:
         # The mean of the altimetry may lie on land, so the patch is centred on the nearest point.
         mean = points.vectors[:, sea].mean(axis=1)
@@ -98,22 +107,46 @@ def _chosen(observations: Observations, is_compact: bool) -> tuple[Integers, Int
     return sea[:_SEA_POINTS], others[:_OTHER_POINTS]
 
 
-def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> Model:
-    """With the most probable sea, and spreads of the passes' biases and tilts.
+def starting_sea(
+    fixed: Mapping[str, float], *, has_published_mean: bool, is_plain: bool
+) -> tuple[Sea, dict[str, Prior]]:
+    """The sea from which the fit starts, and the priors of what is not `fixed`."""
+    sea = Sea.plain(Sea()) if is_plain else Sea()
+    priors = sea.priors()
+    if has_published_mean:
+        # A short record cannot tell the mean from eddies that last, so this prior must.
+        sea = replace(sea, mean_sigma=_PUBLISHED_MEAN)
+        priors["mean_sigma"] = _PUBLISHED_PRIOR
+    if "correlation_days" in fixed:
+        sea = replace(sea, slow_ratio=0.0)
+    sea = replace(sea, **fixed)  # type: ignore[arg-type]
+    free = [name for name in priors if name not in fixed and 0 < getattr(sea, name) < math.inf]
+    return sea, {name: priors[name] for name in free}
 
-    The parameters that `fixed` names are taken as given.
+
+def with_sea(
+    model: Model,
+    cut: list[SeaPatch],
+    sea: Sea,
+    priors: Mapping[str, Prior],
+    noisy: Collection[str] = (),
+) -> Model:
+    """With the most probable sea, and errors of the passes.
+
+    The groups that are `noisy` have a noise that was only estimated, and is fitted again.
     """
     observations = Observations.concatenate([patch.observations for patch in cut])
     points = observations.points
-    sea = Sea(**fixed)
-    priors = {name: prior for name, prior in sea.priors().items() if name not in fixed}
-    if not np.isfinite(points.time[points.sees("varying")]).any():
-        sea = Sea(**({"varying_sigma": 0.0} | dict(fixed)))
-        priors = {
-            name: priors[name] for name in ("mean_sigma", "mean_degree", "depth") if name in priors
-        }
+    is_timed = np.isfinite(points.time) & points.sees("varying")
+    priors = dict(priors)
+    if not is_timed.any():
+        sea = replace(sea, varying_sigma=0.0) if "varying_sigma" in priors else sea
+        of_time = ("varying_sigma", "varying_degree", "correlation_days", "slow_ratio")
+        priors = {name: prior for name, prior in priors.items() if name not in of_time}
 
     groups = dict(model.groups)
+    timed = set(model.group_names(observations)[is_timed])
+    priors |= {f"noise_factor of {name}": ERROR_PRIOR for name in noisy if name in timed}
     for name, group in model.groups.items():
         if group.kind == "pass":
             bias_sigma, drift_sigma = KINDS["pass"].priors(group)
@@ -135,6 +168,9 @@ def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> M
     columns = [design[block.rows] * Sea.mean_sigma for block in patches.blocks]
     of_levels = Part.known([own @ own.T / len(cut) for own in columns])
     priors |= dict.fromkeys(names, _GEOID_PRIOR)
+    smooth = [name for name, group in groups.items() if group.is_smooth]
+    priors |= {f"correlated_sigma of {name}": ERROR_PRIOR for name in smooth}
+    priors |= {f"correlation_length of {name}": _PASS_LENGTH_PRIOR for name in smooth}
     estimate = fitted(of_sea, patches, priors, [geoid, of_levels])
     normal, right = estimate.precision.normal_equations(design)
     levels += np.linalg.lstsq(normal, right)[0]
@@ -142,4 +178,15 @@ def with_sea(model: Model, cut: list[SeaPatch], fixed: Mapping[str, float]) -> M
     # Where only one kind of data shows a level, that serves for both.
     level, without_geoid = np.where(design.any(axis=0), levels, levels.sum()).tolist()
     sea = replace(sea, level=level, level_without_geoid=without_geoid)
-    return replace(model, sea=sea, groups=groups).times(estimate.factors)
+    found = replace(model, sea=sea, groups=groups).times(estimate.factors)
+    stated = pd.Series(observations.sigma).groupby(model.group_names(observations)).median()
+    settled = {name: _settled(found.groups[name], stated.get(name, math.inf)) for name in smooth}
+    return replace(found, groups=found.groups | settled)
+
+
+def _settled(group: Group, stated: float) -> Group:
+    """A group with a smooth error, whose observations state this white noise."""
+    share = group.correlated_sigma / stated
+    if share < _FAINT * group.noise_factor:
+        return replace(group, correlated_sigma=0.0, correlation_length=0.0, is_smooth=False)
+    return replace(group, noise_factor=max(group.noise_factor, _LEAST_WHITE * share))

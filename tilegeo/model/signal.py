@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from tilegeo.covariance.coastal import CoastalCovariance
 from tilegeo.covariance.fitting import Knots
 from tilegeo.covariance.model import Covariance, SpectralCovariance
-from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.covariance.sea_surface import Fading, SeaSurface
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
 from tilegeo.covariance.sums import ConstantCovariance
 from tilegeo.covariance.varying import ExponentialCovariance, ShortCovariance
@@ -18,6 +19,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 from tilegeo.model.likelihood import Prior
+from tilegeo.model.shore import shore_coordinates
 from tilegeo.numerics.arrays import Floats
 
 _FIRST_SHORT = 400.0
@@ -184,7 +186,10 @@ class GroundError(Term):
 
 @dataclass(frozen=True)
 class Sea(SeaSurface, Term):
-    """The mean dynamic topography and the sea level's variation about it, as in `SeaSurface`."""
+    """The mean dynamic topography and the sea level's variation about it.
+
+    In the open sea, their covariance in space is that of `SeaSurface`.
+    """
 
     mean_sigma: float = parameter(0.1, 1.0, "m")
     mean_degree: float = parameter(80.0, 0.7)
@@ -192,14 +197,39 @@ class Sea(SeaSurface, Term):
     varying_degree: float = parameter(120.0, 0.6)
     correlation_days: float = parameter(15.0, 0.8, "days")
     depth: float = parameter(10e3, 0.8, "m")
+    slow_ratio: float = parameter(1.0, 0.7)
+    """Of the variation that lasts a season to the rest, as sigmas."""
+    time_order: float = 1.5
+    """Of Matérn's correlation in time: 1.5 is smooth, and 0.5 the exponential."""
+    barrier_length: float = parameter(60.0, 0.5, "km")
+    shore_length: float = parameter(40.0, 0.5, "km")
+    """The units of the first two `shore_coordinates`, and of the third."""
+    size: Surface | None = None
+    """S, the local factor on its sigmas."""
     level: float = 0.0
     level_without_geoid: float = 0.0
     """The region's mean topography in metres, in sea surface heights and in the other data."""
     datum_sigma: float = 0.0
     """The error of that level, which no data can show."""
 
+    @classmethod
+    def plain(cls, surface: SeaSurface) -> Self:
+        """That sea, which has no coasts."""
+        given = {one.name: getattr(surface, one.name) for one in fields(SeaSurface)}
+        return cls(
+            **given, slow_ratio=0.0, time_order=0.5, barrier_length=math.inf, shore_length=math.inf
+        )
+
+    @property
+    def fading(self) -> Fading:
+        slow_share = self.slow_ratio**2 / (1 + self.slow_ratio**2)
+        return Fading(float(self.correlation_days), self.time_order > 1, slow_share)
+
     def covariance(self, strength: Surface | None) -> Covariance:
-        return SpectralCovariance(None, self)
+        lengths = np.array([[self.barrier_length], [self.barrier_length], [self.shore_length]])
+        if self.size is None and np.isinf(lengths).all():
+            return SpectralCovariance(None, self)
+        return CoastalCovariance(self, lambda *at: shore_coordinates(*at) / lengths, self.size)
 
 
 def short_share(degree: Floats, first_degree: float) -> Floats:

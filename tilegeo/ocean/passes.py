@@ -38,6 +38,13 @@ def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
     return None
 
 
+def usual_time_units(table: pd.DataFrame) -> str:
+    """For times that are plain numbers: seconds count from 1970, and other units from 1950."""
+    unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
+    unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
+    return f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
+
+
 def split_passes(
     longitude: ArrayLike, latitude: ArrayLike, seconds: ArrayLike | None = None
 ) -> Integers:

@@ -1,5 +1,6 @@
 """From a workflow's files to checked rows, with defaults filled in and omissions noted."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from tilegeo.formats.opening import open_table
 from tilegeo.formats.reader import Hints, Omissions, Reader
 from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.model.combination import split_noise
-from tilegeo.ocean.passes import pass_labels, time_unit
+from tilegeo.ocean.passes import pass_labels, usual_time_units
 from tilegeo.reduction.background import Background
 from tilegeo.reduction.conventions import (
     above_sea_level,
@@ -28,7 +29,9 @@ from tilegeo.reduction.conventions import (
     has_ellipsoidal_heights,
 )
 from tilegeo.reduction.land import Land
+from tilegeo.reduction.normal_points import one_per_second, without_inertial_motion
 from tilegeo.reduction.rows import PLACE
+from tilegeo.reduction.selection import by_flag, by_time_and_place
 from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
@@ -55,10 +58,7 @@ def read_rows(
     """
     quantity = quantity_named(source.signal)
     data = source if isinstance(source, Data) else None
-    if data is None:
-        needs_time = quantity.is_oceanic
-    else:
-        needs_time = quantity.is_sea_level or "tilt" in data.parameters
+    needs_time = quantity.is_oceanic or (data is not None and "tilt" in data.parameters)
     tracked = data is not None and data.has_tracks
     surveyed = (
         data is not None
@@ -78,6 +78,7 @@ def read_rows(
         Vocabulary.of(named, source.variable),
         takes_any_value=data is not None,
         survey=None if data is None else data.survey,
+        flag=None if data is None else data.flag,
         finds_survey=surveyed,
         unneeded=tuple(name for name, needed in wanted.items() if not needed),
         needs_time=needs_time,
@@ -92,7 +93,14 @@ def read_rows(
     submerged = 0
     incomplete = Omissions()
     total = 0
+    left_out = Counter[str]()
+    averaged = Counter[str]()
     for table in reader:
+        if data is not None:
+            if data.error_covariance is not None:
+                table["row"] = (data.error_offset or 0) + total + np.arange(len(table))
+            total += len(table)
+            table = by_flag(data, table, left_out)
         _refuse_impossible(source, reader, table)
         if source.quantity == "gravity" and "height" not in table and source.height is None:
             _refuse_land_without_heights(reader, table)
@@ -106,9 +114,6 @@ def read_rows(
         if data is not None:
             if data.noise_spectrum is not None:
                 table["sigma"] = split_noise(background.errors[data.name])[0]
-            if data.error_covariance is not None:
-                table["row"] = (data.error_offset or 0) + total + np.arange(len(table))
-            total += len(table)
             missing = table.isna().any(axis=1)
             incomplete.add(table.index[missing])
             table = table[~missing].copy()
@@ -137,7 +142,7 @@ def read_rows(
                 "If this column holds the values, name it `value`."
             )
             reader.refuse(table, "height", table["height"] != 0, problem)
-        if quantity.is_oceanic and quantity.direction and data is not None:
+        if quantity.is_current and data is not None:
             problem = (
                 f"lies within {EQUATORIAL_BAND:g}° of the equator, "
                 "where currents are not geostrophic. Leave it out."
@@ -158,7 +163,19 @@ def read_rows(
             if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:
                 table["track"] = (passes + number + 1).astype(str)
                 passes = passes + number.max() + 1
+        if data is not None and len(table):
+            table = _averaged_in_time(data, by_time_and_place(data, table, left_out), averaged)
         yield table
+    notes.extend(
+        routine(f"{path}: {count:,} row(s) {reason}, and are not used.")
+        for reason, count in (+left_out).items()
+    )
+    if averaged:
+        period = "second, without spikes" if quantity.is_sea_level else "inertial period"
+        note = (
+            f"{averaged['rows']:,} rows are taken as {averaged['means']:,} means of one {period}."
+        )
+        notes.append(routine(f"{path}: {note}"))
     notes.extend(map(routine, reader.notes))
     if submerged:
         note = f"{submerged:,} station(s) lie under the sea, and get the free-water correction."
@@ -178,6 +195,17 @@ def read_rows(
         notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
     if data and data.error_covariance:
         _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _averaged_in_time(data: Data, table: pd.DataFrame, averaged: Counter[str]) -> pd.DataFrame:
+    """`averaged` counts the `rows` that were, and their `means`."""
+    quantity = quantity_named(data.signal)
+    if not quantity.is_oceanic or "time" not in table or data.error_covariance is not None:
+        return table
+    means = one_per_second(table) if quantity.is_sea_level else without_inertial_motion(table)
+    if means is not table:
+        averaged.update(rows=len(table), means=len(means))
+    return means
 
 
 def _correct_for_water(table: pd.DataFrame, land: Land) -> int:
@@ -243,9 +271,7 @@ def _refuse_land_without_heights(reader: Reader, table: pd.DataFrame) -> None:
 
 
 def _guessed_units(job: Job, path: str, table: pd.DataFrame, notes: list[Finding]) -> str:
-    unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
-    unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
-    units = f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
+    units = usual_time_units(table)
     if job.workflow.models_sea or job.workflow.solver.method == "loess":
         note = f"{path}: times are taken as {units}. If they are not, set `time_units`."
         notes.append(routine(note))
@@ -289,7 +315,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         elif quantity.is_gradient:
             note = "no heights, so the gradients are taken at height 0. Give `height` in metres."
             notes.append(warning(f"{path}: {note}"))
-    predicts_anomalies = isinstance(source, PointSet) and quantity.name == "sea_level_anomaly"
+    predicts_anomalies = isinstance(source, PointSet) and quantity.fields == ("varying",)
     if job.workflow.solver.method == "loess" or predicts_anomalies:
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
     if not isinstance(source, Data):
@@ -302,6 +328,8 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     if source.sigma is not None and "sigma" in columns:
         note = f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."
         notes.append(routine(note))
+    if source.period is not None:
+        reader.require("time", "A `period` needs each row's time.")
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")

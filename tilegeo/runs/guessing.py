@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from pathlib import PurePosixPath
 from typing import Any
@@ -18,6 +18,7 @@ from tilegeo.formats.coastlines import is_sea
 from tilegeo.formats.grids import heights_named, read_dem
 from tilegeo.formats.labels import BOUGUER, plain, read_label
 from tilegeo.formats.layout import MissingHeader, bouguer_refusal
+from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.numbers import is_missing, looks_numeric
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.projections import LackingCrs
@@ -26,6 +27,7 @@ from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.tiles import TileOpener
 from tilegeo.formats.vocabulary import VALUE_NAMES, SeveralValues, Vocabulary, quantity_in
+from tilegeo.ocean.passes import usual_time_units
 from tilegeo.reduction.lines import distance_run
 
 _SAMPLE = 5000
@@ -38,6 +40,8 @@ _HINTS = {
     "gps": "height_anomaly",
     "benchmark": "height_anomaly",
     "altim": "sea_surface_height",
+    "mss": "sea_surface_height",
+    "mean_sea_surf": "sea_surface_height",
     "gzz": "potential_rr",
     "gradient": "potential_rr",
 }
@@ -76,23 +80,44 @@ class Guess:
     is_sure_of_order: bool = True
     unit: str | None = None
     """Of the values, where the file declares one."""
-    middle_date: str | None = None
+    northward: str | None = None
+    """The label of a northward current beside the values."""
+    is_dated: bool = False
+    """Whether its times are seconds since 1970, and not numbers in some unit."""
+
+    @property
+    def times(self) -> pd.Series:
+        """Those of the sample, as datetimes."""
+        if "time" not in self.sample or self.sample["time"].isna().all():
+            return pd.Series([], dtype="datetime64[s]")
+        rows = self.sample.dropna(subset="time").sort_index()
+        units = "seconds since 1970-01-01" if self.is_dated else usual_time_units(rows)
+        return pd.to_datetime(
+            pd.Series(seconds_since_1970(rows["time"].to_numpy(), units)), unit="s"
+        )
 
     def swap(self) -> None:
         self.sample = self.sample.rename(columns=_SWAPPED)
         self.keys["columns"] = [_SWAPPED.get(name, name) for name in self.keys["columns"]]
 
 
-def guess(path: str, model: ReferenceField | None, crs: str | None) -> Guess:
-    """The `crs` is for a file that needs one."""
+def guess(path: str, model: ReferenceField | None, crs: str | None) -> list[Guess]:
+    """One for the file, or one for each component of its currents.
+
+    The `crs` is for a file that needs one.
+    """
     try:
-        return _guess(path, model, Hints())
+        found = _guess(path, model, Hints())
     except LackingCrs:
         if crs is None:
             raise
-    found = _guess(path, model, Hints(crs=crs))
-    found.keys["crs"] = crs
-    return found
+        found = _guess(path, model, Hints(crs=crs))
+        found.keys["crs"] = crs
+    if found.quantity != "current_east" or found.northward is None:
+        return [found]
+    keys = found.keys | {"variable": found.northward}
+    reasons = ["This is the other component."]
+    return [found, replace(found, quantity="current_north", keys=keys, reasons=reasons)]
 
 
 def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
@@ -220,12 +245,15 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     label = reader.labels.get("value", "")
     unit = reader.units.get("value")
     known = reader.about.get("quantity") or quantity_in(label) or ""
+    if not known and plain(label).startswith(("mss", "mean_sea_surf")):
+        known = "sea_surface_height"
     if known == BOUGUER:
         raise bouguer_refusal(path, label)
     found = Guess(path, known if known in VALUE_NAMES else "", *_sampled(reader), keys, unit=unit)
-    if reader.is_dated and found.sample.get("time", pd.Series()).notna().any():
-        found.middle_date = f"{pd.to_datetime(found.sample['time'].median(), unit='s'):%Y-%m-%d}"
+    found.is_dated = reader.is_dated
     if keys:
+        northward = (one for one in several_labels if quantity_in(one) == "current_north")
+        found.northward = next(northward, None)
         others = [one for one in several_labels if one != keys["variable"]]
         found.reasons.append(
             f"The values are taken from {keys['variable']}: check it. "

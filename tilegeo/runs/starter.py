@@ -25,6 +25,8 @@ _SPACINGS = (1, 2, 3, 5, 10, 15, 30)
 _FEWEST_NODES = 2500
 _MOST_NODES = 1e6
 """Between these, the grid has about two nodes for each observation."""
+_MOST_DATES = 31
+"""A longer record is mapped at wider steps than a day."""
 _MOST_CHECKS = 3000
 """Beside gravity, a set of up to so many geoid heights is taken for benchmarks."""
 _ABOUT_REFERENCE = [
@@ -59,7 +61,7 @@ def starter_workflow(
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
     model = ReferenceField(combine_models([*map(read_icgem, models)])) if models else None
-    guesses = [guess(path, model, crs) for path in paths if path not in models]
+    guesses = [one for path in paths if path not in models for one in guess(path, model, crs)]
     dems = [one for one in guesses if one.quantity == "terrain"]
     sets = [one for one in guesses if one.quantity != "terrain"]
     if not sets:
@@ -164,28 +166,42 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
     return advice
 
 
-def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, list[str]]:
-    if any(_is_gravity(one.quantity) for one in data):
-        heights = ["height_anomaly", "geoid"] if has_terrain else ["height_anomaly"]
-        return {"quantities": [*heights, "gravity_anomaly"]}
-    # Anomalies say nothing of the mean topography.
-    if all(one.quantity == "sea_level_anomaly" for one in data) and data[0].middle_date:
-        return {"quantities": ["sea_level_anomaly"], "dates": [data[0].middle_date]}
-    return {"quantities": ["mean_dynamic_topography", "current_east", "current_north"]}
-
-
-def _is_gravity(quantity: str) -> bool:
-    """Whether it tells of the gravity field, and not of the sea alone."""
-    return quantity == "gravity" or "gravity" in quantity_named(quantity).fields
+def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, object]:
+    """What these data are for."""
+    kinds = [
+        quantity_named(GRAVITY[0] if one.quantity == "gravity" else one.quantity) for one in data
+    ]
+    fields = {field for kind in kinds for field in kind.fields}
+    mean_sea = ["mean_dynamic_topography", "current_east", "current_north"] * ("mean" in fields)
+    if "gravity" in fields:
+        heights = ["height_anomaly"] * (not all(kind.is_oceanic for kind in kinds))
+        heights += ["geoid"] * (has_terrain or bool(mean_sea))
+        return {"quantities": [*heights, "gravity_anomaly", *mean_sea]}
+    times = [one.times for one, kind in zip(data, kinds, strict=True) if kind.is_dated]
+    if not sum(map(len, times)):
+        return {"quantities": mean_sea or ["mean_dynamic_topography"]}
+    dated = ["sea_level_anomaly", "current_anomaly_east", "current_anomaly_north"]
+    if mean_sea:
+        dated = ["absolute_dynamic_topography", "absolute_current_east", "absolute_current_north"]
+    first, last = pd.concat(times).dt.round("D").agg(["min", "max"])
+    step = 1 + (last - first).days // _MOST_DATES
+    dates = {"first": f"{first:%Y-%m-%d}", "last": f"{last:%Y-%m-%d}", "step": step}
+    return {"quantities": [*dated, *mean_sea[:1]], "dates": dates}
 
 
 def _section(heading: str, comments: list[str], **keys: object) -> str:
     lines = [
         heading,
         *(f"# {comment}" for comment in comments),
-        *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in keys.items()),
+        *(f"{key} = {_as_toml(value)}" for key, value in keys.items()),
     ]
     return "\n" + "\n".join(lines) + "\n"
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_as_toml(own)}" for key, own in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _extent(one: Guess) -> Bounds:

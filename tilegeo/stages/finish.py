@@ -10,7 +10,7 @@ import numpy as np
 from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
 from tilegeo.covariance.sea_surface import SeaSurface
-from tilegeo.field.quantities import EQUATORIAL_BAND
+from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.findings import Finding, routine
 from tilegeo.model.signal import Sea
 from tilegeo.reduction.background import StoredBackground
@@ -71,6 +71,6 @@ def _sea_attributes(sea: Sea) -> dict[str, Any]:
 
 def _sea_notes(job: Job) -> list[Finding]:
     wanted = [*job.workflow.output.quantities, *(points.quantity for points in job.workflow.points)]
-    has_currents = any(name.startswith("current_") for name in wanted)
+    has_currents = any(quantity_named(name).is_current for name in wanted)
     is_near_equator = np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND
     return [routine(EQUATOR_NOTE)] if has_currents and is_near_equator else []

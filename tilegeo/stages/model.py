@@ -23,10 +23,11 @@ from tilegeo.model.gravity import (
     with_short_waves,
 )
 from tilegeo.model.ground_errors import with_ground_error
+from tilegeo.model.groups import group_name
 from tilegeo.model.likelihood import Prior
 from tilegeo.model.model import Model
 from tilegeo.model.noise import FEWEST
-from tilegeo.model.sea import SeaPatch, with_sea
+from tilegeo.model.sea import SeaPatch, starting_sea, with_sea
 from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.background import Background
@@ -74,10 +75,11 @@ def fit_model(
 
 def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch]) -> Region:
     workflow = job.workflow
-    groups, tracks = groups_of(job, [cell.tracks.load() for cell in cells])
+    tallies = [cell.tracks.load() for cell in cells]
+    groups, tracks = groups_of(job, tallies)
     model = Model(groups=groups, threshold=workflow.screening.threshold, outliers=workflow.outliers)
     if patches:
-        model = with_sea(model, patches, {} if workflow.ocean is None else workflow.ocean.fixed)
+        model = _with_sea(workflow, model, patches, tallies)
         fit = pooled_fit(job, cells, model.sea)
     gravity = _gravity_of(job, cells)
     if gravity is not None:
@@ -98,6 +100,20 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
     )
     found, history = _with_earlier(job, _Fitted(model, fit), key)
     return Region(found.model, found.fit, tracks, _doubts(workflow, cells, found) + history)
+
+
+def _with_sea(
+    workflow: Workflow, model: Model, patches: list[SeaPatch], tallies: list[pd.DataFrame]
+) -> Model:
+    ocean = workflow.ocean
+    sea, priors = starting_sea(
+        {} if ocean is None else ocean.fixed,
+        has_published_mean=ocean is not None and ocean.prior is not None,
+        is_plain=not workflow.models_surveys,
+    )
+    estimated = [name for own in tallies for name in own["name"][own["estimated"] > 0]]
+    noisy = sorted({group_name(model.groups, name) for name in estimated})
+    return with_sea(model, patches, sea, priors, noisy)
 
 
 def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:

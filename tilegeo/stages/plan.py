@@ -119,13 +119,11 @@ def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> N
     if not counts.to_numpy().any():
         problem = "No observation lies in the region. Check region.bounds and the columns."
         raise InputError("\n".join([*map(str, notes), problem]))
-    quantities = {data.name: quantity_named(data.signal) for data in job.workflow.data}
-    altimetry = [name for name, quantity in quantities.items() if quantity.is_sea_level]
-    of_the_sea = [name for name, quantity in quantities.items() if quantity.is_oceanic]
-    needs_sea = job.workflow.asks_for_sea or counts[of_the_sea].to_numpy().any()
-    if needs_sea and not counts[altimetry].to_numpy().any():
+    of_the_sea = [data.name for data in job.workflow.sea_data]
+    if job.workflow.asks_for_sea and not counts[of_the_sea].to_numpy().any():
         raise InputError(
-            "No altimetry lies in the region, so the sea cannot be mapped. Check region.bounds."
+            "No altimetry lies in the region, and no current, so the sea cannot be mapped. "
+            "Check region.bounds."
         )
 
 
@@ -212,7 +210,7 @@ def _resolution_notes(job: Job, tallies: list[Tally]) -> list[str]:
     is_loess = job.workflow.solver.method == "loess"
     only_altimetry = all(quantity_named(data.signal).is_oceanic for data in workflow.data)
     maps_sea = any(quantity_named(name).is_oceanic for name in workflow.output.quantities)
-    if not (only_altimetry or maps_sea):
+    if not (workflow.altimetry and (only_altimetry or maps_sea)):
         return []
     spacing = track_spacing([box for tally in tallies for box in tally.boxes], job.tiling.centre)
     span, _ = workflow.solver.spans

@@ -1,4 +1,4 @@
-"""A sample of one cell's altimetry, less what the other data know of the geoid."""
+"""A sample of one cell's altimetry and currents, less what the other data know of the geoid."""
 
 from tilegeo.cell.window import ReducedCell
 from tilegeo.covariance.fitting import Fit
@@ -15,7 +15,7 @@ _CELLS = 16
 
 def patches_to_cut(job: Job, cells: list[CellRows]) -> list[tuple[Cell, bool]]:
     """The cells, each with whether its patch is compact."""
-    counts = [rows.count(job, *job.workflow.altimetry) for rows in cells]
+    counts = [rows.count(job, *job.workflow.sea_data) for rows in cells]
     if not job.workflow.models_sea or not any(counts):
         return []
     chosen = ample_sample([rows.cell for rows in cells], counts, _CELLS)

@@ -149,7 +149,7 @@ def _solve(
     }
     remarks = [routine(fit.note)] if fit.note else []
     if window.spikes:
-        remarks.append(routine("spikes were left out of the stacked passes"))
+        remarks.append(routine("spikes were left out before the altimetry was averaged"))
     remarks += found.remarks
     result = CellResult(job.run_id, predictions, summary, model, tables, remarks, informed)
     if not job.workflow.calibrates:

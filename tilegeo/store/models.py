@@ -53,6 +53,7 @@ def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, 
         sizes = {
             "short_waves": model.strength,
             "ground_error": None if model.ground_error is None else model.ground_error.size,
+            "sea": None if model.sea is None else model.sea.size,
             "errors": model.calibration,
         }
         for term, grid in sizes.items():

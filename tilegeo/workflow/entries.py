@@ -1,6 +1,7 @@
 """The entries of [[data]] and [[points]]: a file, and what its rows are."""
 
 import re
+from datetime import date
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -168,6 +169,16 @@ class Data(Source):
         le=LARGEST_BLOCK,
         description="For values that are means: the side of their blocks, as of a grid's cells.",
     )
+    period: tuple[date, date] | None = Field(
+        None, description="For the sea's quantities: the first and the last day that are used."
+    )
+    flag: str | None = Field(
+        None, description="A column or variable of whole numbers by which rows are chosen."
+    )
+    good_flags: list[int] = Field([0], min_length=1, description="Its values in the rows to use.")
+    coast_distance: float | None = Field(
+        None, ge=0, description="Use only rows at sea that lie so many kilometres from the coast."
+    )
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
     ellipsoidal_heights: bool = Field(
         False, description="For `gravity`: the heights are not above sea level."
@@ -224,6 +235,16 @@ class Data(Source):
                 "`survey` is for gravity without `parameters` and without correlated errors. "
                 "Leave it out"
             )
+        return self
+
+    @model_validator(mode="after")
+    def _selection_is_sound(self) -> Self:
+        if self.period is not None and not quantity_named(self.signal).is_oceanic:
+            raise ValueError("`period` is for altimetry and currents. Leave it out")
+        if self.period is not None and self.period[1] < self.period[0]:
+            raise ValueError("`period` ends before it begins. Swap its dates")
+        if self.flag is None and self.good_flags != [0]:
+            raise ValueError("`good_flags` are values of a `flag`. Name that column")
         return self
 
     @model_validator(mode="after")

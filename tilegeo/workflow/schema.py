@@ -6,9 +6,10 @@ Those of `entries` and `options` are part of it.
 from datetime import date
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.workflow.dates import expanded
 from tilegeo.workflow.entries import Data, OutputQuantity, PointSet
 from tilegeo.workflow.options import (
     Angle,
@@ -22,6 +23,7 @@ from tilegeo.workflow.options import (
 
 DATED = tuple(one.name for one in QUANTITIES if one.is_dated)
 """Their grids have a dimension of time."""
+_OF_LOESS = [name for name in DATED if quantity_named(name).is_sea_level]
 
 
 class Region(Section):
@@ -207,9 +209,12 @@ class Output(Section):
     quantities: list[OutputQuantity] = Field(
         ["height_anomaly"], min_length=1, description="The grids to predict."
     )
-    dates: list[date] = Field(
+    dates: Annotated[list[date], BeforeValidator(expanded)] = Field(
         [],
-        description="For `sea_level_anomaly` and `absolute_dynamic_topography`, at midnight UTC.",
+        description=(
+            "For the sea's quantities at dates, at midnight UTC: a list, or a range such as "
+            "{ first = 2015-03-01, last = 2015-03-31, step = 5 }, whose step is in days."
+        ),
     )
     ensemble: int = Field(
         0,
@@ -265,18 +270,17 @@ class Workflow(Section):
                     )
         kinds = {*self.output.quantities, *(source.quantity for source in self.sources)}
         is_loess = self.solver.method == "loess"
-        if is_loess and (len(kinds) > 1 or not kinds <= set(DATED) or self.ocean):
+        if is_loess and (len(kinds) > 1 or not kinds <= set(_OF_LOESS) or self.ocean):
             raise ValueError(
-                f"loess maps one quantity, {' or '.join(DATED)}, "
+                f"loess maps one quantity, {' or '.join(_OF_LOESS)}, "
                 "from data of the same. Give only that"
             )
         if is_loess and any(data.parameters or data.stack for data in self.data):
             raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
-        has_altimetry = any(quantity_named(data.signal).is_sea_level for data in self.data)
-        if self.models_sea and not has_altimetry:
+        if self.models_sea and not self.sea_data:
             raise ValueError(
-                "the sea's quantities need altimetry. "
-                "Add [[data]] of sea surface heights or topography"
+                "the sea's quantities need altimetry or drifters. "
+                "Add [[data]] of sea surface heights, topography or currents"
             )
         if self.models_sea and self.solver.method == "spectral":
             raise ValueError(
@@ -338,9 +342,8 @@ class Workflow(Section):
     @property
     def models_sea(self) -> bool:
         """Whatever was measured on the sea's surface holds its topography."""
-        is_seen = any(quantity_named(data.signal).is_oceanic for data in self.data)
         is_wanted = self.asks_for_sea or self.ocean is not None
-        return self.solver.method != "loess" and (is_seen or is_wanted)
+        return self.solver.method != "loess" and (bool(self.sea_data) or is_wanted)
 
     @property
     def removes_terrain(self) -> bool:
@@ -380,6 +383,10 @@ class Workflow(Section):
         surveys = [data for data in self.data if data.are_stations and self.models_surveys]
         passes = [data for data in self.altimetry if data.parameters and self.models_sea]
         return surveys + self.cruise_data + passes
+
+    @property
+    def sea_data(self) -> list[Data]:
+        return [data for data in self.data if quantity_named(data.signal).is_oceanic]
 
     @property
     def altimetry(self) -> list[Data]:

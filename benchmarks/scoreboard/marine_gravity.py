@@ -1,4 +1,4 @@
-"""Real data at sea."""
+"""Real gravity at sea."""
 
 import tomllib
 from pathlib import Path
@@ -14,7 +14,6 @@ from benchmarks.scoreboard.rivals import (
     ON_EGM2008,
     egm2008,
     kriged_residuals,
-    optimal_interpolation,
 )
 from benchmarks.scoreboard.scores import data_set, predicted_at, score_of
 
@@ -129,32 +128,4 @@ def cruise(folder):
     ).about_the_mean()
 
 
-def sea_level(folder):
-    """Twenty days of the Mediterranean's tracks. They hold no geoid, so EGM2008 says nothing."""
-    path = DATA / "med_altimetry/along_track/ADT_20140515_20140604.dat"
-    table = tilegeo.read_table(path, [*PLACE, "time", "value"])
-    table["track"] = tilegeo.split_passes(
-        table["longitude"], table["latitude"], table["time"] * 86_400
-    )
-    bounds, quantity = (3, 21, 36, 45), "absolute_dynamic_topography"
-    is_out = table["track"] % 5 == 0
-    is_inside = table["longitude"].between(*bounds[:2]) & table["latitude"].between(*bounds[2:])
-    known, wanted = table[~is_out], table[is_out & is_inside]
-    workflow = {
-        "region": {"bounds": bounds},
-        "data": [data_set(folder, known, quantity)],
-        "output": {"quantities": ["mean_dynamic_topography"]},
-    }
-    found = predicted_at(folder, workflow, passes=(quantity, wanted))["passes"]
-    yield score_of(
-        "passes left out",
-        "cm",
-        found,
-        None,
-        optimal_interpolation=optimal_interpolation(known, wanted),
-    )
-
-
-CASES = {
-    one.__name__: one for one in (sea_floor, sea_floor_and_grid, ship_from_saral, cruise, sea_level)
-}
+CASES = {one.__name__: one for one in (sea_floor, sea_floor_and_grid, ship_from_saral, cruise)}
