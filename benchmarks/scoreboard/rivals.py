@@ -1,11 +1,10 @@
 """What a user has for nothing: EGM2008, and some lines of kriging or optimal interpolation."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import solve
 from scipy.optimize import minimize
 from scipy.spatial import cKDTree
@@ -90,8 +89,8 @@ class Interpolation(NamedTuple):
         noise = self.noise**2 * np.eye(len(known))
         return solve(matrix + noise, values - values.mean(), assume_a="pos")
 
-    def __call__(self, known, wanted, step=None, count=1200):
-        """The sea level, or with a `step` in degrees east and north its change over that step.
+    def __call__(self, known, wanted, steps=(), count=1000):
+        """The sea level, and its change over each of some `steps` in degrees east and north.
 
         The places of one square degree and three days share their nearest `count` heights.
         """
@@ -99,22 +98,21 @@ class Interpolation(NamedTuple):
         def position(table):
             return np.column_stack([kilometres(table), table["time"] * self.kilometres / self.days])
 
-        tree, found = cKDTree(position(known)), pd.Series(np.nan, wanted.index)
+        tree, found = cKDTree(position(known)), np.empty((1 + len(steps), len(wanted)))
         boxes = [wanted["longitude"] // 1, wanted["latitude"] // 1, wanted["time"] // 3]
-        for _, own in wanted.groupby(boxes):
+        for index in wanted.groupby(boxes).indices.values():
+            own = wanted.iloc[index]
             near = known.iloc[tree.query(position(own).mean(axis=0), min(count, len(known)))[1]]
-            days = own["time"].to_numpy()[:, None] - near["time"].to_numpy()
+            level = partial(self.level, near, self.weights(near), own)
+            changes = [level(np.divide(one, 2)) - level(np.divide(one, -2)) for one in steps]
+            found[:, index] = level((0, 0)), *changes
+        return found
 
-            def towards(east, north, own=own, near=near, days=days):
-                moved = own.assign(longitude=own.longitude + east, latitude=own.latitude + north)
-                return self.covariance(cdist(kilometres(moved), kilometres(near)), days)
-
-            if step is None:
-                found[own.index] = near["value"].mean() + towards(0, 0) @ self.weights(near)
-            else:
-                half = np.array(step) / 2
-                found[own.index] = (towards(*half) - towards(*-half)) @ self.weights(near)
-        return found.to_numpy()
+    def level(self, known, weights, wanted, shift):
+        moved = wanted[["longitude", "latitude"]] + shift
+        days = wanted["time"].to_numpy()[:, None] - known["time"].to_numpy()
+        covariance = self.covariance(cdist(kilometres(moved), kilometres(known)), days)
+        return known["value"].mean() + covariance @ weights
 
     @classmethod
     def tuned(cls, known, size=600, boxes=12):

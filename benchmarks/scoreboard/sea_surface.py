@@ -66,7 +66,7 @@ def sea_level(folder, bounds=(-5, 36, 31, 46)):
         known, wanted = table[~is_out], table[is_out & is_inside]
         workflow = workflow_of(bounds, [data_set(folder, known, TOPOGRAPHY)])
         found.append(predicted_at(folder, workflow, passes=(TOPOGRAPHY, wanted))["passes"])
-        interpolated.append(rival(known, wanted))
+        interpolated.append(rival(known, wanted)[0])
     found = pd.concat(found, ignore_index=True)
     score = score_of(
         "passes left out", "cm", found, None, optimal_interpolation=np.concatenate(interpolated)
@@ -106,21 +106,19 @@ def _sampled(folder, truth, tracks, bounds, days):
     # The truth has no noise.
     found = {name: own.assign(misfit_sigma=own["predicted_sigma"]) for name, own in found.items()}
     places = places[is_known]
-    rival = Interpolation.tuned(known)
-    flow = [rival(known, places, step) * _per_rise(places, step) for step in STEPS.values()]
+    level, *rises = Interpolation.tuned(known)(known, places, STEPS.values())
+    flow = np.multiply(rises, [_per_rise(places, step) for step in STEPS.values()]).ravel()
     currents = pd.concat([found[name] for name in STEPS], ignore_index=True)
     for score in (
-        score_of(
-            "sea level", "cm", found[TOPOGRAPHY], None, optimal_interpolation=rival(known, places)
-        ),
-        score_of("currents", "cm/s", currents, None, optimal_interpolation=np.concatenate(flow)),
+        score_of("sea level", "cm", found[TOPOGRAPHY], None, optimal_interpolation=level),
+        score_of("currents", "cm/s", currents, None, optimal_interpolation=flow),
     ):
         yield score
         is_near = distance_from_coast(*score.places[PLACE].to_numpy().T) < NEAR_COAST
         yield score.where(f"{score.what} within {NEAR_COAST:.0f} km of a coast", is_near)
 
 
-def duacs(folder, bounds=(0, 15, 36, 45)):
+def duacs(folder, bounds=(0, 12, 36, 45)):
     """DUACS's maps of 91 days, sampled by three simulated altimeters."""
     maps = xr.load_dataset(DATA / "med_altimetry/gridded/dt_med_allsat_phy_l4_2005T2.nc")["adt"]
     days = (maps["time"] - np.datetime64("1950-01-01")) / np.timedelta64(1, "D")
@@ -145,7 +143,7 @@ def ocean_model(folder, bounds=(1, 6, 36.5, 43.5), day=21_776.0):
 
 
 def drifters(folder, bounds=(27.5, 42, 41, 47), side=0.5, fewest=20):
-    """The Black Sea's drifters. The boxes of each fifth are left out in turn, and judged as means."""
+    """The Black Sea's drifters. Each fifth of the boxes is left out in turn."""
     table = xr.load_dataset(DATA / "drifters/aoml_v2019.nc").to_dataframe().reset_index()
     names = {"lon": "longitude", "lat": "latitude", "ud": "current_east", "vd": "current_north"}
     table = table.rename(columns=names).dropna()
@@ -161,7 +159,7 @@ def drifters(folder, bounds=(27.5, 42, 41, 47), side=0.5, fewest=20):
             own = own.assign(kriging=kriged_component(known, wanted, name, side))
             own = own[[*PLACE, "observed", "predicted", "predicted_sigma", "kriging"]]
             boxes = own.groupby(box[wanted.index].to_numpy())
-            # A box's mean has an error of its own. A drifter keeps its speed for two days, or 8 rows.
+            # A box's mean errs too. A drifter keeps its speed for two days, which are 8 rows.
             of_mean = boxes["observed"].std() / np.sqrt(boxes.size() / 8)
             sigma = np.hypot(boxes["predicted_sigma"].mean(), of_mean)
             means.append(boxes.mean().assign(misfit_sigma=sigma))

@@ -20,12 +20,12 @@ from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
 from tilegeo.model.signal import short_share
-from tilegeo.model.strength import with_strength
+from tilegeo.model.strength import with_strength, with_strength_of_sea, with_strength_of_tracks
 from tilegeo.reduction.background import Background
 from tilegeo.workflow.job import Job
 
-_FEWEST_TO_REFINE = 200
-"""With fewer values of gravity, a cell can add little to the region's likelihood."""
+FEWEST_TO_REFINE = 200
+"""With fewer observations, a cell can add little to the region's likelihood."""
 _PATCHES = 12
 """At each scale, for the likelihood. The region's fit has done most of the work."""
 _FIRST_OWN_DEGREE = 100.0
@@ -80,11 +80,10 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     model = region.model
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
     gravity = surface_gravity(window.fit_sample)
-    is_enough = job.workflow.models_surveys and len(gravity) >= _FEWEST_TO_REFINE
-    if is_enough and job.workflow.stations.varying:
-        # Under the region's spectrum, so that neighbouring cells find the same strength.
-        varied = with_strength(with_short_waves(model, regional), model.applied(gravity))
-        model = model if varied.strength is None else varied
+    is_enough = job.workflow.models_surveys and len(gravity) >= FEWEST_TO_REFINE
+    if job.workflow.varies:
+        # Under the region's spectrum, so that neighbouring cells find the same strengths.
+        model = _with_strengths(job, model.with_spectrum(regional), window.fit_sample)
     model = model.with_spectrum(fit.spectrum)
     own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
     if model.fine is not None:
@@ -92,12 +91,31 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
         own *= regional.degrees >= fit.split
         if is_enough:
             model = refined(model, gravity, signal_priors(model), _PATCHES)
+    elif model.strength is not None and not job.workflow.has_gravity:
+        # The cell's covariances have the seamounts, which the strength already allows for.
+        own *= 0
     if job.workflow.covariance.fit == "regularised":
         variances = regional.variances ** (1 - own) * model.spectrum.variances**own
         model = model.with_spectrum(Spectrum(variances))
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
         model = with_local_size(model, model.applied(gravity))
     return model.with_spectrum(with_floor(background, model.spectrum))
+
+
+def _with_strengths(job: Job, model: Model, sample: Observations) -> Model:
+    """That of the gravity field comes first, or a seamount would pass for a current."""
+    points = sample.points
+    is_telling = points.is_surface_gravity | (points.is_sea_level & points.sees("gravity"))
+    if is_telling.sum() >= FEWEST_TO_REFINE:
+        data = model.applied(sample[np.flatnonzero(is_telling)])
+        if job.workflow.has_gravity:
+            varied = with_strength(with_short_waves(model, model.spectrum), data)
+            model = model if varied.strength is None else varied
+        else:
+            model = with_strength_of_tracks(model, data)
+    if model.sea is not None and points.is_of_sea.sum() >= FEWEST_TO_REFINE:
+        model = with_strength_of_sea(model, model.applied(sample[np.flatnonzero(points.is_of_sea)]))
+    return model
 
 
 def with_floor(background: Background, spectrum: Spectrum) -> Spectrum:

@@ -1,6 +1,7 @@
 """Cutting scattered points into compact boxes, and finding what lies near a box."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -14,6 +15,20 @@ CROWD = 48
 """The sparseness at a point is the radius that holds so many others."""
 _SPARE = 4
 """So many times the wanted neighbours give a close limit for their distance."""
+_PER_DAY = 3e3 / EARTH_RADIUS
+"""The sea changes as much in a day as over 3 km: an eddy is 60 km wide, and lasts three weeks."""
+
+
+class Frame(NamedTuple):
+    axes: Floats
+    middle_time: float
+    """If the sea alone is observed, the vertical axis shows the time from this day. Else NaN."""
+
+    @classmethod
+    def of(cls, points: Points) -> "Frame":
+        times = points.time[points.sees("varying") & np.isfinite(points.time)]
+        is_of_moving_sea = times.size and not points.sees("gravity").any()
+        return cls(_level_axes(points.vectors), times.mean() if is_of_moving_sea else np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +40,19 @@ class Cloud:
     layer: Integers
     kind: Integers
     """The number of each point's `Group`."""
-    axes: Floats
+    frame: Frame
 
     @classmethod
-    def of(cls, points: Points, axes: Floats | None = None) -> "Cloud":
-        axes = _level_axes(points.vectors) if axes is None else axes
-        position = axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
+    def of(cls, points: Points, frame: Frame | None = None) -> "Cloud":
+        frame = frame or Frame.of(points)
+        position = frame.axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
+        position[2] += _PER_DAY * np.nan_to_num(points.time - frame.middle_time)
         _, kind = np.unique(points.group_label, return_inverse=True)
-        return cls(position, points.layer, kind, axes)
+        return cls(position, points.layer, kind, frame)
 
     def __getitem__(self, index: Integers) -> "Cloud":
         return Cloud(
-            self.position.take(index, axis=1), self.layer[index], self.kind[index], self.axes
+            self.position.take(index, axis=1), self.layer[index], self.kind[index], self.frame
         )
 
     def layers(self) -> list[Integers]:

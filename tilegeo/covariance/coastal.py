@@ -49,6 +49,8 @@ class _Heights(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CoastalCovariance:
+    name: str
+    """Fields of different names are independent."""
     sea: SeaSurface
     coordinates: Callable[[Floats, Floats], Floats]
     """φ at longitudes and latitudes, and its change per km east and north; shape (3, 3, points)."""
@@ -83,6 +85,7 @@ class CoastalCovariance:
     def drawn(self, points: Points, draws: Draws) -> Floats:
         """The factor is the mean of cos(ω·Δφ), for normal ω with a variance of the gamma law."""
         heights = self._heights(points)
+        draws = replace(draws, seed=int(draws.random(self.name).integers(2**32)))
         random = draws.random("coast")
         variance = 2 * random.gamma(_POWER, 1 / _POWER, WAVES)
         frequencies = np.sqrt(variance) * random.standard_normal((3, WAVES))
@@ -92,7 +95,7 @@ class CoastalCovariance:
         return found
 
     def _heights(self, points: Points) -> _Heights:
-        own = np.flatnonzero(points.sees("mean") | points.sees("varying"))
+        own = np.flatnonzero(points.is_of_sea)
         slopes = own[~points.is_sea_level[own]]
         first, second = np.full((2, len(points)), -1)
         first[own] = np.arange(own.size)

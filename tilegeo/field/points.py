@@ -156,6 +156,11 @@ class Points:
         return np.array([field in quantity.fields for quantity in QUANTITIES])[self.quantity]
 
     @property
+    def is_of_sea(self) -> Flags:
+        """Whether each point's quantity holds any of the topography."""
+        return self.sees("mean") | self.sees("varying")
+
+    @property
     def is_sea_level(self) -> Flags:
         """Whether an altimeter sees each point's quantity."""
         return np.array([quantity.is_sea_level for quantity in QUANTITIES])[self.quantity]

@@ -20,7 +20,7 @@ _BAND_ROWS = 30 * CELLS_PER_DEGREE
 _DEEPEST_POLDER = -10.0
 """In metres. No dry land next to the sea lies deeper."""
 _VERTEX_SPACING = 0.02
-"""In degrees, along a shoreline. Distances from it are then good to a kilometre, as it is itself."""
+"""In degrees, along a shoreline. Distances are then good to a kilometre, as the line itself is."""
 _CASPIAN = (46.0, 55.5, 36.0, 47.5)
 """The one lake that counts as sea. DEMs give its floor, and its surface is near 0."""
 

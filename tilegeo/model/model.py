@@ -19,6 +19,7 @@ from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 from tilegeo.model.groups import Group, group_name, with_groups
 from tilegeo.model.signal import (
+    Basin,
     FineSignal,
     GravityLevel,
     GroundError,
@@ -46,6 +47,7 @@ class Model:
     gravity_level: GravityLevel | None = None
     ground_error: GroundError | None = None
     sea: Sea | None = None
+    basin: Basin | None = None
     strength: Surface | None = None
     """D, by which the short waves and the fine signal are multiplied."""
     groups: dict[str, Group] = field(default_factory=dict)

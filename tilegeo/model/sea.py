@@ -15,9 +15,8 @@ import pandas as pd
 from tilegeo.collocation.dense import DenseSolution
 from tilegeo.covariance.binning import NOISE, WINDOW
 from tilegeo.covariance.empirical import Empirical
-from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.model import Covariance
 from tilegeo.covariance.sea_surface import GRAVITY, SeaSurface
-from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.covariance.statistics import bands
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import LAYER_TOPS
@@ -26,7 +25,7 @@ from tilegeo.model.groups import KINDS, Group
 from tilegeo.model.likelihood import Part, Prior
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
-from tilegeo.model.signal import Sea
+from tilegeo.model.signal import Basin, Sea
 from tilegeo.numerics.arrays import Floats, Integers
 
 _SEA_POINTS = 450
@@ -39,6 +38,9 @@ _GEOID_PRIOR = Prior(0.35)
 _PUBLISHED_MEAN = 0.02
 _PUBLISHED_PRIOR = Prior(0.5)
 """In metres, the usual error of a published mean topography; and how well that is known."""
+_HIDING_GEOID = 0.1
+"""In metres. A geoid that errs by more would pass for the short waves of the topography."""
+_OF_TIME = ("varying_sigma", "varying_degree", "correlation_days", "slow_ratio")
 _PASS_LENGTH_PRIOR = Prior(0.3)
 _FAINT = 1 / 3
 """A pass's smooth error under this share of its white noise changes nothing, and is dropped."""
@@ -71,13 +73,15 @@ class SeaPatch:
     geoid_error: Floats
 
 
-def sea_patch(observations: Observations, spectrum: Spectrum, is_compact: bool) -> SeaPatch:
-    """A compact patch shows the short waves. The others have whole tracks, for the long ones."""
+def sea_patch(observations: Observations, covariance: Covariance, is_compact: bool) -> SeaPatch:
+    """A compact patch shows the short waves. The others have whole tracks, for the long ones.
+
+    The `covariance` is the gravity field's.
+    """
     sea, others = _chosen(observations, is_compact)
     # In the order in which `Patches` will have them.
     chosen = observations[sea[np.argsort(observations.points.group_label[sea], kind="stable")]]
     points = chosen.points
-    covariance = SpectralCovariance(spectrum)
     if not others.size or not points.sees("gravity").any():
         return SeaPatch(chosen, covariance.between(points, points).block(slice(None), slice(None)))
     geoid, error = DenseSolution(covariance, observations[others]).predict_jointly(points)
@@ -87,9 +91,8 @@ def sea_patch(observations: Observations, spectrum: Spectrum, is_compact: bool) 
 def _chosen(observations: Observations, is_compact: bool) -> tuple[Integers, Integers]:
     """The positions of a patch's altimetry, and of the other data that predict its geoid."""
     points = observations.points
-    is_of_sea = points.sees("mean") | points.sees("varying")
-    sea = np.flatnonzero(is_of_sea)
-    others = np.flatnonzero(~is_of_sea)
+    sea = np.flatnonzero(points.is_of_sea)
+    others = np.flatnonzero(~points.is_of_sea)
     if is_compact:
         # The mean of the altimetry may lie on land, so the patch is centred on the nearest point.
         mean = points.vectors[:, sea].mean(axis=1)
@@ -141,8 +144,12 @@ def with_sea(
     priors = dict(priors)
     if not is_timed.any():
         sea = replace(sea, varying_sigma=0.0) if "varying_sigma" in priors else sea
-        of_time = ("varying_sigma", "varying_degree", "correlation_days", "slow_ratio")
-        priors = {name: prior for name, prior in priors.items() if name not in of_time}
+        priors = {name: prior for name, prior in priors.items() if name not in _OF_TIME}
+
+    of_geoid = np.concatenate([np.diag(patch.geoid_error) for patch in cut])
+    if points.sees("gravity").all() and np.median(of_geoid) > _HIDING_GEOID**2:
+        hidden = ["mean_degree"] if is_timed.any() else ["mean_degree", "depth"]
+        priors = {name: prior for name, prior in priors.items() if name not in hidden}
 
     groups = dict(model.groups)
     timed = set(model.group_names(observations)[is_timed])
@@ -158,7 +165,10 @@ def with_sea(
     has_geoid = np.column_stack([points.sees("gravity"), ~points.sees("gravity")])
     design = (has_geoid & points.has_sea_level[:, None]).astype(float)
     levels = np.linalg.lstsq(design, observations.value)[0]
-    of_sea = Model(sea=sea, groups=groups, threshold=model.threshold)
+    # Whoever describes the varying part by its keys describes all of it.
+    basin = Basin() if set(_OF_TIME) <= set(priors) else None
+    priors |= {} if basin is None else basin.priors()
+    of_sea = Model(sea=sea, basin=basin, groups=groups, threshold=model.threshold)
     data = of_sea.applied(replace(observations, value=observations.value - design @ levels))
     sizes = [len(patch.observations) for patch in cut]
     patches = Patches(data, np.split(np.arange(len(data)), np.cumsum(sizes)[:-1]))
@@ -178,7 +188,7 @@ def with_sea(
     # Where only one kind of data shows a level, that serves for both.
     level, without_geoid = np.where(design.any(axis=0), levels, levels.sum()).tolist()
     sea = replace(sea, level=level, level_without_geoid=without_geoid)
-    found = replace(model, sea=sea, groups=groups).times(estimate.factors)
+    found = replace(model, sea=sea, basin=basin, groups=groups).times(estimate.factors)
     stated = pd.Series(observations.sigma).groupby(model.group_names(observations)).median()
     settled = {name: _settled(found.groups[name], stated.get(name, math.inf)) for name in smooth}
     return replace(found, groups=found.groups | settled)

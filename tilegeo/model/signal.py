@@ -28,6 +28,9 @@ _MOST_BENT = 100.0
 """In m², as in `first_short_degree`. As ln D changes by 1 over some 50 km, this allows 2 mm."""
 _FINE_LENGTH = 300.0
 """In metres, of the signal beyond the spectrum, whose shortest half wave is 900 m."""
+_BASIN_DEGREE = 30.0
+_BASIN_DEPTH = 100e3
+"""A basin swings in waves of a thousand kilometres, and has next to no currents."""
 
 
 def parameter(centre: float, spread: float, unit: str = "") -> Any:
@@ -194,7 +197,7 @@ class Sea(SeaSurface, Term):
     mean_sigma: float = parameter(0.1, 1.0, "m")
     mean_degree: float = parameter(80.0, 0.7)
     varying_sigma: float = parameter(0.04, 1.5, "m")
-    varying_degree: float = parameter(120.0, 0.6)
+    varying_degree: float = parameter(250.0, 0.6)
     correlation_days: float = parameter(15.0, 0.8, "days")
     depth: float = parameter(10e3, 0.8, "m")
     slow_ratio: float = parameter(1.0, 0.7)
@@ -226,10 +229,34 @@ class Sea(SeaSurface, Term):
         return Fading(float(self.correlation_days), self.time_order > 1, slow_share)
 
     def covariance(self, strength: Surface | None) -> Covariance:
+        is_open = math.isinf(self.barrier_length) and math.isinf(self.shore_length)
+        return SpectralCovariance(None, self) if is_open and not self.size else self.coastal("sea")
+
+    def coastal(self, name: str) -> Covariance:
         lengths = np.array([[self.barrier_length], [self.barrier_length], [self.shore_length]])
-        if self.size is None and np.isinf(lengths).all():
-            return SpectralCovariance(None, self)
-        return CoastalCovariance(self, lambda *at: shore_coordinates(*at) / lengths, self.size)
+        return CoastalCovariance(
+            name, self, lambda *at: shore_coordinates(*at) / lengths, self.size
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Basin(Term):
+    """The rise and fall of whole basins under the wind, which is wider and quicker than eddies."""
+
+    basin_sigma: float = parameter(0.015, 1.0, "m")
+    basin_days: float = parameter(7.0, 0.8, "days")
+
+    def covariance(self, strength: Surface | None) -> Covariance:
+        sea = Sea(
+            mean_sigma=0.0,
+            varying_sigma=self.basin_sigma,
+            varying_degree=_BASIN_DEGREE,
+            correlation_days=self.basin_days,
+            depth=_BASIN_DEPTH,
+            slow_ratio=0.0,
+            shore_length=math.inf,
+        )
+        return sea.coastal("basin")
 
 
 def short_share(degree: Floats, first_degree: float) -> Floats:

@@ -1,10 +1,11 @@
-"""The local strength D: where many observations misfit their neighbours, short waves are stronger.
+"""The local strength of a term: it is stronger where many observations misfit their neighbours.
 
-Let r be a residual that was left out, over its sigma, and a the short waves' share of its variance.
-If their variance is too small by the factor 1 + z, then r² − 1 is a z on average. Least squares
+Let r be a residual that was left out, over its sigma, and a the term's share of its variance.
+If that variance is too small by the factor 1 + z, then r² − 1 is a z on average. Least squares
 under a bell give z at each node. Neighbouring cells see the same data, and so find much the same.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,11 +19,20 @@ from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
+from tilegeo.model.signal import ShortWaves, Term
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import GROSS
 
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells, one for each round."""
+_REACHES_OF_TRACKS = (0.7, 0.5, 0.35, 0.2, 0.12)
+"""For the gravity field from altimetry alone. A plain and a seamount differ a thousandfold."""
+_FIRST_SHORT_OF_TRACKS = 200.0
+"""Where the geoid is observed, a strength cannot bend it. So it scales all that satellites miss."""
+_REACHES_AT_SEA = (0.9, 0.5)
+"""A bell must hold several eddies."""
+_SPREAD_AT_SEA = 0.5
+"""Of z. A cell holds too few eddies to tell this spread, and its neighbours would find another."""
 _MOST_OBSERVATIONS = 30_000
 """So many give each of the narrower bells of a usual cell a hundred."""
 _MOST_CHANGE = 4.0
@@ -34,15 +44,44 @@ _LEAST_SPREAD = 0.2
 
 
 def with_strength(model: Model, data: Observations) -> Model:
-    """The model has been applied to the `data`, which are in their fixed order."""
+    """With D. The model has been applied to the `data`, which are in their fixed order."""
+    local = [term for term in model.terms.values() if term.is_local]
+    return replace(model, strength=_strength_of(local, model, data, _REACHES))
+
+
+def with_strength_of_tracks(model: Model, data: Observations) -> Model:
+    """The same for a job without gravity, whose model has no short waves as yet."""
+    assert model.waves is not None
+    short = ShortWaves(model.spectrum, model.waves.split, _FIRST_SHORT_OF_TRACKS, math.inf)
+    cut = replace(model, short_waves=short).with_spectrum(model.spectrum)
+    assert cut.short_waves is not None
+    strength = _strength_of([cut.short_waves], cut, data, _REACHES_OF_TRACKS)
+    return model if strength is None else replace(cut, strength=strength)
+
+
+def with_strength_of_sea(model: Model, data: Observations) -> Model:
+    """The same for S."""
+    assert model.sea is not None
+    size = _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA)
+    return replace(model, sea=replace(model.sea, size=size))
+
+
+def _strength_of(
+    terms: list[Term],
+    model: Model,
+    data: Observations,
+    reaches: tuple[float, ...],
+    spread: float | None = None,
+) -> Surface | None:
+    """None if it is even."""
     patches = Patches.at_all_scales(data[:_MOST_OBSERVATIONS], _MOST_OBSERVATIONS)
     points = patches.observations.points
-    terms = model.terms.values()
-    even = patches.covariances(summed([one.covariance(None) for one in terms if not one.is_local]))
-    local = summed([one.covariance(None) for one in terms if one.is_local])
+    others = [one for one in model.terms.values() if one not in terms]
+    even = patches.covariances(summed([one.covariance(model.strength) for one in others]))
+    local = summed([one.covariance(None) for one in terms])
     unscaled = patches.blocks_of(patches.matrix(local))
-    strength = nodes_around(points, max(_REACHES))
-    for reach in _REACHES:
+    strength = nodes_around(points, max(reaches))
+    for reach in reaches:
         at_points = strength_at(strength, points)
         scaled = [
             np.outer(at_points[block.rows], at_points[block.rows]) * matrix
@@ -54,22 +93,27 @@ def with_strength(model: Model, data: Observations) -> Model:
         explained = np.concatenate([(q @ matrix * q).sum(axis=1) for q, matrix in pairs])
         share = (explained / precision.precision_diagonal().clip(1e-300)).clip(0, 1)
         excess = precision.squared_ratios().clip(max=model.threshold**2) - 1
-        factor = _local_factor(strength, points, share, excess, reach)
+        factor = _local_factor(strength, points, share, excess, reach, spread)
         strength = replace(strength, height=strength.height * np.sqrt(factor))
-    if (strength.height == 1).all():
-        return model
-    return replace(model, strength=as_stored(strength))
+    return None if (strength.height == 1).all() else as_stored(strength)
 
 
 def _local_factor(
-    nodes: Surface, points: Points, share: Floats, excess: Floats, reach: float
+    nodes: Surface,
+    points: Points,
+    share: Floats,
+    excess: Floats,
+    reach: float,
+    spread: float | None,
 ) -> Floats:
-    """1 + z at the nodes. The spread of z's prior is what the misfits show beyond chance."""
+    """1 + z at the nodes. Left out, the `spread` of z is what the misfits show beyond chance."""
     right = under_bells(nodes, points, share * excess, reach)
     normal = under_bells(nodes, points, share**2, reach)
     # Under a bell, the squares of the weights add up to half of the weights.
     chance = _DEPENDENCE * max(2.0, float(excess.var())) / 2
     variance = (right**2 - chance * normal).sum() / ((normal**2).sum() + 1e-30)
+    if spread is not None:
+        variance = spread**2
     if variance < _LEAST_SPREAD**2 and (nodes.height == 1).all():
         return nodes.height
     prior_weight = chance / np.clip(variance, _LEAST_SPREAD**2, 1.0)

@@ -1,11 +1,14 @@
 """Means over time of records that are sampled faster than the sea's model needs.
 
 An altimeter's 20 heights a second become one, and so do a drifter's velocities of one inertial
-period. Rows must be in the order of their measurement.
+period.
 """
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
 
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
@@ -19,6 +22,11 @@ _SLOWEST_RATE = 0.4
 _FASTEST_FOOTPRINT = 8000.0
 _FASTEST_DRIFTER = 5.0
 """In m/s. A row that lies further from the one before it begins another record."""
+_USUAL_DRIFT = 0.3
+"""In m/s. It sets a pause against a distance."""
+_CANDIDATES = 12
+_LONGEST_PAUSE = _SECONDS / 2
+"""A drifter's next row is among so many nearest, and no more seconds later."""
 _LEAST_OF_SECOND = 0.5
 _LEAST_OF_CIRCLE = 0.7
 """The share of a period that its samples must span. A part of a circle would not average out."""
@@ -27,7 +35,10 @@ _NEIGHBOURS = 21
 
 
 def one_per_second(table: pd.DataFrame) -> pd.DataFrame:
-    """An altimeter's heights as means of each second, without their spikes."""
+    """An altimeter's heights as means of each second, without their spikes.
+
+    The rows are in the order of flight.
+    """
     steps = _steps(table, _FASTEST_FOOTPRINT)
     if not _is_fast(steps):
         return table
@@ -47,18 +58,40 @@ def without_inertial_motion(table: pd.DataFrame) -> pd.DataFrame:
 
     That also damps the tides. A stated sigma stays, since the errors within a day are much alike.
     """
-    cycles = np.abs(coriolis(table["latitude"].to_numpy())) / (2 * np.pi)
-    steps = _steps(table, _FASTEST_DRIFTER) * cycles
+    paths = _along_paths(table)
+    cycles = np.abs(coriolis(paths["latitude"].to_numpy())) / (2 * np.pi)
+    steps = _steps(paths, _FASTEST_DRIFTER) * cycles
     if not _is_fast(steps):
         return table
     is_next = steps < _SLOWEST_RATE
     record = np.cumsum(~is_next)
     usual = np.median(steps[is_next])
     phase = pd.Series(np.where(is_next, steps, usual / 2)).groupby(record).cumsum().to_numpy()
-    means, _ = _means(
-        table, [record, np.floor(phase)], np.where(is_next, steps, usual), _LEAST_OF_CIRCLE
-    )
-    return means
+    spans = np.where(is_next, steps, usual)
+    means, _ = _means(paths, [record, np.floor(phase)], spans, _LEAST_OF_CIRCLE)
+    return means.sort_index()
+
+
+def _along_paths(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of one drifter after another, each in the order of time.
+
+    Files often mix their drifters and name none. So each row leads to its nearest later one.
+    """
+    rows = table.sort_values(["time", "latitude", "longitude"], kind="stable")
+    seconds = _SECONDS * rows["time"].to_numpy()
+    vectors = unit_vectors(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
+    events = np.column_stack([*(EARTH_RADIUS * vectors), _USUAL_DRIFT * seconds])
+    _, near = cKDTree(events).query(events, np.arange(1, min(_CANDIDATES, len(rows)) + 1))
+    pause = seconds[near] - seconds[:, None]
+    is_later = (pause > 0) & (pause < _LONGEST_PAUSE)
+    earlier = np.flatnonzero(is_later.any(axis=1))
+    later = near[earlier, is_later[earlier].argmax(axis=1)]
+    # Where two lead to one, the closer does.
+    order = np.argsort(np.linalg.norm(events[later] - events[earlier], axis=1), kind="stable")
+    chosen = order[np.unique(later[order], return_index=True)[1]]
+    links = coo_array((np.ones(chosen.size), (earlier[chosen], later[chosen])), (len(rows),) * 2)
+    _, path = connected_components(links, directed=False)
+    return rows.iloc[np.argsort(path, kind="stable")]
 
 
 def _steps(table: pd.DataFrame, fastest: float) -> Floats:

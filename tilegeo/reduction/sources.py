@@ -200,7 +200,7 @@ def read_rows(
 def _averaged_in_time(data: Data, table: pd.DataFrame, averaged: Counter[str]) -> pd.DataFrame:
     """`averaged` counts the `rows` that were, and their `means`."""
     quantity = quantity_named(data.signal)
-    if not quantity.is_oceanic or "time" not in table or data.error_covariance is not None:
+    if not quantity.is_oceanic or "time" not in table or data.error_covariance or not len(table):
         return table
     means = one_per_second(table) if quantity.is_sea_level else without_inertial_motion(table)
     if means is not table:

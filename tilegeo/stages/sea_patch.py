@@ -1,8 +1,20 @@
 """A sample of one cell's altimetry and currents, less what the other data know of the geoid."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from tilegeo.cell.modelling import FEWEST_TO_REFINE
 from tilegeo.cell.window import ReducedCell
 from tilegeo.covariance.fitting import Fit
+from tilegeo.covariance.model import Covariance
+from tilegeo.covariance.spectrum import Spectrum
+from tilegeo.field.observations import Observations
+from tilegeo.model.model import Model
+from tilegeo.model.patches import with_free_biases
 from tilegeo.model.sea import SeaPatch, sea_patch
+from tilegeo.model.signal import Sea, Waves
+from tilegeo.model.strength import with_strength_of_tracks
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import CellRows, ample_sample
 from tilegeo.store.work import Stored, scratch
@@ -27,8 +39,18 @@ def cut_patch(job: Job, cell: ReducedCell, regional: Fit, is_compact: bool) -> S
         observations = cell.window.load().observations
         spectrum = regional.below(float(observations.points.height.min())).spectrum
         with reproducible():
-            return sea_patch(observations, spectrum, is_compact)
+            return sea_patch(observations, _of_geoid(job, spectrum, observations), is_compact)
 
     stored = (scratch(job) / "sea_patches").file(f"{cell.rows.cell.name}-{is_compact}", SeaPatch)
     stored.find_or_compute(cut)
     return stored
+
+
+def _of_geoid(job: Job, spectrum: Spectrum, observations: Observations) -> Covariance:
+    """Without gravity, only its strength keeps a seamount from passing for a rough sea."""
+    model = Model(Waves(spectrum), sea=Sea())
+    heights = np.flatnonzero(observations.points.is_sea_level & observations.points.sees("gravity"))
+    if job.workflow.varies and heights.size >= FEWEST_TO_REFINE and not job.workflow.has_gravity:
+        # Neither the sea's level nor the biases are known as yet.
+        model = with_strength_of_tracks(model, with_free_biases(observations[heights]))
+    return replace(model, sea=None).covariance

@@ -364,7 +364,16 @@ class Workflow(Section):
     def refines(self) -> bool:
         """Whether the likelihood of the gravity refines the spectrum."""
         is_asked = self.stations.refine and self.covariance.fit == "regularised"
-        return is_asked and self.models_surveys and any(one.signal in GRAVITY for one in self.data)
+        return is_asked and self.models_surveys and self.has_gravity
+
+    @property
+    def varies(self) -> bool:
+        """Whether the signal may be stronger in some places than in others."""
+        return self.models_surveys and self.stations.varying
+
+    @property
+    def has_gravity(self) -> bool:
+        return any(data.signal in GRAVITY for data in self.data)
 
     @property
     def like_sets(self) -> list[list[Data]]:
@@ -408,7 +417,7 @@ class Workflow(Section):
         """Whether the run looks for the terrain's attraction in the data."""
         if self.covariance.fit == "fixed" or self.solver.method in ("spectral", "loess"):
             return False
-        has_use = self.expects_terrain or any(data.signal in GRAVITY for data in self.data)
+        has_use = self.expects_terrain or self.has_gravity
         return self.stations.heights and has_use
 
     @property

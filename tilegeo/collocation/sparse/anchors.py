@@ -80,7 +80,12 @@ class Anchors:
         points = observations.points
         every = slice(None)
         of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank)
-        of_sea = _sea_anchors(covariance, points, cloud, round(_SEA_SHARE * sizes.rank))
+        self._sea_share = _SEA_SHARE
+        if np.isfinite(cloud.frame.middle_time):
+            of_potential = _varying_anchors(covariance, points, cloud, sizes.rank) or of_potential
+            # A support spans only some days, so the anchors must hold all of the mean.
+            self._sea_share = 1.0
+        of_sea = _sea_anchors(covariance, points, cloud, round(self._sea_share * sizes.rank))
         self._points = Points.concatenate([of_potential, *of_sea])
         self._kinds = np.split(np.arange(len(self._points)), [len(of_potential)])
         self._covariance = covariance
@@ -95,7 +100,7 @@ class Anchors:
         )
         """Their covariance."""
         self.matrix[np.diag_indices(len(self))] *= 1 + _NOISE
-        self._cloud = Cloud.of(self._points, cloud.axes)
+        self._cloud = Cloud.of(self._points, cloud.frame)
         self._error_cloud = cloud[self._erring]
         self._reach = np.concatenate([_reaches(self._cloud[group]) for group in self._kinds])
 
@@ -118,7 +123,7 @@ class Anchors:
             return kind[smallest(score, round(share * count))]
 
         of_potential, of_sea = self._kinds
-        of_signal = np.concatenate([chosen(of_potential, 1.0), chosen(of_sea, _SEA_SHARE)])
+        of_signal = np.concatenate([chosen(of_potential, 1.0), chosen(of_sea, self._sea_share)])
         is_shared = np.isin(self._track[self._erring], self._track[support])
         error_distance = np.where(is_shared, self._error_cloud.distance(bounds), np.inf)
         of_errors = smallest(error_distance, round(_ERROR_SHARE * count))
@@ -198,13 +203,27 @@ def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) 
     return Points.of("potential", longitude, latitude, height)
 
 
+def _varying_anchors(
+    covariance: Covariance, points: Points, cloud: Cloud, count: int
+) -> Points | None:
+    """The sea level anomaly at some of the points and their times, if it has a covariance.
+
+    Where no data see the potential, these take the place of its anchors.
+    """
+    index = np.flatnonzero(np.isfinite(points.time))
+    boxes = split(cloud.position, index, min(count, index.size))
+    chosen = points[np.array([box[box.size // 2] for box in boxes])]
+    anchors = Points.of("sea_level_anomaly", chosen.longitude, chosen.latitude, time=chosen.time)
+    return anchors if covariance.variance(anchors).all() else None
+
+
 def _sea_anchors(covariance: Covariance, points: Points, cloud: Cloud, count: int) -> list[Points]:
     """The mean topography at some of the points that see it, if it has a covariance."""
     seeing = [group.index for group in points.groups if "mean" in group.quantity.fields]
     if not seeing:
         return []
     index = np.concatenate(seeing)
-    boxes = split(cloud.position, index, min(count, index.size))
+    boxes = split(cloud.position[:2], index, min(count, index.size))
     chosen = points[np.array([box[box.size // 2] for box in boxes])]
     anchors = Points.of("mean_dynamic_topography", chosen.longitude, chosen.latitude)
     return [anchors] if covariance.variance(anchors).all() else []

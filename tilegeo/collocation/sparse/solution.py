@@ -306,7 +306,7 @@ class SparseSolution:
         targets = targets[order]
         data = self._observations
         cross = self._covariance.between(data.points, targets, data.sigma)
-        cloud = Cloud.of(targets, self._cloud.axes)
+        cloud = Cloud.of(targets, self._cloud.frame)
         prior = self._covariance.variance(targets)
         importance = np.broadcast_to(importance, order.shape)[order]
         variance = self._checked_variance(targets, cloud, cross, prior, importance)

@@ -68,7 +68,7 @@ def sum_at_targets(
 
     The weights may have several columns.
     """
-    places = Cloud.of(targets, cloud.axes)
+    places = Cloud.of(targets, cloud.frame)
     total = np.zeros((len(targets), *weights.shape[1:]))
     size = _usual_size(weights, cloud.kind)
     # An error at a skeleton's target spreads to all that it stands for. Its reach allows for that.
