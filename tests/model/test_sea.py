@@ -7,7 +7,7 @@ from tilegeo import Model, Observations, Spectrum
 from tilegeo.covariance.model import SpectralCovariance
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.field.points import Points
-from tilegeo.model.sea import SeaPatch, with_sea
+from tilegeo.model.sea import SeaPatch, starting_sea, with_sea
 
 COUNT, NOISE = 300, 0.02
 TRUE = SeaSurface(mean_sigma=0.06, mean_degree=70, depth=15e3)
@@ -38,7 +38,9 @@ def speed(sea):
 def test_patches_with_a_rough_geoid_do_not_make_the_sea_rough():
     random = np.random.default_rng(0)
     patches = [patch(random, understated) for understated in (1, 1, 2.5, 1, 2, 1)]
-    found = with_sea(Model(), patches, {}).sea
+    found = with_sea(
+        Model(), patches, *starting_sea({}, has_published_mean=False, is_plain=True)
+    ).sea
     assert speed(found) == pytest.approx(speed(TRUE), rel=0.3)
     assert found.level == pytest.approx(0.5, abs=0.05)
     assert found.varying_sigma == 0  # there are no times

@@ -16,6 +16,7 @@ from tilegeo.model.courses import MOMENTS, courses_of, moments
 from tilegeo.model.groups import Group, group_name
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.numerics.robust import robust_sigma
+from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -39,10 +40,17 @@ _PASS_LENGTH = 25.0
 """In metres and km, of a pass's smooth error: what a filter leaves of its noise, and tides."""
 _LONGEST_PASS = 1 / 24
 """In days."""
-_SUMS = dict.fromkeys(
-    ["observations", "area", "low", "flown", "estimated", "noise", "nodes", "tests", "misfit"],
-    "sum",
+_SWATH = Group(
+    kind="swath",
+    bias_sigma=0.02,
+    drift_sigma=0.03,
+    correlated_sigma=0.005,
+    correlation_length=10.0,
+    is_smooth=True,
 )
+"""What a swath's calibration leaves of its bias and its roll; and its waves and internal tides."""
+_COUNTS = ["observations", "area", "low", "flown", "pixels", "estimated", "nodes", "tests"]
+_SUMS = dict.fromkeys([*_COUNTS, "noise", "misfit"], "sum")
 _JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
 
 
@@ -50,8 +58,9 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
     """For each track's `name`, sums over the observations that the cell owns.
 
     They count `observations`, `area`, the `low` gravity, the heights that were `flown` in one
-    pass, the `nodes` of grids, and those whose `noise` is `estimated`. A grid has no area, so that
-    measurements hold the level. `tests` and `misfit` are as in `_tests_of_grids`.
+    pass, the `pixels` of swaths, the `nodes` of grids, and those whose `noise` is `estimated`. A
+    grid has no area, so that measurements hold the level. `tests` and `misfit` are as in
+    `_tests_of_grids`.
     """
     data = window.observations
     points = data.points
@@ -71,6 +80,7 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
         nodes=is_grid,
         low=points.is_surface_gravity,
         flown=points.is_sea_level & (duration > 0) & (duration < _LONGEST_PASS),
+        pixels=np.isfinite(data.nadir_offset),
         estimated=rows["is_estimated"],
         noise=rows["noise"],
         **_tests_of_grids(data, is_grid),
@@ -138,6 +148,8 @@ def _group_of(job: Job, sums: pd.Series) -> Group:
         given = workflow.stations.correlated_sigma
         sigma = _SURVEY_SIGMA if given is None else given
         return replace(survey, correlated_sigma=sigma, correlation_length=_SURVEY_LENGTH)
+    if sums["pixels"] and workflow.models_sea and data.error_covariance is None:
+        return _swath_of(data)
     kind = "cruise" if data in workflow.cruise_data else ""
     if workflow.models_sea and data.parameters and quantity_named(data.signal).is_sea_level:
         kind = "pass"
@@ -155,4 +167,14 @@ def _group_of(job: Job, sums: pd.Series) -> Group:
         return group
     return replace(
         group, correlated_sigma=_PASS_SIGMA, correlation_length=_PASS_LENGTH, is_smooth=True
+    )
+
+
+def _swath_of(data: Data) -> Group:
+    """What the user states of its errors is where their fit starts."""
+    return replace(
+        _SWATH,
+        bias_sigma=data.bias_sigma or _SWATH.bias_sigma,
+        drift_sigma=data.tilt_sigma or _SWATH.drift_sigma,
+        correlated_sigma=data.correlated_sigma or _SWATH.correlated_sigma,
     )

@@ -42,6 +42,8 @@ from tilegeo.workflow.tiling import Cell
 REDUCTIONS = ("observed", "less_model", "less_terrain")
 """An observation as it was given, and after each reduction."""
 _ABOUT_ROWS = ["data", "label", "file", "line", "noise", "measurements", "is_estimated"]
+_SWATH_BLOCK = 1 / 15
+"""In degrees. A swath's pixels are averaged to the spacing of an altimeter's heights."""
 _GRID_SAMPLE = 0.1
 """In degrees. A grid has been filtered, so its closer nodes say nothing true of the short waves."""
 
@@ -191,9 +193,14 @@ def _without_repeats(
     return table.sort_values(MEASUREMENT, kind="stable") if len(parts) > 1 else table
 
 
+def _block_of(data: Data, table: pd.DataFrame) -> float | None:
+    is_swath = "nadir_offset" in table and data.error_covariance is None
+    return data.block or (_SWATH_BLOCK if is_swath else None)
+
+
 def _without_spikes(background: Background, data: Data, table: pd.DataFrame) -> pd.DataFrame:
     """In a block's mean, an altimeter's spike would pass for signal. A stack has its own test."""
-    if data.block is None or data.stack or not quantity_named(data.signal).is_sea_level:
+    if not _block_of(data, table) or data.stack or not quantity_named(data.signal).is_sea_level:
         return table
     return table[~gross_errors(observations_of(background, data, table.assign(sigma=1.0)))]
 
@@ -213,9 +220,9 @@ def _averaged(job: Job, data: Data, table: pd.DataFrame, estimated: float | None
         return table
     if data.stack:
         table = _stacked(table, data)
-    if data.block is not None:
+    if (block := _block_of(data, table)) is not None:
         # That solver needs one footprint for a grid.
-        return block_means(table, data.block, as_points=job.workflow.solver.method == "spectral")
+        return block_means(table, block, as_points=job.workflow.solver.method == "spectral")
     place = [name for name in ("around", *PLACE[1:], "ground", "track", "time") if name in table]
     return weighted_means(table, place, ["value"])[0] if table.duplicated(place).any() else table
 
@@ -262,7 +269,8 @@ def observations_of(background: Background, data: Data, table: pd.DataFrame) -> 
     points = background.land.on(observations.points, table["ground"].to_numpy())
     footprint = np.hypot(points.footprint, np.asarray(table.get("spread", 0.0)))
     footprint = np.hypot(footprint, footprint_of_filter(data.filter_length or 0.0))
-    return replace(observations, points=replace(points, footprint=footprint))
+    offset = np.asarray(table.get("nadir_offset", observations.nadir_offset), float)
+    return replace(observations, points=replace(points, footprint=footprint), nadir_offset=offset)
 
 
 def _with_shared_errors(

@@ -39,6 +39,8 @@ class Observations:
     """Where the correlation along the track has fallen to 1/e; 0 for none."""
     is_smooth: Flags
     """Whether that correlation is a bell, and no exponential."""
+    nadir_offset: Floats
+    """In a swath, the kilometres to one side of its middle; else NaN."""
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
     error_matrix: Floats
@@ -120,6 +122,7 @@ class Observations:
             correlated_sigma=correlated,
             correlation_chord=np.where(correlated > 0, correlation_chord, 0.0),
             is_smooth=np.zeros(len(points), bool),
+            nadir_offset=np.full(len(points), np.nan),
             error_row=np.full(len(points), -1),
             samples=np.zeros(len(points)),
             error_matrix=np.empty((0, 0)),
@@ -207,8 +210,10 @@ class Observations:
     def along_track(self, index: Integers) -> Floats:
         """The tilt's coordinate on one track, in `TILT_LENGTH`s from its middle.
 
-        It rises with time, or else northward.
+        It rises with time, or else northward. A swath rolls, so its tilt runs across it.
         """
+        if np.isfinite(self.nadir_offset[index]).all():
+            return self.nadir_offset[index] * 1e3 / TILT_LENGTH
         vectors = self.points.vectors[:, index]
         time = self.points.time[index]
         direction = principal_axes(vectors)[0]

@@ -1,6 +1,7 @@
 """Along-track altimetry as its centres give it.
 
-The products are level 3 of CMEMS and AVISO, and those of OpenADB, Sentinel-3, Jason and RADS.
+The products are level 3 of CMEMS and AVISO, and those of OpenADB, Sentinel-3, Jason and RADS,
+and the swaths of SWOT's level 3.
 """
 
 import re
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError
+from tilegeo.field.ellipsoid import EARTH_RADIUS
+from tilegeo.field.points import unit_vectors
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.netcdf import group_with_places, seconds_since_1970, unpacked, variables_under
 
@@ -25,6 +28,8 @@ _OPENADB = {
     "absolute_dynamic_topography": "dot",
     "sea_level_anomaly": "sla",
 }
+_SWATH = ("ssha_unfiltered", "ssha", "ssha_filtered", "ssha_noiseless")
+_SWATH_AXES = ("num_lines", "num_pixels")
 _OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
 
 
@@ -45,6 +50,8 @@ def altimetry_frame(
     reader: Callable[[Any, dict[str, str]], tuple[dict[str, Any], dict[str, Any]]]
     if any(name.startswith("glon") for name in names):
         reader = _openadb
+    elif set(_SWATH_AXES) <= dataset.dimensions.keys() and not names.keys().isdisjoint(_SWATH):
+        reader = _swath
     elif "ssha_01_ku" in names:
         is_fast = variable in variables and variables[variable].dimensions == ("time_20_ku",)
         reader = partial(_sentinel_3, rate="20_ku" if is_fast else "01")
@@ -78,7 +85,10 @@ def altimetry_frame(
             "Set `quantity` to one of these."
         )
     good = columns.pop("good", True)
-    frame = pd.DataFrame(columns | {"value": np.where(good, choices[quantity], np.nan)})
+    columns["value"] = np.where(good, choices[quantity], np.nan)
+    frame = pd.DataFrame(
+        dict(zip(columns, map(np.ravel, np.broadcast_arrays(*columns.values())), strict=True))
+    )
     frame.attrs = {"quantity": quantity, "is_dated": True, "value": "value"}
     if quantity == "sea_surface_height":
         frame.attrs |= {"ellipsoid": _ellipsoid(path, dataset), "tide_system": "mean_tide"}
@@ -147,6 +157,41 @@ def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
             choices["sea_level_anomaly"] + choices["mean_dynamic_topography"],
         )
     return columns, choices
+
+
+def _swath(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Its times may have been stripped. The middle of the pass is then good to half an hour."""
+
+    def first(*candidates: str) -> np.ndarray | None:
+        name = next((names[one] for one in candidates if one in names), None)
+        return None if name is None else unpacked(dataset[name])
+
+    longitude = first("longitude", "lon")
+    latitude = first("latitude", "lat")
+    assert longitude is not None and latitude is not None
+    start = getattr(dataset, "time_coverage_start", None) or dataset.time_coverage_begin
+    if "time" in names:
+        time = seconds_since_1970(unpacked(dataset["time"]), dataset["time"].units)[:, None]
+    else:
+        time = np.array(
+            pd.to_datetime([start, dataset.time_coverage_end], utc=True).mean().timestamp()
+        )
+    vectors = unit_vectors(longitude, latitude)
+    pixel = np.arange(longitude.shape[1]) - longitude.shape[1] // 2
+    chord = np.linalg.norm(vectors - vectors[..., pixel == 0], axis=0)
+    columns = {
+        "longitude": longitude,
+        "latitude": latitude,
+        "time": np.broadcast_to(time, chord.shape),
+        "track": str(start),
+        "nadir_offset": np.sign(pixel) * chord * EARTH_RADIUS / 1e3,
+    }
+    anomaly = first(*_SWATH)
+    mean = first("mdt")
+    choices = {"sea_level_anomaly": anomaly}
+    return columns, choices if mean is None else {
+        "absolute_dynamic_topography": anomaly + mean
+    } | choices
 
 
 def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -41,7 +41,8 @@ def read_table(
     `sheet` a workbook's sheet.
 
     The result has those of longitude, latitude, height, value, sigma, track, cycle and time that
-    the file has, and the line or record numbers as its index. Units that the file declares are
+    the file has, and the line or record numbers as its index. A swath has `nadir_offset`, in km.
+    Units that the file declares are
     converted to degrees, metres, mGal, Eötvös or arc seconds. A missing or rejected number is NaN.
     Dates become datetimes. `attrs` has `notes` on what was guessed, converted or not used, and the
     quantity, ellipsoid and tide_system where the file says them.

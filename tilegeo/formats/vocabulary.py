@@ -20,6 +20,7 @@ _USUAL = COORDINATES | {
     "track": ("pass", "track_id", "pass_number", "survey", "survey_id", "cruise", "cruise_id"),
     "cycle": ("cycle_number",),
     "time": ("datetime", "timestamp", "date_time", "ftime"),
+    "nadir_offset": (),
 }
 FLAG = "chosen flag"
 """The column by which the user selects rows."""

@@ -26,7 +26,7 @@ class Errors:
     """In the observations' unit. What is NaN stays as the observations state it."""
 
     kind: str = ""
-    """One of `KINDS`, or empty for a group that the region does not adjust."""
+    """The region adjusts those in `KINDS`, and each cell a "swath". Other groups have none."""
     noise_factor: float = 1.0
     """On the sigmas of the white noise."""
     correlated_sigma: float = math.nan

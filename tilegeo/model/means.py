@@ -57,6 +57,7 @@ def block_means(data: Observations, side: float, west: float = 0.0) -> Observati
         value=mean(data.value),
         sigma=np.sqrt(mean(data.sigma**2) / count),
         correlated_sigma=mean(data.correlated_sigma),
+        nadir_offset=mean(data.nadir_offset),
         # What is a mean over a wider area already misses nothing of the block.
         samples=np.where(means.points.footprint < footprint, count, np.inf),
     )

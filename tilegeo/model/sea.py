@@ -155,6 +155,8 @@ def with_sea(
     timed = set(model.group_names(observations)[is_timed])
     priors |= {f"noise_factor of {name}": ERROR_PRIOR for name in noisy if name in timed}
     for name, group in model.groups.items():
+        if group.kind == "swath":
+            priors |= {f"{key} of {name}": ERROR_PRIOR for key in ("bias_sigma", "drift_sigma")}
         if group.kind == "pass":
             bias_sigma, drift_sigma = KINDS["pass"].priors(group)
             groups[name] = replace(group, bias_sigma=bias_sigma, drift_sigma=drift_sigma)

@@ -15,7 +15,7 @@ _SHARES = np.array([0.0, 0.55, 0.8, 1.0])
 """Of a full block's footprint. Each size has its own covariance tables, so there are only these."""
 _PLANE = 3
 """The parameters of a plane."""
-_AVERAGED = ("value", "around", "latitude", "height", "ground", "time")
+_AVERAGED = ("value", "around", "latitude", "height", "ground", "time", "nadir_offset")
 
 
 def mean_of(

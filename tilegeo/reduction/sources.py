@@ -72,6 +72,7 @@ def read_rows(
         "track": tracked or surveyed,
         "cycle": tracked,
         "time": needs_time,
+        "nadir_offset": data is not None and quantity.is_sea_level,
     }
     named = BOUGUER if data is not None and data.bouguer_density else source.quantity
     vocabulary = replace(

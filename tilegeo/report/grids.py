@@ -17,6 +17,11 @@ _SHADE = 0.3
 """How dark the steepest slope gets."""
 _ARROWS_ACROSS = 50
 """More arrows along a map's side would cover one another."""
+_CURRENTS_OF = {
+    "mean_dynamic_topography": "current",
+    "absolute_dynamic_topography": "absolute_current",
+    "sea_level_anomaly": "current_anomaly",
+}
 _LEAST_COSINE = 0.2
 """Near a pole, a map is not narrowed any further."""
 _UNITS = {"m s-1": "m/s", "m2 s-2": "m²/s²", "1e-9 s-2": "E", "arc_second": "″"}
@@ -89,12 +94,14 @@ def thinned(result: xr.Dataset, most_nodes: int) -> xr.Dataset:
     return sampled(result, most_nodes).isel(time=0, missing_dims="ignore")
 
 
-def currents_of(result: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Eastward and northward, at as many nodes as have room for an arrow."""
-    if "current_east" not in result or "current_north" not in result:
+def currents_of(result: xr.Dataset, quantity: str) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Those of a topography, eastward and northward, at as many nodes as have room for arrows."""
+    stem = _CURRENTS_OF.get(quantity)
+    if f"{stem}_east" not in result or f"{stem}_north" not in result:
         return None
-    every = slice(None, None, 1 + max(result["current_east"].shape) // _ARROWS_ACROSS)
-    return result["current_east"][every, every], result["current_north"][every, every]
+    east, north = (result[f"{stem}_{towards}"] for towards in ("east", "north"))
+    every = slice(None, None, 1 + max(east.shape) // _ARROWS_ACROSS)
+    return east[every, every], north[every, every]
 
 
 def in_range_of(box: Box, longitude: Floats) -> Floats:

@@ -81,8 +81,7 @@ def plot_map(
     for axes, panel in zip(all_axes, panels, strict=True):
         _draw_grid(figure, axes, panel)
     _draw_relief(all_axes[0], result, box)
-    if quantity == "mean_dynamic_topography":
-        _draw_currents(all_axes[0], result)
+    _draw_currents(all_axes[0], result, quantity)
     for axes in all_axes:
         frame(axes, box, coastlines(*box), cells)
     return figure
@@ -126,8 +125,8 @@ def _draw_relief(axes: Axes, result: xr.Dataset, box: Box) -> None:
         axes.imshow(np.dstack([black, darkness]), extent=box, origin="lower", zorder=2)
 
 
-def _draw_currents(axes: Axes, result: xr.Dataset) -> None:
-    currents = grids.currents_of(result)
+def _draw_currents(axes: Axes, result: xr.Dataset, quantity: str) -> None:
+    currents = grids.currents_of(result, quantity)
     if currents is not None:
         east, north = currents
         axes.quiver(east["longitude"], east["latitude"], east, north, color="white", width=0.002)

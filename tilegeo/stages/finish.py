@@ -10,6 +10,7 @@ import numpy as np
 from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
 from tilegeo.covariance.sea_surface import SeaSurface
+from tilegeo.errors import listed
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.findings import Finding, routine
 from tilegeo.model.signal import Sea
@@ -52,7 +53,7 @@ def finish(
         notes += found.region.notes
     notes += [note for own in found.notes for note in own]
     if found.region is not None and found.region.model.sea is not None:
-        attributes |= _sea_attributes(found.region.model.sea)
+        attributes |= _sea_attributes(job, found.region.model.sea)
         notes += _sea_notes(job)
     for note in notes:
         log.warning(note)
@@ -62,11 +63,27 @@ def finish(
     keep_only(job.store, [cell.result for cell in found.cells])
 
 
-def _sea_attributes(sea: Sea) -> dict[str, Any]:
+def _sea_attributes(job: Job, sea: Sea) -> dict[str, Any]:
     return {f"sea_{one.name}": getattr(sea, one.name) for one in fields(SeaSurface)} | {
         "sea_level": sea.level,
         "sea_datum": "The tracks' biases and tilts are zero on average over the region.",
+        "sea_anomaly_reference": _mean_of_anomalies(job),
     }
+
+
+def _mean_of_anomalies(job: Job) -> str:
+    """What `sea_level_anomaly` is an anomaly of."""
+    workflow = job.workflow
+    anomalies = [
+        one.name
+        for one in workflow.data
+        if "mean" not in quantity_named(one.signal).fields and one in workflow.sea_data
+    ]
+    if anomalies:
+        return f"The mean surface that the makers of {listed(anomalies)} have taken off."
+    if workflow.ocean is not None and workflow.ocean.prior is not None:
+        return f"The mean topography {job.short(job.locate(workflow.ocean.prior))}, as the data correct it."
+    return "The mean of many years, as far as the data show it."
 
 
 def _sea_notes(job: Job) -> list[Finding]:
