@@ -105,7 +105,8 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
 def _with_strengths(job: Job, model: Model, sample: Observations) -> Model:
     """That of the gravity field comes first, or a seamount would pass for a current."""
     points = sample.points
-    is_telling = points.is_surface_gravity | (points.is_sea_level & points.sees("gravity"))
+    is_height = points.is_sea_level & points.sees("gravity")
+    is_telling = points.is_surface_gravity if job.workflow.has_gravity else is_height
     if is_telling.sum() >= FEWEST_TO_REFINE:
         data = model.applied(sample[np.flatnonzero(is_telling)])
         if job.workflow.has_gravity:

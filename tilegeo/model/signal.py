@@ -204,9 +204,12 @@ class Sea(SeaSurface, Term):
     """Of the variation that lasts a season to the rest, as sigmas."""
     time_order: float = 1.5
     """Of Matérn's correlation in time: 1.5 is smooth, and 0.5 the exponential."""
-    barrier_length: float = parameter(60.0, 0.5, "km")
-    shore_length: float = parameter(40.0, 0.5, "km")
-    """The units of the first two `shore_coordinates`, and of the third."""
+    barrier_length: float = parameter(45.0, 0.5, "km")
+    shore_length: float = parameter(30.0, 0.15, "km")
+    """The units of the first two `shore_coordinates`, and of the third.
+
+    Few heights lie near enough to a shore to tell the third, so its prior is narrow.
+    """
     size: Surface | None = None
     """S, the local factor on its sigmas."""
     level: float = 0.0

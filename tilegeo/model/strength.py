@@ -6,6 +6,7 @@ under a bell give z at each node. Neighbouring cells see the same data, and so f
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,7 @@ from tilegeo.model.bells import as_stored, nodes_around, under_bells
 from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
-from tilegeo.model.signal import ShortWaves, Term
+from tilegeo.model.signal import ShortWaves, Term, Waves
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import GROSS
 
@@ -33,6 +34,8 @@ _REACHES_AT_SEA = (0.9, 0.5)
 """A bell must hold several eddies."""
 _SPREAD_AT_SEA = 0.5
 """Of z. A cell holds too few eddies to tell this spread, and its neighbours would find another."""
+_OUTWEIGHING = 3.0
+"""The geoid's variance may well be so many times that which the model gives it."""
 _MOST_OBSERVATIONS = 30_000
 """So many give each of the narrower bells of a usual cell a hundred."""
 _MOST_CHANGE = 4.0
@@ -60,9 +63,10 @@ def with_strength_of_tracks(model: Model, data: Observations) -> Model:
 
 
 def with_strength_of_sea(model: Model, data: Observations) -> Model:
-    """The same for S."""
+    """The same for S. A residual that the geoid might explain says nothing of the sea."""
     assert model.sea is not None
-    size = _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA)
+    of_geoid = [term for term in model.terms.values() if isinstance(term, Waves)]
+    size = _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA, of_geoid)
     return replace(model, sea=replace(model.sea, size=size))
 
 
@@ -72,14 +76,18 @@ def _strength_of(
     data: Observations,
     reaches: tuple[float, ...],
     spread: float | None = None,
+    rivals: Sequence[Term] = (),
 ) -> Surface | None:
-    """None if it is even."""
+    """None if it is even. Only residuals count in which the terms far outweigh any `rivals`."""
     patches = Patches.at_all_scales(data[:_MOST_OBSERVATIONS], _MOST_OBSERVATIONS)
     points = patches.observations.points
     others = [one for one in model.terms.values() if one not in terms]
     even = patches.covariances(summed([one.covariance(model.strength) for one in others]))
     local = summed([one.covariance(None) for one in terms])
     unscaled = patches.blocks_of(patches.matrix(local))
+    of_rivals = [
+        patches.blocks_of(patches.matrix(one.covariance(model.strength))) for one in rivals
+    ]
     strength = nodes_around(points, max(reaches))
     for reach in reaches:
         at_points = strength_at(strength, points)
@@ -89,13 +97,19 @@ def _strength_of(
         ]
         precision = BlockPrecision(patches.blocks, list(map(np.add, even, scaled)))
         precision.add_noise(patches.further_variance(precision, max(GROSS, model.threshold)))
-        pairs = zip(precision.inverses, scaled, strict=True)
-        explained = np.concatenate([(q @ matrix * q).sum(axis=1) for q, matrix in pairs])
-        share = (explained / precision.precision_diagonal().clip(1e-300)).clip(0, 1)
+        share = _share(precision, scaled)
+        share *= share >= _OUTWEIGHING * sum(_share(precision, own) for own in of_rivals)
         excess = precision.squared_ratios().clip(max=model.threshold**2) - 1
         factor = _local_factor(strength, points, share, excess, reach, spread)
         strength = replace(strength, height=strength.height * np.sqrt(factor))
     return None if (strength.height == 1).all() else as_stored(strength)
+
+
+def _share(precision: BlockPrecision, matrices: list[Floats]) -> Floats:
+    """Of each residual's variance, that of a part of the covariance."""
+    pairs = zip(precision.inverses, matrices, strict=True)
+    explained = np.concatenate([(q @ matrix * q).sum(axis=1) for q, matrix in pairs])
+    return (explained / precision.precision_diagonal().clip(1e-300)).clip(0, 1)
 
 
 def _local_factor(

@@ -82,7 +82,8 @@ def _mean_of_anomalies(job: Job) -> str:
     if anomalies:
         return f"The mean surface that the makers of {listed(anomalies)} have taken off."
     if workflow.ocean is not None and workflow.ocean.prior is not None:
-        return f"The mean topography {job.short(job.locate(workflow.ocean.prior))}, as the data correct it."
+        prior = job.short(job.locate(workflow.ocean.prior))
+        return f"The mean topography {prior}, as the data correct it."
     return "The mean of many years, as far as the data show it."
 
 

@@ -196,9 +196,10 @@ def _labelled(
 
     The `data` are those of the window, and then those of the far zone.
     """
-    known = data.value - model.level(data.points) - model.applied(data).value
+    applied = model.applied(data)
+    known = data.value - model.level(data.points) - applied.value
     members = {
-        data.track[index[0]]: index for index in data.tracks() if index[0] < len(window.rows)
+        data.track[index[0]]: index for index in applied.tracks() if index[0] < len(window.rows)
     }
     parameters = parameters[parameters["track"].isin(members)]
     estimates = []
