@@ -87,8 +87,19 @@ def saral_workflow():
 
 
 def ship_from_saral(folder):
+    yield _ship(folder, saral_workflow())
+
+
+def seamount(folder):
+    """The same on a satellite-only model, which lacks the seamount at 20.5°S."""
+    score = _ship(folder, saral_workflow() | {"reference": {"model": DATA / "ggm/EIGEN-6S.gfc"}})
+    is_on = abs(score.places["latitude"] + 20.5) < 0.5
+    yield score.where("the ship within 0.5° of the seamount", is_on)
+    yield score.where("the ship elsewhere", ~is_on)
+
+
+def _ship(folder, workflow):
     """The region is cut to a stretch of the ship's line."""
-    workflow = saral_workflow()
     workflow["region"]["bounds"] = bounds = (-32, -26, -23, -17)
     ship, satellite = (
         pd.DataFrame(np.loadtxt(DATA / f"south_atlantic/{name}_03.txt"), columns=[*PLACE, "value"])
@@ -101,7 +112,7 @@ def ship_from_saral(folder):
     satellite = satellite.sort_values("latitude")
     sandwell = np.interp(ship["latitude"], satellite["latitude"], satellite["value"])
     what = "a ship's gravity, less its mean"
-    yield score_of(
+    return score_of(
         what, "mGal", found, egm2008("gravity_anomaly", ship), Sandwell=sandwell
     ).about_the_mean()
 
@@ -128,4 +139,6 @@ def cruise(folder):
     ).about_the_mean()
 
 
-CASES = {one.__name__: one for one in (sea_floor, sea_floor_and_grid, ship_from_saral, cruise)}
+CASES = {
+    one.__name__: one for one in (sea_floor, sea_floor_and_grid, ship_from_saral, seamount, cruise)
+}

@@ -40,6 +40,8 @@ _PUBLISHED_PRIOR = Prior(0.5)
 """In metres, the usual error of a published mean topography; and how well that is known."""
 _HIDING_GEOID = 0.1
 """In metres. A geoid that errs by more would pass for the short waves of the topography."""
+_SHORE_BESIDE_GEOID = 100.0
+"""In km. The geoid is roughest at the coast, and a shorter length would make jets of that."""
 _OF_TIME = ("varying_sigma", "varying_degree", "correlation_days", "slow_ratio")
 _PASS_LENGTH_PRIOR = Prior(0.3)
 _FAINT = 1 / 3
@@ -146,10 +148,8 @@ def with_sea(
         sea = replace(sea, varying_sigma=0.0) if "varying_sigma" in priors else sea
         priors = {name: prior for name, prior in priors.items() if name not in _OF_TIME}
 
-    of_geoid = np.concatenate([np.diag(patch.geoid_error) for patch in cut])
-    if points.sees("gravity").all() and np.median(of_geoid) > _HIDING_GEOID**2:
-        hidden = ["mean_degree"] if is_timed.any() else ["mean_degree", "depth"]
-        priors = {name: prior for name, prior in priors.items() if name not in hidden}
+    if points.sees("gravity").all():
+        sea, priors = _beside_geoid(sea, priors, cut, is_timed=bool(is_timed.any()))
 
     groups = dict(model.groups)
     timed = set(model.group_names(observations)[is_timed])
@@ -194,6 +194,19 @@ def with_sea(
     stated = pd.Series(observations.sigma).groupby(model.group_names(observations)).median()
     settled = {name: _settled(found.groups[name], stated.get(name, math.inf)) for name in smooth}
     return replace(found, groups=found.groups | settled)
+
+
+def _beside_geoid(
+    sea: Sea, priors: dict[str, Prior], cut: list[SeaPatch], *, is_timed: bool
+) -> tuple[Sea, dict[str, Prior]]:
+    """The start of the fit where all heights hold the geoid, whose errors must not pass for sea."""
+    if "shore_length" in priors:
+        sea = replace(sea, shore_length=_SHORE_BESIDE_GEOID)
+        priors = priors | {"shore_length": priors["barrier_length"]}
+    if np.median(np.concatenate([np.diag(one.geoid_error) for one in cut])) < _HIDING_GEOID**2:
+        return sea, priors
+    hidden = ["mean_degree"] if is_timed else ["mean_degree", "depth"]
+    return sea, {name: prior for name, prior in priors.items() if name not in hidden}
 
 
 def _settled(group: Group, stated: float) -> Group:

@@ -90,7 +90,7 @@ def _tile(west: int, south: int) -> _Tile | None:
     row, column = np.indices(is_water.shape, float)
     eastward = (spread(column, _SPREAD) - column) * width[:, None]
     northward = (spread(row, _SPREAD) - row) * height
-    land_share = spread(1.0 * ~is_water, _SURROUNDINGS, np.ones_like(is_water))
+    land_share = spread(np.where(is_water, 0.0, 1.0), _SURROUNDINGS, np.ones_like(is_water))
     ashore = math.sqrt(2 * math.pi) * _SURROUNDINGS * land_share
     values = np.array([spread(eastward, _DETAIL), spread(northward, _DETAIL), ashore])
     east_slope = _slope(values, is_water) / width[:, None]

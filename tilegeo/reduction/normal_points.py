@@ -107,7 +107,7 @@ def _is_fast(steps: Floats) -> bool:
 
 
 def _means(
-    table: pd.DataFrame, keys: list[Floats], spans: Floats, least: float
+    table: pd.DataFrame, keys: list[np.ndarray], spans: Floats, least: float
 ) -> tuple[pd.DataFrame, Integers]:
     """Of the periods whose rows span at `least` so much, with their counts.
 

@@ -97,7 +97,7 @@ class StationOptions(Section):
         True, description="Refine the regularised fit by the likelihood of the gravity."
     )
     varying: bool = Field(
-        True, description="Let the strength of the short waves vary from place to place."
+        True, description="Let the strength of the short waves, and that of the sea, vary in space."
     )
     surveys: bool = Field(True, description="Estimate a noise level and an offset for each survey.")
     correlated_sigma: float | None = Field(
