@@ -65,6 +65,7 @@ class Score:
         rivals = [one for one in (self.egm2008, *self.rivals.values()) if one is not None]
         if not rivals:
             return ""
+        assert np.isfinite([self.error, *rivals]).all(), f"{self.what}: some errors are missing"
         best = min(rivals, key=rms)
         gain = pd.Series(np.square(np.asarray(best)) - np.square(np.asarray(self.error)))
         longitude, latitude = (

@@ -142,11 +142,12 @@ def ocean_model(folder, bounds=(1, 6, 36.5, 43.5), day=21_776.0):
     yield from _sampled(folder, lambda table: truth(table[PLACE]), tracks, bounds, [day])
 
 
-def drifters(folder, bounds=(27.5, 42, 41, 47), side=0.5, fewest=20):
+def drifters(folder, bounds=(27, 42, 40.5, 46.5), side=0.5, fewest=20):
     """The Black Sea's drifters. Each fifth of the boxes is left out in turn."""
     table = xr.load_dataset(DATA / "drifters/aoml_v2019.nc").to_dataframe().reset_index()
     names = {"lon": "longitude", "lat": "latitude", "ud": "current_east", "vd": "current_north"}
     table = table.rename(columns=names).dropna()
+    table = table[table["longitude"].between(*bounds[:2]) & table["latitude"].between(*bounds[2:])]
     box = table.groupby([table["longitude"] // side, table["latitude"] // side]).ngroup()
     fold = np.random.default_rng(0).permutation(box.max() + 1)[box] % 5
     is_ample = box.map(box.value_counts()) >= fewest

@@ -37,10 +37,6 @@ class Observations:
     """Of a further error, which is correlated along the track or by `error_matrix`."""
     correlation_chord: Floats
     """Where the correlation along the track has fallen to 1/e; 0 for none."""
-    is_smooth: Flags
-    """Whether that correlation is a bell, and no exponential."""
-    nadir_offset: Floats
-    """In a swath, the kilometres to one side of its middle; else NaN."""
     error_row: Integers
     """The observation's row in `error_matrix`, or −1."""
     error_matrix: Floats
@@ -49,6 +45,10 @@ class Observations:
     """Shared by all: the name of each track, by which a `Model` finds its group."""
     samples: Floats
     """For a block mean of a far zone, the number of places that it was formed from; else 0."""
+    is_smooth: Flags
+    """Whether the correlation along the track is a bell, and no exponential."""
+    nadir_offset: Floats
+    """In a swath, the kilometres to one side of its middle; else NaN."""
 
     @classmethod
     def of(
