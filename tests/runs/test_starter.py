@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import tilegeo
 from tests.cli.test_commands import command
@@ -50,3 +51,16 @@ def test_init_takes_the_system_of_a_projected_table(tmp_path):
     workflow = tomllib.loads(tilegeo.starter_workflow([path], crs="EPSG:32633"))
     assert workflow["region"]["bounds"] == pytest.approx([14.4, 15.6, 44.7, 45.6], abs=0.15)
     assert tilegeo.plan(workflow).cells["observations"].sum() == 50
+
+
+def test_init_takes_u_and_v_for_the_two_components_of_a_current(tmp_path):
+    values = np.random.default_rng(0).uniform(0, 1, (4, 50)) + [[-41], [34], [0], [0]]
+    columns = {
+        name: ("row", own) for name, own in zip(["lon", "lat", "vd", "ud"], values, strict=True)
+    }
+    xr.Dataset(columns).to_netcdf(tmp_path / "buoys.nc")
+    data = tomllib.loads(tilegeo.starter_workflow([tmp_path / "buoys.nc"], tmp_path))["data"]
+    assert {one["quantity"]: one["variable"] for one in data} == {
+        "current_east": "ud",
+        "current_north": "vd",
+    }

@@ -113,7 +113,7 @@ def guess(path: str, model: ReferenceField | None, crs: str | None) -> list[Gues
             raise
         found = _guess(path, model, Hints(crs=crs))
         found.keys["crs"] = crs
-    if found.quantity != "current_east" or found.northward is None:
+    if found.northward is None:
         return [found]
     keys = found.keys | {"variable": found.northward}
     reasons = ["This is the other component."]
@@ -239,7 +239,7 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
         if not several.labels:
             raise
         several_labels = several.labels
-        variable = min(several.labels, key=_preference)
+        variable = min(several.labels, key=lambda one: _preference(one, several_labels))
         keys["variable"] = variable
         reader = open_table(path, Vocabulary.of(variable=variable), hints)
     label = reader.labels.get("value", "")
@@ -252,8 +252,8 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     found = Guess(path, known if known in VALUE_NAMES else "", *_sampled(reader), keys, unit=unit)
     found.is_dated = reader.is_dated
     if keys:
-        northward = (one for one in several_labels if quantity_in(one) == "current_north")
-        found.northward = next(northward, None)
+        found.northward = _northward(variable, several_labels)
+        found.quantity = "current_east" if found.northward else found.quantity
         others = [one for one in several_labels if one != keys["variable"]]
         found.reasons.append(
             f"The values are taken from {keys['variable']}: check it. "
@@ -271,12 +271,29 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     return found
 
 
-def _preference(label: str) -> tuple[int, bool]:
+def _northward(label: str, labels: list[str]) -> str | None:
+    """The other component, if the label is that of an eastward current: such as v beside u."""
+    is_named = quantity_in(label) == "current_east"
+    if quantity_in(label) and not is_named:
+        return None
+    twin = re.sub("^u", "v", plain(label))
+    others = (one for one in labels if one != label)
+    return next(
+        (
+            one
+            for one in others
+            if plain(one) == twin or (is_named and quantity_in(one) == "current_north")
+        ),
+        None,
+    )
+
+
+def _preference(label: str, labels: list[str]) -> tuple[int, bool]:
     """In the order of the quantities.
 
     A free-air anomaly whose name has an ellipsoid in it may be a disturbance.
     """
-    quantity = quantity_in(label)
+    quantity = "current_east" if _northward(label, labels) else quantity_in(label)
     words = read_label(label).words
     order = list(VALUE_NAMES).index(quantity) if quantity in VALUE_NAMES else len(VALUE_NAMES)
     return order, bool(words & {"grs80", "wgs84", "ell"})
