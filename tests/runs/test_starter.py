@@ -54,7 +54,7 @@ def test_init_takes_the_system_of_a_projected_table(tmp_path):
 
 
 def test_init_takes_u_and_v_for_the_two_components_of_a_current(tmp_path):
-    values = np.random.default_rng(0).uniform(0, 1, (4, 50)) + [[-41], [34], [0], [0]]
+    values = np.random.default_rng(0).uniform((-41, 34, 0, 0), (-40, 35, 1, 1), (50, 4)).T
     columns = {
         name: ("row", own) for name, own in zip(["lon", "lat", "vd", "ud"], values, strict=True)
     }
