@@ -57,3 +57,10 @@ def test_inertial_circles_average_out_of_drifters_that_are_mixed_and_have_no_nam
 def test_daily_velocities_stay_as_they_are():
     table = drifter(0, 40, hours=24)
     assert without_inertial_motion(table) is table
+
+
+def test_a_daily_drifter_among_hourly_ones_keeps_its_rows():
+    daily = drifter(20, 36, hours=24)
+    means = without_inertial_motion(pd.concat([daily, drifter(0, 40, hours=1)], ignore_index=True))
+    pd.testing.assert_frame_equal(means.iloc[: len(daily)], daily, check_dtype=False)
+    assert len(means) < len(daily) + 30

@@ -69,7 +69,9 @@ def without_inertial_motion(table: pd.DataFrame) -> pd.DataFrame:
     phase = pd.Series(np.where(is_next, steps, usual / 2)).groupby(record).cumsum().to_numpy()
     spans = np.where(is_next, steps, usual)
     means, _ = _means(paths, [record, np.floor(phase)], spans, _LEAST_OF_CIRCLE)
-    return means.sort_index()
+    # A row with no close neighbour in time is of a slow record, and no part of a period.
+    is_alone = np.bincount(record)[record] == 1
+    return pd.concat([means, paths[is_alone]]).sort_index()
 
 
 def _along_paths(table: pd.DataFrame) -> pd.DataFrame:
