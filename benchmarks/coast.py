@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import binary_erosion, gaussian_filter
 
 import tilegeo
+from benchmarks.measuring import measured
 from benchmarks.real_data import DATA
 from benchmarks.scoreboard.scores import data_set
 from benchmarks.scoreboard.sea_surface import PLACE, TOPOGRAPHY, is_east_of_italy, real_passes
@@ -26,6 +27,7 @@ CURRENTS = ["current_east", "current_north"]
 DATED_CURRENTS = [f"absolute_{name}" for name in CURRENTS]
 DAY = "2014-05-25"
 GRIDDED = DATA / "med_altimetry/gridded"
+FIRST_OF_2014 = 23_376
 ITALY = (3, 21, 36, 45)
 
 
@@ -149,6 +151,30 @@ def swath(folder, bounds=(0.5, 6.5, 36.5, 43.5), day="2023-03-29"):
     }
 
 
+def daily_maps(folder, bounds=(3, 9, 37, 43), days=365):
+    """What a further date costs, for a year of one simulated altimeter."""
+    tracks = tilegeo.ground_tracks("jason", (2, 10, 36, 44), (FIRST_OF_2014, FIRST_OF_2014 + days))
+    tracks = tracks[is_sea(*tracks[PLACE].to_numpy().T)][[*PLACE, "time"]]
+    east, north, day = tracks.to_numpy().T
+    noise = np.random.default_rng(0).normal(0, 0.025, len(tracks))
+    value = 0.06 * np.sin(3 * east + day / 10) * np.cos(4 * north) + noise
+    data = [data_set(folder, tracks.assign(value=value), ANOMALY)]
+    seconds = {}
+    for count in (1, days):
+        dates = list(pd.date_range("2014-01-01", periods=count).date)
+        output = {"path": folder / "result.zarr", "quantities": [ANOMALY], "dates": dates}
+        workflow = {"region": {"bounds": bounds, "spacing": 0.125}, "data": data, "output": output}
+        with measured() as run:
+            tilegeo.run(workflow, overwrite=True)
+        seconds[count] = run.seconds
+    each = (seconds[days] - seconds[1]) / (days - 1)
+    return {
+        "one date (s)": seconds[1],
+        "a year (s)": seconds[days],
+        "each further date, in per cent of the first": 100 * each / seconds[1],
+    }
+
+
 def one_day(folder, bounds=(-5.5, 36.5, 30, 46)):
     """The whole Mediterranean from the real passes."""
     data = [data_set(folder, real_passes(), TOPOGRAPHY)]
@@ -180,7 +206,7 @@ def one_day(folder, bounds=(-5.5, 36.5, 30, 46)):
 if __name__ == "__main__":
     logging.getLogger("tilegeo").setLevel("ERROR")
     (place := Path(sys.argv[1]).absolute()).mkdir(parents=True, exist_ok=True)
-    benchmarks = {one.__name__: one for one in (barrier, short_record, swath, one_day)}
+    benchmarks = {one.__name__: one for one in (barrier, short_record, swath, daily_maps, one_day)}
     for chosen in sys.argv[2:] or benchmarks:
         print(chosen)
         for label, value in benchmarks[chosen](place).items():

@@ -1,6 +1,7 @@
 """Real gravity at sea."""
 
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from benchmarks.scoreboard.rivals import (
 from benchmarks.scoreboard.scores import data_set, predicted_at, score_of
 
 PLACE = ["longitude", "latitude"]
+STRETCHES = [(-34, -31, -17, -8), (-32, -26, -23, -17), (-28, -25, -29, -23)]
+"""Regions that hold the whole of the ship's line in the South Atlantic."""
 
 
 def sea_floor_stations():
@@ -87,7 +90,9 @@ def saral_workflow():
 
 
 def ship_from_saral(folder):
-    yield _ship(folder, saral_workflow())
+    for bounds in STRETCHES:
+        score = _ship(folder, saral_workflow(), bounds)
+        yield replace(score, what=f"a ship at {-bounds[2]}-{-bounds[3]}°S, less its mean")
 
 
 def seamount(folder):
@@ -98,9 +103,9 @@ def seamount(folder):
     yield score.where("the ship elsewhere", ~is_on)
 
 
-def _ship(folder, workflow):
+def _ship(folder, workflow, bounds=STRETCHES[1]):
     """The region is cut to a stretch of the ship's line."""
-    workflow["region"]["bounds"] = bounds = (-32, -26, -23, -17)
+    workflow["region"]["bounds"] = bounds
     ship, satellite = (
         pd.DataFrame(np.loadtxt(DATA / f"south_atlantic/{name}_03.txt"), columns=[*PLACE, "value"])
         for name in ("ship", "sat")

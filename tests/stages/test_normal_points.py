@@ -26,6 +26,18 @@ def test_heights_at_1_hz_stay_as_they_are():
     assert one_per_second(table) is table
 
 
+@pytest.mark.parametrize("fast_days", [0.4, 5])
+def test_passes_at_1_hz_keep_their_rows_among_those_at_20_hz(fast_days):
+    box = (-60, -20, 20, 30)
+    slow = tilegeo.ground_tracks("jason", box, (6, 26)).assign(value=0.0)
+    fast = tilegeo.ground_tracks("jason", box, (0, fast_days), seconds=0.05)
+    fast["value"] = np.random.default_rng(0).normal(0, 0.07, len(fast))
+    means = one_per_second(pd.concat([fast, slow], ignore_index=True))
+    kept = means.iloc[-len(slow) :].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, slow.reset_index(drop=True), check_dtype=False)
+    assert len(means) - len(slow) == pytest.approx(len(fast) / 20, rel=0.02)
+
+
 def drifter(west, north, hours):
     """It drifts east at 10 cm/s, and turns in inertial circles at 30."""
     seconds = np.arange(0, 20 * 86_400, 3600 * hours)

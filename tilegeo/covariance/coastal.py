@@ -19,7 +19,7 @@ from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.covariance.spectrum import MAX_DEGREE
 from tilegeo.covariance.varying import strength_at
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
-from tilegeo.field.points import Points, unit_vectors
+from tilegeo.field.points import Points, places_of, unit_vectors
 from tilegeo.field.quantities import QUANTITY_NAMES
 from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats, Integers, Selection, kernel, taken
@@ -95,7 +95,10 @@ class CoastalCovariance:
         return found
 
     def _heights(self, points: Points) -> _Heights:
-        own = np.flatnonzero(points.is_of_sea)
+        is_seen = points.sees("mean") & ("mean" in self.sea.spectra)
+        if "varying" in self.sea.spectra:
+            is_seen |= points.sees("varying") & np.isfinite(points.time)
+        own = np.flatnonzero(is_seen)
         slopes = own[~points.is_sea_level[own]]
         first, second = np.full((2, len(points)), -1)
         first[own] = np.arange(own.size)
@@ -120,9 +123,7 @@ def _heights_at(points: Points, vectors: Floats) -> Points:
     names = ["sea_level_anomaly", "mean_dynamic_topography", "absolute_dynamic_topography"]
     anomaly, mean, both = map(QUANTITY_NAMES.index, names)
     quantity = np.select([~points.sees("mean"), ~points.sees("varying")], [anomaly, mean], both)
-    x, y, z = vectors
-    longitude = np.degrees(np.arctan2(y, x))
-    latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    longitude, latitude = places_of(vectors)
     return replace(points, quantity=quantity, longitude=longitude, latitude=latitude)
 
 

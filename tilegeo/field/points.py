@@ -49,6 +49,12 @@ def unit_vectors(longitude: Floats, latitude: Floats) -> Floats:
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)])
 
 
+def places_of(vectors: Floats) -> tuple[Floats, Floats]:
+    """The longitudes and latitudes in degrees towards which vectors of any length point."""
+    x, y, z = vectors
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
 def random_rank(longitude: Floats, latitude: Floats) -> NDArray[np.uint64]:
     """A number for each place that looks random, and depends on nothing else.
 

@@ -340,6 +340,8 @@ QUANTITIES = [
     _dated_current("north", is_anomaly=True),
 ]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
+SLOPE = "sea_surface_slope"
+"""Along an altimeter's track. It is no `Quantity`, since it is summed to heights as it is read."""
 GRAVITY = ("gravity_anomaly", "gravity_disturbance")
 """What a gravimeter measures. The two differ only in their longest waves."""
 

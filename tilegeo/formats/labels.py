@@ -47,6 +47,7 @@ _FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag")
 _QUANTITIES = [
     (BOUGUER, "bouguer|bouger|isostatic|cba|sba|ba"),
     ("", "magnetic|mag|theoretical|wave"),
+    ("sea_surface_slope", "sea slope|ssh slope|track slope"),
     ("sea_level_anomaly", "sla|ssha|sea anomaly|sea anomalies"),
     ("mean_dynamic_topography", "mdt|mean dynamic"),
     ("absolute_dynamic_topography", "adt|dynamic topography|sea surface geoid"),

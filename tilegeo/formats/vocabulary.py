@@ -55,6 +55,7 @@ VALUE_NAMES = {
     "deflection_north": ("xi",),
     "deflection_east": ("eta",),
     "sea_surface_height": ("ssh",),
+    "sea_surface_slope": ("along_track_slope",),
     "absolute_dynamic_topography": ("adt", "dot"),
     "mean_dynamic_topography": ("mdt",),
     "sea_level_anomaly": ("sla",),

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import footprint_of_block
+from tilegeo.field.points import footprint_of_block, places_of
 from tilegeo.numerics.arrays import Floats
 
 
@@ -39,12 +39,12 @@ def block_means(data: Observations, side: float, west: float = 0.0) -> Observati
         return np.bincount(block, values) / count
 
     means = data[first]
-    x, y, z = map(mean, points.vectors)
+    longitude, latitude = places_of(np.array([mean(axis) for axis in points.vectors]))
     footprint = footprint_of_block(side, latitude=0.0)
     centres = replace(
         means.points,
-        longitude=np.degrees(np.arctan2(y, x)),
-        latitude=np.degrees(np.arctan2(z, np.hypot(x, y))),
+        longitude=longitude,
+        latitude=latitude,
         height=mean(points.height),
         time=mean(points.time),
         ground=mean(points.ground),

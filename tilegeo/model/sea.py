@@ -122,6 +122,8 @@ def starting_sea(
         # A short record cannot tell the mean from eddies that last, so this prior must.
         sea = replace(sea, mean_sigma=_PUBLISHED_MEAN)
         priors["mean_sigma"] = _PUBLISHED_PRIOR
+    if has_published_mean or not {"mean_sigma", "mean_degree"}.isdisjoint(fixed):
+        sea = replace(sea, jet_sigma=0.0)
     if "correlation_days" in fixed:
         sea = replace(sea, slow_ratio=0.0)
     sea = replace(sea, **fixed)  # type: ignore[arg-type]

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -28,6 +29,8 @@ _MOST_BENT = 100.0
 """In m², as in `first_short_degree`. As ln D changes by 1 over some 50 km, this allows 2 mm."""
 _FINE_LENGTH = 300.0
 """In metres, of the signal beyond the spectrum, whose shortest half wave is 900 m."""
+_JET_DEGREE = 300.0
+"""Jets and standing gyres are as wide as eddies."""
 _BASIN_DEGREE = 30.0
 _BASIN_DEPTH = 100e3
 """A basin swings in waves of a thousand kilometres, and has next to no currents."""
@@ -200,6 +203,12 @@ class Sea(SeaSurface, Term):
     varying_degree: float = parameter(250.0, 0.6)
     correlation_days: float = parameter(15.0, 0.8, "days")
     depth: float = parameter(10e3, 0.8, "m")
+    jet_sigma: float = parameter(0.02, 0.3, "m")
+    """Of the mean's jets and standing gyres, which its long waves would not foretell.
+
+    Only a long record or dense gravity can tell them from eddies and the geoid, so the prior is
+    narrow. It is their size in DUACS's mean topography of the Mediterranean.
+    """
     slow_ratio: float = parameter(1.0, 0.7)
     """Of the variation that lasts a season to the rest, as sigmas."""
     time_order: float = 1.5
@@ -222,9 +231,15 @@ class Sea(SeaSurface, Term):
     def plain(cls, surface: SeaSurface) -> Self:
         """That sea, which has no coasts."""
         given = {one.name: getattr(surface, one.name) for one in fields(SeaSurface)}
-        return cls(
-            **given, slow_ratio=0.0, time_order=0.5, barrier_length=math.inf, shore_length=math.inf
-        )
+        coasts = {"barrier_length": math.inf, "shore_length": math.inf}
+        return cls(**given, **coasts, jet_sigma=0.0, slow_ratio=0.0, time_order=0.5)
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectrum]:
+        spectra = super().spectra
+        jets = SeaSurface(self.jet_sigma, _JET_DEGREE, depth=self.depth).spectra
+        means = [own["mean"].variances for own in (spectra, jets) if "mean" in own]
+        return spectra | {"mean": Spectrum(np.sum(means, axis=0))} if means else spectra
 
     @property
     def fading(self) -> Fading:
@@ -252,6 +267,7 @@ class Basin(Term):
     def covariance(self, strength: Surface | None) -> Covariance:
         sea = Sea(
             mean_sigma=0.0,
+            jet_sigma=0.0,
             varying_sigma=self.basin_sigma,
             varying_degree=_BASIN_DEGREE,
             correlation_days=self.basin_days,

@@ -22,6 +22,8 @@ _SLOWEST_RATE = 0.4
 _FASTEST_FOOTPRINT = 8000.0
 _FASTEST_DRIFTER = 5.0
 """In m/s. A row that lies further from the one before it begins another record."""
+_LONGEST_GAP = 60.0
+"""In seconds. An altimeter's rate is judged over the stretches that have no longer gap."""
 _USUAL_DRIFT = 0.3
 """In m/s. It sets a pause against a distance."""
 _CANDIDATES = 12
@@ -37,19 +39,27 @@ _NEIGHBOURS = 21
 def one_per_second(table: pd.DataFrame) -> pd.DataFrame:
     """An altimeter's heights as means of each second, without their spikes.
 
-    The rows are in the order of flight.
+    The rows are in the order of flight. Passes that are sampled no faster stay as they are.
     """
-    steps = _steps(table, _FASTEST_FOOTPRINT)
-    if not _is_fast(steps):
+    steps = pd.Series(_steps(table, _FASTEST_FOOTPRINT))
+    is_next = steps < _LONGEST_GAP
+    usual = steps.where(is_next).groupby((~is_next).cumsum()).transform("median")
+    is_fast = (usual < _SLOWEST_RATE).to_numpy()
+    if not is_fast.any():
         return table
+    means = _means_of_seconds(table[is_fast], steps.to_numpy()[is_fast], usual.to_numpy()[is_fast])
+    return pd.concat([means, table[~is_fast]]).sort_index()
+
+
+def _means_of_seconds(table: pd.DataFrame, steps: Floats, usual: Floats) -> pd.DataFrame:
+    """Each row has its step in seconds, and the `usual` one of its pass."""
     record = np.cumsum(~(steps < 1))
     value = table["value"].groupby(record)
     smooth = value.rolling(_NEIGHBOURS, center=True, min_periods=1).median().to_numpy()
     noise = robust_sigma(value.diff().groupby(record).diff().dropna().to_numpy()) / np.sqrt(6)
     is_sound = np.abs(table["value"].to_numpy() - smooth) <= GROSS * noise
     second = np.floor(table["time"].to_numpy() * _SECONDS)
-    spans = np.full(len(table), np.nanmedian(steps)) * is_sound
-    means, count = _means(table, [record, second], spans, _LEAST_OF_SECOND)
+    means, count = _means(table, [record, second], usual * is_sound, _LEAST_OF_SECOND)
     return means.assign(sigma=means["sigma"] / np.sqrt(count)) if "sigma" in means else means
 
 
@@ -61,9 +71,9 @@ def without_inertial_motion(table: pd.DataFrame) -> pd.DataFrame:
     paths = _along_paths(table)
     cycles = np.abs(coriolis(paths["latitude"].to_numpy())) / (2 * np.pi)
     steps = _steps(paths, _FASTEST_DRIFTER) * cycles
-    if not _is_fast(steps):
-        return table
     is_next = steps < _SLOWEST_RATE
+    if is_next.mean() <= 0.5:
+        return table
     record = np.cumsum(~is_next)
     usual = np.median(steps[is_next])
     phase = pd.Series(np.where(is_next, steps, usual / 2)).groupby(record).cumsum().to_numpy()
@@ -102,10 +112,6 @@ def _steps(table: pd.DataFrame, fastest: float) -> Floats:
     metres = EARTH_RADIUS * np.linalg.norm(np.diff(vectors, prepend=np.nan), axis=0)
     seconds = _SECONDS * np.diff(table["time"].to_numpy(), prepend=np.nan)
     return np.where((seconds > 0) & (metres <= fastest * seconds), seconds, np.nan)
-
-
-def _is_fast(steps: Floats) -> bool:
-    return bool(np.count_nonzero(steps < _SLOWEST_RATE) > steps.size / 2)
 
 
 def _means(

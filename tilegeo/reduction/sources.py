@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from tilegeo.checks.slips import of_unit
 from tilegeo.errors import InputError, listed
 from tilegeo.field.conventions import free_water_correction
-from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, SLOPE, Quantity, quantity_named
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.formats.coastlines import is_land
 from tilegeo.formats.labels import BOUGUER
@@ -32,6 +33,7 @@ from tilegeo.reduction.land import Land
 from tilegeo.reduction.normal_points import one_per_second, without_inertial_motion
 from tilegeo.reduction.rows import PLACE
 from tilegeo.reduction.selection import by_flag, by_time_and_place
+from tilegeo.reduction.slopes import on_level_of, summed_slopes
 from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
@@ -149,8 +151,6 @@ def read_rows(
                 "where currents are not geostrophic. Leave it out."
             )
             reader.refuse(table, "latitude", table["latitude"].abs() < EQUATORIAL_BAND, problem)
-        if "value" in table:
-            table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if quantity.is_oceanic and "time" in table and len(table):
             if reader.is_dated:
                 time_units = "seconds since 1970-01-01"
@@ -164,6 +164,10 @@ def read_rows(
             if np.median(np.bincount(number)[number]) >= _SHORTEST_PASS:
                 table["track"] = (passes + number + 1).astype(str)
                 passes = passes + number.max() + 1
+        if source.quantity == SLOPE and len(table):
+            table = _as_heights(reader, table, background)
+        if "value" in table:
+            table["value"] += conversion(source, table, background, ellipsoid, tide_system)
         if data is not None and len(table):
             table = _averaged_in_time(data, by_time_and_place(data, table, left_out), averaged)
         yield table
@@ -196,6 +200,24 @@ def read_rows(
         notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
     if data and data.error_covariance:
         _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _as_heights(reader: Reader, slopes: pd.DataFrame, background: Background) -> pd.DataFrame:
+    if "track" not in slopes:
+        raise InputError(
+            f"{reader.path}: a slope rises in the direction of flight, which these rows do not "
+            "show. Give them in the order in which they were measured."
+        )
+    heights = summed_slopes(slopes)
+    model = partial(background.model_values, "sea_surface_height")
+    return heights.assign(value=on_level_of(heights, model)) if len(heights) else heights
+
+
+def _as_given(source: Data | PointSet) -> Quantity:
+    """That of the values in the file."""
+    if source.quantity == SLOPE:
+        return replace(quantity_named("deflection_north"), long_name="slope of the sea surface")
+    return quantity_named(source.signal)
 
 
 def _averaged_in_time(data: Data, table: pd.DataFrame, averaged: Counter[str]) -> pd.DataFrame:
@@ -238,7 +260,7 @@ def _check_matrix(data: Data, path: str, rows: int, size: int) -> None:
 def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFrame) -> None:
     if "value" not in table:
         return
-    quantity = quantity_named(source.signal)
+    quantity = _as_given(source)
     placed = table.dropna(subset=["longitude", "latitude", "value"])
     possible = (8e5, 9.9e5) if source.quantity == "gravity" else (-quantity.limit, quantity.limit)
     is_impossible = ~placed["value"].between(*possible)
@@ -295,12 +317,13 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     path = reader.path
     columns = reader.positions
     quantity = quantity_named(source.signal)
+    given = _as_given(source)
     for name in ("value", "sigma"):
-        unit = reader.units.get(name, quantity.unit)
-        if unit != quantity.unit:
+        unit = reader.units.get(name, given.unit)
+        if unit != given.unit:
             raise InputError(
-                f"{path}: {reader.labels[name]!r} is in {unit}, but a {quantity.long_name} is in "
-                f"{quantity.unit}. Check `quantity` and the column."
+                f"{path}: {reader.labels[name]!r} is in {unit}, but a {given.long_name} is in "
+                f"{given.unit}. Check `quantity` and the column."
             )
     if "height" in columns and source.height is not None:
         raise InputError(
@@ -323,6 +346,11 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         return
     others = listed(reader.unused) or "none"
     reader.require("value", f"Name it with `variable`. The other columns are: {others}.")
+    if source.quantity == SLOPE and "value" not in reader.units:
+        raise InputError(
+            f"{path}: slopes come in microradians and in arc seconds. "
+            'Name their unit in the header, as in "slope (microradian)".'
+        )
     has_other_heights = source.height is not None or _lies_on_terrain(job, source)
     if source.bouguer_density is not None and not has_other_heights:
         reader.require("height", "The plate cannot be put back without heights.")

@@ -15,7 +15,7 @@ import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.field.combined import combine_models
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.field.quantities import GRAVITY, SLOPE, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.runs.guessing import Guess, guess
@@ -168,9 +168,8 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
 
 def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, object]:
     """What these data are for."""
-    kinds = [
-        quantity_named(GRAVITY[0] if one.quantity == "gravity" else one.quantity) for one in data
-    ]
+    signals = {"gravity": "gravity_anomaly", SLOPE: "sea_surface_height"}
+    kinds = [quantity_named(signals.get(one.quantity, one.quantity)) for one in data]
     fields = {field for kind in kinds for field in kind.fields}
     mean_sea = ["mean_dynamic_topography", "current_east", "current_north"] * ("mean" in fields)
     if "gravity" in fields:

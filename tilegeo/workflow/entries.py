@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from tilegeo.errors import without_credentials
 from tilegeo.field.observations import LARGEST_BLOCK
-from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.field.quantities import GRAVITY, QUANTITIES, SLOPE, quantity_named
 from tilegeo.workflow.options import Angle, Section
 
 if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
@@ -17,7 +17,10 @@ if TYPE_CHECKING:  # a type checker cannot follow a Literal that is computed
     InputQuantity = str
 else:
     OutputQuantity = Literal[*(one.name for one in QUANTITIES)]
-    InputQuantity = Literal[*(one.name for one in QUANTITIES), "gravity"]
+    InputQuantity = Literal[*(one.name for one in QUANTITIES), "gravity", SLOPE]
+
+_UNKNOWN_LEVEL = 10.0
+"""In metres, the prior of the constant that slopes leave open. It exceeds any topography."""
 
 
 class Source(Section):
@@ -208,7 +211,9 @@ class Data(Source):
 
     @property
     def signal(self) -> str:
-        """The quantity once normal gravity is taken off."""
+        """The quantity once normal gravity is taken off, or slopes are summed."""
+        if self.quantity == SLOPE:
+            return "sea_surface_height"
         if self.quantity != "gravity":
             return self.quantity
         return "gravity_disturbance" if self.ellipsoidal_heights else "gravity_anomaly"
@@ -227,6 +232,17 @@ class Data(Source):
         """Whether this is gravity whose errors the user has described by no more than a sigma."""
         is_described = self.has_tracks or self.error_covariance or self.noise_spectrum
         return self.signal in GRAVITY and not is_described
+
+    @model_validator(mode="before")
+    @classmethod
+    def _slopes_lack_a_level(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("quantity") != SLOPE:
+            return given
+        for key in ("stack", "error_covariance", "correlated_sigma"):
+            if given.get(key):
+                raise ValueError(f"`{key}` is not for slopes. Leave it out, or give the heights")
+        parameters = ["bias", "tilt"] if "tilt" in given.get("parameters", ()) else ["bias"]
+        return given | {"parameters": parameters, "bias_sigma": _UNKNOWN_LEVEL}
 
     @model_validator(mode="after")
     def _survey_needs_stations(self) -> Self:

@@ -11,7 +11,7 @@ from tilegeo.covariance.model import Covariance, Matrix
 from tilegeo.covariance.noise import CorrelatedErrors
 from tilegeo.covariance.sums import constant_part
 from tilegeo.field.observations import Observations
-from tilegeo.field.points import Points
+from tilegeo.field.points import Points, places_of
 from tilegeo.numerics import lapack
 from tilegeo.numerics.arrays import Floats, Integers, submatrix
 
@@ -82,7 +82,10 @@ class Anchors:
         of_potential = _potential_anchors(points, cloud, sparseness**sizes.evenness, sizes.rank)
         self._sea_share = _SEA_SHARE
         if np.isfinite(cloud.frame.middle_time):
-            of_potential = _varying_anchors(covariance, points, cloud, sizes.rank) or of_potential
+            # No data see the potential, so the anomaly takes the place of its anchors.
+            timed = np.flatnonzero(np.isfinite(points.time))
+            varying = _among("sea_level_anomaly", points, cloud.position, timed, sizes.rank)
+            of_potential = varying if covariance.variance(varying).all() else of_potential
             # A support spans only some days, so the anchors must hold all of the mean.
             self._sea_share = 1.0
         of_sea = _sea_anchors(covariance, points, cloud, round(self._sea_share * sizes.rank))
@@ -193,9 +196,7 @@ def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) 
         count = max(_FEWEST_PER_LAYER, rank * layer.size // len(points))
         boxes += split(cloud.position, drawn, min(count, layer.size))
     centres = np.array([points.vectors[:, box].mean(axis=1) for box in boxes])
-    x, y, z = centres.T
-    longitude = np.degrees(np.arctan2(y, x))
-    latitude = np.degrees(np.arctan2(z, np.hypot(x, y)))
+    longitude, latitude = places_of(centres.T)
 
     # One height per layer keeps the anchors' tables one-dimensional.
     layer = cloud.layer[[box[0] for box in boxes]]
@@ -203,27 +204,17 @@ def _potential_anchors(points: Points, cloud: Cloud, weight: Floats, rank: int) 
     return Points.of("potential", longitude, latitude, height)
 
 
-def _varying_anchors(
-    covariance: Covariance, points: Points, cloud: Cloud, count: int
-) -> Points | None:
-    """The sea level anomaly at some of the points and their times, if it has a covariance.
-
-    Where no data see the potential, these take the place of its anchors.
-    """
-    index = np.flatnonzero(np.isfinite(points.time))
-    boxes = split(cloud.position, index, min(count, index.size))
-    chosen = points[np.array([box[box.size // 2] for box in boxes])]
-    anchors = Points.of("sea_level_anomaly", chosen.longitude, chosen.latitude, time=chosen.time)
-    return anchors if covariance.variance(anchors).all() else None
-
-
 def _sea_anchors(covariance: Covariance, points: Points, cloud: Cloud, count: int) -> list[Points]:
     """The mean topography at some of the points that see it, if it has a covariance."""
-    seeing = [group.index for group in points.groups if "mean" in group.quantity.fields]
-    if not seeing:
+    index = np.flatnonzero(points.sees("mean"))
+    if not index.size:
         return []
-    index = np.concatenate(seeing)
-    boxes = split(cloud.position[:2], index, min(count, index.size))
-    chosen = points[np.array([box[box.size // 2] for box in boxes])]
-    anchors = Points.of("mean_dynamic_topography", chosen.longitude, chosen.latitude)
+    anchors = _among("mean_dynamic_topography", points, cloud.position[:2], index, count)
     return [anchors] if covariance.variance(anchors).all() else []
+
+
+def _among(quantity: str, points: Points, position: Floats, index: Integers, count: int) -> Points:
+    """A quantity at the places and times of so many of some points, spread as these are."""
+    boxes = split(position, index, min(count, index.size))
+    chosen = points[np.array([box[box.size // 2] for box in boxes])]
+    return Points.of(quantity, chosen.longitude, chosen.latitude, time=chosen.time)
