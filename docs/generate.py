@@ -17,7 +17,7 @@ GROUPS = {
         "starter_workflow plan Plan run status Status kubernetes_manifests simulate "
         "compare_with_truth"
     ),
-    "Results": "export write_report plot_map plot_coverage plot_cell",
+    "Results": "compare validate Validation export write_report plot_map plot_coverage plot_cell",
     "Reading": "read_table read_grid read_dem read_icgem combine_models",
     "Remove and restore": "ReferenceField ResidualTerrain",
     "Collocation": "Observations Spectrum fit_spectrum covariance_table estimate_sigma Collocation "
@@ -71,6 +71,8 @@ def workflow_page():
             "| Key | Default | Meaning |\n|---|---|---|\n"
         )
         for key, option in section.model_fields.items():
+            if name == "points" and key != "sigma":
+                continue
             default = (
                 "required"
                 if option.is_required() and key != "name"
@@ -89,7 +91,10 @@ def workflow_page():
             )
     text += "\n## Quantities\n\n| Name | Meaning | Unit |\n|---|---|---|\n"
     text += "".join(f"| `{one.name}` | {one.long_name} | {one.unit} |\n" for one in QUANTITIES)
-    return text + "| `gravity` | observed gravity | mGal |\n\n`gravity` is input only.\n"
+    return text + (
+        "| `gravity` | observed gravity; input only | mGal |\n"
+        "| `sea_surface_slope` | along an altimeter's track; input only | as its header says |\n"
+    )
 
 
 def entry(name, thing, level):
@@ -98,7 +103,8 @@ def entry(name, thing, level):
         inspect.isclass(thing)
         and (
             issubclass(thing, Exception)
-            or name in ("Observations", "Plan", "Status", "Heights", "TrackFit", "Model")
+            or name
+            in ("Observations", "Plan", "Status", "Heights", "TrackFit", "Model", "Validation")
         )
     ):
         parameters = [

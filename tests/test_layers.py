@@ -10,7 +10,7 @@ import tilegeo
 from tilegeo.cluster.graph import TITLES
 
 LAYERS = [
-    ("numerics", "errors", "findings", "version"),
+    ("numerics", "errors", "findings", "showing", "version"),
     ("field",),
     ("covariance",),
     ("collocation",),
@@ -19,7 +19,7 @@ LAYERS = [
     ("checks", "ocean", "heights"),
     ("workflow",),
     ("store",),
-    ("reduction",),
+    ("reduction", "comparison"),
     ("cell",),
     ("stages",),
     ("cluster", "report"),
@@ -34,6 +34,7 @@ USERS = {
     "typer": {"cli"},
     "rich": {"cli"},
     "matplotlib": {"report", "cli"},
+    "IPython": {"runs"},
     "jinja2": {"report"},
 }
 PACKAGE = Path(tilegeo.__file__).parent

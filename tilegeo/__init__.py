@@ -11,6 +11,8 @@ from tilegeo.errors import ClusterError, InputError, SolverError, StoreError, Ti
 from tilegeo.version import __version__
 
 if TYPE_CHECKING:
+    from tilegeo.checks.validation import Validation
+    from tilegeo.comparison.difference import compare
     from tilegeo.covariance.sea_surface import SeaSurface
     from tilegeo.covariance.spectrum import Spectrum
     from tilegeo.field.combined import combine_models
@@ -39,9 +41,9 @@ if TYPE_CHECKING:
     from tilegeo.ocean.variograms import TrackFit, fit_track, fit_tracks, second_order_variogram
     from tilegeo.report.cell import plot_cell
     from tilegeo.report.maps import plot_coverage, plot_map
-    from tilegeo.report.page import write_report
     from tilegeo.report.resolution import plot_resolution
     from tilegeo.report.tracks import plot_tracks
+    from tilegeo.report.writing import write_report
     from tilegeo.runs.deploying import kubernetes_manifests
     from tilegeo.runs.exporting import export
     from tilegeo.runs.observing import cell_observations
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from tilegeo.runs.running import run
     from tilegeo.runs.starter import starter_workflow
     from tilegeo.runs.status import Status, status
+    from tilegeo.runs.validating import validate
     from tilegeo.simulation.closed_loop import compare_with_truth, simulate
     from tilegeo.stages.plan import Plan
     from tilegeo.store.models import read_model
@@ -73,11 +76,13 @@ __all__ = [
     "StoreError",
     "TilegeoError",
     "TrackFit",
+    "Validation",
     "__version__",
     "bias_map",
     "cell_observations",
     "combine_grids",
     "combine_models",
+    "compare",
     "compare_with_truth",
     "covariance_table",
     "estimate_sigma",
@@ -112,6 +117,7 @@ __all__ = [
     "starter_workflow",
     "status",
     "transfer_function",
+    "validate",
     "write_report",
     "zonal_transfer",
 ]
@@ -132,10 +138,12 @@ _HOMES = {
     "Spectrum": "covariance.spectrum",
     "Status": "runs.status",
     "TrackFit": "ocean.variograms",
+    "Validation": "checks.validation",
     "bias_map": "ocean.resolution",
     "cell_observations": "runs.observing",
     "combine_grids": "model.combination",
     "combine_models": "field.combined",
+    "compare": "comparison.difference",
     "compare_with_truth": "simulation.closed_loop",
     "covariance_table": "model.spectra",
     "estimate_sigma": "model.noise",
@@ -170,7 +178,8 @@ _HOMES = {
     "starter_workflow": "runs.starter",
     "status": "runs.status",
     "transfer_function": "ocean.sampling",
-    "write_report": "report.page",
+    "validate": "runs.validating",
+    "write_report": "report.writing",
     "zonal_transfer": "ocean.resolution",
 }
 

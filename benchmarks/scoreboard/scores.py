@@ -8,17 +8,12 @@ import xarray as xr
 
 import tilegeo
 from benchmarks.stations import rms
+from tilegeo.checks.rivals import outcome
 
 HEADER = (
     "| Case | What is compared | tilegeo | EGM2008 | Other rival | Outcome | Error/sigma |\n"
     "|---|---|---|---|---|---|---|"
 )
-TIE = 0.05
-"""Errors that differ by less than this share are a tie, however many points there are."""
-PARTS = 6
-"""Errors are correlated, so the places are cut into so many parts each way, and only these count as
-trials.
-"""
 SCALES = {"cm": 100.0, "cm/s": 100.0, "mGal": 1.0, "″": 1.0}
 
 
@@ -58,26 +53,13 @@ class Score:
 
     @property
     def outcome(self):
-        """Against the strongest rival.
-
-        A win or a loss takes two sigmas of the parts' paired differences.
-        """
+        """Against the strongest rival."""
         rivals = [one for one in (self.egm2008, *self.rivals.values()) if one is not None]
         if not rivals:
             return ""
         assert np.isfinite([self.error, *rivals]).all(), f"{self.what}: some errors are missing"
-        best = min(rivals, key=rms)
-        gain = pd.Series(np.square(np.asarray(best)) - np.square(np.asarray(self.error)))
-        longitude, latitude = (
-            pd.Series(self.places[axis].to_numpy()) for axis in ("longitude", "latitude")
-        )
-        column = np.ceil(PARTS * longitude.rank(pct=True))
-        boxes = gain.groupby(
-            [column, np.ceil(PARTS * latitude.groupby(column).rank(pct=True))]
-        ).sum()
-        if abs(rms(self.error) / rms(best) - 1) < TIE or not abs(boxes.mean()) > 2 * boxes.sem():
-            return "tie"
-        return "win" if boxes.mean() > 0 else "**loss**"
+        found = outcome(self.error, min(rivals, key=rms), self.places)
+        return {"better": "win", "worse": "**loss**"}.get(found, found)
 
     def row(self, case):
         def shown(error):

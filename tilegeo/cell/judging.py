@@ -3,17 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from tilegeo.checks.rivals import TIE, rms
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
-from tilegeo.heights.correctors import after_datum_fit
-from tilegeo.numerics.arrays import Floats
+from tilegeo.heights.correctors import DATUM_PARAMETERS, after_datum_fit
 
-_DATUM_PARAMETERS = 4
-_FEWEST_FOR_DATUM = 2 * _DATUM_PARAMETERS
+_FEWEST_FOR_DATUM = 2 * DATUM_PARAMETERS
 _TOLERATED = 1.5
 """Misfit over sigma. Predicted errors are seldom better than to a half."""
-_TIE = 1.05
-"""Misfits that differ by less than this factor are a tie, however many points there are."""
 _SIGNIFICANT = 2.0
 """In sigmas of a statistic."""
 _SHIFTED = 3.0
@@ -47,10 +44,6 @@ def judged(name: str, quantity: str, table: pd.DataFrame) -> tuple[dict[str, flo
     return statistics, findings
 
 
-def _rms(values: Floats) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
-
-
 def _statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
     """The statistics of the misfits, and for heights also after a four-parameter datum fit."""
     misfit = (table["observed"] - table["predicted"]).to_numpy()
@@ -58,12 +51,12 @@ def _statistics(quantity: str, table: pd.DataFrame) -> dict[str, float]:
         "mean": misfit.mean(),
         "sd": misfit.std(ddof=1),
         "sd_of_reference": (table["observed"] - table["reference"]).std(),
-        "predicted_error": _rms(table["predicted_sigma"].to_numpy()),
-        "error_over_sigma": _rms(misfit / table["misfit_sigma"].clip(lower=1e-30).to_numpy()),
+        "predicted_error": rms(table["predicted_sigma"].to_numpy()),
+        "error_over_sigma": rms(misfit / table["misfit_sigma"].clip(lower=1e-30).to_numpy()),
     }
     if quantity in ("height_anomaly", "geoid") and len(table) >= _FEWEST_FOR_DATUM:
         left = after_datum_fit(misfit, table["longitude"], table["latitude"])
-        statistics["sd_after_datum_fit"] = left.std(ddof=_DATUM_PARAMETERS)
+        statistics["sd_after_datum_fit"] = left.std(ddof=DATUM_PARAMETERS)
     return {"count": len(table)} | {name: float(value) for name, value in statistics.items()}
 
 
@@ -99,7 +92,7 @@ def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
     # of ours includes.
     is_levelled = about.is_height and quantity != "sea_surface_height"
     has_datum = is_levelled or quantity.startswith("deflection")
-    ratio = _rms((varying if has_datum else ours) / sigma)
+    ratio = rms((varying if has_datum else ours) / sigma)
     if ratio > _TOLERATED * (1 + _SIGNIFICANT / np.sqrt(2 * count)):
         aside = ", even with their mean taken off" if has_datum else ""
         doubts.append(
@@ -110,18 +103,18 @@ def _doubts(quantity: str, table: pd.DataFrame) -> list[str]:
 
     loss = varying**2 - models_varying**2
     is_significant = loss.mean() > _SIGNIFICANT * loss.std(ddof=1) / np.sqrt(count)
-    if is_significant and _rms(varying) > _TIE * _rms(models_varying):
+    if is_significant and rms(varying) > (1 + TIE) * rms(models_varying):
         doubts.append(
             "the result does worse than the reference alone, "
             f"with an sd of {ours.std(ddof=1):.3g} against {models.std(ddof=1):.3g} {about.unit}. "
             "Check the data for offsets, and their heights."
         )
 
-    is_offset = abs(ours.mean()) > _SHIFTED * _rms(sigma)
+    is_offset = abs(ours.mean()) > _SHIFTED * rms(sigma)
     if is_offset and abs(ours.mean()) > _SAME_DATUM * abs(models.mean()):
         doubts.append(
             f"the result misses these points by {ours.mean():.3g} {about.unit} on average, "
-            f"which is {abs(ours.mean()) / _rms(sigma):.2g} times its sigmas, "
+            f"which is {abs(ours.mean()) / rms(sigma):.2g} times its sigmas, "
             f"and the reference alone by only {models.mean():.3g}. "
             "Check the datum of the data and of the points, and their heights."
         )

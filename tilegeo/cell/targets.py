@@ -86,7 +86,7 @@ class Targets:
             height = background.land.true_heights(table, on_ground)
             time = np.asarray(table.get("time", np.nan))
             place = longitude, latitude, height, time
-            self._add(folder, source.quantity, place, on_ground, table["lacks_height"].to_numpy())
+            self._add(folder, source.signal, place, on_ground, table["lacks_height"].to_numpy())
         self.points = Points.concatenate(self._parts)
 
     def _add(

@@ -17,6 +17,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points, unit_vectors
 from tilegeo.field.quantities import QUANTITIES, like_quantities, quantity_named
+from tilegeo.field.relief import Dem
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
 from tilegeo.numerics.arrays import Flags, Floats, Integers
@@ -49,6 +50,7 @@ def tables_of(
     data: Observations,
     left_out: LeftOut,
     weight: Floats,
+    dem: Dem | None,
 ) -> dict[str, pd.DataFrame]:
     """`validation`, `outliers`, `reductions` and `coverage`. The nearest cell reports each row."""
     points = data.points
@@ -69,7 +71,7 @@ def tables_of(
         "validation": validation.assign(observations=groups.size()).reset_index(),
         "outliers": outliers,
         "reductions": reductions.assign(observations=steps.size()).reset_index(),
-        "coverage": coverage_of(job, cell, window, data, left_out.ratio, left_out.residual),
+        "coverage": coverage_of(job, cell, window, data, left_out.ratio, left_out.residual, dem),
     }
 
 
@@ -107,13 +109,23 @@ def coverage_of(
     data: Observations,
     ratio: Floats | float = np.nan,
     misfit: Floats | float = np.nan,
+    dem: Dem | None = None,
 ) -> pd.DataFrame:
     """A sample of the cell's own `data`, with their leave-one-out `misfit` and `ratio`."""
     points = data.points
     table = _placed(job, window).assign(ratio=ratio, relief=np.nan, distance=np.nan)
-    table = table.assign(residual=data.value, misfit=misfit)
+    table = table.assign(residual=data.value, misfit=misfit, above_dem=np.nan)
     own = table[job.tiling.owns(cell, points.longitude, points.latitude)]
     sample = own.groupby("data").head(int(np.clip(_PLACES / len(job.tiling.cells), 5, 3000))).copy()
+    if dem is not None:
+        are_stations = table["data"].isin(
+            [one.name for one in job.workflow.data if one.are_stations]
+        )
+        index = np.intersect1d(
+            np.flatnonzero(are_stations & points.is_surface_gravity), sample.index
+        )
+        ground = dem.height(points.longitude[index], points.latitude[index], extended=True)
+        sample.loc[index, "above_dem"] = (points.ground + points.height)[index] - ground
     for group in points.groups:
         if (index := np.intersect1d(group.index, sample.index)).size and group.index.size > 1:
             distance, nearest = _nearest(points, group.index, points[index], _FOR_RELIEF + 1)
@@ -134,8 +146,8 @@ def check_point_rows(
     found = {}
     for source in job.workflow.points:
         if (table := window.points.get(folder_of(job, source))) is not None:
-            targets = Points.of(source.quantity, table["longitude"], table["latitude"])
-            around = _surroundings(data.points, source.quantity, targets, noise, blunder)
+            targets = Points.of(source.signal, table["longitude"], table["latitude"])
+            around = _surroundings(data.points, source.signal, targets, noise, blunder)
             is_data = _is_also_data(job, rows, source, table)
             found[folder_of(job, source)] = np.vstack([around, is_data])
     return found

@@ -23,4 +23,35 @@ Columns = Annotated[
     typer.Option(help="For a file without a header, such as longitude,latitude,time,value."),
 ]
 Plot = Annotated[str | None, typer.Option(help="Draw into this PNG, PDF or SVG file.")]
+Page = Annotated[str | None, typer.Option(help="Write a page with maps to this HTML file.")]
+Workers = Annotated[
+    int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler",
+        "--scheduler-file",
+        help="A Dask scheduler's address or file. "
+        "Default: DASK_SCHEDULER_ADDRESS, else a local cluster.",
+    ),
+]
+Kind = Annotated[
+    str | None, typer.Option(help="Of the levelled heights: orthometric, normal or helmert.")
+]
+
+# What signs a grid.
+Name = Annotated[str | None, typer.Option(help="The name under which the grid is published.")]
+Author = Annotated[str | None, typer.Option(help="Who publishes the grid.")]
+License = Annotated[str | None, typer.Option("--license", "--licence", help="Such as CC-BY-4.0.")]
+Frame = Annotated[
+    str | None, typer.Option(help="The geographic frame of GNSS coordinates, such as EPSG:4258.")
+]
+VerticalCrs = Annotated[
+    str | None, typer.Option(help="The height datum: a code such as EPSG:5720, or its name.")
+]
+Sigma = Annotated[bool, typer.Option("--sigma", help="Add the errors to a GeoTIFF or GGXF file.")]
+Mask = Annotated[
+    str | None, typer.Option(help="Keep only the grid within these polygons: GeoJSON, or corners.")
+]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]

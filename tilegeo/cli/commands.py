@@ -9,12 +9,9 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Json, Overwrite, Store, Update, WorkflowFile, app
+from tilegeo.cli.app import Json, Overwrite, Scheduler, Store, Update, Workers, WorkflowFile, app
 from tilegeo.errors import without_credentials
 
-Workers = Annotated[
-    int | None, typer.Option(min=1, help="Local worker processes. Default: one per core.")
-]
 NewWorkflow = Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")]
 Bounds = Annotated[
     tuple[float, float, float, float], typer.Option(help="West, east, south, north.")
@@ -67,15 +64,7 @@ def plan(workflow: WorkflowFile, workers: Workers = None) -> None:
 @app.command()
 def run(
     workflow: WorkflowFile,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(
-            "--scheduler",
-            "--scheduler-file",
-            help="A Dask scheduler's address or file. "
-            "Default: DASK_SCHEDULER_ADDRESS, else a local cluster.",
-        ),
-    ] = None,
+    scheduler: Scheduler = None,
     workers: Workers = None,
     update: Update = False,
     overwrite: Overwrite = False,

@@ -21,6 +21,7 @@ from rich.table import Table
 
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.findings import Finding, routine
+from tilegeo.showing import duration
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,12 +93,6 @@ def _lines() -> Callable[[str, int, int], None]:
     return show
 
 
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
-
-
 def _print_table(headings: list[str], rows: list[list[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for position, heading in enumerate(headings):
@@ -128,15 +123,15 @@ def show_plan(plan: "Plan") -> None:
     if len(cells) < len(plan.cells):
         print(f"(the {len(cells)} largest cells)")
     show_notes(plan.findings)
-    counts = plan.cells["observations"]
-    print(
-        f"\n{len(counts):,} cells, {(counts == 0).sum():,} without data; "
-        f"the largest has {counts.max():,} observations."
-    )
-    print(
-        f"Estimate for {plan.workers} workers here: "
-        f"time {duration(plan.seconds)}, memory {plan.memory / 1e9:.1f} GB."
-    )
+    print(f"\n{plan.summary}")
+
+
+def show_table(table: "pd.DataFrame") -> None:
+    def shown(value: object) -> str:
+        return f"{value:.3g}".replace("nan", "") if isinstance(value, float) else str(value)
+
+    headings = [str(name).replace("_", " ") for name in table.columns]
+    _print_table(headings, [[*map(shown, row)] for row in table.itertuples(index=False)])
 
 
 def show_errors(comparison: "pd.DataFrame", units: dict[str, str]) -> None:

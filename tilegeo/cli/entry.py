@@ -28,6 +28,8 @@ _ORDER = (
     "run",
     "status",
     "report",
+    "compare",
+    "validate",
     "export",
     "heights",
     "tracks",

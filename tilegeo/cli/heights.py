@@ -6,7 +6,20 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Json, Overwrite, app
+from tilegeo.cli.app import (
+    Author,
+    Frame,
+    Json,
+    Kind,
+    License,
+    Mask,
+    Name,
+    Overwrite,
+    Page,
+    Sigma,
+    VerticalCrs,
+    app,
+)
 
 
 @app.command()
@@ -56,9 +69,7 @@ def heights(
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
-    kind: Annotated[
-        str | None, typer.Option(help="Of the levelled heights: orthometric, normal or helmert.")
-    ] = None,
+    kind: Kind = None,
     datum: Annotated[
         str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")
     ] = None,
@@ -76,6 +87,14 @@ def heights(
         str | None, typer.Option(help="The same of the levelled heights.")
     ] = None,
     geoid_errors: Annotated[str | None, typer.Option(help="The same of the geoid.")] = None,
+    page: Page = None,
+    name: Name = None,
+    author: Author = None,
+    license: License = None,
+    crs: Frame = None,
+    vertical_crs: VerticalCrs = None,
+    sigma: Sigma = False,
+    mask: Mask = None,
     as_json: Json = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -86,16 +105,20 @@ def heights(
         raise tilegeo.InputError(
             "--dem serves only --grid, since points have their own heights. Leave it out."
         )
+    if not grid and any((name, author, license, crs, vertical_crs, sigma, mask)):
+        raise tilegeo.InputError(
+            "Some of these options describe a grid. Name its file with --grid."
+        )
     matrices = {
         "ellipsoidal_height": gnss_errors,
         "orthometric_height": levelling_errors,
         "geoid": geoid_errors,
     }
     writing.refuse_inputs(
-        (out, residuals, grid),
-        (benchmarks, points, geoid, dem, observations, gravity, *matrices.values()),
+        (out, residuals, grid, page),
+        (benchmarks, points, geoid, dem, mask, observations, gravity, *matrices.values()),
     )
-    for path in filter(None, (out, residuals, grid)):
+    for path in filter(None, (out, residuals, grid, page)):
         writing.refuse_existing(path, overwrite)
     found = tilegeo.orthometric_heights(
         benchmarks,
@@ -117,9 +140,22 @@ def heights(
     )
     display.show_notes(found.findings)
     if grid:
-        tilegeo.export(found.grid(dem=dem), grid, overwrite=overwrite)
+        tilegeo.export(
+            found.grid(dem=dem),
+            grid,
+            overwrite=overwrite,
+            name=name,
+            author=author,
+            license=license,
+            crs=crs,
+            vertical_crs=vertical_crs,
+            sigma=sigma,
+            mask=mask,
+        )
+    if page:
+        tilegeo.write_report(found, page, overwrite=overwrite)
     if residuals:
-        computed = found.benchmarks.filter(regex="^(residual|sigma|adjusted_.*)$").columns
+        computed = found.benchmarks.filter(regex="^(residual|sigma|misfit|adjusted_.*)$").columns
         rounded = found.benchmarks.round(dict.fromkeys(computed, 5))
         writing.write_table(rounded, residuals, overwrite)
     table = found.points.round({"orthometric_height": 5, "orthometric_height_sigma": 5})
@@ -130,11 +166,7 @@ def heights(
         return
     if points and not out:
         print(writing.csv_text(table), end="")
-    figures = (
-        f"{name.replace('_', ' ')} {value:.4g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in found.statistics.items()
-    )
-    summary = f"Leave-one-out check (m): {', '.join(figures)}."
+    summary = "\n".join(found.summary)
     if points and not out:  # standard output holds the table
         display.messages.print(summary)
     else:

@@ -5,7 +5,18 @@ from typing import Annotated
 import typer
 
 import tilegeo
-from tilegeo.cli.app import Overwrite, Store, app
+from tilegeo.cli.app import (
+    Author,
+    Frame,
+    License,
+    Mask,
+    Name,
+    Overwrite,
+    Sigma,
+    Store,
+    VerticalCrs,
+    app,
+)
 from tilegeo.errors import without_credentials
 
 
@@ -25,14 +36,14 @@ def report(
 def export(
     store: Store,
     file: Annotated[
-        str | None, typer.Argument(help="Ending in .nc, .tif, .gtx, .isg, .gri or .csv.")
+        str | None, typer.Argument(help="Ending in .nc, .tif, .ggxf, .gtx, .isg, .gri or .csv.")
     ] = None,
     out: Annotated[str | None, typer.Option("--out", "-o", help="The same as FILE.")] = None,
     quantity: Annotated[
         str | None, typer.Option(help="Default: all; for one grid, the geoid or height anomaly.")
     ] = None,
     format: Annotated[
-        str | None, typer.Option(help="netcdf, geotiff, gtx, isg, gravsoft or csv.")
+        str | None, typer.Option(help="netcdf, geotiff, ggxf, gtx, isg, gravsoft or csv.")
     ] = None,
     date: Annotated[
         str | None, typer.Option(help="Of a sea level grid, such as 2014-05-25.")
@@ -40,13 +51,33 @@ def export(
     table: Annotated[
         str | None, typer.Option(help="In place of the grids: points/NAME, outliers, cells …")
     ] = None,
+    name: Name = None,
+    author: Author = None,
+    license: License = None,
+    crs: Frame = None,
+    vertical_crs: VerticalCrs = None,
+    sigma: Sigma = False,
+    mask: Mask = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a result as netCDF, GeoTIFF, GTX, ISG, a GRAVSOFT grid or CSV."""
+    """Write a result as netCDF, GeoTIFF, GGXF, GTX, ISG, a GRAVSOFT grid or CSV."""
     path = file or out
     if path is None or (file and out):
         raise tilegeo.InputError("Name one file to write, such as geoid.tif.")
     tilegeo.export(
-        store, path, quantity=quantity, format=format, day=date, table=table, overwrite=overwrite
+        store,
+        path,
+        quantity=quantity,
+        format=format,
+        day=date,
+        table=table,
+        overwrite=overwrite,
+        name=name,
+        author=author,
+        license=license,
+        crs=crs,
+        vertical_crs=vertical_crs,
+        sigma=sigma,
+        mask=mask,
     )
     print(f"Written: {without_credentials(path)}")

@@ -116,14 +116,15 @@ def solving_graph(
             cell: graph.add(calibrate_cell, cell, priority=urgent)(one, _around(job, cell, solved))
             for cell, one in solved.items()
         }
+    losses = []
     for chunk in chunks_of(job):
         under = [solved[cell] for cell in cells_under(job, chunk)]
-        graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft)
+        losses.append(graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft))
     notes = [graph.add(write_tables)(list(solved.values()), noise, region, files, draft)]
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
-    return graph, Outcome(ground, region, list(solved.values()), notes)
+    return graph, Outcome(ground, region, list(solved.values()), notes, losses)
 
 
 def _add_region(graph: Graph, planned: list[CellRows], cells: dict[Cell, ReducedCell]) -> Region:

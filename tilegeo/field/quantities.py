@@ -340,6 +340,8 @@ QUANTITIES = [
     _dated_current("north", is_anomaly=True),
 ]
 QUANTITY_NAMES = tuple(quantity.name for quantity in QUANTITIES)
+GEOIDS = ("geoid", "height_anomaly")
+"""What turns GNSS heights into levelled ones."""
 SLOPE = "sea_surface_slope"
 """Along an altimeter's track. It is no `Quantity`, since it is summed to heights as it is read."""
 GRAVITY = ("gravity_anomaly", "gravity_disturbance")
@@ -358,7 +360,7 @@ def like_quantities(name: str) -> list[str]:
     """The names of the quantities that the same instruments measure as this one."""
     families = (
         GRAVITY,
-        ("height_anomaly", "geoid"),
+        GEOIDS,
         ("deflection_north", "deflection_east"),
         [one.name for one in QUANTITIES if one.is_sea_level],
         [one.name for one in QUANTITIES if one.is_current],

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from tilegeo.errors import InputError
-from tilegeo.formats import netcdf
-from tilegeo.formats.declarations import CONVENTIONS, declared_by
+from tilegeo.formats import ggxf, netcdf
+from tilegeo.formats.declarations import OF_RESULT, declared_by
 from tilegeo.formats.labels import BOUGUER, read_label
 from tilegeo.formats.lattice import check_size
 from tilegeo.formats.layout import bouguer_refusal
@@ -50,7 +50,7 @@ def is_zarr(path: str) -> bool:
 @contextmanager
 def open_dataset(path: str, *, in_place: bool = False) -> Iterator[xr.Dataset]:
     if is_zarr(path):
-        yield _named(path, xr.open_zarr(path, chunks=None, decode_timedelta=False))
+        yield with_named_axes(path, xr.open_zarr(path, chunks=None, decode_timedelta=False))
     else:
         with netcdf.opened(path, None if in_place else next(netcdf.members(path))) as file:
             yield dataset_of(path, file)
@@ -58,6 +58,8 @@ def open_dataset(path: str, *, in_place: bool = False) -> Iterator[xr.Dataset]:
 
 def dataset_of(path: str, file: Any) -> xr.Dataset:
     """The group of an open netCDF file that has the coordinates, with the groups within it."""
+    if ggxf.is_ggxf(file):
+        return with_named_axes(path, ggxf.dataset_of(path, file))
     for dimension in file.dimensions.values():  # xarray reads the axes as it opens a file
         check_size(path, (max(len(dimension), 1),))
     group = netcdf.group_with_places(file)
@@ -75,7 +77,7 @@ def dataset_of(path: str, file: Any) -> xr.Dataset:
     dataset.attrs = file.__dict__ | dataset.attrs
     if {"x_range", "y_range", "dimension", "z"} <= set(dataset):
         dataset = _of_old_gmt(dataset)
-    return _named(path, dataset)
+    return with_named_axes(path, dataset)
 
 
 def _of_group(group: Any) -> xr.Dataset:
@@ -126,7 +128,7 @@ def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> s
     return label
 
 
-def _named(path: str, dataset: xr.Dataset) -> xr.Dataset:
+def with_named_axes(path: str, dataset: xr.Dataset) -> xr.Dataset:
     """The data set, with its coordinates called longitude and latitude.
 
     Projected ones keep their label, and the file its `crs`.
@@ -218,7 +220,7 @@ def value_variable(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> st
 def about(dataset: xr.Dataset, value: str | None) -> dict[str, str]:
     """The ellipsoid, tide system and projection that the file or its variable `value` declares."""
     declared = declared_by(dataset.attrs | (dataset[value].attrs if value else {}))
-    found = {key: declared[key] for key in CONVENTIONS if key in declared}
+    found = {key: declared[key] for key in OF_RESULT if key in declared}
     if "crs" in dataset.attrs:
         found["crs"] = dataset.attrs["crs"]
     return found

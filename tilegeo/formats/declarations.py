@@ -8,6 +8,8 @@ from tilegeo.field.conventions import ELLIPSOID_NAMES, shape_of
 from tilegeo.formats.text import parse_number
 
 CONVENTIONS = ("ellipsoid", "tide_system")
+OF_RESULT = (*CONVENTIONS, "zero_degree", "w0", "model_type")
+"""What an export must carry along, so that it can be compared with another grid."""
 _KEYS = {
     "ellipsoid": r"(ref(erence)? ?)?ellipsoid( name)?|refsysname",
     "axis": r"ellipsoid (semi major )?axis|semi major ellipsoid axis",
@@ -15,6 +17,9 @@ _KEYS = {
     "missing": r"gapvalue|no ?data( value)?|(fill|missing|dummy) ?values?",
     "crs": r"crs|srs|epsg( code)?",
     "units": r"(data )?units?",
+    "zero_degree": "zero degree",
+    "w0": "w0",
+    "model_type": "model type",
 }
 _ELLIPSOIDS = {
     "GRS80": "grs(19)?80",
@@ -28,7 +33,7 @@ _SAME_AXIS = 0.01
 
 
 def declared_by(attributes: Mapping[str, Any]) -> dict[str, str]:
-    """Those of ellipsoid, tide_system, missing, crs and units that the attributes give.
+    """Those of `OF_RESULT`, missing, crs and units that the attributes give.
 
     The first two get tilegeo's names. An ellipsoid that is not known keeps the file's name for it.
     """

@@ -13,7 +13,7 @@ import xarray as xr
 from tilegeo.errors import InputError
 from tilegeo.field.surface import Surface
 from tilegeo.formats import datasets, netcdf, projections, rasters, units
-from tilegeo.formats.declarations import CONVENTIONS
+from tilegeo.formats.declarations import OF_RESULT
 from tilegeo.formats.gravsoft import read_gravsoft
 from tilegeo.formats.isg import read_isg
 from tilegeo.formats.labels import read_label
@@ -278,9 +278,10 @@ def _read_nodes(path: str, hints: Hints, vocabulary: Vocabulary) -> Lattice:
         table, name, clash, "differs from a later row at the same node. Keep one of them."
     )
     about: dict[str, Any] = {
-        key: value for key, value in reader.about.items() if key in (*CONVENTIONS, "crs")
+        key: value for key, value in reader.about.items() if key in (*OF_RESULT, "crs")
     }
     about |= {
+        "name": reader.labels[name],
         "units": reader.units.get(name),
         "notes": [note for note in reader.notes if "not used" not in note],
     }

@@ -10,8 +10,10 @@ from itertools import islice
 from typing import IO
 
 import numpy as np
+from pyproj import CRS
 
 from tilegeo.errors import InputError
+from tilegeo.formats import frames
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.gravsoft import grid_values
 from tilegeo.formats.lattice import Lattice, check_size
@@ -30,7 +32,7 @@ def read_isg(path: str) -> Lattice | None:
         for _, line in islice(lines, 500):
             if line.lstrip().startswith("end_of_head"):
                 break
-            if match := re.match(r"\s*([A-Za-z ]+?)\s*[:=]\s*(.*?)\s*$", line):
+            if match := re.match(r"\s*([A-Za-z0 ]+?)\s*[:=]\s*(.*?)\s*$", line):
                 header[match[1].lower()] = match[2]
         if "isg format" not in header or header.get("data format") == "sparse":
             return None
@@ -102,8 +104,12 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
     today = datetime.now(UTC)
     about = grid.about
     tide_system = about.get("tide_system", "unknown").replace("_", "-")
+    frame = CRS(about["frame"])
+    is_named = frame != frames.horizontal_crs(None, "GRS80")
+    code = frames.with_heights(frame).to_epsg() if is_named else None
+    remarks = ("author", "license", "zero_degree", "w0")
     words = {
-        "model name": "tilegeo",
+        "model name": about.get("title", "tilegeo"),
         "model year": str(today.year),
         "model type": about.get("model_type", "gravimetric"),
         "data type": "quasi-geoid" if about.get("name") == "height_anomaly" else "geoid",
@@ -111,13 +117,13 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
         "data format": "grid",
         "data ordering": "N-to-S, W-to-E",
         "ref ellipsoid": about.get("ellipsoid", "---"),
-        "ref frame": "---",
-        "height datum": "---",
+        "ref frame": frame.name if is_named else "---",
+        "height datum": CRS(about["vertical_crs"]).name if "vertical_crs" in about else "---",
         "tide system": "---" if tide_system == "unknown" else tide_system,
         "coord type": "geodetic",
         "coord units": "deg",
         "map projection": "---",
-        "EPSG code": "---",
+        "EPSG code": code or "---",
     }
     angles = {  # of the outer nodes, as version 2.0 has them
         "lat min": grid.latitude[0],
@@ -135,6 +141,7 @@ def write_isg(grid: Lattice, stream: IO[bytes]) -> None:
         "ISG format": "2.0",
     }
     lines = [
+        *(f"{key.replace('_', ' ').capitalize()}: {about[key]}" for key in remarks if key in about),
         "begin_of_head " + "=" * 48,
         *(f"{key:<15}: {value}" for key, value in words.items()),
         *(f"{key:<15}= {value:>11}" for key, value in numbers.items()),

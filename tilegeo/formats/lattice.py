@@ -23,8 +23,10 @@ class Lattice:
     about: dict[str, str] = field(default_factory=dict)
     """Any of name, units, ellipsoid and tide_system.
 
-    With a `crs`, the axes are that projection's, and no degrees.
+    With a `crs`, the axes are that projection's, and no degrees. For writers, `frame` and any
+    `vertical_crs` are WKT, and `title`, `author` and `license` sign the file.
     """
+    sigma: Floats | None = None
 
     @property
     def steps(self) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The one way in: any file of points or of a grid, as a table in parts."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -12,7 +13,7 @@ import xarray as xr
 from tilegeo.errors import InputError
 from tilegeo.formats import datasets, netcdf
 from tilegeo.formats.altimetry import altimetry_frame
-from tilegeo.formats.declarations import CONVENTIONS
+from tilegeo.formats.declarations import CONVENTIONS, declared_by
 from tilegeo.formats.grids import lattice_in
 from tilegeo.formats.lattice import Lattice
 from tilegeo.formats.projections import are_degrees
@@ -168,8 +169,11 @@ def _parquet_frames(path: str, columns: Sequence[str] | None) -> Iterator[pd.Dat
 
     with open_binary(path) as stream:
         try:
-            for batch in pyarrow.parquet.ParquetFile(stream).iter_batches(ROWS_AT_ONCE):
+            file = pyarrow.parquet.ParquetFile(stream)
+            attributes = json.loads((file.metadata.metadata or {}).get(b"PANDAS_ATTRS", "{}"))
+            for batch in file.iter_batches(ROWS_AT_ONCE):
                 frame = batch.to_pandas(ignore_metadata=True)
+                frame.attrs = declared_by(attributes)
                 yield frame.rename(columns=dict(zip(frame.columns, columns or (), strict=False)))
         except pyarrow.ArrowException as error:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import IO, Any
@@ -12,17 +13,22 @@ import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
 from tilegeo.errors import InputError, StoreError
+from tilegeo.field.quantities import GEOIDS
+from tilegeo.formats.declarations import OF_RESULT
 from tilegeo.formats.geotiff import write_geotiff
+from tilegeo.formats.ggxf import write_ggxf
 from tilegeo.formats.gravsoft import write_gravsoft
 from tilegeo.formats.gtx import write_gtx
 from tilegeo.formats.isg import write_isg
 from tilegeo.formats.lattice import Lattice
 from tilegeo.formats.storage import filesystem_of, reaching
 from tilegeo.formats.text import parse_number
+from tilegeo.numerics.arrays import Floats
 
 ENDINGS = {
     "netcdf": (".nc", ".nc4"),
     "geotiff": (".tif", ".tiff"),
+    "ggxf": (".ggxf",),
     "gtx": (".gtx",),
     "isg": (".isg",),
     "gravsoft": (".gri",),
@@ -34,7 +40,8 @@ _WRITERS: dict[str, Callable[[Lattice, IO[bytes]], None]] = {
     "isg": write_isg,
     "gravsoft": write_gravsoft,
 }
-_GEOIDS = ("geoid", "height_anomaly")
+_WITH_SIGMA = ("netcdf", "csv", "geotiff", "ggxf")
+_IN_ACDD = {"name": "title", "author": "creator_name", "vertical_crs": "vertical_crs_wkt"}
 _ROWS_AT_ONCE = 200
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet runs text that starts with one of these."""
@@ -144,38 +151,54 @@ def write_table(table: pd.DataFrame, path: str, overwrite: bool) -> None:
 
 
 def write_grids(
-    grids: xr.Dataset, path: str, kind: str, quantity: str | None, overwrite: bool
+    grids: xr.Dataset,
+    path: str,
+    kind: str,
+    quantity: str | None,
+    overwrite: bool,
+    signature: dict[str, str],
+    with_sigma: bool,
 ) -> None:
     """netCDF and CSV take all quantities, or one with its sigma.
 
-    The others take one, by default the geoid.
+    The others take one, by default the geoid. The `signature` has any of name, author, license and
+    vertical_crs.
     """
     held = [str(name) for name in grids.data_vars]
     if quantity is not None and quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
+    if with_sigma and kind not in _WITH_SIGMA:
+        raise InputError(f"The format {kind} has no room for sigmas. Use GeoTIFF, GGXF or netCDF.")
     if quantity is not None:
         wanted = (quantity, f"{quantity}_sigma", f"{quantity}_ensemble")
         grids = grids[[name for name in held if name in wanted]]
-    if kind != "netcdf" and "member" in grids.dims:
+    if kind != "netcdf":
         if quantity is not None and "member" in grids[quantity].dims:
             raise InputError(
                 f"Only netCDF holds the members of {quantity}. Choose a name that ends in .nc."
             )
-        grids = grids.drop_dims("member")
+        grids = grids.drop_dims({*grids.dims} - {"time", "latitude", "longitude"})
     with new_file(path, overwrite) as file:
         if kind == "netcdf":
-            _as_cf(grids).to_netcdf(file, engine="netcdf4")
-            return
-        with file.open("wb") as stream:
-            if kind == "csv":
-                _write_nodes(grids, stream)
-            else:
-                main = [
-                    name
-                    for name in (*_GEOIDS, *held)
-                    if f"{name}_sigma" in held or (name in _GEOIDS and name in held)
-                ]
-                _WRITERS[kind](_lattice(grids, quantity or (main or held)[0], kind), stream)
+            _as_cf(grids, signature).to_netcdf(file, engine="netcdf4")
+        elif kind == "csv":
+            with file.open("wb") as stream:
+                _write_nodes(grids.drop_vars("crs"), stream)
+        else:
+            grid = _lattice(grids, quantity or main_quantity(held), kind, with_sigma)
+            about = {"title" if key == "name" else key: text for key, text in signature.items()}
+            grid = replace(grid, about=grid.about | about | {"file": PurePosixPath(path).name})
+            if kind == "ggxf":
+                write_ggxf(grid, file)
+                return
+            with file.open("wb") as stream:
+                _WRITERS[kind](grid, stream)
+
+
+def main_quantity(held: list[str]) -> str:
+    """That which a format of one grid gets."""
+    with_sigma = [name for name in held if f"{name}_sigma" in held]
+    return next(name for name in (*GEOIDS, *with_sigma, *held) if name in held)
 
 
 def _write_nodes(grids: xr.Dataset, stream: IO[bytes]) -> None:
@@ -187,22 +210,24 @@ def _write_nodes(grids: xr.Dataset, stream: IO[bytes]) -> None:
         stream.write(csv_text(table, header=start == 0).encode())
 
 
-def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
+def _lattice(grids: xr.Dataset, quantity: str, kind: str, with_sigma: bool) -> Lattice:
+    def values_of(name: str) -> Floats:
+        return grids[name].squeeze().transpose("latitude", "longitude").to_numpy().astype(float)
+
     grid = grids[quantity].squeeze(drop=True)
+    if with_sigma and f"{quantity}_sigma" not in grids:
+        raise InputError(f"The result has no sigma of {quantity}. Leave out --sigma.")
     if grid.ndim != 2:
         raise InputError(
             f"This format holds one grid, but {quantity} has several dates. Choose one with --date."
         )
     is_in_metres = grid.attrs.get("units") == "m"
-    if (kind == "isg" and quantity not in _GEOIDS) or (kind == "gtx" and not is_in_metres):
+    if (kind in ("isg", "ggxf") and quantity not in GEOIDS) or (kind == "gtx" and not is_in_metres):
         raise InputError(
             f"The format {kind} is for geoid heights, not for {quantity}. Use netCDF or GeoTIFF."
         )
-    about = {
-        key: str(grids.attrs[key])
-        for key in ("ellipsoid", "tide_system", "model_type")
-        if key in grids.attrs
-    }
+    about = {key: str(grids.attrs[key]) for key in OF_RESULT if key in grids.attrs}
+    about["frame"] = grids["crs"].attrs["crs_wkt"]
     longitude = grid["longitude"].to_numpy()
     if longitude[0] >= 180:
         longitude = longitude - 360
@@ -211,17 +236,19 @@ def _lattice(grids: xr.Dataset, quantity: str, kind: str) -> Lattice:
     return Lattice(
         longitude,
         grid["latitude"].to_numpy(),
-        grid.transpose("latitude", "longitude").to_numpy().astype(float),
+        values_of(quantity),
         about | {"name": quantity, "units": grid.attrs.get("units", "")},
+        values_of(f"{quantity}_sigma") if with_sigma else None,
     )
 
 
-def _as_cf(grids: xr.Dataset) -> xr.Dataset:
-    grids = grids.copy().drop_encoding()
+def _as_cf(grids: xr.Dataset, signature: dict[str, str]) -> xr.Dataset:
+    grids = grids.reset_coords("crs").copy().drop_encoding()
     usual = {"Conventions": "CF-1.11", "title": "Geoid", "history": "tilegeo"}
+    signed = {_IN_ACDD.get(key, key): text for key, text in signature.items()}
     grids.attrs = {
-        key: str(value).lower() if isinstance(value, bool) else value
-        for key, value in (usual | grids.attrs).items()
+        key: int(value) if isinstance(value, bool) else value
+        for key, value in (usual | grids.attrs | signed).items()
         if value != ""
     }
     for name, unit, axis in (
@@ -239,7 +266,9 @@ def _as_cf(grids: xr.Dataset) -> xr.Dataset:
             "dtype": "float64",
         }
     for variable in grids.data_vars.values():
-        variable.encoding = {"zlib": True}
+        if "latitude" in variable.dims:
+            variable.encoding = {"zlib": True}
+            variable.attrs["grid_mapping"] = "crs"
         ancillary = variable.attrs.pop("ancillary_variables", "").split()
         if present := [name for name in ancillary if name in grids]:
             variable.attrs["ancillary_variables"] = " ".join(present)

@@ -12,6 +12,8 @@ from tilegeo.field.points import principal_axes, unit_vectors
 from tilegeo.numerics.arrays import Flags, Floats
 
 CORRECTORS = ("bias", "plane", "four", "five")
+DATUM_PARAMETERS = 4
+"""Of `after_datum_fit`."""
 _THINNEST = 0.02
 """Benchmarks whose spread across is less than this share of that along lie on a line."""
 

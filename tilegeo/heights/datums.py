@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.errors import InputError, listed
-from tilegeo.heights.marks import DATUM, refuse
+from tilegeo.formats.benchmarks import DATUM
+from tilegeo.heights.marks import refuse
 from tilegeo.numerics.arrays import Floats
 
 

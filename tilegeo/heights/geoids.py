@@ -49,7 +49,12 @@ class Geoid:
     """
 
     def __init__(
-        self, source: GeoidLike, kind: str | None, tides: Tides, usual: str = "orthometric"
+        self,
+        source: GeoidLike,
+        kind: str | None,
+        tides: Tides,
+        usual: str = "orthometric",
+        name: str = "the geoid",
     ) -> None:
         if kind is not None and kind not in ZERO_SURFACES:
             raise InputError(
@@ -60,7 +65,7 @@ class Geoid:
         self.grid = self._sigma = self._separation = None
         self.is_store = False
         self.notes: list[str] = []
-        name = fspath(source) if isinstance(source, str | PathLike) else "the geoid"
+        name = fspath(source) if isinstance(source, str | PathLike) else name
         self.name = name
         if isinstance(source, str | PathLike):
             source = _opened(name, helmert.GRIDS if kind == "helmert" else ())

@@ -9,9 +9,10 @@ from tilegeo.collocation.screening import LeftOut, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import MILLIGAL
+from tilegeo.formats.benchmarks import HEIGHTS
 from tilegeo.heights.equations import COLUMNS, DEFAULT_SIGMAS, numbered
 from tilegeo.heights.geoids import Geoid
-from tilegeo.heights.marks import HEIGHTS, Estimate, place_of, refuse, sigmas_of
+from tilegeo.heights.marks import Estimate, place_of, refuse, sigmas_of
 from tilegeo.heights.matrices import KINDS, HeightErrors
 from tilegeo.heights.network import Network
 from tilegeo.heights.surfaces import SUSPECT

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tilegeo.collocation.screening import LeftOut
 from tilegeo.errors import InputError
+from tilegeo.formats.benchmarks import STATIONS
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.opening import FrameReader, open_table
 from tilegeo.formats.reader import Hints, Reader
@@ -16,35 +17,6 @@ from tilegeo.heights.equations import DEFAULT_SIGMAS
 from tilegeo.numerics.arrays import Floats
 
 TableLike: TypeAlias = str | PathLike[str] | pd.DataFrame
-HEIGHTS = ("ellipsoidal_height", "orthometric_height")
-DATUM = "height_datum"
-"""Not plain "datum", which may be the horizontal one, or a German date."""
-_STATIONS = {
-    "name": ("station", "id", "point", "benchmark", "site", "station_name", "point_id"),
-    **COORDINATES,
-    "ellipsoidal_height": (
-        "h",
-        "h_ell",
-        "h_gps",
-        "h_gnss",
-        "ellipsoid_height",
-        "ell_height",
-        "hae",
-    ),
-    "orthometric_height": (
-        "H",
-        "HN",
-        "h_orto",
-        "h_ortho",
-        "h_lev",
-        "levelled_height",
-        "normal_height",
-        "ortho_height",
-    ),
-    "ellipsoidal_height_sigma": ("sigma_h", "sigma"),
-    "orthometric_height_sigma": ("sigma_H",),
-    DATUM: ("vertical_datum",),
-}
 OBSERVATIONS = Vocabulary(
     {
         "kind": ("type",),
@@ -77,7 +49,7 @@ class Estimate(NamedTuple):
 
 def stations_with(*heights: str) -> Vocabulary:
     """The columns of a table of stations, which must have these `heights`."""
-    return Vocabulary(_STATIONS, ("longitude", "latitude", *heights))
+    return Vocabulary(STATIONS, ("longitude", "latitude", *heights))
 
 
 def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str]) -> pd.DataFrame:

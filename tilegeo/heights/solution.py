@@ -12,6 +12,7 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
 from tilegeo.findings import Finding, routine
+from tilegeo.formats.benchmarks import DATUM, HEIGHTS
 from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
@@ -21,8 +22,6 @@ from tilegeo.heights.ground import DemLike, ground_at
 from tilegeo.heights.integrated import integrated_heights
 from tilegeo.heights.marks import (
     ANOMALIES,
-    DATUM,
-    HEIGHTS,
     OBSERVATIONS,
     Estimate,
     TableLike,
@@ -34,7 +33,9 @@ from tilegeo.heights.marks import (
 )
 from tilegeo.heights.matrices import HeightErrors, MatrixLike
 from tilegeo.heights.surfaces import KINDS, Differences, Hybrid, Polynomial, Spectral, Surface
+from tilegeo.heights.telling import in_words
 from tilegeo.numerics.arrays import Flags, Floats
+from tilegeo.showing import as_html
 
 METHODS = ("hybrid", "integrated", "polynomial", "spectral")
 _GEOID_SIGMA = 0.015
@@ -82,6 +83,7 @@ class Heights:
 
     The residual is the levelled height less that from the others. "hybrid" and "integrated" add
     `adjusted_orthometric_height` and its `_sigma`, and "hybrid" the same of the other height.
+    All but "integrated" add the `misfit` h − H less the geoid, before any fit.
     """
     statistics: dict[str, float | str]
     """The statistics of those residuals, and what the method estimated."""
@@ -89,6 +91,23 @@ class Heights:
     _fitted: _Fitted | None = field(repr=False)
     findings: list[Finding] = field(default_factory=list)
     """The same as `notes`, each with its `severity` and `text`."""
+
+    @property
+    def summary(self) -> list[str]:
+        """The check and the datum's bias and tilt, in sentences."""
+        return in_words(
+            self.statistics, is_geoid=self._fitted is not None and self._fitted.geoid.is_given
+        )
+
+    def correction(self, longitude: Floats, latitude: Floats) -> Floats | None:
+        """What the fit adds to the geoid. None for "integrated", which has no surface."""
+        if self._fitted is None:
+            return None
+        vectors = unit_vectors(longitude.ravel(), latitude.ravel())
+        return self._fitted.surface.at(vectors)[0].reshape(longitude.shape)
+
+    def _repr_html_(self) -> str:
+        return as_html(*self.summary, self.points if len(self.points) else self.benchmarks)
 
     def grid(
         self,
@@ -249,6 +268,7 @@ def orthometric_heights(
         fitted = _Fitted(surface, start, conventions)
         has_matrix = len(errors.shared.get("ellipsoidal_height", ())) > len(known)
         estimate = _from_surface(fitted, datums, known, wanted, has_matrix)
+        estimate.adjusted["misfit"] = differences.observations.value
 
     left_out = estimate.left_out
     checked = known.assign(

@@ -16,7 +16,7 @@ from tilegeo.collocation.boxes import split
 from tilegeo.collocation.screening import LeftOut, calibration, leave_one_out
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.observations import Observations
+from tilegeo.field.observations import TILT_LENGTH, Observations
 from tilegeo.heights.correctors import Plane, corrector_design, require_enough
 from tilegeo.heights.matrices import HeightErrors, white_sigma
 from tilegeo.model.likelihood import Factors, Matrices, Part, Prior, blocks_of, most_probable
@@ -165,9 +165,20 @@ class Hybrid(Surface):
         self._scale = calibration(left_out.ratio[~left_out.is_outlier]) ** 2
         self.factors = factors * self._scale
         self.left_out = replace(left_out, sigma=left_out.sigma * self._scale**0.5)
-        self.details = {"corrector": corrector, **self.signal._asdict()}
+        self.details = {"corrector": corrector, **self._datum(), **self.signal._asdict()}
         for kind, factor, variance in zip(KINDS, self.factors, differences.variances, strict=True):
             self.details[f"{kind}_sigma"] = float(np.sqrt(factor * variance.mean()))
+
+    def _datum(self) -> dict[str, float]:
+        """The corrector's value in the middle of the benchmarks, and its rise over 100 km."""
+        per_length = TILT_LENGTH / self._plane.size
+        scales = {"bias": 1.0, "tilt_east": per_length, "tilt_north": per_length}
+        sigmas = np.sqrt(self._scale * np.diag(self._adjustment.parameter_covariance))
+        found = {}
+        for number, (name, scale) in enumerate(list(scales.items())[: self._offsets.start]):
+            found[name] = scale * float(self._adjustment.estimate[number])
+            found[f"{name}_sigma"] = scale * float(sigmas[number])
+        return found
 
     def _between(self, vectors: Floats) -> Floats:
         """The signal's covariances of the benchmarks (rows) with other places."""

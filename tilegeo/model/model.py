@@ -31,6 +31,7 @@ from tilegeo.model.signal import (
 )
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import THRESHOLD
+from tilegeo.showing import as_html, as_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,13 +166,16 @@ class Model:
         rows = [{"group": name, **vars(group)} for name, group in self.groups.items()]
         return pd.DataFrame(rows, columns=["group", *(one.name for one in fields(Group))])
 
-    def __repr__(self) -> str:
+    def _shown(self) -> tuple[pd.DataFrame, str, pd.DataFrame]:
         strength = np.ones(1) if self.strength is None else self.strength.height
-        groups = self.group_table().loc[:, "group":"drift_sigma"]
-        return "\n\n".join(
-            [
-                self.table().to_string(index=False, na_rep=""),
-                f"The strength runs from {strength.min():.2f} to {strength.max():.2f}.",
-                groups.to_string(index=False, na_rep="", max_rows=20),
-            ]
+        return (
+            self.table(),
+            f"The strength runs from {strength.min():.2f} to {strength.max():.2f}.",
+            self.group_table().loc[:, "group":"drift_sigma"],
         )
+
+    def __repr__(self) -> str:
+        return as_text(*self._shown())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._shown())

@@ -231,8 +231,8 @@ class Sea(SeaSurface, Term):
     def plain(cls, surface: SeaSurface) -> Self:
         """That sea, which has no coasts."""
         given = {one.name: getattr(surface, one.name) for one in fields(SeaSurface)}
-        coasts = {"barrier_length": math.inf, "shore_length": math.inf}
-        return cls(**given, **coasts, jet_sigma=0.0, slow_ratio=0.0, time_order=0.5)
+        given |= {"barrier_length": math.inf, "shore_length": math.inf}
+        return cls(**given, jet_sigma=0.0, slow_ratio=0.0, time_order=0.5)
 
     @cached_property
     def spectra(self) -> dict[str, Spectrum]:

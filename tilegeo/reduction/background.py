@@ -197,14 +197,14 @@ class Background:
                 "reference_model": "none",
                 "ellipsoid": "GRS80",
                 "tide_system": "unknown",
-                "zero_degree": False,
+                "zero_degree": 0,
             }
         conventions = {
             "reference_model": reference.model.name,
             "reference_max_degree": reference.model.max_degree,
             "ellipsoid": reference.ellipsoid,
             "tide_system": reference.model.tide_system,
-            "zero_degree": reference.zero_degree,
+            "zero_degree": int(reference.zero_degree),
             "zero_degree_term": round(reference.zero_degree_height, 6),
             "above_ihrs": round(self.zero_level.above_ihrs(reference.ellipsoid), 3),
         }

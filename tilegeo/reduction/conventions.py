@@ -40,7 +40,7 @@ def conventions_of(
     }
     if "gravity" not in quantity.fields or "value" not in reader.positions:
         declared = {}
-    if source.quantity == "gravity" or "1930" in getattr(source, "corrections", ()):
+    if source.quantity == "gravity" or "1930" in source.corrections:
         declared.pop("ellipsoid", None)
     if declared.get("ellipsoid", "GRS80") not in ELLIPSOID_NAMES:
         raise InputError(
@@ -178,11 +178,7 @@ def convention_notes(
             f"from the zero level of {ellipsoid} to that of {target}. "
             "To change only their ellipsoid, as suits GNSS/levelling, give reference.w0 a value."
         )
-    is_asked = (
-        isinstance(source, Data)
-        and "atmosphere" in source.model_fields_set
-        and not source.corrections
-    )
+    is_asked = "atmosphere" in source.model_fields_set and not source.corrections
     if is_asked and source.signal in GRAVITY and source.quantity != "gravity":
         yield (
             f"{source.name}: `atmosphere` does nothing to anomalies. "

@@ -7,15 +7,15 @@ from tilegeo.field.conventions import gravity_above_normal, gravity_corrections
 from tilegeo.field.quantities import GRAVITY
 from tilegeo.field.terrain import plate_gradient
 from tilegeo.numerics.arrays import Floats
-from tilegeo.workflow.entries import Data
+from tilegeo.workflow.entries import Source
 
 
-def as_signal(data: Data, table: pd.DataFrame, ellipsoid: str) -> Floats:
+def as_signal(source: Source, table: pd.DataFrame, ellipsoid: str) -> Floats:
     """The values, with the corrections that the workflow asks for. Only gravity changes."""
     value, latitude, height = np.nan_to_num(table[["value", "latitude", "height"]].to_numpy().T)
-    if data.signal not in GRAVITY:
+    if source.signal not in GRAVITY:
         return value
-    if data.quantity == "gravity":
-        value = gravity_above_normal(value, latitude, height, ellipsoid, data.atmosphere)
-    plate = plate_gradient(data.bouguer_density or 0.0) * height
-    return value + plate + gravity_corrections(data.corrections, latitude, height, ellipsoid)
+    if source.quantity == "gravity":
+        value = gravity_above_normal(value, latitude, height, ellipsoid, source.atmosphere)
+    plate = plate_gradient(source.bouguer_density or 0.0) * height
+    return value + plate + gravity_corrections(source.corrections, latitude, height, ellipsoid)

@@ -11,8 +11,9 @@ import pandas as pd
 from tilegeo.checks.slips import of_unit
 from tilegeo.errors import InputError, listed
 from tilegeo.field.conventions import free_water_correction
-from tilegeo.field.quantities import EQUATORIAL_BAND, SLOPE, Quantity, quantity_named
+from tilegeo.field.quantities import EQUATORIAL_BAND, GEOIDS, SLOPE, Quantity, quantity_named
 from tilegeo.findings import Finding, routine, warning
+from tilegeo.formats.benchmarks import open_benchmarks
 from tilegeo.formats.coastlines import is_land
 from tilegeo.formats.labels import BOUGUER
 from tilegeo.formats.netcdf import seconds_since_1970
@@ -76,17 +77,19 @@ def read_rows(
         "time": needs_time,
         "nadir_offset": data is not None and quantity.is_sea_level,
     }
-    named = BOUGUER if data is not None and data.bouguer_density else source.quantity
+    named = BOUGUER if source.bouguer_density else source.quantity
     vocabulary = replace(
         Vocabulary.of(named, source.variable),
         takes_any_value=data is not None,
         survey=None if data is None else data.survey,
-        flag=None if data is None else data.flag,
+        flag=source.flag,
         finds_survey=surveyed,
         unneeded=tuple(name for name, needed in wanted.items() if not needed),
         needs_time=needs_time,
     )
-    reader = open_table(path, vocabulary, Hints(source.columns, source.crs, source.sheet))
+    hints = Hints(source.columns, source.crs, source.sheet)
+    benchmarks = open_benchmarks(path, vocabulary, hints) if quantity.name in GEOIDS else None
+    reader = benchmarks or open_table(path, vocabulary, hints)
     _check_columns(job, source, reader, notes)
     ellipsoid, tide_system = conventions_of(source, reader, background, notes)
     notes.extend(map(routine, convention_notes(source, background, ellipsoid)))
@@ -103,7 +106,7 @@ def read_rows(
             if data.error_covariance is not None:
                 table["row"] = (data.error_offset or 0) + total + np.arange(len(table))
             total += len(table)
-            table = by_flag(data, table, left_out)
+        table = by_flag(source, table, left_out)
         _refuse_impossible(source, reader, table)
         if source.quantity == "gravity" and "height" not in table and source.height is None:
             _refuse_land_without_heights(reader, table)
@@ -168,8 +171,10 @@ def read_rows(
             table = _as_heights(reader, table, background)
         if "value" in table:
             table["value"] += conversion(source, table, background, ellipsoid, tide_system)
-        if data is not None and len(table):
-            table = _averaged_in_time(data, by_time_and_place(data, table, left_out), averaged)
+        if len(table):
+            table = by_time_and_place(source, table, left_out)
+        if data is not None:
+            table = _averaged_in_time(data, table, averaged)
         yield table
     notes.extend(
         routine(f"{path}: {count:,} row(s) {reason}, and are not used.")
@@ -342,6 +347,11 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
     predicts_anomalies = isinstance(source, PointSet) and quantity.fields == ("varying",)
     if job.workflow.solver.method == "loess" or predicts_anomalies:
         reader.require("time", "Sea level is mapped in time, so each row needs one.")
+    has_other_heights = source.height is not None or _lies_on_terrain(job, source)
+    if source.bouguer_density is not None and not has_other_heights:
+        reader.require("height", "The plate cannot be put back without heights.")
+    if source.period is not None:
+        reader.require("time", "A `period` needs each row's time.")
     if not isinstance(source, Data):
         return
     others = listed(reader.unused) or "none"
@@ -351,14 +361,9 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
             f"{path}: slopes come in microradians and in arc seconds. "
             'Name their unit in the header, as in "slope (microradian)".'
         )
-    has_other_heights = source.height is not None or _lies_on_terrain(job, source)
-    if source.bouguer_density is not None and not has_other_heights:
-        reader.require("height", "The plate cannot be put back without heights.")
     if source.sigma is not None and "sigma" in columns:
         note = f"{path}: the sigma column is used; the workflow's `sigma` only fills its gaps."
         notes.append(routine(note))
-    if source.period is not None:
-        reader.require("time", "A `period` needs each row's time.")
     if source.stack:
         for name in ("track", "cycle"):
             reader.require(name, "Stacking needs each row's pass and cycle.")

@@ -20,7 +20,7 @@ _MOST_OUTLIERS = 3000
 _EDGE = 0.015
 """The room around the first view, as a share of its longer side."""
 _COAST_REACH = 1.0
-"""The coast is drawn to so many degrees beyond the region."""
+"""In degrees beyond the region. The coast is taken so far, and the page cuts it at the edge."""
 _LEGEND_COLOURS = 16
 """A browser blends so many into a smooth colour bar."""
 
@@ -45,7 +45,7 @@ class Explorer:
     """
 
     layers: dict[str, Layer]
-    """By the name of each grid."""
+    """By the name of each grid, or else by its title."""
     box: tuple[float, ...]
     view: tuple[float, ...]
     stretch: float
@@ -73,6 +73,9 @@ def _layers_of(result: xr.Dataset) -> dict[str, Layer]:
     darkness = grids.shadows(result)
     layers: dict[str, Layer] = {}
     for name in grids.quantities_of(result):
+        if grids.has_reference(result, name):
+            for title, grid in grids.changes_of(result, name).items():
+                layers[title] = _layer(len(layers) + 1, title, grid, grids.SIGNED_COLOURS)
         value = result[name]
         sigma = result[f"{name}_sigma"]
         title = f"{value.attrs['long_name']} ({grids.unit_shown(value.attrs['units'])})"
@@ -88,6 +91,9 @@ def _layer(
 ) -> Layer:
     values = grid.to_numpy()
     low, high = grids.colour_limits(values)
+    if colours == grids.SIGNED_COLOURS:
+        high = grids.signed_limit(values)
+        low = -high
     scale = ScalarMappable(Normalize(low, high), colours)
     pixels = scale.to_rgba(np.ma.masked_invalid(values), bytes=True)
     if darkness is not None:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from tilegeo.field.quantities import QUANTITY_NAMES
@@ -13,6 +14,10 @@ ERROR_COLOURS = "magma_r"
 SIGNED_COLOURS = "RdBu_r"
 _CLIPPED = 0.5
 """Percent at either end of a colour scale, so that one spike cannot flatten the rest."""
+_ROOM = 0.05
+"""Around points on a map, as a share of their extent."""
+_SAMPLE = 200
+"""So many nodes along a side tell whether a grid is all zeros."""
 _SHADE = 0.3
 """How dark the steepest slope gets."""
 _ARROWS_ACROSS = 50
@@ -42,6 +47,20 @@ def box_of(result: xr.Dataset | xr.DataArray) -> Box:
     return Box(west, east, south, north)
 
 
+def box_around(places: pd.DataFrame) -> Box:
+    """With a little room around the points."""
+    longitude = places["longitude"].to_numpy()
+    east = in_range_of(Box(longitude[0], longitude[0], 0, 0), longitude)
+    north = places["latitude"].to_numpy()
+    room = _ROOM * max(np.ptp(east), np.ptp(north), _ROOM)
+    return Box(
+        east.min() - room,
+        east.max() + room,
+        max(north.min() - room, -90),
+        min(north.max() + room, 90),
+    )
+
+
 def stretch_of(box: Box) -> float:
     """A degree of latitude over a degree of longitude, 1/cos φ, in the middle of the box."""
     middle = np.radians((box.south + box.north) / 2)
@@ -52,6 +71,34 @@ def quantities_of(result: xr.Dataset) -> list[str]:
     """The geoid first, and the sea last."""
     held = [str(name) for name in result.data_vars if f"{name}_sigma" in result]
     return sorted(held, key=lambda name: (*QUANTITY_NAMES, name).index(name))
+
+
+def has_reference(result: xr.Dataset, quantity: str) -> bool:
+    """Whether a model or a prior has a part in it. Earlier stores do not say."""
+    part = f"{quantity}_reference"
+    return part in result and bool(sampled(result[[part]], _SAMPLE)[part].fillna(0).any())
+
+
+def changes_of(result: xr.Dataset, quantity: str) -> dict[str, xr.DataArray]:
+    """The result less the model, that over its sigma, and less any terrain too; by their titles."""
+    about = result[quantity].attrs
+    unit = unit_shown(about["units"])
+    change = (result[quantity] - result[f"{quantity}_reference"]).load()
+    sigma = result[f"{quantity}_sigma"]
+    found = {
+        f"{about['long_name']} less the model ({unit})": change,
+        f"{about['long_name']} less the model, over its sigma": change / sigma.where(sigma > 0),
+    }
+    terrain = result[f"{quantity}_terrain"].load()
+    if terrain.fillna(0).any():
+        found[f"{about['long_name']} less the model and terrain ({unit})"] = change - terrain
+        found[f"the terrain's part of the {about['long_name']} ({unit})"] = terrain
+    return found
+
+
+def signed_limit(values: np.ndarray) -> float:
+    """The end of a colour scale that has 0 in its middle."""
+    return float(np.abs(colour_limits(values)).max()) or 1.0
 
 
 def unit_shown(unit: str) -> str:

@@ -28,6 +28,8 @@ _MOST_DRAWN_CELLS = 2000
 """More names, or more borders, would hide the map."""
 _ERROR_RANGE = 3.0
 """The colours of true errors span so many times their rms, or their sigma."""
+_NO_VALUE = "0.85"
+"""A grey, since values near zero are white."""
 _RESIDUAL_TITLES = {"residual": "less the model and terrain", "misfit": "misfit when left out"}
 
 # The limits of a map's sides, in inches.
@@ -45,6 +47,8 @@ _ABOVE = 0.35
 _HEADING = 0.25
 _COLOUR_BAR = 0.16
 _LEGEND_LETTER = 0.09
+_LONG_TITLE = 50
+"""In letters. So many fill the width of a map."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,26 @@ def plot_map(
     _draw_relief(all_axes[0], result, box)
     _draw_currents(all_axes[0], result, quantity)
     for axes in all_axes:
+        frame(axes, box, coastlines(*box), cells)
+    return figure
+
+
+def change_figure(result: xr.Dataset, quantity: str, cells: pd.DataFrame) -> Figure:
+    changes = grids.changes_of(grids.thinned(result, _MOST_NODES), quantity)
+    return signed_figure(changes, cells)
+
+
+def signed_figure(titled: dict[str, xr.DataArray], cells: pd.DataFrame | None = None) -> Figure:
+    """One, two or four grids around 0, by their titles."""
+    box = box_of(next(iter(titled.values())))
+    width = _PAIRED_WIDTH if len(titled) > 1 else _SINGLE_WIDTH
+    figure, all_axes = _layout(box, -(-len(titled) // 2), min(len(titled), 2), width)
+    for axes, (title, grid) in zip(all_axes, titled.items(), strict=True):
+        limit = grids.signed_limit(grid.to_numpy())
+        _draw_grid(
+            figure, axes, _Panel(grid, title[0].upper() + title[1:], grids.SIGNED_COLOURS, limit)
+        )
+        axes.set_facecolor(_NO_VALUE)
         frame(axes, box, coastlines(*box), cells)
     return figure
 
@@ -137,13 +161,21 @@ def residual_figure(box: Box, places: pd.DataFrame, name: str, unit: str) -> Fig
 
     `places` are that set's rows of the store's table `coverage`.
     """
-    figure, all_axes = _layout(box, 1, 2, _PAIRED_WIDTH)
-    diameter = np.clip(190 / np.sqrt(len(places)), 1.7, 4.8)  # in points; dense dots are small
-    for axes, (column, title) in zip(all_axes, _RESIDUAL_TITLES.items(), strict=True):
+    titles = {column: f"{name}: {title} ({unit})" for column, title in _RESIDUAL_TITLES.items()}
+    return dots_figure(box, places, titles)
+
+
+def dots_figure(
+    box: Box, places: pd.DataFrame, titles: dict[str, str], alike: bool = False
+) -> Figure:
+    """Side by side, the columns that have `titles`. If `alike`, they share one colour scale."""
+    figure, all_axes = _layout(box, 1, len(titles), _PAIRED_WIDTH)
+    diameter = np.clip(150 / np.sqrt(len(places)), 1.7, 9)  # in points; dense dots are small
+    for axes, (column, title) in zip(all_axes, titles.items(), strict=True):
         known = places.dropna(subset=column)
-        limit = np.abs(colour_limits(known[column].to_numpy())).max()
+        limit = grids.signed_limit(places[list(titles) if alike else column].to_numpy())
         _draw_dots(axes, box, known, known[column], diameter, limit)
-        _set_title(axes, f"{name}: {title} ({unit})")
+        _set_title(axes, title)
     return figure
 
 
@@ -171,7 +203,7 @@ def _draw_dots(
         clim=(-limit, limit),
         linewidths=0,
     )
-    axes.set_facecolor("0.85")  # dots near zero are white
+    axes.set_facecolor(_NO_VALUE)
     assert isinstance(axes.figure, Figure)
     _add_colour_bar(axes.figure, axes, dots)
     frame(axes, box, coastlines(*box))
@@ -276,7 +308,8 @@ def _add_colour_bar(figure: Figure, axes: Axes, colours: ScalarMappable) -> None
 
 def _set_title(axes: Axes, title: str) -> None:
     """At a stated height, for which matplotlib would else measure all the ticks."""
-    axes.set_title(title, fontsize="medium", parse_math=False, y=1.0)
+    size = "medium" if len(title) < _LONG_TITLE else "small"
+    axes.set_title(title, fontsize=size, parse_math=False, y=1.0)
 
 
 def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:

@@ -8,24 +8,22 @@ import hashlib
 import json
 from dataclasses import dataclass
 from importlib.resources import files
-from os import PathLike, fspath
 from pathlib import PurePosixPath
 from typing import Any
 
-import jinja2
-import numpy as np
 import pandas as pd
 import tomli_w
 import xarray as xr
 
 from tilegeo.errors import without_credentials
-from tilegeo.formats.writing import new_file
 from tilegeo.report.cell import cell_figure
 from tilegeo.report.differences import relative_error_figure
 from tilegeo.report.explorer import explorer_of
-from tilegeo.report.grids import box_of, quantities_of
+from tilegeo.report.grids import box_of, has_reference, quantities_of
 from tilegeo.report.maps import (
+    change_figure,
     coverage_figure,
+    dots_figure,
     ground_error_figure,
     plot_map,
     residual_figure,
@@ -33,6 +31,7 @@ from tilegeo.report.maps import (
 )
 from tilegeo.report.model import group_summary, term_summary
 from tilegeo.report.pictures import picture_of
+from tilegeo.report.rendering import MOST_ROWS, rendered
 from tilegeo.report.validation import by_surroundings, pooled
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
@@ -40,8 +39,6 @@ from tilegeo.store import result as store
 Section = dict[str, Any]
 """Values for the template, by the names that it uses."""
 
-_MOST_ROWS = 200
-"""Of a table. The store has them all."""
 _MOST_PLOTTED_CELLS = 12
 """Each plot takes up to a second to draw. `plot_cell` draws any other."""
 _CELL_COLUMNS = [
@@ -70,37 +67,18 @@ class _Source:
     """`cells` and each of the store's `TABLES`, by name."""
 
 
-def write_report(
-    path: str | PathLike[str], out: str | PathLike[str] | None = None, *, overwrite: bool = False
-) -> str:
-    """Write the report of the store at `path`, by default as report.html in the store.
-
-    Returns where it is.
-    """
-    url = fspath(path).rstrip("/")
-    target = f"{url}/{store.REPORT}" if out is None else fspath(out)
+def store_page(url: str) -> str:
     result = store.open_result(url, with_dask=False)
-    store.protect_inputs(url, result.attrs, target)
     names = ["cells", *store.TABLES]
     tables = dict(zip(names, store.open_tables(url, names), strict=True))
-    content = _content(_Source(url, result, json.loads(result.attrs["workflow"]), tables))
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("tilegeo.report", ""),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters["shown"] = _shown
-    with new_file(target, overwrite or out is None) as file:
-        file.write_text(templates.get_template("page.html").render(content), encoding="utf-8")
-    return without_credentials(target)
+    source = _Source(url, result, json.loads(result.attrs["workflow"]), tables)
+    return rendered("page.html", _content(source))
 
 
 def _content(source: _Source) -> Section:
     return {
         "title": PurePosixPath(without_credentials(source.url)).name,
         "result": source.result,
-        "most_rows": _MOST_ROWS,
         **_verdict(source),
         **_explore(source),
         **_maps(source),
@@ -147,6 +125,11 @@ def _maps(source: _Source) -> Section:
     for name in quantities_of(result):
         about = f"Maps of the {result[name].attrs['long_name']} and of its predicted error"
         maps.append(picture_of(plot_map(result, name, cells=cells), about))
+    changes = [
+        picture_of(change_figure(result, name, cells), f"Maps of the {name} less the model")
+        for name in quantities_of(result)
+        if has_reference(result, name)
+    ]
     differences = []
     for name in ("geoid", "height_anomaly"):
         if f"{name}_ensemble" in result:
@@ -157,8 +140,12 @@ def _maps(source: _Source) -> Section:
         if "misfit" in own and own["misfit"].notna().any():
             figure = residual_figure(box, own, name, units[name])
             residuals.append(picture_of(figure, f"Maps of the residuals and misfits of {name}"))
+        if "above_dem" in own and own["above_dem"].notna().any():
+            figure = dots_figure(box, own, {"above_dem": f"{name}: height less the DEM's (m)"})
+            residuals.append(picture_of(figure, f"Map of the heights of {name} less the DEM's"))
     coverage = coverage_figure(box, cells, places, source.tables["outliers"])
     return {
+        "changes": changes,
         "maps": maps,
         "differences": differences,
         "residuals": residuals,
@@ -218,7 +205,7 @@ def _cells(source: _Source) -> Section:
     cells = source.tables["cells"]
     cells = cells.assign(seconds=cells.filter(like="_seconds").sum(axis=1))
     worst_first = _largest_first(cells, "misfit" if "misfit" in cells else "seconds")
-    listed = cells if len(cells) <= _MOST_ROWS else worst_first
+    listed = cells if len(cells) <= MOST_ROWS else worst_first
     plotted = worst_first.head(_MOST_PLOTTED_CELLS).sort_index()
     spectra = store.open_result(source.url, "cells", with_dask=False)["degree_variance"].load()
     plots = {}
@@ -252,12 +239,3 @@ def _provenance(source: _Source) -> Section:
 
 def _largest_first(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return table.sort_values(column, key=abs, ascending=False)
-
-
-def _shown(value: Any) -> str:
-    """Four significant digits, but no exponent for large numbers."""
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if abs(float(value)) >= 1e4 else f"{value:.4g}"

@@ -12,10 +12,11 @@ import pandas as pd
 
 from tilegeo.errors import InputError, listed
 from tilegeo.field.conventions import gravity_above_normal
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.field.quantities import GEOIDS, GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
+from tilegeo.formats.benchmarks import open_benchmarks
 from tilegeo.formats.coastlines import is_sea
-from tilegeo.formats.grids import heights_named, read_dem
+from tilegeo.formats.grids import grid_in, heights_named, read_dem
 from tilegeo.formats.labels import BOUGUER, plain, read_label
 from tilegeo.formats.layout import MissingHeader, bouguer_refusal
 from tilegeo.formats.netcdf import seconds_since_1970
@@ -82,6 +83,8 @@ class Guess:
     """Of the values, where the file declares one."""
     northward: str | None = None
     """The label of a northward current beside the values."""
+    is_check: bool = False
+    """Whether it holds benchmarks, or the nodes of a grid. Of a geoid, these are checks."""
     is_dated: bool = False
     """Whether its times are seconds since 1970, and not numbers in some unit."""
 
@@ -124,6 +127,10 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
     name = PurePosixPath(path).name
     if (_TERRAIN.search(name) or DEM_BY_NAME.search(name)) and is_raster(path):
         return _raster_dem(path, hints)
+    if benchmarks := open_benchmarks(path, Vocabulary.of(), hints):
+        quantity = "height_anomaly" if benchmarks.are_normal else "geoid"
+        reason = 'The values are h − H. For normal heights, the quantity is "height_anomaly".'
+        return Guess(path, quantity, *_sampled(benchmarks), reasons=[reason], is_check=True)
     found = _by_header(path, hints) or _by_numbers(path)
     if _TERRAIN.search(name) and not found.quantity and found.unit in (None, "m"):
         found.quantity = "terrain"
@@ -137,7 +144,16 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
     _guess_quantity(found, name, model)
     if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
         _describe_flights(found)
+    if found.quantity in GEOIDS:
+        found.is_check = _is_grid(path, Hints(found.keys.get("columns"), hints.crs), found.keys)
     return found
+
+
+def _is_grid(path: str, hints: Hints, keys: dict[str, Any]) -> bool:
+    try:
+        return grid_in(path, Vocabulary.of(variable=keys.get("variable")), hints).ndim == 2
+    except InputError:
+        return False
 
 
 def _guess_quantity(found: Guess, name: str, model: ReferenceField | None) -> None:

@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 from tilegeo.cell.far_zone import cells_of_far_zone, far_zone
 from tilegeo.errors import InputError, listed
 from tilegeo.field.observations import Observations
+from tilegeo.runs.holding import held_job
 from tilegeo.stages.background import read_background
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.ground import find_ground
@@ -13,7 +14,7 @@ from tilegeo.stages.noise import estimate_noise, telling_cells
 from tilegeo.stages.partition import batches_of, partition
 from tilegeo.stages.plan import rows_of_cells
 from tilegeo.stages.terrain import model_terrain
-from tilegeo.workflow.job import WorkflowLike, load_job
+from tilegeo.workflow.job import WorkflowLike
 
 
 def cell_observations(workflow: WorkflowLike, cell: str = "r1c1") -> Observations:
@@ -23,11 +24,10 @@ def cell_observations(workflow: WorkflowLike, cell: str = "r1c1") -> Observation
 
     A store does not hold the data, so they are read and reduced again. No store is touched.
     """
-    job = load_job(workflow)
-    names = [one.name for one in job.tiling.cells]
-    if cell not in names:
-        raise InputError(f"The workflow has no cell {cell!r}. It has: {listed(names)}.")
-    with TemporaryDirectory() as folder:
+    with held_job(workflow) as job, TemporaryDirectory() as folder:
+        names = [one.name for one in job.tiling.cells]
+        if cell not in names:
+            raise InputError(f"The workflow has no cell {cell!r}. It has: {listed(names)}.")
         output = job.workflow.output.model_copy(update={"path": folder})
         job = replace(job, workflow=job.workflow.model_copy(update={"output": output}), key="cell")
         background = read_background(job)

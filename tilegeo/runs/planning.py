@@ -3,10 +3,11 @@
 from tilegeo.cluster.memory import local_resources
 from tilegeo.findings import routine
 from tilegeo.reduction.background import Background
+from tilegeo.runs.holding import held_job
 from tilegeo.stages.check import checked
 from tilegeo.stages.partition import batches_of, count
 from tilegeo.stages.plan import Plan, Resources, plan_from
-from tilegeo.workflow.job import Job, WorkflowLike, load_job
+from tilegeo.workflow.job import Job, WorkflowLike
 
 
 def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
@@ -14,7 +15,8 @@ def plan(workflow: WorkflowLike, *, workers: int | None = None) -> Plan:
 
     Nothing is written.
     """
-    return plan_job(load_job(workflow), local_resources(workers))
+    with held_job(workflow) as job:
+        return plan_job(job, local_resources(workers))
 
 
 def plan_job(job: Job, resources: Resources) -> Plan:

@@ -8,8 +8,11 @@ import xarray as xr
 from tilegeo.cluster.choice import Scheduler, chosen_runner
 from tilegeo.cluster.graph import Inputs, reading_graph
 from tilegeo.cluster.tasks import Runner
+from tilegeo.comparison.updates import earlier_grids, movements
 from tilegeo.errors import InputError, TilegeoError, without_credentials
 from tilegeo.formats.storage import filesystem_of
+from tilegeo.runs.holding import held_job, is_temporary
+from tilegeo.runs.notebook import progress_in_notebook
 from tilegeo.runs.progress import Follower, Progress
 from tilegeo.runs.solving import solve_region, summary_of
 from tilegeo.stages.finish import finish
@@ -20,7 +23,7 @@ from tilegeo.store.lock import locked
 from tilegeo.store.result import REPORT, create_draft, open_result
 from tilegeo.store.unfinished import claim, is_finished, memory_limit, refuse_other_job, set_aside
 from tilegeo.store.work import DamagedWork, scratch
-from tilegeo.workflow.job import Job, WorkflowLike, load_job
+from tilegeo.workflow.job import Job, WorkflowLike
 
 log = logging.getLogger("tilegeo")
 
@@ -37,6 +40,9 @@ def run(
 ) -> xr.Dataset:
     """Run a workflow (a TOML file, or a mapping of the same shape) and open its store.
 
+    In a mapping, a `path` or a `dem` may be a DataFrame, a Dataset or a DataArray. Without
+    `output.path`, the result is loaded into memory, and its store lasts until Python ends.
+
     `scheduler` is a Dask scheduler's address, its scheduler file, a `Cluster` or a `Client`.
     Without it, the current `Client` or DASK_SCHEDULER_ADDRESS serves; with neither, or with
     `workers`, local processes are started, by default one per core; up to four cells run in the
@@ -45,13 +51,34 @@ def run(
     An unfinished run goes on where it stopped. Where inputs or settings have changed, `update`
     redoes the cells that they touch and `overwrite` all; the earlier result stays until the new one
     is whole. `report` writes report.html into the store. `progress(stage, done, total)` is called
-    as tasks end. Notes go to the logger "tilegeo" and into the store.
+    as tasks end; by default, a notebook shows a bar. Notes go to the logger "tilegeo" and into the
+    store.
     """
-    job = load_job(workflow)
     if update and overwrite:
         raise InputError(
             "--update keeps the untouched cells, and --overwrite keeps none. Choose one."
         )
+    with held_job(workflow, in_store=True) as job:
+        earlier = earlier_grids(job.store) if update else None
+        run_job(job, scheduler, workers, progress, update=update, overwrite=overwrite)
+    for sentence in movements(earlier, job.store):
+        log.warning(sentence)
+    if report:
+        _write_report(job.store)
+    result = open_result(job.store)
+    return result.load() if is_temporary(job.store) else result
+
+
+def run_job(
+    job: Job,
+    scheduler: Scheduler,
+    workers: int | None,
+    progress: Progress | None,
+    *,
+    update: bool = False,
+    overwrite: bool = False,
+) -> None:
+    progress = progress or progress_in_notebook()
     batches = batches_of(job)
     identity = identity_of(job, [file for batch in batches for file in batch.files])
     job = with_fingerprints(job, identity)
@@ -68,9 +95,6 @@ def run(
             with start(_sample_files(job, batches)) as runner:
                 claim(job, identity, update=update)
                 _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
-    if report:
-        _write_report(job.store)
-    return open_result(job.store)
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
@@ -139,7 +163,7 @@ def _write_report(store: str) -> None:
     filesystem, root = filesystem_of(store)
     if not filesystem.exists(f"{root}/{REPORT}"):
         # Loading matplotlib writes a cache of fonts, which only a report calls for.
-        from tilegeo.report.page import write_report
+        from tilegeo.report.writing import write_report
 
         try:
             write_report(store)

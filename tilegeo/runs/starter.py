@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from tilegeo.checks.interpolation import expected_loss, roughness_of
 from tilegeo.errors import InputError
 from tilegeo.field.combined import combine_models
-from tilegeo.field.quantities import GRAVITY, SLOPE, quantity_named
+from tilegeo.field.conventions import gravity_above_normal
+from tilegeo.field.quantities import GEOIDS, GRAVITY, SLOPE, Quantity, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.runs.guessing import Guess, guess
@@ -24,7 +26,11 @@ _SPACINGS = (1, 2, 3, 5, 10, 15, 30)
 """Arc minutes."""
 _FEWEST_NODES = 2500
 _MOST_NODES = 1e6
-"""Between these, the grid has about two nodes for each observation."""
+"""Between these, the grid has at least about two nodes for each observation."""
+_MOST_LOSS = 0.005
+"""In metres, as an rms, by interpolation. The best geoids are good to twice that."""
+_OPEN_SEA = 0.2
+"""The roughness of the field where there is only altimetry. Deep water hides the short waves."""
 _MOST_DATES = 31
 """A longer record is mapped at wider steps than a day."""
 _MOST_CHECKS = 3000
@@ -73,10 +79,10 @@ def starter_workflow(
     checks = [
         one
         for one in sets
-        if has_gravity and one.quantity in ("height_anomaly", "geoid") and one.rows <= _MOST_CHECKS
+        if has_gravity and one.quantity in GEOIDS and (one.is_check or one.rows <= _MOST_CHECKS)
     ]
     data = [one for one in sets if all(one is not check for check in checks)]
-    bounds, minutes = _region(data, dems)
+    bounds, minutes, loss = _region(data, dems)
 
     def shown(path: str) -> str:
         return path if "://" in path else os.path.relpath(path, folder).replace(os.sep, "/")
@@ -85,7 +91,7 @@ def starter_workflow(
     text += "then `tilegeo plan` and `tilegeo run` it.\n"
     text += _section(
         "[region]",
-        ["West, east, south, north: where the data are. The spacing follows their density."],
+        ["West, east, south, north: around all the data.", *_about_spacing(loss)],
         bounds=list(bounds),
         spacing=f"{minutes}m",
     )
@@ -124,6 +130,15 @@ def starter_workflow(
     return text + _section("[output]", [], path="result.zarr", **_outputs(data, bool(dems)))
 
 
+def _about_spacing(loss: float | None) -> list[str]:
+    if loss is None:
+        return ["The spacing follows the density of the data."]
+    return [
+        "The spacing follows the roughness of the field. Interpolating the geoid between its",
+        f"nodes, as PROJ does, will lose about {100 * loss:.1f} cm rms. The run measures that.",
+    ]
+
+
 def _coarseness(dem: Guess) -> int:
     """The same for tiles of one DEM, whose order then stays."""
     west, east, south, north = _extent(dem)
@@ -148,7 +163,7 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
     if not one.is_sure_of_order:
         advice.append("Nothing tells longitude from latitude here: swap them if they are wrong.")
     if is_check:
-        return [*advice, "These few heights are kept as an independent check."]
+        return [*advice, "These heights are kept as an independent check."]
     if "sigma" not in one.sample:
         advice.append("Its noise will be estimated. If you know it, add: sigma = …")
     if one.quantity in GRAVITY:
@@ -166,10 +181,14 @@ def _advice(one: Guess, is_check: bool) -> list[str]:
     return advice
 
 
+def _signal_of(one: Guess) -> Quantity:
+    signals = {"gravity": "gravity_anomaly", SLOPE: "sea_surface_height"}
+    return quantity_named(signals.get(one.quantity, one.quantity))
+
+
 def _outputs(data: list[Guess], has_terrain: bool) -> dict[str, object]:
     """What these data are for."""
-    signals = {"gravity": "gravity_anomaly", SLOPE: "sea_surface_height"}
-    kinds = [quantity_named(signals.get(one.quantity, one.quantity)) for one in data]
+    kinds = [_signal_of(one) for one in data]
     fields = {field for kind in kinds for field in kind.fields}
     mean_sea = ["mean_dynamic_topography", "current_east", "current_north"] * ("mean" in fields)
     if "gravity" in fields:
@@ -250,35 +269,69 @@ def _align(guesses: list[Guess]) -> None:
                 one.swap()
 
 
-def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int]:
-    """That of the data on the ground, within the DEM, on whole nodes."""
+def _region(data: list[Guess], dems: list[Guess]) -> tuple[Bounds, int, float | None]:
+    """On whole nodes around the data on the ground, but within the DEM.
+
+    Also returns the spacing in minutes, and what interpolation loses of any geoid.
+    """
     main = [one for one in data if not one.quantity.startswith("potential")] or data
     extents = [_beside(_extent(one), _extent(main[0])) for one in main]
     west = min(extent.west for extent in extents)
-    east = max(extent.east for extent in extents)
+    east = min(max(extent.east for extent in extents), west + 360)
     south = min(extent.south for extent in extents)
     north = max(extent.north for extent in extents)
+    box = Bounds(west, east, south, north)
+    limits = Bounds(-math.inf, math.inf, -90, 90)
     for dem in dems:
-        one_turn = Bounds(west, min(east, west + 360), south, north)
-        west, east, south, north = _shared(one_turn, _extent(dem))
-    if not (west < east and south < north):
+        limits = _beside(_extent(dem), box)
+        box = _shared(box, limits)
+    if not (box.west < box.east and box.south < box.north):
         raise InputError(
             "The data span no area, or none within the DEM. Check the files' coordinates."
         )
-    area = (east - west) * (north - south)
-    nodes = min(max(2 * sum(one.rows for one in main), _FEWEST_NODES), _MOST_NODES)
-    wanted = 60 * math.sqrt(area / nodes)
-    minutes = min(_SPACINGS, key=lambda one: abs(math.log(one / wanted)))
+    minutes, loss = _spacing(main, box)
     # The bounds lie on nodes, and on tenths of a degree; in a narrow region, on twentieths.
-    step = math.lcm(minutes, 6 if min(east - west, north - south) > 1 else 3) / 60
-    west, east = _on_steps(west, east, step)
-    south, north = _on_steps(south, north, step)
+    is_wide = min(box.east - box.west, box.north - box.south) > 1
+    step = math.lcm(minutes, 6 if is_wide else 3) / 60
+    west, east = _on_steps(box[:2], limits[:2], step)
+    south, north = _on_steps(box[2:], limits[2:], step)
     bounds = (west, min(east, west + 360), south, north)
-    return Bounds(*np.round(bounds, 6).tolist()), minutes
+    return Bounds(*np.round(bounds, 6).tolist()), minutes, loss
 
 
-def _on_steps(low: float, high: float, step: float) -> tuple[float, float]:
-    """The widest range of whole steps within the given one, but at least one step."""
-    first = step * math.ceil(low / step - 1e-6)
-    last = step * math.floor(high / step + 1e-6)
+def _spacing(data: list[Guess], box: Bounds) -> tuple[int, float | None]:
+    """The widest that the data's density and the field's roughness allow."""
+    area = (box.east - box.west) * (box.north - box.south)
+    nodes = min(max(2 * sum(one.rows for one in data), _FEWEST_NODES), _MOST_NODES)
+    wanted = 60 * math.sqrt(area / nodes)
+    widest = min(_SPACINGS, key=lambda one: abs(math.log(one / wanted)))
+    kinds = [_signal_of(one) for one in data]
+    if not any("gravity" in kind.fields and not kind.is_from_satellites for kind in kinds):
+        return widest, None
+    roughness = _OPEN_SEA if all(kind.is_oceanic for kind in kinds) else _roughness(data)
+    narrower = [one for one in _SPACINGS if one < widest and area * (60 / one) ** 2 <= _MOST_NODES]
+    for minutes in (widest, *narrower[::-1]):
+        loss = expected_loss(roughness, minutes / 60, (box.south + box.north) / 2)
+        if loss <= _MOST_LOSS:
+            break
+    return minutes, loss
+
+
+def _roughness(data: list[Guess]) -> float:
+    """Of the free-air anomalies in the largest set of gravity."""
+    sets = [one for one in data if _signal_of(one).name in GRAVITY]
+    if not sets:
+        return roughness_of(*np.empty((3, 0)))
+    largest = max(sets, key=lambda one: one.rows)
+    rows = largest.sample.reindex(columns=["longitude", "latitude", "value", "height"])
+    longitude, latitude, value, height = rows.fillna({"height": 0.0}).dropna().to_numpy().T
+    if largest.quantity == "gravity":
+        value = gravity_above_normal(value, latitude, height, "GRS80", atmosphere=False)
+    return roughness_of(longitude, latitude, value)
+
+
+def _on_steps(span: tuple[float, ...], limits: tuple[float, ...], step: float) -> Sequence[float]:
+    """The narrowest range of whole steps around the span and within the limits; at least one."""
+    first = step * max(np.floor(span[0] / step + 1e-6), np.ceil(limits[0] / step - 1e-6))
+    last = step * min(np.ceil(span[1] / step - 1e-6), np.floor(limits[1] / step + 1e-6))
     return first, max(last, first + step)

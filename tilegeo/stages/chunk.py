@@ -6,6 +6,8 @@ import numpy as np
 
 from tilegeo.cell.solved import Blend, SolvedCell, calibrated
 from tilegeo.cell.targets import is_defined
+from tilegeo.checks.interpolation import Loss, loss_of_grid
+from tilegeo.field.quantities import GEOIDS
 from tilegeo.store.result import CHUNK, write_grids
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
@@ -49,7 +51,8 @@ def cells_under(job: Job, chunk: Chunk) -> list[Cell]:
     return [row[column - 1] for row in rows for column in columns]
 
 
-def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> None:
+def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> dict[str, Loss]:
+    """Returns what interpolation loses of each grid of the geoid."""
     tiling = job.tiling
     output = job.workflow.output
     north = tiling.latitude[chunk.rows]
@@ -99,5 +102,8 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
         grids[f"{quantity}_sigma"] = sigma
         if output.ensemble:
             grids[f"{quantity}_ensemble"] = errors
-        grids[quantity] = residual + of_model(quantity) + of_terrain(quantity)
+        reference = grids[f"{quantity}_reference"] = np.where(defined, of_model(quantity), np.nan)
+        terrain = grids[f"{quantity}_terrain"] = np.where(defined, of_terrain(quantity), np.nan)
+        grids[quantity] = residual + reference + terrain
     write_grids(draft, (chunk.rows, chunk.columns), grids)
+    return {name: loss_of_grid(grids[name]) for name in GEOIDS if name in grids}

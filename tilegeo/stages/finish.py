@@ -9,6 +9,7 @@ import numpy as np
 
 from tilegeo.cell.modelling import Region
 from tilegeo.cell.solved import SolvedCell
+from tilegeo.checks.interpolation import Loss
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.errors import listed
 from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
@@ -23,6 +24,8 @@ from tilegeo.store.unfinished import end_run
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
 
+_NOTABLE_LOSS = 0.002
+"""In metres. No geoid is so good that less would matter."""
 log = logging.getLogger("tilegeo")
 
 
@@ -35,6 +38,8 @@ class Outcome:
     cells: list[SolvedCell]
     notes: list[list[Finding]]
     """Of the tables, and of each set of points."""
+    losses: list[dict[str, Loss]]
+    """By interpolation, in each chunk."""
 
 
 def finish(
@@ -55,12 +60,26 @@ def finish(
     if found.region is not None and found.region.model.sea is not None:
         attributes |= _sea_attributes(job, found.region.model.sea)
         notes += _sea_notes(job)
+    for name in found.losses[0]:
+        loss = Loss.joined([own[name] for own in found.losses])
+        if loss.nodes:
+            attributes[f"{name}_interpolation_error"] = round(loss.rms, 5)
+            notes += _loss_notes(name, loss)
     for note in notes:
         log.warning(note)
     require_lock(job)
     publish(draft, attributes | as_attributes(of_plan + notes))
     end_run(job.store)
     keep_only(job.store, [cell.result for cell in found.cells])
+
+
+def _loss_notes(name: str, loss: Loss) -> list[Finding]:
+    text = (
+        f"Interpolating the grid of the {name.replace('_', ' ')}, as PROJ and `heights` do, loses "
+        f"about {100 * loss.rms:.1f} cm rms and up to {100 * loss.worst:.1f}, which is not in its "
+        "sigmas. A region.spacing half as wide loses a quarter to a half of that."
+    )
+    return [routine(text)] if loss.rms >= _NOTABLE_LOSS else []
 
 
 def _sea_attributes(job: Job, sea: Sea) -> dict[str, Any]:
@@ -88,7 +107,7 @@ def _mean_of_anomalies(job: Job) -> str:
 
 
 def _sea_notes(job: Job) -> list[Finding]:
-    wanted = [*job.workflow.output.quantities, *(points.quantity for points in job.workflow.points)]
+    wanted = [*job.workflow.output.quantities, *(points.signal for points in job.workflow.points)]
     has_currents = any(quantity_named(name).is_current for name in wanted)
     is_near_equator = np.abs(job.tiling.latitude).min() < EQUATORIAL_BAND
     return [routine(EQUATOR_NOTE)] if has_currents and is_near_equator else []

@@ -19,6 +19,7 @@ from tilegeo.ocean.coverage import visited_boxes
 from tilegeo.ocean.passes import pass_labels
 from tilegeo.reduction.background import Background, StoredBackground
 from tilegeo.reduction.gravity import as_signal
+from tilegeo.reduction.holdout import is_left_out
 from tilegeo.reduction.lines import distance_run, independent_samples
 from tilegeo.reduction.means import mean_of
 from tilegeo.reduction.off_dem import OffDem, stations_off_dem
@@ -159,7 +160,9 @@ def _distributed(
             tally.off_dem += stations_off_dem(source, table, inside, files, background)
             covered = covered_parts(*tiling.fractions(longitude, latitude))
             tally.covered = sorted({*tally.covered, *covered})
-            table["value"] = as_signal(source, table, background.conventions["ellipsoid"])
+        if "value" in table:
+            signal = as_signal(source, table, background.conventions["ellipsoid"])
+            table["value"] = np.where(table["value"].isna(), np.nan, signal)
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
             visited = visited_boxes(longitude[inside], latitude[inside], tiling.centre)
             tally.boxes = sorted({*tally.boxes, *visited})
@@ -224,24 +227,40 @@ def _tables(
     """Small files joined and large ones cut, to about `ROWS_AT_ONCE` rows."""
     pending = []
     rows = 0
-    for number, path in enumerate(batch.files, batch.first_file):
-        for table in read_rows(job, batch.source, path, background, notes):
-            table = table.assign(file=np.int32(number), line=table.index)
-            if isinstance(batch.source, Data) and batch.source.has_tracks:
-                table = _with_labels(table, batch, job.short(path))
-            if isinstance(batch.source, Data) and batch.source.filter_length:
-                table = _with_samples(table, batch.source.filter_length, path, notes)
-            pending.append(table)
-            rows += len(table)
-            if rows >= ROWS_AT_ONCE:
-                yield pd.concat(pending, ignore_index=True)
-                pending = []
-                rows = 0
+    for table in labelled_rows(job, batch, background, notes):
+        pending.append(table)
+        rows += len(table)
+        if rows >= ROWS_AT_ONCE:
+            yield pd.concat(pending, ignore_index=True)
+            pending = []
+            rows = 0
     if rows:
         yield pd.concat(pending, ignore_index=True)
 
 
-def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
+def labelled_rows(
+    job: Job, batch: Batch, background: Background, notes: list[Finding]
+) -> Iterator[pd.DataFrame]:
+    """The rows of a batch's files, each with its `file`, its `line` and the label of its track.
+
+    In a validation, a data set lacks the rows that are left out, and its points are those rows.
+    """
+    sets = {data.name: data for data in job.workflow.data}
+    source = sets[batch.source.name] if job.holdout else batch.source
+    for number, path in enumerate(batch.files, batch.first_file):
+        for table in read_rows(job, source, path, background, notes):
+            table = table.assign(file=np.int32(number), line=table.index)
+            if isinstance(source, Data) and source.has_tracks:
+                table = _with_labels(table, source, batch.has_siblings, job.short(path))
+            if job.holdout:
+                is_out = is_left_out(job.holdout, source.name, table)
+                table = table[~is_out if isinstance(batch.source, Data) else is_out]
+            if isinstance(batch.source, Data) and batch.source.filter_length and len(table):
+                table = _with_samples(table, batch.source.filter_length, path, notes)
+            yield table
+
+
+def _with_labels(table: pd.DataFrame, data: Data, has_siblings: bool, file: str) -> pd.DataFrame:
     """The table with a `track` that is the same only for one flight along one pass.
 
     For stacking, it is the same for all flights along one pass.
@@ -249,12 +268,12 @@ def _with_labels(table: pd.DataFrame, batch: Batch, file: str) -> pd.DataFrame:
     if "track" not in table:
         return table.assign(track=file)
     if "cycle" in table:
-        if getattr(batch.source, "stack", False):
+        if data.stack:
             return table
         return table.assign(track=pass_labels(table)).drop(columns="cycle")
     # Without cycles, files number their tracks on their own, so equal numbers in two files are two
     # tracks.
-    prefix = f"{file}:" if batch.has_siblings else ""
+    prefix = f"{file}:" if has_siblings else ""
     return table.assign(track=prefix + table["track"].astype(str))
 
 

@@ -18,6 +18,7 @@ from tilegeo.numerics.threads import limited
 from tilegeo.ocean.coverage import track_spacing
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows, folder_of
+from tilegeo.showing import as_html, duration
 from tilegeo.stages.partition import Tally
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
@@ -66,6 +67,21 @@ class Plan:
     seconds: float
     findings: list[Finding] = field(default_factory=list)
     """The same as `notes`, each with its `severity` and `text`."""
+
+    @property
+    def summary(self) -> str:
+        counts = self.cells["observations"]
+        return (
+            f"{len(counts):,} cells, {(counts == 0).sum():,} without data; "
+            f"the largest has {counts.max():,} observations.\n"
+            f"Estimate for {self.workers} workers here: "
+            f"time {duration(self.seconds)}, memory {self.memory / 1e9:.1f} GB."
+        )
+
+    def _repr_html_(self) -> str:
+        cells = self.cells.assign(memory=self.cells["memory"] / 1e9).round(2)
+        cells = cells.rename(columns={"memory": "memory (GB)"}).drop(columns="too_large")
+        return as_html(self.summary, cells.join(self.counts, rsuffix=" rows"), *self.notes)
 
 
 def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources) -> Plan:

@@ -35,13 +35,13 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         on_ground = background.land.is_on_ground(folder_of(job, source))
         height = background.land.true_heights(table.iloc[inside], on_ground)
         place = longitude[inside], latitude[inside], height
-        reference[inside] = background.model_values(source.quantity, *place)
-        terrain[inside] = background.terrain_values(source.quantity, *place, on_ground)
+        reference[inside] = background.model_values(source.signal, *place)
+        terrain[inside] = background.terrain_values(source.signal, *place, on_ground)
         with_reference = table.assign(reference=reference).iloc[inside]
-        terrain[inside] += background.gap_correction(source.quantity, with_reference, on_ground)
+        terrain[inside] += background.gap_correction(source.signal, with_reference, on_ground)
         table.loc[inside, "height"] = height
         table["height"] = table.get("given_height", table["height"])
-    defined = is_defined(source.quantity, longitude, latitude, on_grid=False)
+    defined = is_defined(source.signal, longitude, latitude, on_grid=False)
     predicted = np.where(defined, predicted, np.nan)
     residual, sigma = predicted[:2]
     errors = predicted[2:]
@@ -55,8 +55,8 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         relief=relief,
         distance=distance,
     )
-    statistics, findings = judged(source.name, source.quantity, table.assign(is_data=is_data > 0))
-    store.write_points(draft, source.name, source.quantity, table, errors, statistics)
+    statistics, findings = judged(source.name, source.signal, table.assign(is_data=is_data > 0))
+    store.write_points(draft, source.name, source.signal, table, errors, statistics)
     return findings
 
 

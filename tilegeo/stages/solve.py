@@ -124,7 +124,8 @@ def _solve(
     tables = {}
     misfit = np.nan
     if len(data):
-        tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight)
+        dem = cell.rows.background.load(job).dem
+        tables = tables_of(job, cell.rows.cell, window, data, found.left_out, found.weight, dem)
         tables["covariances"], misfit = covariances_of(cell.empiricals.load(), model, data)
         tables["parameters"] = _labelled(job, window, model, observations, found.parameters)
     if model.ground_error is not None and len(gravity := surface_gravity(data)):

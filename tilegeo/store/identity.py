@@ -16,6 +16,7 @@ from tilegeo.workflow.schema import Workflow
 
 _FILES_AT_ONCE = 8
 """Several checksums are taken at once, since each mostly waits for the storage."""
+_ORDER = "the order of"
 _MODEL_SECTIONS = {"reference", "terrain", "covariance", "stations", "ocean"}
 
 
@@ -52,7 +53,19 @@ def changes(earlier: Identity, identity: Identity) -> list[str]:
     smoothing = "covariance.smoothing"
     if earlier.source == "tilegeo 0.1.0" and (old.get(smoothing), new[smoothing]) == (0.0, 0.5):
         old[smoothing] = new[smoothing]
-    return [name for name in old | new if old.get(name) != new.get(name)]
+    changed = [name for name in old | new if old.get(name) != new.get(name)]
+    files = json.loads(earlier.input_checksums) | json.loads(identity.input_checksums)
+    # A section or an entry that came or went is one change, and not one for each of its defaults.
+    sections = set.intersection(*({_section_of(name) for name in facts} for facts in (old, new)))
+    keys = [name for name in changed if name not in files and not name.startswith(_ORDER)]
+    named = [name if _section_of(name) in sections else _section_of(name) for name in keys]
+    edited = [name for name in changed if name in files and name in old and name in new]
+    # Files and entries come and go with the keys that name them.
+    return list(dict.fromkeys(named + edited)) if keys else changed
+
+
+def _section_of(key: str) -> str:
+    return key.rpartition(".")[0]
 
 
 def _model_key(job: Job, identity: Identity) -> str:
@@ -76,7 +89,7 @@ def _facts(identity: Identity) -> dict[str, Any]:
             for key, inner in value.items():
                 yield from flattened(f"{prefix}.{key}".lstrip("."), inner)
         elif prefix in ("data", "points"):
-            yield f"the list of [[{prefix}]]", [entry["name"] for entry in value]
+            yield f"{_ORDER} [[{prefix}]]", [entry["name"] for entry in value]
             for entry in value:
                 yield from flattened(f"{prefix}.{entry['name']}", entry)
         elif prefix != "output.path":

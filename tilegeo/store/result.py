@@ -8,10 +8,12 @@ reader can take the store for finished.
 """
 
 import json
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, fields
+from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
@@ -24,16 +26,17 @@ from zarr.buffer.cpu import Buffer
 from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.findings import Finding, warning
+from tilegeo.formats.frames import horizontal_crs
 from tilegeo.formats.storage import filesystem_of, put_whole, reaching
 from tilegeo.formats.text import checksum
 from tilegeo.formats.writing import refuse_inputs
 from tilegeo.model.groups import Group
 from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.store.groups import stored_values, write_group
-from tilegeo.store.work import WORK, Folder, scratch, work_folder
+from tilegeo.store.work import PASSING, WORK, Folder, scratch, work_folder
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED, Output
+from tilegeo.workflow.schema import DATED, Output, Workflow
 
 FORMAT_VERSION = 1
 CHUNK = 512
@@ -52,7 +55,11 @@ _COORDINATES: dict[str, dict[str, Any]] = {
     "height": {"long_name": "height", "units": "m"},
 }
 _PLACE = ("longitude", "latitude", "height")
-_MEMBERS = ("latitude", "longitude", "time", "surface_height", "no_data", "points", "cells", REPORT)
+_AXES = ("latitude", "longitude", "time", "crs")
+_MEMBERS = (*_AXES, "surface_height", "no_data", "points", "cells", REPORT)
+PARTS = {"reference": "the reference model's", "terrain": "the residual terrain's"}
+"""The grids `<quantity>_<part>` that a result is the sum of, with what the data have added."""
+_OF_A_QUANTITY = re.compile(f"_(sigma|ensemble|{'|'.join(PARTS)})$")
 _LATER_TABLES = (
     "surveys",
     "cruises",
@@ -86,6 +93,7 @@ TABLES = {
         "distance",
         "residual",
         "misfit",
+        "above_dem",
     ),
     "reductions": (
         "cell",
@@ -165,7 +173,7 @@ def _is_empty_or_begun(url: str) -> bool:
     """Whether the folder is empty, or a run has taken its lock or was about to."""
     entries = Folder(url).entries()
     work = work_folder(url).entries()
-    return not entries or "locks" in work or (entries == [WORK] and not work)
+    return not entries or "locks" in work or (entries == [WORK] and {*work} <= {PASSING})
 
 
 def open_result(url: str, group: str | None = None, *, with_dask: bool = True) -> xr.Dataset:
@@ -174,7 +182,18 @@ def open_result(url: str, group: str | None = None, *, with_dask: bool = True) -
     Without Dask they are read in this process, even if the user has a current `Client`.
     """
     _readable_attributes(url)
-    return xr.open_zarr(url, group=group, chunks={} if with_dask else None)
+    result = xr.open_zarr(url, group=group, chunks={} if with_dask else None)
+    if "zero_degree" in result.attrs:  # earlier stores have a flag, which netCDF cannot hold
+        result.attrs["zero_degree"] = int(result.attrs["zero_degree"])
+    result.encoding["source"] = url
+    return result
+
+
+def store_of(result: str | PathLike[str] | xr.Dataset) -> str:
+    """The URL of a store, or of the one that a Dataset was opened from; else empty."""
+    if isinstance(result, xr.Dataset):
+        return str(result.encoding.get("source", ""))
+    return fspath(result).rstrip("/")
 
 
 def _readable_attributes(url: str) -> dict[str, Any]:
@@ -261,13 +280,15 @@ def create_draft(job: Job) -> Folder:
     Each run has its own draft, which no task left over from another can write into.
     """
     draft = scratch(job) / f"draft-{job.run_id}"
-    output = job.workflow.output
     with reaching(job.store, "write"):
-        _lay_out(draft.url, job.tiling.longitude, job.tiling.latitude, output)
+        _lay_out(draft.url, job.tiling.longitude, job.tiling.latitude, job.workflow)
     return draft
 
 
-def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> None:
+def _lay_out(url: str, longitude: Floats, latitude: Floats, workflow: Workflow) -> None:
+    output = workflow.output
+    crs = horizontal_crs(output.crs, workflow.ellipsoid)
+    zarr.create_array(f"{url}/crs", shape=(), dtype="int32", attributes=crs.to_cf())
     _write_axis(url, "latitude", latitude, _COORDINATES["latitude"] | {"axis": "Y"})
     _write_axis(url, "longitude", longitude, _COORDINATES["longitude"] | {"axis": "X"})
     days = days_of(output.dates)
@@ -281,7 +302,7 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> N
         if name.endswith("_ensemble"):
             leading["member"] = output.ensemble
             dtype = "float32"
-        if name.startswith(DATED):
+        if name.startswith(DATED) and not name.endswith(tuple(PARTS)):
             leading["time"] = days.size
         zarr.create_array(
             f"{url}/{name}",
@@ -290,7 +311,7 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, output: Output) -> N
             dtype=dtype,
             fill_value=-1 if name == "no_data" else np.nan,
             dimension_names=[*leading, "latitude", "longitude"],
-            attributes=attributes,
+            attributes=attributes | {"grid_mapping": "crs", "coordinates": "crs"},
         )
     zarr.create_group(f"{url}/points")
 
@@ -321,6 +342,11 @@ def _described_grids(output: Output) -> dict[str, dict[str, Any]]:
     for quantity in output.quantities:
         grids[quantity], grids[f"{quantity}_sigma"] = _described(quantity)
         grids[quantity]["ancillary_variables"] = f"{quantity}_sigma no_data"
+        for part, whose in PARTS.items():
+            grids[f"{quantity}_{part}"] = {
+                "long_name": f"{whose} part of the {grids[quantity]['long_name']}",
+                "units": grids[quantity]["units"],
+            }
         if output.ensemble:
             grids[f"{quantity}_ensemble"] = _described_ensemble(quantity)
         if quantity.startswith("current_"):
@@ -443,7 +469,7 @@ def _remove_result(filesystem: Any, root: str) -> None:
     own_names = {*_MEMBERS, SPECTRA, *TABLES, *QUANTITY_NAMES}
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
-        name = member.rpartition("/")[2].removesuffix("_sigma").removesuffix("_ensemble")
+        name = _OF_A_QUANTITY.sub("", member.rpartition("/")[2])
         if filesystem.exists(f"{member}/{_METADATA}") or name in own_names:
             filesystem.rm(member, recursive=True)
 

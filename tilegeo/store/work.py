@@ -17,6 +17,8 @@ from tilegeo.store.encoding import decode, encode
 from tilegeo.workflow.job import Job
 
 WORK = "work"
+PASSING = "passing"
+"""The folder in `work` for what a command needs only while it runs, and needs no lock for."""
 Value = TypeVar("Value")
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -93,14 +95,14 @@ class Stored(Generic[Value]):
         filesystem, path = self._locate()
         content = encode(value)
         with reaching(self.folder.store, "write"):
-            _make_parent(filesystem, path)
+            make_parent(filesystem, path)
             put_whole(filesystem, path, content, durably=durably)
 
     def create(self, value: Value) -> bool:
         """Save unless the file exists. Of several callers at once, one gets True."""
         filesystem, path = self._locate()
         with reaching(self.folder.store, "write"):
-            _make_parent(filesystem, path)
+            make_parent(filesystem, path)
             if isinstance(filesystem, LocalFileSystem):
                 return _create_on_disk(Path(path), encode(value))
             try:
@@ -177,7 +179,7 @@ def _create_on_disk(path: Path, content: bytes) -> bool:
     return True
 
 
-def _make_parent(filesystem: Any, path: str) -> None:
+def make_parent(filesystem: Any, path: str) -> None:
     # Object stores have no folders, and would take this for a request to make the bucket.
     if not filesystem.async_impl:
         filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)

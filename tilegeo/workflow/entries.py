@@ -25,7 +25,13 @@ _UNKNOWN_LEVEL = 10.0
 
 class Source(Section):
     name: str = Field(pattern=r"^\w[\w .+-]*$", description="Left out: the file's name.")
-    path: str = Field(description="A file, a pattern or a URL, relative to the workflow file.")
+    path: str = Field(
+        description=(
+            "A file, a pattern or a URL, relative to the workflow file. "
+            "A mapping may give a DataFrame, a Dataset or a DataArray."
+        )
+    )
+    quantity: InputQuantity = Field(description="What the values are.")
     columns: list[str] | None = Field(
         None, description="For files without a header. Unknown names skip a column."
     )
@@ -68,6 +74,75 @@ class Source(Section):
             "Left out: what the file says, else the result's."
         ),
     )
+    period: tuple[date, date] | None = Field(
+        None, description="For the sea's quantities: the first and the last day that are used."
+    )
+    flag: str | None = Field(
+        None, description="A column or variable of whole numbers by which rows are chosen."
+    )
+    good_flags: list[int] = Field([0], min_length=1, description="Its values in the rows to use.")
+    coast_distance: float | None = Field(
+        None, ge=0, description="Use only rows at sea that lie so many kilometres from the coast."
+    )
+    ellipsoidal_heights: bool = Field(
+        False, description="For `gravity`: the heights are not above sea level."
+    )
+    atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
+    corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
+        [],
+        description=(
+            'For gravity and its anomalies, what the values still lack: the "atmosphere" '
+            '(+0.87 mGal at sea level), the change from the "potsdam" datum (−14 mGal), '
+            'or that from the normal gravity of "1930".'
+        ),
+    )
+    bouguer_density: float | None = Field(
+        None,
+        gt=1500,
+        lt=4000,
+        description="For simple Bouguer anomalies: the plate's density in kg/m³. It is put back.",
+    )
+
+    @property
+    def signal(self) -> str:
+        """The quantity once normal gravity is taken off, or slopes are summed."""
+        if self.quantity == SLOPE:
+            return "sea_surface_height"
+        if self.quantity != "gravity":
+            return self.quantity
+        return "gravity_disturbance" if self.ellipsoidal_heights else "gravity_anomaly"
+
+    @model_validator(mode="after")
+    def _selection_is_sound(self) -> Self:
+        if self.period is not None and not quantity_named(self.signal).is_oceanic:
+            raise ValueError("`period` is for altimetry and currents. Leave it out")
+        if self.period is not None and self.period[1] < self.period[0]:
+            raise ValueError("`period` ends before it begins. Swap its dates")
+        if self.flag is None and self.good_flags != [0]:
+            raise ValueError("`good_flags` are values of a `flag`. Name that column")
+        return self
+
+    @model_validator(mode="after")
+    def _corrections_need_gravity(self) -> Self:
+        if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
+            raise ValueError(
+                '`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". '
+                "Leave them out"
+            )
+        if self.corrections and self.signal not in GRAVITY:
+            raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
+        if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
+            raise ValueError(
+                "observed gravity gets the atmosphere and normal gravity by itself. "
+                'Keep only "potsdam"'
+            )
+        if self.bouguer_density is not None and self.quantity not in GRAVITY:
+            raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
+        if "1930" in self.corrections and self.ellipsoid is not None:
+            raise ValueError(
+                'the correction "1930" already names the normal field. Leave out `ellipsoid`'
+            )
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -81,7 +156,6 @@ class Source(Section):
 class Data(Source):
     """A set of observations."""
 
-    quantity: InputQuantity = Field(description="What the values are.")
     sigma: float | None = Field(
         None,
         gt=0,
@@ -172,35 +246,7 @@ class Data(Source):
         le=LARGEST_BLOCK,
         description="For values that are means: the side of their blocks, as of a grid's cells.",
     )
-    period: tuple[date, date] | None = Field(
-        None, description="For the sea's quantities: the first and the last day that are used."
-    )
-    flag: str | None = Field(
-        None, description="A column or variable of whole numbers by which rows are chosen."
-    )
-    good_flags: list[int] = Field([0], min_length=1, description="Its values in the rows to use.")
-    coast_distance: float | None = Field(
-        None, ge=0, description="Use only rows at sea that lie so many kilometres from the coast."
-    )
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
-    ellipsoidal_heights: bool = Field(
-        False, description="For `gravity`: the heights are not above sea level."
-    )
-    atmosphere: bool = Field(True, description="For `gravity`: add the atmospheric correction.")
-    corrections: list[Literal["atmosphere", "potsdam", "1930"]] = Field(
-        [],
-        description=(
-            'For gravity and its anomalies, what the values still lack: the "atmosphere" '
-            '(+0.87 mGal at sea level), the change from the "potsdam" datum (−14 mGal), '
-            'or that from the normal gravity of "1930".'
-        ),
-    )
-    bouguer_density: float | None = Field(
-        None,
-        gt=1500,
-        lt=4000,
-        description="For simple Bouguer anomalies: the plate's density in kg/m³. It is put back.",
-    )
     check: bool = Field(
         True,
         description=(
@@ -208,15 +254,6 @@ class Data(Source):
             "If false, only warn."
         ),
     )
-
-    @property
-    def signal(self) -> str:
-        """The quantity once normal gravity is taken off, or slopes are summed."""
-        if self.quantity == SLOPE:
-            return "sea_surface_height"
-        if self.quantity != "gravity":
-            return self.quantity
-        return "gravity_disturbance" if self.ellipsoidal_heights else "gravity_anomaly"
 
     @property
     def has_tracks(self) -> bool:
@@ -254,16 +291,6 @@ class Data(Source):
         return self
 
     @model_validator(mode="after")
-    def _selection_is_sound(self) -> Self:
-        if self.period is not None and not quantity_named(self.signal).is_oceanic:
-            raise ValueError("`period` is for altimetry and currents. Leave it out")
-        if self.period is not None and self.period[1] < self.period[0]:
-            raise ValueError("`period` ends before it begins. Swap its dates")
-        if self.flag is None and self.good_flags != [0]:
-            raise ValueError("`good_flags` are values of a `flag`. Name that column")
-        return self
-
-    @model_validator(mode="after")
     def _one_noise(self) -> Self:
         has_other_noise = self.sigma or self.correlated_sigma or self.block or self.stack
         if self.error_covariance is not None and has_other_noise:
@@ -284,28 +311,6 @@ class Data(Source):
             raise ValueError(
                 "`noise_spectrum` holds all the noise. Leave out `sigma` and `error_covariance`"
             )
-        if self.quantity != "gravity" and (self.ellipsoidal_heights or not self.atmosphere):
-            raise ValueError(
-                '`ellipsoidal_heights` and `atmosphere` are for quantity = "gravity". '
-                "Leave them out"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _corrections_need_gravity(self) -> Self:
-        if self.corrections and self.signal not in GRAVITY:
-            raise ValueError("`corrections` are for gravity and its anomalies. Leave them out")
-        if self.quantity == "gravity" and {"atmosphere", "1930"} & {*self.corrections}:
-            raise ValueError(
-                "observed gravity gets the atmosphere and normal gravity by itself. "
-                'Keep only "potsdam"'
-            )
-        if self.bouguer_density is not None and self.quantity not in GRAVITY:
-            raise ValueError('`bouguer_density` is for quantity = "gravity_anomaly". Leave it out')
-        if "1930" in self.corrections and self.ellipsoid is not None:
-            raise ValueError(
-                'the correction "1930" already names the normal field. Leave out `ellipsoid`'
-            )
         return self
 
     @model_validator(mode="after")
@@ -320,11 +325,12 @@ class Data(Source):
 
 
 class PointSet(Source):
-    """Places to predict at; with values, an independent check."""
+    """Places to predict at; with values, an independent check.
 
-    quantity: OutputQuantity = Field(
-        description="What is predicted. With a time column, the sea is taken at those times."
-    )
+    They take every key of `[[data]]`, but those that only steer the solve have no effect. Observed
+    gravity is checked as an anomaly. With a time column, the sea is taken at those times.
+    """
+
     sigma: float | None = Field(
         None,
         ge=0,
@@ -334,6 +340,12 @@ class PointSet(Source):
         ),
     )
 
-    @property
-    def signal(self) -> str:
-        return self.quantity
+    @model_validator(mode="before")
+    @classmethod
+    def _takes_any_data(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        if given.get("quantity") == SLOPE:
+            raise ValueError("slopes are not predicted. Use a deflection, or list them as [[data]]")
+        of_solve = Data.model_fields.keys() - cls.model_fields.keys()
+        return {key: value for key, value in given.items() if key not in of_solve}

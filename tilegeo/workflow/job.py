@@ -10,6 +10,7 @@ import tomllib
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, get_args
@@ -24,6 +25,16 @@ from tilegeo.workflow.tiling import Tiling, tiling_of
 
 WorkflowLike = str | PathLike[str] | Mapping[str, Any]
 Location = tuple[int | str, ...]
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The rows that one run of a validation leaves out. `reduction.holdout` has the rules."""
+
+    kinds: dict[str, str]
+    """What is left out of each data set, by its name."""
+    size: float | None
+    groups: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -42,8 +53,12 @@ class Job:
     """The fingerprint of the settings, the inputs and the code."""
     model_key: str = ""
     """The fingerprint of that part of them which touches every cell's spectrum and residuals."""
+    held: dict[str, str] = field(default_factory=dict, repr=False)
+    """The files of the inputs that were given in memory, by the `path` that stands for each."""
+    holdout: Holdout | None = field(default=None, repr=False)
 
     def locate(self, path: str) -> str:
+        path = self.held.get(path, path)
         if "://" in path:
             return path
         if "://" in self.folder:
@@ -81,8 +96,16 @@ class Job:
             return []
         return [self.files(pattern) for pattern in self.workflow.terrain.dems]
 
+    @property
+    def input_files(self) -> list[str]:
+        background = [self.locate(path) for path in self.workflow.background_files.values()]
+        data = [self.files(source.path) for source in self.workflow.sources]
+        return [*background, *chain(*self.dem_files, *data)]
+
     def short(self, text: str) -> str:
         """Paths in `text` as the workflow gives them, less any credentials."""
+        for path, file in self.held.items():
+            text = text.replace(file, path)
         if self.folder != "/":
             text = text.replace(self.folder.rstrip("/") + "/", "")
         return without_credentials(text)

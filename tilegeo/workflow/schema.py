@@ -8,7 +8,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from tilegeo.errors import InputError
 from tilegeo.field.quantities import GRAVITY, QUANTITIES, quantity_named
+from tilegeo.formats.frames import horizontal_crs
 from tilegeo.workflow.dates import expanded
 from tilegeo.workflow.entries import Data, OutputQuantity, PointSet
 from tilegeo.workflow.options import (
@@ -166,7 +168,7 @@ class Terrain(Section):
     dem: str | Annotated[list[str], Field(min_length=1)] = Field(
         description=(
             "Heights in metres: a file in any grid format, a pattern for tiles, "
-            "or a list of these with the best DEM first."
+            "or a list of these with the best DEM first. A mapping may give a Dataset or DataArray."
         )
     )
     variable: str | None = Field(
@@ -205,7 +207,13 @@ class Terrain(Section):
 class Output(Section):
     """The result."""
 
-    path: str = Field(min_length=1, description="The Zarr store, relative to the workflow file.")
+    path: str = Field(
+        min_length=1,
+        description=(
+            "The Zarr store, relative to the workflow file. "
+            "A mapping may leave it out, for a temporary one."
+        ),
+    )
     quantities: list[OutputQuantity] = Field(
         ["height_anomaly"], min_length=1, description="The grids to predict."
     )
@@ -214,6 +222,13 @@ class Output(Section):
         description=(
             "For the sea's quantities at dates, at midnight UTC: a list, or a range such as "
             "{ first = 2015-03-01, last = 2015-03-31, step = 5 }, whose step is in days."
+        ),
+    )
+    crs: str | None = Field(
+        None,
+        description=(
+            'The geographic frame of the data, such as "EPSG:4258", for the store and its exports '
+            "to name. Left out: only the ellipsoid is named."
         ),
     )
     ensemble: int = Field(
@@ -268,6 +283,11 @@ class Workflow(Section):
                         f'{source.name!r} has height = "terrain". '
                         "Add a [terrain] section with a `dem`"
                     )
+        if self.output.crs is not None:
+            try:
+                horizontal_crs(self.output.crs, self.ellipsoid)
+            except InputError as error:
+                raise ValueError(str(error).rstrip(".")) from None
         kinds = {*self.output.quantities, *(source.quantity for source in self.sources)}
         is_loess = self.solver.method == "loess"
         if is_loess and (len(kinds) > 1 or not kinds <= set(_OF_LOESS) or self.ocean):
@@ -314,6 +334,10 @@ class Workflow(Section):
         return self
 
     @property
+    def ellipsoid(self) -> str:
+        return "GRS80" if self.reference is None else self.reference.ellipsoid
+
+    @property
     def sources(self) -> list[Data | PointSet]:
         return [*self.data, *self.points]
 
@@ -335,7 +359,7 @@ class Workflow(Section):
     @property
     def asks_for_sea(self) -> bool:
         """Whether one of the sea's quantities is to be predicted."""
-        named = [*self.output.quantities, *(one.quantity for one in self.points)]
+        named = [*self.output.quantities, *(one.signal for one in self.points)]
         is_named = any(quantity_named(name).is_oceanic for name in named)
         return self.solver.method != "loess" and is_named
 

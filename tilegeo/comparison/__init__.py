@@ -1,0 +1,1 @@
+"""One solution less another: stores, grids and global models."""
