@@ -5,14 +5,22 @@ LOWEST ?= .venv-lowest
 SERVERS ?= .servers
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CLUSTER_TESTS := tests/cluster tests/runs/test_survival.py
+DOC_TESTS := tests/test_examples.py
 
-.PHONY: demo test test-clusters test-servers test-lowest lint install
+.PHONY: demo site test test-docs test-clusters test-servers test-lowest lint install
 
 demo: $(VENV)/installed
 	$(BIN)/tilegeo demo demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --ignore=,$(CLUSTER_TESTS))
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --ignore=,$(CLUSTER_TESTS) $(DOC_TESTS))
+
+# These run the manual's examples and the gallery, build the site, and start a Jupyter kernel.
+test-docs: $(VENV)/installed-dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 $(DOC_TESTS)
+
+site: $(VENV)/installed-dev
+	$(BIN)/mkdocs build
 
 # These start and kill real Dask schedulers, workers and S3 servers, on loopback.
 test-clusters: $(VENV)/installed-dev

@@ -1,4 +1,4 @@
-"""Write the two reference pages from the code: python -m docs.generate"""
+"""Write the reference pages and the gallery from the code: python -m docs.generate"""
 
 import inspect
 import json
@@ -42,6 +42,7 @@ MEMBERS = {
     "Collocation": "fit predict error_covariance leave_one_out weights parameters details",
     "Heights": "grid",
 }
+GALLERY = ["land_geoid", "coast", "sea_level"]
 HEADING = "<!-- Written by `python -m docs.generate`. Edit the code, not this page. -->\n"
 
 
@@ -143,7 +144,17 @@ def api_page():
     return text
 
 
-PAGES = {"workflow.md": workflow_page, "api.md": api_page}
+def gallery_page():
+    text = f"{HEADING}# Gallery\n\nEach script runs as it is, in under a minute.\n"
+    for name in GALLERY:
+        script = (Path(__file__).parent / f"gallery/{name}.py").read_text(encoding="utf-8")
+        _, about, code = script.split('"""', 2)
+        title = about.partition("\n")[0]
+        text += f"\n## {about}\n![{title}](gallery/{name}.jpg)\n\n```py\n{code.lstrip()}```\n"
+    return text
+
+
+PAGES = {"workflow.md": workflow_page, "api.md": api_page, "gallery.md": gallery_page}
 
 if __name__ == "__main__":
     for page, content in PAGES.items():

@@ -1,20 +1,15 @@
-"""The reference pages are current, links lead somewhere, and the examples run."""
+"""The reference pages are current, and links lead somewhere."""
 
 import re
-import shlex
-import subprocess
 import tomllib
 from pathlib import Path
 
-import pytest
-
 import tilegeo
 from docs import generate
-from tests.processes import BIN
 from tilegeo.workflow.job import load_job
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def blocks(page, language):
@@ -53,24 +48,3 @@ def test_workflows_and_their_fragments_are_valid():
         load_job(base | tomllib.loads(block)) for page in PAGES for block in blocks(page, "toml")
     ]
     assert len(jobs + [load_job(path) for path in (ROOT / "workflows").glob("*.toml")]) > 12
-
-
-def test_tutorial_runs(tmp_path):
-    lines = [
-        line for block in blocks(ROOT / "docs/tutorial.md", "sh") for line in block.splitlines()
-    ]
-    for program, *arguments in map(shlex.split, lines):
-        done = subprocess.run(
-            [BIN / program, *arguments], cwd=tmp_path, capture_output=True, text=True
-        )
-        assert done.returncode == 0, done.stderr
-    assert tilegeo.read_grid(tmp_path / "geoid.tif").notnull().all()
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
-    assert capsys.readouterr().out

@@ -3,16 +3,18 @@ applies them.
 """
 
 import json
+import tomllib
 from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
+import numpy as np
 import pytest
 import yaml
 
 import tilegeo
-from tests import small
+from tests import small, toy_earth
 from tilegeo import InputError
 
 DEFINITIONS = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds"
@@ -162,3 +164,20 @@ def test_default_number_of_workers_gives_way_to_the_minimum(deploy):
 def test_bad_options_are_refused_with_a_remedy(deploy, options, remedy):
     with pytest.raises(InputError, match=remedy):
         deploy(**options)
+
+
+def test_lists_of_dems_and_models_are_moved_to_the_volume_and_hold_no_credentials(tmp_path):
+    bounds = (10, 12, 40, 42)
+    for name in ("fine", "coarse"):
+        (tmp_path / name).mkdir()
+    dems = [
+        toy_earth.dem(tmp_path / one, bounds, np.hypot, 0.1)["dem"] for one in ("fine", "coarse")
+    ]
+    workflow = small.workflow(tmp_path, terrain={"dem": dems})
+    manifests = list(yaml.safe_load_all(tilegeo.kubernetes_manifests(workflow, "tilegeo:1")))
+    [text] = of_kind("ConfigMap", manifests)[0]["data"].values()
+    assert tomllib.loads(text)["terrain"]["dem"] == ["data/fine/dem.nc", "data/coarse/dem.nc"]
+    workflow["reference"] = {"model": ["a.gfc", "https://me:secret@127.0.0.1/b.gfc"]}
+    with pytest.raises(InputError, match="with credentials") as refusal:
+        tilegeo.kubernetes_manifests(workflow, "tilegeo:1")
+    assert "me:secret" not in str(refusal.value)

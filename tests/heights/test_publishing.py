@@ -1,5 +1,7 @@
 """A hybrid geoid from a store and benchmarks."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyproj
@@ -100,7 +102,7 @@ def test_command_writes_a_grid_that_proj_applies(store, tmp_path):
     done = command(
         "heights", "marks.csv", "--geoid", str(store), "--grid", "hybrid.tif", cwd=tmp_path
     )
-    assert "offset 1912 0.15" in done.stdout, done.stderr
+    assert "Heights in the datum 1912 are 15.0 ± " in done.stdout, done.stderr
     assert tilegeo.read_grid(tmp_path / "hybrid.tif").shape == geoid.shape
     shift = pyproj.Transformer.from_pipeline(
         f"+proj=vgridshift +grids={tmp_path / 'hybrid.tif'} +multiplier=-1"
@@ -108,3 +110,25 @@ def test_command_writes_a_grid_that_proj_applies(store, tmp_path):
     np.testing.assert_allclose(
         shift.transform(table["longitude"], table["latitude"], table["h"])[2], true, atol=1e-3
     )
+
+
+def test_label_of_normal_heights_chooses_the_height_anomaly():
+    both = flat_store(geoid=39.5, height_anomaly=40.0)
+    marks = {"longitude": 2.0, "latitude": np.linspace(1, 69, 6), "h": 100.0, "HN": 60.0}
+    found = orthometric_heights(pd.DataFrame(marks), geoid=both)
+    assert found.statistics["bias"] == pytest.approx(0, abs=1e-6)
+
+
+def test_bias_and_tilt_of_a_datum_are_found_and_told():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"longitude": random.uniform(1, 5, 80), "latitude": random.uniform(1, 5, 80)}
+    )
+    # In each 100 km to the north, the datum's zero falls by 5 cm.
+    zero = 0.3 - 0.05 * 1.106 * (table["latitude"] - table["latitude"].mean())
+    table = table.assign(h=100 + random.normal(0, 0.02, 80), H=60 - zero)
+    found = orthometric_heights(table, geoid=flat_store(geoid=40.0))
+    for name, true in (("bias", 0.3), ("tilt_north", -0.05), ("tilt_east", 0)):
+        assert abs(found.statistics[name] - true) < 3 * found.statistics[f"{name}_sigma"] < 0.03
+    assert re.search(r"lies (29|30)\.\d ± 0\.\d cm above the geoid", found.summary[1])
+    assert re.search(r"falls [45]\.\d ± 0\.\d cm to the north. That tilt is sig", found.summary[2])

@@ -106,3 +106,76 @@ def test_no_output_replaces_an_input(store, tmp_path):
     done = command("heights", marks, "--residuals", f"{tmp_path}/./marks.csv", "--overwrite")
     assert "is read by this command" in done.stderr
     assert marks.read_text() == text
+
+
+SIGNED = {"name": "Test 27", "author": "Ämter & Co", "license": "CC-BY-4.0"}
+
+
+def test_proj_goes_between_the_named_systems_with_a_signed_geotiff(store, tmp_path):
+    named = {"crs": "EPSG:4258", "vertical_crs": "EPSG:5720"}
+    tilegeo.export(store, path := tmp_path / "signed.tif", sigma=True, **SIGNED, **named)
+    result = xr.open_zarr(store).load()
+    with rasterio.open(path) as raster:
+        tags = raster.tags()
+        source = pyproj.CRS(raster.crs)
+        np.testing.assert_allclose(raster.read(2)[::-1], result["geoid_sigma"], rtol=1e-6)
+    assert source.to_epsg() == 4937  # ETRS89 with ellipsoidal heights
+    assert set(SIGNED.values()) <= set(tags.values())
+    datum = pyproj.CRS.from_epsg(tags["target_crs_epsg_code"]).to_json_dict()
+    del datum["id"]  # else PROJ takes the register's own grid
+    datum = pyproj.CRS(datum | {"geoid_model": {"name": f"PROJ {path}"}})
+    target = pyproj.crs.CompoundCRS("levelled", [source.to_2d(), datum])
+    height = pyproj.Transformer.from_crs(source, target, only_best=True).transform(41.1, 10.3, 100)
+    geoid = result["geoid"].interp(latitude=41.1, longitude=10.3).item()
+    assert height[2] == pytest.approx(100 - geoid, abs=1e-5)
+
+
+def test_isg_and_ggxf_carry_the_signature(store, tmp_path):
+    named = {"crs": "EPSG:4258", "vertical_crs": "Genova 1942"}
+    tilegeo.export(store, tmp_path / "signed.isg", **SIGNED, **named)
+    found = pyisg.loads((tmp_path / "signed.isg").read_text(encoding="utf-8"))
+    header = found["header"]
+    assert (header["model_name"], header["ref_frame"], header["height_datum"]) == (
+        "Test 27",
+        "ETRS89",
+        "Genova 1942",
+    )
+    assert "CC-BY-4.0" in found["comment"]
+
+    tilegeo.export(store, tmp_path / "signed.ggxf", sigma=True, **SIGNED, **named)
+    tree = xr.open_datatree(tmp_path / "signed.ggxf", engine="netcdf4")
+    assert pyproj.CRS(tree.attrs["targetCrsWkt"]).name == "Genova 1942"
+    assert pyproj.CRS(tree.attrs["interpolationCrsWkt"]).axis_info[0].direction == "north"
+    grid = tree["geoid/grid"]
+    latitude, longitude = np.reshape(grid.attrs["affineCoeffs"], (2, 3)) @ [1, 2, 5]
+    node = xr.open_zarr(store).sel(latitude=latitude, longitude=longitude).load()
+    assert grid["geoidHeight"][2, 5] == pytest.approx(node["geoid"].item())
+    assert grid["geoidHeightUncertainty"][2, 5] == pytest.approx(node["geoid_sigma"].item())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"crs": "EPSG:25832"}, "such as EPSG:4258"),
+        ({"crs": "EPSG:4230"}, "has the ellipsoid International"),
+        ({"vertical_crs": "EPSG:4258"}, "no vertical system"),
+        ({"mask": {"type": "Point", "coordinates": [10, 40]}}, "holds no polygon"),
+    ],
+)
+def test_system_or_mask_that_cannot_be_right_is_refused(store, tmp_path, options, message):
+    with pytest.raises(InputError, match=message):
+        tilegeo.export(store, tmp_path / "geoid.tif", **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_masked_grid_serves_every_place_in_the_polygon_and_none_far_from_it(store, tmp_path):
+    corners = np.array([[10.1, 40.1], [11.4, 40.3], [10.3, 41.3]])
+    pd.DataFrame(corners, columns=["lon", "lat"]).to_csv(tmp_path / "land.csv", index=False)
+    tilegeo.export(store, tmp_path / "masked.tif", mask=tmp_path / "land.csv")
+    grid = tilegeo.read_grid(tmp_path / "masked.tif")
+    inside = np.random.default_rng(0).dirichlet([0.3] * 3, 300) @ corners
+    places = pd.DataFrame(inside, columns=["longitude", "latitude"]).to_xarray()
+    np.testing.assert_allclose(
+        grid.interp(places), xr.open_zarr(store)["geoid"].interp(places), atol=1e-5
+    )
+    assert grid.sel(longitude=slice(11.2, 12), latitude=slice(41.2, 42)).isnull().all()

@@ -1,5 +1,6 @@
 """From a user's files to a workflow whose inputs are checked."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import xarray as xr
 
 import tilegeo
+from tests import toy_earth
 from tests.cli.test_commands import command
 from tilegeo import InputError
 
@@ -64,3 +66,41 @@ def test_init_takes_u_and_v_for_the_two_components_of_a_current(tmp_path):
         "current_east": "ud",
         "current_north": "vd",
     }
+
+
+def test_init_holds_every_station_and_takes_geoids_and_benchmarks_for_checks(tmp_path):
+    table = toy_earth.scattered((10.02, 11.47, -34.83, -33.51), 400, margin=0)
+    gravity = toy_earth.waves(table["longitude"], table["latitude"], 8.0, np.arange(300, 3000, 200))
+    table.assign(faa=gravity[1], height=0.0).to_csv(tmp_path / "stations.csv", index=False)
+    table[:20].assign(h=130.0, H=100.0).to_csv(tmp_path / "marks.csv", index=False)
+    axes = {"latitude": np.linspace(-35, -33, 90), "longitude": np.linspace(10, 12, 90)}
+    official = xr.Dataset({"geoid": (list(axes), np.full((90, 90), 30.0), {"units": "m"})}, axes)
+    tilegeo.export(official, tmp_path / "official.isg")
+    workflow = tomllib.loads(tilegeo.starter_workflow(sorted(tmp_path.iterdir()), tmp_path))
+    assert [one["name"] for one in workflow["data"]] == ["stations"]
+    assert [one["name"] for one in workflow["points"]] == ["marks", "official"]
+    west, east, south, north = workflow["region"]["bounds"]
+    assert table["longitude"].between(west, east).all()
+    assert table["latitude"].between(south, north).all()
+
+
+def test_rougher_field_gets_a_finer_grid_whose_loss_is_as_stated(tmp_path):
+    table = toy_earth.scattered((10, 14, -2, 2), 3000, margin=0)
+    degrees = np.geomspace(100, 5000, 60)
+    found = []
+    for size in (0.3, 6.0):
+
+        def field(east, north, size=size):
+            return toy_earth.waves(east, north, size * (degrees / 500) ** -0.3, degrees)
+
+        heights, gravity = field(table["longitude"], table["latitude"])
+        table.assign(faa=gravity, height=0.0).to_csv(tmp_path / "stations.csv", index=False)
+        text = tilegeo.starter_workflow([tmp_path / "stations.csv"])
+        step = int(tomllib.loads(text)["region"]["spacing"][:-1]) / 60
+        axes = {"latitude": np.arange(-2, 2.2, step), "longitude": np.arange(10, 14.2, step)}
+        grid = xr.DataArray(field(*np.meshgrid(axes["longitude"], axes["latitude"]))[0], axes)
+        found.append((step, 100 * toy_earth.rms(grid.interp(table.to_xarray()) - heights)))
+    (smooth, _), (rough, loss) = found
+    assert rough < smooth
+    assert loss < 0.5
+    assert float(re.search(r"lose about (\S+) cm", text)[1]) == pytest.approx(loss, rel=0.6)

@@ -1,4 +1,4 @@
-"""What Chromium makes of the report."""
+"""What Chromium makes of the pages."""
 
 import html
 import json
@@ -6,9 +6,14 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
+import numpy as np
 import pytest
+import xarray as xr
 
+import tilegeo
+from tests import small, toy_earth
 from tilegeo.store.result import open_table
 
 
@@ -21,7 +26,7 @@ def probed(report, folder, script):
         '<iframe src="report.html" width="1200" height="900" '
         'onload="document.title = JSON.stringify(probe(this.contentDocument))"></iframe>'
     )
-    shutil.copy(report, folder)
+    shutil.copy(report, folder / "report.html")
     quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
     quiet += " --disable-component-update --disable-sync"
     if os.geteuid() == 0:  # Chromium does not start its sandbox as root
@@ -41,11 +46,63 @@ def probed(report, folder, script):
     return json.loads(html.unescape(re.search("<title>(.*?)</title>", page)[1]))
 
 
+LOOK_AT_ALL = """page.querySelectorAll('details').forEach(one => one.open = true);
+    const edge = cell => {
+        const text = page.createRange();
+        text.selectNodeContents(cell);
+        const {left, right} = text.getBoundingClientRect();
+        return page.defaultView.getComputedStyle(cell).textAlign == 'right' ? right : left;
+    };
+    const headers = [...page.querySelectorAll('table')].filter(one => one.rows.length > 1)
+        .flatMap(one => [...one.rows[0].querySelectorAll('th')]
+            .map(head => [head, one.rows[1].cells[head.cellIndex]]))
+        .filter(pair => pair.every(cell => cell.innerText));
+    return {pictures: [...page.images].map(one => one.naturalWidth > 100),
+        scripts: page.querySelectorAll('[onerror]').length,
+        has_text: page.body.innerText.includes('=1+<img'),
+        has_headers: headers.length > 3,
+        askew: headers.filter(([head, cell]) => Math.abs(edge(head) - edge(cell)) > 1)
+            .map(([head]) => head.innerText)};"""
+
+
+def assert_sound(page, folder, pictures):
+    """Each picture shows, each header stands over its values, and the user's text is text."""
+    wanted = {"scripts": 0, "has_text": True, "has_headers": True, "askew": []}
+    assert probed(page, folder, LOOK_AT_ALL) == wanted | {"pictures": [True] * pictures}
+
+
 def test_report_in_a_browser(store, tmp_path):
-    script = """page.querySelectorAll('details').forEach(one => one.open = true);
-        return [[...page.images].map(one => one.naturalWidth > 100),
-            page.querySelectorAll('[onerror]').length, page.body.innerText.includes('=1+<img')];"""
-    assert probed(store / "report.html", tmp_path, script) == [[True] * 10, 0, True]
+    assert_sound(store / "report.html", tmp_path, 10)
+
+
+@pytest.fixture
+def marks(store, tmp_path):
+    table = toy_earth.scattered((10, 12, 40, 42), 40, margin=0)
+    geoid = xr.open_zarr(store)["geoid"].interp(table.to_xarray()).to_numpy()
+    noise = np.random.default_rng(0).normal(0, 0.02, 40)
+    table.assign(name=small.HOSTILE, h=100 + noise, H=100 - geoid).to_csv(
+        tmp_path / "marks.csv", index=False
+    )
+    return tmp_path / "marks.csv"
+
+
+def test_page_of_a_comparison(store, marks, tmp_path):
+    tilegeo.export(store, other := tmp_path / f"{small.HOSTILE}.isg")
+    found = tilegeo.compare(store, other, benchmarks=marks)
+    assert_sound(tilegeo.write_report(found, tmp_path / "page.html"), tmp_path, 3)
+
+
+def test_page_of_a_validation(tmp_path):
+    job = small.workflow(tmp_path, stations=small.QUICK)
+    Path(job["data"][0]["path"]).rename(path := tmp_path / f"{small.HOSTILE}.csv")
+    job["data"][0] |= {"path": path, "name": "stations"}
+    found = tilegeo.validate(job, folds=1)
+    assert_sound(tilegeo.write_report(found, tmp_path / "page.html"), tmp_path, 2)
+
+
+def test_page_of_a_fit_to_benchmarks(store, marks, tmp_path):
+    found = tilegeo.orthometric_heights(marks, geoid=store)
+    assert_sound(tilegeo.write_report(found, tmp_path / "page.html"), tmp_path, 3)
 
 
 FIND_THE_WORST = """const map = page.getElementById('explorer');

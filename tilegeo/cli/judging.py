@@ -120,12 +120,12 @@ def validate(
             progress=progress,
         )
     display.show_notes(map(warning, found.notes))
-    if page:
-        tilegeo.write_report(found, page, overwrite=overwrite)
-    if out:
-        write_table(found.points, out, overwrite)
     if as_json:
         display.show_json({"summary": found.summary.to_dict("records"), "verdicts": found.verdicts})
-        return
-    display.show_table(found.summary)
-    print("", *found.verdicts, sep="\n")
+    else:
+        display.show_table(found.summary)
+        print("", *found.verdicts, sep="\n")
+    if out:
+        write_table(found.points, out, overwrite)
+    if page:
+        tilegeo.write_report(found, page, overwrite=overwrite)

@@ -334,6 +334,8 @@ def _pod(container: Manifest) -> Manifest:
             "runAsUser": _USER,
             "runAsGroup": _USER,
             "fsGroup": _USER,
+            # Else each pod would first walk through every file of the volume.
+            "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
     }

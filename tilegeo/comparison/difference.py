@@ -278,6 +278,8 @@ def summary_of(difference: xr.Dataset) -> pd.DataFrame:
 def octaves_of(difference: xr.Dataset) -> pd.DataFrame:
     """The rms of each quantity (columns) in each band of wavelength."""
     held = [name for name in QUANTITY_NAMES if name in difference]
-    bands = [f"{low:g} to {2 * low:g}" for low in difference["wavelength"].to_numpy().round(1)]
+    bands = [
+        f"{round(low, 1):g} to {round(2 * low, 1):g}" for low in difference["wavelength"].to_numpy()
+    ]
     columns = {name: difference[f"{name}_by_wavelength"].to_numpy() for name in held}
     return pd.DataFrame({"wavelength (km)": bands} | columns)

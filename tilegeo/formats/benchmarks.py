@@ -43,6 +43,11 @@ STATIONS = {
 _SIGMAS = [f"{name}_sigma" for name in HEIGHTS]
 
 
+def is_normal_height(label: str) -> bool:
+    """Whether the label calls H a normal height, so that h − H is a height anomaly."""
+    return not read_label(label).words.isdisjoint({"hn", "normal"})
+
+
 def open_benchmarks(path: str, wanted: Vocabulary, hints: Hints) -> "Differences | None":
     """None unless the file has both heights, and no column that is named as the `wanted` values."""
     vocabulary = Vocabulary(
@@ -76,8 +81,7 @@ class Differences(Reader):
         self.notes = stations.notes
         gnss, levelled = (stations.labels[name] for name in HEIGHTS)
         self.notes.append(f"{self.path}: the values are {gnss!r} less {levelled!r}.")
-        self.are_normal = not read_label(levelled).words.isdisjoint({"hn", "normal"})
-        """Whether the label calls H a normal height, so that h − H is a height anomaly."""
+        self.are_normal = is_normal_height(levelled)
 
     def _parts(self) -> Iterator[pd.DataFrame]:
         for table in self._stations:

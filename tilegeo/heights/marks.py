@@ -53,7 +53,7 @@ def stations_with(*heights: str) -> Vocabulary:
 
 
 def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str]) -> pd.DataFrame:
-    """A table with the vocabulary's columns, and `attrs["path"]` for messages."""
+    """A table with the vocabulary's columns. Its `attrs` have the "path" and the "labels"."""
     if isinstance(source, pd.DataFrame):
         positions = vocabulary.positions(what, [str(label) for label in source.columns])
         missing = [name for name in vocabulary.required if name not in positions]
@@ -61,7 +61,8 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")
         table = source.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
         path = what
-        has_units = any(read_label(str(source.columns[at])).unit for at in positions.values())
+        labels = {name: str(source.columns[at]) for name, at in positions.items()}
+        has_units = any(read_label(label).unit for label in labels.values())
         if has_units or any(" " in name for name in positions):
             reader: Reader = FrameReader(what, iter([source]), vocabulary, None)
             table = pd.concat(reader).set_axis(source.index)
@@ -70,8 +71,9 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
         path = fspath(source)
         reader = open_table(path, vocabulary, Hints())
         table = pd.concat(reader)
+        labels = reader.labels
         notes += reader.notes
-    table.attrs = {"path": path}
+    table.attrs = {"path": path, "labels": labels}
     for name in vocabulary.required:
         if name in COORDINATES:
             refuse(table, ~np.isfinite(table[name].astype(float)), f"the {name} is missing")

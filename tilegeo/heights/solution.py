@@ -12,7 +12,7 @@ from tilegeo.errors import InputError
 from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
 from tilegeo.findings import Finding, routine
-from tilegeo.formats.benchmarks import DATUM, HEIGHTS
+from tilegeo.formats.benchmarks import DATUM, HEIGHTS, is_normal_height
 from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
@@ -232,10 +232,14 @@ def orthometric_heights(
     # Potential differences give normal heights with no further assumption.
     has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
     usual_kind = "normal" if has_potentials else "orthometric"
+    needed = ["orthometric_height"] if observations is not None else HEIGHTS
+    known = loaded(benchmarks, stations_with(*needed), "benchmarks", notes)
+    if kind is None and is_normal_height(known.attrs["labels"]["orthometric_height"]):
+        usual_kind = "normal"
     start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual_kind)
     notes += start.notes
     known, wanted, is_used, doubts = _checked_tables(
-        benchmarks, points, start, notes, is_network=observations is not None, check=check
+        known, points, start, notes, is_network=observations is not None, check=check
     )
     errors = HeightErrors.read(error_covariances, is_used, len(wanted))
     known, wanted = errors.in_tables(known, wanted)
@@ -299,7 +303,7 @@ def orthometric_heights(
 
 
 def _checked_tables(
-    benchmarks: TableLike,
+    known: pd.DataFrame,
     points: TableLike | None,
     geoid: Geoid,
     notes: list[str],
@@ -314,11 +318,9 @@ def _checked_tables(
     if points is None:
         points = pd.DataFrame(columns=["longitude", "latitude", "ellipsoidal_height"], dtype=float)
     if is_network:
-        known = loaded(benchmarks, stations_with("orthometric_height"), "benchmarks", notes)
         wanted = loaded(points, stations_with(), "points", notes)
         incomplete = pd.Series(False, known.index)
     else:
-        known = loaded(benchmarks, stations_with(*HEIGHTS), "benchmarks", notes)
         wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes)
         refuse(wanted, wanted["ellipsoidal_height"].isna(), "the ellipsoidal height is missing")
         incomplete = known[list(HEIGHTS)].isna().any(axis=1)

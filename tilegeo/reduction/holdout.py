@@ -33,8 +33,10 @@ def groups_of(holdout: Holdout, name: str, table: pd.DataFrame) -> pd.Series:
         # The first three lie on a diagonal, so a few runs see different rows and columns.
         number = row + _BLOCKS_APART * ((column - row) % _BLOCKS_APART)
     elif kind == "stretches":
-        run = distance_run(table.assign(track=table.get("track", "")))
-        number = run // (holdout.size or _STRETCH) % FOLDS
+        lines = table.assign(track=table.get("track", ""))
+        # Each line starts in a turn of its own, or short lines would all be left out at once.
+        start = pd.factorize(lines["track"], sort=True)[0]
+        number = (start + distance_run(lines) // (holdout.size or _STRETCH)) % FOLDS
     else:
         number = random_rank(longitude, latitude) % FOLDS
     return f"{kind} " + pd.Series(number.astype(int), table.index).astype(str)

@@ -1,7 +1,7 @@
 """A plot of a cell's covariances and spectrum."""
 
 import math
-from os import PathLike, fspath
+from os import PathLike
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,13 @@ _DECADES = 7
 """Degree variances further below the largest are left out, since they would flatten the rest."""
 
 
-def plot_cell(path: str | PathLike[str], cell: str) -> Figure:
+def plot_cell(path: str | PathLike[str] | xr.Dataset, cell: str) -> Figure:
     """A cell's empirical (dots) and fitted (lines) covariances, and its spectrum.
 
     `cell` is a name such as "r1c2".
     """
-    cells = store.open_result(fspath(path), "cells")
-    covariances = store.open_table(fspath(path), "covariances")
+    cells = store.open_result(store.store_of(path), "cells")
+    covariances = store.open_table(store.store_of(path), "covariances")
     if cell not in cells["cell"].to_numpy():
         raise InputError(
             f"The store has no cell {cell!r}. "

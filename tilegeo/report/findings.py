@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from tilegeo.checks.rivals import rms
 from tilegeo.checks.validation import Validation
@@ -44,7 +45,8 @@ def _curves(curves: dict[str, pd.Series], along: str, up: str) -> Figure:
     axes = figure.add_subplot()
     lines = [axes.semilogx(curve.index, curve, marker=".")[0] for curve in curves.values()]
     axes.set(xlabel=along, ylabel=up, ylim=(0, None))
-    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     axes.grid(alpha=0.3)
     for text in axes.legend(lines, curves, fontsize="small").get_texts():
         text.set_parse_math(False)
@@ -77,7 +79,7 @@ def comparison_page(difference: xr.Dataset) -> str:
             "the difference over it is near 1 for independent data, and less for shared ones.",
             table=summary,
         ),
-        Section("Maps", "Of several dates, the first is shown.", maps),
+        Section("Maps", "The first date is shown." * ("time" in difference.dims), maps),
         Section(
             "By wavelength",
             "Long waves point to the global model or to offsets in the data, and short ones to the "

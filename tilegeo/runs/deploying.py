@@ -181,10 +181,15 @@ def _relocated(job: Job) -> tuple[dict[str, Any], list[str]]:
     sections = []
     for value in content.values():
         sections += value if isinstance(value, list) else [value]
+    # Each path as its holder and its key there. Models and DEMs may be lists.
+    places: list[tuple[Any, str | int]] = []
+    for section, name in product(sections, _PATH_KEYS):
+        if isinstance(section.get(name), str):
+            places.append((section, name))
+        elif isinstance(section.get(name), list):
+            places += [(section[name], number) for number in range(len(section[name]))]
     local = []
-    for section, key in product(sections, _PATH_KEYS):
-        if not isinstance(section.get(key), str):
-            continue
+    for section, key in places:
         section[key] = job.locate(section[key]).removeprefix("file://")
         if without_credentials(section[key]) != section[key]:
             raise InputError(

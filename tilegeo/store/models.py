@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields
-from os import PathLike, fspath
+from os import PathLike
 from typing import Any, get_args
 
 import numpy as np
@@ -18,7 +18,7 @@ from tilegeo.model.signal import Waves
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.cells import STORED_DEGREES
 from tilegeo.store.groups import stored_values, write_group
-from tilegeo.store.result import SPECTRA, open_result, open_tables
+from tilegeo.store.result import SPECTRA, open_result, open_tables, store_of
 from tilegeo.store.work import Folder
 
 
@@ -75,9 +75,9 @@ def _grid_of(nodes: pd.DataFrame) -> Surface:
     return Surface("strength", grid.columns.to_numpy(), grid.index.to_numpy(), grid.to_numpy(float))
 
 
-def read_model(store: str | PathLike[str], cell: str = "r1c1") -> Model:
-    """The model with which a cell of a finished store was solved."""
-    url = fspath(store)
+def read_model(store: str | PathLike[str] | xr.Dataset, cell: str = "r1c1") -> Model:
+    """The model with which a cell of a finished store, or of what `run` returned, was solved."""
+    url = store_of(store)
     numbers, groups, strength = open_tables(url, ["model_terms", "model_groups", "model_strength"])
     if not len(numbers):
         raise StoreError(

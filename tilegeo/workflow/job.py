@@ -198,6 +198,8 @@ def _describe(name: str, text: str, problem: Any) -> str:
             message = f"{problem['ctx']['error']}."
         case "list_type" if len(location) == 1:
             message = f"write this section with double brackets: [[{location[0]}]]."
+        case "string_type" if hasattr(problem["input"], "attrs"):
+            message = "is in memory, which serves only `plan`, `run` and `validate`. Give a file."
         case "string_pattern_mismatch":
             message = f"{problem['input']!r} may hold only letters, digits, spaces and _ . + -."
         case _ if keys[-1] == "height":
