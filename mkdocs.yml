@@ -36,6 +36,7 @@ nav:
       - papers.md
       - accuracy.md
       - speed.md
+      - benchmarks/README.md
   - Large jobs:
       - clusters.md
       - kubernetes.md

@@ -83,7 +83,8 @@ def workflow_page():
             )
             listed = (
                 ""
-                if key.startswith("quantit") or key == "height"
+                if key.startswith("quantit")
+                or all(f'"{one}"' in option.description for one in choices(option.annotation))
                 else ", ".join(f'`"{one}"`' for one in choices(option.annotation))
             )
             text += (

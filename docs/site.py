@@ -5,7 +5,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
-LINKED = ["CHANGELOG.md", "CONTRIBUTING.md", "workflows/*.toml", "deploy/*.yaml"]
+LINKED = ["CHANGELOG.md", "CONTRIBUTING.md", "benchmarks/*.md", "workflows/*.toml", "deploy/*.yaml"]
 
 
 def on_files(files, config):
@@ -15,6 +15,8 @@ def on_files(files, config):
     return files
 
 
-def on_page_markdown(markdown, **_):
-    """In the site, all pages lie side by side."""
+def on_page_markdown(markdown, page, **_):
+    """In the site, this folder is the root."""
+    if "/" in page.file.src_uri:
+        return markdown.replace("](../docs/", "](../")
     return markdown.replace("](docs/", "](").replace("](../", "](")

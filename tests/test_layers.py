@@ -70,7 +70,7 @@ def test_imports_point_downwards():
 
 
 def test_each_node_of_the_drawn_graph_is_a_stage_of_that_name():
-    page = (PACKAGE.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (PACKAGE.parent / "CONTRIBUTING.md").read_text(encoding="utf-8")
     drawing = page.partition("```mermaid")[2].partition("```")[0]
     drawn = {
         name

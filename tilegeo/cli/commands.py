@@ -43,6 +43,7 @@ def init(
     crs: Annotated[
         str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")
     ] = None,
+    store: Annotated[str, typer.Option(help="Where the result is to go.")] = "result.zarr",
     overwrite: Overwrite = False,
 ) -> None:
     """Look at data files, and write a workflow for them."""
@@ -50,7 +51,7 @@ def init(
 
     refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
-        text = tilegeo.starter_workflow(files, out.parent, crs=crs)
+        text = tilegeo.starter_workflow(files, out.parent, crs=crs, store=store)
         file.write_text(text, encoding="utf-8")
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 

@@ -1,4 +1,4 @@
-"""The two graphs of a run: which stage takes whose result. docs/architecture.md draws them.
+"""The two graphs of a run: which stage takes whose result. CONTRIBUTING.md draws them.
 
 Each call through `graph.add` stands for a task, and what it returns stands for that task's result.
 """

@@ -57,12 +57,12 @@ def starter_workflow(
     folder: str | PathLike[str] = ".",
     *,
     crs: str | None = None,
+    store: str = "result.zarr",
 ) -> str:
     """A workflow's text for data files, global models and DEMs, to be saved in `folder`.
 
-    Comments say what is guessed.
-
-    `crs` names the system of those files whose coordinates are projected, and which name none.
+    Comments say what is guessed. `crs` names the system of those files whose coordinates are
+    projected, and which name none. `store` is the result's path.
     """
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
@@ -127,7 +127,7 @@ def starter_workflow(
             quantity=one.quantity,
             **one.keys,
         )
-    return text + _section("[output]", [], path="result.zarr", **_outputs(data, bool(dems)))
+    return text + _section("[output]", [], path=store, **_outputs(data, bool(dems)))
 
 
 def _about_spacing(loss: float | None) -> list[str]:
