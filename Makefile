@@ -29,6 +29,7 @@ test-clusters: $(VENV)/installed-dev
 # On real Kubernetes, MinIO, SLURM and Chromium. This needs root on Linux, and micromamba.
 test-servers: $(VENV)/installed-dev
 	bash tests/servers/install.sh $(SERVERS)
+	bash tests/servers/image.sh $(SERVERS)
 	$(ONE_THREAD) bash tests/servers/isolated.sh $(SERVERS) $(BIN)/python -m pytest tests/servers
 
 # With every dependency at the floor that pyproject.toml declares.

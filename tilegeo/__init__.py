@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from tilegeo.field.observations import Observations
     from tilegeo.field.reference import ReferenceField
     from tilegeo.field.terrain import ResidualTerrain
-    from tilegeo.formats.grids import read_dem, read_grid
+    from tilegeo.formats.grids import read_grid
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.opening import read_table
+    from tilegeo.formats.tiles import read_dem
     from tilegeo.heights.solution import Heights, orthometric_heights
     from tilegeo.model.combination import GridInput, combine_grids, noise_spectrum
     from tilegeo.model.estimator import Collocation
@@ -163,7 +164,7 @@ _HOMES = {
     "plot_map": "report.maps",
     "plot_resolution": "report.resolution",
     "plot_tracks": "report.tracks",
-    "read_dem": "formats.grids",
+    "read_dem": "formats.tiles",
     "read_grid": "formats.grids",
     "read_icgem": "formats.icgem",
     "read_model": "store.models",

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tilegeo import InputError, read_icgem, read_table
-from tilegeo.formats.grids import read_dem
 from tilegeo.formats.icgem import write_icgem
 from tilegeo.formats.spectra import read_degree_variances
+from tilegeo.formats.tiles import read_dem
 from tilegeo.simulation.truth import Truth
 
 ROWS = st.lists(

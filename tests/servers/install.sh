@@ -3,7 +3,7 @@
 set -euo pipefail
 folder=$(realpath -m "${1:?give the folder for the servers}")
 from_conda_forge="kubernetes-server=1.34 kubernetes-client=1.34 etcd=3.4 minio-server=2025.01"
-from_debian="chromium iproute2 slurm-wlm-basic-plugins libpam0g libreadline8"
+from_debian="buildah debootstrap runc chromium iproute2 slurm-wlm-basic-plugins libpam0g libreadline8"
 
 refuse() {
     echo "$1" >&2

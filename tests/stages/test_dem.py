@@ -294,7 +294,7 @@ def test_run_with_tiles_and_a_changed_tile_is_noticed(run, tmp_path):
 
 def test_default_that_the_first_release_recorded_is_no_change(tmp_path):
     job = job_of(write(tmp_path / "dem.tif", (10, 11, 47, 48), 10))
-    now = identity_of(job, [])
+    now = identity_of(job, job.dem_files[0])
     recorded = json.loads(now.workflow)
     recorded["terrain"]["below_zero"] = "sea"
     assert changes(replace(now, workflow=json.dumps(recorded)), now) == ["terrain.below_zero"]

@@ -6,7 +6,7 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Columns, Json, Overwrite, Plot, app
+from tilegeo.cli.app import Columns, Json, Overwrite, Plot, app, columns_in
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ _LARGEST_WITHOUT_GEOID = 5.0
 def _read(files: list[str], columns: str | None, quantity: str | None = None) -> "pd.DataFrame":
     import pandas as pd
 
-    names = None if columns is None else [name.strip() for name in columns.split(",")]
+    names = columns_in(columns)
     tables = [tilegeo.read_table(file, names, quantity=quantity) for file in files]
     for file, table in zip(files, tables, strict=True):
         display.show_notes(table.attrs["notes"])

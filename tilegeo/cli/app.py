@@ -55,3 +55,16 @@ Mask = Annotated[
     str | None, typer.Option(help="Keep only the grid within these polygons: GeoJSON, or corners.")
 ]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
+ColumnNames = Annotated[
+    str | None,
+    typer.Option(
+        "--columns", help='Such as "latitude,longitude,value", or "height=Cota,sigma=Err".'
+    ),
+]
+
+
+def columns_in(text: str | None) -> list[str] | dict[str, str] | None:
+    if text is None:
+        return None
+    parts = [[word.strip() for word in one.split("=", 1)] for one in text.split(",")]
+    return {one[0]: one[-1] for one in parts} if "=" in text else [one[0] for one in parts]

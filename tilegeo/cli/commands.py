@@ -9,7 +9,18 @@ import typer
 
 import tilegeo
 from tilegeo.cli import display
-from tilegeo.cli.app import Json, Overwrite, Scheduler, Store, Update, Workers, WorkflowFile, app
+from tilegeo.cli.app import (
+    ColumnNames,
+    Json,
+    Overwrite,
+    Scheduler,
+    Store,
+    Update,
+    Workers,
+    WorkflowFile,
+    app,
+    columns_in,
+)
 from tilegeo.errors import without_credentials
 
 NewWorkflow = Annotated[Path, typer.Option("--out", "-o", help="The workflow to write.")]
@@ -43,6 +54,7 @@ def init(
     crs: Annotated[
         str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")
     ] = None,
+    columns: ColumnNames = None,
     store: Annotated[str, typer.Option(help="Where the result is to go.")] = "result.zarr",
     overwrite: Overwrite = False,
 ) -> None:
@@ -51,7 +63,9 @@ def init(
 
     refuse_inputs([str(out)], files)
     with new_file(str(out), overwrite) as file:
-        text = tilegeo.starter_workflow(files, out.parent, crs=crs, store=store)
+        text = tilegeo.starter_workflow(
+            files, out.parent, crs=crs, columns=columns_in(columns), store=store
+        )
         file.write_text(text, encoding="utf-8")
     print(f"{text}\n# Written to {out}. Next: tilegeo run {out}")
 

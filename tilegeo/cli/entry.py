@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from io import TextIOWrapper
 
 from typer.models import CommandInfo
 
@@ -51,6 +52,9 @@ def _place_in_help(command: CommandInfo) -> int:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):  # on Windows, a redirected one has a narrow code page
+            stream.reconfigure(encoding="utf-8", errors=stream.errors)
     app.registered_commands.sort(key=_place_in_help)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)

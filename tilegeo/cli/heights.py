@@ -8,6 +8,7 @@ import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import (
     Author,
+    ColumnNames,
     Frame,
     Json,
     Kind,
@@ -19,6 +20,7 @@ from tilegeo.cli.app import (
     Sigma,
     VerticalCrs,
     app,
+    columns_in,
 )
 
 
@@ -69,6 +71,7 @@ def heights(
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
+    columns: ColumnNames = None,
     kind: Kind = None,
     datum: Annotated[
         str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")
@@ -131,6 +134,7 @@ def heights(
         observations=observations,
         gravity=gravity,
         covariance=covariance,
+        columns=columns_in(columns),
         kind=kind,
         datum=datum,
         gnss_tide=gnss_tide,

@@ -1,11 +1,14 @@
 """The plugin that checks each worker as it joins, and only then lets it take the run's tasks.
 
-This module travels to the workers by value and imports nothing of tilegeo at its top. So it also
-runs on a worker that has another version of tilegeo, or none, and can say so.
+This module travels to the workers as its source text, and imports nothing of tilegeo at its top. So
+it also runs on a worker that has another Python, or another tilegeo or none, and can say so.
+Bytecode would crash such a worker.
 """
 
 import asyncio
+import inspect
 import pickle
+import sys
 import time
 from contextlib import suppress
 from typing import Any
@@ -18,22 +21,49 @@ _WATCH_SECONDS = 0.5
 """A worker looks so often whether it has been paused."""
 
 
-class Admission(WorkerPlugin):
-    def __init__(self, build: str, inspection: bytes, resource: str, topic: str) -> None:
-        """`inspection` is pickled, since only the same `build` of tilegeo can load it.
+def python_version() -> str:
+    return f"{sys.version_info.major}.{sys.version_info.minor}"
 
-        Verdicts go to the `topic`.
+
+class Admission(WorkerPlugin):
+    def __init__(
+        self, python: str, build: str, inspection: bytes, resource: str, topic: str, client: str
+    ) -> None:
+        """`inspection` is pickled, since only the same `python` and `build` of tilegeo can load it.
+
+        Verdicts go to the `topic`. The plugin is registered under the name of its `resource`, until
+        the `client` has gone.
         """
+        self.python = python
+        self.client = client
         self.build = build
         self.inspection = inspection
         self.resource = resource
         self.topic = topic
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = inspect.getsource(sys.modules[__name__])
+        names = {"__name__": __name__, "source": source, "given": vars(self)}
+        return eval, ("exec(source) or Admission(**given)", names)
+
     def setup(self, worker: Worker) -> None:
-        self._watcher = asyncio.ensure_future(self._admit(worker))
+        self._watcher = asyncio.gather(self._admit(worker), self._leave_with_client(worker))
+
+    async def _leave_with_client(self, worker: Worker) -> None:
+        """A client that is killed cannot take its plugin off a cluster that others share."""
+        while True:
+            await asyncio.sleep(_RECHECK_SECONDS)
+            with suppress(OSError):
+                # The scheduler forgets the events of a client some time after it has left.
+                events = await worker.scheduler.events(topic=self.client)
+                actions = [one.get("action") for _, one in events if isinstance(one, dict)]
+                comings = [one for one in actions if one in ("add-client", "remove-client")]
+                if not events or comings[-1:] == ["remove-client"]:
+                    await worker.scheduler.unregister_worker_plugin(name=self.resource)
 
     async def teardown(self, worker: Worker) -> None:
         self._watcher.cancel()
+        self._watcher.add_done_callback(lambda ended: ended.exception())  # else asyncio logs it
         if worker.status in (Status.running, Status.paused):
             await self._offer(worker, 0)
 
@@ -66,6 +96,9 @@ class Admission(WorkerPlugin):
 
     def _inspect(self, worker: Worker) -> tuple[str, int]:
         """What keeps the worker from working, if anything, and the bytes that it offers."""
+        if python_version() != self.python:
+            problem = f"has Python {python_version()}, but this run has {self.python}."
+            return f"{problem} Use the same on both.", 0
         try:
             from tilegeo.version import build
 
@@ -80,7 +113,8 @@ class Admission(WorkerPlugin):
     def _hand_back(self, worker: Worker) -> None:
         """Have Dask place anew the tasks that wait on a paused worker.
 
-        Its work stealing leaves the last one there.
+        Its work stealing leaves the last one there. This message is not public, so pyproject.toml
+        bounds Dask's version.
         """
         for task in list(worker.state.tasks.values()):
             is_waiting = task.state in ("waiting", "ready", "constrained")

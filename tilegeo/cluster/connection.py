@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import psutil
 from distributed import Client, LocalCluster, Nanny
 from distributed.deploy import Cluster
 
@@ -24,6 +26,7 @@ from tilegeo.workflow.job import Job
 
 _FILE_SECONDS = 30
 """A scheduler that was started along with the run has written its file by then."""
+_WATCH_SECONDS = 5.0
 _LOOPBACK = "127.0.0.1"
 _LOCAL_SETTINGS = {
     "distributed.worker.profile.enabled": False,
@@ -41,8 +44,14 @@ def connection(scheduler: str | PathLike[str] | Client | Cluster | None) -> Iter
         return
     if isinstance(scheduler, Cluster):
         client = Client(scheduler, set_as_default=False)
-    else:
+    elif hasattr(scheduler, "get_client"):  # the clusters of Dask Gateway are of their own class
+        client = scheduler.get_client(set_as_default=False)
+    elif isinstance(scheduler, str | PathLike):
         client = _connect(fspath(scheduler))
+    else:
+        raise ClusterError(
+            f"A {type(scheduler).__name__} is no scheduler. Give an address, a cluster or a Client."
+        )
     try:
         yield client
     finally:
@@ -106,10 +115,30 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
     spec = getattr(main, "__spec__", None)
     main.__spec__ = ModuleSpec("__main__", None)
     try:
-        with _started_cluster(workers) as cluster:
+        with _started_cluster(workers) as cluster, _kept_going(cluster):
             yield cluster
     finally:
         main.__spec__ = spec
+
+
+@contextmanager
+def _kept_going(cluster: LocalCluster) -> Iterator[None]:
+    """Let a worker go on that a signal has stopped. Dask would wait for it for ever."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(_WATCH_SECONDS):
+            for nanny in list(cluster.workers.values()):
+                with suppress(psutil.Error):
+                    if nanny.pid and psutil.Process(nanny.pid).status() == psutil.STATUS_STOPPED:
+                        log.warning("Worker %s was stopped by a signal, and goes on.", nanny.name)
+                        psutil.Process(nanny.pid).resume()
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
 
 
 def _started_cluster(workers: int) -> LocalCluster:
@@ -119,6 +148,7 @@ def _started_cluster(workers: int) -> LocalCluster:
             n_workers=workers,
             threads_per_worker=1,
             worker_class=_TidyNanny,
+            env={"VECLIB_MAXIMUM_THREADS": "1"},  # Dask limits all but Apple's Accelerate
             preload=["tilegeo.cluster.local_worker"],
             host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:8787",

@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
-import cloudpickle
 from distributed import Client
 
 from tilegeo.cluster import admission
@@ -30,8 +30,6 @@ _FAREWELL_SECONDS = 5.0
 """A worker that hangs must not keep a run from ending."""
 SCHEDULER_GONE = "The Dask scheduler is gone. Run again; the finished cells are kept."
 log = logging.getLogger("tilegeo")
-
-cloudpickle.register_pickle_by_value(admission)
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,24 @@ class Workers:
         Raises if there are some, and none can work.
         """
         if self._machine is None:
+            self._refuse_other_python()
             self._register(None)
         else:
             self.make_room([])
         self._await_verdicts()
         if self._present and not self._admitted() and self._refusals():
             raise joined(self._refusals())
+
+    def _refuse_other_python(self) -> None:
+        """The scheduler unpacks the graph, and another Python's bytecode could crash it."""
+        versions: Any = self.client.get_versions()
+        theirs = versions["scheduler"]["host"]["python"]
+        ours = admission.python_version()
+        if not theirs.startswith(f"{ours}."):
+            raise ClusterError(
+                f"The Dask scheduler has Python {'.'.join(theirs.split('.')[:2])}, but this run "
+                f"has {ours}. Use the same on both."
+            )
 
     def dismiss(self) -> None:
         with suppress(Exception):  # the scheduler may be what went wrong
@@ -149,7 +159,9 @@ class Workers:
 
     def _register(self, offers: dict[int, int] | None) -> None:
         inspection = pickle.dumps(Inspection(self._job, self._files, offers))
-        plugin = admission.Admission(build(), inspection, self._name, self._topic)
+        plugin = admission.Admission(
+            admission.python_version(), build(), inspection, self._name, self._topic, self.client.id
+        )
         # A worker has just died, which the run can bear; `_poll` finds a dead scheduler.
         with suppress(OSError):
             self.client.register_plugin(plugin, name=self._name)

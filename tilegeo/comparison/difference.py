@@ -22,7 +22,7 @@ from tilegeo.comparison.sides import (
 from tilegeo.errors import InputError
 from tilegeo.field.quantities import GEOIDS, QUANTITY_NAMES, quantity_named
 from tilegeo.formats.coastlines import is_land
-from tilegeo.formats.grids import read_dem
+from tilegeo.formats.tiles import read_dem
 from tilegeo.formats.writing import main_quantity
 from tilegeo.numerics.arrays import Floats
 from tilegeo.workflow.tiling import Span

@@ -15,8 +15,9 @@ import pandas as pd
 from tilegeo.errors import InputError
 from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
+from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.formats.declarations import declared_by
-from tilegeo.formats.netcdf import group_with_places, seconds_since_1970, unpacked, variables_under
+from tilegeo.formats.netcdf import group_with_places, in_metres, variables_under
 
 _LEVEL_3 = {
     "absolute_dynamic_topography": ("adt_unfiltered", "adt_filtered", "adt"),
@@ -28,6 +29,7 @@ _OPENADB = {
     "absolute_dynamic_topography": "dot",
     "sea_level_anomaly": "sla",
 }
+_MEAN_SURFACE = r"mean_sea_surface(_cnescls|_sol1|_dtu)?|mss(_[a-z]+\d*)?"
 _SWATH = ("ssha_unfiltered", "ssha", "ssha_filtered", "ssha_noiseless")
 _SWATH_AXES = ("num_lines", "num_pixels")
 _OPENADB_EPOCH = "days since 2000-01-01 12:00:00"
@@ -45,6 +47,9 @@ def altimetry_frame(
     """
     variables = variables_under(group_with_places(dataset))
     names = {name.lower(): name for name in variables}
+    for axis in ("longitude", "latitude"):
+        if axis[:3] in names:
+            names.setdefault(axis, names[axis[:3]])
     has_level_3_values = any(one in names for own in _LEVEL_3.values() for one in own)
     is_one_pass = {"cycle_number", "pass_number"} <= set(dataset.ncattrs())
     reader: Callable[[Any, dict[str, str]], tuple[dict[str, Any], dict[str, Any]]]
@@ -55,7 +60,7 @@ def altimetry_frame(
     elif "ssha_01_ku" in names:
         is_fast = variable in variables and variables[variable].dimensions == ("time_20_ku",)
         reader = partial(_sentinel_3, rate="20_ku" if is_fast else "01")
-    elif {"cycle", "track", "time"} <= names.keys() and has_level_3_values:
+    elif {"cycle", "track", "time", "longitude", "latitude"} <= names.keys() and has_level_3_values:
         reader = _level_3
     elif {"ssha", "time"} <= names.keys() and is_one_pass:
         reader = _single_pass
@@ -64,13 +69,13 @@ def altimetry_frame(
     columns, choices = reader(dataset, names)
 
     def named(name: str) -> np.ndarray:
-        fitting = [key for key, one in variables.items() if one.shape == columns["time"].shape]
+        fitting = [key for key, one in variables.items() if one.shape == columns["latitude"].shape]
         if name not in fitting:
             raise InputError(
-                f"{path}: no variable {name!r} with one value for each of its times. "
+                f"{path}: no variable {name!r} with one value for each of its places. "
                 f"It has: {', '.join(fitting[:40])}."
             )
-        return unpacked(variables[name])
+        return in_metres(variables[name])
 
     # The anomaly at 20 Hz chooses that rate, and gives all three quantities as the other does.
     if variable not in (None, "ssha_20_ku"):
@@ -111,19 +116,19 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     def first(pattern: str) -> np.ndarray | None:
         for name, own in names.items():
             if re.fullmatch(pattern, name):
-                return unpacked(variables[own])
+                return in_metres(variables[own])
         return None
 
-    anomaly = unpacked(variables[names["ssha"]])
+    anomaly = in_metres(variables[names["ssha"]])
     time = variables[names["time"]]
     flags = [
         first(name)
         for name in ("surface_classification_flag", "range_ocean_qual", "qual_alt_1hz_range_ku")
     ]
     columns = {
-        "longitude": first("lon(gitude)?"),
-        "latitude": first("lat(itude)?"),
-        "time": seconds_since_1970(unpacked(time), time.units),
+        "longitude": first("longitude"),
+        "latitude": first("latitude"),
+        "time": seconds_since_1970(in_metres(time), time.units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
         "good": np.all([~(flag > 0) for flag in flags if flag is not None], axis=0),
@@ -132,10 +137,10 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     # first.
     comment = getattr(variables[names["ssha"]], "comment", "")
     named = re.search(r"mean_sea_surface\w*|mss_\w+", comment)
-    surface = named[0] if named and named[0] in names else r"mean_sea_surface(_cnescls|_sol1|_dtu)?"
+    surface = named[0] if named and named[0] in names else _MEAN_SURFACE
     means = {
         "sea_surface_height": first(surface),
-        "absolute_dynamic_topography": first("mean_(dynamic_)?topography"),
+        "absolute_dynamic_topography": first(r"mean_(dynamic_)?topography|mdt(_\w+)?"),
     }
     choices = {quantity: anomaly + mean for quantity, mean in means.items() if mean is not None}
     return columns, choices | {"sea_level_anomaly": anomaly}
@@ -143,14 +148,15 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
 
 def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
     columns: dict[str, Any] = {
-        name: unpacked(dataset[names[name]]) for name in ("longitude", "latitude", "cycle", "track")
+        name: in_metres(dataset[names[name]])
+        for name in ("longitude", "latitude", "cycle", "track")
     }
     time = dataset[names["time"]]
-    columns["time"] = seconds_since_1970(unpacked(time), time.units)
+    columns["time"] = seconds_since_1970(in_metres(time), time.units)
     choices = {}
     for quantity, candidates in _LEVEL_3.items():
         if found := next((names[name] for name in candidates if name in names), None):
-            choices[quantity] = unpacked(dataset[found])
+            choices[quantity] = in_metres(dataset[found])
     if "sea_level_anomaly" in choices and "mean_dynamic_topography" in choices:
         choices.setdefault(
             "absolute_dynamic_topography",
@@ -164,26 +170,28 @@ def _swath(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[st
 
     def first(*candidates: str) -> np.ndarray | None:
         name = next((names[one] for one in candidates if one in names), None)
-        return None if name is None else unpacked(dataset[name])
+        return None if name is None else in_metres(dataset[name])
 
-    longitude = first("longitude", "lon")
-    latitude = first("latitude", "lat")
+    longitude = first("longitude")
+    latitude = first("latitude")
     assert longitude is not None and latitude is not None
-    start = getattr(dataset, "time_coverage_start", None) or dataset.time_coverage_begin
+    about = dataset.__dict__
+    start = about.get("time_coverage_start") or about.get("time_coverage_begin")
+    times = {}
     if "time" in names:
-        time = seconds_since_1970(unpacked(dataset["time"]), dataset["time"].units)[:, None]
-    else:
-        time = np.array(
-            pd.to_datetime([start, dataset.time_coverage_end], utc=True).mean().timestamp()
-        )
+        time = dataset[names["time"]]
+        times["time"] = seconds_since_1970(in_metres(time), time.units).reshape(len(longitude), -1)
+    elif start:
+        span = pd.to_datetime([start, about.get("time_coverage_end", start)], utc=True)
+        times["time"] = np.array(span.mean().timestamp())
     vectors = unit_vectors(longitude, latitude)
     pixel = np.arange(longitude.shape[1]) - longitude.shape[1] // 2
     chord = np.linalg.norm(vectors - vectors[..., pixel == 0], axis=0)
     columns = {
         "longitude": longitude,
         "latitude": latitude,
-        "time": np.broadcast_to(time, chord.shape),
-        "track": str(start),
+        **times,
+        "track": str(start or 1),
         "nadir_offset": np.sign(pixel) * chord * EARTH_RADIUS / 1e3,
     }
     anomaly = first(*_SWATH)
@@ -199,7 +207,7 @@ def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
     stems = {name.partition(".")[0]: dataset[own] for name, own in names.items()}
 
     def values(stem: str) -> np.ndarray:
-        return unpacked(stems[stem], within_range=False)
+        return in_metres(stems[stem], within_range=False)
 
     # The orbit and instrument flags describe; only the corrections' flag rejects.
     flags = [values(stem) for stem in ("sflag", "gflags") if stem in stems]
@@ -222,20 +230,20 @@ def _sentinel_3(
     time = dataset[f"time_{rate}"]
 
     def at_rate(name: str) -> np.ndarray:
-        values = unpacked(dataset[name])
+        values = in_metres(dataset[name])
         if dataset[name].dimensions == time.dimensions:
             return values
-        return np.interp(unpacked(time), unpacked(dataset["time_01"]), values)
+        return np.interp(in_metres(time), in_metres(dataset["time_01"]), values)
 
-    anomaly = unpacked(dataset[f"ssha_{band}"])
+    anomaly = in_metres(dataset[f"ssha_{band}"])
     flags = [name for name in (f"range_ocean_qual_{band}", f"quality_ssha_{band}") if name in names]
-    good = np.all([~(unpacked(dataset[name]) > 0) for name in flags], axis=0)
+    good = np.all([~(in_metres(dataset[name]) > 0) for name in flags], axis=0)
     if f"surf_type_{rate}" in names:
-        good = good & (unpacked(dataset[f"surf_type_{rate}"]) <= 1)
+        good = good & (in_metres(dataset[f"surf_type_{rate}"]) <= 1)
     columns = {
-        "longitude": unpacked(dataset[f"lon_{rate}"]),
-        "latitude": unpacked(dataset[f"lat_{rate}"]),
-        "time": seconds_since_1970(unpacked(time), time.units),
+        "longitude": in_metres(dataset[f"lon_{rate}"]),
+        "latitude": in_metres(dataset[f"lat_{rate}"]),
+        "time": seconds_since_1970(in_metres(time), time.units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
         "good": good,

@@ -1,7 +1,7 @@
 """netCDF and Zarr through xarray: finding the coordinates, and the variable that is meant."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from tilegeo.errors import InputError
-from tilegeo.formats import ggxf, netcdf
+from tilegeo.formats import ggxf, netcdf, projections
 from tilegeo.formats.declarations import OF_RESULT, declared_by
 from tilegeo.formats.labels import BOUGUER, read_label
 from tilegeo.formats.lattice import check_size
@@ -31,6 +31,7 @@ _STANDARD_NAMES = {
     "sea_surface_height_above_geoid": "absolute_dynamic_topography",
 }
 """Those of CF's names whose words alone would mislead."""
+_VALID = "unpacked_valid_range"
 _UNIT_OF_AXIS = {
     "longitude": ("degree_east", "degrees_east"),
     "latitude": ("degree_north", "degrees_north"),
@@ -81,11 +82,39 @@ def dataset_of(path: str, file: Any) -> xr.Dataset:
 
 
 def _of_group(group: Any) -> xr.Dataset:
-    store = xr.backends.NetCDF4DataStore(group)
+    """Decoded by xarray, which knows neither the default fill value nor a valid range."""
+    from netCDF4 import default_fillvals
+
+    stored = xr.open_dataset(xr.backends.NetCDF4DataStore(group), decode_cf=False)
+    for variable in stored.data_vars.values():
+        about = variable.attrs
+        is_wide = variable.dtype.kind in "iuf" and variable.dtype.itemsize > 1
+        if is_wide and variable.ndim and about.keys().isdisjoint(("_FillValue", "missing_value")):
+            about["_FillValue"] = variable.dtype.type(default_fillvals[variable.dtype.str[1:]])
+        limits = about.get("valid_range", [about.get("valid_min"), about.get("valid_max")])
+        if np.size(limits) == 2 and not any(isinstance(one, str) for one in limits):
+            # A range in decimals is not in the units of packed integers.
+            is_packed = variable.dtype.kind == "f" or not any(
+                isinstance(one, np.floating) for one in limits
+            )
+            scale, offset = about.get("scale_factor", 1), about.get("add_offset", 0)
+            wider = np.array(limits, float) + np.array([-0.5, 0.5]) * (
+                is_packed and variable.dtype.kind != "f"
+            )
+            about[_VALID] = wider * scale + offset if is_packed else wider
     try:
-        return xr.open_dataset(store, decode_timedelta=False)
+        return xr.decode_cf(stored, decode_timedelta=False)
     except ValueError:  # a time that cannot be decoded is still a number
-        return xr.open_dataset(store, decode_times=False)
+        return xr.decode_cf(stored, decode_times=False)
+
+
+def valid(values: xr.DataArray) -> xr.DataArray:
+    """With NaN outside the range that the file declares."""
+    low, high = values.attrs.get(_VALID, (np.nan, np.nan))
+    if values.dtype.kind in "iuf" and np.isfinite([low, high]).any():
+        values = values.copy(data=np.where((values < low) | (values > high), np.nan, values))
+    values.attrs = {key: one for key, one in values.attrs.items() if key != _VALID}
+    return values
 
 
 def _of_old_gmt(dataset: xr.Dataset) -> xr.Dataset:
@@ -113,8 +142,10 @@ def label_of(name: str, attributes: dict[str, Any], vocabulary: Vocabulary) -> s
     by_unit = [axis for axis, spellings in _UNIT_OF_AXIS.items() if unit in spellings]
     standard = _STANDARD_NAMES.get(standard, standard)
     names = [*by_unit, standard, name, long_name]
-    if name == vocabulary.variable:
+    if name == vocabulary.variable or name in vocabulary.told.values():
         names = [name]
+    elif (quantity_in(name), quantity_in(long_name)) == ("gravity_anomaly", "gravity_disturbance"):
+        names = [long_name]  # an "ellipsoidal free-air anomaly"
     elif name == "z" and quantity_in(long_name):  # GMT calls every grid z
         names = [long_name]
     elif quantity_in(name) and quantity_in(name) != quantity_in(standard):
@@ -162,11 +193,11 @@ def with_named_axes(path: str, dataset: xr.Dataset) -> xr.Dataset:
     for name, axis in names.items():
         dataset[axis].attrs["label"] = labels[name]
     is_projected = read_label(dataset["latitude"].attrs["label"]).axis == "northing"
-    crs = _projection_of(dataset) if is_projected else None
-    if crs:
-        dataset.attrs["crs"] = crs
-    else:
-        dataset.attrs.pop("crs", None)
+    name = _projection_of(dataset)
+    dataset.attrs.pop("crs", None)
+    with suppress(InputError):  # degrees need no system, and projected axes then ask for one
+        if name and projections.crs_named(path, name).is_projected == is_projected:
+            dataset.attrs["crs"] = name
     return dataset
 
 
@@ -232,7 +263,13 @@ def _wanted(dataset: xr.Dataset, value: str | None, vocabulary: Vocabulary) -> d
     passed_over = (None, "value", *PROJECTED, *PROJECTED.values())
     for name, one in dataset.variables.items():
         label = label_of(str(name), one.attrs, vocabulary)
-        if name == value or vocabulary.meaning(label) not in passed_over:
+        is_of_points = one.dims == dataset["latitude"].dims == dataset["longitude"].dims
+        may_be_height = is_of_points and one.dtype.kind in "iuf" and vocabulary.looks_for_heights
+        if (
+            name == value
+            or vocabulary.meaning(label) not in passed_over
+            or (may_be_height and vocabulary.meaning(label) is None)
+        ):
             labels[str(name)] = label
     return labels
 
@@ -268,8 +305,16 @@ def frames_of(path: str, dataset: xr.Dataset, vocabulary: Vocabulary) -> Iterato
         part = dataset.isel(dict.fromkeys(dimensions[:1], slice(start, start + step)))
         sizes = {name: part.sizes[name] for name in dimensions}
         frame = pd.DataFrame(
-            {name: part[name].variable.set_dims(sizes).to_numpy().ravel() for name in labels}
+            {
+                name: (part[name] if name in PROJECTED else valid(part[name]))
+                .variable.set_dims(sizes)
+                .to_numpy()
+                .ravel()
+                for name in labels
+            }
         )
         frame.columns = list(labels.values())
+        if dataset["latitude"].ndim == 2 and "track" not in map(vocabulary.meaning, frame.columns):
+            frame["track"] = "1"  # a swath, whose lines are no passes
         frame.attrs = about(dataset, value) | ({"value": labels[value]} if value else {})
         yield frame

@@ -1,11 +1,13 @@
-"""Text tables with a header of their own: ICGEM, sparse ISG, MGD77(T), Geosoft XYZ and RADS."""
+"""Text tables with a header of their own: ICGEM, ISG, MGD77, Geosoft, ASEG, RADS, RTKLIB, NGS."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
-from tilegeo.formats.text import Lines
+from tilegeo.errors import InputError
+from tilegeo.formats.fingerprints import companions
+from tilegeo.formats.text import Lines, open_text, parse_number
 
 _LINE_MARK = re.compile(r"\s*(?:line|tie|trend|base|test|random)\s+(\S+)\s*$", re.IGNORECASE)
 """In Geosoft's XYZ files, such a row starts each survey line and names it."""
@@ -17,6 +19,9 @@ _MGD77_FIELDS = {
 }
 """Where each starts and stops in a record, and its last digit in degrees or mGal."""
 _MGD77_RECORD = re.compile(r"[35].{26}[-+ \d]{17}.{64}")
+_ASEG_FIELD = re.compile(r"(?i);\s*([^:;\n]+?)\s*:\s*(\d*)[AIFEDLX](\d+)(?:\.\d+)?([^;\n]*)")
+_NGS_MARK = re.compile(r"(.{30})([ \d]{11}[NS])([ \d]{12}[EW])([- \d]{7}).([- \d]{7})")
+_GRAVIMETER = re.compile(r"(?im)^/\s*CG-\d\w? survey|\b(tiltx|tiltcorr|driftcorr)\b")
 
 
 @dataclass(frozen=True)
@@ -30,27 +35,38 @@ class Dialect:
     """The last labels, whose fields `as_rows` takes from the lines between the rows."""
     has_fixed_labels: bool = False
     """Whether the format prescribes them, so that the user's `columns` do not count."""
+    about: dict[str, str] = field(default_factory=dict)
 
 
-def dialect_of(head: Sequence[str], wants_anomalies: bool) -> Dialect | None:
+def dialect_of(path: str, head: Sequence[str], wants_anomalies: bool) -> Dialect | None:
     """The dialect of a file that starts with these lines, or None.
 
     Cruises have both observed gravity and anomalies, and give the latter if they may.
     """
-    if (cruise := _mgd77(head)) is not None:
+    if _GRAVIMETER.search("".join(head)):
+        raise InputError(
+            f"{path}: these are a gravimeter's relative readings. Correct them for drift, tie them "
+            "to a base station of known gravity, and give the stations' gravity."
+        )
+    if (cruise := _mgd77(path, head)) is not None:
         cruise.labels[:] = [
             "observed" if label == "GRA_OBS" and wants_anomalies else label
             for label in cruise.labels
         ]
         return cruise
-    return _rads(head) or _icgem(head) or _geosoft(head)
+    return (
+        _aseg(path) or _rtklib(head) or _ngs(head) or _rads(head) or _icgem(head) or _geosoft(head)
+    )
 
 
-def _mgd77(head: Sequence[str]) -> Dialect | None:
+def _mgd77(path: str, head: Sequence[str]) -> Dialect | None:
     labels = [one.strip(' "\n') for one in "".join(head[:1]).upper().split("\t")]
     if {"LAT", "LON", "SURVEY_ID"} <= set(labels):
         labels = ["clock" if label == "TIME" else label for label in labels]
-        return Dialect(labels, 2, "\t", partial(_padded, width=len(labels)), has_fixed_labels=True)
+        header = dict(zip(*(line.split("\t") for line in _sidecar(path, "h77t")[:2]), strict=False))
+        about = _reduced_by(header.get("G_FORMU_CO", ""), header.get("G_RFSYS_CO", ""))
+        rows = partial(_padded, width=len(labels))
+        return Dialect(labels, 2, "\t", rows, has_fixed_labels=True, about=about)
     first = next((number for number, line in enumerate(head, 1) if _MGD77_RECORD.match(line)), None)
     is_bare = (
         first == 1
@@ -59,7 +75,97 @@ def _mgd77(head: Sequence[str]) -> Dialect | None:
     )
     if first is None or not (head[0][9:14] == "MGD77" or is_bare):
         return None
-    return Dialect(["SURVEY_ID", *_MGD77_FIELDS], first, "\t", _mgd77_rows, has_fixed_labels=True)
+    about = next(filter(None, map(_of_mgd77_header, head[:first])), {})
+    rows = partial(_mgd77_rows, path, about)
+    return Dialect(
+        ["SURVEY_ID", *_MGD77_FIELDS], first, "\t", rows, has_fixed_labels=True, about=about
+    )
+
+
+def _of_mgd77_header(line: str) -> dict[str, str]:
+    return _reduced_by(line[5], line[23]) if line[78:].strip() == "14" else {}
+
+
+def _reduced_by(formula: str, datum: str) -> dict[str, str]:
+    """What MGD77's codes of the normal gravity and of the gravity datum declare."""
+    lacking = ["1930"] * (formula.strip() == "2") + ["potsdam"] * (datum.strip() == "2")
+    about = {"corrections": " ".join(lacking)} if lacking else {}
+    return about | ({"ellipsoid": "GRS67"} if formula.strip() == "3" else {})
+
+
+def _sidecar(path: str, ending: str) -> list[str]:
+    """The lines of the file beside this one that has the `ending`, if there is one."""
+    for name in companions(path):
+        if name.lower().endswith(ending):
+            with open_text(name) as stream:
+                return stream.read().splitlines()
+    return []
+
+
+def _aseg(path: str) -> Dialect | None:
+    """ASEG-GDF2 has fields of fixed width, which a file beside it defines."""
+    records = [line for line in _sidecar(path, "dfn") if "RT=COMM" not in line.replace(" ", "")]
+    labels, fields, start = [], [], 0
+    for name, count, width, about in _ASEG_FIELD.findall("\n".join(records)):
+        unit = re.search(r"(?i)units?\s*[=:]\s*([^,:]+)", about)
+        null = re.search(r"(?i)null\s*=\s*([^,:]+)", about)
+        for number in range(int(count or 1)):
+            labels.append(
+                name + f"_{number + 1}" * bool(count) + (f" ({unit[1].strip()})" if unit else "")
+            )
+            fields.append(
+                (slice(start, start := start + int(width)), null and parse_number(null[1]))
+            )
+
+    def rows(lines: Lines) -> Lines:
+        for number, line in lines:
+            if line.strip() and not line.startswith("COMM"):
+                # Some programs set the fields apart and ignore their widths.
+                words = line.split()
+                texts = (
+                    words if len(words) == len(fields) else [line[at].strip() for at, _ in fields]
+                )
+                known = (
+                    "NaN" if null is not None and parse_number(text) == null else text
+                    for text, (_, null) in zip(texts, fields, strict=True)
+                )
+                yield number, "\t".join(known) + "\n"
+
+    return Dialect(labels, 1, "\t", rows) if labels else None
+
+
+def _rtklib(head: Sequence[str]) -> Dialect | None:
+    """Its times take two fields, and a comment says from where its heights count."""
+    for number, line in enumerate(head, 1):
+        if line.startswith("%") and "latitude(deg)" in line and "sdu(m)" in line:
+            kind = "orthometric" if "/geodetic" in "".join(head) else "ellipsoidal"
+            line = line.replace("height(m)", f"{kind}_height(m)").replace("sdu(", "height_sigma(")
+            labels = line[1:].replace(",", " ").split()[1:]
+
+            def rows(lines: Lines) -> Lines:
+                return ((number, line.replace(",", " ")) for number, line in lines)
+
+            return Dialect(["date", "time", *labels], number + 1, None, rows, has_fixed_labels=True)
+    return None
+
+
+def _ngs(head: Sequence[str]) -> Dialect | None:
+    """The "GPS on bench marks" of the US National Geodetic Survey, in fields of fixed width."""
+
+    def rows(lines: Lines) -> Lines:
+        for number, line in lines:
+            if match := _NGS_MARK.match(line):
+                name, *angles, gnss, levelled = match.groups()
+                places = [
+                    f"{one[:-10]}:{int(one[-10:-8])}:{int(one[-8:-1]) / 1e5:.5f}{one[-1]}"
+                    for one in angles
+                ]
+                line = "\t".join([name, *places, gnss, levelled]) + "\n"
+            yield number, line
+
+    labels = ["name", "latitude", "longitude", "ellipsoidal_height (mm)", "orthometric_height (mm)"]
+    is_ngs = head and _NGS_MARK.match(head[0])
+    return Dialect(labels, 1, "\t", rows, has_fixed_labels=True) if is_ngs else None
 
 
 def _padded(lines: Lines, width: int) -> Lines:
@@ -68,7 +174,7 @@ def _padded(lines: Lines, width: int) -> Lines:
         yield number, line.rstrip("\n") + "\t" * (width - 1 - line.count("\t")) + "\n"
 
 
-def _mgd77_rows(lines: Lines) -> Lines:
+def _mgd77_rows(path: str, about: dict[str, str], lines: Lines) -> Lines:
     def field(text: str, last_digit: float) -> str:
         # Nines throughout mark a gap, but "   99" is a value.
         if re.fullmatch(r"[-+ ]?9+|[-+ ]*", text):
@@ -77,6 +183,11 @@ def _mgd77_rows(lines: Lines) -> Lines:
 
     for number, line in lines:
         is_header = len(line.rstrip("\n")) == 80 and line[78:80].isdigit()  # of a further cruise
+        if is_header and line[78:80] == "14" and _of_mgd77_header(line) != about:
+            raise InputError(
+                f"{path}, line {number}: this cruise has another gravity formula or datum than "
+                "the first. Put it into a file of its own."
+            )
         if line.strip() and not is_header:
             fields = [
                 field(line[start:stop], digit) for start, stop, digit in _MGD77_FIELDS.values()
@@ -125,6 +236,16 @@ def _icgem(head: Sequence[str]) -> Dialect | None:
     # A model's values hold at the height that was asked for, which is where tilegeo's model is
     # taken too.
     labels = [("height" if name == "h_over_ell" else name) + unit for name, unit in described]
+    above = re.search(r"(?m)^height_over_ell\s+(\S+)", text)
+    if labels and above and parse_number(above[1]):
+
+        def rows(lines: Lines) -> Lines:
+            return (
+                (number, f"{line.strip()} {above[1]}\n") for number, line in lines if line.strip()
+            )
+
+        added = ("ellipsoidal_height",)
+        return Dialect([*labels, *added], end + 1, None, rows, added, about={"height": above[1]})
     return Dialect(labels, end + 1) if labels else None
 
 

@@ -23,6 +23,7 @@ from tilegeo.formats.reader import Hints
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.text import first_bytes
 from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
+from tilegeo.formats.warping import warp_of
 from tilegeo.formats.workbooks import is_workbook
 from tilegeo.numerics.arrays import Floats, Integers
 
@@ -64,12 +65,15 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
     if datasets.is_zarr(path) or first_bytes(path)[:4] in netcdf.MAGIC:
         with _variable(path, vocabulary, in_place=False) as stored:
             check_size(path, stored.shape)
-            grid = stored.load()
+            grid = datasets.valid(stored.load())
     else:
         grid = _as_array(lattice_in(path, hints) or _read_nodes(path, hints, vocabulary))
     notes = grid.attrs.pop("notes", [])
+    if hints.crs:
+        grid.attrs["crs"] = hints.crs
     given = str(grid.attrs.get("units", ""))
     if vocabulary.is_for_dem:
+        grid.attrs = with_heights_of_crs(path, grid.attrs)
         factor, of_unit = to_metres(path, grid.attrs)
         grid = grid.copy(data=factor * without_voids(grid.to_numpy().astype(float)))
         notes = [*notes, *of_unit]
@@ -79,16 +83,16 @@ def grid_in(path: str, vocabulary: Vocabulary, hints: Hints = _NO_HINTS) -> xr.D
             grid = grid.copy(data=grid.to_numpy().astype(float) * unit.size)
             notes.append(f"{path}: the values are converted from {given} to {unit.base}.")
         grid.attrs["units"] = unit.base
-    if crs := hints.crs or grid.attrs.get("crs"):
+    east, north = (np.sort(grid[axis].to_numpy()) for axis in COORDINATES)
+    if warp := warp_of(path, grid.attrs.pop("crs", None), east, north):
         if grid.ndim != 2:
             raise InputError(
                 f"{path}: a projected grid must be a single one, "
                 f"not of the shape {grid.shape}. Cut one out."
             )
-        grid = grid.transpose("latitude", "longitude")
-        axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
-        projected = Lattice(*axes, grid.to_numpy().astype(float), grid.attrs | {"crs": crs})
-        grid = _as_array(rasters.in_degrees(path, projected))
+        old = grid.sortby(list(COORDINATES)).transpose("latitude", "longitude").to_numpy()
+        values = warp.window(lambda *part: old[part].astype(float), slice(None), slice(None))
+        grid = _as_array(Lattice(warp.longitude, warp.latitude, values, grid.attrs))
     return _ordered(path, grid).assign_attrs({"notes": notes} if notes else {})
 
 
@@ -99,7 +103,13 @@ def unread_grid(path: str, vocabulary: Vocabulary) -> Iterator[xr.DataArray]:
     Nothing is converted.
     """
     with _variable(path, vocabulary, in_place=True) as grid:
-        yield grid if "crs" in grid.attrs else _ordered(path, grid)
+        east, north = (np.sort(grid[axis].to_numpy()) for axis in COORDINATES)
+        is_warped = warp_of(path, grid.attrs.get("crs"), east, north)
+        yield (
+            grid.sortby(list(COORDINATES)).transpose(..., "latitude", "longitude")
+            if is_warped
+            else _ordered(path, grid)
+        )
 
 
 @contextmanager
@@ -138,6 +148,15 @@ def _axis_unit(path: str, unit: units.Unit | None, crs: str | None) -> float:
     if unit.base == units.METRE and crs is not None:
         return unit.size / projections.crs_named(path, crs).axis_info[0].unit_conversion_factor
     return unit.size
+
+
+def with_heights_of_crs(path: str, about: Mapping[Any, Any]) -> dict[Any, Any]:
+    """What a DEM says of its heights, and where it is silent, what its system does."""
+    crs = about.get("crs")
+    found = projections.heights_in(projections.crs_named(path, crs)) if crs else {}
+    if read_label(str(about.get("standard_name") or about.get("name"))).is_ellipsoidal:
+        found["above"] = "ellipsoid"
+    return found | {key: one for key, one in about.items() if key not in found or one}
 
 
 def to_metres(path: str, about: Mapping[str, Any]) -> tuple[float, tuple[str, ...]]:
@@ -214,19 +233,6 @@ def surface_of(name: str, grid: xr.DataArray) -> Surface:
         grid["latitude"].to_numpy(),
         grid.to_numpy().astype(float),
     )
-
-
-def read_dem(
-    path: str | PathLike[str],
-    columns: Sequence[str] | None = None,
-    variable: str | None = None,
-    *,
-    crs: str | None = None,
-) -> Surface:
-    """Read heights in metres, from any format of `read_grid`. Voids are NaN."""
-    path = fspath(path)
-    grid = grid_in(path, heights_named(variable), Hints(columns, crs))
-    return on_earth(surface_of(path, grid))
 
 
 def on_earth(dem: Surface) -> Surface:

@@ -20,6 +20,10 @@ from tilegeo.numerics.arrays import Floats
 
 USUAL_GM = 3.986004415e14
 USUAL_RADIUS = 6_378_136.3
+_CONSTANTS = [
+    *(("gravity_constant", USUAL_GM, to_si) for to_si in (1.0, 1e9)),
+    *(("radius", USUAL_RADIUS, to_si) for to_si in (1.0, 1e3)),
+]
 _HIGHEST_DEGREE = 10_800
 _LINES_AT_ONCE = 20_000
 _BARE_RECORD = re.compile(
@@ -49,15 +53,18 @@ def _parsed(path: str, max_degree: int | None, epoch: date | float | None) -> Ha
     with open_text(path) as stream:
         lines: Iterator[tuple[int, str]] = enumerate(stream, 1)
         header, first = _read_header(path, lines)
-        if first is not None:
-            header = _assumed_header(path)
+        if first is not None and not _BARE_RECORD.match(first[1]):
+            lines = chain([first], lines)
+        elif first is not None:
+            if "radius" not in header or "gravity_constant" not in header:
+                notes.append(
+                    f"{path}: no header, "
+                    f"so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed."
+                )
+            header = _assumed_header(path) | header
             lines = (
                 (number, "gfc " + line.replace(",", " ") if is_content(line) else "")
                 for number, line in chain([first], lines)
-            )
-            notes.append(
-                f"{path}: no header, "
-                f"so GM {USUAL_GM:.10g} m³/s² and radius {USUAL_RADIUS} m are assumed."
             )
         gm = _header_number(path, header, "earth_gravity_constant", "gravity_constant")
         radius = _header_number(path, header, "radius")
@@ -120,14 +127,30 @@ def is_model(path: str) -> bool:
 def _read_header(
     path: str, lines: Iterator[tuple[int, str]]
 ) -> tuple[dict[str, str], tuple[int, str] | None]:
-    """The keywords; or, for a file without them, its first record."""
+    """The keywords, and the first record if no end_of_head precedes it.
+
+    Above bare rows, GM and the radius are told by their size, in metres or in kilometres.
+    """
     header: dict[str, str] = {}
+    constants: dict[str, str] = {}
     for number, line in lines:
         words = line.split()
         if words and words[0].lower().startswith("end_of_head"):
             return header, None
-        if _BARE_RECORD.match(line) and "radius" not in header and number < 20:
-            return {}, (number, line)
+        if words[:1] == ["gfc"] and _BARE_RECORD.match(line.replace("gfc", "", 1)):
+            return header, (number, line)
+        if (
+            _BARE_RECORD.match(line)
+            and int(words[0].strip(",").split(",")[0]) <= _HIGHEST_DEGREE
+            and number < 20
+        ):
+            return constants, (number, line)
+        for value in filter(None, map(parse_number, re.split(r"[\s,;=:]+", line))):
+            constants |= {
+                key: str(value * to_si)
+                for key, usual, to_si in _CONSTANTS
+                if abs(value * to_si / usual - 1) < 1e-4
+            }
         if len(words) > 1:  # the keywords follow the free text, so they win
             header[words[0].lower()] = words[1]
     raise InputError(

@@ -1,6 +1,7 @@
 """What a column's label says in words: what it holds, in which unit and in which direction."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -20,11 +21,17 @@ def _words(text: str) -> frozenset[str]:
 
 
 _SIGMA = _words(
-    "sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy precision rms"
+    "sigma sig sd std stdev stddev deviation error err uncertainty unc accuracy acc precision rms"
 )
+_BESIDE_SIGMA = _words(
+    "1 a the of one standard dev est estimated formal mean total obs observation measurement value"
+)
+"""These do not say whose sigma it is."""
+_VERTICAL = _words("v vert vertical u up z")
 _ABOUT_ANOTHER = _words(
     "correction corr cor flag code type source method datum quality qual unit units difference "
-    "diff rate velocity instrument antenna count name reduction effect range bounds bnds"
+    "diff rate velocity instrument antenna count name reduction effect range bounds bnds base "
+    "pre before raw uncorrected"
 )
 """With one of these, a label names something about a measurement, and not the measurement."""
 _AXES = {
@@ -34,16 +41,17 @@ _AXES = {
     "northing": _words("northing northings hochwert y"),
 }
 _HEIGHT = _words(
-    "height heights h hgt ht elevation elev altitude alt altura hoehe höhe msl amsl asl hae"
+    "height heights h hgt ht elevation elev altitude alt altura altitud cota quota hoehe höhe "
+    "msl amsl asl hae"
 )
-_ELLIPSOIDAL = _words("ell ellip ellips ellipsoid ellipsoidal ellipsoidic hae")
+_ELLIPSOIDAL = _words("ell ellip ellips ellipsoid ellipsoidal ellipsoidic hae wgs")
 _BY_SATELLITE = _words("gps gnss wgs84 grs80 geodetic")
 """Such a height is often ellipsoidal, but receivers also give heights above sea level."""
 _ABOVE_SEA = _words(
     "sea msl amsl asl ortho orto orthometric normal levelled leveled lev navd navd88 ngvd29 ahd"
 )
-_OF_THE_GROUND = _words("dem dtm terrain topo topography ground radar laser srtm")
-_FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag")
+_OF_THE_GROUND = _words("dem dtm terrain topo topography ground gnd radar laser srtm")
+_FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag|libre|livre?|freiluft\w*")
 _QUANTITIES = [
     (BOUGUER, "bouguer|bouger|isostatic|cba|sba|ba"),
     ("", "magnetic|mag|theoretical|wave"),
@@ -53,18 +61,24 @@ _QUANTITIES = [
     ("absolute_dynamic_topography", "adt|dynamic topography|sea surface geoid"),
     ("sea_surface_height", "ssh|sea surface height"),
     ("height_anomaly", "zeta|quasigeoid|quasi geoid|height anomaly"),
+    ("gravity_disturbance", "faa ellipsoid|faa ellipsoidal"),
     ("gravity_anomaly", "faa"),
     ("geoid", "undulation|geoid|geoidal"),
     ("gravity_disturbance", "disturbance|disturbances"),
     ("gravity_anomaly", "anomaly|anomalies|anom"),
     ("potential_rr", "trr|tzz|vzz|gzz"),
     ("", "normal gravity|gradient"),
-    ("gravity", "gravity|grav|gobs|g obs|g observed"),
+    ("gravity", "gravity|grav|gobs|g obs|g observed|gravedad|gravidade|schwere"),
 ]
 """The first whose words all occur in a label decides.
 
 No name means that it is nothing which tilegeo reads.
 """
+_STEMS = _SIGMA | _HEIGHT | _ELLIPSOIDAL | _BY_SATELLITE | _OF_THE_GROUND | _AXES["longitude"]
+_STEMS |= _AXES["latitude"] | _words("dec grav obs ortho")
+_STEM = "|".join(sorted((stem for stem in _STEMS if len(stem) > 2), key=len, reverse=True))
+_JOINED = re.compile(f"({_STEM})({_STEM})({_STEM})?")
+"""A word that is made of others, as DECLAT and WGSHGT are."""
 
 
 def plain(label: str) -> str:
@@ -87,6 +101,15 @@ class Label:
         return bool(self.words & _SIGMA)
 
     @property
+    def subject(self) -> frozenset[str]:
+        """Of a sigma: the words that say whose it is."""
+        return self.words - _SIGMA - _BESIDE_SIGMA
+
+    @property
+    def is_vertical(self) -> bool:
+        return self.is_height or bool(self.words & _VERTICAL)
+
+    @property
     def is_measurement(self) -> bool:
         return not self.words & _ABOUT_ANOTHER
 
@@ -106,7 +129,7 @@ class Label:
         words = self.words
         if {"free", "air"} <= words or any(map(_FREE_AIR.fullmatch, words)):
             words = words | {"faa"}
-        is_height_above = "above" in words and words & _HEIGHT
+        is_height_above = words & {"above", "ground"} and words & _HEIGHT
         if is_height_above and not {"sea", "surface"} <= words and "geoid_height" not in words:
             return None  # a height above the geoid is no geoid height
         for quantity, choices in _QUANTITIES:
@@ -125,7 +148,7 @@ class Label:
 
     @property
     def is_above_sea(self) -> bool:
-        says_so = bool(self.words & _ABOVE_SEA) or {"above", "geoid"} <= self.words
+        says_so = bool(self.words & _ABOVE_SEA) or ("geoid" in self.words and self.is_height)
         return says_so and not self.is_ellipsoidal
 
     @property
@@ -163,14 +186,20 @@ def read_label(text: str) -> Label:
         else:
             remarks.append(remark)
     name = re.sub(r"(?<![a-z])(m|u|µ|milli|micro)Gal", r"\1gal", " ".join([name, *remarks]))
+    name = re.sub(r"(?i)wgs[\s_-]*84", "wgs84", name)
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
     if not unit_text:
         unit_text, words = _unit_among(words)
     symbol = next((word for word in words if word in ("h", "H")), "")
-    lower = {word.lower() for word in words}
+    lower = {part for word in words for part in _parts_of(word.lower())}
     if re.search(r"(?i)geoid[\s_]*height", name):
         lower.add("geoid_height")
     return Label(frozenset(lower), unit_named(unit_text), unit_text, symbol)
+
+
+def _parts_of(word: str) -> Iterable[str]:
+    joined = None if word in _STEMS else _JOINED.fullmatch(word)
+    return filter(None, joined.groups()) if joined else [word]
 
 
 def _unit_among(words: list[str]) -> tuple[str, list[str]]:

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
 from tilegeo.errors import InputError
 from tilegeo.formats.dialects import Dialect, dialect_of
 from tilegeo.formats.labels import BOUGUER, BRACKETS, read_label
 from tilegeo.formats.lines import is_blank, is_content, split
-from tilegeo.formats.numbers import is_missing, looks_numeric
-from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.formats.numbers import is_identifier, is_missing, looks_numeric, number_in
+from tilegeo.formats.vocabulary import UnclearColumns, Vocabulary
+from tilegeo.numerics.arrays import Floats
 
 GRAVSOFT_COLUMNS = ("id", "latitude", "longitude", "height", "value")
 _FRACTION = re.compile(r"[-+−(]?[\d,. ]*[.,]\d+\S*")
@@ -48,7 +51,7 @@ def detect_layout(
 ) -> Layout:
     """Find the layout from a file's first lines."""
     wants_anomalies = not vocabulary.variable and "gravity_anomaly" in vocabulary.quantities
-    if (dialect := dialect_of([line for _, line in head], wants_anomalies)) is not None:
+    if (dialect := dialect_of(path, [line for _, line in head], wants_anomalies)) is not None:
         return _of_dialect(path, head, dialect, columns, vocabulary)
     fewest = 2 if "latitude" in vocabulary.required else 1
     # Where every station is named like #12, there is nothing but what looks like comments.
@@ -93,6 +96,7 @@ def detect_layout(
     if columns is not None:
         labels = _as_told(path, first_data, columns, width)
         return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample)
+    _refuse_unknown_header(path, above, separator, width, vocabulary)
     if separator is None and width >= 4 and _looks_like_gravsoft(sample):
         named = GRAVSOFT_COLUMNS[:width]
         labels = [*named, *(f"column {number + 1}" for number in range(len(named), width))]
@@ -104,8 +108,36 @@ def detect_layout(
     example = ", ".join(f'"{name}"' for name in shown)
     raise MissingHeader(
         f"{path}, line {first_data}: no header above this line names the {wanted}. "
-        f"Add one, or name the columns, such as columns = [{example}]."
+        f"Add one, or name the columns, such as columns = [{example}], or by --columns."
     )
+
+
+def _refuse_unknown_header(
+    path: str, above: list[Line], separator: str | None, width: int, vocabulary: Vocabulary
+) -> None:
+    """A table with a header is never read by the position of its columns."""
+    for number, line in [one for one in above if not is_blank(one[1])][-1:]:
+        labels = split(line.lstrip("#%!/ "), separator)
+        if (
+            len(labels) == width
+            and not any(map(looks_numeric, labels))
+            and len(vocabulary.required) > 1
+        ):
+            wanted = vocabulary.required[:2]
+            raise UnclearColumns.of(
+                f"{path}, line {number}: the {' and the '.join(wanted)} are not known among "
+                f"the labels {', '.join(labels[:40])}.",
+                **dict(zip(wanted, labels, strict=False)),
+            )
+
+
+def column_of(rows: list[list[str]], position: int) -> Floats | None:
+    """The numbers in a column, unless it holds text too, or nothing."""
+    fields = [
+        row[position] for row in rows if not is_missing("".join(row[position : position + 1]))
+    ]
+    numbers = [number_in(field) for field in fields]
+    return np.array(numbers) if numbers and None not in numbers else None
 
 
 def _of_dialect(
@@ -166,7 +198,7 @@ def _positions(
 ) -> tuple[dict[str, int], list[str]]:
     """Where each column stands, and notes on what was guessed.
 
-    If no label names the values, they can only be the one other column of fractional numbers.
+    If no label names the values, they can only be the one other column of measurements.
     """
     positions = vocabulary.positions(path, labels)
     if "value" in positions or "value" not in vocabulary.aliases or not vocabulary.takes_any_value:
@@ -184,7 +216,10 @@ def _positions(
     if bouguer := [labels[at] for at in fractional if read_label(labels[at]).quantity == BOUGUER]:
         if len(bouguer) == len(fractional):
             raise bouguer_refusal(path, bouguer[0])
-    elif len(fractional) == 1:
+    elif len(fractional) == 1 and all(
+        (numbers := column_of(rows, at)) is None or is_identifier(numbers)
+        for at in {*unknown} - {*fractional}
+    ):
         position = fractional[0]
         note = f"{path}: the column {labels[position]!r} is taken for the values."
         return positions | {"value": position}, [note]

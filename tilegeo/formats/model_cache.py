@@ -7,12 +7,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path, PurePosixPath
-from zipfile import BadZipFile
 
 import numpy as np
 
 from tilegeo.field.harmonics import HarmonicModel
-from tilegeo.formats.text import checksum
+from tilegeo.formats.fingerprints import checksum
 from tilegeo.version import build
 
 WORTH_KEEPING = 1e6
@@ -32,9 +31,10 @@ def cached_model(path: str, options: object, parse: Callable[[], HarmonicModel])
     identity = (checksum(path), PurePosixPath(path).name, options, build())
     key = hashlib.sha256(repr(identity).encode()).hexdigest()
     entry = folder / f"model-{key[:32]}.npz"
-    with suppress(OSError, ValueError, EOFError, TypeError, BadZipFile), entry.open("rb") as stream:
+    with suppress(Exception), entry.open("rb") as stream:  # damage shows as any kind of error
         fields = {name: one if one.ndim else one.item() for name, one in np.load(stream).items()}
-        return HarmonicModel(**fields)
+        if fields.pop("count") == len(fields):
+            return HarmonicModel(**fields)
     model = parse()
     if not model.notes:  # these name the file's folder, which may be another the next time
         with suppress(OSError):
@@ -60,7 +60,7 @@ def _keep(model: HarmonicModel, entry: Path) -> None:
     }
     with tempfile.TemporaryDirectory(dir=entry.parent) as scratch:
         whole = Path(scratch, entry.name)
-        np.savez(whole, **arrays)
+        np.savez(whole, count=len(arrays), **arrays)
         whole.replace(entry)
     oldest_first = sorted(entry.parent.glob("model-*.npz"), key=lambda one: one.stat().st_mtime)
     for old in oldest_first[:-_MOST_MODELS]:

@@ -86,7 +86,11 @@ class _Sheet:
                 first_column = columns.start + column - west
                 part = height[first_row:, first_column:][: len(own), : own.shape[1]]
                 np.copyto(part, own, where=np.isnan(part))
-                is_tiled[_on_tile(tile, longitude, latitude)] = True
+                down, across = _on_tile(tile, longitude, latitude)
+                if tile.covers and np.isnan(own).any():
+                    is_tiled[down, across] |= tile.covers(longitude[across], latitude[down])
+                else:
+                    is_tiled[down, across] = True
         sheet = Surface("", self.east.nodes(west, east), self.north.nodes(south, north), height)
         return sheet.on(longitude, latitude), is_tiled
 

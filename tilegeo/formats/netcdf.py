@@ -1,6 +1,5 @@
-"""Opening netCDF files, alone or in an archive, and CF's packing and times."""
+"""Opening netCDF files, alone or in an archive, and CF's packing."""
 
-import re
 import tarfile
 import threading
 import warnings
@@ -11,23 +10,14 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.text import LARGEST_FILE, open_binary, too_large, whole
+from tilegeo.formats.units import METRE, unit_named
 from tilegeo.numerics.arrays import Floats
 
 MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_SECONDS = {
-    "d": 86_400.0,
-    "h": 3600.0,
-    "min": 60.0,
-    "s": 1.0,
-    "mil": 1e-3,
-    "mic": 1e-6,
-    "nan": 1e-9,
-}
 _library = threading.RLock()
 """The netCDF library is not safe under threads."""
 
@@ -129,10 +119,8 @@ def unpacked(variable: Any, within_range: bool = True) -> Floats:
     return np.where(np.abs(values) > 1e30, np.nan, values)
 
 
-def seconds_since_1970(values: Floats, units: str) -> Floats:
-    """Convert times from one of CF's units, such as "days since 1950-01-01"."""
-    match = re.fullmatch(r"\s*(d|h|min|mil|mic|nan|s)\w*\s+since\s+(.+)", units, re.IGNORECASE)
-    epoch = pd.to_datetime(match[2], utc=True, errors="coerce") if match else pd.NaT
-    if match is None or epoch is pd.NaT:
-        raise InputError(f'{units!r} is not a unit of time. Write it like "days since 1950-01-01".')
-    return values * _SECONDS[match[1].lower()] + epoch.timestamp()
+def in_metres(variable: Any, within_range: bool = True) -> Floats:
+    """As `unpacked`, with any length in metres."""
+    unit = unit_named(str(getattr(variable, "units", "")))
+    size = unit.size if unit is not None and unit.base == METRE else 1.0
+    return size * unpacked(variable, within_range)

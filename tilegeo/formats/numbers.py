@@ -44,6 +44,8 @@ _NINES = [
 _LEAST_INTEGERS = [-32768.0, -32767.0, -2147483648.0, -2147483647.0]
 _HUGE = 1e20
 _NEAR_A_MARK = 0.2
+_ROWS_PER_NAME = 10
+"""A line or a survey has at least so many rows."""
 
 
 def is_missing(text: str) -> bool:
@@ -141,3 +143,12 @@ def standing_apart(values: Floats, is_mark: Flags) -> Flags:
         if is_near.sum() >= (values == mark).sum():
             is_gap &= values != mark
     return is_gap
+
+
+def is_identifier(values: Floats) -> bool:
+    """Whether the numbers count or name something: they are whole, and in order or few."""
+    values = values[np.isfinite(values)]
+    count = np.unique(values).size
+    is_in_order = count > 1 and (np.diff(values) >= 0).all()
+    are_few = count <= values.size / _ROWS_PER_NAME
+    return bool((values % 1 == 0).all() and (is_in_order or are_few))

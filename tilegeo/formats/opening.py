@@ -1,7 +1,7 @@
 """The one way in: any file of points or of a grid, as a table in parts."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
 from os import PathLike, fspath
@@ -13,6 +13,7 @@ import xarray as xr
 from tilegeo.errors import InputError
 from tilegeo.formats import datasets, netcdf
 from tilegeo.formats.altimetry import altimetry_frame
+from tilegeo.formats.dates import seconds_of
 from tilegeo.formats.declarations import CONVENTIONS, declared_by
 from tilegeo.formats.grids import lattice_in
 from tilegeo.formats.lattice import Lattice
@@ -20,13 +21,15 @@ from tilegeo.formats.projections import are_degrees
 from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.text import first_bytes, is_archive, open_binary
-from tilegeo.formats.vocabulary import Vocabulary
+from tilegeo.formats.vocabulary import Columns, Vocabulary
 from tilegeo.formats.workbooks import is_workbook
+
+_IDLE_ROWS = 500
 
 
 def read_table(
     path: str | PathLike[str],
-    columns: Sequence[str] | None = None,
+    columns: Columns | None = None,
     *,
     quantity: str | None = None,
     variable: str | None = None,
@@ -37,29 +40,34 @@ def read_table(
 
     A table may be text, a workbook, Parquet, netCDF or Zarr.
 
-    `columns` names the columns of a file without a header. Where a file holds several kinds of
-    values, `quantity` or `variable` chooses. `crs` names the system of projected coordinates, and
-    `sheet` a workbook's sheet.
+    `columns` names each column, or maps some names to the file's labels. Where a file holds several
+    kinds of values, `quantity` or `variable` chooses. `crs` names the system of projected
+    coordinates, and `sheet` a workbook's sheet.
 
     The result has those of longitude, latitude, height, value, sigma, track, cycle and time that
     the file has, and the line or record numbers as its index. A swath has `nadir_offset`, in km.
     Units that the file declares are
     converted to degrees, metres, mGal, Eötvös or arc seconds. A missing or rejected number is NaN.
     Dates become datetimes. `attrs` has `notes` on what was guessed, converted or not used, and the
-    quantity, ellipsoid and tide_system where the file says them.
+    quantity, ellipsoid, tide_system and lacking corrections where the file says them.
     """
     reader = open_table(fspath(path), Vocabulary.of(quantity, variable), Hints(columns, crs, sheet))
+    reader.require_told()
     table = pd.concat(reader)
     if reader.is_dated and "time" in table:
         table["time"] = pd.to_datetime(table["time"], unit="s")
     declared = {
-        key: value for key, value in reader.about.items() if key in ("quantity", *CONVENTIONS)
+        key: value
+        for key, value in reader.about.items()
+        if key in ("quantity", "corrections", *CONVENTIONS)
     }
     table.attrs = {"notes": reader.notes, **declared}
     return table
 
 
 def open_table(path: str, vocabulary: Vocabulary, hints: Hints) -> Reader:
+    if isinstance(hints.columns, Mapping):
+        return open_table(path, vocabulary.telling(hints.columns), replace(hints, columns=None))
     if datasets.is_zarr(path):
         return FrameReader(path, _zarr_frames(path, vocabulary), vocabulary, hints.crs)
     start = first_bytes(path)
@@ -98,6 +106,12 @@ class FrameReader(Reader):
         super().__init__(path, labels, chosen.positions(path, named), vocabulary, about, crs)
         if self.unused:
             self.notes.append(f"{path}: not used: {', '.join(self.unused)}.")
+        numbers = first.head(_IDLE_ROWS).set_axis(labels, axis=1).select_dtypes("number")
+        self.idle = {
+            str(label): one.to_numpy(float)
+            for label, one in numbers.items()
+            if label in self.unused
+        }
         self.is_dated = bool(about.get("is_dated"))
 
     def _parts(self) -> Iterator[pd.DataFrame]:
@@ -120,8 +134,7 @@ class FrameReader(Reader):
                     table[name] = names.astype(str).mask(column.isna())
                 elif column.dtype.kind == "M":
                     self.is_dated = True
-                    elapsed = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-                    table[name] = elapsed.dt.total_seconds()
+                    table[name] = seconds_of(column)
             yield table
 
 

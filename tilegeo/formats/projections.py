@@ -10,6 +10,8 @@ from tilegeo.numerics.arrays import Floats
 
 DEGREES = "EPSG:4326"
 """Frames differ by a metre or two, which moves no geoid by a tenth of a millimetre."""
+_SAME_FRAME = 3e-5
+"""In degrees, some three metres. A grid in a frame that differs less is not interpolated."""
 
 
 def crs_named(path: str, name: str) -> Any:
@@ -43,7 +45,7 @@ def lacking_crs(path: str) -> LackingCrs:
 def _transformer(crs: Any) -> Any:
     import pyproj
 
-    return pyproj.Transformer.from_crs(crs, DEGREES, always_xy=True)
+    return pyproj.Transformer.from_crs(crs.to_2d(), DEGREES, always_xy=True)
 
 
 def to_degrees(crs: Any, east: Floats, north: Floats) -> tuple[Floats, Floats]:
@@ -51,3 +53,33 @@ def to_degrees(crs: Any, east: Floats, north: Floats) -> tuple[Floats, Floats]:
     longitude, latitude = _transformer(crs).transform(east, north)
     is_missing = np.isnan(east + north)
     return np.where(is_missing, np.nan, longitude), np.where(is_missing, np.nan, latitude)
+
+
+def heights_in(crs: Any) -> dict[str, str]:
+    """What a system says of heights: their `units`, whether `positive` is down, and their zero."""
+    if len(crs.axis_info) < 3:
+        return {}
+    axis = crs.axis_info[2]
+    about = {"units": axis.unit_name, "positive": axis.direction}
+    is_compound = (crs.source_crs if crs.is_bound else crs).is_compound
+    return about if is_compound else about | {"above": "ellipsoid"}
+
+
+def needs_conversion(crs: Any, east: Floats, north: Floats) -> bool:
+    """Whether these axes are not yet longitudes and latitudes as GNSS has them."""
+    middle = np.array([[east.mean()], [north.mean()]])
+    if crs.is_projected or not crs.is_geographic:
+        return crs.is_projected
+    shift = (np.array(to_degrees(crs, *middle)) - middle + 180) % 360 - 180
+    return bool(np.abs(shift).max() > _SAME_FRAME)
+
+
+def from_degrees(crs: Any, longitude: Floats, latitude: Floats) -> tuple[Floats, Floats]:
+    return _transformer(crs).transform(longitude, latitude, direction="INVERSE")
+
+
+def bounds_in_degrees(crs: Any, east: Floats, north: Floats) -> tuple[float, float, float, float]:
+    """West, east, south and north around a grid with these axes. East may exceed 180°."""
+    corners = east.min(), north.min(), east.max(), north.max()
+    left, bottom, right, top = _transformer(crs).transform_bounds(*corners)
+    return left, right + 360 * (right < left), bottom, top

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from tilegeo.errors import InputError, without_credentials
-from tilegeo.formats import datasets, gtx, projections
+from tilegeo.formats import datasets, gtx
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.lattice import Lattice, check_size
 from tilegeo.formats.storage import filesystem_of, reaching
@@ -25,8 +25,8 @@ _BY_NAME = re.compile(rf"\.(byn|flt|gxf|img){_PACKED}", re.IGNORECASE)
 """These and `DEM_BY_NAME` have no mark at their start."""
 _MARKS = re.compile(rb"II[*+]\x00|MM\x00[*+]|DS(AA|BB|RB)|\s*(?i:ncols\s|DatasetHeader\s)")
 """How files of GeoTIFF, Surfer, ESRI and ER Mapper start."""
-_GDAL_CACHE = 64
-"""In MB. By default it takes a share of the machine's memory, in each worker."""
+_GDAL_CACHE = 64 << 20
+"""In bytes. By default it takes a share of the machine's memory, in each worker."""
 
 
 def is_raster(path: str) -> bool:
@@ -115,7 +115,7 @@ def described(path: str, raster: Any, crs: str | None) -> Lattice:
         about["units"] = raster.units[0]
     elif raster.driver in ("GTX", "BYN"):
         about["units"] = "m"
-    if crs or (raster.crs and raster.crs.is_projected):
+    if crs or raster.crs:
         about["crs"] = crs or raster.crs.to_wkt()
     return Lattice(east, north, np.empty((0, 0)), about)
 
@@ -130,40 +130,3 @@ def read_raster(path: str, crs: str | None) -> Lattice:
     with opened(path) as raster:
         check_size(path, raster.shape)
         return replace(described(path, raster, crs), values=values_of(raster))
-
-
-def in_degrees(path: str, grid: Lattice) -> Lattice:
-    """Interpolate a projected grid bilinearly, to about as many nodes in longitude and latitude."""
-    about = dict(grid.about)
-    crs = projections.crs_named(path, about.pop("crs"))
-    if not crs.is_projected:
-        return replace(grid, about=about)
-    from rasterio import Affine, warp
-
-    east_step, north_step = grid.steps
-    rows, columns = grid.values.shape
-    first_east = grid.longitude[0] - east_step / 2
-    first_north = grid.latitude[0] - north_step / 2
-    source = Affine(east_step, 0, first_east, 0, north_step, first_north)
-    place = {"src_transform": source, "src_crs": crs.to_wkt(), "dst_crs": projections.DEGREES}
-    west, east = sorted([first_east, first_east + columns * east_step])
-    south, north = sorted([first_north, first_north + rows * north_step])
-    target, columns, rows = warp.calculate_default_transform(
-        place["src_crs"], projections.DEGREES, columns, rows, west, south, east, north
-    )
-    values = np.full((rows, columns), np.nan)
-    gaps = {"src_nodata": np.nan, "dst_nodata": np.nan}
-    warp.reproject(
-        grid.values,
-        values,
-        dst_transform=target,
-        resampling=warp.Resampling.bilinear,
-        **place,
-        **gaps,
-    )
-    return Lattice(
-        target.c + target.a * (np.arange(columns) + 0.5),
-        target.f + target.e * (np.arange(rows) + 0.5),
-        values,
-        about,
-    )

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.formats import projections, units
-from tilegeo.formats.labels import read_label
-from tilegeo.formats.netcdf import seconds_since_1970
+from tilegeo.formats.dates import DateParser, seconds_since_1970
+from tilegeo.formats.labels import plain, read_label
 from tilegeo.formats.numbers import (
     HEMISPHERES,
     degrees_in,
@@ -22,8 +22,15 @@ from tilegeo.formats.numbers import (
     standing_apart,
 )
 from tilegeo.formats.text import parse_number
-from tilegeo.formats.vocabulary import COORDINATES, PROJECTED, TEXT_COLUMNS, Vocabulary
-from tilegeo.numerics.arrays import Flags
+from tilegeo.formats.vocabulary import (
+    COORDINATES,
+    PROJECTED,
+    TEXT_COLUMNS,
+    Columns,
+    UnclearColumns,
+    Vocabulary,
+)
+from tilegeo.numerics.arrays import Flags, Floats
 
 ROWS_AT_ONCE = 500_000
 _RANGES = {
@@ -43,7 +50,7 @@ _EPOCH = re.compile(r"[(\[]((?:day|hour|min|sec)\w* since \d{4}-[^)\]]*)")
 class Hints:
     """What the user says of a file, where the file does not."""
 
-    columns: Sequence[str] | None = None
+    columns: Columns | None = None
     crs: str | None = None
     sheet: str | None = None
 
@@ -86,19 +93,23 @@ class Reader(ABC):
     ) -> None:
         self.path = path
         self._vocabulary = vocabulary
+        self._all_labels = labels
         order = {name: number for number, name in enumerate(vocabulary.aliases)}
         self.positions = {
             name: positions[name]
             for name in sorted(positions, key=lambda name: order.get(name, len(order)))
-            if name not in vocabulary.unneeded
+            if name.partition(" ")[0] not in vocabulary.unneeded
         }
-        self.labels = {name: labels[position] for name, position in self.positions.items()}
+        self.labels = {name: vocabulary.as_told(labels[at]) for name, at in self.positions.items()}
         """What the file calls each column, with its unit."""
         self.unused = [
             label
             for position, label in enumerate(labels)
             if position not in positions.values() and label
         ]
+        self.idle: dict[str, Floats] = {}
+        """The first numbers in those of the `unused` columns that hold numbers."""
+        self._dates = DateParser()
         self.about = about
         """What the file says of its quantity, ellipsoid, tide_system, crs and the mark of a gap."""
         self.notes: list[str] = []
@@ -109,6 +120,16 @@ class Reader(ABC):
         for name in vocabulary.required:
             self.require(name)
         self.crs = crs or about.get("crs")
+        self._heights = (
+            projections.heights_in(projections.crs_named(path, self.crs)) if self.crs else {}
+        )
+        if "height_units" in about:
+            self._heights = self._heights | {"units": about["height_units"]}
+        if (
+            "above" in self._heights
+            and not read_label(self.labels.get("height", "sea")).is_above_sea
+        ):
+            self.labels["height"] = f"ellipsoidal {self.labels['height']}"
         self.units: dict[str, str] = {}
         """The unit of each column that declares one, after it has been converted."""
         self._factors = {
@@ -132,11 +153,23 @@ class Reader(ABC):
         if len(lines):
             self.omissions.setdefault(what, Omissions()).add(lines)
 
-    def require(self, name: str, remedy: str = "Name it in the header, or in `columns`.") -> None:
-        if name not in self.positions:
-            raise InputError(
-                f"{self.path}: no {name} column (found {', '.join(self.positions)}). {remedy}"
-            )
+    def require(self, name: str, remedy: str = "") -> None:
+        if name in self.positions:
+            return
+        problem = f"{self.path}: no {name} column (found {', '.join(self.positions)})."
+        if not self.unused:
+            raise InputError(f"{problem} {remedy or 'Add one.'}")
+        problem = f"{problem} {remedy}".strip() + f" The others are: {', '.join(self.unused[:40])}."
+        raise UnclearColumns.of(problem, **{name: self.unused[0]})
+
+    def require_told(self) -> None:
+        """Refuse a label that the user has given, and the file lacks."""
+        for name, label in self._vocabulary.told.items():
+            if all(self._vocabulary.told_name(one) != name for one in self._all_labels):
+                others = ", ".join(self._all_labels[:40])
+                raise InputError(
+                    f"{self.path}: no column {label!r} for `columns`. It has: {others}."
+                )
 
     def refuse(self, table: pd.DataFrame, name: str, bad: Flags | pd.Series, problem: str) -> None:
         """Raise for the first row that `bad` marks."""
@@ -170,6 +203,9 @@ class Reader(ABC):
             text = read_label(self.labels["value"]).unit_text
         if not text and name in ("value", "sigma"):
             text = self.about.get("units", "")
+        is_height = "height" in name or (name == "value" and self._vocabulary.is_for_dem)
+        of_system = self._heights if is_height and "sigma" not in name else {}
+        text = text or of_system.get("units", "")
         unit = units.unit_named(text)
         is_projected = label.axis in PROJECTED.values()
         is_angle = name in COORDINATES and unit is not None and unit.base == units.ANGLE
@@ -179,7 +215,6 @@ class Reader(ABC):
         size = 1.0 if unit is None else unit.size
         if is_angle:
             size /= units.DEGREE
-        is_height = "height" in name or (name == "value" and self._vocabulary.is_for_dem)
         if unit is not None:
             self.units[name] = unit.base
             if is_height and unit.base != units.METRE:
@@ -192,7 +227,8 @@ class Reader(ABC):
             self.notes.append(
                 f"{self.path}: {self.labels[name]!r} is converted from {text} to {target}."
             )
-        if not is_projected and label.counts_backwards("height" if is_height else name):
+        is_backwards = label.counts_backwards("height" if is_height else name)
+        if not is_projected and (is_backwards or of_system.get("positive") == "down"):
             self.notes.append(
                 f"{self.path}: {self.labels[name]!r} counts the other way, so its sign is changed."
             )
@@ -200,6 +236,11 @@ class Reader(ABC):
         return size
 
     def _checked(self, table: pd.DataFrame) -> pd.DataFrame:
+        if "time date" in table:
+            dates, times = table.pop("time date").astype("string"), table["time"].astype("string")
+            is_clock = times.str.match(r"\s*\d\d?:\d\d").fillna(False)
+            if is_clock.any():
+                table["time"] = times.mask(is_clock, dates + " " + times)
         for name in table.columns:
             if is_text(name):
                 table[name] = table[name].str.strip().replace("", None)
@@ -259,7 +300,8 @@ class Reader(ABC):
         if name in table:
             positive, negative = list(HEMISPHERES[axis])
             letter = table[name].fillna("").str[:1].str.upper()
-            is_unknown = ~letter.isin(["", positive, negative])
+            # A column "ns" may count satellites.
+            is_unknown = ~letter.isin(["", positive, negative]) & ~letter.str.isdigit().all()
             self.refuse(table, name, is_unknown, f"is neither {positive} nor {negative}. Mend it.")
             del table[name]
             angle = angle.where(letter != negative, -angle.abs())
@@ -278,8 +320,25 @@ class Reader(ABC):
         crs = projections.crs_named(self.path, self.crs)
         if crs.is_projected and could_be_degrees and not is_named_so:
             return True  # the file has both kinds of coordinates
-        if crs.is_projected and not self.projects:
-            return False
+        if not self.projects:
+            return not crs.is_projected
+        letters = {plain(self.labels[axis]) for axis in COORDINATES}
+        is_north_first = (
+            crs.is_projected
+            and crs.axis_info[0].abbrev.upper() == "X"
+            and crs.axis_info[0].direction == "north"
+        )
+        if (
+            is_north_first
+            and letters == {"x", "y"}
+            and self.place == "line"
+            and not self._vocabulary.told
+        ):
+            raise UnclearColumns.of(
+                f"{self.path}: in {crs.name}, X is the northing, but in a GIS it is the easting.",
+                northing=self.labels["longitude"],
+                easting=self.labels["latitude"],
+            )
         is_in_metres = self.units.get("latitude") == units.METRE
         per_unit = crs.axis_info[0].unit_conversion_factor if is_in_metres else 1.0
         longitude, latitude = projections.to_degrees(crs, east / per_unit, north / per_unit)
@@ -297,9 +356,14 @@ class Reader(ABC):
 
         One that the fast parser did not take for numbers is read the slow way.
         """
-        if table[name].dtype.kind in "fiub":
+        is_day = name == "time" and plain(self.labels[name]).endswith("date")
+        if table[name].dtype.kind in "fiub" and not (
+            is_day and table[name].between(1e7, 1e8).any()
+        ):
             return table[name].astype(float)
-        text = table[name].fillna("").astype(str).str.strip()
+        text = table[name].astype("string").fillna("").astype(str).str.strip()
+        if is_day:  # such as 20210301
+            text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)(\.0)?$", r"\1-\2-\3", regex=True)
         if self.decimal_mark == ".":
             numbers = pd.to_numeric(text, errors="coerce").astype(float)
         else:
@@ -315,9 +379,11 @@ class Reader(ABC):
         numbers[is_open] = np.array(parsed, float)
         remedy = "is not a number. Mend it, or write NaN for a missing value."
         if name == "time" and numbers.isna().all():
-            dates = pd.to_datetime(text.mask(missing), format="ISO8601", utc=True, errors="coerce")
+            numbers, is_ambiguous = self._dates.parse(text.mask(missing))
             self.is_dated = True
-            numbers = (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds()
+            if self._vocabulary.needs_time:
+                problem = "could have the day or the month first. Write dates like 2015-03-27."
+                self.refuse(text.to_frame(name), name, is_ambiguous, problem)
             remedy = "is neither a number nor a date like 2015-03-27T14:05:00. Mend it."
         is_unread = numbers.isna() & ~missing
         if name == "time" and not self._vocabulary.needs_time:
@@ -328,4 +394,4 @@ class Reader(ABC):
 
 
 def is_text(name: str) -> bool:
-    return name in TEXT_COLUMNS or name.endswith(" hemisphere")
+    return name in TEXT_COLUMNS or name.endswith((" hemisphere", " date"))

@@ -74,3 +74,11 @@ def put_whole(filesystem: Any, path: str, content: bytes, *, durably: bool = Fal
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove(filesystem: Any, path: str) -> None:
+    """Remove a file or a folder. S3 reports a refusal where s3fs does not look."""
+    files = set(filesystem.find(path))
+    filesystem.rm(path, recursive=True)
+    if not files.isdisjoint(filesystem.find(path)):
+        raise PermissionError(f"{path} is still there, as when the right to delete is lacking")

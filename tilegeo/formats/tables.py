@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import chain, islice
@@ -11,7 +11,8 @@ import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.formats.declarations import declared_in
-from tilegeo.formats.layout import GRAVSOFT_COLUMNS, detect_layout
+from tilegeo.formats.labels import BRACKETS, plain
+from tilegeo.formats.layout import GRAVSOFT_COLUMNS, Layout, column_of, detect_layout
 from tilegeo.formats.lines import (
     COMMENT_MARKS,
     is_blank,
@@ -24,9 +25,10 @@ from tilegeo.formats.lines import (
 )
 from tilegeo.formats.numbers import decimal_mark_of, is_missing, looks_numeric
 from tilegeo.formats.reader import ROWS_AT_ONCE, Hints, Reader, is_text
-from tilegeo.formats.text import Lines, first_bytes, is_legacy, open_text
+from tilegeo.formats.text import Lines, first_bytes, open_text
 from tilegeo.formats.totals import Footers, is_named_as_total, may_hold_totals
-from tilegeo.formats.vocabulary import COORDINATES, TEXT_COLUMNS, Vocabulary
+from tilegeo.formats.units import unit_named
+from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
 from tilegeo.formats.workbooks import is_workbook, sheet_lines
 
 GRAVSOFT_UNKNOWN = 9999.0
@@ -45,9 +47,11 @@ class TableReader(Reader):
         self._sheet = sheet_lines(path, hints.sheet, vocabulary, notes) if is_sheet else None
         with self._batches() as batches:
             head = list(islice(records(path, numbered(batches)), _HEAD_LINES))
+        assert not isinstance(hints.columns, Mapping)  # `open_table` has told the vocabulary
         layout = detect_layout(path, head, hints.columns, vocabulary)
         self.layout = layout
         about = declared_in(line for number, line in head if number < layout.first_line)
+        about |= layout.dialect.about if layout.dialect else _of_system_column(layout)
         super().__init__(path, layout.labels, layout.positions, vocabulary, about, hints.crs)
         self._gravsoft = (
             layout.is_gravsoft or tuple(hints.columns or ())[1:] == GRAVSOFT_COLUMNS[1:]
@@ -72,11 +76,13 @@ class TableReader(Reader):
         if unused:
             notes.append(f"{path}: not used: {', '.join(unused)}.")
         self.notes[:0] = notes
-        if self.positions.keys() & TEXT_COLUMNS and not is_sheet and is_legacy(path):
-            self.notes.append(
-                f"{path}: not UTF-8, so names are read as Windows-1252. "
-                "If they look wrong, save it as UTF-8."
-            )
+        self.idle = {
+            label: numbers
+            for at, label in enumerate(layout.labels)
+            if label in self.unused
+            and has_own_labels | bool(layout.dialect)
+            and (numbers := column_of(whole_rows, at)) is not None
+        }
 
     @contextmanager
     def _batches(self) -> Iterator[Iterator[list[str]]]:
@@ -273,6 +279,17 @@ class TableReader(Reader):
         numbers = {tuple(reading[position] for position in self._numeric) for reading in readings}
         is_unambiguous = len(numbers) == 1
         return readings[0] if is_unambiguous else fields
+
+
+def _of_system_column(layout: Layout) -> dict[str, str]:
+    """A receiver names its system in each row, as in "… + NAVD88 height (ftUS)"."""
+    for at, label in enumerate(layout.labels):
+        if plain(label) in ("cs_name", "coordinate_system", "crs"):
+            for unit in filter(
+                unit_named, BRACKETS.findall("".join(layout.sample[0][at : at + 1]))[-1:]
+            ):
+                return {"height_units": unit}
+    return {}
 
 
 def _needs_care(text: str, lines: list[str]) -> bool:

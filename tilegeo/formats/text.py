@@ -1,21 +1,22 @@
 """Opening text files however they were compressed or encoded, on a disk or at a URL."""
 
 import bz2
-import codecs
 import gzip
-import hashlib
 import io
 import lzma
 import re
+import shutil
 import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
+from tempfile import TemporaryFile
 from typing import IO, Any
 
 from fsspec.spec import AbstractBufferedFile
+from ftfy import guess_bytes
 
 from tilegeo.errors import InputError
 from tilegeo.formats.storage import filesystem_of, reaching
@@ -23,12 +24,8 @@ from tilegeo.formats.storage import filesystem_of, reaching
 LARGEST_FILE = 4e9
 """Bytes of a file that must be held whole. Text and Parquet stream, and have no limit."""
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\x00": lzma.open}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_SAMPLE = 1 << 18
+"""So many bytes tell the encoding."""
 _DAMAGE = (
     EOFError,
     OSError,
@@ -62,16 +59,6 @@ _FOREIGN = {
 Lines = Iterator[tuple[int, str]]
 """Lines of text, each with its number, from 1."""
 
-# Numbers are ASCII in every code page, so a stray byte can only be part of a name or a comment.
-codecs.register_error(
-    "tilegeo-legacy",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined,union-attr]
-)
-
-
-def _share_of_zeros(content: bytes) -> float:
-    return content.count(0) / max(len(content), 1)
-
 
 def _peek(stream: IO[bytes], size: int) -> bytes:
     start = stream.read(size)
@@ -87,7 +74,12 @@ def open_binary(path: str, several: bool = False) -> Iterator[IO[bytes]]:
     """
     try:
         with ExitStack() as stack:
-            stream = stack.enter_context(_open(path))
+            stream = stack.enter_context(open_stored(path))
+            if getattr(stream, "size", 0) is None:  # a server's reply in chunks cannot be rewound
+                reply, stream = stream, stack.enter_context(TemporaryFile())
+                with reaching(path, "be read", InputError):
+                    shutil.copyfileobj(reply, stream)
+                stream.seek(0)
             for _ in range(_MOST_WRAPPINGS):
                 inner = _unwrapped(path, stream, stack, several)
                 if inner is None:
@@ -159,7 +151,7 @@ def first_bytes(path: str) -> bytes:
         return stream.read(512)
 
 
-def _open(path: str) -> IO[bytes]:
+def open_stored(path: str) -> IO[bytes]:
     # Not fsspec.open, which would take brackets in a name for a pattern.
     filesystem, inner = filesystem_of(path)
     with reaching(path, "be opened", InputError):
@@ -175,37 +167,21 @@ def _open(path: str) -> IO[bytes]:
 
 @contextmanager
 def open_text(path: str) -> Iterator[IO[str]]:
-    """The file's text, from UTF-8, UTF-16, UTF-32 or a legacy code page, with any line ends."""
+    """The file's text, from UTF-8, UTF-16 or Windows-1252, with any line ends."""
     with open_binary(path) as stream:
         start = _peek(stream, 4096)
         for mark, kind in _FOREIGN.items():
             if re.match(mark, start):
                 raise InputError(f"{path}: this is {kind}.")
-        marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark))
-        encoding = next(marked, None)
-        if encoding is None and b"\0" in start:
-            even = _share_of_zeros(start[::2])
-            odd = _share_of_zeros(start[1::2])
-            if abs(even - odd) < 0.8:
-                raise InputError(
-                    f"{path}: this is no text, nor any format that tilegeo knows. "
-                    "Save a table as CSV, or convert a grid with: gdal_translate FILE grid.tif"
-                )
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-        errors = "strict" if encoding else "tilegeo-legacy"
-        yield io.TextIOWrapper(stream, encoding or "utf-8-sig", errors)  # type: ignore[type-var]
-
-
-def is_legacy(path: str) -> bool:
-    """Whether the text's first megabyte needs a code page, which no file names."""
-    with open_text(path) as stream:
-        if stream.encoding != "utf-8-sig":  # type: ignore[attr-defined]
-            return False
-        try:
-            codecs.getincrementaldecoder("utf-8")().decode(stream.buffer.read(1 << 20))  # type: ignore[attr-defined]
-        except UnicodeDecodeError:
-            return True
-    return False
+        # A character of UTF-8 that the sample's end has cut would make it seem another encoding.
+        sample, encoding = guess_bytes(_peek(stream, _SAMPLE).rstrip(bytes(range(128, 256))))
+        if "\0" in sample:
+            raise InputError(
+                f"{path}: this is no text, nor any format that tilegeo knows. "
+                "Save a table as CSV, or convert a grid with: gdal_translate FILE grid.tif"
+            )
+        encoding = "utf-8-sig" if encoding.startswith("utf-8") else encoding
+        yield io.TextIOWrapper(stream, encoding, "replace")  # type: ignore[type-var]
 
 
 def parse_number(text: str) -> float | None:
@@ -214,24 +190,3 @@ def parse_number(text: str) -> float | None:
         return float(text.lower().replace("d", "e").replace("−", "-").replace("_", "x"))
     except ValueError:
         return None
-
-
-def checksum(path: str) -> str:
-    """SHA-256 of the file as stored.
-
-    For a Zarr store, that of the names and contents of its files.
-    """
-    filesystem, inner = filesystem_of(path)
-    digest = hashlib.sha256()
-    with reaching(path, "be read", InputError):
-        is_named_as_store = path.rstrip("/").endswith(".zarr")
-        members = []
-        if is_named_as_store or ("://" not in path and filesystem.isdir(inner)):
-            root = inner.rstrip("/")
-            members = sorted(name.removeprefix(root) for name in filesystem.find(inner))
-        for member in members or [""]:
-            digest.update(member.encode())
-            with _open(path.rstrip("/") + member) as stream:
-                while block := stream.read(1 << 22):
-                    digest.update(block)
-    return digest.hexdigest()

@@ -1,9 +1,10 @@
 """One file of a DEM, whose heights are read in windows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ import xarray as xr
 
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.field.surface import Surface
-from tilegeo.formats import datasets, grids, netcdf, projections, rasters
+from tilegeo.formats import datasets, grids, netcdf, rasters
+from tilegeo.formats.lattice import check_size
 from tilegeo.formats.reader import Hints
-from tilegeo.numerics.arrays import Floats
+from tilegeo.formats.warping import Windows, warp_of
+from tilegeo.numerics.arrays import Flags, Floats
 
 _LARGEST_WHOLE = 50e6
 """Bytes. A larger netCDF file on a disk is read in place."""
-_USUAL_VOID = -9999.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +29,18 @@ class Tile:
     longitude: Floats
     latitude: Floats
     """Both ascend."""
-    _read: Callable[[slice, slice], Floats]
+    read: Windows
     notes: tuple[str, ...] = ()
+    is_ellipsoidal: bool = False
+    covers: Callable[[Floats, Floats], Flags] | None = None
+    """Of a projected tile: whether the nodes of some axes lie on it, and not off its corners."""
 
     def window(self, rows: slice = slice(None), columns: slice = slice(None)) -> Surface:
         """The heights in some rows and columns, in metres; NaN is unknown."""
         rows = slice(*rows.indices(self.latitude.size))
         columns = slice(*columns.indices(self.longitude.size))
         found = Surface(
-            self.name, self.longitude[columns], self.latitude[rows], self._read(rows, columns)
+            self.name, self.longitude[columns], self.latitude[rows], self.read(rows, columns)
         )
         return grids.on_earth(found)
 
@@ -60,16 +65,15 @@ class TileOpener:
         if self._hints.crs is None and _is_large_dataset(path):
             with self._dataset(path) as grid:
                 axes = grid["longitude"].to_numpy(), grid["latitude"].to_numpy()
-                if "crs" not in grid.attrs:
-                    factor, notes = grids.to_metres(name, grid.attrs)
-                    return Tile(name, *axes, partial(self._from_dataset, path, factor), notes)
+                return _tile(name, *axes, partial(self._from_dataset, path), grid.attrs)
         grid = self._whole(path)
         whole = grids.surface_of(name, grid)
 
         def read(rows: slice, columns: slice) -> Floats:
             return self._whole(path).to_numpy()[rows, columns].astype(float)
 
-        return Tile(name, whole.longitude, whole.latitude, read, tuple(grid.attrs.get("notes", ())))
+        notes = tuple(grid.attrs.get("notes", ()))
+        return Tile(name, whole.longitude, whole.latitude, read, notes, "above" in grid.attrs)
 
     @contextmanager
     def _dataset(self, path: str) -> Iterator[xr.DataArray]:
@@ -81,63 +85,64 @@ class TileOpener:
                 )
             yield grid
 
-    def _from_dataset(self, path: str, factor: float, rows: slice, columns: slice) -> Floats:
+    def _from_dataset(self, path: str, rows: slice, columns: slice) -> Floats:
         with self._dataset(path) as grid:
-            return factor * grids.without_voids(grid[rows, columns].to_numpy().astype(float))
+            return datasets.valid(grid[rows, columns]).to_numpy().astype(float)
 
 
 def _is_large_dataset(path: str) -> bool:
     if datasets.is_zarr(path):
         return True
-    if "://" in path or Path(path).stat().st_size <= _LARGEST_WHOLE:
+    if not Path(path).is_file() or Path(path).stat().st_size <= _LARGEST_WHOLE:
         return False
     with Path(path).open("rb") as stream:
         return stream.read(4) in netcdf.MAGIC
 
 
-@contextmanager
-def _in_degrees(path: str, crs: str | None) -> Iterator[Any]:
-    """A projected DEM is interpolated bilinearly, window by window."""
-    from rasterio.enums import Resampling
-    from rasterio.vrt import WarpedVRT
-
-    with rasters.opened(path) as raster:
-        stored = rasters.described(path, raster, crs)
-        system = projections.crs_named(path, stored.about["crs"]) if "crs" in stored.about else None
-        if system is not None and system.is_projected:
-            gaps = {
-                "src_nodata": _USUAL_VOID if raster.nodata is None else raster.nodata,
-                "nodata": np.nan,
-                "dtype": "float32",
-            }
-            # With next to no tolerance, a node's height does not depend on the window in which it
-            # is read.
-            method = {"resampling": Resampling.bilinear, "tolerance": 1e-6}
-            with WarpedVRT(
-                raster, src_crs=system.to_wkt(), crs=projections.DEGREES, **gaps, **method
-            ) as warped:
-                yield warped
-        elif projections.are_degrees(stored.longitude, stored.latitude):
-            yield raster
-        else:
-            raise projections.lacking_crs(path)
-
-
 def _raster_tile(name: str, path: str, crs: str | None) -> Tile:
     with rasters.opened(path) as raster:
-        factor, notes = grids.to_metres(name, rasters.described(path, raster, crs).about)
-    with _in_degrees(path, crs) as raster:
-        axes = rasters.described(path, raster, None)
-        rows = raster.height
-    from_north = axes.latitude[0] > axes.latitude[-1]
+        stored = rasters.described(path, raster, crs)
+    from_north = stored.latitude[0] > stored.latitude[-1]
+    count = stored.latitude.size
 
-    def read(wanted: slice, across: slice) -> Floats:
-        down = (wanted.start, wanted.stop)
-        if from_north:
-            down = (rows - wanted.stop, rows - wanted.start)
-        with _in_degrees(path, crs) as raster:
-            values = rasters.values_of(raster, (down, (across.start, across.stop)))
-        height = factor * grids.without_voids(values)
-        return height[::-1] if from_north else height
+    def read(rows: slice, columns: slice) -> Floats:
+        down = (count - rows.stop, count - rows.start) if from_north else (rows.start, rows.stop)
+        with rasters.opened(path) as raster:
+            values = rasters.values_of(raster, (down, (columns.start, columns.stop)))
+        return values[::-1] if from_north else values
 
-    return Tile(name, axes.longitude, np.sort(axes.latitude), read, notes)
+    return _tile(name, stored.longitude, np.sort(stored.latitude), read, stored.about)
+
+
+def _tile(
+    name: str, east: Floats, north: Floats, stored: Windows, about: Mapping[Any, Any]
+) -> Tile:
+    """From the values and axes as they are stored. Voids are masked before any interpolation."""
+    about = grids.with_heights_of_crs(name, about)
+    factor, notes = grids.to_metres(name, about)
+
+    def read(rows: slice, columns: slice) -> Floats:
+        return factor * grids.without_voids(stored(rows, columns))
+
+    if warp := warp_of(name, about.get("crs"), east, north):
+        read_warped = partial(warp.window, read)
+        return Tile(
+            name, warp.longitude, warp.latitude, read_warped, notes, "above" in about, warp.covers
+        )
+    return Tile(name, east, north, read, notes, "above" in about)
+
+
+def read_dem(
+    path: str | PathLike[str],
+    columns: Sequence[str] | None = None,
+    variable: str | None = None,
+    *,
+    crs: str | None = None,
+) -> Surface:
+    """Read heights in metres, from any format of `read_grid`. Voids are NaN.
+
+    Heights above the ellipsoid stay so; a run converts them.
+    """
+    tile = TileOpener(Hints(columns, crs), variable).open(fspath(path))
+    check_size(tile.name, (tile.latitude.size, tile.longitude.size))
+    return tile.window()

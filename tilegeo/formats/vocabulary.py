@@ -2,10 +2,12 @@
 
 import difflib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tilegeo.errors import InputError
+from tilegeo.field.quantities import QUANTITIES
 from tilegeo.formats.labels import BOUGUER, BRACKETS, Label, plain, read_label
+from tilegeo.formats.units import MILLIGAL
 
 TEXT_COLUMNS = frozenset({"track", "cycle", "name", "kind", "from", "to", "height_datum"})
 COORDINATES = {
@@ -74,24 +76,47 @@ VALUE_NAMES = {
     "current_anomaly_east": ("ugosa",),
     "current_anomaly_north": ("vgosa",),
 }
+_UNITS = {one.name: one.unit for one in QUANTITIES} | dict.fromkeys(("gravity", BOUGUER), MILLIGAL)
+_AT_SEA_LEVEL = {one.name for one in QUANTITIES if one.is_oceanic or one.at_sea_level}
 _ANGLE_PARTS = {
     "minutes": {"min", "mins", "minute", "minutes"},
     "seconds": {"sec", "secs", "second", "seconds"},
     "hemisphere": {"hem", "hemi", "hemisphere", "dir", "direction", "ref", "ns", "ew"},
 }
-_PROPER, _ALIAS, _BY_WORDS = range(3)
+_TOLD, _PROPER, _ALIAS, _BY_WORDS, _BY_DEFAULT = range(5)
+_TIMES = frozenset({"iso", "unix", "utc", "gmt", "gps", "date"})
+"""With "time", these name a time."""
 _NEVER_GUESSED = (
     "longitude",
     "latitude",
     "height",
     "value",
-    "sigma",
     "ellipsoidal_height",
     "orthometric_height",
 )
-"""Two columns that could equally be one of these stop the reading. For others, the first serves."""
+"""Two columns that could equally be one of these stop the reading.
+
+Of two sigmas neither is used, and of others the first.
+"""
 _MISSPELT = 0.8
 """The likeness from which an unknown label is taken for a slip of the pen."""
+
+
+Columns = Sequence[str] | Mapping[str, str]
+"""A name for each column in turn; or, for some names, the file's own label."""
+
+
+class UnclearColumns(InputError):
+    """The user must say which column is which."""
+
+    @classmethod
+    def of(cls, problem: str, **example: str) -> "UnclearColumns":
+        keys = ", ".join(f'{name} = "{label}"' for name, label in example.items())
+        option = ",".join(f"{name}={label}" for name, label in example.items())
+        return cls(
+            f"{problem} Say which, such as by columns = {{ {keys} }} in a workflow, "
+            f'or by --columns "{option}".'
+        )
 
 
 class SeveralValues(InputError):
@@ -136,6 +161,8 @@ class Vocabulary:
     """These are recognised, so as not to be taken for others, but neither read nor checked."""
     needs_time: bool = False
     """If not, times that cannot be read are left out."""
+    told: Mapping[str, str] = field(default_factory=dict)
+    """The file's labels of some columns, by names that tilegeo knows."""
 
     @classmethod
     def of(cls, quantity: str | None = None, variable: str | None = None) -> "Vocabulary":
@@ -145,6 +172,31 @@ class Vocabulary:
         return cls(
             {**_USUAL, "value": () if variable else names}, variable=variable, quantities=quantities
         )
+
+    def telling(self, labels: Mapping[str, str]) -> "Vocabulary":
+        for name in labels:
+            if self.meaning(name) is None and name != "value":
+                known = ", ".join([*self.aliases, *PROJECTED.values()])
+                raise InputError(f"`columns` names a {name!r}. Use some of: {known}.")
+        told = {**self.told, **labels}
+        return replace(self, variable=told.pop("value", self.variable), told=told)
+
+    def told_name(self, label: str) -> str | None:
+        spellings = (label, BRACKETS.sub("", label).strip())
+        return next((name for name, own in self.told.items() if own in spellings), None)
+
+    def as_told(self, label: str) -> str:
+        """The user's name with the label's unit, unless the label says the same and more."""
+        name = self.told_name(label)
+        if name is None or self._own_match(label)[0] == name:
+            return label
+        unit = read_label(label).unit_text
+        return f"{name} ({unit})" if unit and read_label(name).unit is None else name
+
+    @property
+    def looks_for_heights(self) -> bool:
+        """Whether the values are of a kind that depends on the height."""
+        return any(name in _UNITS and name not in _AT_SEA_LEVEL for name in self.quantities)
 
     @property
     def is_for_dem(self) -> bool:
@@ -170,6 +222,11 @@ class Vocabulary:
 
     def _match(self, label: str) -> tuple[str | None, int]:
         """The column, and how surely the label names it."""
+        if (name := self.told_name(label)) is not None:
+            return self._own_match(name)[0], _TOLD
+        return self._own_match(label)
+
+    def _own_match(self, label: str) -> tuple[str | None, int]:
         if self.flag is not None and plain(label) == plain(self.flag):
             return FLAG, _PROPER
         if self.variable is not None and plain(label) in (plain(self.variable), "value"):
@@ -185,6 +242,11 @@ class Vocabulary:
         is_wanted = name_by_words in self.aliases or (
             name_by_words in PROJECTED.values() and "latitude" in self.aliases
         )
+        # Ships' files call their anomalies "gravity" too. Observed gravity would be refused.
+        words = read_label(label)
+        is_gravity = words.quantity == "gravity" and words.is_measurement and not words.is_sigma
+        if is_gravity and "final" in words.words and self.quantities == ("gravity_anomaly",):
+            return "value", _BY_DEFAULT
         return (name_by_words if is_wanted else None), _BY_WORDS
 
     def _as_qualified(self, name: str, label: Label) -> str | None:
@@ -198,11 +260,12 @@ class Vocabulary:
         if not label.is_measurement:
             return None
         if label.is_sigma:
-            if label.is_height:
-                return f"{self._height_named(label)}_sigma"
-            is_of_place_or_time = label.axis or "time" in label.words
-            is_of_values = label.quantity in (None, *self.quantities)
-            return "sigma" if is_of_values and not is_of_place_or_time else None
+            if label.is_vertical and "ellipsoidal_height" in self.aliases:
+                # A receiver's "elevation RMS" is the error of whatever height it gives.
+                return f"{self._height_named(label) or 'ellipsoidal_height'}_sigma"
+            return None if label.is_height or label.axis else "sigma"
+        if "time" in label.words and label.words & _TIMES:
+            return "time"
         if label.axis and not label.is_height and label.quantity is None:
             return label.axis
         if self.is_for_dem:
@@ -236,9 +299,15 @@ class Vocabulary:
                 candidates.setdefault(name, []).append(position)
         for name, projected in PROJECTED.items():
             others = candidates.pop(projected, None)
-            if others and name not in candidates:
+            if others and (name not in candidates or projected in self.told):
                 candidates[name] = others
+        sigmas = candidates.pop("sigma", [])
         positions |= {name: self._best(path, name, labels, own) for name, own in candidates.items()}
+        values = labels[positions["value"]] if "value" in positions else ""
+        positions |= self._sigma_position(labels, sigmas, values)
+        dates = [at for at, label in enumerate(labels) if plain(label) in ("date", "utc_date")]
+        if dates and "time" in self.aliases:
+            positions["time date" if "time" in positions else "time"] = dates[0]
         # Beside values that have a name, z is the height. Alone, it is the value.
         upwards = [at for at, label in enumerate(labels) if read_label(label).words == {"z"}]
         if (
@@ -261,6 +330,31 @@ class Vocabulary:
         self._refuse_misspelling(path, labels, positions)
         return positions
 
+    def _sigma_position(
+        self, labels: Sequence[str], candidates: list[int], values: str
+    ) -> dict[str, int]:
+        """A sigma of the values has their kind of unit, and names nothing else as its subject."""
+        of_values = read_label(self.as_told(values))
+        units = {of_values.unit.base} if of_values.unit else self._units_of(values)
+
+        def fits(text: str) -> bool:
+            label = read_label(text)
+            is_theirs = label.subject <= of_values.words or self.is_named(text)
+            named = quantity_in("_".join(sorted(label.subject)))
+            is_theirs |= named in self.quantities and quantity_in(values) in (None, named)
+            return is_theirs and (label.unit is None or not units or label.unit.base in units)
+
+        sureness = {at: self._match(labels[at])[1] for at in candidates}
+        fitting = [at for at in candidates if sureness[at] == _TOLD or fits(labels[at])]
+        best = [at for at in fitting if sureness[at] == min(map(sureness.__getitem__, fitting))]
+        is_sure = len({read_label(labels[at]).words for at in best}) == 1
+        return {"sigma": best[0]} if is_sure else {}
+
+    def _units_of(self, values: str) -> set[str]:
+        named = quantity_in(values)
+        names = [named] if named in self.quantities else self.quantities
+        return {_UNITS[name] for name in names if name in _UNITS}
+
     def _best(self, path: str, name: str, labels: Sequence[str], candidates: list[int]) -> int:
         """A proper name beats an alias, and that beats words.
 
@@ -272,8 +366,8 @@ class Vocabulary:
         def rank(position: int) -> tuple[int, ...]:
             label = read_label(labels[position])
             _, sureness = self._match(labels[position])
-            if name != "height":
-                return (sureness,)
+            if name != "height" or sureness == _TOLD:
+                return sureness - _PROPER, "final" not in label.words
             wrong_kind = label.is_above_sea if wants_ellipsoidal else label.may_be_ellipsoidal
             wrong_symbol = label.symbol == ("H" if wants_ellipsoidal else "h")
             return wrong_kind, sureness, label.is_of_the_ground, wrong_symbol
@@ -286,11 +380,11 @@ class Vocabulary:
         is_one_thing = have_same_words and len(set(rivals)) > 1
         must_be_sure = name in _NEVER_GUESSED and name not in self.unneeded
         if len(rivals) > 1 and must_be_sure and not is_one_thing:
-            first, second = rivals[:2]
-            message = f"{path}: both {first!r} and {second!r} could be the {name}. Say which with"
+            each = "both" if len(rivals) == 2 else "each of"
+            message = f"{path}: {each} {' and '.join(map(repr, rivals))} could be the {name}."
             if name == "value":
-                raise SeveralValues(f"{message} `variable`.", rivals)
-            raise InputError(f"{message} `columns`, or rename one.")
+                raise SeveralValues(f"{message} Say which with `variable`.", rivals)
+            raise UnclearColumns.of(message, **{name: rivals[0]})
         return best[0]
 
     def _refuse_misspelling(
@@ -299,7 +393,7 @@ class Vocabulary:
         """An ignored "hieght" would put every point at height 0."""
         absent = [
             name
-            for name in _NEVER_GUESSED
+            for name in (*_NEVER_GUESSED, "sigma")
             if name in self.aliases and name not in (*positions, *self.unneeded)
         ]
         for label in labels:

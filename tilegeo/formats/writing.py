@@ -85,7 +85,7 @@ def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
 def _resolved(path: str) -> str:
     filesystem, inner = filesystem_of(path)
     if isinstance(filesystem, LocalFileSystem):
-        return str(Path(inner).resolve())
+        return Path(inner).resolve().as_posix()
     return filesystem.unstrip_protocol(inner).rstrip("/")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from tilegeo.errors import InputError
 from tilegeo.field.surface import Surface
-from tilegeo.formats.grids import read_dem
+from tilegeo.formats.tiles import read_dem
 from tilegeo.heights.geoids import Geoid
 from tilegeo.numerics.arrays import Floats
 

@@ -1,5 +1,6 @@
 """Tables of benchmarks, points and a network's observations, from files or DataFrames."""
 
+from collections.abc import Mapping
 from os import PathLike, fspath
 from typing import NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ from tilegeo.formats.benchmarks import STATIONS
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.opening import FrameReader, open_table
 from tilegeo.formats.reader import Hints, Reader
-from tilegeo.formats.vocabulary import COORDINATES, Vocabulary
+from tilegeo.formats.vocabulary import COORDINATES, Columns, Vocabulary
 from tilegeo.heights.equations import DEFAULT_SIGMAS
 from tilegeo.numerics.arrays import Floats
 
@@ -52,9 +53,16 @@ def stations_with(*heights: str) -> Vocabulary:
     return Vocabulary(STATIONS, ("longitude", "latitude", *heights))
 
 
-def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str]) -> pd.DataFrame:
+def loaded(
+    source: TableLike,
+    vocabulary: Vocabulary,
+    what: str,
+    notes: list[str],
+    columns: Columns | None = None,
+) -> pd.DataFrame:
     """A table with the vocabulary's columns. Its `attrs` have the "path" and the "labels"."""
     if isinstance(source, pd.DataFrame):
+        vocabulary = vocabulary.telling(columns if isinstance(columns, Mapping) else {})
         positions = vocabulary.positions(what, [str(label) for label in source.columns])
         missing = [name for name in vocabulary.required if name not in positions]
         if missing:
@@ -69,7 +77,7 @@ def loaded(source: TableLike, vocabulary: Vocabulary, what: str, notes: list[str
             notes += reader.notes
     else:
         path = fspath(source)
-        reader = open_table(path, vocabulary, Hints())
+        reader = open_table(path, vocabulary, Hints(columns))
         table = pd.concat(reader)
         labels = reader.labels
         notes += reader.notes

@@ -1,7 +1,13 @@
 """Four planar covariance models of the disturbing potential, harmonic above their plane.
 
 K(S, z) is T's covariance at the horizontal distance S, for z the sum of the two heights. With
-Δg = −∂T/∂z, the cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z².
+Δg = −∂T/∂z, the cross-covariance is −∂K/∂z and the anomalies' ∂²K/∂z². On the plane, at s
+lengths, the anomalies' correlations are:
+
+    exponential   exp(−s²/2)
+    reilly        (1 − s²/2) exp(−s²/2)
+    moritz        (2 − s²) / (2 (1 + s²)^(5/2))
+    poisson       (6 − 9s²) / (6 (1 + s²)^(7/2))
 """
 
 import math

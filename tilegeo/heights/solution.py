@@ -13,6 +13,7 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import unit_vectors
 from tilegeo.findings import Finding, routine
 from tilegeo.formats.benchmarks import DATUM, HEIGHTS, is_normal_height
+from tilegeo.formats.vocabulary import Columns
 from tilegeo.heights.checking import against_geoid
 from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
@@ -175,6 +176,7 @@ def orthometric_heights(
     observations: TableLike | None = None,
     gravity: TableLike | None = None,
     covariance: str | None = None,
+    columns: Columns | None = None,
     kind: str | None = None,
     datum: str | None = None,
     gnss_tide: str | None = None,
@@ -186,7 +188,8 @@ def orthometric_heights(
 
     `benchmarks` have longitude, latitude, ellipsoidal_height and orthometric_height, and `points`
     the first three; both may have a name and each height's `_sigma`. `geoid` is a store, a grid or
-    a global model. Without `points`, the result serves for its grid.
+    a global model. Without `points`, the result serves for its grid. `columns` names those of the
+    benchmarks, or maps names to labels in either table.
 
     `kind` says whether the levelled heights are "orthometric", "normal" or "helmert", which chooses
     the surface that is taken from a store or a model. A model is evaluated at each station's own
@@ -233,13 +236,19 @@ def orthometric_heights(
     has_potentials = others is not None and kinds_in(others).eq("potential_difference").any()
     usual_kind = "normal" if has_potentials else "orthometric"
     needed = ["orthometric_height"] if observations is not None else HEIGHTS
-    known = loaded(benchmarks, stations_with(*needed), "benchmarks", notes)
+    known = loaded(benchmarks, stations_with(*needed), "benchmarks", notes, columns)
     if kind is None and is_normal_height(known.attrs["labels"]["orthometric_height"]):
         usual_kind = "normal"
     start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual_kind)
     notes += start.notes
     known, wanted, is_used, doubts = _checked_tables(
-        known, points, start, notes, is_network=observations is not None, check=check
+        known,
+        points,
+        columns if isinstance(columns, Mapping) else None,
+        start,
+        notes,
+        is_network=observations is not None,
+        check=check,
     )
     errors = HeightErrors.read(error_covariances, is_used, len(wanted))
     known, wanted = errors.in_tables(known, wanted)
@@ -305,6 +314,7 @@ def orthometric_heights(
 def _checked_tables(
     known: pd.DataFrame,
     points: TableLike | None,
+    columns: Columns | None,
     geoid: Geoid,
     notes: list[str],
     *,
@@ -318,10 +328,10 @@ def _checked_tables(
     if points is None:
         points = pd.DataFrame(columns=["longitude", "latitude", "ellipsoidal_height"], dtype=float)
     if is_network:
-        wanted = loaded(points, stations_with(), "points", notes)
+        wanted = loaded(points, stations_with(), "points", notes, columns)
         incomplete = pd.Series(False, known.index)
     else:
-        wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes)
+        wanted = loaded(points, stations_with("ellipsoidal_height"), "points", notes, columns)
         refuse(wanted, wanted["ellipsoidal_height"].isna(), "the ellipsoidal height is missing")
         incomplete = known[list(HEIGHTS)].isna().any(axis=1)
         if incomplete.any():

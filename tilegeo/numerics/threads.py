@@ -1,5 +1,6 @@
 """Sharing one computation among the cores that its caller allows."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -66,7 +67,14 @@ def allowed_threads() -> int:
     threads = getattr(_this_thread, "granted", None)
     if callable(threads):
         return threads()
-    return threads or min((library.num_threads for library in _blas().lib_controllers), default=1)
+    limits = (library.num_threads for library in _blas().lib_controllers)
+    # Apple's Accelerate cannot be asked.
+    return threads or min(limits, default=0) or _without_blas()
+
+
+def _without_blas() -> int:
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdigit() and int(asked) else os.cpu_count() or 1
 
 
 @contextmanager

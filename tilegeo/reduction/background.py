@@ -65,7 +65,7 @@ class Background:
         model, spectrum = _read_model(job, notes)
         dem = None
         if workflow.terrain is not None:
-            files = DemFiles(job)
+            files = DemFiles(job, model)
             dem = files.dem(files.overview(notes))
             notes += _notes_below_zero(job, dem)
         if workflow.covariance.degree_variances is not None:
@@ -348,7 +348,7 @@ def _loaded(request: _Request) -> Background:
     ground = None if request.ground is None else request.ground.load()
     job = request.job
     arrays = request.arrays.load()
-    dem = None if arrays.dem is None else DemFiles(job).dem(arrays.dem)
+    dem = None if arrays.dem is None else DemFiles(job, arrays.model).dem(arrays.dem)
     return Background(
         job.workflow,
         arrays.model,

@@ -74,6 +74,19 @@ def conventions_of(
     return source.ellipsoid or declared.get("ellipsoid"), tide_system
 
 
+def declared_corrections(source: Data | PointSet, reader: Reader, notes: list[Finding]) -> set[str]:
+    """Those that the values lack by the file's own word, and that the workflow does not ask for."""
+    lacking = set(reader.about.get("corrections", "").split()) - {*source.corrections}
+    if source.quantity == "gravity" or source.ellipsoid:
+        lacking.discard("1930")
+    if lacking:
+        named = " and ".join(sorted(lacking))
+        notes.append(
+            routine(f"{reader.path}: by its header, the values get the correction for {named}.")
+        )
+    return lacking
+
+
 def has_ellipsoidal_heights(
     source: Data | PointSet, reader: Reader, background: Background, notes: list[Finding]
 ) -> bool:

@@ -7,11 +7,14 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import distance_transform_edt, maximum_filter
 
+from tilegeo.errors import InputError
+from tilegeo.field.harmonics import HarmonicModel
 from tilegeo.field.lakes import flooded, lake_levels
+from tilegeo.field.reference import ReferenceField
 from tilegeo.field.relief import BLOCK, Dem, Relief
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_dry_land, is_lake, is_sea
-from tilegeo.formats.mosaic import Mosaic, carried_on
+from tilegeo.formats.mosaic import Extent, Mosaic, carried_on
 from tilegeo.formats.reader import Hints
 from tilegeo.formats.tiles import Tile, TileOpener
 from tilegeo.numerics.arrays import Flags, Floats
@@ -30,6 +33,9 @@ _SQUARE = 384
 _SQUARES_KEPT = 48
 """So many squares take 64 MB."""
 _SWEEPS = 30
+_LEVELS_APART = 0.05
+_MOST_LEVELS = 600
+"""In degrees, and along a side: such a grid gives the sea level to a few decimetres at worst."""
 _NOTES_ON_TILES = 3
 _VOID_WIDTHS = (3, 9, 27)
 """In nodes. A void in the full grid is filled from its rim so far, and from the overview beyond."""
@@ -47,21 +53,64 @@ class Overview:
 
 
 class DemFiles:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, model: HarmonicModel | None = None) -> None:
+        """The reference `model` gives the sea level under a DEM of ellipsoidal heights."""
         assert job.workflow.terrain is not None
+        self._model = model
         self._job = job
         self._options = job.workflow.terrain
 
     @cached_property
     def _tiles(self) -> list[list[Tile]]:
         opener = TileOpener(Hints(self._options.columns, self._options.crs), self._options.variable)
-        return [[opener.open(path) for path in paths] for paths in self._job.dem_files]
+        tiles = [[opener.open(path) for path in paths] for paths in self._job.dem_files]
+        return [
+            [self._above_sea(one) if one.is_ellipsoidal else one for one in own] for own in tiles
+        ]
+
+    def _above_sea(self, tile: Tile) -> Tile:
+        def read(rows: slice, columns: slice) -> Floats:
+            level = self._sea_level
+            longitude = level.unwrapped(tile.longitude[columns]).clip(*level.longitude[[0, -1]])
+            latitude = tile.latitude[rows].clip(*level.latitude[[0, -1]])
+            return tile.read(rows, columns) - level.on(longitude, latitude)
+
+        if self._job.workflow.reference is None:
+            raise InputError(
+                f"{tile.name}: its heights are above the ellipsoid. "
+                "Add a [reference] model, whose geoid converts them."
+            )
+        note = (
+            f"{tile.name}: its heights are above the ellipsoid, so the model's geoid is taken off."
+        )
+        return replace(tile, read=read, notes=(*tile.notes, note))
+
+    @cached_property
+    def _sea_level(self) -> Surface:
+        options = self._job.workflow.reference
+        assert self._model is not None and options is not None
+        field = ReferenceField(self._model, options.ellipsoid, options.zero_degree, options.w0)
+        west, east, south, north = self._extent
+        longitude, latitude = [
+            np.linspace(low, high, min(_MOST_LEVELS, 2 + int((high - low) / _LEVELS_APART)))
+            for low, high in ((west, east), (max(south, -90), min(north, 90)))
+        ]
+        return Surface(
+            "sea level",
+            longitude,
+            latitude,
+            field.evaluate("height_anomaly", *np.meshgrid(longitude, latitude)),
+        )
+
+    @property
+    def _extent(self) -> Extent:
+        workflow = self._job.workflow
+        margin = max(workflow.overlap, *map(workflow.margin, workflow.data))
+        return widened(workflow.region.bounds, margin + _REACH)
 
     @cached_property
     def _mosaic(self) -> Mosaic:
-        workflow = self._job.workflow
-        margin = max(workflow.overlap, *map(workflow.margin, workflow.data))
-        return Mosaic(self._tiles, widened(workflow.region.bounds, margin + _REACH))
+        return Mosaic(self._tiles, self._extent)
 
     def overview(self, notes: list[str]) -> Overview:
         """This reads all heights near the region, and checks them."""
@@ -70,7 +119,8 @@ class DemFiles:
         notes += [note for tile in (first, *others) for note in tile.notes][:_NOTES_ON_TILES]
         if not others and first.longitude.size * first.latitude.size <= MOST_NODES:
             grid = first.window()
-            voids = int(np.isnan(grid.height).sum())
+            is_covered = first.covers(grid.longitude, grid.latitude) if first.covers else True
+            voids = int((np.isnan(grid.height) & is_covered).sum())
         else:
             excess = np.prod(self._mosaic.shape, dtype=float) / MOST_NODES
             halvings = max(0, int(np.ceil(np.log2(excess) / 2)))

@@ -10,13 +10,20 @@ import pandas as pd
 
 from tilegeo.checks.slips import of_unit
 from tilegeo.errors import InputError, listed
-from tilegeo.field.conventions import free_water_correction
-from tilegeo.field.quantities import EQUATORIAL_BAND, GEOIDS, SLOPE, Quantity, quantity_named
+from tilegeo.field.conventions import free_water_correction, gravity_corrections
+from tilegeo.field.quantities import (
+    EQUATORIAL_BAND,
+    GEOIDS,
+    GRAVITY,
+    SLOPE,
+    Quantity,
+    quantity_named,
+)
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.formats.benchmarks import open_benchmarks
 from tilegeo.formats.coastlines import is_land
+from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.formats.labels import BOUGUER
-from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.reader import Hints, Omissions, Reader
 from tilegeo.formats.vocabulary import Vocabulary
@@ -28,8 +35,10 @@ from tilegeo.reduction.conventions import (
     convention_notes,
     conventions_of,
     conversion,
+    declared_corrections,
     has_ellipsoidal_heights,
 )
+from tilegeo.reduction.height_column import height_label
 from tilegeo.reduction.land import Land
 from tilegeo.reduction.normal_points import one_per_second, without_inertial_motion
 from tilegeo.reduction.rows import PLACE
@@ -47,6 +56,8 @@ _ASHORE = 0.2
 
 The coastline is coarse.
 """
+_READINGS = (1000.0, 10_000.0)
+"""In mGal: the range of a relative gravimeter's dial."""
 _MANY_GAPS = 0.2
 _MANY = 0.05
 """If a larger share of the values is impossible, their unit is a likelier cause than blunders."""
@@ -87,13 +98,12 @@ def read_rows(
         unneeded=tuple(name for name, needed in wanted.items() if not needed),
         needs_time=needs_time,
     )
-    hints = Hints(source.columns, source.crs, source.sheet)
-    benchmarks = open_benchmarks(path, vocabulary, hints) if quantity.name in GEOIDS else None
-    reader = benchmarks or open_table(path, vocabulary, hints)
+    reader = _opened(source, path, vocabulary, background, notes)
     _check_columns(job, source, reader, notes)
     ellipsoid, tide_system = conventions_of(source, reader, background, notes)
     notes.extend(map(routine, convention_notes(source, background, ellipsoid)))
     is_ellipsoidal = has_ellipsoidal_heights(source, reader, background, notes)
+    lacking = declared_corrections(source, reader, notes)
     time_units = source.time_units
     passes = 0
     submerged = 0
@@ -171,6 +181,10 @@ def read_rows(
             table = _as_heights(reader, table, background)
         if "value" in table:
             table["value"] += conversion(source, table, background, ellipsoid, tide_system)
+            place = table["latitude"].to_numpy(), np.zeros(len(table))
+            table["value"] += gravity_corrections(
+                lacking, *place, background.conventions["ellipsoid"]
+            )
         if len(table):
             table = by_time_and_place(source, table, left_out)
         if data is not None:
@@ -205,6 +219,36 @@ def read_rows(
         notes.append(warning(note, only_if=omitted > _MANY_GAPS * total and reader.place == "line"))
     if data and data.error_covariance:
         _check_matrix(data, path, total, len(background.errors[data.name]))
+
+
+def _opened(
+    source: Data | PointSet,
+    path: str,
+    vocabulary: Vocabulary,
+    background: Background,
+    notes: list[Finding],
+) -> Reader:
+    hints = Hints(source.columns, source.crs, source.sheet)
+    benchmarks = open_benchmarks(path, vocabulary, hints) if source.signal in GEOIDS else None
+    reader = benchmarks or open_table(path, vocabulary, hints)
+    if isinstance(source.columns, dict) and not benchmarks:
+        reader.require_told()
+    if source.height is not None and "height" in reader.about:
+        return open_table(
+            path, replace(vocabulary, unneeded=(*vocabulary.unneeded, "height")), hints
+        )
+    is_told = isinstance(source.columns, list) or source.height is not None
+    if is_told or "height" in reader.positions or not vocabulary.looks_for_heights:
+        return reader
+
+    def opened_with(label: str) -> Reader:
+        return open_table(path, vocabulary.telling({"height": label}), hints)
+
+    if (label := height_label(source, reader, opened_with, background.dry_dem)) is None:
+        return reader
+    note = f"{label!r} fits the values or the DEM as a height above sea level, and is taken for it."
+    notes.append(routine(f"{path}: {note}"))
+    return opened_with(label)
 
 
 def _as_heights(reader: Reader, slopes: pd.DataFrame, background: Background) -> pd.DataFrame:
@@ -284,6 +328,10 @@ def _refuse_impossible(source: Data | PointSet, reader: Reader, table: pd.DataFr
                 f"The values would be possible if {units[max(units)].finding}. "
                 "Name their unit in the header."
             )
+        elif source.signal in GRAVITY and _READINGS[0] < placed["value"].median() < _READINGS[1]:
+            remedy = (
+                "If these are a gravimeter's relative readings, tie them to a base station first."
+            )
         reader.refuse(placed, "value", is_impossible, f"{problem} {remedy}")
 
 
@@ -354,8 +402,7 @@ def _check_columns(job: Job, source: Data | PointSet, reader: Reader, notes: lis
         reader.require("time", "A `period` needs each row's time.")
     if not isinstance(source, Data):
         return
-    others = listed(reader.unused) or "none"
-    reader.require("value", f"Name it with `variable`. The other columns are: {others}.")
+    reader.require("value", "Name it with `variable`.")
     if source.quantity == SLOPE and "value" not in reader.units:
         raise InputError(
             f"{path}: slopes come in microradians and in arc seconds. "

@@ -199,7 +199,8 @@ def _relocated(job: Job) -> tuple[dict[str, Any], list[str]]:
         if "://" not in section[key]:
             local.append((section, key, Path(os.path.normpath(section[key]))))
     root = os.path.commonpath([path.parent for *_, path in local]) if local else ""
-    root = re.split(r"/[^/]*[*?\[]", root)[0] or "/"  # it ends before any folder with a wildcard
+    # It ends before any folder with a wildcard.
+    root = re.split(r"/[^/]*[*?\[]", Path(root).as_posix())[0] or "/"
     on_volume = []
     for section, key, path in local:
         relative = path.relative_to(root).as_posix()

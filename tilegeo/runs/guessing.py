@@ -16,18 +16,25 @@ from tilegeo.field.quantities import GEOIDS, GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.benchmarks import open_benchmarks
 from tilegeo.formats.coastlines import is_sea
-from tilegeo.formats.grids import grid_in, heights_named, read_dem
+from tilegeo.formats.dates import seconds_since_1970
+from tilegeo.formats.grids import grid_in, heights_named
 from tilegeo.formats.labels import BOUGUER, plain, read_label
 from tilegeo.formats.layout import MissingHeader, bouguer_refusal
-from tilegeo.formats.netcdf import seconds_since_1970
 from tilegeo.formats.numbers import is_missing, looks_numeric
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.projections import LackingCrs
 from tilegeo.formats.rasters import DEM_BY_NAME, is_raster
 from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.tables import TableReader
-from tilegeo.formats.tiles import TileOpener
-from tilegeo.formats.vocabulary import VALUE_NAMES, SeveralValues, Vocabulary, quantity_in
+from tilegeo.formats.tiles import TileOpener, read_dem
+from tilegeo.formats.vocabulary import (
+    VALUE_NAMES,
+    Columns,
+    SeveralValues,
+    UnclearColumns,
+    Vocabulary,
+    quantity_in,
+)
 from tilegeo.ocean.passes import usual_time_units
 from tilegeo.reduction.lines import distance_run
 
@@ -104,18 +111,27 @@ class Guess:
         self.keys["columns"] = [_SWAPPED.get(name, name) for name in self.keys["columns"]]
 
 
-def guess(path: str, model: ReferenceField | None, crs: str | None) -> list[Guess]:
+def guess(
+    path: str, model: ReferenceField | None, crs: str | None, columns: Columns | None
+) -> list[Guess]:
     """One for the file, or one for each component of its currents.
 
-    The `crs` is for a file that needs one.
+    The `crs` and the `columns` are for a file that needs them.
     """
-    try:
-        found = _guess(path, model, Hints())
-    except LackingCrs:
-        if crs is None:
-            raise
-        found = _guess(path, model, Hints(crs=crs))
-        found.keys["crs"] = crs
+    hints = Hints()
+    while True:
+        try:
+            found = _guess(path, model, hints)
+            break
+        except LackingCrs:
+            if crs is None or hints.crs:
+                raise
+            hints = replace(hints, crs=crs)
+        except UnclearColumns:
+            if columns is None or hints.columns:
+                raise
+            hints = replace(hints, columns=columns)
+    found.keys |= {key: one for key, one in vars(hints).items() if one}
     if found.northward is None:
         return [found]
     keys = found.keys | {"variable": found.northward}
@@ -138,9 +154,7 @@ def _guess(path: str, model: ReferenceField | None, hints: Hints) -> Guess:
     if found.quantity == "terrain":
         return found
     if "value" not in found.sample:
-        raise InputError(
-            f"{path}: no column of values was found. Name it `value`, or after its quantity."
-        )
+        open_table(path, Vocabulary.of(), hints).require("value")
     _guess_quantity(found, name, model)
     if found.quantity in ("gravity", *GRAVITY) and {"track", "time", "height"} <= {*found.sample}:
         _describe_flights(found)

@@ -18,7 +18,7 @@ from tilegeo.runs.solving import solve_region, summary_of
 from tilegeo.stages.finish import finish
 from tilegeo.stages.partition import Batch, batches_of
 from tilegeo.stages.plan import Plan, Resources, plan_from
-from tilegeo.store.identity import Identity, identity_of, with_fingerprints
+from tilegeo.store.identity import Identity, Watch, identity_of, with_fingerprints
 from tilegeo.store.lock import locked
 from tilegeo.store.result import REPORT, create_draft, open_result
 from tilegeo.store.unfinished import claim, is_finished, memory_limit, refuse_other_job, set_aside
@@ -80,7 +80,8 @@ def run_job(
 ) -> None:
     progress = progress or progress_in_notebook()
     batches = batches_of(job)
-    identity = identity_of(job, [file for batch in batches for file in batch.files])
+    watch = Watch(job)
+    identity = identity_of(job, watch.files)
     job = with_fingerprints(job, identity)
     if is_finished(job, identity) and not overwrite:
         store = without_credentials(job.store)
@@ -94,7 +95,9 @@ def run_job(
             # its solved cells.
             with start(_sample_files(job, batches)) as runner:
                 claim(job, identity, update=update)
-                _compute_and_mend(job, batches, identity, runner, Follower(job, lock, progress))
+                _compute_and_mend(
+                    job, batches, identity, watch, runner, Follower(job, lock, progress)
+                )
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
@@ -106,34 +109,47 @@ def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
 
 
 def _compute_and_mend(
-    job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower
+    job: Job,
+    batches: list[Batch],
+    identity: Identity,
+    watch: Watch,
+    runner: Runner,
+    follower: Follower,
 ) -> None:
     try:
-        _compute(job, batches, identity, runner, follower)
+        _compute(job, batches, identity, watch, runner, follower)
     except DamagedWork:
         log.warning(
             "An intermediate result is damaged, so the inputs are read again. "
             "Solved cells are kept."
         )
         scratch(job).remove()
-        _compute(job, batches, identity, runner, follower)
+        _compute(job, batches, identity, watch, runner, follower)
 
 
 def _compute(
-    job: Job, batches: list[Batch], identity: Identity, runner: Runner, follower: Follower
+    job: Job,
+    batches: list[Batch],
+    identity: Identity,
+    watch: Watch,
+    runner: Runner,
+    follower: Follower,
 ) -> None:
+    watch.begin(job)
     graph, inputs = reading_graph(job, batches)
     follower.begin(graph)
     # The first graph's results stay on the workers to the end, or an adaptive cluster would shrink
     # to nothing.
     with runner.submitted(graph) as reading:
         failures = reading.wait(follower.ended, follower.check)
+        watch.check(job)
         if failures:
             raise summary_of(job, failures)
         inputs = reading.results(inputs)
         plan, resources = _plan(job, inputs, runner.resources())
         draft = create_draft(job)
         outcome = solve_region(job, batches, inputs, plan, resources, draft, runner, follower)
+    watch.check(job, only_dems=True)
     finish(job, identity, plan.findings, outcome, draft)
 
 

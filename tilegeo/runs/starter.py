@@ -20,6 +20,7 @@ from tilegeo.field.conventions import gravity_above_normal
 from tilegeo.field.quantities import GEOIDS, GRAVITY, SLOPE, Quantity, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.icgem import is_model, read_icgem
+from tilegeo.formats.vocabulary import Columns
 from tilegeo.runs.guessing import Guess, guess
 
 _SPACINGS = (1, 2, 3, 5, 10, 15, 30)
@@ -57,17 +58,20 @@ def starter_workflow(
     folder: str | PathLike[str] = ".",
     *,
     crs: str | None = None,
+    columns: Columns | None = None,
     store: str = "result.zarr",
 ) -> str:
     """A workflow's text for data files, global models and DEMs, to be saved in `folder`.
 
-    Comments say what is guessed. `crs` names the system of those files whose coordinates are
-    projected, and which name none. `store` is the result's path.
+    Comments say what is guessed. `crs` and `columns` are as in a workflow, for those files that
+    need them. `store` is the result's path.
     """
     paths = list(dict.fromkeys(fspath(file) for file in files))
     models = [path for path in paths if is_model(path)]
     model = ReferenceField(combine_models([*map(read_icgem, models)])) if models else None
-    guesses = [one for path in paths if path not in models for one in guess(path, model, crs)]
+    guesses = [
+        one for path in paths if path not in models for one in guess(path, model, crs, columns)
+    ]
     dems = [one for one in guesses if one.quantity == "terrain"]
     sets = [one for one in guesses if one.quantity != "terrain"]
     if not sets:
@@ -218,7 +222,14 @@ def _section(heading: str, comments: list[str], **keys: object) -> str:
 
 def _as_toml(value: object) -> str:
     if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_as_toml(own)}" for key, own in value.items()) + " }"
+        return (
+            "{ "
+            + ", ".join(
+                f"{key if key.isidentifier() else _as_toml(key)} = {_as_toml(own)}"
+                for key, own in value.items()
+            )
+            + " }"
+        )
     return json.dumps(value, ensure_ascii=False)
 
 

@@ -1,21 +1,23 @@
 """All that decides a result: the settings, the inputs and the code."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
-from tilegeo.errors import without_credentials
-from tilegeo.formats.text import checksum
+from tilegeo.errors import InputError, listed, without_credentials
+from tilegeo.formats.fingerprints import checksum, companions, stamp
 from tilegeo.store.encoding import digest
+from tilegeo.store.work import scratch
 from tilegeo.version import __version__, build
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
 _FILES_AT_ONCE = 8
 """Several checksums are taken at once, since each mostly waits for the storage."""
+Value = TypeVar("Value")
 _ORDER = "the order of"
 _MODEL_SECTIONS = {"reference", "terrain", "covariance", "stations", "ocean"}
 
@@ -29,11 +31,45 @@ class Identity:
     input_checksums: str
 
 
-def identity_of(job: Job, data_files: list[str]) -> Identity:
-    files = [job.locate(path) for path in job.workflow.background_files.values()]
-    files += [*chain(*job.dem_files), *data_files]
+class Watch:
+    """A job's input files, and whether they are still as when this was made.
+
+    It is made before their checksums are taken, so that these are of the bytes that the run reads.
+    """
+
+    def __init__(self, job: Job) -> None:
+        self.files = _with_companions(job.input_files)
+        self._stamps = _each(stamp, self.files)
+
+    def begin(self, job: Job) -> None:
+        """An interrupted run may have read a file while it was another, so it then reads again."""
+        stamps = digest(sorted(self._stamps.values()))
+        recorded = scratch(job).file("stamps", str)
+        if recorded.find() != stamps:
+            scratch(job).remove()
+            recorded.save(stamps)
+
+    def check(self, job: Job, *, only_dems: bool = False) -> None:
+        """DEMs are read to the end of a run, and other files only at its start."""
+        now = _each(stamp, _with_companions(chain(*job.dem_files)) if only_dems else self.files)
+        changed = [job.short(path) for path, one in now.items() if self._stamps.get(path) != one]
+        if changed:
+            scratch(job).remove()
+            raise InputError(f"{listed(changed)} changed while the run read it. Run again.")
+
+
+def _each(function: Callable[[str], Value], paths: Iterable[str]) -> dict[str, Value]:
+    paths = list(paths)
     with ThreadPoolExecutor(_FILES_AT_ONCE) as pool:
-        checksums = dict(zip(map(job.short, files), pool.map(checksum, files), strict=True))
+        return dict(zip(paths, pool.map(function, paths), strict=True))
+
+
+def _with_companions(paths: Iterable[str]) -> list[str]:
+    return [one for path, others in _each(companions, paths).items() for one in (path, *others)]
+
+
+def identity_of(job: Job, files: list[str]) -> Identity:
+    checksums = {job.short(path): one for path, one in _each(checksum, files).items()}
     return Identity(
         source=f"tilegeo {__version__}",
         workflow=without_credentials(job.workflow.model_dump_json(exclude_none=True)),
@@ -72,7 +108,9 @@ def _model_key(job: Job, identity: Identity) -> str:
     workflow = job.workflow
     checksums = json.loads(identity.input_checksums)
     files = workflow.background_files
-    dems = [[checksums[job.short(path)] for path in tiles] for tiles in job.dem_files]
+    dems = [
+        [checksums[job.short(path)] for path in _with_companions(tiles)] for tiles in job.dem_files
+    ]
     settings = workflow.model_dump(include=_MODEL_SECTIONS, mode="json")
     for section in filter(None, settings.values()):
         for key in ("dem", *files):

@@ -9,9 +9,11 @@ import os
 import socket
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import psutil
 
@@ -46,6 +48,17 @@ class Heartbeat:
     failed: dict[str, str] = field(default_factory=dict)
     """The cause, by cell."""
     error: str | None = None
+    process_table: str = ""
+    """Where the `process` has its number."""
+
+
+def _process_table() -> str:
+    """Containers and machines may share a host name. Linux names each boot and each container."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text(encoding="ascii").strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    except OSError:
+        return f"{socket.gethostname()} {uuid.getnode()}"
 
 
 def _lock_file(store: str, number: int) -> Stored[Heartbeat]:
@@ -69,7 +82,7 @@ def is_alive(lock: Heartbeat) -> bool | None:
     """Whether the lock's run still works; None where only further beats can tell."""
     if lock.released:
         return False
-    if lock.host != socket.gethostname():
+    if lock.process_table != _process_table():
         return None
     try:
         process = psutil.Process(lock.process)
@@ -90,7 +103,14 @@ class Lock:
         self._lost = False
         self._number = self._wait_for_the_holder() + 1
         born = psutil.Process().create_time()
-        self.heartbeat = Heartbeat(job.run_id, socket.gethostname(), os.getpid(), born, time.time())
+        self.heartbeat = Heartbeat(
+            job.run_id,
+            socket.gethostname(),
+            os.getpid(),
+            born,
+            time.time(),
+            process_table=_process_table(),
+        )
         """What the next beat tells of the run."""
         if not _lock_file(job.store, self._number).create(self.heartbeat):
             raise self._busy(latest_lock(job.store)[1])

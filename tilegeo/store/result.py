@@ -26,9 +26,9 @@ from zarr.buffer.cpu import Buffer
 from tilegeo.errors import InputError, StoreConflict, StoreError
 from tilegeo.field.quantities import EQUATORIAL_BAND, QUANTITY_NAMES, quantity_named
 from tilegeo.findings import Finding, warning
+from tilegeo.formats.fingerprints import checksum
 from tilegeo.formats.frames import horizontal_crs
-from tilegeo.formats.storage import filesystem_of, put_whole, reaching
-from tilegeo.formats.text import checksum
+from tilegeo.formats.storage import filesystem_of, put_whole, reaching, remove
 from tilegeo.formats.writing import refuse_inputs
 from tilegeo.model.groups import Group
 from tilegeo.numerics.arrays import Floats, Integers
@@ -465,13 +465,13 @@ def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
 def _remove_result(filesystem: Any, root: str) -> None:
     """Remove an earlier result. What the user has put into the store stays."""
     if filesystem.exists(f"{root}/{_METADATA}"):
-        filesystem.rm(f"{root}/{_METADATA}")
+        remove(filesystem, f"{root}/{_METADATA}")
     own_names = {*_MEMBERS, SPECTRA, *TABLES, *QUANTITY_NAMES}
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
         name = _OF_A_QUANTITY.sub("", member.rpartition("/")[2])
         if filesystem.exists(f"{member}/{_METADATA}") or name in own_names:
-            filesystem.rm(member, recursive=True)
+            remove(filesystem, member)
 
 
 def _root_metadata(metadata: dict[str, bytes], attributes: Mapping[str, Any]) -> bytes:

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 from fsspec.implementations.local import LocalFileSystem
 
 from tilegeo.errors import StoreError
-from tilegeo.formats.storage import filesystem_of, is_storage_failure, put_whole, reaching
+from tilegeo.formats.storage import filesystem_of, is_storage_failure, put_whole, reaching, remove
 from tilegeo.store.encoding import decode, encode
 from tilegeo.workflow.job import Job
 
@@ -75,7 +75,7 @@ class Folder:
         filesystem, path = self.locate()
         with reaching(self.store, "write"):
             if filesystem.exists(path):
-                filesystem.rm(path, recursive=True)
+                remove(filesystem, path)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,10 @@ class Source(Section):
         )
     )
     quantity: InputQuantity = Field(description="What the values are.")
-    columns: list[str] | None = Field(
-        None, description="For files without a header. Unknown names skip a column."
+    columns: list[str] | dict[str, str] | None = Field(
+        None,
+        description="A name for each column, of which unknown ones skip it. "
+        'Or the labels of some, such as { height = "Cota" }.',
     )
     variable: str | None = Field(
         None, description="The column or variable of the values, where there are several."

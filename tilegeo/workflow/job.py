@@ -107,7 +107,7 @@ class Job:
         for path, file in self.held.items():
             text = text.replace(file, path)
         if self.folder != "/":
-            text = text.replace(self.folder.rstrip("/") + "/", "")
+            text = re.sub(re.escape(self.folder.rstrip("/\\")) + r"[/\\]", "", text)
         return without_credentials(text)
 
     @property
