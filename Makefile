@@ -26,7 +26,7 @@ site: $(VENV)/installed-dev
 test-clusters: $(VENV)/installed-dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(CLUSTER_TESTS)
 
-# On real Kubernetes, MinIO, SLURM and Chromium. This needs root on Linux, and micromamba.
+# On real Kubernetes, the image, MinIO, SLURM, Dask Gateway and Chromium. This needs root on Linux, and micromamba.
 test-servers: $(VENV)/installed-dev
 	bash tests/servers/install.sh $(SERVERS)
 	bash tests/servers/image.sh $(SERVERS)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -77,3 +78,12 @@ def test_bad_workflow_names_line_key_and_remedy(tmp_path, old, new, message):
 def test_command_line_loads_without_the_numerical_stack():
     code = "import sys, tilegeo.cli; sys.exit(bool({'numpy', 'dask', 'numba'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_help_is_written_where_the_code_page_lacks_its_signs():
+    """As when Windows redirects it."""
+    arguments = [sys.executable, "-m", "tilegeo", "heights", "--help"]
+    done = subprocess.run(
+        arguments, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
+    )
+    assert "h − H" in done.stdout.decode(), done.stderr

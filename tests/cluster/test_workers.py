@@ -6,6 +6,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
 import pytest
 from distributed import Client, Status
 
@@ -18,7 +19,7 @@ from tests.cluster.clusters import (
     many_cells,
     when_cells_are_solved,
 )
-from tests.processes import BIN, started, wait_for, worker_command
+from tests.processes import BIN, started, wait_for, worker_command, written
 from tilegeo import ClusterError
 
 NO_PAUSING = {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False"}
@@ -124,3 +125,30 @@ def test_unfit_worker_that_joins_late_is_named_and_costs_no_work(
     assert set(cluster.witness.ran_on.values()) == {fit}
     assert sum(name.startswith("solve-") for name in cluster.witness.order) == CELLS
     assert_same(result, undisturbed)
+
+
+def test_killed_run_leaves_no_plugin_on_a_shared_cluster(tmp_path):
+    def plugins():
+        return [name for name in cluster.scheduler.worker_plugins if "tilegeo" in name]
+
+    workflow = written(many_cells(tmp_path), tmp_path)
+    with loopback_cluster(1) as cluster:
+        with started(
+            ["tilegeo", "run", workflow, "--scheduler", cluster.scheduler_address], tmp_path
+        ):
+            wait_for(plugins)
+        wait_for(lambda: not plugins())
+        assert len(cluster.scheduler.workers) == 1
+
+
+def test_local_worker_that_a_signal_stops_goes_on(tmp_path, undisturbed):
+    def stop_the_workers():
+        for child in psutil.Process().children():
+            if child not in before and "spawn_main" in " ".join(child.cmdline()):
+                child.suspend()
+                stopped.append(child)
+
+    before, stopped = psutil.Process().children(), []
+    progress = when_cells_are_solved(2, stop_the_workers)
+    assert_same(tilegeo.run(many_cells(tmp_path), workers=1, progress=progress), undisturbed)
+    assert len(stopped) == 1

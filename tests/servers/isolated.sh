@@ -19,8 +19,9 @@ hostname testhost
 # A private /etc/hosts serves the tests as Kubernetes' DNS.
 hosts=$(mktemp)
 echo "127.0.0.1 localhost testhost" > "$hosts"
+chmod a+r "$hosts"
 mount --bind "$hosts" /etc/hosts
-rm "$hosts"
+trap 'rm "$hosts"' EXIT
 
 # Not `exec`: the first process must stay, to collect those that lose their parent.
 "$@"

@@ -1,48 +1,38 @@
-"""A stand-in for a node: it runs the pods of one namespace as local processes, and tells the API
-server how they fare.
+"""A stand-in for a node: it runs the pods of one namespace, and tells the API server how they fare.
 
-A process gets its container's command, environment, volumes, host name and account. It gets no
-image, no limits and no user of its own.
+Each runs in the built image, with its init container, command, environment, user, read-only root,
+volumes, host name, account and memory limit. No network policy or seccomp profile is enforced.
 """
 
 import os
 import re
 import shutil
-import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 
 import requests
 
-from tests.processes import BIN, started, wait_for
+from tests.processes import wait_for
+from tests.servers.containers import Container
 from tests.servers.control_plane import API_HOST, API_PORT
 
 HOSTS = Path("/etc/hosts")
 ROUND_SECONDS = 0.25
 PATIENCE_SECONDS = 240
 """Far more than any step needs, also on a busy machine."""
-ACCOUNT = "/var/run/secrets/kubernetes.io/serviceaccount"
-ENTER_POD = f"""
-hostname "$1"
-mount -t tmpfs tmpfs /var/run
-mkdir -p {Path(ACCOUNT).parent}
-ln -s "$2{ACCOUNT}" {ACCOUNT}
-shift 2
-exec "$@"
-"""
 
 
 class Node:
     """All its pods have the one `address`. Their volume claims are the folder `volume`."""
 
-    def __init__(self, plane, namespace, address, volume, folder, scratch):
+    def __init__(self, plane, namespace, address, volume, folder):
         self.plane, self.namespace, self.address = plane, namespace, address
         self.url_host = f"[{address}]" if ":" in address else address
-        self.volume, self.folder, self.scratch = volume, folder, scratch
+        self.volume, self.folder = volume, folder
         self.processes = {}
         """By the name of the pod, in the order of their starts. Those that have ended stay."""
         self._core = f"/api/v1/namespaces/{namespace}"
@@ -119,11 +109,9 @@ class Node:
                 }
                 self.plane.request("PATCH", f"{path}/status", {"status": status})
         elif process is not None and (is_leaving or pod["spec"]["restartPolicy"] == "Never"):
-            with suppress(ProcessLookupError):  # a container ends with its first process
-                os.killpg(process.pid, signal.SIGKILL)
             if pod["status"]["phase"] not in ("Succeeded", "Failed"):
                 self.plane.request(
-                    "PATCH", f"{path}/status", {"status": _ended(pod, process.returncode)}
+                    "PATCH", f"{path}/status", {"status": _ended(pod, process.poll())}
                 )
             if is_leaving:
                 self.plane.request("DELETE", path, {"gracePeriodSeconds": 0})
@@ -152,69 +140,68 @@ class Node:
             return False
 
     def _start(self, pod):
-        (container,) = pod["spec"]["containers"]
+        spec = pod["spec"]
         root = self.folder / pod["metadata"]["name"]
-        shutil.rmtree(root, ignore_errors=True)
-        volumes = {volume["name"]: volume for volume in pod["spec"]["volumes"]}
-        for mount in container["volumeMounts"]:
-            self._mount(pod, volumes[mount["name"]], mount, root / mount["mountPath"].lstrip("/"))
-        hostname = pod["spec"].get("hostname", pod["metadata"]["name"][:63])
+        group = spec["securityContext"]["fsGroup"]
+        volumes = {
+            one["name"]: self._volume(pod, one, root / one["name"], group)
+            for one in spec["volumes"]
+        }
+        hostname = spec.get("hostname", pod["metadata"]["name"][:63])
         self._resolve(hostname)
-        environment = self._environment(container)
-        command = [
-            re.sub(r"\$\((\w+)\)", lambda match: environment[match[1]], word)
-            for word in container["command"]
-        ]
-        entry = [
-            shutil.which("unshare"),
-            "--mount",
-            "--uts",
-            "sh",
-            "-ec",
-            ENTER_POD,
-            "sh",
-            hostname,
-            root,
-        ]
-        home = root / container["workingDir"].lstrip("/")
-        return self._stack.enter_context(started([*entry, *command], home, environment))
+        user = {
+            "uid": spec["securityContext"]["runAsUser"],
+            "gid": spec["securityContext"]["runAsGroup"],
+        }
+        for container in [*spec.get("initContainers", []), *spec["containers"]]:
+            environment = self._environment(container)
+            command = [
+                re.sub(r"\$\((\w+)\)", lambda match, known=environment: known[match[1]], word)
+                for word in container["command"]
+            ]
+            mounts = {"/etc/hosts": HOSTS} | {
+                one["mountPath"]: volumes[one["name"]] / one.get("subPath", "")
+                for one in container["volumeMounts"]
+            }
+            running = Container(root, container, command, environment, mounts, user, hostname)
+            self._stack.callback(running.remove)
+            if container not in spec["containers"]:
+                assert running.wait(PATIENCE_SECONDS) == 0, running.log.read_text()
+        return running
 
-    def _mount(self, pod, volume, mount, place):
-        place.parent.mkdir(parents=True, exist_ok=True)
+    def _volume(self, pod, volume, place, group):
+        """Its folder, which belongs to the pod's `fsGroup`."""
         if "persistentVolumeClaim" in volume:
-            place.symlink_to(self.volume)
-        elif "configMap" in volume:
-            content = self.plane.request(
-                "GET", f"{self._core}/configmaps/{volume['configMap']['name']}"
-            )["data"]
-            place.write_text(content[mount["subPath"]])
-        elif (
-            "projected" in volume
-        ):  # the API server adds this one to a pod that is to have its account's token
+            place = self.volume
+        place.mkdir(parents=True, exist_ok=True)
+        if "configMap" in volume:
+            path = f"{self._core}/configmaps/{volume['configMap']['name']}"
+            for name, text in self.plane.request("GET", path)["data"].items():
+                (place / name).write_text(text)
+        elif "projected" in volume:  # the API server adds it to a pod that is to have a token
             account = f"{self._core}/serviceaccounts/{pod['spec']['serviceAccountName']}"
-            place.mkdir()
-            (place / "token").write_text(
-                self.plane.request("POST", f"{account}/token", {})["status"]["token"]
-            )
+            token = self.plane.request("POST", f"{account}/token", {})["status"]["token"]
+            (place / "token").write_text(token)
             shutil.copy(self.plane.authority, place / "ca.crt")
+        if place.stat().st_gid != group:
+            for path in (place, *place.rglob("*")):
+                os.chown(path, -1, group)
+                path.chmod(path.stat().st_mode | (0o2070 if path.is_dir() else 0o060))
+        return place
 
     def _environment(self, container):
         fields = {"status.podIP": self.address, "metadata.namespace": self.namespace}
         environment = {
-            "PATH": f"{BIN}:{os.environ['PATH']}",
-            "PYTHONUNBUFFERED": "1",
             "KUBERNETES_SERVICE_HOST": API_HOST,
             "KUBERNETES_SERVICE_PORT": str(API_PORT),
         }
-        for variable in container["env"]:
+        for variable in container.get("env", []):
             if "valueFrom" in variable:
                 environment[variable["name"]] = fields[
                     variable["valueFrom"]["fieldRef"]["fieldPath"]
                 ]
-            else:  # all pods share one /tmp, so that Numba compiles only once
-                environment[variable["name"]] = re.sub(
-                    "^/tmp", str(self.scratch), variable["value"]
-                )
+            else:
+                environment[variable["name"]] = variable["value"]
         return environment
 
 

@@ -1,5 +1,6 @@
 """Stores on MinIO, whose answers to conditional writes differ from moto's."""
 
+import json
 import secrets
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -95,3 +96,24 @@ def test_one_run_wins_the_lock_and_the_others_hear_that_the_store_is_busy(s3, tm
             assert ["is working on it" in answer for answer in answers] == [True] * (RACERS - 1), (
                 answers
             )
+
+
+def test_run_that_may_not_delete_says_so_and_keeps_the_earlier_result(s3, tmp_path, monkeypatch):
+    store = "s3://kept/result.zarr"
+    s3.mkdir("kept")
+    workflow = small.textbook_workflow(tmp_path, output={"path": store})
+    first = tilegeo.run(workflow).load()
+    rights = ["s3:GetObject", "s3:PutObject", "s3:ListBucket", "s3:GetBucketLocation"]
+    everyone = {
+        "Effect": "Allow",
+        "Principal": "*",
+        "Action": rights,
+        "Resource": ["arn:aws:s3:::kept", "arn:aws:s3:::kept/*"],
+    }
+    policy = json.dumps({"Version": "2012-10-17", "Statement": [everyone]})
+    s3.call_s3("put_bucket_policy", Bucket="kept", Policy=policy)
+    with monkeypatch.context() as patch, pytest.raises(tilegeo.StoreError, match="right to delete"):
+        patch.setitem(fsspec.config.conf, "s3", {"anon": True})
+        tilegeo.run(workflow, overwrite=True)
+    s3.invalidate_cache()
+    xr.testing.assert_equal(xr.open_zarr(store), first)

@@ -12,18 +12,22 @@ from tilegeo.store import lock
 from tilegeo.workflow.job import load_job
 
 
-def test_lock_of_another_machine_holds_while_it_beats(tmp_path, monkeypatch):
+def test_lock_of_another_container_with_the_same_host_name_holds_while_it_beats(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr(lock, "BEAT_SECONDS", 0.05)
     monkeypatch.setattr(lock, "SILENCE_SECONDS", 1.0)
     first = load_job(small.workflow(tmp_path))
     second = replace(first, run_id="second")
     monkeypatch.setattr(lock.socket, "gethostname", lambda: "there")
+    monkeypatch.setattr(lock, "_process_table", lambda: "first")
     with lock.locked(first):
-        monkeypatch.setattr(lock.socket, "gethostname", lambda: "here")
+        monkeypatch.setattr(lock, "_process_table", lambda: "second")
+        monkeypatch.setattr(lock, "_running_here", set())
         with pytest.raises(StoreError, match="on there"):
             lock.Lock(second)
     silent = lock.Lock(first)
-    monkeypatch.setattr(lock.socket, "gethostname", lambda: "elsewhere")
+    monkeypatch.setattr(lock, "_process_table", lambda: "third")
     lock.Lock(second)
     silent.beat()
     with pytest.raises(StoreError, match="taken over"):
