@@ -60,7 +60,8 @@ def test_land_is_a_barrier_and_the_open_sea_is_as_without_it():
     assert correlation(plain, *across_calabria) > 0.5
     assert correlation(Sea(), *across_calabria) < 0.15
     atlantic = (-40, 30), (-41, 30.5)
-    assert correlation(Sea(), *atlantic) == pytest.approx(correlation(plain, *atlantic), rel=1e-5)
+    without_jets = correlation(Sea(jet_sigma=0.0), *atlantic)
+    assert without_jets == pytest.approx(correlation(plain, *atlantic), rel=1e-5)
 
 
 def test_the_flow_follows_a_straight_coast():

@@ -62,7 +62,7 @@ def test_changed_table_is_a_changed_input_and_a_bad_row_is_named(tmp_path, run):
         run(holding(table.assign(value=-table["value"])))
     xr.testing.assert_equal(xr.open_zarr(job["output"]["path"])["height_anomaly"], first)
     table.loc[7, "latitude"] = 95
-    with pytest.raises(InputError, match="DataFrame_1, row 8"):
+    with pytest.raises(InputError, match=r"^DataFrame_1, record 8"):
         tilegeo.plan(holding(table))
     with pytest.raises(InputError, match="is in memory"):
         tilegeo.kubernetes_manifests(holding(table), "tilegeo:1")

@@ -29,12 +29,16 @@ def at_benchmarks(
     reader = levelled or open_table(fspath(path), vocabulary, Hints())
     reader.require("value", "Give both heights, h and H, or their difference as `value`.")
     table = pd.concat(reader).dropna(subset=["longitude", "latitude", "value"])
-    kind = kind or ("normal" if levelled and levelled.are_normal else None)
+    is_normal = bool(levelled and levelled.are_normal)
     height = np.asarray(table.get("height", 0.0)) + table["value"].to_numpy()
     misfits = []
     for side in sides:
         geoid = Geoid(
-            side.grids if isinstance(side, Grids) else side.field, kind, Tides(), name=side.name
+            side.grids if isinstance(side, Grids) else side.field,
+            kind,
+            Tides(),
+            name=side.name,
+            is_normal=is_normal,
         )
         misfits.append(table["value"] - geoid.at(*place_of(table), np.nan_to_num(height)).value)
         notes += geoid.notes

@@ -45,7 +45,8 @@ class Zero(NamedTuple):
 class Geoid:
     """A geoid in the tide systems of the heights, so that it should equal their h − H.
 
-    `kind` is a key of `ZERO_SURFACES`. Without one, the heights are of the `usual` kind.
+    `kind` is a key of `ZERO_SURFACES`. Without one, the heights are of the `usual` kind, unless the
+    source offers a choice and their label says that each `is_normal`.
     """
 
     def __init__(
@@ -55,6 +56,8 @@ class Geoid:
         tides: Tides,
         usual: str = "orthometric",
         name: str = "the geoid",
+        *,
+        is_normal: bool = False,
     ) -> None:
         if kind is not None and kind not in ZERO_SURFACES:
             raise InputError(
@@ -69,6 +72,9 @@ class Geoid:
         self.name = name
         if isinstance(source, str | PathLike):
             source = _opened(name, helmert.GRIDS if kind == "helmert" else ())
+        has_both = isinstance(source, xr.Dataset) and all(one in source for one in _SURFACES)
+        if kind is None and is_normal and (has_both or isinstance(source, ReferenceField)):
+            self.kind = kind = "normal"
         about = dict(getattr(source, "attrs", {}))
         if isinstance(source, xr.Dataset):
             self.is_store = "format_version" in about

@@ -237,9 +237,8 @@ def orthometric_heights(
     usual_kind = "normal" if has_potentials else "orthometric"
     needed = ["orthometric_height"] if observations is not None else HEIGHTS
     known = loaded(benchmarks, stations_with(*needed), "benchmarks", notes, columns)
-    if kind is None and is_normal_height(known.attrs["labels"]["orthometric_height"]):
-        usual_kind = "normal"
-    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual_kind)
+    is_labelled = is_normal_height(known.attrs["labels"]["orthometric_height"])
+    start = Geoid(geoid, kind, Tides(gnss_tide, levelling_tide), usual_kind, is_normal=is_labelled)
     notes += start.notes
     known, wanted, is_used, doubts = _checked_tables(
         known,

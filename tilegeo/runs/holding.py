@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from tilegeo.errors import TilegeoError
 from tilegeo.field.surface import Surface
 from tilegeo.formats.storage import reaching
 from tilegeo.store.result import finished_attributes
@@ -54,7 +55,11 @@ def held_job(workflow: WorkflowLike, *, in_store: bool = False) -> Iterator[Job]
             _write(thing, Path(local.url) / name)
             if in_store:
                 _copy(Path(local.url) / name, folder)
-        yield replace(job, held={name: f"{folder.url}/{name}" for name in objects})
+        try:
+            yield replace(job, held={name: f"{folder.url}/{name}" for name in objects})
+        except TilegeoError as error:  # the user knows no such folder
+            error.args = (str(error).replace(f"{folder.url}/", ""),)
+            raise
 
 
 @contextmanager
