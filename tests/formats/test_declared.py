@@ -19,6 +19,7 @@ from tilegeo.formats import model_cache
 from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.heights.marks import loaded, stations_with
 from tilegeo.reduction.background import Background
+from tilegeo.workflow.dates import DAYS
 from tilegeo.workflow.job import load_job
 
 
@@ -265,3 +266,10 @@ def test_reply_in_chunks_is_read():
         table = tilegeo.read_table(f"http://127.0.0.1:{server.server_port}/a.csv")
         server.shutdown()
     assert table.to_numpy().tolist() == [[10, 40, 5]]
+
+
+@pytest.mark.parametrize("day", [25_992, 44_256, 59_274])
+def test_days_since_1950_of_a_spreadsheet_and_of_mjd_are_told_apart(tmp_path, day):
+    (path := tmp_path / "a.csv").write_text(f"lon,lat,sla,time\n18.5,35.5,0.1,{day}\n")
+    days = as_read(path, "sea_level_anomaly")[0]["time"].item()
+    assert seconds_since_1970(days, DAYS) == pd.Timestamp("2021-03-01").timestamp()

@@ -10,7 +10,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import tilegeo
-from tests import toy_earth
+from tests import small, toy_earth
 from tests.cli.test_commands import command
 from tilegeo import InputError
 from tilegeo.reduction.background import Background
@@ -175,3 +175,12 @@ def test_gravimeters_readings_are_named(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)
     with pytest.raises(InputError, match="gravimeter's relative readings"):
         as_read(tmp_path / "a.txt", "gravity")
+
+
+def test_init_takes_no_survey_on_a_lattice_for_a_dem(tmp_path):
+    table = small.gridded_gravity()[1].rename(columns={"value": "wys"}).drop(columns="quantity")
+    table.assign(height=3000.0, mjk=table["wys"] / 2).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match="The others are: wys, mjk"):
+        tilegeo.starter_workflow([tmp_path / "a.csv"])
+    text = tilegeo.starter_workflow([tmp_path / "a.csv"], columns={"value": "wys"})
+    assert tomllib.loads(text)["data"][0]["columns"] == {"value": "wys"}

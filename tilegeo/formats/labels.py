@@ -51,7 +51,7 @@ _ABOVE_SEA = _words(
     "sea msl amsl asl ortho orto orthometric normal levelled leveled lev navd navd88 ngvd29 ahd"
 )
 _OF_THE_GROUND = _words("dem dtm terrain topo topography ground gnd radar laser srtm")
-_FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag|libre|livre?|freiluft\w*")
+_FREE_AIR = re.compile(r"faa?(\d+s)?|freeair|fag\d*|libre|livre?|freiluft\w*")
 _QUANTITIES = [
     (BOUGUER, "bouguer|bouger|isostatic|cba|sba|ba"),
     ("", "magnetic|mag|theoretical|wave"),

@@ -47,7 +47,10 @@ def _read(path: str) -> Any:
     if start.startswith((_SHAPEFILE, b"SQLite", b"PK")):
         raise InputError(f"{path}: a mask is GeoJSON or a table of corners. {_REMEDY}")
     if b"{" not in start[:8]:
-        corners = read_table(path)[["longitude", "latitude"]].dropna().to_numpy().tolist()
+        table = read_table(path)[["longitude", "latitude"]]
+        for line in table.index[table.isna().any(axis=1)][:1]:
+            raise InputError(f"{path}, line {line}: a coordinate is missing. Mend the line.")
+        corners = table.to_numpy().tolist()
         return {"type": "Polygon", "coordinates": [corners + corners[:1]]}
     with open_binary(path) as stream:
         try:

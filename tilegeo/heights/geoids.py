@@ -81,7 +81,7 @@ class Geoid:
             # A geoid on its own is taken as it is, like any grid.
             if kind == "helmert" and (self.is_store or "height_anomaly" in source):
                 source = helmert.with_helmert_geoid(name, source)
-            variable = self._variable_for(kind, source)
+            variable = self._variable_for(kind, source, is_normal)
             if f"{variable}_sigma" in source:
                 self._sigma = self._surface(source[f"{variable}_sigma"])
             if variable == "geoid" and "height_anomaly" in source:
@@ -113,7 +113,7 @@ class Geoid:
         ascending = grid.sortby(["latitude", "longitude"])
         return surface_of(self.name, ascending.transpose("latitude", "longitude"))
 
-    def _variable_for(self, kind: str | None, source: xr.Dataset) -> str:
+    def _variable_for(self, kind: str | None, source: xr.Dataset, is_normal: bool) -> str:
         held = [name for name in _SURFACES if name in source]
         wanted = ZERO_SURFACES[self.kind]
         if not held:
@@ -130,6 +130,8 @@ class Geoid:
                 f'{kind.title()} heights need "{wanted}", which {self.name} lacks. '
                 "Add it to output.quantities."
             )
+        if is_normal and held == ["height_anomaly"]:
+            return held[0]
         lacking = wanted.replace("_", " ")
         used = held[0].replace("_", " ")
         self.notes.append(

@@ -22,6 +22,8 @@ _EDDY_SAMPLES = 9
 """At 1 Hz, 60 km: less than an eddy, and more than twice a rain cell."""
 _FEWEST_CYCLES = 3
 """Of two samples, neither is the odd one."""
+_LATE_DAYS = {33_000: "1899-12-30", 48_000: "1858-11-17"}
+"""The epochs of spreadsheets and of modified Julian days, and where each count was in 1990."""
 
 
 def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
@@ -39,9 +41,15 @@ def time_unit(longitude: Floats, latitude: Floats, time: Floats) -> str | None:
 
 
 def usual_time_units(table: pd.DataFrame) -> str:
-    """For times that are plain numbers: seconds count from 1970, and other units from 1950."""
+    """For times that are plain numbers: seconds count from 1970, and other units from 1950.
+
+    Days that would lie far in the future are those of a spreadsheet, or modified Julian ones.
+    """
     unit = time_unit(*table[["longitude", "latitude", "time"]].to_numpy().T)
     unit = unit or ("seconds" if table["time"].abs().max() > 1e5 else "days")
+    epochs = [epoch for first, epoch in _LATE_DAYS.items() if table["time"].min() > first]
+    if unit == "days" and epochs:
+        return f"days since {epochs[-1]}"
     return f"{unit} since {1970 if unit == 'seconds' else 1950}-01-01"
 
 

@@ -20,7 +20,7 @@ from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.formats.grids import grid_in, heights_named
 from tilegeo.formats.labels import BOUGUER, plain, read_label
 from tilegeo.formats.layout import MissingHeader, bouguer_refusal
-from tilegeo.formats.numbers import is_missing, looks_numeric
+from tilegeo.formats.numbers import is_identifier, is_missing, looks_numeric
 from tilegeo.formats.opening import open_table
 from tilegeo.formats.projections import LackingCrs
 from tilegeo.formats.rasters import DEM_BY_NAME, is_raster
@@ -292,7 +292,8 @@ def _by_header(path: str, hints: Hints) -> Guess | None:
     if found.quantity:
         found.reasons.append("The quantity is what the file calls its values.")
     names_heights = plain(label) != "value" and heights_named(None).meaning(label) == "value"
-    is_relief = "value" not in found.sample or names_heights
+    has_other_numbers = not all(map(is_identifier, reader.idle.values()))
+    is_relief = names_heights or not ("value" in found.sample or has_other_numbers)
     if not found.quantity and is_relief and unit in (None, "m"):
         with suppress(InputError):
             read_dem(path, crs=hints.crs)
