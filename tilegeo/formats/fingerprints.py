@@ -34,7 +34,7 @@ def companions(path: str) -> list[str]:
             sources = re.findall(r"<Source(?:Filename|Dataset)([^>]*)>([^<]+)", stream.read())
         folder = re.sub(r"[^/\\]*$", "", path)
         names = [folder * ("1" in about) + unescape(name) for about, name in sources]
-    found = [name for name in dict.fromkeys(names) if _is_file(name)]
+    found = [name for name in dict.fromkeys(names) if name != path and _is_file(name)]
     return [one for name in found for one in (name, *companions(name))]
 
 
