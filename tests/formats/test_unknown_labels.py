@@ -115,8 +115,8 @@ def test_dem_tells_a_height_from_an_idle_column_and_asks_about_a_flight(tmp_path
 
 
 def test_ships_other_columns_raise_no_question(tmp_path):
-    ship = stations(slope=0, bounds=(-30, -29, 10, 11)).rename(columns={"height": "depth"})
-    ship.assign(hdg=idle_columns(200)[3] * 0.18, kts=8.5).to_csv(tmp_path / "a.csv", index=False)
+    ship = stations(slope=-0.07, bounds=(-30, -29, 10, 11)).rename(columns={"height": "wys"})
+    ship.assign(mjk=idle_columns(200)[3] * 0.18, kts=8.5).to_csv(tmp_path / "a.csv", index=False)
     assert (as_read(tmp_path / "a.csv")[0]["height"] == 0).all()
 
 

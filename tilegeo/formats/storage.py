@@ -78,7 +78,7 @@ def put_whole(filesystem: Any, path: str, content: bytes, *, durably: bool = Fal
 
 def remove(filesystem: Any, path: str) -> None:
     """Remove a file or a folder. S3 reports a refusal where s3fs does not look."""
-    files = set(filesystem.find(path))
+    files = set() if isinstance(filesystem, LocalFileSystem) else set(filesystem.find(path))
     filesystem.rm(path, recursive=True)
-    if not files.isdisjoint(filesystem.find(path)):
+    if files and not files.isdisjoint(filesystem.find(path)):
         raise PermissionError(f"{path} is still there, as when the right to delete is lacking")

@@ -76,13 +76,15 @@ class TableReader(Reader):
         if unused:
             notes.append(f"{path}: not used: {', '.join(unused)}.")
         self.notes[:0] = notes
-        self.idle = {
-            label: numbers
-            for at, label in enumerate(layout.labels)
-            if label in self.unused
-            and has_own_labels | bool(layout.dialect)
-            and (numbers := column_of(whole_rows, at)) is not None
-        }
+        if not (
+            hints.columns
+            or layout.is_gravsoft
+            or (layout.dialect and layout.dialect.has_fixed_labels)
+        ):
+            columns = {
+                label: column_of(whole_rows, layout.labels.index(label)) for label in self.unused
+            }
+            self.idle = {label: one for label, one in columns.items() if one is not None}
 
     @contextmanager
     def _batches(self) -> Iterator[Iterator[list[str]]]:

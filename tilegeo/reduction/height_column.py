@@ -26,6 +26,7 @@ from tilegeo.workflow.entries import Source
 _NO_HEIGHTS = frozenset(
     {"depth", "bathymetry", "speed", "heading", "course", "distance", "time", "date", "year", "fid"}
     | {"id", "no", "nr", "number", "station", "line", "track", "cycle", "east", "north"}
+    | {"hdg", "cog", "az", "azimuth", "dist", "doy"}
 )
 """Words of labels that say what else their columns hold."""
 _LOWEST = -450.0
@@ -97,12 +98,19 @@ def _judged(source: Source, table: pd.DataFrame, dem: Surface | None) -> bool | 
     longitude, latitude, height = table[["longitude", "latitude", "height"]].to_numpy().T
     if np.median(height) > _HIGHEST:
         return None if quantity_named(source.signal).is_from_satellites else False
+    is_at_sea = is_sea(longitude, latitude).mean() > _AT_SEA
     if source.quantity in _SLOPES and "value" in table:
         slope = slope_on(*table[["longitude", "latitude", "value", "height"]].dropna().to_numpy().T)
         low, high = _SLOPES[source.quantity]
         if low < slope.estimate < high and abs(slope.estimate) > _SIGNIFICANT * slope.sigma:
             return True
-    if is_sea(longitude, latitude).mean() > _AT_SEA:
+        if (
+            is_at_sea
+            and source.quantity != "gravity"
+            and slope.estimate < -_SIGNIFICANT * slope.sigma
+        ):
+            return False  # a ship's depths
+    if is_at_sea:
         return None if np.quantile(height, 0.1) > _ALOFT else False
     is_covered = dem.covers(longitude, latitude) if dem else np.zeros(0, bool)
     if dem is None or is_covered.sum() < _FEWEST:
