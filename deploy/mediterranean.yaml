@@ -1,21 +1,23 @@
-# 90 cells; the largest has 33,853 observations.
+# 90 cells; the largest has 42,124 observations.
 # The volume claim geodata must be ReadWriteMany, and is where these paths lie:
-#   input/mediterranean/reference.gfc
-#   input/mediterranean/terrain.nc
-#   input/mediterranean/land_gravity.csv
-#   input/mediterranean/ship_gravity.csv
-#   input/mediterranean/altimetry.csv
-#   input/mediterranean/potential.csv
-#   input/mediterranean/gradients.csv
-#   mediterranean.zarr
+#   shared/data/ggm/EIGEN-6S.gfc
+#   shared/data/dem_mask/globe_30s.nc
+#   shared/data/dem_mask/etopo2_west_mediterranean.nc
+#   shared/data/dem_mask/etopo5_mediterranean.nc
+#   tilegeo/workflows/input/mediterranean/land_gravity.csv
+#   tilegeo/workflows/input/mediterranean/ship_gravity.csv
+#   tilegeo/workflows/input/mediterranean/repeat_altimetry.csv
+#   tilegeo/workflows/input/mediterranean/geodetic_altimetry.csv
+#   tilegeo/workflows/input/mediterranean/gradients.csv
+#   tilegeo/workflows/mediterranean.zarr
 # Apply these objects once. For another run, write new ones with `tilegeo deploy kubernetes`.
-# Progress:  kubectl logs --follow job/tilegeo-mediterranean-2b5e78-runner
-# Dashboard: kubectl port-forward service/tilegeo-mediterranean-2b5e78-scheduler 8787
+# Progress:  kubectl logs --follow job/tilegeo-mediterranean-1dd689-runner
+# Dashboard: kubectl port-forward service/tilegeo-mediterranean-1dd689-scheduler 8787
 ---
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  name: tilegeo-mediterranean-2b5e78
+  name: tilegeo-mediterranean-1dd689
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 data:
@@ -30,27 +32,44 @@ data:
     spacing = 0.016666666666666666
 
     [reference]
-    model = "data/input/mediterranean/reference.gfc"
+    model = "data/shared/data/ggm/EIGEN-6S.gfc"
 
     [terrain]
-    dem = "data/input/mediterranean/terrain.nc"
+    dem = [
+        "data/shared/data/dem_mask/globe_30s.nc",
+        "data/shared/data/dem_mask/etopo2_west_mediterranean.nc",
+        "data/shared/data/dem_mask/etopo5_mediterranean.nc",
+    ]
+    reduction = "rtm"
 
     [[data]]
     name = "land_gravity"
-    path = "data/input/mediterranean/land_gravity.csv"
+    path = "data/tilegeo/workflows/input/mediterranean/land_gravity.csv"
     quantity = "gravity_anomaly"
-    sigma = 2.0
 
     [[data]]
     name = "ship_gravity"
-    path = "data/input/mediterranean/ship_gravity.csv"
+    path = "data/tilegeo/workflows/input/mediterranean/ship_gravity.csv"
     quantity = "gravity_anomaly"
-    sigma = 5.0
+    sigma = 2.0
+    parameters = [
+        "bias",
+        "tilt",
+    ]
 
     [[data]]
-    name = "altimetry"
-    path = "data/input/mediterranean/altimetry.csv"
+    name = "repeat_altimetry"
+    path = "data/tilegeo/workflows/input/mediterranean/repeat_altimetry.csv"
     quantity = "sea_surface_height"
+    time_units = "seconds since 2010-01-01"
+    sigma = 0.03
+    stack = true
+
+    [[data]]
+    name = "geodetic_altimetry"
+    path = "data/tilegeo/workflows/input/mediterranean/geodetic_altimetry.csv"
+    quantity = "sea_surface_height"
+    time_units = "seconds since 2010-01-01"
     sigma = 0.03
     parameters = [
         "bias",
@@ -58,37 +77,38 @@ data:
     ]
 
     [[data]]
-    name = "potential"
-    path = "data/input/mediterranean/potential.csv"
-    quantity = "potential"
-    sigma = 0.022
-
-    [[data]]
     name = "gradients"
-    path = "data/input/mediterranean/gradients.csv"
+    path = "data/tilegeo/workflows/input/mediterranean/gradients.csv"
     quantity = "potential_rr"
     sigma = 0.00061
 
     [output]
-    path = "data/mediterranean.zarr"
+    path = "data/tilegeo/workflows/mediterranean.zarr"
+    quantities = [
+        "geoid",
+        "gravity_anomaly",
+        "mean_dynamic_topography",
+        "current_east",
+        "current_north",
+    ]
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  name: tilegeo-mediterranean-2b5e78
+  name: tilegeo-mediterranean-1dd689
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 spec:
   podSelector:
     matchLabels:
-      dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+      dask.org/cluster-name: tilegeo-mediterranean-1dd689
   policyTypes:
   - Ingress
   ingress:
   - from:
     - podSelector:
         matchLabels:
-          dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+          dask.org/cluster-name: tilegeo-mediterranean-1dd689
     - namespaceSelector:
         matchLabels:
           kubernetes.io/metadata.name: dask-operator
@@ -99,14 +119,14 @@ spec:
 apiVersion: v1
 kind: ServiceAccount
 metadata:
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 rules:
@@ -115,28 +135,28 @@ rules:
   resources:
   - daskclusters
   resourceNames:
-  - tilegeo-mediterranean-2b5e78
+  - tilegeo-mediterranean-1dd689
   verbs:
   - delete
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
 subjects:
 - kind: ServiceAccount
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskCluster
 metadata:
-  name: tilegeo-mediterranean-2b5e78
+  name: tilegeo-mediterranean-1dd689
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 spec:
@@ -155,21 +175,6 @@ spec:
         - --dashboard-address
         - 127.0.0.1:8787,scheduler:8787
         workingDir: /job
-        env:
-        - name: POD_IP
-          valueFrom:
-            fieldRef:
-              fieldPath: status.podIP
-        - name: NUMBA_CACHE_DIR
-          value: /tmp/numba
-        - name: MPLCONFIGDIR
-          value: /tmp/matplotlib
-        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
-          value: 120s
-        - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
-          value: '["distributed.http.health", "distributed.http.statics", "distributed.http.scheduler.info",
-            "distributed.http.scheduler.json", "distributed.http.scheduler.prometheus",
-            "distributed.http.scheduler.api"]'
         resources:
           requests:
             cpu: '1'
@@ -185,6 +190,21 @@ spec:
         volumeMounts:
         - name: scratch
           mountPath: /tmp
+        env:
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        - name: NUMBA_CACHE_DIR
+          value: /tmp/numba
+        - name: MPLCONFIGDIR
+          value: /tmp/matplotlib
+        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
+          value: 120s
+        - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+          value: '["distributed.http.health", "distributed.http.statics", "distributed.http.scheduler.info",
+            "distributed.http.scheduler.json", "distributed.http.scheduler.prometheus",
+            "distributed.http.scheduler.api"]'
         ports:
         - name: tcp-comm
           containerPort: 8786
@@ -207,13 +227,14 @@ spec:
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
       hostname: scheduler
     service:
       type: ClusterIP
       selector:
-        dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+        dask.org/cluster-name: tilegeo-mediterranean-1dd689
         dask.org/component: scheduler
       ports:
       - name: tcp-comm
@@ -245,6 +266,23 @@ spec:
         - --name
         - $(DASK_WORKER_NAME)
         workingDir: /job
+        resources:
+          requests:
+            cpu: '1'
+            memory: 3584Mi
+          limits:
+            memory: 3584Mi
+        securityContext:
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop:
+            - ALL
+        volumeMounts:
+        - name: scratch
+          mountPath: /tmp
+        - name: data
+          mountPath: /job/data
         env:
         - name: POD_IP
           valueFrom:
@@ -263,24 +301,7 @@ spec:
         - name: MALLOC_TOP_PAD_
           value: '134217728'
         - name: DASK_SCHEDULER_ADDRESS
-          value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
-        resources:
-          requests:
-            cpu: '1'
-            memory: 3584Mi
-          limits:
-            memory: 3584Mi
-        securityContext:
-          allowPrivilegeEscalation: false
-          readOnlyRootFilesystem: true
-          capabilities:
-            drop:
-            - ALL
-        volumeMounts:
-        - name: scratch
-          mountPath: /tmp
-        - name: data
-          mountPath: /job/data
+          value: tcp://tilegeo-mediterranean-1dd689-scheduler:8786
       volumes:
       - name: scratch
         emptyDir: {}
@@ -294,6 +315,7 @@ spec:
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
       initContainers:
@@ -324,7 +346,7 @@ spec:
 apiVersion: batch/v1
 kind: Job
 metadata:
-  name: tilegeo-mediterranean-2b5e78-runner
+  name: tilegeo-mediterranean-1dd689-runner
   labels:
     app.kubernetes.io/instance: tilegeo-mediterranean
 spec:
@@ -344,7 +366,7 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/instance: tilegeo-mediterranean
-        dask.org/cluster-name: tilegeo-mediterranean-2b5e78
+        dask.org/cluster-name: tilegeo-mediterranean-1dd689
         dask.org/component: runner
     spec:
       containers:
@@ -356,25 +378,8 @@ spec:
         - runner
         - workflow.toml
         - --delete
-        - /apis/kubernetes.dask.org/v1/namespaces/$(POD_NAMESPACE)/daskclusters/tilegeo-mediterranean-2b5e78
+        - /apis/kubernetes.dask.org/v1/namespaces/$(POD_NAMESPACE)/daskclusters/tilegeo-mediterranean-1dd689
         workingDir: /job
-        env:
-        - name: POD_IP
-          valueFrom:
-            fieldRef:
-              fieldPath: status.podIP
-        - name: NUMBA_CACHE_DIR
-          value: /tmp/numba
-        - name: MPLCONFIGDIR
-          value: /tmp/matplotlib
-        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
-          value: 120s
-        - name: POD_NAMESPACE
-          valueFrom:
-            fieldRef:
-              fieldPath: metadata.namespace
-        - name: DASK_SCHEDULER_ADDRESS
-          value: tcp://tilegeo-mediterranean-2b5e78-scheduler:8786
         resources:
           requests:
             cpu: '1'
@@ -395,6 +400,23 @@ spec:
         - name: workflow
           mountPath: /job/workflow.toml
           subPath: workflow.toml
+        env:
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
+        - name: NUMBA_CACHE_DIR
+          value: /tmp/numba
+        - name: MPLCONFIGDIR
+          value: /tmp/matplotlib
+        - name: DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT
+          value: 120s
+        - name: POD_NAMESPACE
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.namespace
+        - name: DASK_SCHEDULER_ADDRESS
+          value: tcp://tilegeo-mediterranean-1dd689-scheduler:8786
       volumes:
       - name: scratch
         emptyDir: {}
@@ -403,7 +425,7 @@ spec:
           claimName: geodata
       - name: workflow
         configMap:
-          name: tilegeo-mediterranean-2b5e78
+          name: tilegeo-mediterranean-1dd689
       automountServiceAccountToken: true
       enableServiceLinks: false
       securityContext:
@@ -411,10 +433,9 @@ spec:
         runAsUser: 10001
         runAsGroup: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile:
           type: RuntimeDefault
-      serviceAccountName: tilegeo-mediterranean-2b5e78-runner
-      restartPolicy: Never
       initContainers:
       - name: kernels
         image: registry.example/tilegeo:1
@@ -439,3 +460,5 @@ spec:
         volumeMounts:
         - name: scratch
           mountPath: /tmp
+      serviceAccountName: tilegeo-mediterranean-1dd689-runner
+      restartPolicy: Never
