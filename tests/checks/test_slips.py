@@ -185,8 +185,8 @@ def test_set_that_misses_the_region_and_altimetry_ashore(folder, hills):
 
 
 def test_gravity_on_land_needs_heights(folder, hills):
-    table = observed(hills).rename(columns={"height": "cota"}).round({"cota": 0})
-    with pytest.raises(InputError, match=r"gravity on land needs heights.*cota"):
+    table = observed(hills).drop(columns="height").assign(crew=1)
+    with pytest.raises(InputError, match=r"gravity on land needs heights.*crew"):
         tilegeo.plan(workflow(folder, table, "gravity", model=False))
     tilegeo.plan(workflow(folder, table, "gravity", model=False, height=900))
 

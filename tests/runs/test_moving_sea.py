@@ -230,5 +230,5 @@ def test_real_heights_at_20_hz_agree_with_their_makers_means_at_1_hz(data):
         )
         < 0.03
     )
-    with pytest.raises(InputError, match="one value for each of its times"):
+    with pytest.raises(InputError, match="one value for each of its places"):
         tilegeo.read_table(path, variable="lat_20_c")
