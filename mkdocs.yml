@@ -41,7 +41,7 @@ nav:
       - clusters.md
       - kubernetes.md
   - Reference:
-      - workflow.md
-      - api.md
+      - Workflow keys: workflow.md
+      - Python API: api.md
       - CHANGELOG.md
       - CONTRIBUTING.md

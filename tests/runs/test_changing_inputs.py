@@ -54,3 +54,12 @@ def test_tile_behind_a_vrt_and_a_sidecar_are_inputs_too(tmp_path):
         tilegeo.run(workflow)
     write(tmp_path / "tile.tif", box, 10, lambda east, north: 0 * east + 300)
     assert (tilegeo.run(workflow, update=True, report=False)["surface_height"] == 300).all()
+
+
+def test_update_names_only_the_changed_key_and_says_how_far_the_result_moved(tmp_path, caplog):
+    workflow = small.textbook_workflow(tmp_path, bounds=(10, 11, 40, 41))
+    before = tilegeo.run(workflow, report=False)["height_anomaly"].load()
+    workflow["data"][0]["corrections"] = ["atmosphere"]
+    moved = tilegeo.run(workflow, update=True, report=False)["height_anomaly"].load() - before
+    assert "Changed since the last run: data.gravity.corrections." in caplog.text
+    assert f"from {moved.min().item():+.2g} to {moved.max().item():+.2g}." in caplog.text

@@ -5,12 +5,14 @@ import platform
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from dask.system import CPU_COUNT
 
 from tests import small
 from tests.processes import written
+from tilegeo.numerics.threads import allowed_threads
 
 ROOT = Path(__file__).parents[2]
 THREAD_COUNTS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -129,3 +131,15 @@ assert blas_threads() == {2}, blas_threads()
 """
     workflows = [workflow_in(tmp_path / name) for name in ("first", "second")]
     run_program(program, *workflows, OMP_NUM_THREADS="2")
+
+
+def test_blas_that_cannot_be_asked_leaves_all_cores(monkeypatch):
+    """As with Apple's Accelerate."""
+    monkeypatch.setattr(
+        "tilegeo.numerics.threads._blas", lambda: SimpleNamespace(lib_controllers=[])
+    )
+    monkeypatch.setattr("os.cpu_count", lambda: 12)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert allowed_threads() == 12
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert allowed_threads() == 3
