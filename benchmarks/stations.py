@@ -17,6 +17,7 @@ from scipy.spatial import cKDTree
 
 import tilegeo
 from benchmarks.real_data import DATA
+from tilegeo.checks.rivals import rms
 from tilegeo.field.points import unit_vectors
 
 BOUGUER = 0.1119
@@ -108,10 +109,6 @@ def kriged(known, wanted, slope, count=60):
             np.linalg.solve(matrix, np.append(np.exp(-distance[row] / 100), 1))[:-1] @ values[index]
         )
     return found + slope * wanted["height"]
-
-
-def rms(values):
-    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def left_out(folder, table, bounds, sections, seed=0, run=tilegeo.run):

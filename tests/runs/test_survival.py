@@ -193,7 +193,7 @@ def test_run_that_stops_while_it_publishes_leaves_no_half_result(
     workflow = twelve_cells(tmp_path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         # The root comes last, after the members have moved.
-        patch.setattr("tilegeo.store.result.put_whole", stop)
+        patch.setattr("tilegeo.store.draft.put_whole", stop)
         run(workflow)
     assert (tmp_path / "result.zarr" / "latitude").exists()
     with pytest.raises(FileNotFoundError):

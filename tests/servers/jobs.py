@@ -1,9 +1,5 @@
 """A job long enough to be interrupted, and ways to watch it."""
 
-import os
-import signal
-from contextlib import contextmanager
-
 import tilegeo
 from tests import small
 
@@ -20,15 +16,3 @@ def cells_done(store):
         return tilegeo.status(store).done
     except tilegeo.StoreError:  # the run has not begun
         return 0
-
-
-@contextmanager
-def frozen(process):
-    """Hold a process and its children still, so that a run cannot end before the test has
-    interrupted it.
-    """
-    os.killpg(process.pid, signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        os.killpg(process.pid, signal.SIGCONT)

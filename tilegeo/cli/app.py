@@ -18,10 +18,6 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Update = Annotated[
     bool, typer.Option("--update", help="Redo the cells that changed inputs or settings touch.")
 ]
-Columns = Annotated[
-    str | None,
-    typer.Option(help="For a file without a header, such as longitude,latitude,time,value."),
-]
 Plot = Annotated[str | None, typer.Option(help="Draw into this PNG, PDF or SVG file.")]
 Page = Annotated[str | None, typer.Option(help="Write a page with maps to this HTML file.")]
 Workers = Annotated[
@@ -55,7 +51,7 @@ Mask = Annotated[
     str | None, typer.Option(help="Keep only the grid within these polygons: GeoJSON, or corners.")
 ]
 WorkflowFile = Annotated[str, typer.Argument(help="The workflow, a TOML file.", show_default=False)]
-ColumnNames = Annotated[
+Columns = Annotated[
     str | None,
     typer.Option(
         "--columns", help='Such as "latitude,longitude,value", or "height=Cota,sigma=Err".'

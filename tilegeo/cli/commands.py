@@ -10,7 +10,7 @@ import typer
 import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import (
-    ColumnNames,
+    Columns,
     Json,
     Overwrite,
     Scheduler,
@@ -54,7 +54,7 @@ def init(
     crs: Annotated[
         str | None, typer.Option(help="Of projected files that name none, such as EPSG:32735.")
     ] = None,
-    columns: ColumnNames = None,
+    columns: Columns = None,
     store: Annotated[str, typer.Option(help="Where the result is to go.")] = "result.zarr",
     overwrite: Overwrite = False,
 ) -> None:

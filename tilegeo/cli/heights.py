@@ -8,7 +8,7 @@ import tilegeo
 from tilegeo.cli import display
 from tilegeo.cli.app import (
     Author,
-    ColumnNames,
+    Columns,
     Frame,
     Json,
     Kind,
@@ -71,7 +71,7 @@ def heights(
     covariance: Annotated[
         str | None, typer.Option(help="For integrated: exponential, reilly, moritz or poisson.")
     ] = None,
-    columns: ColumnNames = None,
+    columns: Columns = None,
     kind: Kind = None,
     datum: Annotated[
         str | None, typer.Option(help="The height_datum of the grid. Default: the commonest.")
@@ -117,12 +117,11 @@ def heights(
         "orthometric_height": levelling_errors,
         "geoid": geoid_errors,
     }
-    writing.refuse_inputs(
+    writing.refuse_outputs(
         (out, residuals, grid, page),
         (benchmarks, points, geoid, dem, mask, observations, gravity, *matrices.values()),
+        overwrite,
     )
-    for path in filter(None, (out, residuals, grid, page)):
-        writing.refuse_existing(path, overwrite)
     found = tilegeo.orthometric_heights(
         benchmarks,
         points,

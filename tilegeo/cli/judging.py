@@ -14,15 +14,6 @@ Side = Annotated[
 ]
 
 
-def _refuse_outputs(outputs: list[str | None], inputs: list[str | None], overwrite: bool) -> None:
-    """Before the work, which may take long."""
-    from tilegeo.formats import writing
-
-    writing.refuse_inputs(outputs, inputs)
-    for path in filter(None, outputs):
-        writing.refuse_existing(path, overwrite)
-
-
 @app.command()
 def compare(
     a: Side,
@@ -47,8 +38,9 @@ def compare(
 ) -> None:
     """Show A less B: its statistics, its wavelengths, and which meets benchmarks better."""
     from tilegeo.comparison.difference import octaves_of, summary_of
+    from tilegeo.formats.writing import refuse_outputs
 
-    _refuse_outputs([page, out], [a, b, benchmarks, dem], overwrite)
+    refuse_outputs([page, out], [a, b, benchmarks, dem], overwrite)
     found = tilegeo.compare(
         a, b, quantity=quantity, benchmarks=benchmarks, kind=kind, bounds=bounds, dem=dem
     )
@@ -101,13 +93,13 @@ def validate(
 ) -> None:
     """Leave data out, predict them from the rest, and set that beside the reference alone."""
     from tilegeo.cluster.allocator import keep_freed_memory
-    from tilegeo.formats.writing import write_table
+    from tilegeo.formats.writing import refuse_outputs, write_table
     from tilegeo.workflow.job import load_job
 
     keep_freed_memory(alone=True)
     jobs = [load_job(one) for one in workflows]
     inputs = [path for job in jobs for path in (job.store, *job.input_files)]
-    _refuse_outputs([page, out], [*workflows, *inputs], overwrite)
+    refuse_outputs([page, out], [*workflows, *inputs], overwrite)
     with display.progress() as progress:
         found = tilegeo.validate(
             *workflows,

@@ -17,7 +17,7 @@ from tilegeo.field.ellipsoid import EARTH_RADIUS
 from tilegeo.field.points import unit_vectors
 from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.formats.declarations import declared_by
-from tilegeo.formats.netcdf import group_with_places, in_metres, variables_under
+from tilegeo.formats.netcdf import group_with_places, values_of, variables_under
 
 _LEVEL_3 = {
     "absolute_dynamic_topography": ("adt_unfiltered", "adt_filtered", "adt"),
@@ -75,7 +75,7 @@ def altimetry_frame(
                 f"{path}: no variable {name!r} with one value for each of its places. "
                 f"It has: {', '.join(fitting[:40])}."
             )
-        return in_metres(variables[name])
+        return values_of(variables[name])
 
     # The anomaly at 20 Hz chooses that rate, and gives all three quantities as the other does.
     if variable not in (None, "ssha_20_ku"):
@@ -116,10 +116,10 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     def first(pattern: str) -> np.ndarray | None:
         for name, own in names.items():
             if re.fullmatch(pattern, name):
-                return in_metres(variables[own])
+                return values_of(variables[own])
         return None
 
-    anomaly = in_metres(variables[names["ssha"]])
+    anomaly = values_of(variables[names["ssha"]])
     time = variables[names["time"]]
     flags = [
         first(name)
@@ -128,7 +128,7 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
     columns = {
         "longitude": first("longitude"),
         "latitude": first("latitude"),
-        "time": seconds_since_1970(in_metres(time), time.units),
+        "time": seconds_since_1970(values_of(time), time.units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
         "good": np.all([~(flag > 0) for flag in flags if flag is not None], axis=0),
@@ -148,15 +148,15 @@ def _single_pass(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], d
 
 def _level_3(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[str, Any]]:
     columns: dict[str, Any] = {
-        name: in_metres(dataset[names[name]])
+        name: values_of(dataset[names[name]])
         for name in ("longitude", "latitude", "cycle", "track")
     }
     time = dataset[names["time"]]
-    columns["time"] = seconds_since_1970(in_metres(time), time.units)
+    columns["time"] = seconds_since_1970(values_of(time), time.units)
     choices = {}
     for quantity, candidates in _LEVEL_3.items():
         if found := next((names[name] for name in candidates if name in names), None):
-            choices[quantity] = in_metres(dataset[found])
+            choices[quantity] = values_of(dataset[found])
     if "sea_level_anomaly" in choices and "mean_dynamic_topography" in choices:
         choices.setdefault(
             "absolute_dynamic_topography",
@@ -170,7 +170,7 @@ def _swath(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[st
 
     def first(*candidates: str) -> np.ndarray | None:
         name = next((names[one] for one in candidates if one in names), None)
-        return None if name is None else in_metres(dataset[name])
+        return None if name is None else values_of(dataset[name])
 
     longitude = first("longitude")
     latitude = first("latitude")
@@ -180,7 +180,7 @@ def _swath(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[st
     times = {}
     if "time" in names:
         time = dataset[names["time"]]
-        times["time"] = seconds_since_1970(in_metres(time), time.units).reshape(len(longitude), -1)
+        times["time"] = seconds_since_1970(values_of(time), time.units).reshape(len(longitude), -1)
     elif start:
         span = pd.to_datetime([start, about.get("time_coverage_end", start)], utc=True)
         times["time"] = np.array(span.mean().timestamp())
@@ -207,7 +207,7 @@ def _openadb(dataset: Any, names: dict[str, str]) -> tuple[dict[str, Any], dict[
     stems = {name.partition(".")[0]: dataset[own] for name, own in names.items()}
 
     def values(stem: str) -> np.ndarray:
-        return in_metres(stems[stem], within_range=False)
+        return values_of(stems[stem], within_range=False)
 
     # The orbit and instrument flags describe; only the corrections' flag rejects.
     flags = [values(stem) for stem in ("sflag", "gflags") if stem in stems]
@@ -230,20 +230,20 @@ def _sentinel_3(
     time = dataset[f"time_{rate}"]
 
     def at_rate(name: str) -> np.ndarray:
-        values = in_metres(dataset[name])
+        values = values_of(dataset[name])
         if dataset[name].dimensions == time.dimensions:
             return values
-        return np.interp(in_metres(time), in_metres(dataset["time_01"]), values)
+        return np.interp(values_of(time), values_of(dataset["time_01"]), values)
 
-    anomaly = in_metres(dataset[f"ssha_{band}"])
+    anomaly = values_of(dataset[f"ssha_{band}"])
     flags = [name for name in (f"range_ocean_qual_{band}", f"quality_ssha_{band}") if name in names]
-    good = np.all([~(in_metres(dataset[name]) > 0) for name in flags], axis=0)
+    good = np.all([~(values_of(dataset[name]) > 0) for name in flags], axis=0)
     if f"surf_type_{rate}" in names:
-        good = good & (in_metres(dataset[f"surf_type_{rate}"]) <= 1)
+        good = good & (values_of(dataset[f"surf_type_{rate}"]) <= 1)
     columns = {
-        "longitude": in_metres(dataset[f"lon_{rate}"]),
-        "latitude": in_metres(dataset[f"lat_{rate}"]),
-        "time": seconds_since_1970(in_metres(time), time.units),
+        "longitude": values_of(dataset[f"lon_{rate}"]),
+        "latitude": values_of(dataset[f"lat_{rate}"]),
+        "time": seconds_since_1970(values_of(time), time.units),
         "cycle": int(dataset.cycle_number),
         "track": int(dataset.pass_number),
         "good": good,

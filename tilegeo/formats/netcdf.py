@@ -119,7 +119,7 @@ def unpacked(variable: Any, within_range: bool = True) -> Floats:
     return np.where(np.abs(values) > 1e30, np.nan, values)
 
 
-def in_metres(variable: Any, within_range: bool = True) -> Floats:
+def values_of(variable: Any, within_range: bool = True) -> Floats:
     """As `unpacked`, with any length in metres."""
     unit = unit_named(str(getattr(variable, "units", "")))
     size = unit.size if unit is not None and unit.base == METRE else 1.0

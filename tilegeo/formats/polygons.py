@@ -48,8 +48,9 @@ def _read(path: str) -> Any:
         raise InputError(f"{path}: a mask is GeoJSON or a table of corners. {_REMEDY}")
     if b"{" not in start[:8]:
         table = read_table(path)[["longitude", "latitude"]]
-        for line in table.index[table.isna().any(axis=1)][:1]:
-            raise InputError(f"{path}, line {line}: a coordinate is missing. Mend the line.")
+        lines = table.index[table.isna().any(axis=1)]
+        if len(lines):
+            raise InputError(f"{path}, line {lines[0]}: a coordinate is missing. Mend the line.")
         corners = table.to_numpy().tolist()
         return {"type": "Polygon", "coordinates": [corners + corners[:1]]}
     with open_binary(path) as stream:

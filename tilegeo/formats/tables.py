@@ -287,10 +287,9 @@ def _of_system_column(layout: Layout) -> dict[str, str]:
     """A receiver names its system in each row, as in "… + NAVD88 height (ftUS)"."""
     for at, label in enumerate(layout.labels):
         if plain(label) in ("cs_name", "coordinate_system", "crs"):
-            for unit in filter(
-                unit_named, BRACKETS.findall("".join(layout.sample[0][at : at + 1]))[-1:]
-            ):
-                return {"height_units": unit}
+            in_brackets = BRACKETS.findall("".join(layout.sample[0][at : at + 1]))
+            if in_brackets and unit_named(in_brackets[-1]):
+                return {"height_units": in_brackets[-1]}
     return {}
 
 

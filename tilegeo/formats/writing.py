@@ -1,6 +1,6 @@
 """Writing grids and tables for other programs."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -80,6 +80,15 @@ def refuse_inputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
                     f"{path} {use} by this command, so it is not replaced. Choose another name."
                 )
         taken.append((path, "is already written"))
+
+
+def refuse_outputs(
+    outputs: Sequence[str | None], inputs: Iterable[str | None], overwrite: bool
+) -> None:
+    """All that would stop the writing, for a command to ask before its long work."""
+    refuse_inputs(outputs, inputs)
+    for path in filter(None, outputs):
+        refuse_existing(path, overwrite)
 
 
 def _resolved(path: str) -> str:

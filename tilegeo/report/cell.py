@@ -30,8 +30,9 @@ def plot_cell(path: str | PathLike[str] | xr.Dataset, cell: str) -> Figure:
 
     `cell` is a name such as "r1c2".
     """
-    cells = store.open_result(store.store_of(path), "cells")
-    covariances = store.open_table(store.store_of(path), "covariances")
+    url = store.store_of(path)
+    cells = store.open_result(url, "cells")
+    covariances = store.open_table(url, "covariances")
     if cell not in cells["cell"].to_numpy():
         raise InputError(
             f"The store has no cell {cell!r}. "

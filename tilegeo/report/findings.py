@@ -15,11 +15,10 @@ from tilegeo.comparison.difference import octaves_of, summary_of
 from tilegeo.heights.solution import Heights
 from tilegeo.heights.telling import by_baseline
 from tilegeo.report import grids
-from tilegeo.report.maps import dots_figure, signed_figure
+from tilegeo.report.maps import MOST_NODES, dots_figure, signed_figure
 from tilegeo.report.pictures import Picture, picture_of
 from tilegeo.report.rendering import rendered
 
-_MOST_NODES = 900
 _CORRECTOR_NODES = 150
 """Along a side of a map."""
 _MOST_DOTS = 20_000
@@ -56,7 +55,7 @@ def _curves(curves: dict[str, pd.Series], along: str, up: str) -> Figure:
 def comparison_page(difference: xr.Dataset) -> str:
     summary = summary_of(difference)
     summary["unit"] = summary["unit"].map(grids.unit_shown)
-    shown = grids.thinned(difference, _MOST_NODES)
+    shown = grids.thinned(difference, MOST_NODES)
     maps = []
     spectra = []
     for name, unit in zip(summary["quantity"], summary["unit"], strict=True):

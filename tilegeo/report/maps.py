@@ -21,7 +21,7 @@ from tilegeo.report import grids
 from tilegeo.report.grids import Box, box_of, colour_limits, stretch_of
 from tilegeo.store import result as store
 
-_MOST_NODES = 900
+MOST_NODES = 900
 """Along a side; more would not show."""
 _MOST_NAMED_CELLS = 150
 _MOST_DRAWN_CELLS = 2000
@@ -79,7 +79,7 @@ def plot_map(
     if quantity not in held:
         raise InputError(f"The result has no {quantity}. It holds: {', '.join(held)}.")
     box = box_of(result)
-    result = grids.thinned(result, _MOST_NODES)
+    result = grids.thinned(result, MOST_NODES)
     panels = _panels_of(result, quantity, truth)
     figure, all_axes = _layout(box, len(panels) // 2, 2, _PAIRED_WIDTH)
     for axes, panel in zip(all_axes, panels, strict=True):
@@ -92,7 +92,7 @@ def plot_map(
 
 
 def change_figure(result: xr.Dataset, quantity: str, cells: pd.DataFrame) -> Figure:
-    changes = grids.changes_of(grids.thinned(result, _MOST_NODES), quantity)
+    changes = grids.changes_of(grids.thinned(result, MOST_NODES), quantity)
     return signed_figure(changes, cells)
 
 
@@ -123,7 +123,7 @@ def _panels_of(result: xr.Dataset, quantity: str, truth: xr.Dataset | None) -> l
     ]
     if truth is None:
         return panels
-    error = value - grids.thinned(truth, _MOST_NODES)[quantity].to_numpy()
+    error = value - grids.thinned(truth, MOST_NODES)[quantity].to_numpy()
     rms = float(np.sqrt((error**2).mean()))
     return [
         *panels,

@@ -1,7 +1,9 @@
 """A run from its workflow to its report: take the store, read, plan, solve and finish."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import xarray as xr
 
@@ -18,9 +20,10 @@ from tilegeo.runs.solving import solve_region, summary_of
 from tilegeo.stages.finish import finish
 from tilegeo.stages.partition import Batch, batches_of
 from tilegeo.stages.plan import Plan, Resources, plan_from
+from tilegeo.store.draft import create_draft
 from tilegeo.store.identity import Identity, Watch, identity_of, with_fingerprints
 from tilegeo.store.lock import locked
-from tilegeo.store.result import REPORT, create_draft, open_result
+from tilegeo.store.result import REPORT, open_result
 from tilegeo.store.unfinished import claim, is_finished, memory_limit, refuse_other_job, set_aside
 from tilegeo.store.work import DamagedWork, scratch
 from tilegeo.workflow.job import Job, WorkflowLike
@@ -95,9 +98,8 @@ def run_job(
             # its solved cells.
             with start(_sample_files(job, batches)) as runner:
                 claim(job, identity, update=update)
-                _compute_and_mend(
-                    job, batches, identity, watch, runner, Follower(job, lock, progress)
-                )
+                follower = Follower(job, lock, progress)
+                _mending(job, partial(_compute, job, batches, identity, watch, runner, follower))
 
 
 def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
@@ -108,23 +110,16 @@ def _sample_files(job: Job, batches: list[Batch]) -> list[str]:
     return background + dems + data
 
 
-def _compute_and_mend(
-    job: Job,
-    batches: list[Batch],
-    identity: Identity,
-    watch: Watch,
-    runner: Runner,
-    follower: Follower,
-) -> None:
+def _mending(job: Job, compute: Callable[[], None]) -> None:
     try:
-        _compute(job, batches, identity, watch, runner, follower)
+        compute()
     except DamagedWork:
         log.warning(
             "An intermediate result is damaged, so the inputs are read again. "
             "Solved cells are kept."
         )
         scratch(job).remove()
-        _compute(job, batches, identity, watch, runner, follower)
+        compute()
 
 
 def _compute(

@@ -8,7 +8,8 @@ from tilegeo.cell.solved import Blend, SolvedCell, calibrated
 from tilegeo.cell.targets import is_defined
 from tilegeo.checks.interpolation import Loss, loss_of_grid
 from tilegeo.field.quantities import GEOIDS
-from tilegeo.store.result import CHUNK, write_grids
+from tilegeo.store.draft import write_grids
+from tilegeo.store.result import CHUNK
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED

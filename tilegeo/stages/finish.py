@@ -17,9 +17,10 @@ from tilegeo.findings import Finding, routine
 from tilegeo.model.signal import Sea
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.store.cells import keep_only
+from tilegeo.store.draft import publish
 from tilegeo.store.identity import Identity
 from tilegeo.store.lock import require_lock
-from tilegeo.store.result import EQUATOR_NOTE, as_attributes, publish
+from tilegeo.store.result import EQUATOR_NOTE, as_attributes
 from tilegeo.store.unfinished import end_run
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job

@@ -10,7 +10,7 @@ from tilegeo.cell.validation import SURROUNDINGS
 from tilegeo.findings import Finding
 from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.rows import folder_of, points_folder, stored_pieces
-from tilegeo.store import result as store
+from tilegeo.store import draft as drafts
 from tilegeo.store.work import DamagedWork, Folder
 from tilegeo.workflow.entries import PointSet
 from tilegeo.workflow.job import Job
@@ -56,7 +56,7 @@ def write_points(job: Job, number: int, cells: list[SolvedCell], draft: Folder) 
         distance=distance,
     )
     statistics, findings = judged(source.name, source.signal, table.assign(is_data=is_data > 0))
-    store.write_points(draft, source.name, source.signal, table, errors, statistics)
+    drafts.write_points(draft, source.name, source.signal, table, errors, statistics)
     return findings
 
 

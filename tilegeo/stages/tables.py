@@ -13,6 +13,7 @@ from tilegeo.findings import Finding
 from tilegeo.reduction.rows import Noise
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES, CellResult
+from tilegeo.store.draft import write_cells, write_table
 from tilegeo.store.models import stored_spectra, write_models
 from tilegeo.store.work import Folder
 from tilegeo.workflow.job import Job
@@ -53,10 +54,10 @@ def write_tables(
     counts = pd.DataFrame(
         {data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data}
     )
-    store.write_cells(draft, summary, counts, STORED_DEGREES, stored_spectra(models))
+    write_cells(draft, summary, counts, STORED_DEGREES, stored_spectra(models))
     tables |= write_models(draft, models)
     for name, found in tables.items():
-        store.write_table(draft, name, found)
+        write_table(draft, name, found)
     return notes_on(job, noise, summary, tables, remarks, informed)
 
 
