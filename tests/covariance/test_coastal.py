@@ -148,3 +148,12 @@ def test_shore_coordinates_do_not_jump_where_their_tiles_meet(place):
 
 def test_shore_coordinates_exist_at_the_poles():
     assert not shore_coordinates(np.array([0.0, 77]), np.array([90.0, -90])).any()
+
+
+def test_smooth_eddies_leave_the_mean_currents_their_jets():
+    def mean_speed(sea):
+        point = Points.of("current_east", -40, 38)
+        return float(np.sqrt(Model(sea=sea).covariance.variance(point))[0])
+
+    assert mean_speed(Sea(depth=30e3)) > 0.85 * mean_speed(Sea())
+    assert mean_speed(Sea(depth=30e3, jet_sigma=0.0)) < 0.6 * mean_speed(Sea(jet_sigma=0.0))

@@ -30,7 +30,8 @@ _MOST_BENT = 100.0
 _FINE_LENGTH = 300.0
 """In metres, of the signal beyond the spectrum, whose shortest half wave is 900 m."""
 _JET_DEGREE = 300.0
-"""Jets and standing gyres are as wide as eddies."""
+_JET_DEPTH = 10e3
+"""Jets and standing gyres are as wide as usual eddies, however smooth a region's own may be."""
 _BASIN_DEGREE = 30.0
 _BASIN_DEPTH = 100e3
 """A basin swings in waves of a thousand kilometres, and has next to no currents."""
@@ -203,11 +204,11 @@ class Sea(SeaSurface, Term):
     varying_degree: float = parameter(250.0, 0.6)
     correlation_days: float = parameter(15.0, 0.8, "days")
     depth: float = parameter(10e3, 0.8, "m")
-    jet_sigma: float = parameter(0.02, 0.3, "m")
+    jet_sigma: float = parameter(0.025, 0.3, "m")
     """Of the mean's jets and standing gyres, which its long waves would not foretell.
 
     Only a long record or dense gravity can tell them from eddies and the geoid, so the prior is
-    narrow. It is their size in DUACS's mean topography of the Mediterranean.
+    narrow. With it, the mean bends over 14 to 220 km as DUACS's of the Mediterranean does.
     """
     slow_ratio: float = parameter(1.0, 0.7)
     """Of the variation that lasts a season to the rest, as sigmas."""
@@ -237,7 +238,7 @@ class Sea(SeaSurface, Term):
     @cached_property
     def spectra(self) -> dict[str, Spectrum]:
         spectra = super().spectra
-        jets = SeaSurface(self.jet_sigma, _JET_DEGREE, depth=self.depth).spectra
+        jets = SeaSurface(self.jet_sigma, _JET_DEGREE, depth=_JET_DEPTH).spectra
         means = [own["mean"].variances for own in (spectra, jets) if "mean" in own]
         return spectra | {"mean": Spectrum(np.sum(means, axis=0))} if means else spectra
 
