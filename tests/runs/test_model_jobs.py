@@ -9,7 +9,7 @@ import tilegeo
 from tests import small
 from tests import toy_earth as toy
 from tests.model import simulated
-from tilegeo.store.cells import CellResult, cells_folder
+from tilegeo.store.cells import Predictions, cells_folder
 from tilegeo.store.result import open_table
 
 HILLS = simulated.hills()
@@ -47,7 +47,7 @@ def job_of(folder, *tables, cell=3):
 def solved_residuals(store, quantity):
     folder = cells_folder(str(store))
     (name,) = folder.names()
-    residual, _ = folder.file(name, CellResult).load().predictions[quantity]
+    residual, _ = (folder / name).file("0", Predictions).load().whole[quantity]
     return residual, xr.open_zarr(store)[f"{quantity}_sigma"]
 
 

@@ -5,6 +5,8 @@ from those simulated data. What it misses is one realisation. Neighbours draw th
 and the same errors, so their realisations blend as their results do.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tilegeo.collocation.solvers import Solver
@@ -26,14 +28,18 @@ def draws_of(job: Job) -> Draws:
 
 
 def prediction_errors(
-    draws: Draws, covariance: Covariance, solver: Solver, targets: Points, sigma: Floats
-) -> Floats:
-    """Predicted less true values at the targets (rows)."""
+    draws: Draws, covariance: Covariance, solver: Solver
+) -> Callable[[Points, Floats], Floats]:
+    """A function from targets and their sigmas to predicted less true values there (rows)."""
     if not draws.members:
-        return np.empty((len(targets), 0))
+        return lambda targets, _sigma: np.empty((len(targets), 0))
     data = solver.observations
-    values = covariance.drawn(data.points, draws) + _errors_of(data, draws)
-    return solver.estimates(targets, values, sigma) - covariance.drawn(targets, draws)
+    weights = solver.weights_of(covariance.drawn(data.points, draws) + _errors_of(data, draws))
+
+    def errors_at(targets: Points, sigma: Floats) -> Floats:
+        return solver.estimates(targets, weights, sigma) - covariance.drawn(targets, draws)
+
+    return errors_at
 
 
 def _errors_of(data: Observations, draws: Draws) -> Floats:

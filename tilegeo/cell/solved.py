@@ -11,9 +11,10 @@ from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.rows import CellRows
-from tilegeo.store.cells import CellResult, begin_cell
+from tilegeo.store.cells import CellResult, Predictions, begin_cell, stored_block
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored
+from tilegeo.workflow.blocks import blocks_of
 from tilegeo.workflow.job import Job
 
 
@@ -35,21 +36,25 @@ class SolvedCell:
         return self.calibration.at(longitude, latitude, extended=True)
 
 
-def calibrated(result: CellResult, name: str, factor: Floats) -> Floats:
+def calibrated(predictions: Predictions, name: str, factor: Floats) -> Floats:
     """Some predictions, with the solver's part of their errors multiplied by the `factor`."""
-    predicted = result.predictions[name].copy()
-    if (own := result.to_calibrate.get(name)) is not None:
+    predicted = predictions.whole[name].copy()
+    if (own := predictions.to_calibrate.get(name)) is not None:
         predicted[1] = np.sqrt(predicted[1] ** 2 + (factor**2 - 1) * own[1])
         predicted[2 : len(own)] += (factor - 1) * own[2:]
     return predicted
 
 
 def solved_once(
-    job: Job, cell: ReducedCell, inputs: list[str], solve: Callable[[], CellResult]
+    job: Job,
+    cell: ReducedCell,
+    inputs: list[str],
+    solve: Callable[[Stored[CellResult]], CellResult],
 ) -> SolvedCell:
     """Solve unless the store holds the result.
 
-    `inputs` are the fingerprints of all else that decides it.
+    `inputs` are the fingerprints of all else that decides it. `solve` is told where the result will
+    be, and saves the blocks beside it.
     """
     workflow = job.workflow
     settings = workflow.model_dump(include={"solver", "screening"}, mode="json")
@@ -57,9 +62,11 @@ def solved_once(
     stored = begin_cell(
         job, cell.rows.cell, digest(job.model_key, settings, output, cell.fingerprint, inputs)
     )
-    if (result := stored.find()) is None:
-        stored.remove()  # a damaged file, which `status` would count as solved
-        stored.save(result := solve(), durably=True)
+    result = stored.find()
+    blocks = blocks_of(job, cell.rows.cell)
+    if result is None or any(stored_block(stored, block).find() is None for block in blocks):
+        stored.remove()  # a damaged result, which `status` would count as solved
+        stored.save(result := solve(stored), durably=True)
     return SolvedCell(cell.rows, cell.window, stored, result.run_id != job.run_id, result.tests)
 
 

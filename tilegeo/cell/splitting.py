@@ -36,8 +36,8 @@ class Box:
 
     def arc_to(self, points: Points) -> Floats:
         """As `beyond`, in degrees of arc. Longitudes count as on the box's shortest parallel."""
-        poleward = min(max(abs(self.north_south.low), abs(self.north_south.high)), 90.0)
-        eastward = self.east_west.beyond(points.longitude) * np.cos(np.radians(poleward))
+        narrowing = np.cos(np.radians(self.north_south.poleward))
+        eastward = self.east_west.beyond(points.longitude) * narrowing
         return np.maximum(eastward, self.north_south.beyond(points.latitude))
 
     def quarters(self) -> list["Box"]:
@@ -84,8 +84,7 @@ def split_cell(
                 "Average them with `block`, or use larger workers."
             )
 
-    widening = job.tiling.overlap
-    whole = Box(cell.east_west.widened(widening), cell.north_south.widened(widening))
+    whole = Box(*job.tiling.predicted_by(cell))
     return [piece for quarter in whole.quarters() for piece in pieces_of(quarter, 1)]
 
 

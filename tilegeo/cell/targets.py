@@ -1,18 +1,24 @@
 """What a cell predicts: grids and points, each from the solver's own quantities."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tilegeo.cell.ensemble import draws_of
 from tilegeo.cell.terrain_errors import drawn_terrain_errors, terrain_variance
-from tilegeo.cell.window import Window, grid_of
+from tilegeo.cell.window import Window
 from tilegeo.field.ellipsoid import normal_gravity
 from tilegeo.field.points import Points
 from tilegeo.field.quantities import EQUATORIAL_BAND, MILLIGAL, quantity_named
 from tilegeo.formats.coastlines import is_sea
 from tilegeo.numerics.arrays import Flags, Floats, Integers
+from tilegeo.reduction.background import Background
 from tilegeo.reduction.rows import PLACE, CellRows, folder_of
+from tilegeo.store.cells import CellResult, Predictions, stored_block
+from tilegeo.store.work import Stored
+from tilegeo.workflow.blocks import Block, blocks_of, quantities_at
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED, Output
@@ -46,6 +52,18 @@ def is_defined(quantity: str, longitude: Floats, latitude: Floats, on_grid: bool
     return defined
 
 
+def one_place_at_poles(job: Job, longitude: Floats, latitude: Floats) -> Floats:
+    """The longitudes, with the grid's first for all at a pole. Only a direction depends on them."""
+    return np.where(np.abs(latitude) == 90, job.tiling.longitude[0], longitude)
+
+
+def grid_of(job: Job, block: Block, background: Background) -> tuple[Floats, Floats, Floats]:
+    """Longitude, latitude and height of a block's nodes."""
+    longitude, latitude = block.nodes(job)
+    height = background.land.height(one_place_at_poles(job, longitude, latitude), latitude)
+    return longitude, latitude, height
+
+
 @dataclass(frozen=True, eq=False)
 class _Term:
     """Predictions that, times a factor, add to the elements `index` of a result."""
@@ -58,7 +76,10 @@ class _Term:
 
 
 class Targets:
-    def __init__(self, job: Job, rows: CellRows, window: Window) -> None:
+    """Those of one block. The first block of a cell has its points too."""
+
+    def __init__(self, job: Job, rows: CellRows, window: Window, block: Block) -> None:
+        self.block = block
         self._terms: list[_Term] = []
         self._parts: list[Points] = []
         self._grids: dict[str, Integers] = {}
@@ -67,19 +88,22 @@ class Targets:
         self._background = background
         self._further_variance: dict[str, Floats] = {}
         self._draws = draws_of(job)
-        self._further_errors: dict[str, Floats] = {}
-        self.quantities: dict[str, str] = {}
+        self._places: dict[str, tuple[str, Floats, Floats]] = {}
+        """The quantity, the longitudes and the latitudes of each result."""
         output = job.workflow.output
-        self._labels = grid_labels(output)
-        longitude, latitude, height = grid_of(job, rows.cell, background)
-        for quantity in sorted(output.quantities, key=lambda name: name == "geoid"):
-            time = days_of(output.dates)[:, None, None] if quantity in DATED else np.array(np.nan)
-            place = longitude, latitude, height, time
+        dates = [output.dates[number] for number in block.dates]
+        self._labels = grid_labels(output.model_copy(update={"dates": dates}))
+        longitude, latitude, height = grid_of(job, block, background)
+        of_scalars = one_place_at_poles(job, longitude, latitude)
+        for quantity in sorted(quantities_at(output, block.dates), key=lambda one: one == "geoid"):
+            time = days_of(dates)[:, None, None] if quantity in DATED else np.array(np.nan)
+            east = longitude if quantity_named(quantity).spin else of_scalars
+            place = east, latitude, height, time
             self._add(quantity, quantity, place, on_ground=True, lacks_height=True)
         for source in job.workflow.points:
             folder = folder_of(job, source)
             table = window.points.get(folder)
-            if table is None:
+            if table is None or block.number:
                 continue
             on_ground = background.land.is_on_ground(folder)
             longitude, latitude, _ = table[PLACE].to_numpy().T
@@ -97,15 +121,12 @@ class Targets:
         on_ground: bool,
         lacks_height: Flags | bool,
     ) -> None:
-        self.quantities[name] = quantity
         longitude, latitude, height, time = (array.ravel() for array in np.broadcast_arrays(*place))
         variance = terrain_variance(
             self._background, quantity, longitude, latitude, height, lacks_height
         )
         self._further_variance[name] = variance.reshape(np.broadcast(*place).shape)
-        self._further_errors[name] = drawn_terrain_errors(
-            self._draws, quantity, longitude, latitude, variance
-        )
+        self._places[name] = quantity, longitude, latitude
         above, ground = self._background.land.draped(longitude, latitude, height, on_ground)
 
         on_grid = name == quantity
@@ -114,10 +135,16 @@ class Targets:
             if on_grid and quantity in self._grids:
                 self._terms.append(_Term(name, index, factor, self._grids[quantity][index]))
                 return
-            level = 0.0 if quantity_named(quantity).at_sea_level else above[index]
-            points = Points.of(quantity, longitude[index], latitude[index], level, time[index])
-            positions = sum(map(len, self._parts)) + np.arange(index.size)
-            self._parts.append(self._background.land.on(points, ground[index]))
+            own = index
+            copies = np.arange(index.size)
+            if on_grid and (np.abs(latitude) == 90).any():  # a pole is predicted once
+                places = np.array([longitude, latitude, np.nan_to_num(time)])[:, index]
+                _, first, copies = np.unique(places, True, True, axis=1)
+                own = index[first]
+            level = 0.0 if quantity_named(quantity).at_sea_level else above[own]
+            points = Points.of(quantity, longitude[own], latitude[own], level, time[own])
+            positions = sum(map(len, self._parts)) + copies
+            self._parts.append(self._background.land.on(points, ground[own]))
             self._terms.append(_Term(name, index, factor, positions))
             if on_grid and index.size == longitude.size:
                 self._grids[quantity] = positions
@@ -146,7 +173,7 @@ class Targets:
             if term.name not in self._labels:
                 continue
             labels = self._labels[term.name]
-            nodes = self._further_variance[term.name].size // len(labels)
+            nodes = max(1, self._further_variance[term.name].size // len(labels))
             lowered = term.index[is_lowered[term.positions]]
             found.update(labels[date] for date in np.unique(lowered // nodes))
         return sorted(found)
@@ -156,7 +183,9 @@ class Targets:
         totals = self.combined(signal, variance, errors)
         for name, total in totals.items():
             total[1] = np.sqrt(total[1] + self._further_variance[name])
-            total[2:] += self._further_errors[name].T.reshape(total[2:].shape)
+            further = self._further_variance[name].ravel()
+            drawn = drawn_terrain_errors(self._draws, *self._places[name], further)
+            total[2:] += drawn.T.reshape(total[2:].shape)
         return totals
 
     def combined(self, signal: Floats, variance: Floats, errors: Floats) -> dict[str, Floats]:
@@ -172,3 +201,47 @@ class Targets:
             name: total.reshape(len(total), *self._further_variance[name].shape)
             for name, total in totals.items()
         }
+
+
+class Outline(NamedTuple):
+    """What a solver must know of all its targets beforehand."""
+
+    extremes: Points
+    """The lowest and the highest of each quantity."""
+    size: int
+
+    @classmethod
+    def of(cls, points: Points) -> "Outline":
+        heights = [(group.index, points.height[group.index]) for group in points.groups]
+        ends = [index[[height.argmin(), height.argmax()]] for index, height in heights]
+        return cls(points[np.array(ends, int).ravel()], len(points))
+
+    @classmethod
+    def of_cell(cls, job: Job, rows: CellRows, window: Window) -> "Outline":
+        blocks = blocks_of(job, rows.cell)
+        parts = [cls.of(Targets(job, rows, window, block).points) for block in blocks]
+        extremes = Points.concatenate([part.extremes for part in parts])
+        return cls(extremes, sum(part.size for part in parts))
+
+
+def predicted_in_blocks(
+    job: Job,
+    rows: CellRows,
+    window: Window,
+    result: Stored[CellResult],
+    predict: Callable[[Targets], tuple[Predictions, list[str]]],
+) -> tuple[Predictions, list[str]]:
+    """Save each block of the grids beside the cell's `result`.
+
+    `predict` also names the grids that the data have informed. Returns the predictions at the
+    cell's points, and those names.
+    """
+    at_points = []
+    informed = set[str]()
+    for block in blocks_of(job, rows.cell):
+        predictions, labels = predict(Targets(job, rows, window, block))
+        grids = predictions.only(job.workflow.output.quantities)
+        stored_block(result, block).save(grids, durably=True)
+        at_points.append(predictions.only(window.points))
+        informed.update(labels)
+    return at_points[0], sorted(informed)

@@ -17,7 +17,6 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import quantity_named
 from tilegeo.model.combination import split_noise
 from tilegeo.model.noise import gross_errors
-from tilegeo.numerics.arrays import Floats
 from tilegeo.ocean.passes import stack_cycles
 from tilegeo.reduction.background import Background
 from tilegeo.reduction.lines import footprint_of_filter
@@ -303,10 +302,3 @@ def coloured_noise(job: Job, background: Background, data: Observations) -> dict
     spectra = {name: split_noise(background.errors[name])[1] for name in sets}
     of_tracks = [spectra.get(name.partition("/")[0]) for name in data.track_names]
     return {track: spectrum for track, spectrum in enumerate(of_tracks) if spectrum}
-
-
-def grid_of(job: Job, cell: Cell, background: Background) -> tuple[Floats, Floats, Floats]:
-    """Longitude, latitude and height of the nodes that the cell predicts."""
-    rows, columns = job.tiling.nodes_of(cell)
-    longitude, latitude = np.meshgrid(job.tiling.longitude[columns], job.tiling.latitude[rows])
-    return longitude, latitude, background.land.height(longitude, latitude)

@@ -18,7 +18,7 @@ from tilegeo.stages.adjust import adjust_region
 from tilegeo.stages.background import read_background
 from tilegeo.stages.calibrate import calibrate_cell
 from tilegeo.stages.check import check_data
-from tilegeo.stages.chunk import cells_under, chunks_of, write_chunk
+from tilegeo.stages.chunk import write_chunk
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.finish import Outcome
 from tilegeo.stages.ground import find_ground
@@ -34,6 +34,7 @@ from tilegeo.stages.tables import write_tables
 from tilegeo.stages.terrain import model_terrain
 from tilegeo.stages.ties import tie_cell
 from tilegeo.store.work import Folder
+from tilegeo.workflow.blocks import chunks_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -118,7 +119,7 @@ def solving_graph(
         }
     losses = []
     for chunk in chunks_of(job):
-        under = [solved[cell] for cell in cells_under(job, chunk)]
+        under = [solved[cell] for cell in job.tiling.predicting(*chunk.axes(job))]
         losses.append(graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft))
     notes = [graph.add(write_tables)(list(solved.values()), noise, region, files, draft)]
     for number, points in enumerate(workflow.points):

@@ -114,12 +114,17 @@ class Solver:
         observations: Observations,
         targets: Points,
         *,
+        predictions: int | None = None,
         support: float | None = None,
         memory: float = np.inf,
         noise: Mapping[int, Spectrum] | None = None,
     ) -> None:
-        """The `targets` decide which form of `finite` is valid, and `auto` needs their number."""
-        self.name = choose(len(observations), len(targets), memory) if name == "auto" else name
+        """The `targets` decide which form of `finite` is valid, and `auto` needs their number.
+
+        They may be a sample of so many `predictions`.
+        """
+        count = predictions or len(targets)
+        self.name = choose(len(observations), count, memory) if name == "auto" else name
         self.note = ""
         """What the user should be told."""
         self._covariance: Covariance = covariance
@@ -177,17 +182,16 @@ class Solver:
         self._fall_back(doubt)
         return self.solution.predict(targets)
 
-    def estimates(self, targets: Points, values: Floats, sigma: Floats) -> Floats:
-        """What other observed values (columns) would predict, to a small share of `sigma`."""
+    def estimates(self, targets: Points, weights: Floats, sigma: Floats) -> Floats:
+        """What other `weights_of` values would predict, to a small share of `sigma`."""
         if not len(targets):
-            return np.empty((0, values.shape[1]))
+            return np.empty((0, weights.shape[1]))
         rows = np.argsort(self.observations.points.group_label, kind="stable")
         columns = np.argsort(targets.group_label, kind="stable")
         data = self.observations[rows]
-        weights = self._weights_of(values)[rows]
         ordered = targets[columns]
         cross = self._covariance.between(data.points, ordered, data.sigma)
-        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights, sigma[columns])
+        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights[rows], sigma[columns])
         return found[np.argsort(columns)]
 
     def error_covariance(self, targets: Points) -> Floats:
@@ -200,10 +204,11 @@ class Solver:
         matrix = self._covariance.between(targets, targets).block(every, every)
         for start in range(0, len(targets), _COLUMNS_AT_ONCE):
             columns = slice(start, start + _COLUMNS_AT_ONCE)
-            matrix[:, columns] -= cross.T @ self._weights_of(cross[:, columns])
+            matrix[:, columns] -= cross.T @ self.weights_of(cross[:, columns])
         return (matrix + matrix.T) / 2
 
-    def _weights_of(self, values: Floats) -> Floats:
+    def weights_of(self, values: Floats) -> Floats:
+        """The weights that other observed values (columns) would get."""
         if not isinstance(self.solution, DenseSolution | SparseSolution):
             raise InputError(
                 f'The {self.name} solver gives no covariances of errors. Use the solver "auto".'

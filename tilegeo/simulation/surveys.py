@@ -164,8 +164,11 @@ def orbit_errors(table: pd.DataFrame, bias: float, random: np.random.Generator) 
 
 
 def satellite_grid(bounds: Bounds) -> pd.DataFrame:
+    """Towards a pole, a parallel keeps only so many nodes that they lie half a step apart."""
     west, east, south, north = bounds
     longitude = np.arange(west, min(east + 1e-9, west + 360), _SATELLITE_STEP)
     latitude = np.arange(south, north + 1e-9, _SATELLITE_STEP)
     x, y = np.meshgrid(longitude, latitude)
-    return pd.DataFrame({"longitude": x.ravel(), "latitude": y.ravel()})
+    stride = np.ceil(0.5 / np.cos(np.radians(y)) - 1e-9)
+    is_kept = np.arange(longitude.size) % stride == 0
+    return pd.DataFrame({"longitude": x[is_kept], "latitude": y[is_kept]})

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from tilegeo.cell.far_zone import means_for_others
+from tilegeo.cell.targets import grid_of
 from tilegeo.cell.tracks import tally_tracks
-from tilegeo.cell.window import ReducedCell, Window, coloured_noise, grid_of, owned, read_window
+from tilegeo.cell.window import ReducedCell, Window, coloured_noise, owned, read_window
 from tilegeo.covariance.empirical import Empirical, empirical_covariances
 from tilegeo.field.observations import Observations
 from tilegeo.field.quantities import QUANTITY_NAMES
@@ -15,6 +16,7 @@ from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import CellRows, Noise
 from tilegeo.store.encoding import digest
 from tilegeo.store.work import scratch
+from tilegeo.workflow.blocks import blocks_of
 from tilegeo.workflow.job import Job
 
 
@@ -35,7 +37,8 @@ def estimate_covariances(job: Job, rows: CellRows, noise: Noise) -> ReducedCell:
             means.save(means_for_others(job, owned(job, rows.cell, sound)))
             data = of_gravity(sound)
             empiricals.save(empirical_covariances(data, coloured_noise(job, background, data)))
-        return digest(own.fingerprint, *grid_of(job, rows.cell, background))
+        blocks = [block for block in blocks_of(job, rows.cell) if not block.dates.start]
+        return digest(own.fingerprint, [digest(grid_of(job, one, background)) for one in blocks])
 
     fingerprint = (scratch(job) / "fingerprints").file(name, str).find_or_compute(estimate)
     return ReducedCell(rows, window, empiricals, tracks, means, fingerprint)

@@ -62,7 +62,7 @@ def finish(
         attributes |= _sea_attributes(job, found.region.model.sea)
         notes += _sea_notes(job)
     for name in found.losses[0]:
-        loss = Loss.joined([own[name] for own in found.losses])
+        loss = Loss.joined([own[name] for own in found.losses if name in own])
         if loss.nodes:
             attributes[f"{name}_interpolation_error"] = round(loss.rms, 5)
             notes += _loss_notes(name, loss)

@@ -2,11 +2,12 @@
 
 import time
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 
 from tilegeo.cell.solved import SolvedCell, solved_once
-from tilegeo.cell.targets import Targets
+from tilegeo.cell.targets import Targets, predicted_in_blocks
 from tilegeo.cell.validation import check_point_rows, coverage_of
 from tilegeo.cell.window import ReducedCell
 from tilegeo.collocation.screening import LeftOut
@@ -16,23 +17,33 @@ from tilegeo.findings import routine
 from tilegeo.numerics.arrays import Floats, Integers, indices_by_label
 from tilegeo.numerics.threads import in_parallel
 from tilegeo.ocean.sampling import Smoother
-from tilegeo.store.cells import CellResult
+from tilegeo.store.cells import CellResult, Predictions
+from tilegeo.store.work import Stored
 from tilegeo.workflow.job import Job
 
 
 def map_by_loess(job: Job, cell: ReducedCell) -> SolvedCell:
-    return solved_once(job, cell, [], lambda: _mapped(job, cell))
+    return solved_once(job, cell, [], partial(_mapped, job, cell))
 
 
-def _mapped(job: Job, cell: ReducedCell) -> CellResult:
+def _mapped(job: Job, cell: ReducedCell, stored: Stored[CellResult]) -> CellResult:
     start = time.perf_counter()
     window = cell.window.load()
-    targets = Targets(job, cell.rows, window)
     data = window.observations
-    found = np.full((2, len(targets.points)), np.nan)
-    if len(data):
-        found = _smoothed(job, data, targets.points)
-    predictions = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
+    remarks = set()
+
+    def predict(targets: Targets) -> tuple[Predictions, list[str]]:
+        found = np.full((2, len(targets.points)), np.nan)
+        if len(data) and len(targets.points):
+            found = _smoothed(job, data, targets.points)
+        is_missing = np.isnan(found[0])
+        if is_missing.any():
+            remarks.add(routine("nodes with too few data around them are missing"))
+        whole = targets.results(found[0], found[1], errors=np.empty((len(targets.points), 0)))
+        informed = targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+        return Predictions(whole), informed
+
+    points, informed = predicted_in_blocks(job, cell.rows, window, stored, predict)
     summary = {
         "no_data": not len(data),
         "observations": len(window.rows),
@@ -47,14 +58,9 @@ def _mapped(job: Job, cell: ReducedCell) -> CellResult:
     unknown = np.full(len(data), np.nan)
     left_out = LeftOut(unknown, unknown, np.ones(len(data)))
     for folder, rows in check_point_rows(job, cell.rows, window, data, left_out).items():
-        predictions[folder] = np.vstack([predictions[folder], rows])
-    is_missing = np.isnan(found[0])
-    remarks = (
-        [routine("nodes with too few data around them are missing")] if is_missing.any() else []
-    )
-    informed = targets.informed(1.0 * is_missing, np.ones(is_missing.size), data.points)
+        points.whole[folder] = np.vstack([points.whole[folder], rows])
     tables = {"coverage": coverage_of(job, cell.rows.cell, window, data)}
-    return CellResult(job.run_id, predictions, summary, None, tables, remarks, informed)
+    return CellResult(job.run_id, points, summary, None, tables, list(remarks), informed)
 
 
 def _smoothed(job: Job, data: Observations, points: Points) -> Floats:

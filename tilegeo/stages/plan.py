@@ -145,12 +145,8 @@ def _refuse_emptiness(job: Job, counts: pd.DataFrame, notes: list[Finding]) -> N
 
 def _node_counts(job: Job) -> np.ndarray:
     """How many nodes each cell predicts."""
-    tiling = job.tiling
-    first_column = [tiling.nodes_of(row[0]) for row in tiling.rows]
-    first_row = [tiling.nodes_of(cell) for cell in tiling.rows[0]]
-    down = [rows.size for rows, _ in first_column]
-    across = [columns.size for _, columns in first_row]
-    return np.outer(down, across).ravel()
+    nodes = map(job.tiling.nodes_of, job.tiling.cells)
+    return np.array([rows.size * columns.size for rows, columns in nodes])
 
 
 def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def _blended(
         own_pieces = stored_pieces(job, solved.rows, source)
         places = pd.concat(own_pieces.values())[["longitude", "latitude"]].to_numpy()
         factor = solved.factor(*places.T)
-        predicted = calibrated(solved.result.load(), folder_of(job, source), factor)
+        predicted = calibrated(solved.result.load().points, folder_of(job, source), factor)
         start = 0
         for name, rows in own_pieces.items():
             if name not in totals:

@@ -19,7 +19,7 @@ from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.empirical import of_gravity, without_gross_errors
 from tilegeo.store.work import scratch
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.tiling import Span, sideways
+from tilegeo.workflow.tiling import area_of, widened
 
 _JUDGING_CELLS = 4
 """The likelihood of patches from so many cells chooses among the region's candidate fits."""
@@ -84,10 +84,7 @@ def _pooled(job: Job, cells: list[ReducedCell]) -> list[Empirical]:
 
 def _unshared_area(job: Job, cells_with_data: int) -> float:
     """The area that the data cover, as a share of the sum of the windows, which overlap."""
-    west, east, south, north = job.workflow.region.bounds
     margin = min(map(job.workflow.margin, job.workflow.data))
-    side = job.workflow.region.cell
-    across = sideways(Span(south, north, periodic=False), margin)
-    covered = (east - west + 2 * across) * (north - south + 2 * margin)
-    windows = len(job.tiling.cells) * (side + 2 * across) * (side + 2 * margin)
+    covered = area_of(widened(job.workflow.region.bounds, margin))
+    windows = sum(area_of(widened(cell.box, margin)) for cell in job.tiling.cells)
     return float(np.clip(covered / windows, 1 / cells_with_data, 1))

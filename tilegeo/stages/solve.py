@@ -1,19 +1,22 @@
 """Fitting a cell's model, solving, and predicting the residuals at its nodes and points."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from tilegeo.cell.budget import Budget, NeedsMoreMemory
-from tilegeo.cell.collocating import Collocated, collocate
+from tilegeo.cell.collocating import Collocated, Collocator, Setting, collocator_for
 from tilegeo.cell.ensemble import draws_of
 from tilegeo.cell.far_zone import are_alike, far_zone
 from tilegeo.cell.modelling import Region, cell_model, first_step, with_own_groups
 from tilegeo.cell.solved import SolvedCell, solved_once
-from tilegeo.cell.targets import Targets
+from tilegeo.cell.targets import Outline, Targets, predicted_in_blocks
 from tilegeo.cell.validation import check_point_rows, covariances_of, tables_of
 from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.collocation.solvers import NotConverged
@@ -28,9 +31,10 @@ from tilegeo.model.model import Model
 from tilegeo.model.solution import with_geoid_heights_raised
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import reproducible
-from tilegeo.store.cells import CellResult
+from tilegeo.store.cells import CellResult, Predictions
 from tilegeo.store.earlier import kept
 from tilegeo.store.encoding import digest
+from tilegeo.store.work import Stored
 from tilegeo.workflow.job import Job
 
 
@@ -60,9 +64,8 @@ def solve_cell(
     far = around.far
     region = replace(region, model=with_own_groups(region, window, far))
     inputs = [digest(region.model, region.fit, around)]
-    return solved_once(
-        job, cell, inputs, lambda: _solve(job, cell, window, far, neighbours, region, budget)
-    )
+    solve = partial(_solve, job, cell, window, far, neighbours, region, budget)
+    return solved_once(job, cell, inputs, solve)
 
 
 def _with_earlier(
@@ -86,40 +89,31 @@ def _solve(
     neighbours: list[ReducedCell],
     region: Region,
     budget: Budget,
+    stored: Stored[CellResult],
 ) -> CellResult:
     started = time.perf_counter()
-    targets = Targets(job, cell.rows, window)
-    lowest = min(
-        one.height.min(initial=0)
-        for one in (targets.points, window.observations.points, far.points)
-    )
+    outline = Outline.of_cell(job, cell.rows, window)
+    everything = outline.extremes, window.observations.points, far.points
+    lowest = min(one.height.min(initial=0) for one in everything)
     with reproducible():
         fit = first_step(job, cell, neighbours, region, float(lowest))
         model = cell_model(job, cell.rows.background.load(job), region, fit, window)
     fitted = time.perf_counter()
 
-    def solve(data: Observations, points: Points) -> Collocated:
-        return _collocated(job, cell, model, data, points, budget)
-
-    def predict(data: Observations, points: Points) -> tuple[Floats, Floats]:
-        first = solve(data, points)
-        # The pieces of a split cell do not reach into its margin.
-        is_known = np.isfinite(first.signal)
-        variance = np.where(is_known, first.variance, model.covariance.variance(points))
-        return np.where(is_known, first.signal, 0.0), variance
-
+    setting = Setting(job, cell.rows, model, budget)
     observations = window.observations.continued_by(far)
-    data = with_geoid_heights_raised(model, model.applied(observations), predict)
-    found = solve(data, targets.points).of_first(len(window.observations))
-    informed = targets.informed(
-        found.variance, model.covariance.variance(targets.points), data.points
-    )
+    with _naming_the_cell(setting):
+        data = model.applied(observations)
+        data = with_geoid_heights_raised(model, data, partial(_first_solution, setting))
+        collocator = collocator_for(setting, data, outline)
+        solved = time.perf_counter()
+        predict = partial(_predictions, setting, collocator, data.points)
+        points, informed = predicted_in_blocks(job, cell.rows, window, stored, predict)
+        found = _vouched(setting, collocator).of_first(len(window.observations))
+    predicted = time.perf_counter()
     data = data[: len(window.observations)]
-    signal, variance = model.restored(targets.points, found.signal, found.variance)
-    of_datum = np.outer(model.datum_sigma(targets.points), draws_of(job).constant("datum"))
-    predictions = targets.results(signal, variance, found.errors + of_datum)
     for folder, rows in check_point_rows(job, cell.rows, window, data, found.left_out).items():
-        predictions[folder] = np.vstack([predictions[folder], rows])
+        points.whole[folder] = np.vstack([points.whole[folder], rows])
 
     tables = {}
     misfit = np.nan
@@ -145,39 +139,61 @@ def _solve(
         **found.details,
         "solved_at": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "fit_seconds": fitted - started,
-        "solve_seconds": time.perf_counter() - fitted - found.predict_seconds,
-        "predict_seconds": found.predict_seconds,
+        "solve_seconds": solved - fitted,
+        "predict_seconds": predicted - solved,
     }
     remarks = [routine(fit.note)] if fit.note else []
     if window.spikes:
         remarks.append(routine("spikes were left out before the altimetry was averaged"))
     remarks += found.remarks
-    result = CellResult(job.run_id, predictions, summary, model, tables, remarks, informed)
-    if not job.workflow.calibrates:
-        return result
-    own = targets.combined(found.signal, found.variance, found.errors)
-    return replace(result, to_calibrate=own, tests=tests_of(data.points, found.ratios))
+    tests = tests_of(data.points, found.ratios) if job.workflow.calibrates else pd.DataFrame()
+    return CellResult(job.run_id, points, summary, model, tables, remarks, informed, tests)
 
 
-def _collocated(
-    job: Job,
-    cell: ReducedCell,
-    model: Model,
-    data: Observations,
-    targets: Points,
-    budget: Budget,
-) -> Collocated:
-    name = cell.rows.cell
-    cramped = NeedsMoreMemory(f"{name} needs more memory, and will get a worker to itself.")
-    try:
-        found = collocate(job, cell.rows, model, data, targets, budget)
-    except (SolverError, InputError) as error:
-        if isinstance(error, NotConverged) and budget.could_get_more:
-            raise cramped from None
-        raise type(error)(f"{name}: {error}") from None
-    if found.doubt and budget.could_get_more:
-        raise cramped
+def _first_solution(setting: Setting, data: Observations, points: Points) -> tuple[Floats, Floats]:
+    """The signal and its error variance at some of the cell's own data."""
+    collocator = collocator_for(setting, data, Outline.of(points))
+    signal, variance, _ = collocator.predict(points)
+    _vouched(setting, collocator)
+    # The pieces of a split cell do not reach into its margin.
+    is_known = np.isfinite(signal)
+    variance = np.where(is_known, variance, setting.model.covariance.variance(points))
+    return np.where(is_known, signal, 0.0), variance
+
+
+def _predictions(
+    setting: Setting, collocator: Collocator, data: Points, targets: Targets
+) -> tuple[Predictions, list[str]]:
+    """Those of one block, and the grids that the `data` have informed there."""
+    model = setting.model
+    points = targets.points
+    found = collocator.predict(points)
+    signal, variance = model.restored(points, found.signal, found.variance)
+    of_datum = np.outer(model.datum_sigma(points), draws_of(setting.job).constant("datum"))
+    whole = targets.results(signal, variance, found.errors + of_datum)
+    own = targets.combined(*found) if setting.job.workflow.calibrates else {}
+    informed = targets.informed(found.variance, model.covariance.variance(points), data)
+    return Predictions(whole, own), informed
+
+
+def _vouched(setting: Setting, collocator: Collocator) -> Collocated:
+    """What it has found, unless it has a doubt that more memory might remove."""
+    found = collocator.collocated()
+    if found.doubt and setting.budget.could_get_more:
+        raise NotConverged(found.doubt.text)
     return found
+
+
+@contextmanager
+def _naming_the_cell(setting: Setting) -> Iterator[None]:
+    name = setting.cell.cell
+    try:
+        yield
+    except (SolverError, InputError) as error:
+        if isinstance(error, NotConverged) and setting.budget.could_get_more:
+            text = f"{name} needs more memory, and will get a worker to itself."
+            raise NeedsMoreMemory(text) from None
+        raise type(error)(f"{name}: {error}") from None
 
 
 def _ground_errors(

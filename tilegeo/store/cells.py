@@ -1,8 +1,10 @@
 """The solved cells in a store.
 
-Each is one file, named by the cell and by a fingerprint of all that decides its result.
+Each is one file, named by the cell and by a fingerprint of all that decides its result. A folder of
+the same name has a file for each block of its grids, and is written first.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +15,7 @@ from tilegeo.findings import Finding
 from tilegeo.model.model import Model
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.work import Folder, Stored, scratch, scratch_of, work_folder
+from tilegeo.workflow.blocks import Block
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
@@ -22,11 +25,24 @@ _BEGUN = "begun"
 
 
 @dataclass(frozen=True, eq=False)
+class Predictions:
+    """By the name of a grid, or by the folder of a set of points."""
+
+    whole: dict[str, Floats]
+    """The residual, stacked on its sigma and on the members of its error."""
+    to_calibrate: dict[str, Floats] = field(default_factory=dict)
+    """The solver's own part of these, with its variance in place of the sigma."""
+
+    def only(self, names: Collection[str]) -> "Predictions":
+        parts = self.whole, self.to_calibrate
+        return Predictions(*({key: one[key] for key in one if key in names} for one in parts))
+
+
+@dataclass(frozen=True, eq=False)
 class CellResult:
     run_id: str
     """The run that solved the cell."""
-    predictions: dict[str, Floats]
-    """The residual stacked on its sigma, by the name of a grid or the folder of a set of points."""
+    points: Predictions
     summary: dict[str, Any]
     """The cell's row of the store's group `cells`."""
     model: Model | None
@@ -37,8 +53,6 @@ class CellResult:
     """What the cell's fit and its solve have found. Each text completes "In this cell, …"."""
     informed: list[str]
     """The grids of which the cell's data have told something, as `grid_labels` names them."""
-    to_calibrate: dict[str, Floats] = field(default_factory=dict)
-    """The solver's own part of the `predictions`, with its variance in place of the sigma."""
     tests: pd.DataFrame = field(default_factory=pd.DataFrame)
     """As `tests_of` gives them."""
 
@@ -57,6 +71,10 @@ def begin_cell(job: Job, cell: Cell, fingerprint: str) -> Stored[CellResult]:
     return cells_folder(job.store).file(name, CellResult)
 
 
+def stored_block(result: Stored[CellResult], block: Block) -> Stored[Predictions]:
+    return (result.folder / result.name).file(str(block.number), Predictions)
+
+
 def begun_cells(store: str, key: str) -> dict[str, bool]:
     """For the name of each cell that the job of this key has begun: whether it is solved."""
     solved = set(cells_folder(store).names())
@@ -67,5 +85,7 @@ def begun_cells(store: str, key: str) -> dict[str, bool]:
 def keep_only(store: str, current: list[Stored[CellResult]]) -> None:
     """Remove the results of earlier settings and inputs."""
     folder = cells_folder(store)
-    for entry in set(folder.entries()) - {f"{result.name}.npz" for result in current}:
-        (folder / entry).remove()
+    names = {result.name for result in current}
+    for entry in folder.entries():
+        if entry.removesuffix(".npz") not in names:
+            (folder / entry).remove()

@@ -23,7 +23,6 @@ from tilegeo.formats.storage import filesystem_of, put_whole, reaching, remove
 from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.store.groups import stored_values, write_group
 from tilegeo.store.result import (
-    CHUNK,
     EQUATOR_NOTE,
     FORMAT_VERSION,
     METADATA,
@@ -34,6 +33,7 @@ from tilegeo.store.result import (
     TABLES,
 )
 from tilegeo.store.work import Folder, scratch
+from tilegeo.workflow.blocks import WIDEST_CHUNK, Chunk, chunk_side
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED, Output, Workflow
@@ -70,7 +70,10 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, workflow: Workflow) 
     if days.size:
         _write_axis(url, "time", days, _TIME | {"axis": "T"})
     shape = (latitude.size, longitude.size)
-    chunk = (min(CHUNK, latitude.size), min(CHUNK, longitude.size))
+    side = chunk_side(output)
+    chunk = (min(side, latitude.size), min(side, longitude.size))
+    # Narrower chunks hold more members, so that the files are no more in number.
+    together = {"member": (WIDEST_CHUNK // side) ** 2, "time": 1}
     for name, attributes in _described_grids(output).items():
         leading = {}
         dtype = "int8" if name == "no_data" else "float64"
@@ -82,7 +85,7 @@ def _lay_out(url: str, longitude: Floats, latitude: Floats, workflow: Workflow) 
         zarr.create_array(
             f"{url}/{name}",
             shape=(*leading.values(), *shape),
-            chunks=(1,) * len(leading) + chunk,
+            chunks=(*(together[axis] for axis in leading), *chunk),
             dtype=dtype,
             fill_value=-1 if name == "no_data" else np.nan,
             dimension_names=[*leading, "latitude", "longitude"],
@@ -148,9 +151,13 @@ def _described_ensemble(name: str) -> dict[str, Any]:
     }
 
 
-def write_grids(draft: Folder, chunk: tuple[slice, slice], grids: Mapping[str, np.ndarray]) -> None:
+def write_grids(
+    draft: Folder, chunk: Chunk, grids: Mapping[str, np.ndarray], *, are_dated: bool
+) -> None:
+    axes = (chunk.dates, chunk.rows, chunk.columns) if are_dated else (chunk.rows, chunk.columns)
+    place: Any = (..., *(slice(axis.start, axis.stop) for axis in axes))
     for name, values in grids.items():
-        zarr.open_array(f"{draft.url}/{name}", mode="r+")[(..., *chunk)] = values
+        zarr.open_array(f"{draft.url}/{name}", mode="r+")[place] = values
 
 
 def write_points(

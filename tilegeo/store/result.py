@@ -23,8 +23,6 @@ from tilegeo.model.groups import Group
 from tilegeo.store.work import PASSING, WORK, Folder, work_folder
 
 FORMAT_VERSION = 1
-CHUNK = 512
-"""Nodes along each side of a grid's chunk."""
 EQUATOR_NOTE = (
     f"Currents are missing within {EQUATORIAL_BAND:g}° of the equator, "
     "where they are not geostrophic."

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from tilegeo.workflow.schema import Region
 
 _DEFAULT_SPACING = 5 / 60
 _MOST_CELLS = 1_000_000
+_POLAR = 60.0
+"""From this latitude on, a cell cut in longitude would have less than half its usual area."""
+_TOUCHING = 1e-6
+"""In degrees. Cells that come so near to each other are neighbours."""
 EDGE = 1e-9
 """Degrees by which a point may miss a border and still lie on it."""
 
@@ -36,11 +41,15 @@ class Span:
     def within(self, coordinate: Floats, margin: float) -> Integers:
         return np.flatnonzero(self.beyond(coordinate) <= margin + EDGE)
 
-    def meets(self, other: "Span") -> bool:
-        """Whether they share more than a border."""
-        offset = (other.low + other.high - self.low - self.high) / 2
-        apart = abs(math.remainder(offset, 360) if self.periodic else offset)
-        return apart < (self.high - self.low + other.high - other.low) / 2 - EDGE
+    def meeting(self, edges: Floats) -> Integers:
+        """Of the intervals between these edges, those with which it shares more than a border."""
+        middles = (edges[1:] + edges[:-1]) / 2
+        return np.flatnonzero(self.beyond(middles) < np.abs(np.diff(edges)) / 2 - EDGE)
+
+    @property
+    def poleward(self) -> float:
+        """Of latitudes, how far they reach from the equator."""
+        return min(max(abs(self.low), abs(self.high)), 90.0)
 
     def widened(self, margin: float) -> "Span":
         return Span(self.low - margin, self.high + margin, self.periodic)
@@ -72,15 +81,12 @@ class Cell:
         return f"r{self.row}c{self.column}"
 
     @property
+    def box(self) -> tuple[float, float, float, float]:
+        return self.east_west.low, self.east_west.high, self.north_south.low, self.north_south.high
+
+    @property
     def bounds(self) -> dict[str, float]:
-        east_west = self.east_west
-        north_south = self.north_south
-        return {
-            "west": east_west.low,
-            "east": east_west.high,
-            "south": north_south.low,
-            "north": north_south.high,
-        }
+        return dict(zip(("west", "east", "south", "north"), self.box, strict=True))
 
     def __str__(self) -> str:
         return "cell {} (longitude {west:g} to {east:g}, latitude {south:g} to {north:g})".format(
@@ -103,43 +109,93 @@ class Tiling:
 
     @cached_property
     def rows(self) -> list[list[Cell]]:
+        rows = []
+        for i, (band, edges) in enumerate(zip(self._bands, self._meridians, strict=True), 1):
+            spans = [Span(west, east, periodic=True) for west, east in pairwise(edges.tolist())]
+            rows.append([Cell(i, j, span, band) for j, span in enumerate(spans, 1)])
+        return rows
+
+    @cached_property
+    def _parallels(self) -> Floats:
+        """The rows' borders, from the north."""
         west, east, south, north = self.region.bounds
-        side = self.region.cell
-        across = max(1, math.ceil((east - west) / side - 1e-6))
-        down = max(1, math.ceil((north - south) / side - 1e-6))
-        if across * down > _MOST_CELLS:
+        down = self._count(north - south)
+        if (count := down * self._count(east - west)) > _MOST_CELLS:
             raise InputError(
-                f"region.cell: {side:g}° gives {across * down:,} cells. Choose larger ones."
+                f"region.cell: {self.region.cell:g}° gives {count:,} cells. Choose larger ones."
             )
-        eastward = [*(west + side * np.arange(across)).tolist(), east]
-        southward = [*(north - side * np.arange(down)).tolist(), south]
-        columns = [Span(eastward[j], eastward[j + 1], periodic=True) for j in range(across)]
-        rows = [Span(southward[i + 1], southward[i], periodic=False) for i in range(down)]
-        return [
-            [Cell(i, j, column, row) for j, column in enumerate(columns, 1)]
-            for i, row in enumerate(rows, 1)
-        ]
+        return np.append(north - self.region.cell * np.arange(down), south)
+
+    @cached_property
+    def _bands(self) -> list[Span]:
+        return [Span(low, high, periodic=False) for high, low in pairwise(self._parallels.tolist())]
+
+    @cached_property
+    def _meridians(self) -> list[Floats]:
+        """For each row, its cells' borders from the west.
+
+        Near a pole, the cells are about as wide as high. A row that predicts the pole is one cell.
+        """
+        west, east, _, _ = self.region.bounds
+        side = self.region.cell
+
+        def of(band: Span) -> Floats:
+            if band.poleward + self.overlap >= 90 - EDGE:
+                return np.array([west, east], float)
+            if (widening := _widening(band)) == 1:
+                return np.append(west + side * np.arange(self._count(east - west)), east)
+            return np.linspace(west, east, 1 + max(1, round((east - west) / (side * widening))))
+
+        return [of(band) for band in self._bands]
+
+    def _count(self, degrees: float) -> int:
+        return max(1, math.ceil(degrees / self.region.cell - 1e-6))
 
     @cached_property
     def cells(self) -> list[Cell]:
         return [cell for row in self.rows for cell in row]
 
     @property
+    def usual_nodes(self) -> int:
+        """About how many nodes a whole cell away from the poles predicts."""
+        side = self.region.cell + 2 * self.overlap
+        axes = self.longitude, self.latitude
+        return math.prod(min(axis.size, 1 + int(side / (axis[1] - axis[0]))) for axis in axes)
+
+    @property
     def centre(self) -> tuple[float, float]:
         west, east, south, north = self.region.bounds
         return (west + east) / 2, (south + north) / 2
 
+    def predicted_by(self, cell: Cell) -> tuple[Span, Span]:
+        """The longitudes and the latitudes of the cell with its overlap."""
+        eastward = self._eastward_overlap(cell)
+        return cell.east_west.widened(eastward), cell.north_south.widened(self.overlap)
+
+    def _eastward_overlap(self, cell: Cell) -> float:
+        return self.overlap * _widening(cell.north_south)
+
     def nodes_of(self, cell: Cell) -> tuple[Integers, Integers]:
         """The rows and columns of the grid that a cell predicts."""
-        rows = cell.north_south.within(self.latitude, self.overlap)
-        columns = cell.east_west.within(self.longitude, self.overlap)
-        return rows, columns
+        east_west, north_south = self.predicted_by(cell)
+        return north_south.within(self.latitude, 0), east_west.within(self.longitude, 0)
+
+    def predicting(self, longitude: Floats, latitude: Floats) -> list[Cell]:
+        """The cells that predict any node of a grid with these axes."""
+        return [
+            cell
+            for row in self.rows
+            if row[0].north_south.within(latitude, self.overlap).size
+            for cell in row
+            if cell.east_west.within(longitude, self._eastward_overlap(cell)).size
+        ]
 
     def weight(self, cell: Cell, longitude: Floats, latitude: Floats) -> Floats:
         """The cell's blending weight, before division by the sum over all cells."""
-        across = cell.east_west.weight(longitude, self.overlap)
         down = cell.north_south.weight(latitude, self.overlap)
-        return across * down
+        if len(self.rows[cell.row - 1]) == 1:  # or the pole's value would depend on the longitude
+            return np.ones(longitude.shape) * down
+        return cell.east_west.weight(longitude, self._eastward_overlap(cell)) * down
 
     def contains(self, longitude: Floats, latitude: Floats, degrees: float = 0.0) -> Integers:
         """The positions of the points in the region, or within `degrees` of it on either axis."""
@@ -161,26 +217,20 @@ class Tiling:
         west, east, _, north = self.region.bounds
         eastward = (longitude - (west + east) / 2 + 180) % 360 - 180 + (east - west) / 2
         row = np.clip((north - latitude) // self.region.cell, 0, len(self.rows) - 1)
-        column = np.clip(eastward // self.region.cell, 0, len(self.rows[0]) - 1)
+        borders = self._meridians[cell.row - 1][1:-1] - west
+        column = np.searchsorted(borders, eastward + EDGE)
         return (row == cell.row - 1) & (column == cell.column - 1)
 
     def around(self, cell: Cell) -> list[Cell]:
-        """The up to eight neighbours."""
-        rows = self.rows[max(cell.row - 2, 0) : cell.row + 1]
-        return [
-            one
-            for row in rows
-            for one in row[max(cell.column - 2, 0) : cell.column + 1]
-            if one != cell
-        ]
+        """The cells that share a border or a corner with this one."""
+        return self.within_reach(cell, _TOUCHING)
 
     def within_reach(self, cell: Cell, arc: float) -> list[Cell]:
         """The other cells that come nearer to this one than an `arc` in degrees."""
-        span = cell.east_west.widened(sideways(cell.north_south, arc))
-        columns = [j for j, one in enumerate(self.rows[0]) if span.meets(one.east_west)]
-        span = cell.north_south.widened(arc)
-        rows = [row for row in self.rows if span.meets(row[0].north_south)]
-        return [row[j] for row in rows for j in columns if row[j] != cell]
+        east_west = cell.east_west.widened(sideways(cell.north_south, arc))
+        rows = cell.north_south.widened(arc).meeting(self._parallels)
+        near = [self.rows[i][j] for i in rows for j in east_west.meeting(self._meridians[i])]
+        return [one for one in near if one != cell]
 
     def distribute(
         self, longitude: Floats, latitude: Floats, margin: float
@@ -192,11 +242,18 @@ class Tiling:
     def overlapping(self, longitude: Floats, latitude: Floats) -> Iterator[tuple[Cell, Integers]]:
         """Each cell that predicts some of the points, with their positions."""
         for row in self.rows:
-            yield from _near(row, longitude, latitude, self.overlap, self.overlap)
+            yield from _near(row, longitude, latitude, self.overlap, self._eastward_overlap(row[0]))
 
     def _nodes(self, low: float, high: float) -> Floats:
         steps = max(1, round((high - low) / (self.region.spacing or _DEFAULT_SPACING)))
         return np.linspace(low, high, steps + 1).round(12)
+
+
+def _widening(band: Span) -> float:
+    """The degrees of longitude that count as one degree, in a row of cells at these latitudes."""
+    if band.high > -_POLAR + EDGE and band.low < _POLAR - EDGE:
+        return 1.0
+    return 1 / math.cos(math.radians((band.low + band.high) / 2))
 
 
 def _near(
@@ -217,7 +274,7 @@ def sideways(latitudes: Span, arc: float) -> float:
 
     sin Δλ = sin ψ / cos φ. An arc that passes the pole reaches all longitudes.
     """
-    poleward = max(abs(latitudes.low), abs(latitudes.high))
+    poleward = latitudes.poleward
     if poleward + arc >= 90:
         return 180.0 if arc else 0.0
     return math.degrees(math.asin(math.sin(math.radians(arc)) / math.cos(math.radians(poleward))))
@@ -230,6 +287,12 @@ def widened(
     west, east, south, north = bounds
     across = min(sideways(Span(south, north, periodic=False), margin), (360 - (east - west)) / 2)
     return west - across, east + across, max(south - margin, -90.0), min(north + margin, 90.0)
+
+
+def area_of(bounds: tuple[float, float, float, float]) -> float:
+    """In square degrees of arc."""
+    west, east, south, north = bounds
+    return (east - west) * math.degrees(np.diff(np.sin(np.radians([south, north])))[0])
 
 
 @lru_cache(maxsize=4)
