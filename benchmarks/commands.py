@@ -194,6 +194,28 @@ def small():
     beside_release(lambda source: command("run", path, source=source), repeats=3)
 
 
+def fine_job(spacing):
+    """Five hundred of New Mexico's stations, to a geoid on a fine grid of 2°."""
+    table, bounds, sections = stations.new_mexico()
+    west, _, south, _ = bounds
+    workflow = {
+        "region": {"bounds": [west, west + 2, south, south + 2], "spacing": spacing},
+        "reference": {"model": str(sections["reference"]["model"])},
+        "data": [{"path": "stations.csv", "quantity": "gravity_anomaly"}],
+    }
+    return job(f"fine_{spacing}", workflow, stations=table.sample(500, random_state=0))
+
+
+def fine(spacing="5s"):
+    path = fine_job(spacing)
+    plan, run = tilegeo.plan(path), command("run", path)
+    print(f"{described(run)}; the plan has {plan.seconds:.0f} s, {plan.memory / 1e9:.1f} GB")
+
+
+def finest():
+    fine("1s")
+
+
 def reading(count=10_000_000):
     """`tilegeo plan` on simulated rows with quoted names and some gaps.
 
@@ -294,10 +316,8 @@ def million_in_part():
 
 
 if __name__ == "__main__":
-    benchmarks = {
-        one.__name__: one
-        for one in (small, parana, from_init, reading, large_cell, million_in_part, million)
-    }
+    quick = (small, parana, from_init, reading, large_cell, fine, million_in_part)
+    benchmarks = {one.__name__: one for one in (*quick, finest, million)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -6,7 +6,6 @@ truth:
 A smaller area has the same density of data. Its input and its stores stay in workflows/input/AREA.
 """
 
-import os
 import sys
 
 import numpy as np
@@ -16,7 +15,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter, uniform_filter
 
 import tilegeo
-from benchmarks.measuring import measured
+from benchmarks import replay
 from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
 from tilegeo.formats.coastlines import coastlines, is_sea
@@ -155,11 +154,11 @@ def main(area="mediterranean", *variants):
         for data in workflow["data"]:
             data["path"] = data["path"].replace("input/mediterranean", f"input/{area}")
         VARIANTS[variant](workflow)
-        before = sum(os.times()[2:4])
-        with measured() as run, display.progress() as progress:
+        with replay.recorded() as run, display.progress() as progress:
             result = tilegeo.run(workflow, overwrite=True, progress=progress)
-        print(f"{variant}: {run.seconds / 60:.1f} min, and {run.memory / 1e9:.1f} GB at the peak")
-        print(f"{(sum(os.times()[2:4]) - before) / 60:.1f} min of processor time in the workers")
+        print(variant)
+        replay.save(run, folder / f"{variant}.json")
+        replay.show(run)
         cells = xr.open_zarr(store, group="cells").drop_dims(["data", "degree"]).to_dataframe()
         print(
             cells.filter(regex="observations|iterations|calibration|seconds")

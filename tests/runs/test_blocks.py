@@ -83,7 +83,7 @@ def land_job(folder):
 @pytest.mark.parametrize("job_in", [land_job, sea_job])
 def test_small_blocks_and_chunks_give_the_same_store(tmp_path, monkeypatch, job_in):
     whole = tilegeo.run(job_in(tmp_path / "whole"), report=False)
-    monkeypatch.setattr(blocks, "_MOST_TARGETS", 200)
+    monkeypatch.setattr(blocks, "MOST_TARGETS", 200)
     monkeypatch.setattr(blocks, "WIDEST_CHUNK", 16)
     job = job_in(tmp_path / "parts")
     parts = tilegeo.run(job, report=False)

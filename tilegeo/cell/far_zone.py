@@ -17,6 +17,7 @@ from tilegeo.field.quantities import QUANTITIES
 from tilegeo.model.means import block_means, block_of
 from tilegeo.model.model import Model
 from tilegeo.numerics.arrays import Floats, Integers
+from tilegeo.store.work import loaded
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell, sideways
 
@@ -71,7 +72,7 @@ def far_zone(job: Job, cell: Cell, window: Window, others: Sequence[ReducedCell]
     """
     if not others:
         return window.observations[:0]
-    means = Observations.concatenate([one.means.load() for one in others])
+    means = Observations.concatenate([*loaded([one.means for one in others])])
     most = most_means(len(window.observations))
     points = means.points
     margins = [job.workflow.margin(data) for data in job.workflow.data]

@@ -22,6 +22,7 @@ from tilegeo.model.sea import less_sea
 from tilegeo.model.signal import short_share
 from tilegeo.model.strength import with_strength, with_strength_of_sea, with_strength_of_tracks
 from tilegeo.reduction.background import Background
+from tilegeo.store.work import loaded
 from tilegeo.workflow.job import Job
 
 FEWEST_TO_REFINE = 200
@@ -69,7 +70,7 @@ def first_step(
     if options.fit == "fixed":
         return region.fit
     weight = options.smoothing if cell.rows.has_data else 1.0
-    around = [weighted(one.empiricals.load(), weight) for one in neighbours]
+    around = [weighted(own, weight) for own in loaded([one.empiricals for one in neighbours])]
     empiricals = less_sea(pool([cell.empiricals.load(), *around]), region.model.sea)
     prior = replace(region.fit, spectrum=region.model.spectrum).below(lowest)
     return fit_with(options.fit, empiricals, prior)

@@ -12,8 +12,10 @@ from distributed.deploy import Cluster
 
 from tilegeo.cluster.connection import connection, on_cluster
 from tilegeo.cluster.in_process import ThisProcess
+from tilegeo.cluster.memory import local_resources
 from tilegeo.cluster.tasks import Runner
 from tilegeo.errors import InputError
+from tilegeo.stages.plan import Resources
 from tilegeo.workflow.job import Job
 
 Scheduler: TypeAlias = str | PathLike[str] | Client | Cluster | None
@@ -36,11 +38,22 @@ def chosen_runner(job: Job, scheduler: Scheduler, workers: int | None) -> Iterat
         )
     if scheduler is None and workers is None:
         scheduler = _current_scheduler()
-        if scheduler is None and len(job.tiling.cells) <= _FEW_CELLS:
+        if scheduler is None and _is_small(job):
             yield lambda _files: nullcontext(ThisProcess())
             return
     with connection(scheduler) as client:
         yield partial(on_cluster, job, client, workers)
+
+
+def resources_here(job: Job, workers: int | None) -> Resources:
+    """What the job would get on this machine."""
+    if workers is None and _is_small(job):
+        return ThisProcess().resources()
+    return local_resources(workers)
+
+
+def _is_small(job: Job) -> bool:
+    return len(job.tiling.cells) <= _FEW_CELLS
 
 
 def _current_scheduler() -> Scheduler:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from tilegeo.cluster.memory import local_resources
+from tilegeo.cluster.memory import WORKER_MEMORY, local_resources
 from tilegeo.cluster.tasks import (
     RETRIES,
     Ended,
@@ -24,7 +24,7 @@ from tilegeo.stages.plan import Resources
 
 class ThisProcess:
     def __init__(self) -> None:
-        self._machine = replace(local_resources(), slots=1)
+        self._machine = replace(local_resources(), slots=1, idle_memory=WORKER_MEMORY)
 
     def resources(self) -> Resources:
         return self._machine

@@ -47,7 +47,8 @@ def local_resources(workers: int | None = None) -> Resources:
             f"which take {WORKER_MEMORY / 1e9:g} GB each before they start to work. "
             "Use fewer workers or a larger machine."
         )
-    return Resources(workers, workers, memory, memory)
+    # The user's own process holds as much as a worker.
+    return Resources(workers, workers, memory, memory, (1 + workers) * WORKER_MEMORY)
 
 
 def shared_out(memory: int, workers: int, needs: list[int]) -> list[int]:

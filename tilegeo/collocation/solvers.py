@@ -25,6 +25,7 @@ from tilegeo.numerics.lapack import NotPositiveDefinite
 
 __all__ = [
     "DENSE_LIMIT",
+    "MOST_TARGETS",
     "SOLVERS",
     "Cost",
     "NotConverged",
@@ -41,6 +42,9 @@ _ENTRY_OPERATIONS = 200
 _SPARSE_PER_OBSERVATION = 1.2e7
 _SPARSE_PER_TARGET = 4e6
 """In such operations, as measured on cells of real stations and of the Mediterranean."""
+MOST_TARGETS = 300_000
+"""Of one prediction in a run. With fewer, the sparse solver's checks of each would weigh."""
+_TARGET_BYTES = 600
 _COLUMNS_AT_ONCE = 256
 _WORTH_ITERATING = 1.5
 """`auto` leaves the dense solver, whose errors are exact, only to save this factor in time."""
@@ -72,17 +76,18 @@ def cost(solver: str, observations: int, targets: int, reach: float = 1.0) -> Co
     """What a solve takes; `reach` is the finite support as a share of the window's length."""
     n = float(observations)
     m = float(targets)
+    of_targets = _TARGET_BYTES * min(m, MOST_TARGETS)
     if solver == "sparse":
         sizes = first_sizes(observations)
         operations = 1e10 + 3 * sizes.rank**3 + _SPARSE_PER_OBSERVATION * n + _SPARSE_PER_TARGET * m
-        return Cost(sizes.memory(observations) + 200 * m, operations)
+        return Cost(sizes.memory(observations) + of_targets, operations)
     if solver == "loess":
-        return Cost(400 * n + 200 * m, 2e3 * n * m)
+        return Cost(400 * n + of_targets, 2e3 * n * m)
     if solver == "spectral":
-        return Cost(30 * n**1.5 + 6000 * n + 200 * m, 1e10 + 2e4 * n**1.5 + 1e6 * m)
+        return Cost(30 * n**1.5 + 6000 * n + of_targets, 1e10 + 2e4 * n**1.5 + 1e6 * m)
     band = n * min(1.0, reach) if solver == "finite" else n
     factorisation = min(n**3 / 3, n * band**2) + n**2 * band / 3  # with the leave-one-out residuals
-    memory = 8 * n * (band + 2 * TARGETS_AT_ONCE)
+    memory = 8 * n * (band + 2 * TARGETS_AT_ONCE) + of_targets
     prediction = n * band * m
     entries = _ENTRY_OPERATIONS * n * (band / 2 + m)
     return Cost(memory, factorisation + prediction + entries)

@@ -12,7 +12,7 @@ from tilegeo.findings import Finding
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.lines import low_passed
-from tilegeo.store.work import DamagedWork, Folder, Stored, scratch
+from tilegeo.store.work import DamagedWork, Folder, Stored, loaded, scratch
 from tilegeo.workflow.entries import Data, PointSet
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
@@ -80,11 +80,9 @@ def stored_pieces(job: Job, rows: CellRows, source: Data | PointSet) -> dict[str
     """The cell's rows of one entry, by the piece of the input that they come from."""
     folder = rows_folder(job, rows.cell.name)
     prefix = f"{folder_of(job, source)}-"
-    pieces = {
-        name: folder.file(name, pd.DataFrame).load()
-        for name in folder.names()
-        if name.startswith(prefix)
-    }
+    names = [name for name in folder.names() if name.startswith(prefix)]
+    tables = loaded([folder.file(name, pd.DataFrame) for name in names])
+    pieces = dict(zip(names, tables, strict=True))
     found = sum(map(len, pieces.values()))
     expected = rows.count(job, source)
     if found != expected:

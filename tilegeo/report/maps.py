@@ -13,9 +13,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.transforms import Bbox, TransformedBbox
 
 from tilegeo.errors import InputError
+from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import coastlines
 from tilegeo.report import grids
 from tilegeo.report.grids import Box, box_of, colour_limits, stretch_of
@@ -247,18 +247,19 @@ def coverage_figure(
     return figure
 
 
-def strength_figure(box: Box, strength: pd.DataFrame, cells: pd.DataFrame) -> Figure:
-    """Each cell's strength within its own bounds, from the store's table `model_strength`."""
+def strength_figure(box: Box, strength: dict[str, Surface], cells: pd.DataFrame) -> Figure:
+    """The strength of each cell that has one, within its own bounds."""
     figure, (axes,) = _layout(box, 1, 1, _SINGLE_WIDTH)
-    bounds = cells.set_index("cell")
-    for name, nodes in strength.groupby("cell"):
-        west, east, south, north = bounds.loc[name, ["west", "east", "south", "north"]]
-        grid = nodes.pivot(index="latitude", columns="longitude", values="strength")
-        longitude = grid.columns + 360 * round((west - grid.columns[0]) / 360)
-        norm = LogNorm(0.25, 4)
-        mesh = axes.pcolormesh(longitude, grid.index, grid, norm=norm, cmap=grids.SIGNED_COLOURS)
-        corners = [(west, south), (east, north)]
-        mesh.set_clip_box(TransformedBbox(Bbox(corners), axes.transData))
+    longitude = np.linspace(box.west, box.east, MOST_NODES)
+    latitude = np.linspace(box.south, box.north, MOST_NODES)
+    image = np.full((MOST_NODES, MOST_NODES), np.nan)
+    for cell in cells[cells["cell"].isin(strength)].to_dict("records"):
+        rows = np.flatnonzero((cell["south"] <= latitude) & (latitude <= cell["north"]))
+        columns = np.flatnonzero((cell["west"] <= longitude) & (longitude <= cell["east"]))
+        nodes = np.meshgrid(longitude[columns], latitude[rows])
+        image[np.ix_(rows, columns)] = strength[cell["cell"]].at(*nodes, extended=True)
+    norm = LogNorm(0.25, 4)
+    mesh = axes.imshow(image, grids.SIGNED_COLOURS, norm, extent=box, origin="lower")
     _add_colour_bar(figure, axes, mesh)
     figure.axes[-1].set_yticks([0.25, 0.5, 1, 2, 4], ["¼", "½", "1", "2", "4"])
     figure.axes[-1].minorticks_off()
@@ -317,7 +318,7 @@ def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | N
     axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5, zorder=3))
     if cells is not None and len(cells) <= _MOST_DRAWN_CELLS:
         style: dict[str, Any] = {"colors": "0.5", "linewidths": 0.5, "zorder": 3}
-        axes.vlines(cells["west"].unique(), box.south, box.north, **style)
+        axes.vlines(cells["west"], cells["south"], cells["north"], **style)
         axes.hlines(cells["north"].unique(), box.west, box.east, **style)
     axes.set(xlim=(box.west, box.east), ylim=(box.south, box.north), aspect=stretch_of(box))
     axes.locator_params(nbins=6)

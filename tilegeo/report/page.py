@@ -35,6 +35,7 @@ from tilegeo.report.rendering import MOST_ROWS, rendered
 from tilegeo.report.validation import by_surroundings, pooled
 from tilegeo.report.verdict import data_summary, typical_errors, units_of
 from tilegeo.store import result as store
+from tilegeo.store.models import read_strengths
 
 Section = dict[str, Any]
 """Values for the template, by the names that it uses."""
@@ -170,7 +171,9 @@ def _checks(source: _Source) -> Section:
 def _model(source: _Source) -> Section:
     tables = source.tables
     pictures = []
-    if len(strength := tables["model_strength"].query("term == 'short_waves'")):
+    grids = tables["model_strength"]
+    if found := read_strengths(source.url, grids, grids["term"] == "short_waves"):
+        strength = {cell: grid for (cell, _), grid in found.items()}
         figure = strength_figure(box_of(source.result), strength, tables["cells"])
         pictures.append(picture_of(figure, "Map of the strength of the short waves"))
     if len(errors := tables["ground_errors"]):

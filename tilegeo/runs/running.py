@@ -15,6 +15,7 @@ from tilegeo.errors import InputError, TilegeoError, without_credentials
 from tilegeo.formats.storage import filesystem_of
 from tilegeo.runs.holding import held_job, is_temporary
 from tilegeo.runs.notebook import progress_in_notebook
+from tilegeo.runs.planning import refuse_what_cannot_fit
 from tilegeo.runs.progress import Follower, Progress
 from tilegeo.runs.solving import solve_region, summary_of
 from tilegeo.stages.finish import finish
@@ -91,6 +92,7 @@ def run_job(
         log.warning("%s is finished, from these same inputs and settings.", store)
         set_aside(job.store)
     else:
+        refuse_what_cannot_fit(job)
         with chosen_runner(job, scheduler, workers) as start, locked(job) as lock:
             if not (update or overwrite):
                 refuse_other_job(job, identity)
@@ -162,7 +164,9 @@ def _plan(job: Job, inputs: Inputs, resources: Resources) -> tuple[Plan, Resourc
                 "so the remaining cells may be split further."
             )
         resources = replace(resources, task_memory=min(earlier, resources.task_memory))
-    plan = plan_from(job, inputs.tallies, inputs.findings + inputs.background.notes, resources)
+    findings = inputs.findings + inputs.background.notes
+    degree = inputs.background.conventions.get("reference_max_degree", 0)
+    plan = plan_from(job, inputs.tallies, findings, resources, degree)
     if earlier is None and plan.cells["too_large"].any():
         recorded.save(resources.task_memory, durably=True)
     for finding in plan.findings:

@@ -12,14 +12,14 @@ from tilegeo.numerics.threads import reproducible
 from tilegeo.stages.ties import Ties, to_adjust
 from tilegeo.store.earlier import kept
 from tilegeo.store.encoding import digest
-from tilegeo.store.work import Stored, scratch
+from tilegeo.store.work import Stored, loaded, scratch
 from tilegeo.workflow.job import Job
 
 
 def adjust_region(job: Job, region: Region, cells: list[Stored[Ties]]) -> Region:
     def adjust() -> Region:
         with reproducible():
-            return _adjusted(job, region, [cell.load() for cell in cells])
+            return _adjusted(job, region, [*loaded(cells)])
 
     return scratch(job).file("adjusted", Region).find_or_compute(adjust)
 

@@ -35,7 +35,7 @@ from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.regional import pooled_fit
 from tilegeo.store.earlier import ALIKE, kept
 from tilegeo.store.encoding import digest
-from tilegeo.store.work import Stored, scratch
+from tilegeo.store.work import Stored, loaded, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
 
@@ -68,14 +68,14 @@ def fit_model(
 ) -> Region:
     def fit() -> Region:
         with reproducible():
-            return _region(job, cells, regional, [patch.load() for patch in patches])
+            return _region(job, cells, regional, [*loaded(patches)])
 
     return scratch(job).file("model", Region).find_or_compute(fit)
 
 
 def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch]) -> Region:
     workflow = job.workflow
-    tallies = [cell.tracks.load() for cell in cells]
+    tallies = [*loaded([cell.tracks for cell in cells])]
     groups, tracks = groups_of(job, tallies)
     model = Model(groups=groups, threshold=workflow.screening.threshold, outliers=workflow.outliers)
     if patches:

@@ -1,7 +1,6 @@
 """What a run will do and take, known before any cell is solved."""
 
 import re
-import time
 from collections import Counter
 from dataclasses import dataclass, field, replace
 
@@ -14,19 +13,15 @@ from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
 from tilegeo.errors import InputError, listed
 from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import Finding, routine, warning
-from tilegeo.numerics.threads import limited
 from tilegeo.ocean.coverage import track_spacing
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows, folder_of
 from tilegeo.showing import as_html, duration
+from tilegeo.stages import costs
 from tilegeo.stages.partition import Tally
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 
-_START_SECONDS = 8.0
-"""What a run takes beside the arithmetic of its cells."""
-_CELL_SECONDS = 1.0
-"""What a cell takes beside its arithmetic."""
 _TYPICAL_SUPPORT = 2.0
 """In degrees, of a finite covariance that is yet to be chosen."""
 _SPARSE_HEADROOM = 3
@@ -45,6 +40,8 @@ class Resources:
     """Bytes for all running tasks together."""
     task_memory: float
     """Bytes for the largest single task."""
+    idle_memory: float = 0.0
+    """Bytes that the run's processes hold without any task."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +60,12 @@ class Plan:
     """What was guessed, left out or doubted while reading."""
     workers: int
     memory: float
-    """Bytes that the cells which run together need at the peak."""
+    """Bytes that all processes of the run hold at the peak."""
     seconds: float
     findings: list[Finding] = field(default_factory=list)
     """The same as `notes`, each with its `severity` and `text`."""
+    useful_workers: int = 1
+    """With more workers of one core, each would wait for longer than it works."""
 
     @property
     def summary(self) -> str:
@@ -74,8 +73,9 @@ class Plan:
         return (
             f"{len(counts):,} cells, {(counts == 0).sum():,} without data; "
             f"the largest has {counts.max():,} observations.\n"
-            f"Estimate for {self.workers} workers here: "
-            f"time {duration(self.seconds)}, memory {self.memory / 1e9:.1f} GB."
+            f"Estimate for {self.workers} worker(s) here: "
+            f"time {duration(self.seconds)}, memory {self.memory / 1e9:.1f} GB.\n"
+            f"Up to {self.useful_workers:,} worker(s) are worth having."
         )
 
     def _repr_html_(self) -> str:
@@ -84,7 +84,10 @@ class Plan:
         return as_html(self.summary, cells.join(self.counts, rsuffix=" rows"), *self.notes)
 
 
-def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources) -> Plan:
+def plan_from(
+    job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources, degree: int
+) -> Plan:
+    """The `degree` is that of the reference model."""
     names = pd.Index([cell.name for cell in job.tiling.cells], name="cell")
     by_folder = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
     for tally in tallies:
@@ -98,12 +101,21 @@ def plan_from(job: Job, tallies: list[Tally], notes: list[Finding], resources: R
     _refuse_emptiness(job, counts, notes)
     cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], names)
     cells["observations"] = counts.sum(axis=1)
-    cells["predictions"] = _node_counts(job) * len(job.workflow.output.quantities) + points
+    cells["predictions"] = _node_counts(job) * costs.values_per_node(job) + points
     cells = _with_costs(job, cells, resources.task_memory)
-    memory = min(cells["memory"].nlargest(resources.slots).sum(), resources.memory)
-    seconds = _START_SECONDS + cells["seconds"].sum() / resources.cores
     notes += map(routine, _splitting_notes(cells, resources))
-    return Plan(cells, counts, [*map(str, notes)], resources.slots, memory, seconds, notes)
+
+    beside = costs.beside_cells(job, degree)
+    operations = cells.pop("operations").to_numpy()
+    speed = costs.operations_per_second()
+    cells.insert(cells.columns.size - 1, "seconds", operations / speed)
+    divided = (operations.sum() + beside.chunks.operations) / resources.cores
+    tasks = cells["memory"].clip(beside.chunks.memory).nlargest(resources.slots)
+    memory = min(tasks.sum(), resources.memory) + resources.idle_memory
+    memory += tasks.size * beside.worker_memory + beside.shared_memory
+    seconds = (beside.serial + divided) / speed
+    useful = costs.useful_workers(beside, operations)
+    return Plan(cells, counts, [*map(str, notes)], resources.slots, memory, seconds, notes, useful)
 
 
 def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) -> list[CellRows]:
@@ -150,7 +162,7 @@ def _node_counts(job: Job) -> np.ndarray:
 
 
 def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
-    """The cells with their solver, memory and time, where one task may take `limit` bytes."""
+    """The cells with their solver, memory and operations, where one task may take `limit` bytes."""
     workflow = job.workflow
     counts = cells["observations"]
     if has_far_zones(job):
@@ -160,15 +172,17 @@ def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     solvers = [choose(*size, limit) if method == "auto" else method for size in sizes]
     window_side = workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))
     reach = (workflow.solver.support or _TYPICAL_SUPPORT) / window_side
-    costs = [cost(solver, *size, reach) for solver, size in zip(solvers, sizes, strict=True)]
-    needed = np.array([one.memory for one in costs])
-    operations = np.array([one.operations for one in costs])
+    found = [
+        costs.of_cell(job, cost(solver, *size, reach), *size)
+        for solver, size in zip(solvers, sizes, strict=True)
+    ]
+    needed = np.array([one.memory for one in found])
     if method == "dense":
         limit = min(limit, cost("dense", DENSE_LIMIT, 0).memory)
     return cells.assign(
         solver=solvers,
         memory=needed.clip(max=limit),
-        seconds=operations / _operations_per_second() + _CELL_SECONDS,
+        operations=[one.operations for one in found],
         # Loess takes one node at a time, and has nothing to split.
         too_large=(needed > limit) & (method != "loess"),
     )
@@ -251,15 +265,3 @@ def _abridged(notes: list[Finding]) -> list[Finding]:
             text = f"{note.text} The same holds for {total[kind] - 1:,} more files."
             kept.append(replace(note, text=text))
     return kept
-
-
-def _operations_per_second() -> float:
-    """The speed of a matrix product on one core of this machine."""
-    matrix = np.ones((600, 600))
-    seconds = []
-    with limited(1):
-        for _ in range(3):
-            start = time.perf_counter()
-            matrix @ matrix.copy()
-            seconds.append(time.perf_counter() - start)
-    return 2 * 600**3 / min(seconds)

@@ -17,7 +17,7 @@ from tilegeo.model.spectra import judge_by
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.empirical import of_gravity, without_gross_errors
-from tilegeo.store.work import scratch
+from tilegeo.store.work import loaded, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import area_of, widened
 
@@ -78,7 +78,7 @@ def _pooled(job: Job, cells: list[ReducedCell]) -> list[Empirical]:
     share = _unshared_area(job, len(cells))
     return [
         replace(one, area=one.area * share, points=int(one.points * share) + 1)
-        for one in pool(cell.empiricals.load() for cell in cells)
+        for one in pool(loaded([cell.empiricals for cell in cells]))
     ]
 
 

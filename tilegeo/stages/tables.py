@@ -14,8 +14,8 @@ from tilegeo.reduction.rows import Noise
 from tilegeo.store import result as store
 from tilegeo.store.cells import STORED_DEGREES, CellResult
 from tilegeo.store.draft import write_cells, write_table
-from tilegeo.store.models import stored_spectra, write_models
-from tilegeo.store.work import Folder
+from tilegeo.store.models import Models, at_stored_degrees
+from tilegeo.store.work import Folder, loaded
 from tilegeo.workflow.job import Job
 
 
@@ -29,20 +29,23 @@ def write_tables(
 ) -> list[Finding]:
     """`files` names those of each data set. Returns notes."""
     summaries = []
-    models = {}
+    spectra = []
+    models = Models()
     remarks = defaultdict(list)
     informed = set[str]()
     tables: dict[str, list[pd.DataFrame]] = {name: [] for name in store.TABLES}
-    for solved in cells:
+    for solved, stored in zip(cells, loaded([one.result for one in cells]), strict=True):
         cell = solved.rows.cell
-        result = _calibrated(solved)
+        result = _calibrated(solved, stored)
         place = {"cell": cell.name, "row": cell.row, "column": cell.column, **cell.bounds}
         note = "; ".join(remark.text for remark in result.remarks)
         summaries.append(place | result.summary | {"note": note})
         for remark in result.remarks:
             remarks[remark].append(cell.name)
         informed.update(result.informed)
-        models[cell.name] = result.model
+        spectra.append(at_stored_degrees(result.model))
+        if result.model is not None:
+            models.add(cell.name, result.model)
         for name, table in result.tables.items():
             if len(table):
                 table = _located(job, solved, table, files) if name == "outliers" else table
@@ -54,16 +57,15 @@ def write_tables(
     counts = pd.DataFrame(
         {data.name: [one.rows.count(job, data) for one in cells] for data in job.workflow.data}
     )
-    write_cells(draft, summary, counts, STORED_DEGREES, stored_spectra(models))
-    tables |= write_models(draft, models)
+    write_cells(draft, summary, counts, STORED_DEGREES, np.array(spectra))
+    tables |= models.write(draft)
     for name, found in tables.items():
         write_table(draft, name, found)
     return notes_on(job, noise, summary, tables, remarks, informed)
 
 
-def _calibrated(solved: SolvedCell) -> CellResult:
+def _calibrated(solved: SolvedCell, result: CellResult) -> CellResult:
     """Its result, with the calibration in its model and its tables."""
-    result = solved.result.load()
     if result.model is None or solved.calibration is None:
         return result
     if (sample := result.tables.get("coverage")) is not None:

@@ -30,6 +30,7 @@ from tilegeo.store.result import (
     PLACE,
     REPORT,
     SPECTRA,
+    STRENGTHS,
     TABLES,
 )
 from tilegeo.store.work import Folder, scratch
@@ -228,11 +229,12 @@ def publish(draft: Folder, attributes: Mapping[str, Any]) -> None:
     _, source = draft.locate()
     with reaching(draft.store, "write"):
         files = [path.rpartition(f"{draft.path}/")[2] for path in filesystem.find(source)]
-        metadata = {
-            name: filesystem.cat_file(f"{source}/{name}")
-            for name in files
-            if name.endswith(f"/{METADATA}")
-        }
+        names = [name for name in files if name.endswith(f"/{METADATA}")]
+        paths = [f"{source}/{name}" for name in names]
+        contents = filesystem.cat_ranges(paths, None, None)
+        for failure in (one for one in contents if isinstance(one, Exception)):
+            raise failure
+        metadata = dict(zip(names, contents, strict=True))
         _remove_result(filesystem, root)
         if isinstance(filesystem, LocalFileSystem):
             for member in draft.entries():
@@ -248,7 +250,7 @@ def _remove_result(filesystem: Any, root: str) -> None:
     """Remove an earlier result. What the user has put into the store stays."""
     if filesystem.exists(f"{root}/{METADATA}"):
         remove(filesystem, f"{root}/{METADATA}")
-    own_names = {*_MEMBERS, SPECTRA, *TABLES, *QUANTITY_NAMES}
+    own_names = {*_MEMBERS, SPECTRA, STRENGTHS, *TABLES, *QUANTITY_NAMES}
     for member in filesystem.ls(root, detail=False):
         # A killed run may have left one of its own members without metadata.
         name = _OF_A_QUANTITY.sub("", member.rpartition("/")[2])

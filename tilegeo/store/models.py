@@ -1,6 +1,5 @@
 """Each cell's model in the store: its numbers, groups and strength as tables, and its spectrum."""
 
-from collections.abc import Mapping
 from dataclasses import fields
 from os import PathLike
 from typing import Any, get_args
@@ -18,38 +17,32 @@ from tilegeo.model.signal import Waves
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.cells import STORED_DEGREES
 from tilegeo.store.groups import stored_values, write_group
-from tilegeo.store.result import SPECTRA, open_result, open_tables, store_of
+from tilegeo.store.result import SPECTRA, STRENGTHS, TABLES, open_result, open_tables, store_of
 from tilegeo.store.work import Folder
 
 
-def stored_spectra(models: Mapping[str, Model | None], degrees: Any = STORED_DEGREES) -> Floats:
-    """Each cell's degree variances at some degrees; NaN for a cell without a model."""
-    spectra = np.full((len(models), degrees.size), np.nan)
-    for row, model in zip(spectra, models.values(), strict=True):
-        if model is not None:
-            row[:] = np.append(model.spectrum.variances, 0.0).take(degrees, mode="clip")
-    return spectra
+def at_stored_degrees(model: Model | None) -> Floats:
+    """Its degree variances at the `STORED_DEGREES`; NaN for a cell without a model."""
+    if model is None:
+        return np.full(STORED_DEGREES.size, np.nan)
+    return np.append(model.spectrum.variances, 0.0).take(STORED_DEGREES, mode="clip")
 
 
-def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, list[pd.DataFrame]]:
-    """Write the spectra, and return the parts of the model's tables."""
-    models = {name: model for name, model in cells.items() if model is not None}
-    degrees = np.arange(max((one.spectrum.variances.size for one in models.values()), default=1))
-    variances = stored_spectra(models, degrees).astype(np.float32)
-    about = {"long_name": "degree variances of T", "units": "m4 s-4"}
-    axes = {"cell": stored_values(pd.Index(list(models), dtype=object)), "degree": degrees}
-    write_group(
-        draft / SPECTRA, xr.Dataset({"degree_variance": (list(axes), variances, about)}, axes)
-    )
-    tables: dict[str, list[pd.DataFrame]] = {
-        "model_terms": [],
-        "model_groups": [],
-        "model_strength": [],
-    }
-    for name, model in models.items():
-        tables["model_terms"].append(model.table().assign(cell=name))
+class Models:
+    """Gathers the cells' models in their stored form, which is far smaller than they are."""
+
+    def __init__(self) -> None:
+        self._spectra: dict[str, np.ndarray] = {}
+        self._terms: list[pd.DataFrame] = []
+        self._groups: list[pd.DataFrame] = []
+        self._grids: list[tuple[Any, ...]] = []
+        self._nodes = [np.empty(0, np.float32)]
+
+    def add(self, cell: str, model: Model) -> None:
+        self._spectra[cell] = model.spectrum.variances.astype(np.float32)
+        self._terms.append(model.table().assign(cell=cell))
         if model.groups:
-            tables["model_groups"].append(model.group_table().assign(cell=name))
+            self._groups.append(model.group_table().assign(cell=cell))
         sizes = {
             "short_waves": model.strength,
             "ground_error": None if model.ground_error is None else model.ground_error.size,
@@ -58,21 +51,48 @@ def write_models(draft: Folder, cells: Mapping[str, Model | None]) -> dict[str, 
         }
         for term, grid in sizes.items():
             if grid is not None:
-                tables["model_strength"].append(_nodes_of(grid).assign(cell=name, term=term))
-    return tables
+                bounds = *grid.longitude[[0, -1]], *grid.latitude[[0, -1]]
+                self._grids.append((cell, term, *bounds, *grid.height.shape[::-1]))
+                self._nodes.append(grid.height.ravel().astype(np.float32))
+
+    def write(self, draft: Folder) -> dict[str, list[pd.DataFrame]]:
+        """Write the spectra and the nodes, and return the parts of the model's tables."""
+        degrees = np.arange(max((one.size for one in self._spectra.values()), default=1))
+        variances = np.zeros((len(self._spectra), degrees.size), np.float32)
+        for row, own in zip(variances, self._spectra.values(), strict=True):
+            row[: own.size] = own
+        about = {"long_name": "degree variances of T", "units": "m4 s-4"}
+        axes = {"cell": stored_values(pd.Index([*self._spectra], dtype=object)), "degree": degrees}
+        spectra = xr.Dataset({"degree_variance": (list(axes), variances, about)}, axes)
+        write_group(draft / SPECTRA, spectra)
+        nodes = xr.Dataset({"strength": ("node", np.concatenate(self._nodes))})
+        write_group(draft / STRENGTHS, nodes)
+        grids = pd.DataFrame(self._grids, columns=list(TABLES["model_strength"]))
+        return {
+            "model_terms": self._terms,
+            "model_groups": self._groups,
+            "model_strength": [grids] if self._grids else [],
+        }
 
 
-def _nodes_of(grid: Surface) -> pd.DataFrame:
-    east, north = np.meshgrid(grid.longitude, grid.latitude)
-    strength = grid.height.ravel().astype(np.float32)
-    return pd.DataFrame(
-        {"longitude": east.ravel(), "latitude": north.ravel(), "strength": strength}
-    )
-
-
-def _grid_of(nodes: pd.DataFrame) -> Surface:
-    grid = nodes.pivot(index="latitude", columns="longitude", values="strength")
-    return Surface("strength", grid.columns.to_numpy(), grid.index.to_numpy(), grid.to_numpy(float))
+def read_strengths(url: str, table: pd.DataFrame, chosen: pd.Series) -> dict[Any, Surface]:
+    """The grids of the `chosen` rows of the whole table `model_strength`, by cell and term."""
+    if not chosen.any():
+        return {}
+    size = table["columns"] * table["rows"]
+    table = table.assign(start=size.cumsum() - size, stop=size.cumsum())[chosen]
+    first = table["start"].min()
+    nodes = open_result(url, STRENGTHS, with_dask=False)["strength"]
+    values = nodes[first : table["stop"].max()].to_numpy()
+    return {
+        (one["cell"], one["term"]): Surface(
+            "strength",
+            np.linspace(one["west"], one["east"], one["columns"]),
+            np.linspace(one["south"], one["north"], one["rows"]),
+            values[one["start"] - first : one["stop"] - first].reshape(one["rows"], -1),
+        )
+        for one in table.to_dict("records")
+    }
 
 
 def read_model(store: str | PathLike[str] | xr.Dataset, cell: str = "r1c1") -> Model:
@@ -90,8 +110,8 @@ def read_model(store: str | PathLike[str] | xr.Dataset, cell: str = "r1c1") -> M
     spectrum = Spectrum(spectra[cells.index(cell)].to_numpy())
 
     numbers = numbers[numbers["cell"] == cell]
-    of_terms = strength[strength["cell"] == cell].groupby("term")
-    sizes = {term: _grid_of(nodes) for term, nodes in of_terms}
+    grids = read_strengths(url, strength, strength["cell"] == cell)
+    sizes = {term: grid for (_, term), grid in grids.items()}
     parts: dict[str, Any] = {"strength": sizes.pop("short_waves", None)}
     for field in fields(Model):
         own = numbers[numbers["term"] == field.name]

@@ -29,6 +29,8 @@ EQUATOR_NOTE = (
 )
 REPORT = "report.html"
 SPECTRA = "model_spectra"
+STRENGTHS = "model_nodes"
+"""The group that holds the nodes of the grids which the table `model_strength` lists."""
 METADATA = "zarr.json"
 PLACE = ("longitude", "latitude", "height")
 PARTS = {"reference": "the reference model's", "terrain": "the residual terrain's"}
@@ -104,7 +106,7 @@ TABLES = {
     ),
     "model_terms": ("cell", "term", "parameter", "value", "unit", "prior", "prior_spread"),
     "model_groups": ("cell", "group", *(one.name for one in fields(Group))),
-    "model_strength": ("cell", "term", "longitude", "latitude", "strength"),
+    "model_strength": ("cell", "term", "west", "east", "south", "north", "columns", "rows"),
     "ground_errors": ("cell", "longitude", "latitude", "error", "sigma"),
     "outliers": (
         "cell",

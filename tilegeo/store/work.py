@@ -4,7 +4,7 @@ It holds what a run keeps so that it can resume, and what is too large for an ed
 """
 
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -19,6 +19,7 @@ from tilegeo.workflow.job import Job
 WORK = "work"
 PASSING = "passing"
 """The folder in `work` for what a command needs only while it runs, and needs no lock for."""
+_FILES_AT_ONCE = 32
 Value = TypeVar("Value")
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -125,6 +126,9 @@ class Stored(Generic[Value]):
                 content = filesystem.cat_file(path)
             except (FileNotFoundError, NotADirectoryError):
                 return None
+        return self._decoded(content)
+
+    def _decoded(self, content: bytes) -> Value | None:
         try:
             return decode(content, self.kind)
         except _UNREADABLE:
@@ -149,6 +153,18 @@ class Stored(Generic[Value]):
 
     def remove(self) -> None:
         (self.folder / f"{self.name}.npz").remove()
+
+
+def loaded(handles: Sequence[Stored[Value]]) -> Iterator[Value]:
+    """Their values in turn. An object store is asked for many at once, which hides its delay."""
+    for start in range(0, len(handles), _FILES_AT_ONCE):
+        some = handles[start : start + _FILES_AT_ONCE]
+        filesystem, _ = some[0]._locate()
+        with reaching(some[0].folder.store, "read"):
+            contents = filesystem.cat_ranges([one._locate()[1] for one in some], None, None)
+        for handle, content in zip(some, contents, strict=True):
+            value = handle._decoded(content) if isinstance(content, bytes) else None
+            yield handle.load() if value is None else value  # which names the fault
 
 
 def work_folder(store: str) -> Folder:

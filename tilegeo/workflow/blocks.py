@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tilegeo.collocation.solvers import MOST_TARGETS
 from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED, Output
 from tilegeo.workflow.tiling import Cell
 
-_MOST_TARGETS = 300_000
-"""Of a block. The sparse solver checks each block's errors anew, which so many make worthwhile."""
 _MEMBERS_PER_TARGET = 32
 """So many members of the ensemble take as much memory as a target does without them."""
 WIDEST_CHUNK = 512
@@ -61,6 +60,11 @@ def quantities_at(output: Output, dates: range) -> list[str]:
     return [name for name in output.quantities if name in DATED or not dates.start]
 
 
+def grids_at(output: Output, dates: range) -> int:
+    """How many grids those quantities have."""
+    return sum(len(dates) if name in DATED else 1 for name in quantities_at(output, dates))
+
+
 def chunk_side(output: Output) -> int:
     side = WIDEST_CHUNK
     while side**2 * (2 + output.ensemble) > _MOST_LAYERED:
@@ -69,7 +73,7 @@ def chunk_side(output: Output) -> int:
 
 
 def most_targets(output: Output) -> int:
-    return _MOST_TARGETS * _MEMBERS_PER_TARGET // (_MEMBERS_PER_TARGET + output.ensemble)
+    return MOST_TARGETS * _MEMBERS_PER_TARGET // (_MEMBERS_PER_TARGET + output.ensemble)
 
 
 def periods_of(job: Job) -> list[range]:
@@ -96,7 +100,7 @@ def blocks_of(job: Job, cell: Cell) -> list[Block]:
     rows, columns = job.tiling.nodes_of(cell)
     parts = []
     for dates in periods_of(job):
-        per_node = sum(len(dates) if name in DATED else 1 for name in quantities_at(output, dates))
+        per_node = grids_at(output, dates)
         count = max(1, math.ceil(rows.size * columns.size * per_node / most_targets(output)))
         down = min(max(1, round(math.sqrt(count * rows.size / max(columns.size, 1)))), count)
         across = math.ceil(count / down)
