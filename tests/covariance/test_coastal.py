@@ -151,9 +151,11 @@ def test_shore_coordinates_exist_at_the_poles():
 
 
 def test_smooth_eddies_leave_the_mean_currents_their_jets():
-    def mean_speed(sea):
+    def of_jets(depth):
         point = Points.of("current_east", -40, 38)
-        return float(np.sqrt(Model(sea=sea).covariance.variance(point))[0])
+        seas = Sea(depth=depth), Sea(depth=depth, jet_sigma=0.0)
+        whole, without = (Model(sea=sea).covariance.variance(point)[0] for sea in seas)
+        return np.sqrt(whole - without)
 
-    assert mean_speed(Sea(depth=30e3)) > 0.85 * mean_speed(Sea())
-    assert mean_speed(Sea(depth=30e3, jet_sigma=0.0)) < 0.6 * mean_speed(Sea(jet_sigma=0.0))
+    assert of_jets(30e3) == pytest.approx(of_jets(10e3), rel=1e-3)
+    assert 0.05 < of_jets(30e3) < 0.08

@@ -15,7 +15,7 @@ from tilegeo.report.grids import Box
 from tilegeo.report.maps import coverage_figure, residual_figure
 
 BOX = Box(175.0, 185.0, -5.0, 5.0)
-CELLS = pd.DataFrame({"cell": ["r1c1"], "west": [175.0], "north": [5.0]})
+CELLS = pd.DataFrame({"cell": ["r1c1"], "west": [175.0], "south": [-5], "north": [5.0]})
 NOWHERE = pd.DataFrame({"longitude": [], "latitude": []})
 
 

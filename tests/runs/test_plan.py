@@ -9,7 +9,7 @@ import pytest
 import tilegeo
 from benchmarks.replay import critical_path, replayed
 from tests import small
-from tilegeo.stages import costs
+from tilegeo.cell import costs
 
 
 @pytest.fixture(autouse=True)

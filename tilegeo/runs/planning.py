@@ -3,9 +3,8 @@
 import shutil
 from pathlib import Path
 
-from distributed.system import MEMORY_LIMIT
-
 from tilegeo.cluster.choice import resources_here
+from tilegeo.cluster.memory import local_resources
 from tilegeo.errors import InputError
 from tilegeo.findings import routine
 from tilegeo.reduction.background import Background
@@ -44,9 +43,9 @@ def refuse_what_cannot_fit(job: Job) -> None:
     values = nodes * grids_at(output, range(len(output.dates))) * (2 + output.ensemble)
     size = f"The grids hold {values:.1e} values at {nodes:,} nodes"
     remedy = "a coarser region.spacing, or fewer quantities, dates or members"
-    if is_temporary(job.store) and 8 * values > MEMORY_LIMIT:
+    if is_temporary(job.store) and 8 * values > (memory := local_resources(1).memory):
         raise InputError(
-            f"{size}, too many for this machine's {MEMORY_LIMIT / 1e9:.0f} GB of memory. "
+            f"{size}, too many for this machine's {memory / 1e9:.0f} GB of memory. "
             f"Give an output.path, {remedy}."
         )
     if "://" not in job.store:

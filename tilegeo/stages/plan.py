@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from tilegeo.cell import costs
 from tilegeo.cell.budget import Budget
 from tilegeo.cell.far_zone import has_far_zones, most_means
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
@@ -17,7 +18,6 @@ from tilegeo.ocean.coverage import track_spacing
 from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows, folder_of
 from tilegeo.showing import as_html, duration
-from tilegeo.stages import costs
 from tilegeo.stages.partition import Tally
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
