@@ -250,9 +250,12 @@ def reading(count=10_000_000):
     )
 
 
-def large_job(count):
-    """Simulated anomalies and geoid heights in a window of 5°, to a 1′ grid of the inner 3°."""
-    data = windows.two_kinds(count)
+def large_job(count, spectrum=None):
+    """Simulated anomalies and geoid heights in a window of 5°, to a 1′ grid of the inner 3°.
+
+    A `spectrum` is both that of their field and the one that the run is given.
+    """
+    data = windows.two_kinds(count, spectrum or windows.SPECTRUM)
     table = pd.DataFrame(
         {"longitude": data.points.longitude, "latitude": data.points.latitude, "value": data.value}
     )
@@ -262,7 +265,23 @@ def large_job(count):
         for name, own in groups.items()
     ]
     workflow = {"region": {"bounds": [11, 14, 39, 42], "spacing": "1m"}, "data": sets}
-    return job(f"cell_{count}", workflow, **{name: table.iloc[own] for name, own in groups.items()})
+    tables = {name: table.iloc[own] for name, own in groups.items()}
+    if spectrum is None:
+        return job(f"cell_{count}", workflow, **tables)
+    workflow["covariance"] = {"fit": "fixed", "degree_variances": "spectrum.txt"}
+    path = job(f"given_{count}", workflow, **tables)
+    rows = np.column_stack([spectrum.degrees, spectrum.variances])
+    np.savetxt(path.with_name("spectrum.txt"), rows)
+    return path
+
+
+def ending_field(count=40_000):
+    """The large cell for a field that ends at degree 3,000, as the median of three runs."""
+    variances = tilegeo.Spectrum.tscherning_rapp(max_degree=3000).variances
+    path = large_job(count, tilegeo.Spectrum(variances * (np.arange(variances.size) > 360)))
+    dense = dense_operations(count, 181**2) / max(lapack_rate() for _ in range(3))
+    _, run, _ = sorted((command("run", path) for _ in range(3)), key=lambda run: run.seconds)
+    print(f"{described(run)}; {dense / run.seconds:.1f} times faster than dense")
 
 
 def large_cell(counts=(4_000, 40_000, 400_000)):
@@ -316,7 +335,7 @@ def million_in_part():
 
 
 if __name__ == "__main__":
-    quick = (small, parana, from_init, reading, large_cell, fine, million_in_part)
+    quick = (small, parana, from_init, reading, large_cell, ending_field, fine, million_in_part)
     benchmarks = {one.__name__: one for one in (*quick, finest, million)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)

@@ -151,6 +151,7 @@ def save(run, path):
 
 
 def load(path):
+    """What `save` has written, for `seconds_on` and `critical_path`."""
     about = json.loads(Path(path).read_text())
     return SimpleNamespace(**about | {"tasks": pd.DataFrame.from_dict(about["tasks"], "index")})
 

@@ -1,4 +1,4 @@
-"""How a run scales with workers, cells and observations: python -m benchmarks.scaling.
+"""How the start of a run scales with its cells and observations: python -m benchmarks.scaling.
 
 All input is simulated.
 """
@@ -15,18 +15,6 @@ import pandas as pd
 
 import tilegeo
 from benchmarks.measuring import measured
-
-
-def two_workers(folder):
-    workflow, seconds = tilegeo.simulate(folder / "loop", observations=60_000, spacing="3m"), {}
-    for workers in (1, 2):
-        with measured() as run:
-            tilegeo.run(workflow, workers=workers, overwrite=True)
-        seconds[workers] = run.seconds
-    print(
-        f"24 cells: {seconds[1]:.0f} s on one worker, {seconds[2]:.0f} s on two: "
-        f"{seconds[1] / seconds[2]:.2f} times"
-    )
 
 
 def global_job(path):
@@ -78,5 +66,4 @@ if __name__ == "__main__":
         global_job(sys.argv[2])
     else:
         with tempfile.TemporaryDirectory() as name:
-            for chosen in sys.argv[1:] or ["two_workers", "planning"]:
-                {"two_workers": two_workers, "planning": planning}[chosen](Path(name))
+            planning(Path(name))

@@ -41,7 +41,10 @@ class Region(Section):
         None, gt=0, description="Between nodes. Left out: as near to 5′ as the bounds allow."
     )
     cell: Angle = Field(
-        3.0, gt=0, le=360, description="The side of a cell. Cells start at the north-west corner."
+        3.0,
+        gt=0,
+        le=360,
+        description="The side of a cell. Cells start in the north-west, and widen beyond 60°.",
     )
     overlap: Angle | None = Field(
         None,
