@@ -44,14 +44,15 @@ def before_each_solve(folder, statement):
     script = f"""
 import os, time
 from tilegeo.stages import solve
-from tilegeo.cell import collocating
 
-def changed(job, window, *rest):
-    cell = window.cell.name
+original = solve.collocator_for
+
+def changed(setting, *rest):
+    cell = setting.cell.cell.name
     {statement}
-    return collocating.collocate(job, window, *rest)
+    return original(setting, *rest)
 
-solve.collocate = changed
+solve.collocator_for = changed
 """
     (folder / "preload.py").write_text(script)
     return [str(folder / "preload.py")]

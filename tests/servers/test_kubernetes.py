@@ -105,7 +105,7 @@ def log_of(node, job):
 
 
 def solved_cells(store):
-    return {path: path.stat().st_mtime_ns for path in (store / "work" / "cells").rglob("*.npz")}
+    return {path: path.stat().st_mtime_ns for path in (store / "work" / "cells").glob("*.npz")}
 
 
 def assert_as_local(run, workflow, tmp_path):
