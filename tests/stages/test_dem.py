@@ -13,10 +13,12 @@ import xarray as xr
 import tilegeo
 from tests import small
 from tilegeo import InputError, ResidualTerrain
+from tilegeo.checks.ground import off_the_dem
 from tilegeo.field import relief
 from tilegeo.field.separation import Topography
 from tilegeo.formats import tiles
 from tilegeo.reduction import dem as dems
+from tilegeo.reduction.background import Background
 from tilegeo.store.identity import changes, identity_of
 from tilegeo.workflow.job import load_job
 
@@ -325,3 +327,15 @@ def test_the_spacing_is_that_of_the_dem_that_serves_each_place(tmp_path):
         np.array([10.2, 10.8]), np.array([47.5, 48.5])
     )
     np.testing.assert_allclose(1 / spacing, [[200, 20], [20, 20]])
+
+
+def test_station_on_a_peak_that_the_overview_lacks_is_not_off_the_dem(tmp_path, monkeypatch):
+    def needle(east, north):
+        return 300 + 1500 * np.exp(-((east - 10.5) ** 2 + (north - 47.5) ** 2) / 0.004**2)
+
+    monkeypatch.setattr(dems, "MOST_NODES", 12_000)
+    job = job_of(write(tmp_path / "dem.tif", (9.5, 11.5, 46.5, 48.5), 360, needle))
+    dem = Background.read(job).dem
+    assert dem.overview.surface.height.max() < 700
+    misfit = off_the_dem(np.array([10.5, 10.2]), np.full(2, 47.5), np.full(2, 1800.0), dem)
+    np.testing.assert_allclose(misfit, [0, 1500], atol=1)

@@ -8,6 +8,7 @@ import pandas as pd
 from tilegeo.checks import slips
 from tilegeo.checks.model import Verdict
 from tilegeo.checks.slips import Slip
+from tilegeo.field.relief import Dem
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_land, is_sea
 from tilegeo.numerics.arrays import Floats
@@ -105,24 +106,27 @@ def offset_from_dem(table: pd.DataFrame, dem: Surface) -> float | None:
     return offset if follows and is_significant else None
 
 
-def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Surface) -> Floats:
+def off_the_dem(longitude: Floats, latitude: Floats, height: Floats, dem: Dem) -> Floats:
     """Each station's height above the DEM, in metres, or 0 where the relief explains it.
 
     Between a DEM's nodes the ground may leave the range of those around by as much again as half
-    that range.
+    that range. A large DEM's overview lacks its narrow peaks, so the full DEM has the last word.
     """
-    across = np.diff(dem.longitude).mean()
-    down = np.diff(dem.latitude).mean()
+    grid = dem.overview.surface
+    across = np.diff(grid.longitude).mean()
+    down = np.diff(grid.latitude).mean()
     steps = product((-across, 0, across), (-down, 0, down))
     around = np.array(
-        [dem.at(longitude + east, latitude + north, extended=True) for east, north in steps]
+        [grid.at(longitude + east, latitude + north, extended=True) for east, north in steps]
     )
     lowest = around.min(axis=0)
     highest = around.max(axis=0)
     slack = _DEM_ERROR + (highest - lowest) / 2
     is_beyond_relief = (height > highest + slack) | (height < lowest - slack)
-    is_off = dem.covers(longitude, latitude) & is_beyond_relief
-    return np.where(is_off, height - around[len(around) // 2], 0.0)
+    is_off = grid.covers(longitude, latitude) & is_beyond_relief
+    misfit = np.zeros(height.size)
+    misfit[is_off] = height[is_off] - dem.height(longitude[is_off], latitude[is_off])
+    return np.where(np.abs(misfit) > _DEM_ERROR, misfit, 0.0)
 
 
 def against_coast(table: pd.DataFrame, belongs_at_sea: bool) -> Verdict | None:

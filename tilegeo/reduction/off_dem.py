@@ -39,13 +39,13 @@ def stations_off_dem(
     background: Background,
 ) -> list[OffDem]:
     """Empty if the rows `used` cannot be compared with a DEM. `files` has their names by number."""
-    if background.dry_dem is None or not data.are_stations or data.height is not None:
+    if background.dem is None or not data.are_stations or data.height is not None:
         return []
     table = table.iloc[used]
     is_submerged = background.land.is_under_water(*table[PLACE].to_numpy().T)
     table = table[~table["lacks_height"] & ~is_submerged]
     longitude, latitude, height = table[PLACE].to_numpy().T
-    misfit = off_the_dem(longitude, latitude, height, background.dry_dem)
+    misfit = off_the_dem(longitude, latitude, height, background.dem)
     off = table[["file", "line"]].assign(misfit=misfit)
     off = off[off["misfit"] != 0]
     return [OffDem(len(table), len(off), _worst(off.assign(file=off["file"].map(files))))]
