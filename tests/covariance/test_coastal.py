@@ -159,3 +159,22 @@ def test_smooth_eddies_leave_the_mean_currents_their_jets():
 
     assert of_jets(30e3) == pytest.approx(of_jets(10e3), rel=1e-3)
     assert 0.05 < of_jets(30e3) < 0.08
+
+
+def test_stacked_profiles_share_the_eddies_mean_over_their_record():
+    """That mean is taken here over the covariances of single days."""
+    sea, days = Sea(mean_sigma=0.0, jet_sigma=0.0), np.arange(0.5, 300)
+    places = [-40, -40.4], [38, 38.2]
+
+    def between(sea, first, second):
+        return Model(sea=sea).covariance.between(first, second).block(slice(None), slice(None))
+
+    daily = [Points.of("sea_surface_height", *one, time=days) for one in zip(*places, strict=True)]
+    stacked = replace(sea, record_days=300.0)
+    profiles = Points.of("sea_surface_height", *places)
+    found = between(stacked, profiles, profiles)
+    expected = [between(sea, daily[0], one).mean() for one in daily]
+    np.testing.assert_allclose(found[0], expected, rtol=1e-3)
+    np.testing.assert_allclose(Model(sea=stacked).covariance.variance(profiles), np.diag(found))
+    for quantity in ("mean_dynamic_topography", "current_east"):
+        assert not between(stacked, profiles, Points.of(quantity, *places)).any()

@@ -366,3 +366,30 @@ def test_stacking_leaves_a_tenth_of_the_rows_and_the_same_geoid(run, tmp_path):
     error = result["height_anomaly"] - on_grid(model, "height_anomaly", result)
     assert rms(error) < 0.03
     assert 0.7 < rms(error / result["height_anomaly_sigma"]) < 1.3
+
+
+def test_a_stack_with_times_gives_the_sea_its_record_and_its_eddies(run, tmp_path):
+    random = np.random.default_rng(0)
+    cycle, track, along = np.mgrid[:6, :5, :30].reshape(3, -1)
+    east, north = -41 + 0.4 * track + 0.01 * along, 35 + 0.06 * along
+    eddies = 0.08 * np.sin(4 * east + 5 * north + random.uniform(0, 2 * np.pi, 6)[cycle])
+    seconds = 86_400 * (35 * cycle + 3 * track) + along
+    table = pd.DataFrame({"longitude": east, "latitude": north, "track": track, "cycle": cycle})
+    table.assign(
+        value=random.normal(eddies, 0.02),
+        time=pd.Timestamp("2020-01-01") + pd.to_timedelta(seconds, "s"),
+    ).to_csv(tmp_path / "passes.csv", index=False)
+    data = {"quantity": "absolute_dynamic_topography", "sigma": 0.02, "stack": True}
+    result = run(
+        {
+            "region": {"bounds": [-41, -39, 35, 37], "spacing": 0.25},
+            "data": [data | {"path": tmp_path / "passes.csv"}],
+            "output": {"path": tmp_path / "sea.zarr", "quantities": ["mean_dynamic_topography"]},
+        }
+    )
+    sea = tilegeo.read_model(result).sea
+    assert sea.record_days == pytest.approx(6 * 35, abs=0.1)
+    of_mean = sea.varying_sigma * sea.fading.mean_over(sea.record_days) ** 0.5
+    assert of_mean == pytest.approx(eddies.std() / 6**0.5, rel=0.2)
+    # No data can tell the eddies' mean over six cycles from the topography.
+    assert result["mean_dynamic_topography_sigma"].min() > 0.6 * eddies.std() / 6**0.5

@@ -35,6 +35,9 @@ _DRAWN_POINT = 3e6
 _MEMBER = 3e4
 """Of each member there."""
 
+_COASTAL = Cost(memory=3.5, operations=1.5)
+"""The factors on a sparse solve of both gravity and the sea, whose matrix compresses less well."""
+
 _MEMBER_BYTES = 40
 """Of one member at one target of a block."""
 _NODE_BYTES = 700
@@ -71,9 +74,11 @@ def _has_terrain(job: Job) -> bool:
     return job.workflow.terrain is not None or job.workflow.uses_heights
 
 
-def of_cell(job: Job, solve: Cost, rows: int, targets: int) -> Cost:
-    """The cost of a cell, from that of its `solve`."""
+def of_cell(job: Job, solver: str, solve: Cost, rows: int, targets: int) -> Cost:
+    """The likely cost of a cell, from the least that its `solve` takes."""
     output = job.workflow.output
+    if solver == "sparse" and job.workflow.models_sea and job.workflow.has_gravity:
+        solve = Cost(_COASTAL.memory * solve.memory, _COASTAL.operations * solve.operations)
     operations = solve.operations + _CELL + _ROW * rows
     operations += _NODE_ON_TERRAIN * rows * (job.workflow.terrain is not None)
     if output.ensemble:

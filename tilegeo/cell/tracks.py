@@ -50,7 +50,7 @@ _SWATH = Group(
 )
 """What a swath's calibration leaves of its bias and its roll; and its waves and internal tides."""
 _COUNTS = ["observations", "area", "low", "flown", "pixels", "estimated", "nodes", "tests"]
-_SUMS = dict.fromkeys([*_COUNTS, "noise", "misfit"], "sum")
+_SUMS = dict.fromkeys([*_COUNTS, "stacked", "record", "noise", "misfit"], "sum")
 _JOINED = {"data": "min", "label": "first"} | _SUMS | MOMENTS
 
 
@@ -60,7 +60,7 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
     They count `observations`, `area`, the `low` gravity, the heights that were `flown` in one
     pass, the `pixels` of swaths, the `nodes` of grids, and those whose `noise` is `estimated`. A
     grid has no area, so that measurements hold the level. `tests` and `misfit` are as in
-    `_tests_of_grids`.
+    `_tests_of_grids`. `record` is the sum of the days over which the `stacked` rows are means.
     """
     data = window.observations
     points = data.points
@@ -81,6 +81,8 @@ def tally_tracks(job: Job, cell: Cell, window: Window) -> pd.DataFrame:
         low=points.is_surface_gravity,
         flown=points.is_sea_level & (duration > 0) & (duration < _LONGEST_PASS),
         pixels=np.isfinite(data.nadir_offset),
+        stacked=rows["record"] > 0,
+        record=rows["record"],
         estimated=rows["is_estimated"],
         noise=rows["noise"],
         **_tests_of_grids(data, is_grid),

@@ -55,7 +55,8 @@ class Window:
     """For each: the number of its `data` set, its track's `label`, `file`, `line` and `REDUCTIONS`.
 
     It is the mean of so many `measurements`, each with the sigma `noise`. `is_estimated` says that
-    the user gave none, and `is_grid` that it is a node of one of `Noise.grids`.
+    the user gave none, and `is_grid` that it is a node of one of `Noise.grids`. A stacked row is
+    the mean of a `record` of so many days, which is 0 for all others.
     """
     repeated: int
     """Rows that repeat another in every column, and so count once."""
@@ -150,7 +151,7 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
     nothing = Observations.of("potential", [], [], value=[], sigma=1.0)
     observations = Observations.concatenate([nothing, *parts])
     observations = _with_shared_errors(observations, background, sets, tables)
-    columns = [*_ABOUT_ROWS, "is_grid", *REDUCTIONS]
+    columns = [*_ABOUT_ROWS, "record", "is_grid", *REDUCTIONS]
     rows = pd.concat(
         [table[columns] for table in tables.values()] or [pd.DataFrame(columns=columns)]
     )
@@ -210,7 +211,7 @@ def _averaged(job: Job, data: Data, table: pd.DataFrame, estimated: float | None
     Measurements of one thing at one place become their mean, which leaves the solution as it is.
     """
     table = table.assign(
-        is_estimated="sigma" not in table and estimated is not None, measurements=1
+        is_estimated="sigma" not in table and estimated is not None, measurements=1, record=0.0
     )
     if estimated is not None:
         table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
@@ -237,9 +238,18 @@ def _stacked(table: pd.DataFrame, data: Data) -> pd.DataFrame:
     beyond = beyond.fillna(beyond.median()).fillna(0) + (data.correlated_sigma or 0) ** 2
     return profiles.assign(
         sigma=white,
+        record=profiles["track"].map(_record_days(table)),
         correlated_sigma=np.sqrt(beyond / profiles["count"]),
         around=profiles["longitude"] % 360,
     )
+
+
+def _record_days(table: pd.DataFrame) -> pd.Series:
+    """Of each pass: its cycles times their period, or a day for a single one. 0 without times."""
+    passes = table.assign(time=table.get("time", np.nan)).groupby("track")
+    cycles = passes["cycle"].nunique()
+    span = passes["time"].max() - passes["time"].min()
+    return (span * cycles / (cycles - 1).clip(1)).clip(1).fillna(0)
 
 
 def observations_of(background: Background, data: Data, table: pd.DataFrame) -> Observations:

@@ -9,6 +9,7 @@ product is too. A current is the difference of two heights, so it is the slope o
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,8 @@ class CoastalCovariance:
     coordinates: Callable[[Floats, Floats], Floats]
     """φ at longitudes and latitudes, and its change per km east and north; shape (3, 3, points)."""
     strength: Surface | None = None
+    times: Callable[[Points], Floats] = attrgetter("time")
+    """The days at which the points see the varying part, or NaN."""
     last_degree = MAX_DEGREE
 
     @property
@@ -63,7 +66,8 @@ class CoastalCovariance:
 
     def variance(self, points: Points) -> Floats:
         heights = self._heights(points)
-        variance = strength_at(self.strength, points) ** 2 * self._open.variance(points)
+        variance = self._open.variance(replace(points, time=self.times(points)))
+        variance *= strength_at(self.strength, points) ** 2
         if (slopes := np.flatnonzero(heights.second >= 0)).size:
             # The slopes of S and of φ add to that of the open sea.
             ahead = heights.packed[:, heights.first[slopes]]
@@ -95,6 +99,7 @@ class CoastalCovariance:
         return found
 
     def _heights(self, points: Points) -> _Heights:
+        points = replace(points, time=self.times(points))
         is_seen = points.sees("mean") & ("mean" in self.sea.spectra)
         if "varying" in self.sea.spectra:
             is_seen |= points.sees("varying") & np.isfinite(points.time)

@@ -21,6 +21,8 @@ _SEASON = 90.0
 """In days. What lasts so long cannot be told from the mean in a record of a few weeks."""
 _NEVER = 1e8
 """In days, beyond any date."""
+_STEPS = 10_000
+"""Of an integral over a record. Thirty years then have one for each day."""
 _SMOOTH_RATE = 2.1462
 """The a at which (1 + a) exp(−a) is 1/e."""
 
@@ -35,6 +37,16 @@ class Fading(NamedTuple):
     days: float
     is_smooth: bool = False
     slow_share: float = 0.0
+
+    def mean_over(self, days: float) -> float:
+        """The share of the variance that a mean over so many days T keeps.
+
+        It is (2/T) ∫ (1 − t/T) F(t) dt from 0 to T, for the correlation F.
+        """
+        share = (np.arange(_STEPS) + 0.5) / _STEPS
+        correlation = np.ones((1, _STEPS))
+        fade_in_time(np.zeros(1), days * share, self, correlation)
+        return float(2 * np.mean((1 - share) * correlation))
 
     def frequencies(self, random: np.random.Generator, count: int) -> Floats:
         """In radians a day. Both forms have Student's law, with 1 and 3 degrees of freedom."""

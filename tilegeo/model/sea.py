@@ -137,17 +137,20 @@ def with_sea(
     sea: Sea,
     priors: Mapping[str, Prior],
     noisy: Collection[str] = (),
+    record_days: float = 0.0,
 ) -> Model:
     """With the most probable sea, and errors of the passes.
 
     The groups that are `noisy` have a noise that was only estimated, and is fitted again.
+    `record_days` is as in `Sea`.
     """
     observations = Observations.concatenate([patch.observations for patch in cut])
     points = observations.points
     is_timed = np.isfinite(points.time) & points.sees("varying")
     priors = dict(priors)
+    is_unseen = "varying_sigma" in priors and not is_timed.any()
     if not is_timed.any():
-        sea = replace(sea, varying_sigma=0.0) if "varying_sigma" in priors else sea
+        sea = replace(sea, varying_sigma=0.0) if is_unseen else sea
         priors = {name: prior for name, prior in priors.items() if name not in _OF_TIME}
 
     if points.sees("gravity").all():
@@ -191,7 +194,10 @@ def with_sea(
 
     # Where only one kind of data shows a level, that serves for both.
     level, without_geoid = np.where(design.any(axis=0), levels, levels.sum()).tolist()
-    sea = replace(sea, level=level, level_without_geoid=without_geoid)
+    sea = replace(sea, level=level, level_without_geoid=without_geoid, record_days=record_days)
+    if record_days and is_unseen:  # only the scatter of the cycles then tells of the eddies
+        of_means = np.mean(observations.correlated_sigma[points.is_sea_level] ** 2)
+        sea = replace(sea, varying_sigma=math.sqrt(of_means / sea.fading.mean_over(record_days)))
     found = replace(model, sea=sea, basin=basin, groups=groups).times(estimate.factors)
     stated = pd.Series(observations.sigma).groupby(model.group_names(observations)).median()
     settled = {name: _settled(found.groups[name], stated.get(name, math.inf)) for name in smooth}
@@ -202,6 +208,8 @@ def _beside_geoid(
     sea: Sea, priors: dict[str, Prior], cut: list[SeaPatch], *, is_timed: bool
 ) -> tuple[Sea, dict[str, Prior]]:
     """The start of the fit where all heights hold the geoid, whose errors must not pass for sea."""
+    # A patch's geoid would take the jets for its own error, and leave them too weak.
+    priors = {name: prior for name, prior in priors.items() if name != "jet_sigma"}
     if "shore_length" in priors:
         sea = replace(sea, shore_length=_SHORE_BESIDE_GEOID)
         priors = priors | {"shore_length": priors["barrier_length"]}

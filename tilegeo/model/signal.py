@@ -14,7 +14,7 @@ from tilegeo.covariance.fitting import Knots
 from tilegeo.covariance.model import Covariance, SpectralCovariance
 from tilegeo.covariance.sea_surface import Fading, SeaSurface
 from tilegeo.covariance.spectrum import MAX_DEGREE, Spectrum
-from tilegeo.covariance.sums import ConstantCovariance
+from tilegeo.covariance.sums import ConstantCovariance, summed
 from tilegeo.covariance.varying import ExponentialCovariance, ShortCovariance
 from tilegeo.field.ellipsoid import EARTH_RADIUS, normal_gravity
 from tilegeo.field.points import Points
@@ -222,6 +222,11 @@ class Sea(SeaSurface, Term):
     """
     size: Surface | None = None
     """S, the local factor on its sigmas."""
+    record_days: float = 0.0
+    """The length of the record whose cycles were stacked, or 0 if none were.
+
+    The eddies' mean over that time is one field in all its profiles, and no part of the mean sea.
+    """
     level: float = 0.0
     level_without_geoid: float = 0.0
     """The region's mean topography in metres, in sea surface heights and in the other data."""
@@ -249,13 +254,23 @@ class Sea(SeaSurface, Term):
 
     def covariance(self, strength: Surface | None) -> Covariance:
         is_open = math.isinf(self.barrier_length) and math.isinf(self.shore_length)
-        return SpectralCovariance(None, self) if is_open and not self.size else self.coastal("sea")
+        own = SpectralCovariance(None, self) if is_open and not self.size else self.coastal("sea")
+        if not (self.record_days and self.varying_sigma):
+            return own
+        sigma = self.varying_sigma * math.sqrt(self.fading.mean_over(self.record_days))
+        eddies = replace(self, mean_sigma=0.0, jet_sigma=0.0, varying_sigma=sigma)
+        return summed([own, replace(eddies.coastal("record"), times=_as_one_day)])
 
-    def coastal(self, name: str) -> Covariance:
+    def coastal(self, name: str) -> CoastalCovariance:
         lengths = np.array([[self.barrier_length], [self.barrier_length], [self.shore_length]])
         return CoastalCovariance(
             name, self, lambda *at: shore_coordinates(*at) / lengths, self.size
         )
+
+
+def _as_one_day(points: Points) -> Floats:
+    """One time for all heights that have none, as a stack's profiles; and none for the others."""
+    return np.where(points.is_sea_level & np.isnan(points.time), 0.0, np.nan)
 
 
 @dataclass(frozen=True, eq=False)

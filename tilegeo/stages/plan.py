@@ -172,17 +172,18 @@ def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     solvers = [choose(*size, limit) if method == "auto" else method for size in sizes]
     window_side = workflow.region.cell + 2 * min(map(workflow.margin, workflow.data))
     reach = (workflow.solver.support or _TYPICAL_SUPPORT) / window_side
-    found = [
-        costs.of_cell(job, cost(solver, *size, reach), *size)
-        for solver, size in zip(solvers, sizes, strict=True)
+    least = [cost(solver, *size, reach) for solver, size in zip(solvers, sizes, strict=True)]
+    likely = [
+        costs.of_cell(job, solver, solve, *size)
+        for solver, solve, size in zip(solvers, least, sizes, strict=True)
     ]
-    needed = np.array([one.memory for one in found])
+    needed = np.array([one.memory for one in least])
     if method == "dense":
         limit = min(limit, cost("dense", DENSE_LIMIT, 0).memory)
     return cells.assign(
         solver=solvers,
-        memory=needed.clip(max=limit),
-        operations=[one.operations for one in found],
+        memory=[min(one.memory, limit) for one in likely],
+        operations=[one.operations for one in likely],
         # Loess takes one node at a time, and has nothing to split.
         too_large=(needed > limit) & (method != "loess"),
     )
