@@ -17,7 +17,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 from unittest.mock import patch
 
 import pandas as pd
@@ -145,15 +144,9 @@ def show(run):
 
 
 def save(run, path):
-    """So that a long run can be replayed again."""
+    """A long run's tasks are worth keeping."""
     about = {name: getattr(run, name) for name in ("seconds", "memory", "outside")}
     Path(path).write_text(json.dumps(about | {"tasks": run.tasks.to_dict("index")}))
-
-
-def load(path):
-    """What `save` has written, for `seconds_on` and `critical_path`."""
-    about = json.loads(Path(path).read_text())
-    return SimpleNamespace(**about | {"tasks": pd.DataFrame.from_dict(about["tasks"], "index")})
 
 
 def main(workflow, *counts):
