@@ -262,16 +262,16 @@ spec:
         - --nthreads
         - '1'
         - --memory-limit
-        - 3584MiB
+        - 10752MiB
         - --name
         - $(DASK_WORKER_NAME)
         workingDir: /job
         resources:
           requests:
             cpu: '1'
-            memory: 3584Mi
+            memory: 10752Mi
           limits:
-            memory: 3584Mi
+            memory: 10752Mi
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true

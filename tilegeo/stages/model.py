@@ -113,7 +113,7 @@ def _with_sea(
     )
     estimated = [name for own in tallies for name in own["name"][own["estimated"] > 0]]
     noisy = sorted({group_name(model.groups, name) for name in estimated})
-    stacked, days = sum(own[["stacked", "record"]].sum() for own in tallies)
+    stacked, days = (sum(own[name].sum() for own in tallies) for name in ("stacked", "record"))
     record_days = days / stacked if stacked and workflow.models_surveys else 0.0
     return with_sea(model, patches, sea, priors, noisy, record_days)
 
