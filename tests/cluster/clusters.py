@@ -45,12 +45,12 @@ def before_each_solve(folder, statement):
 import os, time
 from tilegeo.stages import solve
 
-original = solve.collocator_for
+from tilegeo.cell import collocating
 
 def changed(setting, *rest):
     cell = setting.cell.cell.name
     {statement}
-    return original(setting, *rest)
+    return collocating.collocator_for(setting, *rest)
 
 solve.collocator_for = changed
 """
