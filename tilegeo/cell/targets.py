@@ -79,7 +79,6 @@ class Targets:
     """Those of one block. The first block of a cell has its points too."""
 
     def __init__(self, job: Job, rows: CellRows, window: Window, block: Block) -> None:
-        self.block = block
         self._terms: list[_Term] = []
         self._parts: list[Points] = []
         self._grids: dict[str, Integers] = {}
