@@ -14,7 +14,7 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
-from tilegeo.model.gravity import refined, signal_priors, surface_gravity, with_short_waves
+from tilegeo.model.gravity import near_ground, refined, signal_priors, surface_gravity, with_short_waves
 from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model
@@ -43,6 +43,8 @@ class Region:
     tracks: pd.DataFrame
     """The surveys and lines, as `groups_of` gives them, and later with their biases."""
     notes: list[Finding]
+    has_one_spectrum: bool = False
+    """Whether the cells fit none of their own, and differ only in their smooth strengths."""
 
     def of_kind(self, kind: str) -> pd.DataFrame:
         return self.tracks[self.tracks["kind"] == kind].set_index("name")
@@ -69,10 +71,12 @@ def first_step(
     options = job.workflow.covariance
     if options.fit == "fixed":
         return region.fit
+    prior = replace(region.fit, spectrum=region.model.spectrum).below(lowest)
+    if region.has_one_spectrum:
+        return prior.unfitted()
     weight = options.smoothing if cell.rows.has_data else 1.0
     around = [weighted(own, weight) for own in loaded([one.empiricals for one in neighbours])]
     empiricals = less_sea(pool([cell.empiricals.load(), *around]), region.model.sea)
-    prior = replace(region.fit, spectrum=region.model.spectrum).below(lowest)
     return fit_with(options.fit, empiricals, prior)
 
 
@@ -80,37 +84,43 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     """The region's model with the spectrum of the cell's `fit`, refined by the cell's gravity."""
     model = region.model
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
+    model = model.with_spectrum(regional)
     gravity = surface_gravity(window.fit_sample)
-    is_enough = job.workflow.models_surveys and len(gravity) >= FEWEST_TO_REFINE
     if job.workflow.varies:
         # Under the region's spectrum, so that neighbouring cells find the same strengths.
-        model = _with_strengths(job, model.with_spectrum(regional), window.fit_sample)
-    model = model.with_spectrum(fit.spectrum)
-    own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
-    if model.fine is not None:
-        # Cells that differ in the reference model's errors tilt against each other.
-        own *= regional.degrees >= fit.split
-        if is_enough:
-            model = refined(model, gravity, signal_priors(model), _PATCHES)
-    elif model.strength is not None and not job.workflow.has_gravity:
-        # The cell's covariances have the seamounts, which the strength already allows for.
-        own *= 0
-    if job.workflow.covariance.fit == "regularised":
-        variances = regional.variances ** (1 - own) * model.spectrum.variances**own
-        model = model.with_spectrum(Spectrum(variances))
+        from_gravity = job.workflow.has_gravity and not region.has_one_spectrum
+        model = _with_strengths(model, window.fit_sample, from_gravity)
+    if not region.has_one_spectrum:
+        model = _with_own_spectrum(job, model, regional, fit, gravity)
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
         model = with_local_size(model, model.applied(gravity))
     return model.with_spectrum(with_floor(background, model.spectrum))
 
 
-def _with_strengths(job: Job, model: Model, sample: Observations) -> Model:
+def _with_own_spectrum(
+    job: Job, model: Model, regional: Spectrum, fit: Fit, gravity: Observations
+) -> Model:
+    """The long waves keep the `regional` one."""
+    model = model.with_spectrum(fit.spectrum)
+    own = short_share(regional.degrees, _FIRST_OWN_DEGREE)
+    if model.fine is not None:
+        # Cells that differ in the reference model's errors tilt against each other.
+        own *= regional.degrees >= fit.split
+        if len(gravity) >= FEWEST_TO_REFINE:
+            model = refined(model, gravity, signal_priors(model), _PATCHES)
+    if job.workflow.covariance.fit != "regularised":
+        return model
+    variances = regional.variances ** (1 - own) * model.spectrum.variances**own
+    return model.with_spectrum(Spectrum(variances))
+
+
+def _with_strengths(model: Model, sample: Observations, from_gravity: bool) -> Model:
     """That of the gravity field comes first, or a seamount would pass for a current."""
     points = sample.points
-    is_height = points.is_sea_level & points.sees("gravity")
-    is_telling = points.is_surface_gravity if job.workflow.has_gravity else is_height
-    if is_telling.sum() >= FEWEST_TO_REFINE:
-        data = model.applied(sample[np.flatnonzero(is_telling)])
-        if job.workflow.has_gravity:
+    telling = surface_gravity(sample) if from_gravity else near_ground(sample)
+    if len(telling) >= FEWEST_TO_REFINE:
+        data = model.applied(telling)
+        if from_gravity:
             varied = with_strength(with_short_waves(model, model.spectrum), data)
             model = model if varied.strength is None else varied
         else:

@@ -28,11 +28,21 @@ def surface_gravity(data: Observations) -> Observations:
     return data[np.flatnonzero(data.points.is_surface_gravity)]
 
 
-def with_short_waves(model: Model, spectrum: Spectrum, height_scale: float = np.inf) -> Model:
+def near_ground(data: Observations) -> Observations:
+    """All that sees the gravity field there, such as heights of the geoid and of the sea."""
+    return data[np.flatnonzero(data.points.sees("gravity") & (data.points.layer == 0))]
+
+
+def with_short_waves(
+    model: Model,
+    spectrum: Spectrum,
+    height_scale: float = np.inf,
+    first_degree: float | None = None,
+) -> Model:
     """With the `spectrum` cut into long and short waves. A height scale that it has stays."""
     assert model.waves is not None
     short = model.short_waves or ShortWaves(spectrum, model.waves.split, height_scale=height_scale)
-    short = replace(short, first_degree=first_short_degree(spectrum))
+    short = replace(short, first_degree=first_degree or first_short_degree(spectrum))
     return replace(model, short_waves=short).with_spectrum(spectrum)
 
 

@@ -5,7 +5,6 @@ If that variance is too small by the factor 1 + z, then r² − 1 is a z on aver
 under a bell give z at each node. Neighbouring cells see the same data, and so find much the same.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,17 +16,18 @@ from tilegeo.field.observations import Observations
 from tilegeo.field.points import Points
 from tilegeo.field.surface import Surface
 from tilegeo.model.bells import as_stored, nodes_around, under_bells
+from tilegeo.model.gravity import with_short_waves
 from tilegeo.model.likelihood import BlockPrecision
 from tilegeo.model.model import Model
 from tilegeo.model.patches import Patches
-from tilegeo.model.signal import ShortWaves, Term, Waves
+from tilegeo.model.signal import Term, Waves
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.robust import GROSS
 
 _REACHES = (0.35, 0.12)
 """In degrees: the standard deviations of the bells, one for each round."""
 _REACHES_OF_TRACKS = (0.7, 0.5, 0.35, 0.2, 0.12)
-"""For the gravity field from altimetry alone. A plain and a seamount differ a thousandfold."""
+"""For the gravity field where altimetry leads. A plain and a seamount differ a thousandfold."""
 _FIRST_SHORT_OF_TRACKS = 200.0
 """Where the geoid is observed, a strength cannot bend it. So it scales all that satellites miss."""
 _REACHES_AT_SEA = (0.9, 0.5)
@@ -53,12 +53,10 @@ def with_strength(model: Model, data: Observations) -> Model:
 
 
 def with_strength_of_tracks(model: Model, data: Observations) -> Model:
-    """The same for a job without gravity, whose model has no short waves as yet."""
-    assert model.waves is not None
-    short = ShortWaves(model.spectrum, model.waves.split, _FIRST_SHORT_OF_TRACKS, math.inf)
-    cut = replace(model, short_waves=short).with_spectrum(model.spectrum)
-    assert cut.short_waves is not None
-    strength = _strength_of([cut.short_waves], cut, data, _REACHES_OF_TRACKS)
+    """The same where altimetry leads. Its gaps are wide, so D scales longer waves too."""
+    cut = with_short_waves(model, model.spectrum, first_degree=_FIRST_SHORT_OF_TRACKS)
+    local = [term for term in cut.terms.values() if term.is_local]
+    strength = _strength_of(local, cut, data, _REACHES_OF_TRACKS)
     return model if strength is None else replace(cut, strength=strength)
 
 

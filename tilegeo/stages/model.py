@@ -1,5 +1,6 @@
 """The region's model: its groups, its sea, and what the likelihood of its gravity adds."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,10 @@ from tilegeo.checks.coverage import FINEST_DETAIL
 from tilegeo.covariance.fitting import FEWEST_POINTS, Fit
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
-from tilegeo.field.quantities import GRAVITY, quantity_named
+from tilegeo.field.quantities import GEOIDS, GRAVITY, quantity_named
 from tilegeo.findings import Finding, routine, warning
 from tilegeo.model.gravity import (
+    near_ground,
     refined,
     signal_priors,
     surface_gravity,
@@ -38,13 +40,17 @@ from tilegeo.store.encoding import digest
 from tilegeo.store.work import Stored, loaded, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import Workflow
+from tilegeo.workflow.tiling import area_of, widened
 
 _CELLS = 64
 _PER_CELL = 30_000
 _PATCHES = 32
 """The likelihood reads at most so many cells, values of each, and patches at each scale."""
 _FITTED = ["noise_factor", "correlated_sigma"]
-_GEOIDS = {"geoid", "height_anomaly", "potential", "sea_surface_height"}
+_HEIGHTS = {*GEOIDS, "sea_surface_height"}
+_GEOIDS = {*_HEIGHTS, "potential"}
+_SPARSE = 100.0
+"""Values of gravity in a square degree. Fewer lie over 10 km apart, or on a few lines."""
 _WITHOUT_SATELLITES = (
     "No satellite-only model holds the long waves, so the geoid follows the ground data's errors: "
     "one mGal over a degree makes 6 cm. Add such a model, with its sigmas, to the list "
@@ -81,17 +87,18 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
     if patches:
         model = _with_sea(workflow, model, patches, tallies)
         fit = pooled_fit(job, cells, model.sea)
-    gravity = _gravity_of(job, cells)
-    if gravity is not None:
-        fit = fit.below(float(gravity.points.height.min()))
+    is_sparse = _leads_by_heights(job, cells)
+    sample = _sample_of(job, cells, is_sparse)
+    if sample is not None:
+        fit = fit.below(float(sample.points.height.min()))
     model = replace(model, waves=Waves(fit.spectrum, fit.split))
     given = workflow.stations.correlated_sigma
     if (tracks["kind"] == "survey").any() and given != 0:
         level = GravityLevel() if given is None else GravityLevel(given)
         model = replace(model, gravity_level=level)
     background = cells[0].rows.background
-    if gravity is not None:
-        model = _refined(job, background.load(job), model, gravity, tracks)
+    if sample is not None:
+        model = _refined(job, background.load(job), model, sample, tracks, is_sparse)
     if workflow.covariance.fit == "fixed":
         return Region(model, fit, tracks, [])
     key = digest(
@@ -99,7 +106,26 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
         tracks.query("kind == 'survey' and estimated > 0")["name"].tolist(),
     )
     found, history = _with_earlier(job, _Fitted(model, fit), key)
-    return Region(found.model, found.fit, tracks, _doubts(workflow, cells, found) + history)
+    notes = _doubts(workflow, cells, found) + history
+    has_one_spectrum = is_sparse and workflow.varies and workflow.covariance.fit == "regularised"
+    return Region(found.model, found.fit, tracks, notes, has_one_spectrum)
+
+
+def _leads_by_heights(job: Job, cells: list[ReducedCell]) -> bool:
+    """Whether any gravity is sparse, and the heights of the geoid or the sea are half as many.
+
+    A cell's own spectrum would then follow one cruise or one seamount, and its sigmas would step at
+    its border.
+    """
+    workflow = job.workflow
+
+    def count(signals: Collection[str]) -> int:
+        sets = [data for data in workflow.data if data.signal in signals]
+        return sum(cell.rows.count(job, *sets) for cell in cells)
+
+    margin = min(map(workflow.margin, workflow.data))
+    area = sum(area_of(widened(cell.rows.cell.box, margin)) for cell in cells)
+    return count(GRAVITY) < min(_SPARSE * area, 2 * count(_HEIGHTS))
 
 
 def _with_sea(
@@ -118,38 +144,48 @@ def _with_sea(
     return with_sea(model, patches, sea, priors, noisy, record_days)
 
 
-def _gravity_of(job: Job, cells: list[ReducedCell]) -> Observations | None:
-    """That near the ground, in its fixed order; None if it is too little to refine a model."""
-    sets = [data for data in job.workflow.data if data.signal in GRAVITY]
-    if not sets or not job.workflow.models_surveys:
+def _sample_of(job: Job, cells: list[ReducedCell], with_heights: bool) -> Observations | None:
+    """Of the gravity near the ground, in its fixed order; None if too little to refine a model."""
+    if not (job.workflow.has_gravity and job.workflow.models_surveys):
         return None
+    signals = {*GRAVITY, *_HEIGHTS} if with_heights else GRAVITY
+    sets = [data for data in job.workflow.data if data.signal in signals]
     counts = [cell.rows.count(job, *sets) for cell in cells]
     chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
-    parts = [surface_gravity(cell.own_fit_sample(job))[:_PER_CELL] for cell in chosen]
-    gravity = Observations.concatenate(parts)
-    return gravity[gravity.fixed_order()] if len(gravity) >= FEWEST else None
+    telling = near_ground if with_heights else surface_gravity
+    parts = [telling(cell.own_fit_sample(job))[:_PER_CELL] for cell in chosen]
+    sample = Observations.concatenate(parts)
+    return sample[sample.fixed_order()] if len(surface_gravity(sample)) >= FEWEST else None
 
 
 def _refined(
-    job: Job, background: Background, model: Model, gravity: Observations, tracks: pd.DataFrame
+    job: Job,
+    background: Background,
+    model: Model,
+    sample: Observations,
+    tracks: pd.DataFrame,
+    is_sparse: bool,
 ) -> Model:
+    """In sparse gravity, a rough district would pass for a poor survey. So none is judged."""
     options = job.workflow.stations
+    judges_surveys = options.surveys and not is_sparse
     priors: dict[str, Prior] = {}
     if job.workflow.refines:
         model = replace(model, fine=FineSignal())
         if background.ground is not None:
             model = with_short_waves(model, model.spectrum, ShortWaves.height_scale)
         priors = signal_priors(model)
-    surveys = tracks[(tracks["kind"] == "survey") & (tracks["estimated"] > 0) & options.surveys]
+    surveys = tracks[(tracks["kind"] == "survey") & (tracks["estimated"] > 0) & judges_surveys]
     surveys = surveys[surveys["nodes"] == 0]
     noisy = dict(zip(surveys["name"], surveys["noise"] / surveys["places"], strict=True))
     if priors or noisy:
-        model = refined(model, gravity, priors, _PATCHES, noisy)
+        model = refined(model, sample, priors, _PATCHES, noisy)
+    gravity = surface_gravity(sample)
     ceiling = None if background.model is None else background.model.error_ceiling()
     if ceiling is not None and _seeks_ground_errors(job.workflow):
         model = with_ground_error(model, gravity, ceiling)
     if model.gravity_level is not None and options.correlated_sigma is None:
-        if options.surveys:
+        if judges_surveys:
             model = with_correlated_errors(model, gravity, _PATCHES)
         model = with_fitted_level(model, gravity)
     return model

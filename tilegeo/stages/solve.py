@@ -63,7 +63,7 @@ def solve_cell(
     )
     far = around.far
     region = replace(region, model=with_own_groups(region, window, far))
-    inputs = [digest(region.model, region.fit, around)]
+    inputs = [digest(region.model, region.fit, region.has_one_spectrum, around)]
     solve = partial(_solve, job, cell, window, far, neighbours, region, budget)
     return solved_once(job, cell, inputs, solve)
 
