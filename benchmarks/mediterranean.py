@@ -7,6 +7,7 @@ A smaller area has the same density of data. Its input and its stores stay in wo
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,12 @@ from tilegeo.formats.coastlines import coastlines, is_sea
 from tilegeo.report.grids import box_of, colour_limits
 from tilegeo.report.maps import frame
 
-AREAS = {"mediterranean": (-6, 37, 30, 46), "crete": (21, 27, 33, 39), "liguria": (5, 11, 40, 46)}
+AREAS = {
+    "mediterranean": (-6, 37, 30, 46),
+    "crete": (21, 27, 33, 39),
+    "liguria": (5, 11, 40, 46),
+    "ionian": (17, 18.5, 34.5, 36),
+}
 PER_SQUARE_DEGREE = 1_000_000 / (45 * 18)
 COAST = 10
 """In nodes of 1′, on either side of the shore."""
@@ -37,14 +43,31 @@ def cruises_by_cell(workflow):
     next(data for data in workflow["data"] if "ship" in data["path"])["regional"] = False
 
 
+def tenfold(workflow):
+    """Both altimeters fly ten times as long. The field, the eddies and all other data stay."""
+    for data in workflow["data"]:
+        if "altimetry" in data["path"]:
+            folder, name = Path(data["path"]).parent / "tenfold", Path(data["path"]).name
+            if not (folder / "truth.nc").exists():
+                simulate(folder, workflow["region"]["bounds"], workflow["terrain"]["dem"], 10)
+            data["path"] = str(folder / name)
+
+
+def tenfold_as_it_is(workflow):
+    tenfold(workflow)
+    next(data for data in workflow["data"] if "geodetic" in data["path"])["normal_points"] = False
+
+
 VARIANTS = {
     "defaults": lambda _: None,
     "without_terrain": without_terrain,
     "cruises_by_cell": cruises_by_cell,
+    "tenfold": tenfold,
+    "tenfold_as_it_is": tenfold_as_it_is,
 }
 
 
-def simulate(folder, bounds, dems):
+def simulate(folder, bounds, dems, altimeter_factor=1):
     (path,) = (DATA / "med_altimetry/gridded").glob("*20160515*.nc")
     folder.parent.mkdir(exist_ok=True)
     topography = tilegeo.read_grid(path, "adt") - tilegeo.read_grid(path, "sla")
@@ -59,6 +82,7 @@ def simulate(folder, bounds, dems):
         reference=DATA / "ggm/EIGEN-6S.gfc",
         dem=dems,
         topography=folder.parent / "topography.nc",
+        altimeter_factor=altimeter_factor,
         overwrite=True,
     )
 
@@ -153,6 +177,7 @@ def main(area="mediterranean", *variants):
         workflow["output"]["path"] = store = folder / f"{variant}.zarr"
         for data in workflow["data"]:
             data["path"] = data["path"].replace("input/mediterranean", f"input/{area}")
+        workflow["data"] = [data for data in workflow["data"] if Path(data["path"]).exists()]
         VARIANTS[variant](workflow)
         with replay.recorded() as run, display.progress() as progress:
             result = tilegeo.run(workflow, overwrite=True, progress=progress)

@@ -12,7 +12,7 @@ import tilegeo
 from tests.toy_earth import entry, rms
 from tilegeo import InputError
 from tilegeo.formats.coastlines import distance_from_coast
-from tilegeo.reduction.normal_points import one_per_second
+from tilegeo.reduction.fast_records import one_per_second
 
 BOUNDS, AROUND = (-42, -40, 34, 36), (-43, -39, 33, 37)
 FIRST = 23_376

@@ -74,16 +74,16 @@ def _has_terrain(job: Job) -> bool:
     return job.workflow.terrain is not None or job.workflow.uses_heights
 
 
-def of_cell(job: Job, solver: str, solve: Cost, rows: int, targets: int) -> Cost:
-    """The likely cost of a cell, from the least that its `solve` takes."""
+def of_cell(job: Job, solver: str, solve: Cost, rows: int, observations: int, targets: int) -> Cost:
+    """The likely cost of a cell, from the least that its `solve` of the `observations` takes."""
     output = job.workflow.output
     if solver == "sparse" and job.workflow.models_sea and job.workflow.has_gravity:
         solve = Cost(_COASTAL.memory * solve.memory, _COASTAL.operations * solve.operations)
     operations = solve.operations + _CELL + _ROW * rows
     operations += _NODE_ON_TERRAIN * rows * (job.workflow.terrain is not None)
     if output.ensemble:
-        operations += (_DRAWN_POINT + _MEMBER * output.ensemble) * (rows + targets)
-    at_once = rows + min(targets, most_targets(output))
+        operations += (_DRAWN_POINT + _MEMBER * output.ensemble) * (observations + targets)
+    at_once = observations + min(targets, most_targets(output))
     return Cost(solve.memory + _MEMBER_BYTES * output.ensemble * at_once, operations)
 
 

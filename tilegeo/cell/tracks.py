@@ -1,6 +1,7 @@
 """Counting the region's tracks, and making the model's groups of them."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ from tilegeo.model.courses import MOMENTS, courses_of, moments
 from tilegeo.model.groups import Group, group_name
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.numerics.robust import robust_sigma
+from tilegeo.reduction.normal_points import as_normal_points
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
@@ -113,16 +115,18 @@ def _tests_of_grids(data: Observations, is_grid: Flags) -> dict[str, Floats]:
     return {"tests": tests, "misfit": misfit}
 
 
-def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], pd.DataFrame]:
+def groups_of(
+    job: Job, tallies: list[pd.DataFrame], normal_points: Collection[str]
+) -> tuple[dict[str, Group], pd.DataFrame]:
     """The groups before any fit, and a table of the surveys and lines that have a `kind`.
 
     Each data set is a group, and each large survey is one. The table has the sums of
-    `tally_tracks` and the `Course` of each, by its name.
+    `tally_tracks` and the `Course` of each, by its name. `normal_points` is as in `CellRows`.
     """
     tracks = pd.concat([one for one in tallies if len(one)]).groupby("name").agg(_JOINED)
     pool = tracks.index.str.partition("/").get_level_values(0) + "/"
     of_pools = tracks.groupby(pool).agg({"data": "min", "places": "sum"} | _SUMS)
-    groups = {str(name): _group_of(job, sums) for name, sums in of_pools.iterrows()}
+    groups = {str(name): _group_of(job, sums, normal_points) for name, sums in of_pools.iterrows()}
     tracks["kind"] = [groups[name].kind for name in pool]
     is_survey = tracks["kind"] == "survey"
     stations = tracks.loc[is_survey, "places"]
@@ -135,10 +139,12 @@ def groups_of(job: Job, tallies: list[pd.DataFrame]) -> tuple[dict[str, Group], 
     return groups, table.rename_axis("name").reset_index()
 
 
-def _group_of(job: Job, sums: pd.Series) -> Group:
+def _group_of(job: Job, sums: pd.Series, normal_points: Collection[str]) -> Group:
     """Of a data set, from the `sums` of its tracks."""
     workflow = job.workflow
     data = workflow.data[int(sums["data"])]
+    if data.name in normal_points:
+        data = as_normal_points(workflow, data)
     if data.are_stations and workflow.models_surveys and sums["low"]:
         survey = Group(kind="survey", bias_sigma=0.0, drift_sigma=0.0)
         if sums["nodes"]:

@@ -21,6 +21,7 @@ from tilegeo.ocean.passes import stack_cycles
 from tilegeo.reduction.background import Background
 from tilegeo.reduction.lines import footprint_of_filter
 from tilegeo.reduction.means import block_means, weighted_means
+from tilegeo.reduction.normal_points import as_normal_points, normal_points
 from tilegeo.reduction.rows import (
     MEASUREMENT,
     PLACE,
@@ -127,7 +128,7 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
         content += [settings, as_given(table)]
         if isinstance(source, Data):
             pool = noise.pools.get(source.name, source.name)
-            content += [pool, noise.sigmas.get(pool), pool in noise.grids]
+            content += [pool, noise.sigmas.get(pool), pool in noise.grids, cell.normal_points]
             given += int(samples_used(table).sum())
             reduced = residuals(job, cell, source, table)
             pools.setdefault(pool, []).append(_labelled(job, source, pool, reduced))
@@ -142,10 +143,15 @@ def read_window(job: Job, cell: CellRows, noise: Noise) -> Window:
     for pool, parts in pools.items():
         table = _without_repeats(parts, sets[pool], seen)
         given -= len(table)
-        if len(table):
-            table = table.assign(is_grid=pool in noise.grids)
+        if not len(table):
+            continue
+        table = _with_noise(table.assign(is_grid=pool in noise.grids), noise.sigmas.get(pool))
+        if pool in cell.normal_points:
+            tables[pool] = normal_points(table, f"{pool}/")
+            sets[pool] = as_normal_points(workflow, sets[pool])
+        else:
             sound = _without_spikes(background, sets[pool], table)
-            tables[pool] = _averaged(job, sets[pool], sound, noise.sigmas.get(pool))
+            tables[pool] = _averaged(job, sets[pool], sound)
             spikes += len(table) - len(sound)
     parts = [observations_of(background, sets[pool], table) for pool, table in tables.items()]
     nothing = Observations.of("potential", [], [], value=[], sigma=1.0)
@@ -205,17 +211,21 @@ def _without_spikes(background: Background, data: Data, table: pd.DataFrame) -> 
     return table[~gross_errors(observations_of(background, data, table.assign(sigma=1.0)))]
 
 
-def _averaged(job: Job, data: Data, table: pd.DataFrame, estimated: float | None) -> pd.DataFrame:
-    """With the noise of each row; as stacked passes or block means if the workflow asks for these.
-
-    Measurements of one thing at one place become their mean, which leaves the solution as it is.
-    """
+def _with_noise(table: pd.DataFrame, estimated: float | None) -> pd.DataFrame:
+    """Each row as one measurement, with the `estimated` noise unless it states its own."""
     table = table.assign(
         is_estimated="sigma" not in table and estimated is not None, measurements=1, record=0.0
     )
     if estimated is not None:
         table["sigma"] = table["sigma"].fillna(estimated) if "sigma" in table else estimated
-    table["noise"] = table.get("sigma", np.nan)
+    return table.assign(noise=table.get("sigma", np.nan))
+
+
+def _averaged(job: Job, data: Data, table: pd.DataFrame) -> pd.DataFrame:
+    """As stacked passes or block means if the workflow asks for these.
+
+    Measurements of one thing at one place become their mean, which leaves the solution as it is.
+    """
     if data.error_covariance is not None:
         return table
     if data.stack:

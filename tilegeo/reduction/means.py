@@ -58,15 +58,18 @@ def weighted_means(
     return table.iloc[first].assign(sigma=total**-0.5, measurements=count, **means), group
 
 
-def block_means(table: pd.DataFrame, side: float, *, as_points: bool) -> pd.DataFrame:
+def block_means(
+    table: pd.DataFrame, side: float, *, as_points: bool, blocks_of_arc: list[Floats] | None = None
+) -> pd.DataFrame:
     """Mean residuals at mean positions, in blocks that are the same in every cell.
 
     Tracks are kept apart. Each mean gets the `spread` of its members as a footprint, so that a lone
     one stays a point. A few members are only a sample of that area, and their mean's sigma allows
-    for what they miss.
+    for what they miss. The blocks are cut in latitude and longitude, unless the row and the column
+    of square `blocks_of_arc` are given.
     """
-    column = np.floor(table["around"] / side + 1e-9)
-    row = np.floor(table["latitude"] / side + 1e-9)
+    of_graticule = [np.floor(table[name] / side + 1e-9) for name in ("latitude", "around")]
+    row, column = blocks_of_arc or of_graticule
     in_blocks = table.assign(column=column, row=row)
     averaged = [name for name in _AVERAGED if name in table]
     means, group = weighted_means(in_blocks, ["column", "row", "track"], averaged)
@@ -87,7 +90,7 @@ def block_means(table: pd.DataFrame, side: float, *, as_points: bool) -> pd.Data
     mean_square = np.bincount(group, squared_distance / noise) / np.bincount(group, 1 / noise)
     # A cap of radius ψ has a mean squared distance of ψ²/2 from its centre.
     radius = np.sqrt(2 * mean_square)
-    full = footprint_of_block(side, float(table["latitude"].mean()))
+    full = footprint_of_block(side, 0.0 if blocks_of_arc else float(table["latitude"].mean()))
     spread = full * _SHARES[np.abs(radius[:, None] / full - _SHARES).argmin(axis=1)]
     sampling = _roughness(offsets / full, value, noise, group, count) / count * (spread > 0)
     return means.assign(spread=spread, sigma=np.sqrt(means["sigma"] ** 2 + sampling))

@@ -1,133 +1,131 @@
-"""Means over time of records that are sampled faster than the sea's model needs.
+"""Normal points: the heights of hundreds of passes as one mean sea surface in small blocks.
 
-An altimeter's 20 heights a second become one, and so do a drifter's velocities of one inertial
-period.
+Within a block, each height is of another pass, with another orbit error and another eddy. A plain
+mean would make noise of these. So they are first found by least squares and taken off:
+
+    height = surface + eddies of its pass + orbit error of its pass + noise
+
+All three are bilinear between the nodes of a lattice. The surface is free, and the others are
+random with a mean of zero, so what all passes have in common stays in the surface.
 """
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
+from scipy.sparse import csr_array, diags_array, hstack, vstack
+from scipy.sparse.linalg import lsqr
 
-from tilegeo.field.ellipsoid import EARTH_RADIUS
-from tilegeo.field.points import unit_vectors
-from tilegeo.field.quantities import coriolis
-from tilegeo.numerics.arrays import Flags, Floats, Integers
+from tilegeo.field.points import principal_axes, unit_vectors
+from tilegeo.model.means import block_of
+from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.numerics.robust import GROSS, robust_sigma
+from tilegeo.reduction.means import block_means
+from tilegeo.workflow.entries import Data
+from tilegeo.workflow.schema import Workflow
 
-_SECONDS = 86_400.0
-_SLOWEST_RATE = 0.4
-"""In periods. Records with longer steps are left as they are."""
-_FASTEST_FOOTPRINT = 8000.0
-_FASTEST_DRIFTER = 5.0
-"""In m/s. A row that lies further from the one before it begins another record."""
-_LONGEST_GAP = 60.0
-"""In seconds. An altimeter's rate is judged over the stretches that have no longer gap."""
-_USUAL_DRIFT = 0.3
-"""In m/s. It sets a pause against a distance."""
-_CANDIDATES = 12
-_LONGEST_PAUSE = _SECONDS / 2
-"""A drifter's next row is among so many nearest, and no more seconds later."""
-_LEAST_OF_SECOND = 0.5
-_LEAST_OF_CIRCLE = 0.7
-"""The share of a period that its samples must span. A part of a circle would not average out."""
-_NEIGHBOURS = 21
-"""A second of heights, whose median tells a spike."""
+BLOCK = 0.05
+"""In degrees of arc. Altimetry resolves no wave under 12 km, which is two such blocks."""
+_EDDY = 0.5
+_ORBIT = 10.0
+"""In degrees, between the nodes of a pass. The second gives it little more than a bias and a tilt."""
+_FIRST_SIGMAS = (0.1, 0.3)
+"""In metres, of those nodes. Each round then estimates them."""
+_LEAST_SIGMA = 1e-3
+_ROUNDS = 3
+"""A spike drags its neighbours out with it. The second round takes them back for the third."""
+_TOLERANCE = 1e-5
+"""Of the iteration, which then leaves well under a millimetre."""
+_EDDY_DAYS = 20.0
+"""Passes within so many days see the same eddies."""
+_EDDY_LENGTH = 50.0
+"""In km, of the correlation of what the eddies leave in the means."""
 
 
-def one_per_second(table: pd.DataFrame) -> pd.DataFrame:
-    """An altimeter's heights as means of each second, without their spikes.
+def as_normal_points(workflow: Workflow, data: Data) -> Data:
+    """The entry that describes the normal points of a data set. They are one track.
 
-    The rows are in the order of flight. Passes that are sampled no faster stay as they are.
+    Their passes' biases average to zero, so they hold the sea's level. If other altimetry does
+    that already, they keep one bias.
     """
-    steps = pd.Series(_steps(table, _FASTEST_FOOTPRINT))
-    is_next = steps < _LONGEST_GAP
-    usual = steps.where(is_next).groupby((~is_next).cumsum()).transform("median")
-    is_fast = (usual < _SLOWEST_RATE).to_numpy()
-    if not is_fast.any():
-        return table
-    means = _means_of_seconds(table[is_fast], steps.to_numpy()[is_fast], usual.to_numpy()[is_fast])
-    return pd.concat([means, table[~is_fast]]).sort_index()
+    like = [one for one in workflow.altimetry if one.signal == data.signal]
+    holder = min(like, key=lambda one: "bias" in one.parameters)
+    has_bias = "bias" in data.parameters and holder != data
+    return data.model_copy(
+        update={
+            "parameters": ["bias"] if has_bias else [],
+            "bias_sigma": data.bias_sigma if has_bias else None,
+            "tilt_sigma": None,
+            "correlated_sigma": None,
+            "correlation_length": _EDDY_LENGTH,
+        }
+    )
 
 
-def _means_of_seconds(table: pd.DataFrame, steps: Floats, usual: Floats) -> pd.DataFrame:
-    """Each row has its step in seconds, and the `usual` one of its pass."""
-    record = np.cumsum(~(steps < 1))
-    value = table["value"].groupby(record)
-    smooth = value.rolling(_NEIGHBOURS, center=True, min_periods=1).median().to_numpy()
-    noise = robust_sigma(value.diff().groupby(record).diff().dropna().to_numpy()) / np.sqrt(6)
-    is_sound = np.abs(table["value"].to_numpy() - smooth) <= GROSS * noise
-    second = np.floor(table["time"].to_numpy() * _SECONDS)
-    means, count = _means(table, [record, second], usual * is_sound, _LEAST_OF_SECOND)
-    return means.assign(sigma=means["sigma"] / np.sqrt(count)) if "sigma" in means else means
+def normal_points(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One row for each block, on the track `name`. The first counts the `spikes` that are left out.
 
-
-def without_inertial_motion(table: pd.DataFrame) -> pd.DataFrame:
-    """A drifter's velocities as means over each inertial period 2π/f, which hold no such circles.
-
-    That also damps the tides. A stated sigma stays, since the errors within a day are much alike.
+    The table has residual heights with their `sigma` and `track`. The means keep the eddies'
+    variance over the number of independent looks, and the orbits' over the number of passes. That
+    is their `correlated_sigma`.
     """
-    paths = _along_paths(table)
-    cycles = np.abs(coriolis(paths["latitude"].to_numpy())) / (2 * np.pi)
-    steps = _steps(paths, _FASTEST_DRIFTER) * cycles
-    is_next = steps < _SLOWEST_RATE
-    if is_next.mean() <= 0.5:
-        return table
-    record = np.cumsum(~is_next)
-    usual = np.median(steps[is_next])
-    phase = pd.Series(np.where(is_next, steps, usual / 2)).groupby(record).cumsum().to_numpy()
-    spans = np.where(is_next, steps, usual)
-    means, _ = _means(paths, [record, np.floor(phase)], spans, _LEAST_OF_CIRCLE)
-    # A row with no close neighbour in time is of a slow record, and no part of a period.
-    is_alone = np.bincount(record)[record] == 1
-    return pd.concat([means, paths[is_alone]]).sort_index()
+    eddies, orbits, is_sound = _errors_of_passes(table)
+    rows = table.assign(value=table["value"] - eddies - orbits)
+    longitude, latitude = table[["around", "latitude"]].to_numpy().T
+    near = block_of(longitude, latitude, _EDDY)
+    look = table["time"] // _EDDY_DAYS if "time" in table else table["track"]
+    looks = look.groupby(near).transform("nunique").to_numpy()
+    passes = table["track"].nunique()
+    rows["correlated_sigma"] = np.sqrt(np.mean(eddies**2) / looks + np.mean(orbits**2) / passes)
+    rows = rows.drop(columns=["time", "nadir_offset"], errors="ignore").assign(track=name, label="")
+    blocks = block_of(longitude[is_sound], latitude[is_sound], BLOCK)
+    means = block_means(rows[is_sound], BLOCK, as_points=False, blocks_of_arc=blocks)
+    return means.assign(spikes=np.count_nonzero(~is_sound) * (np.arange(len(means)) == 0))
 
 
-def _along_paths(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of one drifter after another, each in the order of time.
-
-    Files often mix their drifters and name none. So each row leads to its nearest later one.
-    """
-    rows = table.sort_values(["time", "latitude", "longitude"], kind="stable")
-    seconds = _SECONDS * rows["time"].to_numpy()
-    vectors = unit_vectors(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
-    events = np.column_stack([*(EARTH_RADIUS * vectors), _USUAL_DRIFT * seconds])
-    _, near = cKDTree(events).query(events, np.arange(1, min(_CANDIDATES, len(rows)) + 1))
-    pause = seconds[near] - seconds[:, None]
-    is_later = (pause > 0) & (pause < _LONGEST_PAUSE)
-    earlier = np.flatnonzero(is_later.any(axis=1))
-    later = near[earlier, is_later[earlier].argmax(axis=1)]
-    # Where two lead to one, the closer does.
-    order = np.argsort(np.linalg.norm(events[later] - events[earlier], axis=1), kind="stable")
-    chosen = order[np.unique(later[order], return_index=True)[1]]
-    links = coo_array((np.ones(chosen.size), (earlier[chosen], later[chosen])), (len(rows),) * 2)
-    _, path = connected_components(links, directed=False)
-    return rows.iloc[np.argsort(path, kind="stable")]
-
-
-def _steps(table: pd.DataFrame, fastest: float) -> Floats:
-    """The seconds since the row before; NaN unless that row is of the same record."""
+def _errors_of_passes(table: pd.DataFrame) -> tuple[Floats, Floats, Flags]:
+    """The eddies and the orbit error in each height, and whether that height is no spike."""
     vectors = unit_vectors(table["longitude"].to_numpy(), table["latitude"].to_numpy())
-    metres = EARTH_RADIUS * np.linalg.norm(np.diff(vectors, prepend=np.nan), axis=0)
-    seconds = _SECONDS * np.diff(table["time"].to_numpy(), prepend=np.nan)
-    return np.where((seconds > 0) & (metres <= fastest * seconds), seconds, np.nan)
+    place = np.degrees(principal_axes(vectors)[:2] @ vectors)
+    track, _ = pd.factorize(table["track"])
+    value, sigma = table[["value", "sigma"]].to_numpy().T
+    surface = _bilinear(place / BLOCK, np.zeros_like(track))
+    of_passes = [_bilinear(place / side, track) for side in (_EDDY, _ORBIT)]
+    design = hstack([surface, *of_passes], format="csr")
+    sizes = [one.shape[1] for one in (surface, *of_passes)]
+    # A field between nodes has less variance than they have.
+    gains = np.sqrt([np.mean(one.power(2).sum(axis=1)) for one in of_passes])
+
+    spreads = np.array(_FIRST_SIGMAS)
+    is_sound = np.ones(value.size, bool)
+    nodes = np.zeros(sum(sizes))
+    for _ in range(_ROUNDS):
+        weight = is_sound / sigma
+        priors = diags_array(np.repeat([0.0, *1 / spreads], sizes))
+        equations = vstack([diags_array(weight) @ design, priors], format="csr")
+        nodes = _least_squares(equations, np.append(weight * value, 0 * nodes), nodes)
+        _, *parts = np.split(nodes, np.cumsum(sizes)[:-1])
+        eddies, orbits = (one @ own for one, own in zip(of_passes, parts, strict=True))
+        spreads = (robust_sigma(np.array([eddies, orbits]), axis=1) / gains).clip(_LEAST_SIGMA)
+        ratio = (value - design @ nodes) / sigma
+        is_sound = np.abs(ratio) <= GROSS * max(1.0, float(robust_sigma(ratio)))
+    return eddies, orbits, is_sound
 
 
-def _means(
-    table: pd.DataFrame, keys: list[np.ndarray], spans: Floats, least: float
-) -> tuple[pd.DataFrame, Integers]:
-    """Of the periods whose rows span at `least` so much, with their counts.
+def _bilinear(place: Floats, lattice: np.ndarray) -> csr_array:
+    """The weights of the four nodes (columns) around each place. Each `lattice` has its own nodes."""
+    low = np.floor(place)
+    share = place - low
+    column, row = (low - low.min(axis=1, keepdims=True)).astype(np.int64)
+    width, height = column.max() + 2, row.max() + 2
+    corner = (lattice * height + row) * width + column
+    nodes, used = pd.factorize((corner[:, None] + [0, 1, width, width + 1]).ravel())
+    across, up = np.stack([1 - share, share], axis=-1)
+    weights = (up[:, :, None] * across[:, None, :]).ravel()
+    return csr_array((weights, nodes, 4 * np.arange(corner.size + 1)), (corner.size, used.size))
 
-    A row that spans nothing is left out. The other columns are those of a period's first row.
-    """
-    is_used: Flags = spans > 0
-    rows = table[is_used]
-    period = rows.groupby([key[is_used] for key in keys], sort=False).ngroup().to_numpy()
-    _, first, count = np.unique(period, return_index=True, return_counts=True)
-    start = rows["longitude"].to_numpy()[first][period]
-    rows = rows.assign(longitude=start + (rows["longitude"] - start + 180) % 360 - 180)
-    averaged = rows.columns.intersection(["longitude", "latitude", "time", "value", "sigma"])
-    means = {name: np.bincount(period, rows[name]) / count for name in averaged}
-    is_full = np.bincount(period, spans[is_used]) >= least
-    return rows.iloc[first].assign(**means)[is_full], count[is_full]
+
+def _least_squares(equations: csr_array, right: Floats, start: Floats) -> Floats:
+    """By LSQR, on columns of unit length. A node that no height touches stays at 0."""
+    length = np.sqrt(equations.power(2).sum(axis=0))
+    scale = np.divide(1, length, out=np.zeros(length.size), where=length > 0)
+    scaled = equations @ diags_array(scale)
+    return scale * lsqr(scaled, right, atol=_TOLERANCE, btol=0, x0=start * length)[0]

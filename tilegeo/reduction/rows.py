@@ -35,6 +35,8 @@ class CellRows:
     background: StoredBackground
     terrain: Stored[dict[str, Floats]] | None = None
     """By folder, three rows: the terrain's effect, and `height` and `ground` as in `Points`."""
+    normal_points: tuple[str, ...] = ()
+    """The names of the data sets that all cells take as normal points."""
 
     @property
     def observations(self) -> int:

@@ -40,7 +40,7 @@ from tilegeo.reduction.conventions import (
 )
 from tilegeo.reduction.height_column import height_label
 from tilegeo.reduction.land import Land
-from tilegeo.reduction.normal_points import one_per_second, without_inertial_motion
+from tilegeo.reduction.fast_records import one_per_second, without_inertial_motion
 from tilegeo.reduction.rows import PLACE
 from tilegeo.reduction.selection import by_flag, by_time_and_place
 from tilegeo.reduction.slopes import on_level_of, summed_slopes

@@ -57,6 +57,7 @@ def simulate_real_earth(
     observations: int,
     track_bias: float,
     cruise_bias: float,
+    altimeter_factor: int,
     seed: int,
     overwrite: bool,
 ) -> Path:
@@ -87,7 +88,7 @@ def simulate_real_earth(
     prepare_folder(folder, overwrite)
     of_earth, random = np.random.default_rng(seed).spawn(2)
     earth = RealEarth(background, sea, of_earth)
-    tables = _places(earth, job.tiling.region.bounds, observations, random)
+    tables = _places(earth, job.tiling.region.bounds, observations, altimeter_factor, random)
     workflow["data"] = [data for data in workflow["data"] if len(tables[data["name"]])]
     if not any("altimetry" in data["name"] for data in workflow["data"]):
         workflow["output"]["quantities"] = ["geoid", "gravity_anomaly"]
@@ -121,25 +122,26 @@ def _read_topography(path: str) -> Surface:
 
 
 def _places(
-    earth: RealEarth, bounds: Bounds, number: int, random: np.random.Generator
+    earth: RealEarth, bounds: Bounds, number: int, factor: int, random: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """Land and sea get their shares by area.
 
-    At sea, ships and the two altimeters get a third each.
+    At sea, ships and the two altimeters get a third each, and the altimeters that times a `factor`.
     """
     ground = widened(bounds, GROUND_MARGIN)
     sea_share = surveys.at_sea(surveys.scatter(ground, 20_000, random)).mean()
     third = round(number * sea_share) // 3
     marine = {
         "ship_gravity": surveys.cruises(ground, third, random),
-        "repeat_altimetry": surveys.altimeter_tracks(ground, third, random, repeats=True),
-        "geodetic_altimetry": surveys.altimeter_tracks(ground, third, random),
+        "repeat_altimetry": surveys.altimeter_tracks(ground, factor * third, random, repeats=True),
+        "geodetic_altimetry": surveys.altimeter_tracks(ground, factor * third, random),
     }
     # The coastline is coarser than a DEM may be, and no ship sails under a hill.
     for name, table in marine.items():
         height = earth.height(table["longitude"].to_numpy(), table["latitude"].to_numpy())
         marine[name] = table[height == 0]
-    land = surveys.land_stations(ground, number - sum(map(len, marine.values())), random)
+    ships, *altimeters = map(len, marine.values())
+    land = surveys.land_stations(ground, number - ships - sum(altimeters) // factor, random)
     grid = surveys.satellite_grid(widened(bounds, SATELLITE_MARGIN)).assign(height=ALTITUDE)
     return {"land_gravity": land, **marine, "gradients": grid}
 

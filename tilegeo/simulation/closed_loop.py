@@ -63,6 +63,7 @@ def simulate(
     dem: PathName | Sequence[PathName] = (),
     topography: PathName | None = None,
     cruise_bias: float = 5.0,
+    altimeter_factor: int = 1,
 ) -> Path:
     """Write a simulation into `folder`, and return the path of its workflow.
 
@@ -76,7 +77,8 @@ def simulate(
     With a model as the `truth`, the field is the real one, and the workflow removes another model,
     the `reference`. A `dem`, or several, adds the terrain beyond the truth's last degree. A grid of
     mean dynamic `topography` puts the sea in motion. The data are then land surveys, cruises with
-    biases of `cruise_bias` mGal and with drifts, a repeat and a geodetic altimeter, and T_rr.
+    biases of `cruise_bias` mGal and with drifts, a repeat and a geodetic altimeter, and T_rr. Those
+    two fly `altimeter_factor` times as long as their share of the `observations` takes.
     """
     folder = Path(folder)
     if observations < 10 or not REFERENCE_DEGREE < max_degree <= 5400 or seed < 0:
@@ -97,10 +99,11 @@ def simulate(
             observations=observations,
             track_bias=track_bias,
             cruise_bias=cruise_bias,
+            altimeter_factor=altimeter_factor,
             seed=seed,
             overwrite=overwrite,
         )
-    if truth or reference or dems or topography:
+    if truth or reference or dems or topography or altimeter_factor != 1:
         raise InputError(
             "The real Earth needs two models: a `truth` of high degree, "
             "and a `reference` to remove."

@@ -8,6 +8,7 @@ import pandas as pd
 from tilegeo.cell.modelling import Region
 from tilegeo.model.adjustment import adjusted, datum_sigma, with_bias_spread
 from tilegeo.model.groups import KINDS, Survey
+from tilegeo.model.model import Model
 from tilegeo.numerics.threads import reproducible
 from tilegeo.stages.ties import Ties, to_adjust
 from tilegeo.store.earlier import kept
@@ -40,15 +41,16 @@ def _adjusted(job: Job, region: Region, ties: list[Ties]) -> Region:
         elif kind == "cruise":
             found = _with_crossovers(found, pd.concat([cell.crossings for cell in ties]))
         elif model.sea is not None:
-            sigma = datum_sigma(model, rules, tracks) * _all_have_biases(job)
+            sigma = datum_sigma(model, rules, tracks) * _all_have_biases(job, model)
             model = replace(model, sea=replace(model.sea, datum_sigma=sigma))
         tables[kind] = found
     return replace(region, model=model, tracks=pd.concat(tables.values()).reset_index())
 
 
-def _all_have_biases(job: Job) -> bool:
+def _all_have_biases(job: Job, model: Model) -> bool:
     """Altimetry without a bias fixes the sea's level."""
-    return all("bias" in data.parameters for data in job.workflow.altimetry)
+    groups = [model.groups.get(f"{data.name}/") for data in job.workflow.altimetry]
+    return all(group.bias_sigma for group in groups if group is not None)
 
 
 def _with_earlier_offsets(job: Job, surveys: pd.DataFrame) -> pd.DataFrame:

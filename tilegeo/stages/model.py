@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def fit_model(
 def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch]) -> Region:
     workflow = job.workflow
     tallies = [*loaded([cell.tracks for cell in cells])]
-    groups, tracks = groups_of(job, tallies)
+    groups, tracks = groups_of(job, tallies, cells[0].rows.normal_points)
     model = Model(groups=groups, threshold=workflow.screening.threshold, outliers=workflow.outliers)
     if patches:
         model = _with_sea(workflow, model, patches, tallies)
@@ -151,6 +152,9 @@ def _sample_of(job: Job, cells: list[ReducedCell], with_heights: bool) -> Observ
     signals = {*GRAVITY, *_HEIGHTS} if with_heights else GRAVITY
     sets = [data for data in job.workflow.data if data.signal in signals]
     counts = [cell.rows.count(job, *sets) for cell in cells]
+    if with_heights:  # its spectrum is to serve all cells, so the fullest must not stand for them
+        usual = median_low(count for count in counts if count)
+        counts = [min(count, usual) for count in counts]
     chosen = cells if len(cells) <= _CELLS else ample_sample(cells, counts, _CELLS)
     telling = near_ground if with_heights else surface_gravity
     parts = [telling(cell.own_fit_sample(job))[:_PER_CELL] for cell in chosen]

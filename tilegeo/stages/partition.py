@@ -63,6 +63,8 @@ class Tally:
     used: int = 0
     used_if_swapped: int = 0
     per_cell: dict[str, int] = field(default_factory=dict)
+    passes: dict[str, int] = field(default_factory=dict)
+    """Of altimetry, in each cell."""
     notes: list[Finding] = field(default_factory=list)
     boxes: list[int] = field(default_factory=list)
     """Those that altimetry visits, around the region's centre."""
@@ -166,6 +168,9 @@ def _distributed(
         if isinstance(source, Data) and quantity_named(source.signal).is_sea_level:
             visited = visited_boxes(longitude[inside], latitude[inside], tiling.centre)
             tally.boxes = sorted({*tally.boxes, *visited})
+            track, _ = pd.factorize(table["track"])
+            for cell, index in members.items():
+                tally.passes[cell] = tally.passes.get(cell, 0) + np.unique(track[index]).size
         tally.rows += len(table)
         tally.used += inside.size
         tally.used_if_swapped += tiling.contains(latitude, longitude).size

@@ -19,6 +19,7 @@ from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows, folder_of
 from tilegeo.showing import as_html, duration
 from tilegeo.stages.partition import Tally
+from tilegeo.stages.volume import blocks_in_windows, taken_as_normal_points
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 
@@ -27,6 +28,10 @@ _TYPICAL_SUPPORT = 2.0
 _SPARSE_HEADROOM = 3
 """The sparse solver may take so many times its first memory, for a stronger preconditioner."""
 _LIKE_NOTES = 3
+_NORMAL_POINTS = (
+    "{}: the passes are averaged to normal points of 3′, once each has lost its own eddies and "
+    "orbit error. With `normal_points = false`, every height is solved for."
+)
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,12 @@ def plan_from(
     cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], names)
     cells["observations"] = counts.sum(axis=1)
     cells["predictions"] = _node_counts(job) * costs.values_per_node(job) + points
-    cells = _with_costs(job, cells, resources.task_memory)
+    condensed = taken_as_normal_points(job, tallies)
+    notes += [routine(_NORMAL_POINTS.format(data.name)) for data in condensed]
+    for data in job.workflow.data:
+        if data.stack or data in condensed:
+            by_folder[folder_of(job, data)] = counts[data.name].clip(0, blocks_in_windows(job, data))
+    cells = _with_costs(job, cells, by_folder.sum(axis=1) - points, resources.task_memory)
     notes += map(routine, _splitting_notes(cells, resources))
 
     beside = costs.beside_cells(job, degree)
@@ -123,7 +133,11 @@ def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) 
     for tally in tallies:
         for name, count in tally.per_cell.items():
             counts[name][tally.folder] += count
-    return [CellRows(cell, dict(counts[cell.name]), background) for cell in job.tiling.cells]
+    condensed = tuple(data.name for data in taken_as_normal_points(job, tallies))
+    return [
+        CellRows(cell, dict(counts[cell.name]), background, normal_points=condensed)
+        for cell in job.tiling.cells
+    ]
 
 
 def budgets_of(job: Job, plan: Plan, resources: Resources) -> dict[str, Budget]:
@@ -161,10 +175,12 @@ def _node_counts(job: Job) -> np.ndarray:
     return np.array([rows.size * columns.size for rows, columns in nodes])
 
 
-def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
-    """The cells with their solver, memory and operations, where one task may take `limit` bytes."""
+def _with_costs(job: Job, cells: pd.DataFrame, counts: pd.Series, limit: float) -> pd.DataFrame:
+    """The cells with their solver, memory and operations, where one task may take `limit` bytes.
+
+    `counts` are the most observations that reach each solver.
+    """
     workflow = job.workflow
-    counts = cells["observations"]
     if has_far_zones(job):
         counts = counts + np.minimum(counts.map(most_means), counts.sum() - counts)
     sizes = list(zip(counts, cells["predictions"], strict=True))
@@ -174,8 +190,10 @@ def _with_costs(job: Job, cells: pd.DataFrame, limit: float) -> pd.DataFrame:
     reach = (workflow.solver.support or _TYPICAL_SUPPORT) / window_side
     least = [cost(solver, *size, reach) for solver, size in zip(solvers, sizes, strict=True)]
     likely = [
-        costs.of_cell(job, solver, solve, *size)
-        for solver, solve, size in zip(solvers, least, sizes, strict=True)
+        costs.of_cell(job, solver, solve, rows, *size)
+        for solver, solve, rows, size in zip(
+            solvers, least, cells["observations"], sizes, strict=True
+        )
     ]
     needed = np.array([one.memory for one in least])
     if method == "dense":

@@ -249,6 +249,13 @@ class Data(Source):
         description="For values that are means: the side of their blocks, as of a grid's cells.",
     )
     stack: bool = Field(False, description="Average each pass's repeat cycles into a mean profile.")
+    normal_points: bool | None = Field(
+        None,
+        description=(
+            "For altimetry: replace all passes by one mean surface in blocks of 3′. "
+            "Left out: only if they are hundreds, fill those blocks fourfold, and no date is asked."
+        ),
+    )
     check: bool = Field(
         True,
         description=(
@@ -271,6 +278,23 @@ class Data(Source):
         """Whether this is gravity whose errors the user has described by no more than a sigma."""
         is_described = self.has_tracks or self.error_covariance or self.noise_spectrum
         return self.signal in GRAVITY and not is_described
+
+    @property
+    def suits_normal_points(self) -> bool:
+        """Whether these are single heights that hold the mean sea, and no key averages them."""
+        quantity = quantity_named(self.signal)
+        is_height = quantity.is_sea_level and "mean" in quantity.fields and self.quantity != SLOPE
+        is_averaged = self.stack or self.block or self.mean_over or self.filter_length
+        return is_height and not (is_averaged or self.error_covariance)
+
+    @model_validator(mode="after")
+    def _normal_points_need_heights(self) -> Self:
+        if self.normal_points and not self.suits_normal_points:
+            raise ValueError(
+                "`normal_points` is for heights of the sea surface or its topography, without "
+                "`stack`, `block`, `mean_over`, `filter_length` and `error_covariance`. Leave it out"
+            )
+        return self
 
     @model_validator(mode="before")
     @classmethod

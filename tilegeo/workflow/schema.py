@@ -300,6 +300,8 @@ class Workflow(Section):
             )
         if is_loess and any(data.parameters or data.stack for data in self.data):
             raise ValueError("loess takes no `parameters` and no `stack`. Leave them out")
+        if is_loess and any(data.normal_points for data in self.data):
+            raise ValueError("loess needs each height's time. Leave out `normal_points`")
         if self.models_sea and not self.sea_data:
             raise ValueError(
                 "the sea's quantities need altimetry or drifters. "

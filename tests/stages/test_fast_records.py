@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tilegeo
-from tilegeo.reduction.normal_points import one_per_second, without_inertial_motion
+from tilegeo.reduction.fast_records import one_per_second, without_inertial_motion
 
 
 def test_heights_at_20_hz_become_means_of_a_second_without_their_spikes():
