@@ -1,5 +1,7 @@
 """A result does not depend on where the cells were cut. All data are simulated."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import xarray as xr
 
 import tilegeo
 from tests import small, textbook
-from tests.toy_earth import rms
+from tests.toy_earth import entry, rms, waves
 from tilegeo import Spectrum
 
 BOUNDS = (10, 16, 40, 42)
@@ -107,3 +109,38 @@ def test_a_blunder_stays_out_of_the_far_zones(run, stations, tmp_path):
     found = run(workflow_of(tmp_path / "blunder", pd.concat([stations, blunder]), fit="fixed"))
     change = (found["height_anomaly"] - sound["height_anomaly"]) / sound["height_anomaly_sigma"]
     assert abs(change.sel(longitude=slice(10, 11.5))).max() < 0.1
+
+
+def test_beside_sparse_gravity_the_sigmas_of_altimetry_follow_the_field_and_not_the_cells(
+    run, tmp_path
+):
+    """The field is five times as rough in the east. Only the west has a cruise."""
+    random = np.random.default_rng(0)
+    box = (-43, -35, -2, 2)
+    field = partial(waves, amplitudes=np.full(40, 4.0), degrees=np.geomspace(250, 1200, 40))
+
+    def geoid(longitude, latitude):
+        size = np.interp(longitude, [-40, -38], [0.2, 1.0])
+        return size * field(longitude, latitude)[0]
+
+    tracks = tilegeo.ground_tracks("saral", box)[["longitude", "latitude"]]
+    tracks["value"] = geoid(*tracks.T.to_numpy()) + random.normal(0, 0.02, len(tracks))
+    ship = pd.DataFrame({"longitude": np.linspace(-42.9, -41, 250), "latitude": 0.2})
+    ship["value"] = 0.2 * field(*ship.T.to_numpy())[1] + random.normal(0, 1, len(ship))
+    data = [
+        entry(tmp_path, "tracks", tracks, "geoid", sigma=0.02),
+        entry(tmp_path, "ship", ship, "gravity_anomaly", sigma=1.0),
+    ]
+
+    def result(side):
+        region = {"bounds": [-42, -36, -1, 1], "cell": side, "spacing": 0.125}
+        output = {"path": tmp_path / f"{side}.zarr", "quantities": ["geoid"]}
+        return run({"region": region, "data": data, "output": output}).load()
+
+    usual, moved = result(2), result(3)
+    sigma = usual["geoid_sigma"]
+    assert rms(np.log(moved["geoid_sigma"] / sigma)) < 0.1
+    east, north = np.meshgrid(usual["longitude"], usual["latitude"])
+    ratio = (usual["geoid"] - geoid(east.ravel(), north.ravel()).reshape(east.shape)) / sigma
+    for side in (slice(-42, -40), slice(-38, -36)):
+        assert 0.5 < rms(ratio.sel(longitude=side)) < 1.4
