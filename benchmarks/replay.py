@@ -144,9 +144,8 @@ def show(run):
 
 
 def save(run, path):
-    """A long run's tasks are worth keeping."""
-    about = {name: getattr(run, name) for name in ("seconds", "memory", "outside")}
-    Path(path).write_text(json.dumps(about | {"tasks": run.tasks.to_dict("index")}))
+    """A long run's tasks are worth keeping, for pandas.read_json and `replayed`."""
+    run.tasks.to_json(path)
 
 
 def main(workflow, *counts):

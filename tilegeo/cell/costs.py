@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tilegeo.collocation.solvers import Cost
+from tilegeo.model.sea import SEA_CELLS
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import limited
 from tilegeo.workflow.blocks import chunk_side, grids_at, most_targets, periods_of
@@ -20,7 +21,6 @@ _START = 3.5e11
 """Of loading the libraries, the region's fits and the report, which no workers divide."""
 _SEA_PATCH = 1e11
 """Of fitting the sea, for each cell that has a patch. The fit is one task."""
-_MOST_PATCHES = 16
 _GATHERED_CELL = 2.5e9
 """Of each cell's share in the stages that gather all cells."""
 _CELL = 3e10
@@ -93,7 +93,7 @@ def beside_cells(job: Job, degree: int) -> Beside:
     output = job.workflow.output
     cells = len(tiling.cells)
     serial = _START + _GATHERED_CELL * cells
-    serial += _SEA_PATCH * min(cells, _MOST_PATCHES) * job.workflow.models_sea
+    serial += _SEA_PATCH * min(cells, SEA_CELLS) * job.workflow.models_sea
 
     sizes = tiling.latitude.size, tiling.longitude.size
     in_chunk = math.prod(min(size, chunk_side(output)) for size in sizes)

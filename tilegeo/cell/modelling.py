@@ -14,7 +14,13 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
-from tilegeo.model.gravity import near_ground, refined, signal_priors, surface_gravity, with_short_waves
+from tilegeo.model.gravity import (
+    near_ground,
+    refined,
+    signal_priors,
+    surface_gravity,
+    with_short_waves,
+)
 from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model

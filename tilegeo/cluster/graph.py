@@ -21,6 +21,7 @@ from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import write_chunk
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.finish import Outcome
+from tilegeo.stages.gather import CELLS_AT_ONCE, gather_cells
 from tilegeo.stages.ground import find_ground
 from tilegeo.stages.loess import map_by_loess
 from tilegeo.stages.model import fit_model
@@ -57,6 +58,7 @@ TITLES = {
     "calibrate": "Calibrating the errors",
     "chunk": "Blending and restoring",
     "points": "Blending points",
+    "gather": "Gathering the cells",
     "tables": "Recording the cells",
 }
 """What a user is told of each stage."""
@@ -121,11 +123,16 @@ def solving_graph(
     for chunk in chunks_of(job):
         under = [solved[cell] for cell in job.tiling.predicting(*chunk.axes(job))]
         losses.append(graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft))
-    notes = [graph.add(write_tables)(list(solved.values()), noise, region, files, draft)]
+    in_order = list(solved.values())
+    gathered = [
+        graph.add(gather_cells, str(first))(in_order[first : first + CELLS_AT_ONCE], files)
+        for first in range(0, len(in_order), CELLS_AT_ONCE)
+    ]
+    notes = [graph.add(write_tables)(planned, gathered, noise, region, draft)]
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
-    return graph, Outcome(ground, region, list(solved.values()), notes, losses)
+    return graph, Outcome(ground, region, in_order, notes, losses)
 
 
 def _add_region(graph: Graph, planned: list[CellRows], cells: dict[Cell, ReducedCell]) -> Region:

@@ -28,6 +28,8 @@ from tilegeo.model.patches import Patches
 from tilegeo.model.signal import Basin, Sea
 from tilegeo.numerics.arrays import Floats, Integers
 
+SEA_CELLS = 16
+"""Strong currents fill only a small part of a sea. Patches from fewer cells may all miss them."""
 _SEA_POINTS = 450
 _PER_TRACK = 18
 """In a patch, and on each of its tracks: enough to tell a bias and a tilt from the sea."""

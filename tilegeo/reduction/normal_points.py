@@ -31,7 +31,7 @@ BLOCK = 0.05
 """In degrees of arc. Altimetry resolves no wave under 12 km, which is two such blocks."""
 _EDDY = 0.5
 _ORBIT = 10.0
-"""In degrees, between the nodes of a pass. The second gives it little more than a bias and a tilt."""
+"""In degrees, between the nodes of a pass. The second gives little but a bias and a tilt."""
 _FIRST_SIGMAS = (0.1, 0.3)
 """In metres, of those nodes. Each round then estimates them."""
 _LEAST_SIGMA = 1e-3
@@ -131,7 +131,7 @@ def _errors_of_passes(table: pd.DataFrame) -> _Found:
 
 
 def _bilinear(place: Floats, lattice: np.ndarray) -> csr_array:
-    """The weights of the four nodes (columns) around each place. Each `lattice` has its own nodes."""
+    """The weights of the four nodes (columns) around each place, in its own `lattice`."""
     low = np.floor(place)
     share = place - low
     column, row = (low - low.min(axis=1, keepdims=True)).astype(np.int64)

@@ -38,9 +38,9 @@ from tilegeo.reduction.conventions import (
     declared_corrections,
     has_ellipsoidal_heights,
 )
+from tilegeo.reduction.fast_records import one_per_second, without_inertial_motion
 from tilegeo.reduction.height_column import height_label
 from tilegeo.reduction.land import Land
-from tilegeo.reduction.fast_records import one_per_second, without_inertial_motion
 from tilegeo.reduction.rows import PLACE
 from tilegeo.reduction.selection import by_flag, by_time_and_place
 from tilegeo.reduction.slopes import on_level_of, summed_slopes

@@ -3,10 +3,14 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
+
 from tilegeo.cluster.choice import resources_here
 from tilegeo.cluster.memory import local_resources
 from tilegeo.errors import InputError
+from tilegeo.field.quantities import quantity_named
 from tilegeo.findings import routine
+from tilegeo.formats.coastlines import is_sea
 from tilegeo.reduction.background import Background
 from tilegeo.runs.holding import held_job, is_temporary
 from tilegeo.stages.check import checked
@@ -36,6 +40,14 @@ def plan_job(job: Job, resources: Resources) -> Plan:
     return plan_from(job, tallies, findings, resources, background.removed.degree or 0)
 
 
+def _defined_share(job: Job) -> float:
+    """The least of any grid. The sea's are empty on land, which takes no room on a disk."""
+    if not any(quantity_named(name).is_oceanic for name in job.workflow.output.quantities):
+        return 1.0
+    west, east, south, north = job.workflow.region.bounds
+    return float(is_sea(*np.meshgrid(np.linspace(west, east), np.linspace(south, north))).mean())
+
+
 def refuse_what_cannot_fit(job: Job) -> None:
     """The grids must fit on a local disk, and into memory if the workflow names no store."""
     output = job.workflow.output
@@ -51,7 +63,7 @@ def refuse_what_cannot_fit(job: Job) -> None:
     if "://" not in job.store:
         folder = next(parent for parent in Path(job.store).parents if parent.exists())
         free = shutil.disk_usage(folder).free
-        if _LEAST_STORED_BYTES * values > free:
+        if _LEAST_STORED_BYTES * values * _defined_share(job) > free:
             raise InputError(
                 f"{size}, too many for the {free / 1e9:.3g} GB that are free in {folder}. "
                 f"Choose another output.path, {remedy}."

@@ -111,7 +111,9 @@ def plan_from(
     notes += [routine(_NORMAL_POINTS.format(data.name)) for data in condensed]
     for data in job.workflow.data:
         if data.stack or data in condensed:
-            by_folder[folder_of(job, data)] = counts[data.name].clip(0, blocks_in_windows(job, data))
+            by_folder[folder_of(job, data)] = counts[data.name].clip(
+                0, blocks_in_windows(job, data)
+            )
     cells = _with_costs(job, cells, by_folder.sum(axis=1) - points, resources.task_memory)
     notes += map(routine, _splitting_notes(cells, resources))
 

@@ -12,7 +12,7 @@ from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
 from tilegeo.model.model import Model
 from tilegeo.model.patches import with_free_biases
-from tilegeo.model.sea import SeaPatch, sea_patch
+from tilegeo.model.sea import SEA_CELLS, SeaPatch, sea_patch
 from tilegeo.model.signal import Sea, Waves
 from tilegeo.model.strength import with_strength_of_tracks
 from tilegeo.numerics.threads import reproducible
@@ -21,16 +21,13 @@ from tilegeo.store.work import Stored, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
-_CELLS = 16
-"""Strong currents fill only a small part of a sea. Patches from fewer cells may all miss them."""
-
 
 def patches_to_cut(job: Job, cells: list[CellRows]) -> list[tuple[Cell, bool]]:
     """The cells, each with whether its patch is compact."""
     counts = [rows.count(job, *job.workflow.sea_data) for rows in cells]
     if not job.workflow.models_sea or not any(counts):
         return []
-    chosen = ample_sample([rows.cell for rows in cells], counts, _CELLS)
+    chosen = ample_sample([rows.cell for rows in cells], counts, SEA_CELLS)
     return [(cell, False) for cell in chosen] + [(cell, True) for cell in chosen[::2]]
 
 

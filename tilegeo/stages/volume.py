@@ -30,7 +30,9 @@ def taken_as_normal_points(job: Job, tallies: list[Tally]) -> list[Data]:
     chosen = []
     for sets in job.workflow.like_sets:
         asked = sets[0].normal_points
-        if asked or (asked is None and _loses_nothing(job, sets[0]) and _is_ample(job, sets, tallies)):
+        if asked or (
+            asked is None and _loses_nothing(job, sets[0]) and _is_ample(job, sets, tallies)
+        ):
             chosen += sets
     return chosen
 

@@ -54,8 +54,7 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
         arrays.append(value)
         return {_ARRAY: f"arr_{len(arrays) - 1}"}
     if isinstance(value, pd.DataFrame):
-        columns = {name: _as_json(_values_of(column), arrays) for name, column in value.items()}
-        return {_TABLE: columns}
+        return {_TABLE: _as_json(_records_of(value), arrays)}
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in fields(value)}
     if isinstance(value, Mapping):
@@ -63,6 +62,15 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, list | tuple):
         return [_as_json(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
+
+
+def _records_of(table: pd.DataFrame) -> np.ndarray:
+    """One array for all columns, since each member of an archive takes its time."""
+    columns = {str(name): _values_of(column) for name, column in table.items()}
+    records = np.empty(len(table), [(name, column.dtype) for name, column in columns.items()])
+    for name, column in columns.items():
+        records[name] = column
+    return records
 
 
 def _values_of(column: pd.Series) -> np.ndarray:
@@ -85,8 +93,8 @@ def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
     if _ARRAY in value:
         return arrays[value[_ARRAY]]
     if _TABLE in value:
-        columns = {name: arrays[column[_ARRAY]] for name, column in value[_TABLE].items()}
-        return pd.DataFrame(columns)
+        records = arrays[value[_TABLE][_ARRAY]]
+        return pd.DataFrame({name: records[name] for name in records.dtype.names or ()})
     if isinstance(kind, type) and is_dataclass(kind):
         types = _field_types(kind)
         known = [name for name in value if name in types]

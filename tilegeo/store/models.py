@@ -1,6 +1,7 @@
 """Each cell's model in the store: its numbers, groups and strength as tables, and its spectrum."""
 
-from dataclasses import fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from os import PathLike
 from typing import Any, get_args
 
@@ -28,51 +29,56 @@ def at_stored_degrees(model: Model | None) -> Floats:
     return np.append(model.spectrum.variances, 0.0).take(STORED_DEGREES, mode="clip")
 
 
+@dataclass(frozen=True, eq=False)
 class Models:
-    """Gathers the cells' models in their stored form, which is far smaller than they are."""
+    """Cells' models in their stored form, which is far smaller than they are."""
 
-    def __init__(self) -> None:
-        self._spectra: dict[str, np.ndarray] = {}
-        self._terms: list[pd.DataFrame] = []
-        self._groups: list[pd.DataFrame] = []
-        self._grids: list[tuple[Any, ...]] = []
-        self._nodes = [np.empty(0, np.float32)]
+    spectra: dict[str, np.ndarray]
+    nodes: np.ndarray
+    """Those of one grid of `model_strength` after another."""
 
-    def add(self, cell: str, model: Model) -> None:
-        self._spectra[cell] = model.spectrum.variances.astype(np.float32)
-        self._terms.append(model.table().assign(cell=cell))
-        if model.groups:
-            self._groups.append(model.group_table().assign(cell=cell))
-        sizes = {
-            "short_waves": model.strength,
-            "ground_error": None if model.ground_error is None else model.ground_error.size,
-            "sea": None if model.sea is None else model.sea.size,
-            "errors": model.calibration,
-        }
-        for term, grid in sizes.items():
-            if grid is not None:
-                bounds = *grid.longitude[[0, -1]], *grid.latitude[[0, -1]]
-                self._grids.append((cell, term, *bounds, *grid.height.shape[::-1]))
-                self._nodes.append(grid.height.ravel().astype(np.float32))
+    @classmethod
+    def of(cls, models: Mapping[str, Model]) -> "Models":
+        grids = [grid.height.ravel() for one in models.values() for grid in _grids_of(one).values()]
+        spectra = {cell: one.spectrum.variances.astype(np.float32) for cell, one in models.items()}
+        return cls(spectra, np.concatenate([np.empty(0), *grids], dtype=np.float32))
 
-    def write(self, draft: Folder) -> dict[str, list[pd.DataFrame]]:
-        """Write the spectra and the nodes, and return the parts of the model's tables."""
-        degrees = np.arange(max((one.size for one in self._spectra.values()), default=1))
-        variances = np.zeros((len(self._spectra), degrees.size), np.float32)
-        for row, own in zip(variances, self._spectra.values(), strict=True):
-            row[: own.size] = own
-        about = {"long_name": "degree variances of T", "units": "m4 s-4"}
-        axes = {"cell": stored_values(pd.Index([*self._spectra], dtype=object)), "degree": degrees}
-        spectra = xr.Dataset({"degree_variance": (list(axes), variances, about)}, axes)
-        write_group(draft / SPECTRA, spectra)
-        nodes = xr.Dataset({"strength": ("node", np.concatenate(self._nodes))})
-        write_group(draft / STRENGTHS, nodes)
-        grids = pd.DataFrame(self._grids, columns=list(TABLES["model_strength"]))
-        return {
-            "model_terms": self._terms,
-            "model_groups": self._groups,
-            "model_strength": [grids] if self._grids else [],
-        }
+
+def _grids_of(model: Model) -> dict[str, Surface]:
+    sizes = {
+        "short_waves": model.strength,
+        "ground_error": None if model.ground_error is None else model.ground_error.size,
+        "sea": None if model.sea is None else model.sea.size,
+        "errors": model.calibration,
+    }
+    return {term: grid for term, grid in sizes.items() if grid is not None}
+
+
+def model_tables(cell: str, model: Model) -> dict[str, pd.DataFrame]:
+    """A cell's rows in the store's tables."""
+    grids = [
+        (cell, term, *grid.longitude[[0, -1]], *grid.latitude[[0, -1]], *grid.height.shape[::-1])
+        for term, grid in _grids_of(model).items()
+    ]
+    return {
+        "model_terms": model.table(),
+        "model_groups": model.group_table(),
+        "model_strength": pd.DataFrame(grids, columns=list(TABLES["model_strength"])),
+    }
+
+
+def write_models(draft: Folder, parts: list[Models]) -> None:
+    of_cells = {cell: spectrum for part in parts for cell, spectrum in part.spectra.items()}
+    degrees = np.arange(max((one.size for one in of_cells.values()), default=1))
+    variances = np.zeros((len(of_cells), degrees.size), np.float32)
+    for row, own in zip(variances, of_cells.values(), strict=True):
+        row[: own.size] = own
+    about = {"long_name": "degree variances of T", "units": "m4 s-4"}
+    axes = {"cell": stored_values(pd.Index([*of_cells], dtype=object)), "degree": degrees}
+    spectra = xr.Dataset({"degree_variance": (list(axes), variances, about)}, axes)
+    write_group(draft / SPECTRA, spectra)
+    nodes = np.concatenate([part.nodes for part in parts])
+    write_group(draft / STRENGTHS, xr.Dataset({"strength": ("node", nodes)}))
 
 
 def read_strengths(url: str, table: pd.DataFrame, chosen: pd.Series) -> dict[Any, Surface]:

@@ -292,7 +292,7 @@ class Data(Source):
         if self.normal_points and not self.suits_normal_points:
             raise ValueError(
                 "`normal_points` is for heights of the sea surface or its topography, without "
-                "`stack`, `block`, `mean_over`, `filter_length` and `error_covariance`. Leave it out"
+                "`stack`, `block`, `mean_over`, `filter_length` or `error_covariance`. Leave it out"
             )
         return self
 
