@@ -10,6 +10,7 @@ import pandas as pd
 from tilegeo.cell import costs
 from tilegeo.cell.budget import Budget
 from tilegeo.cell.far_zone import has_far_zones, most_means
+from tilegeo.cell.volume import blocks_in_windows, taken_as_normal_points
 from tilegeo.collocation.solvers import DENSE_LIMIT, choose, cost
 from tilegeo.errors import InputError, listed
 from tilegeo.field.quantities import quantity_named
@@ -19,7 +20,6 @@ from tilegeo.reduction.background import StoredBackground
 from tilegeo.reduction.rows import CellRows, folder_of
 from tilegeo.showing import as_html, duration
 from tilegeo.stages.partition import Tally
-from tilegeo.stages.volume import blocks_in_windows, taken_as_normal_points
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 
@@ -93,10 +93,7 @@ def plan_from(
     job: Job, tallies: list[Tally], notes: list[Finding], resources: Resources, degree: int
 ) -> Plan:
     """The `degree` is that of the reference model."""
-    names = pd.Index([cell.name for cell in job.tiling.cells], name="cell")
-    by_folder = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
-    for tally in tallies:
-        by_folder[tally.folder] += pd.Series(tally.per_cell, dtype=int).reindex(names, fill_value=0)
+    by_folder, passes = _rows_and_passes(job, tallies)
     counts = pd.DataFrame(
         {data.name: by_folder[folder_of(job, data)] for data in job.workflow.data}
     )
@@ -104,10 +101,10 @@ def plan_from(
     notes = notes + _reading_notes(job, tallies) + [*map(routine, _resolution_notes(job, tallies))]
     notes = [replace(one, text=job.short(one.text)) for one in notes]
     _refuse_emptiness(job, counts, notes)
-    cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], names)
+    cells = pd.DataFrame([cell.bounds for cell in job.tiling.cells], by_folder.index)
     cells["observations"] = counts.sum(axis=1)
     cells["predictions"] = _node_counts(job) * costs.values_per_node(job) + points
-    condensed = taken_as_normal_points(job, tallies)
+    condensed = taken_as_normal_points(job, by_folder, passes)
     notes += [routine(_NORMAL_POINTS.format(data.name)) for data in condensed]
     for data in job.workflow.data:
         if data.stack or data in condensed:
@@ -130,14 +127,26 @@ def plan_from(
     return Plan(cells, counts, [*map(str, notes)], resources.slots, memory, seconds, notes, useful)
 
 
+def _rows_and_passes(job: Job, tallies: list[Tally]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Of each entry's folder (columns) in each cell."""
+    names = pd.Index([cell.name for cell in job.tiling.cells], name="cell")
+    rows = pd.DataFrame(0, names, [folder_of(job, source) for source in job.workflow.sources])
+    passes = rows.copy()
+    for tally in tallies:
+        for table, counts in ((rows, tally.per_cell), (passes, tally.passes)):
+            table[tally.folder] += pd.Series(counts, dtype=int).reindex(names, fill_value=0)
+    return rows, passes
+
+
 def rows_of_cells(job: Job, tallies: list[Tally], background: StoredBackground) -> list[CellRows]:
     counts = {cell.name: Counter[str]() for cell in job.tiling.cells}
     for tally in tallies:
         for name, count in tally.per_cell.items():
             counts[name][tally.folder] += count
-    condensed = tuple(data.name for data in taken_as_normal_points(job, tallies))
+    condensed = taken_as_normal_points(job, *_rows_and_passes(job, tallies))
+    names = tuple(data.name for data in condensed)
     return [
-        CellRows(cell, dict(counts[cell.name]), background, normal_points=condensed)
+        CellRows(cell, dict(counts[cell.name]), background, normal_points=names)
         for cell in job.tiling.cells
     ]
 

@@ -131,7 +131,7 @@ def _solve(
         "observations": len(data),
         "repeated": window.repeated,
         "spectrum": "fixed" if job.workflow.covariance.fit == "fixed" else origin,
-        "misfit": misfit if fit.is_fitted else np.nan,
+        "misfit": misfit if fit.is_fitted or region.has_one_spectrum else np.nan,
         **fit.parameters,
         "solver": found.solver,
         "calibration": 1.0,

@@ -5,7 +5,6 @@ import pandas as pd
 
 from tilegeo.reduction.normal_points import BLOCK
 from tilegeo.reduction.rows import folder_of
-from tilegeo.stages.partition import Tally
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.schema import DATED
@@ -25,14 +24,22 @@ def blocks_in_windows(job: Job, data: Data) -> pd.Series:
     return np.ceil(pd.Series(areas) / BLOCK**2).astype(int)
 
 
-def taken_as_normal_points(job: Job, tallies: list[Tally]) -> list[Data]:
-    """One choice for the region and for all like data sets, so that the cells agree."""
+def taken_as_normal_points(job: Job, rows: pd.DataFrame, passes: pd.DataFrame) -> list[Data]:
+    """One choice for the region and for all like data sets, so that the cells agree.
+
+    The tables count the `rows` and the `passes` of each entry's folder (columns) in each cell.
+    """
+
+    def is_ample(sets: list[Data]) -> bool:
+        folders = [folder_of(job, data) for data in sets]
+        fewest = (_FEWEST_PER_BLOCK * blocks_in_windows(job, sets[0])).clip(_FEWEST_HEIGHTS)
+        is_dense = rows[folders].sum(axis=1) >= fewest
+        return bool((is_dense & (passes[folders].sum(axis=1) >= _FEWEST_PASSES)).any())
+
     chosen = []
     for sets in job.workflow.like_sets:
         asked = sets[0].normal_points
-        if asked or (
-            asked is None and _loses_nothing(job, sets[0]) and _is_ample(job, sets, tallies)
-        ):
+        if asked or (asked is None and _loses_nothing(job, sets[0]) and is_ample(sets)):
             chosen += sets
     return chosen
 
@@ -42,13 +49,3 @@ def _loses_nothing(job: Job, data: Data) -> bool:
     workflow = job.workflow
     is_dated = workflow.output.dates or any(one.signal in DATED for one in workflow.points)
     return data.suits_normal_points and workflow.models_sea and not is_dated
-
-
-def _is_ample(job: Job, sets: list[Data], tallies: list[Tally]) -> bool:
-    folders = [folder_of(job, data) for data in sets]
-    own = [tally for tally in tallies if tally.folder in folders]
-    heights = pd.DataFrame([tally.per_cell for tally in own]).sum()
-    passes = pd.DataFrame([tally.passes for tally in own]).sum()
-    blocks = blocks_in_windows(job, sets[0])[heights.index]
-    is_dense = heights >= (_FEWEST_PER_BLOCK * blocks).clip(_FEWEST_HEIGHTS)
-    return bool((is_dense & (passes >= _FEWEST_PASSES)).any())
