@@ -6,14 +6,19 @@ SERVERS ?= .servers
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 CLUSTER_TESTS := tests/cluster tests/runs/test_survival.py
 DOC_TESTS := tests/test_examples.py
+JOB_TESTS := $(wildcard tests/runs/test_*_jobs.py)
 
-.PHONY: demo site test test-docs test-clusters test-servers test-lowest lint install
+.PHONY: demo site test test-jobs test-docs test-clusters test-servers test-lowest lint install
 
 demo: $(VENV)/installed
 	$(BIN)/tilegeo demo demo --overwrite
 
 test: $(VENV)/installed-dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --ignore=,$(CLUSTER_TESTS) $(DOC_TESTS))
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(addprefix --ignore=,$(CLUSTER_TESTS) $(DOC_TESTS) $(JOB_TESTS))
+
+# These run a whole job for each kind of data and each option, which takes the longest.
+test-jobs: $(VENV)/installed-dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -n 2 --dist loadfile $(JOB_TESTS)
 
 # These run the manual's examples and the gallery, build the site, and start a Jupyter kernel.
 test-docs: $(VENV)/installed-dev
