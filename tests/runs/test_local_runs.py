@@ -9,6 +9,7 @@ from distributed import Client, get_task_stream
 
 import tilegeo
 from tests import small
+from tilegeo.cell.budget import NeedsMoreMemory
 from tilegeo.cluster.cores import shared_cores
 from tilegeo.numerics.threads import allowed_threads, granted, in_parallel, reproducible
 from tilegeo.simulation.warm_up import warm_up
@@ -35,6 +36,23 @@ def test_current_client_serves_even_a_small_job(tmp_path, client):
     with Client(client.scheduler.address), get_task_stream(client) as stream:
         tilegeo.run(small.workflow(tmp_path), report=False)
     assert sum(task["key"].startswith("solve-") for task in stream.data) == 4
+
+
+def test_a_cell_that_needs_more_memory_is_the_only_one_that_is_read_again(tmp_path, monkeypatch):
+    expected = tilegeo.run(small.workflow(tmp_path / "a"), report=False)
+    far_zone, read = solve.far_zone, []
+
+    def short_of_memory(job, cell, *others):
+        read.append(cell.name)
+        if len(read) == 1:
+            raise NeedsMoreMemory(cell.name)
+        return far_zone(job, cell, *others)
+
+    monkeypatch.setattr(solve, "far_zone", short_of_memory)
+    found = tilegeo.run(small.workflow(tmp_path / "b"), report=False)
+    assert read == ["r1c1", "r1c2", "r2c1", "r2c2", "r1c1"]
+    for name in ("height_anomaly", "height_anomaly_sigma"):
+        np.testing.assert_allclose(found[name], expected[name], atol=1e-9)
 
 
 def test_losing_the_store_ends_a_long_task(tmp_path, monkeypatch):

@@ -11,9 +11,9 @@ from tilegeo.cell.window import ReducedCell, Window
 from tilegeo.field.surface import Surface
 from tilegeo.numerics.arrays import Floats
 from tilegeo.reduction.rows import CellRows
-from tilegeo.store.cells import CellResult, Predictions, begin_cell, stored_block
+from tilegeo.store.cells import CellResult, Predictions, begin_cell, cells_folder, stored_block
 from tilegeo.store.encoding import digest
-from tilegeo.store.work import Stored
+from tilegeo.store.work import Stored, scratch
 from tilegeo.workflow.blocks import blocks_of
 from tilegeo.workflow.job import Job
 
@@ -67,7 +67,33 @@ def solved_once(
     if result is None or any(stored_block(stored, block).find() is None for block in blocks):
         stored.remove()  # a damaged result, which `status` would count as solved
         stored.save(result := solve(stored), durably=True)
-    return SolvedCell(cell.rows, cell.window, stored, result.run_id != job.run_id, result.tests)
+    receipt = _Receipt(stored.name, result.run_id != job.run_id, result.tests)
+    _receipt_of(job, cell).save(receipt)
+    return receipt.solved(job, cell)
+
+
+def solved_in_this_run(job: Job, cell: ReducedCell) -> SolvedCell | None:
+    """The graph is submitted again if one cell needs more memory.
+
+    The others then need not form their fingerprints anew, which takes a tenth of a small solve.
+    """
+    receipt = _receipt_of(job, cell).find()
+    return None if receipt is None else receipt.solved(job, cell)
+
+
+@dataclass(frozen=True, eq=False)
+class _Receipt:
+    result: str
+    was_kept: bool
+    tests: pd.DataFrame
+
+    def solved(self, job: Job, cell: ReducedCell) -> SolvedCell:
+        result = cells_folder(job.store).file(self.result, CellResult)
+        return SolvedCell(cell.rows, cell.window, result, self.was_kept, self.tests)
+
+
+def _receipt_of(job: Job, cell: ReducedCell) -> Stored[_Receipt]:
+    return (scratch(job) / "receipts").file(f"{job.run_id}-{cell.rows.cell.name}", _Receipt)
 
 
 @dataclass

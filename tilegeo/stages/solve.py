@@ -15,7 +15,7 @@ from tilegeo.cell.collocating import Collocated, Collocator, Setting, collocator
 from tilegeo.cell.ensemble import draws_of
 from tilegeo.cell.far_zone import are_alike, far_zone
 from tilegeo.cell.modelling import Region, cell_model, first_step, with_own_groups
-from tilegeo.cell.solved import SolvedCell, solved_once
+from tilegeo.cell.solved import SolvedCell, solved_in_this_run, solved_once
 from tilegeo.cell.targets import Outline, Targets, predicted_in_blocks
 from tilegeo.cell.validation import check_point_rows, covariances_of, tables_of
 from tilegeo.cell.window import ReducedCell, Window
@@ -56,6 +56,8 @@ def solve_cell(
     """`neighbours` are those whose covariances join the cell's own, and `others` those that
     make its far zone.
     """
+    if (solved := solved_in_this_run(job, cell)) is not None:
+        return solved
     window = cell.window.load()
     far = far_zone(job, cell.rows.cell, window, others)
     around = _with_earlier(
