@@ -123,7 +123,8 @@ class Stored(Generic[Value]):
         filesystem, path = self._locate()
         with reaching(self.folder.store, "read"):
             try:
-                content = filesystem.cat_file(path)
+                # Given no start, s3fs first asks for the size, which doubles the requests.
+                content = filesystem.cat_file(path, start=0)
             except (FileNotFoundError, NotADirectoryError):
                 return None
         return self._decoded(content)
@@ -161,7 +162,7 @@ def loaded(handles: Sequence[Stored[Value]]) -> Iterator[Value]:
         some = handles[start : start + _FILES_AT_ONCE]
         filesystem, _ = some[0]._locate()
         with reaching(some[0].folder.store, "read"):
-            contents = filesystem.cat_ranges([one._locate()[1] for one in some], None, None)
+            contents = filesystem.cat_ranges([one._locate()[1] for one in some], 0, None)
         for handle, content in zip(some, contents, strict=True):
             value = handle._decoded(content) if isinstance(content, bytes) else None
             yield handle.load() if value is None else value  # which names the fault
