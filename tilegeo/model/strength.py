@@ -46,18 +46,17 @@ _LEAST_SPREAD = 0.2
 """Variances that differ from place to place by less than this share are taken as even."""
 
 
-def with_strength(model: Model, data: Observations) -> Model:
+def with_strength(model: Model, data: Observations, reaches: tuple[float, ...] = _REACHES) -> Model:
     """With D. The model has been applied to the `data`, which are in their fixed order."""
     local = [term for term in model.terms.values() if term.is_local]
-    return replace(model, strength=_strength_of(local, model, data, _REACHES))
+    return replace(model, strength=_strength_of(local, model, data, reaches))
 
 
 def with_strength_of_tracks(model: Model, data: Observations) -> Model:
     """The same where altimetry leads. Its gaps are wide, so D scales longer waves too."""
     cut = with_short_waves(model, model.spectrum, first_degree=_FIRST_SHORT_OF_TRACKS)
-    local = [term for term in cut.terms.values() if term.is_local]
-    strength = _strength_of(local, cut, data, _REACHES_OF_TRACKS)
-    return model if strength is None else replace(cut, strength=strength)
+    varied = with_strength(cut, data, _REACHES_OF_TRACKS)
+    return model if varied.strength is None else varied
 
 
 def with_strength_of_sea(model: Model, data: Observations) -> Model:
