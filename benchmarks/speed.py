@@ -139,7 +139,7 @@ def kernels():
         entry = fastest(lambda: signal.block(slice(200), slice(2000), block)) / block.size
         corner = fastest(lambda: add_prisms(bodies, 10_000, np.zeros(4))) / 80_000
         product = CompressedCovariance(
-            signal, Cloud.of(data.points), data.sigma, 2.5e-3, np.float32
+            signal, Cloud.of(data.points), data.track, data.sigma, 2.5e-3, np.float32
         )
         streamed = 2 * 4 * product.stored / fastest(lambda: product @ data.value[:, None])
     print(f"LAPACK {rate / 1e9:.0f} Gflop/s, memory {bandwidth / 1e9:.0f} GB/s")

@@ -51,7 +51,7 @@ def test_sparse_equals_dense(case):
 def test_compressed_product_equals_the_full_matrix():
     data = windows.two_kinds(6000)
     signal = SpectralCovariance(windows.SPECTRUM).between(data.points, data.points, data.sigma)
-    product = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 1e-3)
+    product = CompressedCovariance(signal, Cloud.of(data.points), data.track, data.sigma, 1e-3)
     vector = np.random.default_rng(0).standard_normal((len(data), 1)) / data.sigma[:, None]
     error = (product @ vector - signal.block(slice(None), slice(None)) @ vector)[:, 0] / data.sigma
     assert error.std() < 5e-3
@@ -79,7 +79,9 @@ def test_compressed_product_holds_at_every_row_under_satellite_grids():
         random.standard_normal((len(data), 1)) / data.sigma[:, None],
         np.arange(len(ground), len(data)),
     )
-    found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 7e-3) @ vector
+    found = (
+        CompressedCovariance(signal, Cloud.of(data.points), data.track, data.sigma, 7e-3) @ vector
+    )
     assert (
         np.abs(
             (found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows]
@@ -213,5 +215,7 @@ def test_compressed_product_holds_at_a_few_passes_in_a_cell_of_land():
         data.points, data.points, data.sigma
     )
     vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], slice(len(passes))
-    found = CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 2.5e-3) @ vector
+    found = (
+        CompressedCovariance(signal, Cloud.of(data.points), data.track, data.sigma, 2.5e-3) @ vector
+    )
     assert np.std(found[rows] - signal.block(rows, slice(None)) @ vector) < 0.01 * 0.03

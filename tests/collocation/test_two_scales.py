@@ -93,7 +93,10 @@ def test_product_holds_where_far_points_are_drawn_from_a_thinned_sample(monkeypa
         np.random.default_rng(0).standard_normal((len(data), 1)) / data.sigma[:, None],
         slice(0, None, 16),
     )
-    found = products.CompressedCovariance(signal, Cloud.of(data.points), data.sigma, 1e-3) @ vector
+    found = (
+        products.CompressedCovariance(signal, Cloud.of(data.points), data.track, data.sigma, 1e-3)
+        @ vector
+    )
     assert (
         np.std((found[rows] - signal.block(rows, slice(None)) @ vector)[:, 0] / data.sigma[rows])
         < 2e-3
@@ -110,7 +113,7 @@ def test_sums_at_many_targets_equal_the_direct_ones():
         np.repeat([0.02, 3.0], 2500),
     )
     weights = np.random.default_rng(0).standard_normal((len(data), 2)) / data.sigma[:, None]
-    found = sum_at_targets(cross, Cloud.of(data.points), targets, weights, sigma)[::5]
+    found = sum_at_targets(cross, data.points, targets, weights, sigma)[::5]
     direct = cross.block(slice(None), slice(0, None, 5)).T @ weights
     assert np.std((found - direct) / sigma[::5, None]) < 0.005
 

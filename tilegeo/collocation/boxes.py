@@ -39,7 +39,7 @@ class Cloud:
     """Shape (3, n)."""
     layer: Integers
     kind: Integers
-    """The number of each point's `Group`."""
+    """The same for points of one `Group` that see the same fields. A stack has no dates."""
     frame: Frame
 
     @classmethod
@@ -47,7 +47,8 @@ class Cloud:
         frame = frame or Frame.of(points)
         position = frame.axes @ points.vectors * (1 + points.height / EARTH_RADIUS)
         position[2] += _PER_DAY * np.nan_to_num(points.time - frame.middle_time)
-        _, kind = np.unique(points.group_label, return_inverse=True)
+        is_dated = points.sees("varying") & np.isfinite(points.time)
+        _, kind = np.unique(2 * points.group_label + is_dated, return_inverse=True)
         return cls(position, points.layer, kind, frame)
 
     def __getitem__(self, index: Integers) -> "Cloud":

@@ -7,7 +7,6 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.dense import DENSE_LIMIT, TARGETS_AT_ONCE, DenseSolution
 from tilegeo.collocation.screening import Precision
 from tilegeo.collocation.sparse.sizes import first_sizes
@@ -196,7 +195,7 @@ class Solver:
         data = self.observations[rows]
         ordered = targets[columns]
         cross = self._covariance.between(data.points, ordered, data.sigma)
-        found = sum_at_targets(cross, Cloud.of(data.points), ordered, weights[rows], sigma[columns])
+        found = sum_at_targets(cross, data.points, ordered, weights[rows], sigma[columns])
         return found[np.argsort(columns)]
 
     def error_covariance(self, targets: Points) -> Floats:

@@ -10,17 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.collocation.boxes import Cloud, gaps, smallest, split
+from tilegeo.collocation.sparse.sampling import SEPARATION, along_tracks, importance, of_own_kinds
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
-from tilegeo.numerics.arrays import Flags, Floats, Integers, add_rows, indices_by_label, kernel
+from tilegeo.numerics.arrays import Flags, Floats, Integers, add_rows, indices_by_label
 from tilegeo.numerics.threads import as_they_come, in_parallel
 
 _BOX = 200
 """The most points in a box of the finest level."""
-SEPARATION = 0.35
-"""Boxes are far apart from this share of the larger one's diagonal on."""
 _FEW_POINTS = 2500
 """A level of no more points is the last, and holds all its blocks exactly."""
+_CARE = 1.5
+"""The factor on every box's sample, which its tracks and its own kinds share with all the rest."""
 _MOST_CARE = 20
 """The largest factor on the sample of a box whose layer has few points."""
 _USUAL_MEMBERS = 300
@@ -117,12 +118,19 @@ class CompressedCovariance:
     """
 
     def __init__(
-        self, signal: Matrix, cloud: Cloud, scale: Floats, tolerance: float, dtype: type = float
+        self,
+        signal: Matrix,
+        cloud: Cloud,
+        track: Integers,
+        scale: Floats,
+        tolerance: float,
+        dtype: type = float,
     ) -> None:
         """The blocks are kept as `dtype`."""
         self._type = dtype
         self._signal = signal
         self._cloud = cloud
+        self._track = track
         self._scale = scale
         self._tolerance = tolerance
         self._levels: list[list[_Box]] = []
@@ -202,7 +210,9 @@ class CompressedCovariance:
         cloud = self._cloud[far]
         size = stands_for * reach[far] * self._scale[far]
         weight = importance(cloud.distance(bounds), diagonal(bounds), cloud.kind, size, stands_for)
-        care = max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
+        weight += along_tracks(weight, self._track[far], self._track[members])
+        weight += of_own_kinds(stands_for, cloud.kind, self._cloud.kind[members])
+        care = _CARE * max(self._care[members].mean(), members.size / _USUAL_MEMBERS)
         rows, weights = find_skeleton(scaled, weight, self._tolerance, number, care)
         skeleton = members[rows]
         unscaled = weights * reach[skeleton] / reach[members, None]
@@ -264,20 +274,3 @@ def _are_near(bounds: Floats) -> Flags:
     return np.array(
         [gaps(bounds, own) <= SEPARATION * np.maximum(size, diagonal(own)) for own in bounds]
     )
-
-
-@kernel
-def importance(
-    distance: Floats, box_diagonal: float, kind: Integers, weight: Floats, stands_for: Floats
-) -> Floats:
-    """The weight with which each far point is drawn into a box's sample.
-
-    The nearest far points show the most detail. But every distance is sampled, since covariances
-    may ring. So is every `kind` of point, however rare: a few altimeter passes in a cell of land
-    have a covariance of their own.
-    """
-    is_far = distance >= SEPARATION * box_diagonal
-    closeness = np.where(is_far, weight, 0.0) / (distance + 0.05 * box_diagonal + 1e-9) ** 3
-    share = closeness / (closeness.sum() + 1e-300) + 0.5 * stands_for / stands_for.sum()
-    of_kind = np.bincount(kind, share)
-    return share * (1 / share.sum() + 1 / (of_kind[kind] * np.count_nonzero(of_kind)))

@@ -14,9 +14,9 @@ _NEIGHBOURS = 280
 
 It does not grow with the cell, and so neither does the cost of an observation or a target.
 """
-_NEAR_ANCHORS = 160
+_NEAR_ANCHORS = 200
 """The anchors that serve each support in the first attempt, whatever the size of the cell."""
-_OBSERVATIONS_PER_ANCHOR = 40
+_OBSERVATIONS_PER_ANCHOR = 25
 """A support then holds some ten anchors.
 
 So no wave is too long for the one scale and too short for the other.

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ from tilegeo.numerics.arrays import Flags, Floats, Integers, indices_by_label, k
 from tilegeo.numerics.lapack import NotPositiveDefinite
 from tilegeo.numerics.threads import in_parallel
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-5
 """The iteration ends when the preconditioned residual is this share of that of the data."""
 _FURTHER_TOLERANCE = 1e-4
 """The same for the solutions that serve only to estimate errors."""
@@ -35,8 +34,10 @@ _COMPRESSION = 2.5e-3
 
 A fitted spectrum's kinks ring faintly at all distances, and a finer one must hold that.
 """
-_REFINEMENT = 20
-"""A product that fails its check is made so many times finer."""
+_REFINEMENT = (2, 10)
+"""A product that fails its check is made finer by twice its excess, which has these bounds."""
+_FINEST_IN_SINGLE = 2e-4
+"""A product that must be finer than this may have failed by rounding, and gets double precision."""
 _FINEST_COMPRESSION = 1e-8
 """The refinement gives up here, at about the accuracy of the tables."""
 _PRODUCT_TOLERANCE = 0.01
@@ -110,7 +111,7 @@ class SparseSolution:
 
         The noise would ask for digits that change no result.
         """
-        self._product = self._compressed(self._scales.dtype)
+        self._product = self._compressed()
         # A coarse product may be indefinite, and then stalls any iteration. So it is first tried on
         # rough weights.
         rough_weights, _ = self._scales.solve(data.value[:, None])
@@ -123,8 +124,7 @@ class SparseSolution:
     def raise_noise(self, sigma: Floats) -> None:
         """Solve again with sigmas that are nowhere smaller. The compressed product still serves."""
         self._observations = replace(self._observations, sigma=sigma[np.argsort(self._place)])
-        self._ladder = chain([self._scales.sizes], self._ladder)
-        self._try_harder("")
+        self._scales.raise_noise(self._observations.sigma)
         self._solve()
 
     def _affordable_sizes(self, memory: float) -> list[Sizes]:
@@ -160,24 +160,27 @@ class SparseSolution:
                     f"the residual is still {residual:.1e} after {found.iterations} iterations"
                 )
 
-    def _compressed(self, dtype: type) -> CompressedCovariance:
+    def _compressed(self) -> CompressedCovariance:
+        dtype = self._scales.dtype if self._compression >= _FINEST_IN_SINGLE else float
+        track = self._observations.track
         return CompressedCovariance(
-            self._signal, self._cloud, self._unforeseen, self._compression, dtype
+            self._signal, self._cloud, track, self._unforeseen, self._compression, dtype
         )
 
     def _refine_product(self, error: float) -> None:
         """Compress the product more finely, or give up with this `error` if it is the finest."""
-        self._compression /= _REFINEMENT
+        excess = np.nan_to_num(error / _PRODUCT_TOLERANCE, nan=np.inf)
+        self._compression /= 2 * float(np.clip(excess, *_REFINEMENT))
         if self._compression <= _FINEST_COMPRESSION:
             raise NotConverged(
                 f"the compressed covariances stay {error:.2g} sigma away from the full ones"
             )
         del self._product  # not two in memory
-        self._product = self._compressed(float)
+        self._product = self._compressed()
 
     @property
     def parameters(self) -> pd.DataFrame:
-        return self._design.table(self._estimate, self._parameter_covariance)
+        return self._design.table(self._estimate, self._scales.parameter_covariance)
 
     def weights(self) -> Floats:
         return self._weights[self._place]
@@ -217,7 +220,6 @@ class SparseSolution:
                     self._scales = self._two_scales(earlier)
                 continue
             self.details |= {"rank": self._scales.rank, "neighbours": sizes.neighbours}
-            self._parameter_covariance = self._scales.parameter_covariance
             return
         raise NotConverged(reason)
 
@@ -311,7 +313,7 @@ class SparseSolution:
         importance = np.broadcast_to(importance, order.shape)[order]
         variance = self._checked_variance(targets, cloud, cross, prior, importance)
         variance = np.minimum(variance, prior)
-        signal = sum_at_targets(cross, self._cloud, targets, self._weights, np.sqrt(variance))
+        signal = sum_at_targets(cross, data.points, targets, self._weights, np.sqrt(variance))
         back = np.argsort(order)
         return signal[back], variance[back]
 

@@ -10,16 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from tilegeo.collocation.boxes import Cloud, split
-from tilegeo.collocation.sparse.products import SEPARATION, diagonal, importance
+from tilegeo.collocation.sparse.products import diagonal
+from tilegeo.collocation.sparse.sampling import SEPARATION, importance
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import Matrix
 from tilegeo.field.points import Points
+from tilegeo.field.quantities import QUANTITIES
 from tilegeo.numerics.arrays import Flags, Floats, Integers
 from tilegeo.numerics.threads import in_parallel
 
 _TOLERANCE = 2e-3
 """The allowed error of each box's far sum, as a share of the target's sigma."""
-_CHECKED = 32
+_CHECKED = 48
 """So many targets of each large box are checked by direct sums."""
 _CHECK_TOLERANCE = 1e-2
 """They must be right to this share of their sigma, as an rms."""
@@ -30,7 +32,7 @@ After them, the sums are taken directly.
 """
 _SMALL_BOX = 256
 """A box of no more targets is not divided, and sums its near observations directly."""
-_LARGE_BOX = 1024
+_LARGE_BOX = 4096
 """The search for a still larger box's skeleton would take longer than the sums that it saves."""
 _USUAL_MEMBERS = 200
 """A box of more has a larger skeleton, and needs a larger sample to find it."""
@@ -62,29 +64,30 @@ class _Box:
 
 
 def sum_at_targets(
-    cross: Matrix, cloud: Cloud, targets: Points, weights: Floats, sigma: Floats
+    cross: Matrix, data: Points, targets: Points, weights: Floats, sigma: Floats
 ) -> Floats:
     """crossᵀ weights, to a small share of each target's `sigma`.
 
     The weights may have several columns.
     """
+    cloud = Cloud.of(data)
     places = Cloud.of(targets, cloud.frame)
     total = np.zeros((len(targets), *weights.shape[1:]))
     size = _usual_size(weights, cloud.kind)
     # An error at a skeleton's target spreads to all that it stands for. Its reach allows for that.
     reach = np.empty(len(targets))
 
-    def gathered(box: Integers, left_to_larger: Flags, care: float) -> _Box:
+    def gathered(box: Integers, is_term: Flags, left_to_larger: Flags, care: float) -> _Box:
         bounds = places.bounds(box)
         distance = cloud.distance(bounds)
-        is_far = (distance > SEPARATION * diagonal(bounds)) | left_to_larger
+        is_far = is_term & (distance > SEPARATION * diagonal(bounds)) | left_to_larger
         if box.size <= _SMALL_BOX:
             members = box
             quarters = []
-            total[box] += _weighted_sum(cross, np.flatnonzero(~is_far), box, weights)
+            total[box] += _weighted_sum(cross, np.flatnonzero(is_term & ~is_far), box, weights)
         else:
-            parts = split(places.position, box, -(-box.size // _SMALL_BOX))
-            quarters = [gathered(quarter, is_far, care) for quarter in parts]
+            parts = split(places.position, box, min(4, -(-box.size // _SMALL_BOX)))
+            quarters = [gathered(quarter, is_term, is_far, care) for quarter in parts]
             members = np.concatenate([quarter.skeleton for quarter in quarters])
         far = np.flatnonzero(is_far)
         skeleton = members
@@ -111,13 +114,15 @@ def sum_at_targets(
         A skeleton is found from a sample, which may miss some waves. So the result is checked by
         direct sums.
         """
-        everything = np.arange(size.size)
+        fields = QUANTITIES[targets.quantity[box[0]]].fields
+        is_term = np.any([data.sees(field) for field in fields], axis=0)
+        everything = np.flatnonzero(is_term)
         checked = np.random.default_rng(0).permutation(box)[:_CHECKED]
         direct = _weighted_sum(cross, everything, checked, weights)
         for care in _CARES:
             total[box] = 0.0
             reach[box] = 1 / (_TOLERANCE * sigma[box].clip(1e-150))
-            gathered(box, np.zeros(size.size, bool), care).hand_down(0.0, total)
+            gathered(box, is_term, np.zeros(size.size, bool), care).hand_down(0.0, total)
             error = (total[checked] - direct).T / sigma[checked].clip(1e-150)
             if np.mean(error**2) <= _CHECK_TOLERANCE**2:
                 return

@@ -137,6 +137,17 @@ class TwoScales:
         self._posterior = self._solve_normal_equations()
         """The covariance of u and x, given the data."""
 
+    def raise_noise(self, sigma: Floats) -> None:
+        """Take other sigmas. A few outliers change only the boxes whose supports hold them."""
+        is_changed = sigma != self._noise
+        self._noise = sigma
+        touched = [n for n, rows in enumerate(self._rows) if is_changed[rows.support].any()]
+        for number, rows in zip(touched, in_parallel(self._condition, touched), strict=True):
+            self._rows[number] = rows
+        for derived in ("sigma_given_neighbours", "_users", "_posterior"):
+            vars(self).pop(derived, None)
+        self._posterior = self._solve_normal_equations()
+
     def _condition(self, number: int) -> _Rows:
         """Condition a box on its neighbours among the boxes before it.
 

@@ -13,7 +13,6 @@ import scipy  # it loads `interpolate` on first use, which most runs never make
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import cKDTree
 
-from tilegeo.collocation.boxes import Cloud
 from tilegeo.collocation.parameters import Design
 from tilegeo.collocation.sparse.sums import sum_at_targets
 from tilegeo.collocation.spectral.lattices import (
@@ -230,8 +229,7 @@ class SpectralSolution:
                     f"The spectral solver gives no {group.quantity.name}. {OTHER_SOLVER}"
                 )
             variance[group.index] = self._error_variance(targets, group, cross, prior[group.index])
-        cloud = Cloud.of(data.points)
-        signal = sum_at_targets(cross, cloud, targets, self._weights, np.sqrt(variance))
+        signal = sum_at_targets(cross, data.points, targets, self._weights, np.sqrt(variance))
         return signal, variance
 
     def _error_variance(
