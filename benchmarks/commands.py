@@ -20,8 +20,10 @@ import xarray as xr
 
 import tilegeo
 from benchmarks import stations, windows
+from benchmarks.coast import FIRST_OF_2014
 from benchmarks.measuring import dense_operations, lapack_rate, measured
 from benchmarks.real_data import DATA, ROOT
+from tilegeo.formats.coastlines import is_sea
 
 FOLDER = ROOT / "workflows" / "input" / "commands"
 MODEL_CACHE = FOLDER / "cache"
@@ -194,7 +196,7 @@ def small():
     beside_release(lambda source: command("run", path, source=source), repeats=3)
 
 
-def fine_job(spacing):
+def fine_job(spacing, **output):
     """Five hundred of New Mexico's stations, to a geoid on a fine grid of 2°."""
     table, bounds, sections = stations.new_mexico()
     west, _, south, _ = bounds
@@ -202,18 +204,49 @@ def fine_job(spacing):
         "region": {"bounds": [west, west + 2, south, south + 2], "spacing": spacing},
         "reference": {"model": str(sections["reference"]["model"])},
         "data": [{"path": "stations.csv", "quantity": "gravity_anomaly"}],
+        "output": output,
     }
     return job(f"fine_{spacing}", workflow, stations=table.sample(500, random_state=0))
 
 
-def fine(spacing="5s"):
-    path = fine_job(spacing)
+def beside_plan(path):
     plan, run = tilegeo.plan(path), command("run", path)
-    print(f"{described(run)}; the plan has {plan.seconds:.0f} s, {plan.memory / 1e9:.1f} GB")
+    return (
+        f"{described(run)}; the plan has {plan.seconds / run.seconds:.2f} of that time "
+        f"and {plan.memory / run.memory:.2f} of that memory"
+    )
+
+
+def fine(spacing="5s"):
+    print(beside_plan(fine_job(spacing)))
 
 
 def finest():
     fine("1s")
+
+
+def plans():
+    """The plan beside the run, for jobs with an ensemble and with dates."""
+    jobs = {"a geoid, 200 members": fine_job("1m", ensemble=200)}
+    tracks = tilegeo.ground_tracks("jason", (2, 10, 36, 44), (FIRST_OF_2014, FIRST_OF_2014 + 365))
+    east, north, day = tracks[["longitude", "latitude", "time"]].to_numpy().T
+    noise = np.random.default_rng(0).normal(0, 0.025, len(tracks))
+    value = 0.06 * np.sin(3 * east + day / 10) * np.cos(4 * north) + noise
+    table = tracks[["longitude", "latitude", "time"]].assign(value=value)[is_sea(east, north)]
+    for days, members in ((1, 0), (365, 0), (30, 50)):
+        output = {
+            "quantities": ["sea_level_anomaly"],
+            "dates": list(pd.date_range("2014-01-01", periods=days).date),
+            "ensemble": members,
+        }
+        workflow = {
+            "region": {"bounds": [3, 9, 37, 43], "spacing": 0.125},
+            "data": [{"path": "heights.csv", "quantity": "sea_level_anomaly"}],
+            "output": output,
+        }
+        jobs[f"{days} date(s), {members} members"] = job(f"dates_{days}", workflow, heights=table)
+    for name, path in jobs.items():
+        print(f"{name}: {beside_plan(path)}", flush=True)
 
 
 def reading(count=10_000_000):
@@ -336,7 +369,7 @@ def million_in_part():
 
 if __name__ == "__main__":
     quick = (small, parana, from_init, reading, large_cell, ending_field, fine, million_in_part)
-    benchmarks = {one.__name__: one for one in (*quick, finest, million)}
+    benchmarks = {one.__name__: one for one in (*quick, plans, finest, million)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -12,6 +12,7 @@ from tilegeo.collocation.sparse import probes, solution
 from tilegeo.collocation.sparse.products import CompressedCovariance
 from tilegeo.collocation.sparse.skeletons import find_skeleton
 from tilegeo.covariance.model import SpectralCovariance
+from tilegeo.covariance.noise import coloured_covariance
 from tilegeo.covariance.prior import Removed, ending, prior_spectrum
 from tilegeo.field.points import Points
 
@@ -202,6 +203,37 @@ def test_skeleton_reaches_its_tolerance_also_beyond_half_of_the_digits(tolerance
     )
     assert np.linalg.norm(weights @ matrix[rows] - matrix, axis=1).max() < 1.1 * tolerance
     assert rows.size <= 1.5 * np.linalg.matrix_rank(matrix, tolerance)
+
+
+def test_compressed_product_holds_on_a_few_lines_with_errors_of_their_own():
+    random = np.random.default_rng(0)
+    track, along = np.mgrid[:12, :40].reshape(2, -1)
+    place = random.uniform(0, 4, 12)[track] + along / 40, along / 8
+    lines = Observations.of(
+        "gravity_anomaly", *place, value=0, sigma=2, track=track, correlated_sigma=1.5
+    )
+    land = Observations.of("gravity_anomaly", *random.uniform(0, 5, (2, 12_000)), value=0, sigma=2)
+    data = Observations.concatenate([lines, land])
+    signal = coloured_covariance(SpectralCovariance(windows.SPECTRUM), data)
+    vector, rows = random.standard_normal((len(data), 1)) / data.sigma[:, None], slice(len(lines))
+    product = CompressedCovariance(signal, Cloud.of(data.points), data.track, data.sigma, 2.5e-3)
+    error = (product @ vector)[rows] - signal.block(rows, slice(None)) @ vector
+    assert error.std() < 0.01 * 2
+
+
+def test_auto_takes_the_dense_solver_before_a_dearer_sparse_attempt(monkeypatch):
+    monkeypatch.setattr(probes, "SIGMA_TOLERANCE", 0.0)
+    supports = []
+    built = solution.TwoScales
+    monkeypatch.setattr(
+        solution, "TwoScales", lambda *given: supports.append(given[-1].neighbours) or built(*given)
+    )
+    data = windows.two_kinds(6500)
+    solver = Solver("auto", SpectralCovariance(windows.SPECTRUM), data, data.points[:100])
+    assert solver.name == "sparse"
+    solver.predict(data.points[:100])
+    assert solver.name == "dense"
+    assert max(supports) < 2 * supports[0]
 
 
 def test_compressed_product_holds_at_a_few_passes_in_a_cell_of_land():

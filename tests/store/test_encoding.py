@@ -32,6 +32,16 @@ def test_nested_values_come_back_with_their_types():
     assert decode(encode(Outer([], None, {})), Outer) == Outer([], None, {})
 
 
+def test_arrays_of_any_type_and_order_come_back_writable():
+    grid = np.arange(12.0).reshape(3, 4)
+    arrays = [np.array([True]), grid.T, np.empty((0, 3)), np.array(["é", "xy"]), np.array(2, "i1")]
+    for given in (arrays, arrays[2:3]):
+        for one, back in zip(given, decode(encode(given), list[np.ndarray]), strict=True):
+            np.testing.assert_array_equal(back, one, strict=True)
+            assert back.flags.writeable
+            assert back.flags.aligned
+
+
 def test_digest_tells_values_and_shapes_apart():
     values = np.arange(6.0)
     assert digest(values) == digest(values.copy())

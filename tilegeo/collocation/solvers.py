@@ -98,11 +98,17 @@ def dense_fits(observations: int, memory: float) -> bool:
 
 def choose(observations: int, targets: int, memory: float) -> str:
     """The solver of `auto`, given `memory` bytes."""
-    dense = cost("dense", observations, targets)
-    sparse = cost("sparse", observations, targets)
-    fits = dense_fits(observations, max(memory, sparse.memory))
-    is_quick_enough = dense.operations < _WORTH_ITERATING * sparse.operations
-    return "dense" if fits and is_quick_enough else "sparse"
+    memory = max(memory, cost("sparse", observations, targets).memory)
+    is_quick_enough = _effort_of_dense(observations, targets, memory) < _WORTH_ITERATING
+    return "dense" if is_quick_enough else "sparse"
+
+
+def _effort_of_dense(observations: int, targets: int, memory: float) -> float:
+    """Its time over that of the sparse solver's first attempt; infinite if it does not fit."""
+    if not dense_fits(observations, memory):
+        return np.inf
+    dense, sparse = (cost(solver, observations, targets) for solver in ("dense", "sparse"))
+    return dense.operations / sparse.operations
 
 
 class Solver:
@@ -146,8 +152,9 @@ class Solver:
         if self.name != "sparse":
             self.solution = DenseSolution(self._covariance, observations)
             return
+        effort = _effort_of_dense(len(observations), count, memory) if name == "auto" else np.inf
         try:
-            self.solution = SparseSolution(covariance, observations, memory=memory)
+            self.solution = SparseSolution(covariance, observations, memory=memory, effort=effort)
             return
         except NotConverged as failure:
             reason = str(failure)

@@ -18,6 +18,7 @@ import pandas as pd
 from scipy.sparse import csr_array, diags_array, hstack
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from tilegeo.errors import SolverError
 from tilegeo.field.points import principal_axes, random_rank, unit_vectors
 from tilegeo.model.means import block_of
 from tilegeo.numerics.arrays import Flags, Floats
@@ -164,7 +165,13 @@ def _adjusted(
     shape = plain.size, plain.size
     normal = LinearOperator(shape, lambda x: reduced(surface @ x) + x / _FREE**2, dtype=float)
     right = reduced(value - surface @ plain)
-    change, _ = cg(normal, right, rtol=_TOLERANCE, M=LinearOperator(shape, of_surface, dtype=float))
+    guess = LinearOperator(shape, of_surface, dtype=float)
+    change, has_stalled = cg(normal, right, rtol=_TOLERANCE, M=guess)
+    if has_stalled:
+        raise SolverError(
+            "The passes cannot be adjusted to normal points. "
+            "Check their sigmas, or set `normal_points = false`."
+        )
     mean = plain + change
     return mean, errors(value - surface @ mean)
 

@@ -135,11 +135,19 @@ def _panels_of(result: xr.Dataset, quantity: str, truth: xr.Dataset | None) -> l
 def _draw_grid(figure: Figure, axes: Axes, panel: _Panel) -> None:
     grid = panel.grid
     limits = colour_limits(grid.to_numpy()) if panel.limit is None else (-panel.limit, panel.limit)
-    mesh = axes.pcolormesh(
-        grid["longitude"], grid["latitude"], grid, cmap=panel.colours, clim=limits, rasterized=True
+    extent = (*_edges(grid["longitude"]), *_edges(grid["latitude"]))
+    image = axes.imshow(
+        grid, panel.colours, clim=limits, extent=extent, origin="lower", interpolation="nearest"
     )
-    _add_colour_bar(figure, axes, mesh)
+    _add_colour_bar(figure, axes, image)
     _set_title(axes, panel.title)
+
+
+def _edges(axis: xr.DataArray) -> tuple[float, float]:
+    """Half a step beyond the first and the last node."""
+    first, last = axis.to_numpy()[[0, -1]]
+    half = (last - first) / max(axis.size - 1, 1) / 2
+    return first - half, last + half
 
 
 def _draw_relief(axes: Axes, result: xr.Dataset, box: Box) -> None:

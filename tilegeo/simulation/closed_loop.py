@@ -86,6 +86,8 @@ def simulate(
             f"Simulate 10 or more observations, a max_degree of {REFERENCE_DEGREE + 1} to 5400, "
             "and a seed from 0."
         )
+    if altimeter_factor < 1:
+        raise InputError("The altimeter_factor must be 1 or more.")
     region = {"bounds": list(bounds), "spacing": spacing, "cell": cell}
     dems = [dem] if isinstance(dem, str | PathLike) else dem
     if truth is not None and reference is not None:

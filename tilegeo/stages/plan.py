@@ -25,8 +25,8 @@ from tilegeo.workflow.job import Job
 
 _TYPICAL_SUPPORT = 2.0
 """In degrees, of a finite covariance that is yet to be chosen."""
-_SPARSE_HEADROOM = 3
-"""The sparse solver may take so many times its first memory, for a stronger preconditioner."""
+_SPARSE_HEADROOM = 6
+"""Times a sparse solver's first memory, for a stronger preconditioner or for the dense solver."""
 _LIKE_NOTES = 3
 _NORMAL_POINTS = (
     "{}: the passes are averaged to normal points of 3′, once each has lost its own eddies and "
@@ -106,12 +106,11 @@ def plan_from(
     cells["predictions"] = _node_counts(job) * costs.values_per_node(job) + points
     condensed = taken_as_normal_points(job, by_folder, passes)
     notes += [routine(_NORMAL_POINTS.format(data.name)) for data in condensed]
-    for data in job.workflow.data:
-        if data.stack or data in condensed:
-            by_folder[folder_of(job, data)] = counts[data.name].clip(
-                0, blocks_in_windows(job, data)
-            )
-    cells = _with_costs(job, cells, by_folder.sum(axis=1) - points, resources.task_memory)
+    averaged = [data for data in job.workflow.data if data.stack or data in condensed]
+    solved = counts.assign(
+        **{data.name: counts[data.name].clip(0, blocks_in_windows(job, data)) for data in averaged}
+    )
+    cells = _with_costs(job, cells, solved.sum(axis=1), resources.task_memory)
     notes += map(routine, _splitting_notes(cells, resources))
 
     beside = costs.beside_cells(job, degree)

@@ -14,6 +14,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import pandas as pd
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
 _ARRAY = "/array"
 """The key that stands for an array in the archive's JSON."""
@@ -25,17 +26,25 @@ def encode(value: Any) -> bytes:
     arrays: list[np.ndarray] = []
     # Every release reads the others' locks, so this envelope stays: JSON under `_index`, as the
     # first of a pair.
-    index = json.dumps([_as_json(value, arrays), {}])
+    plain = _as_json(value, arrays)
+    layout = [(dtype_to_descr(array.dtype), array.shape) for array in arrays]
+    # Each member of an archive takes its time, so all arrays share one.
+    joined = np.frombuffer(b"".join(array.tobytes() for array in arrays), np.uint8)
     buffer = io.BytesIO()
-    np.savez(buffer, *arrays, _index=np.array(index))
+    np.savez(buffer, _index=np.array(json.dumps([plain, layout])), _arrays=joined)
     return buffer.getvalue()
 
 
 def decode(content: bytes, kind: Any) -> Any:
     """The value of type `kind`. Fields that the type does not know are passed over."""
     with np.load(io.BytesIO(content)) as archive:
-        arrays = dict(archive)
-    value, _ = json.loads(arrays["_index"].item())
+        value, layout = json.loads(archive["_index"].item())
+        joined = archive["_arrays"] if layout else b""
+    arrays = []
+    start = 0
+    for description, shape in layout:
+        arrays.append(np.ndarray(shape, descr_to_dtype(description), joined, start).copy())
+        start += arrays[-1].nbytes
     return _as_type(value, kind, arrays)
 
 
@@ -49,10 +58,10 @@ def digest(*values: Any) -> str:
 
 
 def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
-    """What JSON can hold. Arrays are appended to `arrays`, and leave their name there behind."""
+    """What JSON can hold. Arrays are appended to `arrays`, and leave their number there behind."""
     if isinstance(value, np.ndarray):
         arrays.append(value)
-        return {_ARRAY: f"arr_{len(arrays) - 1}"}
+        return {_ARRAY: len(arrays) - 1}
     if isinstance(value, pd.DataFrame):
         return {_TABLE: _as_json(_records_of(value), arrays)}
     if is_dataclass(value):
@@ -65,7 +74,7 @@ def _as_json(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def _records_of(table: pd.DataFrame) -> np.ndarray:
-    """One array for all columns, since each member of an archive takes its time."""
+    """One array for all columns."""
     columns = {str(name): _values_of(column) for name, column in table.items()}
     records = np.empty(len(table), [(name, column.dtype) for name, column in columns.items()])
     for name, column in columns.items():
@@ -79,7 +88,7 @@ def _values_of(column: pd.Series) -> np.ndarray:
     return np.array(column.tolist(), dtype=str)
 
 
-def _as_type(value: Any, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _as_type(value: Any, kind: Any, arrays: list[np.ndarray]) -> Any:
     if not isinstance(value, dict | list):
         return value
     if get_origin(kind) in (Union, UnionType):  # of one type and None

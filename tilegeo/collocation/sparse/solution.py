@@ -47,7 +47,7 @@ _MOST_ITERATIONS = 150
 _CHECKED_ROWS = 256
 """The product is checked at about so many rows in all."""
 _CHECKED_OF_EACH_KIND = 24
-"""At least so many of those rows are of each quantity."""
+"""At least so many of those rows are of each quantity. As many have the largest weights."""
 _PROBE_TOLERANCE = 4e-2
 """The share of a probe's variance that the iteration may leave.
 
@@ -89,7 +89,9 @@ class SparseSolution:
         observations: Observations,
         tolerance: float = TOLERANCE,
         memory: float = np.inf,
+        effort: float = np.inf,
     ) -> None:
+        """No attempt takes over `memory` bytes, or over `effort` times as long as the first."""
         self._covariance = covariance
         order = np.argsort(observations.points.group_label, kind="stable")
         data = observations[order]
@@ -100,7 +102,7 @@ class SparseSolution:
         self._signal = coloured_covariance(covariance, data)
         self.details: dict[str, float] = {}
         self._sparseness = self._cloud.sparseness(data.points)
-        self._ladder: Iterator[Sizes] = iter(self._affordable_sizes(memory))
+        self._ladder: Iterator[Sizes] = iter(self._affordable_sizes(memory, effort))
         self.doubt = ""
         """Why the last prediction's errors may be less exact than the probes allow, if they may."""
         self._try_harder("")
@@ -127,16 +129,20 @@ class SparseSolution:
         self._scales.raise_noise(self._observations.sigma)
         self._solve()
 
-    def _affordable_sizes(self, memory: float) -> list[Sizes]:
-        """The rungs of the ladder that fit in `memory` bytes, and at least the first attempt."""
+    def _affordable_sizes(self, memory: float, effort: float) -> list[Sizes]:
+        """The rungs of the ladder within those limits, and at least the first attempt."""
         count = len(self._observations)
         ground = self._cloud.layers()[-1]
         area = np.prod(np.ptp(self._cloud.position[:2, ground], axis=1))
         # The whole sphere has about n² harmonics up to degree n.
         modes = area * self._covariance.last_degree**2 / (4 * np.pi)
         attempts = ladder(count, modes).values()
-        affordable = [sizes for sizes in attempts if sizes.memory(count) <= memory]
-        return affordable or [first_sizes(count)]
+        first = first_sizes(count)
+        widest = first.neighbours * np.sqrt(effort)  # the time grows as the support's square
+        affordable = [
+            one for one in attempts if one.memory(count) <= memory and one.neighbours <= widest
+        ]
+        return affordable or [first]
 
     def _solve(self) -> None:
         """Find w and x.
@@ -284,7 +290,8 @@ class SparseSolution:
     def _product_error(self, weights: Floats) -> float:
         """The rms difference in sigmas between the compressed and exact C w, at sampled rows."""
         sigma = self._unforeseen
-        samples = []
+        # Where the product is too small, the weights grow.
+        samples = [np.sort(np.argsort(np.abs(weights) * sigma)[-_CHECKED_OF_EACH_KIND:])]
         for group in self._observations.points.groups:
             stride = min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND)
             samples.append(group.index[:: max(1, stride)])
