@@ -40,7 +40,7 @@ def timed(*arguments, source=ROOT):
     }
     environment["TILEGEO_CACHE"] = str(MODEL_CACHE)
     before = sum(os.times()[2:4])
-    with measured() as run:
+    with measured(itself=False) as run:
         done = subprocess.run(
             [sys.executable, *map(str, arguments)],
             cwd=source,

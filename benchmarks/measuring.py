@@ -12,16 +12,17 @@ from tilegeo.numerics import lapack
 
 
 @contextmanager
-def measured(children=True):
-    """Yields an object that gets `seconds`, and `memory`: peak resident bytes, with child processes
-    or without.
+def measured(itself=True, children=True):
+    """Yields an object that gets `seconds`, and `memory`: peak resident bytes.
+
+    These are of this process `itself` and of its `children`.
     """
     result, done, process = SimpleNamespace(memory=0), threading.Event(), psutil.Process()
 
     def watch():
         while not done.wait(0.25):
             with suppress(psutil.Error):
-                family = [process, *(process.children(recursive=True) if children else ())]
+                family = itself * [process] + children * process.children(recursive=True)
                 result.memory = max(result.memory, sum(one.memory_info().rss for one in family))
 
     watcher = threading.Thread(target=watch, daemon=True)

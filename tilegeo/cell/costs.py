@@ -35,9 +35,12 @@ _DRAWN_POINT = 3e6
 _MEMBER = 3e4
 """Of each member there."""
 
-_COASTAL = Cost(memory=3.5, operations=1.5)
-"""The factors on a sparse solve of both gravity and the sea, whose matrix compresses less well."""
-
+_COASTAL_MEMORY = 1.9
+"""The factor on a sparse solve of both gravity and the sea, whose matrix compresses less well."""
+_SEA_PATCH_BYTES = 1.3e8
+"""Of fitting the sea, for each cell that has a patch."""
+_WORKING_BYTES = 1.2e8
+"""Of the coastlines, the tables and the kernels that a worker has loaded."""
 _MEMBER_BYTES = 40
 """Of one member at one target of a block."""
 _NODE_BYTES = 700
@@ -57,6 +60,8 @@ class Beside(NamedTuple):
     """Operations that one task or the user's process does."""
     chunks: Cost
     """The memory is that of one, and the operations those of all."""
+    fit_memory: float
+    """Of the task that fits the sea."""
     worker_memory: float
     shared_memory: float
 
@@ -78,7 +83,7 @@ def of_cell(job: Job, solver: str, solve: Cost, rows: int, observations: int, ta
     """The likely cost of a cell, from the least that its `solve` of the `observations` takes."""
     output = job.workflow.output
     if solver == "sparse" and job.workflow.models_sea and job.workflow.has_gravity:
-        solve = Cost(_COASTAL.memory * solve.memory, _COASTAL.operations * solve.operations)
+        solve = Cost(_COASTAL_MEMORY * solve.memory, solve.operations)
     operations = solve.operations + _CELL + _ROW * rows
     operations += _NODE_ON_TERRAIN * rows * (job.workflow.terrain is not None)
     if output.ensemble:
@@ -93,14 +98,17 @@ def beside_cells(job: Job, degree: int) -> Beside:
     output = job.workflow.output
     cells = len(tiling.cells)
     serial = _START + _GATHERED_CELL * cells
-    serial += _SEA_PATCH * min(cells, SEA_CELLS) * job.workflow.models_sea
+    with_patches = min(cells, SEA_CELLS) * job.workflow.models_sea
+    serial += _SEA_PATCH * with_patches
 
     sizes = tiling.latitude.size, tiling.longitude.size
     in_chunk = math.prod(min(size, chunk_side(output)) for size in sizes)
     layers = grids_at(output, periods_of(job)[0]) * (2 + output.ensemble)
     per_node = _NODE_ON_TERRAIN if _has_terrain(job) else _NODE
     chunks = Cost(in_chunk * (_NODE_BYTES + _LAYER_BYTES * layers), per_node * math.prod(sizes))
-    return Beside(serial, chunks, _COEFFICIENT_BYTES * degree**2, _GATHERED_CELL_BYTES * cells)
+    of_fit = _SEA_PATCH_BYTES * with_patches
+    of_worker = _WORKING_BYTES + _COEFFICIENT_BYTES * degree**2
+    return Beside(serial, chunks, of_fit, of_worker, _GATHERED_CELL_BYTES * cells)
 
 
 def useful_workers(beside: Beside, of_cells: Floats) -> int:

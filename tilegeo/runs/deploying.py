@@ -141,7 +141,7 @@ def _worker_count(plan: Plan, workers: int | None, min_workers: int | None) -> i
 
 
 def _worker_mebibytes(plan: Plan) -> int:
-    largest_task = max(plan.cells["memory"].max(), _LEAST_TASK_BYTES)
+    largest_task = max(plan.task_memory, _LEAST_TASK_BYTES)
     needed = (_HEADROOM * largest_task + WORKER_MEMORY) / USABLE_MEMORY
     return _MEMORY_STEP_MEBIBYTES * math.ceil(needed / 2**20 / _MEMORY_STEP_MEBIBYTES)
 

@@ -71,6 +71,8 @@ class Plan:
     """The same as `notes`, each with its `severity` and `text`."""
     useful_workers: int = 1
     """With more workers of one core, each would wait for longer than it works."""
+    task_memory: float = 0.0
+    """Bytes of the largest task, with the reference model. It need not be a cell's."""
 
     @property
     def summary(self) -> str:
@@ -119,11 +121,13 @@ def plan_from(
     cells.insert(cells.columns.size - 1, "seconds", operations / speed)
     divided = (operations.sum() + beside.chunks.operations) / resources.cores
     tasks = cells["memory"].clip(beside.chunks.memory).nlargest(resources.slots)
-    memory = min(tasks.sum(), resources.memory) + resources.idle_memory
+    memory = min(max(tasks.sum(), beside.fit_memory), resources.memory) + resources.idle_memory
     memory += tasks.size * beside.worker_memory + beside.shared_memory
     seconds = (beside.serial + divided) / speed
     useful = costs.useful_workers(beside, operations)
-    return Plan(cells, counts, [*map(str, notes)], resources.slots, memory, seconds, notes, useful)
+    largest = max(tasks.max(), beside.fit_memory) + beside.worker_memory
+    texts = [*map(str, notes)]
+    return Plan(cells, counts, texts, resources.slots, memory, seconds, notes, useful, largest)
 
 
 def _rows_and_passes(job: Job, tallies: list[Tally]) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -291,7 +291,9 @@ class SparseSolution:
         """The rms difference in sigmas between the compressed and exact C w, at sampled rows."""
         sigma = self._unforeseen
         # Where the product is too small, the weights grow.
-        samples = [np.sort(np.argsort(np.abs(weights) * sigma)[-_CHECKED_OF_EACH_KIND:])]
+        samples: list[Integers] = [
+            np.sort(np.argsort(np.abs(weights) * sigma)[-_CHECKED_OF_EACH_KIND:])
+        ]
         for group in self._observations.points.groups:
             stride = min(sigma.size // _CHECKED_ROWS, group.index.size // _CHECKED_OF_EACH_KIND)
             samples.append(group.index[:: max(1, stride)])
