@@ -1,5 +1,6 @@
 """The commands that write, check and run workflows."""
 
+import gc
 import json
 from dataclasses import asdict
 from pathlib import Path
@@ -86,13 +87,18 @@ def run(
     report: Annotated[bool, typer.Option(help="Write report.html into the store.")] = True,
 ) -> None:
     """Run a workflow, or go on with an unfinished run."""
+    # The libraries' objects last to the end, so no collection of garbage need look at them.
+    gc.disable()
     from tilegeo.cluster.allocator import keep_freed_memory
+    from tilegeo.runs import running
     from tilegeo.workflow.job import load_job
 
+    gc.freeze()
+    gc.enable()
     keep_freed_memory(alone=True)
     job = load_job(workflow)
     with display.progress() as progress:
-        tilegeo.run(
+        running.run(
             workflow,
             scheduler=scheduler,
             workers=workers,

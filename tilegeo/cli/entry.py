@@ -1,5 +1,7 @@
 """The program's start and its ways to end."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -52,6 +54,7 @@ def _place_in_help(command: CommandInfo) -> int:
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", _BLAS_PATIENCE)  # it is read when NumPy loads
+    atexit.register(gc.freeze)  # collecting the libraries' objects would delay the exit by 0.7 s
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):  # on Windows, a redirected one has a narrow code page
             stream.reconfigure(encoding="utf-8", errors=stream.errors)

@@ -29,6 +29,7 @@ from tilegeo.stages.noise import estimate_noise, telling_cells
 from tilegeo.stages.partition import Batch, Tally, partition
 from tilegeo.stages.points import write_points
 from tilegeo.stages.regional import fit_regional_spectrum
+from tilegeo.stages.restore import write_removed_parts
 from tilegeo.stages.sea_patch import cut_patch, patches_to_cut
 from tilegeo.stages.solve import solve_cell
 from tilegeo.stages.tables import write_tables
@@ -39,6 +40,8 @@ from tilegeo.workflow.blocks import chunks_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
 
+_WHEN_IDLE = -1
+"""The priority of tasks that fill the time of the regional stages."""
 SOLVING = "Solving cells"
 TITLES = {
     "background": "Reading the model and terrain",
@@ -56,7 +59,8 @@ TITLES = {
     "solve": SOLVING,
     "loess": SOLVING,
     "calibrate": "Calibrating the errors",
-    "chunk": "Blending and restoring",
+    "restore": "Restoring the model and terrain",
+    "chunk": "Blending the cells",
     "points": "Blending points",
     "gather": "Gathering the cells",
     "tables": "Recording the cells",
@@ -97,10 +101,11 @@ def solving_graph(
     workflow = job.workflow
     planned = [one.rows for one in work]
     rows = {one.cell: one for one in planned}
+    background = planned[0].background
     ground = graph.add(find_ground)(planned) if workflow.uses_heights else None
     if workflow.uses_heights or workflow.removes_terrain:
         rows = {
-            one.cell: graph.add(model_terrain, one.cell)(one, ground or one.background)
+            one.cell: graph.add(model_terrain, one.cell)(one, ground or background)
             for one in planned
         }
     noise = graph.add(estimate_noise)([rows[one.cell] for one in telling_cells(job, planned)])
@@ -120,9 +125,14 @@ def solving_graph(
             for cell, one in solved.items()
         }
     losses = []
+    drafts = {}
     for chunk in chunks_of(job):
+        if not chunk.dates.start:
+            restore = graph.add(write_removed_parts, chunk.name, priority=_WHEN_IDLE)
+            drafts[chunk.rows, chunk.columns] = restore(chunk, ground or background, draft)
         under = [solved[cell] for cell in job.tiling.predicting(*chunk.axes(job))]
-        losses.append(graph.add(write_chunk, chunk.name, priority=urgent)(chunk, under, draft))
+        write = graph.add(write_chunk, chunk.name, priority=urgent)
+        losses.append(write(chunk, under, drafts[chunk.rows, chunk.columns]))
     in_order = list(solved.values())
     gathered = [
         graph.add(gather_cells, str(first))(in_order[first : first + CELLS_AT_ONCE], files)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import dctn, idctn, next_fast_len
 from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinates
-from scipy.signal import fftconvolve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from tilegeo.covariance.kriging import kriging_residuals
@@ -82,6 +81,8 @@ class Uncertainty:
         integrated over. The sum cannot exceed all the terrain that the model lacks, whose variance
         is plate² b (R/degree)³/3.
         """
+        from scipy.signal import fftconvolve  # it is slow to load, and few jobs need it
+
         north, east = self.slope.node_spacings
         distance2 = _within_reach(north)[:, None] ** 2 + _within_reach(east) ** 2
         is_within_reach = distance2 <= _STOKES_REACH**2

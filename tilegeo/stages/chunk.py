@@ -1,14 +1,14 @@
-"""Blending the cells that overlap one chunk of the grids, and restoring the model and terrain."""
+"""Blending the cells that overlap one chunk of the grids, and adding the removed parts."""
 
 import numpy as np
 
 from tilegeo.cell.solved import Blend, SolvedCell, calibrated
-from tilegeo.cell.targets import is_defined, one_place_at_poles
 from tilegeo.checks.interpolation import Loss, loss_of_grid
 from tilegeo.field.quantities import GEOIDS
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.cells import stored_block
-from tilegeo.store.draft import write_grids
+from tilegeo.store.draft import read_grid, write_grids
+from tilegeo.store.result import PARTS
 from tilegeo.store.work import Folder
 from tilegeo.workflow.blocks import Chunk, blocks_of, quantities_at
 from tilegeo.workflow.job import Job
@@ -17,21 +17,12 @@ from tilegeo.workflow.schema import DATED
 
 def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> dict[str, Loss]:
     """Returns what interpolation loses of each grid of the geoid."""
-    longitude, latitude = np.meshgrid(*chunk.axes(job))
     blends = _blended(job, chunk, cells)
-    background = cells[0].rows.background.load(job)
-    height = background.land.height(one_place_at_poles(job, longitude, latitude), latitude)
-    of_model = background.model_at(longitude, latitude, height)
-    of_terrain = background.land.effects_at(longitude, latitude, height, on_ground=True)
-    steady = {"surface_height": height, "no_data": _without_data(job, chunk, cells)}
     losses = {}
     for quantity in list(blends):
-        defined = is_defined(quantity, longitude, latitude, on_grid=True)
+        reference, terrain = (read_grid(draft, chunk, f"{quantity}_{part}") for part in PARTS)
         blended = blends.pop(quantity).result()
-        blended[..., ~defined] = np.nan
-        reference = np.where(defined, of_model(quantity), np.nan)
-        terrain = np.where(defined, of_terrain(quantity), np.nan)
-        steady |= {f"{quantity}_reference": reference, f"{quantity}_terrain": terrain}
+        blended[..., np.isnan(reference)] = np.nan
         grids = {quantity: blended[0] + reference + terrain, f"{quantity}_sigma": blended[1]}
         if job.workflow.output.ensemble:
             grids[f"{quantity}_ensemble"] = blended[2:]
@@ -39,7 +30,7 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
         if quantity in GEOIDS:
             losses[quantity] = loss_of_grid(grids[quantity])
     if not chunk.dates.start:
-        write_grids(draft, chunk, steady, are_dated=False)
+        write_grids(draft, chunk, {"no_data": _without_data(job, chunk, cells)}, are_dated=False)
     return losses
 
 

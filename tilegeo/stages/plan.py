@@ -121,7 +121,8 @@ def plan_from(
     cells.insert(cells.columns.size - 1, "seconds", operations / speed)
     divided = (operations.sum() + beside.chunks.operations) / resources.cores
     tasks = cells["memory"].clip(beside.chunks.memory).nlargest(resources.slots)
-    memory = min(max(tasks.sum(), beside.fit_memory), resources.memory) + resources.idle_memory
+    # The process that fits the sea keeps much of that memory.
+    memory = min(tasks.sum() + beside.fit_memory, resources.memory) + resources.idle_memory
     memory += tasks.size * beside.worker_memory + beside.shared_memory
     seconds = (beside.serial + divided) / speed
     useful = costs.useful_workers(beside, operations)

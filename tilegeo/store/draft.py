@@ -161,6 +161,12 @@ def write_grids(
         zarr.open_array(f"{draft.url}/{name}", mode="r+")[place] = values
 
 
+def read_grid(draft: Folder, chunk: Chunk, name: str) -> Floats:
+    """Of a grid without dates."""
+    place: Any = tuple(slice(axis.start, axis.stop) for axis in (chunk.rows, chunk.columns))
+    return np.asarray(zarr.open_array(f"{draft.url}/{name}", mode="r")[place])
+
+
 def write_points(
     draft: Folder,
     name: str,
