@@ -90,6 +90,8 @@ def test_models_that_cannot_serve_are_refused_before_anything_is_written(inputs,
         tilegeo.simulate(tmp_path / "new", dem=inputs["dem"])
     with pytest.raises(tilegeo.InputError, match="Are they swapped"):
         tilegeo.simulate(tmp_path / "new", truth=inputs["reference"], reference=inputs["truth"])
+    with pytest.raises(tilegeo.InputError, match="altimeter_factor must be 1 or more"):
+        tilegeo.simulate(tmp_path / "new", bounds=BOUNDS, altimeter_factor=0, **inputs)
     with pytest.raises(tilegeo.InputError, match="no dynamic topography"):
         tilegeo.simulate(
             tmp_path / "new", bounds=BOUNDS, spacing="6m", **inputs | {"topography": inputs["dem"]}
