@@ -19,7 +19,7 @@ import tomli_w
 import xarray as xr
 
 import tilegeo
-from benchmarks import stations, windows
+from benchmarks import mediterranean, stations, windows
 from benchmarks.coast import FIRST_OF_2014
 from benchmarks.measuring import dense_operations, lapack_rate, measured
 from benchmarks.real_data import DATA, ROOT
@@ -104,7 +104,9 @@ def beside_release(run_with, repeats=1):
     )
     for name, run in runs.items():
         print(f"{name}: {described(run)}")
-    print(f"{runs['now'].seconds / runs['release'].seconds:.2f} of the release's time")
+    time = runs["now"].seconds / runs["release"].seconds
+    processor = time * runs["now"].busy / runs["release"].busy
+    print(f"{time:.2f} of the release's time, and {processor:.2f} of its processor time")
 
 
 def parana_job(seed=0):
@@ -367,9 +369,18 @@ def million_in_part():
     million((9, 21, 37, 43))
 
 
+def mediterranean_strip():
+    """Eighteen of the 90 cells of workflows/mediterranean.toml, from Libya to the Alps."""
+    workflow = mediterranean.surveyed("mediterranean")
+    workflow["region"]["bounds"] = [9, 18, 30, 46]
+    path = job("strip", workflow | {"output": workflow["output"] | {"path": "result.zarr"}})
+    beside_release(lambda source: command("run", path, source=compiled(source)))
+
+
 if __name__ == "__main__":
     quick = (small, parana, from_init, reading, large_cell, ending_field, fine, million_in_part)
-    benchmarks = {one.__name__: one for one in (*quick, plans, finest, million)}
+    slow = (plans, finest, million, mediterranean_strip)
+    benchmarks = {one.__name__: one for one in (*quick, *slow)}
     for name in sys.argv[1:] or benchmarks:
         print(f"== {name}", flush=True)
         benchmarks[name]()

@@ -23,6 +23,7 @@ from tilegeo.formats.coastlines import coastlines, is_sea
 from tilegeo.report.grids import box_of, colour_limits
 from tilegeo.report.maps import frame
 
+INPUT = ROOT / "workflows" / "input"
 AREAS = {
     "mediterranean": (-6, 37, 30, 46),
     "crete": (21, 27, 33, 39),
@@ -85,6 +86,18 @@ def simulate(folder, bounds, dems, altimeter_factor=1):
         altimeter_factor=altimeter_factor,
         overwrite=True,
     )
+
+
+def surveyed(area):
+    """The workflow of that area, whose input is simulated unless it is there."""
+    workflow = load("mediterranean", ROOT / "workflows")
+    if not (INPUT / area / "truth.nc").exists():
+        simulate(INPUT / area, AREAS[area], workflow["terrain"]["dem"])
+    workflow["region"]["bounds"] = AREAS[area]
+    for data in workflow["data"]:
+        data["path"] = data["path"].replace("input/mediterranean", f"input/{area}")
+    workflow["data"] = [data for data in workflow["data"] if Path(data["path"]).exists()]
+    return workflow
 
 
 def zones(truth):
@@ -168,16 +181,10 @@ def draw(result, path):
 
 
 def main(area="mediterranean", *variants):
-    folder = ROOT / "workflows" / "input" / area
+    folder = INPUT / area
     for variant in variants or ["defaults"]:
-        workflow = load("mediterranean", ROOT / "workflows")
-        if not (folder / "truth.nc").exists():
-            simulate(folder, AREAS[area], workflow["terrain"]["dem"])
-        workflow["region"]["bounds"] = AREAS[area]
+        workflow = surveyed(area)
         workflow["output"]["path"] = store = folder / f"{variant}.zarr"
-        for data in workflow["data"]:
-            data["path"] = data["path"].replace("input/mediterranean", f"input/{area}")
-        workflow["data"] = [data for data in workflow["data"] if Path(data["path"]).exists()]
         VARIANTS[variant](workflow)
         with replay.recorded() as run, display.progress() as progress:
             result = tilegeo.run(workflow, overwrite=True, progress=progress)

@@ -46,12 +46,12 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     windows = {name for name in seen.edges if name.startswith("empirical-")}
     assert {"adjust", "empirical-r1c1", "empirical-r2c2"} <= seen.edges["solve-r1c1"]
     assert seen.edges["solve-r1c1"] <= {"adjust", *windows}
-    assert all(
-        name.startswith("calibrate-")
-        for key in seen.edges
-        if key.startswith("chunk-")
-        for name in seen.edges[key]
-    )
+    stages = {key: {name.split("-")[0] for name in seen.edges[key]} for key in seen.edges}
+    chunks = [key for key in stages if key.startswith("chunk-")]
+    assert chunks
+    for key in chunks:
+        assert stages[key] == {"calibrate", "restore"}
+        assert stages[key.replace("chunk", "restore")] <= {"ground"}
 
 
 def test_chunk_waits_only_for_the_cells_under_it(tmp_path):
