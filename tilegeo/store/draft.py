@@ -156,15 +156,18 @@ def write_grids(
     draft: Folder, chunk: Chunk, grids: Mapping[str, np.ndarray], *, are_dated: bool
 ) -> None:
     axes = (chunk.dates, chunk.rows, chunk.columns) if are_dated else (chunk.rows, chunk.columns)
-    place: Any = (..., *(slice(axis.start, axis.stop) for axis in axes))
     for name, values in grids.items():
-        zarr.open_array(f"{draft.url}/{name}", mode="r+")[place] = values
+        zarr.open_array(f"{draft.url}/{name}", mode="r+")[_place(*axes)] = values
 
 
 def read_grid(draft: Folder, chunk: Chunk, name: str) -> Floats:
     """Of a grid without dates."""
-    place: Any = tuple(slice(axis.start, axis.stop) for axis in (chunk.rows, chunk.columns))
-    return np.asarray(zarr.open_array(f"{draft.url}/{name}", mode="r")[place])
+    grid = zarr.open_array(f"{draft.url}/{name}", mode="r")
+    return np.asarray(grid[_place(chunk.rows, chunk.columns)])
+
+
+def _place(*last_axes: range) -> Any:
+    return (..., *(slice(axis.start, axis.stop) for axis in last_axes))
 
 
 def write_points(
