@@ -10,7 +10,7 @@ from tilegeo.field.points import Points
 from tilegeo.model.gravity import with_short_waves
 from tilegeo.model.signal import first_short_degree, short_share
 from tilegeo.model.solution import screened
-from tilegeo.model.strength import with_strength
+from tilegeo.model.strength import gravity_strength, with_strength
 
 TABLE = simulated.scattered(5000)
 PLACE = TABLE["longitude"].to_numpy(), TABLE["latitude"].to_numpy()
@@ -24,7 +24,8 @@ def fitted(value):
     """The strength at the stations, or None, and the weight that each station deserves."""
     data, order = simulated.observed(TABLE, value + NOISE, sigma=0.5)
     model = with_short_waves(simulated.model(), simulated.SPECTRUM)
-    model = with_strength(model, data := model.applied(data))
+    data = model.applied(data)
+    model = with_strength(model, gravity_strength(model, data, of_tracks=False), of_tracks=False)
     found = screened(model, data, lambda own: Solver("sparse", model.covariance, own, own.points))
     strength = model.strength and strength_at(model.strength, Points.of("geoid", *PLACE))
     return strength, found.left_out.weight[np.argsort(order)]

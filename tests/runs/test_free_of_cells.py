@@ -144,3 +144,30 @@ def test_beside_sparse_gravity_the_sigmas_of_altimetry_follow_the_field_and_not_
     ratio = (usual["geoid"] - geoid(east.ravel(), north.ravel()).reshape(east.shape)) / sigma
     for side in (slice(-42, -40), slice(-38, -36)):
         assert 0.5 < rms(ratio.sel(longitude=side)) < 1.4
+
+
+def test_neighbours_share_one_strength_of_the_sea_which_follows_its_eddies(run, tmp_path):
+    """They are three times as high in the east."""
+    table = tilegeo.ground_tracks("jason+saral+gfo", (-45, -35, 33, 37), (23_376, 23_386))
+    table = table[["longitude", "latitude", "time"]]
+    east, north, _ = table.T.to_numpy()
+    eddies = np.interp(east, [-41, -39], [0.03, 0.09]) * np.sin(5 * east) * np.cos(6 * north)
+    table["value"] = eddies + np.random.default_rng(0).normal(0, 0.01, len(table))
+    workflow = {
+        "region": {"bounds": [-44, -36, 34, 36], "cell": 2, "spacing": 0.25},
+        "data": [entry(tmp_path, "tracks", table, "sea_level_anomaly")],
+        "output": {
+            "path": tmp_path / "result.zarr",
+            "quantities": ["sea_level_anomaly"],
+            "dates": ["2014-01-06"],
+        },
+    }
+    run(workflow)
+
+    def strength(column, longitude):
+        size = tilegeo.read_model(tmp_path / "result.zarr", f"r1c{column}").sea.size
+        return size.at(np.full(9, float(longitude)), np.linspace(34, 36, 9))
+
+    for column, border in enumerate([-42, -40, -38], 1):
+        np.testing.assert_allclose(strength(column, border), strength(column + 1, border), 0.002)
+    assert strength(4, -37).min() > 1.5 * strength(1, -43).max()

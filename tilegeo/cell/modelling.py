@@ -12,6 +12,7 @@ from tilegeo.covariance.methods import fit_with
 from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
+from tilegeo.field.surface import Surface
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
 from tilegeo.model.gravity import (
@@ -19,14 +20,13 @@ from tilegeo.model.gravity import (
     refined,
     signal_priors,
     surface_gravity,
-    with_short_waves,
 )
 from tilegeo.model.ground_errors import with_local_size
 from tilegeo.model.groups import KINDS, with_groups
 from tilegeo.model.model import Model
 from tilegeo.model.sea import less_sea
 from tilegeo.model.signal import short_share
-from tilegeo.model.strength import with_strength, with_strength_of_sea, with_strength_of_tracks
+from tilegeo.model.strength import gravity_strength, with_strength
 from tilegeo.reduction.background import Background
 from tilegeo.store.work import loaded
 from tilegeo.workflow.job import Job
@@ -54,6 +54,13 @@ class Region:
 
     def of_kind(self, kind: str) -> pd.DataFrame:
         return self.tracks[self.tracks["kind"] == kind].set_index("name")
+
+    def model_down_to(self, model: Model, lowest: float) -> Model:
+        """With a spectrum that holds for points down to `lowest` metres."""
+        return model.with_spectrum(model.spectrum.lowered(max(0.0, -lowest - self.fit.depth)))
+
+    def is_led_by_tracks(self, job: Job) -> bool:
+        return self.has_one_spectrum or not job.workflow.has_gravity
 
 
 def with_own_groups(region: Region, window: Window, far: Observations) -> Model:
@@ -92,10 +99,10 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
     model = model.with_spectrum(regional)
     gravity = surface_gravity(window.fit_sample)
-    if job.workflow.varies:
-        # Under the region's spectrum, so that neighbouring cells find the same strengths.
-        from_gravity = job.workflow.has_gravity and not region.has_one_spectrum
-        model = _with_strengths(model, window.fit_sample, from_gravity)
+    if job.workflow.varies and model.sea is None:  # a sea's strengths are found beforehand
+        # Under the region's spectrum, so that neighbouring cells find the same strength.
+        strength = cell_strength(job, region, model, window.fit_sample)
+        model = with_strength(model, strength, of_tracks=region.is_led_by_tracks(job))
     if not region.has_one_spectrum:
         model = _with_own_spectrum(job, model, regional, fit, gravity)
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
@@ -120,20 +127,13 @@ def _with_own_spectrum(
     return model.with_spectrum(Spectrum(variances))
 
 
-def _with_strengths(model: Model, sample: Observations, from_gravity: bool) -> Model:
-    """That of the gravity field comes first, or a seamount would pass for a current."""
-    points = sample.points
-    telling = surface_gravity(sample) if from_gravity else near_ground(sample)
-    if len(telling) >= FEWEST_TO_REFINE:
-        data = model.applied(telling)
-        if from_gravity:
-            varied = with_strength(with_short_waves(model, model.spectrum), data)
-            model = model if varied.strength is None else varied
-        else:
-            model = with_strength_of_tracks(model, data)
-    if model.sea is not None and points.is_of_sea.sum() >= FEWEST_TO_REFINE:
-        model = with_strength_of_sea(model, model.applied(sample[np.flatnonzero(points.is_of_sea)]))
-    return model
+def cell_strength(job: Job, region: Region, model: Model, sample: Observations) -> Surface | None:
+    """D, unless it is even or too few data tell of it."""
+    of_tracks = region.is_led_by_tracks(job)
+    telling = near_ground(sample) if of_tracks else surface_gravity(sample)
+    if len(telling) < FEWEST_TO_REFINE:
+        return None
+    return gravity_strength(model, model.applied(telling), of_tracks=of_tracks)
 
 
 def with_floor(background: Background, spectrum: Spectrum) -> Spectrum:

@@ -4,6 +4,7 @@ Each call through `graph.add` stands for a task, and what it returns stands for 
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from tilegeo.cell.budget import Budget
 from tilegeo.cell.far_zone import cells_of_far_zone, reach_of
@@ -32,13 +33,16 @@ from tilegeo.stages.regional import fit_regional_spectrum
 from tilegeo.stages.restore import write_removed_parts
 from tilegeo.stages.sea_patch import cut_patch, patches_to_cut
 from tilegeo.stages.solve import solve_cell
+from tilegeo.stages.strength import Strengths, find_strengths
 from tilegeo.stages.tables import write_tables
 from tilegeo.stages.terrain import model_terrain
 from tilegeo.stages.ties import tie_cell
-from tilegeo.store.work import Folder
+from tilegeo.store.work import Folder, Stored
 from tilegeo.workflow.blocks import chunks_of
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import Cell
+
+Result = TypeVar("Result")
 
 _WHEN_IDLE = -1
 """The priority of tasks that fill the time of the regional stages."""
@@ -56,6 +60,7 @@ TITLES = {
     "model": "Fitting the model",
     "ties": "Tying surveys and tracks",
     "adjust": "Adjusting surveys and tracks",
+    "strength": "Finding where the sea is rough",
     "solve": SOLVING,
     "loess": SOLVING,
     "calibrate": "Calibrating the errors",
@@ -116,7 +121,13 @@ def solving_graph(
         reduce = graph.add(estimate_covariances, cell, priority=one.priority)
         cells[cell] = reduce(rows[cell], noise)
     region = None if workflow.solver.method == "loess" else _add_region(graph, planned, cells)
-    solved = {one.rows.cell: _add_cell(graph, one, cells, region) for one in work}
+    strengths = {}
+    if region is not None and workflow.models_sea and workflow.varies:
+        for one in work:
+            cell = one.rows.cell
+            find = graph.add(find_strengths, cell, priority=one.priority)
+            strengths[cell] = find(cells[cell], region)
+    solved = {one.rows.cell: _add_cell(graph, one, cells, region, strengths) for one in work}
 
     urgent = len(work) + 1  # above all cells, so that the store fills while they are being solved
     if region is not None and workflow.calibrates:
@@ -164,7 +175,11 @@ def _add_region(graph: Graph, planned: list[CellRows], cells: dict[Cell, Reduced
 
 
 def _add_cell(
-    graph: Graph, work: CellWork, cells: dict[Cell, ReducedCell], region: Region | None
+    graph: Graph,
+    work: CellWork,
+    cells: dict[Cell, ReducedCell],
+    region: Region | None,
+    strengths: dict[Cell, Stored[Strengths]],
 ) -> SolvedCell:
     job = graph.job
     cell = work.rows.cell
@@ -179,9 +194,10 @@ def _add_cell(
         neighbours if job.workflow.covariance.smoothing else [],
         others,
         region,
+        [strengths[cell], *_around(job, cell, strengths)] if strengths else [],
         work.budget,
     )
 
 
-def _around(job: Job, cell: Cell, solved: dict[Cell, SolvedCell]) -> list[SolvedCell]:
-    return [solved[one] for one in job.tiling.within_reach(cell, reach_of(job))]
+def _around(job: Job, cell: Cell, results: dict[Cell, Result]) -> list[Result]:
+    return [results[one] for one in job.tiling.within_reach(cell, reach_of(job))]

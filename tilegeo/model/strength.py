@@ -6,7 +6,7 @@ under a bell give z at each node. Neighbouring cells see the same data, and so f
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,8 @@ _REACHES_AT_SEA = (0.9, 0.5)
 """A bell must hold several eddies."""
 _SPREAD_AT_SEA = 0.5
 """Of z. A cell holds too few eddies to tell this spread, and its neighbours would find another."""
+_LEAST_SAY = 1e-3
+"""In observations under a bell. So far from all data, each cell's strength is nearly 1."""
 _OUTWEIGHING = 3.0
 """The geoid's variance may well be so many times that which the model gives it."""
 _MOST_OBSERVATIONS = 30_000
@@ -46,25 +48,62 @@ _LEAST_SPREAD = 0.2
 """Variances that differ from place to place by less than this share are taken as even."""
 
 
-def with_strength(model: Model, data: Observations, reaches: tuple[float, ...] = _REACHES) -> Model:
-    """With D. The model has been applied to the `data`, which are in their fixed order."""
-    local = [term for term in model.terms.values() if term.is_local]
-    return replace(model, strength=_strength_of(local, model, data, reaches))
+def gravity_strength(model: Model, data: Observations, *, of_tracks: bool) -> Surface | None:
+    """D. The model has been applied to the `data`, which are in their fixed order.
+
+    It is `of_tracks` where altimetry leads. Their gaps are wide, so it scales longer waves too.
+    """
+    cut = _cut(model, of_tracks)
+    local = [term for term in cut.terms.values() if term.is_local]
+    return _strength_of(local, cut, data, _REACHES_OF_TRACKS if of_tracks else _REACHES)
 
 
-def with_strength_of_tracks(model: Model, data: Observations) -> Model:
-    """The same where altimetry leads. Its gaps are wide, so D scales longer waves too."""
-    cut = with_short_waves(model, model.spectrum, first_degree=_FIRST_SHORT_OF_TRACKS)
-    varied = with_strength(cut, data, _REACHES_OF_TRACKS)
-    return model if varied.strength is None else varied
+def with_strength(model: Model, strength: Surface | None, *, of_tracks: bool) -> Model:
+    """With that D, and the short waves which it scales."""
+    return model if strength is None else replace(_cut(model, of_tracks), strength=strength)
 
 
-def with_strength_of_sea(model: Model, data: Observations) -> Model:
-    """The same for S. A residual that the geoid might explain says nothing of the sea."""
+def _cut(model: Model, of_tracks: bool) -> Model:
+    first_degree = _FIRST_SHORT_OF_TRACKS if of_tracks else None
+    return with_short_waves(model, model.spectrum, first_degree=first_degree)
+
+
+@dataclass(frozen=True, eq=False)
+class SeaStrength:
+    """S as one cell finds it, and that cell's say in it from place to place."""
+
+    size: Surface | None
+    weight: Surface
+
+
+def sea_strength(model: Model, data: Observations, own: Points) -> SeaStrength:
+    """From a window's `data`, of which those at the points `own` lie in the cell itself.
+
+    A residual that the geoid might explain says nothing of the sea.
+    """
     assert model.sea is not None
     of_geoid = [term for term in model.terms.values() if isinstance(term, Waves)]
     size = _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA, of_geoid)
-    return replace(model, sea=replace(model.sea, size=size))
+    nodes = nodes_around(data.points, max(_REACHES_AT_SEA))
+    nearby = under_bells(nodes, own, np.ones(len(own)), min(_REACHES_AT_SEA))
+    return SeaStrength(size, replace(nodes, height=nearby + _LEAST_SAY))
+
+
+def joined(strengths: Sequence[SeaStrength], points: Points) -> Surface | None:
+    """S around some points: ln S = Σ w ln Sᵢ / Σ w over the cells, with their weights w.
+
+    A cell holds few eddies, so neighbours disagree by up to a third. They all get this one field,
+    which passes from one's estimate to the other's over the width of a bell.
+    """
+    if all(one.size is None for one in strengths):
+        return None
+    nodes = nodes_around(points, max(_REACHES_AT_SEA))
+    longitude, latitude = (axis.ravel() for axis in np.meshgrid(nodes.longitude, nodes.latitude))
+    at_nodes = Points.of("potential", longitude, latitude)
+    weights = [strength_at(one.weight, at_nodes) for one in strengths]
+    logarithms = [np.log(strength_at(one.size, at_nodes)) for one in strengths]
+    size = np.exp(np.average(logarithms, axis=0, weights=weights))
+    return as_stored(replace(nodes, height=size.reshape(nodes.height.shape)))
 
 
 def _strength_of(

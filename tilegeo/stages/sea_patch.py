@@ -14,7 +14,7 @@ from tilegeo.model.model import Model
 from tilegeo.model.patches import with_free_biases
 from tilegeo.model.sea import SEA_CELLS, SeaPatch, sea_patch
 from tilegeo.model.signal import Sea, Waves
-from tilegeo.model.strength import with_strength_of_tracks
+from tilegeo.model.strength import gravity_strength, with_strength
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import CellRows, ample_sample
 from tilegeo.store.work import Stored, scratch
@@ -49,5 +49,6 @@ def _of_geoid(job: Job, spectrum: Spectrum, observations: Observations) -> Covar
     heights = np.flatnonzero(observations.points.is_sea_level & observations.points.sees("gravity"))
     if job.workflow.varies and heights.size >= FEWEST_TO_REFINE and not job.workflow.has_gravity:
         # Neither the sea's level nor the biases are known as yet.
-        model = with_strength_of_tracks(model, with_free_biases(observations[heights]))
+        strength = gravity_strength(model, with_free_biases(observations[heights]), of_tracks=True)
+        model = with_strength(model, strength, of_tracks=True)
     return replace(model, sea=None).covariance

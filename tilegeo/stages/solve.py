@@ -31,6 +31,7 @@ from tilegeo.model.model import Model
 from tilegeo.model.solution import with_geoid_heights_raised
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import reproducible
+from tilegeo.stages.strength import Strengths, with_strengths
 from tilegeo.store.cells import CellResult, Predictions
 from tilegeo.store.earlier import kept
 from tilegeo.store.encoding import digest
@@ -51,10 +52,11 @@ def solve_cell(
     neighbours: list[ReducedCell],
     others: list[ReducedCell],
     region: Region,
+    strengths: list[Stored[Strengths]],
     budget: Budget,
 ) -> SolvedCell:
     """`neighbours` are those whose covariances join the cell's own, and `others` those that
-    make its far zone.
+    make its far zone. The `strengths` are as in `with_strengths`.
     """
     if (solved := solved_in_this_run(job, cell)) is not None:
         return solved
@@ -64,7 +66,8 @@ def solve_cell(
         job, cell, region, _Surroundings(far, [one.fingerprint for one in neighbours])
     )
     far = around.far
-    region = replace(region, model=with_own_groups(region, window, far))
+    model = with_own_groups(region, window, far)
+    region = replace(region, model=with_strengths(job, cell.rows.cell, region, model, strengths))
     inputs = [digest(region.model, region.fit, region.has_one_spectrum, around)]
     solve = partial(_solve, job, cell, window, far, neighbours, region, budget)
     return solved_once(job, cell, inputs, solve)

@@ -47,9 +47,7 @@ def tie_cell(job: Job, cell: ReducedCell, region: Region) -> Stored[Ties]:
             }
             model = replace(model, groups=model.groups | groups)
         data = model.applied(owned(job, cell.rows.cell, window.observations))
-        lowest = float(data.points.height.min(initial=0))
-        spectrum = model.spectrum.lowered(max(0.0, -lowest - region.fit.depth))
-        model = model.with_spectrum(spectrum)
+        model = region.model_down_to(model, float(data.points.height.min(initial=0)))
         with reproducible():
             tiles = {
                 kind: tile_equations(model, KINDS[kind], tracks, data)
