@@ -97,10 +97,13 @@ def ship_from_saral(folder):
 
 def seamount(folder):
     """The same on a satellite-only model, which lacks the seamount at 20.5°S."""
-    score = _ship(folder, saral_workflow() | {"reference": {"model": DATA / "ggm/EIGEN-6S.gfc"}})
-    is_on = abs(score.places["latitude"] + 20.5) < 0.5
-    yield score.where("the ship within 0.5° of the seamount", is_on)
-    yield score.where("the ship elsewhere", ~is_on)
+    workflow = saral_workflow() | {"reference": {"model": DATA / "ggm/EIGEN-6S.gfc"}}
+    floor = {"terrain": {"dem": DATA / "global_10arcmin/earth-topography-10arcmin.nc"}}
+    for more, words in (({}, ""), (floor, ", with a DEM")):
+        score = _ship(folder, workflow | more)
+        is_on = abs(score.places["latitude"] + 20.5) < 0.5
+        yield score.where(f"the ship within 0.5° of the seamount{words}", is_on)
+        yield score.where(f"the ship elsewhere{words}", ~is_on)
 
 
 def _ship(folder, workflow, bounds=STRETCHES[1]):
