@@ -1,6 +1,7 @@
 """Degree variances of the disturbing potential."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -64,6 +65,11 @@ class Spectrum:
 
         `elevation` is the pair's −ln s.
         """
-        n = self.degrees
-        attenuation = np.exp(-(n + 1) * elevation)
-        return self.variances * first.degree_factor(n) * second.degree_factor(n) * attenuation
+        size = self.variances.size
+        attenuation = np.exp(-(self.degrees + 1) * elevation)
+        return self.variances * _factors(first, size) * _factors(second, size) * attenuation
+
+
+@lru_cache(maxsize=32)  # those of a block mean take Bessel's function, which is slow
+def _factors(quantity: Quantity, degrees: int) -> Floats:
+    return quantity.degree_factor(np.arange(float(degrees)))

@@ -5,6 +5,8 @@ octave, so that the leading bits of a floating-point number are the index of its
 needs no root and no logarithm.
 """
 
+import hashlib
+from collections import deque
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -145,6 +147,10 @@ class Table:
 
 
 _in_use = WeakValueDictionary[Hashable, Table]()
+_recent = deque[Table](maxlen=500)
+"""Keeps small tables in use for the next cells, which may have the same spectrum."""
+_SMALL_TABLE = 64_000
+"""In bytes. Those of data at one height are smaller."""
 
 
 def shared_table(
@@ -164,11 +170,13 @@ def shared_table(
     reach = min(2.0, _REACH_STEP ** np.ceil(np.log(chord + 1e-9) / np.log(_REACH_STEP)))
     rounded_tolerance = 2.0 ** np.floor(np.log2(tolerance))
     arguments = (float(reach), lowest, highest, rounded_tolerance, derived, times_chord)
-    key = (terms.tobytes(), arguments)
+    key = (hashlib.sha256(terms.tobytes()).digest(), arguments)
     table = _in_use.get(key)
     if table is None:
         table = Table.build(terms, *arguments)
         _in_use[key] = table
+        if table.coefficients.nbytes <= _SMALL_TABLE:
+            _recent.append(table)
     return table
 
 
