@@ -19,7 +19,7 @@ import tilegeo
 from benchmarks import replay
 from benchmarks.real_data import DATA, ROOT, load
 from tilegeo.cli import display
-from tilegeo.formats.coastlines import coastlines, is_sea
+from tilegeo.formats.coastlines import is_sea
 from tilegeo.report.grids import box_of, colour_limits
 from tilegeo.report.maps import frame
 
@@ -175,7 +175,7 @@ def draw(result, path):
             axes.imshow(values, colours, vmin=low, vmax=high, extent=box, origin="lower"),
             extend="both",
         )
-        frame(axes, box, coastlines(*box))
+        frame(axes, box)
         axes.set_title(title)
     figure.savefig(path, dpi=85, bbox_inches="tight")
 

@@ -6,6 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.image import imread
 from matplotlib.quiver import Quiver
 
@@ -46,7 +47,7 @@ def test_dots_land_at_their_places_across_the_date_line():
 
 def test_job_without_data_has_a_map_of_its_cells():
     (axes,) = coverage_figure(BOX, CELLS, NOWHERE.assign(data=[]), NOWHERE).axes
-    assert not axes.lines
+    assert [line.get_marker() for line in axes.lines] == ["None"]  # the coast alone
     assert [(text.get_text(), text.xy) for text in axes.texts] == [("r1c1", (175, 5))]
 
 
@@ -58,6 +59,8 @@ def test_explorer_has_north_up_and_leaves_missing_nodes_clear():
     green = pixels[:, 0, 1]
     assert (np.diff(green) < 0).all()
     assert np.argwhere(pixels[..., 3] == 0).tolist() == [[10, 10]]
+    share = ((np.linspace(5, -5, 11) - layer.low) / (layer.high - layer.low)).clip(0, 1)
+    np.testing.assert_allclose(pixels[:, 0], colormaps["viridis"](share), atol=0.02)
 
 
 def test_currents_are_drawn_on_their_topography():

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_hex
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
 
 from tilegeo.formats.coastlines import coastlines
 from tilegeo.numerics.arrays import Flags, Floats
@@ -21,6 +21,8 @@ _EDGE = 0.015
 """The room around the first view, as a share of its longer side."""
 _COAST_REACH = 1.0
 """In degrees beyond the region. The coast is taken so far, and the page cuts it at the edge."""
+_SHADES = 255
+"""A byte has one value more, which stands for a node without a value."""
 _LEGEND_COLOURS = 16
 """A browser blends so many into a smooth colour bar."""
 
@@ -94,12 +96,12 @@ def _layer(
     if colours == grids.SIGNED_COLOURS:
         high = grids.signed_limit(values)
         low = -high
-    scale = ScalarMappable(Normalize(low, high), colours)
-    pixels = scale.to_rgba(np.ma.masked_invalid(values), bytes=True)
-    if darkness is not None:
-        pixels[..., :3] = pixels[..., :3] * (1 - darkness[..., None])
-    legend = [to_hex(colour) for colour in scale.get_cmap()(np.linspace(0, 1, _LEGEND_COLOURS))]
-    return Layer(number, title, png_of(pixels), low, high, legend)
+    scale = colormaps[colours]
+    palette = scale(np.append(np.linspace(0, 1, _SHADES), np.nan), bytes=True)
+    shades = np.rint(np.interp(values, [low, high], [0, _SHADES - 1]))
+    shades = np.nan_to_num(shades, nan=_SHADES).astype(np.uint8)
+    legend = [to_hex(colour) for colour in scale(np.linspace(0, 1, _LEGEND_COLOURS))]
+    return Layer(number, title, png_of(shades, palette, darkness), low, high, legend)
 
 
 def _span(nodes: Floats) -> tuple[float, float]:

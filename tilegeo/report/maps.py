@@ -1,6 +1,7 @@
 """Maps of a result's grids, of its residuals and of where its data lie."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from os import PathLike, fspath
 from typing import Any
 
@@ -9,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -87,7 +87,7 @@ def plot_map(
     _draw_relief(all_axes[0], result, box)
     _draw_currents(all_axes[0], result, quantity)
     for axes in all_axes:
-        frame(axes, box, coastlines(*box), cells)
+        frame(axes, box, cells)
     return figure
 
 
@@ -107,7 +107,7 @@ def signed_figure(titled: dict[str, xr.DataArray], cells: pd.DataFrame | None = 
             figure, axes, _Panel(grid, title[0].upper() + title[1:], grids.SIGNED_COLOURS, limit)
         )
         axes.set_facecolor(_NO_VALUE)
-        frame(axes, box, coastlines(*box), cells)
+        frame(axes, box, cells)
     return figure
 
 
@@ -214,7 +214,7 @@ def _draw_dots(
     axes.set_facecolor(_NO_VALUE)
     assert isinstance(axes.figure, Figure)
     _add_colour_bar(axes.figure, axes, dots)
-    frame(axes, box, coastlines(*box))
+    frame(axes, box)
 
 
 def plot_coverage(path: str | PathLike[str]) -> Figure:
@@ -242,7 +242,7 @@ def coverage_figure(
         marks[str(name)] = draw(rows, marker=".", markersize=size)
     if len(outliers):
         marks["(outliers)"] = draw(outliers, marker="x", markersize=4, color="black")
-    frame(axes, box, coastlines(*box), cells)
+    frame(axes, box, cells)
     if len(cells) <= _MOST_NAMED_CELLS:
         _name_cells(axes, cells)
     if marks:
@@ -271,7 +271,7 @@ def strength_figure(box: Box, strength: dict[str, Surface], cells: pd.DataFrame)
     _add_colour_bar(figure, axes, mesh)
     figure.axes[-1].set_yticks([0.25, 0.5, 1, 2, 4], ["¼", "½", "1", "2", "4"])
     figure.axes[-1].minorticks_off()
-    frame(axes, box, coastlines(*box), cells)
+    frame(axes, box, cells)
     _set_title(axes, "Strength of the short waves")
     return figure
 
@@ -321,9 +321,17 @@ def _set_title(axes: Axes, title: str) -> None:
     axes.set_title(title, fontsize=size, parse_math=False, y=1.0)
 
 
-def frame(axes: Axes, box: Box, coast: list[np.ndarray], cells: pd.DataFrame | None = None) -> None:
+@lru_cache(maxsize=1)  # a report draws the same one on each of its maps
+def _coast_as_one_line(box: Box) -> np.ndarray:
+    """With gaps. Matplotlib draws that many times faster than thousands of islands."""
+    gap = np.full((1, 2), np.nan)
+    return np.vstack([gap, *(np.vstack([line, gap]) for line in coastlines(*box))])
+
+
+def frame(axes: Axes, box: Box, cells: pd.DataFrame | None = None) -> None:
     """Make the axes a map of the box, with the coast and any cells' borders."""
-    axes.add_collection(LineCollection(coast, colors="black", linewidths=0.5, zorder=3))
+    coast = _coast_as_one_line(box)
+    axes.plot(*coast.T, color="black", linewidth=0.5, solid_capstyle="butt", zorder=3)
     if cells is not None and len(cells) <= _MOST_DRAWN_CELLS:
         style: dict[str, Any] = {"colors": "0.5", "linewidths": 0.5, "zorder": 3}
         axes.vlines(cells["west"], cells["south"], cells["north"], **style)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
+from PIL import Image
 
 _DOTS_PER_INCH = 100
 """At this resolution a pair of maps fills the page's width."""
@@ -26,8 +26,19 @@ def picture_of(figure: Figure, description: str) -> Picture:
     return Picture(description, base64.b64encode(file.getvalue()).decode())
 
 
-def png_of(pixels: np.ndarray) -> str:
-    """A PNG file in base 64, from RGBA colours whose rows run from south to north."""
+def png_of(shades: np.ndarray, palette: np.ndarray, darkness: np.ndarray | None = None) -> str:
+    """A PNG file in base 64, from the bytes of a grid whose rows run from south to north.
+
+    Each names an RGBA colour of the `palette`. Without `darkness`, the file holds just these bytes,
+    which takes a third of the room.
+    """
+    if darkness is None:
+        image = Image.fromarray(shades[::-1])
+        image.putpalette(palette.tobytes(), "RGBA")
+    else:
+        pixels = palette[shades]
+        pixels[..., :3] = pixels[..., :3] * (1 - darkness[..., None])
+        image = Image.fromarray(pixels[::-1])
     file = io.BytesIO()
-    imsave(file, pixels, format="png", origin="lower")
+    image.save(file, format="png")
     return base64.b64encode(file.getvalue()).decode()

@@ -7,7 +7,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from tilegeo.errors import InputError
-from tilegeo.formats.coastlines import coastlines
 from tilegeo.report.grids import box_of
 from tilegeo.report.maps import frame
 
@@ -75,7 +74,7 @@ def _draw_bias(figure: Figure, axes: Axes, bias: xr.DataArray) -> None:
     mesh = axes.pcolormesh(bias["longitude"], bias["latitude"], bias, cmap="magma_r", norm=scale)
     figure.colorbar(mesh)
     box = box_of(bias)
-    frame(axes, box, coastlines(*box))
+    frame(axes, box)
     axes.set_title(f"Relative bias for {bias.attrs['span']:g}° and {bias.attrs['days']:g} days")
 
 
