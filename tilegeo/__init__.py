@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from tilegeo.formats.icgem import read_icgem
     from tilegeo.formats.opening import read_table
     from tilegeo.formats.tiles import read_dem
-    from tilegeo.heights.solution import Heights, orthometric_heights
+    from tilegeo.heights.result import Heights
+    from tilegeo.heights.solution import orthometric_heights
     from tilegeo.model.combination import GridInput, combine_grids, noise_spectrum
     from tilegeo.model.estimator import Collocation
     from tilegeo.model.model import Model
@@ -127,7 +128,7 @@ __all__ = [
 _HOMES = {
     "Collocation": "model.estimator",
     "GridInput": "model.combination",
-    "Heights": "heights.solution",
+    "Heights": "heights.result",
     "Model": "model.model",
     "Observations": "field.observations",
     "Orbit": "ocean.orbits",

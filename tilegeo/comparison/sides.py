@@ -24,11 +24,12 @@ from tilegeo.field.separation import plate_separation
 from tilegeo.field.surface import Surface
 from tilegeo.field.terrain import ROCK_DENSITY
 from tilegeo.formats import datasets, netcdf, units
+from tilegeo.formats.columns import SeveralValues
 from tilegeo.formats.declarations import declared_by
 from tilegeo.formats.grids import grid_in
 from tilegeo.formats.icgem import is_model, read_icgem
 from tilegeo.formats.text import first_bytes
-from tilegeo.formats.vocabulary import SeveralValues, Vocabulary, quantity_in
+from tilegeo.formats.vocabulary import Vocabulary, quantity_in
 from tilegeo.numerics.arrays import Floats
 from tilegeo.numerics.threads import allowed_threads
 from tilegeo.store.result import store_of

@@ -10,13 +10,14 @@ import xarray as xr
 
 from tilegeo.errors import InputError
 from tilegeo.formats import ggxf, netcdf, projections
+from tilegeo.formats.columns import SeveralValues
 from tilegeo.formats.declarations import OF_RESULT, declared_by
 from tilegeo.formats.labels import BOUGUER, read_label
 from tilegeo.formats.lattice import check_size
 from tilegeo.formats.layout import bouguer_refusal
 from tilegeo.formats.reader import ROWS_AT_ONCE
 from tilegeo.formats.storage import filesystem_of, reaching
-from tilegeo.formats.vocabulary import PROJECTED, SeveralValues, Vocabulary, quantity_in
+from tilegeo.formats.vocabulary import PROJECTED, Vocabulary, quantity_in
 
 _STANDARD_NAMES = {
     "projection_x_coordinate": "easting",

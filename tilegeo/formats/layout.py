@@ -9,11 +9,12 @@ from itertools import pairwise
 import numpy as np
 
 from tilegeo.errors import InputError
+from tilegeo.formats.columns import UnclearColumns, positions_of
 from tilegeo.formats.dialects import Dialect, dialect_of
 from tilegeo.formats.labels import BOUGUER, BRACKETS, read_label
 from tilegeo.formats.lines import is_blank, is_content, split
 from tilegeo.formats.numbers import is_identifier, is_missing, looks_numeric, number_in
-from tilegeo.formats.vocabulary import UnclearColumns, Vocabulary
+from tilegeo.formats.vocabulary import Vocabulary
 from tilegeo.numerics.arrays import Floats
 
 GRAVSOFT_COLUMNS = ("id", "latitude", "longitude", "height", "value")
@@ -89,19 +90,19 @@ def detect_layout(
                 separator, first_line, labels, positions, sample, text.strip(), notes=notes
             )
         labels = _as_told(path, first_data, columns, width, labels)
-        positions = vocabulary.positions(path, labels)
+        positions = positions_of(vocabulary, path, labels)
         return Layout(separator, first_line, labels, positions, sample, text.strip())
 
     first_line = _first_row(content, first_data, separator, width)
     if columns is not None:
         labels = _as_told(path, first_data, columns, width)
-        return Layout(separator, first_line, labels, vocabulary.positions(path, labels), sample)
+        return Layout(separator, first_line, labels, positions_of(vocabulary, path, labels), sample)
     _refuse_unknown_header(path, above, separator, width, vocabulary)
     if separator is None and width >= 4 and _looks_like_gravsoft(sample):
         named = GRAVSOFT_COLUMNS[:width]
         labels = [*named, *(f"column {number + 1}" for number in range(len(named), width))]
         notes = [f"{path}: read as GRAVSOFT points ({', '.join(named)})."]
-        positions = vocabulary.positions(path, labels)
+        positions = positions_of(vocabulary, path, labels)
         return Layout(None, first_line, labels, positions, sample, is_gravsoft=True, notes=notes)
     wanted = " and the ".join(vocabulary.required[:2])
     shown = [*vocabulary.required, "value"][: max(3, len(vocabulary.required))]
@@ -162,7 +163,7 @@ def _of_dialect(
     else:
         width = len(labels) - len(dialect.added)
         labels = [*_as_told(path, dialect.first_line, columns, width, labels), *dialect.added]
-        positions = vocabulary.positions(path, labels)
+        positions = positions_of(vocabulary, path, labels)
     return Layout(
         dialect.separator,
         dialect.first_line,
@@ -200,7 +201,7 @@ def _positions(
 
     If no label names the values, they can only be the one other column of measurements.
     """
-    positions = vocabulary.positions(path, labels)
+    positions = positions_of(vocabulary, path, labels)
     if "value" in positions or "value" not in vocabulary.aliases or not vocabulary.takes_any_value:
         return positions, []
     unknown = [

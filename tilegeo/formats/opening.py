@@ -13,6 +13,7 @@ import xarray as xr
 from tilegeo.errors import InputError
 from tilegeo.formats import datasets, netcdf
 from tilegeo.formats.altimetry import altimetry_frame
+from tilegeo.formats.columns import positions_of
 from tilegeo.formats.dates import seconds_of
 from tilegeo.formats.declarations import CONVENTIONS, declared_by
 from tilegeo.formats.grids import lattice_in
@@ -103,7 +104,7 @@ class FrameReader(Reader):
         about = dict(first.attrs)
         named = ["value" if label == about.get("value") else label for label in labels]
         chosen = replace(vocabulary, variable=None) if "value" in about else vocabulary
-        super().__init__(path, labels, chosen.positions(path, named), vocabulary, about, crs)
+        super().__init__(path, labels, positions_of(chosen, path, named), vocabulary, about, crs)
         if self.unused:
             self.notes.append(f"{path}: not used: {', '.join(self.unused)}.")
         numbers = first.head(_IDLE_ROWS).set_axis(labels, axis=1).select_dtypes("number")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tilegeo.errors import InputError
 from tilegeo.formats import projections, units
+from tilegeo.formats.columns import UnclearColumns
 from tilegeo.formats.dates import DateParser, seconds_since_1970
 from tilegeo.formats.labels import plain, read_label
 from tilegeo.formats.numbers import (
@@ -22,14 +23,7 @@ from tilegeo.formats.numbers import (
     standing_apart,
 )
 from tilegeo.formats.text import parse_number
-from tilegeo.formats.vocabulary import (
-    COORDINATES,
-    PROJECTED,
-    TEXT_COLUMNS,
-    Columns,
-    UnclearColumns,
-    Vocabulary,
-)
+from tilegeo.formats.vocabulary import COORDINATES, PROJECTED, TEXT_COLUMNS, Columns, Vocabulary
 from tilegeo.numerics.arrays import Flags, Floats
 
 ROWS_AT_ONCE = 500_000

@@ -10,6 +10,7 @@ import pandas as pd
 from tilegeo.collocation.screening import LeftOut
 from tilegeo.errors import InputError
 from tilegeo.formats.benchmarks import STATIONS
+from tilegeo.formats.columns import positions_of
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.opening import FrameReader, open_table
 from tilegeo.formats.reader import Hints, Reader
@@ -63,7 +64,7 @@ def loaded(
     """A table with the vocabulary's columns. Its `attrs` have the "path" and the "labels"."""
     if isinstance(source, pd.DataFrame):
         vocabulary = vocabulary.telling(columns if isinstance(columns, Mapping) else {})
-        positions = vocabulary.positions(what, [str(label) for label in source.columns])
+        positions = positions_of(vocabulary, what, [str(label) for label in source.columns])
         missing = [name for name in vocabulary.required if name not in positions]
         if missing:
             raise InputError(f"The {what} have no column {missing[0]}. Add it.")

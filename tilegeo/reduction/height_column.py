@@ -15,11 +15,12 @@ from tilegeo.errors import InputError
 from tilegeo.field.quantities import GRAVITY, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.formats.columns import UnclearColumns
 from tilegeo.formats.labels import read_label
 from tilegeo.formats.numbers import is_identifier
 from tilegeo.formats.reader import Reader
 from tilegeo.formats.units import METRE
-from tilegeo.formats.vocabulary import UnclearColumns, quantity_in
+from tilegeo.formats.vocabulary import quantity_in
 from tilegeo.numerics.arrays import Floats
 from tilegeo.workflow.entries import Source
 

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from tilegeo.checks.rivals import rms
 from tilegeo.checks.validation import Validation
 from tilegeo.comparison.difference import octaves_of, summary_of
-from tilegeo.heights.solution import Heights
+from tilegeo.heights.result import Heights
 from tilegeo.heights.telling import by_baseline
 from tilegeo.report import grids
 from tilegeo.report.maps import MOST_NODES, dots_figure, signed_figure

@@ -7,7 +7,7 @@ import xarray as xr
 from tilegeo.checks.validation import Validation
 from tilegeo.errors import InputError, without_credentials
 from tilegeo.formats.writing import new_file
-from tilegeo.heights.solution import Heights
+from tilegeo.heights.result import Heights
 from tilegeo.report.findings import comparison_page, heights_page, validation_page
 from tilegeo.report.page import store_page
 from tilegeo.store import result as store

@@ -16,6 +16,7 @@ from tilegeo.field.quantities import GEOIDS, GRAVITY, quantity_named
 from tilegeo.field.reference import ReferenceField
 from tilegeo.formats.benchmarks import open_benchmarks
 from tilegeo.formats.coastlines import is_sea
+from tilegeo.formats.columns import SeveralValues, UnclearColumns
 from tilegeo.formats.dates import seconds_since_1970
 from tilegeo.formats.grids import grid_in, heights_named
 from tilegeo.formats.labels import BOUGUER, plain, read_label
@@ -27,14 +28,7 @@ from tilegeo.formats.rasters import DEM_BY_NAME, is_raster
 from tilegeo.formats.reader import Hints, Reader
 from tilegeo.formats.tables import TableReader
 from tilegeo.formats.tiles import TileOpener, read_dem
-from tilegeo.formats.vocabulary import (
-    VALUE_NAMES,
-    Columns,
-    SeveralValues,
-    UnclearColumns,
-    Vocabulary,
-    quantity_in,
-)
+from tilegeo.formats.vocabulary import VALUE_NAMES, Columns, Vocabulary, quantity_in
 from tilegeo.ocean.passes import usual_time_units
 from tilegeo.reduction.lines import distance_run
 

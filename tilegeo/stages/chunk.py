@@ -7,7 +7,7 @@ from tilegeo.checks.interpolation import Loss, loss_of_grid
 from tilegeo.field.quantities import GEOIDS
 from tilegeo.numerics.arrays import Floats
 from tilegeo.store.cells import stored_block
-from tilegeo.store.draft import read_grid, write_grids
+from tilegeo.store.draft import drafted_grid, write_grids
 from tilegeo.store.result import PARTS
 from tilegeo.store.work import Folder
 from tilegeo.workflow.blocks import Chunk, blocks_of, quantities_at
@@ -20,7 +20,7 @@ def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) 
     blends = _blended(job, chunk, cells)
     losses = {}
     for quantity in list(blends):
-        reference, terrain = (read_grid(draft, chunk, f"{quantity}_{part}") for part in PARTS)
+        reference, terrain = (drafted_grid(draft, chunk, f"{quantity}_{part}") for part in PARTS)
         blended = blends.pop(quantity).result()
         blended[..., np.isnan(reference)] = np.nan
         grids = {quantity: blended[0] + reference + terrain, f"{quantity}_sigma": blended[1]}

@@ -160,7 +160,7 @@ def write_grids(
         zarr.open_array(f"{draft.url}/{name}", mode="r+")[_place(*axes)] = values
 
 
-def read_grid(draft: Folder, chunk: Chunk, name: str) -> Floats:
+def drafted_grid(draft: Folder, chunk: Chunk, name: str) -> Floats:
     """Of a grid without dates."""
     grid = zarr.open_array(f"{draft.url}/{name}", mode="r")
     return np.asarray(grid[_place(chunk.rows, chunk.columns)])
