@@ -50,8 +50,11 @@ def test_dates_and_members_count(tmp_path):
 
 def test_more_cells_are_worth_more_workers(tmp_path):
     few = tilegeo.plan(small.workflow(tmp_path))
-    many = tilegeo.plan(small.workflow(tmp_path, bounds=(0, 30, 30, 50)))
+    bounds = (0, 30, 30, 50)
+    mostly_empty = tilegeo.plan(small.workflow(tmp_path, bounds=bounds))
+    many = tilegeo.plan(small.workflow(tmp_path, small.gravity(3000, bounds), bounds=bounds))
     assert few.useful_workers == 1
+    assert mostly_empty.useful_workers < many.useful_workers
     assert 5 < many.useful_workers < len(many.cells)
     assert f"Up to {many.useful_workers} worker(s)" in many.summary
 

@@ -21,10 +21,12 @@ _START = 3.5e11
 """Of loading the libraries, the region's fits and the report, which no workers divide."""
 _SEA_PATCH = 1e11
 """Of fitting the sea, for each cell that has a patch. The fit is one task."""
-_GATHERED_CELL = 2.5e9
-"""Of each cell's share in the stages that gather all cells."""
+_GATHERED_CELL = 1e9
+"""Of each cell's share in the stages that gather all cells, and in the user's process."""
 _CELL = 3e10
 """Of a cell's covariances, fits and tables."""
+_EMPTY_CELL = 4e9
+"""The same for a cell without data, which fits nothing."""
 _ROW = 4e5
 """Of reading and reducing one row of a cell."""
 _NODE = 2e5
@@ -84,7 +86,7 @@ def of_cell(job: Job, solver: str, solve: Cost, rows: int, observations: int, ta
     output = job.workflow.output
     if solver == "sparse" and job.workflow.models_sea and job.workflow.has_gravity:
         solve = Cost(_COASTAL_MEMORY * solve.memory, solve.operations)
-    operations = solve.operations + _CELL + _ROW * rows
+    operations = solve.operations + (_CELL if rows else _EMPTY_CELL) + _ROW * rows
     operations += _NODE_ON_TERRAIN * rows * (job.workflow.terrain is not None)
     if output.ensemble:
         operations += (_DRAWN_POINT + _MEMBER * output.ensemble) * (observations + targets)
