@@ -42,7 +42,8 @@ def test_adaptive_cluster_grows_from_no_workers_and_runs_a_graph_with_edges_and_
     assert seen.most_workers >= 2
     assert len({worker for name, worker in seen.ran_on.items() if name.startswith("solve-")}) >= 2
     assert not seen.pinned
-    assert len(seen.edges["regional"]) == CELLS
+    assert len(seen.edges["pool-0"]) == CELLS
+    assert "pool-0" in seen.edges["regional"]
     windows = {name for name in seen.edges if name.startswith("empirical-")}
     assert {"adjust", "empirical-r1c1", "empirical-r2c2"} <= seen.edges["solve-r1c1"]
     assert seen.edges["solve-r1c1"] <= {"adjust", *windows}

@@ -145,6 +145,13 @@ def test_beside_sparse_gravity_the_sigmas_of_altimetry_follow_the_field_and_not_
     for side in (slice(-42, -40), slice(-38, -36)):
         assert 0.5 < rms(ratio.sel(longitude=side)) < 1.4
 
+    def strength(column, longitude):
+        field = tilegeo.read_model(tmp_path / "2.zarr", f"r1c{column}").strength
+        return field.at(np.full(9, float(longitude)), np.linspace(-1, 1, 9))
+
+    for column, border in enumerate([-40, -38], 1):
+        np.testing.assert_allclose(strength(column, border), strength(column + 1, border), 0.002)
+
 
 def test_neighbours_share_one_strength_of_the_sea_which_follows_its_eddies(run, tmp_path):
     """They are three times as high in the east."""

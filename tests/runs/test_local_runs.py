@@ -10,11 +10,15 @@ from distributed import Client, get_task_stream
 import tilegeo
 from tests import small
 from tilegeo.cell.budget import NeedsMoreMemory
+from tilegeo.cluster import graph
 from tilegeo.cluster.cores import shared_cores
+from tilegeo.collocation import solvers
+from tilegeo.collocation.sparse import solution
 from tilegeo.numerics.threads import allowed_threads, granted, in_parallel, reproducible
 from tilegeo.simulation.warm_up import warm_up
-from tilegeo.stages import solve
+from tilegeo.stages import regional, solve
 from tilegeo.store.lock import Lock
+from tilegeo.store.result import open_table
 
 
 def test_few_cells_start_no_process_and_give_what_a_cluster_gives(tmp_path, run):
@@ -53,6 +57,25 @@ def test_a_cell_that_needs_more_memory_is_the_only_one_that_is_read_again(tmp_pa
     assert read == ["r1c1", "r1c2", "r2c1", "r2c2", "r1c1"]
     for name in ("height_anomaly", "height_anomaly_sigma"):
         np.testing.assert_allclose(found[name], expected[name], atol=1e-9)
+
+
+def test_a_cell_that_the_dense_solver_took_over_is_solved_once(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(solvers, "_WORTH_ITERATING", 0.0)  # so `auto` tries the sparse one first
+    monkeypatch.setattr(solution, "_MOST_ITERATIONS", 0)
+    tilegeo.run(small.workflow(tmp_path), report=False)
+    cells = open_table(str(tmp_path / "result.zarr"), "cells")
+    assert cells["note"].str.contains("the dense one was used").all()
+    assert "tried again" not in caplog.text
+
+
+def test_result_does_not_depend_on_how_many_cells_a_task_joins(tmp_path, monkeypatch):
+    monkeypatch.setattr(regional, "_SMALL_REGION", 0)  # which would be one window
+    expected = tilegeo.run(small.workflow(tmp_path / "a"), report=False)
+    monkeypatch.setattr(graph, "_CELLS_AT_ONCE", 3)
+    found = tilegeo.run(small.workflow(tmp_path / "b"), report=False)
+    for name in ("height_anomaly", "height_anomaly_sigma"):
+        np.testing.assert_allclose(found[name], expected[name], atol=1e-6)
+    assert len(open_table(str(tmp_path / "b" / "result.zarr"), "cells")) == 4
 
 
 def test_losing_the_store_ends_a_long_task(tmp_path, monkeypatch):

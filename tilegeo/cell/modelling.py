@@ -12,11 +12,9 @@ from tilegeo.covariance.methods import fit_with
 from tilegeo.covariance.prior import TRUSTED_DEGREE
 from tilegeo.covariance.spectrum import Spectrum
 from tilegeo.field.observations import Observations
-from tilegeo.field.surface import Surface
 from tilegeo.findings import Finding
 from tilegeo.model.adjustment import in_cell
 from tilegeo.model.gravity import (
-    near_ground,
     refined,
     signal_priors,
     surface_gravity,
@@ -57,10 +55,15 @@ class Region:
 
     def model_down_to(self, model: Model, lowest: float) -> Model:
         """With a spectrum that holds for points down to `lowest` metres."""
-        return model.with_spectrum(model.spectrum.lowered(max(0.0, -lowest - self.fit.depth)))
+        fit = replace(self.fit, spectrum=model.spectrum).below(lowest)
+        return model.with_spectrum(fit.spectrum)
 
     def is_led_by_tracks(self, job: Job) -> bool:
         return self.has_one_spectrum or not job.workflow.has_gravity
+
+    def shares_strengths(self, job: Job) -> bool:
+        """Whether the cells find them beforehand, and join them. Dense gravity needs no joining."""
+        return self.model.sea is not None or self.is_led_by_tracks(job)
 
 
 def with_own_groups(region: Region, window: Window, far: Observations) -> Model:
@@ -99,10 +102,11 @@ def cell_model(job: Job, background: Background, region: Region, fit: Fit, windo
     regional = model.spectrum.lowered(max(0.0, fit.depth - region.fit.depth))
     model = model.with_spectrum(regional)
     gravity = surface_gravity(window.fit_sample)
-    if job.workflow.varies and model.sea is None:  # a sea's strengths are found beforehand
+    finds_own_strength = job.workflow.varies and not region.shares_strengths(job)
+    if finds_own_strength and len(gravity) >= FEWEST_TO_REFINE:
         # Under the region's spectrum, so that neighbouring cells find the same strength.
-        strength = cell_strength(job, region, model, window.fit_sample)
-        model = with_strength(model, strength, of_tracks=region.is_led_by_tracks(job))
+        strength = gravity_strength(model, model.applied(gravity), of_tracks=False)
+        model = with_strength(model, strength, of_tracks=False)
     if not region.has_one_spectrum:
         model = _with_own_spectrum(job, model, regional, fit, gravity)
     if model.ground_error is not None and len(gravity) and job.workflow.stations.varying:
@@ -125,15 +129,6 @@ def _with_own_spectrum(
         return model
     variances = regional.variances ** (1 - own) * model.spectrum.variances**own
     return model.with_spectrum(Spectrum(variances))
-
-
-def cell_strength(job: Job, region: Region, model: Model, sample: Observations) -> Surface | None:
-    """D, unless it is even or too few data tell of it."""
-    of_tracks = region.is_led_by_tracks(job)
-    telling = near_ground(sample) if of_tracks else surface_gravity(sample)
-    if len(telling) < FEWEST_TO_REFINE:
-        return None
-    return gravity_strength(model, model.applied(telling), of_tracks=of_tracks)
 
 
 def with_floor(background: Background, spectrum: Spectrum) -> Spectrum:

@@ -22,18 +22,19 @@ from tilegeo.stages.check import check_data
 from tilegeo.stages.chunk import write_chunk
 from tilegeo.stages.empirical import estimate_covariances
 from tilegeo.stages.finish import Outcome
-from tilegeo.stages.gather import CELLS_AT_ONCE, gather_cells
+from tilegeo.stages.gather import gather_cells
 from tilegeo.stages.ground import find_ground
 from tilegeo.stages.loess import map_by_loess
-from tilegeo.stages.model import fit_model
+from tilegeo.stages.model import fit_model, leads_by_heights
 from tilegeo.stages.noise import estimate_noise, telling_cells
 from tilegeo.stages.partition import Batch, Tally, partition
 from tilegeo.stages.points import write_points
+from tilegeo.stages.pool import pool_cells
 from tilegeo.stages.regional import fit_regional_spectrum
 from tilegeo.stages.restore import write_removed_parts
 from tilegeo.stages.sea_patch import cut_patch, patches_to_cut
 from tilegeo.stages.solve import solve_cell
-from tilegeo.stages.strength import Strengths, find_strengths
+from tilegeo.stages.strength import Strengths, cells_with_a_say, find_strengths
 from tilegeo.stages.tables import write_tables
 from tilegeo.stages.terrain import model_terrain
 from tilegeo.stages.ties import tie_cell
@@ -46,6 +47,8 @@ Result = TypeVar("Result")
 
 _WHEN_IDLE = -1
 """The priority of tasks that fill the time of the regional stages."""
+_CELLS_AT_ONCE = 64
+"""Of a task that joins the results of cells. They take a second or two."""
 SOLVING = "Solving cells"
 TITLES = {
     "background": "Reading the model and terrain",
@@ -55,12 +58,13 @@ TITLES = {
     "terrain": "Removing the terrain",
     "noise": "Checking the noise",
     "empirical": "Estimating covariances",
+    "pool": "Pooling the covariances",
     "regional": "Fitting the regional spectrum",
     "sea_patch": "Taking the geoid from the sea",
     "model": "Fitting the model",
     "ties": "Tying surveys and tracks",
     "adjust": "Adjusting surveys and tracks",
-    "strength": "Finding where the sea is rough",
+    "strength": "Finding where the fields are rough",
     "solve": SOLVING,
     "loess": SOLVING,
     "calibrate": "Calibrating the errors",
@@ -122,7 +126,7 @@ def solving_graph(
         cells[cell] = reduce(rows[cell], noise)
     region = None if workflow.solver.method == "loess" else _add_region(graph, planned, cells)
     strengths = {}
-    if region is not None and workflow.models_sea and workflow.varies:
+    if region is not None and _may_share_strengths(job, planned):
         for one in work:
             cell = one.rows.cell
             find = graph.add(find_strengths, cell, priority=one.priority)
@@ -144,34 +148,40 @@ def solving_graph(
         under = [solved[cell] for cell in job.tiling.predicting(*chunk.axes(job))]
         write = graph.add(write_chunk, chunk.name, priority=urgent)
         losses.append(write(chunk, under, drafts[chunk.rows, chunk.columns]))
-    in_order = list(solved.values())
     gathered = [
-        graph.add(gather_cells, str(first))(in_order[first : first + CELLS_AT_ONCE], files)
-        for first in range(0, len(in_order), CELLS_AT_ONCE)
+        graph.add(gather_cells, name)(some, files) for name, some in _in_batches([*solved.values()])
     ]
     notes = [graph.add(write_tables)(planned, gathered, noise, region, draft)]
     for number, points in enumerate(workflow.points):
         holding = [solved[one.cell] for one in planned if one.count(job, points)]
         notes.append(graph.add(write_points, str(number))(number, holding, draft))
-    return graph, Outcome(ground, region, in_order, notes, losses)
+    return graph, Outcome(background, ground, region, gathered, notes, losses)
 
 
 def _add_region(graph: Graph, planned: list[CellRows], cells: dict[Cell, ReducedCell]) -> Region:
     job = graph.job
     with_data = [cells[one.cell] for one in planned if one.has_data]
-    regional = graph.add(fit_regional_spectrum)(with_data)
+    pools = [graph.add(pool_cells, name)(some) for name, some in _in_batches(with_data)]
+    regional = graph.add(fit_regional_spectrum)(with_data, pools)
     patches = [
         graph.add(cut_patch, cell, suffix="-compact" if is_compact else "")(
             cells[cell], regional, is_compact
         )
         for cell, is_compact in patches_to_cut(job, planned)
     ]
-    region = graph.add(fit_model)(with_data, regional, patches)
+    region = graph.add(fit_model)(with_data, pools, regional, patches)
     if not job.workflow.adjusted_data:
         return region
     holding = [one.cell for one in planned if one.count(job, *job.workflow.adjusted_data)]
     ties = [graph.add(tie_cell, cell)(cells[cell], region) for cell in holding]
     return graph.add(adjust_region)(region, ties)
+
+
+def _may_share_strengths(job: Job, planned: list[CellRows]) -> bool:
+    """`Region.shares_strengths`, as far as the plan can tell."""
+    workflow = job.workflow
+    is_sparse = leads_by_heights(job, [one for one in planned if one.has_data])
+    return workflow.varies and (workflow.models_sea or is_sparse or not workflow.has_gravity)
 
 
 def _add_cell(
@@ -194,9 +204,15 @@ def _add_cell(
         neighbours if job.workflow.covariance.smoothing else [],
         others,
         region,
-        [strengths[cell], *_around(job, cell, strengths)] if strengths else [],
+        [strengths[one] for one in cells_with_a_say(job, cell)] if strengths else [],
         work.budget,
     )
+
+
+def _in_batches(results: list[Result]) -> list[tuple[str, list[Result]]]:
+    """Each with a name."""
+    firsts = range(0, len(results), _CELLS_AT_ONCE)
+    return [(str(first), results[first : first + _CELLS_AT_ONCE]) for first in firsts]
 
 
 def _around(job: Job, cell: Cell, results: dict[Cell, Result]) -> list[Result]:

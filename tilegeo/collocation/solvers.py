@@ -153,6 +153,9 @@ class Solver:
             self.solution = DenseSolution(self._covariance, observations)
             return
         effort = _effort_of_dense(len(observations), count, memory) if name == "auto" else np.inf
+        if np.isfinite(effort):
+            # No attempt takes more than the dense solver, so a larger worker changes nothing.
+            memory = cost("dense", len(observations), 0).memory
         try:
             self.solution = SparseSolution(covariance, observations, memory=memory, effort=effort)
             return

@@ -34,6 +34,8 @@ _REACHES_AT_SEA = (0.9, 0.5)
 """A bell must hold several eddies."""
 _SPREAD_AT_SEA = 0.5
 """Of z. A cell holds too few eddies to tell this spread, and its neighbours would find another."""
+_REACH_OF_SAY = 0.5
+"""In degrees: half a usual margin, so that a cell's say has ended where its data do."""
 _LEAST_SAY = 1e-3
 """In observations under a bell. So far from all data, each cell's strength is nearly 1."""
 _OUTWEIGHING = 3.0
@@ -69,31 +71,32 @@ def _cut(model: Model, of_tracks: bool) -> Model:
 
 
 @dataclass(frozen=True, eq=False)
-class SeaStrength:
-    """S as one cell finds it, and that cell's say in it from place to place."""
+class Estimate:
+    """A strength as one cell finds it, and that cell's say in it from place to place."""
 
     size: Surface | None
     weight: Surface
 
+    @classmethod
+    def of(cls, size: Surface | None, window: Points, own: Points) -> "Estimate":
+        """From the data of a `window`, of which the `own` lie in the cell itself."""
+        nodes = nodes_around(window, max(_REACHES_AT_SEA))
+        nearby = under_bells(nodes, own, np.ones(len(own)), _REACH_OF_SAY)
+        return cls(size, replace(nodes, height=nearby + _LEAST_SAY))
 
-def sea_strength(model: Model, data: Observations, own: Points) -> SeaStrength:
-    """From a window's `data`, of which those at the points `own` lie in the cell itself.
 
-    A residual that the geoid might explain says nothing of the sea.
-    """
+def sea_strength(model: Model, data: Observations) -> Surface | None:
+    """S. A residual that the geoid might explain says nothing of the sea."""
     assert model.sea is not None
     of_geoid = [term for term in model.terms.values() if isinstance(term, Waves)]
-    size = _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA, of_geoid)
-    nodes = nodes_around(data.points, max(_REACHES_AT_SEA))
-    nearby = under_bells(nodes, own, np.ones(len(own)), min(_REACHES_AT_SEA))
-    return SeaStrength(size, replace(nodes, height=nearby + _LEAST_SAY))
+    return _strength_of([model.sea], model, data, _REACHES_AT_SEA, _SPREAD_AT_SEA, of_geoid)
 
 
-def joined(strengths: Sequence[SeaStrength], points: Points) -> Surface | None:
-    """S around some points: ln S = Σ w ln Sᵢ / Σ w over the cells, with their weights w.
+def joined(strengths: Sequence[Estimate], points: Points) -> Surface | None:
+    """A strength around some points: S² = Σ w Sᵢ² / Σ w over the cells, with their weights w.
 
-    A cell holds few eddies, so neighbours disagree by up to a third. They all get this one field,
-    which passes from one's estimate to the other's over the width of a bell.
+    A cell holds few eddies and few tracks, so neighbours disagree by up to a third. They all get
+    this one field, which passes from one's estimate to the other's over the width of a bell.
     """
     if all(one.size is None for one in strengths):
         return None
@@ -101,8 +104,8 @@ def joined(strengths: Sequence[SeaStrength], points: Points) -> Surface | None:
     longitude, latitude = (axis.ravel() for axis in np.meshgrid(nodes.longitude, nodes.latitude))
     at_nodes = Points.of("potential", longitude, latitude)
     weights = [strength_at(one.weight, at_nodes) for one in strengths]
-    logarithms = [np.log(strength_at(one.size, at_nodes)) for one in strengths]
-    size = np.exp(np.average(logarithms, axis=0, weights=weights))
+    variances = [strength_at(one.size, at_nodes) ** 2 for one in strengths]
+    size = np.sqrt(np.average(variances, axis=0, weights=weights))
     return as_stored(replace(nodes, height=size.reshape(nodes.height.shape)))
 
 

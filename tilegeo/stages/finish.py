@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tilegeo.cell.modelling import Region
-from tilegeo.cell.solved import SolvedCell
 from tilegeo.checks.interpolation import Loss
 from tilegeo.covariance.sea_surface import SeaSurface
 from tilegeo.errors import listed
@@ -16,6 +15,7 @@ from tilegeo.field.quantities import EQUATORIAL_BAND, quantity_named
 from tilegeo.findings import Finding, routine
 from tilegeo.model.signal import Sea
 from tilegeo.reduction.background import StoredBackground
+from tilegeo.stages.gather import GatheredCells
 from tilegeo.store.cells import keep_only
 from tilegeo.store.draft import publish
 from tilegeo.store.identity import Identity
@@ -34,9 +34,10 @@ log = logging.getLogger("tilegeo")
 class Outcome:
     """What the graph has found, beside what it has written into the draft."""
 
+    background: StoredBackground
     ground: StoredBackground | None
     region: Region | None
-    cells: list[SolvedCell]
+    cells: list[GatheredCells]
     notes: list[list[Finding]]
     """Of the tables, and of each set of points."""
     losses: list[dict[str, Loss]]
@@ -46,13 +47,14 @@ class Outcome:
 def finish(
     job: Job, identity: Identity, of_plan: list[Finding], found: Outcome, draft: Folder
 ) -> None:
-    if kept := sum(cell.was_kept for cell in found.cells):
-        log.warning("%d of %d cells were solved already, and were kept.", kept, len(found.cells))
+    results = [result for part in found.cells for result in part.results]
+    if kept := sum(part.kept for part in found.cells):
+        log.warning("%d of %d cells were solved already, and were kept.", kept, len(results))
     attributes = {
         "title": "Gravity field by least-squares collocation",
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} tilegeo run",
         **asdict(identity),
-        **found.cells[0].rows.background.conventions,
+        **found.background.conventions,
     }
     notes = [] if found.ground is None else list(found.ground.notes)
     if found.region is not None:
@@ -71,7 +73,7 @@ def finish(
     require_lock(job)
     publish(draft, attributes | as_attributes(of_plan + notes))
     end_run(job.store)
-    keep_only(job.store, [cell.result for cell in found.cells])
+    keep_only(job.store, results)
 
 
 def _loss_notes(name: str, loss: Loss) -> list[Finding]:

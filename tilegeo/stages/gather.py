@@ -14,9 +14,6 @@ from tilegeo.store.models import Models, at_stored_degrees, model_tables
 from tilegeo.store.work import Stored, loaded, scratch
 from tilegeo.workflow.job import Job
 
-CELLS_AT_ONCE = 64
-"""They take about a second."""
-
 
 @dataclass(frozen=True, eq=False)
 class Gathered:
@@ -31,9 +28,15 @@ class Gathered:
     informed: list[str]
 
 
-def gather_cells(
-    job: Job, cells: list[SolvedCell], files: dict[str, list[str]]
-) -> Stored[Gathered]:
+@dataclass(frozen=True, eq=False)
+class GatheredCells:
+    content: Stored[Gathered]
+    results: list[Stored[CellResult]]
+    kept: int
+    """How many of the cells an earlier run had solved."""
+
+
+def gather_cells(job: Job, cells: list[SolvedCell], files: dict[str, list[str]]) -> GatheredCells:
     """`files` names those of each data set."""
     results = {}
     summaries = []
@@ -59,7 +62,8 @@ def gather_cells(
     )
     handle = (scratch(job) / "gathered").file(f"{job.run_id}-{cells[0].rows.cell.name}", Gathered)
     handle.save(gathered)
-    return handle
+    kept = sum(cell.was_kept for cell in cells)
+    return GatheredCells(handle, [cell.result for cell in cells], kept)
 
 
 def _calibrated(solved: SolvedCell, result: CellResult) -> CellResult:

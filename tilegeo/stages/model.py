@@ -34,7 +34,8 @@ from tilegeo.model.sea import SeaPatch, starting_sea, with_sea
 from tilegeo.model.signal import FineSignal, GravityLevel, ShortWaves, Waves
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.background import Background
-from tilegeo.reduction.rows import ample_sample
+from tilegeo.reduction.rows import CellRows, ample_sample
+from tilegeo.stages.pool import Pool
 from tilegeo.stages.regional import pooled_fit
 from tilegeo.store.earlier import ALIKE, kept
 from tilegeo.store.encoding import digest
@@ -71,24 +72,30 @@ class _Fitted:
 
 
 def fit_model(
-    job: Job, cells: list[ReducedCell], regional: Fit, patches: list[Stored[SeaPatch]]
+    job: Job,
+    cells: list[ReducedCell],
+    pools: list[Pool],
+    regional: Fit,
+    patches: list[Stored[SeaPatch]],
 ) -> Region:
     def fit() -> Region:
         with reproducible():
-            return _region(job, cells, regional, [*loaded(patches)])
+            return _region(job, cells, pools, regional, [*loaded(patches)])
 
     return scratch(job).file("model", Region).find_or_compute(fit)
 
 
-def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch]) -> Region:
+def _region(
+    job: Job, cells: list[ReducedCell], pools: list[Pool], fit: Fit, patches: list[SeaPatch]
+) -> Region:
     workflow = job.workflow
-    tallies = [*loaded([cell.tracks for cell in cells])]
+    tallies = [*loaded([part.tracks for part in pools])]
     groups, tracks = groups_of(job, tallies, cells[0].rows.normal_points)
     model = Model(groups=groups, threshold=workflow.screening.threshold, outliers=workflow.outliers)
     if patches:
         model = _with_sea(workflow, model, patches, tallies)
-        fit = pooled_fit(job, cells, model.sea)
-    is_sparse = _leads_by_heights(job, cells)
+        fit = pooled_fit(job, cells, pools, model.sea)
+    is_sparse = leads_by_heights(job, [cell.rows for cell in cells])
     sample = _sample_of(job, cells, is_sparse)
     if sample is not None:
         fit = fit.below(float(sample.points.height.min()))
@@ -112,7 +119,7 @@ def _region(job: Job, cells: list[ReducedCell], fit: Fit, patches: list[SeaPatch
     return Region(found.model, found.fit, tracks, notes, has_one_spectrum)
 
 
-def _leads_by_heights(job: Job, cells: list[ReducedCell]) -> bool:
+def leads_by_heights(job: Job, cells: list[CellRows]) -> bool:
     """Whether any gravity is sparse, and the heights of the geoid or the sea are half as many.
 
     A cell's own spectrum would then follow one cruise or one seamount, and its sigmas would step at
@@ -122,10 +129,10 @@ def _leads_by_heights(job: Job, cells: list[ReducedCell]) -> bool:
 
     def count(signals: Collection[str]) -> int:
         sets = [data for data in workflow.data if data.signal in signals]
-        return sum(cell.rows.count(job, *sets) for cell in cells)
+        return sum(rows.count(job, *sets) for rows in cells)
 
     margin = min(map(workflow.margin, workflow.data))
-    area = sum(area_of(widened(cell.rows.cell.box, margin)) for cell in cells)
+    area = sum(area_of(widened(rows.cell.box, margin)) for rows in cells)
     return count(GRAVITY) < min(_SPARSE * area, 2 * count(_HEIGHTS))
 
 

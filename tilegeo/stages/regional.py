@@ -17,6 +17,7 @@ from tilegeo.model.spectra import judge_by
 from tilegeo.numerics.threads import reproducible
 from tilegeo.reduction.rows import ample_sample
 from tilegeo.stages.empirical import of_gravity, without_gross_errors
+from tilegeo.stages.pool import Pool
 from tilegeo.store.work import loaded, scratch
 from tilegeo.workflow.job import Job
 from tilegeo.workflow.tiling import area_of, widened
@@ -29,25 +30,26 @@ _MOST_OBSERVATIONS = 100_000
 """Of such a region. More would add no pairs to its empirical covariances."""
 
 
-def fit_regional_spectrum(job: Job, cells: list[ReducedCell]) -> Fit:
+def fit_regional_spectrum(job: Job, cells: list[ReducedCell], pools: list[Pool]) -> Fit:
     """At sea, under a usual topography."""
 
     def fit() -> Fit:
         with reproducible():
-            return pooled_fit(job, cells, SeaSurface() if job.workflow.models_sea else None)
+            return pooled_fit(job, cells, pools, SeaSurface() if job.workflow.models_sea else None)
 
     return scratch(job).file("regional", Fit).find_or_compute(fit)
 
 
-def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fit:
+def pooled_fit(
+    job: Job, cells: list[ReducedCell], pools: list[Pool], sea: SeaSurface | None
+) -> Fit:
     background = cells[0].rows.background.load(job)
     method = job.workflow.covariance.fit
     if method == "fixed":
         assert background.spectrum is not None
         return Fit(background.spectrum, split=1)
-    pooled = (
-        scratch(job).file("pooled", list[Empirical]).find_or_compute(lambda: _pooled(job, cells))
-    )
+    stored = scratch(job).file("pooled", list[Empirical])
+    pooled = stored.find_or_compute(lambda: _pooled(job, cells, pools))
 
     def judge() -> Judge:
         counts = [cell.rows.observations for cell in cells]
@@ -63,7 +65,7 @@ def pooled_fit(job: Job, cells: list[ReducedCell], sea: SeaSurface | None) -> Fi
     return replace(fit, spectrum=with_floor(background, fit.spectrum))
 
 
-def _pooled(job: Job, cells: list[ReducedCell]) -> list[Empirical]:
+def _pooled(job: Job, cells: list[ReducedCell], pools: list[Pool]) -> list[Empirical]:
     """The sum of the windows' empirical covariances.
 
     What a few windows say of the long waves depends on where they were cut. So a small region is
@@ -78,7 +80,7 @@ def _pooled(job: Job, cells: list[ReducedCell]) -> list[Empirical]:
     share = _unshared_area(job, len(cells))
     return [
         replace(one, area=one.area * share, points=int(one.points * share) + 1)
-        for one in pool(loaded([cell.empiricals for cell in cells]))
+        for one in pool(loaded([part.empiricals for part in pools]))
     ]
 
 

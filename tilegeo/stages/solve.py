@@ -184,7 +184,8 @@ def _predictions(
 def _vouched(setting: Setting, collocator: Collocator) -> Collocated:
     """What it has found, unless it has a doubt that more memory might remove."""
     found = collocator.collocated()
-    if found.doubt and setting.budget.could_get_more:
+    is_last_resort = setting.budget.solver == "auto" and found.solver == "dense"
+    if found.doubt and setting.budget.could_get_more and not is_last_resort:
         raise NotConverged(found.doubt.text)
     return found
 

@@ -9,25 +9,25 @@ from tilegeo.cell.modelling import Region
 from tilegeo.cell.notes import notes_on
 from tilegeo.findings import Finding
 from tilegeo.reduction.rows import CellRows, Noise
-from tilegeo.stages.gather import Gathered
+from tilegeo.stages.gather import GatheredCells
 from tilegeo.store.cells import STORED_DEGREES
 from tilegeo.store.draft import write_cells, write_table
 from tilegeo.store.models import write_models
 from tilegeo.store.result import TABLES
-from tilegeo.store.work import Folder, Stored, loaded
+from tilegeo.store.work import Folder, loaded
 from tilegeo.workflow.job import Job
 
 
 def write_tables(
     job: Job,
     cells: list[CellRows],
-    gathered: list[Stored[Gathered]],
+    gathered: list[GatheredCells],
     noise: Noise,
     region: Region | None,
     draft: Folder,
 ) -> list[Finding]:
     """Returns notes."""
-    parts = [*loaded(gathered)]
+    parts = [*loaded([one.content for one in gathered])]
     tables = {name: [one.tables[name] for one in parts if name in one.tables] for name in TABLES}
     if region is not None:
         tables["surveys"] = _surveys(job, region)
