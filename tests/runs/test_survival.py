@@ -122,6 +122,7 @@ def test_store_that_refuses_writes(tmp_path, undisturbed, run):
     workflow, cells = twelve_cells(tmp_path), tmp_path / "result.zarr/work/cells"
     stop_after_cells(run, workflow, 9)
     kept = solved(tmp_path)
+    (cells / kept.popitem()[0]).unlink()  # the workers may have finished all twelve meanwhile
 
     def block(stage, done, total):
         if (stage, done) == ("Solving cells", 0):  # a file in the folder's place stops even root
