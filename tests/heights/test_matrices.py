@@ -10,7 +10,7 @@ from tests.heights.test_heights import survey
 from tilegeo import InputError, orthometric_heights
 from tilegeo.field.points import unit_vectors
 from tilegeo.heights.correctors import Plane, corrector_design
-from tilegeo.heights.surfaces import Signal
+from tilegeo.heights.hybrid import Signal
 
 BENCHMARKS = 40
 

@@ -17,6 +17,7 @@ from tilegeo.heights.correctors import Plane
 from tilegeo.heights.datums import Datums
 from tilegeo.heights.equations import kinds_in
 from tilegeo.heights.geoids import Geoid, GeoidLike, Tides
+from tilegeo.heights.hybrid import Hybrid
 from tilegeo.heights.integrated import integrated_heights
 from tilegeo.heights.marks import (
     ANOMALIES,
@@ -30,8 +31,10 @@ from tilegeo.heights.marks import (
     stations_with,
 )
 from tilegeo.heights.matrices import HeightErrors, MatrixLike
+from tilegeo.heights.polynomial import Polynomial
 from tilegeo.heights.result import FittedGeoid, Heights, geoid_at
-from tilegeo.heights.surfaces import KINDS, Differences, Hybrid, Polynomial, Spectral, Surface
+from tilegeo.heights.spectral import Spectral
+from tilegeo.heights.surfaces import KINDS, Differences, Surface
 from tilegeo.numerics.arrays import Flags, Floats
 
 METHODS = ("hybrid", "integrated", "polynomial", "spectral")
