@@ -14,7 +14,7 @@ from tilegeo.field import conventions, quantities
 from tilegeo.field.quantities import Quantity, quantity_named
 from tilegeo.field.surface import Surface
 from tilegeo.simulation.truth import Truth
-from tilegeo.workflow import entries, schema
+from tilegeo.workflow import entries, schema, sections
 
 LONGITUDE, LATITUDE = np.array([10.3, 10.9, 11.6]), np.array([40.4, 41.2, 40.8])
 
@@ -84,10 +84,10 @@ def test_workflow_takes_a_new_quantity_as_data_and_as_output(attraction, monkeyp
         "data": [{"path": "survey.csv", "quantity": "attraction"}],
         "output": {"path": "result.zarr", "quantities": ["attraction"]},
     }
-    # The entries read the quantities as they are imported, so they and the schema are run anew.
-    monkeypatch.setitem(
-        sys.modules, entries.__name__, SimpleNamespace(**runpy.run_path(entries.__file__))
-    )
+    # The entries read the quantities as they are imported, so the schema's modules are run anew.
+    for module in (entries, sections):
+        anew = SimpleNamespace(**runpy.run_path(module.__file__))
+        monkeypatch.setitem(sys.modules, module.__name__, anew)
     checked = runpy.run_path(schema.__file__)["Workflow"].model_validate(workflow)
     assert checked.data[0].signal == "attraction"
     assert checked.output.quantities == ["attraction"]

@@ -10,7 +10,7 @@ import tilegeo
 from tests import small, textbook, toy_earth
 from tilegeo.field.points import Points
 from tilegeo.model.bells import nodes_around, under_bells
-from tilegeo.workflow.schema import Region
+from tilegeo.workflow.sections import Region
 from tilegeo.workflow.tiling import Tiling, area_of
 
 R = 6_371_000.0

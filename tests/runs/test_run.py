@@ -11,7 +11,7 @@ import tilegeo
 from benchmarks import closed_loop
 from tests import small, textbook
 from tilegeo import InputError, SolverError, StoreError
-from tilegeo.workflow.schema import Region
+from tilegeo.workflow.sections import Region
 from tilegeo.workflow.tiling import Tiling
 
 

@@ -21,7 +21,7 @@ from tilegeo.store.work import Stored
 from tilegeo.workflow.blocks import Block, blocks_of, quantities_at
 from tilegeo.workflow.dates import days_of
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED, Output
+from tilegeo.workflow.sections import DATED, Output
 
 _LEAST_GAIN = 0.02
 """Of a variance. Data that take less than this share away have told nothing."""

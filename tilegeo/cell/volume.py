@@ -7,7 +7,7 @@ from tilegeo.reduction.normal_points import BLOCK
 from tilegeo.reduction.rows import folder_of
 from tilegeo.workflow.entries import Data
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.sections import DATED
 from tilegeo.workflow.tiling import area_of, widened
 
 _FEWEST_HEIGHTS = 30_000

@@ -19,7 +19,7 @@ from tilegeo.formats.coastlines import is_dry_land
 from tilegeo.numerics.arrays import Flags, Floats
 from tilegeo.reduction.gaps import Gaps
 from tilegeo.reduction.outline import surrounding_level
-from tilegeo.workflow.schema import Terrain
+from tilegeo.workflow.sections import Terrain
 
 _USUAL_DEGREE = 360
 """Where the residual terrain begins if no model is named.

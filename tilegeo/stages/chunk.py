@@ -12,7 +12,7 @@ from tilegeo.store.result import PARTS
 from tilegeo.store.work import Folder
 from tilegeo.workflow.blocks import Chunk, blocks_of, quantities_at
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED
+from tilegeo.workflow.sections import DATED
 
 
 def write_chunk(job: Job, chunk: Chunk, cells: list[SolvedCell], draft: Folder) -> dict[str, Loss]:

@@ -37,7 +37,8 @@ from tilegeo.store.work import Folder, scratch
 from tilegeo.workflow.blocks import WIDEST_CHUNK, Chunk, chunk_side
 from tilegeo.workflow.dates import DAYS, days_of
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED, Output, Workflow
+from tilegeo.workflow.schema import Workflow
+from tilegeo.workflow.sections import DATED, Output
 
 _TIME = {"standard_name": "time", "units": DAYS, "calendar": "standard"}
 _COORDINATES: dict[str, dict[str, Any]] = {

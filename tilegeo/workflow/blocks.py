@@ -12,7 +12,7 @@ import numpy as np
 from tilegeo.collocation.solvers import MOST_TARGETS
 from tilegeo.numerics.arrays import Floats, Integers
 from tilegeo.workflow.job import Job
-from tilegeo.workflow.schema import DATED, Output
+from tilegeo.workflow.sections import DATED, Output
 from tilegeo.workflow.tiling import Cell
 
 _MEMBERS_PER_TARGET = 32

@@ -1,6 +1,6 @@
 """The sections of a workflow that say how to compute.
 
-Those that say what to compute are in `schema`.
+Those that say what to compute are in `sections`.
 """
 
 import re

@@ -10,7 +10,7 @@ import numpy as np
 
 from tilegeo.errors import InputError
 from tilegeo.numerics.arrays import Flags, Floats, Integers
-from tilegeo.workflow.schema import Region
+from tilegeo.workflow.sections import Region
 
 _DEFAULT_SPACING = 5 / 60
 _MOST_CELLS = 1_000_000
