@@ -15,15 +15,18 @@ from tilegeo.numerics import lapack
 def measured(itself=True, children=True):
     """Yields an object that gets `seconds`, and `memory`: peak resident bytes.
 
-    These are of this process `itself` and of its `children`.
+    These are of this process `itself` and of its `children`. `largest` is the peak of any one.
     """
-    result, done, process = SimpleNamespace(memory=0), threading.Event(), psutil.Process()
+    result = SimpleNamespace(memory=0, largest=0)
+    done, process = threading.Event(), psutil.Process()
 
     def watch():
         while not done.wait(0.25):
             with suppress(psutil.Error):
                 family = itself * [process] + children * process.children(recursive=True)
-                result.memory = max(result.memory, sum(one.memory_info().rss for one in family))
+                resident = [one.memory_info().rss for one in family]
+                result.memory = max(result.memory, sum(resident))
+                result.largest = max([result.largest, *resident])
 
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()

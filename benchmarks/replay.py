@@ -137,6 +137,7 @@ def show(run):
     print(f"{run.outside:.1f} s in the client: starting workers, the plan, finishing, the report")
     print(f"{tasks['seconds'].sum() / 60:.1f} min of processor time in the tasks")
     print(beside_plan(run))
+    print(f"{run.largest / 1e9:.2f} GB in the largest process")
     times = {workers: seconds_on(run, workers) for workers in WORKERS}
     for workers, seconds in times.items():
         print(f"simulated on {workers:,}: {seconds:.0f} s, {times[1] / seconds:.1f} times as fast")
